@@ -1,0 +1,1 @@
+from jaxbeta import cubic, densities, special

@@ -1,0 +1,176 @@
+"""The increasing cubic x(p) = ap + bp² + cp³ of the unit interval, its slope and its inverse."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxbeta.special.elementary import quotient, rough_exp2, rough_log2
+from jaxbeta.special.point import Point
+from jaxbeta.special.trees import as_floats
+
+__all__ = ["forward", "inverse", "slope"]
+
+_NEWTON_STEPS = {"float32": 3, "float64": 4}
+
+
+@jax.jit
+def forward(p: ArrayLike, gamma: ArrayLike, delta: ArrayLike) -> Array:
+    """x(p). NaN unless p, γ and δ are all in [0, 1]."""
+    p, gamma, delta = as_floats(p, gamma, delta)
+    return Cubic.of(gamma, delta).push(Point.of(_within_unit(p))).p
+
+
+@jax.jit
+def slope(p: ArrayLike, gamma: ArrayLike, delta: ArrayLike) -> Array:
+    """J(p) = dx/dp. NaN unless p, γ and δ are all in [0, 1]."""
+    p, gamma, delta = as_floats(p, gamma, delta)
+    return Cubic.of(gamma, delta).slope(_within_unit(p), 1 - p)
+
+
+@jax.jit
+def inverse(x: ArrayLike, gamma: ArrayLike, delta: ArrayLike) -> Array:
+    """p(x), by a fixed number of Newton steps, with implicit derivatives of every order.
+
+    NaN unless x, γ and δ are all in [0, 1]. A derivative that is infinite, as at a zero of the
+    slope or in δ at δ = 1, comes back large but finite, so that it can be masked.
+    """
+    x, gamma, delta = as_floats(x, gamma, delta)
+    return Cubic.of(gamma, delta).pull(Point.of(_within_unit(x)))[0].p
+
+
+def _within_unit(value: Array) -> Array:
+    return jnp.where((value >= 0) & (value <= 1), value, jnp.nan)
+
+
+class Cubic(NamedTuple):
+    """The map with slope J = left q² + 2 middle pq + right p², where q = 1 − p.
+
+    The three coefficients sum to 3; ``left`` is Baker's a and ``middle`` is 1 − c. Where δ > ½ the
+    middle one is negative and the slope dips to ``least`` inside the interval. All four are kept
+    because each can be too small to recover from the others.
+    """
+
+    left: Array
+    middle: Array
+    right: Array
+    least: Array
+
+    @classmethod
+    def of(cls, gamma: Array, delta: Array) -> "Cubic":
+        gamma, delta = _within_unit(gamma), _within_unit(delta)
+        middle = 6 * (0.5 - delta)
+        dips = middle < 0
+        # The end slopes run over a range of this width, from a floor, as γ goes from 0 to 1.
+        square = jnp.where(dips, (3 * delta - 1) * (1 - delta), 1)
+        guard = jnp.finfo(delta.dtype).eps / 4
+        width = 6 * jnp.where(dips, square / jnp.sqrt(jnp.maximum(square, guard)), delta)
+        floor = jnp.where(dips, middle, 0) ** 2 / jnp.where(dips, 3 * delta + width / 2, 1)
+        least = 6 * (1 - delta) * gamma * (1 - gamma)
+        return cls(floor + gamma * width, middle, floor + (1 - gamma) * width, least)
+
+    @property
+    def c(self) -> Array:
+        return 1 - self.middle
+
+    @property
+    def dips(self) -> Array:
+        return self.middle < 0
+
+    @property
+    def dip(self) -> tuple[Array, Array]:
+        """p and q where the slope is least. Meaningful only where it ``dips``."""
+        scale = 1 / (3 * jnp.where(self.dips, self.c, 1))
+        return (self.left - self.middle) * scale, (self.right - self.middle) * scale
+
+    @property
+    def order(self) -> Array:
+        """The power k in x ∝ pᵏ as p → 0."""
+        return jnp.where(self.left > 0, 1, jnp.where(self.middle > 0, 2, 3))
+
+    def mirrored(self) -> "Cubic":
+        return Cubic(self.right, self.middle, self.left, self.least)
+
+    def chord(self, p: Array, q: Array) -> Array:
+        """x(p) / p."""
+        return (self.left * q + (self.left + self.middle) * p) * q + p * p
+
+    def slope(self, p: Array, q: Array) -> Array:
+        """J(p), as a sum of terms that are never negative."""
+        p0, q0 = self.dip
+        return jnp.where(
+            self.dips,
+            3 * self.c * (p * q0 - q * p0) ** 2 + self.least,
+            (self.left * q + 2 * self.middle * p) * q + self.right * p * p,
+        )
+
+    def bend(self, p: Array, q: Array) -> Array:
+        """J′(p)."""
+        return 2 * ((self.middle - self.left) * q + (self.right - self.middle) * p)
+
+    def push(self, point: Point) -> Point:
+        """x(p), each of x and 1 − x taken from the nearer end."""
+        p, q, _ = point
+        x, rest = p * self.chord(p, q), q * self.mirrored().chord(q, p)
+        low = x < rest
+        return Point.of(jnp.where(low, x, 1 - rest), jnp.where(low, 1 - x, rest))
+
+    def pull(self, point: Point) -> tuple[Point, Array]:
+        """p(x) and the slope there."""
+        return _pull(self, point)
+
+
+@jax.custom_jvp
+@jax.jit
+def _pull(cubic: Cubic, x: Point) -> tuple[Point, Array]:
+    # Solving from the nearer end keeps the digits of both p and q.
+    low = x.p <= x.q
+    near = _solve(cubic, jnp.where(low, x.p, x.q), low)
+    p, q = jnp.where(low, near, 1 - near), jnp.where(low, 1 - near, near)
+    return Point.of(p, q), cubic.slope(p, q)
+
+
+@_pull.defjvp
+def _pull_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """J dp = dx − pq (q d left − p d right), by differentiating x(p) = x."""
+    (cubic, x), (dcubic, dx) = primals, tangents
+    point, slope = _pull(cubic, x)
+    p, q, _ = point
+    reciprocal = 1 / jnp.where(slope > 0, slope, jnp.finfo(p.dtype).eps)
+    shift = q * dcubic.left - p * dcubic.right
+    dp = (dx.p - p * q * shift) * reciprocal
+    dlogit = (cubic.chord(p, q) * cubic.mirrored().chord(q, p) * dx.logit - shift) * reciprocal
+    dslope = q * (q - 2 * p) * dcubic.left + p * (p - 2 * q) * dcubic.right + cubic.bend(p, q) * dp
+    return (point, slope), (Point(dp, -dp, dlogit), dslope)
+
+
+def _solve(cubic: Cubic, x: Array, low: Array) -> Array:
+    """The distance of p from the nearer end, given that of x."""
+    end_slope = jnp.where(low, cubic.left, cubic.right)
+    p0 = jnp.where(low, *cubic.dip)
+    x0 = p0 * (cubic.least + cubic.c * p0 * p0)
+    # Measured from the dip the cubic has no square term, and its flat part is an ordinary end.
+    from_dip = cubic.dips & (x > x0 / 2)
+    origin, gap = jnp.where(from_dip, p0, 0), jnp.where(from_dip, x - x0, x)
+    linear = jnp.where(from_dip, cubic.least, end_slope)
+    square = jnp.where(from_dip, 0, cubic.middle - end_slope)
+
+    # Rescale to A z + B z² + C z³ = 1 with the largest term near 1, so nothing can underflow.
+    target = jnp.maximum(jnp.abs(gap), jnp.finfo(x.dtype).tiny)
+    log_target = rough_log2(target)
+    log_chord = jnp.maximum(
+        jnp.maximum(rough_log2(linear), (rough_log2(jnp.maximum(square, 0)) + log_target) >> 1),
+        ((rough_log2(jnp.maximum(cubic.c, 0)) + 2 * log_target) * 683) >> 11,  # a third of it
+    )
+    gain = rough_exp2(-log_chord, x.dtype)
+    unit = target * gain
+    A, B, C = linear * gain, square * unit * gain, cubic.c * unit * (unit * gain)
+
+    z = quotient(2, A + jnp.sqrt(jnp.maximum(A * A + 4 * (B + 0.85 * C), 0.3 * A * A)))
+    for _ in range(_NEWTON_STEPS[x.dtype.name] - 1):
+        z = quotient(1 + z * z * (B + 2 * C * z), A + z * (2 * B + 3 * C * z))
+    # The last step ends in a division, which XLA stores rather than repeats for each consumer.
+    derivative = A + z * (2 * B + 3 * C * z)
+    return (origin * derivative + gap * gain * (1 + z * z * (B + 2 * C * z))) / derivative

@@ -1,0 +1,101 @@
+"""The five families, and a member of one as a pytree for plain functions to work on."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxbeta.cubic import Cubic
+from jaxbeta.special.point import Point
+
+PARAMETERS = ("alpha", "beta", "gamma", "delta")
+# The γ and δ of the identity map, at which a family holds those that it lacks.
+IDENTITY = (1 / 2, 1 / 3)
+
+
+class Family(NamedTuple):
+    """Families differ in the degree of the map and in whether the density keeps its Jacobian."""
+
+    name: str
+    label: str
+    degree: int
+    jacobian: bool
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return PARAMETERS[: self.degree + 1]
+
+    def contains(self, other: "Family") -> bool:
+        """Whether ``other`` is nested in this family, and smaller."""
+        return other.degree < self.degree and (other.degree == 1 or other.jacobian == self.jacobian)
+
+    def law(self, *parameters: ArrayLike) -> "Law":
+        given = [jnp.asarray(value) for value in (*parameters, *IDENTITY[len(parameters) - 2 :])]
+        return Law(self, *given)
+
+
+FAMILIES = {
+    family.name: family
+    for family in (
+        Family("beta", "Beta", 1, True),
+        Family("qbeta", "Q-beta", 2, True),
+        Family("sqbeta", "SQ-beta", 2, False),
+        Family("cbeta", "C-beta", 3, True),
+        Family("scbeta", "SC-beta", 3, False),
+    )
+}
+
+
+def family_named(name: str) -> Family:
+    if not isinstance(name, str) or name not in FAMILIES:
+        raise ValueError(f"Unknown family {name!r}. Choose one of {', '.join(map(repr, FAMILIES))}.")
+    return FAMILIES[name]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Law:
+    """The law of X = x(P).
+
+    With the Jacobian, the parent P is Beta(α, β). Without it, P has that density times J / E[J].
+    """
+
+    family: Family = dataclasses.field(metadata={"static": True})
+    alpha: Array
+    beta: Array
+    gamma: Array
+    delta: Array
+
+    @property
+    def cubic(self) -> Cubic:
+        return Cubic.of(self.gamma, self.delta)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(self)))
+
+    @property
+    def centre(self) -> tuple[Array, Array]:
+        """The mean of Beta(α, β) and its complement."""
+        total = self.alpha + self.beta
+        return self.alpha / total, self.beta / total
+
+    def pull(self, x: Point) -> tuple[Point, Array]:
+        """p(x) and the slope there."""
+        return (x, jnp.ones_like(x.p)) if self.family.degree == 1 else self.cubic.pull(x)
+
+    def push(self, point: Point) -> Point:
+        return point if self.family.degree == 1 else self.cubic.push(point)
+
+    def mirrored(self) -> "Law":
+        return Law(self.family, self.beta, self.alpha, 1 - self.gamma, self.delta)
+
+
+def mean_slope(alpha: Array, beta: Array, cubic: Cubic) -> Array:
+    """E[J(P)] for P ~ Beta(α, β), as a sum of terms that are never negative."""
+    total = alpha + beta
+    p, q = alpha / total, beta / total
+    return (total * cubic.slope(p, q) + cubic.left * q + cubic.right * p) / (total + 1)

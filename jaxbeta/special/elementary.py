@@ -1,0 +1,99 @@
+"""Logarithms made of arithmetic and bit operations, which XLA vectorises.
+
+On CPU, ``jnp.log`` calls the C library once for each float64, and so keeps the whole fused loop
+around it scalar. ``log`` below is over twice as fast alone, and accurate to two units in the last
+place.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def horner(coefficients: Sequence[float | Array], x: Array) -> Array:
+    """The polynomial with these coefficients, constant term first."""
+    total = coefficients[-1] * x
+    for coefficient in coefficients[-2:0:-1]:
+        total = (total + coefficient) * x
+    return total + coefficients[0]
+
+
+@jax.custom_jvp
+def quotient(numerator: Array, denominator: Array) -> Array:
+    """A division that XLA fuses into its consumers.
+
+    XLA ends a fused loop at any division that is used twice, and repeats the cheap work before it
+    in the next loop. Behind a maximum that changes no finite value, it is used once.
+    """
+    ratio = numerator / denominator
+    return jnp.maximum(ratio, jnp.finfo(ratio.dtype).min)
+
+
+@quotient.defjvp
+def _quotient_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    ratio, denominator = quotient(*primals), primals[1]
+    reciprocal = quotient(jnp.ones_like(denominator), denominator)
+    return ratio, (tangents[0] - ratio * tangents[1]) * reciprocal
+
+
+@jax.jit
+def log_near_one(x: Array, excess: Array) -> Array:
+    """log x, using ``excess`` = x − 1 where x is too close to 1 to hold its digits.
+
+    It has no derivative of its own: callers supply one.
+    """
+    info = jnp.finfo(x.dtype)
+    integer = np.dtype(f"int{info.bits}")
+    bits = lax.bitcast_convert_type(x, integer)
+    exponent = (bits - np.sqrt(0.5).astype(x.dtype).view(integer)) >> info.nmant
+    mantissa = lax.bitcast_convert_type(bits - (exponent << info.nmant), x.dtype)
+    f = jnp.where(exponent == 0, excess, mantissa - 1)
+    # log(1 + f) = 2 artanh s (DLMF 4.6.4), where |s| < 0.172.
+    s = quotient(f, 2 + f)
+    series = horner([2 / (2 * k + 3) for k in range(info.nmant // 5)], s * s)
+    result = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + f - s * (f - s * s * series)
+    irregular = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), result, irregular)
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """The natural logarithm."""
+    return log_near_one(x, x - 1)
+
+
+@jax.custom_jvp
+def log1p(x: Array) -> Array:
+    """log(1 + x)."""
+    return log_near_one(1 + x, x)
+
+
+log.defjvps(lambda dx, _, x: dx / x)
+log1p.defjvps(lambda dx, _, x: dx / (1 + x))
+
+
+def log1mexp(x: Array) -> Array:
+    """log(1 − eˣ) for x < 0."""
+    return _log_with_excess(-jnp.expm1(x), -jnp.exp(x))
+
+
+_log_with_excess = jax.custom_jvp(log_near_one)
+_log_with_excess.defjvps(None, lambda dexcess, _, x, excess: dexcess / x)
+
+
+def rough_log2(x: Array) -> Array:
+    """log₂ x within 0.09, as a fixed-point integer; finite at 0."""
+    info = jnp.finfo(x.dtype)
+    bits = lax.bitcast_convert_type(x, np.dtype(f"int{info.bits}"))
+    return (bits >> (info.nmant - 8)).astype(jnp.int32) - ((info.maxexp - 1) << 8)
+
+
+def rough_exp2(fixed_point: Array, dtype: np.dtype) -> Array:
+    """The inverse of ``rough_log2``."""
+    info = jnp.finfo(dtype)
+    biased = (fixed_point + ((info.maxexp - 1) << 8)).astype(f"int{info.bits}")
+    return lax.bitcast_convert_type(biased << (info.nmant - 8), dtype)

@@ -1,0 +1,86 @@
+"""Quantiles of the beta distribution and of its reweighted relatives."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxbeta.special.beta import betaln, log_kernel
+from jaxbeta.special.elementary import log, log1p
+from jaxbeta.special.incomplete import LARGEST_SHAPE, Tail, beta_tail
+from jaxbeta.special.point import Point, logit_limit
+from jaxbeta.special.roots import solve_for_logit
+from jaxbeta.special.trees import as_floats, select
+
+# Given parameters and a point: the tail there, and the log-density of the logit.
+TailFunction = Callable[[Any, Point], tuple[Tail, Array]]
+
+
+def invert_tail(tail: TailFunction, parameters: Any, a: Array, b: Array, level: Point) -> Point:
+    """The point with probability ``level.p`` below it, for a law that is close to Beta(a, b).
+
+    The smaller tail is matched on the log scale. For the beta that is concave in the logit, so
+    Newton's method cannot cycle.
+    """
+    is_upper = level.q < level.p
+    mass = jnp.where(is_upper, level.q, level.p)
+    at_end = mass == 0
+    log_mass = log(jnp.where(at_end, 0.5, mass))
+    shape = jnp.broadcast_shapes(mass.shape, *map(jnp.shape, jax.tree.leaves(parameters)))
+    start, stride = _starting_point(*lax.stop_gradient((a, b, log_mass)), is_upper)
+    args = (parameters, log_mass, jnp.where(is_upper, -1, 1).astype(mass.dtype))
+    logit = solve_for_logit(partial(_residual, tail), args, jnp.broadcast_to(start, shape), stride)
+    logit = jnp.where(at_end & ~jnp.isnan(logit), jnp.where(is_upper, jnp.inf, -jnp.inf), logit)
+    beyond = jnp.abs(logit) >= logit_limit(logit)
+    return Point.from_logit(jnp.where(beyond, jnp.where(logit > 0, jnp.inf, -jnp.inf), logit))
+
+
+def _residual(tail: TailFunction, logit: Array, args: tuple) -> tuple[Array, Array]:
+    parameters, target, sign = args
+    found, log_density = tail(parameters, Point.from_logit(logit))
+    log_mass = Tail(found.log_mass, found.is_upper ^ (sign < 0)).log_lower()
+    return sign * (log_mass - target), jnp.exp(log_density - log_mass)
+
+
+def _starting_point(a: Array, b: Array, log_mass: Array, is_upper: Array) -> tuple[Array, Array]:
+    """A first logit and a safe first step: Abramowitz and Stegun 26.5.22, between two asymptotes."""
+    stride = 2 * jnp.sqrt((1 + 1 / a) / a + (1 + 1 / b) / b)
+    log_beta = betaln(a, b)
+    a, b = select(is_upper, (b, a), (a, b))
+    root = jnp.sqrt(-2 * log_mass)
+    deviate = root - (2.30753 + 0.27061 * root) / (1 + root * (0.99229 + 0.04481 * root))  # 26.2.22
+    left, right, spread = 1 / (2 * a - 1), 1 / (2 * b - 1), (deviate**2 - 3) / 6
+    harmonic = 2 / (left + right)
+    shift = deviate * jnp.sqrt(harmonic + spread) / harmonic
+    shift -= (right - left) * (spread + 5 / 6 - 2 / (3 * harmonic))
+    guess = log(a / b) - jnp.where((a > 1) & (b > 1), 2 * shift, 0)
+    lowest = (log_mass + log(a) + log_beta) / a
+    highest = -(log1p(-jnp.exp(log_mass)) + log(b) + log_beta) / b
+    guess = jnp.clip(guess, lowest, highest)
+    return jnp.where(is_upper, -guess, guess), stride
+
+
+def _beta_tail(shapes: tuple[Array, Array], point: Point) -> tuple[Tail, Array]:
+    return beta_tail(*shapes, point), log_kernel(*shapes, point)
+
+
+def checked_level(a: Array, b: Array, q: Array) -> Point:
+    """The level q, as NaN where a vanishing shape leaves the tail at q too few digits to invert."""
+    level = Point.of(q)
+    floor = 1e-7 if q.dtype == jnp.float64 else 1e-4
+    lost = ((b < floor) & (q > 0) & (q < floor)) | ((a < floor) & (q < 1) & (q > 1 - floor))
+    return select(lost | (jnp.maximum(a, b) > LARGEST_SHAPE), Point(*[jnp.nan] * 3), level)
+
+
+@jax.jit
+def betaincinv(a: ArrayLike, b: ArrayLike, q: ArrayLike) -> Array:
+    """The x with Iₓ(a, b) = q, twice differentiable in all arguments.
+
+    It is 0 where x underflows, and NaN for q outside [0, 1] or where ``betainc`` would be.
+    """
+    a, b, q = as_floats(a, b, q)
+    return invert_tail(_beta_tail, (a, b), a, b, checked_level(a, b, q)).p
