@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbeta.special.elementary import quotient, rough_exp2, rough_log2
+from jaxbeta.special.elementary import rough_exp2, rough_log2
+from jaxbeta.special.fusion import quotient, stored
 from jaxbeta.special.point import Point
 from jaxbeta.special.trees import as_floats
 
@@ -45,6 +46,17 @@ def _within_unit(value: Array) -> Array:
     return jnp.where((value >= 0) & (value <= 1), value, jnp.nan)
 
 
+@jax.jit
+def end_slope_range(delta: Array) -> tuple[Array, Array]:
+    """The slope at p = 0 when γ = 0, and how much it gains by γ = 1."""
+    dips = delta > 0.5
+    square = jnp.where(dips, (3 * delta - 1) * (1 - delta), 1)
+    # This is √square at every δ < 1, and has a finite derivative at δ = 1.
+    root = quotient(square, jnp.sqrt(jnp.maximum(square, jnp.finfo(delta.dtype).eps / 4)))
+    floor = quotient(12 * (delta - 0.5) ** 2, delta + root)
+    return jnp.where(dips, floor, 0), 6 * jnp.where(dips, root, delta)
+
+
 class Cubic(NamedTuple):
     """The map with slope J = left q² + 2 middle pq + right p², where q = 1 − p.
 
@@ -61,15 +73,9 @@ class Cubic(NamedTuple):
     @classmethod
     def of(cls, gamma: Array, delta: Array) -> "Cubic":
         gamma, delta = _within_unit(gamma), _within_unit(delta)
-        middle = 6 * (0.5 - delta)
-        dips = middle < 0
-        # The end slopes run over a range of this width, from a floor, as γ goes from 0 to 1.
-        square = jnp.where(dips, (3 * delta - 1) * (1 - delta), 1)
-        guard = jnp.finfo(delta.dtype).eps / 4
-        width = 6 * jnp.where(dips, square / jnp.sqrt(jnp.maximum(square, guard)), delta)
-        floor = jnp.where(dips, middle, 0) ** 2 / jnp.where(dips, 3 * delta + width / 2, 1)
+        floor, width = end_slope_range(delta)
         least = 6 * (1 - delta) * gamma * (1 - gamma)
-        return cls(floor + gamma * width, middle, floor + (1 - gamma) * width, least)
+        return cls(floor + gamma * width, 6 * (0.5 - delta), floor + (1 - gamma) * width, least)
 
     @property
     def c(self) -> Array:
@@ -82,7 +88,7 @@ class Cubic(NamedTuple):
     @property
     def dip(self) -> tuple[Array, Array]:
         """p and q where the slope is least. Meaningful only where it ``dips``."""
-        scale = 1 / (3 * jnp.where(self.dips, self.c, 1))
+        scale = quotient(1 / 3, jnp.where(self.dips, self.c, 1))
         return (self.left - self.middle) * scale, (self.right - self.middle) * scale
 
     @property
@@ -168,9 +174,7 @@ def _solve(cubic: Cubic, x: Array, low: Array) -> Array:
     unit = target * gain
     A, B, C = linear * gain, square * unit * gain, cubic.c * unit * (unit * gain)
 
-    z = quotient(2, A + jnp.sqrt(jnp.maximum(A * A + 4 * (B + 0.85 * C), 0.3 * A * A)))
-    for _ in range(_NEWTON_STEPS[x.dtype.name] - 1):
+    z = quotient(2.0, A + jnp.sqrt(jnp.maximum(A * A + 4 * (B + 0.85 * C), 0.3 * A * A)))
+    for _ in range(_NEWTON_STEPS[x.dtype.name]):
         z = quotient(1 + z * z * (B + 2 * C * z), A + z * (2 * B + 3 * C * z))
-    # The last step ends in a division, which XLA stores rather than repeats for each consumer.
-    derivative = A + z * (2 * B + 3 * C * z)
-    return (origin * derivative + gap * gain * (1 + z * z * (B + 2 * C * z))) / derivative
+    return stored(origin + gap * gain * z)

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbeta.cubic import Cubic
+from jaxbeta.special.fusion import quotient
 from jaxbeta.special.point import Point
 
 PARAMETERS = ("alpha", "beta", "gamma", "delta")
@@ -97,5 +98,5 @@ class Law:
 def mean_slope(alpha: Array, beta: Array, cubic: Cubic) -> Array:
     """E[J(P)] for P ~ Beta(α, β), as a sum of terms that are never negative."""
     total = alpha + beta
-    p, q = alpha / total, beta / total
+    p, q = quotient(alpha, total), quotient(beta, total)
     return (total * cubic.slope(p, q) + cubic.left * q + cubic.right * p) / (total + 1)

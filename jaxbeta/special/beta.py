@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbeta.special.elementary import log, log1p, log_near_one
+from jaxbeta.special.fusion import stored
 from jaxbeta.special.point import Point
 from jaxbeta.special.stirling import lgamma_remainder
 from jaxbeta.special.trees import as_floats
@@ -26,9 +27,9 @@ def betaln(a: ArrayLike, b: ArrayLike) -> Array:
 def log_density_at_mean(a: Array, b: Array) -> Array:
     """The log-density of Beta(a, b) at a / (a + b); NaN unless both shapes are positive."""
     total = a + b
-    remainder = lgamma_remainder(total) - lgamma_remainder(a) - lgamma_remainder(b)
-    value = 0.5 * log(total * (total / a) * (total / b) / (2 * math.pi)) + remainder
-    return jnp.where((a > 0) & (b > 0), value, jnp.nan)
+    of_total, of_a, of_b = lgamma_remainder(jnp.stack(jnp.broadcast_arrays(total, a, b)))
+    value = 0.5 * log(total * (total / a) * (total / b) / (2 * math.pi)) + (of_total - of_a - of_b)
+    return stored(jnp.where((a > 0) & (b > 0), value, jnp.nan))
 
 
 def log_density(a: Array, b: Array, point: Point) -> Array:

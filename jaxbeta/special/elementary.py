@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbeta.special.fusion import quotient
+
 
 def horner(coefficients: Sequence[float | Array], x: Array) -> Array:
     """The polynomial with these coefficients, constant term first."""
@@ -20,24 +22,6 @@ def horner(coefficients: Sequence[float | Array], x: Array) -> Array:
     for coefficient in coefficients[-2:0:-1]:
         total = (total + coefficient) * x
     return total + coefficients[0]
-
-
-@jax.custom_jvp
-def quotient(numerator: Array, denominator: Array) -> Array:
-    """A division that XLA fuses into its consumers.
-
-    XLA ends a fused loop at any division that is used twice, and repeats the cheap work before it
-    in the next loop. Behind a maximum that changes no finite value, it is used once.
-    """
-    ratio = numerator / denominator
-    return jnp.maximum(ratio, jnp.finfo(ratio.dtype).min)
-
-
-@quotient.defjvp
-def _quotient_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    ratio, denominator = quotient(*primals), primals[1]
-    reciprocal = quotient(jnp.ones_like(denominator), denominator)
-    return ratio, (tangents[0] - ratio * tangents[1]) * reciprocal
 
 
 @jax.jit

@@ -30,7 +30,7 @@ def invert_tail(tail: TailFunction, parameters: Any, a: Array, b: Array, level: 
     mass = jnp.where(is_upper, level.q, level.p)
     at_end = mass == 0
     log_mass = log(jnp.where(at_end, 0.5, mass))
-    shape = jnp.broadcast_shapes(mass.shape, *map(jnp.shape, jax.tree.leaves(parameters)))
+    shape = jnp.broadcast_shapes(mass.shape, a.shape, b.shape)
     start, stride = _starting_point(*lax.stop_gradient((a, b, log_mass)), is_upper)
     args = (parameters, log_mass, jnp.where(is_upper, -1, 1).astype(mass.dtype))
     logit = solve_for_logit(partial(_residual, tail), args, jnp.broadcast_to(start, shape), stride)

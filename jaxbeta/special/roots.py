@@ -14,6 +14,11 @@ Equation = Callable[[Array, Any], tuple[Array, Array]]
 _MAX_STEPS = 100
 
 
+def with_slope(residual: Callable[[Array, Any], Array]) -> Equation:
+    """The equation with this residual, whose slope comes from automatic differentiation."""
+    return lambda t, args: jax.jvp(lambda t: residual(t, args), (t,), (jnp.ones_like(t),))
+
+
 class _Search(NamedTuple):
     root: Array
     below: Array

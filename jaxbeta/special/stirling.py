@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbeta.special.elementary import horner, log
+from jaxbeta.special.fusion import quotient, stored
 
 _SHIFT = 8
 _BERNOULLI = {
@@ -27,7 +28,7 @@ _BERNOULLI = {
 def _shifted(z: Array) -> tuple[Array, Array, Array]:
     """Whether z needs the recurrence, z made safe for it, and 1 over the series' argument."""
     small = z < _SHIFT
-    return small, jnp.where(small, z, 1), 1 / jnp.where(small, z + _SHIFT, z)
+    return small, jnp.where(small, z, 1), quotient(1.0, jnp.where(small, z + _SHIFT, z))
 
 
 def _rising_factorial(z: Array) -> tuple[Array, Array, Array]:
@@ -45,7 +46,7 @@ def lgamma_remainder(z: Array) -> Array:
     series = w * horner([b / (n * (n - 1)) for n, b in _BERNOULLI.items()], w * w)
     scaled_product = _rising_factorial(z)[0] * w**_SHIFT
     recurrence = (0.5 - z) * log(z * w) - log(scaled_product) - _SHIFT
-    return series + jnp.where(small, recurrence, 0)
+    return stored(series + jnp.where(small, recurrence, 0))
 
 
 @jax.custom_jvp
@@ -55,7 +56,7 @@ def digamma_remainder(z: Array) -> Array:
     small, z, w = _shifted(z)
     series = -w * (0.5 + w * horner([b / n for n, b in _BERNOULLI.items()], w * w))
     product, first, _ = _rising_factorial(z)
-    return series - jnp.where(small, log(z * w) + first / product, 0)
+    return stored(series - jnp.where(small, log(z * w) + first / product, 0))
 
 
 @jax.jit
@@ -65,7 +66,7 @@ def trigamma_remainder(z: Array) -> Array:
     series = w * w * (0.5 + w * horner(list(_BERNOULLI.values()), w * w))
     product, first, second = _rising_factorial(z)
     recurrence = (first * first - second * product) / (product * product) - _SHIFT * w / z
-    return series + jnp.where(small, recurrence, 0)
+    return stored(series + jnp.where(small, recurrence, 0))
 
 
 lgamma_remainder.defjvps(lambda dz, _, z: dz * (digamma_remainder(z) + 0.5 / z))

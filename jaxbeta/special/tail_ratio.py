@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbeta.special.elementary import log1p, quotient
+from jaxbeta.special.elementary import log1p
+from jaxbeta.special.fusion import quotient
 from jaxbeta.special.point import Point
 
 _LARGE_SHAPE = 1000

@@ -1,0 +1,1 @@
+"""The NumPyro distributions, and the formulas behind their methods."""

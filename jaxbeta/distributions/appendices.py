@@ -1,0 +1,118 @@
+"""The two-parameter distributions of Baker's appendices."""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+from numpyro.distributions.util import validate_sample
+
+from jaxbeta import cubic
+from jaxbeta.distributions import integrals, tails
+from jaxbeta.distributions.base import UnitDistribution
+from jaxbeta.law import FAMILIES, Family, Law
+from jaxbeta.special.elementary import horner
+from jaxbeta.special.incomplete import Tail, extend_tail
+from jaxbeta.special.point import Point
+from jaxbeta.special.trees import promote
+
+
+class _OfUniform(UnitDistribution):
+    """A law built from the uniform and the map alone, so that its CDF is the map or its inverse."""
+
+    arg_constraints = {"gamma": constraints.unit_interval, "delta": constraints.unit_interval}
+    reparametrized_params = list(arg_constraints)
+
+    def __init__(self, gamma: ArrayLike, delta: ArrayLike, *, validate_args: bool | None = None) -> None:
+        super().__init__(gamma, delta, validate_args=validate_args)
+
+    @property
+    def _law(self) -> Law:
+        return self._family.law(1.0, 1.0, *self._parameters)
+
+    def _tail(self, value: ArrayLike, *, upper: bool, logarithm: bool) -> Array:
+        return _tail_probability(self._law, jnp.asarray(value), upper, logarithm)
+
+    def icdf(self, q: ArrayLike) -> Array:
+        """The quantile function; NaN for q outside [0, 1]."""
+        return (cubic.forward if self._family.jacobian else cubic.inverse)(q, *self._parameters)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Exact draws strictly inside (0, 1), with pathwise gradients in both parameters."""
+        level = tails.random_level(key, self.shape(tuple(sample_shape)), promote(self._law).gamma.dtype)
+        return tails.strictly_inside(self.icdf(level.p))
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _tail_probability(law: Law, x: Array, upper: bool, logarithm: bool) -> Array:
+    law, x = promote((law, x))
+
+    def smaller_tail(point: Point) -> Tail:
+        p, q, _ = law.cubic.pull(point)[0] if law.family.jacobian else law.cubic.push(point)
+        return Tail(jnp.log(jnp.where(q < p, q, p)), q < p)
+
+    found = extend_tail(smaller_tail, x, 1 - x)
+    found = found.mirrored() if upper else found
+    return found.log_lower() if logarithm else found.lower()
+
+
+class CubicUniform(_OfUniform):
+    """Appendix A: the map applied to a uniform variable, with density 1 / J(p).
+
+    For δ > ½ it is a peak on a flat background, which makes a fat-tailed prior.
+    """
+
+    _family = FAMILIES["cbeta"]
+
+
+class Quadratic(_OfUniform):
+    """Appendix B: the density J(x), which is any quadratic that is not negative on [0, 1]."""
+
+    # The uniform weighted by J, and then left where it is.
+    _family = Family("quadratic", "Quadratic", degree=1, jacobian=False)
+
+    @validate_sample
+    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+        """log J(value), and −inf outside [0, 1]."""
+        value = jnp.asarray(value)
+        outside = (value < 0) | (value > 1)
+        slope = cubic.slope(jnp.where(outside, 0.5, value), *self._parameters)
+        vanishes = outside | (slope == 0)
+        return jnp.where(vanishes, -jnp.inf, jnp.log(jnp.where(vanishes, 1, slope)))
+
+    @property
+    def mode(self) -> Array:
+        """The vertex of the parabola or its higher end; NaN if the ends tie."""
+        left, middle, right, _ = promote(self._law).cubic
+        rounding = 8 * jnp.finfo(left.dtype).eps
+        inside = middle > jnp.maximum(left, right) + rounding
+        end = jnp.where(jnp.abs(left - right) > rounding, jnp.where(left > right, 0, 1), jnp.nan)
+        return jnp.where(inside, (middle - left) / jnp.where(inside, 3 * (middle - 1), 1), end)
+
+    def entropy(self) -> Array:
+        return -integrals.mean_log_slope(self._law)
+
+    def mgf(self, t: ArrayLike) -> Array:
+        """E[exp(tX)]."""
+        return _mgf(self._law, jnp.asarray(t))
+
+
+@jax.jit
+def _mgf(law: Law, t: Array) -> Array:
+    law, t = promote((law, t))
+    shape, near_zero = law.cubic, jnp.abs(t) < 2.5
+    # The closed form cancels near 0, where the series of the moments is quick.
+    terms = [
+        (2 * shape.left + (k + 1) * (2 * shape.middle + (k + 2) * shape.right)) * (1 / math.factorial(k + 3))
+        for k in range(26)
+    ]
+    t, series = jnp.where(near_zero, 1, t), horner(terms, jnp.where(near_zero, t, 0))
+
+    def by_parts(end: Array) -> Array:
+        return horner([shape.slope(end, 1 - end), -shape.bend(end, 1 - end), 6 * shape.c], 1 / t) / t
+
+    return jnp.where(near_zero, series, jnp.exp(t) * by_parts(jnp.ones_like(t)) - by_parts(jnp.zeros_like(t)))

@@ -1,0 +1,137 @@
+"""What every distribution on the unit interval shares."""
+
+import numbers
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.util import promote_shapes, validate_sample
+
+from jaxbeta import densities
+from jaxbeta.distributions import integrals, modes, moments, tails
+from jaxbeta.law import Family, Law
+
+
+def as_parameter(value: Any) -> Any:
+    """A number or array, kept off the device if it is, so that it stays exact and can be checked."""
+    if isinstance(value, jax.Array | float):
+        return value
+    if isinstance(value, int):
+        return float(value)
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    return jnp.asarray(value) if traced else np.asarray(value)
+
+
+def require(condition: Any, message: str) -> None:
+    """Raise unless the condition holds everywhere, if that is known before the program runs."""
+    if not isinstance(condition, jax.core.Tracer) and not np.all(condition):
+        raise ValueError(message)
+
+
+def is_whole(n: Any) -> bool:
+    """Whether the order of a moment is 0, 1, 2, ..."""
+    if isinstance(n, jax.core.Tracer) or np.ndim(n) or not isinstance(np.asarray(n).item(), numbers.Real):
+        raise TypeError(f"The order of a moment must be one plain number, known when tracing, not {n!r}.")
+    return bool(n >= 0 and float(n).is_integer())
+
+
+class UnitDistribution(Distribution):
+    """A distribution on [0, 1] whose methods are those of its ``Law``."""
+
+    support = constraints.unit_interval
+    _family: ClassVar[Family]
+
+    def __init__(self, *parameters: Any, validate_args: bool | None = None) -> None:
+        values = [as_parameter(value) for value in parameters]
+        for name, value in zip(self.arg_constraints, promote_shapes(*values), strict=True):
+            setattr(self, name, value)
+        super().__init__(jnp.broadcast_shapes(*map(jnp.shape, values)), validate_args=validate_args)
+
+    @property
+    def _parameters(self) -> list[Any]:
+        return [getattr(self, name) for name in self.arg_constraints]
+
+    @property
+    def _law(self) -> Law:
+        return self._family.law(*self._parameters)
+
+    @validate_sample
+    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+        """The log-density: its true limit at 0 and 1, and −inf outside."""
+        return densities.logpdf(self._law, jnp.asarray(value))
+
+    def _tail(self, value: ArrayLike, *, upper: bool, logarithm: bool) -> Array:
+        return tails.tail_probability(self._law, jnp.asarray(value), upper=upper, logarithm=logarithm)
+
+    def cdf(self, value: ArrayLike) -> Array:
+        """P(X ≤ value)."""
+        return self._tail(value, upper=False, logarithm=False)
+
+    def sf(self, value: ArrayLike) -> Array:
+        """P(X > value), without the cancellation in 1 − cdf."""
+        return self._tail(value, upper=True, logarithm=False)
+
+    def log_cdf(self, value: ArrayLike) -> Array:
+        """log P(X ≤ value), also where the probability underflows."""
+        return self._tail(value, upper=False, logarithm=True)
+
+    def log_sf(self, value: ArrayLike) -> Array:
+        """log P(X > value), also where the probability underflows."""
+        return self._tail(value, upper=True, logarithm=True)
+
+    def icdf(self, q: ArrayLike) -> Array:
+        """The quantile function; NaN for q outside [0, 1]."""
+        return tails.quantile(self._law, jnp.asarray(q))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Exact draws strictly inside (0, 1), with pathwise gradients in every parameter."""
+        return tails.draw(self._law, key, self.shape(tuple(sample_shape)))
+
+    @property
+    def mean(self) -> Array:
+        return moments.mean(self._law)
+
+    @property
+    def variance(self) -> Array:
+        return moments.spread(self._law, "variance")
+
+    @property
+    def skewness(self) -> Array:
+        return moments.spread(self._law, "skewness")
+
+    @property
+    def kurtosis(self) -> Array:
+        """The excess kurtosis, which is 0 for a normal distribution."""
+        return moments.spread(self._law, "kurtosis")
+
+    @property
+    def mode(self) -> Array:
+        """Where the density is highest, which may be an end; NaN if no one point is."""
+        return modes.mode(self._law)
+
+    def moment(self, n: float) -> Array:
+        """E[Xⁿ] for any real n, so that ``moment(-1)`` is E[1/X]; infinite where it diverges."""
+        if is_whole(n):
+            return moments.whole_moment(self._law, int(n))
+        return integrals.product_moment(self._law, float(n))
+
+    @property
+    def mean_odds_against(self) -> Array:
+        """E[(1 − X)/X]; infinite where it diverges."""
+        return integrals.product_moment(self._law, -1.0, 1.0)
+
+    def entropy(self) -> Array:
+        return integrals.entropy(self._law)
+
+    def reflect(self) -> Self:
+        """The distribution of 1 − X."""
+        values = self.get_args()
+        if "alpha" in values:
+            values["alpha"], values["beta"] = values["beta"], values["alpha"]
+        if "gamma" in values:
+            values["gamma"] = 1 - values["gamma"]
+        return type(self)(**values, validate_args=self._validate_args)

@@ -1,0 +1,81 @@
+"""The beta-binomial, for any of the five families."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import BinomialProbs, Distribution, constraints
+from numpyro.distributions.util import validate_sample
+
+from jaxbeta.distributions import marginal
+from jaxbeta.distributions.appendices import CubicUniform
+from jaxbeta.distributions.base import as_parameter
+from jaxbeta.distributions.families import FamilyDistribution
+from jaxbeta.distributions.wrapper import Wrapper
+from jaxbeta.special.trees import promote
+
+
+class CompoundBinomial(Wrapper):
+    """The number of successes in ``total_count`` trials whose probability is drawn from ``prior``."""
+
+    arg_constraints = {"total_count": constraints.nonnegative_integer}
+    has_enumerate_support = True
+    enumerate_support = BinomialProbs.enumerate_support
+    total_count: Any
+
+    def __init__(self, prior: Distribution, total_count: ArrayLike, *, validate_args: bool | None = None) -> None:
+        trials = total_count if isinstance(total_count, int) else as_parameter(total_count)
+        super().__init__(prior, trials, validate_args=validate_args)
+        if not isinstance(self.prior, FamilyDistribution | CubicUniform):
+            raise TypeError(
+                "The prior must be a jaxbeta Beta, QBeta, SQBeta, CBeta, SCBeta or CubicUniform, "
+                f"not {type(self.prior).__module__}.{type(self.prior).__name__}."
+            )
+
+    @property
+    def prior(self) -> Any:
+        return self.base_dist
+
+    @constraints.dependent_property(is_discrete=True, event_dim=0)
+    def support(self) -> constraints.Constraint:
+        return constraints.integer_interval(0, self.total_count)
+
+    def _given(self, count: ArrayLike) -> tuple[marginal.Counts, Array]:
+        """The prior with this count, or with 0 in place of an impossible one; and which are possible."""
+        count, law = self._batched(jnp.asarray(count)), promote(self.prior._law)
+        possible = (count >= 0) & (count <= self.total_count) & (count == jnp.floor(count))
+        count = jnp.where(possible, count, 0)
+        successes, failures = (jnp.asarray(n, law.alpha.dtype) for n in (count, self.total_count - count))
+        return marginal.Counts(law, successes, failures), possible
+
+    @validate_sample
+    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+        counts, possible = self._given(value)
+        return jnp.where(possible, marginal.log_marginal(counts), -jnp.inf)
+
+    def posterior_mean(self, count: ArrayLike) -> Array:
+        """E[probability | count]; NaN for an impossible count."""
+        counts, possible = self._given(count)
+        return jnp.where(possible, marginal.posterior_mean(counts), jnp.nan)
+
+    def posterior_quantile(self, count: ArrayLike, q: ArrayLike) -> Array:
+        """The q quantile of the probability given the count; NaN for an impossible count."""
+        counts, possible = self._given(count)
+        return jnp.where(possible, marginal.posterior_quantile(counts, jnp.asarray(q)), jnp.nan)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        first, second = jax.random.split(key)
+        return jnp.asarray(BinomialProbs(self._base_sample(first, sample_shape), self.total_count).sample(second))
+
+    @property
+    def mean(self) -> Array:
+        mean = self.prior.mean
+        return self._batched(jnp.asarray(self.total_count, mean.dtype) * mean)
+
+    @property
+    def variance(self) -> Array:
+        mean = self.prior.mean
+        n = jnp.asarray(self.total_count, mean.dtype)
+        return self._batched(n * (mean * self.prior.reflect().mean + (n - 1) * self.prior.variance))

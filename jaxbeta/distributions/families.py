@@ -1,0 +1,134 @@
+"""The five families. P is Beta(α, β) with density f, and X = x(P) for a map with slope J."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+
+from jaxbeta.distributions.base import UnitDistribution
+from jaxbeta.distributions.elicitation import match_quantiles
+from jaxbeta.distributions.locations import located_shapes
+from jaxbeta.law import FAMILIES
+
+_WHY_NOT = {
+    "mean": "The mean must lie strictly inside (0, 1) and the concentration must be positive. With "
+    "gamma at 0 or 1, SQ-beta and SC-beta also need a higher concentration for a mean near that end.",
+    "mode": "With these values the point would be a trough, a lesser peak or one of several, or a "
+    "shape would not be positive. Raise the concentration, which must be above 2 for the beta.",
+}
+
+
+class FamilyDistribution(UnitDistribution):
+    """The other ways to build a member of a family."""
+
+    @classmethod
+    def from_mean(cls, mean: ArrayLike, concentration: ArrayLike, *shape: ArrayLike, **named: Any) -> Self:
+        """The member with this mean and α + β = concentration; γ and δ follow, as the family has them.
+
+        Where there is none this raises, or gives NaN shapes if traced or ``validate_args=False``.
+        """
+        return cls._located("mean", mean, concentration, shape, named)
+
+    @classmethod
+    def from_mode(cls, mode: ArrayLike, concentration: ArrayLike, *shape: ArrayLike, **named: Any) -> Self:
+        """The member whose density is highest at ``mode``; otherwise as ``from_mean``."""
+        return cls._located("mode", mode, concentration, shape, named)
+
+    @classmethod
+    def from_quantiles(cls, probabilities: Any, values: Any) -> Self:
+        """The member whose quantiles at these probabilities are these values.
+
+        Of several, it takes one of the lowest degree. If there is none it returns the closest, and
+        warns how far off that is. It runs on the host in float64, and cannot be traced.
+        """
+        return cls(*match_quantiles(cls._family, probabilities, values))
+
+    @classmethod
+    def _located(cls, target: str, location: Any, concentration: Any, shape: tuple, named: dict) -> Self:
+        template = cls(1.0, 1.0, *shape, **named)
+        alpha, beta = located_shapes(template._law, jnp.asarray(location), jnp.asarray(concentration), target)
+        if template._validate_args and not isinstance(alpha, jax.core.Tracer) and np.isnan(alpha).any():
+            raise ValueError(f"No {cls._family.label} distribution has this {target}. {_WHY_NOT[target]}")
+        return cls(alpha, beta, *shape, **named)
+
+
+class Beta(FamilyDistribution):
+    """The beta distribution, with density f(x) = x^(α−1) (1 − x)^(β−1) / B(α, β)."""
+
+    _family = FAMILIES["beta"]
+    arg_constraints = {"alpha": constraints.positive, "beta": constraints.positive}
+    reparametrized_params = list(arg_constraints)
+
+    def __init__(self, alpha: ArrayLike, beta: ArrayLike, *, validate_args: bool | None = None) -> None:
+        super().__init__(alpha, beta, validate_args=validate_args)
+
+    @property
+    def concentration1(self) -> ArrayLike:
+        """NumPyro's name for α."""
+        return self._parameters[0]
+
+    @property
+    def concentration0(self) -> ArrayLike:
+        """NumPyro's name for β."""
+        return self._parameters[1]
+
+
+class _QuadraticFamily(FamilyDistribution):
+    arg_constraints = Beta.arg_constraints | {"gamma": constraints.unit_interval}
+    reparametrized_params = list(arg_constraints)
+
+    def __init__(
+        self, alpha: ArrayLike, beta: ArrayLike, gamma: ArrayLike, *, validate_args: bool | None = None
+    ) -> None:
+        super().__init__(alpha, beta, gamma, validate_args=validate_args)
+
+
+class _CubicFamily(FamilyDistribution):
+    arg_constraints = _QuadraticFamily.arg_constraints | {"delta": constraints.unit_interval}
+    reparametrized_params = list(arg_constraints)
+
+    def __init__(
+        self,
+        alpha: ArrayLike,
+        beta: ArrayLike,
+        gamma: ArrayLike,
+        delta: ArrayLike,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        super().__init__(alpha, beta, gamma, delta, validate_args=validate_args)
+
+
+class QBeta(_QuadraticFamily):
+    """Density f(p) / J(p) at x = 2γp + (1 − 2γ)p². It is the beta at γ = ½."""
+
+    _family = FAMILIES["qbeta"]
+
+
+class SQBeta(_QuadraticFamily):
+    """Density f(p) / E[J] at x = 2γp + (1 − 2γ)p². It has the peaks of f and no others."""
+
+    _family = FAMILIES["sqbeta"]
+
+
+class CBeta(_CubicFamily):
+    """Density f(p) / J(p) under the cubic map. It is Q-beta at δ = ⅓.
+
+    It can have two peaks, and is unbounded inside (0, 1) where the slope touches zero.
+    """
+
+    _family = FAMILIES["cbeta"]
+
+
+class SCBeta(_CubicFamily):
+    """Density f(p) / E[J] under the cubic map. It is SQ-beta at δ = ⅓, and has the peaks of f."""
+
+    _family = FAMILIES["scbeta"]
+
+
+CLASSES: dict[str, type[FamilyDistribution]] = {
+    member._family.name: member for member in (Beta, QBeta, SQBeta, CBeta, SCBeta)
+}

@@ -1,0 +1,68 @@
+"""The member of a family with a given mean or mode. NaN shapes say that there is none."""
+
+import dataclasses
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbeta.distributions.modes import mode
+from jaxbeta.distributions.moments import mean_point
+from jaxbeta.law import Law
+from jaxbeta.special.point import Point, logit_limit
+from jaxbeta.special.roots import solve_for_logit, with_slope
+from jaxbeta.special.trees import promote
+
+
+def _with_shapes(template: Law, alpha: Array, beta: Array) -> Law:
+    return dataclasses.replace(template, alpha=alpha, beta=beta)
+
+
+def _mean_miss(logit: Array, args: tuple[Law, Array, Array]) -> Array:
+    template, concentration, target = args
+    p, q, _ = Point.from_logit(logit)
+    return mean_point(_with_shapes(template, concentration * p, concentration * q)).logit - target
+
+
+_MEAN_EQUATION = with_slope(_mean_miss)
+
+
+def with_mean(template: Law, mean: Point, concentration: Array) -> Law:
+    """The template's map, with α + β = concentration and this mean. The mean rises with α."""
+    centre, found = mean, (mean.p > 0) & (mean.q > 0)
+    if template.family.degree > 1:
+        start = lax.stop_gradient(template.pull(mean)[0].logit + 0 * concentration)
+        args = (template, concentration, mean.logit)
+        logit = solve_for_logit(_MEAN_EQUATION, args, start, jnp.full_like(start, 2))
+        found &= jnp.abs(logit) < logit_limit(logit)
+        centre = Point.from_logit(logit)
+    return _or_nan(_with_shapes(template, concentration * centre.p, concentration * centre.q), found)
+
+
+def with_mode(template: Law, peak: Point, concentration: Array) -> Law:
+    """The template's map, with α + β = concentration and its highest point at ``peak``."""
+    (p, q, _), slope = template.pull(peak)
+    pull = 0
+    if template.family.jacobian and template.family.degree > 1:
+        pull = p * q * template.cubic.bend(p, q) / slope
+    law = _with_shapes(template, 1 + (concentration - 2) * p + pull, 1 + (concentration - 2) * q - pull)
+    # That makes the density level at the point, which may be a trough or a lesser peak.
+    eps = jnp.finfo(p.dtype).eps
+    miss = jnp.abs(mode(lax.stop_gradient(law)) - peak.p)
+    return _or_nan(law, miss <= eps**0.4 * jnp.minimum(peak.p, peak.q) + 8 * eps * peak.p)
+
+
+def _or_nan(law: Law, found: Array) -> Law:
+    found &= (law.alpha > 0) & (law.beta > 0)
+    return _with_shapes(law, jnp.where(found, law.alpha, jnp.nan), jnp.where(found, law.beta, jnp.nan))
+
+
+LOCATORS = {"mean": with_mean, "mode": with_mode}
+
+
+@partial(jax.jit, static_argnames="target")
+def located_shapes(template: Law, location: Array, concentration: Array, target: str) -> tuple[Array, Array]:
+    template, location, concentration = promote((template, location, concentration))
+    law = LOCATORS[target](template, Point.of(location), concentration)
+    return law.alpha, law.beta

@@ -1,0 +1,142 @@
+"""A binomial count whose probability follows one of the five families: its marginal and posterior."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbeta.distributions.quadrature import Nodes, along_first_axis, gauss_legendre
+from jaxbeta.law import Law
+from jaxbeta.special.beta import log_density
+from jaxbeta.special.incomplete import Tail
+from jaxbeta.special.inverse import betaincinv, invert_tail
+from jaxbeta.special.point import Point
+from jaxbeta.special.trees import promote
+
+_SCAN_POINTS, _SCANS = 24, 4
+_CORE_DEPTH, _CORE_PANELS, _TAIL_PANELS, _ORDER = 18, 22, 7, 10
+NODES = (_CORE_PANELS + 2 * _TAIL_PANELS) * _ORDER
+
+
+class Counts(NamedTuple):
+    """A prior and what was observed."""
+
+    law: Law
+    successes: Array
+    failures: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(self.law.shape, self.successes.shape, self.failures.shape)
+
+    def log_binomial(self, x: Point) -> Array:
+        """Written as a beta density, which does not cancel at large counts."""
+        return log_density(self.successes + 1, self.failures + 1, x) - jnp.log1p(self.successes + self.failures)
+
+    def log_joint(self, logit: Array) -> tuple[Array, Nodes]:
+        """The joint log-density of the count and of logit P."""
+        nodes = Nodes.of(self.law, logit)
+        beyond = self.successes * nodes.beyond[0] + self.failures * nodes.beyond[1]
+        return nodes.log_density + self.log_binomial(nodes.x) + beyond, nodes
+
+
+def _core(counts: Counts) -> tuple[Array, Array]:
+    """The logits between which the joint density has all its features.
+
+    Its peaks lie between that of the prior and that of the likelihood. A factor pq hides the long,
+    featureless tails of small shapes, and a few scans close in on what is left.
+    """
+    law, seen = counts.law, counts.successes + counts.failures
+    observed = law.pull(Point.of((counts.successes + 0.5) / (seen + 1), (counts.failures + 0.5) / (seen + 1)))[0]
+    observed_logit = jnp.broadcast_to(observed.logit, counts.shape)
+    prior_logit = jnp.log((law.alpha + 1) / (law.beta + 1))
+    grid = along_first_axis(np.linspace(0, 1, _SCAN_POINTS), observed_logit)
+
+    def scan(_: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = span
+        # A peak too narrow for the grid to see is the likelihood's, so that point is added.
+        logit = jnp.concatenate([low + (high - low) * grid, observed_logit[None]])
+        height = counts.log_joint(logit)[0] - jnp.abs(logit) - 2 * jnp.log1p(jnp.exp(-jnp.abs(logit)))
+        kept = height > jnp.max(height, axis=0) - _CORE_DEPTH
+        cell = (high - low) / (_SCAN_POINTS - 1)
+        return (
+            jnp.maximum(jnp.min(jnp.where(kept, logit, jnp.inf), axis=0) - cell, low),
+            jnp.minimum(jnp.max(jnp.where(kept, logit, -jnp.inf), axis=0) + cell, high),
+        )
+
+    span = jnp.minimum(observed_logit, prior_logit) - 14, jnp.maximum(observed_logit, prior_logit) + 14
+    return lax.fori_loop(0, _SCANS, scan, span)
+
+
+def _edges(counts: Counts) -> Array:
+    """Equal panels over the core, and panels that widen geometrically over the tails."""
+    counts = lax.stop_gradient(counts)
+    low, high = _core(counts)
+    width = (high - low) / _CORE_PANELS
+    powers = along_first_axis(np.arange(1, _TAIL_PANELS + 1) / _TAIL_PANELS, low)
+    left, right = (
+        width * (2 * _CORE_PANELS + 40 / (rate * width)) ** powers
+        for rate in (counts.law.alpha + counts.successes, counts.law.beta + counts.failures)
+    )
+    core = low + width * along_first_axis(np.arange(_CORE_PANELS + 1), low)
+    return jnp.concatenate([low - left[::-1], core, high + right])
+
+
+def _integrate(counts: Counts, edges: Array) -> tuple[Array, Array, Nodes]:
+    """The log of the integral over these panels, each node's share of it, and the nodes."""
+    logit, weights = gauss_legendre(edges, _ORDER)
+    joint, nodes = counts.log_joint(logit)
+    top = lax.stop_gradient(jnp.max(joint, axis=0))
+    masses = weights * jnp.exp(joint - top)
+    total = jnp.sum(masses, axis=0)
+    return top + jnp.log(total), masses / total, nodes
+
+
+def _conjugate(counts: Counts) -> tuple[Array, Array]:
+    return counts.law.alpha + counts.successes, counts.law.beta + counts.failures
+
+
+@jax.jit
+def log_marginal(counts: Counts) -> Array:
+    """The log-probability of the count."""
+    counts = promote(counts)
+    if counts.law.family.degree > 1:
+        return _integrate(counts, _edges(counts))[0]
+    # Prior × likelihood / posterior is the same at every point, and loses least at this one.
+    a, b = _conjugate(counts)
+    x = Point.of(*lax.stop_gradient((a / (a + b), b / (a + b))))
+    return log_density(counts.law.alpha, counts.law.beta, x) + counts.log_binomial(x) - log_density(a, b, x)
+
+
+@jax.jit
+def posterior_mean(counts: Counts) -> Array:
+    counts = promote(counts)
+    if counts.law.family.degree == 1:
+        a, b = _conjugate(counts)
+        return a / (a + b)
+    _, shares, nodes = _integrate(counts, _edges(counts))
+    return jnp.sum(shares * nodes.x.p, axis=0)
+
+
+def _posterior_tail(parameters: tuple[Counts, Array, Array], point: Point) -> tuple[Tail, Array]:
+    counts, edges, log_total = parameters
+    is_upper = point.logit > edges[len(edges) // 2]
+    cut = jnp.where(is_upper, jnp.maximum(edges, point.logit), jnp.minimum(edges, point.logit))
+    log_mass = jnp.minimum(_integrate(counts, cut)[0] - log_total, -jnp.finfo(cut.dtype).eps)
+    return Tail(log_mass, is_upper), counts.log_joint(point.logit)[0] - log_total
+
+
+@jax.jit
+def posterior_quantile(counts: Counts, q: Array) -> Array:
+    counts, q = promote((counts, q))
+    if counts.law.family.degree == 1:
+        return betaincinv(*_conjugate(counts), q)
+    counts = counts._replace(successes=counts.successes + jnp.zeros_like(q))
+    edges = _edges(counts)
+    log_total = _integrate(counts, edges)[0]
+    # The search starts from a beta whose logit covers the same core.
+    low, high = edges[_TAIL_PANELS], edges[-1 - _TAIL_PANELS]
+    a, b = ((1 + jnp.exp(sign * (low + high) / 2)) * (12 / (high - low)) ** 2 for sign in (1, -1))
+    return counts.law.push(invert_tail(_posterior_tail, (counts, edges, log_total), a, b, Point.of(q))).p

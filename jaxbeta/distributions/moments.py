@@ -1,0 +1,117 @@
+"""The rational moments, arranged so that nothing cancels when the law is concentrated.
+
+X is a cubic in d = P − E[P]. A polynomial in d is held by its coefficients in the polynomials that
+are orthonormal under Beta(α, β). Multiplying by d is then tridiagonal (the Jacobi matrix), and an
+expectation is a dot product.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbeta.law import Law, mean_slope
+from jaxbeta.special.point import Point
+from jaxbeta.special.trees import promote
+
+
+def mean_point(law: Law) -> Point:
+    """E[X] and E[1 − X]."""
+    at_centre, shift = law.push(Point.of(*law.centre)), _mean_shift(law)
+    return Point.of(at_centre.p + shift, at_centre.q - shift)
+
+
+@jax.jit
+def mean(law: Law) -> Array:
+    return mean_point(promote(law)).p
+
+
+def _taylor(law: Law) -> tuple[list, list]:
+    """Coefficients in d, from the constant up: of X − x(E[P]), and of the weight on Beta(α, β)."""
+    cubic = law.cubic
+    slope, bend = cubic.slope(*law.centre), cubic.bend(*law.centre)
+    change = [0, slope, bend / 2, cubic.c] if law.family.degree > 1 else [0, 1]
+    if law.family.jacobian:
+        return change, [1]
+    scale = 1 / mean_slope(law.alpha, law.beta, cubic)
+    return change, [slope * scale, bend * scale, 3 * cubic.c * scale]
+
+
+def _mean_shift(law: Law) -> Array:
+    """E[X] − x(E[P]), from the central moments of the beta."""
+    (p, q), total = law.centre, law.alpha + law.beta
+    central = [jnp.ones_like(p), jnp.zeros_like(p)]
+    for k in range(1, 5):
+        central.append(k / (total + k) * (p * q * central[k - 1] + (q - p) * central[k]))
+    change, weight = _taylor(law)
+    terms = (u * w * central[i + j] for i, u in enumerate(change) for j, w in enumerate(weight) if i + j > 1)
+    return sum(terms, jnp.zeros_like(p))
+
+
+class _Basis(NamedTuple):
+    """Coefficients run along the first axis."""
+
+    one: Array
+    times_change: Callable[[Array], Array]
+    expect_product: Callable[[Array, Array], Array]
+
+
+def _basis(law: Law, size: int) -> _Basis:
+    a, b, total = law.alpha, law.beta, law.alpha + law.beta
+    k = jnp.arange(1, size, dtype=a.dtype).reshape(-1, *(1,) * len(law.shape))
+    k = jnp.broadcast_to(k, (size - 1, *law.shape))
+    # The recurrence of the Jacobi polynomials (DLMF 18.9.2), moved to [0, 1] and centred.
+    low, middle, high = total + (2 * k - 2), total + (2 * k - 1), total + 2 * k
+    ratio = jnp.where(k > 1, total + (k - 2), 1) / jnp.where(k > 1, total + (2 * k - 3), 1)
+    beside = jnp.sqrt((a + (k - 1)) / low * ((b + (k - 1)) / low) * (k / middle) * ratio)
+    diagonal = 2 * k / high * ((total + (k - 1)) / low) * ((b - a) / total)
+    zero = jnp.zeros((1, *law.shape), a.dtype)
+
+    def times_d(v: Array) -> Array:
+        return jnp.concatenate([zero, diagonal * v[1:] + beside * v[:-1]]) + jnp.concatenate([beside * v[1:], zero])
+
+    def times(coefficients: list, v: Array) -> Array:
+        product = coefficients[-1] * v
+        for coefficient in coefficients[-2::-1]:
+            product = times_d(product) + coefficient * v
+        return product
+
+    change, weight = _taylor(law)
+    one = jnp.concatenate([zero + 1, jnp.zeros_like(k)])
+    return _Basis(one, partial(times, change), lambda u, v: jnp.sum(times(weight, u) * v, axis=0))
+
+
+class Spread(NamedTuple):
+    variance: Array
+    skewness: Array
+    kurtosis: Array
+
+
+@partial(jax.jit, static_argnames="name")
+def spread(law: Law, name: str) -> Array:
+    """One field of ``Spread``. The kurtosis is the excess."""
+    law = promote(law)
+    basis, shift = _basis(law, 9), _mean_shift(law)
+    centred = basis.times_change(basis.one) - shift * basis.one
+    variance = basis.expect_product(centred, centred)
+    scale = lax.rsqrt(variance)
+    first = centred * scale
+    second = (basis.times_change(first) - shift * first) * scale
+    found = Spread(variance, basis.expect_product(first, second), basis.expect_product(second, second) - 3)
+    return getattr(found, name)
+
+
+@partial(jax.jit, static_argnames="n")
+def whole_moment(law: Law, n: int) -> Array:
+    """E[Xⁿ] for a whole number n."""
+    law = promote(law)
+    basis, centre = _basis(law, 3 * (n // 2) + 4), law.push(Point.of(*law.centre)).p
+
+    def times_x(_: object, v: Array) -> Array:
+        return basis.times_change(v) + centre * v
+
+    half = lax.fori_loop(0, n // 2, times_x, basis.one)
+    return basis.expect_product(half, times_x(None, half) if n % 2 else half)

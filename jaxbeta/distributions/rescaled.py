@@ -1,0 +1,140 @@
+"""A distribution moved from the unit interval to any other."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.util import validate_sample
+
+from jaxbeta.distributions import integrals
+from jaxbeta.distributions.base import as_parameter, is_whole, require
+from jaxbeta.distributions.wrapper import Wrapper
+
+
+class Rescaled(Wrapper):
+    """The law of low + (high − low) X, for X on [0, 1], with all the methods that X has."""
+
+    arg_constraints = {"low": constraints.real, "high": constraints.real}
+    reparametrized_params = list(arg_constraints)
+    low: Any
+    high: Any
+
+    def __init__(
+        self, base_dist: Distribution, low: ArrayLike, high: ArrayLike, *, validate_args: bool | None = None
+    ) -> None:
+        super().__init__(base_dist, as_parameter(low), as_parameter(high), validate_args=validate_args)
+        if self._validate_args:
+            require(self.low < self.high, "Rescaled needs low < high.")
+            ends = (getattr(base_dist.support, name, math.nan) for name in ("lower_bound", "upper_bound"))
+            require((next(ends) == 0) & (next(ends) == 1), "Rescaled needs a distribution on [0, 1].")
+
+    @constraints.dependent_property(is_discrete=False, event_dim=0)
+    def support(self) -> constraints.Constraint:
+        return constraints.interval(self.low, self.high)
+
+    @property
+    def has_rsample(self) -> bool:
+        return self.base_dist.has_rsample
+
+    @property
+    def _width(self) -> Any:
+        return self.high - self.low
+
+    def _inward(self, value: ArrayLike) -> Array:
+        """The unit value, which is at an end only if the value is, whatever the rounding."""
+        value = jnp.asarray(value)
+        unit = (value - self.low) / self._width
+        unit = jnp.where((value < self.high) & (unit >= 1), 1 - jnp.finfo(unit.dtype).epsneg, unit)
+        return self._batched(jnp.where(value == self.high, 1, unit))
+
+    def _outward(self, unit: Array) -> Array:
+        return self._batched(jnp.where(unit < 1, self.low + self._width * unit, self.high + 0 * unit))
+
+    @validate_sample
+    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+        unit = self._inward(value)
+        # A point mass does not thin out when the interval is stretched.
+        is_atom = getattr(self.base_dist, "_has_atoms", False) & ((unit == 0) | (unit == 1))
+        return self.base_dist.log_prob(unit) - jnp.where(is_atom, 0, jnp.log(self._width))
+
+    def cdf(self, value: ArrayLike) -> Array:
+        return self.base_dist.cdf(self._inward(value))
+
+    def sf(self, value: ArrayLike) -> Array:
+        return self.base_dist.sf(self._inward(value))
+
+    def log_cdf(self, value: ArrayLike) -> Array:
+        return self.base_dist.log_cdf(self._inward(value))
+
+    def log_sf(self, value: ArrayLike) -> Array:
+        return self.base_dist.log_sf(self._inward(value))
+
+    def icdf(self, q: ArrayLike) -> Array:
+        return self._outward(self.base_dist.icdf(q))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        unit = self._base_sample(key, sample_shape)
+        value = self._outward(unit)
+        # Rounding must not carry a draw from inside onto an end.
+        low, high = (lax.stop_gradient(jnp.asarray(end, value.dtype)) for end in (self.low, self.high))
+        gap = jnp.finfo(value.dtype).tiny * 4 * jnp.maximum(high - low, 1)
+        first, last = jnp.maximum(jnp.nextafter(low, high), low + gap), jnp.minimum(jnp.nextafter(high, low), high - gap)
+        nudge = lax.stop_gradient(jnp.clip(value, first, last) - value)
+        return value + jnp.where((unit > 0) & (unit < 1), nudge, 0)
+
+    @property
+    def mean(self) -> Array:
+        return self._outward(self.base_dist.mean)
+
+    @property
+    def mode(self) -> Array:
+        return self._outward(self.base_dist.mode)
+
+    @property
+    def variance(self) -> Array:
+        return self._batched(self._width**2 * self.base_dist.variance)
+
+    @property
+    def skewness(self) -> Array:
+        return self._batched(self.base_dist.skewness)
+
+    @property
+    def kurtosis(self) -> Array:
+        return self._batched(self.base_dist.kurtosis)
+
+    @property
+    def mean_odds_against(self) -> Array:
+        """E[(high − Y)/(Y − low)]."""
+        return self._batched(self.base_dist.mean_odds_against)
+
+    def moment(self, n: float) -> Array:
+        """E[Yⁿ]. Unless n is a whole number, it is NaN for an interval that starts below 0."""
+        if is_whole(n):
+            n = int(n)
+            terms = (math.comb(n, k) * self.low ** (n - k) * self._width**k * self.base_dist.moment(k) for k in range(n + 1))
+            return self._batched(sum(terms))
+        unit = self.base_dist.moment(n)
+        if hasattr(self.base_dist, "_law"):
+            shift = jnp.where(self.low > 0, self.low / self._width, 1)
+            away = integrals.shifted_moment(self.base_dist._law, shift, float(n))
+            unit = jnp.where(self.low == 0, unit, jnp.where(self.low > 0, away, jnp.nan))
+        else:
+            unit = jnp.where(self.low == 0, unit, jnp.nan)
+        return self._batched(self._width ** float(n) * unit)
+
+    def mgf(self, t: ArrayLike) -> Array:
+        """E[exp(tY)], for a base that has it."""
+        t = jnp.asarray(t)
+        return self._batched(jnp.exp(t * self.low) * self.base_dist.mgf(t * self._width))
+
+    def entropy(self) -> Array:
+        continuous = getattr(self.base_dist, "_inside", 1)
+        return self._batched(self.base_dist.entropy() + continuous * jnp.log(self._width))
+
+    def reflect(self) -> "Rescaled":
+        """The law of low + high − Y, on the same interval."""
+        base = self.base_dist.reflect().expand(self.batch_shape)
+        return Rescaled(base, self.low, self.high, validate_args=self._validate_args)

@@ -1,0 +1,100 @@
+"""Tail probabilities, quantiles and draws for the five families."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbeta.law import Law, mean_slope
+from jaxbeta.special.beta import log_kernel
+from jaxbeta.special.elementary import log
+from jaxbeta.special.incomplete import (
+    Tail,
+    assemble_tail,
+    beta_tail,
+    extend_tail,
+    is_past_centre,
+    partial_moments,
+)
+from jaxbeta.special.inverse import checked_level, invert_tail
+from jaxbeta.special.point import Point
+from jaxbeta.special.trees import promote, select
+
+
+def parent_tail(law: Law, point: Point) -> tuple[Tail, Array]:
+    """A tail of the parent P at an interior point, and the log-density of logit P there."""
+    kernel = log_kernel(law.alpha, law.beta, point)
+    if law.family.jacobian:
+        return beta_tail(law.alpha, law.beta, point), kernel
+
+    is_upper, cubic = is_past_centre(law.alpha, law.beta, point), law.cubic
+    normaliser = mean_slope(law.alpha, law.beta, cubic)
+    a, b, near, (p, q, logit) = select(
+        is_upper,
+        (law.beta, law.alpha, cubic.mirrored(), point.mirrored()),
+        (law.alpha, law.beta, cubic, point),
+    )
+    total = a + b
+    zeroth, first, second = partial_moments(a, b, Point(p, q, logit))
+
+    # Term by term in J = left q² + 2 middle pq + right p², which cancels only close to a dip.
+    of_q2 = ((b + 1) * (b * zeroth + 1) / total + q) / (total + 1)
+    outer = near.left * of_q2 + near.right * p * p * second
+    by_ends = outer + 2 * near.middle * p * (b * first + 1) / (total + 1)
+    # From J expanded about the mean, which is Baker's form and cancels only far from the mean.
+    linear = near.bend(a / total, b / total) / total
+    square = 3 * near.c * (b * p - a * q + (b - a) / total) / (total * (total + 1))
+    by_mean = normaliser * zeroth - linear - square
+    cancels_less = near.dips & (normaliser * zeroth + jnp.abs(linear) + jnp.abs(square) < outer)
+
+    ratio = jnp.where(cancels_less, by_mean, by_ends) / normaliser
+    slope = cubic.slope(point.p, point.q)
+    return assemble_tail(a, b, kernel, ratio, is_upper), kernel + log(slope / normaliser)
+
+
+def tail(law: Law, x: Array, rest: Array) -> Tail:
+    """A tail of X at any real x, given ``rest`` = 1 − x."""
+    return extend_tail(lambda point: parent_tail(law, law.pull(point)[0])[0], x, rest)
+
+
+@partial(jax.jit, static_argnames=("upper", "logarithm"))
+def tail_probability(law: Law, x: Array, *, upper: bool, logarithm: bool) -> Array:
+    law, x = promote((law, x))
+    found = tail(law, x, 1 - x)
+    found = (found.mirrored() if upper else found).checked()
+    return found.log_lower() if logarithm else found.lower()
+
+
+def _quantile(law: Law, level: Point) -> Array:
+    level = jax.tree.map(lambda leaf: leaf + jnp.zeros(law.shape, leaf.dtype), level)
+    return law.push(invert_tail(parent_tail, law, law.alpha, law.beta, level)).p
+
+
+@jax.jit
+def quantile(law: Law, q: Array) -> Array:
+    law, q = promote((law, q))
+    return _quantile(law, checked_level(law.alpha, law.beta, q))
+
+
+@partial(jax.jit, static_argnames="shape")
+def draw(law: Law, key: Array, shape: tuple[int, ...]) -> Array:
+    """Exact draws by inversion, whose implicit derivative is the pathwise gradient."""
+    law = promote(law)
+    level = random_level(key, jnp.broadcast_shapes(shape, law.shape), law.alpha.dtype)
+    return strictly_inside(_quantile(law, level))
+
+
+def random_level(key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Point:
+    """A uniform draw that is as fine near 1 as near 0: one bit picks the end, the rest the distance."""
+    size = jnp.finfo(dtype).bits
+    bits = jax.random.bits(key, shape, f"uint{size}")
+    near = ((bits >> 1).astype(dtype) + 0.5) * 2.0**-size
+    from_top = (bits & 1) == 1
+    return Point.of(jnp.where(from_top, 1 - near, near), jnp.where(from_top, near, 1 - near))
+
+
+def strictly_inside(x: Array) -> Array:
+    """Round a draw that has reached 0 or 1 to the nearest number inside."""
+    info = jnp.finfo(x.dtype)
+    return jnp.clip(x, info.tiny, 1 - info.epsneg)

@@ -1,0 +1,1 @@
+"""Maximum likelihood: likelihoods, the search for their best maximum, and results."""

@@ -1,0 +1,147 @@
+"""The one optimiser loop: climb from each start in a queue, and keep the best ends."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxbeta.fitting.chart import Chart
+from jaxbeta.fitting.likelihood import WALL, Box, Expansion, Likelihood, can_spike
+from jaxbeta.fitting.newton import NEWTON, Model, is_free, steering_gradient
+from jaxbeta.special.fusion import stored
+from jaxbeta.special.trees import select
+
+# How a climb can end. Records are stacked in this order.
+MAXIMUM, UNFINISHED, WALLED = range(3)
+_OTHER_STEPS = 3000
+
+
+class Task(NamedTuple):
+    """Starts to climb from, of which the first ``count`` are real."""
+
+    starts: Array
+    count: Array
+    box: Box
+    floor: Array  # ends below this value are not recorded
+    stiffness: Any
+    tolerance: Any  # a climb is level once it has less than this left to gain
+    min_steps: Any  # how many steps in a row must be level
+    max_steps: Any
+
+
+class _Progress(NamedTuple):
+    index: Array
+    steps: Array
+    level_steps: Array
+    position: Array
+    optimizer_state: Any
+    best: Expansion
+    records: Expansion
+
+
+def climb(
+    likelihood: Likelihood,
+    optimizer: optax.GradientTransformation,
+    task: Task,
+    records: Expansion,
+) -> Expansion:
+    """Update ``records``, the best end of each kind, with a climb from every start.
+
+    One flat loop runs through the whole queue, so that under ``vmap`` a data set moves on to its
+    next start without waiting for the others.
+    """
+    is_newton = optimizer.update is NEWTON.update
+    max_steps = task.max_steps if is_newton else _OTHER_STEPS
+    # Another optimiser's memory of past steps would not survive a change of chart.
+    allow_dip = is_newton & jnp.all(task.box.lower[-2:] < task.box.upper[-2:])
+
+    def step(now: _Progress) -> _Progress:
+        here = likelihood.expand(now.position, Chart.at(now.position[-2:], allow_dip), task.stiffness)
+        accepted = (now.steps == 0) | (here.value > now.best.value - now.best.noise)
+        best = jax.tree.map(stored, select(accepted, here, now.best))
+        box, walled = _confine(task.box, best, likelihood)
+        model = Model.of(best, box)
+        if is_newton:
+            change, state = NEWTON.update(
+                -here.gradient, now.optimizer_state, now.position, model=model, accepted=accepted
+            )
+        else:
+            change, state = _projected_update(optimizer, now, here, box, likelihood, task.stiffness)
+        position = stored(box.clip(now.position + change))
+
+        steps, gain = now.steps + 1, model.gain
+        level = gain < task.tolerance + best.noise
+        level_steps = (now.level_steps + 1) * level
+        stuck = ~jnp.any(jnp.abs(position - now.position) > 0) | (best.value == -jnp.inf)
+        # With a maximum in hand, give up on a climb that is far behind it or has met the wall.
+        rival = now.records.value[MAXIMUM]
+        behind = is_newton & (steps >= 3) & (best.value + 4 * gain + 2 < rival)
+        hopeless = behind | (walled & (steps >= 2) & (rival > -jnp.inf))
+        ended = (level_steps >= task.min_steps) | stuck | hopeless | (steps >= max_steps)
+        # A climb that is cut short near the wall was on its way to it.
+        walled |= ~level & (best.least_log_slope < WALL + 1.5) & (best.position[-1] > 0.5)
+        kind = jnp.where(walled, WALLED, jnp.where(level, MAXIMUM, UNFINISHED))
+        better = ended & (best.value >= task.floor) & (best.value > now.records.value)
+        records = jax.vmap(select, (0, None, 0))(better & (jnp.arange(3) == kind), best, now.records)
+
+        index = now.index + ended
+        start = task.starts[jnp.minimum(index, len(task.starts) - 1)]
+        following = select(ended, (0, 0, start, optimizer.init(start)), (steps, level_steps, position, state))
+        return _Progress(index, *following, best, records)
+
+    zero, start = jnp.zeros((), jnp.int32), task.starts[0]
+    blank = jax.tree.map(lambda leaf: leaf[0], records)
+    first = _Progress(zero, zero, zero, start, optimizer.init(start), blank, records)
+    return lax.while_loop(lambda now: now.index < task.count, step, first).records
+
+
+def _confine(box: Box, best: Expansion, likelihood: Likelihood) -> tuple[Box, Array]:
+    """The box as it stands at this point, and whether the point leans on the wall.
+
+    A slope that would be a spike above δ = ½ is harmless below, and there makes ½ the bound of δ.
+    """
+    if not can_spike(likelihood.family):
+        return box, jnp.array(False)
+    too_flat, delta = best.least_log_slope < WALL, best.position[-1]
+    capped = too_flat & (delta <= 0.5) & (jnp.arange(best.size) == best.size - 1)
+    upper = jnp.where(capped, jnp.minimum(box.upper, 0.5), box.upper)
+    pressing = (delta == 0.5) & (best.gradient[-1] > 0) & (box.upper[-1] > 0.5)
+    return Box(box.lower, upper), too_flat & ((delta > 0.5) | pressing)
+
+
+def _projected_update(
+    optimizer: optax.GradientTransformation,
+    now: _Progress,
+    here: Expansion,
+    box: Box,
+    likelihood: Likelihood,
+    stiffness: Array,
+) -> tuple[Array, Any]:
+    """A step of any optax optimiser, in the coordinates that are free to move."""
+    ascent = jnp.where(here.value > -jnp.inf, steering_gradient(here), 0)
+    free = is_free(ascent, now.position, box)
+    gradient = jnp.where(free, -ascent, 0)
+
+    @jax.custom_jvp
+    def loss(position: Array) -> Array:
+        return -expand(position).value
+
+    @loss.defjvp
+    def loss_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        there = expand(*primals)
+        return -there.value, -there.gradient @ tangents[0]
+
+    def expand(position: Array) -> Expansion:
+        return likelihood.expand(position, Chart(jnp.array(False), position[-2:]), stiffness)
+
+    change, state = optax.with_extra_args_support(optimizer).update(
+        gradient,
+        now.optimizer_state,
+        now.position,
+        value=-here.value,
+        grad=gradient,
+        value_fn=lambda position: loss(jnp.where(free, box.clip(position), now.position)),
+    )
+    return jnp.where(free, change, 0), state

@@ -1,0 +1,91 @@
+"""From the end of a search to an estimate: parameters, covariance and status."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxbeta.fitting.driver import MAXIMUM, WALLED
+from jaxbeta.fitting.lanes import alone, in_lanes, into_lanes, out_of_lanes
+from jaxbeta.fitting.likelihood import Expansion, Likelihood, can_spike
+from jaxbeta.fitting.newton import charted
+from jaxbeta.fitting.search import search
+from jaxbeta.fitting.status import Status
+
+# Past this rounding error in the log-likelihood of one observation, a maximum cannot be trusted.
+_MOST_NOISE = 0.02
+
+
+class Estimate(NamedTuple):
+    """A fit in the likelihood's own parameters."""
+
+    parameters: Array
+    log_likelihood: Array
+    covariance: Array  # zero where a parameter is not interior
+    interior: Array
+    status: Array
+
+    def reported_covariance(self) -> Array:
+        """The covariance, with NaN wherever it does not exist."""
+        xp = np if isinstance(self.covariance, np.ndarray) else jnp
+        known = self.interior & (self.status[..., None] <= int(Status.BOUNDARY))
+        return xp.where(known[..., :, None] & known[..., None, :], self.covariance, xp.nan)
+
+
+@partial(jax.jit, static_argnames="optimizer")
+def estimate(
+    likelihood: Likelihood, optimizer: optax.GradientTransformation, start: Array, explores: Array
+) -> Estimate:
+    """Fit one data set. Unless it ``explores``, this is only the climb from ``start``."""
+    return _conclude(likelihood, *search(likelihood, optimizer, start, explores, alone))
+
+
+@partial(jax.jit, static_argnames="optimizer")
+def estimate_rows(
+    likelihood: Likelihood, optimizer: optax.GradientTransformation, start: Array, explores: Array
+) -> Estimate:
+    """``estimate`` for each entry on the leading axis of every array."""
+    rows = into_lanes((likelihood, start, explores), likelihood.width, likelihood.family.degree > 1)
+    ends = search(rows[0], optimizer, *rows[1:], in_lanes)
+    return jax.vmap(_conclude)(likelihood, *out_of_lanes(ends, len(start)))
+
+
+def _conclude(likelihood: Likelihood, best: Expansion, kind: Array) -> Estimate:
+    box, parameters = likelihood.box, best.parameters
+    fixed, inside = box.lower == box.upper, (parameters > box.lower) & (parameters < box.upper)
+    is_gamma, is_delta = (np.arange(best.count) == best.count - k for k in (2, 1))
+    # At δ = 0 or 1 every γ gives the same map.
+    pinched = is_gamma & ~fixed & ((parameters[-1] == 0) | (parameters[-1] == 1))
+    capped = is_delta & (kind == WALLED) & (parameters[-1] == 0.5)
+    interior = inside & ~pinched & ~capped
+
+    on_edge = jnp.any((is_gamma | is_delta) & ~inside & ~fixed)
+    # Only on an edge of SC-beta is a shape of 0 the limit of proper densities.
+    runaway = ~inside & ~fixed & ~is_gamma & ~is_delta & ~(on_edge & (parameters == box.lower))
+    sound = ~jnp.any(runaway) & (best.noise < _MOST_NOISE * jnp.sum(likelihood.weights))
+    status = jnp.where(on_edge, Status.BOUNDARY, Status.CONVERGED)
+    status = jnp.where((kind == MAXIMUM) & sound, status, Status.MAX_STEPS)
+    if can_spike(likelihood.family):
+        status = jnp.where((kind == WALLED) & jnp.isfinite(best.log_likelihood), Status.SPIKE, status)
+
+    covariance = jnp.where(interior[:, None] & interior, _covariance(best, likelihood, interior), 0)
+    parameters = jnp.where(pinched, 0.5, parameters)
+    return Estimate(parameters, best.log_likelihood, covariance, interior, status.astype(jnp.int32))
+
+
+def _covariance(best: Expansion, likelihood: Likelihood, interior: Array) -> Array:
+    """The inverse information over the free coordinates; NaN if that is not positive definite."""
+    lower, upper = charted(likelihood.box.last(best.size), best).last(2)
+    coordinates, others = best.chart.coordinates, best.count - 2
+    free = jnp.where(best.chart.by_dip, (coordinates > lower) & (coordinates < upper), interior[-2:])
+    free = jnp.concatenate([interior[:-2], free])
+    identity = np.eye(best.count, dtype=coordinates.dtype)
+    factor = jnp.linalg.cholesky(jnp.where(free[:, None] & free, best.information, identity))
+    jacobian = jnp.pad(jax.jacfwd(best.chart.shape)(coordinates), (others, 0))
+    jacobian = jnp.where(free, jacobian + identity * (np.arange(best.count) < others), 0)
+    root = jax.scipy.linalg.solve_triangular(factor, jacobian.T, lower=True)
+    return jnp.sum(root[:, :, None] * root[:, None, :], axis=0)

@@ -1,0 +1,143 @@
+"""Likelihoods that are a weighted sum over rows, and are differentiated automatically."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbeta.distributions.quadrature import Nodes
+from jaxbeta.fitting.chart import Chart
+from jaxbeta.fitting.likelihood import Box, Expansion, can_spike, wall_depth
+from jaxbeta.fitting.options import parameter_box
+from jaxbeta.fitting.points import PointLikelihood
+from jaxbeta.fitting.problem import Problem
+from jaxbeta.law import IDENTITY, Family, Law
+from jaxbeta.special.trees import Tree
+
+_BLOCK_TERMS = 2**14
+# A fit that reaches this α or β is on its way to a point mass, and has no maximum.
+_LARGEST_SHAPE = 1e9
+
+
+@dataclasses.dataclass(frozen=True)
+class RowwiseLikelihood:
+    """``rows`` is a pytree with one entry for each weight on the first axis of every array."""
+
+    family: Family = dataclasses.field(metadata={"static": True})
+    rows: Any
+    weights: Array
+    box: Box
+
+    terms_per_row: ClassVar[int] = 1
+
+    @property
+    def climbed(self) -> int:
+        return self.box.lower.shape[-1]
+
+    @property
+    def width(self) -> int:
+        return self.weights.shape[-1] * self.terms_per_row
+
+    def terms(self, parameters: Any, rows: Any) -> tuple[Array, Array]:
+        """Each row's log-likelihood, and its log J if it is an exact observation, or else 0."""
+        raise NotImplementedError
+
+    def penalised(self, parameters: Any, rows: Any, weights: Array, stiffness: Any) -> tuple[Array, Array]:
+        """The objective over these rows, and beside it (objective, log-likelihood, size, least log J)."""
+        terms, log_slope = self.terms(parameters, rows)
+        log_slope = jnp.where((weights > 0) & can_spike(self.family), log_slope, 0)
+        log_likelihood = jnp.sum(weights * terms)
+        value = log_likelihood - stiffness / 2 * jnp.sum(weights * wall_depth(log_slope, parameters[-1]) ** 2)
+        return value, jnp.stack([value, log_likelihood, jnp.sum(weights * (1 + jnp.abs(terms))), jnp.min(log_slope)])
+
+    def derivatives(self, parameters: Array, rows: Any, weights: Array, stiffness: Array) -> tuple[Array, Array, Array]:
+        """The summary from ``penalised``, with the gradient and Hessian."""
+
+        def gradient(parameters: Array) -> tuple[Array, tuple[Array, Array]]:
+            found, summary = jax.grad(self.penalised, has_aux=True)(parameters, rows, weights, stiffness)
+            return found, (summary, found)
+
+        hessian, (summary, found) = jax.jacfwd(gradient, has_aux=True)(parameters)
+        return summary, found, hessian
+
+    def in_blocks(self, function: Callable[[Any, Array], Tree]) -> Tree:
+        """The function of each block of rows and weights, stacked. Blocks bound the memory used."""
+        count = len(self.weights)
+        blocks = -(-self.width // _BLOCK_TERMS)
+        size = -(-count // blocks)
+
+        def split(leaf: Array, mode: str = "edge") -> Array:
+            padding = [(0, blocks * size - count)] + [(0, 0)] * (leaf.ndim - 1)
+            return jnp.pad(leaf, padding, mode=mode).reshape(blocks, size, *leaf.shape[1:])
+
+        return lax.map(lambda block: function(*block), (jax.tree.map(split, self.rows), split(self.weights, "constant")))
+
+    def objective(self, parameters: Array, stiffness: Array | float) -> Array:
+        return jnp.sum(self.in_blocks(lambda *block: self.penalised(parameters, *block, stiffness)[0]))
+
+    def expand(self, position: Array, chart: Chart, stiffness: Array) -> Expansion:
+        summary, gradient, hessian = self.in_blocks(lambda *block: self.derivatives(position, *block, stiffness))
+        value, log_likelihood, size, _ = jnp.sum(summary, axis=0)
+        gradient, hessian = chart.from_shape(jnp.sum(gradient, axis=0), jnp.sum(hessian, axis=0))
+        return Expansion.of(
+            value=value,
+            log_likelihood=log_likelihood,
+            noise=8 * jnp.finfo(size.dtype).eps * size,
+            least_log_slope=jnp.min(summary[:, 3]),
+            chart=chart,
+            parameters=position,
+            information=-hessian,
+            gradient=gradient,
+            hessian=hessian,
+        )
+
+
+class IndirectLikelihood(RowwiseLikelihood):
+    """One law, seen through something other than exact values. Parameters are (log α, log β, γ, δ)."""
+
+    def law(self, parameters: Array) -> Law:
+        return Law(self.family, *jnp.exp(parameters[:2]), *parameters[2:])
+
+    def screen(self, shape: Array, parameters: Array, stiffness: Array) -> tuple[Array, Array]:
+        """The objective at the α and β that bring this map closest to the best law so far."""
+        best = self.law(parameters)
+        deviation = jnp.sqrt((1 + 1 / best.alpha) / best.alpha + (1 + 1 / best.beta) / best.beta)
+        logits = parameters[0] - parameters[1] + deviation * np.linspace(-5, 5, 48, dtype=shape.dtype)
+        nodes = Nodes.of(best, logits)
+        box = Box(*(jnp.concatenate([jnp.exp(side[:2]), side[2:]]) for side in self.box))
+        closest = PointLikelihood(self.family, nodes.x.p, nodes.x.q, jnp.exp(nodes.log_density), box)
+        law = closest.profile(shape, tolerance=0.02).law
+        position = self.box.clip(jnp.stack([jnp.log(law.alpha), jnp.log(law.beta), *shape]))
+        return self.objective(position, stiffness), position
+
+
+def logarithmic_box(family: Family, fixed: dict[str, float]) -> Box:
+    lower, upper = parameter_box(family, fixed)
+    upper = np.where(np.isinf(upper), _LARGEST_SHAPE, upper)
+    return Box(*(np.r_[np.log(side[:2]), side[2:]] for side in (lower, upper)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class IndirectProblem(Problem):
+    """A problem with an ``IndirectLikelihood``, and a rough mean and variance to start from."""
+
+    mean: float
+    variance: float
+
+    refits_explore = False
+
+    def natural(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        is_shape = np.arange(4) < 2
+        values = np.where(is_shape, np.exp(parameters), parameters)
+        return values, np.where(is_shape, values, 1)
+
+    def internal(self, parameters: np.ndarray) -> np.ndarray:
+        return np.r_[np.log(parameters[:2]), parameters[2:]]
+
+    def start(self) -> np.ndarray:
+        concentration = max(self.mean * (1 - self.mean) / self.variance - 1, 0.5)
+        return self.internal(np.array([self.mean * concentration, (1 - self.mean) * concentration, *IDENTITY]))

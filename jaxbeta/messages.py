@@ -1,0 +1,42 @@
+"""Text for people: warnings, missing extras and plain tables."""
+
+import importlib
+import inspect
+import warnings
+from collections.abc import Iterable, Sequence
+from types import ModuleType
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called into this package."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxbeta", "contextlib"):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)
+
+
+def require(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(f"This needs {module}. Install jaxbeta with its '{extra}' extra.") from error
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:.10g} {noun}{'' if count == 1 else 's'}"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Aligned columns: the first to the left, the others to the right, floats to five digits."""
+    cells = [header, *([f"{c:#.5g}" if isinstance(c, float) else str(c) for c in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells
+    )
+
+
+class Text(str):
+    """A string that a console or notebook shows as it would be printed."""
+
+    def __repr__(self) -> str:
+        return str(self)

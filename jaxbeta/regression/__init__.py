@@ -1,0 +1,1 @@
+"""Regression of the mean or mode: links, the likelihood, formulas and results."""

@@ -1,0 +1,83 @@
+"""``regress``: regression from a formula and a data frame."""
+
+import sys
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from jaxbeta.fitting.inputs import checked_rows, checked_sample, column
+from jaxbeta.fitting.options import chosen_optimizer
+from jaxbeta.fitting.problem import padded_length
+from jaxbeta.fitting.single import scale_of
+from jaxbeta.fitting.status import warn_unless_converged
+from jaxbeta.regression import formulas
+from jaxbeta.regression.design import checked_model, fit_rows
+from jaxbeta.regression.likelihood import Rows
+from jaxbeta.regression.prediction import Predictor, values_for
+from jaxbeta.regression.result import Regression
+
+
+def regress(
+    formula: str,
+    frame: Any,
+    family: str = "scbeta",
+    target: str = "mean",
+    link: str = "logit",
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    bounds: tuple[float, float] = (0, 1),
+    boundary: str = "raise",
+    nan_policy: str = "raise",
+    optimizer: optax.GradientTransformation | None = None,
+) -> Regression:
+    """Regress a proportion on covariates by maximum likelihood, in float64.
+
+    Needs the ``formula`` extra. γ and δ are shared by all rows.
+
+    Args:
+        formula: "y ~ x1 + x2", or "y ~ x1 + x2 | z" to model log(α + β) as well.
+        frame: a pandas or polars data frame, or a mapping of columns.
+        family: "beta", "qbeta", "sqbeta", "cbeta" or "scbeta".
+        target: whether the first part models the "mean" or the "mode".
+        link: "logit", "probit", "cloglog", "loglog" or "cauchit".
+        weights: frequency weights, as a column name or an array.
+        offset: added to the first linear predictor, as a column name or an array.
+
+    The other options are those of ``fit``. With ``boundary="inflate"`` the two masses are constant,
+    and the formula describes the values between them.
+    """
+    model, frame = checked_model(family, target, link), formulas.as_frame(frame)
+    response, *sides = formulas.split_formula(formula, frame)
+    caller = sys._getframe(1)
+    context = formulas.usable_names(formula, {**caller.f_globals, **caller.f_locals})
+
+    # Covariates are checked here only for gaps, so each stands in as 0 or NaN.
+    columns = {response: column(formulas.evaluate_response(response, frame, context), response)}
+    columns["the offset"] = np.zeros(len(frame)) if offset is None else values_for(offset, frame, "offset")
+    for name in formulas.columns_in(" ".join(sides), frame):
+        columns.setdefault(name if name != "weights" else "the column weights", np.where(frame[name].isna(), np.nan, 0))
+    weights = None if weights is None else values_for(weights, frame, "weights")
+    sample = checked_sample(checked_rows(columns, weights, nan_policy), response, bounds, boundary)
+
+    frame, shift = frame[sample.kept], columns["the offset"][sample.kept]
+    if np.isinf(shift).any():
+        raise ValueError("The offset has infinite values. Correct or remove those rows.")
+    sample.check_fittable(model.family.degree + 1)
+    parts = [formulas.Part.learn(side, frame, context) for side in sides]
+    rows, inside = Rows(sample.x, sample.rest, *(part.matrix(frame) for part in parts), shift), sample.inside  # type: ignore[arg-type]
+    sample.check_fittable(sum(len(part.names) for part in parts) + model.family.degree - 1)
+    for part, matrix, role in zip(parts, rows[2:4], (target, "concentration"), strict=True):
+        formulas.check_independent(np.asarray(matrix)[inside], part.names, sample.weights[inside], role)
+
+    count = int(inside.sum())
+    padded = np.pad(np.flatnonzero(inside), (0, padded_length(count, 64, growth=2) - count), mode="edge")
+    with jax.enable_x64(True):
+        arrays = jax.tree.map(lambda leaf: leaf[padded], rows), sample.weights[padded] * (np.arange(len(padded)) < count)
+        found = jax.device_get(fit_rows(model, chosen_optimizer(optimizer), *arrays))
+    predictor = Predictor(model, parts, offset if isinstance(offset, str) else offset is not None, found, scale_of(sample))
+    result = Regression._of(formula, predictor, rows, sample.weights)
+    warn_unless_converged(result.status, f"{model.family.label} regression")
+    return result
