@@ -75,7 +75,15 @@ class Cubic(NamedTuple):
         gamma, delta = _within_unit(gamma), _within_unit(delta)
         floor, width = end_slope_range(delta)
         least = 6 * (1 - delta) * gamma * (1 - gamma)
-        return cls(floor + gamma * width, 6 * (0.5 - delta), floor + (1 - gamma) * width, least)
+        left, right = floor + gamma * width, floor + (1 - gamma) * width
+        return cls(stored(left), 6 * (0.5 - delta), stored(right), stored(least))
+
+    def moved(self, left_change: Array, right_change: Array) -> "Cubic":
+        """The map with these changes to its end slopes, for differentiating in those."""
+        middle = stored(self.middle - left_change - right_change)
+        moved = Cubic(self.left + left_change, middle, self.right + right_change, self.least)
+        before, after = (cubic.left - 3 * cubic.c * cubic.dip[0] ** 2 for cubic in (self, moved))
+        return moved._replace(least=stored(self.least + (after - before)))
 
     @property
     def c(self) -> Array:
@@ -88,8 +96,8 @@ class Cubic(NamedTuple):
     @property
     def dip(self) -> tuple[Array, Array]:
         """p and q where the slope is least. Meaningful only where it ``dips``."""
-        scale = quotient(1 / 3, jnp.where(self.dips, self.c, 1))
-        return (self.left - self.middle) * scale, (self.right - self.middle) * scale
+        total = 3 * jnp.where(self.dips, self.c, 1)
+        return (self.left - self.middle) / total, (self.right - self.middle) / total
 
     @property
     def order(self) -> Array:
@@ -119,7 +127,7 @@ class Cubic(NamedTuple):
     def push(self, point: Point) -> Point:
         """x(p), each of x and 1 − x taken from the nearer end."""
         p, q, _ = point
-        x, rest = p * self.chord(p, q), q * self.mirrored().chord(q, p)
+        x, rest = stored(p * self.chord(p, q)), stored(q * self.mirrored().chord(q, p))
         low = x < rest
         return Point.of(jnp.where(low, x, 1 - rest), jnp.where(low, 1 - x, rest))
 

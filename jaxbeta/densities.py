@@ -20,19 +20,19 @@ __all__ = ["beta_logpdf", "cbeta_logpdf", "qbeta_logpdf", "scbeta_logpdf", "sqbe
 @jax.jit
 def beta_logpdf(x: ArrayLike, alpha: ArrayLike, beta: ArrayLike) -> Array:
     """log f(x), with f the density of Beta(α, β)."""
-    return logpdf(FAMILIES["beta"].law(alpha, beta), jnp.asarray(x))
+    return _logpdf("beta", x, alpha, beta)
 
 
 @jax.jit
 def qbeta_logpdf(x: ArrayLike, alpha: ArrayLike, beta: ArrayLike, gamma: ArrayLike) -> Array:
     """log f(p) − log J(p) at p = p(x), for the quadratic map."""
-    return logpdf(FAMILIES["qbeta"].law(alpha, beta, gamma), jnp.asarray(x))
+    return _logpdf("qbeta", x, alpha, beta, gamma)
 
 
 @jax.jit
 def sqbeta_logpdf(x: ArrayLike, alpha: ArrayLike, beta: ArrayLike, gamma: ArrayLike) -> Array:
     """log f(p) − log E[J] at p = p(x), for the quadratic map."""
-    return logpdf(FAMILIES["sqbeta"].law(alpha, beta, gamma), jnp.asarray(x))
+    return _logpdf("sqbeta", x, alpha, beta, gamma)
 
 
 @jax.jit
@@ -40,7 +40,7 @@ def cbeta_logpdf(
     x: ArrayLike, alpha: ArrayLike, beta: ArrayLike, gamma: ArrayLike, delta: ArrayLike
 ) -> Array:
     """log f(p) − log J(p) at p = p(x), for the cubic map."""
-    return logpdf(FAMILIES["cbeta"].law(alpha, beta, gamma, delta), jnp.asarray(x))
+    return _logpdf("cbeta", x, alpha, beta, gamma, delta)
 
 
 @jax.jit
@@ -48,14 +48,18 @@ def scbeta_logpdf(
     x: ArrayLike, alpha: ArrayLike, beta: ArrayLike, gamma: ArrayLike, delta: ArrayLike
 ) -> Array:
     """log f(p) − log E[J] at p = p(x), for the cubic map."""
-    return logpdf(FAMILIES["scbeta"].law(alpha, beta, gamma, delta), jnp.asarray(x))
+    return _logpdf("scbeta", x, alpha, beta, gamma, delta)
+
+
+def _logpdf(name: str, x: ArrayLike, *parameters: ArrayLike) -> Array:
+    return logpdf(FAMILIES[name].law(*parameters, like=x), jnp.asarray(x))
 
 
 @jax.jit
-def logpdf(law: Law, x: Array, rest: Array | None = None) -> Array:
-    """The log-density at any real x. ``rest`` is 1 − x, for callers who know it more exactly."""
-    law, x, rest = promote((law, x, rest))
-    rest = 1 - x if rest is None else rest
+def logpdf(law: Law, x: Array) -> Array:
+    """The log-density at any real x."""
+    law, x = promote((law, x))
+    rest = 1 - x
     # The density goes as p to these powers at the two ends.
     orders = (law.cubic.order, law.cubic.mirrored().order) if law.family.jacobian else (1, 1)
     power = jnp.where(x <= 0, law.alpha - orders[0], law.beta - orders[1])

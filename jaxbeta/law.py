@@ -1,6 +1,7 @@
 """The five families, and a member of one as a pytree for plain functions to work on."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,8 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbeta.cubic import Cubic
-from jaxbeta.special.fusion import quotient
+from jaxbeta.special.fusion import stored
 from jaxbeta.special.point import Point
+from jaxbeta.special.trees import as_floats
 
 PARAMETERS = ("alpha", "beta", "gamma", "delta")
 # The γ and δ of the identity map, at which a family holds those that it lacks.
@@ -33,9 +35,11 @@ class Family(NamedTuple):
         """Whether ``other`` is nested in this family, and smaller."""
         return other.degree < self.degree and (other.degree == 1 or other.jacobian == self.jacobian)
 
-    def law(self, *parameters: ArrayLike) -> "Law":
-        given = [jnp.asarray(value) for value in (*parameters, *IDENTITY[len(parameters) - 2 :])]
-        return Law(self, *given)
+    @partial(jax.jit, static_argnums=0)
+    def law(self, *parameters: ArrayLike, like: ArrayLike = 0.0) -> "Law":
+        """The member with these parameters, in the floating type that they share with ``like``."""
+        _, alpha, beta, *shape = as_floats(like, *parameters, *IDENTITY[len(parameters) - 2 :])
+        return Law(self, alpha, beta, Cubic.of(*shape))
 
 
 FAMILIES = {
@@ -52,7 +56,9 @@ FAMILIES = {
 
 def family_named(name: str) -> Family:
     if not isinstance(name, str) or name not in FAMILIES:
-        raise ValueError(f"Unknown family {name!r}. Choose one of {', '.join(map(repr, FAMILIES))}.")
+        raise ValueError(
+            f"Unknown family {name!r}. Choose one of {', '.join(map(repr, FAMILIES))}."
+        )
     return FAMILIES[name]
 
 
@@ -67,12 +73,7 @@ class Law:
     family: Family = dataclasses.field(metadata={"static": True})
     alpha: Array
     beta: Array
-    gamma: Array
-    delta: Array
-
-    @property
-    def cubic(self) -> Cubic:
-        return Cubic.of(self.gamma, self.delta)
+    cubic: Cubic
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -91,12 +92,9 @@ class Law:
     def push(self, point: Point) -> Point:
         return point if self.family.degree == 1 else self.cubic.push(point)
 
-    def mirrored(self) -> "Law":
-        return Law(self.family, self.beta, self.alpha, 1 - self.gamma, self.delta)
-
 
 def mean_slope(alpha: Array, beta: Array, cubic: Cubic) -> Array:
     """E[J(P)] for P ~ Beta(α, β), as a sum of terms that are never negative."""
     total = alpha + beta
-    p, q = quotient(alpha, total), quotient(beta, total)
-    return (total * cubic.slope(p, q) + cubic.left * q + cubic.right * p) / (total + 1)
+    p, q = alpha / total, beta / total
+    return (total * stored(cubic.slope(p, q)) + cubic.left * q + cubic.right * p) / (total + 1)

@@ -19,7 +19,9 @@ def require(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(f"This needs {module}. Install jaxbeta with its '{extra}' extra.") from error
+        raise ImportError(
+            f"This needs {module}. Install jaxbeta with its '{extra}' extra."
+        ) from error
 
 
 def counted(count: float, noun: str) -> str:
@@ -28,10 +30,14 @@ def counted(count: float, noun: str) -> str:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """Aligned columns: the first to the left, the others to the right, floats to five digits."""
-    cells = [header, *([f"{c:#.5g}" if isinstance(c, float) else str(c) for c in row] for row in rows)]
+    cells = [
+        header,
+        *([f"{c:#.5g}" if isinstance(c, float) else str(c) for c in row] for row in rows),
+    ]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in cells
     )
 
 

@@ -38,7 +38,9 @@ def plot_comparison(fits: list[Any]) -> Any:
     return figure
 
 
-def plot_regression(observed: np.ndarray, fitted: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> Any:
+def plot_regression(
+    observed: np.ndarray, fitted: np.ndarray, residuals: np.ndarray, weights: np.ndarray
+) -> Any:
     figure, (left, middle, right) = pyplot.subplots(1, 3, figsize=(12, 3.8), layout="constrained")
     left.scatter(fitted, residuals, **_DOTS)
     left.axhline(0, **_GUIDE)
@@ -69,13 +71,17 @@ def _densities(axes: Any, fits: list[Fit], problem: Problem) -> Picture:
     heights /= first.n
     axes.stairs(heights, edges, fill=True, color="#d9d9d9", label="data")
     for fit, curve in zip(fits, curves, strict=True):
-        label = f"{FAMILIES[fit.family].label}, " + (f"AIC {fit.aic:.1f}" if fit.converged else str(fit.status))
+        label = f"{FAMILIES[fit.family].label}, " + (
+            f"AIC {fit.aic:.1f}" if fit.converged else str(fit.status)
+        )
         axes.plot(grid, curve, label=label, linewidth=1.8, **_STYLES[fit.family])
     # An unbounded density must not flatten the rest of the picture.
     top = max(heights.max(), min(np.nanmax(curves), 3 * heights.max()))
     axes.set(xlabel="value", ylabel="density", xlim=span, ylim=(0, 1.1 * top))
     if problem.scale.masses:
-        axes.set_title(f"Not drawn: {first.params['zero']:.1%} at {low:g} and {first.params['one']:.1%} at {high:g}")
+        axes.set_title(
+            f"Not drawn: {first.params['zero']:.1%} at {low:g} and {first.params['one']:.1%} at {high:g}"
+        )
     axes.legend(frameon=False)
     return picture
 
@@ -92,7 +98,13 @@ def _histogram(picture: Picture, low: float, high: float) -> tuple[np.ndarray, n
             width = step * max(1, round((stop - start) / step / count))
             edges = np.unique(np.clip(np.arange(start - step / 2, stop + width, width), low, high))
         else:
-            edges = np.linspace(start, stop, count + 1) if stop > start else np.linspace(low, high, count + 1)
+            edges = (
+                np.linspace(start, stop, count + 1)
+                if stop > start
+                else np.linspace(low, high, count + 1)
+            )
     widths = (upper - lower)[~exact]
     spread = [weights[~exact] @ np.clip((edge - lower[~exact]) / widths, 0, 1) for edge in edges]
-    return edges, (np.histogram(lower[exact], edges, weights=weights[exact])[0] + np.diff(spread)) / np.diff(edges)
+    return edges, (
+        np.histogram(lower[exact], edges, weights=weights[exact])[0] + np.diff(spread)
+    ) / np.diff(edges)

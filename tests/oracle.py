@@ -42,7 +42,7 @@ def betainc(a, b, x):
     if x > (a + 1) / (a + b + 2):
         return 1 - betainc(b, a, 1 - x)
     kernel = x**a * (1 - x) ** b / (a * mp.beta(a, b))
-    if x > 0.99:
+    if x > 0.9:
         return kernel * _fraction(a, b, x)
     return kernel * mp.hyp2f1(a + b, 1, a + 1, x, maxterms=10**6, maxprec=20000)
 
@@ -50,7 +50,7 @@ def betainc(a, b, x):
 def _fraction(a, b, x):
     """DLMF 8.17.22, for x so near 1 that the series would crawl."""
     tail = mp.mpf(1)
-    for m in range(2500, 0, -1):
+    for m in range(int(300 + 30 * mp.cbrt(min(a, b)) + 700 / (1 + a * (1 - x))), 0, -1):
         tail = 1 + m * (b - m) * x / ((a + 2 * m - 1) * (a + 2 * m)) / tail
         tail = 1 - (a + m - 1) * (a + b + m - 1) * x / ((a + 2 * m - 2) * (a + 2 * m - 1)) / tail
     return 1 / tail
@@ -72,6 +72,7 @@ class Law:
         self.alpha, self.beta = mp.mpf(alpha), mp.mpf(beta)
         self.map = (mp.mpf(gamma), mp.mpf(1) / 3 if delta is None else mp.mpf(delta))
         a, b, c = self.abc = coefficients(*self.map)
+        self.mirrored_abc = coefficients(1 - self.map[0], self.map[1])
         weights = [a, 2 * b, 3 * c] if self.tilted else [1]
         self.terms = [weight * self._parent_moment(k) for k, weight in enumerate(weights)]
         self.weights, self.norm = weights, sum(self.terms)
@@ -83,12 +84,18 @@ class Law:
     def mirrored(self):
         return Law(self.name, self.beta, self.alpha, 1 - self.map[0], self.map[1])
 
-    def log_density_at(self, p):
-        value = (self.alpha - 1) * mp.log(p) + (self.beta - 1) * mp.log1p(-p) - self.log_beta
-        return value - mp.log(self.norm if self.tilted else slope(p, *self.map))
+    def _slope(self, p, q):
+        """From the nearer end."""
+        near, (a, b, c) = (p, self.abc) if p < q else (q, self.mirrored_abc)
+        return a + near * (2 * b + 3 * c * near)
+
+    def log_density_at(self, p, q):
+        value = (self.alpha - 1) * mp.log(p) + (self.beta - 1) * mp.log(q) - self.log_beta
+        return value - mp.log(self.norm if self.tilted else abs(self._slope(p, q)) or mp.eps)
 
     def log_prob(self, x):
-        return self.log_density_at(inverse(x, *self.map))
+        p = inverse(x, *self.map)
+        return self.log_density_at(p, 1 - p)
 
     def _below(self, p):
         parts = (t * betainc(self.alpha + k, self.beta, p) for k, t in enumerate(self.terms))
@@ -116,16 +123,13 @@ class Law:
 
     def expect(self, function, breaks=()):
         """E[function(x, 1 − x, p, 1 − p)] by quadrature over the logit of p."""
-        a, b, c = self.abc
-        ra, rb, _ = coefficients(1 - self.map[0], self.map[1])
+        (a, b, c), (ra, rb, _) = self.abc, self.mirrored_abc
 
         def integrand(t):
             p, q = 1 / (1 + mp.exp(-t)), 1 / (1 + mp.exp(t))
             weight = mp.exp(self.alpha * mp.log(p) + self.beta * mp.log(q) - self.log_beta)
             if self.tilted:
-                weight *= min((p, a, b), (q, ra, rb))[1] + (
-                    p * (2 * b + 3 * c * p) if p < q else q * (2 * rb + 3 * c * q)
-                )
+                weight *= self._slope(p, q)
             x, rest = p * (a + p * (b + p * c)), q * (ra + q * (rb + q * c))
             return weight / self.norm * function(x, rest, p, q)
 

@@ -26,16 +26,15 @@ class _OfUniform(UnitDistribution):
 
     arg_constraints = {"gamma": constraints.unit_interval, "delta": constraints.unit_interval}
     reparametrized_params = list(arg_constraints)
+    _leading = (1.0, 1.0)
 
-    def __init__(self, gamma: ArrayLike, delta: ArrayLike, *, validate_args: bool | None = None) -> None:
+    def __init__(
+        self, gamma: ArrayLike, delta: ArrayLike, *, validate_args: bool | None = None
+    ) -> None:
         super().__init__(gamma, delta, validate_args=validate_args)
 
-    @property
-    def _law(self) -> Law:
-        return self._family.law(1.0, 1.0, *self._parameters)
-
     def _tail(self, value: ArrayLike, *, upper: bool, logarithm: bool) -> Array:
-        return _tail_probability(self._law, jnp.asarray(value), upper, logarithm)
+        return _tail_probability(*self._law_and(value), upper, logarithm)
 
     def icdf(self, q: ArrayLike) -> Array:
         """The quantile function; NaN for q outside [0, 1]."""
@@ -43,7 +42,7 @@ class _OfUniform(UnitDistribution):
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         """Exact draws strictly inside (0, 1), with pathwise gradients in both parameters."""
-        level = tails.random_level(key, self.shape(tuple(sample_shape)), promote(self._law).gamma.dtype)
+        level = tails.random_level(key, self.shape(tuple(sample_shape)), self._law.alpha.dtype)
         return tails.strictly_inside(self.icdf(level.p))
 
 
@@ -87,7 +86,7 @@ class Quadratic(_OfUniform):
     @property
     def mode(self) -> Array:
         """The vertex of the parabola or its higher end; NaN if the ends tie."""
-        left, middle, right, _ = promote(self._law).cubic
+        left, middle, right, _ = self._law.cubic
         rounding = 8 * jnp.finfo(left.dtype).eps
         inside = middle > jnp.maximum(left, right) + rounding
         end = jnp.where(jnp.abs(left - right) > rounding, jnp.where(left > right, 0, 1), jnp.nan)
@@ -98,7 +97,7 @@ class Quadratic(_OfUniform):
 
     def mgf(self, t: ArrayLike) -> Array:
         """E[exp(tX)]."""
-        return _mgf(self._law, jnp.asarray(t))
+        return _mgf(*self._law_and(t))
 
 
 @jax.jit
@@ -107,12 +106,17 @@ def _mgf(law: Law, t: Array) -> Array:
     shape, near_zero = law.cubic, jnp.abs(t) < 2.5
     # The closed form cancels near 0, where the series of the moments is quick.
     terms = [
-        (2 * shape.left + (k + 1) * (2 * shape.middle + (k + 2) * shape.right)) * (1 / math.factorial(k + 3))
+        (2 * shape.left + (k + 1) * (2 * shape.middle + (k + 2) * shape.right))
+        * (1 / math.factorial(k + 3))
         for k in range(26)
     ]
     t, series = jnp.where(near_zero, 1, t), horner(terms, jnp.where(near_zero, t, 0))
 
     def by_parts(end: Array) -> Array:
-        return horner([shape.slope(end, 1 - end), -shape.bend(end, 1 - end), 6 * shape.c], 1 / t) / t
+        return (
+            horner([shape.slope(end, 1 - end), -shape.bend(end, 1 - end), 6 * shape.c], 1 / t) / t
+        )
 
-    return jnp.where(near_zero, series, jnp.exp(t) * by_parts(jnp.ones_like(t)) - by_parts(jnp.zeros_like(t)))
+    return jnp.where(
+        near_zero, series, jnp.exp(t) * by_parts(jnp.ones_like(t)) - by_parts(jnp.zeros_like(t))
+    )

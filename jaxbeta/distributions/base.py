@@ -34,8 +34,14 @@ def require(condition: Any, message: str) -> None:
 
 def is_whole(n: Any) -> bool:
     """Whether the order of a moment is 0, 1, 2, ..."""
-    if isinstance(n, jax.core.Tracer) or np.ndim(n) or not isinstance(np.asarray(n).item(), numbers.Real):
-        raise TypeError(f"The order of a moment must be one plain number, known when tracing, not {n!r}.")
+    if (
+        isinstance(n, jax.core.Tracer)
+        or np.ndim(n)
+        or not isinstance(np.asarray(n).item(), numbers.Real)
+    ):
+        raise TypeError(
+            f"The order of a moment must be one plain number, known when tracing, not {n!r}."
+        )
     return bool(n >= 0 and float(n).is_integer())
 
 
@@ -44,6 +50,7 @@ class UnitDistribution(Distribution):
 
     support = constraints.unit_interval
     _family: ClassVar[Family]
+    _leading: ClassVar[tuple[float, ...]] = ()  # α and β, for a class that fixes them
 
     def __init__(self, *parameters: Any, validate_args: bool | None = None) -> None:
         values = [as_parameter(value) for value in parameters]
@@ -57,15 +64,20 @@ class UnitDistribution(Distribution):
 
     @property
     def _law(self) -> Law:
-        return self._family.law(*self._parameters)
+        return self._law_and(0.0)[0]
+
+    def _law_and(self, value: ArrayLike) -> tuple[Law, Array]:
+        """The law and the value, so typed that plain Python parameters follow the value."""
+        value = jnp.asarray(value)
+        return self._family.law(*self._leading, *self._parameters, like=value), value
 
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
         """The log-density: its true limit at 0 and 1, and −inf outside."""
-        return densities.logpdf(self._law, jnp.asarray(value))
+        return densities.logpdf(*self._law_and(value))
 
     def _tail(self, value: ArrayLike, *, upper: bool, logarithm: bool) -> Array:
-        return tails.tail_probability(self._law, jnp.asarray(value), upper=upper, logarithm=logarithm)
+        return tails.tail_probability(*self._law_and(value), upper=upper, logarithm=logarithm)
 
     def cdf(self, value: ArrayLike) -> Array:
         """P(X ≤ value)."""
@@ -85,7 +97,7 @@ class UnitDistribution(Distribution):
 
     def icdf(self, q: ArrayLike) -> Array:
         """The quantile function; NaN for q outside [0, 1]."""
-        return tails.quantile(self._law, jnp.asarray(q))
+        return tails.quantile(*self._law_and(q))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         """Exact draws strictly inside (0, 1), with pathwise gradients in every parameter."""

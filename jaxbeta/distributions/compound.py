@@ -14,7 +14,6 @@ from jaxbeta.distributions.appendices import CubicUniform
 from jaxbeta.distributions.base import as_parameter
 from jaxbeta.distributions.families import FamilyDistribution
 from jaxbeta.distributions.wrapper import Wrapper
-from jaxbeta.special.trees import promote
 
 
 class CompoundBinomial(Wrapper):
@@ -25,7 +24,9 @@ class CompoundBinomial(Wrapper):
     enumerate_support = BinomialProbs.enumerate_support
     total_count: Any
 
-    def __init__(self, prior: Distribution, total_count: ArrayLike, *, validate_args: bool | None = None) -> None:
+    def __init__(
+        self, prior: Distribution, total_count: ArrayLike, *, validate_args: bool | None = None
+    ) -> None:
         trials = total_count if isinstance(total_count, int) else as_parameter(total_count)
         super().__init__(prior, trials, validate_args=validate_args)
         if not isinstance(self.prior, FamilyDistribution | CubicUniform):
@@ -44,10 +45,12 @@ class CompoundBinomial(Wrapper):
 
     def _given(self, count: ArrayLike) -> tuple[marginal.Counts, Array]:
         """The prior with this count, or with 0 in place of an impossible one; and which are possible."""
-        count, law = self._batched(jnp.asarray(count)), promote(self.prior._law)
+        count, law = self._batched(jnp.asarray(count)), self.prior._law
         possible = (count >= 0) & (count <= self.total_count) & (count == jnp.floor(count))
         count = jnp.where(possible, count, 0)
-        successes, failures = (jnp.asarray(n, law.alpha.dtype) for n in (count, self.total_count - count))
+        successes, failures = (
+            jnp.asarray(n, law.alpha.dtype) for n in (count, self.total_count - count)
+        )
         return marginal.Counts(law, successes, failures), possible
 
     @validate_sample
@@ -67,7 +70,11 @@ class CompoundBinomial(Wrapper):
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         first, second = jax.random.split(key)
-        return jnp.asarray(BinomialProbs(self._base_sample(first, sample_shape), self.total_count).sample(second))
+        probability, trials = (
+            self._base_sample(first, sample_shape),
+            jnp.asarray(self.total_count, int),
+        )
+        return jnp.asarray(BinomialProbs(probability, trials).sample(second))
 
     @property
     def mean(self) -> Array:

@@ -47,7 +47,9 @@ def match_quantiles(family: Family, probabilities: ArrayLike, values: ArrayLike)
 def _checked(probabilities: ArrayLike, values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     pairs = np.asarray(probabilities, float), np.asarray(values, float)
     if pairs[0].ndim != 1 or pairs[0].shape != pairs[1].shape or pairs[0].size < 2:
-        raise ValueError("Give probabilities and values as two lists of the same length, at least 2.")
+        raise ValueError(
+            "Give probabilities and values as two lists of the same length, at least 2."
+        )
     order = np.argsort(pairs[0])
     for name, column in zip(("probabilities", "values"), pairs, strict=True):
         if not np.all((column > 0) & (column < 1)):
@@ -56,11 +58,15 @@ def _checked(probabilities: ArrayLike, values: ArrayLike) -> tuple[np.ndarray, n
                 "Divide percentages by 100."
             )
         if np.any(np.diff(column[order]) <= 0):
-            raise ValueError("The values must be strictly increasing in the probabilities, with no repeats.")
+            raise ValueError(
+                "The values must be strictly increasing in the probabilities, with no repeats."
+            )
     return pairs[0][order], pairs[1][order]
 
 
-def _starts(family: Family, probabilities: np.ndarray, values: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+def _starts(
+    family: Family, probabilities: np.ndarray, values: np.ndarray
+) -> Iterator[tuple[np.ndarray, int]]:
     """Points (log α, log β, γ, δ), each with how many of its entries are free."""
     grids = ([IDENTITY], product(_GAMMAS, IDENTITY[1:]), product(_GAMMAS, _DELTAS))
     for degree, grid in enumerate(grids[: family.degree], 1):

@@ -25,7 +25,9 @@ class FamilyDistribution(UnitDistribution):
     """The other ways to build a member of a family."""
 
     @classmethod
-    def from_mean(cls, mean: ArrayLike, concentration: ArrayLike, *shape: ArrayLike, **named: Any) -> Self:
+    def from_mean(
+        cls, mean: ArrayLike, concentration: ArrayLike, *shape: ArrayLike, **named: Any
+    ) -> Self:
         """The member with this mean and α + β = concentration; γ and δ follow, as the family has them.
 
         Where there is none this raises, or gives NaN shapes if traced or ``validate_args=False``.
@@ -33,7 +35,9 @@ class FamilyDistribution(UnitDistribution):
         return cls._located("mean", mean, concentration, shape, named)
 
     @classmethod
-    def from_mode(cls, mode: ArrayLike, concentration: ArrayLike, *shape: ArrayLike, **named: Any) -> Self:
+    def from_mode(
+        cls, mode: ArrayLike, concentration: ArrayLike, *shape: ArrayLike, **named: Any
+    ) -> Self:
         """The member whose density is highest at ``mode``; otherwise as ``from_mean``."""
         return cls._located("mode", mode, concentration, shape, named)
 
@@ -47,11 +51,21 @@ class FamilyDistribution(UnitDistribution):
         return cls(*match_quantiles(cls._family, probabilities, values))
 
     @classmethod
-    def _located(cls, target: str, location: Any, concentration: Any, shape: tuple, named: dict) -> Self:
+    def _located(
+        cls, target: str, location: Any, concentration: Any, shape: tuple, named: dict
+    ) -> Self:
         template = cls(1.0, 1.0, *shape, **named)
-        alpha, beta = located_shapes(template._law, jnp.asarray(location), jnp.asarray(concentration), target)
-        if template._validate_args and not isinstance(alpha, jax.core.Tracer) and np.isnan(alpha).any():
-            raise ValueError(f"No {cls._family.label} distribution has this {target}. {_WHY_NOT[target]}")
+        location, concentration = jnp.asarray(location), jnp.asarray(concentration)
+        law, _ = template._law_and(location * concentration)
+        alpha, beta = located_shapes(law, location, concentration, target)
+        if (
+            template._validate_args
+            and not isinstance(alpha, jax.core.Tracer)
+            and np.isnan(alpha).any()
+        ):
+            raise ValueError(
+                f"No {cls._family.label} distribution has this {target}. {_WHY_NOT[target]}"
+            )
         return cls(alpha, beta, *shape, **named)
 
 
@@ -62,7 +76,9 @@ class Beta(FamilyDistribution):
     arg_constraints = {"alpha": constraints.positive, "beta": constraints.positive}
     reparametrized_params = list(arg_constraints)
 
-    def __init__(self, alpha: ArrayLike, beta: ArrayLike, *, validate_args: bool | None = None) -> None:
+    def __init__(
+        self, alpha: ArrayLike, beta: ArrayLike, *, validate_args: bool | None = None
+    ) -> None:
         super().__init__(alpha, beta, validate_args=validate_args)
 
     @property
@@ -81,7 +97,12 @@ class _QuadraticFamily(FamilyDistribution):
     reparametrized_params = list(arg_constraints)
 
     def __init__(
-        self, alpha: ArrayLike, beta: ArrayLike, gamma: ArrayLike, *, validate_args: bool | None = None
+        self,
+        alpha: ArrayLike,
+        beta: ArrayLike,
+        gamma: ArrayLike,
+        *,
+        validate_args: bool | None = None,
     ) -> None:
         super().__init__(alpha, beta, gamma, validate_args=validate_args)
 

@@ -32,12 +32,25 @@ class ZeroOneInflated(Wrapper):
     one: Any
 
     def __init__(
-        self, base_dist: Distribution, zero: ArrayLike, one: ArrayLike, *, validate_args: bool | None = None
+        self,
+        base_dist: Distribution,
+        zero: ArrayLike,
+        one: ArrayLike,
+        *,
+        validate_args: bool | None = None,
     ) -> None:
-        super().__init__(base_dist, as_parameter(zero), as_parameter(one), validate_args=validate_args)
-        require(hasattr(base_dist.support, "upper_bound") and hasattr(base_dist.support, "lower_bound"), "ZeroOneInflated needs a base on an interval.")
+        super().__init__(
+            base_dist, as_parameter(zero), as_parameter(one), validate_args=validate_args
+        )
+        require(
+            hasattr(base_dist.support, "upper_bound") and hasattr(base_dist.support, "lower_bound"),
+            "ZeroOneInflated needs a base on an interval.",
+        )
         if self._validate_args:
-            require(self.zero + self.one <= 1 + 1e-7, "ZeroOneInflated needs zero + one to be at most 1.")
+            require(
+                self.zero + self.one <= 1 + 1e-7,
+                "ZeroOneInflated needs zero + one to be at most 1.",
+            )
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:
@@ -55,12 +68,16 @@ class ZeroOneInflated(Wrapper):
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
         value, (low, high) = self._batched(jnp.asarray(value)), self._ends
         at_end = (value == low) | (value == high)
-        between = self.base_dist.log_prob(jnp.where(at_end, (low + high) / 2, value)) + _log(self._inside)
+        between = self.base_dist.log_prob(jnp.where(at_end, (low + high) / 2, value)) + _log(
+            self._inside
+        )
         return jnp.where(at_end, _log(jnp.where(value == low, self.zero, self.one)), between)
 
     def _piecewise(self, value: ArrayLike, before: float, between: Array, after: float) -> Array:
         value, (low, high) = jnp.asarray(value), self._ends
-        return self._batched(jnp.where(value < low, before, jnp.where(value >= high, after, between)))
+        return self._batched(
+            jnp.where(value < low, before, jnp.where(value >= high, after, between))
+        )
 
     def cdf(self, value: ArrayLike) -> Array:
         return self._piecewise(value, 0, self.zero + self._inside * self.base_dist.cdf(value), 1)
@@ -74,10 +91,14 @@ class ZeroOneInflated(Wrapper):
         return jnp.where(neither, -jnp.inf, jnp.logaddexp(jnp.where(neither, 0, first), second))
 
     def log_cdf(self, value: ArrayLike) -> Array:
-        return self._piecewise(value, -jnp.inf, self._log_mixture(self.zero, self.base_dist.log_cdf(value)), 0)
+        return self._piecewise(
+            value, -jnp.inf, self._log_mixture(self.zero, self.base_dist.log_cdf(value)), 0
+        )
 
     def log_sf(self, value: ArrayLike) -> Array:
-        return self._piecewise(value, 0, self._log_mixture(self.one, self.base_dist.log_sf(value)), -jnp.inf)
+        return self._piecewise(
+            value, 0, self._log_mixture(self.one, self.base_dist.log_sf(value)), -jnp.inf
+        )
 
     def icdf(self, q: ArrayLike) -> Array:
         q = jnp.asarray(q)
@@ -89,12 +110,16 @@ class ZeroOneInflated(Wrapper):
         (low, high), keys = self._ends, jax.random.split(key)
         between = self._base_sample(keys[0], sample_shape)
         uniform = jax.random.uniform(keys[1], between.shape, between.dtype)
-        return jnp.where(uniform < self.zero, low, jnp.where(uniform >= 1 - self.one, high, between))
+        return jnp.where(
+            uniform < self.zero, low, jnp.where(uniform >= 1 - self.one, high, between)
+        )
 
     def _mix(self, at_low: Any, between: Any, at_high: Any) -> Array:
         parts = zip((self.zero, self._inside, self.one), (at_low, between, at_high), strict=True)
         # An absent part adds nothing, even if its moment is infinite.
-        return self._batched(sum(mass * jnp.where((mass == 0) & jnp.isinf(part), 0, part) for mass, part in parts))
+        return self._batched(
+            sum(mass * jnp.where((mass == 0) & jnp.isinf(part), 0, part) for mass, part in parts)
+        )
 
     @property
     def mean(self) -> Array:
@@ -127,7 +152,9 @@ class ZeroOneInflated(Wrapper):
         """The end with the larger mass, which outweighs any density; the base's if there is none."""
         low, high = self._ends
         tied = jnp.where(self.zero > 0, jnp.nan, self.base_dist.mode)
-        return self._batched(jnp.where(self.zero == self.one, tied, jnp.where(self.zero > self.one, low, high)))
+        return self._batched(
+            jnp.where(self.zero == self.one, tied, jnp.where(self.zero > self.one, low, high))
+        )
 
     def moment(self, n: float) -> Array:
         between = self.base_dist.moment(n)

@@ -37,18 +37,18 @@ def shifted_moment(law: Law, shift: Array, power: float) -> Array:
 @jax.jit
 def mean_log_slope(law: Law) -> Array:
     """E[log J(P)]."""
-    law = promote(law)
     nodes, weights = covering(law, law.alpha)
     return jnp.sum(weights * jnp.exp(nodes.log_density) * nodes.log_slope, axis=0)
 
 
 @jax.jit
 def entropy(law: Law) -> Array:
-    law = promote(law)
     a, b = law.alpha, law.beta
     of_total = digamma_remainder(a + b)
     value = -log_density_at_mean(a, b)
-    value -= (a - 1) * (digamma_remainder(a) - of_total) + (b - 1) * (digamma_remainder(b) - of_total)
+    value -= (a - 1) * (digamma_remainder(a) - of_total) + (b - 1) * (
+        digamma_remainder(b) - of_total
+    )
     if law.family.jacobian:
         return value + mean_log_slope(law) if law.family.degree > 1 else value
     # Weighting by J moves E[log p] and E[log q] by the derivatives of log E[J] in α and β.

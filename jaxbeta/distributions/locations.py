@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxbeta.distributions.modes import mode
 from jaxbeta.distributions.moments import mean_point
 from jaxbeta.law import Law
+from jaxbeta.special.fusion import stored
 from jaxbeta.special.point import Point, logit_limit
 from jaxbeta.special.roots import solve_for_logit, with_slope
 from jaxbeta.special.trees import promote
@@ -37,7 +38,9 @@ def with_mean(template: Law, mean: Point, concentration: Array) -> Law:
         logit = solve_for_logit(_MEAN_EQUATION, args, start, jnp.full_like(start, 2))
         found &= jnp.abs(logit) < logit_limit(logit)
         centre = Point.from_logit(logit)
-    return _or_nan(_with_shapes(template, concentration * centre.p, concentration * centre.q), found)
+    return _or_nan(
+        _with_shapes(template, concentration * centre.p, concentration * centre.q), found
+    )
 
 
 def with_mode(template: Law, peak: Point, concentration: Array) -> Law:
@@ -46,7 +49,9 @@ def with_mode(template: Law, peak: Point, concentration: Array) -> Law:
     pull = 0
     if template.family.jacobian and template.family.degree > 1:
         pull = p * q * template.cubic.bend(p, q) / slope
-    law = _with_shapes(template, 1 + (concentration - 2) * p + pull, 1 + (concentration - 2) * q - pull)
+    law = _with_shapes(
+        template, 1 + (concentration - 2) * p + pull, 1 + (concentration - 2) * q - pull
+    )
     # That makes the density level at the point, which may be a trough or a lesser peak.
     eps = jnp.finfo(p.dtype).eps
     miss = jnp.abs(mode(lax.stop_gradient(law)) - peak.p)
@@ -55,14 +60,18 @@ def with_mode(template: Law, peak: Point, concentration: Array) -> Law:
 
 def _or_nan(law: Law, found: Array) -> Law:
     found &= (law.alpha > 0) & (law.beta > 0)
-    return _with_shapes(law, jnp.where(found, law.alpha, jnp.nan), jnp.where(found, law.beta, jnp.nan))
+    return _with_shapes(
+        law, *(stored(jnp.where(found, shape, jnp.nan)) for shape in (law.alpha, law.beta))
+    )
 
 
 LOCATORS = {"mean": with_mean, "mode": with_mode}
 
 
 @partial(jax.jit, static_argnames="target")
-def located_shapes(template: Law, location: Array, concentration: Array, target: str) -> tuple[Array, Array]:
+def located_shapes(
+    template: Law, location: Array, concentration: Array, target: str
+) -> tuple[Array, Array]:
     template, location, concentration = promote((template, location, concentration))
     law = LOCATORS[target](template, Point.of(location), concentration)
     return law.alpha, law.beta

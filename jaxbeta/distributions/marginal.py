@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxbeta.distributions.quadrature import Nodes, along_first_axis, gauss_legendre
 from jaxbeta.law import Law
 from jaxbeta.special.beta import log_density
+from jaxbeta.special.fusion import stored
 from jaxbeta.special.incomplete import Tail
 from jaxbeta.special.inverse import betaincinv, invert_tail
 from jaxbeta.special.point import Point
@@ -33,13 +34,15 @@ class Counts(NamedTuple):
 
     def log_binomial(self, x: Point) -> Array:
         """Written as a beta density, which does not cancel at large counts."""
-        return log_density(self.successes + 1, self.failures + 1, x) - jnp.log1p(self.successes + self.failures)
+        return log_density(self.successes + 1, self.failures + 1, x) - jnp.log1p(
+            self.successes + self.failures
+        )
 
     def log_joint(self, logit: Array) -> tuple[Array, Nodes]:
         """The joint log-density of the count and of logit P."""
         nodes = Nodes.of(self.law, logit)
         beyond = self.successes * nodes.beyond[0] + self.failures * nodes.beyond[1]
-        return nodes.log_density + self.log_binomial(nodes.x) + beyond, nodes
+        return stored(nodes.log_density + self.log_binomial(nodes.x) + beyond), nodes
 
 
 def _core(counts: Counts) -> tuple[Array, Array]:
@@ -49,7 +52,9 @@ def _core(counts: Counts) -> tuple[Array, Array]:
     featureless tails of small shapes, and a few scans close in on what is left.
     """
     law, seen = counts.law, counts.successes + counts.failures
-    observed = law.pull(Point.of((counts.successes + 0.5) / (seen + 1), (counts.failures + 0.5) / (seen + 1)))[0]
+    observed = law.pull(
+        Point.of((counts.successes + 0.5) / (seen + 1), (counts.failures + 0.5) / (seen + 1))
+    )[0]
     observed_logit = jnp.broadcast_to(observed.logit, counts.shape)
     prior_logit = jnp.log((law.alpha + 1) / (law.beta + 1))
     grid = along_first_axis(np.linspace(0, 1, _SCAN_POINTS), observed_logit)
@@ -58,7 +63,9 @@ def _core(counts: Counts) -> tuple[Array, Array]:
         low, high = span
         # A peak too narrow for the grid to see is the likelihood's, so that point is added.
         logit = jnp.concatenate([low + (high - low) * grid, observed_logit[None]])
-        height = counts.log_joint(logit)[0] - jnp.abs(logit) - 2 * jnp.log1p(jnp.exp(-jnp.abs(logit)))
+        height = (
+            counts.log_joint(logit)[0] - jnp.abs(logit) - 2 * jnp.log1p(jnp.exp(-jnp.abs(logit)))
+        )
         kept = height > jnp.max(height, axis=0) - _CORE_DEPTH
         cell = (high - low) / (_SCAN_POINTS - 1)
         return (
@@ -66,7 +73,10 @@ def _core(counts: Counts) -> tuple[Array, Array]:
             jnp.minimum(jnp.max(jnp.where(kept, logit, -jnp.inf), axis=0) + cell, high),
         )
 
-    span = jnp.minimum(observed_logit, prior_logit) - 14, jnp.maximum(observed_logit, prior_logit) + 14
+    span = (
+        jnp.minimum(observed_logit, prior_logit) - 14,
+        jnp.maximum(observed_logit, prior_logit) + 14,
+    )
     return lax.fori_loop(0, _SCANS, scan, span)
 
 
@@ -107,7 +117,11 @@ def log_marginal(counts: Counts) -> Array:
     # Prior × likelihood / posterior is the same at every point, and loses least at this one.
     a, b = _conjugate(counts)
     x = Point.of(*lax.stop_gradient((a / (a + b), b / (a + b))))
-    return log_density(counts.law.alpha, counts.law.beta, x) + counts.log_binomial(x) - log_density(a, b, x)
+    return (
+        log_density(counts.law.alpha, counts.law.beta, x)
+        + counts.log_binomial(x)
+        - log_density(a, b, x)
+    )
 
 
 @jax.jit
@@ -139,4 +153,6 @@ def posterior_quantile(counts: Counts, q: Array) -> Array:
     # The search starts from a beta whose logit covers the same core.
     low, high = edges[_TAIL_PANELS], edges[-1 - _TAIL_PANELS]
     a, b = ((1 + jnp.exp(sign * (low + high) / 2)) * (12 / (high - low)) ** 2 for sign in (1, -1))
-    return counts.law.push(invert_tail(_posterior_tail, (counts, edges, log_total), a, b, Point.of(q))).p
+    return counts.law.push(
+        invert_tail(_posterior_tail, (counts, edges, log_total), a, b, Point.of(q))
+    ).p

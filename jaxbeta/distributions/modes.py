@@ -14,7 +14,6 @@ from jaxbeta.special.trees import promote
 @jax.jit
 def mode(law: Law) -> Array:
     """The mode: an end if the density is highest there, and NaN if no one point is highest."""
-    law = promote(law)
     law = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, law.shape), law)
     if law.family.jacobian and law.family.degree > 1:
         return _highest_peak(law)
@@ -22,7 +21,9 @@ def mode(law: Law) -> Array:
     a, b = law.alpha - 1, law.beta - 1
     inside = (a > 0) & (b > 0)
     total = jnp.where(inside, a + b, 1)
-    peak = law.push(Point.of(jnp.where(inside, a / total, 0.5), jnp.where(inside, b / total, 0.5))).p
+    peak = law.push(
+        Point.of(jnp.where(inside, a / total, 0.5), jnp.where(inside, b / total, 0.5))
+    ).p
     end = jnp.where((a == b) | ((a < 0) & (b < 0)), jnp.nan, jnp.where(a < b, 0, 1))
     return jnp.where(inside | jnp.isnan(a + b + peak), peak + 0 * (a + b), end)
 
@@ -41,7 +42,9 @@ def _turning_points(law: Law) -> tuple[Array, Array]:
     cube = -b * right
     pivot = -(square + jnp.copysign(jnp.sqrt(square**2 - 3 * cube * linear), square))
     limit = logit_limit(a) / 4
-    roots = [jnp.fmin(jnp.fmax(jnp.log(s), -limit), limit) for s in (pivot / (3 * cube), linear / pivot)]
+    roots = [
+        jnp.fmin(jnp.fmax(jnp.log(s), -limit), limit) for s in (pivot / (3 * cube), linear / pivot)
+    ]
     return jnp.minimum(*roots), jnp.maximum(*roots)
 
 
@@ -59,11 +62,13 @@ def _interior_peaks(law: Law) -> tuple[Array, Array]:
     logits, _ = lax.fori_loop(0, jnp.finfo(limit.dtype).nmant + 8, halve, bracket)
     point, cubic = Point.from_logit(logits), law.cubic
     heights = log_density(law, point, cubic.slope(point.p, point.q))
-    heights = jnp.where((signs[:-1] <= 0) & (signs[1:] > 0), heights, -jnp.inf)
-    # Where the slope touches zero the density is unbounded.
+    # Where the slope touches zero the density is unbounded, and no other peak inside can compete.
     touches = cubic.dips & (cubic.least == 0)
+    heights = jnp.where((signs[:-1] <= 0) & (signs[1:] > 0) & ~touches, heights, -jnp.inf)
     dip = jnp.where(touches, jnp.log(cubic.dip[0] / cubic.dip[1]), 0)
-    return jnp.append(logits, dip[None], 0), jnp.append(heights, jnp.where(touches, jnp.inf, -jnp.inf)[None], 0)
+    return jnp.append(logits, dip[None], 0), jnp.append(
+        heights, jnp.where(touches, jnp.inf, -jnp.inf)[None], 0
+    )
 
 
 def _highest_peak(law: Law) -> Array:
@@ -77,12 +82,19 @@ def _highest_peak(law: Law) -> Array:
 
     eps = jnp.finfo(place.dtype).eps
     level = (heights >= height - 64 * eps * (1 + jnp.abs(height))) | (heights == jnp.inf)
-    rivals = jnp.any(level & (jnp.abs(places - place) > eps**0.5), axis=0) | (jnp.sum(heights == jnp.inf, 0) > 1)
+    rivals = jnp.any(level & (jnp.abs(places - place) > eps**0.5), axis=0) | (
+        jnp.sum(heights == jnp.inf, 0) > 1
+    )
 
     # Solving again from the root itself attaches its derivatives.
     inside = best[0] >= 2
     start = jnp.take_along_axis(logits, jnp.maximum(best - 2, 0), 0)[0]
-    logit = solve_for_logit(with_slope(_offset_descent), (law, inside, start, _descent(start, frozen)), start, jnp.full_like(start, eps))
+    logit = solve_for_logit(
+        with_slope(_offset_descent),
+        (law, inside, start, _descent(start, frozen)),
+        start,
+        jnp.full_like(start, eps),
+    )
     place = jnp.where(inside, law.push(Point.from_logit(logit)).p, place)
     return jnp.where(rivals | jnp.isnan(height), jnp.nan, place)
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbeta.law import Law, mean_slope
+from jaxbeta.special.fusion import stored
 from jaxbeta.special.point import Point
 from jaxbeta.special.trees import promote
 
@@ -26,18 +27,18 @@ def mean_point(law: Law) -> Point:
 
 @jax.jit
 def mean(law: Law) -> Array:
-    return mean_point(promote(law)).p
+    return mean_point(law).p
 
 
 def _taylor(law: Law) -> tuple[list, list]:
     """Coefficients in d, from the constant up: of X − x(E[P]), and of the weight on Beta(α, β)."""
     cubic = law.cubic
-    slope, bend = cubic.slope(*law.centre), cubic.bend(*law.centre)
+    slope, bend = stored(cubic.slope(*law.centre)), stored(cubic.bend(*law.centre))
     change = [0, slope, bend / 2, cubic.c] if law.family.degree > 1 else [0, 1]
     if law.family.jacobian:
         return change, [1]
-    scale = 1 / mean_slope(law.alpha, law.beta, cubic)
-    return change, [slope * scale, bend * scale, 3 * cubic.c * scale]
+    normaliser = mean_slope(law.alpha, law.beta, cubic)
+    return change, [term / normaliser for term in (slope, bend, 3 * cubic.c)]
 
 
 def _mean_shift(law: Law) -> Array:
@@ -45,10 +46,15 @@ def _mean_shift(law: Law) -> Array:
     (p, q), total = law.centre, law.alpha + law.beta
     central = [jnp.ones_like(p), jnp.zeros_like(p)]
     for k in range(1, 5):
-        central.append(k / (total + k) * (p * q * central[k - 1] + (q - p) * central[k]))
+        central.append(k * (p * q * central[k - 1] + (q - p) * central[k]) / (total + k))
     change, weight = _taylor(law)
-    terms = (u * w * central[i + j] for i, u in enumerate(change) for j, w in enumerate(weight) if i + j > 1)
-    return sum(terms, jnp.zeros_like(p))
+    terms = (
+        u * w * central[i + j]
+        for i, u in enumerate(change)
+        for j, w in enumerate(weight)
+        if i + j > 1
+    )
+    return stored(sum(terms, jnp.zeros_like(p)))
 
 
 class _Basis(NamedTuple):
@@ -71,7 +77,9 @@ def _basis(law: Law, size: int) -> _Basis:
     zero = jnp.zeros((1, *law.shape), a.dtype)
 
     def times_d(v: Array) -> Array:
-        return jnp.concatenate([zero, diagonal * v[1:] + beside * v[:-1]]) + jnp.concatenate([beside * v[1:], zero])
+        return jnp.concatenate([zero, diagonal * v[1:] + beside * v[:-1]]) + jnp.concatenate(
+            [beside * v[1:], zero]
+        )
 
     def times(coefficients: list, v: Array) -> Array:
         product = coefficients[-1] * v
@@ -93,21 +101,21 @@ class Spread(NamedTuple):
 @partial(jax.jit, static_argnames="name")
 def spread(law: Law, name: str) -> Array:
     """One field of ``Spread``. The kurtosis is the excess."""
-    law = promote(law)
     basis, shift = _basis(law, 9), _mean_shift(law)
     centred = basis.times_change(basis.one) - shift * basis.one
     variance = basis.expect_product(centred, centred)
     scale = lax.rsqrt(variance)
     first = centred * scale
     second = (basis.times_change(first) - shift * first) * scale
-    found = Spread(variance, basis.expect_product(first, second), basis.expect_product(second, second) - 3)
+    found = Spread(
+        variance, basis.expect_product(first, second), basis.expect_product(second, second) - 3
+    )
     return getattr(found, name)
 
 
 @partial(jax.jit, static_argnames="n")
 def whole_moment(law: Law, n: int) -> Array:
     """E[Xⁿ] for a whole number n."""
-    law = promote(law)
     basis, centre = _basis(law, 3 * (n // 2) + 4), law.push(Point.of(*law.centre)).p
 
     def times_x(_: object, v: Array) -> Array:

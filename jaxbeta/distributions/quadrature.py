@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxbeta.law import Law, mean_slope
 from jaxbeta.special.beta import log_kernel
 from jaxbeta.special.elementary import log
+from jaxbeta.special.fusion import stored
 from jaxbeta.special.point import Point, logit_limit
 
 
@@ -36,7 +37,7 @@ class Nodes(NamedTuple):
         if not law.family.jacobian:
             log_density += log_slope - log(mean_slope(law.alpha, law.beta, cubic))
         beyond = (left * under, right * over) if law.family.degree > 1 else (under, over)
-        return cls(law.push(point), beyond, log_slope, log_density)
+        return cls(law.push(point), beyond, log_slope, stored(log_density))
 
     @property
     def log_x(self) -> Array:
@@ -71,7 +72,9 @@ def covering(law: Law, left_rate: Array) -> tuple[Nodes, Array]:
     b, cubic = frozen.beta, frozen.cubic
     centre, width = jnp.log((a + 1) / (b + 1)), jnp.sqrt(1 / (a + 1) + 1 / (b + 1))
     rungs = along_first_axis(np.linspace(0, 1, 37), centre)
-    left, right = (width * jnp.sinh(rungs * jnp.arcsinh(10 + 45 / (rate * width))) for rate in (a, b))
+    left, right = (
+        width * jnp.sinh(rungs * jnp.arcsinh(10 + 45 / (rate * width))) for rate in (a, b)
+    )
     dip = jnp.where(cubic.dips, jnp.log(cubic.dip[0] / cubic.dip[1]), centre)
     steps = along_first_axis(np.outer([-6, 6], 0.35 ** np.arange(20)), centre)
     edges = jnp.sort(jnp.concatenate([centre - left, centre + right[1:], dip + steps]), axis=0)

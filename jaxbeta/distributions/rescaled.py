@@ -23,13 +23,25 @@ class Rescaled(Wrapper):
     high: Any
 
     def __init__(
-        self, base_dist: Distribution, low: ArrayLike, high: ArrayLike, *, validate_args: bool | None = None
+        self,
+        base_dist: Distribution,
+        low: ArrayLike,
+        high: ArrayLike,
+        *,
+        validate_args: bool | None = None,
     ) -> None:
-        super().__init__(base_dist, as_parameter(low), as_parameter(high), validate_args=validate_args)
+        super().__init__(
+            base_dist, as_parameter(low), as_parameter(high), validate_args=validate_args
+        )
         if self._validate_args:
             require(self.low < self.high, "Rescaled needs low < high.")
-            ends = (getattr(base_dist.support, name, math.nan) for name in ("lower_bound", "upper_bound"))
-            require((next(ends) == 0) & (next(ends) == 1), "Rescaled needs a distribution on [0, 1].")
+            ends = (
+                getattr(base_dist.support, name, math.nan)
+                for name in ("lower_bound", "upper_bound")
+            )
+            require(
+                (next(ends) == 0) & (next(ends) == 1), "Rescaled needs a distribution on [0, 1]."
+            )
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:
@@ -51,7 +63,9 @@ class Rescaled(Wrapper):
         return self._batched(jnp.where(value == self.high, 1, unit))
 
     def _outward(self, unit: Array) -> Array:
-        return self._batched(jnp.where(unit < 1, self.low + self._width * unit, self.high + 0 * unit))
+        return self._batched(
+            jnp.where(unit < 1, self.low + self._width * unit, self.high + 0 * unit)
+        )
 
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
@@ -79,9 +93,14 @@ class Rescaled(Wrapper):
         unit = self._base_sample(key, sample_shape)
         value = self._outward(unit)
         # Rounding must not carry a draw from inside onto an end.
-        low, high = (lax.stop_gradient(jnp.asarray(end, value.dtype)) for end in (self.low, self.high))
+        low, high = (
+            lax.stop_gradient(jnp.asarray(end, value.dtype)) for end in (self.low, self.high)
+        )
         gap = jnp.finfo(value.dtype).tiny * 4 * jnp.maximum(high - low, 1)
-        first, last = jnp.maximum(jnp.nextafter(low, high), low + gap), jnp.minimum(jnp.nextafter(high, low), high - gap)
+        first, last = (
+            jnp.maximum(jnp.nextafter(low, high), low + gap),
+            jnp.minimum(jnp.nextafter(high, low), high - gap),
+        )
         nudge = lax.stop_gradient(jnp.clip(value, first, last) - value)
         return value + jnp.where((unit > 0) & (unit < 1), nudge, 0)
 
@@ -114,7 +133,10 @@ class Rescaled(Wrapper):
         """E[Yⁿ]. Unless n is a whole number, it is NaN for an interval that starts below 0."""
         if is_whole(n):
             n = int(n)
-            terms = (math.comb(n, k) * self.low ** (n - k) * self._width**k * self.base_dist.moment(k) for k in range(n + 1))
+            terms = (
+                math.comb(n, k) * self.low ** (n - k) * self._width**k * self.base_dist.moment(k)
+                for k in range(n + 1)
+            )
             return self._batched(sum(terms))
         unit = self.base_dist.moment(n)
         if hasattr(self.base_dist, "_law"):

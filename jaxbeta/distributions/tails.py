@@ -9,6 +9,7 @@ from jax import Array
 from jaxbeta.law import Law, mean_slope
 from jaxbeta.special.beta import log_kernel
 from jaxbeta.special.elementary import log
+from jaxbeta.special.fusion import stored
 from jaxbeta.special.incomplete import (
     Tail,
     assemble_tail,
@@ -30,10 +31,9 @@ def parent_tail(law: Law, point: Point) -> tuple[Tail, Array]:
 
     is_upper, cubic = is_past_centre(law.alpha, law.beta, point), law.cubic
     normaliser = mean_slope(law.alpha, law.beta, cubic)
-    a, b, near, (p, q, logit) = select(
-        is_upper,
-        (law.beta, law.alpha, cubic.mirrored(), point.mirrored()),
-        (law.alpha, law.beta, cubic, point),
+    mirrored = (law.beta, law.alpha, cubic.mirrored(), point.mirrored())
+    a, b, near, (p, q, logit) = jax.tree.map(
+        stored, select(is_upper, mirrored, (law.alpha, law.beta, cubic, point))
     )
     total = a + b
     zeroth, first, second = partial_moments(a, b, Point(p, q, logit))
@@ -80,7 +80,6 @@ def quantile(law: Law, q: Array) -> Array:
 @partial(jax.jit, static_argnames="shape")
 def draw(law: Law, key: Array, shape: tuple[int, ...]) -> Array:
     """Exact draws by inversion, whose implicit derivative is the pathwise gradient."""
-    law = promote(law)
     level = random_level(key, jnp.broadcast_shapes(shape, law.shape), law.alpha.dtype)
     return strictly_inside(_quantile(law, level))
 

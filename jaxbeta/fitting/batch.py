@@ -49,14 +49,18 @@ def fit_batch(
     weights = jnp.asarray(1 if weights is None else weights, x.dtype)
     held = {name: jnp.asarray(value, x.dtype) for name, value in fixed.items()}
     try:
-        shape = jnp.broadcast_shapes(x.shape, weights.shape, *((*v.shape, 1) for v in held.values()))
+        shape = jnp.broadcast_shapes(
+            x.shape, weights.shape, *((*v.shape, 1) for v in held.values())
+        )
     except ValueError:
         shapes = {"weights": weights.shape} | {name: value.shape for name, value in held.items()}
         raise ValueError(
             f"The shapes {shapes} do not suit x, of shape {x.shape}. Weights must broadcast with x, "
             "and fixed values with all of its axes but the last."
         ) from None
-    return _fit_on_devices(x, weights, held, shape, chosen, chosen_optimizer(optimizer), _batch_sharding(x, shape))
+    return _fit_on_devices(
+        x, weights, held, shape, chosen, chosen_optimizer(optimizer), _batch_sharding(x, shape)
+    )
 
 
 def _batch_sharding(x: Array, shape: tuple[int, ...]) -> NamedSharding | None:
@@ -91,7 +95,11 @@ def _fit_on_devices(
 
 
 def _fit(
-    family: Family, optimizer: optax.GradientTransformation, x: Array, weights: Array, held: dict[str, Array]
+    family: Family,
+    optimizer: optax.GradientTransformation,
+    x: Array,
+    weights: Array,
+    held: dict[str, Array],
 ) -> Fit:
     batch, length = x.shape[:-1], x.shape[-1]
     valid = _is_valid(x, weights, held, len(family.parameters) - len(held))
@@ -102,7 +110,9 @@ def _fit(
     x = jnp.where(valid[..., None] & (x > 0) & (x < 1), x, spread)
     weights = jnp.where(valid[..., None], weights, 1)
     held = {name: jnp.where(valid, value, 0.5) for name, value in held.items()}
-    likelihood = PointLikelihood(family, x, 1 - x, weights, parameter_box(family, held, batch, x.dtype, jnp))
+    likelihood = PointLikelihood(
+        family, x, 1 - x, weights, parameter_box(family, held, batch, x.dtype, jnp)
+    )
 
     rows = jax.tree.map(lambda leaf: leaf.reshape(math.prod(batch), leaf.shape[-1]), likelihood)
     found = differentiable_rows(optimizer, rows, valid.ravel())

@@ -26,7 +26,9 @@ def shape_with_dip(least: Array, p0: Array) -> Array:
     offset = (p0 - 0.5) * jnp.sqrt(3 * c / room)
     # γ(1 − γ) = least / room gives the distance to an edge exactly, where ½ + offset would not.
     nearer = quotient(least, room * (0.5 + jnp.abs(offset)))
-    dipping = jnp.where(jnp.abs(offset) < 0.25, 0.5 + offset, jnp.where(p0 < 0.5, nearer, 1 - nearer))
+    dipping = jnp.where(
+        jnp.abs(offset) < 0.25, 0.5 + offset, jnp.where(p0 < 0.5, nearer, 1 - nearer)
+    )
     gamma = jnp.where(c > 1, dipping, quotient(least + 3 * c * p0**2, c + 2))
     return jnp.stack([gamma, (c + 2) / 6], axis=-1)
 
@@ -47,11 +49,6 @@ class Chart(NamedTuple):
         """The (γ, δ) at these coordinates."""
         safe = jnp.where(self.by_dip, coordinates, 0.25)
         return jnp.where(self.by_dip, shape_with_dip(*safe), coordinates)
-
-    def from_shape(self, gradient: Array, hessian: Array) -> tuple[Array, Array]:
-        """The chain rule for derivatives whose last two entries are in γ and δ."""
-        first = jax.jacfwd(self.shape)
-        return _chain(gradient, hessian, first(self.coordinates), jax.jacfwd(first)(self.coordinates))
 
     def from_end_slopes(self, gradient: Array, hessian: Array) -> tuple[Array, Array]:
         """The chain rule for derivatives whose last two entries are in the left and right slope."""

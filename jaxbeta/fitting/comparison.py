@@ -28,7 +28,9 @@ class Comparison:
         """The converged fit with the lowest AIC."""
         candidates = [fit for fit in self.fits.values() if fit.converged]
         if not candidates:
-            raise ValueError("None of the fits converged, so none is best. See the status of each in .fits.")
+            raise ValueError(
+                "None of the fits converged, so none is best. See the status of each in .fits."
+            )
         return min(candidates, key=lambda fit: fit.aic)
 
     @property
@@ -43,7 +45,11 @@ class Comparison:
 
     def summary(self) -> str:
         first = next(iter(self.fits.values()))
-        names = [name for name in (*PARAMETERS, "zero", "one") if any(name in f.params for f in self.fits.values())]
+        names = [
+            name
+            for name in (*PARAMETERS, "zero", "one")
+            if any(name in f.params for f in self.fits.values())
+        ]
         rows = [
             (
                 FAMILIES[fit.family].label,
@@ -56,16 +62,28 @@ class Comparison:
             for fit in self.fits.values()
         ]
         left_out = f" ({counted(first.n_omitted, 'value')} left out)" if first.n_omitted else ""
-        parts = [counted(first.n, "observation") + left_out, table(("family", "log-lik", *names, "AIC", "BIC", "status"), rows)]
+        parts = [
+            counted(first.n, "observation") + left_out,
+            table(("family", "log-lik", *names, "AIC", "BIC", "status"), rows),
+        ]
         if tests := self.tests:
             lines = [
-                (" against ".join(FAMILIES[name].label for name in pair), f"{test.statistic:.2f}", test.df, f"{test.p_value:.2g}")
+                (
+                    " against ".join(FAMILIES[name].label for name in pair),
+                    f"{test.statistic:.2f}",
+                    test.df,
+                    f"{test.p_value:.2g}",
+                )
                 for pair, test in tests.items()
             ]
             parts.append(table(("likelihood-ratio test", "chi2", "df", "p"), lines))
         if any(fit.converged for fit in self.fits.values()):
             parts.append(f"Lowest AIC among converged fits: {FAMILIES[self.best.family].label}")
-        parts += [f"{FAMILIES[name].label}: {fit.status.message}" for name, fit in self.fits.items() if not fit.converged]
+        parts += [
+            f"{FAMILIES[name].label}: {fit.status.message}"
+            for name, fit in self.fits.items()
+            if not fit.converged
+        ]
         return Text("\n\n".join(parts))
 
     def __repr__(self) -> str:
@@ -103,9 +121,13 @@ def compare(
 
     A parameter in ``fixed`` is held in each family that has it.
     """
-    chosen = [family_named(name) for name in ([families] if isinstance(families, str) else families)]
+    chosen = [
+        family_named(name) for name in ([families] if isinstance(families, str) else families)
+    ]
     if not chosen:
-        raise ValueError("families is empty. Name at least one, or leave it out to compare all five.")
+        raise ValueError(
+            "families is empty. Name at least one, or leave it out to compare all five."
+        )
     held = checked_fixed(fixed, max(chosen, key=lambda family: family.degree))
     sample = sample_of(x, weights, bounds, boundary, nan_policy)
     shares_cubic = any(family.jacobian and family.degree > 1 for family in chosen)

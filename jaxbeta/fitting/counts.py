@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxbeta.cubic import Cubic
 from jaxbeta.distributions import marginal
 from jaxbeta.distributions.compound import CompoundBinomial
 from jaxbeta.fitting.inputs import check_enough, checked_rows, column
@@ -35,8 +36,8 @@ class CountLikelihood(IndirectLikelihood):
         successes, failures = self.rows
         return (successes + 0.5) / (successes + failures + 1), self.weights
 
-    def terms(self, parameters: Array, rows: tuple[Array, Array]) -> tuple[Array, Array]:
-        terms = marginal.log_marginal(marginal.Counts(self.law(parameters), *rows))
+    def terms(self, others: Array, cubic: Cubic, rows: tuple[Array, Array]) -> tuple[Array, Array]:
+        terms = marginal.log_marginal(marginal.Counts(self.law(others, cubic), *rows))
         return terms, jnp.zeros_like(terms)
 
 
@@ -54,7 +55,10 @@ class _CountProblem(IndirectProblem):
         rates, generator = successes[used] / trials, np.random.default_rng(0)
         levels, observed = empirical_quantiles(rates, weights)
         sizes = generator.choice(trials, 20_000, p=weights / weights.sum()).astype(int)
-        simulated = generator.binomial(sizes, np.asarray(distribution.icdf(generator.random(len(sizes))))) / sizes
+        simulated = (
+            generator.binomial(sizes, np.asarray(distribution.icdf(generator.random(len(sizes)))))
+            / sizes
+        )
         return Picture(rates, rates, weights, observed, np.quantile(simulated, levels))
 
 
@@ -74,14 +78,21 @@ class CountsFit(Fit):
             raise ValueError(f"q must lie in [0, 1], not be {q!r}.")
         return self._for_each_unit(lambda compound, count: compound.posterior_quantile(count, q))
 
-    def _for_each_unit(self, posterior: Callable[[CompoundBinomial, np.ndarray], Array]) -> np.ndarray:
+    def _for_each_unit(
+        self, posterior: Callable[[CompoundBinomial, np.ndarray], Array]
+    ) -> np.ndarray:
         problem: Any = self._problem
         count = len(problem.trials)
         size = min(padded_length(count, 64), _UNITS_AT_ONCE)
-        successes, trials = (np.pad(a, (0, -count % size)).reshape(-1, size) for a in (problem.successes, problem.trials))
+        successes, trials = (
+            np.pad(a, (0, -count % size)).reshape(-1, size)
+            for a in (problem.successes, problem.trials)
+        )
         with jax.enable_x64(True):
             parts = [
-                np.asarray(posterior(CompoundBinomial(self.distribution, n, validate_args=False), k))
+                np.asarray(
+                    posterior(CompoundBinomial(self.distribution, n, validate_args=False), k)
+                )
                 for k, n in zip(successes, trials, strict=True)
             ]
         return np.concatenate(parts)[:count]
@@ -116,13 +127,19 @@ def fit_counts(
     variance = max(np.average((rates - mean) ** 2, weights=informative), 1e-6 * mean * (1 - mean))
     pairs, counts = tallied([k, n - k], rows.weights, smallest=32, growth=2)
     likelihood = CountLikelihood(chosen, tuple(pairs), counts, logarithmic_box(chosen, held))  # type: ignore[arg-type]
-    problem = _CountProblem(likelihood, Scale(omitted=rows.omitted), mean, variance, successes.copy(), trials.copy())
+    problem = _CountProblem(
+        likelihood, Scale(omitted=rows.omitted), mean, variance, successes.copy(), trials.copy()
+    )
     return solved(problem, chosen, held, optimizer, CountsFit)
 
 
 def _check_counts(successes: np.ndarray, trials: np.ndarray, parameters: int) -> None:
     for name, values in (("successes", successes), ("trials", trials)):
-        faults = {"infinite": np.isinf(values), "negative": values < 0, "fractional": values != np.floor(values)}
+        faults = {
+            "infinite": np.isinf(values),
+            "negative": values < 0,
+            "fractional": values != np.floor(values),
+        }
         for fault, where in faults.items():
             if where.any():
                 raise ValueError(
@@ -140,4 +157,6 @@ def _check_counts(successes: np.ndarray, trials: np.ndarray, parameters: int) ->
             "parameters. Use a smaller family, or fix some."
         )
     if np.all((successes == 0) | (successes == trials)):
-        raise ValueError("Every unit has no successes or no failures, so the likelihood has no maximum.")
+        raise ValueError(
+            "Every unit has no successes or no failures, so the likelihood has no maximum."
+        )

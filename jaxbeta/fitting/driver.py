@@ -58,7 +58,9 @@ def climb(
     allow_dip = is_newton & jnp.all(task.box.lower[-2:] < task.box.upper[-2:])
 
     def step(now: _Progress) -> _Progress:
-        here = likelihood.expand(now.position, Chart.at(now.position[-2:], allow_dip), task.stiffness)
+        here = likelihood.expand(
+            now.position, Chart.at(now.position[-2:], allow_dip), task.stiffness
+        )
         accepted = (now.steps == 0) | (here.value > now.best.value - now.best.noise)
         best = jax.tree.map(stored, select(accepted, here, now.best))
         box, walled = _confine(task.box, best, likelihood)
@@ -71,7 +73,7 @@ def climb(
             change, state = _projected_update(optimizer, now, here, box, likelihood, task.stiffness)
         position = stored(box.clip(now.position + change))
 
-        steps, gain = now.steps + 1, model.gain
+        steps, gain = now.steps + 1, stored(model.gain)
         level = gain < task.tolerance + best.noise
         level_steps = (now.level_steps + 1) * level
         stuck = ~jnp.any(jnp.abs(position - now.position) > 0) | (best.value == -jnp.inf)
@@ -84,11 +86,15 @@ def climb(
         walled |= ~level & (best.least_log_slope < WALL + 1.5) & (best.position[-1] > 0.5)
         kind = jnp.where(walled, WALLED, jnp.where(level, MAXIMUM, UNFINISHED))
         better = ended & (best.value >= task.floor) & (best.value > now.records.value)
-        records = jax.vmap(select, (0, None, 0))(better & (jnp.arange(3) == kind), best, now.records)
+        records = jax.vmap(select, (0, None, 0))(
+            better & (jnp.arange(3) == kind), best, now.records
+        )
 
         index = now.index + ended
         start = task.starts[jnp.minimum(index, len(task.starts) - 1)]
-        following = select(ended, (0, 0, start, optimizer.init(start)), (steps, level_steps, position, state))
+        following = select(
+            ended, (0, 0, start, optimizer.init(start)), (steps, level_steps, position, state)
+        )
         return _Progress(index, *following, best, records)
 
     zero, start = jnp.zeros((), jnp.int32), task.starts[0]

@@ -70,7 +70,9 @@ def _conclude(likelihood: Likelihood, best: Expansion, kind: Array) -> Estimate:
     status = jnp.where(on_edge, Status.BOUNDARY, Status.CONVERGED)
     status = jnp.where((kind == MAXIMUM) & sound, status, Status.MAX_STEPS)
     if can_spike(likelihood.family):
-        status = jnp.where((kind == WALLED) & jnp.isfinite(best.log_likelihood), Status.SPIKE, status)
+        status = jnp.where(
+            (kind == WALLED) & jnp.isfinite(best.log_likelihood), Status.SPIKE, status
+        )
 
     covariance = jnp.where(interior[:, None] & interior, _covariance(best, likelihood, interior), 0)
     parameters = jnp.where(pinched, 0.5, parameters)
@@ -81,7 +83,9 @@ def _covariance(best: Expansion, likelihood: Likelihood, interior: Array) -> Arr
     """The inverse information over the free coordinates; NaN if that is not positive definite."""
     lower, upper = charted(likelihood.box.last(best.size), best).last(2)
     coordinates, others = best.chart.coordinates, best.count - 2
-    free = jnp.where(best.chart.by_dip, (coordinates > lower) & (coordinates < upper), interior[-2:])
+    free = jnp.where(
+        best.chart.by_dip, (coordinates > lower) & (coordinates < upper), interior[-2:]
+    )
     free = jnp.concatenate([interior[:-2], free])
     identity = np.eye(best.count, dtype=coordinates.dtype)
     factor = jnp.linalg.cholesky(jnp.where(free[:, None] & free, best.information, identity))

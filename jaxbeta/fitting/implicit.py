@@ -18,11 +18,15 @@ def differentiable_rows(
     optimizer: optax.GradientTransformation, likelihood: PointLikelihood, valid: Array
 ) -> Estimate:
     """``estimate_rows`` with a full search on the valid rows, and no derivative on the others."""
-    return estimate_rows(likelihood, optimizer, jax.vmap(lambda row: row.start())(likelihood), valid)
+    return estimate_rows(
+        likelihood, optimizer, jax.vmap(lambda row: row.start())(likelihood), valid
+    )
 
 
 @differentiable_rows.defjvp
-def _implicit_jvp(optimizer: optax.GradientTransformation, primals: tuple, tangents: tuple) -> tuple:
+def _implicit_jvp(
+    optimizer: optax.GradientTransformation, primals: tuple, tangents: tuple
+) -> tuple:
     found = differentiable_rows(optimizer, *primals)
     changes = jax.vmap(_changes)(primals[0], tangents[0], found)
     interior, status = (np.zeros(leaf.shape, jax.dtypes.float0) for leaf in found[3:])
@@ -30,7 +34,9 @@ def _implicit_jvp(optimizer: optax.GradientTransformation, primals: tuple, tange
 
 
 @jax.jit
-def _changes(likelihood: PointLikelihood, change: PointLikelihood, found: Estimate) -> tuple[Array, ...]:
+def _changes(
+    likelihood: PointLikelihood, change: PointLikelihood, found: Estimate
+) -> tuple[Array, ...]:
     """The score stays zero in the interior parameters; those on an edge stay there."""
     at, free = found.parameters, found.interior
     covariance = jnp.where(jnp.isfinite(found.covariance), found.covariance, 0)

@@ -15,15 +15,21 @@ NAN_POLICIES = ("raise", "omit")
 def column(values: Any, name: str) -> np.ndarray:
     """Numbers in one dimension, with NaN for every kind of missing value."""
     if isinstance(values, jax.core.Tracer):
-        raise TypeError(f"{name} is traced, so it cannot be checked. Use fit_batch under jit, grad or vmap.")
+        raise TypeError(
+            f"{name} is traced, so it cannot be checked. Use fit_batch under jit, grad or vmap."
+        )
     try:
         array = np.asarray(values)
     except ValueError:
-        raise ValueError(f"{name} holds rows of different lengths. Use fit_many for several data sets.") from None
+        raise ValueError(
+            f"{name} holds rows of different lengths. Use fit_many for several data sets."
+        ) from None
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim == 0:
-        raise ValueError(f"{name} must be a list, array or column of numbers, not a single {type(values).__name__}.")
+        raise ValueError(
+            f"{name} must be a list, array or column of numbers, not a single {type(values).__name__}."
+        )
     if array.ndim > 1:
         raise ValueError(
             f"{name} must be one-dimensional, but has shape {array.shape}. Choose one column, or use "
@@ -34,7 +40,9 @@ def column(values: Any, name: str) -> np.ndarray:
     elif array.dtype.kind in "cmM":
         raise ValueError(f"{name} must hold real numbers, but has type {array.dtype}.")
     array = array.astype(float, copy=False)
-    return np.where(np.ma.getmaskarray(values).ravel(), np.nan, array) if np.ma.isMA(values) else array
+    return (
+        np.where(np.ma.getmaskarray(values).ravel(), np.nan, array) if np.ma.isMA(values) else array
+    )
 
 
 def _number(value: Any, name: str) -> float:
@@ -68,8 +76,14 @@ def checked_rows(columns: dict[str, np.ndarray], weights: Any, nan_policy: str) 
         if len(values) != length:
             raise ValueError(f"{name} has length {len(values)}, but {first} has length {length}.")
     if np.any(weights < 0) or np.any(np.isinf(weights)):
-        kind, count = ("negative", np.sum(weights < 0)) if np.any(weights < 0) else ("infinite", np.isinf(weights).sum())
-        raise ValueError(f"weights has {counted(count, kind + ' value')}. They are frequencies: finite, and 0 or more.")
+        kind, count = (
+            ("negative", np.sum(weights < 0))
+            if np.any(weights < 0)
+            else ("infinite", np.isinf(weights).sum())
+        )
+        raise ValueError(
+            f"weights has {counted(count, kind + ' value')}. They are frequencies: finite, and 0 or more."
+        )
 
     missing = np.zeros(length, bool)
     for name, values in columns.items():
@@ -82,18 +96,26 @@ def checked_rows(columns: dict[str, np.ndarray], weights: Any, nan_policy: str) 
         missing |= gaps
     kept = ~missing & (weights != 0)
     if not kept.any():
-        raise ValueError(f"Nothing is left to fit: every value of {first} is missing or has zero weight.")
+        raise ValueError(
+            f"Nothing is left to fit: every value of {first} is missing or has zero weight."
+        )
     *values_kept, weights = (values if kept.all() else values[kept] for values in columns.values())
     return Rows(values_kept, weights, kept, int(missing.sum()))
 
 
 def check_range(values: np.ndarray, name: str, low: float, high: float) -> None:
     if np.isinf(values).any():
-        raise ValueError(f"{name} has {counted(np.isinf(values).sum(), 'infinite value')}. Correct or remove them.")
+        raise ValueError(
+            f"{name} has {counted(np.isinf(values).sum(), 'infinite value')}. Correct or remove them."
+        )
     outside = np.sum((values < low) | (values > high))
     if outside:
         percentages = (low, high) == (0, 1) and values.min() >= 0 and values.max() <= 100
-        advice = "If these are percentages, pass bounds=(0, 100)" if percentages else "Pass bounds=(low, high) to suit"
+        advice = (
+            "If these are percentages, pass bounds=(0, 100)"
+            if percentages
+            else "Pass bounds=(low, high) to suit"
+        )
         raise ValueError(
             f"{name} has {counted(outside, 'value')} outside the range [{low:g}, {high:g}]: it runs "
             f"from {values.min():.10g} to {values.max():.10g}. {advice}."
@@ -136,7 +158,9 @@ class Sample(NamedTuple):
         check_enough(self.weights[inside], parameters, self.name)
         if np.ptp(self.x[inside]) == 0:
             where = " inside the bounds" if self.inflated else ""
-            raise ValueError(f"{self.name} is constant: all its values{where} are equal, so it has no spread to fit.")
+            raise ValueError(
+                f"{self.name} is constant: all its values{where} are equal, so it has no spread to fit."
+            )
 
 
 def checked_sample(rows: Rows, name: str, bounds: Any, boundary: str) -> Sample:
@@ -148,7 +172,9 @@ def checked_sample(rows: Rows, name: str, bounds: Any, boundary: str) -> Sample:
     x, rest = (values - low) / (high - low), (high - values) / (high - low)
     # XLA reads a subnormal number as 0.
     if np.any((np.minimum(x, rest) < np.finfo(float).tiny) & (values > low) & (values < high)):
-        raise ValueError(f"{name} has values within 2e-308 of a bound. Round them to it, and choose a boundary policy.")
+        raise ValueError(
+            f"{name} has values within 2e-308 of a bound. Round them to it, and choose a boundary policy."
+        )
     at_end = (x == 0) | (rest == 0)
     if at_end.any() and boundary == "raise":
         raise ValueError(
@@ -160,10 +186,17 @@ def checked_sample(rows: Rows, name: str, bounds: Any, boundary: str) -> Sample:
     if at_end.any() and boundary == "squeeze":
         n = weights.sum()
         if n <= 1:
-            raise ValueError(f'boundary="squeeze" takes the sum of the weights as the sample size, but it is {n:g}.')
+            raise ValueError(
+                f'boundary="squeeze" takes the sum of the weights as the sample size, but it is {n:g}.'
+            )
         x, rest = (x * (n - 1) + 0.5) / n, (rest * (n - 1) + 0.5) / n
     if at_end.any() and boundary == "drop":
         kept = kept.copy()
         kept[kept] = ~at_end
-        x, rest, weights, omitted = x[~at_end], rest[~at_end], weights[~at_end], omitted + int(at_end.sum())
+        x, rest, weights, omitted = (
+            x[~at_end],
+            rest[~at_end],
+            weights[~at_end],
+            omitted + int(at_end.sum()),
+        )
     return Sample(x, rest, weights, kept, omitted, (low, high), boundary == "inflate", name)

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxbeta.cubic import Cubic
 from jaxbeta.densities import log_density
 from jaxbeta.distributions.tails import tail
 from jaxbeta.fitting.inputs import check_enough, check_range, checked_rows, column
@@ -21,6 +22,7 @@ from jaxbeta.fitting.single import solved
 from jaxbeta.law import family_named
 from jaxbeta.messages import counted
 from jaxbeta.special.elementary import log, log1mexp
+from jaxbeta.special.fusion import stored
 from jaxbeta.special.point import Point
 
 # Below this share of its distance from the nearer end, an interval's probability is more exact as
@@ -36,20 +38,22 @@ class IntervalLikelihood(IndirectLikelihood):
     def landmarks(self) -> tuple[Array, Array]:
         return (self.rows[0] + self.rows[1]) / 2, self.weights
 
-    def terms(self, parameters: Array, rows: tuple[Array, Array]) -> tuple[Array, Array]:
-        law, (lower, upper) = self.law(parameters), rows
+    def terms(self, others: Array, cubic: Cubic, rows: tuple[Array, Array]) -> tuple[Array, Array]:
+        law, (lower, upper) = self.law(others, cubic), rows
         exact = lower == upper
         point, slope = law.pull(Point.of(jnp.where(exact, lower, 0.37)))
 
         ends = jnp.stack([jnp.where(exact, 0, lower), jnp.where(exact, 1, upper)])
         found = tail(law, ends, 1 - ends)
-        below, above = found.log_lower(), found.mirrored().log_lower()
+        below, above = stored(found.log_lower()), stored(found.mirrored().log_lower())
         # The difference is taken between the smaller tails.
         from_above = below[0] > above[1]
         larger, smaller = jnp.where(from_above, above, below[::-1])
         empty = smaller == -jnp.inf
         between = larger + jnp.where(empty, 0, log1mexp(jnp.where(empty, -1, smaller - larger)))
-        return jnp.where(exact, log_density(law, point, slope), between), jnp.where(exact, log(slope), 0)
+        return jnp.where(exact, log_density(law, point, slope), between), jnp.where(
+            exact, log(slope), 0
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -63,7 +67,9 @@ class _IntervalProblem(IndirectProblem):
         parts = max(1, 4096 // np.count_nonzero(weights))
         within = start + (stop - start) * (np.arange(parts)[:, None] + 0.5) / parts
         levels, placed = empirical_quantiles(within.ravel(), np.tile(weights / parts, parts))
-        return Picture(lower, upper, weights, *np.asarray(distribution.icdf(np.stack([placed, levels]))))
+        return Picture(
+            lower, upper, weights, *np.asarray(distribution.icdf(np.stack([placed, levels])))
+        )
 
 
 def fit_intervals(
@@ -85,15 +91,22 @@ def fit_intervals(
     """
     chosen, (low, high) = family_named(family), checked_bounds(bounds)
     held = checked_fixed(fixed, chosen)
-    rows = checked_rows({"lower": column(lower, "lower"), "upper": column(upper, "upper")}, weights, nan_policy)
-    lower, upper = np.where(rows.columns[0] == -np.inf, low, rows.columns[0]), np.where(rows.columns[1] == np.inf, high, rows.columns[1])
+    rows = checked_rows(
+        {"lower": column(lower, "lower"), "upper": column(upper, "upper")}, weights, nan_policy
+    )
+    lower, upper = (
+        np.where(rows.columns[0] == -np.inf, low, rows.columns[0]),
+        np.where(rows.columns[1] == np.inf, high, rows.columns[1]),
+    )
     _check_intervals(lower, upper, low, high)
     check_enough(rows.weights, len(chosen.parameters) - len(held), "The data set")
 
     widths = upper - lower
     narrow = widths <= _NARROW * np.minimum(lower - low, high - upper)
     constant = rows.weights[narrow] @ np.log(np.where(widths > 0, widths, 1)[narrow] / (high - low))
-    ends = [(np.where(narrow, lower + widths / 2, end) - low) / (high - low) for end in (lower, upper)]
+    ends = [
+        (np.where(narrow, lower + widths / 2, end) - low) / (high - low) for end in (lower, upper)
+    ]
     ends, counts = tallied(ends, rows.weights, smallest=64)
     _check_identified(ends, counts, len(chosen.parameters) - len(held))
 

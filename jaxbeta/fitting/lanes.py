@@ -26,7 +26,11 @@ def alone(function: Callable, *rows: Any, effort: Array | None = None) -> Any:
 def in_lanes(function: Callable, *rows: Any, effort: Array | None = None) -> Any:
     """The ``RowMap`` for arrays from ``into_lanes``."""
     lanes, turns = jax.tree.leaves(rows)[0].shape[:2]
-    order = jnp.broadcast_to(jnp.arange(turns), (lanes, turns)) if effort is None else jnp.argsort(effort)
+    order = (
+        jnp.broadcast_to(jnp.arange(turns), (lanes, turns))
+        if effort is None
+        else jnp.argsort(effort)
+    )
 
     def take(tree: Any, index: Array) -> Any:
         return jax.tree.map(lambda leaf: leaf[index], tree)

@@ -45,9 +45,16 @@ def lattice(family: Family, values: Array, weights: Array) -> Array:
     means = _bin_means(values, weights)
     # Between the bin means the dip moves evenly, and so visits the gaps between tied values.
     ranks = np.concatenate(
-        [np.linspace(0.5 / n, _BINS + 1 - 0.5 / n, BLOCK * n + 2)[1:-1] if n > 1 else np.arange(1, _BINS + 1) for _, n in _DIP_TRACKS]
+        [
+            np.linspace(0.5 / n, _BINS + 1 - 0.5 / n, BLOCK * n + 2)[1:-1]
+            if n > 1
+            else np.arange(1, _BINS + 1)
+            for _, n in _DIP_TRACKS
+        ]
     )
-    shares = np.maximum(1 - np.abs(ranks[:, None] - np.arange(1, _BINS + 2)), 0).astype(values.dtype)
+    shares = np.maximum(1 - np.abs(ranks[:, None] - np.arange(1, _BINS + 2)), 0).astype(
+        values.dtype
+    )
     x0 = jnp.sum(shares[:, :-1] * means, axis=1) + shares[:, -1]
     depths = np.repeat([depth for depth, _ in _DIP_TRACKS], _LENGTHS[len(_FIXED) :])
     least = 3 * jnp.cbrt(jnp.var(means)) * depths.astype(values.dtype)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbeta.cubic import Cubic
 from jaxbeta.fitting.chart import Chart
 from jaxbeta.law import Family
 from jaxbeta.special.fusion import stored
@@ -61,7 +62,17 @@ class Expansion:
         hessian: Array,
     ) -> "Expansion":
         value = jnp.where(jnp.isfinite(value + jnp.sum(hessian)), value, -jnp.inf)
-        parts = (value, log_likelihood, noise, least_log_slope, *chart, parameters, information, gradient, hessian)
+        parts = (
+            value,
+            log_likelihood,
+            noise,
+            least_log_slope,
+            *chart,
+            parameters,
+            information,
+            gradient,
+            hessian,
+        )
         packed = jnp.concatenate([jnp.ravel(part) for part in parts])
         return cls(stored(packed), gradient.size, parameters.size)
 
@@ -75,7 +86,9 @@ class Expansion:
     def voided(self, condition: Array) -> "Expansion":
         """The same, but with a value of −inf where the condition holds."""
         is_value = jnp.arange(self.packed.shape[-1]) == 0
-        return dataclasses.replace(self, packed=jnp.where(condition[..., None] & is_value, -jnp.inf, self.packed))
+        return dataclasses.replace(
+            self, packed=jnp.where(condition[..., None] & is_value, -jnp.inf, self.packed)
+        )
 
     @property
     def value(self) -> Array:
@@ -159,9 +172,9 @@ class Likelihood(Protocol):
     def expand(self, position: Array, chart: Chart, stiffness: Array) -> Expansion: ...
 
 
-def wall_depth(log_slope: Array, delta: Array) -> Array:
+def wall_depth(log_slope: Array, cubic: Cubic) -> Array:
     """How far an observation has gone into spike territory. The wall is half its square."""
-    return jnp.where((delta > 0.5) & (log_slope < WALL), WALL - log_slope, 0)
+    return jnp.where(cubic.dips & (log_slope < WALL), WALL - log_slope, 0)
 
 
 def can_spike(family: Family) -> bool:

@@ -61,7 +61,9 @@ def fit_many(
     errors: dict[Hashable, str] = {}
     waiting: dict[int, dict[Hashable, Problem]] = defaultdict(dict)
     batched: set[int] = set()
-    total = len(datasets) if isinstance(datasets, Sized) and not hasattr(datasets, "columns") else None
+    total = (
+        len(datasets) if isinstance(datasets, Sized) and not hasattr(datasets, "columns") else None
+    )
 
     with tqdm(total=total, unit="fit", disable=not progress) as bar:
 
@@ -72,7 +74,9 @@ def fit_many(
             found = _solve(list(problems.values()), transformation, width in batched)
             for (key, problem), one in zip(problems.items(), found, strict=True):
                 # The data are let go, or memory would grow with every data set.
-                fits[key] = dataclasses.replace(Fit._of_problem(chosen, problem, one, held), _problem=None)
+                fits[key] = dataclasses.replace(
+                    Fit._of_problem(chosen, problem, one, held), _problem=None
+                )
             bar.update(len(problems))
 
         for key, values in _keyed(datasets):
@@ -82,7 +86,13 @@ def fit_many(
                 raise ValueError(f"weights has nothing for the data set {key!r}.")
             fits[key] = None
             try:
-                sample = sample_of(values, None if weights_of is None else weights_of[key], bounds, boundary, nan_policy)
+                sample = sample_of(
+                    values,
+                    None if weights_of is None else weights_of[key],
+                    bounds,
+                    boundary,
+                    nan_policy,
+                )
                 problem = point_problem(sample, chosen, held, smallest=_SHORTEST)
             except ValueError as error:
                 fits[key], errors[key] = _invalid(chosen, held, boundary == "inflate"), str(error)
@@ -99,7 +109,9 @@ def fit_many(
         raise ValueError("datasets is empty, so there is nothing to fit.")
     found = FitTable(fits, errors)
     if not found.converged.all():
-        warn(f"{np.sum(~found.converged)} of {len(found)} fits did not converge. See .status and .errors.")
+        warn(
+            f"{np.sum(~found.converged)} of {len(found)} fits did not converge. See .status and .errors."
+        )
     return found
 
 
@@ -110,16 +122,26 @@ def _keyed(datasets: Any) -> Iterator[tuple[Hashable, Any]]:
         return iter(datasets)
     if hasattr(datasets, "columns"):
         return ((name, datasets[name]) for name in datasets.columns)
-    pairs = datasets.items() if hasattr(datasets, "items") else enumerate(datasets) if isinstance(datasets, Iterable) else None
+    pairs = (
+        datasets.items()
+        if hasattr(datasets, "items")
+        else enumerate(datasets)
+        if isinstance(datasets, Iterable)
+        else None
+    )
     if pairs is None or isinstance(datasets, str):
-        raise TypeError(f"Give a list, mapping or group-by of data sets, not {type(datasets).__name__}.")
+        raise TypeError(
+            f"Give a list, mapping or group-by of data sets, not {type(datasets).__name__}."
+        )
     return _refusing_numbers(pairs)
 
 
 def _refusing_numbers(pairs: Iterable[tuple[Hashable, Any]]) -> Iterator[tuple[Hashable, Any]]:
     for index, (key, values) in enumerate(pairs):
         if index == 0 and getattr(values, "ndim", 0 if isinstance(values, int | float) else 1) == 0:
-            raise ValueError("fit_many needs several data sets, but was given plain numbers. Use fit for one.")
+            raise ValueError(
+                "fit_many needs several data sets, but was given plain numbers. Use fit for one."
+            )
         yield key, values
 
 
@@ -127,15 +149,21 @@ def _chunk_rows(width: int) -> int:
     return max(1, min(_CHUNK_ROWS, _CHUNK_TERMS // width))
 
 
-def _solve(problems: list[Problem], optimizer: optax.GradientTransformation, batched: bool) -> list[Estimate]:
+def _solve(
+    problems: list[Problem], optimizer: optax.GradientTransformation, batched: bool
+) -> list[Estimate]:
     """Fits of one width. Too few to repay compiling a batch go through the code for one."""
     if not batched:
         return [_widened(problem).solve(optimizer) for problem in problems]
     size = _chunk_rows(problems[0].likelihood.width)
     padded = problems + problems[:1] * (size - len(problems))
-    rows = jax.tree.map(lambda *leaves: np.stack(leaves), *((p.likelihood, p.start()) for p in padded))
+    rows = jax.tree.map(
+        lambda *leaves: np.stack(leaves), *((p.likelihood, p.start()) for p in padded)
+    )
     with jax.enable_x64(True):
-        found = jax.device_get(estimate_rows(rows[0], optimizer, rows[1], np.arange(size) < len(problems)))
+        found = jax.device_get(
+            estimate_rows(rows[0], optimizer, rows[1], np.arange(size) < len(problems))
+        )
     return [Estimate(*row) for row in zip(*found, strict=True)][: len(problems)]
 
 
@@ -144,10 +172,17 @@ def _widened(problem: Problem) -> Problem:
     likelihood = problem.likelihood
     padding = (0, max(0, 2**10 - likelihood.width))
     x, rest = (np.pad(values, padding, mode="edge") for values in (likelihood.x, likelihood.rest))
-    return Problem(dataclasses.replace(likelihood, x=x, rest=rest, weights=np.pad(likelihood.weights, padding)), problem.scale)
+    return Problem(
+        dataclasses.replace(
+            likelihood, x=x, rest=rest, weights=np.pad(likelihood.weights, padding)
+        ),
+        problem.scale,
+    )
 
 
 def _invalid(family: Family, fixed: dict[str, float], inflated: bool) -> Fit:
     unknown = dict.fromkeys(family.parameters + (MASSES if inflated else ()), np.nan)
     cov = np.full((len(unknown),) * 2, np.nan)
-    return Fit(unknown, unknown, cov, np.nan, np.nan, Status.INVALID_DATA, family.name, tuple(fixed))
+    return Fit(
+        unknown, unknown, cov, np.nan, np.nan, Status.INVALID_DATA, family.name, tuple(fixed)
+    )

@@ -17,10 +17,14 @@ SMALLEST_SHAPE = 1e-6
 
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"Unknown {name} {value!r}. Choose one of {', '.join(map(repr, choices))}.")
+        raise ValueError(
+            f"Unknown {name} {value!r}. Choose one of {', '.join(map(repr, choices))}."
+        )
 
 
-def chosen_optimizer(optimizer: optax.GradientTransformation | None) -> optax.GradientTransformation:
+def chosen_optimizer(
+    optimizer: optax.GradientTransformation | None,
+) -> optax.GradientTransformation:
     if optimizer is None:
         return NEWTON
     if not isinstance(optimizer, optax.GradientTransformation):
@@ -36,7 +40,9 @@ def checked_bounds(bounds: Any) -> tuple[float, float]:
     except (TypeError, ValueError):
         low = high = math.nan
     if not -math.inf < low < high < math.inf:
-        raise ValueError(f"bounds must be two finite numbers (low, high) with low < high, not {bounds!r}.")
+        raise ValueError(
+            f"bounds must be two finite numbers (low, high) with low < high, not {bounds!r}."
+        )
     return low, high
 
 
@@ -50,7 +56,9 @@ def check_fixed_names(fixed: Mapping[str, Any], family: Family) -> None:
 
 def checked_fixed(fixed: Mapping[str, float] | None, family: Family) -> dict[str, float]:
     if not isinstance(fixed, Mapping | None):
-        raise TypeError(f"fixed must map names to values, as in {{'gamma': 0.5}}, not be {fixed!r}.")
+        raise TypeError(
+            f"fixed must map names to values, as in {{'gamma': 0.5}}, not be {fixed!r}."
+        )
     check_fixed_names(fixed or {}, family)
     values = {name: float(value) for name, value in (fixed or {}).items()}
     for name, value in values.items():
@@ -69,10 +77,14 @@ def parameter_box(
     xp: ModuleType = np,
 ) -> Box:
     """Bounds on (α, β, γ, δ), which hold the fixed parameters and those that the family lacks."""
-    held = dict(zip(PARAMETERS[family.degree + 1 :], IDENTITY[family.degree - 1 :], strict=True)) | dict(fixed)
+    held = dict(
+        zip(PARAMETERS[family.degree + 1 :], IDENTITY[family.degree - 1 :], strict=True)
+    ) | dict(fixed)
 
     def side(*defaults: float) -> Any:
-        values = (held.get(name, default) for name, default in zip(PARAMETERS, defaults, strict=True))
+        values = (
+            held.get(name, default) for name, default in zip(PARAMETERS, defaults, strict=True)
+        )
         return xp.stack([xp.broadcast_to(xp.asarray(value, dtype), batch) for value in values], -1)
 
     return Box(side(SMALLEST_SHAPE, SMALLEST_SHAPE, 0, 0), side(np.inf, np.inf, 1, 1))

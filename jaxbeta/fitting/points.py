@@ -32,7 +32,6 @@ class _Profile(NamedTuple):
     """One pass over the data at a given map. Values are per unit of weight."""
 
     law: Law
-    cubic: Cubic
     point: Point
     slope: Array
     depth: Array  # into the wall
@@ -66,11 +65,11 @@ class PointLikelihood:
 
     def objective(self, parameters: Array, stiffness: Array | float) -> Array:
         """The objective as a plain sum, for automatic differentiation."""
-        law = Law(self.family, *parameters)
+        law = self.family.law(*parameters)
         point, slope = law.pull(Point.of(self.x, self.rest))
         terms = log_density(law, point, slope)
         if can_spike(self.family):
-            terms -= stiffness / 2 * wall_depth(log(slope), law.delta) ** 2
+            terms -= stiffness / 2 * wall_depth(log(slope), law.cubic) ** 2
         return jnp.sum(self.weights * terms)
 
     def screen(self, shape: Array, parameters: Array, stiffness: Array) -> tuple[Array, Array]:
@@ -89,7 +88,6 @@ class PointLikelihood:
     def profile(self, shape: Array, tolerance: float) -> _Profile:
         """The best α and β at this (γ, δ), to a relative error of about tolerance²."""
         cubic = Cubic.of(*shape)
-        cubic = cubic._replace(left=stored(cubic.left), right=stored(cubic.right))
         x = Point.of(self.x, self.rest)
         point, slope = cubic.pull(x) if self.family.degree > 1 else (x, self.x)
         slope = stored(jnp.where(self.weights > 0, slope, 1))
@@ -98,15 +96,17 @@ class PointLikelihood:
         if self._has_jacobian:
             terms.append(stored(log(slope)))
         if can_spike(self.family):
-            depth = wall_depth(terms[2], shape[1])
+            depth = wall_depth(terms[2], cubic)
             terms.append(depth**2 / 2)
         means = self._means(terms)
         log_p, log_q, log_slope, wall = (*means, 0, 0)[:4]
         tilt = None if self.family.jacobian else cubic
         alpha, beta = best_shapes(means[:2], tilt, self.box, tolerance)
-        value = (alpha - 1) * log_p + (beta - 1) * log_q - log_slope - log_normaliser(alpha, beta, tilt)
-        law = Law(self.family, alpha, beta, *shape)
-        return _Profile(law, cubic, point, slope, depth, means[:2], stored(value), wall)
+        value = (
+            (alpha - 1) * log_p + (beta - 1) * log_q - log_slope - log_normaliser(alpha, beta, tilt)
+        )
+        law = Law(self.family, alpha, beta, cubic)
+        return _Profile(law, point, slope, depth, means[:2], stored(value), wall)
 
     def expand(self, position: Array, chart: Chart, stiffness: Array) -> Expansion:
         total, eps = jnp.sum(self.weights), jnp.finfo(self.x.dtype).eps
@@ -131,12 +131,15 @@ class PointLikelihood:
     def _derivatives(self, profile: _Profile, stiffness: Array) -> tuple[Array, Array]:
         """The gradient and Hessian, per unit of weight, in α, β and the map's two end slopes."""
         law = profile.law
-        tilt = None if self.family.jacobian else profile.cubic
+        tilt = None if self.family.jacobian else law.cubic
         first, second = normaliser_derivatives(law.alpha, law.beta, tilt)
         entries = [*first, *(second[i][j] for i, j in _PAIRS)]
         sums = jnp.zeros(9, self.x.dtype)
         if self.family.degree > 1:
-            (p, q, _), change = profile.point, _Sensitivity.of(profile.cubic, profile.point, profile.slope)
+            (p, q, _), change = (
+                profile.point,
+                _Sensitivity.of(law.cubic, profile.point, profile.slope),
+            )
             score = (law.alpha - 1) * q - (law.beta - 1) * p
             curvature = (law.alpha + law.beta - 2) * p * q
             slopes = [score * t for t in change.logit]
@@ -145,10 +148,15 @@ class PointLikelihood:
                 for i, j in _SLOPE_PAIRS
             ]
             if self._has_jacobian:
-                pull, push = 1 - stiffness * profile.depth, jnp.where(profile.depth > 0, stiffness, 0)
+                pull, push = (
+                    1 - stiffness * profile.depth,
+                    jnp.where(profile.depth > 0, stiffness, 0),
+                )
                 slopes = [slopes[i] - pull * change.log_slope[i] for i in range(2)]
                 bends = [
-                    bends[i + j] - pull * change.log_slope2[i + j] - push * change.log_slope[i] * change.log_slope[j]
+                    bends[i + j]
+                    - pull * change.log_slope2[i + j]
+                    - push * change.log_slope[i] * change.log_slope[j]
                     for i, j in _SLOPE_PAIRS
                 ]
             mixed = [weight * t for weight in (q, -p) for t in change.logit]

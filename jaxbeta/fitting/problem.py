@@ -26,14 +26,20 @@ def padded_length(length: int, smallest: int, growth: int = 4) -> int:
     return -(-length // step) * step
 
 
-def tallied(columns: list[np.ndarray], weights: np.ndarray, smallest: int, growth: int = 4) -> tuple[list[np.ndarray], np.ndarray]:
+def tallied(
+    columns: list[np.ndarray], weights: np.ndarray, smallest: int, growth: int = 4
+) -> tuple[list[np.ndarray], np.ndarray]:
     """The distinct rows in order, with summed weights, padded with copies that have no weight."""
     order = np.argsort(columns[0]) if len(columns) == 1 else np.lexsort(columns[::-1])
     columns = [values[order] for values in columns]
-    firsts = np.flatnonzero(np.any([np.diff(values, prepend=np.nan) != 0 for values in columns], axis=0))
+    firsts = np.flatnonzero(
+        np.any([np.diff(values, prepend=np.nan) != 0 for values in columns], axis=0)
+    )
     padding = padded_length(len(firsts), smallest, growth) - len(firsts)
     rows = np.append(firsts, np.zeros(padding, int))
-    return [values[rows] for values in columns], np.append(np.add.reduceat(weights[order], firsts), np.zeros(padding))
+    return [values[rows] for values in columns], np.append(
+        np.add.reduceat(weights[order], firsts), np.zeros(padding)
+    )
 
 
 class Scale(NamedTuple):
@@ -46,7 +52,11 @@ class Scale(NamedTuple):
 
     def distribution(self, unit: Distribution, params: dict[str, Any]) -> Distribution:
         scaled = unit if self.bounds == (0, 1) else Rescaled(unit, *self.bounds)
-        return scaled if self.masses is None else ZeroOneInflated(scaled, params["zero"], params["one"])
+        return (
+            scaled
+            if self.masses is None
+            else ZeroOneInflated(scaled, params["zero"], params["one"])
+        )
 
     def extend(
         self, params: dict[str, float], cov: np.ndarray, log_likelihood: float, inside: float
@@ -108,14 +118,22 @@ class Problem:
     def picture(self, distribution: Any) -> Picture:
         low, high = self.scale.bounds
         used = self.likelihood.weights > 0
-        values, weights = low + (high - low) * self.likelihood.x[used], self.likelihood.weights[used]
+        values, weights = (
+            low + (high - low) * self.likelihood.x[used],
+            self.likelihood.weights[used],
+        )
         zeros, ones = self.scale.masses or (0, 0)
-        levels, observed = empirical_quantiles(np.r_[low, values, high], np.r_[zeros, weights, ones])
+        levels, observed = empirical_quantiles(
+            np.r_[low, values, high], np.r_[zeros, weights, ones]
+        )
         return Picture(values, values, weights, observed, np.asarray(distribution.icdf(levels)))
 
 
 def solve(
-    likelihood: Likelihood, optimizer: optax.GradientTransformation, start: np.ndarray, explores: bool
+    likelihood: Likelihood,
+    optimizer: optax.GradientTransformation,
+    start: np.ndarray,
+    explores: bool,
 ) -> Estimate:
     with jax.enable_x64(True):
         return jax.device_get(estimate(likelihood, optimizer, start, np.bool_(explores)))

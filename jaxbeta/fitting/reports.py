@@ -62,7 +62,11 @@ def notes(fit: Any, fixed: tuple[str, ...] = ()) -> list[str]:
             return "it has no effect when delta is on the boundary"
         return "the likelihood is flat in some direction"
 
-    missing = [f"{name} has no standard error: {reason(name)}." for name, error in fit.stderr.items() if math.isnan(error)]
+    missing = [
+        f"{name} has no standard error: {reason(name)}."
+        for name, error in fit.stderr.items()
+        if math.isnan(error)
+    ]
     return ["\n".join([f"{status}: {status.message}", *missing])]
 
 

@@ -59,17 +59,23 @@ class Fit(Criteria):
                 object.__setattr__(self, name, {key: values[key] for key in order if key in values})
 
     @classmethod
-    def _of_batch(cls, family: Family, found: Estimate, n: jax.Array, fixed: tuple[str, ...]) -> "Fit":
+    def _of_batch(
+        cls, family: Family, found: Estimate, n: jax.Array, fixed: tuple[str, ...]
+    ) -> "Fit":
         size = len(family.parameters)
         cov = found.reported_covariance()[..., :size, :size]
         params = {name: found.parameters[..., i] for i, name in enumerate(family.parameters)}
         exists = ~jnp.isnan(cov)
-        roots = jnp.where(exists, jnp.sqrt(jnp.abs(jnp.where(exists & np.eye(size, dtype=bool), cov, 1))), jnp.nan)
+        roots = jnp.where(
+            exists, jnp.sqrt(jnp.abs(jnp.where(exists & np.eye(size, dtype=bool), cov, 1))), jnp.nan
+        )
         stderr = {name: roots[..., i, i] for i, name in enumerate(family.parameters)}
         return cls(params, stderr, cov, found.log_likelihood, n, found.status, family.name, fixed)
 
     @classmethod
-    def _of_problem(cls, family: Family, problem: Problem, found: Estimate, fixed: dict[str, float]) -> Self:
+    def _of_problem(
+        cls, family: Family, problem: Problem, found: Estimate, fixed: dict[str, float]
+    ) -> Self:
         size = len(family.parameters)
         values, rates = problem.natural(found.parameters)
         params, cov, log_likelihood, n = problem.scale.extend(
@@ -80,7 +86,18 @@ class Fit(Criteria):
         )
         stderr = dict(zip(params, np.sqrt(np.diag(cov)).tolist(), strict=True))
         status = Status(int(found.status))
-        return cls(params, stderr, cov, log_likelihood, n, status, family.name, tuple(fixed), problem.scale, problem)
+        return cls(
+            params,
+            stderr,
+            cov,
+            log_likelihood,
+            n,
+            status,
+            family.name,
+            tuple(fixed),
+            problem.scale,
+            problem,
+        )
 
     @property
     def n_parameters(self) -> int:
@@ -120,20 +137,31 @@ class Fit(Criteria):
         and "one"), where the model has them. Rename them by keyword, as in ``alpha="a"``.
         """
         if np.ndim(self.status) or self.status == Status.INVALID_DATA:
-            raise ValueError("Chains can start from one fit to valid data, not from a batch or a failure.")
-        values = {name: float(v) if name in ("alpha", "beta") else min(max(float(v), 0.01), 0.99) for name, v in self.params.items()}
+            raise ValueError(
+                "Chains can start from one fit to valid data, not from a batch or a failure."
+            )
+        values = {
+            name: float(v) if name in ("alpha", "beta") else min(max(float(v), 0.01), 0.99)
+            for name, v in self.params.items()
+        }
         unit = CLASSES[self.family](*(values[name] for name in FAMILIES[self.family].parameters))
         values |= {"mean": float(unit.mean), "concentration": values["alpha"] + values["beta"]}
         if unknown := sorted(set(sites) - set(values)):
-            raise ValueError(f"This fit has no {', '.join(unknown)}. It can set {', '.join(values)}.")
-        return init_to_value(values={sites.get(name, name): value for name, value in values.items()})
+            raise ValueError(
+                f"This fit has no {', '.join(unknown)}. It can set {', '.join(values)}."
+            )
+        return init_to_value(
+            values={sites.get(name, name): value for name, value in values.items()}
+        )
 
     def summary(self) -> str:
         """The estimates as text, with the reason for any standard error that is missing."""
         label = FAMILIES[self.family].label
         if np.ndim(self.status):
             return batch_summary(label, np.asarray(self.status))
-        rows = [(name, float(value), float(self.stderr[name])) for name, value in self.params.items()]
+        rows = [
+            (name, float(value), float(self.stderr[name])) for name, value in self.params.items()
+        ]
         lines = [
             self._headline(f"{label} fit", self._scale),
             table(("", "estimate", "std. error"), rows),

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbeta.cubic import Cubic
 from jaxbeta.distributions.quadrature import Nodes
 from jaxbeta.fitting.chart import Chart
 from jaxbeta.fitting.likelihood import Box, Expansion, can_spike, wall_depth
@@ -16,6 +17,7 @@ from jaxbeta.fitting.options import parameter_box
 from jaxbeta.fitting.points import PointLikelihood
 from jaxbeta.fitting.problem import Problem
 from jaxbeta.law import IDENTITY, Family, Law
+from jaxbeta.special.fusion import stored
 from jaxbeta.special.trees import Tree
 
 _BLOCK_TERMS = 2**14
@@ -42,26 +44,44 @@ class RowwiseLikelihood:
     def width(self) -> int:
         return self.weights.shape[-1] * self.terms_per_row
 
-    def terms(self, parameters: Any, rows: Any) -> tuple[Array, Array]:
-        """Each row's log-likelihood, and its log J if it is an exact observation, or else 0."""
+    def terms(self, others: Any, cubic: Cubic, rows: Any) -> tuple[Array, Array]:
+        """Each row's log-likelihood, and its log J if it is an exact observation, or else 0.
+
+        ``others`` are the parameters other than γ and δ.
+        """
         raise NotImplementedError
 
-    def penalised(self, parameters: Any, rows: Any, weights: Array, stiffness: Any) -> tuple[Array, Array]:
+    def penalised(
+        self, others: Any, cubic: Cubic, rows: Any, weights: Array, stiffness: Any
+    ) -> tuple[Array, Array]:
         """The objective over these rows, and beside it (objective, log-likelihood, size, least log J)."""
-        terms, log_slope = self.terms(parameters, rows)
-        log_slope = jnp.where((weights > 0) & can_spike(self.family), log_slope, 0)
+        terms, log_slope = map(stored, self.terms(others, cubic, rows))
+        log_slope = (
+            jnp.where(weights > 0, log_slope, 0)
+            if can_spike(self.family)
+            else jnp.zeros_like(terms)
+        )
         log_likelihood = jnp.sum(weights * terms)
-        value = log_likelihood - stiffness / 2 * jnp.sum(weights * wall_depth(log_slope, parameters[-1]) ** 2)
-        return value, jnp.stack([value, log_likelihood, jnp.sum(weights * (1 + jnp.abs(terms))), jnp.min(log_slope)])
+        value = log_likelihood - stiffness / 2 * jnp.sum(
+            weights * wall_depth(log_slope, cubic) ** 2
+        )
+        return value, jnp.stack(
+            [value, log_likelihood, jnp.sum(weights * (1 + jnp.abs(terms))), jnp.min(log_slope)]
+        )
 
-    def derivatives(self, parameters: Array, rows: Any, weights: Array, stiffness: Array) -> tuple[Array, Array, Array]:
-        """The summary from ``penalised``, with the gradient and Hessian."""
+    def derivatives(
+        self, others: Array, cubic: Cubic, rows: Any, weights: Array, stiffness: Array
+    ) -> tuple[Array, Array, Array]:
+        """The summary from ``penalised``, and its gradient and Hessian in the others and the end slopes."""
 
-        def gradient(parameters: Array) -> tuple[Array, tuple[Array, Array]]:
-            found, summary = jax.grad(self.penalised, has_aux=True)(parameters, rows, weights, stiffness)
+        def objective(point: Array) -> tuple[Array, Array]:
+            return self.penalised(point[:-2], cubic.moved(*point[-2:]), rows, weights, stiffness)
+
+        def gradient(point: Array) -> tuple[Array, tuple[Array, Array]]:
+            found, summary = jax.grad(objective, has_aux=True)(point)
             return found, (summary, found)
 
-        hessian, (summary, found) = jax.jacfwd(gradient, has_aux=True)(parameters)
+        hessian, (summary, found) = jax.jacfwd(gradient, has_aux=True)(jnp.pad(others, (0, 2)))
         return summary, found, hessian
 
     def in_blocks(self, function: Callable[[Any, Array], Tree]) -> Tree:
@@ -74,15 +94,24 @@ class RowwiseLikelihood:
             padding = [(0, blocks * size - count)] + [(0, 0)] * (leaf.ndim - 1)
             return jnp.pad(leaf, padding, mode=mode).reshape(blocks, size, *leaf.shape[1:])
 
-        return lax.map(lambda block: function(*block), (jax.tree.map(split, self.rows), split(self.weights, "constant")))
+        return lax.map(
+            lambda block: function(*block),
+            (jax.tree.map(split, self.rows), split(self.weights, "constant")),
+        )
 
     def objective(self, parameters: Array, stiffness: Array | float) -> Array:
-        return jnp.sum(self.in_blocks(lambda *block: self.penalised(parameters, *block, stiffness)[0]))
+        at = parameters[:-2], Cubic.of(*parameters[-2:])
+        return jnp.sum(self.in_blocks(lambda *block: self.penalised(*at, *block, stiffness)[0]))
 
     def expand(self, position: Array, chart: Chart, stiffness: Array) -> Expansion:
-        summary, gradient, hessian = self.in_blocks(lambda *block: self.derivatives(position, *block, stiffness))
+        at = position[:-2], Cubic.of(*position[-2:])
+        summary, gradient, hessian = self.in_blocks(
+            lambda *block: self.derivatives(*at, *block, stiffness)
+        )
         value, log_likelihood, size, _ = jnp.sum(summary, axis=0)
-        gradient, hessian = chart.from_shape(jnp.sum(gradient, axis=0), jnp.sum(hessian, axis=0))
+        gradient, hessian = chart.from_end_slopes(
+            jnp.sum(gradient, axis=0), jnp.sum(hessian, axis=0)
+        )
         return Expansion.of(
             value=value,
             log_likelihood=log_likelihood,
@@ -99,17 +128,21 @@ class RowwiseLikelihood:
 class IndirectLikelihood(RowwiseLikelihood):
     """One law, seen through something other than exact values. Parameters are (log α, log β, γ, δ)."""
 
-    def law(self, parameters: Array) -> Law:
-        return Law(self.family, *jnp.exp(parameters[:2]), *parameters[2:])
+    def law(self, log_shapes: Array, cubic: Cubic) -> Law:
+        return Law(self.family, jnp.exp(log_shapes[0]), jnp.exp(log_shapes[1]), cubic)
 
     def screen(self, shape: Array, parameters: Array, stiffness: Array) -> tuple[Array, Array]:
         """The objective at the α and β that bring this map closest to the best law so far."""
-        best = self.law(parameters)
+        best = self.law(parameters[:2], Cubic.of(*parameters[2:]))
         deviation = jnp.sqrt((1 + 1 / best.alpha) / best.alpha + (1 + 1 / best.beta) / best.beta)
-        logits = parameters[0] - parameters[1] + deviation * np.linspace(-5, 5, 48, dtype=shape.dtype)
+        logits = (
+            parameters[0] - parameters[1] + deviation * np.linspace(-5, 5, 48, dtype=shape.dtype)
+        )
         nodes = Nodes.of(best, logits)
         box = Box(*(jnp.concatenate([jnp.exp(side[:2]), side[2:]]) for side in self.box))
-        closest = PointLikelihood(self.family, nodes.x.p, nodes.x.q, jnp.exp(nodes.log_density), box)
+        closest = PointLikelihood(
+            self.family, nodes.x.p, nodes.x.q, jnp.exp(nodes.log_density), box
+        )
         law = closest.profile(shape, tolerance=0.02).law
         position = self.box.clip(jnp.stack([jnp.log(law.alpha), jnp.log(law.beta), *shape]))
         return self.objective(position, stiffness), position
@@ -140,4 +173,6 @@ class IndirectProblem(Problem):
 
     def start(self) -> np.ndarray:
         concentration = max(self.mean * (1 - self.mean) / self.variance - 1, 0.5)
-        return self.internal(np.array([self.mean * concentration, (1 - self.mean) * concentration, *IDENTITY]))
+        return self.internal(
+            np.array([self.mean * concentration, (1 - self.mean) * concentration, *IDENTITY])
+        )

@@ -87,7 +87,9 @@ def search(
 
 def _begin(likelihood: Likelihood, start: Array, explores: Array) -> _State:
     blank = Expansion.blank(start, likelihood.climbed)
-    shapes = likelihood.box.last(2).clip(lattice.lattice(likelihood.family, *likelihood.landmarks()))
+    shapes = likelihood.box.last(2).clip(
+        lattice.lattice(likelihood.family, *likelihood.landmarks())
+    )
     return _State(jax.tree.map(lambda leaf: jnp.stack([leaf] * 3), blank), blank, shapes, explores)
 
 
@@ -111,7 +113,11 @@ def _advance(
 ) -> _State:
     best, kind = _winner(state)
     box = likelihood.box.last(best.size)
-    wanted = state.explores & (stage.degree <= _degree(box)) & (~stage.sweeps | _is_rugged(state.records))
+    wanted = (
+        state.explores
+        & (stage.degree <= _degree(box))
+        & (~stage.sweeps | _is_rugged(state.records))
+    )
     wanted |= stage.degree == 0
     grows = stage.grows & wanted
     nested = select(grows, best.voided(kind == WALLED), state.nested)
@@ -180,7 +186,9 @@ def _screen(
         together = lattice.BLOCK * likelihood.width <= _SCREEN_TERMS
         rows = jax.vmap(screen)(block) if together else lax.map(screen, block)
         return jax.tree.map(
-            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, index * lattice.BLOCK, 0), table, rows
+            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, index * lattice.BLOCK, 0),
+            table,
+            rows,
         )
 
     table = jnp.full_like(shapes[:, 0], -jnp.inf), jnp.zeros((len(shapes), best.size), shapes.dtype)

@@ -25,7 +25,9 @@ def normaliser_derivatives(alpha: Array, beta: Array, tilt: Cubic | None) -> tup
     """The gradient and Hessian of ``log_normaliser`` in α, β and the two end slopes, as lists."""
     total = alpha + beta
     shapes = jnp.stack([alpha, beta, total])
-    digamma = stored(digamma_remainder(shapes) - log1p(quotient(jnp.stack([beta, alpha, 0 * total]), shapes)))
+    digamma = stored(
+        digamma_remainder(shapes) - log1p(quotient(jnp.stack([beta, alpha, 0 * total]), shapes))
+    )
     trigamma = stored(trigamma_remainder(shapes) + 1 / shapes)
     first = [digamma[0] - digamma[2], digamma[1] - digamma[2], 0, 0]
     second: list[list] = [[0] * 4 for _ in range(4)]
@@ -52,7 +54,9 @@ def normaliser_derivatives(alpha: Array, beta: Array, tilt: Cubic | None) -> tup
         first[i] += dn[i] * scale - (near + far if i < 2 else 0)
         for j in range(4):
             low, high = sorted((i, j))
-            second[i][j] += (d2n[low][high] * scale if low < 2 else 0) - (dn[i] * scale) * (dn[j] * scale)
+            second[i][j] += (d2n[low][high] * scale if low < 2 else 0) - (dn[i] * scale) * (
+                dn[j] * scale
+            )
             second[i][j] += near**2 + far**2 if high < 2 else 0
     return first, second
 
@@ -82,7 +86,11 @@ def best_shapes(mean_logs: Array, tilt: Cubic | None, box: Box, tolerance: float
         alpha = moved(shapes[0], quotient(ga - hab * (beta - shapes[1]), haa), 0)
         change = jnp.maximum(jnp.abs(alpha / shapes[0] - 1), jnp.abs(beta / shapes[1] - 1))
         noise = 64 * eps * (1 + jnp.minimum(alpha, beta))
-        return jnp.stack([alpha, beta]), (change > tolerance + noise) & (steps < _MAX_STEPS), steps + 1
+        return (
+            jnp.stack([alpha, beta]),
+            (change > tolerance + noise) & (steps < _MAX_STEPS),
+            steps + 1,
+        )
 
     # From ψ(z) ≈ log(z − ½), with the shortfall from 1 of the two geometric means.
     larger, smaller = jnp.maximum(*mean_logs), jnp.exp(jnp.minimum(*mean_logs))

@@ -61,12 +61,19 @@ def solved(
 
 
 def sample_of(x: Any, weights: Any, bounds: Any, boundary: str, nan_policy: str) -> Sample:
-    return checked_sample(checked_rows({"x": column(x, "x")}, weights, nan_policy), "x", bounds, boundary)
+    return checked_sample(
+        checked_rows({"x": column(x, "x")}, weights, nan_policy), "x", bounds, boundary
+    )
 
 
 def scale_of(sample: Sample) -> Scale:
     width = sample.bounds[1] - sample.bounds[0]
-    return Scale(sample.bounds, sample.masses, sample.omitted, -float(sample.weights[sample.inside].sum()) * math.log(width))
+    return Scale(
+        sample.bounds,
+        sample.masses,
+        sample.omitted,
+        -float(sample.weights[sample.inside].sum()) * math.log(width),
+    )
 
 
 def cubic_relative(family: Family) -> Family:
@@ -75,7 +82,12 @@ def cubic_relative(family: Family) -> Family:
 
 
 def point_problem(
-    sample: Sample, family: Family, fixed: dict[str, float], *, as_cubic: bool | None = None, smallest: int = 2**10
+    sample: Sample,
+    family: Family,
+    fixed: dict[str, float],
+    *,
+    as_cubic: bool | None = None,
+    smallest: int = 2**10,
 ) -> Problem:
     sample.check_fittable(len(family.parameters) - len(fixed))
     inside = sample.inside
@@ -83,5 +95,9 @@ def point_problem(
     signed = np.where(sample.x <= sample.rest, sample.x, -sample.rest)[inside]
     (signed,), weights = tallied([signed], sample.weights[inside], smallest)
     x, rest = np.where(signed > 0, signed, 1 + signed), np.where(signed > 0, 1 - signed, -signed)
-    searched = cubic_relative(family) if (family.degree > 1 if as_cubic is None else as_cubic) else family
-    return Problem(PointLikelihood(searched, x, rest, weights, parameter_box(family, fixed)), scale_of(sample))
+    searched = (
+        cubic_relative(family) if (family.degree > 1 if as_cubic is None else as_cubic) else family
+    )
+    return Problem(
+        PointLikelihood(searched, x, rest, weights, parameter_box(family, fixed)), scale_of(sample)
+    )

@@ -38,7 +38,10 @@ class FitTable(Mapping[Hashable, Fit]):
         return np.array([getattr(fit, name) for fit in self.values()])
 
     def _by_parameter(self, field: str) -> dict[str, np.ndarray]:
-        return {name: np.array([getattr(fit, field)[name] for fit in self.values()]) for name in self._first.params}
+        return {
+            name: np.array([getattr(fit, field)[name] for fit in self.values()])
+            for name in self._first.params
+        }
 
     params = property(lambda self: self._by_parameter("params"))
     stderr = property(lambda self: self._by_parameter("stderr"))
@@ -54,7 +57,10 @@ class FitTable(Mapping[Hashable, Fit]):
         """The table as a data frame, indexed by data set."""
         pandas = require("pandas", "formula")
         columns = self.params | {f"{name}_stderr": values for name, values in self.stderr.items()}
-        columns |= {name: self._column(name) for name in ("log_likelihood", "aic", "bic", "n", "n_omitted", "converged")}
+        columns |= {
+            name: self._column(name)
+            for name in ("log_likelihood", "aic", "bic", "n", "n_omitted", "converged")
+        }
         columns["status"] = [fit.status.name for fit in self.values()]
         columns["error"] = [self.errors.get(key) for key in self]
         return pandas.DataFrame(columns, index=pandas.Index(list(self)))

@@ -22,7 +22,7 @@ from jaxbeta.special.trees import as_floats, select
 
 
 class DesignFit(NamedTuple):
-    """The result of ``regress_design``. Covariances cover the first four fields, in order.
+    """The result of ``regress_design``. ``cov`` covers the first four fields, in order.
 
     A family that lacks γ or δ has them at the identity, ½ and ⅓, with NaN covariances.
     """
@@ -32,7 +32,6 @@ class DesignFit(NamedTuple):
     gamma: Array
     delta: Array
     cov: Array
-    sandwich_cov: Array
     log_likelihood: Array
     status: Array
 
@@ -68,42 +67,68 @@ def regress_design(
     model = checked_model(family, target, link)
     y, design = as_floats(y, design)
     second = jnp.ones((y.size, 1)) if concentration_design is None else concentration_design
-    second, weights, offset = (jnp.asarray(default if v is None else v, y.dtype) for v, default in ((second, 1), (weights, 1), (offset, 0)))
+    second, weights, offset = (
+        jnp.asarray(default if v is None else v, y.dtype)
+        for v, default in ((second, 1), (weights, 1), (offset, 0))
+    )
     if y.ndim != 1 or any(m.ndim != 2 or len(m) != len(y) or not m.size for m in (design, second)):
         raise ValueError(
             f"y must have shape (n,) and each design matrix (n, k), but they have {y.shape}, "
             f"{design.shape} and {second.shape}. Use jax.vmap for several responses."
         )
     rows = Rows(y, 1 - y, design, second, jnp.broadcast_to(offset, y.shape))
-    return fit_rows(model, chosen_optimizer(optimizer), *lax.stop_gradient((rows, jnp.broadcast_to(weights, y.shape))))
+    return fit_rows(
+        model,
+        chosen_optimizer(optimizer),
+        *lax.stop_gradient((rows, jnp.broadcast_to(weights, y.shape))),
+    )
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def fit_rows(model: Model, optimizer: optax.GradientTransformation, rows: Rows, weights: Array) -> DesignFit:
+def fit_rows(
+    model: Model, optimizer: optax.GradientTransformation, rows: Rows, weights: Array
+) -> DesignFit:
     heaviest = jnp.argmax(weights)
-    rows = jax.tree.map(lambda leaf: jnp.where(weights > 0, leaf.T, leaf[heaviest][..., None]).T, rows)
+    rows = jax.tree.map(
+        lambda leaf: jnp.where(weights > 0, leaf.T, leaf[heaviest][..., None]).T, rows
+    )
     # Orthonormal columns make the search blind to the covariates' units and correlations.
-    (first, first_sound), (second, second_sound) = (_whitener(m, weights) for m in (rows.location, rows.concentration))
-    rows = rows._replace(location=times(rows.location, first), concentration=times(rows.concentration, second))
+    (first, first_sound), (second, second_sound) = (
+        _whitener(m, weights) for m in (rows.location, rows.concentration)
+    )
+    rows = rows._replace(
+        location=times(rows.location, first), concentration=times(rows.concentration, second)
+    )
     split, size = len(first), len(first) + len(second)
 
-    valid = first_sound & second_sound & jnp.all((weights >= 0) & (rows.y > 0) & (rows.rest > 0) & jnp.isfinite(rows.offset))
-    valid &= (jnp.ptp(rows.y) > 0) & (jnp.maximum(jnp.sum(weights > 0), jnp.sum(weights)) >= size + model.family.degree)
+    valid = (
+        first_sound
+        & second_sound
+        & jnp.all((weights >= 0) & (rows.y > 0) & (rows.rest > 0) & jnp.isfinite(rows.offset))
+    )
+    valid &= (jnp.ptp(rows.y) > 0) & (
+        jnp.maximum(jnp.sum(weights > 0), jnp.sum(weights)) >= size + model.family.degree
+    )
     lower, upper = parameter_box(model.family, {}, dtype=weights.dtype).last(2)
-    box = Box(*(np.r_[np.full(size, end), side].astype(weights.dtype) for end, side in ((-np.inf, lower), (np.inf, upper))))
+    box = Box(
+        *(
+            np.r_[np.full(size, end), side].astype(weights.dtype)
+            for end, side in ((-np.inf, lower), (np.inf, upper))
+        )
+    )
     likelihood = RegressionLikelihood(model.family, rows, weights, box, model)
     found = estimate(likelihood, optimizer, likelihood.start(), valid)
 
     restore = jax.scipy.linalg.block_diag(first, second, jnp.eye(2, dtype=first.dtype))
-    bread = times(restore, found.covariance)
-    meat = jnp.where(found.interior[:, None] & found.interior, likelihood.score_products(found.parameters), 0)
     status = jnp.where(valid, found.status, int(Status.INVALID_DATA))
-    cov, sandwich = (
-        found._replace(covariance=matrix, status=status).reported_covariance()
-        for matrix in (times(bread, restore.T), times(times(bread, meat), bread.T))
+    cov = times(times(restore, found.covariance), restore.T)
+    cov = found._replace(covariance=cov, status=status).reported_covariance()
+    values, log_likelihood = select(
+        valid, (times(restore, found.parameters), found.log_likelihood), (jnp.nan, jnp.nan)
     )
-    values, log_likelihood = select(valid, (times(restore, found.parameters), found.log_likelihood), (jnp.nan, jnp.nan))
-    return DesignFit(values[:split], values[split:size], values[-2], values[-1], cov, sandwich, log_likelihood, status)
+    return DesignFit(
+        values[:split], values[split:size], values[-2], values[-1], cov, log_likelihood, status
+    )
 
 
 def collinearity_limit(dtype: np.dtype) -> float:
@@ -117,6 +142,8 @@ def _whitener(design: Array, weights: Array) -> tuple[Array, Array]:
     weighted = design / scale * jnp.sqrt(weights / jnp.sum(weights))[:, None]
     size = design.shape[1]
     factor = jnp.linalg.qr(jnp.pad(weighted, ((0, max(0, size - len(design))), (0, 0))), mode="r")
-    sound = jnp.abs(jnp.diagonal(factor)) > collinearity_limit(design.dtype) * jnp.linalg.norm(weighted, axis=0)
+    sound = jnp.abs(jnp.diagonal(factor)) > collinearity_limit(design.dtype) * jnp.linalg.norm(
+        weighted, axis=0
+    )
     inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(size, dtype=design.dtype))
     return inverse / scale[:, None], jnp.all(sound)

@@ -25,8 +25,17 @@ def as_frame(data: Any) -> Any:
     if hasattr(data, "columns"):
         return pandas.DataFrame({name: data[name].to_numpy() for name in data.columns})
     if isinstance(data, Mapping):
-        return pandas.DataFrame({name: v if isinstance(v, pandas.Series | pandas.Categorical | list) else np.asarray(v) for name, v in data.items()}).reset_index(drop=True)
-    raise TypeError(f"The data must be a data frame or a mapping of columns, not {type(data).__name__}.")
+        return pandas.DataFrame(
+            {
+                name: v
+                if isinstance(v, pandas.Series | pandas.Categorical | list)
+                else np.asarray(v)
+                for name, v in data.items()
+            }
+        ).reset_index(drop=True)
+    raise TypeError(
+        f"The data must be a data frame or a mapping of columns, not {type(data).__name__}."
+    )
 
 
 def split_formula(formula: str, frame: Any) -> tuple[str, str, str]:
@@ -40,7 +49,9 @@ def split_formula(formula: str, frame: Any) -> tuple[str, str, str]:
             # A column such as `yield` cannot stand bare in Python code.
             parts[-1] += f"`{token}`" if keyword.iskeyword(token) and token in frame else token
     if marks not in ("~", "~|") or not all(part.strip() for part in parts):
-        raise ValueError(f"The formula must look like 'y ~ x1 + x2' or 'y ~ x1 + x2 | z', not {formula!r}.")
+        raise ValueError(
+            f"The formula must look like 'y ~ x1 + x2' or 'y ~ x1 + x2 | z', not {formula!r}."
+        )
     response, location, concentration = [part.strip() for part in [*parts, "1"][:3]]
     return response, location, concentration
 
@@ -49,7 +60,11 @@ def _names(text: str) -> list[str]:
     """Every name that the text might refer to."""
     tokens = _TOKEN.findall(text)
     quoted = [tokens[i + 2][1:-1] for i, token in enumerate(tokens[:-2]) if token == "Q"]
-    return list(dict.fromkeys([name for token in tokens for name in (token.strip("`"), token.split(".")[0])] + quoted))
+    return list(
+        dict.fromkeys(
+            [name for token in tokens for name in (token.strip("`"), token.split(".")[0])] + quoted
+        )
+    )
 
 
 def columns_in(text: str, frame: Any) -> list[str]:
@@ -62,7 +77,9 @@ def usable_names(formula: str, namespace: Mapping[str, Any]) -> dict[str, Any]:
     """The caller's functions and constants that the formula names. Data come from the frame alone."""
     kinds = (ModuleType, int, float, str, list, tuple)
     found = {name: namespace[name] for name in _names(formula) if name in namespace}
-    return {name: value for name, value in found.items() if callable(value) or isinstance(value, kinds)}
+    return {
+        name: value for name, value in found.items() if callable(value) or isinstance(value, kinds)
+    }
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,8 +95,14 @@ class Part:
     def learn(cls, text: str, frame: Any, context: dict[str, Any]) -> "Part":
         columns = columns_in(text, frame)
         spec = _materialise(text, frame, columns, context).model_spec
-        factors = [factor for factor, (_, state) in spec.encoder_state.items() if "categories" in state]
-        levels = {name: set(frame[name]) for f in factors for name in ([f] if f in frame else columns_in(f, frame))}
+        factors = [
+            factor for factor, (_, state) in spec.encoder_state.items() if "categories" in state
+        ]
+        levels = {
+            name: set(frame[name])
+            for f in factors
+            for name in ([f] if f in frame else columns_in(f, frame))
+        }
         return cls(spec, context, columns, levels)
 
     @property
@@ -91,19 +114,29 @@ class Part:
             raise ValueError(f"The data have no column {absent[0]!r}, which the formula needs.")
         for name in self.columns:
             if gaps := frame[name].isna().sum():
-                raise ValueError(f"{name} has {counted(gaps, 'missing value')} (NaN). Fill or drop those rows.")
+                raise ValueError(
+                    f"{name} has {counted(gaps, 'missing value')} (NaN). Fill or drop those rows."
+                )
         mismatch = require("formulaic.errors", "formula").DataMismatchWarning
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error", mismatch)
-                matrix = np.asarray(_materialise(self.spec, frame, self.columns, self.context), float)
+                matrix = np.asarray(
+                    _materialise(self.spec, frame, self.columns, self.context), float
+                )
         except mismatch:
-            unseen = {name: sorted(set(frame[name]) - seen, key=str) for name, seen in self.levels.items()}
+            unseen = {
+                name: sorted(set(frame[name]) - seen, key=str) for name, seen in self.levels.items()
+            }
             listed = "; ".join(f"{name} has {levels}" for name, levels in unseen.items() if levels)
-            raise ValueError(f"Some factor levels were not seen in fitting, so they have no coefficient: {listed}.") from None
+            raise ValueError(
+                f"Some factor levels were not seen in fitting, so they have no coefficient: {listed}."
+            ) from None
         for name, values in zip(self.names, matrix.T, strict=True):
             if bad := np.sum(~np.isfinite(values)):
-                raise ValueError(f"{name} is infinite or undefined in {counted(bad, 'row')}. Check its transform.")
+                raise ValueError(
+                    f"{name} is infinite or undefined in {counted(bad, 'row')}. Check its transform."
+                )
         return matrix
 
 
@@ -123,12 +156,16 @@ def _materialise(spec: Any, frame: Any, columns: list[str], context: dict[str, A
     plain = frame[columns].apply(_plain) if columns else frame[[]]
     try:
         with np.errstate(all="ignore"):
-            return formulaic.model_matrix(spec, plain, context=context, na_action="ignore", output="numpy")
+            return formulaic.model_matrix(
+                spec, plain, context=context, na_action="ignore", output="numpy"
+            )
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         unknown = re.search(r"`([^`]+)` is not present|name '([^']+)' is not defined", str(error))
         if unknown:
             name = unknown[1] or unknown[2]
-            raise ValueError(f"Unknown column {name!r}. The data have {list(frame.columns)}.") from None
+            raise ValueError(
+                f"Unknown column {name!r}. The data have {list(frame.columns)}."
+            ) from None
         raise ValueError(f"The formula could not be evaluated. {error}") from error
 
 
@@ -137,7 +174,11 @@ def _plain(values: Any) -> Any:
     if values.dtype == "category":
         return values.cat.remove_unused_categories()
     if isinstance(values.dtype, np.dtype):
-        return values.infer_objects() if values.dtype == object and not values.map(type).eq(str).any() else values
+        return (
+            values.infer_objects()
+            if values.dtype == object and not values.map(type).eq(str).any()
+            else values
+        )
     if values.dtype.kind in "iufb":
         return values.astype(float if values.hasnans else values.dtype.numpy_dtype)
     return values.astype(object)
@@ -154,5 +195,11 @@ def check_independent(matrix: np.ndarray, names: list[str], weights: np.ndarray,
         j = dependent[0]
         mix = np.linalg.solve(factor[:j, :j], factor[:j, j])
         others = [name for name, share in zip(names, mix, strict=False) if abs(share) > 1e-7]
-        cause = f"is a linear combination of {', '.join(others)}" if others else "is zero in every row fitted"
-        raise ValueError(f"The {part} part has collinear columns: {names[j]} {cause}. Remove one of the terms.")
+        cause = (
+            f"is a linear combination of {', '.join(others)}"
+            if others
+            else "is zero in every row fitted"
+        )
+        raise ValueError(
+            f"The {part} part has collinear columns: {names[j]} {cause}. Remove one of the terms."
+        )

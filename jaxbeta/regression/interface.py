@@ -56,9 +56,14 @@ def regress(
 
     # Covariates are checked here only for gaps, so each stands in as 0 or NaN.
     columns = {response: column(formulas.evaluate_response(response, frame, context), response)}
-    columns["the offset"] = np.zeros(len(frame)) if offset is None else values_for(offset, frame, "offset")
+    columns["the offset"] = (
+        np.zeros(len(frame)) if offset is None else values_for(offset, frame, "offset")
+    )
     for name in formulas.columns_in(" ".join(sides), frame):
-        columns.setdefault(name if name != "weights" else "the column weights", np.where(frame[name].isna(), np.nan, 0))
+        columns.setdefault(
+            name if name != "weights" else "the column weights",
+            np.where(frame[name].isna(), np.nan, 0),
+        )
     weights = None if weights is None else values_for(weights, frame, "weights")
     sample = checked_sample(checked_rows(columns, weights, nan_policy), response, bounds, boundary)
 
@@ -67,17 +72,33 @@ def regress(
         raise ValueError("The offset has infinite values. Correct or remove those rows.")
     sample.check_fittable(model.family.degree + 1)
     parts = [formulas.Part.learn(side, frame, context) for side in sides]
-    rows, inside = Rows(sample.x, sample.rest, *(part.matrix(frame) for part in parts), shift), sample.inside  # type: ignore[arg-type]
+    rows, inside = (
+        Rows(sample.x, sample.rest, *(part.matrix(frame) for part in parts), shift),
+        sample.inside,
+    )  # type: ignore[arg-type]
     sample.check_fittable(sum(len(part.names) for part in parts) + model.family.degree - 1)
     for part, matrix, role in zip(parts, rows[2:4], (target, "concentration"), strict=True):
-        formulas.check_independent(np.asarray(matrix)[inside], part.names, sample.weights[inside], role)
+        formulas.check_independent(
+            np.asarray(matrix)[inside], part.names, sample.weights[inside], role
+        )
 
     count = int(inside.sum())
-    padded = np.pad(np.flatnonzero(inside), (0, padded_length(count, 64, growth=2) - count), mode="edge")
+    padded = np.pad(
+        np.flatnonzero(inside), (0, padded_length(count, 64, growth=2) - count), mode="edge"
+    )
     with jax.enable_x64(True):
-        arrays = jax.tree.map(lambda leaf: leaf[padded], rows), sample.weights[padded] * (np.arange(len(padded)) < count)
+        arrays = (
+            jax.tree.map(lambda leaf: leaf[padded], rows),
+            sample.weights[padded] * (np.arange(len(padded)) < count),
+        )
         found = jax.device_get(fit_rows(model, chosen_optimizer(optimizer), *arrays))
-    predictor = Predictor(model, parts, offset if isinstance(offset, str) else offset is not None, found, scale_of(sample))
+    predictor = Predictor(
+        model,
+        parts,
+        offset if isinstance(offset, str) else offset is not None,
+        found,
+        scale_of(sample),
+    )
     result = Regression._of(formula, predictor, rows, sample.weights)
     warn_unless_converged(result.status, f"{model.family.label} regression")
     return result

@@ -27,7 +27,9 @@ LINKS = {
     "logit": Link(special.logit, Point.from_logit),
     "probit": Link(special.ndtri, _symmetric(special.ndtr)),
     "cloglog": Link(lambda p: jnp.log(-jnp.log1p(-p)), _cloglog_inverse),
-    "loglog": Link(lambda p: -jnp.log(-jnp.log(p)), lambda predictor: _cloglog_inverse(-predictor).mirrored()),
+    "loglog": Link(
+        lambda p: -jnp.log(-jnp.log(p)), lambda predictor: _cloglog_inverse(-predictor).mirrored()
+    ),
     "cauchit": Link(
         lambda p: jnp.tan(jnp.pi * (p - 0.5)),
         _symmetric(lambda predictor: jnp.arctan2(jnp.ones_like(predictor), -predictor) / jnp.pi),

@@ -41,10 +41,12 @@ class Regression(Criteria):
     _predictor: Predictor
     _rows: Rows
     _weights: np.ndarray
-    _sandwich_cov: np.ndarray
+    _is_sandwich: bool = False
 
     @classmethod
-    def _of(cls, formula: str, predictor: Predictor, rows: Rows, weights: np.ndarray) -> "Regression":
+    def _of(
+        cls, formula: str, predictor: Predictor, rows: Rows, weights: np.ndarray
+    ) -> "Regression":
         found, (location, concentration) = predictor.found, predictor.parts
         shared = predictor.model.family.parameters[2:]
         # A covariate may not hide one of the model's own parameters.
@@ -53,11 +55,9 @@ class Regression(Criteria):
         names += [f"log_concentration[{name}]" for name in concentration.names] + list(shared)
         estimates = dict(zip(names, np.hstack(found[:4]).tolist(), strict=False))
         inside = float(weights[(rows.y > 0) & (rows.rest > 0)].sum())
-        (params, cov, log_likelihood, n), (_, sandwich, _, _) = (
-            predictor.scale.extend(estimates, np.asarray(matrix)[: len(names), : len(names)], float(found.log_likelihood), inside)
-            for matrix in (found.cov, found.sandwich_cov)
-        )
-        return cls(formula, params, cov, log_likelihood, n, Status(int(found.status)), predictor, rows, weights, sandwich)
+        cov = np.asarray(found.cov)[: len(names), : len(names)]
+        extended = predictor.scale.extend(estimates, cov, float(found.log_likelihood), inside)
+        return cls(formula, *extended, Status(int(found.status)), predictor, rows, weights)
 
     @property
     def family(self) -> str:
@@ -69,7 +69,12 @@ class Regression(Criteria):
 
     @property
     def n_parameters(self) -> int:
-        return self._coefficients + self._predictor.model.family.degree - 1 + self._predictor.scale.mass_parameters
+        return (
+            self._coefficients
+            + self._predictor.model.family.degree
+            - 1
+            + self._predictor.scale.mass_parameters
+        )
 
     @property
     def n_omitted(self) -> int:
@@ -83,7 +88,10 @@ class Regression(Criteria):
     @property
     def z_values(self) -> dict[str, float]:
         """Each coefficient over its standard error. γ, δ and the masses have no null value of 0."""
-        return {name: self.params[name] / error for name, error in list(self.stderr.items())[: self._coefficients]}
+        return {
+            name: self.params[name] / error
+            for name, error in list(self.stderr.items())[: self._coefficients]
+        }
 
     @property
     def p_values(self) -> dict[str, float]:
@@ -91,11 +99,17 @@ class Regression(Criteria):
 
     def sandwich(self) -> "Regression":
         """The same fit with sandwich (HC0) standard errors, which its tests and intervals follow."""
-        return dataclasses.replace(self, cov=self._sandwich_cov)
+        robust = self._predictor.sandwich_cov(self._rows, self._weights)
+        size = self._coefficients + self._predictor.model.family.degree - 1
+        cov = self.cov.copy()
+        cov[:size, :size] = robust[:size, :size]
+        return dataclasses.replace(self, cov=cov, _is_sandwich=True)
 
     def confint(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Wald intervals. For γ and δ they are only a rough guide; use ``lr_test`` to test those."""
-        return uncertainty.wald(self.params, self.stderr, level, tuple(self.params)[self._coefficients :])
+        return uncertainty.wald(
+            self.params, self.stderr, level, tuple(self.params)[self._coefficients :]
+        )
 
     def lr_test(self, other: "Regression") -> LikelihoodRatio:
         """The likelihood-ratio test between this fit and one nested in it, or that it is nested in."""
@@ -104,7 +118,9 @@ class Regression(Criteria):
             raise ValueError(f"The two fits are not nested: {reason}.")
         return LikelihoodRatio.between(larger, smaller)
 
-    def predict(self, frame: Any = None, kind: str = "mean", *, q: Any = None, offset: Any = None) -> Any:
+    def predict(
+        self, frame: Any = None, kind: str = "mean", *, q: Any = None, offset: Any = None
+    ) -> Any:
         """Predictions on the response's own scale, for new data or else for the rows fitted.
 
         Args:
@@ -115,8 +131,12 @@ class Regression(Criteria):
             offset: for new data, if the fit's offset was not a named column.
         """
         check_choice("kind", kind, _KINDS)
-        if (kind == "quantile") != (q is not None) or not (q is None or np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1))):
-            raise ValueError('Pass kind="quantile" together with probabilities in [0, 1], such as q=[0.05, 0.95].')
+        if (kind == "quantile") != (q is not None) or not (
+            q is None or np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1))
+        ):
+            raise ValueError(
+                'Pass kind="quantile" together with probabilities in [0, 1], such as q=[0.05, 0.95].'
+            )
         if frame is None and offset is not None:
             raise ValueError("offset is for new data. Pass the frame as well.")
         covariates = self._rows[2:] if frame is None else self._predictor.covariates(frame, offset)
@@ -128,7 +148,9 @@ class Regression(Criteria):
             return distribution
         with jax.enable_x64(True):
             if kind == "quantile":
-                return np.moveaxis(np.asarray(distribution.icdf(np.asarray(q, float)[..., None])), -1, 0)
+                return np.moveaxis(
+                    np.asarray(distribution.icdf(np.asarray(q, float)[..., None])), -1, 0
+                )
             # The mode that is regressed is that of the values between any point masses.
             continuous = kind == "mode" and self._predictor.scale.masses
             return np.asarray(getattr(distribution.base_dist if continuous else distribution, kind))  # type: ignore[attr-defined]
@@ -140,13 +162,21 @@ class Regression(Criteria):
         """
         low, high = self._predictor.scale.bounds
         y, rest = np.asarray(self._rows.y), np.asarray(self._rows.rest)
-        values, distribution = np.where(rest == 0, high, low + (high - low) * y), self.predict(kind="distribution")
+        values, distribution = (
+            np.where(rest == 0, high, low + (high - low) * y),
+            self.predict(kind="distribution"),
+        )
         with jax.enable_x64(True):
-            below, above = np.asarray(distribution.log_cdf(values)), np.asarray(distribution.log_sf(values))
+            below, above = (
+                np.asarray(distribution.log_cdf(values)),
+                np.asarray(distribution.log_sf(values)),
+            )
         if self._predictor.scale.masses:
             jitter = np.log1p(-np.random.default_rng(seed).random(len(y)))
             with np.errstate(divide="ignore"):
-                above = np.where(rest == 0, np.log(self.params["one"]) + jitter, np.where(y == 0, 0, above))
+                above = np.where(
+                    rest == 0, np.log(self.params["one"]) + jitter, np.where(y == 0, 0, above)
+                )
             below = np.where(y == 0, below + jitter, below)
         return np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above))
 
@@ -155,16 +185,23 @@ class Regression(Criteria):
         model, (location, concentration) = self._predictor.model, self._predictor.parts
         stderr, z, p = self.stderr, self.z_values, self.p_values
         labels = location.names + concentration.names
-        rows = [(label, self.params[n], stderr[n], f"{z[n]:.2f}", f"{p[n]:.2g}") for label, n in zip(labels, z, strict=True)]
-        errors, split = "sandwich s.e." if self.cov is self._sandwich_cov else "std. error", len(location.names)
+        rows = [
+            (label, self.params[n], stderr[n], f"{z[n]:.2f}", f"{p[n]:.2g}")
+            for label, n in zip(labels, z, strict=True)
+        ]
+        errors, split = "sandwich s.e." if self._is_sandwich else "std. error", len(location.names)
         parts = [
-            self.formula + "\n" + self._headline(f"{model.family.label} regression fitted", self._predictor.scale),
+            self.formula
+            + "\n"
+            + self._headline(f"{model.family.label} regression fitted", self._predictor.scale),
             table((f"{model.target} ({model.link})", "estimate", errors, "z", "p"), rows[:split]),
             table(("concentration (log)", "estimate", errors, "z", "p"), rows[split:]),
         ]
         if len(concentration.names) == 1 and np.all(self._rows.concentration == 1):
             parts[-1] += f"\nconcentration (phi) = {math.exp(rows[-1][1]):.5g}"
-        if shared := [(name, value, stderr[name]) for name, value in self.params.items() if name not in z]:
+        if shared := [
+            (name, value, stderr[name]) for name, value in self.params.items() if name not in z
+        ]:
             parts.append(table(("shared", "estimate", errors), shared))
         return Text("\n\n".join([*parts, *notes(self)]))
 
@@ -176,12 +213,21 @@ class Regression(Criteria):
         from jaxbeta import plotting
 
         low, high = self._predictor.scale.bounds
-        return plotting.plot_regression(low + (high - low) * np.asarray(self._rows.y), self.predict(), self.residuals(), self._weights)
+        return plotting.plot_regression(
+            low + (high - low) * np.asarray(self._rows.y),
+            self.predict(),
+            self.residuals(),
+            self._weights,
+        )
 
 
 def _why_not_nested(larger: Regression, smaller: Regression) -> str:
-    (big, big_rows), (small, small_rows) = ((fit._predictor.model, fit._rows) for fit in (larger, smaller))
-    same_data = np.array_equal(big_rows.y, small_rows.y) and np.array_equal(larger._weights, smaller._weights)
+    (big, big_rows), (small, small_rows) = (
+        (fit._predictor.model, fit._rows) for fit in (larger, smaller)
+    )
+    same_data = np.array_equal(big_rows.y, small_rows.y) and np.array_equal(
+        larger._weights, smaller._weights
+    )
     if not same_data or larger._predictor.scale.bounds != smaller._predictor.scale.bounds:
         return "they were fitted to different responses, rows or weights"
     if larger.n_parameters == smaller.n_parameters:
@@ -196,6 +242,9 @@ def _why_not_nested(larger: Regression, smaller: Regression) -> str:
     )
     for outer, inner in spans:
         basis = np.linalg.qr(outer)[0]
-        if np.any(np.linalg.norm(inner - basis @ (basis.T @ inner), axis=0) > 1e-7 * np.linalg.norm(inner, axis=0)):
+        if np.any(
+            np.linalg.norm(inner - basis @ (basis.T @ inner), axis=0)
+            > 1e-7 * np.linalg.norm(inner, axis=0)
+        ):
             return "the smaller one has a term that the larger lacks"
     return ""

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbeta.special.elementary import log, log1p, log_near_one
-from jaxbeta.special.fusion import stored
+from jaxbeta.special.fusion import quotient, stored
 from jaxbeta.special.point import Point
 from jaxbeta.special.stirling import lgamma_remainder
 from jaxbeta.special.trees import as_floats
@@ -21,14 +21,20 @@ from jaxbeta.special.trees import as_floats
 def betaln(a: ArrayLike, b: ArrayLike) -> Array:
     """log B(a, b) for positive a and b, and NaN otherwise."""
     a, b = as_floats(a, b)
-    return (1 - a) * log1p(b / a) + (1 - b) * log1p(a / b) - log_density_at_mean(a, b)
+    return (
+        (1 - a) * log1p(quotient(b, a))
+        + (1 - b) * log1p(quotient(a, b))
+        - log_density_at_mean(a, b)
+    )
 
 
 def log_density_at_mean(a: Array, b: Array) -> Array:
     """The log-density of Beta(a, b) at a / (a + b); NaN unless both shapes are positive."""
     total = a + b
     of_total, of_a, of_b = lgamma_remainder(jnp.stack(jnp.broadcast_arrays(total, a, b)))
-    value = 0.5 * log(total * (total / a) * (total / b) / (2 * math.pi)) + (of_total - of_a - of_b)
+    value = 0.5 * log(total * quotient(total, a) * quotient(total, b) / (2 * math.pi)) + (
+        of_total - of_a - of_b
+    )
     return stored(jnp.where((a > 0) & (b > 0), value, jnp.nan))
 
 

@@ -24,12 +24,19 @@ def horner(coefficients: Sequence[float | Array], x: Array) -> Array:
     return total + coefficients[0]
 
 
+def _is_worth_unrolling(x: Array) -> bool:
+    """XLA vectorises float32 itself, and a short array does not repay the time to compile."""
+    return x.dtype == jnp.float64 and x.size >= 100
+
+
 @jax.jit
 def log_near_one(x: Array, excess: Array) -> Array:
     """log x, using ``excess`` = x − 1 where x is too close to 1 to hold its digits.
 
     It has no derivative of its own: callers supply one.
     """
+    if not _is_worth_unrolling(x):
+        return jnp.where(jnp.abs(excess) < 0.3, jnp.log1p(excess), jnp.log(x))
     info = jnp.finfo(x.dtype)
     integer = np.dtype(f"int{info.bits}")
     bits = lax.bitcast_convert_type(x, integer)
@@ -47,13 +54,13 @@ def log_near_one(x: Array, excess: Array) -> Array:
 @jax.custom_jvp
 def log(x: Array) -> Array:
     """The natural logarithm."""
-    return log_near_one(x, x - 1)
+    return log_near_one(x, x - 1) if _is_worth_unrolling(x) else jnp.log(x)
 
 
 @jax.custom_jvp
 def log1p(x: Array) -> Array:
     """log(1 + x)."""
-    return log_near_one(1 + x, x)
+    return log_near_one(1 + x, x) if _is_worth_unrolling(x) else jnp.log1p(x)
 
 
 log.defjvps(lambda dx, _, x: dx / x)

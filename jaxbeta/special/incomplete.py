@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxbeta.special.beta import log_kernel
 from jaxbeta.special.elementary import log, log1mexp
+from jaxbeta.special.fusion import stored
 from jaxbeta.special.point import Point
 from jaxbeta.special.tail_ratio import tail_ratio
 from jaxbeta.special.trees import as_floats, select
@@ -50,15 +51,15 @@ def partial_moments(a: Array, b: Array, point: Point) -> tuple[Array, Array, Arr
 
     Going down from k = 2 (DLMF 8.17.20) adds only positive terms.
     """
-    second = tail_ratio(a + 2, b, point)
+    second = stored(tail_ratio(a + 2, b, point))
     first = (1 + (a + b + 1) * point.p * second) / (a + 1)
     return (1 + (a + b) * point.p * first) / a, first, second
 
 
 def assemble_tail(a: Array, b: Array, log_kernel: Array, ratio: Array, is_upper: Array) -> Tail:
     """The tail kernel × ratio, kept below 1; NaN past the supported shapes."""
-    log_mass = jnp.minimum(log_kernel + log(ratio), -jnp.finfo(ratio.dtype).eps)
-    return Tail(jnp.where(jnp.maximum(a, b) <= LARGEST_SHAPE, log_mass, jnp.nan), is_upper)
+    log_mass = jnp.minimum(stored(log_kernel) + log(ratio), -jnp.finfo(ratio.dtype).eps)
+    return Tail(stored(jnp.where(jnp.maximum(a, b) <= LARGEST_SHAPE, log_mass, jnp.nan)), is_upper)
 
 
 def beta_tail(a: Array, b: Array, point: Point) -> Tail:

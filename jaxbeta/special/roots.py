@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbeta.special.fusion import stored
 from jaxbeta.special.point import logit_limit
 
 Equation = Callable[[Array, Any], tuple[Array, Array]]
@@ -39,7 +40,7 @@ def solve_for_logit(equation: Equation, args: Any, start: Array, stride: Array) 
 
     def advance(search: _Search) -> _Search:
         t = search.root
-        residual, slope = equation(t, args)
+        residual, slope = map(stored, equation(t, args))
         miss = jnp.abs(residual)
         below = jnp.where(residual < 0, t, search.below)
         above = jnp.where(residual > 0, t, search.above)
@@ -68,4 +69,4 @@ def _implicit_jvp(equation: Equation, primals: tuple, tangents: tuple) -> tuple[
     at = jnp.where(found, root, 0)
     (_, slope), (dresidual, _) = jax.jvp(lambda args: equation(at, args), (args,), (tangents[0],))
     usable = found & (slope > 0)
-    return root, jnp.where(usable, -dresidual / jnp.where(usable, slope, 1), 0)
+    return root, jnp.where(usable, -dresidual, 0) / jnp.where(usable, slope, 1)

@@ -35,7 +35,11 @@ def _rising_factorial(z: Array) -> tuple[Array, Array, Array]:
     """z (z + 1) ... (z + 7) and its first two derivatives."""
     u, du = z * (z + 7), 2 * z + 7
     first = horner([720, 504, 84, 4], u)
-    return u * (u + 6) * (u + 10) * (u + 12), first * du, horner([504, 168, 12], u) * du**2 + 2 * first
+    return (
+        u * (u + 6) * (u + 10) * (u + 12),
+        first * du,
+        horner([504, 168, 12], u) * du**2 + 2 * first,
+    )
 
 
 @jax.custom_jvp

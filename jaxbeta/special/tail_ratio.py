@@ -33,7 +33,9 @@ def _continued_fraction(a: Array, b: Array, point: Point, needed: Array) -> Arra
     def level(m: Array, below: Array) -> Array:
         here, following = quotient(1.0, a + (2 * m - 1)), quotient(1.0, a + (2 * m + 1))
         addend = m + m * (b - m) * here * p + (a + m) * following * (distance + m * (1 + q))
-        numerator = (a + m) * following * ((a + b + m) * p * following) * (m + 1) * (b - (m + 1)) * p
+        numerator = (
+            (a + m) * following * ((a + b + m) * p * following) * (m + 1) * (b - (m + 1)) * p
+        )
         return addend + quotient(numerator, below)
 
     def levels(step: Array, below: Array) -> Array:
@@ -41,7 +43,8 @@ def _continued_fraction(a: Array, b: Array, point: Point, needed: Array) -> Arra
             below = level(((steps - step) * _UNROLL - 1 - index).astype(p.dtype), below)
         return below
 
-    depth = jnp.max(jnp.where(needed, _depth(a - 2, b), 0), initial=0)
+    depths = _depth(a - 2, b)  # NaN for an invalid shape, which must not spoil its neighbours
+    depth = jnp.max(jnp.where(needed & (depths > 0), depths, 0), initial=0)
     steps = jnp.ceil(lax.stop_gradient(depth) / _UNROLL).astype(jnp.int32)
     return 1 / lax.fori_loop(0, steps, levels, distance + depth + 1)
 
@@ -51,7 +54,9 @@ def _depth(a: Array, b: Array) -> Array:
     a, b = lax.stop_gradient((a, b))
     low, high = jnp.minimum(a, b), jnp.maximum(a, b)
     root = jnp.sqrt(jnp.sqrt(low))
-    depth = jnp.maximum(1 + root * (8 + 1.5 * root), jnp.minimum(14 + 4 * jnp.sqrt(high), 60 / jnp.sqrt(1 + low)))
+    depth = jnp.maximum(
+        1 + root * (8 + 1.5 * root), jnp.minimum(14 + 4 * jnp.sqrt(high), 60 / jnp.sqrt(1 + low))
+    )
     return depth if a.dtype == jnp.float64 else 0.6 * depth
 
 

@@ -1,0 +1,84 @@
+"""The largest errors against mpmath, each over max(1, |true value|), in seeded sweeps."""
+
+import jax
+import mpmath as mp
+import numpy as np
+
+import jaxbeta as jb
+from tests import oracle, sweeps
+
+jax.config.update("jax_enable_x64", True)
+DTYPES = ("float64", "float32")
+
+
+def show(label, errors):
+    print(f"{label:56}{max(np.max(part) for part in errors):.0e}", flush=True)
+
+
+def distributions(dtype):
+    rows = {name: sweeps.cases(name, 600, dtype, seed=7) for name in sweeps.CLASSES}
+    for methods in (["log_prob"], ["log_cdf", "log_sf"]):
+        values, gradients = zip(
+            *(sweeps.errors(name, methods, cases, 60) for name, cases in rows.items()), strict=True
+        )
+        show(f"{', '.join(methods)}, {dtype}", values)
+        show("  gradients", gradients)
+
+    def round_trip(name, cases):
+        distribution = sweeps.CLASSES[name](*cases[:, 1:].T)
+        q = np.asarray(distribution.cdf(cases[:, 0]))
+        covered = (q > (1e-250 if dtype == "float64" else 1e-30)) & (q < 0.99)
+        return np.abs(distribution.icdf(q) / cases[:, 0] - 1)[covered]
+
+    show(f"icdf(cdf(x)) / x - 1, {dtype}", [round_trip(*item) for item in rows.items()])
+
+
+def special_functions(dtype):
+    rows = sweeps.incomplete_beta_cases(1500, dtype, seed=7)
+    logs = [sweeps.log_betainc(*row) for row in rows.tolist()]
+    errors, moderate = (
+        sweeps.error(jb.special.log_betainc(*rows.T), logs),
+        rows[:, :2].min(axis=1) > 0.5,
+    )
+    show(f"log_betainc, {dtype}", [errors])
+    show("  with both shapes above 0.5", [errors[moderate]])
+    q = np.array([mp.exp(value) for value in logs], dtype)
+    covered = (q > np.finfo(dtype).tiny) & (q < 0.99)
+    show(
+        f"betaincinv, relative, {dtype}",
+        [np.abs(jb.special.betaincinv(*rows.T[:2], q) / rows[:, 2] - 1)[covered]],
+    )
+    gradients = jax.jit(jax.vmap(jax.grad(lambda row: jb.special.log_betainc(*row))))(rows[:150])
+    true = [
+        [oracle.derivative(sweeps.log_betainc, row, k) for k in range(3)]
+        for row in rows[:150].tolist()
+    ]
+    show(f"log_betainc gradients, {dtype}", [sweeps.error(gradients, true)])
+
+
+def compound_binomial():
+    generator, errors = np.random.default_rng(7), []
+    for name in ("cbeta", "scbeta"):
+        rows, trials = (
+            sweeps.parameters(name, 150, seed=7),
+            generator.choice([1, 30, 2000, 100_000], 150),
+        )
+        counts = np.round(trials * np.clip(generator.uniform(-0.2, 1.2, 150), 0, 1)).astype(int)
+        true = [
+            sweeps.log_marginal(name, *case)[0]
+            for case in zip(rows, counts.tolist(), trials.tolist(), strict=True)
+        ]
+        errors.append(
+            np.abs(
+                jb.CompoundBinomial(sweeps.CLASSES[name](*rows.T), trials).log_prob(counts)
+                - np.array(true)
+            )
+        )
+    show("CompoundBinomial.log_prob, absolute, float64", errors)
+
+
+if __name__ == "__main__":
+    for dtype in DTYPES:
+        distributions(dtype)
+        special_functions(dtype)
+    compound_binomial()

@@ -1,0 +1,222 @@
+"""One table of speed ratios, on JAX's default device. Arguments choose groups of rows by name."""
+
+import os
+import subprocess
+import sys
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.infer import NUTS
+from scipy import special, stats
+from tensorflow_probability.substrates import jax as tfp
+
+import jaxbeta as jb
+from benchmarks import peers
+from benchmarks.timing import compiled, race, seconds
+from tests import datasets, reference
+
+KEY = jax.random.key(0)
+THETA = datasets.PAPER_FITS["cbeta"]["bodyfat"]
+WIDTHS = (44, 22, 8, 10, 10, 9, 10)
+
+
+def show(*cells):
+    print(
+        "".join(
+            f"{cell:{'<' if i < 2 else '>'}{width}}"
+            for i, (cell, width) in enumerate(zip(cells, WIDTHS, strict=True))
+        ),
+        flush=True,
+    )
+
+
+def report(work, peer, times, compile_time):
+    ours, theirs = times
+    bits = "float64" if jax.config.jax_enable_x64 else "float32"
+    show(
+        work,
+        peer,
+        bits,
+        f"{1e3 * ours:.4g}",
+        f"{1e3 * theirs:.4g}",
+        f"{theirs / ours:.2f}",
+        f"{compile_time:.1f}",
+    )
+
+
+def against(work, peer, ours, theirs, *arguments, rounds=15):
+    arguments = jax.device_put(arguments)
+    call, compile_time = compiled(ours, *arguments)
+    report(work, peer, race(call, compiled(theirs, *arguments)[0], rounds), compile_time)
+    return call, compile_time
+
+
+def densities():
+    def ours(theta, x):
+        return jb.CBeta(*theta).log_prob(x)
+
+    def theirs(theta, x):
+        return dist.Beta(*theta[:2]).log_prob(x)
+
+    x = datasets.simulated(10**6)
+    against("CBeta.log_prob, 1e6", "NumPyro Beta", ours, theirs, THETA, x)
+    against(
+        "  with its gradient", "NumPyro Beta", with_gradient(ours), with_gradient(theirs), THETA, x
+    )
+
+
+def with_gradient(function):
+    return jax.value_and_grad(lambda theta, x: jnp.sum(function(theta, x)))
+
+
+def tails():
+    x, q = datasets.simulated(10**5), np.random.default_rng(0).random(10**5)
+    for method, their_method, by_scipy, values in (
+        ("cdf", "cdf", special.betainc, x),
+        ("icdf", "quantile", special.betaincinv, q),
+    ):
+
+        def ours(theta, x, method=method):
+            return getattr(jb.CBeta(*theta), method)(x)
+
+        def theirs(theta, x, method=their_method):
+            return getattr(tfp.distributions.Beta(*theta[:2]), method)(x)
+
+        theta = tuple(jnp.array(THETA))
+        call, compile_time = against(
+            f"CBeta.{method}, 1e5", "TFP Beta", ours, theirs, theta, values, rounds=5
+        )
+        if jax.config.jax_enable_x64:
+            report(
+                f"CBeta.{method}, 1e5",
+                "SciPy beta",
+                race(call, partial(by_scipy, *THETA[:2], values), 5),
+                compile_time,
+            )
+        if method == "cdf":
+            against(
+                "  its parameter gradient",
+                "TFP Beta",
+                with_gradient(ours),
+                with_gradient(theirs),
+                theta,
+                x,
+                rounds=5,
+            )
+
+
+def sampling():
+    cases = {"CBeta": (jb.CBeta, THETA)}
+    cases |= {
+        f"SCBeta, {name}": (jb.SCBeta, theta)
+        for name, theta in datasets.PAPER_FITS["scbeta"].items()
+    }
+    cases |= {
+        f"SCBeta{theta}": (jb.SCBeta, theta)
+        for theta in [(500, 500, 0.5, 0.999), (1e6, 1e6, 0.5, 1), (0.01, 1e3, 0, 0.5)]
+    }
+    for label, (family, theta) in cases.items():
+        against(
+            f"sample 1e5, {label}".replace("000000.0", "e6"),
+            "NumPyro Beta",
+            lambda theta, key, family=family: family(*theta).sample(key, (10**5,)),
+            lambda theta, key: dist.Beta(*theta[:2]).sample(key, (10**5,)),
+            tuple(map(float, theta)),
+            KEY,
+            rounds=5,
+        )
+
+
+def fitting():
+    x = datasets.simulated((1000, 250))
+    for family in ("cbeta", "scbeta"):
+        call, compile_time = compiled(partial(jb.fit_batch, family=family), jax.device_put(x))
+        peers.papers_sequence(x[0], True)
+        found = []
+        theirs = seconds(
+            lambda found=found, family=family: found.extend(
+                peers.papers_sequence(row, family == "cbeta") for row in x
+            )
+        )
+        ours = min(seconds(call) for _ in range(3))
+        report(f"1,000 {family} fits of 250", "SciPy and Numba loop", (ours, theirs), compile_time)
+        best, gamma, delta = np.array(found).T[..., None]
+        spikes = (
+            (family == "cbeta")
+            & (delta > 0.5)
+            & (reference.slope(reference.inverse(x, gamma, delta), gamma, delta) < 0.01)
+        )
+        as_good = np.asarray(call().log_likelihood) > best[:, 0] - 0.01
+        print(
+            f"  within 0.01 of the peer or above: {as_good.mean():.1%}; {(as_good | spikes.any(axis=1)).mean():.1%} apart from its spikes"
+        )
+        if family == "cbeta" and jax.config.jax_enable_x64:
+            theirs = seconds(compiled(jax.vmap(peers.lbfgs_loop), x)[0])
+            report("1,000 cbeta fits of 250", "vmap of optax.lbfgs", (ours, theirs), compile_time)
+
+    x = datasets.simulated((10_000, 250))
+    call, compile_time = compiled(partial(jb.fit_batch, family="beta"), jax.device_put(x))
+    times = race(call, lambda: [stats.beta.fit(row, floc=0, fscale=1) for row in x], 2)
+    report("10,000 beta fits of 250", "scipy.stats.beta.fit", times, compile_time)
+
+
+def nuts():
+    x = jnp.asarray(datasets.simulated(1000))
+
+    def model(cubic):
+        shapes = numpyro.sample("shapes", dist.LogNormal(1.5, 1).expand([2]).to_event())
+        if cubic:
+            shape = numpyro.sample("shape", dist.Beta(4.0, 4.0).expand([2]).to_event())
+        numpyro.sample("x", jb.SCBeta(*shapes, *shape) if cubic else dist.Beta(*shapes), obs=x)
+
+    def per_step(cubic):
+        kernel = NUTS(model, step_size=1e-3, adapt_step_size=False, max_tree_depth=6)
+        state = kernel.init(KEY, 0, model_args=(cubic,), model_kwargs={})
+
+        def advance(state, _):
+            state = kernel.sample(state, (cubic,), {})
+            return state, state.num_steps
+
+        call, compile_time = compiled(
+            lambda state: jax.lax.scan(advance, state, length=100)[1].sum(), state
+        )
+        return min(seconds(call) for _ in range(5)) / int(call()), compile_time
+
+    (ours, compile_time), (theirs, _) = per_step(True), per_step(False)
+    report("NUTS leapfrog step, SCBeta, 1,000 points", "NumPyro Beta", (ours, theirs), compile_time)
+
+
+def waiting():
+    """The first call in a new process, with no compilation cache."""
+    if not jax.config.jax_enable_x64:
+        return
+    for call in ("fit", "compare"):
+        code = (
+            "import time, numpy, jaxbeta; x = numpy.random.default_rng(0).beta(3, 9, 250); "
+            f"start = time.perf_counter(); jaxbeta.{call}(x); print(time.perf_counter() - start)"
+        )
+        environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+        waits = [
+            float(
+                subprocess.check_output(
+                    [sys.executable, "-W", "ignore", "-c", code], env=environment
+                )
+            )
+            for _ in range(3)
+        ]
+        show(f"first {call} in a new process", "", "float64", "", "", "", f"{min(waits):.1f}")
+
+
+if __name__ == "__main__":
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
+    show("work", "peer", "type", "ours, ms", "peer, ms", "speed-up", "compile, s")
+    for x64 in (True, False):
+        jax.config.update("jax_enable_x64", x64)
+        for group in (densities, tails, sampling, fitting, nuts, waiting):
+            if group.__name__ in (sys.argv[1:] or [group.__name__]):
+                group()
+                jax.clear_caches()

@@ -1,0 +1,184 @@
+import csv
+import json
+import warnings
+
+import jax
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxbeta as jb
+from tests import datasets, reference
+
+NESTED = [("qbeta", "beta"), ("sqbeta", "beta"), ("cbeta", "qbeta"), ("scbeta", "sqbeta")]
+
+
+def log_likelihood(fit, x):
+    return reference.logpdf(fit.family, x, *fit.params.values()).sum()
+
+
+def quietly(function, *arguments, **options):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The C-beta fit did not converge .SPIKE")
+        return function(*arguments, **options)
+
+
+@pytest.fixture(scope="module")
+def columns(data_folder):
+    with open(data_folder / "real_proportions.jsonl") as file:
+        return [json.loads(line) for line in file]
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_the_papers_body_fat_rows(bodyfat, x64):
+    with jax.enable_x64(x64):
+        comparison = jb.compare(bodyfat)
+    published = {
+        "beta": 288.26,
+        "qbeta": 288.70,
+        "sqbeta": 288.68,
+        "cbeta": 293.59,
+        "scbeta": 293.88,
+    }
+    assert {
+        name: round(fit.log_likelihood, 2) for name, fit in comparison.fits.items()
+    } == published
+    assert round(comparison.tests["cbeta", "beta"].statistic, 2) == 10.66
+    assert round(comparison.tests["cbeta", "beta"].p_value, 4) == 0.0048
+    assert ("cbeta", "sqbeta") not in comparison.tests
+    assert comparison.best is comparison.fits["scbeta"]
+    assert "C-beta against Beta      10.66" in str(comparison)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_all_ten_recomputed_rows(data_folder, bodyfat, hba1c, x64):
+    with open(data_folder / "paper_table.csv") as file, jax.enable_x64(x64):
+        for row in csv.DictReader(file):
+            fit = jb.fit({"bodyfat": bodyfat, "hba1c": hba1c}[row["dataset"]], row["family"])
+            assert abs(fit.log_likelihood - float(row["log_likelihood"])) < 0.002
+            assert_allclose(
+                list(fit.params.values()), [float(row[name]) for name in fit.params], rtol=2e-3
+            )
+        assert round(jb.compare(hba1c).tests["cbeta", "beta"].statistic, 1) == 33.3
+
+
+def test_real_columns_reach_the_stored_maxima(columns):
+    for column in columns:
+        for name, fit in quietly(jb.compare, column["x"]).fits.items():
+            assert fit.log_likelihood > column["best"][name]["log_likelihood"] - (
+                0.5 if "c" in name else 1e-5
+            )
+            assert abs(fit.log_likelihood - log_likelihood(fit, np.array(column["x"]))) < 1e-3
+            assert fit.converged or fit.status == jb.Status.SPIKE
+    shortfalls = [
+        c["best"][name]["log_likelihood"] - quietly(jb.fit, c["x"], name).log_likelihood
+        for c in columns
+        for name in ("cbeta", "scbeta")
+    ]
+    assert np.mean(np.array(shortfalls) < 0.05) >= 0.95
+
+
+def awkward_samples():
+    generator = np.random.default_rng(5)
+    yield from (datasets.simulated(n, seed=n) for n in (8, 30, 300))
+    yield from (
+        generator.beta(a, b, 200) for a, b in [(0.3, 0.4), (0.5, 400), (3000, 5000), (1, 1)]
+    )
+    yield np.round(generator.beta(5, 5, 400), 1).clip(0.05, 0.95)
+    yield np.r_[generator.beta(30, 90, 100), generator.beta(90, 30, 60)]
+
+
+@pytest.mark.parametrize("x", awkward_samples())
+def test_nesting_mirroring_and_repeatability(x):
+    fits, mirrored = (quietly(jb.compare, values).fits for values in (x, 1 - x))
+    for larger, smaller in NESTED:
+        assert fits[larger].log_likelihood >= fits[smaller].log_likelihood - 1e-7
+    for name, fit in fits.items():
+        assert fit.status == mirrored[name].status <= jb.Status.SPIKE
+        assert abs(fit.log_likelihood - mirrored[name].log_likelihood) < (
+            1e-5 if fit.converged else 0.05
+        )
+        if fit.converged:
+            assert_allclose(fit.params["alpha"], mirrored[name].params["beta"], rtol=1e-3)
+    assert jb.fit(x[::-1], "scbeta").params == fits["scbeta"].params
+
+
+def test_beta_fit_matches_scipy(bodyfat):
+    assert_allclose(
+        list(jb.fit(bodyfat, "beta").params.values()),
+        stats.beta.fit(bodyfat, floc=0, fscale=1)[:2],
+        rtol=1e-8,
+    )
+
+
+@pytest.mark.parametrize("name", ["qbeta", "cbeta", "scbeta"])
+def test_covariance_is_the_inverse_information(bodyfat, name):
+    fit = jb.fit(bodyfat, name)
+    at = np.array(list(fit.params.values()))
+    hessian = reference.hessian(lambda v: reference.logpdf(name, bodyfat, *v).sum(), at)
+    assert_allclose(fit.cov, np.linalg.inv(-hessian), rtol=5e-3)
+    assert_allclose(
+        [fit.aic, fit.bic], np.array([2, np.log(251)]) * len(at) - 2 * log_likelihood(fit, bodyfat)
+    )
+
+
+def test_a_maximum_on_an_edge_is_reached_exactly():
+    x = datasets.simulated(60, seed=2, parameters=(3, 6, 0.0, 0.7))
+    fit = jb.fit(x, "scbeta")
+    assert (fit.status, fit.converged, fit.params["gamma"]) == (jb.Status.BOUNDARY, True, 0)
+    assert np.isnan(fit.stderr["gamma"]) and fit.stderr["delta"] > 0
+    assert "gamma has no standard error: it is on the boundary" in fit.summary()
+
+
+def test_a_spike_is_reported_and_kept_within_the_limit():
+    x = np.r_[np.full(60, 0.3), np.linspace(0.05, 0.7, 60)]
+    with pytest.warns(UserWarning, match="SPIKE"):
+        fit = jb.fit(x, "cbeta")
+    shape = fit.params["gamma"], fit.params["delta"]
+    assert not fit.converged and np.isnan(fit.cov).all()
+    assert 0.01 <= reference.slope(reference.inverse(x, *shape), *shape).min() < 0.0101
+    assert quietly(jb.compare, x).best.family != "cbeta"
+
+
+@pytest.mark.parametrize(
+    "fixed",
+    [
+        {"delta": 0.9},
+        {"gamma": 0.2},
+        {"alpha": 5.0},
+        {"alpha": 2.0, "beta": 30.0},
+        {"gamma": 0.4, "delta": 0.6},
+    ],
+)
+def test_fixed_parameters(bodyfat, fixed):
+    fit = jb.fit(bodyfat, "scbeta", fixed=fixed)
+    free = [name for name in fit.params if name not in fixed]
+    assert fit.converged and fit.params | fixed == fit.params and fit.n_parameters == len(free)
+
+    def objective(values):
+        return reference.logpdf(
+            "scbeta", bodyfat, **fixed, **dict(zip(free, values, strict=True))
+        ).sum()
+
+    bounds = [(0, 1) if name in ("gamma", "delta") else (0.1, None) for name in free]
+    assert_allclose(
+        reference.polished(objective, [fit.params[name] for name in free], bounds),
+        fit.log_likelihood,
+        atol=1e-6,
+    )
+
+
+@pytest.mark.parametrize("optimizer", [optax.adam(0.02), optax.lbfgs()], ids=["adam", "lbfgs"])
+def test_other_optimizers_reach_the_same_maxima(bodyfat, optimizer):
+    for x in (bodyfat, datasets.simulated(100, seed=4, parameters=(3, 6, 0.0, 0.2))):
+        fit = jb.fit(x, "cbeta", optimizer=optimizer)
+        assert fit.converged
+        assert abs(fit.log_likelihood - jb.fit(x, "cbeta").log_likelihood) < 1e-4
+
+
+def test_an_optimizer_that_stalls_is_not_passed_off_as_converged(bodyfat):
+    with pytest.warns(UserWarning, match="MAX_STEPS"):
+        fit = jb.fit(bodyfat, "sqbeta", optimizer=optax.sgd(1e-12))
+    assert not fit.converged and np.isnan(fit.stderr["alpha"])

@@ -1,0 +1,94 @@
+"""The model in NumPy and SciPy, for checks on whole data sets that mpmath is too slow for."""
+
+import numpy as np
+from scipy import optimize, special, stats
+
+
+def coefficients(gamma, delta):
+    c = 6 * delta - 2
+    root = np.sqrt(np.maximum(3 * c * (4 - c), 0))
+    a = np.where(delta < 0.5, 6 * delta * gamma, (gamma - 0.5) * root + 1 + c / 2)
+    return a, 1 - a - c, c
+
+
+def forward(p, gamma, delta):
+    a, b, c = coefficients(gamma, delta)
+    return p * (a + p * (b + p * c))
+
+
+def slope(p, gamma, delta):
+    a, b, c = coefficients(gamma, delta)
+    return a + p * (2 * b + 3 * c * p)
+
+
+def bisect(increasing, shape):
+    """The root in (0, 1)."""
+    p = np.full(shape, 0.5)
+    for step in range(2, 56):
+        p = p + np.where(increasing(p) < 0, 1, -1) * 0.5**step
+    return p
+
+
+def inverse(x, gamma, delta):
+    a, b, c = coefficients(gamma, delta)
+    return bisect(lambda p: p * (a + p * (b + p * c)) - x, np.broadcast(x, a).shape)
+
+
+def _mixture(family, alpha, beta, gamma, delta):
+    """The weights of Beta(α + k, β) in the parent, before they are scaled to sum to 1."""
+    a, b, c = coefficients(gamma, delta)
+    first = alpha / (alpha + beta)
+    return (
+        [a, 2 * b * first, 3 * c * first * (alpha + 1) / (alpha + beta + 1)]
+        if family[0] == "s"
+        else [1]
+    )
+
+
+def logpdf(family, x, alpha, beta, gamma=0.5, delta=1 / 3):
+    p = inverse(x, gamma, delta)
+    divisor = (
+        sum(_mixture(family, alpha, beta, gamma, delta))
+        if family[0] == "s"
+        else slope(p, gamma, delta)
+    )
+    return stats.beta.logpdf(p, alpha, beta) - np.log(divisor)
+
+
+def cdf(family, x, alpha, beta, gamma=0.5, delta=1 / 3):
+    p, weights = inverse(x, gamma, delta), _mixture(family, alpha, beta, gamma, delta)
+    return sum(w * special.betainc(alpha + k, beta, p) for k, w in enumerate(weights)) / sum(
+        weights
+    )
+
+
+def mean(family, alpha, beta, gamma=0.5, delta=1 / 3):
+    weights, (a, b, c) = _mixture(family, alpha, beta, gamma, delta), coefficients(gamma, delta)
+    ratio = [(alpha + k) / (alpha + beta + k) for k in range(5)]
+    parts = (
+        w * ratio[k] * (a + ratio[k + 1] * (b + ratio[k + 2] * c)) for k, w in enumerate(weights)
+    )
+    return sum(parts) / sum(weights)
+
+
+def hessian(function, at, step=1e-4):
+    steps = np.diag(step * np.maximum(np.abs(at), 0.1))
+
+    def entry(u, v):
+        corners = (
+            function(at + u + v)
+            - function(at + u - v)
+            - function(at - u + v)
+            + function(at - u - v)
+        )
+        return corners / (4 * u.sum() * v.sum())
+
+    return np.array([[entry(u, v) for v in steps] for u in steps])
+
+
+def polished(function, start, bounds=None):
+    """The local maximum that SciPy reaches from ``start``."""
+    options = {"xatol": 1e-6, "fatol": 1e-9, "maxfev": 600}
+    return -optimize.minimize(
+        lambda v: -function(v), start, method="Nelder-Mead", bounds=bounds, options=options
+    ).fun

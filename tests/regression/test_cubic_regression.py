@@ -1,0 +1,62 @@
+import numpy as np
+from numpy.testing import assert_allclose
+from scipy import special
+from statsmodels.othermod.betareg import BetaModel
+
+import jaxbeta as jb
+from tests import datasets, reference
+
+
+def test_mean_regression_of_body_fat_on_bmi():
+    frame = datasets.bodyfat()
+    fit = jb.regress("fat ~ bmi", frame, "scbeta")
+
+    def objective(v):
+        mean, total = special.expit(v[0] + v[1] * frame.bmi.to_numpy()), np.exp(v[2])
+        share = reference.bisect(
+            lambda s: reference.mean("scbeta", s * total, (1 - s) * total, *v[3:]) - mean, len(mean)
+        )
+        return reference.logpdf(
+            "scbeta", frame.fat.to_numpy(), share * total, (1 - share) * total, *v[3:]
+        ).sum()
+
+    at = np.array(list(fit.params.values()))
+    assert fit.status == jb.Status.CONVERGED
+    assert_allclose(objective(at), fit.log_likelihood, atol=1e-8)
+    assert_allclose([objective(at + h) - objective(at - h) for h in 1e-6 * np.eye(5)], 0, atol=1e-8)
+    assert_allclose(fit.cov, np.linalg.inv(-reference.hessian(objective, at)), rtol=1e-2)
+    assert_allclose(fit.predict(), special.expit(at[0] + at[1] * frame.bmi))
+
+
+def test_a_cubic_mean_regression_never_scores_below_the_beta():
+    generator = np.random.default_rng(0)
+    for total in (1.5, 8, 400):
+        x = generator.normal(size=200)
+        mean = special.expit(0.3 * x - 0.4)
+        y = generator.beta(mean * total, (1 - mean) * total)
+        fit = jb.regress("y ~ x", {"x": x, "y": y}, "scbeta")
+        assert fit.converged
+        assert fit.log_likelihood >= BetaModel(y, np.c_[np.ones(200), x]).fit(disp=False).llf - 1e-6
+
+
+def test_mode_regression_of_body_fat_on_bmi():
+    frame = datasets.bodyfat()
+    fit = jb.regress("fat ~ bmi", frame, "scbeta", "mode")
+
+    def objective(v):
+        peak, excess = (
+            reference.inverse(special.expit(v[0] + v[1] * frame.bmi.to_numpy()), *v[3:]),
+            np.exp(v[2]) - 2,
+        )
+        return reference.logpdf(
+            "scbeta", frame.fat.to_numpy(), 1 + excess * peak, 1 + excess * (1 - peak), *v[3:]
+        ).sum()
+
+    at = np.array(list(fit.params.values()))
+    assert fit.converged
+    assert_allclose(
+        [objective(at), reference.polished(objective, at, [(None, None)] * 3 + [(0, 1)] * 2)],
+        fit.log_likelihood,
+        atol=1e-6,
+    )
+    assert_allclose(fit.predict(kind="mode"), special.expit(at[0] + at[1] * frame.bmi))
