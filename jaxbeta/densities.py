@@ -9,8 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbeta.law import FAMILIES, Law, mean_slope
-from jaxbeta.special import beta as beta_functions
+from jaxbeta.special.beta import log_density_at_mean, logs_over_mean
 from jaxbeta.special.elementary import log
+from jaxbeta.special.fusion import quotient
 from jaxbeta.special.point import Point
 from jaxbeta.special.trees import promote
 
@@ -70,17 +71,50 @@ def logpdf(law: Law, x: Array) -> Array:
     info = jnp.finfo(x.dtype)
     inside = jnp.where(infinite, 0.37, jnp.where(x == 0, info.tiny / info.eps, x))
     rest = jnp.where(infinite, 0.63, jnp.where(rest == 0, info.tiny / info.eps, rest))
-    value = log_density(law, *law.pull(Point.of(inside, rest)))
+    value = _interior_logpdf(law, Point.of(inside, rest))
     limit = jnp.where(at_end & (power < 0), jnp.inf, -jnp.inf)
     return jnp.where(infinite & ~jnp.isnan(value), limit, value)
 
 
 def log_density(law: Law, point: Point, slope: Array) -> Array:
     """The log-density of X at x(point), where the map has this slope."""
-    value = beta_functions.log_density(law.alpha, law.beta, point)
-    if law.family.degree == 1:
+    log_p, log_q = logs_over_mean(law.alpha, law.beta, point)
+    value = (law.alpha - 1) * log_p + (law.beta - 1) * log_q + _constant(law)
+    if not law.family.divides_by_slope:
         return value
-    if not law.family.jacobian:
-        return value - log(mean_slope(law.alpha, law.beta, law.cubic))
     flat = slope == 0
     return jnp.where(flat, jnp.inf, value - log(jnp.where(flat, 1, slope)))
+
+
+def _constant(law: Law) -> Array:
+    at_mean = log_density_at_mean(law.alpha, law.beta)
+    return at_mean if law.family.jacobian else at_mean - log(mean_slope(law.alpha, law.beta, law.cubic))
+
+
+@jax.custom_jvp
+def _interior_logpdf(law: Law, x: Point) -> Array:
+    return log_density(law, *law.pull(x))
+
+
+@_interior_logpdf.defjvp
+def _interior_logpdf_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """One coefficient for each argument, so that reverse mode stores four arrays and not fifteen."""
+    (law, x), (change, dx) = primals, tangents
+    a, b, cubic = law.alpha, law.beta, law.cubic
+    point, slope = law.pull(x)
+    (p, q, _), (log_p, log_q) = point, logs_over_mean(a, b, point)
+    shared = jax.jvp(_constant, (law,), (change,))[1]
+    shared += (b - a) / (a + b) * (change.alpha / a - change.beta / b)
+
+    along_logit = (a - 1) * q - (b - 1) * p
+    tangent = shared + log_p * change.alpha + log_q * change.beta
+    if law.family.degree == 1:
+        return log_density(law, point, slope), tangent + along_logit * dx.logit
+    reciprocal = quotient(1.0, jnp.where(slope > 0, slope, jnp.finfo(p.dtype).eps))
+    left, right = -along_logit, along_logit
+    if law.family.jacobian:
+        along_logit -= p * q * cubic.bend(p, q) * reciprocal
+        left, right = 2 * p - q - along_logit, 2 * q - p + along_logit
+    tangent += q * left * reciprocal * change.cubic.left + p * right * reciprocal * change.cubic.right
+    stretch = cubic.chord(p, q) * cubic.mirrored().chord(q, p) * reciprocal
+    return log_density(law, point, slope), tangent + along_logit * stretch * dx.logit

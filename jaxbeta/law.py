@@ -31,6 +31,10 @@ class Family(NamedTuple):
     def parameters(self) -> tuple[str, ...]:
         return PARAMETERS[: self.degree + 1]
 
+    @property
+    def divides_by_slope(self) -> bool:
+        return self.jacobian and self.degree > 1
+
     def contains(self, other: "Family") -> bool:
         """Whether ``other`` is nested in this family, and smaller."""
         return other.degree < self.degree and (other.degree == 1 or other.jacobian == self.jacobian)

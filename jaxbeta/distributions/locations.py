@@ -47,7 +47,7 @@ def with_mode(template: Law, peak: Point, concentration: Array) -> Law:
     """The template's map, with α + β = concentration and its highest point at ``peak``."""
     (p, q, _), slope = template.pull(peak)
     pull = 0
-    if template.family.jacobian and template.family.degree > 1:
+    if template.family.divides_by_slope:
         pull = p * q * template.cubic.bend(p, q) / slope
     law = _with_shapes(
         template, 1 + (concentration - 2) * p + pull, 1 + (concentration - 2) * q - pull

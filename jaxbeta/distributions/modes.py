@@ -15,7 +15,7 @@ from jaxbeta.special.trees import promote
 def mode(law: Law) -> Array:
     """The mode: an end if the density is highest there, and NaN if no one point is highest."""
     law = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, law.shape), law)
-    if law.family.jacobian and law.family.degree > 1:
+    if law.family.divides_by_slope:
         return _highest_peak(law)
     # The density is the beta's, moved along the x axis.
     a, b = law.alpha - 1, law.beta - 1

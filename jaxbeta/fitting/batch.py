@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
+from jaxbeta.fitting.cores import across_cores
 from jaxbeta.fitting.implicit import differentiable_rows
 from jaxbeta.fitting.options import check_fixed_names, chosen_optimizer, parameter_box
 from jaxbeta.fitting.points import PointLikelihood
@@ -58,9 +60,13 @@ def fit_batch(
             f"The shapes {shapes} do not suit x, of shape {x.shape}. Weights must broadcast with x, "
             "and fixed values with all of its axes but the last."
         ) from None
-    return _fit_on_devices(
-        x, weights, held, shape, chosen, chosen_optimizer(optimizer), _batch_sharding(x, shape)
+    arrays = (
+        jnp.broadcast_to(x, shape),
+        jnp.broadcast_to(weights, shape),
+        {name: jnp.broadcast_to(value, shape[:-1]) for name, value in held.items()},
     )
+    fit = partial(_fit_on_devices, chosen, chosen_optimizer(optimizer), _batch_sharding(x, shape))
+    return across_cores(fit, *arrays) if len(shape) > 1 else fit(*arrays)
 
 
 def _batch_sharding(x: Array, shape: tuple[int, ...]) -> NamedSharding | None:
@@ -72,18 +78,10 @@ def _batch_sharding(x: Array, shape: tuple[int, ...]) -> NamedSharding | None:
     return NamedSharding(sharding.mesh, PartitionSpec(*spec))
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5, 6))
+@partial(jax.jit, static_argnums=(0, 1, 2))
 def _fit_on_devices(
-    x: Array,
-    weights: Array,
-    held: dict[str, Array],
-    shape: tuple[int, ...],
-    family: Family,
-    optimizer: optax.GradientTransformation,
-    sharding: NamedSharding | None,
+    family: Family, optimizer: optax.GradientTransformation, sharding: NamedSharding | None, *arrays: Any
 ) -> Fit:
-    held = {name: jnp.broadcast_to(value, shape[:-1]) for name, value in held.items()}
-    arrays = jnp.broadcast_to(x, shape), jnp.broadcast_to(weights, shape), held
     fit = partial(_fit, family, optimizer)
     if sharding is None:
         return fit(*arrays)

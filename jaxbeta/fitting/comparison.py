@@ -130,7 +130,7 @@ def compare(
         )
     held = checked_fixed(fixed, max(chosen, key=lambda family: family.degree))
     sample = sample_of(x, weights, bounds, boundary, nan_policy)
-    shares_cubic = any(family.jacobian and family.degree > 1 for family in chosen)
+    shares_cubic = any(family.divides_by_slope for family in chosen)
     fits = {}
     for family in chosen:
         own = {name: value for name, value in held.items() if name in family.parameters}

@@ -9,10 +9,11 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxbeta.fitting.cores import across_cores
 from jaxbeta.fitting.driver import MAXIMUM, WALLED
 from jaxbeta.fitting.lanes import alone, in_lanes, into_lanes, out_of_lanes
 from jaxbeta.fitting.likelihood import Expansion, Likelihood, can_spike
-from jaxbeta.fitting.newton import charted
+from jaxbeta.fitting.newton import Model, charted
 from jaxbeta.fitting.search import search
 from jaxbeta.fitting.status import Status
 
@@ -54,6 +55,18 @@ def estimate_rows(
     return jax.vmap(_conclude)(likelihood, *out_of_lanes(ends, len(start)))
 
 
+def solve_rows(
+    likelihood: Likelihood, optimizer: optax.GradientTransformation, start: np.ndarray, explores: np.ndarray
+) -> Estimate:
+    """``estimate_rows`` in float64 on every core, as NumPy arrays."""
+
+    def run(likelihood: Likelihood, start: Array, explores: Array) -> Estimate:
+        return estimate_rows(likelihood, optimizer, start, explores)
+
+    with jax.enable_x64(True):
+        return jax.device_get(across_cores(run, likelihood, start, explores))
+
+
 def _conclude(likelihood: Likelihood, best: Expansion, kind: Array) -> Estimate:
     box, parameters = likelihood.box, best.parameters
     fixed, inside = box.lower == box.upper, (parameters > box.lower) & (parameters < box.upper)
@@ -66,6 +79,10 @@ def _conclude(likelihood: Likelihood, best: Expansion, kind: Array) -> Estimate:
     on_edge = jnp.any((is_gamma | is_delta) & ~inside & ~fixed)
     # Only on an edge of SC-beta is a shape of 0 the limit of proper densities.
     runaway = ~inside & ~fixed & ~is_gamma & ~is_delta & ~(on_edge & (parameters == box.lower))
+    if best.size > 2:
+        # On the way to a limit the gain dies away, but Newton's step does not.
+        drift = Model.of(best, box).step(1.0)
+        runaway |= ~is_gamma & ~is_delta & ((drift > 0.1) | ((drift < -0.1) & ~on_edge))
     sound = ~jnp.any(runaway) & (best.noise < _MOST_NOISE * jnp.sum(likelihood.weights))
     status = jnp.where(on_edge, Status.BOUNDARY, Status.CONVERGED)
     status = jnp.where((kind == MAXIMUM) & sound, status, Status.MAX_STEPS)

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from tqdm.auto import tqdm
 
-from jaxbeta.fitting.estimate import Estimate, estimate_rows
+from jaxbeta.fitting.estimate import Estimate, solve_rows
 from jaxbeta.fitting.inputs import BOUNDARIES, NAN_POLICIES
 from jaxbeta.fitting.options import check_choice, checked_bounds, checked_fixed, chosen_optimizer
 from jaxbeta.fitting.problem import MASSES, Problem
@@ -160,10 +160,7 @@ def _solve(
     rows = jax.tree.map(
         lambda *leaves: np.stack(leaves), *((p.likelihood, p.start()) for p in padded)
     )
-    with jax.enable_x64(True):
-        found = jax.device_get(
-            estimate_rows(rows[0], optimizer, rows[1], np.arange(size) < len(problems))
-        )
+    found = solve_rows(rows[0], optimizer, rows[1], np.arange(size) < len(problems))
     return [Estimate(*row) for row in zip(*found, strict=True)][: len(problems)]
 
 

@@ -39,6 +39,9 @@ class Model(NamedTuple):
         tiny = jnp.finfo(self.slopes.dtype).tiny
         return self.slopes / jnp.maximum(resistance, jnp.abs(self.slopes) * (1 / radius) + tiny)
 
+    def step(self, radius: Array | float) -> Array:
+        return jnp.sum(self.axes * self.strides(radius), axis=1)
+
     @property
     def gain(self) -> Array:
         """What is left to gain nearby, by this model."""
@@ -90,14 +93,13 @@ def _update(
 ) -> tuple[Array, Array]:
     """Step from the best point so far, which is the last one only if that was ``accepted``."""
     radius = jnp.where(accepted, jnp.clip(2 * state[1], state[0], _LARGEST_RADIUS), state[1] / 4)
-    strides = model.strides(radius)
-    step, origin = jnp.sum(model.axes * strides, axis=1), model.at.coordinates
+    step, origin = model.step(radius), model.at.coordinates
     # Stop at the first bound ahead, and just past it, so that clipping lands on it exactly.
     room = jnp.where(step > 0, model.box.upper, model.box.lower) - origin
     share = jnp.min(jnp.where(room * step > 0, 1.0001 * room / step, 1), initial=1)
     target = stored(model.box.clip(origin + share * step))
     target = jnp.concatenate([target[:-2], model.at.chart.shape(target[-2:])])
-    return target - params, jnp.stack([radius, share * jnp.max(jnp.abs(strides))])
+    return target - params, jnp.stack([radius, share * jnp.max(jnp.abs(model.strides(radius)))])
 
 
 NEWTON = optax.GradientTransformationExtraArgs(_init, _update)  # type: ignore[arg-type]

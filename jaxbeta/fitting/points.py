@@ -76,10 +76,6 @@ class PointLikelihood:
         profile = self.profile(shape, tolerance=0.02)
         return jnp.sum(self.weights) * (profile.log_likelihood - stiffness * profile.wall), shape
 
-    @property
-    def _has_jacobian(self) -> bool:
-        return self.family.jacobian and self.family.degree > 1
-
     def _means(self, terms: list[Array]) -> Array:
         # Besides masking, the select keeps the terms in XLA's vectorised loops, out of its sums.
         share = self.weights * (1 / jnp.sum(self.weights))
@@ -93,7 +89,7 @@ class PointLikelihood:
         slope = stored(jnp.where(self.weights > 0, slope, 1))
         terms = [log_near_one(point.p, -point.q), log_near_one(point.q, -point.p)]
         depth = jnp.zeros_like(slope)
-        if self._has_jacobian:
+        if self.family.divides_by_slope:
             terms.append(stored(log(slope)))
         if can_spike(self.family):
             depth = wall_depth(terms[2], cubic)
@@ -147,7 +143,7 @@ class PointLikelihood:
                 score * change.logit2[i + j] - curvature * change.logit[i] * change.logit[j]
                 for i, j in _SLOPE_PAIRS
             ]
-            if self._has_jacobian:
+            if self.family.divides_by_slope:
                 pull, push = (
                     1 - stiffness * profile.depth,
                     jnp.where(profile.depth > 0, stiffness, 0),

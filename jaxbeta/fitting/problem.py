@@ -112,6 +112,12 @@ class Problem:
     def start(self) -> np.ndarray:
         return np.array([1, 1, 1 / 2, 1 / 3])
 
+    def trimmed(self) -> Any:
+        """The likelihood with less padding, for a batch, where running outweighs compiling."""
+        length = padded_length(int(np.count_nonzero(self.likelihood.weights)), 128, growth=2)
+        columns = {name: getattr(self.likelihood, name)[:length] for name in ("x", "rest", "weights")}
+        return dataclasses.replace(self.likelihood, **columns)
+
     def solve(self, optimizer: optax.GradientTransformation) -> Estimate:
         return solve(self.likelihood, optimizer, self.start(), explores=True)
 

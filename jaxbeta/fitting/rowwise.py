@@ -171,6 +171,9 @@ class IndirectProblem(Problem):
     def internal(self, parameters: np.ndarray) -> np.ndarray:
         return np.r_[np.log(parameters[:2]), parameters[2:]]
 
+    def trimmed(self) -> Any:
+        return self.likelihood
+
     def start(self) -> np.ndarray:
         concentration = max(self.mean * (1 - self.mean) / self.variance - 1, 0.5)
         return self.internal(

@@ -37,7 +37,7 @@ class _Stage(NamedTuple):
 
 
 def _stages(family: Family) -> list[_Stage]:
-    polish = _Stage(0, stiffness=STIFF, tolerance=1e-6, min_steps=2, max_steps=100)
+    polish = _Stage(0, stiffness=STIFF, tolerance=1e-6, min_steps=3, max_steps=100)
     stages = []
     if family.degree >= 2:
         stages += [_Stage(1, max_steps=100), _Stage(2, *lattice.QUADRATIC, starts=2, grows=True)]

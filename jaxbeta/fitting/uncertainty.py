@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, special
 
-from jaxbeta.fitting.estimate import estimate_rows
+from jaxbeta.fitting.estimate import solve_rows
 from jaxbeta.fitting.likelihood import Box
 from jaxbeta.fitting.newton import NEWTON
 from jaxbeta.fitting.options import check_choice
@@ -148,7 +148,7 @@ def _bootstrap(
         raise ValueError(
             f"draws must be a whole number, and at least {math.ceil(1 / tail)} at this level."
         )
-    likelihood, generator = problem.likelihood, np.random.default_rng(seed)
+    likelihood, generator = problem.trimmed(), np.random.default_rng(seed)
     weights = np.r_[problem.scale.masses or (0, 0), likelihood.weights]
     if round(fit.n) <= fit.n_parameters:
         raise ValueError(
@@ -164,12 +164,7 @@ def _bootstrap(
             lambda leaf: np.broadcast_to(leaf, (size, *np.shape(leaf))),
             (likelihood, at, problem.refits_explore),
         )
-        with jax.enable_x64(True):
-            found = jax.device_get(
-                estimate_rows(
-                    dataclasses.replace(rows[0], weights=counts[:, 2:]), NEWTON, *rows[1:]
-                )
-            )
+        found = solve_rows(dataclasses.replace(rows[0], weights=counts[:, 2:]), NEWTON, *rows[1:])
         values.append(np.c_[problem.natural(found.parameters)[0], counts[:, :2] / round(fit.n)])
         statuses.append(found.status)
 

@@ -45,9 +45,11 @@ def split_formula(formula: str, frame: Any) -> tuple[str, str, str]:
         depth += (token in "([{") - (token in ")]}")
         if depth == 0 and token in "~|":
             parts, marks = [*parts, ""], marks + token
-        else:
+        elif keyword.iskeyword(token) and token in frame:
             # A column such as `yield` cannot stand bare in Python code.
-            parts[-1] += f"`{token}`" if keyword.iskeyword(token) and token in frame else token
+            parts[-1] += f"Q('{token}')" if depth else token
+        else:
+            parts[-1] += token
     if marks not in ("~", "~|") or not all(part.strip() for part in parts):
         raise ValueError(
             f"The formula must look like 'y ~ x1 + x2' or 'y ~ x1 + x2 | z', not {formula!r}."

@@ -40,19 +40,19 @@ def log_density_at_mean(a: Array, b: Array) -> Array:
 
 def log_density(a: Array, b: Array, point: Point) -> Array:
     """The log-density of Beta(a, b) at an interior point."""
-    log_p, log_q = _logs_over_mean(a, b, point)
+    log_p, log_q = logs_over_mean(a, b, point)
     return (a - 1) * log_p + (b - 1) * log_q + log_density_at_mean(a, b)
 
 
 def log_kernel(a: Array, b: Array, point: Point) -> Array:
     """log(pᵃ qᵇ / B(a, b)), which is the log-density of the logit."""
-    log_p, log_q = _logs_over_mean(a, b, point)
+    log_p, log_q = logs_over_mean(a, b, point)
     at_mean = log_density_at_mean(a, b) + log((a / (a + b)) * (b / (a + b)))
     return a * log_p + b * log_q + at_mean
 
 
 @jax.custom_jvp
-def _logs_over_mean(a: Array, b: Array, point: Point) -> tuple[Array, Array]:
+def logs_over_mean(a: Array, b: Array, point: Point) -> tuple[Array, Array]:
     """log(p / E p) and log(q / E q), from one offset so that their errors cancel."""
     offset = b * point.p - a * point.q
     return (
@@ -61,12 +61,12 @@ def _logs_over_mean(a: Array, b: Array, point: Point) -> tuple[Array, Array]:
     )
 
 
-@_logs_over_mean.defjvp
+@logs_over_mean.defjvp
 def _logs_over_mean_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     a, b, point = primals
     da, db, dpoint = tangents
     dmean = (da / a - db / b) / (a + b)
-    return _logs_over_mean(a, b, point), (
+    return logs_over_mean(a, b, point), (
         point.q * dpoint.logit - b * dmean,
         a * dmean - point.p * dpoint.logit,
     )

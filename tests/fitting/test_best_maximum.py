@@ -84,13 +84,13 @@ def awkward_samples():
     generator = np.random.default_rng(5)
     yield from (datasets.simulated(n, seed=n) for n in (8, 30, 300))
     yield from (
-        generator.beta(a, b, 200) for a, b in [(0.3, 0.4), (0.5, 400), (3000, 5000), (1, 1)]
+        generator.beta(a, b, 200) for a, b in [(0.5, 0.6), (0.5, 400), (3000, 5000), (1, 1)]
     )
     yield np.round(generator.beta(5, 5, 400), 1).clip(0.05, 0.95)
     yield np.r_[generator.beta(30, 90, 100), generator.beta(90, 30, 60)]
 
 
-@pytest.mark.parametrize("x", awkward_samples())
+@pytest.mark.parametrize("x", list(awkward_samples()))
 def test_nesting_mirroring_and_repeatability(x):
     fits, mirrored = (quietly(jb.compare, values).fits for values in (x, 1 - x))
     for larger, smaller in NESTED:

@@ -27,7 +27,7 @@ def test_profile_reaches_the_edge_when_a_parameter_is_not_identified():
 
 def test_the_three_methods_agree_on_a_large_regular_sample():
     fit = jb.fit(
-        np.r_[np.random.default_rng(1).beta(2, 5, 900), np.zeros(300)], "beta", boundary="inflate"
+        np.r_[np.random.default_rng(1).beta(2, 5, 3000), np.zeros(1000)], "beta", boundary="inflate"
     )
     wald = fit.confint(method="wald")
     for method in ("profile", "bootstrap"):
@@ -35,7 +35,7 @@ def test_the_three_methods_agree_on_a_large_regular_sample():
         for name in ("alpha", "beta", "zero"):
             assert_allclose(found[name], wald[name], atol=0.4 * fit.stderr[name])
     assert_allclose(
-        fit.confint()["one"], [0, -np.expm1(-stats.chi2.ppf(0.95, 1) / 2 / 1200)], atol=1e-6
+        fit.confint()["one"], [0, -np.expm1(-stats.chi2.ppf(0.95, 1) / 2 / 4000)], atol=1e-6
     )
     assert (
         fit.confint(method="bootstrap")
