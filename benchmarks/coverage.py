@@ -31,7 +31,8 @@ if __name__ == "__main__":
         ]
         converged = [result for result in results if result is not None]
         print(
-            f"{name}: {len(converged)} of {repeats} fits converged; coverage of alpha, beta, gamma, delta"
+            f"{name}: {len(converged)} of {repeats} fits converged; coverage of alpha, beta, "
+            "gamma, delta"
         )
         for method, shares in zip(METHODS, np.mean(converged, axis=0), strict=True):
             print(f"  {method:10}", *(f"{share:.2f}" for share in shares), flush=True)

@@ -29,11 +29,14 @@ if __name__ == "__main__":
         )
         gap = np.abs(double.log_likelihood - single.log_likelihood)
         print(
-            f"{double}\n  within 0.05 of the stored maximum or above: {np.sum(shortfall < 0.05)} of {len(x)}"
+            f"{double}\n  within 0.05 of the stored maximum or above: {np.sum(shortfall < 0.05)} "
+            f"of {len(x)}"
         )
         print(
-            f"  above it by more than 0.05: {np.sum(shortfall < -0.05)}; furthest below: {shortfall.max():.3f}"
+            f"  above it by more than 0.05: {np.sum(shortfall < -0.05)}; furthest below: "
+            f"{shortfall.max():.3f}"
         )
         print(
-            f"  float32, {single}\n  against float64: median {np.median(gap):.1e}, largest {gap.max():.1e}"
+            f"  float32, {single}\n  against float64: median {np.median(gap):.1e}, largest "
+            f"{gap.max():.1e}"
         )

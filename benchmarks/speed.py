@@ -152,7 +152,8 @@ def fitting():
         )
         as_good = np.asarray(call().log_likelihood) > best[:, 0] - 0.01
         print(
-            f"  within 0.01 of the peer or above: {as_good.mean():.1%}; {(as_good | spikes.any(axis=1)).mean():.1%} apart from its spikes"
+            f"  within 0.01 of the peer or above: {as_good.mean():.1%}; "
+            f"{(as_good | spikes.any(axis=1)).mean():.1%} apart from its spikes"
         )
         if family == "cbeta" and jax.config.jax_enable_x64:
             theirs = seconds(compiled(jax.vmap(peers.lbfgs_loop), x)[0])

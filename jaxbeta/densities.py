@@ -73,7 +73,8 @@ def logpdf(law: Law, x: Array) -> Array:
     rest = jnp.where(infinite, 0.63, jnp.where(rest == 0, info.tiny / info.eps, rest))
     value = _interior_logpdf(law, Point.of(inside, rest))
     limit = jnp.where(at_end & (power < 0), jnp.inf, -jnp.inf)
-    return jnp.where(infinite & ~jnp.isnan(value), limit, value)
+    invalid = jnp.isnan(_constant(law) + law.cubic.left)
+    return jnp.where(infinite, jnp.where(invalid, jnp.nan, limit), value)
 
 
 def log_density(law: Law, point: Point, slope: Array) -> Array:
@@ -88,7 +89,11 @@ def log_density(law: Law, point: Point, slope: Array) -> Array:
 
 def _constant(law: Law) -> Array:
     at_mean = log_density_at_mean(law.alpha, law.beta)
-    return at_mean if law.family.jacobian else at_mean - log(mean_slope(law.alpha, law.beta, law.cubic))
+    return (
+        at_mean
+        if law.family.jacobian
+        else at_mean - log(mean_slope(law.alpha, law.beta, law.cubic))
+    )
 
 
 @jax.custom_jvp
@@ -98,7 +103,7 @@ def _interior_logpdf(law: Law, x: Point) -> Array:
 
 @_interior_logpdf.defjvp
 def _interior_logpdf_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """One coefficient for each argument, so that reverse mode stores four arrays and not fifteen."""
+    """One coefficient for each argument, so that reverse mode has few arrays to store."""
     (law, x), (change, dx) = primals, tangents
     a, b, cubic = law.alpha, law.beta, law.cubic
     point, slope = law.pull(x)
@@ -115,6 +120,7 @@ def _interior_logpdf_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]
     if law.family.jacobian:
         along_logit -= p * q * cubic.bend(p, q) * reciprocal
         left, right = 2 * p - q - along_logit, 2 * q - p + along_logit
-    tangent += q * left * reciprocal * change.cubic.left + p * right * reciprocal * change.cubic.right
+    tangent += q * left * reciprocal * change.cubic.left
+    tangent += p * right * reciprocal * change.cubic.right
     stretch = cubic.chord(p, q) * cubic.mirrored().chord(q, p) * reciprocal
     return log_density(law, point, slope), tangent + along_logit * stretch * dx.logit

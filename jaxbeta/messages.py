@@ -5,6 +5,7 @@ import inspect
 import warnings
 from collections.abc import Iterable, Sequence
 from types import ModuleType
+from typing import Any
 
 
 def warn(message: str) -> None:
@@ -24,7 +25,7 @@ def require(module: str, extra: str) -> ModuleType:
         ) from error
 
 
-def counted(count: float, noun: str) -> str:
+def counted(count: Any, noun: str) -> str:
     return f"{count:.10g} {noun}{'' if count == 1 else 's'}"
 
 

@@ -80,7 +80,8 @@ def _densities(axes: Any, fits: list[Fit], problem: Problem) -> Picture:
     axes.set(xlabel="value", ylabel="density", xlim=span, ylim=(0, 1.1 * top))
     if problem.scale.masses:
         axes.set_title(
-            f"Not drawn: {first.params['zero']:.1%} at {low:g} and {first.params['one']:.1%} at {high:g}"
+            f"Not drawn: {first.params['zero']:.1%} at {low:g} and {first.params['one']:.1%} at "
+            f"{high:g}"
         )
     axes.legend(frameon=False)
     return picture

@@ -1,4 +1,4 @@
-"""Errors against mpmath over seeded random parameters. The accuracy benchmark runs longer sweeps."""
+"""Errors against mpmath over seeded random parameters, for tests and the accuracy benchmark."""
 
 import jax
 import jax.numpy as jnp

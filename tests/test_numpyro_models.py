@@ -67,7 +67,7 @@ def check_nuts(model, exact):
     return samples
 
 
-@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_nuts_and_log_likelihood(x64):
     with jax.enable_x64(x64):
         samples = check_nuts(as_prior_and_likelihood, exact_posteriors())
@@ -92,6 +92,7 @@ def optimised(model, guide):
     return svi.get_params(state)
 
 
+@pytest.mark.slow
 def test_svi_with_an_autoguide():
     with jax.enable_x64(False):
         guide = autoguide.AutoNormal(
@@ -110,6 +111,7 @@ def test_svi_with_an_autoguide():
         assert abs(np.mean(np.asarray(draws[site])) - mean) < 0.3 * deviation, site
 
 
+@pytest.mark.slow
 def test_svi_with_each_family_as_the_guide_and_predictive():
     def model():
         for name in CLASSES:
@@ -132,6 +134,7 @@ def test_svi_with_each_family_as_the_guide_and_predictive():
         assert_allclose([found.mean(), found.std()], [11 / 25, stats.beta.std(11, 14)], atol=0.012)
 
 
+@pytest.mark.slow
 def test_hierarchy_regression_and_censoring():
     generator = np.random.default_rng(0)
     counts, covariate, limit = generator.binomial(30, DATA[:8]), generator.normal(size=30), 0.25

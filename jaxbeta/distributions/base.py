@@ -17,7 +17,7 @@ from jaxbeta.law import Family, Law
 
 
 def as_parameter(value: Any) -> Any:
-    """A number or array, kept off the device if it is, so that it stays exact and can be checked."""
+    """A number or array. One on the host stays there, so that it is exact and can be checked."""
     if isinstance(value, jax.Array | float):
         return value
     if isinstance(value, int):

@@ -17,7 +17,7 @@ from jaxbeta.distributions.wrapper import Wrapper
 
 
 class CompoundBinomial(Wrapper):
-    """The number of successes in ``total_count`` trials whose probability is drawn from ``prior``."""
+    """Successes in ``total_count`` trials whose common probability is drawn from ``prior``."""
 
     arg_constraints = {"total_count": constraints.nonnegative_integer}
     has_enumerate_support = True
@@ -44,7 +44,7 @@ class CompoundBinomial(Wrapper):
         return constraints.integer_interval(0, self.total_count)
 
     def _given(self, count: ArrayLike) -> tuple[marginal.Counts, Array]:
-        """The prior with this count, or with 0 in place of an impossible one; and which are possible."""
+        """The prior with this count, or 0 if it is impossible; and where it is possible."""
         count, law = self._batched(jnp.asarray(count)), self.prior._law
         possible = (count >= 0) & (count <= self.total_count) & (count == jnp.floor(count))
         count = jnp.where(possible, count, 0)

@@ -37,9 +37,10 @@ def match_quantiles(family: Family, probabilities: ArrayLike, values: ArrayLike)
             reached = np.asarray(quantile(family.law(*parameters), probabilities))
             worst = np.argmax(np.abs(reached - values))
             warn(
-                f"No {family.label} distribution was found with these quantiles. The closest is off by "
-                f"up to {abs(reached - values)[worst]:.3g}: its {probabilities[worst]:g} quantile is "
-                f"{reached[worst]:.4g}, not {values[worst]:g}. Give fewer quantiles, or use a larger family."
+                f"No {family.label} distribution was found with these quantiles. The closest is "
+                f"off by up to {abs(reached - values)[worst]:.3g}: its {probabilities[worst]:g} "
+                f"quantile is {reached[worst]:.4g}, not {values[worst]:g}. Give fewer quantiles, "
+                "or use a larger family."
             )
     return parameters
 

@@ -15,7 +15,8 @@ from jaxbeta.law import FAMILIES
 
 _WHY_NOT = {
     "mean": "The mean must lie strictly inside (0, 1) and the concentration must be positive. With "
-    "gamma at 0 or 1, SQ-beta and SC-beta also need a higher concentration for a mean near that end.",
+    "gamma at 0 or 1, SQ-beta and SC-beta also need a higher concentration for a mean near that "
+    "end.",
     "mode": "With these values the point would be a trough, a lesser peak or one of several, or a "
     "shape would not be positive. Raise the concentration, which must be above 2 for the beta.",
 }
@@ -28,7 +29,7 @@ class FamilyDistribution(UnitDistribution):
     def from_mean(
         cls, mean: ArrayLike, concentration: ArrayLike, *shape: ArrayLike, **named: Any
     ) -> Self:
-        """The member with this mean and α + β = concentration; γ and δ follow, as the family has them.
+        """The member with this mean and α + β = concentration. Any γ and δ follow those two.
 
         Where there is none this raises, or gives NaN shapes if traced or ``validate_args=False``.
         """

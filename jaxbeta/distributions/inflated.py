@@ -149,7 +149,7 @@ class ZeroOneInflated(Wrapper):
 
     @property
     def mode(self) -> Array:
-        """The end with the larger mass, which outweighs any density; the base's if there is none."""
+        """The end with the larger mass, which outweighs any density; or else the base's."""
         low, high = self._ends
         tied = jnp.where(self.zero > 0, jnp.nan, self.base_dist.mode)
         return self._batched(

@@ -46,7 +46,7 @@ def with_mean(template: Law, mean: Point, concentration: Array) -> Law:
 def with_mode(template: Law, peak: Point, concentration: Array) -> Law:
     """The template's map, with α + β = concentration and its highest point at ``peak``."""
     (p, q, _), slope = template.pull(peak)
-    pull = 0
+    pull = jnp.zeros_like(p)
     if template.family.divides_by_slope:
         pull = p * q * template.cubic.bend(p, q) / slope
     law = _with_shapes(

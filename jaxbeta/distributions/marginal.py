@@ -1,4 +1,4 @@
-"""A binomial count whose probability follows one of the five families: its marginal and posterior."""
+"""The marginal and posterior of a binomial count whose probability follows a ``Law``."""
 
 from typing import NamedTuple
 

@@ -8,7 +8,6 @@ from jaxbeta.densities import log_density, logpdf
 from jaxbeta.law import Law
 from jaxbeta.special.point import Point, logit_limit
 from jaxbeta.special.roots import solve_for_logit, with_slope
-from jaxbeta.special.trees import promote
 
 
 @jax.jit

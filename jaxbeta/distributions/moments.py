@@ -16,7 +16,6 @@ from jax import Array, lax
 from jaxbeta.law import Law, mean_slope
 from jaxbeta.special.fusion import stored
 from jaxbeta.special.point import Point
-from jaxbeta.special.trees import promote
 
 
 def mean_point(law: Law) -> Point:

@@ -85,7 +85,7 @@ def draw(law: Law, key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def random_level(key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Point:
-    """A uniform draw that is as fine near 1 as near 0: one bit picks the end, the rest the distance."""
+    """A uniform draw, as fine near 1 as near 0: one bit picks the end, the rest the distance."""
     size = jnp.finfo(dtype).bits
     bits = jax.random.bits(key, shape, f"uint{size}")
     near = ((bits >> 1).astype(dtype) + 0.5) * 2.0**-size

@@ -14,7 +14,7 @@ from jaxbeta.distributions.base import as_parameter, require
 
 
 class CubicTransform(Transform):
-    """p ↦ x(p). With ``TransformedDistribution`` it generalises any law on [0, 1] as C-beta does."""
+    """p ↦ x(p). In ``TransformedDistribution`` it does to any law what C-beta does to Beta."""
 
     domain = constraints.unit_interval
     codomain = constraints.unit_interval

@@ -46,8 +46,8 @@ def fit_batch(
     chosen, fixed = family_named(family), dict(fixed or {})
     check_fixed_names(fixed, chosen)
     (x,) = as_floats(x)
-    if x.ndim == 0 or x.shape[-1] == 0:
-        raise ValueError(f"x has shape {x.shape}, but needs its observations on a last axis.")
+    if x.ndim == 0 or x.size == 0:
+        raise ValueError(f"x has shape {x.shape}, but needs observations along a last axis.")
     weights = jnp.asarray(1 if weights is None else weights, x.dtype)
     held = {name: jnp.asarray(value, x.dtype) for name, value in fixed.items()}
     try:
@@ -57,8 +57,8 @@ def fit_batch(
     except ValueError:
         shapes = {"weights": weights.shape} | {name: value.shape for name, value in held.items()}
         raise ValueError(
-            f"The shapes {shapes} do not suit x, of shape {x.shape}. Weights must broadcast with x, "
-            "and fixed values with all of its axes but the last."
+            f"The shapes {shapes} do not suit x, of shape {x.shape}. Weights must broadcast with "
+            "x, and fixed values with all of its axes but the last."
         ) from None
     arrays = (
         jnp.broadcast_to(x, shape),
@@ -80,7 +80,10 @@ def _batch_sharding(x: Array, shape: tuple[int, ...]) -> NamedSharding | None:
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _fit_on_devices(
-    family: Family, optimizer: optax.GradientTransformation, sharding: NamedSharding | None, *arrays: Any
+    family: Family,
+    optimizer: optax.GradientTransformation,
+    sharding: NamedSharding | None,
+    *arrays: Any,
 ) -> Fit:
     fit = partial(_fit, family, optimizer)
     if sharding is None:

@@ -69,7 +69,7 @@ class CountsFit(Fit):
 
     @property
     def shrunken(self) -> np.ndarray:
-        """Each unit's posterior mean probability, in the order given; NaN where a count is missing."""
+        """Each unit's posterior mean, in the order given; NaN where a count is missing."""
         return self._for_each_unit(CompoundBinomial.posterior_mean)
 
     def shrunken_quantile(self, q: float) -> np.ndarray:
@@ -126,7 +126,7 @@ def fit_counts(
     mean = np.average(rates, weights=informative)
     variance = max(np.average((rates - mean) ** 2, weights=informative), 1e-6 * mean * (1 - mean))
     pairs, counts = tallied([k, n - k], rows.weights, smallest=32, growth=2)
-    likelihood = CountLikelihood(chosen, tuple(pairs), counts, logarithmic_box(chosen, held))  # type: ignore[arg-type]
+    likelihood = CountLikelihood(chosen, tuple(pairs), counts, logarithmic_box(chosen, held))
     problem = _CountProblem(
         likelihood, Scale(omitted=rows.omitted), mean, variance, successes.copy(), trials.copy()
     )
@@ -143,13 +143,15 @@ def _check_counts(successes: np.ndarray, trials: np.ndarray, parameters: int) ->
         for fault, where in faults.items():
             if where.any():
                 raise ValueError(
-                    f"{name} has {counted(where.sum(), fault + ' value')}, such as {values[where][0]:g}. "
-                    "Counts are whole numbers, 0 or more; to fit proportions, use fit."
+                    f"{name} has {counted(where.sum(), fault + ' value')}, such as "
+                    f"{values[where][0]:g}. Counts are whole numbers, 0 or more; to fit "
+                    "proportions, use fit."
                 )
     if (above := successes > trials).any():
         raise ValueError(
-            f"successes exceed trials in {counted(above.sum(), 'unit')}, as in {successes[above][0]:g} "
-            f"of {trials[above][0]:g}. Check the order of the two arguments."
+            f"successes exceed trials in {counted(above.sum(), 'unit')}, as in "
+            f"{successes[above][0]:g} of {trials[above][0]:g}. Check the order of the two "
+            "arguments."
         )
     if trials.max() < parameters:
         raise ValueError(

@@ -19,10 +19,10 @@ _OTHER_STEPS = 3000
 
 
 class Task(NamedTuple):
-    """Starts to climb from, of which the first ``count`` are real."""
+    """Starts to climb from, of which the first ``used`` are real."""
 
     starts: Array
-    count: Array
+    used: Array
     box: Box
     floor: Array  # ends below this value are not recorded
     stiffness: Any
@@ -32,7 +32,7 @@ class Task(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    index: Array
+    turn: Array
     steps: Array
     level_steps: Array
     position: Array
@@ -90,17 +90,17 @@ def climb(
             better & (jnp.arange(3) == kind), best, now.records
         )
 
-        index = now.index + ended
-        start = task.starts[jnp.minimum(index, len(task.starts) - 1)]
-        following = select(
+        turn = now.turn + ended
+        start = task.starts[jnp.minimum(turn, len(task.starts) - 1)]
+        following: tuple[Any, Any, Any, Any] = select(
             ended, (0, 0, start, optimizer.init(start)), (steps, level_steps, position, state)
         )
-        return _Progress(index, *following, best, records)
+        return _Progress(turn, *following, best, records)
 
     zero, start = jnp.zeros((), jnp.int32), task.starts[0]
     blank = jax.tree.map(lambda leaf: leaf[0], records)
     first = _Progress(zero, zero, zero, start, optimizer.init(start), blank, records)
-    return lax.while_loop(lambda now: now.index < task.count, step, first).records
+    return lax.while_loop(lambda now: now.turn < task.used, step, first).records
 
 
 def _confine(box: Box, best: Expansion, likelihood: Likelihood) -> tuple[Box, Array]:

@@ -1,7 +1,8 @@
 """From the end of a search to an estimate: parameters, covariance and status."""
 
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,15 +23,15 @@ _MOST_NOISE = 0.02
 
 
 class Estimate(NamedTuple):
-    """A fit in the likelihood's own parameters."""
+    """A fit in the likelihood's own parameters, as JAX or NumPy arrays."""
 
-    parameters: Array
-    log_likelihood: Array
-    covariance: Array  # zero where a parameter is not interior
-    interior: Array
-    status: Array
+    parameters: Any
+    log_likelihood: Any
+    covariance: Any  # zero where a parameter is not interior
+    interior: Any
+    status: Any
 
-    def reported_covariance(self) -> Array:
+    def reported_covariance(self) -> Any:
         """The covariance, with NaN wherever it does not exist."""
         xp = np if isinstance(self.covariance, np.ndarray) else jnp
         known = self.interior & (self.status[..., None] <= int(Status.BOUNDARY))
@@ -50,13 +51,41 @@ def estimate_rows(
     likelihood: Likelihood, optimizer: optax.GradientTransformation, start: Array, explores: Array
 ) -> Estimate:
     """``estimate`` for each entry on the leading axis of every array."""
-    rows = into_lanes((likelihood, start, explores), likelihood.width, likelihood.family.degree > 1)
-    ends = search(rows[0], optimizer, *rows[1:], in_lanes)
+    iterative = likelihood.family.degree > 1
+    rows, starts, exploring = into_lanes((likelihood, start, explores), likelihood.width, iterative)
+    ends = search(rows, optimizer, starts, exploring, in_lanes)
     return jax.vmap(_conclude)(likelihood, *out_of_lanes(ends, len(start)))
 
 
+def solve(
+    likelihood: Likelihood,
+    optimizer: optax.GradientTransformation,
+    start: np.ndarray,
+    explores: bool,
+) -> Estimate:
+    """``estimate`` in float64, as NumPy arrays."""
+    is_small = likelihood.climbed == 2 and likelihood.width <= 2**12
+    with jax.enable_x64(True):
+        run = _quick_to_compile() if is_small else estimate
+        return jax.device_get(run(likelihood, optimizer, start, np.bool_(explores)))
+
+
+@cache
+def _quick_to_compile() -> Callable[..., Estimate]:
+    """``estimate`` through XLA's older CPU emitter, which compiles small loops a third faster."""
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
+    try:
+        jax.jit(lambda: 0, compiler_options=options)()
+    except jax.errors.JaxRuntimeError:  # an XLA that no longer has these options
+        return estimate
+    return jax.jit(estimate, static_argnames="optimizer", compiler_options=options)
+
+
 def solve_rows(
-    likelihood: Likelihood, optimizer: optax.GradientTransformation, start: np.ndarray, explores: np.ndarray
+    likelihood: Likelihood,
+    optimizer: optax.GradientTransformation,
+    start: np.ndarray,
+    explores: np.ndarray,
 ) -> Estimate:
     """``estimate_rows`` in float64 on every core, as NumPy arrays."""
 

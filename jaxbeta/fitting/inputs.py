@@ -28,12 +28,13 @@ def column(values: Any, name: str) -> np.ndarray:
         array = array[:, 0]
     if array.ndim == 0:
         raise ValueError(
-            f"{name} must be a list, array or column of numbers, not a single {type(values).__name__}."
+            f"{name} must be a list, array or column of numbers, not a single "
+            f"{type(values).__name__}."
         )
     if array.ndim > 1:
         raise ValueError(
-            f"{name} must be one-dimensional, but has shape {array.shape}. Choose one column, or use "
-            "fit_batch or fit_many for several data sets."
+            f"{name} must be one-dimensional, but has shape {array.shape}. Choose one column, or "
+            "use fit_batch or fit_many for several data sets."
         )
     if array.dtype.kind in "OSUT":
         array = np.array([_number(value, name) for value in array.tolist()], float)
@@ -82,7 +83,8 @@ def checked_rows(columns: dict[str, np.ndarray], weights: Any, nan_policy: str) 
             else ("infinite", np.isinf(weights).sum())
         )
         raise ValueError(
-            f"weights has {counted(count, kind + ' value')}. They are frequencies: finite, and 0 or more."
+            f"weights has {counted(count, kind + ' value')}. They are frequencies: finite, and 0 "
+            "or more."
         )
 
     missing = np.zeros(length, bool)
@@ -106,7 +108,8 @@ def checked_rows(columns: dict[str, np.ndarray], weights: Any, nan_policy: str) 
 def check_range(values: np.ndarray, name: str, low: float, high: float) -> None:
     if np.isinf(values).any():
         raise ValueError(
-            f"{name} has {counted(np.isinf(values).sum(), 'infinite value')}. Correct or remove them."
+            f"{name} has {counted(np.isinf(values).sum(), 'infinite value')}. Correct or remove "
+            "them."
         )
     outside = np.sum((values < low) | (values > high))
     if outside:
@@ -117,8 +120,8 @@ def check_range(values: np.ndarray, name: str, low: float, high: float) -> None:
             else "Pass bounds=(low, high) to suit"
         )
         raise ValueError(
-            f"{name} has {counted(outside, 'value')} outside the range [{low:g}, {high:g}]: it runs "
-            f"from {values.min():.10g} to {values.max():.10g}. {advice}."
+            f"{name} has {counted(outside, 'value')} outside the range [{low:g}, {high:g}]: it "
+            f"runs from {values.min():.10g} to {values.max():.10g}. {advice}."
         )
 
 
@@ -132,7 +135,7 @@ def check_enough(weights: np.ndarray, parameters: int, name: str) -> None:
 
 
 class Sample(NamedTuple):
-    """Exact observations on the unit scale. Values of 0 or 1 remain only if they are to be inflated."""
+    """Exact observations on the unit scale. It holds 0s and 1s only if they are inflated."""
 
     x: np.ndarray
     rest: np.ndarray  # 1 − x
@@ -159,7 +162,8 @@ class Sample(NamedTuple):
         if np.ptp(self.x[inside]) == 0:
             where = " inside the bounds" if self.inflated else ""
             raise ValueError(
-                f"{self.name} is constant: all its values{where} are equal, so it has no spread to fit."
+                f"{self.name} is constant: all its values{where} are equal, so it has no spread to "
+                "fit."
             )
 
 
@@ -173,21 +177,24 @@ def checked_sample(rows: Rows, name: str, bounds: Any, boundary: str) -> Sample:
     # XLA reads a subnormal number as 0.
     if np.any((np.minimum(x, rest) < np.finfo(float).tiny) & (values > low) & (values < high)):
         raise ValueError(
-            f"{name} has values within 2e-308 of a bound. Round them to it, and choose a boundary policy."
+            f"{name} has values within 2e-308 of a bound. Round them to it, and choose a boundary "
+            "policy."
         )
     at_end = (x == 0) | (rest == 0)
     if at_end.any() and boundary == "raise":
         raise ValueError(
-            f"{name} has {counted(at_end.sum(), 'value')} on the boundary ({np.sum(x == 0)} equal to {low:g} and "
-            f"{np.sum(rest == 0)} equal to {high:g}), where the density is 0 or infinite. Pass "
-            'boundary="inflate" to model them as point masses, boundary="drop" to leave them out, or '
-            'boundary="squeeze" to move all values slightly inwards (Smithson and Verkuilen).'
+            f"{name} has {counted(at_end.sum(), 'value')} on the boundary ({np.sum(x == 0)} equal "
+            f"to {low:g} and {np.sum(rest == 0)} equal to {high:g}), where the density is 0 or "
+            'infinite. Pass boundary="inflate" to model them as point masses, boundary="drop" to '
+            'leave them out, or boundary="squeeze" to move all values slightly inwards (Smithson '
+            "and Verkuilen)."
         )
     if at_end.any() and boundary == "squeeze":
         n = weights.sum()
         if n <= 1:
             raise ValueError(
-                f'boundary="squeeze" takes the sum of the weights as the sample size, but it is {n:g}.'
+                'boundary="squeeze" takes the sum of the weights as the sample size, but it is '
+                f"{n:g}."
             )
         x, rest = (x * (n - 1) + 0.5) / n, (rest * (n - 1) + 0.5) / n
     if at_end.any() and boundary == "drop":

@@ -64,7 +64,7 @@ class _IntervalProblem(IndirectProblem):
         lower, upper = (low + (high - low) * end for end in self.likelihood.rows)
         # Each interval's weight is shared among places within it that the fit finds equally likely.
         start, stop = np.asarray(distribution.cdf(np.stack([lower, upper])))
-        parts = max(1, 4096 // np.count_nonzero(weights))
+        parts = max(1, 4096 // int(np.count_nonzero(weights)))
         within = start + (stop - start) * (np.arange(parts)[:, None] + 0.5) / parts
         levels, placed = empirical_quantiles(within.ravel(), np.tile(weights / parts, parts))
         return Picture(
@@ -85,9 +85,9 @@ def fit_intervals(
 ) -> Fit:
     """Fit values that are known only to lie between ``lower`` and ``upper``.
 
-    An exact value has the two equal. A left-censored one has ``lower`` at the lower bound (or −inf),
-    and a right-censored one has ``upper`` at the upper bound (or inf). For a histogram, give the
-    bin edges, with the counts as ``weights``. The other options are those of ``fit``.
+    An exact value has the two equal. A left-censored one has ``lower`` at the lower bound (or
+    −inf), and a right-censored one has ``upper`` at the upper bound (or inf). For a histogram,
+    give the bin edges, with the counts as ``weights``. The other options are those of ``fit``.
     """
     chosen, (low, high) = family_named(family), checked_bounds(bounds)
     held = checked_fixed(fixed, chosen)
@@ -113,7 +113,7 @@ def fit_intervals(
     middles = (ends[0] + ends[1]) / 2
     mean = np.average(middles, weights=counts)
     variance = np.average((middles - mean) ** 2 + (ends[1] - ends[0]) ** 2 / 12, weights=counts)
-    likelihood = IntervalLikelihood(chosen, tuple(ends), counts, logarithmic_box(chosen, held))  # type: ignore[arg-type]
+    likelihood = IntervalLikelihood(chosen, tuple(ends), counts, logarithmic_box(chosen, held))
     scale = Scale((low, high), omitted=rows.omitted, constant=float(constant))
     return solved(_IntervalProblem(likelihood, scale, mean, variance), chosen, held, optimizer)
 
@@ -122,16 +122,16 @@ def _check_intervals(lower: np.ndarray, upper: np.ndarray, low: float, high: flo
     if np.any(lower > upper):
         first = np.argmax(lower > upper)
         raise ValueError(
-            f"lower is above upper in {counted(np.sum(lower > upper), 'row')}, as in ({lower[first]:g}, "
-            f"{upper[first]:g}). Check the order of the two arguments."
+            f"lower is above upper in {counted(np.sum(lower > upper), 'row')}, as in "
+            f"({lower[first]:g}, {upper[first]:g}). Check the order of the two arguments."
         )
     check_range(lower, "lower", low, high)
     check_range(upper, "upper", low, high)
     on_bound = np.sum((upper == low) | (lower == high))
     if on_bound:
         raise ValueError(
-            f"The data have {counted(on_bound, 'exact value')} on the boundary, where the density is 0 or "
-            "infinite. Give each an interval that reaches the limit of measurement."
+            f"The data have {counted(on_bound, 'exact value')} on the boundary, where the density "
+            "is 0 or infinite. Give each an interval that reaches the limit of measurement."
         )
 
 

@@ -20,12 +20,12 @@ _DIP_TRACKS = ((0.4, 1), (0.15, 1), (0.05, 1), (0.0, 3))
 
 
 def _fixed_tracks() -> list[np.ndarray]:
-    """The quadratics; two loops around the maps with no dip; and both edges γ = 0, 1 above δ = ½."""
+    """The quadratics, two loops around the maps with no dip, and the edges above δ = ½."""
     gamma = np.sin(np.linspace(0, np.pi / 2, BLOCK)) ** 2
     tracks = [np.stack([gamma, np.full(BLOCK, IDENTITY[1])], axis=-1)]
     delta = np.geomspace(0.49, 0.015, BLOCK // 2)
-    for gamma, deltas in ((0.0, delta), (0.15, np.linspace(0.55, 0.03, BLOCK // 2))):
-        half = np.stack([np.full(BLOCK // 2, gamma), deltas], axis=-1)
+    for side, deltas in ((0.0, delta), (0.15, np.linspace(0.55, 0.03, BLOCK // 2))):
+        half = np.stack([np.full(BLOCK // 2, side), deltas], axis=-1)
         tracks.append(np.concatenate([half, half[::-1] * [-1, 1] + [1, 0]]))
     p0 = (np.arange(BLOCK) + 0.5) / BLOCK
     return [*tracks, np.stack([p0 > 0.5, (1 / (p0**3 + (1 - p0) ** 3) + 2) / 6], axis=-1)]

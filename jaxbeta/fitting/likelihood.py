@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -25,8 +25,8 @@ _HEAD = 7
 class Box(NamedTuple):
     """Bounds on a vector. A parameter is fixed by giving it equal bounds."""
 
-    lower: Array
-    upper: Array
+    lower: Any
+    upper: Any
 
     def clip(self, vector: Array | np.ndarray) -> Array:
         return jnp.clip(vector, self.lower, self.upper)
@@ -166,7 +166,9 @@ class Likelihood(Protocol):
     def landmarks(self) -> tuple[Array, Array]:
         """Values and weights that show where in the unit interval the data lie."""
 
-    def screen(self, shape: Array, parameters: Array, stiffness: Array) -> tuple[Array, Array]:
+    def screen(
+        self, shape: Array, parameters: Array, stiffness: Array | float
+    ) -> tuple[Array, Array]:
         """A cheap objective and position at this (γ, δ), given the best parameters so far."""
 
     def expand(self, position: Array, chart: Chart, stiffness: Array) -> Expansion: ...

@@ -15,7 +15,7 @@ from jaxbeta.fitting.inputs import BOUNDARIES, NAN_POLICIES
 from jaxbeta.fitting.options import check_choice, checked_bounds, checked_fixed, chosen_optimizer
 from jaxbeta.fitting.problem import MASSES, Problem
 from jaxbeta.fitting.result import Fit
-from jaxbeta.fitting.single import point_problem, sample_of
+from jaxbeta.fitting.single import SINGLE_WIDTH, point_problem, sample_of
 from jaxbeta.fitting.status import Status
 from jaxbeta.fitting.table import FitTable
 from jaxbeta.law import Family, family_named
@@ -110,7 +110,8 @@ def fit_many(
     found = FitTable(fits, errors)
     if not found.converged.all():
         warn(
-            f"{np.sum(~found.converged)} of {len(found)} fits did not converge. See .status and .errors."
+            f"{np.sum(~found.converged)} of {len(found)} fits did not converge. See .status and "
+            ".errors."
         )
     return found
 
@@ -167,7 +168,7 @@ def _solve(
 def _widened(problem: Problem) -> Problem:
     """The problem at the width for which ``fit`` compiles."""
     likelihood = problem.likelihood
-    padding = (0, max(0, 2**10 - likelihood.width))
+    padding = (0, max(0, SINGLE_WIDTH - likelihood.width))
     x, rest = (np.pad(values, padding, mode="edge") for values in (likelihood.x, likelihood.rest))
     return Problem(
         dataclasses.replace(

@@ -58,7 +58,7 @@ def charted(box: Box, at: Expansion) -> Box:
 def steering_gradient(at: Expansion) -> Array:
     """The gradient, but for γ at δ = 0 or 1, where every γ gives the same map.
 
-    There γ still decides whether it pays for δ to leave the edge, so it is steered to where it does.
+    There γ still decides whether it pays for δ to leave the edge, so it is steered that way.
     """
     outward = (at.coordinates[-1] == 1) * 1 - (at.coordinates[-1] == 0) * 1
     pinched = (outward * at.gradient[-1] > 0) & (np.arange(at.size) == at.size - 2)
@@ -71,7 +71,7 @@ def is_free(gradient: Array, coordinates: Array, box: Box) -> Array:
 
 
 def _eigh(matrix: Array) -> tuple[Array, Array]:
-    """``jnp.linalg.eigh``; one Jacobi rotation for 2 × 2, which keeps a tiny eigenvalue's digits."""
+    """``jnp.linalg.eigh``, or for 2 × 2 one rotation, which keeps a tiny eigenvalue's digits."""
     if matrix.shape != (2, 2):
         return tuple(jnp.linalg.eigh(matrix))
     first, cross, second = matrix[0, 0], matrix[0, 1], matrix[1, 1]
@@ -102,4 +102,4 @@ def _update(
     return target - params, jnp.stack([radius, share * jnp.max(jnp.abs(model.strides(radius)))])
 
 
-NEWTON = optax.GradientTransformationExtraArgs(_init, _update)  # type: ignore[arg-type]
+NEWTON = optax.GradientTransformationExtraArgs(_init, _update)

@@ -29,7 +29,8 @@ def chosen_optimizer(
         return NEWTON
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(
-            f"optimizer must be an optax transformation such as optax.adam(0.01), not {optimizer!r}."
+            "optimizer must be an optax transformation such as optax.adam(0.01), not "
+            f"{optimizer!r}."
         )
     return optimizer
 
@@ -50,7 +51,8 @@ def check_fixed_names(fixed: Mapping[str, Any], family: Family) -> None:
     for name in fixed:
         if name not in family.parameters:
             raise ValueError(
-                f"Cannot fix {name!r}: the parameters of {family.name!r} are {', '.join(family.parameters)}."
+                f"Cannot fix {name!r}: the parameters of {family.name!r} are "
+                f"{', '.join(family.parameters)}."
             )
 
 

@@ -4,7 +4,7 @@ Its derivatives are written by hand, since this is the inner loop of every batch
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,6 @@ from jaxbeta.law import IDENTITY, Family, Law
 from jaxbeta.special.elementary import log, log_near_one
 from jaxbeta.special.fusion import stored
 from jaxbeta.special.point import Point
-
 
 # The distinct entries of the Hessian, in the order in which they are listed, and each one's place.
 _SLOPE_PAIRS = ((0, 0), (0, 1), (1, 1))
@@ -46,9 +45,9 @@ class PointLikelihood:
     """Observations strictly inside (0, 1). Parameters are (α, β, γ, δ); positions are (γ, δ)."""
 
     family: Family = dataclasses.field(metadata={"static": True})
-    x: Array
-    rest: Array  # 1 − x
-    weights: Array
+    x: Any
+    rest: Any  # 1 − x
+    weights: Any
     box: Box
 
     climbed = 2
@@ -72,7 +71,9 @@ class PointLikelihood:
             terms -= stiffness / 2 * wall_depth(log(slope), law.cubic) ** 2
         return jnp.sum(self.weights * terms)
 
-    def screen(self, shape: Array, parameters: Array, stiffness: Array) -> tuple[Array, Array]:
+    def screen(
+        self, shape: Array, parameters: Array, stiffness: Array | float
+    ) -> tuple[Array, Array]:
         profile = self.profile(shape, tolerance=0.02)
         return jnp.sum(self.weights) * (profile.log_likelihood - stiffness * profile.wall), shape
 
@@ -95,7 +96,7 @@ class PointLikelihood:
             depth = wall_depth(terms[2], cubic)
             terms.append(depth**2 / 2)
         means = self._means(terms)
-        log_p, log_q, log_slope, wall = (*means, 0, 0)[:4]
+        log_p, log_q, log_slope, wall = jnp.pad(means, (0, 4 - len(terms)))
         tilt = None if self.family.jacobian else cubic
         alpha, beta = best_shapes(means[:2], tilt, self.box, tolerance)
         value = (
@@ -129,7 +130,7 @@ class PointLikelihood:
         law = profile.law
         tilt = None if self.family.jacobian else law.cubic
         first, second = normaliser_derivatives(law.alpha, law.beta, tilt)
-        entries = [*first, *(second[i][j] for i, j in _PAIRS)]
+        of_normaliser = [*first, *(second[i][j] for i, j in _PAIRS)]
         sums = jnp.zeros(9, self.x.dtype)
         if self.family.degree > 1:
             (p, q, _), change = (
@@ -158,7 +159,7 @@ class PointLikelihood:
             mixed = [weight * t for weight in (q, -p) for t in change.logit]
             sums = self._means([*slopes, *mixed, *bends])
         data = jnp.concatenate([profile.mean_logs, sums[:2], jnp.zeros(3, sums.dtype), sums[2:]])
-        entries = stored(data - jnp.array(entries, sums.dtype))
+        entries = stored(data - jnp.array(of_normaliser, sums.dtype))
         return entries[:4], entries[4 + _SYMMETRIC]
 
 

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import optax
 from numpyro.distributions import Distribution
@@ -11,14 +10,13 @@ from scipy import linalg, special
 
 from jaxbeta.distributions.inflated import ZeroOneInflated
 from jaxbeta.distributions.rescaled import Rescaled
-from jaxbeta.fitting.estimate import Estimate, estimate
-from jaxbeta.fitting.likelihood import Likelihood
+from jaxbeta.fitting.estimate import Estimate, solve
 
 MASSES = ("zero", "one")
 
 
 def padded_length(length: int, smallest: int, growth: int = 4) -> int:
-    """One of a few lengths, so that data sets share compiled code; at most a quarter more if large."""
+    """One of a few lengths, so that data sets share compiled code. Long data gain least."""
     size = smallest
     while size < min(length, 2**14):
         size *= growth
@@ -115,7 +113,9 @@ class Problem:
     def trimmed(self) -> Any:
         """The likelihood with less padding, for a batch, where running outweighs compiling."""
         length = padded_length(int(np.count_nonzero(self.likelihood.weights)), 128, growth=2)
-        columns = {name: getattr(self.likelihood, name)[:length] for name in ("x", "rest", "weights")}
+        columns = {
+            name: getattr(self.likelihood, name)[:length] for name in ("x", "rest", "weights")
+        }
         return dataclasses.replace(self.likelihood, **columns)
 
     def solve(self, optimizer: optax.GradientTransformation) -> Estimate:
@@ -133,16 +133,6 @@ class Problem:
             np.r_[low, values, high], np.r_[zeros, weights, ones]
         )
         return Picture(values, values, weights, observed, np.asarray(distribution.icdf(levels)))
-
-
-def solve(
-    likelihood: Likelihood,
-    optimizer: optax.GradientTransformation,
-    start: np.ndarray,
-    explores: bool,
-) -> Estimate:
-    with jax.enable_x64(True):
-        return jax.device_get(estimate(likelihood, optimizer, start, np.bool_(explores)))
 
 
 def empirical_quantiles(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -44,7 +44,8 @@ class Criteria:
             text += " on [{:g}, {:g}]".format(*scale.bounds)
         if scale.omitted:
             text += f" ({counted(scale.omitted, 'value')} left out)"
-        return f"{text}\nlog-likelihood {self.log_likelihood:.3f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}"
+        criteria = f"AIC {self.aic:.2f}   BIC {self.bic:.2f}"
+        return f"{text}\nlog-likelihood {self.log_likelihood:.3f}   {criteria}"
 
 
 def notes(fit: Any, fixed: tuple[str, ...] = ()) -> list[str]:

@@ -22,8 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _static(default: Any = dataclasses.MISSING) -> Any:
-    return dataclasses.field(default=default, metadata={"static": True})
+_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -46,10 +45,10 @@ class Fit(Criteria):
     log_likelihood: Any
     n: Any
     status: Any
-    family: str = _static()
-    fixed: tuple[str, ...] = _static(())
-    _scale: Scale = _static(Scale())
-    _problem: Problem | None = _static(None)
+    family: str = dataclasses.field(metadata=_STATIC)
+    fixed: tuple[str, ...] = dataclasses.field(default=(), metadata=_STATIC)
+    _scale: Scale = dataclasses.field(default_factory=Scale, metadata=_STATIC)
+    _problem: Problem | None = dataclasses.field(default=None, metadata=_STATIC)
 
     def __post_init__(self) -> None:
         # JAX sorts the keys of a dict that passes through it.

@@ -31,7 +31,7 @@ class RowwiseLikelihood:
 
     family: Family = dataclasses.field(metadata={"static": True})
     rows: Any
-    weights: Array
+    weights: Any
     box: Box
 
     terms_per_row: ClassVar[int] = 1
@@ -54,7 +54,7 @@ class RowwiseLikelihood:
     def penalised(
         self, others: Any, cubic: Cubic, rows: Any, weights: Array, stiffness: Any
     ) -> tuple[Array, Array]:
-        """The objective over these rows, and beside it (objective, log-likelihood, size, least log J)."""
+        """The objective, and a summary: (objective, log-likelihood, size, least log J)."""
         terms, log_slope = map(stored, self.terms(others, cubic, rows))
         log_slope = (
             jnp.where(weights > 0, log_slope, 0)
@@ -72,7 +72,7 @@ class RowwiseLikelihood:
     def derivatives(
         self, others: Array, cubic: Cubic, rows: Any, weights: Array, stiffness: Array
     ) -> tuple[Array, Array, Array]:
-        """The summary from ``penalised``, and its gradient and Hessian in the others and the end slopes."""
+        """The summary, and the gradient and Hessian in the others and the two end slopes."""
 
         def objective(point: Array) -> tuple[Array, Array]:
             return self.penalised(point[:-2], cubic.moved(*point[-2:]), rows, weights, stiffness)
@@ -100,13 +100,17 @@ class RowwiseLikelihood:
         )
 
     def objective(self, parameters: Array, stiffness: Array | float) -> Array:
-        at = parameters[:-2], Cubic.of(*parameters[-2:])
-        return jnp.sum(self.in_blocks(lambda *block: self.penalised(*at, *block, stiffness)[0]))
+        others, cubic = parameters[:-2], Cubic.of(*parameters[-2:])
+        return jnp.sum(
+            self.in_blocks(
+                lambda rows, weights: self.penalised(others, cubic, rows, weights, stiffness)[0]
+            )
+        )
 
     def expand(self, position: Array, chart: Chart, stiffness: Array) -> Expansion:
-        at = position[:-2], Cubic.of(*position[-2:])
+        others, cubic = position[:-2], Cubic.of(*position[-2:])
         summary, gradient, hessian = self.in_blocks(
-            lambda *block: self.derivatives(*at, *block, stiffness)
+            lambda rows, weights: self.derivatives(others, cubic, rows, weights, stiffness)
         )
         value, log_likelihood, size, _ = jnp.sum(summary, axis=0)
         gradient, hessian = chart.from_end_slopes(
@@ -126,12 +130,14 @@ class RowwiseLikelihood:
 
 
 class IndirectLikelihood(RowwiseLikelihood):
-    """One law, seen through something other than exact values. Parameters are (log α, log β, γ, δ)."""
+    """One law, seen through more than exact values. Parameters are (log α, log β, γ, δ)."""
 
     def law(self, log_shapes: Array, cubic: Cubic) -> Law:
         return Law(self.family, jnp.exp(log_shapes[0]), jnp.exp(log_shapes[1]), cubic)
 
-    def screen(self, shape: Array, parameters: Array, stiffness: Array) -> tuple[Array, Array]:
+    def screen(
+        self, shape: Array, parameters: Array, stiffness: Array | float
+    ) -> tuple[Array, Array]:
         """The objective at the α and β that bring this map closest to the best law so far."""
         best = self.law(parameters[:2], Cubic.of(*parameters[2:]))
         deviation = jnp.sqrt((1 + 1 / best.alpha) / best.alpha + (1 + 1 / best.beta) / best.beta)

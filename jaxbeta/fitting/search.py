@@ -79,7 +79,7 @@ def search(
 
         return each(advance, likelihood, state, effort=_effort(state, stage)), None
 
-    table = _Stage(*map(np.array, zip(*stages, strict=True)))
+    table = jax.tree.map(lambda *column: np.array(column), *stages)
     table = jax.tree.map(lambda a: a.astype(start.dtype) if a.dtype == float else a, table)
     state, _ = lax.scan(run, each(_begin, likelihood, start, explores), table)
     return each(_winner, state)

@@ -29,7 +29,7 @@ def normaliser_derivatives(alpha: Array, beta: Array, tilt: Cubic | None) -> tup
         digamma_remainder(shapes) - log1p(quotient(jnp.stack([beta, alpha, 0 * total]), shapes))
     )
     trigamma = stored(trigamma_remainder(shapes) + 1 / shapes)
-    first = [digamma[0] - digamma[2], digamma[1] - digamma[2], 0, 0]
+    first: list = [digamma[0] - digamma[2], digamma[1] - digamma[2], 0, 0]
     second: list[list] = [[0] * 4 for _ in range(4)]
     second[0][0] = trigamma[0] - trigamma[2]
     second[1][1] = trigamma[1] - trigamma[2]
@@ -74,7 +74,7 @@ def best_shapes(mean_logs: Array, tilt: Cubic | None, box: Box, tolerance: float
         target = jnp.where(step > 0, shape + step, shape * shape / (shape - step))
         return stored(jnp.clip(target, box.lower[index], box.upper[index]))
 
-    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def improve(state: tuple) -> tuple:
         shapes, _, steps = state
         first, second = normaliser_derivatives(shapes[0], shapes[1], tilt)
         ga, gb = mean_logs[0] - first[0], mean_logs[1] - first[1]

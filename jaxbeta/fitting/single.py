@@ -15,6 +15,9 @@ from jaxbeta.fitting.result import Fit
 from jaxbeta.fitting.status import warn_unless_converged
 from jaxbeta.law import FAMILIES, Family, family_named
 
+# Shorter data are padded to this length, which costs milliseconds and saves compiling again.
+SINGLE_WIDTH = 2**10
+
 
 def fit(
     x: Any,
@@ -87,7 +90,7 @@ def point_problem(
     fixed: dict[str, float],
     *,
     as_cubic: bool | None = None,
-    smallest: int = 2**10,
+    smallest: int = SINGLE_WIDTH,
 ) -> Problem:
     sample.check_fittable(len(family.parameters) - len(fixed))
     inside = sample.inside

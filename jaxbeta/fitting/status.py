@@ -28,7 +28,7 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "The fit is the best maximum found.",
-    Status.BOUNDARY: "The best maximum has gamma or delta at 0 or 1, where it has no standard error.",
+    Status.BOUNDARY: "The best maximum found has gamma or delta at 0 or 1.",
     Status.SPIKE: (
         "The C-beta likelihood has no regular maximum here: it keeps rising as the density forms a "
         "spike on some observations. This is the best fit whose slope is at least 0.01 at each of "

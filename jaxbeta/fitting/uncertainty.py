@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, special
 
-from jaxbeta.fitting.estimate import solve_rows
+from jaxbeta.fitting.estimate import solve, solve_rows
 from jaxbeta.fitting.likelihood import Box
 from jaxbeta.fitting.newton import NEWTON
 from jaxbeta.fitting.options import check_choice
-from jaxbeta.fitting.problem import MASSES, Problem, solve
+from jaxbeta.fitting.problem import MASSES, Problem
 from jaxbeta.fitting.status import Status, is_converged
 from jaxbeta.law import IDENTITY, PARAMETERS
 from jaxbeta.messages import warn
@@ -36,7 +36,8 @@ def intervals(
         found = wald(fit.params, fit.stderr, level)
     elif problem is None:
         raise ValueError(
-            f"A batch does not keep its data, which method={method!r} needs. Use fit on one data set."
+            f"A batch does not keep its data, which method={method!r} needs. Use fit on one data "
+            "set."
         )
     elif not fit.converged:
         warn(f"The fit did not converge ({fit.status}), so it has no confidence intervals.")
@@ -143,7 +144,7 @@ def _outermost(margin: Callable[[float], float], path: Any) -> float:
 def _bootstrap(
     fit: Any, problem: Problem, at: np.ndarray, tail: float, draws: int, seed: int
 ) -> Intervals:
-    """Percentile intervals. A resample is a new set of weights, so all of them are one batch fit."""
+    """Percentile intervals. A resample is a new set of weights, so together they are a batch."""
     if not isinstance(draws, int | np.integer) or draws * tail < 1:
         raise ValueError(
             f"draws must be a whole number, and at least {math.ceil(1 / tail)} at this level."
@@ -173,7 +174,8 @@ def _bootstrap(
     usable = is_converged(status) | (status == Status.SPIKE)
     if np.mean(~usable) > tail:
         warn(
-            f"{np.sum(~usable)} of {draws} resamples could not be fitted and were left out. Prefer method='profile'."
+            f"{np.sum(~usable)} of {draws} resamples could not be fitted and were left out. Prefer "
+            "method='profile'."
         )
     estimates = np.concatenate(values)[:draws][usable] if usable.any() else np.full((1, 6), np.nan)
     ends = np.quantile(estimates, [tail, 1 - tail], axis=0).T.tolist()

@@ -1,13 +1,13 @@
 """``regress_design``: regression on design matrices, in pure JAX."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbeta.distributions.locations import LOCATORS
@@ -18,7 +18,7 @@ from jaxbeta.fitting.status import Status, is_converged
 from jaxbeta.law import family_named
 from jaxbeta.regression.likelihood import Model, RegressionLikelihood, Rows, times
 from jaxbeta.regression.links import LINKS
-from jaxbeta.special.trees import as_floats, select
+from jaxbeta.special.trees import as_floats
 
 
 class DesignFit(NamedTuple):
@@ -80,7 +80,19 @@ def regress_design(
     return fit_rows(
         model,
         chosen_optimizer(optimizer),
-        *lax.stop_gradient((rows, jnp.broadcast_to(weights, y.shape))),
+        *_refusing_derivatives((rows, jnp.broadcast_to(weights, y.shape))),
+    )
+
+
+@jax.custom_jvp
+def _refusing_derivatives(data: Any) -> Any:
+    return data
+
+
+@_refusing_derivatives.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> tuple:
+    raise NotImplementedError(
+        "regress_design has no derivative in its data. Wrap them in jax.lax.stop_gradient."
     )
 
 
@@ -123,9 +135,8 @@ def fit_rows(
     status = jnp.where(valid, found.status, int(Status.INVALID_DATA))
     cov = times(times(restore, found.covariance), restore.T)
     cov = found._replace(covariance=cov, status=status).reported_covariance()
-    values, log_likelihood = select(
-        valid, (times(restore, found.parameters), found.log_likelihood), (jnp.nan, jnp.nan)
-    )
+    values = jnp.where(valid, times(restore, found.parameters), jnp.nan)
+    log_likelihood = jnp.where(valid, found.log_likelihood, jnp.nan)
     return DesignFit(
         values[:split], values[split:size], values[-2], values[-1], cov, log_likelihood, status
     )

@@ -76,7 +76,7 @@ def columns_in(text: str, frame: Any) -> list[str]:
 
 
 def usable_names(formula: str, namespace: Mapping[str, Any]) -> dict[str, Any]:
-    """The caller's functions and constants that the formula names. Data come from the frame alone."""
+    """The caller's functions and constants that the formula names."""
     kinds = (ModuleType, int, float, str, list, tuple)
     found = {name: namespace[name] for name in _names(formula) if name in namespace}
     return {
@@ -132,12 +132,14 @@ class Part:
             }
             listed = "; ".join(f"{name} has {levels}" for name, levels in unseen.items() if levels)
             raise ValueError(
-                f"Some factor levels were not seen in fitting, so they have no coefficient: {listed}."
+                "Some factor levels were not seen in fitting, so they have no coefficient: "
+                f"{listed}."
             ) from None
         for name, values in zip(self.names, matrix.T, strict=True):
             if bad := np.sum(~np.isfinite(values)):
                 raise ValueError(
-                    f"{name} is infinite or undefined in {counted(bad, 'row')}. Check its transform."
+                    f"{name} is infinite or undefined in {counted(bad, 'row')}. Check its "
+                    "transform."
                 )
         return matrix
 
@@ -191,7 +193,7 @@ def check_independent(matrix: np.ndarray, names: list[str], weights: np.ndarray,
         raise ValueError(f"The {part} part of the formula has no terms. Write 1 for a constant.")
     weighted = matrix * np.sqrt(weights)[:, None]
     weighted /= np.maximum(np.abs(weighted).max(axis=0), np.finfo(float).tiny)
-    factor = np.linalg.qr(weighted / np.maximum(np.linalg.norm(weighted, axis=0), 1), mode="r")
+    factor: Any = np.linalg.qr(weighted / np.maximum(np.linalg.norm(weighted, axis=0), 1), mode="r")
     dependent = np.flatnonzero(np.abs(np.diag(factor)) <= collinearity_limit(matrix.dtype))
     if dependent.size:
         j = dependent[0]

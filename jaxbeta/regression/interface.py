@@ -72,10 +72,8 @@ def regress(
         raise ValueError("The offset has infinite values. Correct or remove those rows.")
     sample.check_fittable(model.family.degree + 1)
     parts = [formulas.Part.learn(side, frame, context) for side in sides]
-    rows, inside = (
-        Rows(sample.x, sample.rest, *(part.matrix(frame) for part in parts), shift),
-        sample.inside,
-    )  # type: ignore[arg-type]
+    location, concentration = (part.matrix(frame) for part in parts)
+    rows, inside = Rows(sample.x, sample.rest, location, concentration, shift), sample.inside
     sample.check_fittable(sum(len(part.names) for part in parts) + model.family.degree - 1)
     for part, matrix, role in zip(parts, rows[2:4], (target, "concentration"), strict=True):
         formulas.check_independent(

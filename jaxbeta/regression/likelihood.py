@@ -23,11 +23,11 @@ _SCREENED_ROWS = 2048
 
 
 class Rows(NamedTuple):
-    y: Array
-    rest: Array  # 1 − y
-    location: Array  # design matrices
-    concentration: Array
-    offset: Array
+    y: Any
+    rest: Any  # 1 − y
+    location: Any  # design matrices
+    concentration: Any
+    offset: Any
 
 
 class Model(NamedTuple):
@@ -54,7 +54,9 @@ class Model(NamedTuple):
     def scores(self, location: Array, log_concentration: Array, shape: Array, rows: Rows) -> Array:
         """Each row's gradient in all the parameters."""
         at = (location, log_concentration, *(jnp.full_like(location, value) for value in shape))
-        first = jax.grad(lambda at: jnp.sum(self.terms(*at[:2], Cubic.of(*at[2:]), rows)[0]))(at)
+        first = jax.grad(lambda at: jnp.sum(self.terms(at[0], at[1], Cubic.of(*at[2:]), rows)[0]))(
+            at
+        )
         return jnp.column_stack(
             [rows.location * first[0][:, None], rows.concentration * first[1][:, None], *first[2:]]
         )
@@ -80,14 +82,15 @@ class RegressionLikelihood(RowwiseLikelihood):
 
     def terms(self, others: Any, cubic: Cubic, rows: Rows) -> tuple[Array, Array]:
         """``others`` are the coefficients, or else the tuple of both linear predictors."""
-        return self.model.terms(
-            *(others if isinstance(others, tuple) else self.predictors(others, rows)), cubic, rows
+        location, concentration = (
+            others if isinstance(others, tuple) else self.predictors(others, rows)
         )
+        return self.model.terms(location, concentration, cubic, rows)
 
     def derivatives(
         self, others: Array, cubic: Cubic, rows: Rows, weights: Array, stiffness: Array
     ) -> tuple[Array, Array, Array]:
-        """A row depends on four numbers, so four passes give the Hessian for any number of columns."""
+        """A row depends on four numbers, so four passes serve any number of columns."""
         at = (*self.predictors(others, rows), *jnp.zeros(2, weights.dtype))
         used = 4 if self.family.degree > 1 else 2
 
@@ -103,10 +106,10 @@ class RegressionLikelihood(RowwiseLikelihood):
             )
             return jax.jvp(gradient, at, tangents, has_aux=True)
 
-        first, second, summary = jax.vmap(along, out_axes=(None, 0, None))(
-            np.eye(4, dtype=weights.dtype)[:used]
+        first, changes, summary = jax.vmap(along, out_axes=(None, 0, None))(
+            jnp.eye(used, 4, dtype=weights.dtype)
         )
-        second = [jnp.pad(part, [(0, 4 - used)] + [(0, 0)] * (part.ndim - 1)) for part in second]
+        second = [jnp.pad(part, [(0, 4 - used)] + [(0, 0)] * (part.ndim - 1)) for part in changes]
         designs = (rows.location, rows.concentration)
         mixed = [times(design.T, part[2:].T) for design, part in zip(designs, second, strict=False)]
         blocks = [
@@ -141,8 +144,10 @@ class RegressionLikelihood(RowwiseLikelihood):
     def landmarks(self) -> tuple[Array, Array]:
         return self.rows.y, self.weights
 
-    def screen(self, shape: Array, parameters: Array, stiffness: Array) -> tuple[Array, Array]:
-        """The objective, on a thinned sample, with the location kept and the concentration rescaled.
+    def screen(
+        self, shape: Array, parameters: Array, stiffness: Array | float
+    ) -> tuple[Array, Array]:
+        """The objective on a thinned sample, with the concentration rescaled to suit.
 
         In the log s of that scale it is close to n s / 2 − C eˢ, which two values determine.
         """

@@ -87,7 +87,8 @@ class Predictor:
             )
         if lost := np.isnan(alpha).sum():
             warn(
-                f"In {counted(lost, 'row')}, no {family.label} distribution has the predicted {self.model.target} and concentration. Those predictions are NaN."
+                f"In {counted(lost, 'row')}, no {family.label} distribution has the predicted "
+                f"{self.model.target} and concentration. Those predictions are NaN."
             )
         shape = (params[name] for name in family.parameters[2:])
         return self.scale.distribution(

@@ -98,7 +98,7 @@ class Regression(Criteria):
         return {name: 2 * float(special.ndtr(-abs(z))) for name, z in self.z_values.items()}
 
     def sandwich(self) -> "Regression":
-        """The same fit with sandwich (HC0) standard errors, which its tests and intervals follow."""
+        """The same fit with sandwich (HC0) standard errors, z values and intervals."""
         robust = self._predictor.sandwich_cov(self._rows, self._weights)
         size = self._coefficients + self._predictor.model.family.degree - 1
         cov = self.cov.copy()
@@ -106,13 +106,13 @@ class Regression(Criteria):
         return dataclasses.replace(self, cov=cov, _is_sandwich=True)
 
     def confint(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """Wald intervals. For γ and δ they are only a rough guide; use ``lr_test`` to test those."""
+        """Wald intervals. For γ and δ they are a rough guide; test those with ``lr_test``."""
         return uncertainty.wald(
             self.params, self.stderr, level, tuple(self.params)[self._coefficients :]
         )
 
     def lr_test(self, other: "Regression") -> LikelihoodRatio:
-        """The likelihood-ratio test between this fit and one nested in it, or that it is nested in."""
+        """The likelihood-ratio test between two nested fits, given in either order."""
         smaller, larger = sorted((self, other), key=lambda fit: fit.n_parameters)
         if reason := _why_not_nested(larger, smaller):
             raise ValueError(f"The two fits are not nested: {reason}.")
@@ -135,7 +135,8 @@ class Regression(Criteria):
             q is None or np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1))
         ):
             raise ValueError(
-                'Pass kind="quantile" together with probabilities in [0, 1], such as q=[0.05, 0.95].'
+                'Pass kind="quantile" together with probabilities in [0, 1], such as q=[0.05, '
+                "0.95]."
             )
         if frame is None and offset is not None:
             raise ValueError("offset is for new data. Pass the frame as well.")
@@ -153,10 +154,10 @@ class Regression(Criteria):
                 )
             # The mode that is regressed is that of the values between any point masses.
             continuous = kind == "mode" and self._predictor.scale.masses
-            return np.asarray(getattr(distribution.base_dist if continuous else distribution, kind))  # type: ignore[attr-defined]
+            return np.asarray(getattr(distribution.base_dist if continuous else distribution, kind))
 
     def residuals(self, seed: int = 0) -> np.ndarray:
-        """Quantile residuals Φ⁻¹(F(y)) (Dunn and Smyth), which are standard normal if the model holds.
+        """Quantile residuals Φ⁻¹(F(y)) (Dunn and Smyth): standard normal if the model holds.
 
         A value on a point mass is placed at random within its jump, by the ``seed``.
         """

@@ -7,6 +7,8 @@ work for each consumer. Left alone, that runs the cubic solver's set-up six time
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 
 @jax.custom_jvp
@@ -23,5 +25,23 @@ def _quotient_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def stored(value: Array) -> Array:
-    """The value, and any derivative of it, computed just once: it is divided by a hidden 1."""
-    return value / lax.optimization_barrier(jnp.ones((), value.dtype))
+    """The value, computed once for all its consumers, as is each derivative of it."""
+    return _stored.bind(value)
+
+
+def _divide_by_hidden_ones(value: Array) -> Array:
+    return value / lax.optimization_barrier(jnp.ones_like(value))
+
+
+# It is a primitive so that the ones take their shape after vmap: XLA turns a division by anything
+# broadcast into a product. Off the CPU it is nothing at all.
+_stored = Primitive("stored")
+_stored.def_impl(lambda value: value)
+_stored.def_abstract_eval(lambda aval: aval)
+ad.primitive_jvps[_stored] = lambda primals, tangents: (stored(*primals), stored(*tangents))
+ad.primitive_transposes[_stored] = lambda cotangent, _: [stored(ad.instantiate_zeros(cotangent))]
+batching.primitive_batchers[_stored] = lambda values, axes: (stored(*values), axes[0])
+mlir.register_lowering(_stored, lambda _, value: [value])
+mlir.register_lowering(
+    _stored, mlir.lower_fun(_divide_by_hidden_ones, multiple_results=False), "cpu"
+)

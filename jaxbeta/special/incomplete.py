@@ -73,7 +73,9 @@ def extend_tail(interior_tail: Callable[[Point], Tail], x: Array, rest: Array) -
     """A tail at any real x, given ``rest`` = 1 − x, with no NaN in the gradient at the ends."""
     outside = (x <= 0) | (rest <= 0)
     tail = interior_tail(Point.of(jnp.where(outside, 0.5, x), jnp.where(outside, 0.5, rest)))
-    return select(outside & ~jnp.isnan(tail.log_mass), Tail(-jnp.inf, rest <= 0), tail)
+    return select(
+        outside & ~jnp.isnan(tail.log_mass), Tail(jnp.full_like(x, -jnp.inf), rest <= 0), tail
+    )
 
 
 def _tail(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Tail:

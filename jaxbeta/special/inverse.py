@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxbeta.special.beta import betaln, log_kernel
 from jaxbeta.special.elementary import log, log1p
-from jaxbeta.special.incomplete import LARGEST_SHAPE, Tail, beta_tail
+from jaxbeta.special.incomplete import Tail, beta_tail
 from jaxbeta.special.point import Point, logit_limit
 from jaxbeta.special.roots import solve_for_logit
 from jaxbeta.special.trees import as_floats, select
@@ -47,7 +47,7 @@ def _residual(tail: TailFunction, logit: Array, args: tuple) -> tuple[Array, Arr
 
 
 def _starting_point(a: Array, b: Array, log_mass: Array, is_upper: Array) -> tuple[Array, Array]:
-    """A first logit and a safe first step: Abramowitz and Stegun 26.5.22, between two asymptotes."""
+    """A first logit (Abramowitz and Stegun 26.5.22, between two asymptotes), and a stride."""
     stride = 2 * jnp.sqrt((1 + 1 / a) / a + (1 + 1 / b) / b)
     log_beta = betaln(a, b)
     a, b = select(is_upper, (b, a), (a, b))
@@ -70,10 +70,9 @@ def _beta_tail(shapes: tuple[Array, Array], point: Point) -> tuple[Tail, Array]:
 
 def checked_level(a: Array, b: Array, q: Array) -> Point:
     """The level q, as NaN where a vanishing shape leaves the tail at q too few digits to invert."""
-    level = Point.of(q)
     floor = 1e-7 if q.dtype == jnp.float64 else 1e-4
     lost = ((b < floor) & (q > 0) & (q < floor)) | ((a < floor) & (q < 1) & (q > 1 - floor))
-    return select(lost | (jnp.maximum(a, b) > LARGEST_SHAPE), Point(*[jnp.nan] * 3), level)
+    return Point.of(jnp.where(lost, jnp.nan, q))
 
 
 @jax.jit

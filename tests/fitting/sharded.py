@@ -1,4 +1,4 @@
-"""Run by test_devices.py: fit a batch that is split over devices, and compare with one that is not."""
+"""Run by test_devices.py: compare a batch that is split over devices with one that is not."""
 
 import sys
 

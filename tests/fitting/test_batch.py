@@ -73,6 +73,7 @@ def test_float32_admits_when_data_are_too_tight_for_it():
     assert_array_equal(jb.fit_batch(x, "beta").status, [jb.Status.CONVERGED, jb.Status.MAX_STEPS])
 
 
+@pytest.mark.slow
 def test_gradients_in_data_and_weights_match_finite_differences():
     generator = np.random.default_rng(0)
     x = np.stack(

@@ -133,7 +133,7 @@ def test_a_maximum_on_an_edge_is_reached_exactly():
 
 
 def test_a_spike_is_reported_and_kept_within_the_limit():
-    x = np.r_[np.full(60, 0.3), np.linspace(0.05, 0.7, 60)]
+    x = datasets.simulated(100, seed=4, parameters=(3, 6, 0.0, 0.2))
     with pytest.warns(UserWarning, match="SPIKE"):
         fit = jb.fit(x, "cbeta")
     shape = fit.params["gamma"], fit.params["delta"]
@@ -170,12 +170,17 @@ def test_fixed_parameters(bodyfat, fixed):
     )
 
 
-@pytest.mark.parametrize("optimizer", [optax.adam(0.02), optax.lbfgs()], ids=["adam", "lbfgs"])
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.adam(0.02), pytest.param(optax.lbfgs(), marks=pytest.mark.slow)],
+    ids=["adam", "lbfgs"],
+)
 def test_other_optimizers_reach_the_same_maxima(bodyfat, optimizer):
-    for x in (bodyfat, datasets.simulated(100, seed=4, parameters=(3, 6, 0.0, 0.2))):
-        fit = jb.fit(x, "cbeta", optimizer=optimizer)
+    # The second maximum is on an edge.
+    for x in (bodyfat, datasets.simulated(60, seed=2, parameters=(3, 6, 0.0, 0.7))):
+        fit = jb.fit(x, "scbeta", optimizer=optimizer)
         assert fit.converged
-        assert abs(fit.log_likelihood - jb.fit(x, "cbeta").log_likelihood) < 1e-4
+        assert abs(fit.log_likelihood - jb.fit(x, "scbeta").log_likelihood) < 1e-4
 
 
 def test_an_optimizer_that_stalls_is_not_passed_off_as_converged(bodyfat):

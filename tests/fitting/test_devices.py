@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 
 def run_together(*commands):
     # A proxy has no business between two processes on loopback.
@@ -24,10 +26,12 @@ def run_together(*commands):
             process.kill()
 
 
+@pytest.mark.slow
 def test_a_batch_split_over_devices_equals_the_whole():
     assert run_together(["scbeta"]) == [True]
 
 
+@pytest.mark.slow
 def test_a_batch_split_over_two_processes_equals_the_whole():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

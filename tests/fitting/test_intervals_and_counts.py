@@ -69,6 +69,7 @@ def test_a_bin_far_in_the_tail_keeps_a_finite_likelihood():
     )
 
 
+@pytest.mark.slow
 def test_parameters_are_recovered_from_coarsely_rounded_data():
     edges, scores = np.linspace(0, 1, 21), []
     for seed in range(25):
@@ -116,6 +117,7 @@ def test_beta_binomial_fit_and_shrinkage_match_scipy():
     assert len(fit.plot().axes) == 2
 
 
+@pytest.mark.slow
 def test_cubic_prior_is_a_maximum_of_the_marginal_likelihood():
     successes, trials = counts(32, seed=1)
     fit = jb.fit_counts(successes, trials, "cbeta")

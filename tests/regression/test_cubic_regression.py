@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy import special
 from statsmodels.othermod.betareg import BetaModel
@@ -39,6 +40,7 @@ def test_a_cubic_mean_regression_never_scores_below_the_beta():
         assert fit.log_likelihood >= BetaModel(y, np.c_[np.ones(200), x]).fit(disp=False).llf - 1e-6
 
 
+@pytest.mark.slow
 def test_mode_regression_of_body_fat_on_bmi():
     frame = datasets.bodyfat()
     fit = jb.regress("fat ~ bmi", frame, "scbeta", "mode")

@@ -1,0 +1,47 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
+
+.PHONY: demo test test-slow lint bench notebooks check-install
+
+demo: $(VENV)/demo.stamp
+	$(BIN)/python examples/quickstart.py
+
+test: $(VENV)/dev.stamp
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/dev.stamp
+	$(PYTEST) -m slow
+
+lint: $(VENV)/dev.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/bench.stamp
+	$(BIN)/python -m benchmarks.speed
+
+notebooks: $(VENV)/notebooks.stamp
+	PATH="$(abspath $(BIN)):$$PATH" jupyter nbconvert --to notebook --execute --inplace \
+		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
+
+check-install:
+	PYTHON=$(PYTHON) bash .ci/check-install
+
+$(VENV)/base.stamp:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet "pip>=25.1"
+	touch $@
+
+$(VENV)/demo.stamp: pyproject.toml $(VENV)/base.stamp
+	$(BIN)/python -m pip install --quiet -e ".[formula,plot]" faraway
+	touch $@
+
+$(VENV)/dev.stamp: pyproject.toml $(VENV)/base.stamp
+	$(BIN)/python -m pip install --quiet -e ".[dev]"
+	touch $@
+
+$(VENV)/bench.stamp $(VENV)/notebooks.stamp: $(VENV)/%.stamp: $(VENV)/dev.stamp
+	$(BIN)/python -m pip install --quiet --group $*
+	touch $@
