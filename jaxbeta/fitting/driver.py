@@ -77,18 +77,11 @@ def climb(
         level = gain < task.tolerance + best.noise
         level_steps = (now.level_steps + 1) * level
         stuck = ~jnp.any(jnp.abs(position - now.position) > 0) | (best.value == -jnp.inf)
-        # With a maximum in hand, give up on a climb that is far behind it or has met the wall.
-        rival = now.records.value[MAXIMUM]
-        behind = is_newton & (steps >= 3) & (best.value + 4 * gain + 2 < rival)
-        hopeless = behind | (walled & (steps >= 2) & (rival > -jnp.inf))
+        hopeless = _is_hopeless(best, gain if is_newton else jnp.inf, walled, steps, now.records)
         ended = (level_steps >= task.min_steps) | stuck | hopeless | (steps >= max_steps)
-        # A climb that is cut short near the wall was on its way to it.
-        walled |= ~level & (best.least_log_slope < WALL + 1.5) & (best.position[-1] > 0.5)
-        kind = jnp.where(walled, WALLED, jnp.where(level, MAXIMUM, UNFINISHED))
-        better = ended & (best.value >= task.floor) & (best.value > now.records.value)
-        records = jax.vmap(select, (0, None, 0))(
-            better & (jnp.arange(3) == kind), best, now.records
-        )
+        improves = ended & (best.value >= task.floor) & (best.value > now.records.value)
+        replaced = improves & (jnp.arange(3) == _kind_of_end(best, level, walled))
+        records = jax.vmap(select, (0, None, 0))(replaced, best, now.records)
 
         turn = now.turn + ended
         start = task.starts[jnp.minimum(turn, len(task.starts) - 1)]
@@ -101,6 +94,21 @@ def climb(
     blank = jax.tree.map(lambda leaf: leaf[0], records)
     first = _Progress(zero, zero, zero, start, optimizer.init(start), blank, records)
     return lax.while_loop(lambda now: now.turn < task.used, step, first).records
+
+
+def _is_hopeless(
+    best: Expansion, gain: Array | float, walled: Array, steps: Array, records: Expansion
+) -> Array:
+    """With a maximum in hand, give up on a climb that is far behind it or has met the wall."""
+    rival = records.value[MAXIMUM]
+    behind = best.value + 4 * gain + 2 < rival
+    return (behind & (steps >= 3)) | (walled & (steps >= 2) & (rival > -jnp.inf))
+
+
+def _kind_of_end(best: Expansion, level: Array, walled: Array) -> Array:
+    # A climb that is cut short near the wall was on its way to it.
+    nearly = ~level & (best.least_log_slope < WALL + 1.5) & (best.position[-1] > 0.5)
+    return jnp.where(walled | nearly, WALLED, jnp.where(level, MAXIMUM, UNFINISHED))
 
 
 def _confine(box: Box, best: Expansion, likelihood: Likelihood) -> tuple[Box, Array]:

@@ -1,5 +1,6 @@
 """From the end of a search to an estimate: parameters, covariance and status."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -43,7 +44,8 @@ def estimate(
     likelihood: Likelihood, optimizer: optax.GradientTransformation, start: Array, explores: Array
 ) -> Estimate:
     """Fit one data set. Unless it ``explores``, this is only the climb from ``start``."""
-    return _conclude(likelihood, *search(likelihood, optimizer, start, explores, alone))
+    likelihood, scale = _with_unit_weights(likelihood)
+    return _conclude(likelihood, scale, *search(likelihood, optimizer, start, explores, alone))
 
 
 @partial(jax.jit, static_argnames="optimizer")
@@ -51,10 +53,11 @@ def estimate_rows(
     likelihood: Likelihood, optimizer: optax.GradientTransformation, start: Array, explores: Array
 ) -> Estimate:
     """``estimate`` for each entry on the leading axis of every array."""
+    likelihood, scale = _with_unit_weights(likelihood)
     iterative = likelihood.family.degree > 1
     rows, starts, exploring = into_lanes((likelihood, start, explores), likelihood.width, iterative)
     ends = search(rows, optimizer, starts, exploring, in_lanes)
-    return jax.vmap(_conclude)(likelihood, *out_of_lanes(ends, len(start)))
+    return jax.vmap(_conclude)(likelihood, scale, *out_of_lanes(ends, len(start)))
 
 
 def solve(
@@ -96,7 +99,14 @@ def solve_rows(
         return jax.device_get(across_cores(run, likelihood, start, explores))
 
 
-def _conclude(likelihood: Likelihood, best: Expansion, kind: Array) -> Estimate:
+def _with_unit_weights(likelihood: Any) -> tuple[Likelihood, Array]:
+    """Small weights scaled up to average 1, which the search's tolerances assume; and the scale."""
+    weights = likelihood.weights
+    scale = jnp.maximum(1, jnp.sum(jnp.sign(weights), axis=-1) / jnp.sum(weights, axis=-1))
+    return dataclasses.replace(likelihood, weights=weights * scale[..., None]), scale
+
+
+def _conclude(likelihood: Likelihood, scale: Array, best: Expansion, kind: Array) -> Estimate:
     box, parameters = likelihood.box, best.parameters
     fixed, inside = box.lower == box.upper, (parameters > box.lower) & (parameters < box.upper)
     is_gamma, is_delta = (np.arange(best.count) == best.count - k for k in (2, 1))
@@ -122,7 +132,8 @@ def _conclude(likelihood: Likelihood, best: Expansion, kind: Array) -> Estimate:
 
     covariance = jnp.where(interior[:, None] & interior, _covariance(best, likelihood, interior), 0)
     parameters = jnp.where(pinched, 0.5, parameters)
-    return Estimate(parameters, best.log_likelihood, covariance, interior, status.astype(jnp.int32))
+    status = status.astype(jnp.int32)
+    return Estimate(parameters, best.log_likelihood / scale, covariance * scale, interior, status)
 
 
 def _covariance(best: Expansion, likelihood: Likelihood, interior: Array) -> Array:

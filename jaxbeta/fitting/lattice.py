@@ -31,6 +31,18 @@ def _fixed_tracks() -> list[np.ndarray]:
     return [*tracks, np.stack([p0 > 0.5, (1 / (p0**3 + (1 - p0) ** 3) + 2) / 6], axis=-1)]
 
 
+def _dip_ranks(blocks: int) -> np.ndarray:
+    """Where a track puts the dip, counting the bin means from 1, with 0 and 1 at the two ends.
+
+    A longer track moves evenly between them, and so visits the gaps between tied values.
+    """
+    if blocks == 1:
+        return np.arange(1, _BINS + 1)
+    return np.linspace(0.5 / blocks, _BINS + 1 - 0.5 / blocks, BLOCK * blocks + 2)[1:-1]
+
+
+_RANKS = np.concatenate([_dip_ranks(blocks) for _, blocks in _DIP_TRACKS])
+_SHARES = np.maximum(1 - np.abs(_RANKS[:, None] - np.arange(1, _BINS + 2)), 0)  # to interpolate
 _FIXED = _fixed_tracks()
 _LENGTHS = [len(track) for track in _FIXED] + [BLOCK * blocks for _, blocks in _DIP_TRACKS]
 _TRACK = np.repeat(np.arange(len(_LENGTHS)), _LENGTHS)
@@ -43,18 +55,7 @@ def lattice(family: Family, values: Array, weights: Array) -> Array:
     if family.degree < 3:
         return jnp.asarray(_FIXED[0], values.dtype)
     means = _bin_means(values, weights)
-    # Between the bin means the dip moves evenly, and so visits the gaps between tied values.
-    ranks = np.concatenate(
-        [
-            np.linspace(0.5 / n, _BINS + 1 - 0.5 / n, BLOCK * n + 2)[1:-1]
-            if n > 1
-            else np.arange(1, _BINS + 1)
-            for _, n in _DIP_TRACKS
-        ]
-    )
-    shares = np.maximum(1 - np.abs(ranks[:, None] - np.arange(1, _BINS + 2)), 0).astype(
-        values.dtype
-    )
+    shares = _SHARES.astype(values.dtype)
     x0 = jnp.sum(shares[:, :-1] * means, axis=1) + shares[:, -1]
     depths = np.repeat([depth for depth, _ in _DIP_TRACKS], _LENGTHS[len(_FIXED) :])
     least = 3 * jnp.cbrt(jnp.var(means)) * depths.astype(values.dtype)

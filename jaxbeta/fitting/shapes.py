@@ -28,12 +28,13 @@ def normaliser_derivatives(alpha: Array, beta: Array, tilt: Cubic | None) -> tup
     digamma = stored(
         digamma_remainder(shapes) - log1p(quotient(jnp.stack([beta, alpha, 0 * total]), shapes))
     )
-    trigamma = stored(trigamma_remainder(shapes) + 1 / shapes)
+    trigamma = trigamma_remainder(shapes)
     first: list = [digamma[0] - digamma[2], digamma[1] - digamma[2], 0, 0]
     second: list[list] = [[0] * 4 for _ in range(4)]
-    second[0][0] = trigamma[0] - trigamma[2]
-    second[1][1] = trigamma[1] - trigamma[2]
-    second[0][1] = second[1][0] = -trigamma[2]
+    near, far = quotient(1.0, total), quotient(1.0, total + 1)
+    second[0][0] = trigamma[0] - trigamma[2] + quotient(beta, alpha) * near
+    second[1][1] = trigamma[1] - trigamma[2] + quotient(alpha, beta) * near
+    second[0][1] = second[1][0] = -trigamma[2] - near
     if tilt is None:
         return first, second
 
@@ -49,7 +50,6 @@ def normaliser_derivatives(alpha: Array, beta: Array, tilt: Cubic | None) -> tup
         [2 * tilt.right, 2 * tilt.middle, -2 * beta, 2 * (alpha - beta) + 1],
         [2 * tilt.middle, 2 * tilt.left, 2 * (beta - alpha) + 1, -2 * alpha],
     ]
-    near, far = quotient(1.0, total), quotient(1.0, total + 1)
     for i in range(4):
         first[i] += dn[i] * scale - (near + far if i < 2 else 0)
         for j in range(4):

@@ -14,6 +14,7 @@ from jaxbeta.distributions.locations import LOCATORS
 from jaxbeta.fitting.estimate import estimate
 from jaxbeta.fitting.likelihood import Box
 from jaxbeta.fitting.options import check_choice, chosen_optimizer, parameter_box
+from jaxbeta.fitting.problem import padded_length
 from jaxbeta.fitting.status import Status, is_converged
 from jaxbeta.law import family_named
 from jaxbeta.regression.likelihood import Model, RegressionLikelihood, Rows, times
@@ -67,21 +68,17 @@ def regress_design(
     model = checked_model(family, target, link)
     y, design = as_floats(y, design)
     second = jnp.ones((y.size, 1)) if concentration_design is None else concentration_design
-    second, weights, offset = (
-        jnp.asarray(default if v is None else v, y.dtype)
-        for v, default in ((second, 1), (weights, 1), (offset, 0))
-    )
+    second = jnp.asarray(second, y.dtype)
     if y.ndim != 1 or any(m.ndim != 2 or len(m) != len(y) or not m.size for m in (design, second)):
         raise ValueError(
             f"y must have shape (n,) and each design matrix (n, k), but they have {y.shape}, "
             f"{design.shape} and {second.shape}. Use jax.vmap for several responses."
         )
-    rows = Rows(y, 1 - y, design, second, jnp.broadcast_to(offset, y.shape))
-    return fit_rows(
-        model,
-        chosen_optimizer(optimizer),
-        *_refusing_derivatives((rows, jnp.broadcast_to(weights, y.shape))),
-    )
+    weights = jnp.broadcast_to(jnp.asarray(1 if weights is None else weights, y.dtype), y.shape)
+    offset = jnp.broadcast_to(jnp.asarray(0 if offset is None else offset, y.dtype), y.shape)
+    rows, weights = _refusing_derivatives((Rows(y, 1 - y, design, second, offset), weights))
+    widths = design.shape[1], second.shape[1]
+    return fit_rows(model, chosen_optimizer(optimizer), rows, weights, widths)
 
 
 @jax.custom_jvp
@@ -96,50 +93,71 @@ def _refuse(primals: tuple, tangents: tuple) -> tuple:
     )
 
 
+def solve_design(
+    model: Model, optimizer: optax.GradientTransformation, rows: Rows, weights: np.ndarray
+) -> DesignFit:
+    """``fit_rows`` in float64, with spare rows and columns so that similar models compile once."""
+    count = len(weights)
+    index = np.minimum(np.arange(padded_length(count, 64, growth=2)), count - 1)
+    rows, weights = jax.tree.map(lambda leaf: leaf[index], (rows, weights))
+    weights[count:] = 0
+    widths = rows.location.shape[1], rows.concentration.shape[1]
+    rows = rows._replace(
+        location=np.pad(rows.location, ((0, 0), (0, -widths[0] % 6))),
+        concentration=np.pad(rows.concentration, ((0, 0), (0, -widths[1] % 3))),
+    )
+    with jax.enable_x64(True):
+        found = jax.device_get(fit_rows(model, optimizer, rows, weights, widths))
+    split = rows.location.shape[1]
+    real = np.r_[: widths[0], split : split + widths[1], -2, -1]
+    return found._replace(
+        coefficients=found.coefficients[: widths[0]],
+        concentration_coefficients=found.concentration_coefficients[: widths[1]],
+        cov=found.cov[np.ix_(real, real)],
+    )
+
+
 @partial(jax.jit, static_argnums=(0, 1))
 def fit_rows(
-    model: Model, optimizer: optax.GradientTransformation, rows: Rows, weights: Array
+    model: Model,
+    optimizer: optax.GradientTransformation,
+    rows: Rows,
+    weights: Array,
+    widths: tuple[int, int],
 ) -> DesignFit:
-    heaviest = jnp.argmax(weights)
-    rows = jax.tree.map(
-        lambda leaf: jnp.where(weights > 0, leaf.T, leaf[heaviest][..., None]).T, rows
-    )
+    """The fit. Columns of the two designs past their ``widths`` are spare, and hold zeros."""
+    # A row with no weight may hold anything, so a real one stands in for it.
+    index = jnp.where(weights > 0, jnp.arange(len(weights)), jnp.argmax(weights))
+    rows = jax.tree.map(lambda leaf: leaf[index], rows)
+    designs = rows.location, rows.concentration
+    spare = [jnp.arange(m.shape[1]) >= width for m, width in zip(designs, widths, strict=True)]
+
     # Orthonormal columns make the search blind to the covariates' units and correlations.
-    (first, first_sound), (second, second_sound) = (
-        _whitener(m, weights) for m in (rows.location, rows.concentration)
-    )
-    rows = rows._replace(
-        location=times(rows.location, first), concentration=times(rows.concentration, second)
-    )
-    split, size = len(first), len(first) + len(second)
-
-    valid = (
-        first_sound
-        & second_sound
-        & jnp.all((weights >= 0) & (rows.y > 0) & (rows.rest > 0) & jnp.isfinite(rows.offset))
-    )
-    valid &= (jnp.ptp(rows.y) > 0) & (
-        jnp.maximum(jnp.sum(weights > 0), jnp.sum(weights)) >= size + model.family.degree
-    )
-    lower, upper = parameter_box(model.family, {}, dtype=weights.dtype).last(2)
-    box = Box(
-        *(
-            np.r_[np.full(size, end), side].astype(weights.dtype)
-            for end, side in ((-np.inf, lower), (np.inf, upper))
-        )
-    )
-    likelihood = RegressionLikelihood(model.family, rows, weights, box, model)
-    found = estimate(likelihood, optimizer, likelihood.start(), valid)
-
+    first, second = (_whitener(m, weights, s) for m, s in zip(designs, spare, strict=True))
+    rows = rows._replace(location=times(designs[0], first), concentration=times(designs[1], second))
     restore = jax.scipy.linalg.block_diag(first, second, jnp.eye(2, dtype=first.dtype))
+    valid = _is_valid(rows, weights, sum(widths) + model.family.degree - 1)
+
+    reach = jnp.where(jnp.concatenate(spare), 0, jnp.inf).astype(weights.dtype)
+    lower, upper = parameter_box(model.family, {}, dtype=weights.dtype).last(2)
+    box = Box(jnp.append(-reach, lower), jnp.append(reach, upper))
+    likelihood = RegressionLikelihood(model.family, rows, weights, box, model)
+    found = estimate(likelihood, optimizer, box.clip(likelihood.start()), valid)
+
     status = jnp.where(valid, found.status, int(Status.INVALID_DATA))
     cov = times(times(restore, found.covariance), restore.T)
     cov = found._replace(covariance=cov, status=status).reported_covariance()
     values = jnp.where(valid, times(restore, found.parameters), jnp.nan)
     log_likelihood = jnp.where(valid, found.log_likelihood, jnp.nan)
-    return DesignFit(
-        values[:split], values[split:size], values[-2], values[-1], cov, log_likelihood, status
-    )
+    location, concentration, (gamma, delta) = jnp.split(values, [len(first), len(values) - 2])
+    return DesignFit(location, concentration, gamma, delta, cov, log_likelihood, status)
+
+
+def _is_valid(rows: Rows, weights: Array, parameters: int) -> Array:
+    finite = jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in (*rows, weights)])
+    in_range = (weights >= 0) & (rows.y > 0) & (rows.rest > 0)
+    enough = jnp.maximum(jnp.sum(weights > 0), jnp.sum(weights)) > parameters
+    return jnp.all(finite) & jnp.all(in_range) & (jnp.ptp(rows.y) > 0) & enough
 
 
 def collinearity_limit(dtype: np.dtype) -> float:
@@ -147,14 +165,12 @@ def collinearity_limit(dtype: np.dtype) -> float:
     return float(np.finfo(dtype).eps ** 0.7)
 
 
-def _whitener(design: Array, weights: Array) -> tuple[Array, Array]:
-    """The matrix that makes the columns orthonormal, and whether they are independent."""
-    scale = jnp.max(jnp.abs(design), axis=0)
+def _whitener(design: Array, weights: Array, spare: Array) -> Array:
+    """The matrix that makes the columns orthonormal; NaN if they are collinear."""
+    scale = jnp.where(spare, 1, jnp.max(jnp.abs(design), axis=0))
     weighted = design / scale * jnp.sqrt(weights / jnp.sum(weights))[:, None]
-    size = design.shape[1]
-    factor = jnp.linalg.qr(jnp.pad(weighted, ((0, max(0, size - len(design))), (0, 0))), mode="r")
-    sound = jnp.abs(jnp.diagonal(factor)) > collinearity_limit(design.dtype) * jnp.linalg.norm(
-        weighted, axis=0
-    )
-    inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(size, dtype=design.dtype))
-    return inverse / scale[:, None], jnp.all(sound)
+    weighted = jnp.concatenate([jnp.diag(spare.astype(design.dtype)), weighted])
+    factor = jnp.linalg.qr(weighted, mode="r")
+    limit = collinearity_limit(design.dtype) * jnp.linalg.norm(weighted, axis=0)
+    inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(scale), dtype=design.dtype))
+    return jnp.where(jnp.abs(jnp.diagonal(factor)) > limit, inverse / scale[:, None], jnp.nan)

@@ -15,6 +15,7 @@ from jaxbeta.regression.design import collinearity_limit
 
 # A quoted name, a string, a word, or any other single character.
 _TOKEN = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|[^\W\d][\w.]*|.", re.DOTALL)
+_DOT = re.compile(r"(?<![^\s(+*:-])\.(?![^\s)+*:-])")
 
 
 def as_frame(data: Any) -> Any:
@@ -55,6 +56,11 @@ def split_formula(formula: str, frame: Any) -> tuple[str, str, str]:
             f"The formula must look like 'y ~ x1 + x2' or 'y ~ x1 + x2 | z', not {formula!r}."
         )
     response, location, concentration = [part.strip() for part in [*parts, "1"][:3]]
+    # A lone dot stands for every column that the response does not use.
+    others = " + ".join(f"`{name}`" for name in frame if name not in columns_in(response, frame))
+    location, concentration = (
+        _DOT.sub(lambda _: f"({others})", s) for s in (location, concentration)
+    )
     return response, location, concentration
 
 
@@ -79,6 +85,8 @@ def usable_names(formula: str, namespace: Mapping[str, Any]) -> dict[str, Any]:
     """The caller's functions and constants that the formula names."""
     kinds = (ModuleType, int, float, str, list, tuple)
     found = {name: namespace[name] for name in _names(formula) if name in namespace}
+    if found.get("np") is np:  # formulaic has it already, and a module cannot be pickled
+        del found["np"]
     return {
         name: value for name, value in found.items() if callable(value) or isinstance(value, kinds)
     }

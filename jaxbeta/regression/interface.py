@@ -9,11 +9,10 @@ import optax
 
 from jaxbeta.fitting.inputs import checked_rows, checked_sample, column
 from jaxbeta.fitting.options import chosen_optimizer
-from jaxbeta.fitting.problem import padded_length
 from jaxbeta.fitting.single import scale_of
 from jaxbeta.fitting.status import warn_unless_converged
 from jaxbeta.regression import formulas
-from jaxbeta.regression.design import checked_model, fit_rows
+from jaxbeta.regression.design import checked_model, solve_design
 from jaxbeta.regression.likelihood import Rows
 from jaxbeta.regression.prediction import Predictor, values_for
 from jaxbeta.regression.result import Regression
@@ -54,49 +53,29 @@ def regress(
     caller = sys._getframe(1)
     context = formulas.usable_names(formula, {**caller.f_globals, **caller.f_locals})
 
-    # Covariates are checked here only for gaps, so each stands in as 0 or NaN.
+    shift = np.zeros(len(frame)) if offset is None else values_for(offset, frame, "offset")
     columns = {response: column(formulas.evaluate_response(response, frame, context), response)}
-    columns["the offset"] = (
-        np.zeros(len(frame)) if offset is None else values_for(offset, frame, "offset")
-    )
+    columns["the offset"] = shift
+    # Covariates are checked here only for gaps, so each stands in as 0 or NaN.
     for name in formulas.columns_in(" ".join(sides), frame):
-        columns.setdefault(
-            name if name != "weights" else "the column weights",
-            np.where(frame[name].isna(), np.nan, 0),
-        )
+        columns[f"The covariate {name}"] = np.where(frame[name].isna(), np.nan, 0)
     weights = None if weights is None else values_for(weights, frame, "weights")
     sample = checked_sample(checked_rows(columns, weights, nan_policy), response, bounds, boundary)
-
-    frame, shift = frame[sample.kept], columns["the offset"][sample.kept]
+    sample.check_fittable(model.family.degree + 1)
+    frame, shift, inside = frame[sample.kept], shift[sample.kept], sample.inside
     if np.isinf(shift).any():
         raise ValueError("The offset has infinite values. Correct or remove those rows.")
-    sample.check_fittable(model.family.degree + 1)
-    parts = [formulas.Part.learn(side, frame, context) for side in sides]
-    location, concentration = (part.matrix(frame) for part in parts)
-    rows, inside = Rows(sample.x, sample.rest, location, concentration, shift), sample.inside
-    sample.check_fittable(sum(len(part.names) for part in parts) + model.family.degree - 1)
-    for part, matrix, role in zip(parts, rows[2:4], (target, "concentration"), strict=True):
-        formulas.check_independent(
-            np.asarray(matrix)[inside], part.names, sample.weights[inside], role
-        )
 
-    count = int(inside.sum())
-    padded = np.pad(
-        np.flatnonzero(inside), (0, padded_length(count, 64, growth=2) - count), mode="edge"
-    )
-    with jax.enable_x64(True):
-        arrays = (
-            jax.tree.map(lambda leaf: leaf[padded], rows),
-            sample.weights[padded] * (np.arange(len(padded)) < count),
-        )
-        found = jax.device_get(fit_rows(model, chosen_optimizer(optimizer), *arrays))
-    predictor = Predictor(
-        model,
-        parts,
-        offset if isinstance(offset, str) else offset is not None,
-        found,
-        scale_of(sample),
-    )
+    parts = [formulas.Part.learn(side, frame, context) for side in sides]
+    sample.check_fittable(sum(len(part.names) for part in parts) + model.family.degree - 1)
+    rows = Rows(sample.x, sample.rest, parts[0].matrix(frame), parts[1].matrix(frame), shift)
+    fitted, weights = jax.tree.map(lambda leaf: leaf[inside], (rows, sample.weights))
+    formulas.check_independent(fitted.location, parts[0].names, weights, target)
+    formulas.check_independent(fitted.concentration, parts[1].names, weights, "concentration")
+
+    found = solve_design(model, chosen_optimizer(optimizer), fitted, weights)
+    source = offset if isinstance(offset, str) else offset is not None
+    predictor = Predictor(model, parts, source, found, scale_of(sample))
     result = Regression._of(formula, predictor, rows, sample.weights)
     warn_unless_converged(result.status, f"{model.family.label} regression")
     return result

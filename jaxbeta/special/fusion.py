@@ -1,4 +1,4 @@
-"""Two identities that steer XLA's loop fusion. Neither changes a result.
+"""Two operations that steer XLA's loop fusion.
 
 On CPU, XLA ends a fused loop at any division whose result is used twice, and repeats all cheaper
 work for each consumer. Left alone, that runs the cubic solver's set-up six times over.

@@ -105,6 +105,21 @@ def test_nesting_mirroring_and_repeatability(x):
     assert jb.fit(x[::-1], "scbeta").params == fits["scbeta"].params
 
 
+def test_the_scale_of_the_weights_does_not_move_the_estimate(bodyfat):
+    plain, light = jb.fit(bodyfat), jb.fit(bodyfat, weights=np.full(251, 1e-9))
+    assert_allclose(list(light.params.values()), list(plain.params.values()), rtol=1e-7)
+    assert_allclose(1e9 * light.log_likelihood, plain.log_likelihood)
+    assert_allclose(1e-9 * light.cov, plain.cov, rtol=1e-5)
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e-40])
+def test_minute_values_are_fitted_as_their_gamma_limit(bodyfat, scale):
+    shape, _, spread = stats.gamma.fit(bodyfat, floc=0)
+    fit = jb.fit(scale * bodyfat, "beta")
+    assert fit.converged
+    assert_allclose(list(fit.params.values()), [shape, 1 / (spread * scale)], rtol=1e-8)
+
+
 def test_beta_fit_matches_scipy(bodyfat):
     assert_allclose(
         list(jb.fit(bodyfat, "beta").params.values()),

@@ -139,6 +139,11 @@ def test_factors_and_transforms_carry_over_to_new_data(food):
         fit.predict({"size": ["small"]})
 
 
+def test_a_dot_stands_for_the_other_columns(food):
+    fit = regress("y ~ . - food", food[["y", "food", "income", "persons"]])
+    assert fit.params == regress("y ~ income + persons", food).params
+
+
 def test_missing_values_and_point_masses(food):
     extra = pd.DataFrame({"y": [0, 0, 1, 0.4], "income": [50, 60, 70, np.nan], "persons": 2})
     frame, plain = pd.concat([food, extra]), regress("y ~ income + persons", food)
