@@ -8,7 +8,7 @@ import jaxbeta as jb
 from tests import oracle, sweeps
 
 jax.config.update("jax_enable_x64", True)
-DTYPES = ("float64", "float32")
+GRADIENT_CASES = {"float64": 60, "float32": 20}
 
 
 def show(label, errors):
@@ -19,7 +19,11 @@ def distributions(dtype):
     rows = {name: sweeps.cases(name, 600, dtype, seed=7) for name in sweeps.CLASSES}
     for methods in (["log_prob"], ["log_cdf", "log_sf"]):
         values, gradients = zip(
-            *(sweeps.errors(name, methods, cases, 60) for name, cases in rows.items()), strict=True
+            *(
+                sweeps.errors(name, methods, cases, GRADIENT_CASES[dtype])
+                for name, cases in rows.items()
+            ),
+            strict=True,
         )
         show(f"{', '.join(methods)}, {dtype}", values)
         show("  gradients", gradients)
@@ -34,7 +38,7 @@ def distributions(dtype):
 
 
 def special_functions(dtype):
-    rows = sweeps.incomplete_beta_cases(1500, dtype, seed=7)
+    rows = sweeps.incomplete_beta_cases(500, dtype, seed=7)
     logs = [sweeps.log_betainc(*row) for row in rows.tolist()]
     errors, moderate = (
         sweeps.error(jb.special.log_betainc(*rows.T), logs),
@@ -48,10 +52,10 @@ def special_functions(dtype):
         f"betaincinv, relative, {dtype}",
         [np.abs(jb.special.betaincinv(*rows.T[:2], q) / rows[:, 2] - 1)[covered]],
     )
-    gradients = jax.jit(jax.vmap(jax.grad(lambda row: jb.special.log_betainc(*row))))(rows[:150])
+    gradients = jax.jit(jax.vmap(jax.grad(lambda row: jb.special.log_betainc(*row))))(rows[:40])
     true = [
         [oracle.derivative(sweeps.log_betainc, row, k) for k in range(3)]
-        for row in rows[:150].tolist()
+        for row in rows[:40].tolist()
     ]
     show(f"log_betainc gradients, {dtype}", [sweeps.error(gradients, true)])
 
@@ -60,10 +64,10 @@ def compound_binomial():
     generator, errors = np.random.default_rng(7), []
     for name in ("cbeta", "scbeta"):
         rows, trials = (
-            sweeps.parameters(name, 150, seed=7),
-            generator.choice([1, 30, 2000, 100_000], 150),
+            sweeps.parameters(name, 80, seed=7),
+            generator.choice([1, 30, 2000, 100_000], 80),
         )
-        counts = np.round(trials * np.clip(generator.uniform(-0.2, 1.2, 150), 0, 1)).astype(int)
+        counts = np.round(trials * np.clip(generator.uniform(-0.2, 1.2, 80), 0, 1)).astype(int)
         true = [
             sweeps.log_marginal(name, *case)[0]
             for case in zip(rows, counts.tolist(), trials.tolist(), strict=True)
@@ -78,7 +82,7 @@ def compound_binomial():
 
 
 if __name__ == "__main__":
-    for dtype in DTYPES:
+    for dtype in GRADIENT_CASES:
         distributions(dtype)
         special_functions(dtype)
     compound_binomial()

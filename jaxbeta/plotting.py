@@ -91,6 +91,8 @@ def _histogram(picture: Picture, low: float, high: float) -> tuple[np.ndarray, n
     """Bin edges, and weight per unit of width. Grouped data keep their own bins."""
     lower, upper, weights = (values[picture.weights > 0] for values in picture[:3])
     exact, edges = lower == upper, np.unique([lower, upper])
+    # Neighbouring bins may disagree about their shared edge in the last digits.
+    edges = edges[np.diff(edges, append=np.inf) > 1e-9 * (edges[-1] - edges[0])]
     if exact.any() or len(edges) > 60:
         count = int(np.clip(1.4 * np.sqrt(max(len(weights), weights.sum())), 5, 60))
         start, stop, step = edges[0], edges[-1], np.diff(edges).min(initial=np.inf)
