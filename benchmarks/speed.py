@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 from functools import partial
 
 import jax
@@ -21,7 +22,7 @@ from tests import datasets, reference
 
 KEY = jax.random.key(0)
 THETA = datasets.PAPER_FITS["cbeta"]["bodyfat"]
-WIDTHS = (44, 22, 8, 10, 10, 9, 10)
+WIDTHS = (44, 22, 8, 10, 10, 9, 12)
 
 
 def show(*cells):
@@ -134,16 +135,17 @@ def sampling():
 def fitting():
     x = datasets.simulated((1000, 250))
     for family in ("cbeta", "scbeta"):
-        call, compile_time = compiled(partial(jb.fit_batch, family=family), jax.device_put(x))
+        call = partial(jb.fit_batch, jax.device_put(x), family)
+        first = seconds(call)
+        jitted, jit_time = compiled(partial(jb.fit_batch, family=family), jax.device_put(x))
         peers.papers_sequence(x[0], True)
-        found = []
-        theirs = seconds(
-            lambda found=found, family=family: found.extend(
-                peers.papers_sequence(row, family == "cbeta") for row in x
-            )
-        )
-        ours = min(seconds(call) for _ in range(3))
+        start = time.perf_counter()
+        found = [peers.papers_sequence(row, family == "cbeta") for row in x]
+        theirs = time.perf_counter() - start
+        ours, within_jit = race(call, jitted, 3)
+        compile_time = first - ours
         report(f"1,000 {family} fits of 250", "SciPy and Numba loop", (ours, theirs), compile_time)
+        report("  inside an outer jit", "SciPy and Numba loop", (within_jit, theirs), jit_time)
         best, gamma, delta = np.array(found).T[..., None]
         spikes = (
             (family == "cbeta")

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxbeta.fitting import foreign
 from jaxbeta.fitting.chart import Chart
 from jaxbeta.fitting.likelihood import WALL, Box, Expansion, Likelihood, can_spike
-from jaxbeta.fitting.newton import NEWTON, Model, is_free, steering_gradient
+from jaxbeta.fitting.newton import NEWTON, Model
 from jaxbeta.special.fusion import stored
 from jaxbeta.special.trees import select
 
 # How a climb can end. Records are stacked in this order.
 MAXIMUM, UNFINISHED, WALLED = range(3)
-_OTHER_STEPS = 3000
 
 
 class Task(NamedTuple):
@@ -53,24 +53,22 @@ def climb(
     next start without waiting for the others.
     """
     is_newton = optimizer.update is NEWTON.update
-    max_steps = task.max_steps if is_newton else _OTHER_STEPS
+    stepper = NEWTON if is_newton else foreign.adapted(optimizer)
+    max_steps = task.max_steps if is_newton else foreign.MAX_STEPS
     # Another optimiser's memory of past steps would not survive a change of chart.
     allow_dip = is_newton & jnp.all(task.box.lower[-2:] < task.box.upper[-2:])
 
+    def expand(position: Array) -> Expansion:
+        return likelihood.expand(position, Chart.at(position[-2:], allow_dip), task.stiffness)
+
     def step(now: _Progress) -> _Progress:
-        here = likelihood.expand(
-            now.position, Chart.at(now.position[-2:], allow_dip), task.stiffness
-        )
+        here = expand(now.position)
         accepted = (now.steps == 0) | (here.value > now.best.value - now.best.noise)
         best = jax.tree.map(stored, select(accepted, here, now.best))
         box, walled = _confine(task.box, best, likelihood)
         model = Model.of(best, box)
-        if is_newton:
-            change, state = NEWTON.update(
-                -here.gradient, now.optimizer_state, now.position, model=model, accepted=accepted
-            )
-        else:
-            change, state = _projected_update(optimizer, now, here, box, likelihood, task.stiffness)
+        context = {"model": model, "accepted": accepted, "here": here, "expand": expand}
+        change, state = stepper.update(-here.gradient, now.optimizer_state, now.position, **context)
         position = stored(box.clip(now.position + change))
 
         steps, gain = now.steps + 1, stored(model.gain)
@@ -86,13 +84,13 @@ def climb(
         turn = now.turn + ended
         start = task.starts[jnp.minimum(turn, len(task.starts) - 1)]
         following: tuple[Any, Any, Any, Any] = select(
-            ended, (0, 0, start, optimizer.init(start)), (steps, level_steps, position, state)
+            ended, (0, 0, start, stepper.init(start)), (steps, level_steps, position, state)
         )
         return _Progress(turn, *following, best, records)
 
     zero, start = jnp.zeros((), jnp.int32), task.starts[0]
     blank = jax.tree.map(lambda leaf: leaf[0], records)
-    first = _Progress(zero, zero, zero, start, optimizer.init(start), blank, records)
+    first = _Progress(zero, zero, zero, start, stepper.init(start), blank, records)
     return lax.while_loop(lambda now: now.turn < task.used, step, first).records
 
 
@@ -123,39 +121,3 @@ def _confine(box: Box, best: Expansion, likelihood: Likelihood) -> tuple[Box, Ar
     upper = jnp.where(capped, jnp.minimum(box.upper, 0.5), box.upper)
     pressing = (delta == 0.5) & (best.gradient[-1] > 0) & (box.upper[-1] > 0.5)
     return Box(box.lower, upper), too_flat & ((delta > 0.5) | pressing)
-
-
-def _projected_update(
-    optimizer: optax.GradientTransformation,
-    now: _Progress,
-    here: Expansion,
-    box: Box,
-    likelihood: Likelihood,
-    stiffness: Array,
-) -> tuple[Array, Any]:
-    """A step of any optax optimiser, in the coordinates that are free to move."""
-    ascent = jnp.where(here.value > -jnp.inf, steering_gradient(here), 0)
-    free = is_free(ascent, now.position, box)
-    gradient = jnp.where(free, -ascent, 0)
-
-    @jax.custom_jvp
-    def loss(position: Array) -> Array:
-        return -expand(position).value
-
-    @loss.defjvp
-    def loss_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        there = expand(*primals)
-        return -there.value, -there.gradient @ tangents[0]
-
-    def expand(position: Array) -> Expansion:
-        return likelihood.expand(position, Chart(jnp.array(False), position[-2:]), stiffness)
-
-    change, state = optax.with_extra_args_support(optimizer).update(
-        gradient,
-        now.optimizer_state,
-        now.position,
-        value=-here.value,
-        grad=gradient,
-        value_fn=lambda position: loss(jnp.where(free, box.clip(position), now.position)),
-    )
-    return jnp.where(free, change, 0), state

@@ -15,6 +15,8 @@ from jax import Array, lax
 
 from jaxbeta.special.fusion import quotient
 
+_SHORT = 100
+
 
 def horner(coefficients: Sequence[float | Array], x: Array) -> Array:
     """The polynomial with these coefficients, constant term first."""
@@ -26,7 +28,7 @@ def horner(coefficients: Sequence[float | Array], x: Array) -> Array:
 
 def _is_worth_unrolling(x: Array) -> bool:
     """XLA vectorises float32 itself, and a short array does not repay the time to compile."""
-    return x.dtype == jnp.float64 and x.size >= 100
+    return x.dtype == jnp.float64 and x.size >= _SHORT
 
 
 @jax.jit
@@ -35,7 +37,7 @@ def log_near_one(x: Array, excess: Array) -> Array:
 
     It has no derivative of its own: callers supply one.
     """
-    if not _is_worth_unrolling(x):
+    if x.size < _SHORT:
         return jnp.where(jnp.abs(excess) < 0.3, jnp.log1p(excess), jnp.log(x))
     info = jnp.finfo(x.dtype)
     integer = np.dtype(f"int{info.bits}")

@@ -75,11 +75,12 @@ def test_float32_admits_when_data_are_too_tight_for_it():
 
 @pytest.mark.slow
 def test_gradients_in_data_and_weights_match_finite_differences():
+    # The edge fit has its zero slope clear of the data, so a finite step stays on one maximum.
     generator = np.random.default_rng(0)
     x = np.stack(
         [
             datasets.bodyfat()["fat"][:120],
-            datasets.simulated(120, seed=2, parameters=(3, 6, 0.0, 0.7)),
+            datasets.simulated(120, seed=6, parameters=(3.4, 85, 0.0, 0.975)),
             np.full(120, np.nan),
         ]
     )
