@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbeta.densities import log_density
 from jaxbeta.law import Law, mean_slope
 from jaxbeta.special.beta import log_kernel
 from jaxbeta.special.elementary import log
@@ -19,7 +20,7 @@ from jaxbeta.special.incomplete import (
     partial_moments,
 )
 from jaxbeta.special.inverse import checked_level, invert_tail
-from jaxbeta.special.point import Point
+from jaxbeta.special.point import Point, logit_limit
 from jaxbeta.special.trees import promote, select
 
 
@@ -68,7 +69,21 @@ def tail_probability(law: Law, x: Array, *, upper: bool, logarithm: bool) -> Arr
 
 def _quantile(law: Law, level: Point) -> Array:
     level = jax.tree.map(lambda leaf: leaf + jnp.zeros(law.shape, leaf.dtype), level)
-    return law.push(invert_tail(parent_tail, law, law.alpha, law.beta, level)).p
+    if law.family.jacobian:
+        return law.push(invert_tail(parent_tail, law, law.alpha, law.beta, level)).p
+
+    # The parent's CDF has a plateau at a dip, which slows Newton's method. That of X has none.
+    def warp(logit: Array) -> Array:
+        x, limit = law.push(Point.from_logit(logit)), logit_limit(logit)
+        return jnp.clip(log(x.p) - log(x.q), -limit, limit)
+
+    return invert_tail(_own_tail, law, law.alpha, law.beta, level, warp).p
+
+
+def _own_tail(law: Law, x: Point) -> tuple[Tail, Array]:
+    """A tail of X at an interior point, and the log-density of logit X there."""
+    point, slope = law.pull(x)
+    return parent_tail(law, point)[0], log_density(law, point, slope) + log(x.p * x.q)
 
 
 @jax.jit

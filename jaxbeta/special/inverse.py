@@ -20,11 +20,18 @@ from jaxbeta.special.trees import as_floats, select
 TailFunction = Callable[[Any, Point], tuple[Tail, Array]]
 
 
-def invert_tail(tail: TailFunction, parameters: Any, a: Array, b: Array, level: Point) -> Point:
+def invert_tail(
+    tail: TailFunction,
+    parameters: Any,
+    a: Array,
+    b: Array,
+    level: Point,
+    warp: Callable[[Array], Array] | None = None,
+) -> Point:
     """The point with probability ``level.p`` below it, for a law that is close to Beta(a, b).
 
     The smaller tail is matched on the log scale. For the beta that is concave in the logit, so
-    Newton's method cannot cycle.
+    Newton's method cannot cycle. ``warp`` maps the beta's logit to this law's, if they differ.
     """
     is_upper = level.q < level.p
     mass = jnp.where(is_upper, level.q, level.p)
@@ -32,6 +39,12 @@ def invert_tail(tail: TailFunction, parameters: Any, a: Array, b: Array, level: 
     log_mass = log(jnp.where(at_end, 0.5, mass))
     shape = jnp.broadcast_shapes(mass.shape, a.shape, b.shape)
     start, stride = _starting_point(*lax.stop_gradient((a, b, log_mass)), is_upper)
+    if warp is not None:
+        below, start, above = lax.stop_gradient(
+            [warp(t) for t in (start - stride, start, start + stride)]
+        )
+        least = jnp.minimum(stride, stride**3)  # for where the warp rounds to a constant
+        stride = jnp.maximum(jnp.maximum(above - start, start - below), least)
     args = (parameters, log_mass, jnp.where(is_upper, -1, 1).astype(mass.dtype))
     logit = solve_for_logit(partial(_residual, tail), args, jnp.broadcast_to(start, shape), stride)
     logit = jnp.where(at_end & ~jnp.isnan(logit), jnp.where(is_upper, jnp.inf, -jnp.inf), logit)

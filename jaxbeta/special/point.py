@@ -46,5 +46,5 @@ def _from_logit_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Poin
 
 
 def logit_limit(like: Array) -> float:
-    """The largest |logit| at which p and q are both normal numbers of this type."""
-    return -0.6931 * (jnp.finfo(like.dtype).minexp + 1)
+    """The largest |logit| at which p and q are normal numbers, with room to divide by a slope."""
+    return -0.6931 * (jnp.finfo(like.dtype).minexp + 4)

@@ -50,7 +50,7 @@ def solve_for_logit(equation: Equation, args: Any, start: Array, stride: Array) 
         settled = (miss < eps**0.7) | (stalled & (miss < 4 * eps**0.5))
         bisect = (newton < below) | (newton > above) | (stalled & jnp.isfinite(above - below))
         root = jnp.where(bisect, jnp.where(settled, t, (below + above) / 2), newton)
-        done = search.done | settled | ~(jnp.abs(root - t) > 2 * eps * jnp.abs(t))
+        done = search.done | settled | ~(jnp.abs(root - t) > 2 * eps * (1 + jnp.abs(t)))
         return _Search(jnp.where(search.done, t, root), below, above, miss, done, search.steps + 1)
 
     far = jnp.full_like(start, jnp.inf)
