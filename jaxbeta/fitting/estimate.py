@@ -1,8 +1,7 @@
 """From the end of a search to an estimate: parameters, covariance and status."""
 
 import dataclasses
-from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +10,6 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxbeta.fitting.cores import across_cores
 from jaxbeta.fitting.driver import MAXIMUM, WALLED
 from jaxbeta.fitting.lanes import alone, in_lanes, into_lanes, out_of_lanes
 from jaxbeta.fitting.likelihood import Expansion, Likelihood, can_spike
@@ -60,45 +58,6 @@ def estimate_rows(
     return jax.vmap(_conclude)(likelihood, scale, *out_of_lanes(ends, len(start)))
 
 
-def solve(
-    likelihood: Likelihood,
-    optimizer: optax.GradientTransformation,
-    start: np.ndarray,
-    explores: bool,
-) -> Estimate:
-    """``estimate`` in float64, as NumPy arrays."""
-    is_small = likelihood.climbed == 2 and likelihood.width <= 2**12
-    with jax.enable_x64(True):
-        run = _quick_to_compile() if is_small else estimate
-        return jax.device_get(run(likelihood, optimizer, start, np.bool_(explores)))
-
-
-@cache
-def _quick_to_compile() -> Callable[..., Estimate]:
-    """``estimate`` through XLA's older CPU emitter, which compiles small loops a third faster."""
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
-    try:
-        jax.jit(lambda: 0, compiler_options=options)()
-    except jax.errors.JaxRuntimeError:  # an XLA that no longer has these options
-        return estimate
-    return jax.jit(estimate, static_argnames="optimizer", compiler_options=options)
-
-
-def solve_rows(
-    likelihood: Likelihood,
-    optimizer: optax.GradientTransformation,
-    start: np.ndarray,
-    explores: np.ndarray,
-) -> Estimate:
-    """``estimate_rows`` in float64 on every core, as NumPy arrays."""
-
-    def run(likelihood: Likelihood, start: Array, explores: Array) -> Estimate:
-        return estimate_rows(likelihood, optimizer, start, explores)
-
-    with jax.enable_x64(True):
-        return jax.device_get(across_cores(run, likelihood, start, explores))
-
-
 def _with_unit_weights(likelihood: Any) -> tuple[Likelihood, Array]:
     """Small weights scaled up to average 1, which the search's tolerances assume; and the scale."""
     weights = likelihood.weights
@@ -145,8 +104,19 @@ def _covariance(best: Expansion, likelihood: Likelihood, interior: Array) -> Arr
     )
     free = jnp.concatenate([interior[:-2], free])
     identity = np.eye(best.count, dtype=coordinates.dtype)
-    factor = jnp.linalg.cholesky(jnp.where(free[:, None] & free, best.information, identity))
+    inverse = _inverse(jnp.where(free[:, None] & free, best.information, identity))
     jacobian = jnp.pad(jax.jacfwd(best.chart.shape)(coordinates), (others, 0))
     jacobian = jnp.where(free, jacobian + identity * (np.arange(best.count) < others), 0)
-    root = jax.scipy.linalg.solve_triangular(factor, jacobian.T, lower=True)
-    return jnp.sum(root[:, :, None] * root[:, None, :], axis=0)
+    return jnp.einsum("ij,jk,lk->il", jacobian, inverse, jacobian, precision="highest")
+
+
+def _inverse(matrix: Array) -> Array:
+    """By the sweep operator, which keeps batched LAPACK calls off threads that share XLA's pool."""
+
+    def sweep(index: Array, swept: Array) -> Array:
+        is_pivot, pivot = jnp.arange(len(swept)) == index, swept[index, index]
+        column = jnp.where(is_pivot, -1, swept[index])
+        rest = jnp.where(is_pivot[:, None] | is_pivot, 0, swept)
+        return rest - jnp.outer(column, column) / jnp.where(pivot > 0, pivot, jnp.nan)
+
+    return -jax.lax.fori_loop(0, len(matrix), sweep, matrix)

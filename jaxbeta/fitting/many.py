@@ -10,7 +10,8 @@ import numpy as np
 import optax
 from tqdm.auto import tqdm
 
-from jaxbeta.fitting.estimate import Estimate, solve_rows
+from jaxbeta.fitting.estimate import Estimate
+from jaxbeta.fitting.host import solve_rows
 from jaxbeta.fitting.inputs import BOUNDARIES, NAN_POLICIES
 from jaxbeta.fitting.options import check_choice, checked_bounds, checked_fixed, chosen_optimizer
 from jaxbeta.fitting.problem import MASSES, Problem
@@ -22,7 +23,7 @@ from jaxbeta.law import Family, family_named
 from jaxbeta.messages import warn
 
 _CHUNK_TERMS, _CHUNK_ROWS = 2**20, 1024
-_SHORTEST = 64
+_SHORTEST, _FEWEST_IN_BATCH = 64, 16
 
 
 def fit_many(
@@ -69,7 +70,7 @@ def fit_many(
 
         def flush(width: int) -> None:
             problems = waiting.pop(width)
-            if len(problems) == _chunk_rows(width) > 8:
+            if len(problems) == _chunk_rows(width) >= _FEWEST_IN_BATCH:
                 batched.add(width)
             found = _solve(list(problems.values()), transformation, width in batched)
             for (key, problem), one in zip(problems.items(), found, strict=True):
@@ -85,14 +86,9 @@ def fit_many(
             if weights_of is not None and key not in weights_of:
                 raise ValueError(f"weights has nothing for the data set {key!r}.")
             fits[key] = None
+            own_weights = None if weights_of is None else weights_of[key]
             try:
-                sample = sample_of(
-                    values,
-                    None if weights_of is None else weights_of[key],
-                    bounds,
-                    boundary,
-                    nan_policy,
-                )
+                sample = sample_of(values, own_weights, bounds, boundary, nan_policy)
                 problem = point_problem(sample, chosen, held, smallest=_SHORTEST)
             except ValueError as error:
                 fits[key], errors[key] = _invalid(chosen, held, boundary == "inflate"), str(error)
@@ -123,18 +119,11 @@ def _keyed(datasets: Any) -> Iterator[tuple[Hashable, Any]]:
         return iter(datasets)
     if hasattr(datasets, "columns"):
         return ((name, datasets[name]) for name in datasets.columns)
-    pairs = (
-        datasets.items()
-        if hasattr(datasets, "items")
-        else enumerate(datasets)
-        if isinstance(datasets, Iterable)
-        else None
-    )
-    if pairs is None or isinstance(datasets, str):
-        raise TypeError(
-            f"Give a list, mapping or group-by of data sets, not {type(datasets).__name__}."
-        )
-    return _refusing_numbers(pairs)
+    if hasattr(datasets, "items"):
+        return _refusing_numbers(datasets.items())
+    if isinstance(datasets, Iterable) and not isinstance(datasets, str):
+        return _refusing_numbers(enumerate(datasets))
+    raise TypeError(f"Give a list, mapping or group-by, not {type(datasets).__name__}.")
 
 
 def _refusing_numbers(pairs: Iterable[tuple[Hashable, Any]]) -> Iterator[tuple[Hashable, Any]]:
@@ -170,12 +159,8 @@ def _widened(problem: Problem) -> Problem:
     likelihood = problem.likelihood
     padding = (0, max(0, SINGLE_WIDTH - likelihood.width))
     x, rest = (np.pad(values, padding, mode="edge") for values in (likelihood.x, likelihood.rest))
-    return Problem(
-        dataclasses.replace(
-            likelihood, x=x, rest=rest, weights=np.pad(likelihood.weights, padding)
-        ),
-        problem.scale,
-    )
+    weights = np.pad(likelihood.weights, padding)
+    return Problem(dataclasses.replace(likelihood, x=x, rest=rest, weights=weights), problem.scale)
 
 
 def _invalid(family: Family, fixed: dict[str, float], inflated: bool) -> Fit:

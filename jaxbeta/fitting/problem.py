@@ -10,7 +10,8 @@ from scipy import linalg, special
 
 from jaxbeta.distributions.inflated import ZeroOneInflated
 from jaxbeta.distributions.rescaled import Rescaled
-from jaxbeta.fitting.estimate import Estimate, solve
+from jaxbeta.fitting.estimate import Estimate
+from jaxbeta.fitting.host import solve
 
 MASSES = ("zero", "one")
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, special
 
-from jaxbeta.fitting.estimate import solve, solve_rows
+from jaxbeta.fitting.host import solve, solve_rows
 from jaxbeta.fitting.likelihood import Box
 from jaxbeta.fitting.newton import NEWTON
 from jaxbeta.fitting.options import check_choice

@@ -207,7 +207,7 @@ def test_mixtures_and_censoring_with_gradients(case):
                 dist.IntervalCensoredDistribution(d, False, False).log_prob(pairs)[1],
                 dist.MixtureGeneral(
                     dist.Categorical(np.array([0.3, 0.7])), [d, d], support=d.support
-                ).log_prob(X)[1],
+                ).log_prob(jnp.asarray(X))[1],
             ]
         )
 
