@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbeta.special.elementary import rough_exp2, rough_log2
-from jaxbeta.special.fusion import quotient, stored
-from jaxbeta.special.point import Point
-from jaxbeta.special.trees import as_floats
+from jaxbeta.numerics.elementary import rough_exp2, rough_log2
+from jaxbeta.numerics.fusion import quotient, stored
+from jaxbeta.numerics.point import Point
+from jaxbeta.numerics.trees import as_floats
 
 __all__ = ["forward", "inverse", "slope"]
 

@@ -9,11 +9,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbeta.law import FAMILIES, Law, mean_slope
+from jaxbeta.numerics.elementary import log
+from jaxbeta.numerics.fusion import quotient
+from jaxbeta.numerics.point import Point
+from jaxbeta.numerics.trees import promote
 from jaxbeta.special.beta import log_density_at_mean, logs_over_mean
-from jaxbeta.special.elementary import log
-from jaxbeta.special.fusion import quotient
-from jaxbeta.special.point import Point
-from jaxbeta.special.trees import promote
 
 __all__ = ["beta_logpdf", "cbeta_logpdf", "qbeta_logpdf", "scbeta_logpdf", "sqbeta_logpdf"]
 

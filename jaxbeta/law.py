@@ -10,9 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbeta.cubic import Cubic
-from jaxbeta.special.fusion import stored
-from jaxbeta.special.point import Point
-from jaxbeta.special.trees import as_floats
+from jaxbeta.numerics.fusion import stored
+from jaxbeta.numerics.point import Point
+from jaxbeta.numerics.trees import as_floats
 
 PARAMETERS = ("alpha", "beta", "gamma", "delta")
 # The γ and δ of the identity map, at which a family holds those that it lacks.

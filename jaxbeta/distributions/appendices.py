@@ -15,10 +15,10 @@ from jaxbeta import cubic
 from jaxbeta.distributions import integrals, tails
 from jaxbeta.distributions.base import UnitDistribution
 from jaxbeta.law import FAMILIES, Family, Law
-from jaxbeta.special.elementary import horner
+from jaxbeta.numerics.elementary import horner
+from jaxbeta.numerics.point import Point
+from jaxbeta.numerics.trees import promote
 from jaxbeta.special.incomplete import Tail, extend_tail
-from jaxbeta.special.point import Point
-from jaxbeta.special.trees import promote
 
 
 class _OfUniform(UnitDistribution):

@@ -7,10 +7,10 @@ from jax import Array
 from numpyro import distributions
 
 from jaxbeta.distributions.families import Beta
+from jaxbeta.numerics.elementary import log1p
+from jaxbeta.numerics.trees import as_floats
 from jaxbeta.special.beta import betaln
-from jaxbeta.special.elementary import log1p
 from jaxbeta.special.stirling import digamma_remainder
-from jaxbeta.special.trees import as_floats
 
 
 def _between_betas(p: Any, q: Any) -> Array:

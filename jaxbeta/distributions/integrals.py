@@ -6,9 +6,9 @@ from jax import Array
 
 from jaxbeta.distributions.quadrature import covering
 from jaxbeta.law import Law, mean_slope
+from jaxbeta.numerics.trees import promote
 from jaxbeta.special.beta import log_density_at_mean
 from jaxbeta.special.stirling import digamma_remainder
-from jaxbeta.special.trees import promote
 
 
 @jax.jit

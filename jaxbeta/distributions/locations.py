@@ -10,10 +10,10 @@ from jax import Array, lax
 from jaxbeta.distributions.modes import mode
 from jaxbeta.distributions.moments import mean_point
 from jaxbeta.law import Law
-from jaxbeta.special.fusion import stored
-from jaxbeta.special.point import Point, logit_limit
-from jaxbeta.special.roots import solve_for_logit, with_slope
-from jaxbeta.special.trees import promote
+from jaxbeta.numerics.fusion import stored
+from jaxbeta.numerics.point import Point, logit_limit
+from jaxbeta.numerics.roots import solve_for_logit, with_slope
+from jaxbeta.numerics.trees import promote
 
 
 def _with_shapes(template: Law, alpha: Array, beta: Array) -> Law:

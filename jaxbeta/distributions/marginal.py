@@ -9,12 +9,12 @@ from jax import Array, lax
 
 from jaxbeta.distributions.quadrature import Nodes, along_first_axis, gauss_legendre
 from jaxbeta.law import Law
+from jaxbeta.numerics.fusion import stored
+from jaxbeta.numerics.point import Point
+from jaxbeta.numerics.trees import promote
 from jaxbeta.special.beta import log_density
-from jaxbeta.special.fusion import stored
 from jaxbeta.special.incomplete import Tail
 from jaxbeta.special.inverse import betaincinv, invert_tail
-from jaxbeta.special.point import Point
-from jaxbeta.special.trees import promote
 
 _SCAN_POINTS, _SCANS = 24, 4
 _CORE_DEPTH, _CORE_PANELS, _TAIL_PANELS, _ORDER = 18, 22, 7, 10

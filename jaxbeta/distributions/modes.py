@@ -6,8 +6,8 @@ from jax import Array, lax
 
 from jaxbeta.densities import log_density, logpdf
 from jaxbeta.law import Law
-from jaxbeta.special.point import Point, logit_limit
-from jaxbeta.special.roots import solve_for_logit, with_slope
+from jaxbeta.numerics.point import Point, logit_limit
+from jaxbeta.numerics.roots import solve_for_logit, with_slope
 
 
 @jax.jit

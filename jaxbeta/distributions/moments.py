@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbeta.law import Law, mean_slope
-from jaxbeta.special.fusion import stored
-from jaxbeta.special.point import Point
+from jaxbeta.numerics.fusion import stored
+from jaxbeta.numerics.point import Point
 
 
 def mean_point(law: Law) -> Point:

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbeta.law import Law, mean_slope
+from jaxbeta.numerics.elementary import log
+from jaxbeta.numerics.fusion import stored
+from jaxbeta.numerics.point import Point, logit_limit
 from jaxbeta.special.beta import log_kernel
-from jaxbeta.special.elementary import log
-from jaxbeta.special.fusion import stored
-from jaxbeta.special.point import Point, logit_limit
 
 
 class Nodes(NamedTuple):

@@ -8,9 +8,11 @@ from jax import Array
 
 from jaxbeta.densities import log_density
 from jaxbeta.law import Law, mean_slope
+from jaxbeta.numerics.elementary import log
+from jaxbeta.numerics.fusion import stored
+from jaxbeta.numerics.point import Point, logit_limit
+from jaxbeta.numerics.trees import promote, select
 from jaxbeta.special.beta import log_kernel
-from jaxbeta.special.elementary import log
-from jaxbeta.special.fusion import stored
 from jaxbeta.special.incomplete import (
     Tail,
     assemble_tail,
@@ -20,8 +22,6 @@ from jaxbeta.special.incomplete import (
     partial_moments,
 )
 from jaxbeta.special.inverse import checked_level, invert_tail
-from jaxbeta.special.point import Point, logit_limit
-from jaxbeta.special.trees import promote, select
 
 
 def parent_tail(law: Law, point: Point) -> tuple[Tail, Array]:

@@ -19,7 +19,7 @@ from jaxbeta.fitting.points import PointLikelihood
 from jaxbeta.fitting.result import Fit
 from jaxbeta.fitting.status import Status
 from jaxbeta.law import Family, family_named
-from jaxbeta.special.trees import as_floats
+from jaxbeta.numerics.trees import as_floats
 
 
 def fit_batch(

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxbeta.cubic import Cubic, end_slope_range
-from jaxbeta.special.fusion import quotient, stored
+from jaxbeta.numerics.fusion import quotient, stored
 
 DIP_BOUNDS = np.array([[0, 0], [0.95, 1]])
 

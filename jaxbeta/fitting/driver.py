@@ -11,8 +11,8 @@ from jaxbeta.fitting import foreign
 from jaxbeta.fitting.chart import Chart
 from jaxbeta.fitting.likelihood import WALL, Box, Expansion, Likelihood, can_spike
 from jaxbeta.fitting.newton import NEWTON, Model
-from jaxbeta.special.fusion import stored
-from jaxbeta.special.trees import select
+from jaxbeta.numerics.fusion import stored
+from jaxbeta.numerics.trees import select
 
 # How a climb can end. Records are stacked in this order.
 MAXIMUM, UNFINISHED, WALLED = range(3)

@@ -21,9 +21,9 @@ from jaxbeta.fitting.rowwise import IndirectLikelihood, IndirectProblem, logarit
 from jaxbeta.fitting.single import solved
 from jaxbeta.law import family_named
 from jaxbeta.messages import counted
-from jaxbeta.special.elementary import log, log1mexp
-from jaxbeta.special.fusion import stored
-from jaxbeta.special.point import Point
+from jaxbeta.numerics.elementary import log, log1mexp
+from jaxbeta.numerics.fusion import stored
+from jaxbeta.numerics.point import Point
 
 # Below this share of its distance from the nearer end, an interval's probability is more exact as
 # width × density than as a difference of tails.

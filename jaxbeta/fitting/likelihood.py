@@ -12,7 +12,7 @@ from jax import Array
 from jaxbeta.cubic import Cubic
 from jaxbeta.fitting.chart import Chart
 from jaxbeta.law import Family
-from jaxbeta.special.fusion import stored
+from jaxbeta.numerics.fusion import stored
 
 SPIKE_SLOPE = 0.01
 # The wall starts a hair early, so that a fit which leans on it still has J ≥ SPIKE_SLOPE.

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxbeta.fitting.chart import DIP_BOUNDS
 from jaxbeta.fitting.likelihood import Box, Expansion
-from jaxbeta.special.fusion import quotient, stored
+from jaxbeta.numerics.fusion import quotient, stored
 
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.1, 2.0
 

@@ -17,9 +17,9 @@ from jaxbeta.fitting.chart import Chart
 from jaxbeta.fitting.likelihood import Box, Expansion, can_spike, wall_depth
 from jaxbeta.fitting.shapes import best_shapes, log_normaliser, normaliser_derivatives
 from jaxbeta.law import IDENTITY, Family, Law
-from jaxbeta.special.elementary import log, log_near_one
-from jaxbeta.special.fusion import stored
-from jaxbeta.special.point import Point
+from jaxbeta.numerics.elementary import log, log_near_one
+from jaxbeta.numerics.fusion import stored
+from jaxbeta.numerics.point import Point
 
 # The distinct entries of the Hessian, in the order in which they are listed, and each one's place.
 _SLOPE_PAIRS = ((0, 0), (0, 1), (1, 1))

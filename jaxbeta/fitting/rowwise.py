@@ -17,8 +17,8 @@ from jaxbeta.fitting.options import parameter_box
 from jaxbeta.fitting.points import PointLikelihood
 from jaxbeta.fitting.problem import Problem
 from jaxbeta.law import IDENTITY, Family, Law
-from jaxbeta.special.fusion import stored
-from jaxbeta.special.trees import Tree
+from jaxbeta.numerics.fusion import stored
+from jaxbeta.numerics.trees import Tree
 
 _BLOCK_TERMS = 2**14
 # A fit that reaches this α or β is on its way to a point mass, and has no maximum.

@@ -13,8 +13,8 @@ from jaxbeta.fitting.driver import MAXIMUM, UNFINISHED, WALLED, Task, climb
 from jaxbeta.fitting.lanes import RowMap
 from jaxbeta.fitting.likelihood import SOFT, STIFF, Box, Expansion, Likelihood, can_spike
 from jaxbeta.law import IDENTITY, Family
-from jaxbeta.special.fusion import stored
-from jaxbeta.special.trees import select
+from jaxbeta.numerics.fusion import stored
+from jaxbeta.numerics.trees import select
 
 _SLACK = 1e-3  # an unfinished climb must beat a maximum by this much to displace it
 _RUGGED = 2.0  # a spike this far above the best maximum may hide others on its slopes

@@ -7,9 +7,9 @@ from jax import Array, lax
 from jaxbeta.cubic import Cubic
 from jaxbeta.fitting.likelihood import Box
 from jaxbeta.law import mean_slope
+from jaxbeta.numerics.elementary import log, log1p
+from jaxbeta.numerics.fusion import quotient, stored
 from jaxbeta.special.beta import betaln
-from jaxbeta.special.elementary import log, log1p
-from jaxbeta.special.fusion import quotient, stored
 from jaxbeta.special.stirling import digamma_remainder, trigamma_remainder
 
 _MAX_STEPS = 50

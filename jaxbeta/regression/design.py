@@ -17,9 +17,9 @@ from jaxbeta.fitting.options import check_choice, chosen_optimizer, parameter_bo
 from jaxbeta.fitting.problem import padded_length
 from jaxbeta.fitting.status import Status, is_converged
 from jaxbeta.law import family_named
+from jaxbeta.numerics.trees import as_floats
 from jaxbeta.regression.likelihood import Model, RegressionLikelihood, Rows, times
 from jaxbeta.regression.links import LINKS
-from jaxbeta.special.trees import as_floats
 
 
 class DesignFit(NamedTuple):

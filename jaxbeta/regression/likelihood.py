@@ -14,10 +14,10 @@ from jaxbeta.densities import log_density
 from jaxbeta.distributions.locations import LOCATORS
 from jaxbeta.fitting.rowwise import RowwiseLikelihood
 from jaxbeta.law import IDENTITY, Family, Law
+from jaxbeta.numerics.elementary import log
+from jaxbeta.numerics.fusion import stored
+from jaxbeta.numerics.point import Point
 from jaxbeta.regression.links import LINKS
-from jaxbeta.special.elementary import log
-from jaxbeta.special.fusion import stored
-from jaxbeta.special.point import Point
 
 _SCREENED_ROWS = 2048
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
-from jaxbeta.special.point import Point
+from jaxbeta.numerics.point import Point
 
 
 class Link(NamedTuple):

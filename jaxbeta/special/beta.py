@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbeta.special.elementary import log, log1p, log_near_one
-from jaxbeta.special.fusion import quotient, stored
-from jaxbeta.special.point import Point
+from jaxbeta.numerics.elementary import log, log1p, log_near_one
+from jaxbeta.numerics.fusion import quotient, stored
+from jaxbeta.numerics.point import Point
+from jaxbeta.numerics.trees import as_floats
 from jaxbeta.special.stirling import lgamma_remainder
-from jaxbeta.special.trees import as_floats
 
 
 @jax.jit

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxbeta.numerics.elementary import log, log1mexp
+from jaxbeta.numerics.fusion import stored
+from jaxbeta.numerics.point import Point
+from jaxbeta.numerics.trees import as_floats, select
 from jaxbeta.special.beta import log_kernel
-from jaxbeta.special.elementary import log, log1mexp
-from jaxbeta.special.fusion import stored
-from jaxbeta.special.point import Point
 from jaxbeta.special.tail_ratio import tail_ratio
-from jaxbeta.special.trees import as_floats, select
 
 LARGEST_SHAPE = 1e15
 

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxbeta.numerics.elementary import log, log1p
+from jaxbeta.numerics.point import Point, logit_limit
+from jaxbeta.numerics.roots import solve_for_logit
+from jaxbeta.numerics.trees import as_floats, select
 from jaxbeta.special.beta import betaln, log_kernel
-from jaxbeta.special.elementary import log, log1p
 from jaxbeta.special.incomplete import Tail, beta_tail
-from jaxbeta.special.point import Point, logit_limit
-from jaxbeta.special.roots import solve_for_logit
-from jaxbeta.special.trees import as_floats, select
 
 # Given parameters and a point: the tail there, and the log-density of the logit.
 TailFunction = Callable[[Any, Point], tuple[Tail, Array]]

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbeta.special.elementary import horner, log
-from jaxbeta.special.fusion import quotient, stored
+from jaxbeta.numerics.elementary import horner, log
+from jaxbeta.numerics.fusion import quotient, stored
 
 _SHIFT = 8
 _BERNOULLI = {

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbeta.special.elementary import log1p
-from jaxbeta.special.fusion import quotient
-from jaxbeta.special.point import Point
+from jaxbeta.numerics.elementary import log1p
+from jaxbeta.numerics.fusion import quotient
+from jaxbeta.numerics.point import Point
 
 _LARGE_SHAPE = 1000
 _UNROLL = 4

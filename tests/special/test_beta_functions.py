@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special as scipy_special
 
 from jaxbeta import special
-from jaxbeta.special import elementary
+from jaxbeta.numerics import elementary
 from tests import oracle, sweeps
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbeta.special.elementary import log
+from jaxbeta.numerics.elementary import log
 
 
 class Point(NamedTuple):

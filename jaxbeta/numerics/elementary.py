@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbeta.special.fusion import quotient
+from jaxbeta.numerics.fusion import quotient
 
 _SHORT = 100
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbeta.special.fusion import stored
-from jaxbeta.special.point import logit_limit
+from jaxbeta.numerics.fusion import stored
+from jaxbeta.numerics.point import logit_limit
 
 Equation = Callable[[Array, Any], tuple[Array, Array]]
 _MAX_STEPS = 100

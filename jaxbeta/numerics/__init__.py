@@ -1,0 +1,1 @@
+"""General tools for arrays and for the compiler, with nothing of the beta in them."""
