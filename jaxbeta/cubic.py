@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxbeta.numerics.elementary import rough_exp2, rough_log2
 from jaxbeta.numerics.fusion import quotient, stored
 from jaxbeta.numerics.point import Point
+from jaxbeta.numerics.tracing import broadcasting, jit
 from jaxbeta.numerics.trees import as_floats
 
 __all__ = ["forward", "inverse", "slope"]
@@ -17,21 +18,21 @@ __all__ = ["forward", "inverse", "slope"]
 _NEWTON_STEPS = {"float32": 3, "float64": 4}
 
 
-@jax.jit
+@jit
 def forward(p: ArrayLike, gamma: ArrayLike, delta: ArrayLike) -> Array:
     """x(p). NaN unless p, γ and δ are all in [0, 1]."""
     p, gamma, delta = as_floats(p, gamma, delta)
     return Cubic.of(gamma, delta).push(Point.of(_within_unit(p))).p
 
 
-@jax.jit
+@jit
 def slope(p: ArrayLike, gamma: ArrayLike, delta: ArrayLike) -> Array:
     """J(p) = dx/dp. NaN unless p, γ and δ are all in [0, 1]."""
     p, gamma, delta = as_floats(p, gamma, delta)
     return Cubic.of(gamma, delta).slope(_within_unit(p), 1 - p)
 
 
-@jax.jit
+@jit
 def inverse(x: ArrayLike, gamma: ArrayLike, delta: ArrayLike) -> Array:
     """p(x), by a fixed number of Newton steps, with implicit derivatives of every order.
 
@@ -46,7 +47,7 @@ def _within_unit(value: Array) -> Array:
     return jnp.where((value >= 0) & (value <= 1), value, jnp.nan)
 
 
-@jax.jit
+@jit
 def end_slope_range(delta: Array) -> tuple[Array, Array]:
     """The slope at p = 0 when γ = 0, and how much it gains by γ = 1."""
     dips = delta > 0.5
@@ -137,7 +138,7 @@ class Cubic(NamedTuple):
 
 
 @jax.custom_jvp
-@jax.jit
+@jit
 def _pull(cubic: Cubic, x: Point) -> tuple[Point, Array]:
     # Solving from the nearer end keeps the digits of both p and q.
     low = x.p <= x.q
@@ -147,6 +148,7 @@ def _pull(cubic: Cubic, x: Point) -> tuple[Point, Array]:
 
 
 @_pull.defjvp
+@broadcasting
 def _pull_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """J dp = dx − pq (q d left − p d right), by differentiating x(p) = x."""
     (cubic, x), (dcubic, dx) = primals, tangents

@@ -12,31 +12,33 @@ from jaxbeta.law import FAMILIES, Law, mean_slope
 from jaxbeta.numerics.elementary import log
 from jaxbeta.numerics.fusion import quotient
 from jaxbeta.numerics.point import Point
+from jaxbeta.numerics.tracing import broadcasting, jit
 from jaxbeta.numerics.trees import promote
-from jaxbeta.special.beta import log_density_at_mean, logs_over_mean
+from jaxbeta.special import beta as parent
+from jaxbeta.special import limits
 
 __all__ = ["beta_logpdf", "cbeta_logpdf", "qbeta_logpdf", "scbeta_logpdf", "sqbeta_logpdf"]
 
 
-@jax.jit
+@jit
 def beta_logpdf(x: ArrayLike, alpha: ArrayLike, beta: ArrayLike) -> Array:
     """log f(x), with f the density of Beta(α, β)."""
     return _logpdf("beta", x, alpha, beta)
 
 
-@jax.jit
+@jit
 def qbeta_logpdf(x: ArrayLike, alpha: ArrayLike, beta: ArrayLike, gamma: ArrayLike) -> Array:
     """log f(p) − log J(p) at p = p(x), for the quadratic map."""
     return _logpdf("qbeta", x, alpha, beta, gamma)
 
 
-@jax.jit
+@jit
 def sqbeta_logpdf(x: ArrayLike, alpha: ArrayLike, beta: ArrayLike, gamma: ArrayLike) -> Array:
     """log f(p) − log E[J] at p = p(x), for the quadratic map."""
     return _logpdf("sqbeta", x, alpha, beta, gamma)
 
 
-@jax.jit
+@jit
 def cbeta_logpdf(
     x: ArrayLike, alpha: ArrayLike, beta: ArrayLike, gamma: ArrayLike, delta: ArrayLike
 ) -> Array:
@@ -44,7 +46,7 @@ def cbeta_logpdf(
     return _logpdf("cbeta", x, alpha, beta, gamma, delta)
 
 
-@jax.jit
+@jit
 def scbeta_logpdf(
     x: ArrayLike, alpha: ArrayLike, beta: ArrayLike, gamma: ArrayLike, delta: ArrayLike
 ) -> Array:
@@ -56,7 +58,7 @@ def _logpdf(name: str, x: ArrayLike, *parameters: ArrayLike) -> Array:
     return logpdf(FAMILIES[name].law(*parameters, like=x), jnp.asarray(x))
 
 
-@jax.jit
+@jit
 def logpdf(law: Law, x: Array) -> Array:
     """The log-density at any real x."""
     law, x = promote((law, x))
@@ -73,48 +75,50 @@ def logpdf(law: Law, x: Array) -> Array:
     rest = jnp.where(infinite, 0.63, jnp.where(rest == 0, info.tiny / info.eps, rest))
     value = _interior_logpdf(law, Point.of(inside, rest))
     limit = jnp.where(at_end & (power < 0), jnp.inf, -jnp.inf)
-    invalid = jnp.isnan(_constant(law) + law.cubic.left)
+    invalid = ~limits.DENSITIES.hold(law.alpha, law.beta) | jnp.isnan(law.cubic.left)
     return jnp.where(infinite, jnp.where(invalid, jnp.nan, limit), value)
 
 
 def log_density(law: Law, point: Point, slope: Array) -> Array:
     """The log-density of X at x(point), where the map has this slope."""
-    log_p, log_q = logs_over_mean(law.alpha, law.beta, point)
-    value = (law.alpha - 1) * log_p + (law.beta - 1) * log_q + _constant(law)
-    if not law.family.divides_by_slope:
+    value = parent.log_density(law.alpha, law.beta, point)
+    if not law.family.jacobian:
+        return value - log(mean_slope(law.alpha, law.beta, law.cubic))
+    if law.family.degree == 1:
         return value
     flat = slope == 0
     return jnp.where(flat, jnp.inf, value - log(jnp.where(flat, 1, slope)))
 
 
-def _constant(law: Law) -> Array:
-    at_mean = log_density_at_mean(law.alpha, law.beta)
-    return (
-        at_mean
-        if law.family.jacobian
-        else at_mean - log(mean_slope(law.alpha, law.beta, law.cubic))
-    )
+def _unblurred(law: Law, point: Point, slope: Array) -> Array:
+    logs = parent.logs_over_centre(law.alpha, law.beta, point)
+    blurred = limits.is_blurred(law.alpha, law.beta, *logs)
+    return jnp.where(blurred, jnp.nan, log_density(law, point, slope))
 
 
 @jax.custom_jvp
 def _interior_logpdf(law: Law, x: Point) -> Array:
-    return log_density(law, *law.pull(x))
+    return _unblurred(law, *law.pull(x))
 
 
 @_interior_logpdf.defjvp
+@broadcasting
 def _interior_logpdf_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """One coefficient for each argument, so that reverse mode has few arrays to store."""
     (law, x), (change, dx) = primals, tangents
     a, b, cubic = law.alpha, law.beta, law.cubic
     point, slope = law.pull(x)
-    (p, q, _), (log_p, log_q) = point, logs_over_mean(a, b, point)
-    shared = jax.jvp(_constant, (law,), (change,))[1]
-    shared += (b - a) / (a + b) * (change.alpha / a - change.beta / b)
+    (p, q, _), (along_a, along_b) = point, parent.shape_scores(a, b, point)
+    value, tangent = _unblurred(law, point, slope), along_a * change.alpha + along_b * change.beta
+    if not law.family.jacobian:
+        normaliser, growth = jax.jvp(
+            mean_slope, (a, b, cubic), (change.alpha, change.beta, change.cubic)
+        )
+        tangent -= growth / normaliser
 
     along_logit = (a - 1) * q - (b - 1) * p
-    tangent = shared + log_p * change.alpha + log_q * change.beta
     if law.family.degree == 1:
-        return log_density(law, point, slope), tangent + along_logit * dx.logit
+        return value, tangent + along_logit * dx.logit
     reciprocal = quotient(1.0, jnp.where(slope > 0, slope, jnp.finfo(p.dtype).eps))
     left, right = -along_logit, along_logit
     if law.family.jacobian:
@@ -123,4 +127,4 @@ def _interior_logpdf_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]
     tangent += q * left * reciprocal * change.cubic.left
     tangent += p * right * reciprocal * change.cubic.right
     stretch = cubic.chord(p, q) * cubic.mirrored().chord(q, p) * reciprocal
-    return log_density(law, point, slope), tangent + along_logit * stretch * dx.logit
+    return value, tangent + along_logit * stretch * dx.logit

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxbeta.cubic import Cubic
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point
+from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import as_floats
 
 PARAMETERS = ("alpha", "beta", "gamma", "delta")
@@ -39,7 +40,7 @@ class Family(NamedTuple):
         """Whether ``other`` is nested in this family, and smaller."""
         return other.degree < self.degree and (other.degree == 1 or other.jacobian == self.jacobian)
 
-    @partial(jax.jit, static_argnums=0)
+    @partial(jit, static_argnums=0)
     def law(self, *parameters: ArrayLike, like: ArrayLike = 0.0) -> "Law":
         """The member with these parameters, in the floating type that they share with ``like``."""
         _, alpha, beta, *shape = as_floats(like, *parameters, *IDENTITY[len(parameters) - 2 :])
@@ -98,7 +99,9 @@ class Law:
 
 
 def mean_slope(alpha: Array, beta: Array, cubic: Cubic) -> Array:
-    """E[J(P)] for P ~ Beta(α, β), as a sum of terms that are never negative."""
+    """E[J(P)] for P ~ Beta(α, β), as a sum of terms that are never negative; NaN on underflow."""
     total = alpha + beta
     p, q = alpha / total, beta / total
-    return (total * stored(cubic.slope(p, q)) + cubic.left * q + cubic.right * p) / (total + 1)
+    value = (total * stored(cubic.slope(p, q)) + cubic.left * q + cubic.right * p) / (total + 1)
+    # Close to underflow, some of its terms have been lost.
+    return jnp.where(value > 1e4 * jnp.finfo(value.dtype).tiny, value, jnp.nan)

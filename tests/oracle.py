@@ -47,6 +47,26 @@ def betainc(a, b, x):
     return kernel * mp.hyp2f1(a + b, 1, a + 1, x, maxterms=10**6, maxprec=20000)
 
 
+def log_beta(a, b):
+    return mp.loggamma(a) + mp.loggamma(b) - mp.loggamma(mp.mpf(a) + b)
+
+
+def betainc_at_any_scale(a, b, x):
+    """DLMF 8.17.22 by Lentz's method, until both tails have 20 digits. It is slow on a peak."""
+    a, b, x = mp.mpf(a), mp.mpf(b), mp.mpf(x)
+    if x > (a + 1) / (a + b + 2):
+        return 1 - betainc_at_any_scale(b, a, 1 - x)
+    fraction, c, d, m, change = mp.mpf(1), mp.mpf(1), mp.mpf(0), 0, 1
+    while change > mp.mpf("1e-22") * min(a, 1):
+        before, odd = fraction, -(a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1))
+        m += 1
+        for term in (odd, m * (b - m) * x / ((a + 2 * m - 1) * (a + 2 * m))):
+            c, d = 1 + term / c, 1 / (1 + term * d)
+            fraction *= c * d
+        change = abs(fraction / before - 1)
+    return mp.exp(a * mp.log(x) + b * mp.log1p(-x) - log_beta(a, b)) / (a * fraction)
+
+
 def _fraction(a, b, x):
     """DLMF 8.17.22, for x so near 1 that the series would crawl."""
     tail = mp.mpf(1)
@@ -76,10 +96,10 @@ class Law:
         weights = [a, 2 * b, 3 * c] if self.tilted else [1]
         self.terms = [weight * self._parent_moment(k) for k, weight in enumerate(weights)]
         self.weights, self.norm = weights, sum(self.terms)
-        self.log_beta = mp.log(mp.beta(self.alpha, self.beta))
+        self.log_beta = log_beta(self.alpha, self.beta)
 
     def _parent_moment(self, k):
-        return mp.rf(self.alpha, k) / mp.rf(self.alpha + self.beta, k)
+        return mp.fprod((self.alpha + i) / (self.alpha + self.beta + i) for i in range(k))
 
     def mirrored(self):
         return Law(self.name, self.beta, self.alpha, 1 - self.map[0], self.map[1])

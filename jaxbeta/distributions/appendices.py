@@ -4,7 +4,6 @@ import math
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -17,6 +16,7 @@ from jaxbeta.distributions.base import UnitDistribution
 from jaxbeta.law import FAMILIES, Family, Law
 from jaxbeta.numerics.elementary import horner
 from jaxbeta.numerics.point import Point
+from jaxbeta.numerics.tracing import broadcasting_methods, jit
 from jaxbeta.numerics.trees import promote
 from jaxbeta.special.incomplete import Tail, extend_tail
 
@@ -46,7 +46,7 @@ class _OfUniform(UnitDistribution):
         return tails.strictly_inside(self.icdf(level.p))
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@partial(jit, static_argnums=(2, 3))
 def _tail_probability(law: Law, x: Array, upper: bool, logarithm: bool) -> Array:
     law, x = promote((law, x))
 
@@ -54,7 +54,7 @@ def _tail_probability(law: Law, x: Array, upper: bool, logarithm: bool) -> Array
         p, q, _ = law.cubic.pull(point)[0] if law.family.jacobian else law.cubic.push(point)
         return Tail(jnp.log(jnp.where(q < p, q, p)), q < p)
 
-    found = extend_tail(smaller_tail, x, 1 - x)
+    found = extend_tail(smaller_tail, x)
     found = found.mirrored() if upper else found
     return found.log_lower() if logarithm else found.lower()
 
@@ -68,6 +68,7 @@ class CubicUniform(_OfUniform):
     _family = FAMILIES["cbeta"]
 
 
+@broadcasting_methods
 class Quadratic(_OfUniform):
     """Appendix B: the density J(x), which is any quadratic that is not negative on [0, 1]."""
 
@@ -100,7 +101,7 @@ class Quadratic(_OfUniform):
         return _mgf(*self._law_and(t))
 
 
-@jax.jit
+@jit
 def _mgf(law: Law, t: Array) -> Array:
     law, t = promote((law, t))
     shape, near_zero = law.cubic, jnp.abs(t) < 2.5

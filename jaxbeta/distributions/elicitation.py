@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from jaxbeta import cubic
-from jaxbeta.distributions.tails import quantile, tail
+from jaxbeta.distributions.tails import quantile, rough_tail
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.messages import warn
+from jaxbeta.numerics.tracing import jit
 
 _ATTAINED = 1e-7  # the largest miss, in the logit of a probability, that counts as none
 _GAMMAS = (0.5, 0.25, 0.75, 0.1, 0.9, 0.02, 0.98)
@@ -79,12 +80,12 @@ def _starts(
             yield np.array([*np.clip(np.log(shapes), -6, 20), *shape]), degree + 1
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _logit_cdf(family: Family, point: Array, values: Array) -> tuple[Array, Array]:
     """The derivatives of logit F at the values, and logit F itself."""
 
     def logits(point: Array) -> tuple[Array, Array]:
-        found = tail(family.law(*jnp.exp(point[:2]), *point[2:]), values, 1 - values)
+        found = rough_tail(family.law(*jnp.exp(point[:2]), *point[2:]), values)
         return (found.log_lower() - found.mirrored().log_lower(),) * 2
 
     return jax.jacfwd(logits, has_aux=True)(point)

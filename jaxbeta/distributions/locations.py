@@ -3,7 +3,6 @@
 import dataclasses
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,6 +12,7 @@ from jaxbeta.law import Law
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point, logit_limit
 from jaxbeta.numerics.roots import solve_for_logit, with_slope
+from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import promote
 
 
@@ -34,7 +34,8 @@ def with_mean(template: Law, mean: Point, concentration: Array) -> Law:
     centre, found = mean, (mean.p > 0) & (mean.q > 0)
     if template.family.degree > 1:
         start = lax.stop_gradient(template.pull(mean)[0].logit + 0 * concentration)
-        args = (template, concentration, mean.logit)
+        # The mean has reached its limit long before the equation's derivatives overflow.
+        args = (template, jnp.maximum(concentration, jnp.finfo(start.dtype).eps ** 2), mean.logit)
         logit = solve_for_logit(_MEAN_EQUATION, args, start, jnp.full_like(start, 2))
         found &= jnp.abs(logit) < logit_limit(logit)
         centre = Point.from_logit(logit)
@@ -68,7 +69,7 @@ def _or_nan(law: Law, found: Array) -> Law:
 LOCATORS = {"mean": with_mean, "mode": with_mode}
 
 
-@partial(jax.jit, static_argnames="target")
+@partial(jit, static_argnames="target")
 def located_shapes(
     template: Law, location: Array, concentration: Array, target: str
 ) -> tuple[Array, Array]:

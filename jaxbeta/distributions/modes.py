@@ -8,9 +8,10 @@ from jaxbeta.densities import log_density, logpdf
 from jaxbeta.law import Law
 from jaxbeta.numerics.point import Point, logit_limit
 from jaxbeta.numerics.roots import solve_for_logit, with_slope
+from jaxbeta.numerics.tracing import jit
 
 
-@jax.jit
+@jit
 def mode(law: Law) -> Array:
     """The mode: an end if the density is highest there, and NaN if no one point is highest."""
     law = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, law.shape), law)

@@ -9,13 +9,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbeta.law import Law, mean_slope
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point
+from jaxbeta.numerics.tracing import jit
+from jaxbeta.special import limits
 
 
 def mean_point(law: Law) -> Point:
@@ -24,9 +25,11 @@ def mean_point(law: Law) -> Point:
     return Point.of(at_centre.p + shift, at_centre.q - shift)
 
 
-@jax.jit
+@jit
 def mean(law: Law) -> Array:
-    return mean_point(law).p
+    if law.family.name == "beta":
+        return 1 / (1 + law.beta / law.alpha)
+    return limits.MOMENTS.guard(mean_point(law).p, law.alpha, law.beta)
 
 
 def _taylor(law: Law) -> tuple[list, list]:
@@ -97,7 +100,7 @@ class Spread(NamedTuple):
     kurtosis: Array
 
 
-@partial(jax.jit, static_argnames="name")
+@partial(jit, static_argnames="name")
 def spread(law: Law, name: str) -> Array:
     """One field of ``Spread``. The kurtosis is the excess."""
     basis, shift = _basis(law, 9), _mean_shift(law)
@@ -109,10 +112,10 @@ def spread(law: Law, name: str) -> Array:
     found = Spread(
         variance, basis.expect_product(first, second), basis.expect_product(second, second) - 3
     )
-    return getattr(found, name)
+    return limits.MOMENTS.guard(getattr(found, name), law.alpha, law.beta)
 
 
-@partial(jax.jit, static_argnames="n")
+@partial(jit, static_argnames="n")
 def whole_moment(law: Law, n: int) -> Array:
     """E[Xⁿ] for a whole number n."""
     basis, centre = _basis(law, 3 * (n // 2) + 4), law.push(Point.of(*law.centre)).p
@@ -121,4 +124,5 @@ def whole_moment(law: Law, n: int) -> Array:
         return basis.times_change(v) + centre * v
 
     half = lax.fori_loop(0, n // 2, times_x, basis.one)
-    return basis.expect_product(half, times_x(None, half) if n % 2 else half)
+    value = basis.expect_product(half, times_x(None, half) if n % 2 else half)
+    return limits.MOMENTS.guard(value, law.alpha, law.beta)

@@ -11,6 +11,7 @@ from jaxbeta.law import Law, mean_slope
 from jaxbeta.numerics.elementary import log
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point, logit_limit
+from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import promote, select
 from jaxbeta.special.beta import log_kernel
 from jaxbeta.special.incomplete import (
@@ -18,19 +19,21 @@ from jaxbeta.special.incomplete import (
     assemble_tail,
     beta_tail,
     extend_tail,
-    is_past_centre,
+    is_past_middle,
+    other_side,
     partial_moments,
+    unblurred,
 )
-from jaxbeta.special.inverse import checked_level, invert_tail
+from jaxbeta.special.inverse import invert_tail, tail_and_density
+from jaxbeta.special.small_shape import is_nearly_whole, upper_tail_over_shape
 
 
-def parent_tail(law: Law, point: Point) -> tuple[Tail, Array]:
-    """A tail of the parent P at an interior point, and the log-density of logit P there."""
-    kernel = log_kernel(law.alpha, law.beta, point)
+def parent_tail(law: Law, point: Point, *, both_sides: bool = True) -> Tail:
+    """A tail of the parent P at an interior point. ``both_sides`` is as in ``beta_tail``."""
     if law.family.jacobian:
-        return beta_tail(law.alpha, law.beta, point), kernel
+        return beta_tail(law.alpha, law.beta, point, both_sides=both_sides)
 
-    is_upper, cubic = is_past_centre(law.alpha, law.beta, point), law.cubic
+    is_upper, cubic = is_past_middle(law.alpha, law.beta, point), law.cubic
     normaliser = mean_slope(law.alpha, law.beta, cubic)
     mirrored = (law.beta, law.alpha, cubic.mirrored(), point.mirrored())
     a, b, near, (p, q, logit) = jax.tree.map(
@@ -50,27 +53,44 @@ def parent_tail(law: Law, point: Point) -> tuple[Tail, Array]:
     cancels_less = near.dips & (normaliser * zeroth + jnp.abs(linear) + jnp.abs(square) < outer)
 
     ratio = jnp.where(cancels_less, by_mean, by_ends) / normaliser
-    slope = cubic.slope(point.p, point.q)
-    return assemble_tail(a, b, kernel, ratio, is_upper), kernel + log(slope / normaliser)
+    kernel = log_kernel(law.alpha, law.beta, point)
+    found = assemble_tail(a, b, kernel, ratio, is_upper)
+    if not both_sides:
+        return found
+
+    # The opposite tail, term by term. Only that of q² is small enough to need a method of its own.
+    needed = is_nearly_whole(a, found.log_mass)
+    of_q2 = upper_tail_over_shape(a, b + 2, Point(p, q, logit), needed) * (b / total) * (b + 1)
+    scaled_kernel = jnp.exp(kernel - log(a))
+    of_pq = b / total - scaled_kernel * p * (b * first + 1)
+    of_p2 = (a + 1) / total - scaled_kernel * p * p * second * (total + 1)
+    opposite = (near.left * of_q2 + 2 * near.middle * of_pq + near.right * of_p2) / (total + 1)
+    return other_side(found, needed, a, opposite / normaliser)
 
 
-def tail(law: Law, x: Array, rest: Array) -> Tail:
-    """A tail of X at any real x, given ``rest`` = 1 − x."""
-    return extend_tail(lambda point: parent_tail(law, law.pull(point)[0])[0], x, rest)
+def rough_tail(law: Law, x: Array) -> Tail:
+    """A tail of X at any real x, for a likelihood, which needs no digits of a minute complement."""
+    return extend_tail(lambda x: parent_tail(law, law.pull(x)[0], both_sides=False), x)
 
 
-@partial(jax.jit, static_argnames=("upper", "logarithm"))
+@partial(jit, static_argnames=("upper", "logarithm"))
 def tail_probability(law: Law, x: Array, *, upper: bool, logarithm: bool) -> Array:
     law, x = promote((law, x))
-    found = tail(law, x, 1 - x)
-    found = (found.mirrored() if upper else found).checked()
+
+    def interior_tail(x: Point) -> Tail:
+        point, _ = law.pull(x)
+        return unblurred(parent_tail(law, point), law.alpha, law.beta, point)
+
+    found = extend_tail(interior_tail, x)
+    found = found.mirrored() if upper else found
     return found.log_lower() if logarithm else found.lower()
 
 
 def _quantile(law: Law, level: Point) -> Array:
     level = jax.tree.map(lambda leaf: leaf + jnp.zeros(law.shape, leaf.dtype), level)
     if law.family.jacobian:
-        return law.push(invert_tail(parent_tail, law, law.alpha, law.beta, level)).p
+        shapes = law.alpha, law.beta
+        return law.push(invert_tail(tail_and_density, shapes, *shapes, level)).p
 
     # The parent's CDF has a plateau at a dip, which slows Newton's method. That of X has none.
     def warp(logit: Array) -> Array:
@@ -83,16 +103,16 @@ def _quantile(law: Law, level: Point) -> Array:
 def _own_tail(law: Law, x: Point) -> tuple[Tail, Array]:
     """A tail of X at an interior point, and the log-density of logit X there."""
     point, slope = law.pull(x)
-    return parent_tail(law, point)[0], log_density(law, point, slope) + log(x.p * x.q)
+    return parent_tail(law, point), log_density(law, point, slope) + log(x.p * x.q)
 
 
-@jax.jit
+@jit
 def quantile(law: Law, q: Array) -> Array:
     law, q = promote((law, q))
-    return _quantile(law, checked_level(law.alpha, law.beta, q))
+    return _quantile(law, Point.of(q))
 
 
-@partial(jax.jit, static_argnames="shape")
+@partial(jit, static_argnames="shape")
 def draw(law: Law, key: Array, shape: tuple[int, ...]) -> Array:
     """Exact draws by inversion, whose implicit derivative is the pathwise gradient."""
     level = random_level(key, jnp.broadcast_shapes(shape, law.shape), law.alpha.dtype)

@@ -19,6 +19,7 @@ from jaxbeta.fitting.points import PointLikelihood
 from jaxbeta.fitting.result import Fit
 from jaxbeta.fitting.status import Status
 from jaxbeta.law import Family, family_named
+from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import as_floats
 
 
@@ -78,7 +79,7 @@ def _batch_sharding(x: Array, shape: tuple[int, ...]) -> NamedSharding | None:
     return NamedSharding(sharding.mesh, PartitionSpec(*spec))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(jit, static_argnums=(0, 1, 2))
 def _fit_on_devices(
     family: Family,
     optimizer: optax.GradientTransformation,
@@ -111,11 +112,13 @@ def _fit(
     x = jnp.where(valid[..., None] & (x > 0) & (x < 1), x, spread)
     weights = jnp.where(valid[..., None], weights, 1)
     held = {name: jnp.where(valid, value, 0.5) for name, value in held.items()}
-    likelihood = PointLikelihood(
+    likelihood = PointLikelihood.of(
         family, x, 1 - x, weights, parameter_box(family, held, batch, x.dtype, jnp)
     )
 
-    rows = jax.tree.map(lambda leaf: leaf.reshape(math.prod(batch), leaf.shape[-1]), likelihood)
+    rows = jax.tree.map(
+        lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]), likelihood
+    )
     found = differentiable_rows(optimizer, rows, valid.ravel())
     found = jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), found)
     found = found._replace(

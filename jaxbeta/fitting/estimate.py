@@ -16,6 +16,7 @@ from jaxbeta.fitting.likelihood import Expansion, Likelihood, can_spike
 from jaxbeta.fitting.newton import Model, charted
 from jaxbeta.fitting.search import search
 from jaxbeta.fitting.status import Status
+from jaxbeta.numerics.tracing import jit
 
 # Past this rounding error in the log-likelihood of one observation, a maximum cannot be trusted.
 _MOST_NOISE = 0.02
@@ -37,7 +38,7 @@ class Estimate(NamedTuple):
         return xp.where(known[..., :, None] & known[..., None, :], self.covariance, xp.nan)
 
 
-@partial(jax.jit, static_argnames="optimizer")
+@partial(jit, static_argnames="optimizer")
 def estimate(
     likelihood: Likelihood, optimizer: optax.GradientTransformation, start: Array, explores: Array
 ) -> Estimate:
@@ -46,7 +47,7 @@ def estimate(
     return _conclude(likelihood, scale, *search(likelihood, optimizer, start, explores, alone))
 
 
-@partial(jax.jit, static_argnames="optimizer")
+@partial(jit, static_argnames="optimizer")
 def estimate_rows(
     likelihood: Likelihood, optimizer: optax.GradientTransformation, start: Array, explores: Array
 ) -> Estimate:
@@ -82,6 +83,9 @@ def _conclude(likelihood: Likelihood, scale: Array, best: Expansion, kind: Array
         drift = Model.of(best, box).step(1.0)
         runaway |= ~is_gamma & ~is_delta & ((drift > 0.1) | ((drift < -0.1) & ~on_edge))
     sound = ~jnp.any(runaway) & (best.noise < _MOST_NOISE * jnp.sum(likelihood.weights))
+    if best.size < best.count:
+        # The information on the concentration is this small a share of that on the mean.
+        sound &= jnp.min(parameters[:2]) * jnp.finfo(parameters.dtype).eps < _MOST_NOISE
     status = jnp.where(on_edge, Status.BOUNDARY, Status.CONVERGED)
     status = jnp.where((kind == MAXIMUM) & sound, status, Status.MAX_STEPS)
     if can_spike(likelihood.family):
@@ -117,6 +121,7 @@ def _inverse(matrix: Array) -> Array:
         is_pivot, pivot = jnp.arange(len(swept)) == index, swept[index, index]
         column = jnp.where(is_pivot, -1, swept[index])
         rest = jnp.where(is_pivot[:, None] | is_pivot, 0, swept)
-        return rest - jnp.outer(column, column) / jnp.where(pivot > 0, pivot, jnp.nan)
+        return rest - jnp.outer(column, column) / jnp.where(pivot > noise[index], pivot, jnp.nan)
 
+    noise = 32 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(matrix))
     return -jax.lax.fori_loop(0, len(matrix), sweep, matrix)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxbeta.cubic import Cubic
 from jaxbeta.densities import log_density
-from jaxbeta.distributions.tails import tail
+from jaxbeta.distributions.tails import rough_tail
 from jaxbeta.fitting.inputs import check_enough, check_range, checked_rows, column
 from jaxbeta.fitting.options import checked_bounds, checked_fixed
 from jaxbeta.fitting.problem import Picture, Scale, empirical_quantiles, tallied
@@ -44,7 +44,7 @@ class IntervalLikelihood(IndirectLikelihood):
         point, slope = law.pull(Point.of(jnp.where(exact, lower, 0.37)))
 
         ends = jnp.stack([jnp.where(exact, 0, lower), jnp.where(exact, 1, upper)])
-        found = tail(law, ends, 1 - ends)
+        found = rough_tail(law, ends)
         below, above = stored(found.log_lower()), stored(found.mirrored().log_lower())
         # The difference is taken between the smaller tails.
         from_above = below[0] > above[1]

@@ -15,7 +15,7 @@ from jaxbeta.cubic import Cubic
 from jaxbeta.densities import log_density
 from jaxbeta.fitting.chart import Chart
 from jaxbeta.fitting.likelihood import Box, Expansion, can_spike, wall_depth
-from jaxbeta.fitting.shapes import best_shapes, log_normaliser, normaliser_derivatives
+from jaxbeta.fitting.shapes import Sums, best_shapes, normaliser_derivatives
 from jaxbeta.law import IDENTITY, Family, Law
 from jaxbeta.numerics.elementary import log, log_near_one
 from jaxbeta.numerics.fusion import stored
@@ -34,7 +34,7 @@ class _Profile(NamedTuple):
     point: Point
     slope: Array
     depth: Array  # into the wall
-    mean_logs: Array  # of p and of q
+    sums: Sums
     log_likelihood: Array
     wall: Array
 
@@ -49,8 +49,16 @@ class PointLikelihood:
     rest: Any  # 1 − x
     weights: Any
     box: Box
+    middle: Any  # the index of an observation in the bulk
 
     climbed = 2
+
+    @classmethod
+    def of(cls, family: Family, x: Any, rest: Any, weights: Any, box: Box) -> "PointLikelihood":
+        xp = np if isinstance(x, np.ndarray) else jnp
+        mean = xp.sum(weights * x, -1, keepdims=True) / xp.sum(weights, -1, keepdims=True)
+        middle = xp.argmin(xp.where(weights > 0, xp.abs(x - mean), 2), -1)
+        return cls(family, x, rest, weights, box, middle)
 
     @property
     def width(self) -> int:
@@ -88,7 +96,12 @@ class PointLikelihood:
         x = Point.of(self.x, self.rest)
         point, slope = cubic.pull(x) if self.family.degree > 1 else (x, self.x)
         slope = stored(jnp.where(self.weights > 0, slope, 1))
-        terms = [log_near_one(point.p, -point.q), log_near_one(point.q, -point.p)]
+        origin = jax.tree.map(lambda leaf: stored(leaf[self.middle]), point)
+        offset = point.p * origin.q - point.q * origin.p
+        terms = [
+            log_near_one(point.p * (1 / origin.p), offset * (1 / origin.p)),
+            log_near_one(point.q * (1 / origin.q), offset * (-1 / origin.q)),
+        ]
         depth = jnp.zeros_like(slope)
         if self.family.divides_by_slope:
             terms.append(stored(log(slope)))
@@ -96,14 +109,12 @@ class PointLikelihood:
             depth = wall_depth(terms[2], cubic)
             terms.append(depth**2 / 2)
         means = self._means(terms)
-        log_p, log_q, log_slope, wall = jnp.pad(means, (0, 4 - len(terms)))
+        sums, (log_slope, wall) = Sums(origin, means[:2]), jnp.pad(means[2:], (0, 4 - len(terms)))
         tilt = None if self.family.jacobian else cubic
-        alpha, beta = best_shapes(means[:2], tilt, self.box, tolerance)
-        value = (
-            (alpha - 1) * log_p + (beta - 1) * log_q - log_slope - log_normaliser(alpha, beta, tilt)
-        )
+        alpha, beta = best_shapes(sums, tilt, self.box, tolerance)
+        value = sums.log_likelihood(alpha, beta, tilt) - log_slope
         law = Law(self.family, alpha, beta, cubic)
-        return _Profile(law, point, slope, depth, means[:2], stored(value), wall)
+        return _Profile(law, point, slope, depth, sums, stored(value), wall)
 
     def expand(self, position: Array, chart: Chart, stiffness: Array) -> Expansion:
         total, eps = jnp.sum(self.weights), jnp.finfo(self.x.dtype).eps
@@ -112,7 +123,8 @@ class PointLikelihood:
         gradient, hessian = chart.from_end_slopes(*self._derivatives(profile, stiffness))
         free = (parameters > self.box.lower) & (parameters < self.box.upper)
         reduced = _eliminate(*_eliminate(gradient, hessian, free[0]), free[1])
-        size = 4 - parameters[0] * profile.mean_logs[0] - parameters[1] * profile.mean_logs[1]
+        size = 16 + jnp.abs(profile.log_likelihood) + 16 * jnp.sqrt(jnp.min(parameters[:2]))
+        size += jnp.sum(jnp.abs((parameters[:2] - 1) * profile.sums.mean_logs))
         return Expansion.of(
             value=total * (profile.log_likelihood - stiffness * profile.wall),
             log_likelihood=total * profile.log_likelihood,
@@ -129,7 +141,7 @@ class PointLikelihood:
         """The gradient and Hessian, per unit of weight, in α, β and the map's two end slopes."""
         law = profile.law
         tilt = None if self.family.jacobian else law.cubic
-        first, second = normaliser_derivatives(law.alpha, law.beta, tilt)
+        first, second = normaliser_derivatives(law.alpha, law.beta, tilt, profile.sums.origin)
         of_normaliser = [*first, *(second[i][j] for i, j in _PAIRS)]
         sums = jnp.zeros(9, self.x.dtype)
         if self.family.degree > 1:
@@ -158,7 +170,9 @@ class PointLikelihood:
                 ]
             mixed = [weight * t for weight in (q, -p) for t in change.logit]
             sums = self._means([*slopes, *mixed, *bends])
-        data = jnp.concatenate([profile.mean_logs, sums[:2], jnp.zeros(3, sums.dtype), sums[2:]])
+        data = jnp.concatenate(
+            [profile.sums.mean_logs, sums[:2], jnp.zeros(3, sums.dtype), sums[2:]]
+        )
         entries = stored(data - jnp.array(of_normaliser, sums.dtype))
         return entries[:4], entries[4 + _SYMMETRIC]
 

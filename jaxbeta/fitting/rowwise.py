@@ -19,6 +19,7 @@ from jaxbeta.fitting.problem import Problem
 from jaxbeta.law import IDENTITY, Family, Law
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.trees import Tree
+from jaxbeta.special.inverse import logit_deviation
 
 _BLOCK_TERMS = 2**14
 # A fit that reaches this α or β is on its way to a point mass, and has no maximum.
@@ -140,13 +141,13 @@ class IndirectLikelihood(RowwiseLikelihood):
     ) -> tuple[Array, Array]:
         """The objective at the α and β that bring this map closest to the best law so far."""
         best = self.law(parameters[:2], Cubic.of(*parameters[2:]))
-        deviation = jnp.sqrt((1 + 1 / best.alpha) / best.alpha + (1 + 1 / best.beta) / best.beta)
+        deviation = logit_deviation(best.alpha, best.beta)
         logits = (
             parameters[0] - parameters[1] + deviation * np.linspace(-5, 5, 48, dtype=shape.dtype)
         )
         nodes = Nodes.of(best, logits)
         box = Box(*(jnp.concatenate([jnp.exp(side[:2]), side[2:]]) for side in self.box))
-        closest = PointLikelihood(
+        closest = PointLikelihood.of(
             self.family, nodes.x.p, nodes.x.q, jnp.exp(nodes.log_density), box
         )
         law = closest.profile(shape, tolerance=0.02).law

@@ -1,35 +1,47 @@
 """α and β from the means of log p and log q, which is all that they see of exact observations."""
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbeta.cubic import Cubic
 from jaxbeta.fitting.likelihood import Box
 from jaxbeta.law import mean_slope
-from jaxbeta.numerics.elementary import log, log1p
+from jaxbeta.numerics.elementary import log
 from jaxbeta.numerics.fusion import quotient, stored
-from jaxbeta.special.beta import betaln
-from jaxbeta.special.stirling import digamma_remainder, trigamma_remainder
+from jaxbeta.numerics.point import Point
+from jaxbeta.numerics.tracing import jit
+from jaxbeta.special.beta import log_density, shape_scores
+from jaxbeta.special.stirling import trigamma_remainder
 
 _MAX_STEPS = 50
 
 
-def log_normaliser(alpha: Array, beta: Array, tilt: Cubic | None) -> Array:
-    """log B(α, β), plus log E[J] for a family that drops the Jacobian of the map ``tilt``."""
-    return betaln(alpha, beta) + (0 if tilt is None else log(mean_slope(alpha, beta, tilt)))
+class Sums(NamedTuple):
+    """The means of log p and log q, less their values at ``origin``, which is among the data.
+
+    Measured from 0 and 1 they would lose the spread of tight data to rounding.
+    """
+
+    origin: Point
+    mean_logs: Array
+
+    def log_likelihood(self, alpha: Array, beta: Array, tilt: Cubic | None) -> Array:
+        """The mean of log f(p), less log E[J] for a family that drops the Jacobian of ``tilt``."""
+        value = (alpha - 1) * self.mean_logs[0] + (beta - 1) * self.mean_logs[1]
+        value += log_density(alpha, beta, self.origin)
+        return value if tilt is None else value - log(mean_slope(alpha, beta, tilt))
 
 
-@jax.jit
-def normaliser_derivatives(alpha: Array, beta: Array, tilt: Cubic | None) -> tuple[list, list]:
-    """The gradient and Hessian of ``log_normaliser`` in α, β and the two end slopes, as lists."""
+@jit
+def normaliser_derivatives(
+    alpha: Array, beta: Array, tilt: Cubic | None, origin: Point
+) -> tuple[list, list]:
+    """Derivatives in α, β and the two end slopes of minus the log-likelihood of the origin."""
     total = alpha + beta
-    shapes = jnp.stack([alpha, beta, total])
-    digamma = stored(
-        digamma_remainder(shapes) - log1p(quotient(jnp.stack([beta, alpha, 0 * total]), shapes))
-    )
-    trigamma = trigamma_remainder(shapes)
-    first: list = [digamma[0] - digamma[2], digamma[1] - digamma[2], 0, 0]
+    trigamma = trigamma_remainder(jnp.stack([alpha, beta, total]))
+    first: list = [*(-score for score in shape_scores(alpha, beta, origin)), 0, 0]
     second: list[list] = [[0] * 4 for _ in range(4)]
     near, far = quotient(1.0, total), quotient(1.0, total + 1)
     second[0][0] = trigamma[0] - trigamma[2] + quotient(beta, alpha) * near
@@ -61,12 +73,13 @@ def normaliser_derivatives(alpha: Array, beta: Array, tilt: Cubic | None) -> tup
     return first, second
 
 
-@jax.jit
-def best_shapes(mean_logs: Array, tilt: Cubic | None, box: Box, tolerance: float) -> Array:
-    """The (α, β) that maximise their product with ``mean_logs`` less ``log_normaliser``.
+@jit
+def best_shapes(sums: Sums, tilt: Cubic | None, box: Box, tolerance: float) -> Array:
+    """The (α, β) that maximise the log-likelihood.
 
     That is concave. Newton's method stops at a relative step below ``tolerance``, or gives NaN.
     """
+    origin, mean_logs = sums
     eps = jnp.finfo(mean_logs.dtype).eps
 
     def moved(shape: Array, step: Array, index: int) -> Array:
@@ -76,7 +89,7 @@ def best_shapes(mean_logs: Array, tilt: Cubic | None, box: Box, tolerance: float
 
     def improve(state: tuple) -> tuple:
         shapes, _, steps = state
-        first, second = normaliser_derivatives(shapes[0], shapes[1], tilt)
+        first, second = normaliser_derivatives(shapes[0], shapes[1], tilt, origin)
         ga, gb = mean_logs[0] - first[0], mean_logs[1] - first[1]
         haa, hab, hbb = second[0][0], second[0][1], second[1][1]
         determinant = jnp.maximum(haa * hbb - hab * hab, 4 * eps * haa * hbb)
@@ -85,7 +98,7 @@ def best_shapes(mean_logs: Array, tilt: Cubic | None, box: Box, tolerance: float
         beta = moved(shapes[1], quotient(gb - hab * (alpha - shapes[0]), hbb), 1)
         alpha = moved(shapes[0], quotient(ga - hab * (beta - shapes[1]), haa), 0)
         change = jnp.maximum(jnp.abs(alpha / shapes[0] - 1), jnp.abs(beta / shapes[1] - 1))
-        noise = 64 * eps * (1 + jnp.minimum(alpha, beta))
+        noise = 64 * eps * (1 + jnp.sqrt(jnp.minimum(alpha, beta)))
         return (
             jnp.stack([alpha, beta]),
             (change > tolerance + noise) & (steps < _MAX_STEPS),
@@ -93,8 +106,9 @@ def best_shapes(mean_logs: Array, tilt: Cubic | None, box: Box, tolerance: float
         )
 
     # From ψ(z) ≈ log(z − ½), with the shortfall from 1 of the two geometric means.
-    larger, smaller = jnp.maximum(*mean_logs), jnp.exp(jnp.minimum(*mean_logs))
-    shortfall = jnp.maximum(-jnp.expm1(larger) - smaller, eps * smaller)
-    start = jnp.clip(0.5 + jnp.exp(mean_logs) / (2 * shortfall), box.lower[:2], box.upper[:2])
+    at_origin = jnp.stack([origin.p, origin.q])
+    geometric = at_origin * jnp.exp(mean_logs)
+    shortfall = jnp.maximum(-jnp.sum(at_origin * jnp.expm1(mean_logs)), eps**2 * jnp.min(geometric))
+    start = jnp.clip(0.5 + geometric / (2 * shortfall), box.lower[:2], box.upper[:2])
     shapes, _, steps = lax.while_loop(lambda state: state[1], improve, (start, True, 0))
     return jnp.where(steps <= _MAX_STEPS, shapes, jnp.nan)

@@ -102,5 +102,6 @@ def point_problem(
         cubic_relative(family) if (family.degree > 1 if as_cubic is None else as_cubic) else family
     )
     return Problem(
-        PointLikelihood(searched, x, rest, weights, parameter_box(family, fixed)), scale_of(sample)
+        PointLikelihood.of(searched, x, rest, weights, parameter_box(family, fixed)),
+        scale_of(sample),
     )

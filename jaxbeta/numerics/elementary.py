@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbeta.numerics.fusion import quotient
+from jaxbeta.numerics.tracing import jit
 
 _SHORT = 100
 
@@ -26,18 +27,23 @@ def horner(coefficients: Sequence[float | Array], x: Array) -> Array:
     return total + coefficients[0]
 
 
+def _is_short(x: Array) -> bool:
+    """A short array does not repay the time to compile. A symbolic length counts as long."""
+    return isinstance(x.size, int) and x.size < _SHORT
+
+
 def _is_worth_unrolling(x: Array) -> bool:
-    """XLA vectorises float32 itself, and a short array does not repay the time to compile."""
-    return x.dtype == jnp.float64 and x.size >= _SHORT
+    """XLA vectorises float32 itself."""
+    return x.dtype == jnp.float64 and not _is_short(x)
 
 
-@jax.jit
+@jit
 def log_near_one(x: Array, excess: Array) -> Array:
     """log x, using ``excess`` = x − 1 where x is too close to 1 to hold its digits.
 
     It has no derivative of its own: callers supply one.
     """
-    if x.size < _SHORT:
+    if _is_short(x):
         return jnp.where(jnp.abs(excess) < 0.3, jnp.log1p(excess), jnp.log(x))
     info = jnp.finfo(x.dtype)
     integer = np.dtype(f"int{info.bits}")
@@ -67,6 +73,21 @@ def log1p(x: Array) -> Array:
 
 log.defjvps(lambda dx, _, x: dx / x)
 log1p.defjvps(lambda dx, _, x: dx / (1 + x))
+
+
+@jit
+def log1p_excess(x: Array, excess: Array) -> Array:
+    """log x − (x − 1), given ``excess`` = x − 1. It has no derivative of its own."""
+    s = quotient(excess, 2 + excess)
+    series = horner([2 / (2 * k + 3) for k in range(jnp.finfo(x.dtype).nmant // 3)], s * s)
+    return jnp.where(jnp.abs(s) < 1 / 3, s * (s * s * series - excess), log(x) - excess)
+
+
+def leading_half(x: Array) -> Array:
+    """x with the lower half of its digits set to zero."""
+    info = jnp.finfo(x.dtype)
+    bits = lax.bitcast_convert_type(x, np.dtype(f"int{info.bits}"))
+    return lax.bitcast_convert_type(bits & -(1 << (info.nmant // 2 + 1)), x.dtype)
 
 
 def log1mexp(x: Array) -> Array:

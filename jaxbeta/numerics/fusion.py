@@ -10,6 +10,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxbeta.numerics.tracing import broadcasting
+
 
 @jax.custom_jvp
 def quotient(numerator: Array | float, denominator: Array) -> Array:
@@ -19,6 +21,7 @@ def quotient(numerator: Array | float, denominator: Array) -> Array:
 
 
 @quotient.defjvp
+@broadcasting
 def _quotient_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     ratio = quotient(*primals)
     return ratio, (tangents[0] - ratio * tangents[1]) * quotient(1.0, primals[1])

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbeta.numerics.elementary import log
+from jaxbeta.numerics.tracing import broadcasting
 
 
 class Point(NamedTuple):
@@ -39,6 +40,7 @@ def _from_logit(logit: Array) -> Point:
 
 
 @_from_logit.defjvp
+@broadcasting
 def _from_logit_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Point, Point]:
     point = _from_logit(*primals)
     dp = point.p * point.q * tangents[0]

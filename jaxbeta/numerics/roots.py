@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import logit_limit
+from jaxbeta.numerics.tracing import broadcasting
 
 Equation = Callable[[Array, Any], tuple[Array, Array]]
 _MAX_STEPS = 100
@@ -62,6 +63,7 @@ def solve_for_logit(equation: Equation, args: Any, start: Array, stride: Array) 
 
 
 @solve_for_logit.defjvp
+@broadcasting
 def _implicit_jvp(equation: Equation, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     args, start, _ = primals
     root = solve_for_logit(equation, *primals)

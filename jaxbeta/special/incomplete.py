@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,11 +10,12 @@ from jax.typing import ArrayLike
 from jaxbeta.numerics.elementary import log, log1mexp
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point
+from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import as_floats, select
-from jaxbeta.special.beta import log_kernel
+from jaxbeta.special import limits
+from jaxbeta.special.beta import log_kernel, logs_over_centre
+from jaxbeta.special.small_shape import is_nearly_whole, upper_tail_over_shape
 from jaxbeta.special.tail_ratio import tail_ratio
-
-LARGEST_SHAPE = 1e15
 
 
 class Tail(NamedTuple):
@@ -34,20 +34,14 @@ class Tail(NamedTuple):
         complement = log1mexp(jnp.where(self.is_upper, self.log_mass, -1))
         return jnp.where(self.is_upper, complement, self.log_mass)
 
-    def checked(self) -> "Tail":
-        """NaN where the lower tail is a complement that rounding has left without its digits."""
-        floor = 1e-8 if self.log_mass.dtype == jnp.float64 else 1e-5
-        lost = self.is_upper & (self.log_mass > -floor)
-        return Tail(jnp.where(lost, jnp.nan, self.log_mass), self.is_upper)
 
-
-def is_past_centre(a: Array, b: Array, point: Point) -> Array:
+def is_past_middle(a: Array, b: Array, point: Point) -> Array:
     """Whether the upper tail is the one that converges quickly."""
     return point.p * (b + 2) > point.q * (a + 2)
 
 
 def partial_moments(a: Array, b: Array, point: Point) -> tuple[Array, Array, Array]:
-    """E[(P/p)ᵏ; P < p] over the kernel for k = 0, 1, 2, at a point that is not past the centre.
+    """E[(P/p)ᵏ; P < p] over the kernel for k = 0, 1, 2, at a point that is not past the middle.
 
     Going down from k = 2 (DLMF 8.17.20) adds only positive terms.
     """
@@ -59,42 +53,63 @@ def partial_moments(a: Array, b: Array, point: Point) -> tuple[Array, Array, Arr
 def assemble_tail(a: Array, b: Array, log_kernel: Array, ratio: Array, is_upper: Array) -> Tail:
     """The tail kernel × ratio, kept below 1; NaN past the supported shapes."""
     log_mass = jnp.minimum(stored(log_kernel) + log(ratio), -jnp.finfo(ratio.dtype).eps)
-    return Tail(stored(jnp.where(jnp.maximum(a, b) <= LARGEST_SHAPE, log_mass, jnp.nan)), is_upper)
+    return Tail(stored(limits.TAILS.guard(log_mass, a, b)), is_upper)
 
 
-def beta_tail(a: Array, b: Array, point: Point) -> Tail:
-    """A tail of Beta(a, b) at an interior point."""
-    is_upper = is_past_centre(a, b, point)
-    ratio, _, _ = partial_moments(*select(is_upper, (b, a, point.mirrored()), (a, b, point)))
-    return assemble_tail(a, b, log_kernel(a, b, point), ratio, is_upper)
+def beta_tail(a: Array, b: Array, point: Point, *, both_sides: bool = True) -> Tail:
+    """A tail of Beta(a, b) at an interior point.
+
+    Without ``both_sides`` it compiles faster, but its complement has only absolute accuracy.
+    """
+    is_upper = is_past_middle(a, b, point)
+    near, far, near_point = select(is_upper, (b, a, point.mirrored()), (a, b, point))
+    ratio, _, _ = partial_moments(near, far, near_point)
+    tail = assemble_tail(a, b, log_kernel(a, b, point), ratio, is_upper)
+    if not both_sides:
+        return tail
+    needed = is_nearly_whole(near, tail.log_mass)
+    return other_side(tail, needed, near, upper_tail_over_shape(near, far, near_point, needed))
 
 
-def extend_tail(interior_tail: Callable[[Point], Tail], x: Array, rest: Array) -> Tail:
-    """A tail at any real x, given ``rest`` = 1 − x, with no NaN in the gradient at the ends."""
-    outside = (x <= 0) | (rest <= 0)
-    tail = interior_tail(Point.of(jnp.where(outside, 0.5, x), jnp.where(outside, 0.5, rest)))
+def other_side(tail: Tail, needed: Array, shape: Array, mass_over_shape: Array) -> Tail:
+    """Where needed, the opposite tail in place of this one."""
+    log_mass = log(shape) + log(jnp.where(needed, mass_over_shape, 1))
+    return Tail(stored(jnp.where(needed, log_mass, tail.log_mass)), tail.is_upper ^ needed)
+
+
+def unblurred(tail: Tail, a: Array, b: Array, point: Point) -> Tail:
+    """NaN in a peak too narrow to resolve. Quantiles need no such care."""
+    if a.dtype == jnp.float64:  # the limit on shapes comes first
+        return tail
+    blurred = limits.is_blurred(a, b, *logs_over_centre(a, b, point))
+    return Tail(jnp.where(blurred, jnp.nan, tail.log_mass), tail.is_upper)
+
+
+def extend_tail(interior_tail: Callable[[Point], Tail], x: Array) -> Tail:
+    """A tail at any real x, with no NaN in the gradient at the ends."""
+    outside = (x <= 0) | (x >= 1)
+    tail = interior_tail(Point.of(jnp.where(outside, 0.37, x)))
     return select(
-        outside & ~jnp.isnan(tail.log_mass), Tail(jnp.full_like(x, -jnp.inf), rest <= 0), tail
+        outside & ~jnp.isnan(tail.log_mass), Tail(jnp.full_like(x, -jnp.inf), x >= 1), tail
     )
 
 
 def _tail(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Tail:
     a, b, x = as_floats(a, b, x)
     x = jnp.where((x >= 0) & (x <= 1), x, jnp.nan)
-    return extend_tail(lambda point: beta_tail(a, b, point), x, 1 - x).checked()
+    return extend_tail(lambda point: unblurred(beta_tail(a, b, point), a, b, point), x)
 
 
-@jax.jit
+@jit
 def betainc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
     """The regularised incomplete beta function Iₓ(a, b), twice differentiable in all arguments.
 
-    NaN for x outside [0, 1], for shapes outside (0, 1e15], and where a shape is so small that
-    rounding would leave the result too few digits.
+    NaN for x outside [0, 1], and for shapes outside (0, 1e15].
     """
     return _tail(a, b, x).lower()
 
 
-@jax.jit
+@jit
 def log_betainc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
     """log Iₓ(a, b), accurate also where ``betainc`` underflows or rounds to 1."""
     return _tail(a, b, x).log_lower()

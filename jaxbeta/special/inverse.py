@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -12,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxbeta.numerics.elementary import log, log1p
 from jaxbeta.numerics.point import Point, logit_limit
 from jaxbeta.numerics.roots import solve_for_logit
+from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import as_floats, select
 from jaxbeta.special.beta import betaln, log_kernel
 from jaxbeta.special.incomplete import Tail, beta_tail
@@ -56,12 +56,21 @@ def _residual(tail: TailFunction, logit: Array, args: tuple) -> tuple[Array, Arr
     parameters, target, sign = args
     found, log_density = tail(parameters, Point.from_logit(logit))
     log_mass = Tail(found.log_mass, found.is_upper ^ (sign < 0)).log_lower()
-    return sign * (log_mass - target), jnp.exp(log_density - log_mass)
+    # Far enough out the slope is lost to rounding. With none, the search falls back on its stride.
+    has_slope = log_mass * jnp.finfo(logit.dtype).eps > -0.01
+    return sign * (log_mass - target), jnp.exp(
+        jnp.where(has_slope, log_density - log_mass, -jnp.inf)
+    )
+
+
+def logit_deviation(a: Array, b: Array) -> Array:
+    """Roughly, the standard deviation of the logit of Beta(a, b)."""
+    return ((1 + 1 / a) / a + (1 + 1 / b) / b) ** 0.5
 
 
 def _starting_point(a: Array, b: Array, log_mass: Array, is_upper: Array) -> tuple[Array, Array]:
     """A first logit (Abramowitz and Stegun 26.5.22, between two asymptotes), and a stride."""
-    stride = 2 * jnp.sqrt((1 + 1 / a) / a + (1 + 1 / b) / b)
+    stride = jnp.minimum(2 * logit_deviation(a, b), 2 * logit_limit(a))
     log_beta = betaln(a, b)
     a, b = select(is_upper, (b, a), (a, b))
     root = jnp.sqrt(-2 * log_mass)
@@ -70,29 +79,22 @@ def _starting_point(a: Array, b: Array, log_mass: Array, is_upper: Array) -> tup
     harmonic = 2 / (left + right)
     shift = deviate * jnp.sqrt(harmonic + spread) / harmonic
     shift -= (right - left) * (spread + 5 / 6 - 2 / (3 * harmonic))
-    guess = log(a / b) - jnp.where((a > 1) & (b > 1), 2 * shift, 0)
+    guess = log(a) - log(b) - jnp.where((a > 1) & (b > 1), 2 * shift, 0)
     lowest = (log_mass + log(a) + log_beta) / a
     highest = -(log1p(-jnp.exp(log_mass)) + log(b) + log_beta) / b
-    guess = jnp.clip(guess, lowest, highest)
+    guess = jnp.clip(jnp.clip(guess, lowest, highest), -logit_limit(a), logit_limit(a))
     return jnp.where(is_upper, -guess, guess), stride
 
 
-def _beta_tail(shapes: tuple[Array, Array], point: Point) -> tuple[Tail, Array]:
+def tail_and_density(shapes: tuple[Array, Array], point: Point) -> tuple[Tail, Array]:
     return beta_tail(*shapes, point), log_kernel(*shapes, point)
 
 
-def checked_level(a: Array, b: Array, q: Array) -> Point:
-    """The level q, as NaN where a vanishing shape leaves the tail at q too few digits to invert."""
-    floor = 1e-7 if q.dtype == jnp.float64 else 1e-4
-    lost = ((b < floor) & (q > 0) & (q < floor)) | ((a < floor) & (q < 1) & (q > 1 - floor))
-    return Point.of(jnp.where(lost, jnp.nan, q))
-
-
-@jax.jit
+@jit
 def betaincinv(a: ArrayLike, b: ArrayLike, q: ArrayLike) -> Array:
     """The x with Iₓ(a, b) = q, twice differentiable in all arguments.
 
     It is 0 where x underflows, and NaN for q outside [0, 1] or where ``betainc`` would be.
     """
     a, b, q = as_floats(a, b, q)
-    return invert_tail(_beta_tail, (a, b), a, b, checked_level(a, b, q)).p
+    return invert_tail(tail_and_density, (a, b), a, b, Point.of(q)).p

@@ -1,17 +1,20 @@
-"""What is left of log Γ and its derivatives once their leading terms are taken out.
+"""The pieces of log Γ and its derivatives that are left once their logarithms are taken out.
 
-The leading terms cancel in the beta function, and are cancelled there by hand. Each remainder is
-its asymptotic series (DLMF 5.11.1), reached from below 8 by the recurrence Γ(z + 1) = z Γ(z).
+Each is Stirling's series (DLMF 5.11.1) at z + n, brought back to z by Γ(z + 1) = z Γ(z). The
+logarithms cancel in the beta function, and are cancelled there by hand.
 """
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbeta.numerics.elementary import horner, log
+from jaxbeta.numerics.elementary import horner
 from jaxbeta.numerics.fusion import quotient, stored
+from jaxbeta.numerics.tracing import broadcasting, jit
 
-_SHIFT = 8
+SHIFT = 8
 _BERNOULLI = {
     2: 1 / 6,
     4: -1 / 30,
@@ -25,53 +28,59 @@ _BERNOULLI = {
 }
 
 
-def _shifted(z: Array) -> tuple[Array, Array, Array]:
-    """Whether z needs the recurrence, z made safe for it, and 1 over the series' argument."""
-    small = z < _SHIFT
-    return small, jnp.where(small, z, 1), quotient(1.0, jnp.where(small, z + _SHIFT, z))
+def lgamma_series(w: Array) -> Array:
+    """log Γ(z) − (z − ½) log z + z − ½ log 2π at z = 1 / w, for z ≥ SHIFT."""
+    return w * horner([b / (n * (n - 1)) for n, b in _BERNOULLI.items()], w * w)
 
 
-def _rising_factorial(z: Array) -> tuple[Array, Array, Array]:
-    """z (z + 1) ... (z + 7) and its first two derivatives."""
-    u, du = z * (z + 7), 2 * z + 7
-    first = horner([720, 504, 84, 4], u)
-    return (
-        u * (u + 6) * (u + 10) * (u + 12),
-        first * du,
-        horner([504, 168, 12], u) * du**2 + 2 * first,
-    )
+def _paired_factors(z: Array, n: int) -> tuple[Array, Array, list[Array]]:
+    """w = 1 / (z + n), u = z w, and (z + k)(z + n − k) w² for 0 < k < n/2. None can overflow."""
+    w, u = quotient(1.0, z + n), quotient(z, z + n)
+    return w, u, [u + k * (n - k) * (w * w) for k in range(1, n // 2)]
 
 
-@jax.custom_jvp
-@jax.jit
-def lgamma_remainder(z: Array) -> Array:
-    """log Γ(z) − (z − ½) log z + z − ½ log 2π."""
-    small, z, w = _shifted(z)
-    series = w * horner([b / (n * (n - 1)) for n, b in _BERNOULLI.items()], w * w)
-    scaled_product = _rising_factorial(z)[0] * w**_SHIFT
-    recurrence = (0.5 - z) * log(z * w) - log(scaled_product) - _SHIFT
-    return stored(series + jnp.where(small, recurrence, 0))
+def scaled_rise(z: Array, n: int) -> Array:
+    """The product of (z + k) / (z + n) over 0 < k < n, for an even n."""
+    w, u, factors = _paired_factors(z, n)
+    product = u + n // 2 * w
+    for factor in factors:
+        product *= factor
+    return product
 
 
-@jax.custom_jvp
-@jax.jit
-def digamma_remainder(z: Array) -> Array:
-    """ψ(z) − log z."""
-    small, z, w = _shifted(z)
-    series = -w * (0.5 + w * horner([b / n for n, b in _BERNOULLI.items()], w * w))
-    product, first, _ = _rising_factorial(z)
-    return stored(series - jnp.where(small, log(z * w) + first / product, 0))
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+@partial(jit, static_argnums=1)
+def digamma_gap(z: Array, n: int) -> Array:
+    """ψ(z + 1) − log(z + n), for an even n ≥ SHIFT."""
+    w, u, factors = _paired_factors(z, n)
+    # The sum of 1 / (z + k), over one denominator.
+    numerator, denominator = w, u + n // 2 * w
+    for factor in factors:
+        numerator, denominator = (
+            numerator * factor + w * (1 + u) * denominator,
+            denominator * factor,
+        )
+    series = w * (0.5 + w * horner([b / k for k, b in _BERNOULLI.items()], w * w))
+    return stored(-series - quotient(numerator, denominator))
 
 
-@jax.jit
+@digamma_gap.defjvp
+@broadcasting
+def _digamma_gap_jvp(n: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (z,), (dz,) = primals, tangents
+    slope = trigamma_remainder(z + 1) + quotient(n - 1.0, z + 1) * quotient(1.0, z + n)
+    return digamma_gap(z, n), slope * dz
+
+
+@jit
 def trigamma_remainder(z: Array) -> Array:
     """ψ′(z) − 1/z."""
-    small, z, w = _shifted(z)
+    small = z < SHIFT
+    w, z = quotient(1.0, jnp.where(small, z + SHIFT, z)), jnp.where(small, z, 1)
     series = w * w * (0.5 + w * horner(list(_BERNOULLI.values()), w * w))
-    product, first, second = _rising_factorial(z)
-    recurrence = (first * first - second * product) / (product * product) - _SHIFT * w / z
+    # The sum of 1 / (z + k)², from z (z + 1) ... (z + 7) and its first two derivatives.
+    u, du = z * (z + 7), 2 * z + 7
+    product, slope = u * (u + 6) * (u + 10) * (u + 12), horner([720, 504, 84, 4], u)
+    first, second = slope * du, horner([504, 168, 12], u) * du**2 + 2 * slope
+    recurrence = (first * first - second * product) / (product * product) - SHIFT * w / z
     return stored(series + jnp.where(small, recurrence, 0))
-
-
-lgamma_remainder.defjvps(lambda dz, _, z: dz * (digamma_remainder(z) + 0.5 / z))
-digamma_remainder.defjvps(lambda dz, _, z: dz * trigamma_remainder(z))

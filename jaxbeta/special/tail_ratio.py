@@ -4,9 +4,6 @@ It is valid for a ≥ 2 and p ≤ a / (a + b + 2), the side on which it is quick
 bounded: a continued fraction serves until both shapes pass 1000, and a quadrature rule after that.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +11,9 @@ from jax import Array, lax
 
 from jaxbeta.numerics.elementary import log1p
 from jaxbeta.numerics.fusion import quotient
+from jaxbeta.numerics.partials import with_partials
 from jaxbeta.numerics.point import Point
+from jaxbeta.numerics.tracing import broadcasting, jit
 
 _LARGE_SHAPE = 1000
 _UNROLL = 4
@@ -76,7 +75,7 @@ def _quadrature(a: Array, b: Array, point: Point, needed: Array) -> Array:
     return lax.fori_loop(0, count, add_node, jnp.zeros_like(reach)) * reach / point.q
 
 
-@jax.jit
+@jit
 def _evaluate(a: Array, b: Array, point: Point) -> Array:
     low = jnp.minimum(a - 2, b)
     small, large = low <= _LARGE_SHAPE, low > _LARGE_SHAPE
@@ -85,22 +84,9 @@ def _evaluate(a: Array, b: Array, point: Point) -> Array:
     )
 
 
-def _with_partials(function: Callable[..., Any]) -> Callable[..., tuple[Any, Any]]:
-    """Add derivatives in a and b on a new first axis, by forward mode, which loops allow."""
-
-    def wrapped(a: Array, b: Array, point: Point) -> tuple[Any, Any]:
-        def along(share: Array) -> tuple[Any, Any]:
-            direction = (jnp.full_like(a, share), jnp.full_like(b, 1 - share))
-            return jax.jvp(lambda a, b: function(a, b, point), (a, b), direction)
-
-        return jax.vmap(along, out_axes=(None, 0))(jnp.array([1, 0], a.dtype))
-
-    return wrapped
-
-
 tail_ratio = jax.custom_jvp(_evaluate)
-_first_order = jax.custom_jvp(jax.jit(_with_partials(_evaluate)))
-_second_order = jax.jit(_with_partials(_with_partials(_evaluate)))
+_first_order = jax.custom_jvp(jit(with_partials(_evaluate, 2)))
+_second_order = jit(with_partials(with_partials(_evaluate, 2), 2))
 
 
 def _tangent(ratio: Array, partials: Array, primals: tuple, tangents: tuple) -> Array:
@@ -110,12 +96,14 @@ def _tangent(ratio: Array, partials: Array, primals: tuple, tangents: tuple) -> 
 
 
 @tail_ratio.defjvp
+@broadcasting
 def _tail_ratio_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     ratio, partials = _first_order(*primals)
     return ratio, _tangent(ratio, partials, primals, tangents)
 
 
 @_first_order.defjvp
+@broadcasting
 def _first_order_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (a, b, point), (da, db, dpoint) = primals, tangents
     (ratio, partials), (_, second) = _second_order(*primals)

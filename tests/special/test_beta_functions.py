@@ -119,7 +119,6 @@ def test_ends_are_exact_and_unsupported_input_is_nan():
         [np.inf, 1, 0.5],
         [2, 3, np.nan],
     ]
-    rows[8] = [3, 1e-14, 0.9]  # 1e-14 or so, which would be 1 minus a rounded 1
-    assert_array_equal(special.betainc(*rows.T)[:9], [0, 1, *[np.nan] * 7])
+    assert_array_equal(special.betainc(*rows.T)[:8], [0, 1, *[np.nan] * 6])
     assert_array_equal(special.log_betainc(*rows.T)[:2], [-np.inf, 0])
     assert_array_equal(special.betaincinv(*rows[:8].T), [0, 1, *[np.nan] * 6])

@@ -1,0 +1,42 @@
+"""Tracing this package's code the same way, whatever checks a user has set for their own."""
+
+from collections.abc import Callable
+from functools import wraps
+from types import FunctionType
+from typing import Any, TypeVar, cast
+
+import jax
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Instance = TypeVar("Instance")
+
+
+def broadcasting(function: Function) -> Function:
+    """Run under NumPy's rules for ranks and types, which the formulas here rely on.
+
+    JAX traces a derivative rule after its function has returned, so a rule needs this too.
+    """
+
+    @wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return cast(Function, wrapped)
+
+
+def jit(function: Function, **options: Any) -> Function:
+    """``jax.jit`` of the function, with ``broadcasting``."""
+    return cast(Function, jax.jit(broadcasting(function), **options))
+
+
+def broadcasting_methods(cls: type[Instance]) -> type[Instance]:
+    """Apply ``broadcasting`` to the methods and properties that a class defines."""
+    for name, member in list(vars(cls).items()):
+        if type(member) is property and member.fget:
+            setattr(cls, name, property(broadcasting(member.fget)))
+        elif isinstance(member, classmethod):
+            setattr(cls, name, classmethod(broadcasting(member.__func__)))
+        elif isinstance(member, FunctionType):
+            setattr(cls, name, broadcasting(member))
+    return cls
