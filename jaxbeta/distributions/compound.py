@@ -14,8 +14,10 @@ from jaxbeta.distributions.appendices import CubicUniform
 from jaxbeta.distributions.base import as_parameter
 from jaxbeta.distributions.families import FamilyDistribution
 from jaxbeta.distributions.wrapper import Wrapper
+from jaxbeta.numerics.tracing import broadcasting_methods
 
 
+@broadcasting_methods
 class CompoundBinomial(Wrapper):
     """Successes in ``total_count`` trials whose common probability is drawn from ``prior``."""
 

@@ -1,5 +1,7 @@
 """The five families. P is Beta(α, β) with density f, and X = x(P) for a map with slope J."""
 
+from collections.abc import Callable
+from functools import wraps
 from typing import Any, Self
 
 import jax
@@ -12,6 +14,7 @@ from jaxbeta.distributions.base import UnitDistribution
 from jaxbeta.distributions.elicitation import match_quantiles
 from jaxbeta.distributions.locations import located_shapes
 from jaxbeta.law import FAMILIES
+from jaxbeta.numerics.tracing import broadcasting_methods
 
 _WHY_NOT = {
     "mean": "The mean must lie strictly inside (0, 1) and the concentration must be positive. With "
@@ -22,6 +25,7 @@ _WHY_NOT = {
 }
 
 
+@broadcasting_methods
 class FamilyDistribution(UnitDistribution):
     """The other ways to build a member of a family."""
 
@@ -70,13 +74,30 @@ class FamilyDistribution(UnitDistribution):
         return cls(alpha, beta, *shape, **named)
 
 
+def _with_numpyro_names(init: Callable[..., None]) -> Callable[..., None]:
+    @wraps(init)
+    def wrapped(self: Any, *shapes: ArrayLike, **named: Any) -> None:
+        for theirs, ours in (("concentration1", "alpha"), ("concentration0", "beta")):
+            if theirs in named:
+                if ours in named:
+                    raise TypeError(f"{theirs} is another name for {ours}. Give only one of them.")
+                named[ours] = named.pop(theirs)
+        init(self, *shapes, **named)
+
+    return wrapped
+
+
 class Beta(FamilyDistribution):
-    """The beta distribution, with density f(x) = x^(α−1) (1 − x)^(β−1) / B(α, β)."""
+    """The beta distribution, with density f(x) = x^(α−1) (1 − x)^(β−1) / B(α, β).
+
+    α and β may also be given by NumPyro's names, ``concentration1`` and ``concentration0``.
+    """
 
     _family = FAMILIES["beta"]
     arg_constraints = {"alpha": constraints.positive, "beta": constraints.positive}
     reparametrized_params = list(arg_constraints)
 
+    @_with_numpyro_names
     def __init__(
         self, alpha: ArrayLike, beta: ArrayLike, *, validate_args: bool | None = None
     ) -> None:

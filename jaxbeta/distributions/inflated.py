@@ -12,6 +12,7 @@ from numpyro.distributions.util import validate_sample
 
 from jaxbeta.distributions.base import as_parameter, require
 from jaxbeta.distributions.wrapper import Wrapper
+from jaxbeta.numerics.tracing import broadcasting_methods, jit
 
 
 def _log(mass: Any) -> Array:
@@ -19,6 +20,7 @@ def _log(mass: Any) -> Array:
     return jnp.where(mass > 0, jnp.log(jnp.where(mass > 0, mass, 1)), -jnp.inf)
 
 
+@broadcasting_methods
 class ZeroOneInflated(Wrapper):
     """P(X = 0) = zero and P(X = 1) = one; otherwise X follows the base.
 
@@ -100,6 +102,7 @@ class ZeroOneInflated(Wrapper):
             value, 0, self._log_mixture(self.one, self.base_dist.log_sf(value)), -jnp.inf
         )
 
+    @jit
     def icdf(self, q: ArrayLike) -> Array:
         q = jnp.asarray(q)
         within = jnp.clip((q - self.zero) / jnp.where(self._inside > 0, self._inside, 1), 0, 1)
@@ -148,6 +151,7 @@ class ZeroOneInflated(Wrapper):
         return self._central_moment(4) / self.variance**2 - 3
 
     @property
+    @jit
     def mode(self) -> Array:
         """The end with the larger mass, which outweighs any density; or else the base's."""
         low, high = self._ends

@@ -1,6 +1,7 @@
 """A distribution moved from the unit interval to any other."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,8 +13,10 @@ from numpyro.distributions.util import validate_sample
 from jaxbeta.distributions import integrals
 from jaxbeta.distributions.base import as_parameter, is_whole, require
 from jaxbeta.distributions.wrapper import Wrapper
+from jaxbeta.numerics.tracing import broadcasting_methods, jit
 
 
+@broadcasting_methods
 class Rescaled(Wrapper):
     """The law of low + (high − low) X, for X on [0, 1], with all the methods that X has."""
 
@@ -138,14 +141,18 @@ class Rescaled(Wrapper):
                 for k in range(n + 1)
             )
             return self._batched(sum(terms))
+        return self._fractional_moment(float(n))
+
+    @partial(jit, static_argnums=1)
+    def _fractional_moment(self, n: float) -> Array:
         unit = self.base_dist.moment(n)
         if hasattr(self.base_dist, "_law"):
             shift = jnp.where(self.low > 0, self.low / self._width, 1)
-            away = integrals.shifted_moment(self.base_dist._law, shift, float(n))
+            away = integrals.shifted_moment(self.base_dist._law, shift, n)
             unit = jnp.where(self.low == 0, unit, jnp.where(self.low > 0, away, jnp.nan))
         else:
             unit = jnp.where(self.low == 0, unit, jnp.nan)
-        return self._batched(self._width ** float(n) * unit)
+        return self._batched(self._width**n * unit)
 
     def mgf(self, t: ArrayLike) -> Array:
         """E[exp(tY)], for a base that has it."""

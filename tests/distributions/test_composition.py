@@ -140,6 +140,9 @@ def test_kl_divergence_between_our_beta_and_numpyros():
     true = p.expect(lambda x: p.logpdf(x) - q.logpdf(x))
     for first, second in [(jb.Beta, jb.Beta), (jb.Beta, dist.Beta), (dist.Beta, jb.Beta)]:
         assert_allclose(dist.kl_divergence(first(2.0, 3.0), second(1.5, 7.0)), true)
+    source = dist.Kumaraswamy(2.0, 3.0)
+    ours, theirs = (dist.kl_divergence(source, kind(1.5, 7.0)) for kind in (jb.Beta, dist.Beta))
+    assert ours == theirs
 
 
 def test_wrappers_refuse_what_makes_no_sense():

@@ -11,6 +11,8 @@ import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 from numpyro import handlers
+from numpyro.contrib.control_flow import scan
+from numpyro.infer.util import log_density
 from scipy import stats
 
 import jaxbeta as jb
@@ -171,13 +173,11 @@ def test_draws_density_tails_and_mean_describe_one_law(case):
             d.mean,
         )
 
-    draws, below, log_density, mirrored, mean = evaluate(case.build())
+    draws, below, log_prob, mirrored, mean = evaluate(case.build())
     assert stats.kstest(np.asarray(draws), case.cdf).pvalue > 1e-3
     assert abs(draws.mean() - mean) < 4 * draws.std() / 3000**0.5
     assert_allclose([below, mirrored], [case.cdf(X)] * 2, rtol=1e-11)
-    assert_allclose(
-        np.exp(log_density), (case.cdf(X + 1e-6) - case.cdf(X - 1e-6)) / 2e-6, rtol=1e-6
-    )
+    assert_allclose(np.exp(log_prob), (case.cdf(X + 1e-6) - case.cdf(X - 1e-6)) / 2e-6, rtol=1e-6)
 
 
 @over(CASES)
@@ -186,11 +186,11 @@ def test_inside_a_plate(case):
         with numpyro.plate("rows", 4, dim=-2), numpyro.plate("columns", 3):
             return numpyro.sample("x", case.build())
 
-    def log_density(key):
+    def site_density(key):
         site = handlers.trace(handlers.seed(model, key)).get_trace()["x"]
         return site["fn"].log_prob(site["value"])
 
-    assert shape_of(log_density, KEY).shape == (4, 3)
+    assert shape_of(site_density, KEY).shape == (4, 3)
 
 
 @over([CONTINUOUS[index] for index in (0, 3, 4, 5, 6, 7)])
@@ -227,3 +227,78 @@ def test_mixture_of_one_family():
         np.exp(reference.logpdf("scbeta", X[:, None], *rows.T)) @ [0.25, 0.75],
     )
     assert shape_of(lambda key: mixture.sample(key, (5,)), KEY).shape == (5,)
+
+
+@over(CASES)
+@pytest.mark.parametrize("steps", [3, 4])
+def test_inside_scan_with_a_plate(case, steps):
+    values = np.resize(value_for(case), (3, steps)).T
+    lasts = np.array(case.parameters[-1]) + np.arange(steps) * (
+        0.05 if values.dtype == float else 1
+    )
+
+    def build(last, wide):
+        # Either the plate expands the distribution, or one parameter already has its shape.
+        return case.build(*case.parameters[:-1], jnp.full(3, last) if wide else last)
+
+    def model(wide):
+        def step(_, row):
+            with numpyro.plate("units", 3):
+                numpyro.sample("x", build(row[0], wide), obs=row[1])
+            return None, None
+
+        scan(step, None, (lasts, values))
+
+    true = case.build(*case.parameters[:-1], lasts[:, None]).log_prob(values).sum()
+    found = jax.jit(lambda: [log_density(model, (wide,), {}, {})[0] for wide in (False, True)])()
+    assert_allclose(found, [true] * 2)
+
+
+@over(CASES)
+def test_numpy_data_out_of_support_warn_under_jit(case):
+    d = case.build(validate_args=True)
+    with pytest.warns(UserWarning, match="Out-of-support"):
+        shape_of(lambda: d.log_prob(value_for(case) + 8))
+
+
+@over(CASES)
+def test_strict_promotion_is_not_tripped(case):
+    def everything(*parameters):
+        d = case.build(*parameters)
+        return sum(jnp.sum(part, dtype=float) for part in summaries(d, value_for(case)))
+
+    arguments = [np.full((2, 1), value) for value in case.parameters]
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        assert shape_of(jax.grad(everything, allow_int=True), *arguments).shape == (2, 1)
+
+
+@over(CONTINUOUS)
+def test_export_with_a_symbolic_length(case):
+    d, length = case.build(), jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), float)
+    exported = jax.export.export(jax.jit(lambda x: (d.log_prob(x), case.build().icdf(x))))(length)
+    log_prob, quantiles = exported.call(X)
+    assert_allclose(log_prob, d.log_prob(X))
+    assert_allclose(case.cdf(np.asarray(quantiles)), X)
+
+
+@pytest.mark.slow
+@over([CASES[index] for index in (3, 4, 6, 8, 9)] + [CASES[7]._replace(parameters=(0.0, 2.0))])
+def test_valid_input_does_not_trip_debug_nans(case):
+    def everything(last):
+        d = case.build(*case.parameters[:-1], last)
+        parts = summaries(d, value_for(case))
+        if not d.is_discrete:
+            ends = np.array([0.0, 1])
+            parts += [d.log_prob(ends), d.cdf(ends), d.log_sf(ends), d.icdf(ends)]
+        return sum(jnp.sum(jnp.where(jnp.isinf(part), 0, part)) for part in parts)
+
+    with jax.debug_nans(True):
+        value, slope = jax.value_and_grad(everything)(float(case.parameters[-1]))
+    assert np.isfinite([value, slope]).all()
+
+
+def test_beta_takes_numpyros_names():
+    d = jb.Beta(concentration1=2.0, concentration0=3.0)
+    assert (d.alpha, d.beta) == (2, 3) == (jb.Beta(2.0, concentration0=3.0).alpha, d.concentration0)
+    with pytest.raises(TypeError, match="another name for alpha"):
+        jb.Beta(alpha=1.0, concentration1=2.0, beta=3.0)
