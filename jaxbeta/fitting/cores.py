@@ -13,6 +13,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxbeta.numerics.tracing import jit
+
 _FEWEST_ROWS, _MOST_THREADS = 64, 16
 
 
@@ -43,7 +45,7 @@ def _is_traced_or_sharded(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(jit, static_argnums=1)
 def _split(rows: Any, parts: int) -> list:
     """Parts of one size, so that they compile once; the last row is repeated to fill them."""
     count = len(jax.tree.leaves(rows)[0])
@@ -51,6 +53,6 @@ def _split(rows: Any, parts: int) -> list:
     return [jax.tree.map(lambda leaf, part=part: leaf[part], rows) for part in index]
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(jit, static_argnums=1)
 def _join(parts: list, count: int) -> Any:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *parts)

@@ -74,7 +74,9 @@ def climb(
         steps, gain = now.steps + 1, stored(model.gain)
         level = gain < task.tolerance + best.noise
         level_steps = (now.level_steps + 1) * level
-        stuck = ~jnp.any(jnp.abs(position - now.position) > 0) | (best.value == -jnp.inf)
+        # Another optimiser may rest and then move on, as under a warm-up schedule.
+        stuck = is_newton & ~jnp.any(jnp.abs(position - now.position) > 0)
+        stuck |= (best.value == -jnp.inf) | jnp.any(jnp.isnan(position))
         hopeless = _is_hopeless(best, gain if is_newton else jnp.inf, walled, steps, now.records)
         ended = (level_steps >= task.min_steps) | stuck | hopeless | (steps >= max_steps)
         improves = ended & (best.value >= task.floor) & (best.value > now.records.value)

@@ -45,8 +45,8 @@ def adapted(optimizer: optax.GradientTransformation) -> optax.GradientTransforma
             grad=gradient,
             value_fn=lambda position: loss(jnp.where(free, model.box.clip(position), params)),
         )
-        misses = jnp.where(context["accepted"], 0, state.misses + 1)
-        retreats = misses == _PATIENCE
+        misses = jnp.where(context["accepted"], 0, state.misses + jnp.any(change != 0))
+        retreats = (misses == _PATIENCE) & (state.misses < _PATIENCE)
         change = jnp.where(
             retreats, model.at.position - params, jnp.where(free, state.scale * change, 0)
         )

@@ -11,6 +11,7 @@ from jax import Array
 from jaxbeta.fitting.estimate import Estimate, estimate_rows
 from jaxbeta.fitting.likelihood import STIFF
 from jaxbeta.fitting.points import PointLikelihood
+from jaxbeta.numerics.tracing import broadcasting, jit
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -24,6 +25,7 @@ def differentiable_rows(
 
 
 @differentiable_rows.defjvp
+@broadcasting
 def _implicit_jvp(
     optimizer: optax.GradientTransformation, primals: tuple, tangents: tuple
 ) -> tuple:
@@ -33,7 +35,7 @@ def _implicit_jvp(
     return found, Estimate(*changes, interior, status)  # type: ignore[call-arg]
 
 
-@jax.jit
+@jit
 def _changes(
     likelihood: PointLikelihood, change: PointLikelihood, found: Estimate
 ) -> tuple[Array, ...]:

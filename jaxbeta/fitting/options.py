@@ -27,7 +27,7 @@ def chosen_optimizer(
 ) -> optax.GradientTransformation:
     if optimizer is None:
         return NEWTON
-    if not isinstance(optimizer, optax.GradientTransformation):
+    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
         raise TypeError(
             "optimizer must be an optax transformation such as optax.adam(0.01), not "
             f"{optimizer!r}."

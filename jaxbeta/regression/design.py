@@ -17,6 +17,7 @@ from jaxbeta.fitting.options import check_choice, chosen_optimizer, parameter_bo
 from jaxbeta.fitting.problem import padded_length
 from jaxbeta.fitting.status import Status, is_converged
 from jaxbeta.law import family_named
+from jaxbeta.numerics.tracing import broadcasting, jit
 from jaxbeta.numerics.trees import as_floats
 from jaxbeta.regression.likelihood import Model, RegressionLikelihood, Rows, times
 from jaxbeta.regression.links import LINKS
@@ -87,6 +88,7 @@ def _refusing_derivatives(data: Any) -> Any:
 
 
 @_refusing_derivatives.defjvp
+@broadcasting
 def _refuse(primals: tuple, tangents: tuple) -> tuple:
     raise NotImplementedError(
         "regress_design has no derivative in its data. Wrap them in jax.lax.stop_gradient."
@@ -117,7 +119,7 @@ def solve_design(
     )
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jit, static_argnums=(0, 1))
 def fit_rows(
     model: Model,
     optimizer: optax.GradientTransformation,

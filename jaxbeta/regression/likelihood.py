@@ -17,6 +17,7 @@ from jaxbeta.law import IDENTITY, Family, Law
 from jaxbeta.numerics.elementary import log
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point
+from jaxbeta.numerics.tracing import jit
 from jaxbeta.regression.links import LINKS
 
 _SCREENED_ROWS = 2048
@@ -50,7 +51,7 @@ class Model(NamedTuple):
         point, slope = law.pull(Point.of(rows.y, rows.rest))
         return log_density(law, point, slope), log(slope)
 
-    @partial(jax.jit, static_argnums=0)
+    @partial(jit, static_argnums=0)
     def scores(self, location: Array, log_concentration: Array, shape: Array, rows: Rows) -> Array:
         """Each row's gradient in all the parameters."""
         at = (location, log_concentration, *(jnp.full_like(location, value) for value in shape))

@@ -14,6 +14,7 @@ from jaxbeta.distributions.families import CLASSES
 from jaxbeta.fitting.inputs import column
 from jaxbeta.fitting.problem import Scale
 from jaxbeta.messages import counted, warn
+from jaxbeta.numerics.tracing import jit
 from jaxbeta.regression.design import DesignFit
 from jaxbeta.regression.formulas import Part, as_frame
 from jaxbeta.regression.likelihood import Model, Rows
@@ -33,7 +34,7 @@ def values_for(source: Any, frame: Any, name: str) -> np.ndarray:
     return values
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _shapes(
     model: Model, location: Array, concentration: Array, *shape: Array
 ) -> tuple[Array, Array]:

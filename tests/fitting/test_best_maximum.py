@@ -120,6 +120,17 @@ def test_minute_values_are_fitted_as_their_gamma_limit(bodyfat, scale):
     assert_allclose(list(fit.params.values()), [shape, 1 / (spread * scale)], rtol=1e-8)
 
 
+@pytest.mark.parametrize(("spread", "seed"), [(1e-6, 0), (1e-7, 2), (1e-10, 0)])
+def test_tight_data_are_fitted_as_their_normal_limit(spread, seed):
+    x = 0.3 + spread * np.random.default_rng(seed).normal(size=104)
+    with warnings.catch_warnings(action="ignore"):
+        fits = jb.compare(x).fits
+    true = stats.norm.logpdf(x, x.mean(), x.std()).sum()
+    assert abs(fits["beta"].log_likelihood - true) < 1e-3
+    assert fits["beta"].converged == (spread >= 1e-7)
+    assert min(fit.log_likelihood for fit in fits.values()) > true - 1e-3
+
+
 def test_beta_fit_matches_scipy(bodyfat):
     assert_allclose(
         list(jb.fit(bodyfat, "beta").params.values()),
@@ -187,8 +198,11 @@ def test_fixed_parameters(bodyfat, fixed):
 
 @pytest.mark.parametrize(
     "optimizer",
-    [optax.adam(0.02), pytest.param(optax.lbfgs(), marks=pytest.mark.slow)],
-    ids=["adam", "lbfgs"],
+    [
+        pytest.param(optax.adam(optax.linear_schedule(0, 0.02, 20)), id="adam with warm-up"),
+        pytest.param(optax.MultiSteps(optax.adam(0.02), 3), id="steps", marks=pytest.mark.slow),
+        pytest.param(optax.lbfgs(), id="lbfgs", marks=pytest.mark.slow),
+    ],
 )
 def test_other_optimizers_reach_the_same_maxima(bodyfat, optimizer):
     # The second maximum is on an edge.
