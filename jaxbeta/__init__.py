@@ -1,22 +1,22 @@
 """Baker's quadratic and cubic generalizations of the beta distribution, for JAX and NumPyro."""
 
 from jaxbeta import cubic, densities, special
+from jaxbeta.api.fit import fit
+from jaxbeta.api.fit_batch import fit_batch
+from jaxbeta.api.fit_counts import fit_counts
+from jaxbeta.api.fit_intervals import fit_intervals
+from jaxbeta.api.fit_many import fit_many
+from jaxbeta.api.regress import regress
+from jaxbeta.api.regress_design import regress_design
 from jaxbeta.distributions.appendices import CubicUniform, Quadratic
 from jaxbeta.distributions.compound import CompoundBinomial
 from jaxbeta.distributions.families import Beta, CBeta, QBeta, SCBeta, SQBeta
 from jaxbeta.distributions.inflated import ZeroOneInflated
 from jaxbeta.distributions.rescaled import Rescaled
 from jaxbeta.distributions.transform import CubicTransform
-from jaxbeta.fitting.batch import fit_batch
-from jaxbeta.fitting.comparison import compare
-from jaxbeta.fitting.counts import fit_counts
-from jaxbeta.fitting.intervals import fit_intervals
-from jaxbeta.fitting.many import fit_many
-from jaxbeta.fitting.result import Fit
-from jaxbeta.fitting.single import fit
-from jaxbeta.fitting.status import Status
-from jaxbeta.regression.design import regress_design
-from jaxbeta.regression.interface import regress
+from jaxbeta.results.comparison import compare
+from jaxbeta.results.fit import Fit
+from jaxbeta.search.status import Status
 
 __version__ = "0.1.0"
 

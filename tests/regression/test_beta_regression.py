@@ -12,7 +12,7 @@ from scipy import stats
 from statsmodels.othermod.betareg import BetaModel
 
 import jaxbeta as jb
-from jaxbeta.regression.links import LINKS
+from jaxbeta.likelihoods.links import LINKS
 
 THEIR_LINKS = {
     "logit": "Logit",

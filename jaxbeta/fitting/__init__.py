@@ -1,1 +1,0 @@
-"""Maximum likelihood: likelihoods, the search for their best maximum, and results."""

@@ -1,0 +1,1 @@
+"""What users bring, checked and turned into NumPy arrays. Nothing here uses JAX."""

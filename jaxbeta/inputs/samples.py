@@ -1,0 +1,209 @@
+"""Turning what users bring into checked float64 columns."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxbeta.inputs.options import check_choice, checked_bounds
+from jaxbeta.messages import counted
+
+BOUNDARIES = ("raise", "drop", "squeeze", "inflate")
+NAN_POLICIES = ("raise", "omit")
+
+
+def column(values: Any, name: str) -> np.ndarray:
+    """Numbers in one dimension, with NaN for every kind of missing value."""
+    if isinstance(values, jax.core.Tracer):
+        raise TypeError(
+            f"{name} is traced, so it cannot be checked. Use fit_batch under jit, grad or vmap."
+        )
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(
+            f"{name} holds rows of different lengths. Use fit_many for several data sets."
+        ) from None
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim == 0:
+        raise ValueError(
+            f"{name} must be a list, array or column of numbers, not a single "
+            f"{type(values).__name__}."
+        )
+    if array.ndim > 1:
+        raise ValueError(
+            f"{name} must be one-dimensional, but has shape {array.shape}. Choose one column, or "
+            "use fit_batch or fit_many for several data sets."
+        )
+    if array.dtype.kind in "OSUT":
+        array = np.array([_number(value, name) for value in array.tolist()], float)
+    elif array.dtype.kind in "cmM":
+        raise ValueError(f"{name} must hold real numbers, but has type {array.dtype}.")
+    array = array.astype(float, copy=False)
+    return (
+        np.where(np.ma.getmaskarray(values).ravel(), np.nan, array) if np.ma.isMA(values) else array
+    )
+
+
+def _number(value: Any, name: str) -> float:
+    if value is None or type(value).__name__ == "NAType":
+        return np.nan
+    if isinstance(value, str | bytes):
+        raise ValueError(f"{name} holds text, such as {value!r}. Convert it to numbers first.")
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must hold numbers, but holds {value!r}.") from None
+
+
+class Rows(NamedTuple):
+    """Columns of equal length, less the rows that are missing or have no weight."""
+
+    columns: list[np.ndarray]
+    weights: np.ndarray
+    kept: np.ndarray  # over the rows as given
+    omitted: int
+
+
+def checked_rows(columns: dict[str, np.ndarray], weights: Any, nan_policy: str) -> Rows:
+    check_choice("nan_policy", nan_policy, NAN_POLICIES)
+    first, length = next((name, len(values)) for name, values in columns.items())
+    if length == 0:
+        raise ValueError(f"{first} is empty, so there is nothing to fit.")
+    weights = np.ones(length) if weights is None else column(weights, "weights")
+    columns = columns | {"weights": weights}
+    for name, values in columns.items():
+        if len(values) != length:
+            raise ValueError(f"{name} has length {len(values)}, but {first} has length {length}.")
+    if np.any(weights < 0) or np.any(np.isinf(weights)):
+        kind, count = (
+            ("negative", np.sum(weights < 0))
+            if np.any(weights < 0)
+            else ("infinite", np.isinf(weights).sum())
+        )
+        raise ValueError(
+            f"weights has {counted(count, kind + ' value')}. They are frequencies: finite, and 0 "
+            "or more."
+        )
+
+    missing = np.zeros(length, bool)
+    for name, values in columns.items():
+        gaps = np.isnan(values) & (weights != 0)
+        if gaps.any() and nan_policy == "raise":
+            raise ValueError(
+                f"{name} has {counted(gaps.sum(), 'missing value')} (NaN), the first at position "
+                f'{gaps.argmax()}. Pass nan_policy="omit" to leave them out.'
+            )
+        missing |= gaps
+    kept = ~missing & (weights != 0)
+    if not kept.any():
+        raise ValueError(
+            f"Nothing is left to fit: every value of {first} is missing or has zero weight."
+        )
+    *values_kept, weights = (values if kept.all() else values[kept] for values in columns.values())
+    return Rows(values_kept, weights, kept, int(missing.sum()))
+
+
+def check_range(values: np.ndarray, name: str, low: float, high: float) -> None:
+    if np.isinf(values).any():
+        raise ValueError(
+            f"{name} has {counted(np.isinf(values).sum(), 'infinite value')}. Correct or remove "
+            "them."
+        )
+    outside = np.sum((values < low) | (values > high))
+    if outside:
+        percentages = (low, high) == (0, 1) and values.min() >= 0 and values.max() <= 100
+        advice = (
+            "If these are percentages, pass bounds=(0, 100)"
+            if percentages
+            else "Pass bounds=(low, high) to suit"
+        )
+        raise ValueError(
+            f"{name} has {counted(outside, 'value')} outside the range [{low:g}, {high:g}]: it "
+            f"runs from {values.min():.10g} to {values.max():.10g}. {advice}."
+        )
+
+
+def check_enough(weights: np.ndarray, parameters: int, name: str) -> None:
+    count = max(len(weights), weights.sum())
+    if count <= parameters:
+        raise ValueError(
+            f"{name} is too short: fitting {counted(parameters, 'parameter')} takes at least "
+            f"{parameters + 1} usable observations, and it has {count:g}."
+        )
+
+
+class Sample(NamedTuple):
+    """Exact observations on the unit scale. It holds 0s and 1s only if they are inflated."""
+
+    x: np.ndarray
+    rest: np.ndarray  # 1 − x
+    weights: np.ndarray
+    kept: np.ndarray
+    omitted: int
+    bounds: tuple[float, float]
+    inflated: bool
+    name: str
+
+    @property
+    def inside(self) -> np.ndarray:
+        return (self.x > 0) & (self.rest > 0)
+
+    @property
+    def masses(self) -> tuple[float, float] | None:
+        """The weight at each end, if the ends are modelled."""
+        at_ends = float(self.weights[self.x == 0].sum()), float(self.weights[self.rest == 0].sum())
+        return at_ends if self.inflated else None
+
+    def check_fittable(self, parameters: int) -> None:
+        inside = self.inside
+        check_enough(self.weights[inside], parameters, self.name)
+        if np.ptp(self.x[inside]) == 0:
+            where = " inside the bounds" if self.inflated else ""
+            raise ValueError(
+                f"{self.name} is constant: all its values{where} are equal, so it has no spread to "
+                "fit."
+            )
+
+
+def checked_sample(rows: Rows, name: str, bounds: Any, boundary: str) -> Sample:
+    """The first column of the rows as a sample, under this policy for values on the bounds."""
+    check_choice("boundary", boundary, BOUNDARIES)
+    low, high = checked_bounds(bounds)
+    values, weights, kept, omitted = rows.columns[0], rows.weights, rows.kept, rows.omitted
+    check_range(values, name, low, high)
+    x, rest = (values - low) / (high - low), (high - values) / (high - low)
+    # XLA reads a subnormal number as 0.
+    if np.any((np.minimum(x, rest) < np.finfo(float).tiny) & (values > low) & (values < high)):
+        raise ValueError(
+            f"{name} has values within 2e-308 of a bound. Round them to it, and choose a boundary "
+            "policy."
+        )
+    at_end = (x == 0) | (rest == 0)
+    if at_end.any() and boundary == "raise":
+        raise ValueError(
+            f"{name} has {counted(at_end.sum(), 'value')} on the boundary ({np.sum(x == 0)} equal "
+            f"to {low:g} and {np.sum(rest == 0)} equal to {high:g}), where the density is 0 or "
+            'infinite. Pass boundary="inflate" to model them as point masses, boundary="drop" to '
+            'leave them out, or boundary="squeeze" to move all values slightly inwards (Smithson '
+            "and Verkuilen)."
+        )
+    if at_end.any() and boundary == "squeeze":
+        n = weights.sum()
+        if n <= 1:
+            raise ValueError(
+                'boundary="squeeze" takes the sum of the weights as the sample size, but it is '
+                f"{n:g}."
+            )
+        x, rest = (x * (n - 1) + 0.5) / n, (rest * (n - 1) + 0.5) / n
+    if at_end.any() and boundary == "drop":
+        kept = kept.copy()
+        kept[kept] = ~at_end
+        x, rest, weights, omitted = (
+            x[~at_end],
+            rest[~at_end],
+            weights[~at_end],
+            omitted + int(at_end.sum()),
+        )
+    return Sample(x, rest, weights, kept, omitted, (low, high), boundary == "inflate", name)

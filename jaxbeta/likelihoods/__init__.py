@@ -1,0 +1,1 @@
+"""Likelihoods: what was observed, times what moves from row to row, times a prior."""

@@ -1,1 +1,0 @@
-"""Regression of the mean or mode: links, the likelihood, formulas and results."""

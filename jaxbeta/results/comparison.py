@@ -1,0 +1,139 @@
+"""``compare``: several families on the same data."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import optax
+
+from jaxbeta.api.fit import point_problem, sample_of, solved
+from jaxbeta.inputs.options import checked_fixed
+from jaxbeta.law import FAMILIES, IDENTITY, PARAMETERS, family_named
+from jaxbeta.messages import Text, counted, table
+from jaxbeta.results.fit import Fit
+from jaxbeta.results.reports import LikelihoodRatio
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Comparison:
+    """Fits by family name. It prints as a table."""
+
+    fits: dict[str, Fit]
+
+    @property
+    def best(self) -> Fit:
+        """The converged fit with the lowest AIC."""
+        candidates = [fit for fit in self.fits.values() if fit.converged]
+        if not candidates:
+            raise ValueError(
+                "None of the fits converged, so none is best. See the status of each in .fits."
+            )
+        return min(candidates, key=lambda fit: fit.aic)
+
+    @property
+    def tests(self) -> dict[tuple[str, str], LikelihoodRatio]:
+        """Likelihood-ratio tests for every nested pair, keyed by (larger, smaller)."""
+        return {
+            (larger.family, smaller.family): LikelihoodRatio.between(larger, smaller)
+            for larger in self.fits.values()
+            for smaller in self.fits.values()
+            if _nests(larger, smaller)
+        }
+
+    def summary(self) -> str:
+        first = next(iter(self.fits.values()))
+        names = [
+            name
+            for name in (*PARAMETERS, "zero", "one")
+            if any(name in f.params for f in self.fits.values())
+        ]
+        rows = [
+            (
+                FAMILIES[fit.family].label,
+                f"{fit.log_likelihood:.2f}",
+                *(f"{fit.params[name]:.4f}" if name in fit.params else "-" for name in names),
+                f"{fit.aic:.2f}",
+                f"{fit.bic:.2f}",
+                fit.status,
+            )
+            for fit in self.fits.values()
+        ]
+        left_out = f" ({counted(first.n_omitted, 'value')} left out)" if first.n_omitted else ""
+        parts = [
+            counted(first.n, "observation") + left_out,
+            table(("family", "log-lik", *names, "AIC", "BIC", "status"), rows),
+        ]
+        if tests := self.tests:
+            lines = [
+                (
+                    " against ".join(FAMILIES[name].label for name in pair),
+                    f"{test.statistic:.2f}",
+                    test.df,
+                    f"{test.p_value:.2g}",
+                )
+                for pair, test in tests.items()
+            ]
+            parts.append(table(("likelihood-ratio test", "chi2", "df", "p"), lines))
+        if any(fit.converged for fit in self.fits.values()):
+            parts.append(f"Lowest AIC among converged fits: {FAMILIES[self.best.family].label}")
+        parts += [
+            f"{FAMILIES[name].label}: {fit.status.message}"
+            for name, fit in self.fits.items()
+            if not fit.converged
+        ]
+        return Text("\n\n".join(parts))
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def plot(self) -> "Figure":
+        """The fitted densities over a histogram. Needs the ``plot`` extra."""
+        from jaxbeta.results import plots
+
+        return plots.plot_comparison(list(self.fits.values()))
+
+
+def _nests(larger: Fit, smaller: Fit) -> bool:
+    identity = dict(zip(PARAMETERS[2:], IDENTITY, strict=True))
+    extra = [name for name in larger.fixed if name not in smaller.params]
+    return (
+        FAMILIES[larger.family].contains(FAMILIES[smaller.family])
+        and larger.n_parameters > smaller.n_parameters
+        and all(larger.params[name] == identity[name] for name in extra)
+    )
+
+
+def compare(
+    x: Any,
+    families: Sequence[str] = tuple(FAMILIES),
+    *,
+    weights: Any = None,
+    bounds: tuple[float, float] = (0, 1),
+    boundary: str = "raise",
+    nan_policy: str = "raise",
+    fixed: Mapping[str, float] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+) -> Comparison:
+    """Fit several families, all five by default. The options are those of ``fit``.
+
+    A parameter in ``fixed`` is held in each family that has it.
+    """
+    chosen = [
+        family_named(name) for name in ([families] if isinstance(families, str) else families)
+    ]
+    if not chosen:
+        raise ValueError(
+            "families is empty. Name at least one, or leave it out to compare all five."
+        )
+    held = checked_fixed(fixed, max(chosen, key=lambda family: family.degree))
+    sample = sample_of(x, weights, bounds, boundary, nan_policy)
+    shares_cubic = any(family.divides_by_slope for family in chosen)
+    fits = {}
+    for family in chosen:
+        own = {name: value for name, value in held.items() if name in family.parameters}
+        problem = point_problem(sample, family, own, as_cubic=shares_cubic or None)
+        fits[family.name] = solved(problem, family, own, optimizer)
+    return Comparison(fits)

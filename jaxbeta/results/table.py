@@ -1,0 +1,75 @@
+"""The result of ``fit_many``."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from jaxbeta.law import FAMILIES
+from jaxbeta.messages import require, table
+from jaxbeta.results.fit import Fit
+from jaxbeta.results.reports import batch_summary
+
+_SHOWN = 20
+
+
+class FitTable(Mapping[Hashable, Fit]):
+    """A ``Fit`` for each data set, in the order given. Its attributes are columns in that order.
+
+    Attributes:
+        errors: why each data set with the status ``INVALID_DATA`` was refused.
+    """
+
+    def __init__(self, fits: dict[Hashable, Fit], errors: dict[Hashable, str]) -> None:
+        self._fits, self.errors = fits, errors
+        self._first = next(iter(fits.values()))
+
+    def __getitem__(self, key: Hashable) -> Fit:
+        return self._fits[key]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def _column(self, name: str) -> np.ndarray:
+        return np.array([getattr(fit, name) for fit in self.values()])
+
+    def _by_parameter(self, field: str) -> dict[str, np.ndarray]:
+        return {
+            name: np.array([getattr(fit, field)[name] for fit in self.values()])
+            for name in self._first.params
+        }
+
+    params = property(lambda self: self._by_parameter("params"))
+    stderr = property(lambda self: self._by_parameter("stderr"))
+    log_likelihood = property(lambda self: self._column("log_likelihood"))
+    aic = property(lambda self: self._column("aic"))
+    bic = property(lambda self: self._column("bic"))
+    n = property(lambda self: self._column("n"))
+    n_omitted = property(lambda self: self._column("n_omitted"))
+    status = property(lambda self: self._column("status"))
+    converged = property(lambda self: self._column("converged"))
+
+    def to_pandas(self) -> Any:
+        """The table as a data frame, indexed by data set."""
+        pandas = require("pandas", "formula")
+        columns = self.params | {f"{name}_stderr": values for name, values in self.stderr.items()}
+        columns |= {
+            name: self._column(name)
+            for name in ("log_likelihood", "aic", "bic", "n", "n_omitted", "converged")
+        }
+        columns["status"] = [fit.status.name for fit in self.values()]
+        columns["error"] = [self.errors.get(key) for key in self]
+        return pandas.DataFrame(columns, index=pandas.Index(list(self)))
+
+    def __repr__(self) -> str:
+        rows = [
+            (str(key), f"{fit.n:g}", *fit.params.values(), f"{fit.log_likelihood:.2f}", fit.status)
+            for key, fit in islice(self.items(), _SHOWN)
+        ]
+        text = table(("data set", "n", *self._first.params, "log-lik", "status"), rows)
+        more = f"\n... and {len(self) - _SHOWN} more" if len(self) > _SHOWN else ""
+        return f"{batch_summary(FAMILIES[self._first.family].label, self.status)}\n\n{text}{more}"

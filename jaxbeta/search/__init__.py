@@ -1,0 +1,1 @@
+"""The search for the best maximum of any ``protocol.Likelihood``."""

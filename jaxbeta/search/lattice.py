@@ -1,0 +1,98 @@
+"""Where to look for maxima: tracks of (γ, δ), laid out to suit the data.
+
+The likelihood is rough only where the slope dips among the observations. So most tracks carry the
+dip through the ranks of the data, each at one depth. The lattice is its own mirror image.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbeta.law import IDENTITY, Family
+from jaxbeta.search.chart import shape_with_dip
+from jaxbeta.search.protocol import SPIKE_SLOPE, can_spike
+
+BLOCK = 16  # points are screened this many at a time, and every track is a whole number of blocks
+_BINS = 16
+# Tracks through the data: the least slope, relative to that which a zero slope has regained one
+# standard deviation away, and the number of blocks.
+_DIP_TRACKS = ((0.4, 1), (0.15, 1), (0.05, 1), (0.0, 3))
+
+
+def _fixed_tracks() -> list[np.ndarray]:
+    """The quadratics, two loops around the maps with no dip, and the edges above δ = ½."""
+    gamma = np.sin(np.linspace(0, np.pi / 2, BLOCK)) ** 2
+    tracks = [np.stack([gamma, np.full(BLOCK, IDENTITY[1])], axis=-1)]
+    delta = np.geomspace(0.49, 0.015, BLOCK // 2)
+    for side, deltas in ((0.0, delta), (0.15, np.linspace(0.55, 0.03, BLOCK // 2))):
+        half = np.stack([np.full(BLOCK // 2, side), deltas], axis=-1)
+        tracks.append(np.concatenate([half, half[::-1] * [-1, 1] + [1, 0]]))
+    p0 = (np.arange(BLOCK) + 0.5) / BLOCK
+    return [*tracks, np.stack([p0 > 0.5, (1 / (p0**3 + (1 - p0) ** 3) + 2) / 6], axis=-1)]
+
+
+def _dip_ranks(blocks: int) -> np.ndarray:
+    """Where a track puts the dip, counting the bin means from 1, with 0 and 1 at the two ends.
+
+    A longer track moves evenly between them, and so visits the gaps between tied values.
+    """
+    if blocks == 1:
+        return np.arange(1, _BINS + 1)
+    return np.linspace(0.5 / blocks, _BINS + 1 - 0.5 / blocks, BLOCK * blocks + 2)[1:-1]
+
+
+_RANKS = np.concatenate([_dip_ranks(blocks) for _, blocks in _DIP_TRACKS])
+_SHARES = np.maximum(1 - np.abs(_RANKS[:, None] - np.arange(1, _BINS + 2)), 0)  # to interpolate
+_FIXED = _fixed_tracks()
+_LENGTHS = [len(track) for track in _FIXED] + [BLOCK * blocks for _, blocks in _DIP_TRACKS]
+_TRACK = np.repeat(np.arange(len(_LENGTHS)), _LENGTHS)
+# The blocks of each part of the lattice, as ranges.
+QUADRATIC, SMOOTH, DIPPING, SWEEP = (0, 1), (1, 3), (3, len(_TRACK) // BLOCK), (1, 7)
+
+
+def lattice(family: Family, values: Array, weights: Array) -> Array:
+    """The (γ, δ) to screen for data with these values and weights, one in each row."""
+    if family.degree < 3:
+        return jnp.asarray(_FIXED[0], values.dtype)
+    means = _bin_means(values, weights)
+    shares = _SHARES.astype(values.dtype)
+    x0 = jnp.sum(shares[:, :-1] * means, axis=1) + shares[:, -1]
+    depths = np.repeat([depth for depth, _ in _DIP_TRACKS], _LENGTHS[len(_FIXED) :])
+    least = 3 * jnp.cbrt(jnp.var(means)) * depths.astype(values.dtype)
+    least = jnp.clip(least, SPIKE_SLOPE if can_spike(family) else 0, 0.9)
+    return jnp.concatenate([np.concatenate(_FIXED).astype(values.dtype), _with_dip(x0, least)])
+
+
+def priorities(values: Array) -> Array:
+    """The order in which to climb: the top of each track, other peaks (all above 0), the rest."""
+    joined = np.diff(_TRACK[: len(values)], prepend=-1, append=-1) == 0
+    padded = jnp.pad(values, 1)
+    beaten = (joined[:-1] & (padded[:-2] >= values)) | (joined[1:] & (padded[2:] > values))
+    on_track = _TRACK[: len(values)] == np.arange(_TRACK[len(values) - 1] + 1)[:, None]
+    tops = jnp.max(jnp.where(on_track, values, -jnp.inf), axis=1, keepdims=True)
+    is_top = jnp.any(on_track & (values == tops), axis=0)
+    shortfall = jnp.max(values) - values
+    rank = is_top - 2 * beaten + 1 / (1 + shortfall)
+    return jnp.where(values > -jnp.inf, rank, -jnp.inf).astype(jnp.float32)
+
+
+def _bin_means(values: Array, weights: Array) -> Array:
+    """The means of the data in bins of equal weight."""
+    values, weights = lax.sort((values, weights * (_BINS / jnp.sum(weights))), is_stable=False)
+    passed = jnp.cumsum(weights)
+
+    def bin_mean(edge: Array) -> Array:
+        overlap = jnp.clip(passed - edge, 0, 1) - jnp.clip(passed - weights - edge, 0, 1)
+        return jnp.dot(values, overlap)
+
+    return lax.map(bin_mean, np.arange(_BINS, dtype=values.dtype))
+
+
+def _with_dip(x0: Array, least: Array) -> Array:
+    """The (γ, δ) whose slope is least at x0, and has this value there."""
+
+    def halve(step: Array, p: Array) -> Array:
+        x = least * p + (1 - least) * p**3 / (1 - 3 * p * (1 - p))
+        return p + jnp.where(x < x0, 0.25, -0.25) * jnp.exp2(-step.astype(p.dtype))
+
+    return shape_with_dip(least, lax.fori_loop(0, 22, halve, jnp.full_like(x0, 0.5)))
