@@ -1,8 +1,9 @@
 """The five families, and a member of one as a pytree for plain functions to work on."""
 
 import dataclasses
+import re
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,12 +60,15 @@ FAMILIES = {
 }
 
 
-def family_named(name: str) -> Family:
-    if not isinstance(name, str) or name not in FAMILIES:
+def family_named(name: Any) -> Family:
+    """The family, from its name in any spelling ("scbeta", "SC-beta") or from its class."""
+    text = name.__name__ if isinstance(name, type) else name
+    key = re.sub(r"[-_ ]", "", text).lower() if isinstance(text, str) else None
+    if key not in FAMILIES:
         raise ValueError(
             f"Unknown family {name!r}. Choose one of {', '.join(map(repr, FAMILIES))}."
         )
-    return FAMILIES[name]
+    return FAMILIES[key]
 
 
 @jax.tree_util.register_dataclass
@@ -83,6 +87,11 @@ class Law:
     @property
     def shape(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(self)))
+
+    @property
+    def tilt(self) -> Cubic | None:
+        """The map whose slope weights the parent's density, if it is weighted."""
+        return None if self.family.jacobian else self.cubic
 
     @property
     def centre(self) -> tuple[Array, Array]:

@@ -1,217 +1,143 @@
-"""From a formula and a data frame to design matrices, through formulaic."""
+"""The text of a formula: its parts, the names that it uses, and advice where it is wrong."""
 
-import dataclasses
 import keyword
 import re
-import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from types import ModuleType
 from typing import Any
 
-import numpy as np
+from jaxbeta.messages import warn
 
-from jaxbeta.api.regress_design import collinearity_limit
-from jaxbeta.messages import counted, require
-
-# A quoted name, a string, a word, or any other single character.
-_TOKEN = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|[^\W\d][\w.]*|.", re.DOTALL)
-_DOT = re.compile(r"(?<![^\s(+*:-])\.(?![^\s)+*:-])")
-
-
-def as_frame(data: Any) -> Any:
-    """A pandas data frame from one, from a polars one, or from a mapping of columns."""
-    pandas = require("pandas", "formula")
-    if isinstance(data, pandas.DataFrame):
-        return data.reset_index(drop=True)
-    if hasattr(data, "columns"):
-        return pandas.DataFrame({name: data[name].to_numpy() for name in data.columns})
-    if isinstance(data, Mapping):
-        return pandas.DataFrame(
-            {
-                name: v
-                if isinstance(v, pandas.Series | pandas.Categorical | list)
-                else np.asarray(v)
-                for name, v in data.items()
-            }
-        ).reset_index(drop=True)
-    raise TypeError(
-        f"The data must be a data frame or a mapping of columns, not {type(data).__name__}."
-    )
+# A quoted name, a string, a word, a number, or any other single character.
+_TOKEN = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|[^\W\d][\w.]*|\d+\.?\d*|.", re.DOTALL)
+_WORD = re.compile(r"[^\W\d][\w.]*")
+_ALIAS = re.compile(r"_column_([0-9a-f]*)_")
+_FROM_R = {
+    "factor": "Write C(g) for a factor.",
+    "as.factor": "Write C(g) for a factor.",
+    "offset": 'Pass an offset as an option: offset="o".',
+    "ns": 'Write cr(x, df=3, constraints="center") for a natural spline.',
+}
 
 
-def split_formula(formula: str, frame: Any) -> tuple[str, str, str]:
+def _walk(text: str) -> Iterator[tuple[str, list[str]]]:
+    """Each token, with what opened each bracket around it: a function, or "" for a group."""
+    callers: list[str] = []
+    previous = ""
+    for token in _TOKEN.findall(text):
+        if token in ")]}" and callers:
+            callers = callers[:-1]
+        yield token, callers
+        if token in "([{":
+            callers = [*callers, token if token != "(" else previous * bool(_WORD.match(previous))]
+        previous = token if token.strip() else previous
+
+
+def alias(name: str) -> str:
+    """What formulaic calls a column. A name that it might take for code or a constant is hidden."""
+    is_safe = re.search(r"[^\W\d]", name) and not re.search(r"[`\\\n\r]|^\d+e\d+$", name)
+    return name if is_safe else f"_column_{name.encode().hex()}_"
+
+
+def unaliased(text: str) -> str:
+    return _ALIAS.sub(lambda match: bytes.fromhex(match[1]).decode(), text)
+
+
+def split_formula(formula: str, names: Collection[str]) -> tuple[str, str, str]:
     """The response, the location part and the concentration part of "y ~ x | z"."""
-    parts, marks, depth = [""], "", 0
-    for token in _TOKEN.findall(formula if isinstance(formula, str) else ""):
-        depth += (token in "([{") - (token in ")]}")
-        if depth == 0 and token in "~|":
+    parts, marks = [""], ""
+    for token, callers in _walk(formula if isinstance(formula, str) else ""):
+        if not callers and token in "~|":
             parts, marks = [*parts, ""], marks + token
-        elif keyword.iskeyword(token) and token in frame:
-            # A column such as `yield` cannot stand bare in Python code.
-            parts[-1] += f"Q('{token}')" if depth else token
         else:
             parts[-1] += token
     if marks not in ("~", "~|") or not all(part.strip() for part in parts):
         raise ValueError(
             f"The formula must look like 'y ~ x1 + x2' or 'y ~ x1 + x2 | z', not {formula!r}."
         )
-    response, location, concentration = [part.strip() for part in [*parts, "1"][:3]]
-    # A lone dot stands for every column that the response does not use.
-    others = " + ".join(f"`{name}`" for name in frame if name not in columns_in(response, frame))
-    location, concentration = (
-        _DOT.sub(lambda _: f"({others})", s) for s in (location, concentration)
-    )
-    return response, location, concentration
+    response, *sides = [part.strip() for part in [*parts, "1"][:3]]
+    if response.isdigit():
+        raise ValueError(f"The response {response} is a number. Write `{response}` for a column.")
+    if response not in names:
+        response = _prepared(response, names, in_code=not _WORD.fullmatch(response))
+    others = [name for name in names if name not in [response, *columns_in(response, names)]]
+    return response, prepared_side(sides[0], names, others), prepared_side(sides[1], names, others)
 
 
-def _names(text: str) -> list[str]:
-    """Every name that the text might refer to."""
-    tokens = _TOKEN.findall(text)
-    quoted = [tokens[i + 2][1:-1] for i, token in enumerate(tokens[:-2]) if token == "Q"]
-    return list(
-        dict.fromkeys(
-            [name for token in tokens for name in (token.strip("`"), token.split(".")[0])] + quoted
+def prepared_side(text: str, names: Collection[str], others: list[str]) -> str:
+    """A right side as formulaic must see it. A lone dot stands for the ``others``."""
+    if power := re.search(r"(?:^|[+:*])\s*([^\W\d]\w*)\s*(?:\^|\*\*)\s*(\d+)", _outer(text)):
+        warn(
+            f"In a formula, a power crosses terms, so that of {power[1]} is {power[1]} itself. For "
+            f"arithmetic, write I({power[1]}**{power[2]})."
         )
+    dot = f"({' + '.join(f'`{alias(name)}`' for name in others) or 1})"
+    tokens = _walk(_prepared(text, names, in_code=False))
+    return "".join(dot if token == "." and not any(callers) else token for token, callers in tokens)
+
+
+def _outer(text: str) -> str:
+    return "".join(token for token, callers in _walk(text) if not any(callers))
+
+
+def _prepared(text: str, names: Collection[str], in_code: bool) -> str:
+    prepared = ""
+    for token, callers in _walk(text):
+        is_code = in_code or any(callers)
+        if token == "^" and is_code:
+            raise ValueError(
+                f"In {text}, ^ would be Python's bitwise XOR. Write ** for a power, as in I(x**2)."
+            )
+        if is_code and keyword.iskeyword(token) and token in names:
+            token = f"Q('{token}')"  # a column such as `yield` cannot stand bare in Python
+        elif token[0] == "`" and token[1:-1] in names:
+            token = f"`{alias(token[1:-1])}`"
+        elif callers[-1:] == ["Q"] and token[0] in "'\"" and token[1:-1] in names:
+            token = token[0] + alias(token[1:-1]) + token[0]
+        prepared += token
+    return prepared
+
+
+def _references(text: str) -> Iterator[tuple[str, list[str]]]:
+    """Every name that might be a column, with the calls around it. One that is called is not."""
+    tokens = [pair for pair in _walk(text) if pair[0].strip()]
+    for (token, callers), (following, _) in zip(tokens, [*tokens[1:], ("", [])], strict=True):
+        if token[0] == "`" or (callers[-1:] == ["Q"] and token[0] in "'\""):
+            yield unaliased(token[1:-1]), callers
+        elif _WORD.match(token) and (following != "(" or "." in token):
+            yield from ((name, callers) for name in dict.fromkeys([token, token.split(".")[0]]))
+
+
+def columns_in(text: str, names: Collection[str], within: Collection[str] = ()) -> list[str]:
+    """The columns that the text uses; if functions are given, only those inside their calls."""
+    found = (
+        name
+        for name, callers in _references(text)
+        if name in names and (not within or any(c.split(".")[0] in within for c in callers))
     )
-
-
-def columns_in(text: str, frame: Any) -> list[str]:
-    """The columns that this part of a formula uses. A word that is called is a function."""
-    uncalled = re.sub(r"(?<![\w.`])(?!Q\()[^\W\d]\w*\s*\(", "(", text)
-    return [name for name in _names(uncalled) if name in frame]
+    return list(dict.fromkeys(found))
 
 
 def usable_names(formula: str, namespace: Mapping[str, Any]) -> dict[str, Any]:
-    """The caller's functions and constants that the formula names."""
+    """The caller's functions, modules and constants that the formula names."""
     kinds = (ModuleType, int, float, str, list, tuple)
-    found = {name: namespace[name] for name in _names(formula) if name in namespace}
-    if found.get("np") is np:  # formulaic has it already, and a module cannot be pickled
-        del found["np"]
+    words = {token.split(".")[0] for token, _ in _walk(formula) if _WORD.match(token)}
+    found = {name: namespace[name] for name in sorted(words) if name in namespace}
     return {
         name: value for name, value in found.items() if callable(value) or isinstance(value, kinds)
     }
 
 
-@dataclasses.dataclass(frozen=True)
-class Part:
-    """One part of a formula, with the levels and transforms that it learnt from the fitted data."""
-
-    spec: Any
-    context: dict[str, Any]
-    columns: list[str]
-    levels: dict[str, set]
-
-    @classmethod
-    def learn(cls, text: str, frame: Any, context: dict[str, Any]) -> "Part":
-        columns = columns_in(text, frame)
-        spec = _materialise(text, frame, columns, context).model_spec
-        factors = [
-            factor for factor, (_, state) in spec.encoder_state.items() if "categories" in state
-        ]
-        levels = {
-            name: set(frame[name])
-            for f in factors
-            for name in ([f] if f in frame else columns_in(f, frame))
-        }
-        return cls(spec, context, columns, levels)
-
-    @property
-    def names(self) -> list[str]:
-        return list(self.spec.column_names)
-
-    def matrix(self, frame: Any) -> np.ndarray:
-        if absent := [name for name in self.columns if name not in frame]:
-            raise ValueError(f"The data have no column {absent[0]!r}, which the formula needs.")
-        for name in self.columns:
-            if gaps := frame[name].isna().sum():
-                raise ValueError(
-                    f"{name} has {counted(gaps, 'missing value')} (NaN). Fill or drop those rows."
-                )
-        mismatch = require("formulaic.errors", "formula").DataMismatchWarning
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", mismatch)
-                matrix = np.asarray(
-                    _materialise(self.spec, frame, self.columns, self.context), float
-                )
-        except mismatch:
-            unseen = {
-                name: sorted(set(frame[name]) - seen, key=str) for name, seen in self.levels.items()
-            }
-            listed = "; ".join(f"{name} has {levels}" for name, levels in unseen.items() if levels)
-            raise ValueError(
-                "Some factor levels were not seen in fitting, so they have no coefficient: "
-                f"{listed}."
-            ) from None
-        for name, values in zip(self.names, matrix.T, strict=True):
-            if bad := np.sum(~np.isfinite(values)):
-                raise ValueError(
-                    f"{name} is infinite or undefined in {counted(bad, 'row')}. Check its "
-                    "transform."
-                )
-        return matrix
-
-
-def evaluate_response(text: str, frame: Any, context: dict[str, Any]) -> Any:
-    """The left side of the formula, which is a column or a Python expression in columns."""
-    if text.strip("`") in frame:
-        return frame[text.strip("`")]
-    expression = text if text.isidentifier() else f"I({text})"
-    values = _materialise(f"0 + {expression}", frame, columns_in(text, frame), context)
-    if values.shape[1] != 1:
-        raise ValueError(f"The response {text} must be one column of numbers.")
-    return np.asarray(values, float)[:, 0]
-
-
-def _materialise(spec: Any, frame: Any, columns: list[str], context: dict[str, Any]) -> Any:
-    formulaic = require("formulaic", "formula")
-    plain = frame[columns].apply(_plain) if columns else frame[[]]
-    try:
-        with np.errstate(all="ignore"):
-            return formulaic.model_matrix(
-                spec, plain, context=context, na_action="ignore", output="numpy"
-            )
-    except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        unknown = re.search(r"`([^`]+)` is not present|name '([^']+)' is not defined", str(error))
-        if unknown:
-            name = unknown[1] or unknown[2]
-            raise ValueError(
-                f"Unknown column {name!r}. The data have {list(frame.columns)}."
-            ) from None
-        raise ValueError(f"The formula could not be evaluated. {error}") from error
-
-
-def _plain(values: Any) -> Any:
-    """A column in a type that formulaic reads correctly, with no level that never occurs."""
-    if values.dtype == "category":
-        return values.cat.remove_unused_categories()
-    if isinstance(values.dtype, np.dtype):
-        return (
-            values.infer_objects()
-            if values.dtype == object and not values.map(type).eq(str).any()
-            else values
-        )
-    if values.dtype.kind in "iufb":
-        return values.astype(float if values.hasnans else values.dtype.numpy_dtype)
-    return values.astype(object)
-
-
-def check_independent(matrix: np.ndarray, names: list[str], weights: np.ndarray, part: str) -> None:
-    if not names:
-        raise ValueError(f"The {part} part of the formula has no terms. Write 1 for a constant.")
-    weighted = matrix * np.sqrt(weights)[:, None]
-    weighted /= np.maximum(np.abs(weighted).max(axis=0), np.finfo(float).tiny)
-    factor: Any = np.linalg.qr(weighted / np.maximum(np.linalg.norm(weighted, axis=0), 1), mode="r")
-    dependent = np.flatnonzero(np.abs(np.diag(factor)) <= collinearity_limit(matrix.dtype))
-    if dependent.size:
-        j = dependent[0]
-        mix = np.linalg.solve(factor[:j, :j], factor[:j, j])
-        others = [name for name, share in zip(names, mix, strict=False) if abs(share) > 1e-7]
-        cause = (
-            f"is a linear combination of {', '.join(others)}"
-            if others
-            else "is zero in every row fitted"
-        )
-        raise ValueError(
-            f"The {part} part has collinear columns: {names[j]} {cause}. Remove one of the terms."
-        )
+def explained(error: Exception, text: str, names: Collection[str]) -> str:
+    """Why the text could not be evaluated, with our way to write what it seems to mean."""
+    for token, callers in _walk(text):
+        if callers and callers[-1] in _FROM_R and callers[-1] not in names:
+            return f"{callers[-1]}() belongs to R's formulas. {_FROM_R[callers[-1]]}"
+        if any(callers) and "." in token and _WORD.match(token) and token in names:
+            return f"Inside a function, write the column {token} in backticks: `{token}`."
+    if unknown := re.search(r"`([^`]+)` is not present|name '([^']+)' is not defined", str(error)):
+        name = unknown[1] or unknown[2]
+        if re.search(rf"(?<![\w.]){re.escape(name)}\s*\(", text):
+            return f"Unknown function {name!r}. NumPy's are at hand, as in np.sqrt(x)."
+        return f"Unknown column {name!r}. The data have {list(names)}."
+    return f"The formula could not be evaluated. {unaliased(str(error))}"

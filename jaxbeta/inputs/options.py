@@ -1,18 +1,10 @@
-"""Options that every kind of fit shares, checked and put in the form that the search needs."""
+"""Options that every kind of fit shares, checked."""
 
 import math
 from collections.abc import Mapping
-from types import ModuleType
 from typing import Any
 
-import numpy as np
-import optax
-
-from jaxbeta.law import IDENTITY, PARAMETERS, Family
-from jaxbeta.search.newton import NEWTON
-from jaxbeta.search.protocol import Box
-
-SMALLEST_SHAPE = 1e-6
+from jaxbeta.law import Family
 
 
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
@@ -22,12 +14,9 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
         )
 
 
-def chosen_optimizer(
-    optimizer: optax.GradientTransformation | None,
-) -> optax.GradientTransformation:
-    if optimizer is None:
-        return NEWTON
-    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
+def checked_optimizer(optimizer: Any) -> Any:
+    methods = (getattr(optimizer, name, None) for name in ("init", "update"))
+    if optimizer is not None and not all(map(callable, methods)):
         raise TypeError(
             "optimizer must be an optax transformation such as optax.adam(0.01), not "
             f"{optimizer!r}."
@@ -69,24 +58,3 @@ def checked_fixed(fixed: Mapping[str, float] | None, family: Family) -> dict[str
         if name in ("gamma", "delta") and not 0 <= value <= 1:
             raise ValueError(f"Cannot fix {name} at {value}: it must lie in [0, 1].")
     return values
-
-
-def parameter_box(
-    family: Family,
-    fixed: Mapping[str, Any],
-    batch: tuple[int, ...] = (),
-    dtype: Any = np.float64,
-    xp: ModuleType = np,
-) -> Box:
-    """Bounds on (α, β, γ, δ), which hold the fixed parameters and those that the family lacks."""
-    held = dict(
-        zip(PARAMETERS[family.degree + 1 :], IDENTITY[family.degree - 1 :], strict=True)
-    ) | dict(fixed)
-
-    def side(*defaults: float) -> Any:
-        values = (
-            held.get(name, default) for name, default in zip(PARAMETERS, defaults, strict=True)
-        )
-        return xp.stack([xp.broadcast_to(xp.asarray(value, dtype), batch) for value in values], -1)
-
-    return Box(side(SMALLEST_SHAPE, SMALLEST_SHAPE, 0, 0), side(np.inf, np.inf, 1, 1))

@@ -1,10 +1,10 @@
-"""Turning what users bring into checked float64 columns."""
+"""Which rows are fitted, and what becomes of values on the bounds."""
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jaxbeta.inputs.columns import as_columns
 from jaxbeta.inputs.options import check_choice, checked_bounds
 from jaxbeta.messages import counted
 
@@ -12,67 +12,23 @@ BOUNDARIES = ("raise", "drop", "squeeze", "inflate")
 NAN_POLICIES = ("raise", "omit")
 
 
-def column(values: Any, name: str) -> np.ndarray:
-    """Numbers in one dimension, with NaN for every kind of missing value."""
-    if isinstance(values, jax.core.Tracer):
-        raise TypeError(
-            f"{name} is traced, so it cannot be checked. Use fit_batch under jit, grad or vmap."
-        )
-    try:
-        array = np.asarray(values)
-    except ValueError:
-        raise ValueError(
-            f"{name} holds rows of different lengths. Use fit_many for several data sets."
-        ) from None
-    if array.ndim == 2 and array.shape[1] == 1:
-        array = array[:, 0]
-    if array.ndim == 0:
-        raise ValueError(
-            f"{name} must be a list, array or column of numbers, not a single "
-            f"{type(values).__name__}."
-        )
-    if array.ndim > 1:
-        raise ValueError(
-            f"{name} must be one-dimensional, but has shape {array.shape}. Choose one column, or "
-            "use fit_batch or fit_many for several data sets."
-        )
-    if array.dtype.kind in "OSUT":
-        array = np.array([_number(value, name) for value in array.tolist()], float)
-    elif array.dtype.kind in "cmM":
-        raise ValueError(f"{name} must hold real numbers, but has type {array.dtype}.")
-    array = array.astype(float, copy=False)
-    return (
-        np.where(np.ma.getmaskarray(values).ravel(), np.nan, array) if np.ma.isMA(values) else array
-    )
-
-
-def _number(value: Any, name: str) -> float:
-    if value is None or type(value).__name__ == "NAType":
-        return np.nan
-    if isinstance(value, str | bytes):
-        raise ValueError(f"{name} holds text, such as {value!r}. Convert it to numbers first.")
-    try:
-        return float(value)
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must hold numbers, but holds {value!r}.") from None
-
-
 class Rows(NamedTuple):
     """Columns of equal length, less the rows that are missing or have no weight."""
 
     columns: list[np.ndarray]
+    given: list[np.ndarray]  # with every row
     weights: np.ndarray
     kept: np.ndarray  # over the rows as given
     omitted: int
 
 
-def checked_rows(columns: dict[str, np.ndarray], weights: Any, nan_policy: str) -> Rows:
+def checked_rows(given: dict[str, Any], weights: Any, nan_policy: str) -> Rows:
     check_choice("nan_policy", nan_policy, NAN_POLICIES)
+    columns = as_columns(given | {"weights": weights})
     first, length = next((name, len(values)) for name, values in columns.items())
     if length == 0:
         raise ValueError(f"{first} is empty, so there is nothing to fit.")
-    weights = np.ones(length) if weights is None else column(weights, "weights")
-    columns = columns | {"weights": weights}
+    weights = columns.setdefault("weights", np.ones(length))
     for name, values in columns.items():
         if len(values) != length:
             raise ValueError(f"{name} has length {len(values)}, but {first} has length {length}.")
@@ -102,7 +58,7 @@ def checked_rows(columns: dict[str, np.ndarray], weights: Any, nan_policy: str) 
             f"Nothing is left to fit: every value of {first} is missing or has zero weight."
         )
     *values_kept, weights = (values if kept.all() else values[kept] for values in columns.values())
-    return Rows(values_kept, weights, kept, int(missing.sum()))
+    return Rows(values_kept, list(columns.values())[:-1], weights, kept, int(missing.sum()))
 
 
 def check_range(values: np.ndarray, name: str, low: float, high: float) -> None:

@@ -1,0 +1,92 @@
+"""One column of numbers, from whatever holds it, in the order of the rows that it belongs to."""
+
+from typing import Any
+
+import numpy as np
+
+
+def is_traced(values: Any) -> bool:
+    return any(kind.__name__ == "Tracer" for kind in type(values).__mro__)
+
+
+def column(values: Any, name: str) -> np.ndarray:
+    """Numbers in one dimension, with NaN for every kind of missing value."""
+    if is_traced(values):
+        raise TypeError(
+            f"{name} is traced, so it cannot be checked. Use fit_batch under jit, grad or vmap."
+        )
+    if getattr(values, "num_columns", None) == 1:  # an Arrow table
+        values = values[0]
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(
+            f"{name} holds rows of different lengths. Use fit_many for several data sets."
+        ) from None
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim == 0:
+        raise ValueError(
+            f"{name} must be a list, array or column of numbers, not a single "
+            f"{type(values).__name__}."
+        )
+    if array.ndim > 1:
+        raise ValueError(
+            f"{name} must be one-dimensional, but has shape {array.shape}. Choose one column, or "
+            "use fit_batch or fit_many for several data sets."
+        )
+    if np.ma.isMA(values):
+        found = np.full(len(array), np.nan)
+        present = ~np.ma.getmaskarray(values).ravel()
+        found[present] = column(array[present], name)
+        return found
+    if array.dtype.kind in "OSUT":
+        array = np.array([_number(value, name) for value in array.tolist()], float)
+    elif array.dtype.kind in "cmM":
+        raise ValueError(f"{name} must hold real numbers, but has type {array.dtype}.")
+    return array.astype(float, copy=False)
+
+
+def _number(value: Any, name: str) -> float:
+    if value is None or value is np.ma.masked or type(value).__name__ == "NAType":
+        return np.nan
+    if isinstance(value, str | bytes):
+        raise ValueError(f"{name} holds text, such as {value!r}. Convert it to numbers first.")
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must hold numbers, but holds {value!r}.") from None
+
+
+def labels_of(values: Any) -> Any:
+    """The index of a pandas object, and None for anything else."""
+    return values.index if hasattr(values, "iloc") else None
+
+
+def aligned(values: Any, labels: Any, name: str) -> Any:
+    """The values in the order of these labels, if they carry the same ones in another order.
+
+    Anything else is paired by position.
+    """
+    own = labels_of(values)
+    if own is None or labels is None or len(own) != len(labels) or own.equals(labels):
+        return values
+    if own.nlevels != labels.nlevels or not (own.isin(labels).all() and labels.isin(own).all()):
+        return values
+    if not own.is_unique:
+        raise ValueError(
+            f"The rows of {name} are in another order than the data's, and their labels repeat, so "
+            "they cannot be matched. Put both in one frame, or pass .to_numpy() to pair them by "
+            "position."
+        )
+    return values.iloc[own.get_indexer(labels)]
+
+
+def as_columns(given: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Each as a ``column``, in the order of the first that has labels. Weights may be None."""
+    labels = next((found for v in given.values() if (found := labels_of(v)) is not None), None)
+    return {
+        name: column(aligned(values, labels, name), name)
+        for name, values in given.items()
+        if values is not None or name != "weights"
+    }

@@ -1,0 +1,124 @@
+"""Many data sets, from a container, the columns of a frame, or a group-by."""
+
+from collections.abc import Hashable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxbeta.inputs.columns import aligned, column, labels_of
+from jaxbeta.inputs.frames import names_in
+
+Pairs = Iterator[tuple[Hashable, Any]]
+
+
+def each_data_set(datasets: Any, weights: Any) -> Iterator[tuple[Hashable, Any, Any]]:
+    """The key, the values and the weights (or None) of each."""
+    if isinstance(weights, str):
+        yield from _with_named_weights(datasets, weights)
+    elif weights is None or (_is_column(weights) and names_in(datasets)):
+        yield from ((key, values, weights) for key, values in _keyed(datasets))
+    else:
+        weights_of = _weights_by_key(datasets, weights)
+        for key, values in _keyed(datasets):
+            if key not in weights_of:
+                raise ValueError(f"weights has nothing for the data set {key!r}.")
+            yield key, values, weights_of[key]
+
+
+def _is_group_by(datasets: Any) -> bool:
+    return type(datasets).__name__.endswith("GroupBy")
+
+
+def _is_column(values: Any) -> bool:
+    if _is_group_by(values) or names_in(values) or not hasattr(values, "__len__"):
+        return False
+    first = next(iter(values), None)
+    is_mapping = hasattr(values, "keys") and labels_of(values) is None
+    return not is_mapping and not hasattr(first, "__len__")
+
+
+def _keyed(datasets: Any) -> Pairs:
+    if _is_group_by(datasets):
+        return ((key, _only(group, names)) for key, group, names in _groups(datasets))
+    if names := names_in(datasets):
+        return ((name, datasets[name]) for name in names)
+    if hasattr(datasets, "items"):
+        return _refusing_numbers(datasets.items())
+    if isinstance(datasets, Iterable) and not isinstance(datasets, str):
+        return _refusing_numbers(enumerate(datasets))
+    raise TypeError(f"Give a list, mapping or group-by, not {type(datasets).__name__}.")
+
+
+def _refusing_numbers(pairs: Iterable[tuple[Hashable, Any]]) -> Pairs:
+    for index, (key, values) in enumerate(pairs):
+        if index == 0 and getattr(values, "ndim", 0 if isinstance(values, int | float) else 1) == 0:
+            raise ValueError(
+                "fit_many needs several data sets, but was given plain numbers. Use fit for one."
+            )
+        yield key, values
+
+
+def _groups(grouped: Any) -> Iterator[tuple[Hashable, Any, list]]:
+    """Each group's key, its rows, and the names of its columns other than the keys."""
+    is_pandas = hasattr(grouped, "ngroups")
+    if is_pandas:
+        by = grouped.keys if isinstance(grouped.keys, list) else [grouped.keys]
+        by = [name for name in by if isinstance(name, str | int)]
+    else:
+        by = grouped.agg().columns
+    for key, group in grouped:
+        names = [name for name in names_in(group) if name not in by]
+        yield key if is_pandas or len(key) > 1 else key[0], group, names
+
+
+def _only(group: Any, names: list) -> Any:
+    if len(names) > 1:
+        raise ValueError(
+            "Choose the column to fit, as in frame.groupby('site')['share'] or, in polars, "
+            f"frame.select('site', 'share').group_by('site'). The groups have {names}."
+        )
+    return group[names[0]] if names else group
+
+
+def _with_named_weights(datasets: Any, name: str) -> Iterator[tuple[Hashable, Any, Any]]:
+    if name in names_in(datasets):
+        yield from ((key, v, datasets[name]) for key, v in _keyed(datasets) if key != name)
+    elif _is_group_by(datasets) and name in names_in(source := _frame_behind(datasets)):
+        if hasattr(datasets, "ngroups"):
+            weights_of = _weights_by_key(datasets, source[name])
+        else:
+            weights_of = {key: group[name] for key, group, _ in _groups(datasets)}
+        for key, group, names in _groups(datasets):
+            yield key, _only(group, [other for other in names if other != name]), weights_of[key]
+    else:
+        raise ValueError(
+            f"The data have no column {name!r} for the weights. Pass a frame or group-by that has "
+            "it, or the weights themselves."
+        )
+
+
+def _frame_behind(grouped: Any) -> Any:
+    """The frame that was grouped. Once a column is chosen, pandas has no public way back to it."""
+    if not hasattr(grouped, "ngroups"):
+        return grouped.df
+    groupings = getattr(getattr(grouped, "_grouper", None), "groupings", [None])
+    return getattr(groupings[0], "obj", grouped.obj)
+
+
+def _weights_by_key(datasets: Any, weights: Any) -> dict[Hashable, Any]:
+    if not _is_column(weights):
+        return dict(_keyed(weights))
+    if not hasattr(datasets, "ngroups"):
+        raise ValueError(
+            "weights is one column, which does not say which data set each belongs to. Give its "
+            "name in the frame, or a container with the same keys as the data sets."
+        )
+    values = column(aligned(weights, datasets.obj.index, "weights"), "weights")
+    if len(values) != len(datasets.obj):
+        raise ValueError(
+            f"weights has length {len(values)}, but the data have {len(datasets.obj)} rows."
+        )
+    numbers = datasets.ngroup().to_numpy(float)
+    order = np.argsort(numbers, kind="stable")[: np.sum(numbers >= 0)]
+    parts = np.split(values[order], np.flatnonzero(np.diff(numbers[order])) + 1)
+    return dict(zip((key for key, group in datasets if len(group)), parts, strict=True))

@@ -1,0 +1,159 @@
+"""A data frame of any library, as pandas columns of a few plain kinds."""
+
+import datetime
+import decimal
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxbeta.inputs.columns import aligned, column, labels_of
+from jaxbeta.messages import require
+
+
+def names_in(data: Any) -> list:
+    """The column names of a pandas, polars or Arrow frame; empty for anything else."""
+    kind = type(data)
+    if hasattr(kind, "column_names"):
+        return list(data.column_names)
+    return list(data.columns) if hasattr(kind, "columns") else []
+
+
+class Frame(Mapping[str, Any]):
+    """Columns by name, each converted once, when it is first used. Rows are numbered from 0."""
+
+    def __init__(self, data: Any) -> None:
+        self._pandas = pandas = require("pandas", "formula")
+        if type(data).__name__ == "LazyFrame":
+            raise TypeError("The data are a lazy frame. Call .collect() on it first.")
+        if isinstance(data, pandas.Series):
+            data = data.to_dict()
+        if isinstance(data, Mapping):
+            data = self._joined(data)
+        elif not (names_in(data) or isinstance(data, pandas.DataFrame)):
+            raise TypeError(
+                f"The data must be a data frame or a mapping of columns, not {type(data).__name__}."
+            )
+        self._data, self._converted = data, dict[str, Any]()
+        self._keys: dict[str, list] = {}
+        for key in names_in(data):
+            self._keys.setdefault(str(key), []).append(key)
+        self.labels, self.length = labels_of(data), len(data)
+
+    def _joined(self, mapping: Mapping) -> Any:
+        """A pandas frame. Columns are matched by their labels, and a single value is repeated."""
+        labels = next((v.index for v in mapping.values() if labels_of(v) is not None), None)
+        parts = {name: _for_pandas(aligned(v, labels, str(name))) for name, v in mapping.items()}
+        lengths = {name: len(v) for name, v in parts.items() if np.ndim(v) and labels is None}
+        if len(set(lengths.values())) > 1:
+            raise ValueError(f"The columns must have one length, but have {lengths}.")
+        return self._pandas.DataFrame(parts, index=None if lengths or labels is not None else [0])
+
+    def __iter__(self) -> Any:
+        return iter(self._keys)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._keys
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._converted:
+            key, *others = self._keys[name]
+            if others:
+                raise ValueError(f"The data have several columns named {name!r}. Rename them.")
+            values = self._pandas.Series(_for_pandas(self._data[key]), name=name)
+            self._converted[name] = _plain(values.reset_index(drop=True))
+        return self._converted[name]
+
+    def table(self, names: list[str], rows: Any = slice(None)) -> Any:
+        """These columns and rows as a pandas frame."""
+        whole = self._pandas.DataFrame({n: self[n] for n in names}, index=range(self.length))
+        return whole.iloc[rows].reset_index(drop=True)
+
+    def numbers(self, source: Any, role: str) -> np.ndarray:
+        """One number for each row, from a column's name, an array or a constant."""
+        if isinstance(source, str):
+            if source not in self:
+                raise ValueError(
+                    f"Unknown column {source!r} for the {role}. The data have {list(self)}."
+                )
+            return column(self[source], role)
+        if np.ndim(source) == 0:
+            source = np.full(self.length, source)
+        values = column(aligned(source, self.labels, role), role)
+        if len(values) != self.length:
+            raise ValueError(
+                f"{role} has length {len(values)}, but the data have {self.length} rows."
+            )
+        return values
+
+
+def _for_pandas(values: Any) -> Any:
+    """The values in a form from which pandas loses neither gaps nor the order of levels."""
+    library = type(values).__module__.partition(".")[0]
+    if library == "pyarrow":
+        return values.to_pandas().array
+    if library == "polars" and type(values.dtype).__name__ == "Enum":
+        pandas = require("pandas", "formula")
+        return pandas.Categorical(values.to_list(), values.dtype.categories.to_list(), ordered=True)
+    if np.ma.isMA(values):
+        return np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
+    if library == "pandas" or isinstance(values, list) or np.isscalar(values) or values is None:
+        return values
+    return np.asarray(values)[()]
+
+
+def _plain(values: Any) -> Any:
+    """Numbers at full width, in types that can hold gaps. Text becomes objects."""
+    if values.dtype == "category" or values.dtype.kind in "mMc":
+        return values
+    if values.dtype.kind not in "iufb":
+        values = values.astype(object)
+        kinds = set(map(type, values.dropna()))
+        if not all(issubclass(k, numbers.Real | decimal.Decimal | np.bool_) for k in kinds):
+            return values
+        # Whole numbers stay whole despite gaps, so that a factor's levels keep their names.
+        if kinds and all(issubclass(k, numbers.Integral | np.bool_) for k in kinds):
+            values = values.convert_dtypes()
+        if values.dtype == object:
+            return values.where(values.notna(), np.nan).astype(float)
+    if values.dtype.kind == "f" or (values.dtype.kind == "u" and values.max() >= 2**63):
+        return values.astype(float)
+    return values.astype("boolean" if values.dtype.kind == "b" else "Int64")
+
+
+def is_numeric(values: Any) -> bool:
+    return values.dtype.kind in "ifb"
+
+
+def is_time(values: Any) -> bool:
+    values = np.asarray(values).ravel()
+    times = datetime.date | datetime.time | datetime.timedelta
+    return values.dtype.kind in "mM" or (len(values) > 0 and isinstance(values[0], times))
+
+
+def like(values: Any, fitted: Any, name: str) -> Any:
+    """New values as the kind of column that was fitted."""
+    if values.dtype == "category":
+        values = _plain(values.astype(object))
+    is_factor = fitted.dtype == "category"
+    seen = _plain(fitted.cat.categories.to_series()) if is_factor else fitted
+    is_mixed = seen.dtype == object and not all(isinstance(value, str) for value in seen.unique())
+    if is_numeric(values) != is_numeric(seen) and not is_mixed:
+        examples = list(fitted.drop_duplicates()[:3])
+        raise ValueError(
+            f"{name} holds values such as {values.tolist()[0]!r}, but was fitted with values such "
+            f"as {examples}. Convert it to that kind."
+        )
+    if not is_factor:
+        return values
+    # Levels that were not fitted are kept, to be refused by name wherever they matter.
+    pandas, levels = require("pandas", "formula"), fitted.cat.categories.tolist()
+    levels += sorted(set(values) - set(levels), key=str)
+    codes = values.astype(object).map({level: code for code, level in enumerate(levels)})
+    return pandas.Series(
+        pandas.Categorical.from_codes(codes.astype(int), levels, fitted.cat.ordered)
+    )

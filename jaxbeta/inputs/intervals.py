@@ -1,0 +1,55 @@
+"""Checks on intervals, and their ends on the unit scale."""
+
+import numpy as np
+
+from jaxbeta.inputs.samples import check_range
+from jaxbeta.messages import counted
+
+# Below this share of its distance from the nearer end, an interval's probability is more exact as
+# width × density than as a difference of tails.
+_NARROW = 1e-6
+
+
+def unit_intervals(
+    lower: np.ndarray, upper: np.ndarray, bounds: tuple[float, float]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The two ends, and what each row then adds to the log-likelihood on the data's own scale."""
+    low, high = bounds
+    lower, upper = np.where(lower == -np.inf, low, lower), np.where(upper == np.inf, high, upper)
+    _check_intervals(lower, upper, low, high)
+    widths = upper - lower
+    narrow = widths <= _NARROW * np.minimum(lower - low, high - upper)
+    constants = np.where(narrow, np.log(np.where(widths > 0, widths, 1) / (high - low)), 0)
+    lower, upper = (np.where(narrow, lower + widths / 2, end) for end in (lower, upper))
+    return (lower - low) / (high - low), (upper - low) / (high - low), constants
+
+
+def _check_intervals(lower: np.ndarray, upper: np.ndarray, low: float, high: float) -> None:
+    if np.any(lower > upper):
+        first = np.argmax(lower > upper)
+        raise ValueError(
+            f"lower is above upper in {counted(np.sum(lower > upper), 'row')}, as in "
+            f"({lower[first]:g}, {upper[first]:g}). Check the order of the two arguments."
+        )
+    check_range(lower, "lower", low, high)
+    check_range(upper, "upper", low, high)
+    on_bound = np.sum((upper == low) | (lower == high))
+    if on_bound:
+        raise ValueError(
+            f"The data have {counted(on_bound, 'exact value')} on the boundary, where the density "
+            "is 0 or infinite. Give each an interval that reaches the limit of measurement."
+        )
+
+
+def check_identified(lower: np.ndarray, upper: np.ndarray, parameters: int) -> None:
+    if lower.max() <= upper.min():
+        raise ValueError(
+            "All the intervals share a point, so the data look constant and have no spread to fit. "
+            "At least two of them must be apart."
+        )
+    cuts = len(np.setdiff1d(np.r_[lower, upper], [0, 1]))
+    if np.all(lower < upper) and cuts < parameters:
+        raise ValueError(
+            f"The intervals cut the range at only {counted(cuts, 'point')}, too few to determine "
+            f"{parameters} parameters. Use finer bins or a smaller family."
+        )
