@@ -71,6 +71,21 @@ def mean(family, alpha, beta, gamma=0.5, delta=1 / 3):
     return sum(parts) / sum(weights)
 
 
+def shapes_with_mean(family, target, total, gamma=0.5, delta=1 / 3):
+    share = bisect(
+        lambda s: mean(family, s * total, (1 - s) * total, gamma, delta) - target, np.shape(target)
+    )
+    return share * total, (1 - share) * total
+
+
+def expect(family, function, alpha, beta, gamma=0.5, delta=1 / 3):
+    """By the trapezoid rule in the parent's logit, whose nodes are on a new first axis."""
+    logits = np.linspace(-40, 40, 2001)[:, None]
+    p, q = special.expit(logits), special.expit(-logits)
+    weights = p**alpha * q**beta * (slope(p, gamma, delta) if family[0] == "s" else 1)
+    return np.sum(weights * function(forward(p, gamma, delta).clip(0, 1)), 0) / weights.sum(0)
+
+
 def hessian(function, at, step=1e-4):
     steps = np.diag(step * np.maximum(np.abs(at), 0.1))
 

@@ -2,25 +2,24 @@
 
 import math
 from collections.abc import Mapping
-from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
-from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
-from jaxbeta.execution.threads import across_cores
-from jaxbeta.inputs.options import check_fixed_names, chosen_optimizer, parameter_box
+from jaxbeta.execution.devices import where_the_rows_are
+from jaxbeta.execution.pure import estimate_rows
+from jaxbeta.inputs.options import check_fixed_names, checked_optimizer
 from jaxbeta.law import Family, family_named
-from jaxbeta.likelihoods.profiled import PointLikelihood
-from jaxbeta.numerics.tracing import jit
+from jaxbeta.likelihoods.observed.exact import Exact
+from jaxbeta.likelihoods.prior import Prior
+from jaxbeta.likelihoods.problem import Problem, parameter_box
 from jaxbeta.numerics.trees import as_floats
 from jaxbeta.results.fit import Fit
-from jaxbeta.search.implicit import differentiable_rows
-from jaxbeta.search.status import Status
+from jaxbeta.search.climb import Optimizer
+from jaxbeta.search.estimate import Estimate
+from jaxbeta.search.implicit import differentiable
 
 
 def fit_batch(
@@ -29,7 +28,7 @@ def fit_batch(
     *,
     weights: ArrayLike | None = None,
     fixed: Mapping[str, ArrayLike] | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer = None,
 ) -> Fit:
     """Fit each row of ``x``, of shape (..., n), by maximum likelihood.
 
@@ -66,39 +65,13 @@ def fit_batch(
         jnp.broadcast_to(weights, shape),
         {name: jnp.broadcast_to(value, shape[:-1]) for name, value in held.items()},
     )
-    fit = partial(_fit_on_devices, chosen, chosen_optimizer(optimizer), _batch_sharding(x, shape))
-    return across_cores(fit, *arrays) if len(shape) > 1 else fit(*arrays)
-
-
-def _batch_sharding(x: Array, shape: tuple[int, ...]) -> NamedSharding | None:
-    """How the batch axes are split over devices, if they are and that can be seen from here."""
-    sharding = jax.typeof(x).sharding if isinstance(x, jax.core.Tracer) else x.sharding
-    if not isinstance(sharding, NamedSharding) or x.shape != shape or not any(sharding.spec):
-        return None
-    spec = [*sharding.spec, *[None] * x.ndim][: x.ndim - 1]
-    return NamedSharding(sharding.mesh, PartitionSpec(*spec))
-
-
-@partial(jit, static_argnums=(0, 1, 2))
-def _fit_on_devices(
-    family: Family,
-    optimizer: optax.GradientTransformation,
-    sharding: NamedSharding | None,
-    *arrays: Any,
-) -> Fit:
-    fit = partial(_fit, family, optimizer)
-    if sharding is None:
-        return fit(*arrays)
-    # Each device works through its own rows, and never waits for another inside a loop.
-    mesh, spec = sharding.mesh, sharding.spec
-    if mesh.explicit_axes:
-        arrays = jax.sharding.reshard(arrays, sharding)
-    return jax.shard_map(fit, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)(*arrays)
+    return where_the_rows_are(_fit, (chosen, checked_optimizer(optimizer)), None, x, arrays)
 
 
 def _fit(
     family: Family,
-    optimizer: optax.GradientTransformation,
+    optimizer: Optimizer,
+    prior: Prior | None,
     x: Array,
     weights: Array,
     held: dict[str, Array],
@@ -112,21 +85,21 @@ def _fit(
     x = jnp.where(valid[..., None] & (x > 0) & (x < 1), x, spread)
     weights = jnp.where(valid[..., None], weights, 1)
     held = {name: jnp.where(valid, value, 0.5) for name, value in held.items()}
-    likelihood = PointLikelihood.of(
-        family, x, 1 - x, weights, parameter_box(family, held, batch, x.dtype, jnp)
+    box = jax.tree.map(
+        lambda side: jnp.broadcast_to(side, (*batch, 4)), parameter_box(family, held, dtype=x.dtype)
+    )
+    prior = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, batch + jnp.shape(leaf)), prior)
+    problems = Problem(family, Exact(x, 1 - x), weights, box, prior)
+    problems = jax.tree.map(
+        lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]), problems
     )
 
-    rows = jax.tree.map(
-        lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]), likelihood
-    )
-    found = differentiable_rows(optimizer, rows, valid.ravel())
+    def solve(problems: Problem, explores: Array) -> Estimate:
+        return estimate_rows(problems, optimizer, jnp.nan * problems.box.lower, explores)
+
+    found = differentiable(solve, problems, valid.ravel())
     found = jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), found)
-    found = found._replace(
-        parameters=jnp.where(valid[..., None], found.parameters, jnp.nan),
-        log_likelihood=jnp.where(valid, found.log_likelihood, jnp.nan),
-        status=jnp.where(valid, found.status, int(Status.INVALID_DATA)),
-    )
-    return Fit._of_batch(family, found, n, fixed=tuple(held))
+    return Fit._of_batch(family, found.invalid_unless(valid), n, fixed=tuple(held))
 
 
 def _is_valid(x: Array, weights: Array, held: dict[str, Array], free_parameters: int) -> Array:

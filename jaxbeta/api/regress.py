@@ -3,19 +3,22 @@
 import sys
 from typing import Any
 
-import jax
 import numpy as np
-import optax
 
-from jaxbeta.api.fit import scale_of
-from jaxbeta.api.regress_design import checked_model, solve_design
+from jaxbeta.api.regress_design import checked_location
+from jaxbeta.api.steps import searched
 from jaxbeta.inputs import formulas
-from jaxbeta.inputs.options import chosen_optimizer
-from jaxbeta.inputs.samples import checked_rows, checked_sample, column
-from jaxbeta.likelihoods.covariates import Rows
-from jaxbeta.results.prediction import Predictor, values_for
+from jaxbeta.inputs.designs import Part, check_independent, evaluate_column
+from jaxbeta.inputs.frames import Frame
+from jaxbeta.inputs.samples import checked_rows, checked_sample
+from jaxbeta.law import family_named
+from jaxbeta.likelihoods.observed.exact import Exact
+from jaxbeta.likelihoods.problem import Problem, parameter_box
+from jaxbeta.likelihoods.rowwise import Linear
+from jaxbeta.results.prediction import Recipe
 from jaxbeta.results.regression import Regression
-from jaxbeta.search.status import warn_unless_converged
+from jaxbeta.results.scale import Scale
+from jaxbeta.search.climb import Optimizer
 
 
 def regress(
@@ -30,7 +33,7 @@ def regress(
     bounds: tuple[float, float] = (0, 1),
     boundary: str = "raise",
     nan_policy: str = "raise",
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer = None,
 ) -> Regression:
     """Regress a proportion on covariates by maximum likelihood, in float64.
 
@@ -38,7 +41,7 @@ def regress(
 
     Args:
         formula: "y ~ x1 + x2", or "y ~ x1 + x2 | z" to model log(α + β) as well.
-        frame: a pandas or polars data frame, or a mapping of columns.
+        frame: a pandas, polars or Arrow data frame, or a mapping of columns.
         family: "beta", "qbeta", "sqbeta", "cbeta" or "scbeta".
         target: whether the first part models the "mean" or the "mode".
         link: "logit", "probit", "cloglog", "loglog" or "cauchit".
@@ -48,34 +51,37 @@ def regress(
     The other options are those of ``fit``. With ``boundary="inflate"`` the two masses are constant,
     and the formula describes the values between them.
     """
-    model, frame = checked_model(family, target, link), formulas.as_frame(frame)
+    chosen, location, frame = family_named(family), checked_location(target, link), Frame(frame)
     response, *sides = formulas.split_formula(formula, frame)
     caller = sys._getframe(1)
     context = formulas.usable_names(formula, {**caller.f_globals, **caller.f_locals})
 
-    shift = np.zeros(len(frame)) if offset is None else values_for(offset, frame, "offset")
-    columns = {response: column(formulas.evaluate_response(response, frame, context), response)}
-    columns["the offset"] = shift
+    name, shift = (
+        formulas.unaliased(response),
+        frame.numbers(0 if offset is None else offset, "offset"),
+    )
+    columns = {name: evaluate_column(response, frame, context), "the offset": shift}
     # Covariates are checked here only for gaps, so each stands in as 0 or NaN.
-    for name in formulas.columns_in(" ".join(sides), frame):
-        columns[f"The covariate {name}"] = np.where(frame[name].isna(), np.nan, 0)
-    weights = None if weights is None else values_for(weights, frame, "weights")
-    sample = checked_sample(checked_rows(columns, weights, nan_policy), response, bounds, boundary)
-    sample.check_fittable(model.family.degree + 1)
-    frame, shift, inside = frame[sample.kept], shift[sample.kept], sample.inside
+    for covariate in formulas.columns_in(" + ".join(sides), frame):
+        columns[f"The covariate {covariate}"] = np.where(frame[covariate].isna(), np.nan, 0)
+    weights = None if weights is None else frame.numbers(weights, "weights")
+    sample = checked_sample(checked_rows(columns, weights, nan_policy), name, bounds, boundary)
+    sample.check_fittable(chosen.degree + 1)
+    shift, inside = shift[sample.kept], sample.inside
     if np.isinf(shift).any():
         raise ValueError("The offset has infinite values. Correct or remove those rows.")
 
-    parts = [formulas.Part.learn(side, frame, context) for side in sides]
-    sample.check_fittable(sum(len(part.names) for part in parts) + model.family.degree - 1)
-    rows = Rows(sample.x, sample.rest, parts[0].matrix(frame), parts[1].matrix(frame), shift)
-    fitted, weights = jax.tree.map(lambda leaf: leaf[inside], (rows, sample.weights))
-    formulas.check_independent(fitted.location, parts[0].names, weights, target)
-    formulas.check_independent(fitted.concentration, parts[1].names, weights, "concentration")
+    (first, design), (second, other) = (Part.learn(s, frame, sample.kept, context) for s in sides)
+    recipe = Recipe(first, second, offset if isinstance(offset, str) else offset is not None)
+    box = parameter_box(chosen, {}, recipe.coefficients(("gamma", "delta")))
+    sample.check_fittable(np.sum(~box.fixed))
+    check_independent(design[inside], first.names, sample.weights[inside], target)
+    check_independent(other[inside], second.names, sample.weights[inside], "concentration")
 
-    found = solve_design(model, chosen_optimizer(optimizer), fitted, weights)
-    source = offset if isinstance(offset, str) else offset is not None
-    predictor = Predictor(model, parts, source, found, scale_of(sample))
-    result = Regression._of(formula, predictor, rows, sample.weights)
-    warn_unless_converged(result.status, f"{model.family.label} regression")
-    return result
+    observed, predictors = (
+        Exact(sample.x, sample.rest),
+        (Linear(design, shift), Linear(other, 0 * shift)),
+    )
+    rows = Problem(chosen, observed, sample.weights, box, None, predictors, location)
+    found = searched(rows.take(inside), optimizer, "regression")
+    return Regression._of(formula, recipe, Scale.of(sample), rows, found)

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxbeta.distributions.quadrature import Nodes, along_first_axis, gauss_legendre
 from jaxbeta.law import Law
+from jaxbeta.numerics.arrays import while_loop
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point
 from jaxbeta.numerics.tracing import jit
@@ -103,7 +104,7 @@ def _core(counts: Counts) -> tuple[Array, Array]:
         jnp.ones(counts.shape, bool),
         0,
     )
-    span = lax.while_loop(lambda s: jnp.any(s.shrinking) & (s.scans < _MOST_SCANS), scan, span)
+    span = while_loop(lambda s: jnp.any(s.shrinking) & (s.scans < _MOST_SCANS), scan, span)
     return span.low, span.high
 
 
@@ -148,6 +149,11 @@ def _conjugate(counts: Counts) -> tuple[Array, Array]:
     return counts.law.alpha + counts.successes, counts.law.beta + counts.failures
 
 
+def posterior_nodes(counts: Counts) -> tuple[Array, Nodes]:
+    """The posterior of the parent as a share for each of some nodes."""
+    return _integrate(counts, _edges(counts))[1:]
+
+
 @jit
 def log_marginal(counts: Counts) -> Array:
     """The log-probability of the count."""
@@ -170,7 +176,7 @@ def posterior_mean(counts: Counts) -> Array:
     if counts.law.family.degree == 1:
         a, b = _conjugate(counts)
         return a / (a + b)
-    _, shares, nodes = _integrate(counts, _edges(counts))
+    shares, nodes = posterior_nodes(counts)
     return counts.guard(jnp.sum(shares * nodes.x.p, axis=0))
 
 

@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jaxbeta.densities import log_density, logpdf
 from jaxbeta.law import Law
+from jaxbeta.numerics.arrays import fori_loop
 from jaxbeta.numerics.point import Point, logit_limit
 from jaxbeta.numerics.roots import solve_for_logit, with_slope
 from jaxbeta.numerics.tracing import jit
@@ -59,7 +60,7 @@ def _interior_peaks(law: Law) -> tuple[Array, Array]:
         return middle + jnp.where(_descent(middle, law) > 0, -half, half) / 2, half / 2
 
     bracket = (edges[1:] + edges[:-1]) / 2, (edges[1:] - edges[:-1]) / 2
-    logits, _ = lax.fori_loop(0, jnp.finfo(limit.dtype).nmant + 8, halve, bracket)
+    logits, _ = fori_loop(0, jnp.finfo(limit.dtype).nmant + 8, halve, bracket)
     point, cubic = Point.from_logit(logits), law.cubic
     heights = log_density(law, point, cubic.slope(point.p, point.q))
     # Where the slope touches zero the density is unbounded, and no other peak inside can compete.

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbeta.law import Law, mean_slope
+from jaxbeta.numerics.arrays import fori_loop
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point
 from jaxbeta.numerics.tracing import jit
@@ -123,6 +124,6 @@ def whole_moment(law: Law, n: int) -> Array:
     def times_x(_: object, v: Array) -> Array:
         return basis.times_change(v) + centre * v
 
-    half = lax.fori_loop(0, n // 2, times_x, basis.one)
+    half = fori_loop(0, n // 2, times_x, basis.one)
     value = basis.expect_product(half, times_x(None, half) if n % 2 else half)
     return limits.MOMENTS.guard(value, law.alpha, law.beta)

@@ -16,10 +16,13 @@ from jaxbeta.special.beta import log_kernel
 class Nodes(NamedTuple):
     """A law at some logits of P, which run along the first axis.
 
-    Far out, where powers of p or q would underflow, the point ``x`` is held back and the logarithms
+    Far out, where powers of p or q would underflow, the points are held back and the logarithms
     go on as straight lines.
     """
 
+    point: Point
+    slope: Array
+    past: tuple[Array, Array]  # what to add to log p and to log q
     x: Point
     beyond: tuple[Array, Array]  # what to add to log x.p and to log x.q
     log_slope: Array
@@ -37,7 +40,9 @@ class Nodes(NamedTuple):
         if not law.family.jacobian:
             log_density += log_slope - log(mean_slope(law.alpha, law.beta, cubic))
         beyond = (left * under, right * over) if law.family.degree > 1 else (under, over)
-        return cls(law.push(point), beyond, log_slope, stored(log_density))
+        return cls(
+            point, slope, (under, over), law.push(point), beyond, log_slope, stored(log_density)
+        )
 
     @property
     def log_x(self) -> Array:

@@ -1,52 +1,77 @@
-"""Running the traceable fits from Python: in float64, with NumPy arrays in and out."""
+"""Running searches from Python: in float64, with NumPy arrays in and out, and soon."""
 
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import jax
 import numpy as np
-import optax
-from jax import Array
 
+from jaxbeta.execution import pure
+from jaxbeta.execution.padding import padded
 from jaxbeta.execution.threads import across_cores
-from jaxbeta.search.estimate import Estimate, estimate, estimate_rows
-from jaxbeta.search.protocol import Likelihood
+from jaxbeta.law import FAMILIES
+from jaxbeta.likelihoods.problem import Problem
+from jaxbeta.numerics.tracing import jit, quick_jit
+from jaxbeta.search.climb import Optimizer
+from jaxbeta.search.estimate import Estimate
+
+# Fewer exact values are padded to this many, which costs milliseconds and saves compiling again.
+_SHORTEST = 2**10
+_LONGEST_QUICK = 2**12
+
+_compiled = jit(pure.estimate, static_argnames="optimizer")
+_compiled_quickly = quick_jit(pure.estimate, static_argnames="optimizer")
+_compiled_rows = jit(pure.estimate_rows, static_argnames="optimizer")
 
 
-def solve(
-    likelihood: Likelihood,
-    optimizer: optax.GradientTransformation,
-    start: np.ndarray,
-    explores: bool,
-) -> Estimate:
-    """Fit one data set."""
-    is_small = likelihood.climbed == 2 and likelihood.width <= 2**12
-    with jax.enable_x64(True):
-        run = _quick_to_compile() if is_small else estimate
-        return jax.device_get(run(likelihood, optimizer, start, np.bool_(explores)))
+@contextmanager
+def in_float64() -> Iterator[None]:
+    """The scope of all eager work. NaN has a meaning within it, and is no cause for alarm."""
+    with jax.enable_x64(True), jax.debug_nans(False), np.errstate(all="ignore"):
+        yield
 
 
-@cache
-def _quick_to_compile() -> Callable[..., Estimate]:
-    """``estimate`` through XLA's older CPU emitter, which compiles small loops a third faster."""
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
-    try:
-        jax.jit(lambda: 0, compiler_options=options)()
-    except jax.errors.JaxRuntimeError:  # an XLA that no longer has these options
-        return estimate
-    return jax.jit(estimate, static_argnames="optimizer", compiler_options=options)
+def as_cubic(problem: Problem) -> Problem:
+    """The same problem in the cubic family's compiled code. Its box holds what the family lacks."""
+    return problem.replace(family=FAMILIES["cbeta" if problem.family.jacobian else "scbeta"])
 
 
-def solve_rows(
-    likelihood: Likelihood,
-    optimizer: optax.GradientTransformation,
-    start: np.ndarray,
-    explores: np.ndarray,
-) -> Estimate:
-    """Fit a batch, on every core."""
+def _sharing_code(problem: Problem) -> Problem:
+    return as_cubic(problem) if problem.family.degree > 1 else problem
 
-    def run(likelihood: Likelihood, start: Array, explores: Array) -> Estimate:
-        return estimate_rows(likelihood, optimizer, start, explores)
 
-    with jax.enable_x64(True):
-        return jax.device_get(across_cores(run, likelihood, start, explores))
+@in_float64()
+def solve(problem: Problem, optimizer: Optimizer = None, start: Any = None) -> Estimate:
+    """Fit one data set: by the whole search, or by one climb from ``start``."""
+    problem = _sharing_code(problem)
+    arguments = optimizer, *_beginning(problem, start)
+    if problem.is_profiled:
+        run = _compiled_quickly if problem.work <= _LONGEST_QUICK else _compiled
+        return jax.device_get(run(padded(problem, _SHORTEST), *arguments))
+    if optimizer is not None:  # optax works on JAX arrays, and takes thousands of steps
+        return jax.device_get(_compiled(padded(problem, 32, growth=2), *arguments))
+    return pure.estimate(problem, *arguments)
+
+
+@in_float64()
+def solve_together(
+    problems: Sequence[Problem], size: int, optimizer: Optimizer = None, start: Any = None
+) -> list[Estimate]:
+    """Fit up to ``size`` problems of one shape as a batch, on every core."""
+    start, explores = _beginning(problems[0], start)
+    filled = [*problems, *[problems[0]] * (size - len(problems))]
+    rows = _sharing_code(jax.tree.map(lambda *leaves: np.stack(leaves), *filled))
+    found = across_cores(
+        lambda rows, *beginning: _compiled_rows(rows, optimizer, *beginning),
+        rows,
+        np.tile(start, (size, 1)),
+        explores & (np.arange(size) < len(problems)),
+    )
+    return [Estimate(*row) for row in zip(*jax.device_get(found), strict=True)][: len(problems)]
+
+
+def _beginning(problem: Problem, start: Any) -> tuple[np.ndarray, np.bool_]:
+    return np.full_like(problem.box.lower, np.nan if start is None else start), np.bool_(
+        start is None
+    )

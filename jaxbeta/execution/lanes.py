@@ -6,21 +6,11 @@ Rows never leave their lane, so a batch that is split across devices stays where
 """
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-
-
-class RowMap(Protocol):
-    def __call__(self, function: Callable, *rows: Any, effort: Array | None = None) -> Any:
-        """Apply the function to each row. Rows of like ``effort`` should run together."""
-
-
-def alone(function: Callable, *rows: Any, effort: Array | None = None) -> Any:
-    """The ``RowMap`` for a single data set, which has no batch axes."""
-    return function(*rows)
 
 
 def in_lanes(function: Callable, *rows: Any, effort: Array | None = None) -> Any:

@@ -4,39 +4,30 @@ XLA runs the search's many small loops one after another, which keeps little mor
 busy. Outside a trace, parts of a batch can run on threads of their own, through the same code.
 """
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxbeta.numerics.blocks import on_threads, usable_cores
 from jaxbeta.numerics.tracing import jit
 
-_FEWEST_ROWS, _MOST_THREADS = 64, 16
+_FEWEST_ROWS = 64
 
 
 def across_cores(function: Callable[..., Any], *rows: Any) -> Any:
     """``function(*rows)``, for one that treats each entry on the leading axis separately."""
     leaves = jax.tree.leaves(rows)
     count = len(leaves[0])
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = min(cores or 1, _MOST_THREADS, count // _FEWEST_ROWS)
+    threads = min(usable_cores(), count // _FEWEST_ROWS)
     if threads < 2 or jax.default_backend() != "cpu" or any(map(_is_traced_or_sharded, leaves)):
         return function(*rows)
     parts = _split(rows, threads)
     if _is_traced_or_sharded(jax.tree.leaves(parts)[0]):  # constants, inside a trace
         return function(*rows)
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-
-    def run(part: tuple) -> Any:
-        with jax.enable_x64(x64):
-            return jax.block_until_ready(function(*part))
-
-    with ThreadPoolExecutor(threads) as pool:
-        return _join(list(pool.map(run, parts)), count)
+    return _join(on_threads(lambda part: function(*part), parts), count)
 
 
 def _is_traced_or_sharded(leaf: Any) -> bool:

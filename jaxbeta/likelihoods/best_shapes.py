@@ -3,17 +3,18 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxbeta.cubic import Cubic
 from jaxbeta.law import mean_slope
+from jaxbeta.likelihoods.derivatives import normaliser_derivatives
+from jaxbeta.numerics.arrays import while_loop
 from jaxbeta.numerics.elementary import log
 from jaxbeta.numerics.fusion import quotient, stored
 from jaxbeta.numerics.point import Point
 from jaxbeta.numerics.tracing import jit
 from jaxbeta.search.protocol import Box
-from jaxbeta.special.beta import log_density, shape_scores
-from jaxbeta.special.stirling import trigamma_remainder
+from jaxbeta.special.beta import log_density
 
 _MAX_STEPS = 50
 
@@ -32,45 +33,6 @@ class Sums(NamedTuple):
         value = (alpha - 1) * self.mean_logs[0] + (beta - 1) * self.mean_logs[1]
         value += log_density(alpha, beta, self.origin)
         return value if tilt is None else value - log(mean_slope(alpha, beta, tilt))
-
-
-@jit
-def normaliser_derivatives(
-    alpha: Array, beta: Array, tilt: Cubic | None, origin: Point
-) -> tuple[list, list]:
-    """Derivatives in α, β and the two end slopes of minus the log-likelihood of the origin."""
-    total = alpha + beta
-    trigamma = trigamma_remainder(jnp.stack([alpha, beta, total]))
-    first: list = [*(-score for score in shape_scores(alpha, beta, origin)), 0, 0]
-    second: list[list] = [[0] * 4 for _ in range(4)]
-    near, far = quotient(1.0, total), quotient(1.0, total + 1)
-    second[0][0] = trigamma[0] - trigamma[2] + quotient(beta, alpha) * near
-    second[1][1] = trigamma[1] - trigamma[2] + quotient(alpha, beta) * near
-    second[0][1] = second[1][0] = -trigamma[2] - near
-    if tilt is None:
-        return first, second
-
-    # E[J] = N / η(η + 1), with N = left β(β + 1) + 2 middle αβ + right α(α + 1).
-    scale = 1 / (mean_slope(alpha, beta, tilt) * total * (total + 1))
-    dn = [
-        2 * tilt.middle * beta + tilt.right * (2 * alpha + 1),
-        2 * tilt.middle * alpha + tilt.left * (2 * beta + 1),
-        beta * (beta + 1 - 2 * alpha),
-        alpha * (alpha + 1 - 2 * beta),
-    ]
-    d2n = [
-        [2 * tilt.right, 2 * tilt.middle, -2 * beta, 2 * (alpha - beta) + 1],
-        [2 * tilt.middle, 2 * tilt.left, 2 * (beta - alpha) + 1, -2 * alpha],
-    ]
-    for i in range(4):
-        first[i] += dn[i] * scale - (near + far if i < 2 else 0)
-        for j in range(4):
-            low, high = sorted((i, j))
-            second[i][j] += (d2n[low][high] * scale if low < 2 else 0) - (dn[i] * scale) * (
-                dn[j] * scale
-            )
-            second[i][j] += near**2 + far**2 if high < 2 else 0
-    return first, second
 
 
 @jit
@@ -110,5 +72,5 @@ def best_shapes(sums: Sums, tilt: Cubic | None, box: Box, tolerance: float) -> A
     geometric = at_origin * jnp.exp(mean_logs)
     shortfall = jnp.maximum(-jnp.sum(at_origin * jnp.expm1(mean_logs)), eps**2 * jnp.min(geometric))
     start = jnp.clip(0.5 + geometric / (2 * shortfall), box.lower[:2], box.upper[:2])
-    shapes, _, steps = lax.while_loop(lambda state: state[1], improve, (start, True, 0))
+    shapes, _, steps = while_loop(lambda state: state[1], improve, (start, True, 0))
     return jnp.where(steps <= _MAX_STEPS, shapes, jnp.nan)

@@ -1,188 +1,140 @@
-"""Likelihoods that are a weighted sum over rows, and are differentiated automatically."""
+"""A likelihood that is a weighted sum over rows, each placed by two linear predictors."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxbeta.cubic import Cubic
-from jaxbeta.distributions.quadrature import Nodes
-from jaxbeta.execution.problem import Problem
-from jaxbeta.inputs.options import parameter_box
-from jaxbeta.law import IDENTITY, Family, Law
-from jaxbeta.likelihoods.profiled import PointLikelihood
-from jaxbeta.numerics.fusion import stored
-from jaxbeta.numerics.trees import Tree
+from jaxbeta.likelihoods.links import LINKS
+from jaxbeta.likelihoods.objective import Objective
+from jaxbeta.likelihoods.observed import Observed
+from jaxbeta.likelihoods.placement import Placement, in_placement
+from jaxbeta.likelihoods.row_kernel import row_derivatives, row_terms
+from jaxbeta.numerics.arrays import matmul, xp
+from jaxbeta.numerics.blocks import over_chunks
 from jaxbeta.search.chart import Chart
-from jaxbeta.search.protocol import Box, Expansion, can_spike, wall_depth
-from jaxbeta.special.inverse import logit_deviation
+from jaxbeta.search.protocol import DELTA, GAMMA
 
-_BLOCK_TERMS = 2**14
-# A fit that reaches this α or β is on its way to a point mass, and has no maximum.
-_LARGEST_SHAPE = 1e9
+_CHUNK_WORK = 2**14
+
+
+class Linear(NamedTuple):
+    """A linear predictor."""
+
+    design: Any
+    offset: Any
+
+
+class Location(NamedTuple):
+    """What the first predictor describes."""
+
+    target: str
+    link: str
+
+
+class Terms(NamedTuple):
+    """Each row's. Derivatives are in its predictors and the end slopes, on leading axes."""
+
+    value: Any  # the log-likelihood, less the wall
+    log_likelihood: Any
+    log_slope: Any
+    gradient: Any = None
+    hessian: Any = None
+
+
+class Rows(NamedTuple):
+    observed: Observed
+    predictors: tuple[Linear, Linear]
+
+    def linear(self, parameters: Any) -> list[Any]:
+        """Each predictor's values. The parameters may have leading axes."""
+        values, start = [], 0
+        for design, offset in self.predictors:
+            stop = start + design.shape[-1]
+            values.append(matmul(parameters[..., start:stop], design.T) + offset)
+            start = stop
+        return values
 
 
 @dataclasses.dataclass(frozen=True)
-class RowwiseLikelihood:
-    """``rows`` is a pytree with one entry for each weight on the first axis of every array."""
+class RowwiseLikelihood(Objective):
+    """Parameters are both predictors' coefficients, then γ and δ. None is profiled out."""
 
-    family: Family = dataclasses.field(metadata={"static": True})
-    rows: Any
-    weights: Any
-    box: Box
-
-    terms_per_row: ClassVar[int] = 1
+    rows: Rows
+    location: Location = dataclasses.field(metadata={"static": True})
 
     @property
-    def climbed(self) -> int:
+    def position_size(self) -> int:
         return self.box.lower.shape[-1]
 
-    @property
-    def width(self) -> int:
-        return self.weights.shape[-1] * self.terms_per_row
+    def landmarks(self) -> Any:
+        return sum(self.rows.observed.span()) / 2
 
-    def terms(self, others: Any, cubic: Cubic, rows: Any) -> tuple[Array, Array]:
-        """Each row's log-likelihood, and its log J if it is an exact observation, or else 0.
+    def terms(self, rows: Rows, parameters: Any, stiffness: Any, order: int) -> Terms:
+        """With derivatives if the order is 2, and none if it is 0."""
+        first, second = rows.linear(parameters)
+        logit, rate, bend = LINKS[self.location.link].logit(first)
+        at = Placement(logit, second, parameters[..., GAMMA, None], parameters[..., DELTA, None])
+        members = at.parameters(self.family, self.location.target)
+        found = Terms(*row_terms(self.family, members, rows.observed, stiffness))
+        if not order:
+            return found
+        own = row_derivatives(self.family, members, rows.observed, stiffness)
+        gradient, hessian = in_placement(self.family, self.location.target, members, own)
+        if LINKS[self.location.link].logs is not None:
+            is_first = (np.arange(len(gradient)) == 0)[:, None]
+            rates = xp.where(is_first, rate, 1)
+            curved = xp.where(is_first & is_first[:, None], gradient[0] * bend, 0)
+            gradient, hessian = gradient * rates, hessian * rates * rates[:, None] + curved
+        return found._replace(gradient=gradient, hessian=hessian)
 
-        ``others`` are the parameters other than γ and δ.
-        """
-        raise NotImplementedError
+    def values(self, rows: Rows, weights: Any, positions: Any, stiffness: Any) -> Any:
+        """The objective on these rows, without the prior, at each position."""
 
-    def penalised(
-        self, others: Any, cubic: Cubic, rows: Any, weights: Array, stiffness: Any
-    ) -> tuple[Array, Array]:
-        """The objective, and a summary: (objective, log-likelihood, size, least log J)."""
-        terms, log_slope = map(stored, self.terms(others, cubic, rows))
-        log_slope = (
-            jnp.where(weights > 0, log_slope, 0)
-            if can_spike(self.family)
-            else jnp.zeros_like(terms)
-        )
-        log_likelihood = jnp.sum(weights * terms)
-        value = log_likelihood - stiffness / 2 * jnp.sum(
-            weights * wall_depth(log_slope, cubic) ** 2
-        )
-        return value, jnp.stack(
-            [value, log_likelihood, jnp.sum(weights * (1 + jnp.abs(terms))), jnp.min(log_slope)]
-        )
+        def of_chunk(rows: Rows, weights: Any) -> Any:
+            return _weighted(self.terms(rows, positions, stiffness, 0).value, weights).sum(axis=-1)
 
-    def derivatives(
-        self, others: Array, cubic: Cubic, rows: Any, weights: Array, stiffness: Array
-    ) -> tuple[Array, Array, Array]:
-        """The summary, and the gradient and Hessian in the others and the two end slopes."""
+        most = max(1, 8 * _CHUNK_WORK // (len(positions) * rows.observed.cost))
+        return over_chunks(of_chunk, rows, weights, most).sum(axis=0)
 
-        def objective(point: Array) -> tuple[Array, Array]:
-            return self.penalised(point[:-2], cubic.moved(*point[-2:]), rows, weights, stiffness)
+    def expand_data(self, position: Any, chart: Chart, stiffness: Any) -> dict[str, Any]:
+        def of_chunk(rows: Rows, weights: Any) -> tuple[Any, list[Any]]:
+            found = self.terms(rows, position, stiffness, 2)
+            totals = xp.stack([found.value, found.log_likelihood, 1 + abs(found.log_likelihood)])
+            slopes = [np.ones((len(weights), 1), weights.dtype)] * (len(found.gradient) - 2)
+            designs = [*(predictor.design for predictor in rows.predictors), *slopes]
+            sums = summed(designs, weights, found.gradient, found.hessian)
+            least = xp.where(weights > 0, found.log_slope, 0).min()
+            return least, [_weighted(totals, weights).sum(axis=-1), *sums]
 
-        def gradient(point: Array) -> tuple[Array, tuple[Array, Array]]:
-            found, summary = jax.grad(objective, has_aux=True)(point)
-            return found, (summary, found)
-
-        hessian, (summary, found) = jax.jacfwd(gradient, has_aux=True)(jnp.pad(others, (0, 2)))
-        return summary, found, hessian
-
-    def in_blocks(self, function: Callable[[Any, Array], Tree]) -> Tree:
-        """The function of each block of rows and weights, stacked. Blocks bound the memory used."""
-        count = len(self.weights)
-        blocks = -(-self.width // _BLOCK_TERMS)
-        size = -(-count // blocks)
-
-        def split(leaf: Array, mode: str = "edge") -> Array:
-            padding = [(0, blocks * size - count)] + [(0, 0)] * (leaf.ndim - 1)
-            return jnp.pad(leaf, padding, mode=mode).reshape(blocks, size, *leaf.shape[1:])
-
-        return lax.map(
-            lambda block: function(*block),
-            (jax.tree.map(split, self.rows), split(self.weights, "constant")),
-        )
-
-    def objective(self, parameters: Array, stiffness: Array | float) -> Array:
-        others, cubic = parameters[:-2], Cubic.of(*parameters[-2:])
-        return jnp.sum(
-            self.in_blocks(
-                lambda rows, weights: self.penalised(others, cubic, rows, weights, stiffness)[0]
-            )
-        )
-
-    def expand(self, position: Array, chart: Chart, stiffness: Array) -> Expansion:
-        others, cubic = position[:-2], Cubic.of(*position[-2:])
-        summary, gradient, hessian = self.in_blocks(
-            lambda rows, weights: self.derivatives(others, cubic, rows, weights, stiffness)
-        )
-        value, log_likelihood, size, _ = jnp.sum(summary, axis=0)
-        gradient, hessian = chart.from_end_slopes(
-            jnp.sum(gradient, axis=0), jnp.sum(hessian, axis=0)
-        )
-        return Expansion.of(
-            value=value,
-            log_likelihood=log_likelihood,
-            noise=8 * jnp.finfo(size.dtype).eps * size,
-            least_log_slope=jnp.min(summary[:, 3]),
-            chart=chart,
-            parameters=position,
-            information=-hessian,
-            gradient=gradient,
-            hessian=hessian,
-        )
+        most = max(1, _CHUNK_WORK // self.rows.observed.cost)
+        least, parts = over_chunks(of_chunk, self.rows, self.weights, most)
+        (value, log_likelihood, size), gradient, hessian = (part.sum(axis=0) for part in parts)
+        if self.family.degree > 1:
+            gradient, hessian = chart.of_end_slopes().chain(gradient, hessian)
+        else:
+            gradient, hessian = xp.pad(gradient, (0, 2)), xp.pad(hessian, (0, 2))
+        return {
+            "value": value,
+            "log_likelihood": log_likelihood,
+            "noise": 8 * np.finfo(size.dtype).eps * size,
+            "least_log_slope": least.min(),
+            "parameters": position,
+            "information": -hessian,
+            "gradient": gradient,
+            "hessian": hessian,
+        }
 
 
-class IndirectLikelihood(RowwiseLikelihood):
-    """One law, seen through more than exact values. Parameters are (log α, log β, γ, δ)."""
-
-    def law(self, log_shapes: Array, cubic: Cubic) -> Law:
-        return Law(self.family, jnp.exp(log_shapes[0]), jnp.exp(log_shapes[1]), cubic)
-
-    def screen(
-        self, shape: Array, parameters: Array, stiffness: Array | float
-    ) -> tuple[Array, Array]:
-        """The objective at the α and β that bring this map closest to the best law so far."""
-        best = self.law(parameters[:2], Cubic.of(*parameters[2:]))
-        deviation = logit_deviation(best.alpha, best.beta)
-        logits = (
-            parameters[0] - parameters[1] + deviation * np.linspace(-5, 5, 48, dtype=shape.dtype)
-        )
-        nodes = Nodes.of(best, logits)
-        box = Box(*(jnp.concatenate([jnp.exp(side[:2]), side[2:]]) for side in self.box))
-        closest = PointLikelihood.of(
-            self.family, nodes.x.p, nodes.x.q, jnp.exp(nodes.log_density), box
-        )
-        law = closest.profile(shape, tolerance=0.02).law
-        position = self.box.clip(jnp.stack([jnp.log(law.alpha), jnp.log(law.beta), *shape]))
-        return self.objective(position, stiffness), position
+def _weighted(terms: Any, weights: Any) -> Any:
+    """A row with no weight adds nothing, even if its term is NaN."""
+    return xp.where(weights > 0, weights * terms, 0)
 
 
-def logarithmic_box(family: Family, fixed: dict[str, float]) -> Box:
-    lower, upper = parameter_box(family, fixed)
-    upper = np.where(np.isinf(upper), _LARGEST_SHAPE, upper)
-    return Box(*(np.r_[np.log(side[:2]), side[2:]] for side in (lower, upper)))
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class IndirectProblem(Problem):
-    """A problem with an ``IndirectLikelihood``, and a rough mean and variance to start from."""
-
-    mean: float
-    variance: float
-
-    refits_explore = False
-
-    def natural(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        is_shape = np.arange(4) < 2
-        values = np.where(is_shape, np.exp(parameters), parameters)
-        return values, np.where(is_shape, values, 1)
-
-    def internal(self, parameters: np.ndarray) -> np.ndarray:
-        return np.r_[np.log(parameters[:2]), parameters[2:]]
-
-    def trimmed(self) -> Any:
-        return self.likelihood
-
-    def start(self) -> np.ndarray:
-        concentration = max(self.mean * (1 - self.mean) / self.variance - 1, 0.5)
-        return self.internal(
-            np.array([self.mean * concentration, (1 - self.mean) * concentration, *IDENTITY])
-        )
+def summed(designs: list[Any], weights: Any, gradient: Any, hessian: Any) -> tuple[Any, Any]:
+    """Derivatives of the weighted sum in the coefficients, from each row's in its predictors."""
+    gradient, hessian = _weighted(gradient, weights), _weighted(hessian, weights)
+    joined = xp.concatenate(designs, axis=1).T
+    owner = np.repeat(np.arange(len(designs)), [design.shape[1] for design in designs])
+    blocks = [matmul(joined * hessian[k][owner], design) for k, design in enumerate(designs)]
+    return (joined * gradient[owner]).sum(axis=1), xp.concatenate(blocks, axis=1)

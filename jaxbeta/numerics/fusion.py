@@ -4,32 +4,40 @@ On CPU, XLA ends a fused loop at any division whose result is used twice, and re
 work for each consumer. Left alone, that runs the cubic solver's set-up six times over.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxbeta.numerics.arrays import on_host
 from jaxbeta.numerics.tracing import broadcasting
 
 
-@jax.custom_jvp
-def quotient(numerator: Array | float, denominator: Array) -> Array:
+def quotient(numerator: Any, denominator: Any) -> Any:
     """A division that does not end the loop: behind a harmless maximum it is used only once."""
+    operands = numerator, denominator
+    return numerator / denominator if on_host(operands) else _quotient(*operands)
+
+
+@jax.custom_jvp
+def _quotient(numerator: Array | float, denominator: Array) -> Array:
     ratio = numerator / denominator
     return jnp.maximum(ratio, jnp.finfo(ratio.dtype).min)
 
 
-@quotient.defjvp
+@_quotient.defjvp
 @broadcasting
 def _quotient_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     ratio = quotient(*primals)
     return ratio, (tangents[0] - ratio * tangents[1]) * quotient(1.0, primals[1])
 
 
-def stored(value: Array) -> Array:
+def stored(value: Any) -> Any:
     """The value, computed once for all its consumers, as is each derivative of it."""
-    return _stored.bind(value)
+    return value if on_host((value,)) else _stored.bind(value)
 
 
 def _divide_by_hidden_ones(value: Array) -> Array:

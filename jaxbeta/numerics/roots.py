@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxbeta.numerics.arrays import while_loop
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import logit_limit
 from jaxbeta.numerics.tracing import broadcasting
@@ -58,7 +59,7 @@ def solve_for_logit(equation: Equation, args: Any, start: Array, stride: Array) 
     first = _Search(
         jnp.clip(start, -limit, limit), -far, far, far, jnp.isnan(start), jnp.zeros((), start.dtype)
     )
-    last = lax.while_loop(lambda s: jnp.any(~s.done) & (s.steps < _MAX_STEPS), advance, first)
+    last = while_loop(lambda s: jnp.any(~s.done) & (s.steps < _MAX_STEPS), advance, first)
     return jnp.where(last.done, last.root, jnp.nan)
 
 

@@ -1,7 +1,7 @@
 """Tracing this package's code the same way, whatever checks a user has set for their own."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import cache, wraps
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
@@ -40,3 +40,25 @@ def broadcasting_methods(cls: type[Instance]) -> type[Instance]:
         elif isinstance(member, FunctionType):
             setattr(cls, name, broadcasting(member))
     return cls
+
+
+def quick_jit(function: Function, **options: Any) -> Function:
+    """``jit`` for a small program that is called from Python, where compiling is the main cost."""
+
+    @cache
+    def compiled() -> Function:
+        return jit(function, compiler_options=_quick_options(), **options)
+
+    return cast(Function, wraps(function)(lambda *args: compiled()(*args)))
+
+
+@cache
+def _quick_options() -> dict[str, Any]:
+    """Those that this version of XLA has."""
+    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
+    for name in list(wanted):
+        try:
+            jax.jit(lambda: 0, compiler_options={name: wanted[name]}).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            del wanted[name]
+    return wanted

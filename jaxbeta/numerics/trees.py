@@ -4,6 +4,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
@@ -22,4 +23,6 @@ def as_floats(*values: ArrayLike) -> list[jax.Array]:
 
 def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     """``jnp.where``, leaf by leaf."""
+    if isinstance(condition, bool | np.bool_):
+        return if_true if condition else if_false
     return jax.tree.map(lambda yes, no: jnp.where(condition, yes, no), if_true, if_false)

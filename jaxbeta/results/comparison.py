@@ -1,17 +1,13 @@
-"""``compare``: several families on the same data."""
+"""The result of ``compare``: several families on the same data."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import optax
-
-from jaxbeta.api.fit import point_problem, sample_of, solved
-from jaxbeta.inputs.options import checked_fixed
-from jaxbeta.law import FAMILIES, IDENTITY, PARAMETERS, family_named
+from jaxbeta.law import FAMILIES, IDENTITY, PARAMETERS
 from jaxbeta.messages import Text, counted, table
+from jaxbeta.results import pictures, plots
 from jaxbeta.results.fit import Fit
-from jaxbeta.results.reports import LikelihoodRatio
+from jaxbeta.results.text import LikelihoodRatio
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -91,9 +87,7 @@ class Comparison:
 
     def plot(self) -> "Figure":
         """The fitted densities over a histogram. Needs the ``plot`` extra."""
-        from jaxbeta.results import plots
-
-        return plots.plot_comparison(list(self.fits.values()))
+        return plots.plot_comparison(*pictures.densities(list(self.fits.values())))
 
 
 def _nests(larger: Fit, smaller: Fit) -> bool:
@@ -104,36 +98,3 @@ def _nests(larger: Fit, smaller: Fit) -> bool:
         and larger.n_parameters > smaller.n_parameters
         and all(larger.params[name] == identity[name] for name in extra)
     )
-
-
-def compare(
-    x: Any,
-    families: Sequence[str] = tuple(FAMILIES),
-    *,
-    weights: Any = None,
-    bounds: tuple[float, float] = (0, 1),
-    boundary: str = "raise",
-    nan_policy: str = "raise",
-    fixed: Mapping[str, float] | None = None,
-    optimizer: optax.GradientTransformation | None = None,
-) -> Comparison:
-    """Fit several families, all five by default. The options are those of ``fit``.
-
-    A parameter in ``fixed`` is held in each family that has it.
-    """
-    chosen = [
-        family_named(name) for name in ([families] if isinstance(families, str) else families)
-    ]
-    if not chosen:
-        raise ValueError(
-            "families is empty. Name at least one, or leave it out to compare all five."
-        )
-    held = checked_fixed(fixed, max(chosen, key=lambda family: family.degree))
-    sample = sample_of(x, weights, bounds, boundary, nan_policy)
-    shares_cubic = any(family.divides_by_slope for family in chosen)
-    fits = {}
-    for family in chosen:
-        own = {name: value for name, value in held.items() if name in family.parameters}
-        problem = point_problem(sample, family, own, as_cubic=shares_cubic or None)
-        fits[family.name] = solved(problem, family, own, optimizer)
-    return Comparison(fits)

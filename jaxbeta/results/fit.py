@@ -10,11 +10,13 @@ from numpyro.distributions import Distribution
 from numpyro.infer import init_to_value
 
 from jaxbeta.distributions.families import CLASSES
-from jaxbeta.execution.problem import Problem, Scale
-from jaxbeta.law import FAMILIES, Family
+from jaxbeta.law import FAMILIES, PARAMETERS, Family
+from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import Text, table
-from jaxbeta.results import uncertainty
-from jaxbeta.results.reports import Criteria, batch_summary, notes
+from jaxbeta.results import intervals, pictures, plots
+from jaxbeta.results.laws import Laws
+from jaxbeta.results.scale import MASSES, Scale
+from jaxbeta.results.text import Criteria, batch_summary, notes
 from jaxbeta.search.estimate import Estimate
 from jaxbeta.search.status import Status
 
@@ -52,7 +54,7 @@ class Fit(Criteria):
 
     def __post_init__(self) -> None:
         # JAX sorts the keys of a dict that passes through it.
-        order = (*FAMILIES[self.family].parameters, "zero", "one")
+        order = (*self._family.parameters, *MASSES)
         for name in ("params", "stderr"):
             if isinstance(values := getattr(self, name), dict):
                 object.__setattr__(self, name, {key: values[key] for key in order if key in values})
@@ -72,36 +74,39 @@ class Fit(Criteria):
         return cls(params, stderr, cov, found.log_likelihood, n, found.status, family.name, fixed)
 
     @classmethod
-    def _of_problem(
-        cls, family: Family, problem: Problem, found: Estimate, fixed: dict[str, float]
+    def _of(
+        cls, problem: Problem, scale: Scale, found: Estimate, fixed: dict[str, float], **more: Any
     ) -> Self:
-        size = len(family.parameters)
-        values, rates = problem.natural(found.parameters)
-        params, cov, log_likelihood, n = problem.scale.extend(
-            dict(zip(family.parameters, values[:size].tolist(), strict=True)) | fixed,
-            (found.reported_covariance() * np.outer(rates, rates))[:size, :size],
+        names = problem.family.parameters
+        params, cov, log_likelihood, n = scale.extend(
+            dict(zip(names, found.parameters.tolist(), strict=False)) | fixed,
+            found.reported_covariance()[: len(names), : len(names)],
             float(found.log_likelihood),
-            float(problem.likelihood.weights.sum()),
+            float(problem.weights.sum()),
         )
         stderr = dict(zip(params, np.sqrt(np.diag(cov)).tolist(), strict=True))
-        status = Status(int(found.status))
-        return cls(
-            params,
-            stderr,
-            cov,
-            log_likelihood,
-            n,
-            status,
-            family.name,
-            tuple(fixed),
-            problem.scale,
-            problem,
-        )
+        numbers = params, stderr, cov, log_likelihood, n, Status(int(found.status))
+        return cls(*numbers, problem.family.name, tuple(fixed), scale, problem, **more)
+
+    _names = PARAMETERS
+
+    @property
+    def _family(self) -> Family:
+        return FAMILIES[self.family]
+
+    def _range(self, name: str) -> tuple[float, float]:
+        return intervals.POSITIVE if name in ("alpha", "beta") else intervals.UNIT
+
+    @property
+    def _laws(self) -> Laws:
+        masses = self._scale.masses and tuple(self.params[name] for name in MASSES)
+        laws = Laws(self._family, tuple(self.params[name] for name in self._family.parameters))
+        return laws.on_scale(self._scale.bounds, masses)
 
     @property
     def n_parameters(self) -> int:
         """How many parameters were estimated."""
-        return len(FAMILIES[self.family].parameters) - len(self.fixed) + self._scale.mass_parameters
+        return len(self._family.parameters) - len(self.fixed) + self._scale.mass_parameters
 
     @property
     def n_omitted(self) -> int:
@@ -111,10 +116,8 @@ class Fit(Criteria):
     @property
     def distribution(self) -> Distribution:
         """The fitted distribution, on the data's own scale."""
-        parameters = [self.params[name] for name in FAMILIES[self.family].parameters]
         # A failed row holds NaN, which must not stop the others from being used.
-        unit = CLASSES[self.family](*parameters, validate_args=None if self._problem else False)
-        return self._scale.distribution(unit, self.params)
+        return self._laws.validated(None if self._problem and self.converged else False)
 
     def confint(
         self, level: float = 0.95, *, method: str | None = None, draws: int = 1000, seed: int = 0
@@ -127,7 +130,8 @@ class Fit(Criteria):
             draws: the number of bootstrap resamples.
             seed: fixes the resamples.
         """
-        return uncertainty.intervals(self, self._problem, level, method, draws, seed)
+        method = method or ("wald" if self._problem is None else "profile")
+        return intervals.intervals(self, level, method, draws, seed)
 
     def init_strategy(self, **sites: str) -> Any:
         """A NumPyro ``init_strategy`` that starts chains at this fit, just inside any edge.
@@ -143,7 +147,7 @@ class Fit(Criteria):
             name: float(v) if name in ("alpha", "beta") else min(max(float(v), 0.01), 0.99)
             for name, v in self.params.items()
         }
-        unit = CLASSES[self.family](*(values[name] for name in FAMILIES[self.family].parameters))
+        unit = CLASSES[self.family](*(values[name] for name in self._family.parameters))
         values |= {"mean": float(unit.mean), "concentration": values["alpha"] + values["beta"]}
         if unknown := sorted(set(sites) - set(values)):
             raise ValueError(
@@ -155,7 +159,7 @@ class Fit(Criteria):
 
     def summary(self) -> str:
         """The estimates as text, with the reason for any standard error that is missing."""
-        label = FAMILIES[self.family].label
+        label = self._family.label
         if np.ndim(self.status):
             return batch_summary(label, np.asarray(self.status))
         rows = [
@@ -178,6 +182,31 @@ class Fit(Criteria):
         """The density over the data, beside a Q-Q plot. Needs the ``plot`` extra."""
         if self._problem is None:
             raise ValueError("A batch does not keep its data. Call fit on one data set to plot it.")
-        from jaxbeta.results import plots
+        return plots.plot_fit(*pictures.densities([self]), pictures.quantile_pairs(self))
 
-        return plots.plot_fit(self, self._problem)
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class CountsFit(Fit):
+    """A ``Fit`` whose ``distribution`` is the prior of each unit's probability."""
+
+    _units: "Units | None" = dataclasses.field(default=None, metadata=_STATIC)
+
+    @property
+    def shrunken(self) -> np.ndarray:
+        """Each unit's posterior mean, in the order given; NaN where a count is missing."""
+        return self._laws.posterior("posterior_mean", *vars(self._units).values())
+
+    def shrunken_quantile(self, q: float) -> np.ndarray:
+        """Each unit's posterior quantile, taking the fitted prior as known."""
+        if not 0 <= q <= 1:
+            raise ValueError(f"q must lie in [0, 1], not be {q!r}.")
+        return self._laws.posterior("posterior_quantile", *vars(self._units).values(), q)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Units:
+    """Every unit as it was given, with NaN where a count is missing."""
+
+    trials: np.ndarray
+    successes: np.ndarray

@@ -1,17 +1,10 @@
-"""Figures for fits, comparisons and regressions. Each function returns a matplotlib figure."""
+"""Drawing, from plain arrays. Each function returns a matplotlib figure."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from scipy import special
 
-from jaxbeta.execution.problem import Picture, Problem, empirical_quantiles
-from jaxbeta.law import FAMILIES
 from jaxbeta.messages import require
-from jaxbeta.results.fit import Fit
-
-pyplot = require("matplotlib.pyplot", "plot")
 
 _STYLES = {
     "beta": {"color": "#333333", "linestyle": "-"},
@@ -24,90 +17,64 @@ _DOTS = {"s": 12, "color": "#0072b2", "alpha": 0.6, "linewidths": 0}
 _GUIDE = {"color": "#777777", "linewidth": 1, "zorder": 0}
 
 
-def plot_fit(fit: Fit, problem: Problem) -> Any:
-    figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 4), layout="constrained")
-    picture = _densities(left, [fit], problem)
-    _against(right, picture.expected, picture.observed, "fitted quantile", "observed quantile")
-    right.set_title("Q-Q plot")
+class Histogram(NamedTuple):
+    edges: np.ndarray
+    heights: np.ndarray
+    title: str
+
+
+class Curve(NamedTuple):
+    family: str
+    label: str
+    x: np.ndarray
+    density: np.ndarray
+
+
+def _panels(count: int, size: tuple[float, float]) -> tuple[Any, Any]:
+    return require("matplotlib.pyplot", "plot").subplots(
+        1, count, figsize=size, layout="constrained"
+    )
+
+
+def plot_fit(histogram: Histogram, curves: list[Curve], quantiles: tuple) -> Any:
+    figure, (left, right) = _panels(2, (10, 4))
+    _densities(left, histogram, curves)
+    _against(right, *quantiles, "fitted quantile", "observed quantile", "Q-Q plot")
     return figure
 
 
-def plot_comparison(fits: list[Any]) -> Any:
-    figure, axes = pyplot.subplots(figsize=(7, 4.5), layout="constrained")
-    _densities(axes, fits, fits[0]._problem)
+def plot_comparison(histogram: Histogram, curves: list[Curve]) -> Any:
+    figure, axes = _panels(1, (7, 4.5))
+    _densities(axes, histogram, curves)
     return figure
 
 
 def plot_regression(
-    observed: np.ndarray, fitted: np.ndarray, residuals: np.ndarray, weights: np.ndarray
+    observed: np.ndarray, fitted: np.ndarray, residuals: np.ndarray, quantiles: tuple
 ) -> Any:
-    figure, (left, middle, right) = pyplot.subplots(1, 3, figsize=(12, 3.8), layout="constrained")
+    figure, (left, middle, right) = _panels(3, (12, 3.8))
     left.scatter(fitted, residuals, **_DOTS)
     left.axhline(0, **_GUIDE)
     left.set(xlabel="fitted mean", ylabel="quantile residual", title="Residuals")
-    levels, quantiles = empirical_quantiles(residuals, weights)
-    _against(middle, special.ndtri(levels), quantiles, "normal quantile", "quantile residual")
-    middle.set_title("Q-Q plot")
-    _against(right, fitted, observed, "fitted mean", "observed")
-    right.set_title("Responses")
+    _against(middle, *quantiles, "normal quantile", "quantile residual", "Q-Q plot")
+    _against(right, fitted, observed, "fitted mean", "observed", "Responses")
     return figure
 
 
-def _against(axes: Any, x: np.ndarray, y: np.ndarray, xlabel: str, ylabel: str) -> None:
+def _against(axes: Any, x: np.ndarray, y: np.ndarray, xlabel: str, ylabel: str, title: str) -> None:
     axes.scatter(x, y, **_DOTS)
     axes.axline((np.nanmean(x),) * 2, slope=1, **_GUIDE)
-    axes.set(xlabel=xlabel, ylabel=ylabel)
+    axes.set(xlabel=xlabel, ylabel=ylabel, title=title)
 
 
-def _densities(axes: Any, fits: list[Fit], problem: Problem) -> Picture:
-    first, (low, high) = fits[0], problem.scale.bounds
-    with jax.enable_x64(True):
-        picture = problem.picture(first.distribution)
-        edges, heights = _histogram(picture, low, high)
-        margin = 0.15 * (edges[-1] - edges[0])
-        span = max(low, edges[0] - margin), min(high, edges[-1] + margin)
-        grid = np.linspace(*span, 802)[1:-1]
-        curves = [np.exp(fit.distribution.log_prob(grid)) for fit in fits]
-    heights /= first.n
+def _densities(axes: Any, histogram: Histogram, curves: list[Curve]) -> None:
+    edges, heights, title = histogram
     axes.stairs(heights, edges, fill=True, color="#d9d9d9", label="data")
-    for fit, curve in zip(fits, curves, strict=True):
-        label = f"{FAMILIES[fit.family].label}, " + (
-            f"AIC {fit.aic:.1f}" if fit.converged else str(fit.status)
-        )
-        axes.plot(grid, curve, label=label, linewidth=1.8, **_STYLES[fit.family])
+    for curve in curves:
+        axes.plot(curve.x, curve.density, label=curve.label, linewidth=1.8, **_STYLES[curve.family])
     # An unbounded density must not flatten the rest of the picture.
-    top = max(heights.max(), min(np.nanmax(curves), 3 * heights.max()))
-    axes.set(xlabel="value", ylabel="density", xlim=span, ylim=(0, 1.1 * top))
-    if problem.scale.masses:
-        axes.set_title(
-            f"Not drawn: {first.params['zero']:.1%} at {low:g} and {first.params['one']:.1%} at "
-            f"{high:g}"
-        )
+    peak = np.nanmax([curve.density for curve in curves], initial=0)
+    top = max(heights.max(), min(peak, 3 * heights.max()))
+    span = curves[0].x[[0, -1]]
+    axes.set(xlabel="value", ylabel="density", xlim=span, ylim=(0, 1.1 * top), title=title)
     axes.legend(frameon=False)
-    return picture
-
-
-def _histogram(picture: Picture, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
-    """Bin edges, and weight per unit of width. Grouped data keep their own bins."""
-    lower, upper, weights = (values[picture.weights > 0] for values in picture[:3])
-    exact, edges = lower == upper, np.unique([lower, upper])
-    # Neighbouring bins may disagree about their shared edge in the last digits.
-    edges = edges[np.diff(edges, append=np.inf) > 1e-9 * (edges[-1] - edges[0])]
-    if exact.any() or len(edges) > 60:
-        count = int(np.clip(1.4 * np.sqrt(max(len(weights), weights.sum())), 5, 60))
-        start, stop, step = edges[0], edges[-1], np.diff(edges).min(initial=np.inf)
-        if (stop - start) / step < 20 * count:
-            # Rounded values get bins that hold the same number of grid points each.
-            width = step * max(1, round((stop - start) / step / count))
-            edges = np.unique(np.clip(np.arange(start - step / 2, stop + width, width), low, high))
-        else:
-            edges = (
-                np.linspace(start, stop, count + 1)
-                if stop > start
-                else np.linspace(low, high, count + 1)
-            )
-    widths = (upper - lower)[~exact]
-    spread = [weights[~exact] @ np.clip((edge - lower[~exact]) / widths, 0, 1) for edge in edges]
-    return edges, (
-        np.histogram(lower[exact], edges, weights=weights[exact])[0] + np.diff(spread)
-    ) / np.diff(edges)

@@ -1,97 +1,76 @@
 """A fitted regression as a map from covariates to distributions."""
 
 import dataclasses
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
-from numpyro.distributions import Distribution
 
-from jaxbeta.api.regress_design import DesignFit
-from jaxbeta.cubic import Cubic
-from jaxbeta.distributions.families import CLASSES
-from jaxbeta.execution.problem import Scale
-from jaxbeta.inputs.formulas import Part, as_frame
-from jaxbeta.inputs.samples import column
-from jaxbeta.likelihoods.covariates import Model, Rows
+from jaxbeta.execution.eager import as_cubic, in_float64
+from jaxbeta.inputs.designs import Part
+from jaxbeta.inputs.frames import Frame
+from jaxbeta.likelihoods.links import LINKS
+from jaxbeta.likelihoods.placement import Placement
+from jaxbeta.likelihoods.problem import Problem
+from jaxbeta.likelihoods.rowwise import Linear, Rows
 from jaxbeta.messages import counted, warn
-from jaxbeta.numerics.tracing import jit
-
-
-def values_for(source: Any, frame: Any, name: str) -> np.ndarray:
-    """One number for each row, from a column name, an array or a constant."""
-    if isinstance(source, str):
-        if source not in frame:
-            raise ValueError(
-                f"Unknown column {source!r} for the {name}. The data have {list(frame.columns)}."
-            )
-        source = frame[source]
-    values = column(np.full(len(frame), source) if np.ndim(source) == 0 else source, name)
-    if len(values) != len(frame):
-        raise ValueError(f"{name} has length {len(values)}, but the data have {len(frame)} rows.")
-    return values
-
-
-@partial(jit, static_argnums=0)
-def _shapes(
-    model: Model, location: Array, concentration: Array, *shape: Array
-) -> tuple[Array, Array]:
-    law = model.law(location, concentration, Cubic.of(*shape))
-    return law.alpha, law.beta
+from jaxbeta.results.laws import Laws
+from jaxbeta.search.chart import Chart
+from jaxbeta.search.protocol import MAP
 
 
 @dataclasses.dataclass(frozen=True)
-class Predictor:
-    model: Model
-    parts: list[Part]
-    offset: str | bool  # its column, or whether there was one
-    found: DesignFit
-    scale: Scale
+class Recipe:
+    """How the columns of a frame become the linear predictors."""
 
-    def covariates(self, frame: Any, offset: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Both design matrices and the offset, for new data."""
-        frame = as_frame(frame)
+    location: Part
+    concentration: Part
+    offset: str | bool  # its column, or whether there was one
+
+    def coefficients(self, reserved: tuple[str, ...]) -> list[str]:
+        """Their names. A covariate may not hide one of the model's own parameters."""
+        names = [f"`{name}`" if name in reserved else name for name in self.location.names]
+        return names + [f"log_concentration[{name}]" for name in self.concentration.names]
+
+    def predictors(self, data: Any, offset: Any) -> tuple[Linear, Linear]:
+        """For new data. A row with a gap is NaN."""
+        frame = Frame(data)
         if offset is None and self.offset is True:
             raise ValueError(
                 "The model was fitted with an offset array. Pass offset= for the new data too."
             )
-        shift = values_for((self.offset or 0.0) if offset is None else offset, frame, "offset")
-        return self.parts[0].matrix(frame), self.parts[1].matrix(frame), shift
+        shift = frame.numbers((self.offset or 0.0) if offset is None else offset, "offset")
+        whole = ~(self.location.gaps(frame) | self.concentration.gaps(frame))
 
-    def linear(
-        self, location: Any, concentration: Any, offset: Any
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return (
-            location @ self.found.coefficients + offset,
-            concentration @ self.found.concentration_coefficients,
+        def design(part: Part) -> np.ndarray:
+            matrix = np.full((frame.length, len(part.names)), np.nan)
+            matrix[whole] = part.matrix(frame, whole)
+            return matrix
+
+        return Linear(design(self.location), shift), Linear(design(self.concentration), 0 * shift)
+
+
+@in_float64()
+def laws_at(problem: Problem, predictors: tuple[Linear, Linear], parameters: np.ndarray) -> Laws:
+    """Each row's law between any point masses."""
+    (target, link), family = problem.location, problem.family  # type: ignore[misc]
+    first, second = Rows(problem.observed, predictors).linear(parameters)
+    laws = Laws.placed(
+        family, target, Placement(LINKS[link].logit(first)[0], second, *parameters[MAP])
+    )
+    if lost := np.sum(np.isnan(laws.parameters[0]) & ~np.isnan(first + second)):
+        warn(
+            f"In {counted(lost, 'row')}, no {family.label} distribution has the predicted "
+            f"{target} and concentration. Those predictions are NaN."
         )
+    return laws
 
-    def sandwich_cov(self, rows: Rows, weights: np.ndarray) -> np.ndarray:
-        """The inverse information on each side of the rows' summed products of scores."""
-        inside = (rows.y > 0) & (rows.rest > 0)
-        rows, cov = jax.tree.map(lambda leaf: leaf[inside], rows), np.asarray(self.found.cov)
-        with jax.enable_x64(True):
-            shape = np.array([self.found.gamma, self.found.delta])
-            scores = np.asarray(self.model.scores(*self.linear(*rows[2:]), shape, rows))
-        influence = np.where(np.isnan(np.diag(cov)), 0, scores) @ np.nan_to_num(cov)
-        return np.where(np.isnan(cov), np.nan, (influence.T * weights[inside]) @ influence)
 
-    def distribution(
-        self, linear: tuple[np.ndarray, np.ndarray], params: dict[str, float]
-    ) -> Distribution:
-        family = self.model.family
-        with jax.enable_x64(True):
-            alpha, beta = jax.device_get(
-                _shapes(self.model, *linear, self.found.gamma, self.found.delta)
-            )
-        if lost := np.isnan(alpha).sum():
-            warn(
-                f"In {counted(lost, 'row')}, no {family.label} distribution has the predicted "
-                f"{self.model.target} and concentration. Those predictions are NaN."
-            )
-        shape = (params[name] for name in family.parameters[2:])
-        return self.scale.distribution(
-            CLASSES[family.name](alpha, beta, *shape, validate_args=False), params
-        )
+@in_float64()
+def row_scores(problem: Problem, parameters: np.ndarray) -> np.ndarray:
+    """Each row's gradient in all the parameters."""
+    rows, searched = problem.rows, as_cubic(problem) if problem.family.degree > 1 else problem
+    first, second, *slopes = searched.likelihood().terms(rows, parameters, 0.0, 2).gradient
+    jacobian = Chart(np.False_, parameters[MAP]).of_end_slopes().first
+    of_map = np.transpose(slopes) @ jacobian if slopes else np.zeros((len(first), 2))
+    location, concentration = (predictor.design for predictor in rows.predictors)
+    return np.c_[location * first[:, None], concentration * second[:, None], of_map]

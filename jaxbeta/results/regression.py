@@ -4,16 +4,20 @@ import dataclasses
 import math
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from scipy import special
 
 from jaxbeta.inputs.options import check_choice
-from jaxbeta.likelihoods.covariates import Rows
+from jaxbeta.law import PARAMETERS
+from jaxbeta.likelihoods.observed.exact import Exact
+from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import Text, table
-from jaxbeta.results import uncertainty
-from jaxbeta.results.prediction import Predictor
-from jaxbeta.results.reports import Criteria, LikelihoodRatio, notes
+from jaxbeta.results import intervals, pictures, plots
+from jaxbeta.results.laws import Laws
+from jaxbeta.results.prediction import Recipe, laws_at, row_scores
+from jaxbeta.results.scale import MASSES, Scale
+from jaxbeta.results.text import Criteria, LikelihoodRatio, notes
+from jaxbeta.search.estimate import Estimate
 from jaxbeta.search.status import Status
 
 if TYPE_CHECKING:
@@ -38,48 +42,62 @@ class Regression(Criteria):
     log_likelihood: float
     n: float
     status: Status
-    _predictor: Predictor
-    _rows: Rows
-    _weights: np.ndarray
-    _is_sandwich: bool = False
+    _recipe: Recipe
+    _scale: Scale
+    _rows: Problem  # with those on a point mass
+    _bread: np.ndarray | None = None  # the inverse information, where cov is a sandwich
+    fixed: tuple[str, ...] = ()
 
     @classmethod
     def _of(
-        cls, formula: str, predictor: Predictor, rows: Rows, weights: np.ndarray
+        cls, formula: str, recipe: Recipe, scale: Scale, rows: Problem, found: Estimate
     ) -> "Regression":
-        found, (location, concentration) = predictor.found, predictor.parts
-        shared = predictor.model.family.parameters[2:]
-        # A covariate may not hide one of the model's own parameters.
-        own = shared + (("zero", "one") if predictor.scale.masses else ())
-        names = [f"`{name}`" if name in own else name for name in location.names]
-        names += [f"log_concentration[{name}]" for name in concentration.names] + list(shared)
-        estimates = dict(zip(names, np.hstack(found[:4]).tolist(), strict=False))
-        inside = float(weights[(rows.y > 0) & (rows.rest > 0)].sum())
-        cov = np.asarray(found.cov)[: len(names), : len(names)]
-        extended = predictor.scale.extend(estimates, cov, float(found.log_likelihood), inside)
-        return cls(formula, *extended, Status(int(found.status)), predictor, rows, weights)
+        shared = rows.family.parameters[2:]
+        names = recipe.coefficients(shared + (MASSES if scale.masses else ())) + list(shared)
+        extended = scale.extend(
+            dict(zip(names, found.parameters.tolist(), strict=False)),
+            found.reported_covariance()[: len(names), : len(names)],
+            float(found.log_likelihood),
+            float(rows.weights[is_inside(rows)].sum()),
+        )
+        return cls(formula, *extended, Status(int(found.status)), recipe, scale, rows)
 
     @property
     def family(self) -> str:
-        return self._predictor.model.family.name
+        return self._rows.family.name
+
+    @property
+    def _problem(self) -> Problem:
+        return self._rows.take(is_inside(self._rows))
 
     @property
     def _coefficients(self) -> int:
-        return sum(len(part.names) for part in self._predictor.parts)
+        return len(self._rows.box.lower) - 2
+
+    @property
+    def _names(self) -> list[str]:
+        return [*list(self.params)[: self._coefficients], *PARAMETERS[2:]]
+
+    @property
+    def _vector(self) -> np.ndarray:
+        size = self._coefficients + self._rows.family.degree - 1
+        return np.r_[list(self.params.values())[:size], self._rows.box.lower[size:]]
+
+    def _range(self, name: str) -> tuple[float, float]:
+        return intervals.REAL if name in self._names[:-2] else intervals.UNIT
+
+    def _laws(self, predictors: Any) -> Laws:
+        masses = self._scale.masses and tuple(self.params[name] for name in MASSES)
+        return laws_at(self._rows, predictors, self._vector).on_scale(self._scale.bounds, masses)
 
     @property
     def n_parameters(self) -> int:
-        return (
-            self._coefficients
-            + self._predictor.model.family.degree
-            - 1
-            + self._predictor.scale.mass_parameters
-        )
+        return int(np.sum(~self._rows.box.fixed)) + self._scale.mass_parameters
 
     @property
     def n_omitted(self) -> int:
         """How many rows ``nan_policy="omit"`` and ``boundary="drop"`` left out."""
-        return self._predictor.scale.omitted
+        return self._scale.omitted
 
     @property
     def stderr(self) -> dict[str, float]:
@@ -99,17 +117,19 @@ class Regression(Criteria):
 
     def sandwich(self) -> "Regression":
         """The same fit with sandwich (HC0) standard errors, z values and intervals."""
-        robust = self._predictor.sandwich_cov(self._rows, self._weights)
-        size = self._coefficients + self._predictor.model.family.degree - 1
-        cov = self.cov.copy()
-        cov[:size, :size] = robust[:size, :size]
-        return dataclasses.replace(self, cov=cov, _is_sandwich=True)
+        problem, cov = self._problem, self.cov.copy()
+        size = self._coefficients + problem.family.degree - 1
+        bread = (self.cov if self._bread is None else self._bread)[:size, :size]
+        scores = row_scores(problem, self._vector)[:, :size]
+        influence = np.where(np.isnan(np.diag(bread)), 0, scores) @ np.nan_to_num(bread)
+        cov[:size, :size] = np.where(
+            np.isnan(bread), np.nan, (influence.T * problem.weights) @ influence
+        )
+        return dataclasses.replace(self, cov=cov, _bread=bread)
 
     def confint(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Wald intervals. For γ and δ they are a rough guide; test those with ``lr_test``."""
-        return uncertainty.wald(
-            self.params, self.stderr, level, tuple(self.params)[self._coefficients :]
-        )
+        return intervals.intervals(self, level, "wald", 0, 0)
 
     def lr_test(self, other: "Regression") -> LikelihoodRatio:
         """The likelihood-ratio test between two nested fits, given in either order."""
@@ -140,65 +160,65 @@ class Regression(Criteria):
             )
         if frame is None and offset is not None:
             raise ValueError("offset is for new data. Pass the frame as well.")
-        covariates = self._rows[2:] if frame is None else self._predictor.covariates(frame, offset)
-        linear = self._predictor.linear(*covariates)
+        predictors = (
+            self._rows.predictors if frame is None else self._recipe.predictors(frame, offset)
+        )
         if kind in ("link", "concentration"):
-            return linear[0] if kind == "link" else np.exp(linear[1])
-        distribution = self._predictor.distribution(linear, self.params)
+            first, second = self._rows.replace(predictors=predictors).rows.linear(self._vector)
+            return first if kind == "link" else np.exp(second)
+        laws = self._laws(predictors)
         if kind == "distribution":
-            return distribution
-        with jax.enable_x64(True):
-            if kind == "quantile":
-                return np.moveaxis(
-                    np.asarray(distribution.icdf(np.asarray(q, float)[..., None])), -1, 0
-                )
-            # The mode that is regressed is that of the values between any point masses.
-            continuous = kind == "mode" and self._predictor.scale.masses
-            return np.asarray(getattr(distribution.base_dist if continuous else distribution, kind))
+            return laws.distribution
+        if kind == "quantile":
+            return np.moveaxis(laws.evaluate("icdf", np.asarray(q, float)[..., None]), -1, 0)
+        # The mode that is regressed is that of the values between any point masses.
+        return (laws.on_scale(self._scale.bounds, None) if kind == "mode" else laws).evaluate(kind)
 
     def residuals(self, seed: int = 0) -> np.ndarray:
         """Quantile residuals Φ⁻¹(F(y)) (Dunn and Smyth): standard normal if the model holds.
 
         A value on a point mass is placed at random within its jump, by the ``seed``.
         """
-        low, high = self._predictor.scale.bounds
-        y, rest = np.asarray(self._rows.y), np.asarray(self._rows.rest)
-        values, distribution = (
-            np.where(rest == 0, high, low + (high - low) * y),
-            self.predict(kind="distribution"),
-        )
-        with jax.enable_x64(True):
-            below, above = (
-                np.asarray(distribution.log_cdf(values)),
-                np.asarray(distribution.log_sf(values)),
-            )
-        if self._predictor.scale.masses:
-            jitter = np.log1p(-np.random.default_rng(seed).random(len(y)))
-            with np.errstate(divide="ignore"):
-                above = np.where(
-                    rest == 0, np.log(self.params["one"]) + jitter, np.where(y == 0, 0, above)
+        observed, laws = self._rows.observed, self._laws(self._rows.predictors)
+        below, above = laws.log_tails(observed)
+        share = 1 - np.random.default_rng(seed).random(len(below))
+        with np.errstate(all="ignore"):
+            if laws.masses:
+                zero, one, between = np.log([*laws.masses, 1 - sum(laws.masses)])
+                at_zero, at_one = observed.x == 0, observed.rest == 0
+                below, above = (
+                    np.logaddexp(zero, between + below),
+                    np.logaddexp(one, between + above),
                 )
-            below = np.where(y == 0, below + jitter, below)
+                below = np.select([at_zero, at_one], [zero + np.log(share), 0], below)
+                above = np.select([at_zero, at_one], [0, one + np.log(share)], above)
         return np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above))
 
     def summary(self) -> str:
         """The coefficient tables as text."""
-        model, (location, concentration) = self._predictor.model, self._predictor.parts
+        model, location, concentration = (
+            self._rows.location,
+            self._recipe.location,
+            self._recipe.concentration,
+        )
         stderr, z, p = self.stderr, self.z_values, self.p_values
         labels = location.names + concentration.names
         rows = [
             (label, self.params[n], stderr[n], f"{z[n]:.2f}", f"{p[n]:.2g}")
             for label, n in zip(labels, z, strict=True)
         ]
-        errors, split = "sandwich s.e." if self._is_sandwich else "std. error", len(location.names)
+        errors, split = (
+            "std. error" if self._bread is None else "sandwich s.e.",
+            len(location.names),
+        )
         parts = [
             self.formula
             + "\n"
-            + self._headline(f"{model.family.label} regression fitted", self._predictor.scale),
+            + self._headline(f"{self._rows.family.label} regression fitted", self._scale),
             table((f"{model.target} ({model.link})", "estimate", errors, "z", "p"), rows[:split]),
             table(("concentration (log)", "estimate", errors, "z", "p"), rows[split:]),
         ]
-        if len(concentration.names) == 1 and np.all(self._rows.concentration == 1):
+        if len(concentration.names) == 1 and np.all(self._rows.predictors[1].design == 1):
             parts[-1] += f"\nconcentration (phi) = {math.exp(rows[-1][1]):.5g}"
         if shared := [
             (name, value, stderr[name]) for name, value in self.params.items() if name not in z
@@ -211,41 +231,37 @@ class Regression(Criteria):
 
     def plot(self) -> "Figure":
         """Residuals against fitted values, their Q-Q plot, and the responses against the fit."""
-        from jaxbeta.results import plots
+        residuals = self.residuals()
+        levels, quantiles = pictures.empirical_quantiles(residuals, self._rows.weights)
+        observed = self._scale.outward(self._rows.observed.span()[0])
+        quantiles = special.ndtri(levels), quantiles
+        return plots.plot_regression(observed, self.predict(), residuals, quantiles)
 
-        low, high = self._predictor.scale.bounds
-        return plots.plot_regression(
-            low + (high - low) * np.asarray(self._rows.y),
-            self.predict(),
-            self.residuals(),
-            self._weights,
-        )
+
+def is_inside(rows: Problem) -> np.ndarray:
+    """Which rows are not on a point mass."""
+    observed = rows.observed
+    return (
+        (observed.x > 0) & (observed.rest > 0) if isinstance(observed, Exact) else rows.weights > 0
+    )
 
 
 def _why_not_nested(larger: Regression, smaller: Regression) -> str:
-    (big, big_rows), (small, small_rows) = (
-        (fit._predictor.model, fit._rows) for fit in (larger, smaller)
+    big, small = larger._rows, smaller._rows
+    data = (
+        (*fit._rows.observed, fit._rows.weights, fit._scale.bounds) for fit in (larger, smaller)
     )
-    same_data = np.array_equal(big_rows.y, small_rows.y) and np.array_equal(
-        larger._weights, smaller._weights
-    )
-    if not same_data or larger._predictor.scale.bounds != smaller._predictor.scale.bounds:
+    if type(big.observed) is not type(small.observed) or not all(map(np.array_equal, *data)):
         return "they were fitted to different responses, rows or weights"
     if larger.n_parameters == smaller.n_parameters:
         return "they have the same number of parameters, so compare their AIC"
     if big.family != small.family and not big.family.contains(small.family):
         return f"{big.family.label} does not contain {small.family.label}"
-    if big[1:] != small[1:]:
+    if big.location != small.location:
         return "their targets or links differ, so compare their AIC"
-    spans = (
-        (big_rows.location, np.c_[small_rows.location, small_rows.offset - big_rows.offset]),
-        (big_rows.concentration, small_rows.concentration),
-    )
-    for outer, inner in spans:
-        basis = np.linalg.qr(outer)[0]
-        if np.any(
-            np.linalg.norm(inner - basis @ (basis.T @ inner), axis=0)
-            > 1e-7 * np.linalg.norm(inner, axis=0)
-        ):
+    for outer, part in zip(big.rows.predictors, small.rows.predictors, strict=True):
+        basis, inner = np.linalg.qr(outer.design)[0], np.c_[part.design, part.offset - outer.offset]
+        missed = np.linalg.norm(inner - basis @ (basis.T @ inner), axis=0)
+        if np.any(missed > 1e-7 * np.linalg.norm(inner, axis=0)):
             return "the smaller one has a term that the larger lacks"
     return ""

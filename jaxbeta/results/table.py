@@ -9,7 +9,7 @@ import numpy as np
 from jaxbeta.law import FAMILIES
 from jaxbeta.messages import require, table
 from jaxbeta.results.fit import Fit
-from jaxbeta.results.reports import batch_summary
+from jaxbeta.results.text import batch_summary
 
 _SHOWN = 20
 

@@ -3,13 +3,13 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxbeta.execution.problem import Scale
+from jaxbeta.law import IDENTITY, PARAMETERS
 from jaxbeta.messages import Text, counted
+from jaxbeta.numerics.arrays import xp
+from jaxbeta.results.scale import Scale
 from jaxbeta.search.status import Status, is_converged
 
 
@@ -19,6 +19,14 @@ class Criteria:
     log_likelihood: Any
     n: Any
     status: Any
+    params: Any
+    _names: Any  # of the problem's parameters
+
+    @property
+    def _vector(self) -> np.ndarray:
+        """The estimates of those, with any that the family lacks at the identity."""
+        values = dict(zip(PARAMETERS[2:], IDENTITY, strict=True)) | self.params
+        return np.array([values[name] for name in self._names])
 
     @property
     def n_parameters(self) -> int:
@@ -35,8 +43,7 @@ class Criteria:
 
     @property
     def bic(self) -> Any:
-        log_n = jnp.log(self.n) if isinstance(self.n, jax.Array) else np.log(self.n)
-        return self.n_parameters * log_n - 2 * self.log_likelihood
+        return self.n_parameters * xp.log(self.n) - 2 * self.log_likelihood
 
     def _headline(self, title: str, scale: Scale) -> str:
         text = f"{title} to {counted(float(self.n), 'observation')}"

@@ -4,13 +4,14 @@ The likelihood is rough only where the slope dips among the observations. So mos
 dip through the ranks of the data, each at one depth. The lattice is its own mirror image.
 """
 
-import jax.numpy as jnp
+from typing import Any
+
 import numpy as np
-from jax import Array, lax
 
 from jaxbeta.law import IDENTITY, Family
-from jaxbeta.search.chart import shape_with_dip
-from jaxbeta.search.protocol import SPIKE_SLOPE, can_spike
+from jaxbeta.numerics.arrays import fori_loop, on_host, sorted_pairs, stacked, xp
+from jaxbeta.search.chart import map_with_dip
+from jaxbeta.search.wall import SPIKE_SLOPE, can_spike
 
 BLOCK = 16  # points are screened this many at a time, and every track is a whole number of blocks
 _BINS = 16
@@ -50,49 +51,49 @@ _TRACK = np.repeat(np.arange(len(_LENGTHS)), _LENGTHS)
 QUADRATIC, SMOOTH, DIPPING, SWEEP = (0, 1), (1, 3), (3, len(_TRACK) // BLOCK), (1, 7)
 
 
-def lattice(family: Family, values: Array, weights: Array) -> Array:
+def lattice(family: Family, values: Any, weights: Any) -> Any:
     """The (γ, δ) to screen for data with these values and weights, one in each row."""
     if family.degree < 3:
-        return jnp.asarray(_FIXED[0], values.dtype)
+        return _FIXED[0].astype(values.dtype) + 0 * values[0]
     means = _bin_means(values, weights)
     shares = _SHARES.astype(values.dtype)
-    x0 = jnp.sum(shares[:, :-1] * means, axis=1) + shares[:, -1]
+    x0 = xp.sum(shares[:, :-1] * means, axis=1) + shares[:, -1]
     depths = np.repeat([depth for depth, _ in _DIP_TRACKS], _LENGTHS[len(_FIXED) :])
-    least = 3 * jnp.cbrt(jnp.var(means)) * depths.astype(values.dtype)
-    least = jnp.clip(least, SPIKE_SLOPE if can_spike(family) else 0, 0.9)
-    return jnp.concatenate([np.concatenate(_FIXED).astype(values.dtype), _with_dip(x0, least)])
+    least = 3 * xp.cbrt(xp.var(means)) * depths.astype(values.dtype)
+    least = xp.clip(least, SPIKE_SLOPE if can_spike(family) else 0, 0.9)
+    return xp.concatenate([np.concatenate(_FIXED).astype(values.dtype), _with_dip(x0, least)])
 
 
-def priorities(values: Array) -> Array:
+def priorities(values: Any) -> Any:
     """The order in which to climb: the top of each track, other peaks (all above 0), the rest."""
     joined = np.diff(_TRACK[: len(values)], prepend=-1, append=-1) == 0
-    padded = jnp.pad(values, 1)
+    padded = xp.pad(values, 1)
     beaten = (joined[:-1] & (padded[:-2] >= values)) | (joined[1:] & (padded[2:] > values))
     on_track = _TRACK[: len(values)] == np.arange(_TRACK[len(values) - 1] + 1)[:, None]
-    tops = jnp.max(jnp.where(on_track, values, -jnp.inf), axis=1, keepdims=True)
-    is_top = jnp.any(on_track & (values == tops), axis=0)
-    shortfall = jnp.max(values) - values
+    tops = xp.max(xp.where(on_track, values, -np.inf), axis=1, keepdims=True)
+    is_top = xp.any(on_track & (values == tops), axis=0)
+    shortfall = xp.max(values) - values
     rank = is_top - 2 * beaten + 1 / (1 + shortfall)
-    return jnp.where(values > -jnp.inf, rank, -jnp.inf).astype(jnp.float32)
+    return xp.where(values > -np.inf, rank, -np.inf).astype(np.float32)
 
 
-def _bin_means(values: Array, weights: Array) -> Array:
+def _bin_means(values: Any, weights: Any) -> Any:
     """The means of the data in bins of equal weight."""
-    values, weights = lax.sort((values, weights * (_BINS / jnp.sum(weights))), is_stable=False)
-    passed = jnp.cumsum(weights)
+    values, weights = sorted_pairs(values, weights * (_BINS / weights.sum()))
+    passed = xp.cumsum(weights)
 
-    def bin_mean(edge: Array) -> Array:
-        overlap = jnp.clip(passed - edge, 0, 1) - jnp.clip(passed - weights - edge, 0, 1)
-        return jnp.dot(values, overlap)
+    def bin_mean(edge: Any) -> Any:
+        overlap = xp.clip(passed - edge, 0, 1) - xp.clip(passed - weights - edge, 0, 1)
+        return xp.dot(values, overlap)
 
-    return lax.map(bin_mean, np.arange(_BINS, dtype=values.dtype))
+    return stacked(bin_mean, np.arange(_BINS, dtype=values.dtype), on_host([values]))
 
 
-def _with_dip(x0: Array, least: Array) -> Array:
+def _with_dip(x0: Any, least: Any) -> Any:
     """The (γ, δ) whose slope is least at x0, and has this value there."""
 
-    def halve(step: Array, p: Array) -> Array:
+    def halve(step: Any, p: Any) -> Any:
         x = least * p + (1 - least) * p**3 / (1 - 3 * p * (1 - p))
-        return p + jnp.where(x < x0, 0.25, -0.25) * jnp.exp2(-step.astype(p.dtype))
+        return p + xp.where(x < x0, 0.25, -0.25) * xp.exp2(-step.astype(p.dtype))
 
-    return shape_with_dip(least, lax.fori_loop(0, 22, halve, jnp.full_like(x0, 0.5)))
+    return map_with_dip(least, fori_loop(0, 22, halve, xp.full_like(x0, 0.5)))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxbeta.search.newton import Model, is_free, steering_gradient
+from jaxbeta.search.newton import Paraboloid, is_free, steering_gradient
 from jaxbeta.search.protocol import Expansion
 
 MAX_STEPS = 3000
@@ -33,7 +33,7 @@ def adapted(optimizer: optax.GradientTransformation) -> optax.GradientTransforma
 
     def update(_: Any, state: Any, params: Any = None, **context: Any) -> tuple[Array, _State]:
         here: Expansion = context["here"]
-        model: Model = context["model"]
+        model: Paraboloid = context["model"]
         ascent = jnp.where(here.value > -jnp.inf, steering_gradient(here), 0)
         free, loss = is_free(ascent, params, model.box), _loss(context["expand"])
         gradient = jnp.where(free, -ascent, 0)

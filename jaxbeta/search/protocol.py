@@ -1,25 +1,28 @@
-"""What the search needs from a likelihood, and the wall that keeps C-beta away from spikes."""
+"""What the search needs from a likelihood. docs/development.md has a glossary.
+
+A vector of parameters ends with γ and δ, which choose the map. A *position* is the part of it that
+is climbed; anything before that is profiled out.
+"""
 
 import dataclasses
 import math
+from functools import cache
 from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxbeta.cubic import Cubic
 from jaxbeta.law import Family
+from jaxbeta.numerics.arrays import xp
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.search.chart import Chart
 
-SPIKE_SLOPE = 0.01
-# The wall starts a hair early, so that a fit which leans on it still has J ≥ SPIKE_SLOPE.
-WALL = math.log(SPIKE_SLOPE) + 5e-4
-# Its stiffness while there is far to go, and once the best end is known.
-SOFT, STIFF = 30.0, 1e6
-_HEAD = 7
+OTHERS, MAP, GAMMA, DELTA = slice(None, -2), slice(-2, None), -2, -1
+
+
+def is_entry(index: int, size: int) -> np.ndarray:
+    """A mask that picks one entry of a vector."""
+    return np.arange(size) == index % size
 
 
 class Box(NamedTuple):
@@ -28,156 +31,131 @@ class Box(NamedTuple):
     lower: Any
     upper: Any
 
-    def clip(self, vector: Array | np.ndarray) -> Array:
-        return jnp.clip(vector, self.lower, self.upper)
+    @property
+    def fixed(self) -> Any:
+        return self.lower == self.upper
+
+    def clip(self, vector: Any) -> Any:
+        return xp.minimum(xp.maximum(vector, self.lower), self.upper)
+
+    def is_inside(self, vector: Any) -> Any:
+        return (vector > self.lower) & (vector < self.upper)
+
+    def holding(self, held: Any, values: Any) -> "Box":
+        return Box(xp.where(held, values, self.lower), xp.where(held, values, self.upper))
 
     def last(self, size: int) -> "Box":
         return Box(self.lower[..., -size:], self.upper[..., -size:])
 
 
+@cache
+def _layout(size: int, count: int) -> dict[str, tuple[slice, tuple[int, ...]]]:
+    shapes: dict[str, tuple[int, ...]] = {
+        "value": (),
+        "log_likelihood": (),
+        "noise": (),  # the rounding error in the value
+        "least_log_slope": (),  # at an exact observation, for a family that can spike
+        "by_dip": (),  # this and the next are the chart
+        "chart_coordinates": (2,),
+        "parameters": (count,),
+        "information": (count, count),  # minus the Hessian, profiled parameters included
+        "gradient": (size,),
+        "hessian": (size, size),
+    }
+    ends = np.cumsum([math.prod(shape) for shape in shapes.values()]).tolist()
+    return {
+        name: (slice(end - math.prod(shape), end), shape)
+        for (name, shape), end in zip(shapes.items(), ends, strict=True)
+    }
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Expansion:
-    """The objective to second order at a position, which is the last ``size`` of the parameters.
+    """The objective to second order at a position, with the fields that ``_layout`` names.
 
-    The fields share one vector, since every array that a loop carries costs time to compile.
+    They share one vector, since every array that a loop carries costs time to compile.
     """
 
-    packed: Array
-    size: int = dataclasses.field(metadata={"static": True})
+    packed: Any
+    size: int = dataclasses.field(metadata={"static": True})  # of a position
     count: int = dataclasses.field(metadata={"static": True})  # of all parameters
 
     @classmethod
-    def of(
-        cls,
-        *,
-        value: Array,
-        log_likelihood: Array,
-        noise: Array,
-        least_log_slope: Array,
-        chart: Chart,
-        parameters: Array,
-        information: Array,
-        gradient: Array,
-        hessian: Array,
-    ) -> "Expansion":
-        value = jnp.where(jnp.isfinite(value + jnp.sum(hessian)), value, -jnp.inf)
-        parts = (
-            value,
-            log_likelihood,
-            noise,
-            least_log_slope,
-            *chart,
-            parameters,
-            information,
-            gradient,
-            hessian,
-        )
-        packed = jnp.concatenate([jnp.ravel(part) for part in parts])
-        return cls(stored(packed), gradient.size, parameters.size)
+    def of(cls, chart: Chart, **fields: Any) -> "Expansion":
+        usable = xp.isfinite(fields["value"] + fields["hessian"].sum())
+        fields["value"] = xp.where(usable, fields["value"], -np.inf)
+        fields |= {"by_dip": chart.by_dip, "chart_coordinates": chart.coordinates}
+        size, count = fields["gradient"].size, fields["parameters"].size
+        packed = xp.concatenate([xp.ravel(fields[name]) for name in _layout(size, count)])
+        return cls(stored(packed), size, count)
 
     @classmethod
-    def blank(cls, parameters: Array, size: int) -> "Expansion":
+    def blank(cls, parameters: Any, size: int) -> "Expansion":
         """A placeholder that any real expansion beats."""
-        head = jnp.array([-jnp.inf, -jnp.inf] + [0] * (_HEAD - 2), parameters.dtype)
-        zeros = jnp.zeros(parameters.size**2 + size + size**2, parameters.dtype)
-        return cls(jnp.concatenate([head, parameters, zeros]), size, parameters.size)
+        layout = _layout(size, parameters.size)
+        fields = {name: np.zeros(shape, parameters.dtype) for name, (_, shape) in layout.items()}
+        lowest = parameters.dtype.type(-np.inf)
+        fields |= {"value": lowest, "log_likelihood": lowest, "parameters": parameters}
+        return cls.of(Chart(fields["by_dip"], fields["chart_coordinates"]), **fields)
 
-    def voided(self, condition: Array) -> "Expansion":
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name not in _layout(self.size, self.count):
+            raise AttributeError(name)
+        where, shape = _layout(self.size, self.count)[name]
+        return self.packed[..., where].reshape(self.packed.shape[:-1] + shape)
+
+    def __getitem__(self, index: Any) -> "Expansion":
+        return Expansion(self.packed[index], self.size, self.count)
+
+    def unless(self, condition: Any, other: "Expansion") -> "Expansion":
+        """The other one where the condition holds, and this one elsewhere."""
+        packed = xp.where(condition[..., None], other.packed, self.packed)
+        return Expansion(stored(packed), self.size, self.count)
+
+    def voided(self, condition: Any) -> "Expansion":
         """The same, but with a value of −inf where the condition holds."""
-        is_value = jnp.arange(self.packed.shape[-1]) == 0
-        return dataclasses.replace(
-            self, packed=jnp.where(condition[..., None] & is_value, -jnp.inf, self.packed)
-        )
-
-    @property
-    def value(self) -> Array:
-        return self.packed[..., 0]
-
-    @property
-    def log_likelihood(self) -> Array:
-        return self.packed[..., 1]
-
-    @property
-    def noise(self) -> Array:
-        """The rounding error in the value."""
-        return self.packed[..., 2]
-
-    @property
-    def least_log_slope(self) -> Array:
-        """The least log J at an exact observation, for a family that can spike."""
-        return self.packed[..., 3]
+        is_value = is_entry(_layout(self.size, self.count)["value"][0].start, self.packed.shape[-1])
+        packed = xp.where(condition[..., None] & is_value, -np.inf, self.packed)
+        return Expansion(packed, self.size, self.count)
 
     @property
     def chart(self) -> Chart:
         """The coordinates that stand in for γ and δ in the gradient, Hessian and information."""
-        return Chart(self.packed[4] > 0, self.packed[5:7])
+        return Chart(self.by_dip > 0, self.chart_coordinates)
 
     @property
-    def coordinates(self) -> Array:
-        return jnp.concatenate([self.position[:-2], self.chart.coordinates])
-
-    @property
-    def parameters(self) -> Array:
-        return self.packed[_HEAD : _HEAD + self.count]
-
-    @property
-    def position(self) -> Array:
+    def position(self) -> Any:
         return self.parameters[-self.size :]
 
     @property
-    def information(self) -> Array:
-        """Minus the Hessian in all parameters, profiled ones included."""
-        return self.packed[_HEAD + self.count :][: self.count**2].reshape(self.count, self.count)
-
-    @property
-    def gradient(self) -> Array:
-        return self.packed[-self.size * (self.size + 1) : -(self.size**2)]
-
-    @property
-    def hessian(self) -> Array:
-        return self.packed[-(self.size**2) :].reshape(self.size, self.size)
+    def coordinates(self) -> Any:
+        return xp.concatenate([self.position[OTHERS], self.chart_coordinates])
 
 
 class Likelihood(Protocol):
-    """A pytree of data. Its objective is the log-likelihood less ``stiffness`` × the wall."""
+    """A pytree of data. Its objective is the log-likelihood and log prior, less the wall."""
 
     @property
     def family(self) -> Family: ...
 
     @property
+    def weights(self) -> Any: ...
+
+    @property
     def box(self) -> Box:
-        """Bounds on all parameters, of which the last two are γ and δ."""
+        """Bounds on all parameters."""
 
     @property
-    def climbed(self) -> int:
-        """How many of the last parameters make up a position; the others are profiled out."""
+    def position_size(self) -> int: ...
 
-    @property
-    def width(self) -> int:
-        """The number of terms in one evaluation, from which memory use is planned."""
+    def landmarks(self) -> Any:
+        """For each weight, a value that shows where in the unit interval the data lie."""
 
-    @property
-    def weights(self) -> Array: ...
+    def screen(self, maps: Any, parameters: Any, stiffness: Any) -> tuple[Any, Any]:
+        """A cheap objective and position for each row of (γ, δ), given the best parameters yet."""
 
-    def objective(self, parameters: Array, stiffness: Array | float) -> Array:
-        """The objective as a plain sum, for automatic differentiation."""
+    def expand(self, position: Any, chart: Chart, stiffness: Any) -> Expansion: ...
 
-    def landmarks(self) -> tuple[Array, Array]:
-        """Values and weights that show where in the unit interval the data lie."""
-
-    def screen(
-        self, shape: Array, parameters: Array, stiffness: Array | float
-    ) -> tuple[Array, Array]:
-        """A cheap objective and position at this (γ, δ), given the best parameters so far."""
-
-    def expand(self, position: Array, chart: Chart, stiffness: Array) -> Expansion: ...
-
-
-def wall_depth(log_slope: Array, cubic: Cubic) -> Array:
-    """How far an observation has gone into spike territory. The wall is half its square."""
-    return jnp.where(cubic.dips & (log_slope < WALL), WALL - log_slope, 0)
-
-
-def can_spike(family: Family) -> bool:
-    return family.jacobian and family.degree == 3
+    def natural(self, parameters: Any) -> tuple[Any, Any]:
+        """The parameters as they are reported, and their Jacobian in the likelihood's own."""

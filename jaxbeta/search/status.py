@@ -51,4 +51,4 @@ def is_converged(status: Status | Array | np.ndarray) -> bool | Array | np.ndarr
 
 def warn_unless_converged(status: Status, label: str) -> None:
     if not is_converged(status):
-        warn(f"The {label} fit did not converge ({status}). {status.message}")
+        warn(f"The {label} did not converge ({status}). {status.message}")

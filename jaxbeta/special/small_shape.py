@@ -12,8 +12,9 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxbeta.numerics.arrays import fori_loop
 from jaxbeta.numerics.elementary import log, log1p
 from jaxbeta.numerics.fusion import quotient
 from jaxbeta.numerics.partials import through_partials
@@ -64,7 +65,7 @@ def _sums(a: Array, b: Array, log_reach: Array) -> Array:
         return integral, series, term
 
     count = jnp.where(jnp.any(a > 0), len(nodes), 0)
-    integral, series, _ = lax.fori_loop(
+    integral, series, _ = fori_loop(
         0, count, advance, (log_reach, jnp.zeros_like(p), jnp.ones_like(p))
     )
     return integral + series * _chord(log1p, a * series, -1 / 2, 1 / 3)

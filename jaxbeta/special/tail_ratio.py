@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbeta.numerics.arrays import fori_loop
 from jaxbeta.numerics.elementary import log1p
 from jaxbeta.numerics.fusion import quotient
 from jaxbeta.numerics.partials import with_partials
@@ -45,7 +46,7 @@ def _continued_fraction(a: Array, b: Array, point: Point, needed: Array) -> Arra
     depths = _depth(a - 2, b)  # NaN for an invalid shape, which must not spoil its neighbours
     depth = jnp.max(jnp.where(needed & (depths > 0), depths, 0), initial=0)
     steps = jnp.ceil(lax.stop_gradient(depth) / _UNROLL).astype(jnp.int32)
-    return 1 / lax.fori_loop(0, steps, levels, distance + depth + 1)
+    return 1 / fori_loop(0, steps, levels, distance + depth + 1)
 
 
 def _depth(a: Array, b: Array) -> Array:
@@ -72,7 +73,7 @@ def _quadrature(a: Array, b: Array, point: Point, needed: Array) -> Array:
         return total + weights[index] * jnp.exp((a - 1) * log1p(-v) + (b - 1) * log1p(odds * v))
 
     count = jnp.where(jnp.any(needed), len(nodes), 0)
-    return lax.fori_loop(0, count, add_node, jnp.zeros_like(reach)) * reach / point.q
+    return fori_loop(0, count, add_node, jnp.zeros_like(reach)) * reach / point.q
 
 
 @jit

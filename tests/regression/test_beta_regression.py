@@ -95,8 +95,12 @@ def test_inference_matches_statsmodels(food):
 @pytest.mark.parametrize("name", LINKS)
 def test_links_match_statsmodels(name):
     theirs, predictor = getattr(sm.families.links, THEIR_LINKS[name])(), np.linspace(-3, 2, 9)
-    p, q, _ = jax.jit(LINKS[name].inverse)(predictor)
-    assert_allclose([p, 1 - q], [theirs.inverse(predictor)] * 2, atol=1e-15)
+    logit, rate, bend = LINKS[name].logit(predictor)
+    p = stats.logistic.cdf(logit)
+    assert_allclose(p, theirs.inverse(predictor), atol=1e-15)
+    assert_allclose(p * (1 - p) * rate, theirs.inverse_deriv(predictor))
+    second = p * (1 - p) * (bend + (1 - 2 * p) * rate**2)
+    assert_allclose(second, theirs.inverse_deriv2(predictor), atol=1e-7)
     assert_allclose(jax.jit(LINKS[name].forward)(p), predictor, atol=1e-9)
 
 

@@ -1,0 +1,126 @@
+"""Values known only to lie in an interval: censored, rounded or grouped."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbeta.densities import log_density
+from jaxbeta.distributions.quadrature import Nodes, gauss_legendre
+from jaxbeta.distributions.tails import rough_tail
+from jaxbeta.law import Law
+from jaxbeta.likelihoods.derivatives import Derivatives, Integrand, Sensitivity, of_integral, outer
+from jaxbeta.likelihoods.observed.exact import at_point
+from jaxbeta.numerics.elementary import log, log1mexp
+from jaxbeta.numerics.fusion import stored
+from jaxbeta.numerics.point import Point
+from jaxbeta.numerics.trees import select
+
+_SIGNS = np.array([[-1], [1]], np.int8)
+_AFTER_SHAPES = (2, 0), (2, 0), (0, 0), (0, 0)
+_NODES_EACH_SIDE = 48
+
+
+class Intervals(NamedTuple):
+    """An exact value among them has its two ends equal."""
+
+    lower: Any
+    upper: Any
+
+    cost = 8  # type: ignore[misc]
+
+    def terms(self, law: Law) -> tuple[Any, Any]:
+        exact = self.lower == self.upper
+        point, slope = law.pull(Point.of(jnp.where(exact, self.lower, 0.37)))
+        below, above = _at_both_ends(
+            law, jnp.where(exact, 0, self.lower), jnp.where(exact, 1, self.upper)
+        )
+        # The difference is taken between the smaller tails.
+        larger, smaller = jnp.where(below[0] > above[1], above, below[::-1])
+        empty = smaller == -jnp.inf
+        between = larger + jnp.where(empty, 0, log1mexp(jnp.where(empty, -1, smaller - larger)))
+        term = jnp.where(exact, log_density(law, point, slope), between)
+        return term, jnp.where(exact, log(slope), 0)
+
+    def derivatives(self, law: Law, stiffness: Any) -> Derivatives:
+        """Leibniz's rule for an integral over the parent's logit, between limits that move."""
+        ends, exact = jnp.stack(self), self.lower == self.upper
+        closed = (ends > 0) & (ends < 1)
+        point, slope = law.pull(Point.of(jnp.where(closed, ends, 0.37)))
+        limits = jnp.where(closed & ~exact, point.logit, _SIGNS * jnp.inf)
+        logits, weights = _quadrature(law, *stored(limits))
+        # The two limits ride along as the last two nodes.
+        nodes = Nodes.of(law, jnp.concatenate([logits, point.logit]))
+        density = jnp.exp(nodes.log_density - jnp.max(nodes.log_density[:-2], axis=0))
+        weights = jnp.concatenate([weights, closed * _SIGNS])
+        masses = jnp.where(weights != 0, weights * density, 0)
+        shares, flux = jnp.split(stored(masses / jnp.sum(masses[:-2], axis=0)), [len(logits)])
+        whole = Integrand.at(law, nodes)
+        inside = Integrand(*(part[:, :-2] for part in whole))
+
+        (p, q, _), change = point, Sensitivity.of(law.cubic, point, slope)
+        moves = stored(jnp.stack([0 * p, 0 * p, *change.logit]))
+        bends = jnp.pad(jnp.stack(change.logit2)[np.add.outer([0, 1], [0, 1])], _AFTER_SHAPES)
+        rise = law.alpha * q - law.beta * p
+        rise += 0 if law.tilt is None else p * q * law.cubic.bend(p, q) / slope
+        gradient = jnp.sum(shares * sum(inside), axis=1) + jnp.sum(flux * moves, axis=1)
+        at_limits = sum(whole)[:, -2:] - gradient[:, None]
+        bends += outer(moves, rise * moves + at_limits) + outer(at_limits, moves)
+        hessian = jnp.sum(shares * inside.products(gradient), axis=2) + jnp.sum(
+            flux * bends, axis=2
+        )
+        at_value = at_point(law, jax.tree.map(lambda leaf: leaf[0], point), slope[0], stiffness)
+        return select(exact, at_value, of_integral(law, gradient, hessian))
+
+    def span(self) -> tuple[Any, Any]:
+        return self.lower, self.upper
+
+    def log_tails(self, law: Law) -> tuple[Any, Any]:
+        below, above = _at_both_ends(law, self.lower, self.upper)
+        return below[0], above[1]
+
+    def redrawn(self, x: np.ndarray, generator: np.random.Generator) -> "Intervals":
+        """Every row is taken to be measured alike: in the intervals seen, and exactly elsewhere."""
+        wide = self.lower < self.upper
+        if not wide.any():
+            return Intervals(x, x)
+        starts, stops = np.unique(np.c_[self.lower, self.upper][wide], axis=0).T
+        slack = 1e-9 * (stops - starts)[1:]
+        index = np.searchsorted(starts, self.lower[~wide], "right") - 1
+        covered = (
+            (index >= 0) & (self.lower[~wide] > starts[index]) & (self.lower[~wide] < stops[index])
+        )
+        if np.any(starts[1:] < stops[:-1] - slack) or covered.any():
+            raise ValueError(
+                "The intervals overlap, so they do not say how other values would have been "
+                "recorded, and new data cannot be simulated. Use the χ² test."
+            )
+        edges = np.unique(np.r_[0, starts, stops, 1])
+        cell = np.searchsorted(edges, x, "right").clip(1, len(edges) - 1)
+        is_binned = np.isin(edges[cell - 1], starts) | wide.all()
+        return Intervals(
+            np.where(is_binned, edges[cell - 1], x), np.where(is_binned, edges[cell], x)
+        )
+
+
+def _quadrature(law: Law, low: Any, high: Any) -> tuple[Any, Any]:
+    """Logits and weights between these, which spread out from near the highest density."""
+    a, b = law.alpha, law.beta
+    anchor = jnp.clip(log((a + 1) / (b + 1)), low, high)
+    (p, q, _), width = Point.from_logit(anchor), jnp.sqrt(1 / (a + 1) + 1 / (b + 1))
+    rise = a * q - b * p
+    scale = 1 / (jnp.abs(rise) + 1 / width)
+    # The log-density is concave, so it falls at least as fast as it starts to.
+    reach = jnp.minimum(12 * width + 45 / jnp.stack([a, b]), 50 / jnp.maximum(-_SIGNS * rise, 0))
+    reach = jnp.minimum(reach, jnp.stack([anchor - low, high - anchor]))
+    extent = stored(_SIGNS * jnp.arcsinh(reach / scale))
+    steps, weights = gauss_legendre(jnp.stack([extent[0], 0 * anchor, extent[1]]), _NODES_EACH_SIDE)
+    return stored(anchor + scale * jnp.sinh(steps)), scale * weights * jnp.cosh(steps)
+
+
+def _at_both_ends(law: Law, lower: Any, upper: Any) -> tuple[Any, Any]:
+    """The log tails below and above, each with the two ends on a new first axis."""
+    shape = jnp.broadcast_shapes(law.shape, lower.shape)
+    found = rough_tail(law, jnp.stack([jnp.broadcast_to(end, shape) for end in (lower, upper)]))
+    return stored(found.log_lower()), stored(found.mirrored().log_lower())

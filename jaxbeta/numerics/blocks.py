@@ -1,0 +1,78 @@
+"""Work on rows in pieces of a fixed size, which bounds memory and lets one program serve all."""
+
+import math
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbeta.numerics.arrays import on_host
+
+BLOCK = 512
+_MOST_THREADS = 16
+
+
+def in_blocks(kernel: Callable[[Any], Any], arguments: Any, size: int) -> Any:
+    """A jitted elementwise kernel of a pytree whose leaves broadcast. It may add leading axes.
+
+    On the host the kernel sees ``size`` elements at a time, and so compiles once.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    if not on_host(leaves):
+        return kernel(arguments)
+    shape = np.broadcast_shapes(*map(np.shape, leaves))
+    count = math.prod(shape)
+    table = np.full((len(leaves), max(1, -(-count // size)) * size), np.nan)
+    for row, leaf in zip(table, leaves, strict=True):
+        row[:count].reshape(shape)[...] = leaf
+    if count:
+        table[:, count:] = table[:, :1]
+    parts = [
+        kernel(structure.unflatten(table[:, start : start + size]))
+        for start in range(0, table.shape[1], size)
+    ]
+    joined = np.concatenate(parts, axis=-1)
+    return joined[..., :count].reshape(*joined.shape[:-1], *shape)
+
+
+def over_chunks(function: Callable[[Any, Any], Any], rows: Any, weights: Any, most: int) -> Any:
+    """The function of each chunk of rows and their weights, stacked on a new leading axis."""
+    chunks = -(-len(weights) // most)
+    size = -(-len(weights) // chunks)
+    if chunks == 1:
+        return jax.tree.map(lambda leaf: leaf[None], function(rows, weights))
+    if on_host((weights, *jax.tree.leaves(rows))):
+
+        def run(start: int) -> Any:
+            return function(*jax.tree.map(lambda leaf: leaf[start : start + size], (rows, weights)))
+
+        parts = on_threads(run, range(0, len(weights), size))
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+
+    def split(leaf: Any, mode: str = "edge") -> Any:
+        padding = [(0, chunks * size - len(weights))] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, padding, mode=mode).reshape(chunks, size, *leaf.shape[1:])
+
+    pieces = jax.tree.map(split, rows), split(weights, "constant")
+    return jax.lax.map(lambda piece: function(*piece), pieces)
+
+
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
+
+
+def on_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list:
+    """The function of each item, under the caller's settings, which threads do not inherit."""
+    x64, errors = jax.config.jax_enable_x64, np.geterr()  # type: ignore[attr-defined]
+
+    def run(item: Any) -> Any:
+        with jax.enable_x64(x64), jax.debug_nans(False), np.errstate(**errors):
+            return jax.block_until_ready(function(item))
+
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        return list(pool.map(run, items))

@@ -1,0 +1,27 @@
+"""The result of ``regress_design``."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbeta.search.status import is_converged
+
+
+class DesignFit(NamedTuple):
+    """The result of ``regress_design``. ``cov`` covers the first four fields, in order.
+
+    A family that lacks γ or δ has them at the identity, ½ and ⅓, with NaN covariances.
+    """
+
+    coefficients: Array
+    concentration_coefficients: Array
+    gamma: Array
+    delta: Array
+    cov: Array
+    log_likelihood: Array
+    status: Array
+
+    @property
+    def converged(self) -> Array:
+        return jnp.asarray(is_converged(self.status))

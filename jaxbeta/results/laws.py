@@ -1,0 +1,86 @@
+"""Fitted laws on the data's own scale, evaluated in blocks so that no new length compiles."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import Distribution
+
+from jaxbeta.distributions.compound import CompoundBinomial
+from jaxbeta.distributions.families import CLASSES
+from jaxbeta.distributions.inflated import ZeroOneInflated
+from jaxbeta.distributions.rescaled import Rescaled
+from jaxbeta.execution.eager import in_float64
+from jaxbeta.law import Family
+from jaxbeta.likelihoods.observed import Observed
+from jaxbeta.likelihoods.placement import Placement
+from jaxbeta.numerics.blocks import in_blocks
+from jaxbeta.numerics.tracing import quick_jit
+
+_BLOCK = 96  # short enough for the quick-to-compile logarithm
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Laws:
+    """One law, or one for each row."""
+
+    family: Family = dataclasses.field(metadata={"static": True})
+    parameters: tuple
+    bounds: tuple[float, float] | None = None  # None for the unit interval
+    masses: tuple[Any, Any] | None = None
+
+    @classmethod
+    @in_float64()
+    def placed(cls, family: Family, target: str, at: Placement) -> "Laws":
+        return cls(family, at.parameters(family, target)[: family.degree + 1])
+
+    def on_scale(self, bounds: tuple[float, float], masses: tuple[Any, Any] | None) -> "Laws":
+        return Laws(self.family, self.parameters, None if bounds == (0, 1) else bounds, masses)
+
+    @property
+    def distribution(self) -> Distribution:
+        return self.validated(False)
+
+    def validated(self, validate_args: bool | None) -> Distribution:
+        options = {"validate_args": validate_args}
+        found: Distribution = CLASSES[self.family.name](*self.parameters, **options)
+        found = found if self.bounds is None else Rescaled(found, *self.bounds, **options)
+        return found if self.masses is None else ZeroOneInflated(found, *self.masses, **options)
+
+    @in_float64()
+    def evaluate(self, member: str, *arguments: Any) -> np.ndarray:
+        """A method or property of the distribution."""
+        return in_blocks(partial(_member, member), (self, arguments), _BLOCK)
+
+    @in_float64()
+    def posterior(self, method: str, trials: Any, *arguments: Any) -> np.ndarray:
+        """A method of the compound binomial that has these laws as its prior."""
+        return in_blocks(partial(_of_compound, method), (self, trials, arguments), _BLOCK)
+
+    @in_float64()
+    def log_tails(self, observed: Observed) -> np.ndarray:
+        """``Observed.log_tails``, given that a value is not on a point mass."""
+        return in_blocks(partial(_log_tails, self.family), (self.parameters, observed), _BLOCK)
+
+
+@partial(quick_jit, static_argnums=0)
+def _member(name: str, arguments: tuple[Laws, tuple]) -> Any:
+    laws, values = arguments
+    member = getattr(laws.distribution, name)
+    return member(*values) if callable(member) else member
+
+
+@partial(quick_jit, static_argnums=0)
+def _of_compound(name: str, arguments: tuple[Laws, Any, tuple]) -> Any:
+    laws, trials, values = arguments
+    return getattr(CompoundBinomial(laws.distribution, trials, validate_args=False), name)(*values)
+
+
+@partial(quick_jit, static_argnums=0)
+def _log_tails(family: Family, arguments: tuple[tuple, Observed]) -> Any:
+    parameters, observed = arguments
+    return jnp.stack(observed.log_tails(family.law(*parameters)))
