@@ -1,6 +1,7 @@
 """Baker's quadratic and cubic generalizations of the beta distribution, for JAX and NumPyro."""
 
 from jaxbeta import cubic, densities, special
+from jaxbeta.api.compare import compare
 from jaxbeta.api.fit import fit
 from jaxbeta.api.fit_batch import fit_batch
 from jaxbeta.api.fit_counts import fit_counts
@@ -14,8 +15,9 @@ from jaxbeta.distributions.families import Beta, CBeta, QBeta, SCBeta, SQBeta
 from jaxbeta.distributions.inflated import ZeroOneInflated
 from jaxbeta.distributions.rescaled import Rescaled
 from jaxbeta.distributions.transform import CubicTransform
-from jaxbeta.results.comparison import compare
+from jaxbeta.results import version1 as _version1  # noqa: F401  (it lets old pickles open)
 from jaxbeta.results.fit import Fit
+from jaxbeta.results.storage import restore
 from jaxbeta.search.status import Status
 
 __version__ = "0.1.0"
@@ -44,5 +46,6 @@ __all__ = [
     "fit_many",
     "regress",
     "regress_design",
+    "restore",
     "special",
 ]

@@ -1,0 +1,202 @@
+"""What a pickled result holds: plain dicts, lists and NumPy arrays, for ``restore`` to read.
+
+docs/fitting.md lists the contents. Add keys freely, with a default for their absence; any other
+change needs a new version, and a migration like ``version1``.
+"""
+
+import copyreg
+import importlib
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbeta.inputs.designs import Part
+from jaxbeta.inputs.frames import Frame
+from jaxbeta.law import FAMILIES
+from jaxbeta.likelihoods.observed.counts import Counts
+from jaxbeta.likelihoods.observed.exact import Exact
+from jaxbeta.likelihoods.observed.intervals import Intervals
+from jaxbeta.likelihoods.problem import Problem, parameter_box
+from jaxbeta.likelihoods.rowwise import Linear, Location
+from jaxbeta.messages import Text, require
+from jaxbeta.results.comparison import Comparison
+from jaxbeta.results.design import DesignFit
+from jaxbeta.results.fit import CountsFit, Fit, Units
+from jaxbeta.results.prediction import Recipe
+from jaxbeta.results.regression import Regression
+from jaxbeta.results.scale import Scale
+from jaxbeta.results.table import FitTable
+from jaxbeta.results.text import LikelihoodRatio
+from jaxbeta.search.status import Status
+
+VERSION = 2
+State = dict[str, Any]
+_OBSERVED = {"exact": Exact, "intervals": Intervals, "counts": Counts}
+_NUMBERS = ("params", "cov", "log_likelihood", "n", "status")
+_READERS: dict[str, Callable[[State], Any]] = {}
+
+
+def restore(state: State) -> Any:
+    """The result with this stored state. ``pickle`` calls it; you need not."""
+    if state["version"] > VERSION or state["kind"] not in _READERS:
+        raise ValueError("This result was stored by a later jaxbeta. Upgrade jaxbeta to open it.")
+    return _READERS[state["kind"]](state)
+
+
+restore.__module__ = "jaxbeta"  # the one name that a pickle holds, wherever this file goes
+
+
+def _register(cls: type, kind: str, write: Callable[[Any], State], read: Callable) -> None:
+    _READERS[kind] = read
+    copyreg.pickle(
+        cls, lambda result: (restore, ({"version": VERSION, "kind": kind} | write(result),))
+    )
+
+
+def _numbers(values: State) -> State:
+    """JAX arrays become NumPy's, whose pickles do not depend on JAX."""
+    in_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
+    return {"numbers": _each(values, jax.Array, np.asarray), "in_jax": in_jax}
+
+
+def _read_numbers(state: State) -> State:
+    def to_jax(array: np.ndarray) -> Any:
+        keeps_its_digits = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+        return jax.numpy.asarray(array) if keeps_its_digits else array
+
+    return _each(state["numbers"], np.ndarray, to_jax) if state["in_jax"] else state["numbers"]
+
+
+def _each(value: Any, kind: type, convert: Callable) -> Any:
+    if isinstance(value, dict):  # by hand, since JAX would sort the keys
+        return {name: _each(entry, kind, convert) for name, entry in value.items()}
+    return convert(value) if isinstance(value, kind) else value
+
+
+def _data(problem: Problem) -> State:
+    return {
+        "observed": next(name for name, cls in _OBSERVED.items() if type(problem.observed) is cls),
+        "columns": list(problem.observed),  # type: ignore[call-overload]
+        "weights": problem.weights,
+        "predictors": list(map(tuple, problem.predictors or ())),
+        "location": tuple(problem.location or ()),
+    }
+
+
+def _read_data(state: State, coefficients: list[str] | None = None) -> Problem:
+    data, family, params = state["data"], FAMILIES[state["family"]], state["numbers"]["params"]
+    box = parameter_box(family, {name: params[name] for name in state["fixed"]}, coefficients)
+    problem = Problem(family, _OBSERVED[data["observed"]](*data["columns"]), data["weights"], box)
+    if coefficients is None:
+        return problem
+    predictors = tuple(Linear(*pair) for pair in data["predictors"])
+    return problem.replace(predictors=predictors, location=Location(*data["location"]))
+
+
+def _model(result: Any, problem: Problem | None, numbers: tuple[str, ...]) -> State:
+    return _numbers({name: getattr(result, name) for name in numbers}) | {
+        "family": result.family,
+        "fixed": result.fixed,
+        "scale": result._scale._asdict(),
+        "data": problem and _data(problem),
+    }
+
+
+def _fit(fit: Fit) -> State:
+    units = {"units": vars(fit._units)} if isinstance(fit, CountsFit) else {}
+    return _model(fit, fit._problem, (*_NUMBERS, "stderr")) | units
+
+
+def _read_fit(state: State) -> Fit:
+    fields = _read_numbers(state) | {
+        "family": state["family"],
+        "fixed": state["fixed"],
+        "_scale": Scale(**state["scale"]),
+        "_problem": state["data"] and _read_data(state),
+    }
+    return (
+        CountsFit(**fields, _units=Units(**state["units"])) if "units" in state else Fit(**fields)
+    )
+
+
+def _part(part: Part) -> State:
+    def column(values: Any) -> State:
+        if values.dtype != "category":
+            return {"values": np.asarray(values)}
+        levels = {"levels": np.asarray(values.cat.categories), "ordered": values.cat.ordered}
+        return {"values": values.cat.codes.to_numpy()} | levels
+
+    modules = {n: v.__name__ for n, v in part.context.items() if isinstance(v, ModuleType)}
+    return {
+        "text": part.text,
+        "names": part.names,
+        "modules": modules,
+        "context": {name: value for name, value in part.context.items() if name not in modules},
+        "rows": len(part.fitted),
+        "columns": {name: column(values) for name, values in part.fitted.items()},
+        "record": part.record,
+    }
+
+
+def _read_part(state: State) -> Part:
+    pandas = require("pandas", "formula")
+
+    def column(values: np.ndarray, levels: Any = None, ordered: bool = False) -> Any:
+        values = list(values) if values.dtype == object else values  # for pandas to find the type
+        return values if levels is None else pandas.Categorical.from_codes(values, levels, ordered)
+
+    columns = {name: column(**stored) for name, stored in state["columns"].items()}
+    fitted = Frame(pandas.DataFrame(columns, index=range(state["rows"]))).table(list(columns))
+    modules = {name: importlib.import_module(path) for name, path in state["modules"].items()}
+    return Part(state["text"], state["context"] | modules, fitted, state["names"], state["record"])
+
+
+def _regression(fit: Regression) -> State:
+    return _model(fit, fit._rows, _NUMBERS) | {
+        "formula": fit.formula,
+        "location": _part(fit._recipe.location),
+        "concentration": _part(fit._recipe.concentration),
+        "offset": fit._recipe.offset,
+        "bread": fit._bread,
+    }
+
+
+def _read_regression(state: State) -> Regression:
+    recipe = Recipe(
+        _read_part(state["location"]), _read_part(state["concentration"]), state["offset"]
+    )
+    return Regression(
+        state["formula"],
+        **state["numbers"],
+        _recipe=recipe,
+        _scale=Scale(**state["scale"]),
+        _rows=_read_data(state, recipe.coefficients(("gamma", "delta"))),
+        _bread=state["bread"],
+        fixed=state["fixed"],
+    )
+
+
+_register(Fit, "fit", _fit, _read_fit)
+_register(CountsFit, "fit", _fit, _read_fit)
+_register(Regression, "regression", _regression, _read_regression)
+_register(Comparison, "comparison", lambda c: {"fits": c.fits}, lambda s: Comparison(s["fits"]))
+_register(
+    FitTable,
+    "table",
+    lambda table: {"fits": dict(table), "errors": table.errors},
+    lambda state: FitTable(state["fits"], state["errors"]),
+)
+_register(
+    DesignFit, "design", lambda d: _numbers(d._asdict()), lambda s: DesignFit(**_read_numbers(s))
+)
+_register(
+    LikelihoodRatio,
+    "test",
+    lambda t: _numbers(t._asdict()),
+    lambda s: LikelihoodRatio(**s["numbers"]),
+)
+_register(Status, "status", lambda status: {"name": status.name}, lambda s: Status[s["name"]])
+_register(Text, "text", lambda text: {"text": str(text)}, lambda state: Text(state["text"]))
