@@ -1,5 +1,6 @@
 """``fit_batch``: the traceable layer."""
 
+from jaxbeta.numerics.tracing import broadcasting
 import math
 from collections.abc import Mapping
 
@@ -22,6 +23,7 @@ from jaxbeta.search.estimate import Estimate
 from jaxbeta.search.implicit import differentiable
 
 
+@broadcasting
 def fit_batch(
     x: ArrayLike,
     family: str = "scbeta",

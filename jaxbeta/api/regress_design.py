@@ -20,7 +20,7 @@ from jaxbeta.numerics.tracing import broadcasting, jit
 from jaxbeta.numerics.trees import as_floats
 from jaxbeta.results.design import DesignFit
 from jaxbeta.search.climb import Optimizer
-from jaxbeta.search.protocol import MAP
+from jaxbeta.search.protocol import DELTA, GAMMA, OTHERS
 
 
 def checked_location(target: str, link: str) -> Location:
@@ -90,7 +90,7 @@ def _fit(problem: Problem, optimizer: Optimizer) -> DesignFit:
     valid = _is_valid(problem)
     found = estimate(problem, optimizer, jnp.nan * problem.box.lower, valid).invalid_unless(valid)
     split, values = problem.rows.predictors[0].design.shape[1], found.parameters
-    parts = values[:split], values[split:-2], *values[MAP]
+    parts = values[:split], values[OTHERS][split:], values[GAMMA], values[DELTA]
     return DesignFit(*parts, found.reported_covariance(), found.log_likelihood, found.status)
 
 

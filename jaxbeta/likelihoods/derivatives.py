@@ -57,7 +57,7 @@ def by_autodiff(function: Callable[[Law], Array], law: Law) -> Derivatives:
     return Derivatives(*(jnp.stack([stored(row) for row in part]) for part in found))
 
 
-def outer(left: Array, right: Array) -> Array:
+def outer(left: Any, right: Any) -> Any:
     return left[:, None] * right[None]
 
 

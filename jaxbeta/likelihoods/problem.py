@@ -15,7 +15,7 @@ from jaxbeta.likelihoods.one_law import OneLawLikelihood
 from jaxbeta.likelihoods.prior import Prior
 from jaxbeta.likelihoods.profiled import ProfiledLikelihood
 from jaxbeta.likelihoods.row_kernel import walled_terms
-from jaxbeta.likelihoods.rowwise import Linear, Location, Rows
+from jaxbeta.likelihoods.rowwise import Rows
 from jaxbeta.numerics.arrays import xp
 from jaxbeta.search.protocol import MAP, Box
 
@@ -34,8 +34,8 @@ class Problem:
     weights: Any
     box: Box
     prior: Prior | None = None
-    predictors: tuple[Linear, Linear] | None = None
-    location: Location | None = dataclasses.field(default=None, metadata=_STATIC)
+    predictors: Any = None  # a Linear for the location and one for the concentration
+    location: Any = dataclasses.field(default=None, metadata=_STATIC)
 
     @property
     def is_profiled(self) -> bool:
@@ -48,7 +48,7 @@ class Problem:
 
     @property
     def rows(self) -> Rows:
-        return Rows(self.observed, self.predictors)  # type: ignore[arg-type]
+        return Rows(self.observed, self.predictors)
 
     def replace(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)

@@ -87,7 +87,7 @@ class ProfiledLikelihood(Objective):
     def profile(self, at: Array, tolerance: float) -> _Profile:
         """The best α and β at this (γ, δ), to a relative error of about tolerance²."""
         cubic = Cubic.of(*at)
-        x = Point.of(*self.observed)
+        x = Point.of(self.observed.x, self.observed.rest)
         point, slope = cubic.pull(x) if self.family.degree > 1 else (x, x.p)
         slope = stored(jnp.where(self.weights > 0, slope, 1))
         origin = jax.tree.map(lambda leaf: stored(leaf[self.middle]), point)

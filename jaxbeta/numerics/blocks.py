@@ -32,7 +32,7 @@ def in_blocks(kernel: Callable[[Any], Any], arguments: Any, size: int) -> Any:
     if count:
         table[:, count:] = table[:, :1]
     parts = [
-        kernel(structure.unflatten(table[:, start : start + size]))
+        kernel(jax.tree.unflatten(structure, table[:, start : start + size]))
         for start in range(0, table.shape[1], size)
     ]
     joined = np.concatenate(parts, axis=-1)

@@ -25,9 +25,9 @@ def broadcasting(function: Function) -> Function:
     return cast(Function, wrapped)
 
 
-def jit(function: Function, **options: Any) -> Function:
+def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """``jax.jit`` of the function, with ``broadcasting``."""
-    return cast(Function, jax.jit(broadcasting(function), **options))
+    return jax.jit(broadcasting(function), **options)
 
 
 def broadcasting_methods(cls: type[Instance]) -> type[Instance]:
@@ -42,14 +42,14 @@ def broadcasting_methods(cls: type[Instance]) -> type[Instance]:
     return cls
 
 
-def quick_jit(function: Function, **options: Any) -> Function:
+def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """``jit`` for a small program that is called from Python, where compiling is the main cost."""
 
     @cache
-    def compiled() -> Function:
+    def compiled() -> Callable[..., Any]:
         return jit(function, compiler_options=_quick_options(), **options)
 
-    return cast(Function, wraps(function)(lambda *args: compiled()(*args)))
+    return lambda *args: compiled()(*args)
 
 
 @cache

@@ -38,7 +38,7 @@ class Laws:
     def placed(cls, family: Family, target: str, at: Placement) -> "Laws":
         return cls(family, at.parameters(family, target)[: family.degree + 1])
 
-    def on_scale(self, bounds: tuple[float, float], masses: tuple[Any, Any] | None) -> "Laws":
+    def on_scale(self, bounds: tuple[float, float], masses: Any) -> "Laws":
         return Laws(self.family, self.parameters, None if bounds == (0, 1) else bounds, masses)
 
     @property
@@ -46,7 +46,7 @@ class Laws:
         return self.validated(False)
 
     def validated(self, validate_args: bool | None) -> Distribution:
-        options = {"validate_args": validate_args}
+        options: Any = {"validate_args": validate_args}
         found: Distribution = CLASSES[self.family.name](*self.parameters, **options)
         found = found if self.bounds is None else Rescaled(found, *self.bounds, **options)
         return found if self.masses is None else ZeroOneInflated(found, *self.masses, **options)

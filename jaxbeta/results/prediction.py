@@ -52,7 +52,7 @@ class Recipe:
 @in_float64()
 def laws_at(problem: Problem, predictors: tuple[Linear, Linear], parameters: np.ndarray) -> Laws:
     """Each row's law between any point masses."""
-    (target, link), family = problem.location, problem.family  # type: ignore[misc]
+    (target, link), family = problem.location, problem.family
     first, second = Rows(problem.observed, predictors).linear(parameters)
     laws = Laws.placed(
         family, target, Placement(LINKS[link].logit(first)[0], second, *parameters[MAP])

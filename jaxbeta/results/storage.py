@@ -34,7 +34,7 @@ from jaxbeta.search.status import Status
 
 VERSION = 2
 State = dict[str, Any]
-_OBSERVED = {"exact": Exact, "intervals": Intervals, "counts": Counts}
+_OBSERVED: dict[str, Any] = {"exact": Exact, "intervals": Intervals, "counts": Counts}
 _NUMBERS = ("params", "cov", "log_likelihood", "n", "status")
 _READERS: dict[str, Callable[[State], Any]] = {}
 
@@ -79,7 +79,7 @@ def _each(value: Any, kind: type, convert: Callable) -> Any:
 def _data(problem: Problem) -> State:
     return {
         "observed": next(name for name, cls in _OBSERVED.items() if type(problem.observed) is cls),
-        "columns": list(problem.observed),  # type: ignore[call-overload]
+        "columns": list(problem.observed),
         "weights": problem.weights,
         "predictors": list(map(tuple, problem.predictors or ())),
         "location": tuple(problem.location or ()),
@@ -111,7 +111,7 @@ def _fit(fit: Fit) -> State:
 
 
 def _read_fit(state: State) -> Fit:
-    fields = _read_numbers(state) | {
+    fields: State = _read_numbers(state) | {
         "family": state["family"],
         "fixed": state["fixed"],
         "_scale": Scale(**state["scale"]),
@@ -144,7 +144,7 @@ def _part(part: Part) -> State:
 def _read_part(state: State) -> Part:
     pandas = require("pandas", "formula")
 
-    def column(values: np.ndarray, levels: Any = None, ordered: bool = False) -> Any:
+    def column(values: Any, levels: Any = None, ordered: bool = False) -> Any:
         values = list(values) if values.dtype == object else values  # for pandas to find the type
         return values if levels is None else pandas.Categorical.from_codes(values, levels, ordered)
 

@@ -74,12 +74,13 @@ class Chart(NamedTuple):
     coordinates: Any
 
     @classmethod
-    def at(cls, gamma: Any, delta: Any, allow_dip: Any) -> "Chart":
+    def at(cls, point: Any, allow_dip: Any) -> "Chart":
+        gamma, delta = point
         left = end_slopes(gamma, delta)[0]
         p0 = xp.clip(quotient(left + 6 * delta - 3, 18 * delta - 6), 0, 1)
         by_dip = allow_dip & (delta > 0.5)
         dip = xp.stack([6 * (1 - delta) * gamma * (1 - gamma), p0])
-        return cls(by_dip, stored(xp.where(by_dip, dip, xp.stack([gamma, delta]))))
+        return cls(by_dip, stored(xp.where(by_dip, dip, point)))
 
     def map_at(self, coordinates: Any) -> Any:
         """The (γ, δ) at these coordinates."""

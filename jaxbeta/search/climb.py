@@ -1,6 +1,6 @@
 """The one optimiser loop: climb from each start in a queue, and keep the best ends."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import optax
@@ -15,7 +15,7 @@ from jaxbeta.search.protocol import DELTA, MAP, Box, Expansion, Likelihood, is_e
 from jaxbeta.search.wall import WALL, can_spike
 
 # None stands for Newton's method.
-Optimizer = optax.GradientTransformation | None
+Optimizer: TypeAlias = optax.GradientTransformation | None
 # How a climb can end. Records are stacked in this order.
 MAXIMUM, UNFINISHED, WALLED = ENDS = np.arange(3, dtype=np.int32)
 
@@ -58,7 +58,7 @@ def climb(
     allow_dip = is_newton & ~task.box.fixed[MAP].any()
 
     def expand(position: Any) -> Expansion:
-        return likelihood.expand(position, Chart.at(*position[MAP], allow_dip), task.stiffness)
+        return likelihood.expand(position, Chart.at(position[MAP], allow_dip), task.stiffness)
 
     def step(now: _Progress) -> _Progress:
         here = expand(now.position)

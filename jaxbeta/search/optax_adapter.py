@@ -12,7 +12,7 @@ from jaxbeta.search.newton import Paraboloid, is_free, steering_gradient
 from jaxbeta.search.protocol import Expansion
 
 MAX_STEPS = 3000
-_PATIENCE = 15
+_PATIENCE, _RECOVERY = 15, 1.02
 
 
 class _State(NamedTuple):
@@ -25,7 +25,8 @@ def adapted(optimizer: optax.GradientTransformation) -> optax.GradientTransforma
     """The optimiser on the coordinates that are free to move, called as Newton's method is.
 
     A fixed learning rate circles a sharp maximum for ever. So after a run of steps that gain
-    nothing, the climb goes back to its best point, with steps half as long.
+    nothing, the climb goes back to its best point, with steps half as long. Steady gains lengthen
+    them again.
     """
 
     def init(params: Any) -> _State:
@@ -50,7 +51,9 @@ def adapted(optimizer: optax.GradientTransformation) -> optax.GradientTransforma
         change = jnp.where(
             retreats, model.at.position - params, jnp.where(free, state.scale * change, 0)
         )
-        return change, _State(inner, jnp.where(retreats, state.scale / 2, state.scale), misses)
+        recovery = jnp.where((misses == 0) & (state.misses == 0), _RECOVERY, 1)
+        scale = jnp.where(retreats, state.scale / 2, jnp.minimum(state.scale * recovery, 1))
+        return change, _State(inner, scale, misses)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

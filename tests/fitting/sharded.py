@@ -40,4 +40,17 @@ check(AxisType.Auto, lambda x: jb.fit_batch(x, family))
 if family == "beta":
     for axis_type in (AxisType.Auto, AxisType.Explicit):
         check(axis_type, jax.jit(lambda x: jb.fit_batch(x, family)))
+if not cluster:
+    mesh, rows = jax.make_mesh((2,), ("rows",), axis_types=(AxisType.Auto,)), PartitionSpec("rows")
+
+    def by_hand(function):
+        return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=rows, out_specs=rows))
+
+    check(AxisType.Auto, by_hand(lambda x: jb.fit_batch(x, family)))
+
+    def round_trip(x):
+        law = jb.SCBeta(0.3, 4.0, 0.3, 0.7)
+        return jax.grad(lambda x: law.icdf(law.cdf(x)).sum())(x)
+
+    np.testing.assert_allclose(by_hand(round_trip)(x[:4]), 1, rtol=1e-6)
 print("equal")

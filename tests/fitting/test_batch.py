@@ -171,3 +171,19 @@ def test_fit_many_in_chunks_from_a_group_by(capsys):
     ]:
         with pytest.raises(ValueError, match=message):
             jb.fit_many(bad, "beta", progress=False)
+
+
+def test_fits_pass_jaxs_strict_checks():
+    x = datasets.simulated((3, 50))
+
+    def traced(x):
+        design = jb.regress_design(jax.lax.stop_gradient(x[0]), jnp.ones((50, 1)), link="probit")
+        fit = jb.fit_batch(x, "cbeta")
+        return jnp.sum(fit.params["alpha"] + fit.aic + fit.bic) + design.gamma
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(jax.grad(traced), x).shape == x.shape
+        with jax.debug_nans(True):
+            assert jb.fit(x[0], "sqbeta", fixed={"gamma": 0.3}).converged
+            assert jb.fit_batch(x, "beta", fixed={"beta": 9.0}).converged.all()
+            assert np.isfinite(jb.regress("y ~ 1", {"y": x[0]}, "beta").residuals()).all()

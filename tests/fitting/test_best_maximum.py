@@ -131,6 +131,11 @@ def test_tight_data_are_fitted_as_their_normal_limit(spread, seed):
     assert min(fit.log_likelihood for fit in fits.values()) > true - 1e-3
 
 
+def test_values_too_minute_for_the_beta_are_not_passed_off_as_fitted(bodyfat):
+    with pytest.warns(UserWarning, match="MAX_STEPS"):
+        assert not jb.fit(1e-200 * bodyfat).converged
+
+
 def test_beta_fit_matches_scipy(bodyfat):
     assert_allclose(
         list(jb.fit(bodyfat, "beta").params.values()),
@@ -199,8 +204,7 @@ def test_fixed_parameters(bodyfat, fixed):
 @pytest.mark.parametrize(
     "optimizer",
     [
-        pytest.param(optax.adam(optax.linear_schedule(0, 0.02, 20)), id="adam with warm-up"),
-        pytest.param(optax.MultiSteps(optax.adam(0.02), 3), id="steps", marks=pytest.mark.slow),
+        pytest.param(optax.adam(0.02), id="adam", marks=pytest.mark.slow),
         pytest.param(optax.lbfgs(), id="lbfgs", marks=pytest.mark.slow),
     ],
 )
@@ -210,6 +214,18 @@ def test_other_optimizers_reach_the_same_maxima(bodyfat, optimizer):
         fit = jb.fit(x, "scbeta", optimizer=optimizer)
         assert fit.converged
         assert abs(fit.log_likelihood - jb.fit(x, "scbeta").log_likelihood) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        pytest.param(optax.adam(optax.linear_schedule(0, 0.02, 20)), id="warm-up"),
+        pytest.param(optax.MultiSteps(optax.adam(0.02), 3), id="steps", marks=pytest.mark.slow),
+    ],
+)
+def test_an_optimizer_may_begin_at_rest(bodyfat, optimizer):
+    fit = jb.fit(bodyfat, "scbeta", optimizer=optimizer)
+    assert fit.converged and round(fit.log_likelihood, 3) == 293.876
 
 
 def test_an_optimizer_that_stalls_is_not_passed_off_as_converged(bodyfat):

@@ -54,7 +54,7 @@ def test_gradient_and_hessian(name, kind, moves):
         (np.False_, [0.2, -0.5, 1.7, 0.8, 0.2] if moves else [1.5, 3, 0.8, 0.2]),
     ):
         position = likelihood.internal(np.array(natural))
-        chart = Chart.at(*position[-2:], by_dip)
+        chart = Chart.at(position[-2:], by_dip)
 
         def objective(point, chart=chart):
             v = likelihood.natural(np.r_[point[:-2], chart.map_at(point[-2:])])[0]
@@ -72,7 +72,7 @@ def test_gradient_and_hessian(name, kind, moves):
 
 
 def test_the_dip_charts_own_derivatives():
-    chart, step = Chart.at(np.float64(0.3), np.float64(0.7), np.True_), 1e-6 * np.eye(2)
+    chart, step = Chart.at(np.array([0.3, 0.7]), np.True_), 1e-6 * np.eye(2)
     first, second = chart.of_gamma_and_delta()
     at = chart.coordinates
     assert_allclose(first.T, [(chart.map_at(at + h) - chart.map_at(at - h)) / 2e-6 for h in step])

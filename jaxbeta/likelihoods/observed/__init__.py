@@ -3,6 +3,7 @@
 It then works with covariates, priors, batches, residuals and figures.
 """
 
+from collections.abc import Iterator
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,6 +14,8 @@ from jaxbeta.likelihoods.derivatives import Derivatives
 
 class Observed(Protocol):
     """A named tuple of arrays, with one entry for each row."""
+
+    def __iter__(self) -> Iterator[Any]: ...
 
     @property
     def cost(self) -> int:

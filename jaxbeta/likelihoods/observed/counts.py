@@ -15,17 +15,21 @@ class Counts(NamedTuple):
     successes: Any
     failures: Any
 
-    cost = marginal.NODES  # type: ignore[misc]
+    @property
+    def cost(self) -> int:
+        return marginal.NODES
 
     def terms(self, law: Law) -> tuple[Any, Any]:
-        terms = marginal.log_marginal(marginal.Counts(law, *self))
+        terms = marginal.log_marginal(marginal.Counts(law, self.successes, self.failures))
         return terms, jnp.zeros_like(terms)
 
     def derivatives(self, law: Law, stiffness: Any) -> Derivatives:
         """Posterior means and covariances of the joint density's derivatives."""
         if law.family.degree == 1:
             return by_autodiff(lambda law: self.terms(law)[0], law)
-        shares, nodes = marginal.posterior_nodes(marginal.Counts(law, *self))
+        shares, nodes = marginal.posterior_nodes(
+            marginal.Counts(law, self.successes, self.failures)
+        )
         (p, q, _), (x, rest, _), zero = nodes.point, nodes.x, jnp.zeros_like(shares)
         # How log x and log(1 − x) move with the end slopes.
         change = jnp.stack([zero, zero, p * q * q, -p * p * q])

@@ -18,7 +18,9 @@ class Exact(NamedTuple):
     x: Any
     rest: Any  # 1 − x, with its own digits
 
-    cost = 1  # type: ignore[misc]
+    @property
+    def cost(self) -> int:
+        return 1
 
     def terms(self, law: Law) -> tuple[Any, Any]:
         point, slope = law.pull(Point.of(self.x, self.rest))

@@ -28,7 +28,9 @@ class Intervals(NamedTuple):
     lower: Any
     upper: Any
 
-    cost = 8  # type: ignore[misc]
+    @property
+    def cost(self) -> int:
+        return 8
 
     def terms(self, law: Law) -> tuple[Any, Any]:
         exact = self.lower == self.upper
@@ -65,7 +67,7 @@ class Intervals(NamedTuple):
         rise = law.alpha * q - law.beta * p
         rise += 0 if law.tilt is None else p * q * law.cubic.bend(p, q) / slope
         gradient = jnp.sum(shares * sum(inside), axis=1) + jnp.sum(flux * moves, axis=1)
-        at_limits = sum(whole)[:, -2:] - gradient[:, None]
+        at_limits = (whole.own + whole.of_tilt)[:, -2:] - gradient[:, None]
         bends += outer(moves, rise * moves + at_limits) + outer(at_limits, moves)
         hessian = jnp.sum(shares * inside.products(gradient), axis=2) + jnp.sum(
             flux * bends, axis=2
