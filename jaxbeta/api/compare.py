@@ -3,11 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxbeta.api.steps import exact_problem, fitted, sample_of
+from jaxbeta.api.steps import Model, sample_of
 from jaxbeta.inputs.options import checked_fixed
 from jaxbeta.law import FAMILIES, family_named
 from jaxbeta.results.comparison import Comparison
-from jaxbeta.results.scale import Scale
 from jaxbeta.search.climb import Optimizer
 
 
@@ -20,6 +19,8 @@ def compare(
     boundary: str = "raise",
     nan_policy: str = "raise",
     fixed: Mapping[str, float] | None = None,
+    resolution: float | None = None,
+    prior: Any = None,
     optimizer: Optimizer = None,
 ) -> Comparison:
     """Fit several families, all five by default. The options are those of ``fit``.
@@ -35,11 +36,11 @@ def compare(
             "families is empty. Name at least one, or leave it out to compare all five."
         )
     held = checked_fixed(fixed, max(chosen, key=lambda family: family.degree))
-    sample = sample_of(x, weights, bounds, boundary, nan_policy)
-    shares_cubic = any(family.divides_by_slope for family in chosen)
+    sample = sample_of(x, weights, bounds, boundary, nan_policy, resolution)
+    in_cubic = resolution is None and any(family.divides_by_slope for family in chosen)
     fits = {}
     for family in chosen:
         own = {name: value for name, value in held.items() if name in family.parameters}
-        problem = exact_problem(sample, family, own)
-        fits[family.name] = fitted(problem, Scale.of(sample), own, optimizer, shares_cubic)
+        model = Model.of(family.name, own, prior)
+        fits[family.name] = model.fit(*model.of_sample(sample), optimizer, in_cubic)
     return Comparison(fits)

@@ -3,11 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxbeta.api.steps import exact_problem, fitted, sample_of
-from jaxbeta.inputs.options import checked_fixed
-from jaxbeta.law import family_named
+from jaxbeta.api.steps import Model, sample_of
 from jaxbeta.results.fit import Fit
-from jaxbeta.results.scale import Scale
 from jaxbeta.search.climb import Optimizer
 
 
@@ -20,6 +17,8 @@ def fit(
     boundary: str = "raise",
     nan_policy: str = "raise",
     fixed: Mapping[str, float] | None = None,
+    resolution: float | None = None,
+    prior: Any = None,
     optimizer: Optimizer = None,
 ) -> Fit:
     """Fit one family to one data set by maximum likelihood, in float64.
@@ -35,9 +34,11 @@ def fit(
             or "squeeze" (move every value to (x (n − 1) + ½) / n, if any is on a bound).
         nan_policy: for missing values: "raise" or "omit".
         fixed: parameters to hold, by name.
+        resolution: the step to which the values were rounded. Each then stands for its cell.
+        prior: on γ and δ: "weak", which suits a few hundred values or fewer, or NumPyro
+            distributions by name. The estimate is then the posterior's mode.
         optimizer: an optax transformation to use for γ and δ in place of Newton's method.
     """
-    chosen = family_named(family)
-    held = checked_fixed(fixed, chosen)
-    sample = sample_of(x, weights, bounds, boundary, nan_policy)
-    return fitted(exact_problem(sample, chosen, held), Scale.of(sample), held, optimizer)
+    model = Model.of(family, fixed, prior)
+    sample = sample_of(x, weights, bounds, boundary, nan_policy, resolution)
+    return model.fit(*model.of_sample(sample), optimizer)

@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxbeta.api.steps import problem_of, searched
+from jaxbeta.api.steps import Model
 from jaxbeta.inputs.columns import column
 from jaxbeta.inputs.counts import check_counts
-from jaxbeta.inputs.options import checked_fixed
 from jaxbeta.inputs.samples import check_enough, checked_rows
-from jaxbeta.law import family_named
 from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.results.fit import CountsFit, Units
 from jaxbeta.results.scale import Scale
@@ -25,22 +23,21 @@ def fit_counts(
     weights: Any = None,
     nan_policy: str = "raise",
     fixed: Mapping[str, float] | None = None,
+    prior: Any = None,
     optimizer: Optimizer = None,
 ) -> CountsFit:
     """Fit the distribution of the units' probabilities to their counts, by marginal likelihood.
 
     ``trials`` is a number for each unit, or one for all. The other options are those of ``fit``.
     """
-    chosen = family_named(family)
-    held = checked_fixed(fixed, chosen)
+    model = Model.of(family, fixed, prior)
     if np.ndim(trials) == 0:
         trials = np.full(len(column(successes, "successes")), trials)
     rows = checked_rows({"successes": successes, "trials": trials}, weights, nan_policy)
     k, n = rows.columns
-    parameters = len(chosen.parameters) - len(held)
-    check_counts(k, n, parameters)
-    check_enough(rows.weights[n > 0], parameters, "The data set")
+    check_counts(k, n, model.free)
+    check_enough(rows.weights[n > 0], model.free, "The data set")
 
-    problem = problem_of(Counts(k, n - k), rows.weights, chosen, held)
-    found, units = searched(problem, optimizer, "fit"), Units(*np.array(rows.given[::-1]))
-    return CountsFit._of(problem, Scale(omitted=rows.omitted), found, held, _units=units)
+    problem = model.problem(Counts(k, n - k), rows.weights)
+    fit = model.fit(problem, Scale(omitted=rows.omitted), optimizer)
+    return CountsFit(**vars(fit), _units=Units(*np.array(rows.given[::-1])))

@@ -3,11 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxbeta.api.steps import fitted, problem_of
-from jaxbeta.inputs.intervals import check_identified, unit_intervals
-from jaxbeta.inputs.options import checked_bounds, checked_fixed
+from jaxbeta.api.steps import Model
+from jaxbeta.inputs.intervals import unit_intervals
+from jaxbeta.inputs.options import checked_bounds
 from jaxbeta.inputs.samples import check_enough, checked_rows
-from jaxbeta.law import family_named
 from jaxbeta.likelihoods.observed.intervals import Intervals
 from jaxbeta.results.fit import Fit
 from jaxbeta.results.scale import Scale
@@ -23,6 +22,7 @@ def fit_intervals(
     bounds: tuple[float, float] = (0, 1),
     nan_policy: str = "raise",
     fixed: Mapping[str, float] | None = None,
+    prior: Any = None,
     optimizer: Optimizer = None,
 ) -> Fit:
     """Fit values that are known only to lie between ``lower`` and ``upper``.
@@ -31,12 +31,9 @@ def fit_intervals(
     −inf), and a right-censored one has ``upper`` at the upper bound (or inf). For a histogram,
     give the bin edges, with the counts as ``weights``. The other options are those of ``fit``.
     """
-    chosen, bounds = family_named(family), checked_bounds(bounds)
-    held = checked_fixed(fixed, chosen)
+    model, bounds = Model.of(family, fixed, prior), checked_bounds(bounds)
     rows = checked_rows({"lower": lower, "upper": upper}, weights, nan_policy)
     lower, upper, constants = unit_intervals(rows.columns[0], rows.columns[1], bounds)
-    check_enough(rows.weights, len(chosen.parameters) - len(held), "The data set")
-    check_identified(lower, upper, len(chosen.parameters) - len(held))
-    problem = problem_of(Intervals(lower, upper), rows.weights, chosen, held)
+    check_enough(rows.weights, model.free, "The data set")
     scale = Scale(bounds, omitted=rows.omitted, constant=float(rows.weights @ constants))
-    return fitted(problem, scale, held, optimizer)
+    return model.fit(model.problem(Intervals(lower, upper), rows.weights), scale, optimizer)

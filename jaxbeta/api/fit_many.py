@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxbeta.api.steps import exact_problem, sample_of
+from jaxbeta.api.steps import Model, sample_of
 from jaxbeta.execution.eager import solve, solve_together
 from jaxbeta.execution.padding import padded, padded_length
 from jaxbeta.inputs.datasets import each_data_set
 from jaxbeta.inputs.frames import names_in
-from jaxbeta.inputs.options import check_choice, checked_bounds, checked_fixed, checked_optimizer
+from jaxbeta.inputs.options import (
+    check_choice,
+    checked_bounds,
+    checked_optimizer,
+    checked_resolution,
+)
 from jaxbeta.inputs.samples import BOUNDARIES, NAN_POLICIES
-from jaxbeta.law import Family, family_named
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import warn
 from jaxbeta.results.fit import Fit
@@ -37,6 +41,8 @@ def fit_many(
     boundary: str = "raise",
     nan_policy: str = "raise",
     fixed: Mapping[str, float] | None = None,
+    resolution: float | None = None,
+    prior: Any = None,
     optimizer: Optimizer = None,
     progress: bool = True,
 ) -> FitTable:
@@ -54,9 +60,8 @@ def fit_many(
 
     The other options are those of ``fit``.
     """
-    chosen, optimizer = family_named(family), checked_optimizer(optimizer)
-    held = checked_fixed(fixed, chosen)
-    checked_bounds(bounds)
+    model, optimizer = Model.of(family, fixed, prior), checked_optimizer(optimizer)
+    checked_resolution(resolution, float(np.ptp(checked_bounds(bounds))), boundary)
     check_choice("boundary", boundary, BOUNDARIES)
     check_choice("nan_policy", nan_policy, NAN_POLICIES)
 
@@ -79,7 +84,9 @@ def fit_many(
                 found = [solve(problem, optimizer) for problem in problems]
             for (key, (problem, scale)), one in zip(queue.items(), found, strict=True):
                 # The data are let go, or memory would grow with every data set.
-                fits[key] = dataclasses.replace(Fit._of(problem, scale, one, held), _problem=None)
+                fits[key] = dataclasses.replace(
+                    Fit._of(problem, scale, one, model.fixed), _problem=None
+                )
             bar.update(len(problems))
 
         for key, values, own_weights in each_data_set(datasets, weights):
@@ -87,14 +94,14 @@ def fit_many(
                 raise ValueError(f"Two data sets have the key {key!r}. Give each a key of its own.")
             fits[key] = None
             try:
-                sample = sample_of(values, own_weights, bounds, boundary, nan_policy)
-                problem = exact_problem(sample, chosen, held)
+                sample = sample_of(values, own_weights, bounds, boundary, nan_policy, resolution)
+                problem, scale = model.of_sample(sample)
             except ValueError as error:
-                fits[key], errors[key] = _invalid(chosen, held, boundary == "inflate"), str(error)
+                fits[key], errors[key] = _invalid(model, boundary == "inflate"), str(error)
                 bar.update()
                 continue
-            width = padded_length(problem.work, _SHORTEST)
-            waiting[width][key] = problem, Scale.of(sample)
+            width = padded_length(len(problem.weights), _SHORTEST)
+            waiting[width][key] = problem, scale
             if len(waiting[width]) == _chunk_rows(width):
                 flush(width)
         for width in list(waiting):
@@ -115,7 +122,8 @@ def _chunk_rows(width: int) -> int:
     return max(1, min(_CHUNK_ROWS, _CHUNK_TERMS // width))
 
 
-def _invalid(family: Family, fixed: dict[str, float], inflated: bool) -> Fit:
+def _invalid(model: Model, inflated: bool) -> Fit:
+    family, fixed, _ = model
     unknown = dict.fromkeys(family.parameters + (MASSES if inflated else ()), np.nan)
     cov = np.full((len(unknown),) * 2, np.nan)
     return Fit(

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from jaxbeta.api.regress_design import checked_location
-from jaxbeta.api.steps import searched
+from jaxbeta.api.steps import observations, searched
 from jaxbeta.inputs import formulas
 from jaxbeta.inputs.designs import Part, check_independent, evaluate_column
 from jaxbeta.inputs.frames import Frame
 from jaxbeta.inputs.samples import checked_rows, checked_sample
 from jaxbeta.law import family_named
-from jaxbeta.likelihoods.observed.exact import Exact
+from jaxbeta.likelihoods.prior import checked_prior
 from jaxbeta.likelihoods.problem import Problem, parameter_box
 from jaxbeta.likelihoods.rowwise import Linear
+from jaxbeta.results.advice import warn_unless_converged
 from jaxbeta.results.prediction import Recipe
 from jaxbeta.results.regression import Regression
-from jaxbeta.results.scale import Scale
 from jaxbeta.search.climb import Optimizer
 
 
@@ -33,6 +33,8 @@ def regress(
     bounds: tuple[float, float] = (0, 1),
     boundary: str = "raise",
     nan_policy: str = "raise",
+    resolution: float | None = None,
+    prior: Any = None,
     optimizer: Optimizer = None,
 ) -> Regression:
     """Regress a proportion on covariates by maximum likelihood, in float64.
@@ -52,6 +54,7 @@ def regress(
     and the formula describes the values between them.
     """
     chosen, location, frame = family_named(family), checked_location(target, link), Frame(frame)
+    prior = checked_prior(prior, chosen)
     response, *sides = formulas.split_formula(formula, frame)
     caller = sys._getframe(1)
     context = formulas.usable_names(formula, {**caller.f_globals, **caller.f_locals})
@@ -65,7 +68,9 @@ def regress(
     for covariate in formulas.columns_in(" + ".join(sides), frame):
         columns[f"The covariate {covariate}"] = np.where(frame[covariate].isna(), np.nan, 0)
     weights = None if weights is None else frame.numbers(weights, "weights")
-    sample = checked_sample(checked_rows(columns, weights, nan_policy), name, bounds, boundary)
+    sample = checked_sample(
+        checked_rows(columns, weights, nan_policy), name, bounds, boundary, resolution
+    )
     sample.check_fittable(chosen.degree + 1)
     shift, inside = shift[sample.kept], sample.inside
     if np.isinf(shift).any():
@@ -73,15 +78,15 @@ def regress(
 
     (first, design), (second, other) = (Part.learn(s, frame, sample.kept, context) for s in sides)
     recipe = Recipe(first, second, offset if isinstance(offset, str) else offset is not None)
-    box = parameter_box(chosen, {}, recipe.coefficients(("gamma", "delta")))
+    box = parameter_box(chosen, {}, prior, recipe.coefficients(("gamma", "delta")))
     sample.check_fittable(np.sum(~box.fixed))
     check_independent(design[inside], first.names, sample.weights[inside], target)
     check_independent(other[inside], second.names, sample.weights[inside], "concentration")
 
-    observed, predictors = (
-        Exact(sample.x, sample.rest),
-        (Linear(design, shift), Linear(other, 0 * shift)),
-    )
-    rows = Problem(chosen, observed, sample.weights, box, None, predictors, location)
-    found = searched(rows.take(inside), optimizer, "regression")
-    return Regression._of(formula, recipe, Scale.of(sample), rows, found)
+    observed, scale = observations(sample)
+    predictors = Linear(design, shift), Linear(other, 0 * shift)
+    rows = Problem(chosen, observed, sample.weights, box, prior, predictors, location)
+    found = searched(rows.take(inside), optimizer)
+    result = Regression._of(formula, recipe, scale, rows, found)
+    warn_unless_converged(result, "regression", optimizer)
+    return result

@@ -14,6 +14,7 @@ from jaxbeta.inputs.options import check_choice, checked_optimizer
 from jaxbeta.law import family_named
 from jaxbeta.likelihoods.links import LINKS
 from jaxbeta.likelihoods.observed.exact import Exact
+from jaxbeta.likelihoods.prior import checked_prior
 from jaxbeta.likelihoods.problem import Problem, parameter_box
 from jaxbeta.likelihoods.rowwise import Linear, Location
 from jaxbeta.numerics.tracing import broadcasting, jit
@@ -40,6 +41,7 @@ def regress_design(
     link: str = "logit",
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
+    prior: Any = None,
     optimizer: Optimizer = None,
 ) -> DesignFit:
     """Fit link(target) = design @ b + offset and log(α + β) = concentration_design @ c.
@@ -61,8 +63,9 @@ def regress_design(
     offset = jnp.broadcast_to(jnp.asarray(0 if offset is None else offset, y.dtype), y.shape)
     names = list(map(str, range(design.shape[1] + second.shape[1])))
     predictors = Linear(design, offset), Linear(second, jnp.zeros_like(y))
-    box = parameter_box(chosen, {}, names, y.dtype)
-    problem = Problem(chosen, Exact(y, 1 - y), weights, box, None, predictors, location)
+    prior = checked_prior(prior, chosen)
+    box = parameter_box(chosen, {}, prior, names, y.dtype)
+    problem = Problem(chosen, Exact(y, 1 - y), weights, box, prior, predictors, location)
     # A covariance that does not exist is NaN, which is no fault to be debugged.
     with jax.debug_nans(False):
         return _fit(_refusing_derivatives(problem), checked_optimizer(optimizer))

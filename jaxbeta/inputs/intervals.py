@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxbeta.inputs.samples import check_range
+from jaxbeta.inputs.samples import Sample, check_range
 from jaxbeta.messages import counted
 
 # Below this share of its distance from the nearer end, an interval's probability is more exact as
@@ -24,6 +24,15 @@ def unit_intervals(
     return (lower - low) / (high - low), (upper - low) / (high - low), constants
 
 
+def rounding_cells(sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """``unit_intervals`` for rounded values. One on a point mass stays where it is."""
+    half, inside = (sample.resolution or 0) / 2, sample.inside
+    cells = np.stack([sample.x, sample.x, 0 * sample.x])
+    ends = np.clip([sample.x[inside] - half, sample.x[inside] + half], 0, 1)
+    cells[:, inside] = unit_intervals(ends[0], ends[1], (0, 1))
+    return cells[0], cells[1], cells[2]
+
+
 def _check_intervals(lower: np.ndarray, upper: np.ndarray, low: float, high: float) -> None:
     if np.any(lower > upper):
         first = np.argmax(lower > upper)
@@ -42,12 +51,14 @@ def _check_intervals(lower: np.ndarray, upper: np.ndarray, low: float, high: flo
 
 
 def check_identified(lower: np.ndarray, upper: np.ndarray, parameters: int) -> None:
-    if lower.max() <= upper.min():
+    if lower.max() <= upper.min() + 1e-9 * (upper - lower).min():
         raise ValueError(
             "All the intervals share a point, so the data look constant and have no spread to fit. "
             "At least two of them must be apart."
         )
-    cuts = len(np.setdiff1d(np.r_[lower, upper], [0, 1]))
+    # Neighbouring cells may disagree about their shared edge in the last digits.
+    edges = np.unique(np.r_[0, lower, upper, 1])
+    cuts = np.sum(np.diff(edges) > 1e-9 * (upper - lower).min()) - 1
     if np.all(lower < upper) and cuts < parameters:
         raise ValueError(
             f"The intervals cut the range at only {counted(cuts, 'point')}, too few to determine "

@@ -1,6 +1,7 @@
 """Options that every kind of fit shares, checked."""
 
 import math
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -58,3 +59,20 @@ def checked_fixed(fixed: Mapping[str, float] | None, family: Family) -> dict[str
         if name in ("gamma", "delta") and not 0 <= value <= 1:
             raise ValueError(f"Cannot fix {name} at {value}: it must lie in [0, 1].")
     return values
+
+
+def checked_resolution(resolution: Any, width: float, boundary: str) -> float | None:
+    """As a share of the width of the bounds."""
+    if resolution is None:
+        return None
+    if not isinstance(resolution, numbers.Real) or not 0 < float(resolution) < width:
+        raise ValueError(
+            "resolution must be the step to which the values were rounded, in their own units, "
+            f"between 0 and {width:g}. It cannot be {resolution!r}."
+        )
+    if boundary == "squeeze":
+        raise ValueError(
+            'With a resolution, a value on a bound stands for its cell, so boundary="squeeze" is '
+            "not needed. Leave it out."
+        )
+    return float(resolution) / width

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbeta.inputs.columns import as_columns
-from jaxbeta.inputs.options import check_choice, checked_bounds
+from jaxbeta.inputs.options import check_choice, checked_bounds, checked_resolution
 from jaxbeta.messages import counted
 
 BOUNDARIES = ("raise", "drop", "squeeze", "inflate")
@@ -91,7 +91,7 @@ def check_enough(weights: np.ndarray, parameters: int, name: str) -> None:
 
 
 class Sample(NamedTuple):
-    """Exact observations on the unit scale. It holds 0s and 1s only if they are inflated."""
+    """Values on the unit scale. It has 0s and 1s only if inflated or rounded."""
 
     x: np.ndarray
     rest: np.ndarray  # 1 − x
@@ -101,10 +101,12 @@ class Sample(NamedTuple):
     bounds: tuple[float, float]
     inflated: bool
     name: str
+    resolution: float | None  # as a share of the range
 
     @property
     def inside(self) -> np.ndarray:
-        return (self.x > 0) & (self.rest > 0)
+        """Which rows are not on a point mass."""
+        return ((self.x > 0) & (self.rest > 0)) | (not self.inflated)
 
     @property
     def masses(self) -> tuple[float, float] | None:
@@ -123,10 +125,13 @@ class Sample(NamedTuple):
             )
 
 
-def checked_sample(rows: Rows, name: str, bounds: Any, boundary: str) -> Sample:
+def checked_sample(
+    rows: Rows, name: str, bounds: Any, boundary: str, resolution: Any = None
+) -> Sample:
     """The first column of the rows as a sample, under this policy for values on the bounds."""
     check_choice("boundary", boundary, BOUNDARIES)
     low, high = checked_bounds(bounds)
+    resolution = checked_resolution(resolution, high - low, boundary)
     values, weights, kept, omitted = rows.columns[0], rows.weights, rows.kept, rows.omitted
     check_range(values, name, low, high)
     x, rest = (values - low) / (high - low), (high - values) / (high - low)
@@ -137,13 +142,13 @@ def checked_sample(rows: Rows, name: str, bounds: Any, boundary: str) -> Sample:
             "policy."
         )
     at_end = (x == 0) | (rest == 0)
-    if at_end.any() and boundary == "raise":
+    if at_end.any() and boundary == "raise" and resolution is None:
         raise ValueError(
             f"{name} has {counted(at_end.sum(), 'value')} on the boundary ({np.sum(x == 0)} equal "
             f"to {low:g} and {np.sum(rest == 0)} equal to {high:g}), where the density is 0 or "
             'infinite. Pass boundary="inflate" to model them as point masses, boundary="drop" to '
             'leave them out, or boundary="squeeze" to move all values slightly inwards (Smithson '
-            "and Verkuilen)."
+            "and Verkuilen). If the values are rounded, pass their resolution instead."
         )
     if at_end.any() and boundary == "squeeze":
         n = weights.sum()
@@ -162,4 +167,6 @@ def checked_sample(rows: Rows, name: str, bounds: Any, boundary: str) -> Sample:
             weights[~at_end],
             omitted + int(at_end.sum()),
         )
-    return Sample(x, rest, weights, kept, omitted, (low, high), boundary == "inflate", name)
+    return Sample(
+        x, rest, weights, kept, omitted, (low, high), boundary == "inflate", name, resolution
+    )

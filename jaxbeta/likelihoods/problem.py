@@ -80,6 +80,7 @@ class Problem:
 def parameter_box(
     family: Family,
     fixed: Mapping[str, Any],
+    prior: Prior | None = None,
     coefficients: list[str] | None = None,
     dtype: Any = np.float64,
 ) -> Box:
@@ -89,8 +90,10 @@ def parameter_box(
     ranges = dict.fromkeys(PARAMETERS[:2], (SMALLEST_SHAPE, np.inf))
     ranges = ranges if coefficients is None else dict.fromkeys(coefficients, (-np.inf, np.inf))
 
+    of_map = _RANGES if prior is None else prior.ranges()
+
     def side(index: int) -> Any:
-        ends = [held.get(name, ends[index]) for name, ends in (*ranges.items(), *_RANGES.items())]
+        ends = [held.get(name, ends[index]) for name, ends in (*ranges.items(), *of_map.items())]
         return xp.stack(xp.broadcast_arrays(*(xp.asarray(end, dtype) for end in ends)), -1)
 
     return Box(side(0), side(1))

@@ -1,12 +1,9 @@
 """How a fit inside the unit interval relates to the data as they were given."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, special
-
-from jaxbeta.inputs.samples import Sample
 
 MASSES = ("zero", "one")
 
@@ -16,12 +13,6 @@ class Scale(NamedTuple):
     masses: tuple[float, float] | None = None  # the weight at each end, if the ends are modelled
     omitted: int = 0
     constant: float = 0.0  # in the log-likelihood
-
-    @classmethod
-    def of(cls, sample: Sample) -> "Scale":
-        stretch = math.log(sample.bounds[1] - sample.bounds[0])
-        constant = -float(sample.weights[sample.inside].sum()) * stretch
-        return cls(sample.bounds, sample.masses, sample.omitted, constant)
 
     def outward(self, unit: Any) -> np.ndarray:
         low, high = self.bounds

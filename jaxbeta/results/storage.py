@@ -19,6 +19,7 @@ from jaxbeta.law import FAMILIES
 from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.observed.intervals import Intervals
+from jaxbeta.likelihoods.prior import Powers, Prior
 from jaxbeta.likelihoods.problem import Problem, parameter_box
 from jaxbeta.likelihoods.rowwise import Linear, Location
 from jaxbeta.messages import Text, require
@@ -27,6 +28,7 @@ from jaxbeta.results.design import DesignFit
 from jaxbeta.results.fit import CountsFit, Fit, Units
 from jaxbeta.results.prediction import Recipe
 from jaxbeta.results.regression import Regression
+from jaxbeta.results.resampling import CrossValidation, HeldOut
 from jaxbeta.results.scale import Scale
 from jaxbeta.results.table import FitTable
 from jaxbeta.results.text import LikelihoodRatio
@@ -83,13 +85,22 @@ def _data(problem: Problem) -> State:
         "weights": problem.weights,
         "predictors": list(map(tuple, problem.predictors or ())),
         "location": tuple(problem.location or ()),
+        "prior": [
+            tuple(one) if isinstance(one, Powers) else one for one in (problem.prior or ())[:2]
+        ],
     }
 
 
 def _read_data(state: State, coefficients: list[str] | None = None) -> Problem:
     data, family, params = state["data"], FAMILIES[state["family"]], state["numbers"]["params"]
-    box = parameter_box(family, {name: params[name] for name in state["fixed"]}, coefficients)
-    problem = Problem(family, _OBSERVED[data["observed"]](*data["columns"]), data["weights"], box)
+    parts = [Powers(*one) if isinstance(one, tuple) else one for one in data.get("prior", ())]
+    prior = Prior(*parts) if parts else None
+    box = parameter_box(
+        family, {name: params[name] for name in state["fixed"]}, prior, coefficients
+    )
+    problem = Problem(
+        family, _OBSERVED[data["observed"]](*data["columns"]), data["weights"], box, prior
+    )
     if coefficients is None:
         return problem
     predictors = tuple(Linear(*pair) for pair in data["predictors"])
@@ -198,5 +209,12 @@ _register(
     lambda t: _numbers(t._asdict()),
     lambda s: LikelihoodRatio(**s["numbers"]),
 )
+_register(
+    CrossValidation,
+    "cross-validation",
+    lambda found: {"scores": {name: row._asdict() for name, row in found.items()}},
+    lambda state: CrossValidation((name, HeldOut(**row)) for name, row in state["scores"].items()),
+)
+_register(HeldOut, "held out", lambda h: _numbers(h._asdict()), lambda s: HeldOut(**s["numbers"]))
 _register(Status, "status", lambda status: {"name": status.name}, lambda s: Status[s["name"]])
 _register(Text, "text", lambda text: {"text": str(text)}, lambda state: Text(state["text"]))
