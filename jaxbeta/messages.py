@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import textwrap
 import warnings
 from collections.abc import Iterable, Sequence
 from types import ModuleType
@@ -27,6 +28,10 @@ def require(module: str, extra: str) -> ModuleType:
 
 def counted(count: Any, noun: str) -> str:
     return f"{count:.10g} {noun}{'' if count == 1 else 's'}"
+
+
+def wrapped(text: str) -> str:
+    return textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

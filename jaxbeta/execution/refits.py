@@ -12,7 +12,7 @@ from jaxbeta.execution.progress import working
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.search.estimate import Estimate
 
-_BATCH_WORK, _BATCH_SIZE, _FEWEST_IN_BATCH = 2**22, 200, 16
+_BATCH_WORK, _BATCH_SIZE = 2**22, 200
 
 
 def refit(problems: Iterable[Problem], count: int, label: str, start: Any = None) -> Estimate:
@@ -21,12 +21,18 @@ def refit(problems: Iterable[Problem], count: int, label: str, start: Any = None
     with working(label, count) as progress:
         for first in remaining:
             size = min(_BATCH_SIZE, _BATCH_WORK // first.work)
-            if first.is_profiled and min(size, count) >= _FEWEST_IN_BATCH:
-                batch = [
-                    padded(one, 128, growth=2) for one in (first, *islice(remaining, size - 1))
-                ]
+            if _repays_a_batch(first, min(size, count), explores=start is None):
+                smallest = 128 if first.is_profiled else 16
+                batch = [padded(one, smallest, 2) for one in (first, *islice(remaining, size - 1))]
                 found += solve_together(batch, size, start=start)
             else:
                 found.append(solve(first, start=start))
             progress.update(len(found) - progress.n)
     return Estimate(*map(np.stack, zip(*found, strict=True)))
+
+
+def _repays_a_batch(problem: Problem, size: int, explores: bool) -> bool:
+    """On the host, only a whole search over few rows spends most of its time in Python."""
+    if problem.is_profiled:
+        return size >= 50
+    return size >= 50 and explores and problem.family.degree > 1 and problem.work <= 2**10

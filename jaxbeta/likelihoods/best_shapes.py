@@ -1,5 +1,6 @@
 """α and β from the means of log p and log q, which is all that they see of exact observations."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +13,6 @@ from jaxbeta.numerics.arrays import while_loop
 from jaxbeta.numerics.elementary import log
 from jaxbeta.numerics.fusion import quotient, stored
 from jaxbeta.numerics.point import Point
-from jaxbeta.numerics.tracing import jit
 from jaxbeta.search.protocol import Box
 from jaxbeta.special.beta import log_density
 
@@ -35,11 +35,13 @@ class Sums(NamedTuple):
         return value if tilt is None else value - log(mean_slope(alpha, beta, tilt))
 
 
-@jit
-def best_shapes(sums: Sums, tilt: Cubic | None, box: Box, tolerance: float) -> Array:
+def best_shapes(
+    sums: Sums, tilt: Cubic | None, box: Box, tolerance: float, penalty: Callable | None = None
+) -> Array:
     """The (α, β) that maximise the log-likelihood.
 
     That is concave. Newton's method stops at a relative step below ``tolerance``, or gives NaN.
+    A ``penalty`` gives the gradient of one more term, and minus the diagonal of its Hessian.
     """
     origin, mean_logs = sums
     eps = jnp.finfo(mean_logs.dtype).eps
@@ -54,6 +56,9 @@ def best_shapes(sums: Sums, tilt: Cubic | None, box: Box, tolerance: float) -> A
         first, second = normaliser_derivatives(shapes[0], shapes[1], tilt, origin)
         ga, gb = mean_logs[0] - first[0], mean_logs[1] - first[1]
         haa, hab, hbb = second[0][0], second[0][1], second[1][1]
+        if penalty is not None:
+            slopes, bends = penalty(shapes)
+            ga, gb, haa, hbb = ga + slopes[0], gb + slopes[1], haa + bends[0], hbb + bends[1]
         determinant = jnp.maximum(haa * hbb - hab * hab, 4 * eps * haa * hbb)
         alpha = moved(shapes[0], quotient(ga * hbb - gb * hab, determinant), 0)
         # Each shape then answers the step that the other really took.

@@ -29,6 +29,8 @@ class RegressionLikelihood(RowwiseLikelihood):
     basis: Any
     projection: Any
 
+    is_one_law = False
+
     @classmethod
     def of(
         cls, family: Family, weights: Any, box: Box, prior: Prior | None, rows: Rows, at: Location
@@ -66,7 +68,8 @@ class RegressionLikelihood(RowwiseLikelihood):
 
     def start(self) -> Any:
         (first, second), link = self.rows.predictors, LINKS[self.location.link]
-        (lower, upper), y = self.rows.observed.span(), self.landmarks()
+        lower, upper = self.span()
+        y = (lower + upper) / 2
         # Extreme responses are drawn in, for this guess only, so that they do not dominate it.
         mean = xp.average(y, weights=self.weights)
         location = self._project(first, link.forward(0.9 * y + 0.1 * mean) - first.offset)

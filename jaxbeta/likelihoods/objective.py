@@ -19,6 +19,8 @@ class Objective:
     box: Box
     prior: Prior | None
 
+    is_one_law = True
+
     def screen_data(self, maps: Any, parameters: Any, stiffness: Any) -> tuple[Any, Any]:
         raise NotImplementedError
 

@@ -50,7 +50,8 @@ class OneLawLikelihood(RowwiseLikelihood):
 
     def start(self) -> Any:
         """The beta with the data's rough mean and variance."""
-        (lower, upper), middles = self.rows.observed.span(), self.landmarks()
+        lower, upper = self.span()
+        middles = (lower + upper) / 2
         mean = xp.average(middles, weights=self.weights)
         squares = (middles - mean) ** 2 + (upper - lower) ** 2 / 12
         ratio = mean * (1 - mean) / xp.average(squares, weights=self.weights)

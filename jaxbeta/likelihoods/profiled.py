@@ -28,16 +28,22 @@ from jaxbeta.search.wall import can_spike, wall_depth
 _SCREENED_AT_ONCE = 2**20
 
 
-class _Profile(NamedTuple):
-    """One pass over the data at a given map. Values are per unit of weight."""
+class Pass(NamedTuple):
+    """One pass over the data at a given map. Means are per unit of weight."""
 
-    law: Law
+    cubic: Cubic
     point: Point
     slope: Array
     depth: Array  # into the wall
     sums: Sums
-    log_likelihood: Array
+    mean_log_slope: Array  # 0 unless the density divides by the slope
     wall: Array
+
+
+class _Profile(NamedTuple):
+    data: Pass
+    law: Law
+    log_likelihood: Array
 
 
 @jax.tree_util.register_dataclass
@@ -68,13 +74,13 @@ class ProfiledLikelihood(Objective):
     def natural(self, parameters: Array) -> tuple[Array, np.ndarray]:
         return parameters, np.eye(len(parameters), dtype=parameters.dtype)
 
-    def landmarks(self) -> Array:
-        return self.observed.x
+    def span(self) -> tuple[Array, Array]:
+        return self.observed.span()
 
     def screen_data(self, maps: Array, parameters: Array, stiffness: Array) -> tuple[Array, Array]:
         def value(at: Array) -> Array:
             profile = self.profile(at, tolerance=0.02)
-            return jnp.sum(self.weights) * (profile.log_likelihood - stiffness * profile.wall)
+            return jnp.sum(self.weights) * (profile.log_likelihood - stiffness * profile.data.wall)
 
         together = len(maps) * len(self.weights) <= _SCREENED_AT_ONCE
         return jax.vmap(value)(maps) if together else jax.lax.map(value, maps), maps
@@ -84,8 +90,7 @@ class ProfiledLikelihood(Objective):
         share = self.weights * (1 / jnp.sum(self.weights))
         return jnp.stack([jnp.sum(jnp.where(share > 0, share * term, 0)) for term in terms])
 
-    def profile(self, at: Array, tolerance: float) -> _Profile:
-        """The best α and β at this (γ, δ), to a relative error of about tolerance²."""
+    def pass_over(self, at: Array) -> Pass:
         cubic = Cubic.of(*at)
         x = Point.of(self.observed.x, self.observed.rest)
         point, slope = cubic.pull(x) if self.family.degree > 1 else (x, x.p)
@@ -104,11 +109,15 @@ class ProfiledLikelihood(Objective):
             terms.append(depth**2 / 2)
         means = self._means(terms)
         sums, (log_slope, wall) = Sums(origin, means[:2]), jnp.pad(means[2:], (0, 4 - len(terms)))
-        tilt = None if self.family.jacobian else cubic
-        alpha, beta = best_shapes(sums, tilt, self.box, tolerance)
-        value = sums.log_likelihood(alpha, beta, tilt) - log_slope
-        law = Law(self.family, alpha, beta, cubic)
-        return _Profile(law, point, slope, depth, sums, stored(value), wall)
+        return Pass(cubic, point, slope, depth, sums, log_slope, wall)
+
+    def profile(self, at: Array, tolerance: float) -> _Profile:
+        """The best α and β at this (γ, δ), to a relative error of about tolerance²."""
+        data = self.pass_over(at)
+        tilt = None if self.family.jacobian else data.cubic
+        alpha, beta = best_shapes(data.sums, tilt, self.box, tolerance)
+        value = data.sums.log_likelihood(alpha, beta, tilt) - data.mean_log_slope
+        return _Profile(data, Law(self.family, alpha, beta, data.cubic), stored(value))
 
     def expand_data(self, position: Array, chart: Chart, stiffness: Array) -> dict[str, Array]:
         total, eps = jnp.sum(self.weights), jnp.finfo(self.weights.dtype).eps
@@ -118,10 +127,10 @@ class ProfiledLikelihood(Objective):
         free = self.box.is_inside(parameters)
         reduced = _eliminate(*_eliminate(gradient, hessian, free[0]), free[1])
         size = 16 + jnp.abs(profile.log_likelihood) + 16 * jnp.sqrt(jnp.min(parameters[:2]))
-        size += jnp.sum(jnp.abs((parameters[:2] - 1) * profile.sums.mean_logs))
-        least_slope = jnp.min(profile.slope) if can_spike(self.family) else jnp.ones_like(size)
+        size += jnp.sum(jnp.abs((parameters[:2] - 1) * profile.data.sums.mean_logs))
+        least_slope = jnp.min(profile.data.slope) if can_spike(self.family) else jnp.ones_like(size)
         return {
-            "value": total * (profile.log_likelihood - stiffness * profile.wall),
+            "value": total * (profile.log_likelihood - stiffness * profile.data.wall),
             "log_likelihood": total * profile.log_likelihood,
             "noise": 2 * eps * total * size,
             "least_log_slope": jnp.log(least_slope),
@@ -135,9 +144,9 @@ class ProfiledLikelihood(Objective):
         """Per unit of weight."""
         of_map: Any = [0] * 9
         if self.family.degree > 1:
-            at = profile.law, profile.point, profile.slope, profile.depth
+            at = profile.law, profile.data.point, profile.data.slope, profile.data.depth
             of_map = self._means(map_entries(*at, stiffness))
-        return of_exact(profile.law, *profile.sums, of_map)
+        return of_exact(profile.law, *profile.data.sums, of_map)
 
 
 def _eliminate(gradient: Array, hessian: Array, free: Array) -> tuple[Array, Array]:

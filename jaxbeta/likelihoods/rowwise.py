@@ -67,8 +67,8 @@ class RowwiseLikelihood(Objective):
     def position_size(self) -> int:
         return self.box.lower.shape[-1]
 
-    def landmarks(self) -> Any:
-        return sum(self.rows.observed.span()) / 2
+    def span(self) -> tuple[Any, Any]:
+        return self.rows.observed.span()
 
     def terms(self, rows: Rows, parameters: Any, stiffness: Any, order: int) -> Terms:
         """With derivatives if the order is 2, and none if it is 0."""

@@ -4,9 +4,11 @@ import dataclasses
 from typing import TYPE_CHECKING
 
 from jaxbeta.law import FAMILIES, IDENTITY, PARAMETERS
-from jaxbeta.messages import Text, counted, table
+from jaxbeta.messages import Text, counted, table, wrapped
 from jaxbeta.results import pictures, plots
+from jaxbeta.results.advice import cliff_or_edge, ties, verdict
 from jaxbeta.results.fit import Fit
+from jaxbeta.results.resampling import CrossValidation, bootstrap_tests, cross_validation
 from jaxbeta.results.text import LikelihoodRatio
 
 if TYPE_CHECKING:
@@ -38,6 +40,24 @@ class Comparison:
             for smaller in self.fits.values()
             if _nests(larger, smaller)
         }
+
+    def tests_by_bootstrap(
+        self, draws: int = 199, seed: int = 0
+    ) -> dict[tuple[str, str], LikelihoodRatio]:
+        """``tests``, with each p value from ``draws`` data sets simulated from the smaller fit."""
+        found = self.tests
+        for smaller in self.fits.values():
+            if larger := [fit for fit in self.fits.values() if _nests(fit, smaller)]:
+                tests = bootstrap_tests(smaller, larger, draws, seed)
+                found |= {(f.family, smaller.family): t for f, t in zip(larger, tests, strict=True)}
+        return found
+
+    def cross_validate(self, folds: int = 10, seed: int = 0) -> CrossValidation:
+        """By family: ``score``, the mean log-likelihood of a value held out, and its ``stderr``.
+
+        ``difference`` and ``difference_stderr`` set it against the best. Point masses are left out.
+        """
+        return cross_validation(list(self.fits.values()), folds, seed)
 
     def summary(self) -> str:
         first = next(iter(self.fits.values()))
@@ -76,10 +96,11 @@ class Comparison:
         if any(fit.converged for fit in self.fits.values()):
             parts.append(f"Lowest AIC among converged fits: {FAMILIES[self.best.family].label}")
         parts += [
-            f"{FAMILIES[name].label}: {fit.status.message}"
-            for name, fit in self.fits.items()
-            if not fit.converged
+            wrapped(f"{fit._family.label}: {advice}")
+            for fit in self.fits.values()
+            for advice in (cliff_or_edge(fit) if fit.converged else [verdict(fit)])
         ]
+        parts += map(wrapped, ties(max(self.fits.values(), key=lambda fit: fit._family.degree)))
         return Text("\n\n".join(parts))
 
     def __repr__(self) -> str:

@@ -14,9 +14,10 @@ from jaxbeta.law import FAMILIES, PARAMETERS, Family
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import Text, table
 from jaxbeta.results import intervals, pictures, plots
+from jaxbeta.results.advice import notes
 from jaxbeta.results.laws import Laws
 from jaxbeta.results.scale import MASSES, Scale
-from jaxbeta.results.text import Criteria, batch_summary, notes
+from jaxbeta.results.text import Criteria, batch_summary
 from jaxbeta.search.estimate import Estimate
 from jaxbeta.search.status import Status
 
@@ -74,9 +75,7 @@ class Fit(Criteria):
         return cls(params, stderr, cov, found.log_likelihood, n, found.status, family.name, fixed)
 
     @classmethod
-    def _of(
-        cls, problem: Problem, scale: Scale, found: Estimate, fixed: dict[str, float], **more: Any
-    ) -> Self:
+    def _of(cls, problem: Problem, scale: Scale, found: Estimate, fixed: dict[str, float]) -> Self:
         names = problem.family.parameters
         params, cov, log_likelihood, n = scale.extend(
             dict(zip(names, found.parameters.tolist(), strict=False)) | fixed,
@@ -86,7 +85,7 @@ class Fit(Criteria):
         )
         stderr = dict(zip(params, np.sqrt(np.diag(cov)).tolist(), strict=True))
         numbers = params, stderr, cov, log_likelihood, n, Status(int(found.status))
-        return cls(*numbers, problem.family.name, tuple(fixed), scale, problem, **more)
+        return cls(*numbers, problem.family.name, tuple(fixed), scale, problem)
 
     _names = PARAMETERS
 
@@ -98,10 +97,13 @@ class Fit(Criteria):
         return intervals.POSITIVE if name in ("alpha", "beta") else intervals.UNIT
 
     @property
+    def _inner_laws(self) -> Laws:
+        return Laws(self._family, tuple(self.params[name] for name in self._family.parameters))
+
+    @property
     def _laws(self) -> Laws:
         masses = self._scale.masses and tuple(self.params[name] for name in MASSES)
-        laws = Laws(self._family, tuple(self.params[name] for name in self._family.parameters))
-        return laws.on_scale(self._scale.bounds, masses)
+        return self._inner_laws.on_scale(self._scale.bounds, masses)
 
     @property
     def n_parameters(self) -> int:
@@ -161,14 +163,14 @@ class Fit(Criteria):
         """The estimates as text, with the reason for any standard error that is missing."""
         label = self._family.label
         if np.ndim(self.status):
-            return batch_summary(label, np.asarray(self.status))
+            return batch_summary(f"{label} fit", np.asarray(self.status))
         rows = [
             (name, float(value), float(self.stderr[name])) for name, value in self.params.items()
         ]
         lines = [
             self._headline(f"{label} fit", self._scale),
             table(("", "estimate", "std. error"), rows),
-            *notes(self, self.fixed),
+            notes(self),
         ]
         return Text("\n\n".join(lines))
 

@@ -1,23 +1,24 @@
 """Confidence intervals: Wald, profile likelihood and bootstrap."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from scipy import optimize, special
 
-from jaxbeta.execution.eager import solve
+from jaxbeta.execution.eager import in_float64, solve
 from jaxbeta.execution.progress import working
 from jaxbeta.execution.refits import refit
 from jaxbeta.inputs.options import check_choice
+from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import warn
 from jaxbeta.numerics.arrays import xp
+from jaxbeta.results.resampling import check_count, is_usable
 from jaxbeta.results.scale import MASSES
-from jaxbeta.search.protocol import is_entry
-from jaxbeta.search.status import Status, is_converged
+from jaxbeta.search.protocol import MAP, is_entry
 
 Intervals = dict[str, tuple[Any, Any]]
 POSITIVE, UNIT, REAL = (0, math.inf), (0, 1), (-math.inf, math.inf)
@@ -39,7 +40,11 @@ def intervals(fit: Any, level: float, method: str, draws: int, seed: int) -> Int
         warn(f"The fit did not converge ({fit.status}), so it has no confidence intervals.")
         found = dict.fromkeys(fit.params, (math.nan, math.nan))
     else:
-        found = _profile(fit, z**2 / 2) if method == "profile" else _bootstrap(fit, z, draws, seed)
+        found = (
+            profile(fit, level, fit.params)
+            if method == "profile"
+            else _bootstrap(fit, z, draws, seed)
+        )
     return {
         name: (value, value) if name in fit.fixed else found[name]
         for name, value in fit.params.items()
@@ -69,9 +74,12 @@ def _start(fit: Any) -> np.ndarray | None:
     return None if fit._problem.is_profiled else fit._vector
 
 
-def _profile(fit: Any, drop: float) -> Intervals:
-    """The smallest intervals that hold every value whose profile is within ``drop`` of the top."""
+def profile(fit: Any, level: float, wanted: Iterable[str]) -> Intervals:
+    """The smallest intervals that hold every value whose profile passes a likelihood-ratio test."""
     problem, start, names = fit._problem, _start(fit), fit._names
+    wanted, drop = [name for name in wanted if name not in fit.fixed], deviate(level) ** 2 / 2
+    if not wanted:
+        return {}
 
     def height(problem: Problem) -> float:
         return float(
@@ -81,8 +89,12 @@ def _profile(fit: Any, drop: float) -> Intervals:
     threshold = height(problem) - drop
 
     def margin(name: str, value: float) -> float:
-        box = problem.box.holding(is_entry(names.index(name), len(names)), value)
-        return height(problem.replace(box=box)) - threshold
+        is_held = is_entry(names.index(name), len(names))
+        found = height(problem.replace(box=problem.box.holding(is_held, value))) - threshold
+        if problem.prior is not None and is_held[MAP].any():  # a refit leaves out this one's prior
+            with in_float64():
+                found += problem.prior.derivatives(np.full(2, value), ~is_held[MAP])[0].sum()
+        return max(found, -1e100)
 
     def end(name: str, side: int) -> float:
         value, limits = fit.params[name], fit._range(name)
@@ -91,16 +103,28 @@ def _profile(fit: Any, drop: float) -> Intervals:
         if limits == UNIT:
             edge = problem.box[side][names.index(name)]
             return _outermost(partial(margin, name), np.linspace(value, edge, 9))
+        if limits == REAL:
+            return _walk_out(partial(margin, name), value, (2 * side - 1) * fit._stride(name))
         path = math.log(value) + (2 * side - 1) * _LOG_STEPS
         found = _outermost(lambda log_value: margin(name, math.exp(log_value)), path)
         return float(limits[side]) if found == path[-1] else math.exp(found)
 
     found: Intervals = {}
-    with working("Profiling", len(fit.params) - len(fit.fixed)) as progress:
-        for name in (name for name in fit.params if name not in fit.fixed):
+    with working("Profiling", len(wanted)) as progress:
+        for name in wanted:
             found[name] = end(name, 0), end(name, 1)
             progress.update()
     return found
+
+
+def _walk_out(margin: Callable[[float], float], value: float, stride: float) -> float:
+    """Where the margin first falls to 0, by ever longer steps; infinite if it never does."""
+    margin, inner = cache(margin), value
+    for outer in value + stride * 1.5 ** np.arange(2, 20):
+        if margin(outer) < 0:
+            return float(optimize.brentq(margin, inner, outer, xtol=1e-6 * abs(stride)))
+        inner = outer
+    return math.copysign(math.inf, stride)
 
 
 def _mass_end(share: float, n: float, drop: float, edge: int) -> float:
@@ -125,10 +149,7 @@ def _outermost(margin: Callable[[float], float], path: Any) -> float:
 def _bootstrap(fit: Any, z: float, draws: int, seed: int) -> Intervals:
     """Percentile intervals. A resample is a new set of weights."""
     tail, total = special.ndtr(-z), round(fit.n)
-    if not isinstance(draws, int | np.integer) or draws * tail < 1:
-        raise ValueError(
-            f"draws must be a whole number, and at least {math.ceil(1 / tail)} at this level."
-        )
+    check_count("draws", draws, math.ceil(1 / tail - 1e-9))
     if total <= fit.n_parameters:
         raise ValueError(
             f"The bootstrap resamples frequencies, but the weights sum to only {fit.n:g}."
@@ -142,9 +163,10 @@ def _bootstrap(fit: Any, z: float, draws: int, seed: int) -> Intervals:
             masses.append(counts[: len(MASSES)] / total)
             yield fit._problem.replace(weights=counts[len(MASSES) :])
 
-    found = refit(resamples(), draws, "Resampling", _start(fit))
-    # A spike is what the estimator returns for such data, so it belongs to its distribution.
-    usable = is_converged(found.status) | (found.status == Status.SPIKE)
+    # A climb from the estimate would stay beside a cliff at an exact value, and hardly vary.
+    start = None if isinstance(fit._problem.observed, Exact) else fit._vector
+    found = refit(resamples(), draws, "Resampling", start)
+    usable = is_usable(found)
     if np.mean(~usable) > tail:
         warn(
             f"{np.sum(~usable)} of {draws} resamples could not be fitted and were left out. Prefer "

@@ -23,6 +23,15 @@ from jaxbeta.numerics.tracing import quick_jit
 _BLOCK = 96  # short enough for the quick-to-compile logarithm
 
 
+def on_scale(
+    unit: Distribution, bounds: Any, masses: Any, validate_args: bool | None
+) -> Distribution:
+    options: Any = {"validate_args": validate_args}
+    is_unit = bounds is None or (isinstance(bounds[0], float | int) and bounds == (0, 1))
+    scaled = unit if is_unit else Rescaled(unit, *bounds, **options)
+    return ZeroOneInflated(scaled, *masses, **options) if masses else scaled
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Laws:
@@ -38,6 +47,9 @@ class Laws:
     def placed(cls, family: Family, target: str, at: Placement) -> "Laws":
         return cls(family, at.parameters(family, target)[: family.degree + 1])
 
+    def take(self, index: np.ndarray) -> "Laws":
+        return jax.tree.map(lambda leaf: leaf[index] if np.ndim(leaf) else leaf, self)
+
     def on_scale(self, bounds: tuple[float, float], masses: Any) -> "Laws":
         return Laws(self.family, self.parameters, None if bounds == (0, 1) else bounds, masses)
 
@@ -46,10 +58,8 @@ class Laws:
         return self.validated(False)
 
     def validated(self, validate_args: bool | None) -> Distribution:
-        options: Any = {"validate_args": validate_args}
-        found: Distribution = CLASSES[self.family.name](*self.parameters, **options)
-        found = found if self.bounds is None else Rescaled(found, *self.bounds, **options)
-        return found if self.masses is None else ZeroOneInflated(found, *self.masses, **options)
+        unit = CLASSES[self.family.name](*self.parameters, validate_args=validate_args)
+        return on_scale(unit, self.bounds, self.masses, validate_args)
 
     @in_float64()
     def evaluate(self, member: str, *arguments: Any) -> np.ndarray:

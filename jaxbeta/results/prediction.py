@@ -12,7 +12,6 @@ from jaxbeta.likelihoods.links import LINKS
 from jaxbeta.likelihoods.placement import Placement
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.likelihoods.rowwise import Linear, Rows
-from jaxbeta.messages import counted, warn
 from jaxbeta.results.laws import Laws
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.protocol import MAP
@@ -54,15 +53,8 @@ def laws_at(problem: Problem, predictors: tuple[Linear, Linear], parameters: np.
     """Each row's law between any point masses."""
     (target, link), family = problem.location, problem.family
     first, second = Rows(problem.observed, predictors).linear(parameters)
-    laws = Laws.placed(
-        family, target, Placement(LINKS[link].logit(first)[0], second, *parameters[MAP])
-    )
-    if lost := np.sum(np.isnan(laws.parameters[0]) & ~np.isnan(first + second)):
-        warn(
-            f"In {counted(lost, 'row')}, no {family.label} distribution has the predicted "
-            f"{target} and concentration. Those predictions are NaN."
-        )
-    return laws
+    at = Placement(LINKS[link].logit(first)[0], second, *parameters[MAP])
+    return Laws.placed(family, target, at)
 
 
 @in_float64()

@@ -8,15 +8,17 @@ import numpy as np
 from scipy import special
 
 from jaxbeta.inputs.options import check_choice
-from jaxbeta.law import PARAMETERS
+from jaxbeta.law import PARAMETERS, Family
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.problem import Problem
-from jaxbeta.messages import Text, table
+from jaxbeta.messages import Text, counted, table, warn
 from jaxbeta.results import intervals, pictures, plots
+from jaxbeta.results.advice import notes
 from jaxbeta.results.laws import Laws
 from jaxbeta.results.prediction import Recipe, laws_at, row_scores
+from jaxbeta.results.resampling import bootstrap_tests
 from jaxbeta.results.scale import MASSES, Scale
-from jaxbeta.results.text import Criteria, LikelihoodRatio, notes
+from jaxbeta.results.text import Criteria, LikelihoodRatio
 from jaxbeta.search.estimate import Estimate
 from jaxbeta.search.status import Status
 
@@ -86,9 +88,30 @@ class Regression(Criteria):
     def _range(self, name: str) -> tuple[float, float]:
         return intervals.REAL if name in self._names[:-2] else intervals.UNIT
 
+    def _stride(self, name: str) -> float:
+        """A first step along a coefficient's profile."""
+        designs = np.hstack([predictor.design for predictor in self._rows.predictors])
+        rough = 0.1 / abs(designs[:, self._names.index(name)]).max()
+        return self.stderr[name] if self.stderr[name] > 0 else rough
+
     def _laws(self, predictors: Any) -> Laws:
         masses = self._scale.masses and tuple(self.params[name] for name in MASSES)
-        return laws_at(self._rows, predictors, self._vector).on_scale(self._scale.bounds, masses)
+        laws = laws_at(self._rows, predictors, self._vector)
+        known = ~np.isnan(sum(self._rows.replace(predictors=predictors).rows.linear(self._vector)))
+        if lost := np.sum(np.isnan(laws.parameters[0]) & known):
+            warn(
+                f"In {counted(lost, 'row')}, no {self._family.label} distribution has the predicted "
+                f"{self._rows.location.target} and concentration. Those predictions are NaN."
+            )
+        return laws.on_scale(self._scale.bounds, masses)
+
+    @property
+    def _inner_laws(self) -> Laws:
+        return laws_at(self._rows, self._problem.predictors, self._vector)
+
+    @property
+    def _family(self) -> Family:
+        return self._rows.family
 
     @property
     def n_parameters(self) -> int:
@@ -127,16 +150,38 @@ class Regression(Criteria):
         )
         return dataclasses.replace(self, cov=cov, _bread=bread)
 
-    def confint(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """Wald intervals. For γ and δ they are a rough guide; test those with ``lr_test``."""
-        return intervals.intervals(self, level, "wald", 0, 0)
+    def confint(
+        self, level: float = 0.95, *, method: str | None = None, draws: int = 1000, seed: int = 0
+    ) -> dict[str, tuple[float, float]]:
+        """A confidence interval (low, high) for each parameter.
 
-    def lr_test(self, other: "Regression") -> LikelihoodRatio:
-        """The likelihood-ratio test between two nested fits, given in either order."""
+        Args:
+            level: the intended coverage.
+            method: "wald", "profile", or "bootstrap", which resamples rows. The default is Wald's
+                for the coefficients and masses, and the profile for γ and δ.
+            draws: the number of bootstrap resamples.
+            seed: fixes the resamples.
+        """
+        found = intervals.intervals(self, level, method or "wald", draws, seed)
+        if method is None and self.converged:
+            found |= intervals.profile(self, level, self._family.parameters[2:])
+        return found
+
+    def lr_test(
+        self, other: "Regression", method: str = "chi2", *, draws: int = 199, seed: int = 0
+    ) -> LikelihoodRatio:
+        """The likelihood-ratio test between two nested fits, given in either order.
+
+        With method="bootstrap", p comes from ``draws`` data sets simulated from the smaller fit.
+        Use that to test γ and δ, for which "chi2" rejects too often.
+        """
+        check_choice("method", method, ("chi2", "bootstrap"))
         smaller, larger = sorted((self, other), key=lambda fit: fit.n_parameters)
         if reason := _why_not_nested(larger, smaller):
             raise ValueError(f"The two fits are not nested: {reason}.")
-        return LikelihoodRatio.between(larger, smaller)
+        if method == "chi2":
+            return LikelihoodRatio.between(larger, smaller)
+        return bootstrap_tests(smaller, [larger], draws, seed)[0]
 
     def predict(
         self, frame: Any = None, kind: str = "mean", *, q: Any = None, offset: Any = None
@@ -179,6 +224,7 @@ class Regression(Criteria):
 
         A value on a point mass is placed at random within its jump, by the ``seed``.
         """
+        observed: Any
         observed, laws = self._rows.observed, self._laws(self._rows.predictors)
         below, above = laws.log_tails(observed)
         share = 1 - np.random.default_rng(seed).random(len(below))
@@ -224,7 +270,7 @@ class Regression(Criteria):
             (name, value, stderr[name]) for name, value in self.params.items() if name not in z
         ]:
             parts.append(table(("shared", "estimate", errors), shared))
-        return Text("\n\n".join([*parts, *notes(self)]))
+        return Text("\n\n".join([*parts, notes(self)]))
 
     def __repr__(self) -> str:
         return self.summary()
@@ -232,18 +278,18 @@ class Regression(Criteria):
     def plot(self) -> "Figure":
         """Residuals against fitted values, their Q-Q plot, and the responses against the fit."""
         residuals = self.residuals()
-        levels, quantiles = pictures.empirical_quantiles(residuals, self._rows.weights)
+        levels, ordered = pictures.empirical_quantiles(residuals, self._rows.weights)
         observed = self._scale.outward(self._rows.observed.span()[0])
-        quantiles = special.ndtri(levels), quantiles
+        quantiles = special.ndtri(levels), ordered
         return plots.plot_regression(observed, self.predict(), residuals, quantiles)
 
 
 def is_inside(rows: Problem) -> np.ndarray:
     """Which rows are not on a point mass."""
-    observed = rows.observed
-    return (
-        (observed.x > 0) & (observed.rest > 0) if isinstance(observed, Exact) else rows.weights > 0
-    )
+    if isinstance(rows.observed, Exact):
+        return (rows.observed.x > 0) & (rows.observed.rest > 0)
+    lower, upper = rows.observed.span()
+    return (upper > 0) & (lower < 1)
 
 
 def _why_not_nested(larger: Regression, smaller: Regression) -> str:

@@ -72,4 +72,4 @@ class FitTable(Mapping[Hashable, Fit]):
         ]
         text = table(("data set", "n", *self._first.params, "log-lik", "status"), rows)
         more = f"\n... and {len(self) - _SHOWN} more" if len(self) > _SHOWN else ""
-        return f"{batch_summary(FAMILIES[self._first.family].label, self.status)}\n\n{text}{more}"
+        return f"{batch_summary(FAMILIES[self._first.family].label + ' fit', self.status)}\n\n{text}{more}"

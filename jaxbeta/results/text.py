@@ -46,41 +46,22 @@ class Criteria:
         return self.n_parameters * xp.log(self.n) - 2 * self.log_likelihood
 
     def _headline(self, title: str, scale: Scale) -> str:
-        text = f"{title} to {counted(float(self.n), 'observation')}"
-        if scale.bounds != (0, 1):
-            text += " on [{:g}, {:g}]".format(*scale.bounds)
-        if scale.omitted:
-            text += f" ({counted(scale.omitted, 'value')} left out)"
-        criteria = f"AIC {self.aic:.2f}   BIC {self.bic:.2f}"
-        return f"{text}\nlog-likelihood {self.log_likelihood:.3f}   {criteria}"
+        criteria = (
+            f"log-likelihood {self.log_likelihood:.3f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}"
+        )
+        return f"{headline(title + ' to', self.n, scale)}\n{criteria}"
 
 
-def notes(fit: Any, fixed: tuple[str, ...] = ()) -> list[str]:
-    """The status, and why each missing standard error is missing."""
-    status = Status(int(fit.status))
-
-    def reason(name: str) -> str:
-        if name in fixed:
-            return "it is fixed"
-        if not is_converged(status):
-            return "the fit did not converge"
-        if fit.params[name] in (0, 1) or (name in ("alpha", "beta") and fit.params[name] < 2e-6):
-            return "it is on the boundary of its range"
-        if name == "gamma" and fit.params.get("delta") in (0, 1):
-            return "it has no effect when delta is on the boundary"
-        return "the likelihood is flat in some direction"
-
-    missing = [
-        f"{name} has no standard error: {reason(name)}."
-        for name, error in fit.stderr.items()
-        if math.isnan(error)
-    ]
-    return ["\n".join([f"{status}: {status.message}", *missing])]
+def headline(opening: str, n: Any, scale: Scale) -> str:
+    text = f"{opening} {counted(float(n), 'observation')}"
+    if scale.bounds != (0, 1):
+        text += " on [{:g}, {:g}]".format(*scale.bounds)
+    return text + (f" ({counted(scale.omitted, 'value')} left out)" if scale.omitted else "")
 
 
 def batch_summary(label: str, status: np.ndarray) -> str:
     counts = [f"{count} {member}" for member in Status if (count := np.sum(status == member))]
-    return Text(f"{counted(status.size, label + ' fit')}: {', '.join(counts)}")
+    return Text(f"{counted(status.size, label)}: {', '.join(counts)}")
 
 
 class LikelihoodRatio(NamedTuple):

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbeta.numerics.arrays import fori_loop, matmul, xp
+from jaxbeta.search.cliff import Cliff
 from jaxbeta.search.climb import MAXIMUM, WALLED
 from jaxbeta.search.newton import Paraboloid, charted
 from jaxbeta.search.protocol import DELTA, GAMMA, MAP, OTHERS, Expansion, Likelihood, is_entry
@@ -24,11 +25,12 @@ class Estimate(NamedTuple):
     objective: Any  # with the log prior
     covariance: Any  # zero where a parameter is not interior
     interior: Any
+    trusted: Any  # where the covariance is also a fair guide to sampling error
     status: Any
 
     def reported_covariance(self) -> Any:
-        """The covariance, with NaN wherever it does not exist."""
-        known = self.interior & is_converged(self.status[..., None])
+        """The covariance, with NaN wherever it does not exist or would mislead."""
+        known = self.trusted & is_converged(self.status[..., None])
         return xp.where(known[..., :, None] & known[..., None, :], self.covariance, np.nan)
 
     def invalid_unless(self, valid: Any) -> "Estimate":
@@ -56,11 +58,19 @@ def conclude(likelihood: Likelihood, best: Expansion, kind: Any) -> Estimate:
         spike = (kind == WALLED) & xp.isfinite(best.log_likelihood)
         status = xp.where(spike, int(Status.SPIKE), status)
 
+    # Without covariates α and β move with the map, and share the fate of its errors on a cliff.
+    on_cliff = Cliff.of(parameters[MAP], likelihood.span(), likelihood.weights).exists
+    on_cliff &= ~box.fixed[MAP].all()
+    is_map = is_gamma | is_delta
+    trusted = interior & ~(is_map & on_edge) & ~((is_map | likelihood.is_one_law) & on_cliff)
+
     covariance = xp.where(interior[:, None] & interior, _covariance(best, likelihood, interior), 0)
     parameters, jacobian = likelihood.natural(xp.where(pinched, 0.5, parameters))
     covariance = matmul(matmul(jacobian, covariance), jacobian.T)
     status = status.astype(np.int32)
-    return Estimate(parameters, best.log_likelihood, best.value, covariance, interior, status)
+    return Estimate(
+        parameters, best.log_likelihood, best.value, covariance, interior, trusted, status
+    )
 
 
 def _is_sound(likelihood: Likelihood, best: Expansion, on_edge: Any) -> Any:

@@ -28,10 +28,9 @@ def _implicit_jvp(solve: Callable[..., Estimate], primals: tuple, tangents: tupl
     step, (log_likelihood, objective), covariance = jax.vmap(_changes)(
         primals[0], tangents[0], found
     )
-    interior, status = (
-        np.zeros(leaf.shape, jax.dtypes.float0) for leaf in (found.interior, found.status)
-    )
-    return found, Estimate(step, log_likelihood, objective, covariance, interior, status)
+    masks = found.interior, found.trusted, found.status
+    interior, trusted, status = (np.zeros(leaf.shape, jax.dtypes.float0) for leaf in masks)
+    return found, Estimate(step, log_likelihood, objective, covariance, interior, trusted, status)
 
 
 @jit

@@ -11,6 +11,7 @@ from jaxbeta.search.chart import DIP_BOUNDS
 from jaxbeta.search.protocol import DELTA, GAMMA, MAP, OTHERS, Box, Expansion, is_entry
 
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.1, 2.0
+_STEEPEST = 100.0
 
 
 class Paraboloid(NamedTuple):
@@ -28,8 +29,14 @@ class Paraboloid(NamedTuple):
         gradient = steering_gradient(at)
         free = is_free(gradient, at.coordinates, box) & (at.value > -np.inf)
         identity = np.eye(at.size, dtype=gradient.dtype)
-        curvatures, axes = _eigh(stored(xp.where(free[:, None] & free, -at.hessian, identity)))
-        axes = stored(axes * free[:, None])
+        matrix, units = xp.where(free[:, None] & free, -at.hessian, identity), free
+        if at.size > 2:
+            # Beside a cliff the map's curvature would drown all others, so its units shrink.
+            diagonal = abs(xp.diagonal(matrix))
+            units = free * xp.maximum(diagonal / (_STEEPEST * diagonal[OTHERS].max()), 1) ** -0.5
+            matrix = xp.where(free[:, None] & free, matrix * units * units[:, None], identity)
+        curvatures, axes = _eigh(stored(matrix))
+        axes = stored(axes * units[:, None])
         return cls(at, box, axes, (axes * gradient[:, None]).sum(axis=0), curvatures)
 
     def strides(self, radius: Any) -> Any:

@@ -147,10 +147,14 @@ class Likelihood(Protocol):
         """Bounds on all parameters."""
 
     @property
+    def is_one_law(self) -> bool:
+        """Whether the other parameters are α and β."""
+
+    @property
     def position_size(self) -> int: ...
 
-    def landmarks(self) -> Any:
-        """For each weight, a value that shows where in the unit interval the data lie."""
+    def span(self) -> tuple[Any, Any]:
+        """For each weight, roughly where in the unit interval its row lies, from and to."""
 
     def screen(self, maps: Any, parameters: Any, stiffness: Any) -> tuple[Any, Any]:
         """A cheap objective and position for each row of (γ, δ), given the best parameters yet."""

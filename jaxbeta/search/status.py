@@ -5,8 +5,6 @@ import enum
 import numpy as np
 from jax import Array
 
-from jaxbeta.messages import warn
-
 
 class Status(enum.IntEnum):
     """How a fit ended. A batch holds these as integers, which compare equal to the members."""
@@ -32,11 +30,11 @@ _MESSAGES = {
     Status.SPIKE: (
         "The C-beta likelihood has no regular maximum here: it keeps rising as the density forms a "
         "spike on some observations. This is the best fit whose slope is at least 0.01 at each of "
-        "them. Use family='scbeta', or fit_intervals if the data are rounded."
+        "them. Use posterior or family='scbeta', or pass resolution= if the data are rounded."
     ),
     Status.MAX_STEPS: (
-        "The optimiser stopped short of a maximum, so these are not estimates. Try the default "
-        "optimiser, float64, or a family with fewer parameters; the data may have no maximum."
+        "The search stopped short, so these are not estimates; the data may have no maximum. Given "
+        "one data set, fit and regress work in float64 and say why."
     ),
     Status.INVALID_DATA: (
         "The data cannot be fitted. They need more observations than parameters, not all equal, "
@@ -47,8 +45,3 @@ _MESSAGES = {
 
 def is_converged(status: Status | Array | np.ndarray) -> bool | Array | np.ndarray:
     return status <= int(Status.BOUNDARY)
-
-
-def warn_unless_converged(status: Status, label: str) -> None:
-    if not is_converged(status):
-        warn(f"The {label} did not converge ({status}). {status.message}")

@@ -159,7 +159,7 @@ def test_a_maximum_on_an_edge_is_reached_exactly():
     x = datasets.simulated(60, seed=2, parameters=(3, 6, 0.0, 0.7))
     fit = jb.fit(x, "scbeta")
     assert (fit.status, fit.converged, fit.params["gamma"]) == (jb.Status.BOUNDARY, True, 0)
-    assert np.isnan(fit.stderr["gamma"]) and fit.stderr["delta"] > 0
+    assert np.isnan(list(fit.stderr.values())).all()
     assert "gamma has no standard error: it is on the boundary" in fit.summary()
 
 

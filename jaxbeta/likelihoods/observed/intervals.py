@@ -98,7 +98,10 @@ class Intervals(NamedTuple):
                 "The intervals overlap, so they do not say how other values would have been "
                 "recorded, and new data cannot be simulated. Use the χ² test."
             )
-        edges = np.unique(np.r_[0, starts, stops, 1])
+        edges, widths = np.unique(np.r_[0, starts, stops, 1]), (stops - starts)[1:-1]
+        if wide.all() and len(widths) and np.ptp(widths) < 1e-6 * widths[0]:  # rounded values
+            cells = np.floor((x - starts[1]) / widths[0])
+            return Intervals(*np.clip([starts[1] + (cells + k) * widths[0] for k in (0, 1)], 0, 1))
         cell = np.searchsorted(edges, x, "right").clip(1, len(edges) - 1)
         is_binned = np.isin(edges[cell - 1], starts) | wide.all()
         return Intervals(

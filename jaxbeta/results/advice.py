@@ -1,0 +1,169 @@
+"""What to tell the reader of one fit: why it failed, what it leans on, and which option helps."""
+
+import math
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from jaxbeta.likelihoods.observed.counts import Counts
+from jaxbeta.likelihoods.observed.exact import Exact
+from jaxbeta.messages import counted, warn, wrapped
+from jaxbeta.search.cliff import Cliff
+from jaxbeta.search.protocol import MAP
+from jaxbeta.search.status import Status
+
+_VANISHING, _HUGE = 1e-4, 1e6  # shapes
+
+
+def warn_unless_converged(fit: Any, noun: str, optimizer: Any) -> None:
+    if not fit.converged:
+        other = "" if optimizer is None else " Try the default optimiser too."
+        warn(
+            f"The {fit._family.label} {noun} did not converge ({fit.status}). {verdict(fit)}{other}"
+        )
+
+
+def notes(fit: Any) -> str:
+    """The last paragraph of a summary."""
+    status = f"{Status(int(fit.status))}: {verdict(fit)}"
+    lines = [status, *cliff_or_edge(fit), *_missing_errors(fit), *ties(fit)]
+    return "\n".join(map(wrapped, lines))
+
+
+def verdict(fit: Any) -> str:
+    status, problem = Status(int(fit.status)), fit._problem
+    if problem is not None and status == Status.MAX_STEPS:
+        return f"These are not estimates. {_failure(fit)}"
+    if problem is not None and problem.prior is not None and status == Status.CONVERGED:
+        return "The fit is the best maximum found of the likelihood times the prior."
+    return status.message
+
+
+def _failure(fit: Any) -> str:
+    problem, shapes = fit._problem, np.reshape(fit._inner_laws.parameters[:2], (2, -1))
+    if (
+        problem.predictors
+        and problem.location.target == "mode"
+        and np.nanmin(shapes, initial=2) < 1.01
+    ):
+        return (
+            "No maximum exists: the likelihood rises until some row's mode reaches an end of the "
+            'interval. Use target="mean".'
+        )
+    if np.any(shapes < _VANISHING):
+        name = "alpha" if np.nanmin(shapes[0]) < np.nanmin(shapes[1]) else "beta"
+        rows = f" in {counted(np.sum(shapes < _VANISHING), 'row')}" if problem.predictors else ""
+        return (
+            f"No maximum exists: the likelihood keeps rising as {name} falls to 0{rows}, past which "
+            f"the family has no member. {_way_out(fit)}"
+        )
+    if problem.is_profiled and (np.isnan(shapes).any() or shapes.min() > _HUGE):
+        return (
+            "The values lie so close together, or so close to a bound, that rounding hides the "
+            "maximum. Pass narrower bounds."
+        )
+    if np.any(shapes.min(axis=0) > _HUGE) or isinstance(problem.observed, Counts):
+        return (
+            "The data may have no maximum: the likelihood rises as the concentration grows, when "
+            "they show no spread beyond what the rest of the model explains. Use a simpler model."
+        )
+    return f"The search stopped short, and the data may have no maximum. {_way_out(fit)}"
+
+
+def _way_out(fit: Any) -> str:
+    if fit._family.degree == 1:
+        return "Use a simpler model."
+    if fit._problem.prior is None:
+        return 'Pass prior="weak", or use a family with fewer parameters.'
+    return "Use a stronger prior, or a family with fewer parameters."
+
+
+def _cliff(fit: Any) -> Cliff:
+    problem = fit._problem
+    if problem is None or problem.box.fixed[MAP].all():
+        return Cliff(False, math.nan)
+    with np.errstate(all="ignore"):
+        return Cliff.of(fit._vector[MAP], problem.observed.span(), problem.weights)
+
+
+def cliff_or_edge(fit: Any) -> list[str]:
+    cliff, problem = _cliff(fit), fit._problem
+    if problem is None or not (cliff.exists or fit.status == Status.BOUNDARY):
+        return []
+    values = sum(problem.observed.span()) / 2
+    edges = [
+        f"{name} = {fit.params[name]:.4g}" for name in ("gamma", "delta") if _on_edge(fit, name)
+    ]
+    place = cliff.place if fit.params.get("delta", 0) > 0.5 else fit.params["gamma"]
+    nearest = values[np.argmin(abs(values - place))]
+    count, (place, nearest) = (
+        problem.weights[values == nearest].sum(),
+        fit._scale.outward(np.r_[place, nearest]),
+    )
+    beside = f"beside {counted(count, 'observation')} at {nearest:.6g}"
+    text = f"The fit is on the edge {' and '.join(edges)}. " if edges else ""
+    if cliff.exists:
+        shape = "a needle" if fit._family.jacobian else "a cliff"
+        text += f"Its density has {shape} at {place:.6g}, {beside}, which may be chance. "
+    elif fit.params["gamma"] in (0, 1) or fit.params.get("delta") == 1:
+        text += f"The map is flat at {place:.6g}, {beside}. "
+    if problem.prior is None:
+        others = "" if problem.predictors or not problem.is_profiled else " or use posterior"
+        text += f'Such a fit tends to predict badly: pass prior="weak"{others}.'
+    return [text.strip()]
+
+
+def _on_edge(fit: Any, name: str) -> bool:
+    if name not in fit.params or name in fit.fixed:
+        return False
+    index = ("gamma", "delta").index(name)
+    ends = (0, 1) if fit._problem is None else [side[MAP][index] for side in fit._problem.box]
+    return fit.params[name] in ends
+
+
+def _missing_errors(fit: Any) -> list[str]:
+    has_cliff, names = _cliff(fit).exists, defaultdict(list)
+
+    def reason(name: str) -> str:
+        if name in fit.fixed:
+            return "it is fixed"
+        if not fit.converged:
+            return "the fit did not converge"
+        if fit.params[name] in (0, 1) or (name in ("alpha", "beta") and fit.params[name] < 2e-6):
+            return "it is on the boundary of its range"
+        if has_cliff or fit.status == Status.BOUNDARY:
+            return "curvature on an edge or a cliff says nothing of sampling error"
+        return "the likelihood is flat in some direction"
+
+    for name, error in fit.stderr.items():
+        if math.isnan(error):
+            names[reason(name)].append(name)
+    lines = []
+    for why, group in names.items():
+        subject = f"{group[0]} has" if len(group) == 1 else f"{', '.join(group)} have"
+        subject = "The estimates have" if len(group) == len(fit.params) > 1 else subject
+        why = why if len(group) == 1 else why.replace("it is", "they are").replace("its", "their")
+        lines.append(f"{subject} no standard error: {why}.")
+    if fit.converged and (has_cliff or fit.status == Status.BOUNDARY) and fit._problem:
+        lines.append('Any errors shown take the map as known; confint(method="profile") does not.')
+    return lines
+
+
+def ties(fit: Any) -> list[str]:
+    """A hint, if a family that can fit heaps was given values that look rounded."""
+    problem = fit._problem
+    if problem is None or fit._family.degree == 1 or not isinstance(problem.observed, Exact):
+        return []
+    values, n = np.unique(problem.observed.x), problem.weights.sum()
+    gaps = np.diff(values) * np.ptp(fit._scale.bounds)
+    if len(values) > n / 2:
+        return []
+    step = float(f"{gaps.min():.6g}")
+    on_grid = np.allclose(gaps / step, np.round(gaps / step), rtol=0, atol=0.01)
+    if not on_grid and len(values) == len(problem.weights) and problem.weights.min() > 1:
+        return []  # these are weights, not ties
+    return [
+        f"Only {len(values)} of the {n:g} values are distinct, and this family can fit the heaps. If "
+        f"they are rounded, pass resolution={f'{step:g}' if on_grid else '...'} in fit or regress."
+    ]

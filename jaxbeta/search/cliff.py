@@ -1,0 +1,33 @@
+"""A cliff: a dip so sharp that few observations lie within it, though it stands among the data.
+
+SC-beta's density is almost vertical there, and C-beta's has a needle. The likelihood's curvature
+then shows how close the nearest observation is, and says nothing of sampling error.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbeta.numerics.arrays import xp
+from jaxbeta.search.chart import Chart
+
+_SHARP_SLOPE, _FEWEST_WITHIN, _MARGIN = 0.1, 5, 0.1
+
+
+class Cliff(NamedTuple):
+    exists: Any
+    place: Any  # in x
+
+    @classmethod
+    def of(cls, point: Any, span: tuple[Any, Any], weights: Any) -> "Cliff":
+        """At this (γ, δ), for rows with this ``Observed.span``."""
+        dips, (least, p0) = Chart.at(point, np.True_)
+        c, (lower, upper) = xp.maximum(6 * point[1] - 2, 1), span
+        place = p0 * (least + c * p0 * p0)
+        reach = 2 * least * xp.sqrt(least / c)  # within it the slope is under four times its least
+        # A heap of tied values is no better than two.
+        counts = xp.where(lower == upper, xp.minimum(weights, 2), weights)
+        within = xp.where((lower < place + reach) & (upper > place - reach), counts, 0).sum()
+        first, last = xp.where(weights > 0, lower, 1).min(), xp.where(weights > 0, upper, 0).max()
+        among = abs(place - (first + last) / 2) < (0.5 + _MARGIN) * (last - first)
+        return cls(dips & (least < _SHARP_SLOPE) & among & (within < _FEWEST_WITHIN), place)
