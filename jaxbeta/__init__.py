@@ -7,6 +7,7 @@ from jaxbeta.api.fit_batch import fit_batch
 from jaxbeta.api.fit_counts import fit_counts
 from jaxbeta.api.fit_intervals import fit_intervals
 from jaxbeta.api.fit_many import fit_many
+from jaxbeta.api.posterior import posterior, posterior_batch
 from jaxbeta.api.regress import regress
 from jaxbeta.api.regress_design import regress_design
 from jaxbeta.distributions.appendices import CubicUniform, Quadratic
@@ -44,6 +45,8 @@ __all__ = [
     "fit_counts",
     "fit_intervals",
     "fit_many",
+    "posterior",
+    "posterior_batch",
     "regress",
     "regress_design",
     "restore",

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
+from jaxbeta.distributions import moments
 from jaxbeta.distributions.base import as_parameter, require
 from jaxbeta.distributions.wrapper import Wrapper
 from jaxbeta.numerics.tracing import broadcasting_methods, jit
@@ -129,14 +130,10 @@ class ZeroOneInflated(Wrapper):
         return self._mix(self._ends[0], self.base_dist.mean, self._ends[1])
 
     def _central_moment(self, n: int) -> Array:
-        base, (low, high), mean = self.base_dist, self._ends, self.mean
-        shift, variance = base.mean - mean, base.variance
-        between = shift**n + n * (n - 1) / 2 * shift ** (n - 2) * variance
-        if n >= 3:
-            between += base.skewness * variance**1.5 * (1 if n == 3 else 4 * shift)
-        if n == 4:
-            between += (base.kurtosis + 3) * variance**2
-        return self._mix((low - mean) ** n, between, (high - mean) ** n)
+        (low, high), mean = self._ends, self.mean
+        return self._mix(
+            (low - mean) ** n, moments.about(self.base_dist, mean, n), (high - mean) ** n
+        )
 
     @property
     def variance(self) -> Array:

@@ -7,7 +7,7 @@ expectation is a dot product.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -127,3 +127,12 @@ def whole_moment(law: Law, n: int) -> Array:
     half = fori_loop(0, n // 2, times_x, basis.one)
     value = basis.expect_product(half, times_x(None, half) if n % 2 else half)
     return limits.MOMENTS.guard(value, law.alpha, law.beta)
+
+
+def about(distribution: Any, point: Array, n: int) -> Array:
+    """E[(X − point)ⁿ] for n = 2, 3 or 4, from any distribution's own standardised moments."""
+    shift, variance = distribution.mean - point, distribution.variance
+    moment = shift**n + n * (n - 1) / 2 * shift ** (n - 2) * variance
+    if n >= 3:
+        moment += distribution.skewness * variance**1.5 * (1 if n == 3 else 4 * shift)
+    return moment + (distribution.kurtosis + 3) * variance**2 if n == 4 else moment

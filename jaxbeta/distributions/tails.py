@@ -73,15 +73,19 @@ def rough_tail(law: Law, x: Array) -> Tail:
     return extend_tail(lambda x: parent_tail(law, law.pull(x)[0], both_sides=False), x)
 
 
-@partial(jit, static_argnames=("upper", "logarithm"))
-def tail_probability(law: Law, x: Array, *, upper: bool, logarithm: bool) -> Array:
-    law, x = promote((law, x))
+def tail(law: Law, x: Array) -> Tail:
+    """A tail of X at any real x."""
 
     def interior_tail(x: Point) -> Tail:
         point, _ = law.pull(x)
         return unblurred(parent_tail(law, point), law.alpha, law.beta, point)
 
-    found = extend_tail(interior_tail, x)
+    return extend_tail(interior_tail, x)
+
+
+@partial(jit, static_argnames=("upper", "logarithm"))
+def tail_probability(law: Law, x: Array, *, upper: bool, logarithm: bool) -> Array:
+    found = tail(*promote((law, x)))
     found = found.mirrored() if upper else found
     return found.log_lower() if logarithm else found.lower()
 
@@ -93,14 +97,16 @@ def _quantile(law: Law, level: Point) -> Array:
         return law.push(invert_tail(tail_and_density, shapes, *shapes, level)).p
 
     # The parent's CDF has a plateau at a dip, which slows Newton's method. That of X has none.
-    def warp(logit: Array) -> Array:
-        x, limit = law.push(Point.from_logit(logit)), logit_limit(logit)
-        return jnp.clip(log(x.p) - log(x.q), -limit, limit)
-
-    return invert_tail(_own_tail, law, law.alpha, law.beta, level, warp).p
+    return invert_tail(own_tail, law, law.alpha, law.beta, level, partial(warp, law)).p
 
 
-def _own_tail(law: Law, x: Point) -> tuple[Tail, Array]:
+def warp(law: Law, logit: Array) -> Array:
+    """The logit of x, from that of p."""
+    x, limit = law.push(Point.from_logit(logit)), logit_limit(logit)
+    return jnp.clip(log(x.p) - log(x.q), -limit, limit)
+
+
+def own_tail(law: Law, x: Point) -> tuple[Tail, Array]:
     """A tail of X at an interior point, and the log-density of logit X there."""
     point, slope = law.pull(x)
     return parent_tail(law, point), log_density(law, point, slope) + log(x.p * x.q)

@@ -1,0 +1,86 @@
+"""``posterior`` and ``posterior_batch``: all the parameters' posterior, by quadrature."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxbeta.api.batches import batch_arrays, flat_problems, with_batch_axes
+from jaxbeta.api.steps import Model, sample_of
+from jaxbeta.execution.devices import where_the_rows_are
+from jaxbeta.execution.eager import in_float64
+from jaxbeta.execution.integration import Effort, Integral, integrate, integrate_rows
+from jaxbeta.execution.padding import padded
+from jaxbeta.execution.progress import working
+from jaxbeta.law import Family, family_named
+from jaxbeta.likelihoods.map_region import log_prior_mass
+from jaxbeta.likelihoods.prior import Prior, checked_prior
+from jaxbeta.likelihoods.problem import Problem
+from jaxbeta.messages import warn
+from jaxbeta.numerics.tracing import broadcasting, jit
+from jaxbeta.results.posterior import Posterior
+from jaxbeta.search.status import Status
+
+# A tight tolerance finds narrow side peaks. Long data have none, and are costly to refine on.
+_FOR_SHORT, _FOR_LONG, _IN_BATCH = Effort(0.0005, 2048), Effort(0.02, 2048), Effort(0.007, 512)
+_SHORT = 4096
+
+
+def posterior(
+    x: Any,
+    family: str = "scbeta",
+    *,
+    prior: Any = None,
+    weights: Any = None,
+    bounds: tuple[float, float] = (0, 1),
+    boundary: str = "raise",
+    nan_policy: str = "raise",
+) -> Posterior:
+    """The posterior of one family's parameters, with its predictive distribution and evidence.
+
+    α / (α + β) is uniform and log(α + β) is Normal(3, 3²). So are γ and δ uniform, unless ``prior``
+    is "weak" or gives NumPyro distributions by name. The other options are those of ``fit``.
+    """
+    model = Model.of(family, None, prior)
+    problem, scale = model.of_sample(sample_of(x, weights, bounds, boundary, nan_policy))
+    with in_float64(), working(f"Integrating {model.family.label}"):
+        found = Posterior._of(problem, scale, jax.device_get(_of_one(padded(problem, 256))))
+    if not found.converged:
+        warn(f"The {model.family.label} posterior has the status {found.status}. {found._message}")
+    return found
+
+
+@jit
+def _of_one(problem: Problem) -> Integral:
+    mass = log_prior_mass(problem.family, problem.prior, problem.weights.dtype)
+    return integrate(problem, mass, _FOR_SHORT if problem.work <= _SHORT else _FOR_LONG)
+
+
+@broadcasting
+def posterior_batch(
+    x: ArrayLike, family: str = "scbeta", *, prior: Any = None, weights: ArrayLike | None = None
+) -> Posterior:
+    """``posterior`` for each row of ``x``, of shape (..., n), with ``weights`` as in ``fit_batch``.
+
+    This is pure JAX: it runs under ``jit`` and ``vmap``, and follows the type and sharding of
+    ``x``. A row that cannot be used gets NaN and the status ``INVALID_DATA``.
+    """
+    chosen = family_named(family)
+    x, arrays = batch_arrays(x, weights, {})
+    return where_the_rows_are(_of_rows, (chosen,), checked_prior(prior, chosen), x, arrays)
+
+
+def _of_rows(
+    family: Family, prior: Prior | None, x: Array, weights: Array, held: dict
+) -> Posterior:
+    problems, valid = flat_problems(family, prior, x, weights, held)
+    found = integrate_rows(problems, log_prior_mass(family, prior, x.dtype), _IN_BATCH)
+
+    def masked(leaf: Array) -> Array:
+        blank = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else int(Status.INVALID_DATA)
+        return jnp.where(valid.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, blank)
+
+    found = with_batch_axes(jax.tree.map(masked, found), valid.shape)
+    return Posterior._of_batch(family, found, jnp.sum(weights, axis=-1))

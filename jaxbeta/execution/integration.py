@@ -1,0 +1,111 @@
+"""From a problem of exact values to its posterior, by quadrature. All of it is traceable."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxbeta.execution.lanes import in_lanes, into_lanes, out_of_lanes
+from jaxbeta.law import IDENTITY
+from jaxbeta.likelihoods import map_region
+from jaxbeta.likelihoods.evidence import Conditional
+from jaxbeta.likelihoods.problem import Problem
+from jaxbeta.numerics import cubature
+from jaxbeta.numerics.point import Point
+from jaxbeta.search.protocol import DELTA, GAMMA
+from jaxbeta.search.status import Status
+
+_MOST_ERROR, _MOST_CELLS = 0.05, 2048
+# The posterior leans on C-beta's limit if this share of it has under twice the least slope allowed.
+_LEANING = 0.25
+_TERMS_AT_ONCE = 2**14
+# The particles' deviates are this much wider than normal, to cover a skewed posterior.
+_WIDENING = 1.15
+
+
+class Effort(NamedTuple):
+    tolerance: Any  # for the cubature's own estimate of its error
+    particles: int
+
+
+class Integral(NamedTuple):
+    means: Array  # of α, β, γ and δ
+    particles: Array  # rows of the same
+    log_weights: Array
+    log_evidence: Array
+    error: Array  # an estimate of that in the log evidence
+    status: Array
+
+
+def integrate(problem: Problem, log_prior_mass: Array, effort: Effort) -> Integral:
+    """The posterior, with weighted particles that are placed by a Sobol sequence."""
+    family, dtype, count = problem.family, problem.weights.dtype, effort.particles
+    likelihood = problem.replace(prior=None).likelihood()
+    uniform = _sobol(count).astype(dtype)
+    deviates = _WIDENING * special.ndtri(uniform[:, :2]).astype(dtype)
+
+    def each(function: Callable, *columns: Array) -> Any:
+        size = 2 ** int(np.log2(np.clip(_TERMS_AT_ONCE // problem.work, 1, 64)))
+        return jax.lax.map(lambda row: function(*row), columns, batch_size=size)
+
+    def place(points: Array) -> tuple[Array, Array]:
+        maps, log_areas = map_region.maps_at(family, points)
+        return maps, log_areas + map_region.log_prior(family, problem.prior, maps)
+
+    def integrand(points: Array) -> tuple[Array, Array]:
+        maps, log_masses = place(points)
+        logs, shapes = each(lambda at: Conditional.at(likelihood, at).integral(), maps)
+        gamma, delta = maps[:, GAMMA], maps[:, DELTA]
+        least = 6 * (1 - delta) * gamma * (1 - gamma)
+        near_limit = (delta > 0.5) & (least < 2 * map_region.least_allowed(family))
+        return logs + log_masses, jnp.column_stack([shapes, maps, near_limit])
+
+    if family.degree == 1:
+        maps = np.tile(np.array(IDENTITY, dtype), (count, 1))
+        conditional = Conditional.at(likelihood, maps[0])
+        log_evidence, shapes = conditional.integral()
+        means, error, leaning = jnp.append(shapes, maps[0]), jnp.zeros((), dtype), 0
+        alpha, beta, ratios = conditional.weigh(deviates.T)
+    else:
+        first = map_region.first_cells(family, Point.of(*problem.observed).logit, problem.weights)
+        cells = cubature.integrate(integrand, *first, 5, effort.tolerance, _MOST_CELLS)
+        log_evidence, error = cells.log_integral - log_prior_mass, cells.error
+        means, (leaning,) = jnp.split(cells.mean(), [4])
+        points, log_densities = cells.scatter(uniform[:, 2], uniform[:, 3 : 2 + family.degree])
+        maps, log_masses = place(points)
+        alpha, beta, ratios = each(
+            lambda at, d: Conditional.at(likelihood, at).weigh(d), maps, deviates
+        )
+        ratios += log_masses - log_densities
+
+    ratios -= (1 - _WIDENING**-2) * np.sum(deviates**2, axis=1) / 2
+    particles, usable = jnp.column_stack([alpha, beta, maps]), jnp.isfinite(ratios)
+    log_weights = jax.nn.log_softmax(jnp.where(usable, ratios, -np.inf))
+    # Rounding blurs each term, and for tight data the curvature that the inner rule relies on.
+    eps, n = np.finfo(dtype).eps, jnp.sum(problem.weights)
+    error += eps * (n * (2 + jnp.sqrt(jnp.min(means[:2])) / 8) + jnp.min(means[:2]))
+    sound = (error < _MOST_ERROR) & (jnp.sum(jnp.exp(2 * log_weights)) < 8 / count)
+    status = jnp.where(leaning > _LEANING, int(Status.SPIKE), int(Status.CONVERGED))
+    status = jnp.where(sound, status, int(Status.MAX_STEPS)).astype(np.int32)
+    particles = jnp.where(usable[:, None], particles, means)
+    return Integral(means, particles, log_weights, log_evidence, error, status)
+
+
+def integrate_rows(problems: Problem, log_prior_mass: Array, effort: Effort) -> Integral:
+    """``integrate`` for each entry on the leading axis of every array."""
+    work = problems.work * (cubature.CELLS_PER_ROUND**2 if problems.family.degree > 1 else 1)
+    one = partial(integrate, log_prior_mass=log_prior_mass, effort=effort)
+    found = in_lanes(one, into_lanes(problems, work + effort.particles, iterative=False))
+    return out_of_lanes(found, len(problems.weights))
+
+
+@cache
+def _sobol(count: int) -> np.ndarray:
+    from scipy.stats import qmc  # slow to import
+
+    return qmc.Sobol(5, scramble=False).random(count) + 0.5 / count

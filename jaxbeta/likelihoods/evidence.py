@@ -1,0 +1,108 @@
+"""At a given map, the posterior of α and β. It sees the data only through three sums.
+
+The prior has α / (α + β) uniform and log(α + β) normal. The posterior is close to normal in
+z = log(α / β) and s = log(α + β), except that z is known the better, the larger s is.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbeta.cubic import Cubic
+from jaxbeta.likelihoods.best_shapes import Sums, best_shapes
+from jaxbeta.likelihoods.derivatives import normaliser_derivatives
+from jaxbeta.likelihoods.profiled import ProfiledLikelihood
+from jaxbeta.numerics.elementary import log
+from jaxbeta.numerics.fusion import stored
+
+_PRIOR_MEAN, _PRIOR_DEVIATION = 3.0, 3.0  # of s
+
+
+def _product_rule(*orders: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Hermite nodes on a first axis, and the logarithms of their weights."""
+    (first, u), (second, v) = map(np.polynomial.hermite_e.hermegauss, orders)
+    return np.stack(np.meshgrid(first, second)).reshape(2, -1), np.log(
+        np.outer(v, u) / (2 * np.pi)
+    ).ravel()
+
+
+_NODES, _LOG_WEIGHTS = _product_rule(6, 4)
+
+
+def _log_prior(alpha: Array, beta: Array, s: Array) -> Array:
+    """The density of (z, s)."""
+    constant = math.log(_PRIOR_DEVIATION * math.sqrt(2 * math.pi))
+    normal = -(((s - _PRIOR_MEAN) / _PRIOR_DEVIATION) ** 2) / 2 - constant
+    return normal + log(alpha / (alpha + beta) * (beta / (alpha + beta)))
+
+
+def _pull_down(total: Array) -> Array:
+    """The log prior's gradient in log α is 1 less this times α / (α + β); likewise for β."""
+    return 2 + (jnp.log(total) - _PRIOR_MEAN) / _PRIOR_DEVIATION**2
+
+
+class Conditional(NamedTuple):
+    """The posterior of α and β at one map, with a normal approximation to it."""
+
+    sums: Sums
+    mean_log_slope: Array
+    tilt: Cubic | None
+    n: Array
+    peak: Array  # α and β
+    deviations: Array  # of s, and of z given s
+    drift: Array  # of z with s
+
+    @classmethod
+    def at(cls, likelihood: ProfiledLikelihood, point: Array) -> "Conditional":
+        found, n = likelihood.pass_over(point), jnp.sum(likelihood.weights)
+        tilt = None if likelihood.family.jacobian else found.cubic
+
+        def prior_terms(shapes: Array) -> tuple[Array, Array]:
+            total = jnp.sum(shapes)
+            return (1 / shapes - _pull_down(total) / total) / n, 1 / (n * shapes**2)
+
+        alpha, beta = peak = best_shapes(found.sums, tilt, likelihood.box, 0.03, prior_terms)
+        _, second = normaliser_derivatives(alpha, beta, tilt, found.sums.origin)
+        aa, ab, bb = (
+            n * alpha * alpha * second[0][0],
+            n * alpha * beta * second[0][1],
+            n * beta * beta * second[1][1],
+        )
+        p, q = alpha / (alpha + beta), beta / (alpha + beta)
+        # Minus the Hessian. Along s it is at least what the prior and a normal likelihood give.
+        zz = q * q * (aa + 1) - 2 * p * q * ab + p * p * (bb + 1)
+        zs = q * (aa + ab + 1) - p * (ab + bb + 1)
+        ss = aa + 2 * ab + bb + 2 - _pull_down(alpha + beta) + _PRIOR_DEVIATION**-2
+        marginal = jnp.maximum(ss - zs * zs / zz, _PRIOR_DEVIATION**-2 + n / 20)
+        deviations = stored(jax.lax.rsqrt(jnp.stack([marginal, zz])))
+        return cls(found.sums, found.mean_log_slope, tilt, n, peak, deviations, stored(-zs / zz))
+
+    def weigh(self, deviates: Array) -> tuple[Array, Array, Array]:
+        """α and β at these two normal deviates, and the log of joint density over theirs."""
+        alpha, beta = self.peak
+        total, step = alpha + beta, self.deviations[0] * deviates[0]
+        growth, information = jnp.exp(step), alpha * (beta / total)
+        deviation = self.deviations[1] * jnp.sqrt((information + 1) / (information * growth + 1))
+        odds = jnp.exp(self.drift * step + deviation * deviates[1])
+        beta = stored(beta * growth * (total / (alpha * odds + beta)))
+        alpha = stored(beta * odds * (self.peak[0] / self.peak[1]))
+        joint = self.n * (self.sums.log_likelihood(alpha, beta, self.tilt) - self.mean_log_slope)
+        joint += _log_prior(alpha, beta, jnp.log(total) + step)
+        jacobian = log(2 * math.pi * self.deviations[0] * deviation)
+        return alpha, beta, joint + jacobian + (deviates[0] ** 2 + deviates[1] ** 2) / 2
+
+    def integral(self) -> tuple[Array, Array]:
+        """The logarithm of the evidence at this map, and the means of α and β."""
+        dtype = self.peak.dtype
+        alpha, beta, ratios = self.weigh(_NODES.astype(dtype))
+        logs = stored(ratios + _LOG_WEIGHTS.astype(dtype))
+        top = jnp.max(logs)
+        masses = stored(jnp.exp(logs - top))
+        total = jnp.sum(masses)
+        return top + jnp.log(total), jnp.stack(
+            [jnp.sum(masses * alpha), jnp.sum(masses * beta)]
+        ) / total
