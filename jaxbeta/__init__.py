@@ -16,6 +16,7 @@ from jaxbeta.distributions.families import Beta, CBeta, QBeta, SCBeta, SQBeta
 from jaxbeta.distributions.inflated import ZeroOneInflated
 from jaxbeta.distributions.rescaled import Rescaled
 from jaxbeta.distributions.transform import CubicTransform
+from jaxbeta.distributions.truncated import Truncated
 from jaxbeta.results import version1 as _version1  # noqa: F401  (it lets old pickles open)
 from jaxbeta.results.fit import Fit
 from jaxbeta.results.storage import restore
@@ -36,6 +37,7 @@ __all__ = [
     "SCBeta",
     "SQBeta",
     "Status",
+    "Truncated",
     "ZeroOneInflated",
     "compare",
     "cubic",

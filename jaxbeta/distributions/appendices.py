@@ -1,7 +1,6 @@
 """The two-parameter distributions of Baker's appendices."""
 
 import math
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -33,30 +32,33 @@ class _OfUniform(UnitDistribution):
     ) -> None:
         super().__init__(gamma, delta, validate_args=validate_args)
 
-    def _tail(self, value: ArrayLike, *, upper: bool, logarithm: bool) -> Array:
-        return _tail_probability(*self._law_and(value), upper, logarithm)
+    def _tail(self, value: ArrayLike) -> Tail:
+        return _tail(*self._law_and(value))
 
-    def icdf(self, q: ArrayLike) -> Array:
-        """The quantile function; NaN for q outside [0, 1]."""
-        return (cubic.forward if self._family.jacobian else cubic.inverse)(q, *self._parameters)
+    def _quantile(self, level: Tail) -> Array:
+        return _quantile(self._law_and(level.log_mass)[0], level)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         """Exact draws strictly inside (0, 1), with pathwise gradients in both parameters."""
         level = tails.random_level(key, self.shape(tuple(sample_shape)), self._law.alpha.dtype)
-        return tails.strictly_inside(self.icdf(level.p))
+        return tails.strictly_inside(self._quantile(level))
 
 
-@partial(jit, static_argnums=(2, 3))
-def _tail_probability(law: Law, x: Array, upper: bool, logarithm: bool) -> Array:
+@jit
+def _tail(law: Law, x: Array) -> Tail:
     law, x = promote((law, x))
 
     def smaller_tail(point: Point) -> Tail:
         p, q, _ = law.cubic.pull(point)[0] if law.family.jacobian else law.cubic.push(point)
         return Tail(jnp.log(jnp.where(q < p, q, p)), q < p)
 
-    found = extend_tail(smaller_tail, x)
-    found = found.mirrored() if upper else found
-    return found.log_lower() if logarithm else found.lower()
+    return extend_tail(smaller_tail, x)
+
+
+@jit
+def _quantile(law: Law, level: Tail) -> Array:
+    point = Point.of(level.lower(), level.mirrored().lower())
+    return (law.cubic.push(point) if law.family.jacobian else law.cubic.pull(point)[0]).p
 
 
 class CubicUniform(_OfUniform):

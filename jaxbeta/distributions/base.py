@@ -1,6 +1,7 @@
 """What every distribution on the unit interval shares."""
 
 import numbers
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -14,6 +15,9 @@ from numpyro.distributions.util import promote_shapes, validate_sample
 from jaxbeta import densities
 from jaxbeta.distributions import integrals, modes, moments, tails
 from jaxbeta.law import Family, Law
+from jaxbeta.numerics.tracing import broadcasting, jit
+from jaxbeta.numerics.trees import common_float
+from jaxbeta.special.incomplete import Tail
 
 
 def as_parameter(value: Any) -> Any:
@@ -45,7 +49,56 @@ def is_whole(n: Any) -> bool:
     return bool(n >= 0 and float(n).is_integer())
 
 
-class UnitDistribution(Distribution):
+class ByTails:
+    """The methods that follow from a distribution's smaller tail and the inverse of that."""
+
+    def _tail(self, value: ArrayLike) -> Tail:
+        raise NotImplementedError
+
+    def _quantile(self, level: Tail) -> Array:
+        raise NotImplementedError
+
+    def cdf(self, value: ArrayLike) -> Array:
+        """P(X ≤ value)."""
+        return _side(self._tail(value), upper=False, logarithm=False)
+
+    def sf(self, value: ArrayLike) -> Array:
+        """P(X > value), without the cancellation in 1 − cdf."""
+        return _side(self._tail(value), upper=True, logarithm=False)
+
+    def log_cdf(self, value: ArrayLike) -> Array:
+        """log P(X ≤ value), also where the probability underflows."""
+        return _side(self._tail(value), upper=False, logarithm=True)
+
+    def log_sf(self, value: ArrayLike) -> Array:
+        """log P(X > value), also where the probability underflows."""
+        return _side(self._tail(value), upper=True, logarithm=True)
+
+    def icdf(self, q: ArrayLike) -> Array:
+        """The quantile function; NaN for q outside [0, 1]."""
+        return self._quantile(self._level(q))
+
+    def isf(self, q: ArrayLike) -> Array:
+        """The x with P(X > x) = q, for q as small as the type allows."""
+        return self._quantile(self._level(q).mirrored())
+
+    @broadcasting
+    def _level(self, q: ArrayLike) -> Tail:
+        # The logarithm is taken in the widest type that will meet it.
+        q = jnp.asarray(q)
+        return _at_level(q.astype(common_float((self, q))))
+
+
+_at_level = jit(Tail.at_level)
+
+
+@partial(jit, static_argnames=("upper", "logarithm"))
+def _side(tail: Tail, *, upper: bool, logarithm: bool) -> Array:
+    tail = tail.mirrored() if upper else tail
+    return tail.log_lower() if logarithm else tail.lower()
+
+
+class UnitDistribution(ByTails, Distribution):
     """A distribution on [0, 1] whose methods are those of its ``Law``."""
 
     support = constraints.unit_interval
@@ -76,28 +129,11 @@ class UnitDistribution(Distribution):
         """The log-density: its true limit at 0 and 1, and −inf outside."""
         return densities.logpdf(*self._law_and(value))
 
-    def _tail(self, value: ArrayLike, *, upper: bool, logarithm: bool) -> Array:
-        return tails.tail_probability(*self._law_and(value), upper=upper, logarithm=logarithm)
+    def _tail(self, value: ArrayLike) -> Tail:
+        return tails.tail(*self._law_and(value))
 
-    def cdf(self, value: ArrayLike) -> Array:
-        """P(X ≤ value)."""
-        return self._tail(value, upper=False, logarithm=False)
-
-    def sf(self, value: ArrayLike) -> Array:
-        """P(X > value), without the cancellation in 1 − cdf."""
-        return self._tail(value, upper=True, logarithm=False)
-
-    def log_cdf(self, value: ArrayLike) -> Array:
-        """log P(X ≤ value), also where the probability underflows."""
-        return self._tail(value, upper=False, logarithm=True)
-
-    def log_sf(self, value: ArrayLike) -> Array:
-        """log P(X > value), also where the probability underflows."""
-        return self._tail(value, upper=True, logarithm=True)
-
-    def icdf(self, q: ArrayLike) -> Array:
-        """The quantile function; NaN for q outside [0, 1]."""
-        return tails.quantile(*self._law_and(q))
+    def _quantile(self, level: Tail) -> Array:
+        return tails.quantile(self._law_and(level.log_mass)[0], level)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         """Exact draws strictly inside (0, 1), with pathwise gradients in every parameter."""

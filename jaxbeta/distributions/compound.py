@@ -11,14 +11,16 @@ from numpyro.distributions.util import validate_sample
 
 from jaxbeta.distributions import marginal
 from jaxbeta.distributions.appendices import CubicUniform
-from jaxbeta.distributions.base import as_parameter
+from jaxbeta.distributions.base import ByTails, as_parameter
+from jaxbeta.distributions.count_tails import count_quantile, count_tail
 from jaxbeta.distributions.families import FamilyDistribution
 from jaxbeta.distributions.wrapper import Wrapper
 from jaxbeta.numerics.tracing import broadcasting_methods
+from jaxbeta.special.incomplete import Tail
 
 
 @broadcasting_methods
-class CompoundBinomial(Wrapper):
+class CompoundBinomial(ByTails, Wrapper):
     """Successes in ``total_count`` trials whose common probability is drawn from ``prior``."""
 
     arg_constraints = {"total_count": constraints.nonnegative_integer}
@@ -59,6 +61,18 @@ class CompoundBinomial(Wrapper):
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
         counts, possible = self._given(value)
         return jnp.where(possible, marginal.log_marginal(counts), -jnp.inf)
+
+    def _tail(self, value: ArrayLike) -> Tail:
+        value = self._batched(jnp.asarray(value))
+        counts, _ = self._given(jnp.clip(jnp.floor(value), 0, self.total_count))
+        log_mass, is_upper = count_tail(counts)
+        log_mass = jnp.where(
+            value < 0, -jnp.inf, log_mass + 0 * jnp.sign(value).astype(log_mass.dtype)
+        )
+        return Tail(log_mass, is_upper & (value >= 0))
+
+    def _quantile(self, level: Tail) -> Array:
+        return count_quantile(self._given(0)[0], level)
 
     def posterior_mean(self, count: ArrayLike) -> Array:
         """E[probability | count]; NaN for an impossible count."""

@@ -16,6 +16,7 @@ from jaxbeta.distributions.tails import quantile, rough_tail
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.messages import warn
 from jaxbeta.numerics.tracing import jit
+from jaxbeta.special.incomplete import Tail
 
 _ATTAINED = 1e-7  # the largest miss, in the logit of a probability, that counts as none
 _GAMMAS = (0.5, 0.25, 0.75, 0.1, 0.9, 0.02, 0.98)
@@ -35,7 +36,9 @@ def match_quantiles(family: Family, probabilities: ArrayLike, values: ArrayLike)
                 break
         parameters = [*np.exp(best[:2]).tolist(), *best[2 : family.degree + 1].tolist()]
         if least >= _ATTAINED**2:
-            reached = np.asarray(quantile(family.law(*parameters), probabilities))
+            reached = np.asarray(
+                quantile(family.law(*parameters), Tail.at_level(jnp.asarray(probabilities)))
+            )
             worst = np.argmax(np.abs(reached - values))
             warn(
                 f"No {family.label} distribution was found with these quantiles. The closest is "

@@ -105,10 +105,18 @@ class ZeroOneInflated(Wrapper):
 
     @jit
     def icdf(self, q: ArrayLike) -> Array:
+        return self._batched(self.base_dist.icdf(self._within(q, self.zero, self.one)))
+
+    @jit
+    def isf(self, q: ArrayLike) -> Array:
+        return self._batched(self.base_dist.isf(self._within(q, self.one, self.zero)))
+
+    def _within(self, q: ArrayLike, near: Any, far: Any) -> Array:
+        """The base's share of a tail, which starts with the near mass and ends with the far one."""
         q = jnp.asarray(q)
-        within = jnp.clip((q - self.zero) / jnp.where(self._inside > 0, self._inside, 1), 0, 1)
-        within = jnp.where((q > 1 - self.one) | (q > self.zero + self._inside), 1, within)
-        return self._batched(self.base_dist.icdf(jnp.where((q >= 0) & (q <= 1), within, jnp.nan)))
+        within = jnp.clip((q - near) / jnp.where(self._inside > 0, self._inside, 1), 0, 1)
+        within = jnp.where((q > 1 - far) | (q > near + self._inside), 1, within)
+        return jnp.where((q >= 0) & (q <= 1), within, jnp.nan)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         (low, high), keys = self._ends, jax.random.split(key)

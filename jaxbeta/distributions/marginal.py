@@ -108,7 +108,7 @@ def _core(counts: Counts) -> tuple[Array, Array]:
     return span.low, span.high
 
 
-def _edges(counts: Counts) -> Array:
+def panel_edges(counts: Counts) -> Array:
     """Equal panels over the core, and panels that widen geometrically over the tails."""
     counts = lax.stop_gradient(counts)
     low, high = _core(counts)
@@ -151,7 +151,7 @@ def _conjugate(counts: Counts) -> tuple[Array, Array]:
 
 def posterior_nodes(counts: Counts) -> tuple[Array, Nodes]:
     """The posterior of the parent as a share for each of some nodes."""
-    return _integrate(counts, _edges(counts))[1:]
+    return _integrate(counts, panel_edges(counts))[1:]
 
 
 @jit
@@ -159,7 +159,7 @@ def log_marginal(counts: Counts) -> Array:
     """The log-probability of the count."""
     counts = promote(counts)
     if counts.law.family.degree > 1:
-        return counts.guard(_integrate(counts, _edges(counts))[0])
+        return counts.guard(_integrate(counts, panel_edges(counts))[0])
     # Prior × likelihood / posterior is the same at every point, and loses least at this one.
     a, b = _conjugate(counts)
     x = centre(*lax.stop_gradient((a, b)))
@@ -196,10 +196,10 @@ def posterior_quantile(counts: Counts, q: Array) -> Array:
     if counts.law.family.degree == 1:
         return betaincinv(*_conjugate(counts), q)
     counts = counts._replace(successes=counts.successes + jnp.zeros_like(q))
-    edges = _edges(counts)
+    edges = panel_edges(counts)
     log_total = _integrate(counts, edges)[0]
     # The search starts from a beta whose logit covers the same core.
     low, high = edges[_TAIL_PANELS], edges[-1 - _TAIL_PANELS]
     a, b = ((1 + jnp.exp(sign * (low + high) / 2)) * (12 / (high - low)) ** 2 for sign in (1, -1))
-    found = invert_tail(_posterior_tail, (counts, edges, log_total), a, b, Point.of(q))
+    found = invert_tail(_posterior_tail, (counts, edges, log_total), a, b, Tail.at_level(q))
     return counts.guard(counts.law.push(found).p)

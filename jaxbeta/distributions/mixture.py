@@ -14,6 +14,7 @@ from numpyro.distributions.util import validate_sample
 
 from jaxbeta import densities
 from jaxbeta.distributions import moments, tails
+from jaxbeta.distributions.base import ByTails
 from jaxbeta.distributions.families import CLASSES
 from jaxbeta.law import FAMILIES, Law
 from jaxbeta.numerics.point import Point
@@ -26,7 +27,7 @@ _TERMS_AT_ONCE = 2**18
 
 
 @broadcasting_methods
-class Mixture(Distribution):
+class Mixture(ByTails, Distribution):
     """``members`` has shape (..., count, 4), for α, β, γ and δ; ``log_weights`` (..., count)."""
 
     arg_constraints = {
@@ -56,20 +57,11 @@ class Mixture(Distribution):
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
         return _mixed(densities.logpdf, *self._laws_and(value))
 
-    def log_cdf(self, value: ArrayLike) -> Array:
-        return _log_tails(*self._laws_and(value))[0]
+    def _tail(self, value: ArrayLike) -> Tail:
+        return Tail.smaller(*_mixed(_both_tails, *self._laws_and(value)))
 
-    def log_sf(self, value: ArrayLike) -> Array:
-        return _log_tails(*self._laws_and(value))[1]
-
-    def cdf(self, value: ArrayLike) -> Array:
-        return jnp.exp(self.log_cdf(value))
-
-    def sf(self, value: ArrayLike) -> Array:
-        return jnp.exp(self.log_sf(value))
-
-    def icdf(self, q: ArrayLike) -> Array:
-        return _quantile(*self._laws_and(q))
+    def _quantile(self, level: Tail) -> Array:
+        return _quantile(*self._laws_and(level.log_mass), level.is_upper)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         first, second = jax.random.split(key)
@@ -163,16 +155,6 @@ def _both_tails(law: Law, x: Array) -> tuple[Array, Array]:
     return found.log_lower(), found.mirrored().log_lower()
 
 
-def _smaller(below: Array, above: Array) -> Tail:
-    return Tail(jnp.where(above < below, above, below), above < below)
-
-
-@jit
-def _log_tails(laws: Law, log_weights: Array, x: Array) -> tuple[Array, Array]:
-    found = _smaller(*_mixed(_both_tails, laws, log_weights, x))
-    return found.log_lower(), found.mirrored().log_lower()
-
-
 def _tails_and_density(law: Law, x: Point) -> tuple[Array, Array, Array]:
     found, log_density = tails.own_tail(law, x)
     return found.log_lower(), found.mirrored().log_lower(), log_density
@@ -180,15 +162,20 @@ def _tails_and_density(law: Law, x: Point) -> tuple[Array, Array, Array]:
 
 def _tail_and_density(mixture: tuple[Law, Array], x: Point) -> tuple[Tail, Array]:
     below, above, log_density = _mixed(_tails_and_density, *mixture, x)
-    return _smaller(below, above), log_density
+    return Tail.smaller(below, above), log_density
 
 
 @jit
-def _quantile(laws: Law, log_weights: Array, q: Array) -> Array:
+def _quantile(laws: Law, log_weights: Array, log_mass: Array, is_upper: Array) -> Array:
     """The search starts from the quantile of the member with the middle concentration."""
     middle = jnp.argsort(laws.alpha + laws.beta, axis=0)[len(log_weights) // 2]
     law = jax.tree.map(lambda leaf: jnp.take_along_axis(leaf, middle[None], axis=0)[0], laws)
     mixture = laws, log_weights
     return invert_tail(
-        _tail_and_density, mixture, law.alpha, law.beta, Point.of(q), partial(tails.warp, law)
+        _tail_and_density,
+        mixture,
+        law.alpha,
+        law.beta,
+        Tail(log_mass, is_upper),
+        partial(tails.warp, law),
     ).p

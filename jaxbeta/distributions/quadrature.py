@@ -69,10 +69,13 @@ def gauss_legendre(edges: Array, order: int) -> tuple[Array, Array]:
 
 
 def covering(law: Law, left_rate: Array) -> tuple[Nodes, Array]:
-    """Nodes and weights for a smooth integrand that falls off as exp(left_rate × logit).
+    """Nodes and weights for a smooth integrand that falls off as exp(left_rate × logit)."""
+    logit, weights = gauss_legendre(covering_edges(law, left_rate), 14)
+    return Nodes.of(law, logit), weights
 
-    Panels widen geometrically away from the bulk, and narrow towards a dip, where log J is sharp.
-    """
+
+def covering_edges(law: Law, left_rate: Array) -> Array:
+    """Panels widen geometrically away from the bulk, and narrow towards a dip."""
     frozen, a = lax.stop_gradient((law, jnp.broadcast_to(left_rate, law.shape)))
     b, cubic = frozen.beta, frozen.cubic
     centre, width = jnp.log((a + 1) / (b + 1)), jnp.sqrt(1 / (a + 1) + 1 / (b + 1))
@@ -82,6 +85,4 @@ def covering(law: Law, left_rate: Array) -> tuple[Nodes, Array]:
     )
     dip = jnp.where(cubic.dips, jnp.log(cubic.dip[0] / cubic.dip[1]), centre)
     steps = along_first_axis(np.outer([-6, 6], 0.35 ** np.arange(20)), centre)
-    edges = jnp.sort(jnp.concatenate([centre - left, centre + right[1:], dip + steps]), axis=0)
-    logit, weights = gauss_legendre(edges, 14)
-    return Nodes.of(law, logit), weights
+    return jnp.sort(jnp.concatenate([centre - left, centre + right[1:], dip + steps]), axis=0)

@@ -5,15 +5,17 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
 from jaxbeta.distributions import integrals
 from jaxbeta.distributions.base import as_parameter, is_whole, require
+from jaxbeta.distributions.tails import strictly_between
 from jaxbeta.distributions.wrapper import Wrapper
 from jaxbeta.numerics.tracing import broadcasting_methods, jit
+from jaxbeta.special.incomplete import Tail
 
 
 @broadcasting_methods
@@ -89,23 +91,25 @@ class Rescaled(Wrapper):
     def log_sf(self, value: ArrayLike) -> Array:
         return self.base_dist.log_sf(self._inward(value))
 
+    def _tail(self, value: ArrayLike) -> Tail:
+        return self.base_dist._tail(self._inward(value))
+
     def icdf(self, q: ArrayLike) -> Array:
         return self._outward(self.base_dist.icdf(q))
+
+    def isf(self, q: ArrayLike) -> Array:
+        return self._outward(self.base_dist.isf(q))
+
+    def _quantile(self, level: Tail) -> Array:
+        return self._outward(self.base_dist._quantile(level))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         unit = self._base_sample(key, sample_shape)
         value = self._outward(unit)
         # Rounding must not carry a draw from inside onto an end.
-        low, high = (
-            lax.stop_gradient(jnp.asarray(end, value.dtype)) for end in (self.low, self.high)
+        return jnp.where(
+            (unit > 0) & (unit < 1), strictly_between(value, self.low, self.high), value
         )
-        gap = jnp.finfo(value.dtype).tiny * 4 * jnp.maximum(high - low, 1)
-        first, last = (
-            jnp.maximum(jnp.nextafter(low, high), low + gap),
-            jnp.minimum(jnp.nextafter(high, low), high - gap),
-        )
-        nudge = lax.stop_gradient(jnp.clip(value, first, last) - value)
-        return value + jnp.where((unit > 0) & (unit < 1), nudge, 0)
 
     @property
     def mean(self) -> Array:

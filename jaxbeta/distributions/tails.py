@@ -1,10 +1,11 @@
 """Tail probabilities, quantiles and draws for the five families."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxbeta.densities import log_density
 from jaxbeta.law import Law, mean_slope
@@ -73,8 +74,10 @@ def rough_tail(law: Law, x: Array) -> Tail:
     return extend_tail(lambda x: parent_tail(law, law.pull(x)[0], both_sides=False), x)
 
 
+@jit
 def tail(law: Law, x: Array) -> Tail:
     """A tail of X at any real x."""
+    law, x = promote((law, x))
 
     def interior_tail(x: Point) -> Tail:
         point, _ = law.pull(x)
@@ -83,15 +86,16 @@ def tail(law: Law, x: Array) -> Tail:
     return extend_tail(interior_tail, x)
 
 
-@partial(jit, static_argnames=("upper", "logarithm"))
-def tail_probability(law: Law, x: Array, *, upper: bool, logarithm: bool) -> Array:
-    found = tail(*promote((law, x)))
-    found = found.mirrored() if upper else found
-    return found.log_lower() if logarithm else found.lower()
+def smaller_pair(below: Array, above: Array) -> tuple[Array, Array]:
+    """Of the log tails at an interval's two ends, the pair whose difference cancels least."""
+    larger, smaller = jnp.where(below[0] > above[1], above, below[::-1])
+    return larger, smaller
 
 
-def _quantile(law: Law, level: Point) -> Array:
-    level = jax.tree.map(lambda leaf: leaf + jnp.zeros(law.shape, leaf.dtype), level)
+@jit
+def quantile(law: Law, level: Tail) -> Array:
+    law, log_mass = promote((law, level.log_mass))
+    level = Tail(log_mass + jnp.zeros(law.shape, log_mass.dtype), level.is_upper)
     if law.family.jacobian:
         shapes = law.alpha, law.beta
         return law.push(invert_tail(tail_and_density, shapes, *shapes, level)).p
@@ -112,29 +116,30 @@ def own_tail(law: Law, x: Point) -> tuple[Tail, Array]:
     return parent_tail(law, point), log_density(law, point, slope) + log(x.p * x.q)
 
 
-@jit
-def quantile(law: Law, q: Array) -> Array:
-    law, q = promote((law, q))
-    return _quantile(law, Point.of(q))
-
-
 @partial(jit, static_argnames="shape")
 def draw(law: Law, key: Array, shape: tuple[int, ...]) -> Array:
     """Exact draws by inversion, whose implicit derivative is the pathwise gradient."""
     level = random_level(key, jnp.broadcast_shapes(shape, law.shape), law.alpha.dtype)
-    return strictly_inside(_quantile(law, level))
+    return strictly_inside(quantile(law, level))
 
 
-def random_level(key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Point:
+def random_level(key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Tail:
     """A uniform draw, as fine near 1 as near 0: one bit picks the end, the rest the distance."""
     size = jnp.finfo(dtype).bits
     bits = jax.random.bits(key, shape, f"uint{size}")
-    near = ((bits >> 1).astype(dtype) + 0.5) * 2.0**-size
-    from_top = (bits & 1) == 1
-    return Point.of(jnp.where(from_top, 1 - near, near), jnp.where(from_top, near, 1 - near))
+    return Tail(log(((bits >> 1).astype(dtype) + 0.5) * 2.0**-size), (bits & 1) == 1)
 
 
 def strictly_inside(x: Array) -> Array:
     """Round a draw that has reached 0 or 1 to the nearest number inside."""
     info = jnp.finfo(x.dtype)
     return jnp.clip(x, info.tiny, 1 - info.epsneg)
+
+
+def strictly_between(x: Array, low: Any, high: Any) -> Array:
+    """Likewise for any two ends, leaving the gradient as it is."""
+    low, high = (lax.stop_gradient(jnp.asarray(end, x.dtype)) for end in (low, high))
+    gap = jnp.finfo(x.dtype).tiny * 4 * jnp.maximum(high - low, 1)
+    first = jnp.maximum(jnp.nextafter(low, high), low + gap)
+    last = jnp.minimum(jnp.nextafter(high, low), high - gap)
+    return x + lax.stop_gradient(jnp.clip(x, first, last) - x)

@@ -10,9 +10,13 @@ from jax.typing import ArrayLike
 Tree = TypeVar("Tree")
 
 
+def common_float(tree: object) -> np.dtype:
+    """The floating type that the leaves share, float32 at the least."""
+    return jnp.promote_types(jnp.result_type(float, *jax.tree.leaves(tree)), jnp.float32)
+
+
 def promote(tree: Tree) -> Tree:
-    """Cast every leaf to the floating type that they share, float32 at the least."""
-    dtype = jnp.promote_types(jnp.result_type(float, *jax.tree.leaves(tree)), jnp.float32)
+    dtype = common_float(tree)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
 
 

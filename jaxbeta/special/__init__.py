@@ -1,7 +1,7 @@
 """The beta function, the incomplete beta function and its inverse, in pure JAX."""
 
 from jaxbeta.special.beta import betaln
-from jaxbeta.special.incomplete import betainc, log_betainc
-from jaxbeta.special.inverse import betaincinv
+from jaxbeta.special.incomplete import betainc, betaincc, log_betainc
+from jaxbeta.special.inverse import betainccinv, betaincinv
 
-__all__ = ["betainc", "betaincinv", "betaln", "log_betainc"]
+__all__ = ["betainc", "betaincc", "betainccinv", "betaincinv", "betaln", "log_betainc"]

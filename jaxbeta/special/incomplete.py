@@ -24,6 +24,17 @@ class Tail(NamedTuple):
     log_mass: Array
     is_upper: Array
 
+    @classmethod
+    def smaller(cls, log_below: Array, log_above: Array) -> "Tail":
+        is_upper = log_above < log_below
+        return cls(jnp.where(is_upper, log_above, log_below), is_upper)
+
+    @classmethod
+    def at_level(cls, q: Array) -> "Tail":
+        """That of a point with probability q below it; NaN for q outside [0, 1]."""
+        mass = jnp.where(q > 0.5, 1 - q, q)
+        return cls(jnp.where(mass == 0, -jnp.inf, log(jnp.where(mass == 0, 1, mass))), q > 0.5)
+
     def mirrored(self) -> "Tail":
         return Tail(self.log_mass, ~self.is_upper)
 
@@ -107,6 +118,12 @@ def betainc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
     NaN for x outside [0, 1], and for shapes outside (0, 1e15].
     """
     return _tail(a, b, x).lower()
+
+
+@jit
+def betaincc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
+    """1 − Iₓ(a, b), with all its digits however small it is."""
+    return _tail(a, b, x).mirrored().lower()
 
 
 @jit

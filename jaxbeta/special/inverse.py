@@ -25,19 +25,17 @@ def invert_tail(
     parameters: Any,
     a: Array,
     b: Array,
-    level: Point,
+    level: Tail,
     warp: Callable[[Array], Array] | None = None,
 ) -> Point:
-    """The point with probability ``level.p`` below it, for a law that is close to Beta(a, b).
+    """The point whose smaller tail is ``level``, for a law that is close to Beta(a, b).
 
     The smaller tail is matched on the log scale. For the beta that is concave in the logit, so
     Newton's method cannot cycle. ``warp`` maps the beta's logit to this law's, if they differ.
     """
-    is_upper = level.q < level.p
-    mass = jnp.where(is_upper, level.q, level.p)
-    at_end = mass == 0
-    log_mass = log(jnp.where(at_end, 0.5, mass))
-    shape = jnp.broadcast_shapes(mass.shape, a.shape, b.shape)
+    at_end, is_upper = level.log_mass == -jnp.inf, level.is_upper
+    log_mass = jnp.where(at_end, -1, level.log_mass)
+    shape = jnp.broadcast_shapes(log_mass.shape, a.shape, b.shape)
     start, stride = _starting_point(*lax.stop_gradient((a, b, log_mass)), is_upper)
     if warp is not None:
         below, start, above = lax.stop_gradient(
@@ -45,7 +43,7 @@ def invert_tail(
         )
         least = jnp.minimum(stride, stride**3)  # for where the warp rounds to a constant
         stride = jnp.maximum(jnp.maximum(above - start, start - below), least)
-    args = (parameters, log_mass, jnp.where(is_upper, -1, 1).astype(mass.dtype))
+    args = (parameters, log_mass, jnp.where(is_upper, -1, 1).astype(log_mass.dtype))
     logit = solve_for_logit(partial(_residual, tail), args, jnp.broadcast_to(start, shape), stride)
     logit = jnp.where(at_end & ~jnp.isnan(logit), jnp.where(is_upper, jnp.inf, -jnp.inf), logit)
     beyond = jnp.abs(logit) >= logit_limit(logit)
@@ -97,4 +95,11 @@ def betaincinv(a: ArrayLike, b: ArrayLike, q: ArrayLike) -> Array:
     It is 0 where x underflows, and NaN for q outside [0, 1] or where ``betainc`` would be.
     """
     a, b, q = as_floats(a, b, q)
-    return invert_tail(tail_and_density, (a, b), a, b, Point.of(q)).p
+    return invert_tail(tail_and_density, (a, b), a, b, Tail.at_level(q)).p
+
+
+@jit
+def betainccinv(a: ArrayLike, b: ArrayLike, q: ArrayLike) -> Array:
+    """The x with 1 − Iₓ(a, b) = q, for q as small as the type allows."""
+    a, b, q = as_floats(a, b, q)
+    return invert_tail(tail_and_density, (a, b), a, b, Tail.at_level(q).mirrored()).p

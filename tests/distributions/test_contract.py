@@ -51,6 +51,7 @@ CASES = [
     *CONTINUOUS,
     Case(jb.ZeroOneInflated, (0.2, 0.1), None, BASE),
     Case(jb.CompoundBinomial, (7,), None, BASE),
+    Case(jb.Truncated, (0.02, 0.95), None, BASE),
 ]
 
 
@@ -69,8 +70,9 @@ def shape_of(function, *arguments):
 
 def summaries(d, value):
     results = [d.log_prob(value), d.sample(KEY, (5,))[0], d.mean, d.variance]
-    if not d.is_discrete:
-        results += [getattr(d, name)(value) for name in ("cdf", "sf", "log_cdf", "log_sf", "icdf")]
+    results += [getattr(d, name)(value) for name in ("cdf", "sf", "log_cdf", "log_sf")]
+    results += [d.icdf(X.astype(results[0].dtype)), d.isf(X.astype(results[0].dtype))]
+    if not d.is_discrete and not isinstance(d, jb.Truncated):
         results += [
             d.skewness,
             d.kurtosis,
@@ -113,7 +115,7 @@ def test_declarations(case):
     names = list(inspect.signature(case.cls).parameters)[len(case.base) : -1]
     d = case.build()
     assert list(d.arg_constraints) == names
-    assert d.has_rsample == (case in CONTINUOUS)
+    assert d.has_rsample == (case in CONTINUOUS or case.cls is jb.Truncated)
     if not d.is_discrete:
         assert np.all(d.support(dist.biject_to(d.support)(np.array([-30.0, 0, 30]))))
 
@@ -144,7 +146,7 @@ def test_pytrees_vmap_and_wrappers(case):
 @over(CASES)
 def test_validation(case):
     for index, name in enumerate(case.cls.arg_constraints):
-        bad = np.nan if case.cls is jb.Rescaled else -1
+        bad = np.nan if case.cls in (jb.Rescaled, jb.Truncated) else -1
         arguments = (*case.parameters[:index], bad, *case.parameters[index + 1 :])
         with pytest.raises(ValueError, match=f"invalid {name}"):
             case.build(*arguments, validate_args=True)

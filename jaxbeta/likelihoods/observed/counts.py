@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbeta.distributions import marginal
+from jaxbeta.distributions.count_tails import count_tail
 from jaxbeta.law import Law
 from jaxbeta.likelihoods.derivatives import Derivatives, Integrand, by_autodiff, of_integral, outer
 from jaxbeta.numerics.fusion import stored
@@ -44,7 +45,11 @@ class Counts(NamedTuple):
         return ((self.successes + 0.5) / (self.successes + self.failures + 1),) * 2
 
     def log_tails(self, law: Law) -> tuple[Any, Any]:
-        raise NotImplementedError
+        # Fewer successes than k is at most k − 1.
+        fewer = jnp.stack([jnp.minimum(self.successes, 1), 0 * self.successes])
+        found = count_tail(marginal.Counts(law, self.successes - fewer, self.failures + fewer))
+        below = jnp.where(self.successes > 0, found.log_lower()[0], -jnp.inf)
+        return below, found.mirrored().log_lower()[1]
 
     def redrawn(self, x: np.ndarray, generator: np.random.Generator) -> "Counts":
         trials = self.successes + self.failures

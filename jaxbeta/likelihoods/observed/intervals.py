@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbeta.densities import log_density
 from jaxbeta.distributions.quadrature import Nodes, gauss_legendre
-from jaxbeta.distributions.tails import rough_tail
+from jaxbeta.distributions.tails import rough_tail, smaller_pair
 from jaxbeta.law import Law
 from jaxbeta.likelihoods.derivatives import Derivatives, Integrand, Sensitivity, of_integral, outer
 from jaxbeta.likelihoods.observed.exact import at_point
@@ -38,8 +38,7 @@ class Intervals(NamedTuple):
         below, above = _at_both_ends(
             law, jnp.where(exact, 0, self.lower), jnp.where(exact, 1, self.upper)
         )
-        # The difference is taken between the smaller tails.
-        larger, smaller = jnp.where(below[0] > above[1], above, below[::-1])
+        larger, smaller = smaller_pair(below, above)
         empty = smaller == -jnp.inf
         between = larger + jnp.where(empty, 0, log1mexp(jnp.where(empty, -1, smaller - larger)))
         term = jnp.where(exact, log_density(law, point, slope), between)

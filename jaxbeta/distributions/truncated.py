@@ -1,0 +1,168 @@
+"""A distribution kept to an interval, however little of its mass is there."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from numpyro import distributions
+from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.util import validate_sample
+
+from jaxbeta.distributions import tails
+from jaxbeta.distributions.base import ByTails, as_parameter, require
+from jaxbeta.distributions.families import Beta
+from jaxbeta.distributions.quadrature import along_first_axis, gauss_legendre
+from jaxbeta.distributions.wrapper import Wrapper
+from jaxbeta.numerics.elementary import log1mexp
+from jaxbeta.numerics.tracing import broadcasting_methods, jit
+from jaxbeta.special.incomplete import Tail
+
+# Once two log tails differ by less than this, their difference is replaced by a quadrature.
+_CLOSE = 0.02
+
+
+@broadcasting_methods
+class Truncated(ByTails, Wrapper):
+    """The law of X given low ≤ X ≤ high. An end that is left out is the base's own.
+
+    The base is a continuous distribution of this package, or NumPyro's ``Beta``.
+    """
+
+    arg_constraints = {"low": constraints.real, "high": constraints.real}
+    reparametrized_params = list(arg_constraints)
+    low: Any
+    high: Any
+
+    def __init__(
+        self,
+        base_dist: Distribution,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        if isinstance(base_dist, distributions.Beta):
+            base_dist = Beta(base_dist.concentration1, base_dist.concentration0)
+        inner: Any = base_dist
+        while isinstance(inner, Distribution) and hasattr(inner, "base_dist"):
+            inner = (
+                None
+                if getattr(inner, "_has_atoms", False) or inner.is_discrete
+                else inner.base_dist
+            )
+        if not isinstance(inner, ByTails):
+            raise TypeError(
+                "Truncated needs a continuous jaxbeta distribution, or NumPyro's Beta, not "
+                f"{type(base_dist).__name__}. Add any point masses after truncating."
+            )
+        first, last = base_dist.support.lower_bound, base_dist.support.upper_bound
+        low = as_parameter(first if low is None else low)
+        high = as_parameter(last if high is None else high)
+        super().__init__(base_dist, low, high, validate_args=validate_args)
+        if self._validate_args:
+            require(
+                (low < high) & (low >= first) & (high <= last),
+                "Truncated needs low < high, both within the base's own interval.",
+            )
+
+    @constraints.dependent_property(is_discrete=False, event_dim=0)
+    def support(self) -> constraints.Constraint:
+        return constraints.interval(self.low, self.high)
+
+    @property
+    def has_rsample(self) -> bool:
+        return self.base_dist.has_rsample
+
+    def _log_between(self, start: Array, stop: Array) -> Array:
+        """The base's log-probability from start to stop, which share a shape."""
+        ends = jnp.stack([start, stop])
+        found = self.base_dist._tail(ends)
+        larger, smaller = tails.smaller_pair(found.log_lower(), found.mirrored().log_lower())
+        gap = jnp.where(
+            smaller == -jnp.inf, -jnp.inf, smaller - jnp.where(larger == -jnp.inf, 0, larger)
+        )
+        # The rule needs a smooth density, which an interval is sure to have if it is far from an end.
+        first, last = self.base_dist.support.lower_bound, self.base_dist.support.upper_bound
+        room = jnp.minimum(start - first, last - stop)
+        narrow = (gap > -_CLOSE) & (stop > start) & (stop - start < room / 8)
+        by_tails = larger + log1mexp(jnp.where(narrow | (gap == -jnp.inf) | (gap >= 0), -1e4, gap))
+        safe = first + (last - first) * along_first_axis(np.array([0.36, 0.37]), start)
+        points, weights = gauss_legendre(jnp.where(narrow, ends, safe), 6)
+        logs = self.base_dist.log_prob(points)
+        top = lax.stop_gradient(jnp.max(logs, axis=0))
+        by_rule = top + jnp.log(jnp.sum(weights * jnp.exp(logs - top), axis=0))
+        return jnp.where(narrow, by_rule, jnp.where(gap >= 0, -jnp.inf, by_tails))
+
+    def _with_ends(self, value: ArrayLike) -> list[Array]:
+        value = jnp.asarray(value)
+        dtype = jnp.result_type(float, value, self.low, self.high)
+        shape = jnp.broadcast_shapes(value.shape, self.batch_shape)
+        return [
+            jnp.broadcast_to(jnp.asarray(v, dtype), shape) for v in (value, self.low, self.high)
+        ]
+
+    @jit
+    def _log_mass(self) -> Array:
+        return self._log_between(*self._with_ends(0.0)[1:])
+
+    @validate_sample
+    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+        value, low, high = self._with_ends(value)
+        outside = (value < low) | (value > high)
+        density = self.base_dist.log_prob(jnp.where(outside, (low + high) / 2, value))
+        return jnp.where(outside, -jnp.inf, density - self._log_mass().astype(density.dtype))
+
+    @jit
+    def _tail(self, value: ArrayLike) -> Tail:
+        value, low, high = self._with_ends(value)
+        value = jnp.where(value < low, low, jnp.where(value > high, high, value))
+        below, above = self._log_between(jnp.stack([low, value]), jnp.stack([value, high]))
+        log_mass = self._log_mass().astype(below.dtype)
+        return Tail.smaller(below - log_mass, above - log_mass)
+
+    @jit
+    def _quantile(self, level: Tail) -> Array:
+        """The base's quantile, at a level that is carried as a logarithm."""
+        _, low, high = self._with_ends(level.log_mass)
+        found, log_mass = self.base_dist._tail(jnp.stack([low, high])), self._log_mass()
+        at_end = level.log_mass == -jnp.inf
+        inner = Tail(jnp.where(at_end, -1, level.log_mass), level.is_upper)
+        below = jnp.logaddexp(found.log_lower()[0], inner.log_lower() + log_mass)
+        above = jnp.logaddexp(
+            found.mirrored().log_lower()[1], inner.mirrored().log_lower() + log_mass
+        )
+        x = self.base_dist._quantile(Tail.smaller(below, above))
+        x += lax.stop_gradient(jnp.clip(x, low, high) - x)
+        return jnp.where(at_end, jnp.where(level.is_upper, high, low), x)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Exact draws, with pathwise gradients in the base's parameters and in both ends."""
+        shape, dtype = self.shape(tuple(sample_shape)), self._log_mass().dtype
+        x = self._quantile(tails.random_level(key, shape, dtype))
+        return tails.strictly_between(x, self.low, self.high)
+
+    def _pieces(self, *cuts: Array) -> tuple[Array, Array, Tail]:
+        """Nodes and weights on panels that follow the mass and also span the interval; and tails."""
+        _, low, high = self._with_ends(0.0)
+        levels = along_first_axis(1 / (1 + np.exp(np.sinh(np.linspace(-4, 4, 33)))), low)
+        even = low + (high - low) * along_first_axis(np.linspace(0, 1, 9)[1:-1], low)
+        inner = lax.stop_gradient(jnp.concatenate([self.icdf(levels), even]))
+        edges = jnp.sort(jnp.concatenate([jnp.stack([low, high, *cuts]), inner]), axis=0)
+        points, weights = gauss_legendre(edges, 10)
+        return points, weights, self._tail(points)
+
+    @property
+    @jit
+    def mean(self) -> Array:
+        _, weights, found = self._pieces()
+        return self.low + jnp.sum(weights * found.mirrored().lower(), axis=0)
+
+    @property
+    @jit
+    def variance(self) -> Array:
+        mean = self.mean
+        points, weights, found = self._pieces(mean)
+        beyond = jnp.where(points < mean, found.lower(), found.mirrored().lower())
+        return 2 * jnp.sum(weights * jnp.abs(points - mean) * beyond, axis=0)
