@@ -77,7 +77,7 @@ BASELINE = ours(jb.fit_batch, "beta")
 
 
 def gains(methods, columns, size):
-    """For each method, its mean gain on each column. Splits that the beta cannot fit are left out."""
+    """Each method's mean gain on each column. Splits that the beta cannot fit are left out."""
     names, train, test = splits(columns, size)
     baseline = BASELINE(train, test)
 

@@ -30,6 +30,11 @@ def counted(count: Any, noun: str) -> str:
     return f"{count:.10g} {noun}{'' if count == 1 else 's'}"
 
 
+def p_value(p: float) -> str:
+    """As R prints one."""
+    return "<2e-16" if p < 2.2e-16 else f"{p:.2g}"
+
+
 def wrapped(text: str) -> str:
     return textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False)
 

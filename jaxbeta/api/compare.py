@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxbeta.api.steps import Model, sample_of
+from jaxbeta.api.steps import Model, values_of
 from jaxbeta.inputs.options import checked_fixed
 from jaxbeta.law import FAMILIES, family_named
 from jaxbeta.results.comparison import Comparison
@@ -36,11 +36,11 @@ def compare(
             "families is empty. Name at least one, or leave it out to compare all five."
         )
     held = checked_fixed(fixed, max(chosen, key=lambda family: family.degree))
-    sample = sample_of(x, weights, bounds, boundary, nan_policy, resolution)
+    reading = values_of(x, weights, bounds, boundary, nan_policy, resolution)
     in_cubic = resolution is None and any(family.divides_by_slope for family in chosen)
     fits = {}
     for family in chosen:
         own = {name: value for name, value in held.items() if name in family.parameters}
         model = Model.of(family.name, own, prior)
-        fits[family.name] = model.fit(*model.of_sample(sample), optimizer, in_cubic)
+        fits[family.name] = model.fit(*model.of_reading(reading), optimizer, in_cubic)
     return Comparison(fits)

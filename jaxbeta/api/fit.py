@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxbeta.api.steps import Model, sample_of
+from jaxbeta.api.steps import Model, values_of
 from jaxbeta.results.fit import Fit
 from jaxbeta.search.climb import Optimizer
 
@@ -40,5 +40,5 @@ def fit(
         optimizer: an optax transformation to use for γ and δ in place of Newton's method.
     """
     model = Model.of(family, fixed, prior)
-    sample = sample_of(x, weights, bounds, boundary, nan_policy, resolution)
-    return model.fit(*model.of_sample(sample), optimizer)
+    reading = values_of(x, weights, bounds, boundary, nan_policy, resolution)
+    return model.fit(*model.of_reading(reading), optimizer)

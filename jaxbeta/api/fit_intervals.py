@@ -4,12 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxbeta.api.steps import Model
-from jaxbeta.inputs.intervals import unit_intervals
-from jaxbeta.inputs.options import checked_bounds
-from jaxbeta.inputs.samples import check_enough, checked_rows
-from jaxbeta.likelihoods.observed.intervals import Intervals
+from jaxbeta.inputs.samples import checked_rows
 from jaxbeta.results.fit import Fit
-from jaxbeta.results.scale import Scale
+from jaxbeta.results.reading import Reading
 from jaxbeta.search.climb import Optimizer
 
 
@@ -31,9 +28,8 @@ def fit_intervals(
     −inf), and a right-censored one has ``upper`` at the upper bound (or inf). For a histogram,
     give the bin edges, with the counts as ``weights``. The other options are those of ``fit``.
     """
-    model, bounds = Model.of(family, fixed, prior), checked_bounds(bounds)
+    model = Model.of(family, fixed, prior)
     rows = checked_rows({"lower": lower, "upper": upper}, weights, nan_policy)
-    lower, upper, constants = unit_intervals(rows.columns[0], rows.columns[1], bounds)
-    check_enough(rows.weights, model.free, "The data set")
-    scale = Scale(bounds, omitted=rows.omitted, constant=float(rows.weights @ constants))
-    return model.fit(model.problem(Intervals(lower, upper), rows.weights), scale, optimizer)
+    return model.fit(
+        *model.of_reading(Reading.of_intervals(rows, bounds), "The data set"), optimizer
+    )

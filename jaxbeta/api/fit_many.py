@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxbeta.api.steps import Model, sample_of
+from jaxbeta.api.steps import Model, values_of
 from jaxbeta.execution.eager import solve, solve_together
 from jaxbeta.execution.padding import padded, padded_length
 from jaxbeta.inputs.datasets import each_data_set
@@ -21,7 +21,7 @@ from jaxbeta.inputs.options import (
 )
 from jaxbeta.inputs.samples import BOUNDARIES, NAN_POLICIES
 from jaxbeta.likelihoods.problem import Problem
-from jaxbeta.messages import warn
+from jaxbeta.messages import counted, warn
 from jaxbeta.results.fit import Fit
 from jaxbeta.results.scale import MASSES, Scale
 from jaxbeta.results.table import FitTable
@@ -94,8 +94,8 @@ def fit_many(
                 raise ValueError(f"Two data sets have the key {key!r}. Give each a key of its own.")
             fits[key] = None
             try:
-                sample = sample_of(values, own_weights, bounds, boundary, nan_policy, resolution)
-                problem, scale = model.of_sample(sample)
+                reading = values_of(values, own_weights, bounds, boundary, nan_policy, resolution)
+                problem, scale = model.of_reading(reading)
             except ValueError as error:
                 fits[key], errors[key] = _invalid(model, boundary == "inflate"), str(error)
                 bar.update()
@@ -111,10 +111,12 @@ def fit_many(
         raise ValueError("datasets is empty, so there is nothing to fit.")
     found = FitTable(fits, errors)
     if not found.converged.all():
-        warn(
-            f"{np.sum(~found.converged)} of {len(found)} fits did not converge. See .status and "
-            ".errors."
+        refused, failed = len(errors), np.sum(~found.converged) - len(errors)
+        causes = [f"{counted(refused, 'data set')} had input that was refused (see .errors)"] * (
+            refused > 0
         )
+        causes += [f"{counted(failed, 'fit')} did not converge (see .status)"] * int(failed > 0)
+        warn(f"{refused + failed} of {len(found)} fits cannot be used: {', and '.join(causes)}.")
     return found
 
 

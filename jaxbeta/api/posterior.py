@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbeta.api.batches import batch_arrays, flat_problems, with_batch_axes
-from jaxbeta.api.steps import Model, sample_of
+from jaxbeta.api.steps import Model, values_of
 from jaxbeta.execution.devices import where_the_rows_are
 from jaxbeta.execution.eager import in_float64
 from jaxbeta.execution.integration import Effort, Integral, integrate, integrate_rows
@@ -44,7 +44,7 @@ def posterior(
     is "weak" or gives NumPyro distributions by name. The other options are those of ``fit``.
     """
     model = Model.of(family, None, prior)
-    problem, scale = model.of_sample(sample_of(x, weights, bounds, boundary, nan_policy))
+    problem, scale = model.of_reading(values_of(x, weights, bounds, boundary, nan_policy))
     with in_float64(), working(f"Integrating {model.family.label}"):
         found = Posterior._of(problem, scale, jax.device_get(_of_one(padded(problem, 256))))
     if not found.converged:

@@ -1,23 +1,28 @@
 """``regress``: regression from a formula and a data frame."""
 
+import math
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxbeta.api.regress_design import checked_location
-from jaxbeta.api.steps import observations, searched
+from jaxbeta.api.steps import check_fittable, searched
 from jaxbeta.inputs import formulas
-from jaxbeta.inputs.designs import Part, check_independent, evaluate_column
+from jaxbeta.inputs.designs import Part, check_independent
 from jaxbeta.inputs.frames import Frame
-from jaxbeta.inputs.samples import checked_rows, checked_sample
-from jaxbeta.law import family_named
+from jaxbeta.inputs.options import check_choice, checked_fixed
+from jaxbeta.inputs.samples import BOUNDARIES
+from jaxbeta.law import Family, family_named
+from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.likelihoods.prior import checked_prior
 from jaxbeta.likelihoods.problem import Problem, parameter_box
-from jaxbeta.likelihoods.rowwise import Linear
 from jaxbeta.results.advice import warn_unless_converged
 from jaxbeta.results.prediction import Recipe
 from jaxbeta.results.regression import Regression
+from jaxbeta.results.response import Response, gaps_in
+from jaxbeta.results.scale import MASSES, Scale
 from jaxbeta.search.climb import Optimizer
 
 
@@ -30,9 +35,13 @@ def regress(
     *,
     weights: Any = None,
     offset: Any = None,
+    trials: Any = None,
     bounds: tuple[float, float] = (0, 1),
     boundary: str = "raise",
+    zero: str | None = None,
+    one: str | None = None,
     nan_policy: str = "raise",
+    fixed: Mapping[str, float] | None = None,
     resolution: float | None = None,
     prior: Any = None,
     optimizer: Optimizer = None,
@@ -42,51 +51,135 @@ def regress(
     Needs the ``formula`` extra. γ and δ are shared by all rows.
 
     Args:
-        formula: "y ~ x1 + x2", or "y ~ x1 + x2 | z" to model log(α + β) as well.
+        formula: "y ~ x1 + x2", or "y ~ x1 + x2 | z" to model log(α + β) as well. The response
+            may be "interval(lower, upper)". A formula is Python code, and is run.
         frame: a pandas, polars or Arrow data frame, or a mapping of columns.
         family: "beta", "qbeta", "sqbeta", "cbeta" or "scbeta".
         target: whether the first part models the "mean" or the "mode".
         link: "logit", "probit", "cloglog", "loglog" or "cauchit".
         weights: frequency weights, as a column name or an array.
         offset: added to the first linear predictor, as a column name or an array.
+        trials: makes the response a binomial count out of these: a column name, array or number.
+        boundary: as in ``fit``, or "ordered", where the first part also sets each end's chance.
+        zero, one: with ``boundary="inflate"``, terms such as "x + z" for the log odds of that end
+            against a value between. Without them the two masses are constant.
+        fixed: values to hold, for gamma, delta or any coefficient by its name.
 
-    The other options are those of ``fit``. With ``boundary="inflate"`` the two masses are constant,
-    and the formula describes the values between them.
+    The other options are those of ``fit``. With masses at the ends, the formula describes the
+    values between them.
     """
-    chosen, location, frame = family_named(family), checked_location(target, link), Frame(frame)
-    prior = checked_prior(prior, chosen)
-    response, *sides = formulas.split_formula(formula, frame)
+    chosen, frame, ends = family_named(family), Frame(frame), _kind_of_ends(boundary, zero, one)
+    location, prior = (
+        checked_location(target, link)._replace(ends=ends),
+        checked_prior(prior, chosen),
+    )
+    text, *sides = formulas.split_formula(formula, frame)
+    sides += [(side or "1").strip().removeprefix("~") for side in (zero, one) if ends]
+    taken = [
+        text,
+        *formulas.columns_in(text, frame),
+        *([trials] if isinstance(trials, str) else []),
+    ]
+    sides = [formulas.prepared_side(side, frame, taken) for side in sides]
     caller = sys._getframe(1)
-    context = formulas.usable_names(formula, {**caller.f_globals, **caller.f_locals})
+    context = formulas.usable_names(
+        " ".join([text, *sides]), {**caller.f_globals, **caller.f_locals}
+    )
 
-    name, shift = (
-        formulas.unaliased(response),
+    response, shift = (
+        Response(text, context, _source(trials)),
         frame.numbers(0 if offset is None else offset, "offset"),
     )
-    columns = {name: evaluate_column(response, frame, context), "the offset": shift}
-    # Covariates are checked here only for gaps, so each stands in as 0 or NaN.
-    for covariate in formulas.columns_in(" + ".join(sides), frame):
-        columns[f"The covariate {covariate}"] = np.where(frame[covariate].isna(), np.nan, 0)
-    weights = None if weights is None else frame.numbers(weights, "weights")
-    sample = checked_sample(
-        checked_rows(columns, weights, nan_policy), name, bounds, boundary, resolution
+    gaps = {"the offset": shift} | gaps_in(frame, formulas.columns_in(" + ".join(sides), frame))
+    options = Scale(bounds, boundary="inflate" if ends else boundary, resolution=resolution)
+    observed, weights, kept, scale = response.read(
+        frame, options, weights, trials, gaps, nan_policy
     )
-    sample.check_fittable(chosen.degree + 1)
-    shift, inside = shift[sample.kept], sample.inside
-    if np.isinf(shift).any():
+    if np.isinf(shift[kept]).any():
         raise ValueError("The offset has infinite values. Correct or remove those rows.")
 
-    (first, design), (second, other) = (Part.learn(s, frame, sample.kept, context) for s in sides)
-    recipe = Recipe(first, second, offset if isinstance(offset, str) else offset is not None)
-    box = parameter_box(chosen, {}, prior, recipe.coefficients(("gamma", "delta")))
-    sample.check_fittable(np.sum(~box.fixed))
-    check_independent(design[inside], first.names, sample.weights[inside], target)
-    check_independent(other[inside], second.names, sample.weights[inside], "concentration")
+    occurs = _occurring(scale, zero, one) if ends else []
+    nothing = None, np.zeros((len(weights), 0))
+    learnt = (
+        Part.learn(side, frame, kept, context) if is_needed else nothing
+        for side, is_needed in zip(sides, [True, True, *occurs], strict=True)
+    )
+    parts, designs = zip(*learnt, strict=True)
+    recipe, scale = (
+        Recipe(response, parts, _source(offset), ends),
+        scale._replace(masses=None) if ends else scale,
+    )
+    names = recipe.coefficients(chosen.parameters[2:] + (MASSES if scale.masses else ()))
+    of_map, coefficients = _held(fixed, chosen, names)
+    box = parameter_box(chosen, of_map, prior, coefficients)
+    rows = Problem(
+        chosen,
+        observed,
+        weights,
+        box,
+        prior,
+        recipe.with_offsets(list(designs), shift[kept]),
+        location,
+    )
 
-    observed, scale = observations(sample)
-    predictors = Linear(design, shift), Linear(other, 0 * shift)
-    rows = Problem(chosen, observed, sample.weights, box, prior, predictors, location)
-    found = searched(rows.take(inside), optimizer)
-    result = Regression._of(formula, recipe, scale, rows, found)
+    between = rows.take(outcome(rows.observed).between)
+    check_fittable(
+        between,
+        sum(d.shape[1] for d in designs[:2]) + chosen.degree - 1 - len(fixed or ()),
+        scale.label,
+    )
+    for index, (part, title) in enumerate(
+        zip(parts, (target, "concentration", *MASSES), strict=False)
+    ):
+        if part:
+            seen = between if index < 2 else rows
+            check_independent(seen.predictors[index].design, part.names, seen.weights, title)
+
+    found = searched(rows if ends else between, optimizer)
+    result = Regression._of(
+        formula, names, found, tuple(fixed or ()), recipe, scale, rows, kept, frame
+    )
     warn_unless_converged(result, "regression", optimizer)
     return result
+
+
+def _source(option: Any) -> str | bool:
+    return option if isinstance(option, str) else option is not None
+
+
+def _kind_of_ends(boundary: str, zero: Any, one: Any) -> str | None:
+    check_choice("boundary", boundary, (*BOUNDARIES, "ordered"))
+    if zero is None and one is None:
+        return "ordered" if boundary == "ordered" else None
+    if boundary != "inflate":
+        raise ValueError('zero= and one= model point masses, so they need boundary="inflate".')
+    if not all(side is None or (isinstance(side, str) and "|" not in side) for side in (zero, one)):
+        raise ValueError('zero= and one= each take the terms of one part, such as "x + z".')
+    return boundary
+
+
+def _occurring(scale: Scale, *sides: str | None) -> list[bool]:
+    """Which ends the data reach. One that they do not has probability 0."""
+    occurs = [mass > 0 for mass in scale.masses or ()]
+    for name, side, end, is_seen in zip(MASSES, sides, scale.bounds, occurs, strict=True):
+        if side is not None and not is_seen:
+            raise ValueError(
+                f"No response equals {end:g}, so {name}= has nothing to fit. Leave it out."
+            )
+    return occurs
+
+
+def _held(
+    fixed: Any, family: Family, names: list[str]
+) -> tuple[dict[str, float], list[float | None]]:
+    """The fixed values of γ and δ by name, and of the coefficients in order."""
+    if not isinstance(fixed, Mapping):
+        return checked_fixed(fixed, family), [None] * len(names)
+    for name, value in fixed.items():
+        if name not in (*names, *family.parameters[2:]) or not math.isfinite(value):
+            raise ValueError(
+                f"Cannot fix {name!r} at {value}: it must be finite, and one of "
+                f"{', '.join([*names, *family.parameters[2:]])}."
+            )
+    of_map = checked_fixed({name: v for name, v in fixed.items() if name not in names}, family)
+    return of_map, [fixed.get(name) for name in names]

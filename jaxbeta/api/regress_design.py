@@ -61,10 +61,9 @@ def regress_design(
         )
     weights = jnp.broadcast_to(jnp.asarray(1 if weights is None else weights, y.dtype), y.shape)
     offset = jnp.broadcast_to(jnp.asarray(0 if offset is None else offset, y.dtype), y.shape)
-    names = list(map(str, range(design.shape[1] + second.shape[1])))
     predictors = Linear(design, offset), Linear(second, jnp.zeros_like(y))
     prior = checked_prior(prior, chosen)
-    box = parameter_box(chosen, {}, prior, names, y.dtype)
+    box = parameter_box(chosen, {}, prior, [None] * (design.shape[1] + second.shape[1]), y.dtype)
     problem = Problem(chosen, Exact(y, 1 - y), weights, box, prior, predictors, location)
     # A covariance that does not exist is NaN, which is no fault to be debugged.
     with jax.debug_nans(False):

@@ -8,17 +8,21 @@ import numpy as np
 from jaxbeta.execution.eager import as_cubic, solve
 from jaxbeta.execution.padding import tallied
 from jaxbeta.execution.progress import working
-from jaxbeta.inputs.intervals import check_identified, rounding_cells
+from jaxbeta.inputs.columns import label_of
+from jaxbeta.inputs.counts import check_informative
+from jaxbeta.inputs.intervals import check_identified
 from jaxbeta.inputs.options import checked_fixed, checked_optimizer
-from jaxbeta.inputs.samples import Sample, checked_rows, checked_sample
+from jaxbeta.inputs.samples import check_enough, checked_rows, checked_sample
 from jaxbeta.law import Family, family_named
-from jaxbeta.likelihoods.observed import Observed
+from jaxbeta.likelihoods.ends import outcome
+from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.observed.intervals import Intervals
 from jaxbeta.likelihoods.prior import Prior, checked_prior
 from jaxbeta.likelihoods.problem import Problem, parameter_box
 from jaxbeta.results.advice import warn_unless_converged
 from jaxbeta.results.fit import Fit
+from jaxbeta.results.reading import Reading
 from jaxbeta.results.scale import Scale
 from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.estimate import Estimate
@@ -40,17 +44,15 @@ class Model(NamedTuple):
     def free(self) -> int:
         return len(self.family.parameters) - len(self.fixed)
 
-    def problem(self, observed: Observed, weights: np.ndarray) -> Problem:
-        if isinstance(observed, Intervals):
-            check_identified(observed.lower, observed.upper, self.free)
+    def of_reading(self, reading: Reading, name: str = "x") -> tuple[Problem, Scale]:
+        """The problem of the values between any point masses."""
+        observed, weights, _, scale = reading
         box = parameter_box(self.family, self.fixed, self.prior)
-        return Problem(self.family, *tallied(observed, weights), box, self.prior)
-
-    def of_sample(self, sample: Sample) -> tuple[Problem, Scale]:
-        sample.check_fittable(self.free)
-        (observed, scale), inside = observations(sample), sample.inside
-        observed = type(observed)(*(values[inside] for values in observed))
-        return self.problem(observed, sample.weights[inside]), scale
+        problem = Problem(self.family, observed, weights, box, self.prior)
+        problem = problem.take(outcome(problem.observed).between) if scale.masses else problem
+        check_fittable(problem, self.free, name)
+        observed, weights = tallied(problem.observed, problem.weights)
+        return problem.replace(observed=observed, weights=weights), scale
 
     def fit(
         self, problem: Problem, scale: Scale, optimizer: Optimizer, in_cubic: bool = False
@@ -60,23 +62,32 @@ class Model(NamedTuple):
         return fit
 
 
-def sample_of(
+def values_of(
     x: Any, weights: Any, bounds: Any, boundary: str, nan_policy: str, resolution: Any = None
-) -> Sample:
+) -> Reading:
     rows = checked_rows({"x": x}, weights, nan_policy)
-    return checked_sample(rows, "x", bounds, boundary, resolution)
+    return Reading.of_sample(checked_sample(rows, "x", bounds, boundary, resolution), label_of(x))
 
 
-def observations(sample: Sample) -> tuple[Observed, Scale]:
-    """Every row: as it is, or as its rounding cell."""
-    inside = sample.inside
-    if sample.resolution is None:
-        observed: Observed = Exact(sample.x, sample.rest)
-        constant = -sample.weights[inside].sum() * np.log(np.ptp(sample.bounds))
-    else:
-        lower, upper, constants = rounding_cells(sample)
-        observed, constant = Intervals(lower, upper), sample.weights @ constants
-    return observed, Scale(sample.bounds, sample.masses, sample.omitted, float(constant))
+def check_fittable(problem: Problem, parameters: int, name: str) -> None:
+    """Refuse values between any point masses that cannot determine so many parameters."""
+    observed, weights = problem.observed, problem.weights
+    if isinstance(observed, Counts):
+        trials = observed.successes + observed.failures
+        check_informative(
+            observed.successes, trials, parameters if problem.predictors is None else 2
+        )
+        weights = weights[trials > 0]
+    check_enough(weights, parameters, name)
+    if isinstance(observed, Exact) and np.ptp(observed.x) == 0:
+        raise ValueError(
+            f"{name} is constant: all its values inside the bounds are equal, so it has no spread "
+            "to fit."
+        )
+    if isinstance(observed, Intervals):
+        check_identified(
+            observed.lower, observed.upper, parameters if problem.predictors is None else 2
+        )
 
 
 def searched(problem: Problem, optimizer: Optimizer, in_cubic: bool = False) -> Estimate:

@@ -83,7 +83,7 @@ class Truncated(ByTails, Wrapper):
         gap = jnp.where(
             smaller == -jnp.inf, -jnp.inf, smaller - jnp.where(larger == -jnp.inf, 0, larger)
         )
-        # The rule needs a smooth density, which an interval is sure to have if it is far from an end.
+        # The rule needs a smooth density, which it may not have close to an end.
         first, last = self.base_dist.support.lower_bound, self.base_dist.support.upper_bound
         room = jnp.minimum(start - first, last - stop)
         narrow = (gap > -_CLOSE) & (stop > start) & (stop - start < room / 8)
@@ -144,7 +144,7 @@ class Truncated(ByTails, Wrapper):
         return tails.strictly_between(x, self.low, self.high)
 
     def _pieces(self, *cuts: Array) -> tuple[Array, Array, Tail]:
-        """Nodes and weights on panels that follow the mass and also span the interval; and tails."""
+        """Nodes, weights and tails, on panels that follow the mass and also span the interval."""
         _, low, high = self._with_ends(0.0)
         levels = along_first_axis(1 / (1 + np.exp(np.sinh(np.linspace(-4, 4, 33)))), low)
         even = low + (high - low) * along_first_axis(np.linspace(0, 1, 9)[1:-1], low)

@@ -37,14 +37,14 @@ def as_cubic(problem: Problem) -> Problem:
     return problem.replace(family=FAMILIES["cbeta" if problem.family.jacobian else "scbeta"])
 
 
-def _sharing_code(problem: Problem) -> Problem:
+def sharing_code(problem: Problem) -> Problem:
     return as_cubic(problem) if problem.family.degree > 1 else problem
 
 
 @in_float64()
 def solve(problem: Problem, optimizer: Optimizer = None, start: Any = None) -> Estimate:
     """Fit one data set: by the whole search, or by one climb from ``start``."""
-    problem = _sharing_code(problem)
+    problem = sharing_code(problem)
     arguments = optimizer, *_beginning(problem, start)
     if problem.is_profiled:
         run = _compiled_quickly if problem.work <= _LONGEST_QUICK else _compiled
@@ -61,7 +61,7 @@ def solve_together(
     """Fit up to ``size`` problems of one shape as a batch, on every core."""
     start, explores = _beginning(problems[0], start)
     filled = [*problems, *[problems[0]] * (size - len(problems))]
-    rows = _sharing_code(jax.tree.map(lambda *leaves: np.stack(leaves), *filled))
+    rows = sharing_code(jax.tree.map(lambda *leaves: np.stack(leaves), *filled))
     found = across_cores(
         lambda rows, *beginning: _compiled_rows(rows, optimizer, *beginning),
         rows,

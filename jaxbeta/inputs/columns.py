@@ -90,3 +90,9 @@ def as_columns(given: dict[str, Any]) -> dict[str, np.ndarray]:
         for name, values in given.items()
         if values is not None or name != "weights"
     }
+
+
+def label_of(values: Any) -> str:
+    """The name of a column, if it has one."""
+    name = getattr(values, "name", None)
+    return "" if name is None or callable(name) else str(name)

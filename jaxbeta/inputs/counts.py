@@ -1,11 +1,22 @@
 """Checks on binomial counts."""
 
+from typing import Any
+
 import numpy as np
 
+from jaxbeta.inputs.columns import column
+from jaxbeta.inputs.samples import Rows, checked_rows
 from jaxbeta.messages import counted
 
 
-def check_counts(successes: np.ndarray, trials: np.ndarray, parameters: int) -> None:
+def count_rows(successes: Any, trials: Any, weights: Any, nan_policy: str) -> Rows:
+    """``trials`` is a number for each unit, or one for all."""
+    if np.ndim(trials) == 0:
+        trials = np.full(len(column(successes, "successes")), trials)
+    return checked_rows({"successes": successes, "trials": trials}, weights, nan_policy)
+
+
+def check_counts(successes: np.ndarray, trials: np.ndarray) -> None:
     for name, values in (("successes", successes), ("trials", trials)):
         faults = {
             "infinite": np.isinf(values),
@@ -25,6 +36,9 @@ def check_counts(successes: np.ndarray, trials: np.ndarray, parameters: int) -> 
             f"{successes[above][0]:g} of {trials[above][0]:g}. Check the order of the two "
             "arguments."
         )
+
+
+def check_informative(successes: np.ndarray, trials: np.ndarray, parameters: int) -> None:
     if trials.max() < parameters:
         raise ValueError(
             f"Units of at most {counted(trials.max(), 'trial')} cannot determine {parameters} "

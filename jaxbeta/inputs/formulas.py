@@ -60,18 +60,37 @@ def split_formula(formula: str, names: Collection[str]) -> tuple[str, str, str]:
         raise ValueError(f"The response {response} is a number. Write `{response}` for a column.")
     if response not in names:
         response = _prepared(response, names, in_code=not _WORD.fullmatch(response))
-    others = [name for name in names if name not in [response, *columns_in(response, names)]]
-    return response, prepared_side(sides[0], names, others), prepared_side(sides[1], names, others)
+    return response, sides[0], sides[1]
 
 
-def prepared_side(text: str, names: Collection[str], others: list[str]) -> str:
-    """A right side as formulaic must see it. A lone dot stands for the ``others``."""
+def interval_ends(response: str) -> list[str]:
+    """The two arguments of "interval(lower, upper)"; empty for any other response."""
+    tokens = list(_walk(response))
+    if not re.match(r"interval\s*\(", response):
+        return []
+    ends = [""]
+    for token, callers in tokens:
+        if callers == ["interval"] and token == ",":
+            ends.append("")
+        elif callers:
+            ends[-1] += token
+    if (
+        len(ends) != 2
+        or not all(end.strip() for end in ends)
+        or _outer(response).replace(" ", "") != "interval()"
+    ):
+        raise ValueError(f"Write a censored response as interval(lower, upper), not {response}.")
+    return [end.strip() for end in ends]
+
+
+def prepared_side(text: str, names: Collection[str], taken: list[str]) -> str:
+    """A right side as formulaic must see it. A lone dot stands for the columns not ``taken``."""
     if power := re.search(r"(?:^|[+:*])\s*([^\W\d]\w*)\s*(?:\^|\*\*)\s*(\d+)", _outer(text)):
         warn(
             f"In a formula, a power crosses terms, so that of {power[1]} is {power[1]} itself. For "
             f"arithmetic, write I({power[1]}**{power[2]})."
         )
-    dot = f"({' + '.join(f'`{alias(name)}`' for name in others) or 1})"
+    dot = f"({' + '.join(f'`{alias(name)}`' for name in names if name not in taken) or 1})"
     tokens = _walk(_prepared(text, names, in_code=False))
     return "".join(dot if token == "." and not any(callers) else token for token, callers in tokens)
 

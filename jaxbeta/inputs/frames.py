@@ -35,6 +35,8 @@ class Frame(Mapping[str, Any]):
             raise TypeError(
                 f"The data must be a data frame or a mapping of columns, not {type(data).__name__}."
             )
+        # A shallow copy keeps the rows as they are now, should the caller later sort them in place.
+        data = data.copy(deep=False) if isinstance(data, pandas.DataFrame) else data
         self._data, self._converted = data, dict[str, Any]()
         self._keys: dict[str, list] = {}
         for key in names_in(data):

@@ -99,30 +99,20 @@ class Sample(NamedTuple):
     kept: np.ndarray
     omitted: int
     bounds: tuple[float, float]
-    inflated: bool
+    boundary: str
     name: str
     resolution: float | None  # as a share of the range
 
     @property
     def inside(self) -> np.ndarray:
         """Which rows are not on a point mass."""
-        return ((self.x > 0) & (self.rest > 0)) | (not self.inflated)
+        return ((self.x > 0) & (self.rest > 0)) | (self.boundary != "inflate")
 
     @property
     def masses(self) -> tuple[float, float] | None:
         """The weight at each end, if the ends are modelled."""
         at_ends = float(self.weights[self.x == 0].sum()), float(self.weights[self.rest == 0].sum())
-        return at_ends if self.inflated else None
-
-    def check_fittable(self, parameters: int) -> None:
-        inside = self.inside
-        check_enough(self.weights[inside], parameters, self.name)
-        if np.ptp(self.x[inside]) == 0:
-            where = " inside the bounds" if self.inflated else ""
-            raise ValueError(
-                f"{self.name} is constant: all its values{where} are equal, so it has no spread to "
-                "fit."
-            )
+        return at_ends if self.boundary == "inflate" else None
 
 
 def checked_sample(
@@ -167,6 +157,4 @@ def checked_sample(
             weights[~at_end],
             omitted + int(at_end.sum()),
         )
-    return Sample(
-        x, rest, weights, kept, omitted, (low, high), boundary == "inflate", name, resolution
-    )
+    return Sample(x, rest, weights, kept, omitted, (low, high), boundary, name, resolution)

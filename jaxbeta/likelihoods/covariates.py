@@ -1,4 +1,4 @@
-"""Covariates move the law. Parameters are both predictors' coefficients, then γ and δ."""
+"""Covariates move the law. Parameters are the predictors' coefficients, then γ and δ."""
 
 import dataclasses
 from typing import Any
@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxbeta.inputs.designs import collinearity_limit
 from jaxbeta.law import IDENTITY, Family
+from jaxbeta.likelihoods.ends import first_guess, outcome
 from jaxbeta.likelihoods.links import LINKS
 from jaxbeta.likelihoods.prior import Prior
 from jaxbeta.likelihoods.rowwise import Linear, Location, Rows, RowwiseLikelihood
@@ -38,19 +39,21 @@ class RegressionLikelihood(RowwiseLikelihood):
         """A coefficient that is fixed moves into the offset."""
         is_coefficient = np.arange(len(box.lower)) < len(box.lower) - 2
         held = box.fixed & is_coefficient
-        origin, shares = xp.where(held, box.lower, 0), weights / weights.sum()
+        origin, between = xp.where(held, box.lower, 0), weights * outcome(rows.observed).between
         basis = projection = np.diag(~is_coefficient).astype(weights.dtype)
-        predictors, start = [], 0
+        predictors, start = list[Linear](), 0
         for (design, _), offset in zip(rows.predictors, rows.linear(origin), strict=True):
+            # The first two describe the values between the ends.
+            shares = between / between.sum() if len(predictors) < 2 else weights / weights.sum()
             stop = start + design.shape[1]
-            whitener = _whitener(design, weights, held[start:stop])
+            whitener = _whitener(design, shares, held[start:stop])
             predictors.append(Linear(matmul(design, whitener), offset))
             margins, start = (start, len(basis) - stop), stop
             basis = basis + xp.pad(whitener, margins)
             projection = projection + xp.pad(
                 matmul(predictors[-1].design.T * shares, design), margins
             )
-        rows = rows._replace(predictors=tuple(predictors))  # type: ignore[arg-type]
+        rows = rows._replace(predictors=tuple(predictors))
         return cls(
             family, weights, box.holding(held, 0), prior, rows, at, origin, basis, projection
         )
@@ -62,23 +65,29 @@ class RegressionLikelihood(RowwiseLikelihood):
         """The nearest parameters, once any fixed coefficient has its value."""
         return matmul(self.projection, parameters - self.origin)
 
-    def _project(self, predictor: Linear, values: Any) -> Any:
-        """Weighted least squares."""
-        return matmul(self.weights * values, predictor.design) / self.weights.sum()
-
     def start(self) -> Any:
-        (first, second), link = self.rows.predictors, LINKS[self.location.link]
-        lower, upper = self.span()
+        (first, second, *of_ends), link = self.rows.predictors, LINKS[self.location.link]
+        lower, upper, weights = self.span()
         y = (lower + upper) / 2
         # Extreme responses are drawn in, for this guess only, so that they do not dominate it.
-        mean = xp.average(y, weights=self.weights)
-        location = self._project(first, link.forward(0.9 * y + 0.1 * mean) - first.offset)
-        p = 1 / (1 + xp.exp(-link.logit(matmul(first.design, location) + first.offset)[0]))
+        mean = xp.average(y, weights=weights)
+        location = _project(first, weights, link.forward(0.9 * y + 0.1 * mean) - first.offset)
+        linear = matmul(first.design, location) + first.offset
+        p = 1 / (1 + xp.exp(-link.logit(linear)[0]))
         squares = (y - p) ** 2 + (upper - lower) ** 2 / 12
-        total = (self.weights * p * (1 - p)).sum() / (self.weights * squares).sum() - 1
+        total = (weights * p * (1 - p)).sum() / (weights * squares).sum() - 1
         total = xp.clip(total, 3 if self.location.target == "mode" else 0.5, 1e8)
-        concentration = self._project(second, xp.log(total) - second.offset)
-        return xp.concatenate([location, concentration, np.array(IDENTITY, location.dtype)])
+        parts = [location, _project(second, weights, xp.log(total) - second.offset)]
+        if self.location.ends:
+            shares = xp.average(
+                xp.stack(outcome(self.rows.observed)[:2]), axis=1, weights=self.weights
+            )
+            guesses = first_guess(self.location.ends, shares, xp.average(linear, weights=weights))
+            parts += [
+                _project(part, self.weights, guess - part.offset)
+                for part, guess in zip(of_ends, guesses, strict=True)
+            ]
+        return xp.concatenate([*parts, np.array(IDENTITY, location.dtype)])
 
     def screen_data(self, maps: Any, parameters: Any, stiffness: Any) -> tuple[Any, Any]:
         """The objective on a thinned sample, with the concentration rescaled to suit.
@@ -89,9 +98,10 @@ class RegressionLikelihood(RowwiseLikelihood):
         stride = -(-len(self.weights) // most)
         rows, weights = jax.tree.map(lambda leaf: leaf[::stride], (self.rows, self.weights))
         others = xp.broadcast_to(parameters[OTHERS], (len(maps), len(parameters) - 2))
-        base, (first, second) = xp.concatenate([others, maps], axis=1), self.rows.predictors
-        direction = xp.pad(self._project(second, 1.0), (first.design.shape[1], 2))
-        half = weights.sum() / 2
+        base, (first, second, *_) = xp.concatenate([others, maps], axis=1), self.rows.predictors
+        before, direction = first.design.shape[1], _project(second, self.span()[2], 1.0)
+        direction = xp.pad(direction, (before, len(parameters) - before - len(direction)))
+        half = (weights * outcome(rows.observed).between).sum() / 2
 
         def probe(index: Any, table: tuple[Any, Any]) -> tuple[Any, Any]:
             values, scales = table
@@ -105,6 +115,11 @@ class RegressionLikelihood(RowwiseLikelihood):
         scale = xp.take_along_axis(scales, values.argmax(axis=0)[None], axis=0)[0]
         share = weights.sum() / self.weights.sum()
         return values.max(axis=0) / share, base + scale[:, None] * direction
+
+
+def _project(predictor: Linear, weights: Any, values: Any) -> Any:
+    """Least squares, under the weights for which the design is orthonormal."""
+    return matmul(weights * values, predictor.design) / weights.sum()
 
 
 def _whitener(design: Any, weights: Any, held: Any) -> Any:

@@ -52,7 +52,7 @@ def _cells(*cuts: Array) -> tuple[Array, Array]:
 
 
 def maps_at(family: Family, points: Array) -> tuple[Array, Array]:
-    """Rows of (γ, δ), and the logarithm of the area that they cover for each unit of the points'."""
+    """Rows of (γ, δ), and the log of the area that they cover for each unit of the points'."""
     v = points[:, 0]
     gamma, stretch = v * v * (3 - 2 * v), 6 * v * (1 - v)
     if family.degree == 2:

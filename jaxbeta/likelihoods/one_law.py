@@ -50,7 +50,7 @@ class OneLawLikelihood(RowwiseLikelihood):
 
     def start(self) -> Any:
         """The beta with the data's rough mean and variance."""
-        lower, upper = self.span()
+        lower, upper, _ = self.span()
         middles = (lower + upper) / 2
         mean = xp.average(middles, weights=self.weights)
         squares = (middles - mean) ** 2 + (upper - lower) ** 2 / 12

@@ -15,9 +15,9 @@ from jaxbeta.likelihoods.one_law import OneLawLikelihood
 from jaxbeta.likelihoods.prior import Prior
 from jaxbeta.likelihoods.profiled import ProfiledLikelihood
 from jaxbeta.likelihoods.row_kernel import walled_terms
-from jaxbeta.likelihoods.rowwise import Rows
+from jaxbeta.likelihoods.rowwise import Rows, RowwiseLikelihood
 from jaxbeta.numerics.arrays import xp
-from jaxbeta.search.protocol import MAP, Box
+from jaxbeta.search.protocol import MAP, OTHERS, Box
 
 SMALLEST_SHAPE = 1e-6
 _RANGES = {"gamma": (0, 1), "delta": (0, 1)}
@@ -34,7 +34,7 @@ class Problem:
     weights: Any
     box: Box
     prior: Prior | None = None
-    predictors: Any = None  # a Linear for the location and one for the concentration
+    predictors: Any = None  # each a Linear: for the location, the concentration, and any ends
     location: Any = dataclasses.field(default=None, metadata=_STATIC)
 
     @property
@@ -69,6 +69,12 @@ class Problem:
             value += self.prior.derivatives(parameters[MAP], self.box.fixed[MAP])[0].sum()
         return terms, value
 
+    def unwhitened(self) -> RowwiseLikelihood:
+        """A regression's terms, in its coefficients as they are."""
+        return RowwiseLikelihood(
+            self.family, self.weights, self.box, self.prior, self.rows, self.location
+        )
+
     def likelihood(self) -> Any:
         shared = self.family, self.weights, self.box, self.prior
         if self.location is not None:
@@ -81,19 +87,22 @@ def parameter_box(
     family: Family,
     fixed: Mapping[str, Any],
     prior: Prior | None = None,
-    coefficients: list[str] | None = None,
+    coefficients: list[float | None] | None = None,
     dtype: Any = np.float64,
 ) -> Box:
-    """Bounds that hold the fixed parameters, and at the identity those that the family lacks."""
+    """Bounds that hold the fixed parameters, and at the identity those that the family lacks.
+
+    A regression gives the value of each coefficient that is fixed, and None for the others.
+    """
     lacking = zip(PARAMETERS[family.degree + 1 :], IDENTITY[family.degree - 1 :], strict=True)
     held = dict(lacking) | dict(fixed)
     ranges = dict.fromkeys(PARAMETERS[:2], (SMALLEST_SHAPE, np.inf))
-    ranges = ranges if coefficients is None else dict.fromkeys(coefficients, (-np.inf, np.inf))
-
-    of_map = _RANGES if prior is None else prior.ranges()
-
-    def side(index: int) -> Any:
-        ends = [held.get(name, ends[index]) for name, ends in (*ranges.items(), *of_map.items())]
-        return xp.stack(xp.broadcast_arrays(*(xp.asarray(end, dtype) for end in ends)), -1)
-
-    return Box(side(0), side(1))
+    ranges |= _RANGES if prior is None else prior.ranges()
+    ends = [(held[name],) * 2 if name in held else ends for name, ends in ranges.items()]
+    if coefficients is not None:
+        ends[OTHERS] = [(-np.inf, np.inf) if at is None else (at, at) for at in coefficients]
+    sides = (
+        xp.broadcast_arrays(*(xp.asarray(end, dtype) for end in side))
+        for side in zip(*ends, strict=True)
+    )
+    return Box(*(xp.stack(side, -1) for side in sides))

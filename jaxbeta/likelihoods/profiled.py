@@ -74,8 +74,8 @@ class ProfiledLikelihood(Objective):
     def natural(self, parameters: Array) -> tuple[Array, np.ndarray]:
         return parameters, np.eye(len(parameters), dtype=parameters.dtype)
 
-    def span(self) -> tuple[Array, Array]:
-        return self.observed.span()
+    def span(self) -> tuple[Array, Array, Array]:
+        return *self.observed.span(), self.weights
 
     def screen_data(self, maps: Array, parameters: Array, stiffness: Array) -> tuple[Array, Array]:
         def value(at: Array) -> Array:

@@ -1,10 +1,12 @@
-"""A likelihood that is a weighted sum over rows, each placed by two linear predictors."""
+"""A likelihood that is a weighted sum over rows, each placed by linear predictors."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from jaxbeta.likelihoods.ends import end_derivatives, log_shares, outcome
 from jaxbeta.likelihoods.links import LINKS
 from jaxbeta.likelihoods.objective import Objective
 from jaxbeta.likelihoods.observed import Observed
@@ -13,7 +15,7 @@ from jaxbeta.likelihoods.row_kernel import row_derivatives, row_terms
 from jaxbeta.numerics.arrays import matmul, xp
 from jaxbeta.numerics.blocks import over_chunks
 from jaxbeta.search.chart import Chart
-from jaxbeta.search.protocol import DELTA, GAMMA
+from jaxbeta.search.protocol import DELTA, GAMMA, OTHERS
 
 _CHUNK_WORK = 2**14
 
@@ -30,6 +32,7 @@ class Location(NamedTuple):
 
     target: str
     link: str
+    ends: str | None = None  # how two more predictors set the chances of 0 and 1, if they do
 
 
 class Terms(NamedTuple):
@@ -44,7 +47,7 @@ class Terms(NamedTuple):
 
 class Rows(NamedTuple):
     observed: Observed
-    predictors: tuple[Linear, Linear]
+    predictors: tuple[Linear, ...]
 
     def linear(self, parameters: Any) -> list[Any]:
         """Each predictor's values. The parameters may have leading axes."""
@@ -58,7 +61,7 @@ class Rows(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class RowwiseLikelihood(Objective):
-    """Parameters are both predictors' coefficients, then γ and δ. None is profiled out."""
+    """Parameters are the predictors' coefficients, then γ and δ. None is profiled out."""
 
     rows: Rows
     location: Location = dataclasses.field(metadata={"static": True})
@@ -67,19 +70,56 @@ class RowwiseLikelihood(Objective):
     def position_size(self) -> int:
         return self.box.lower.shape[-1]
 
-    def span(self) -> tuple[Any, Any]:
-        return self.rows.observed.span()
+    def span(self) -> tuple[Any, Any, Any]:
+        return *self.rows.observed.span(), self.weights * outcome(self.rows.observed).between
+
+    def movement(self, step: Any) -> Any:
+        reach = xp.concatenate([abs(design).max(axis=0) for design, _ in self.rows.predictors])
+        return step[OTHERS] * reach
 
     def terms(self, rows: Rows, parameters: Any, stiffness: Any, order: int) -> Terms:
         """With derivatives if the order is 2, and none if it is 0."""
-        first, second = rows.linear(parameters)
+        first, second, *of_ends = rows.linear(parameters)
+        if self.location.ends is None:
+            return self._between(rows.observed, first, second, parameters, stiffness, order)
+        flags = outcome(rows.observed)
+        observed = jax.tree.map(lambda leaf: xp.where(flags.between, leaf, 0.5), rows.observed)
+        found = self._between(observed, first, second, parameters, stiffness, order)
+        found = jax.tree.map(lambda part: xp.where(flags.between, part, 0), found)
+        zero, one, between = log_shares(self.location.ends, first, *of_ends)
+        share = xp.where(flags.zero, zero, xp.where(flags.one, one, between))
+        found = found._replace(
+            value=found.value + share, log_likelihood=found.log_likelihood + share
+        )
+        if not order:
+            return found
+        # The two more predictors come before the slopes.
+        own, size = end_derivatives(self.location.ends, flags, first, *of_ends), len(found.gradient)
+        index, extra = np.r_[:2, size, size + 1, 2:size], (0, size - 2)
+        gradient = xp.pad(found.gradient, ((0, 2), (0, 0)))[index] + xp.pad(
+            own.gradient, (extra, (0, 0))
+        )
+        hessian = xp.pad(found.hessian, ((0, 2), (0, 2), (0, 0)))[index][:, index]
+        return found._replace(
+            gradient=gradient, hessian=hessian + xp.pad(own.hessian, (extra, extra, (0, 0)))
+        )
+
+    def _between(
+        self,
+        observed: Observed,
+        first: Any,
+        second: Any,
+        parameters: Any,
+        stiffness: Any,
+        order: int,
+    ) -> Terms:
         logit, rate, bend = LINKS[self.location.link].logit(first)
         at = Placement(logit, second, parameters[..., GAMMA, None], parameters[..., DELTA, None])
         members = at.parameters(self.family, self.location.target)
-        found = Terms(*row_terms(self.family, members, rows.observed, stiffness))
+        found = Terms(*row_terms(self.family, members, observed, stiffness))
         if not order:
             return found
-        own = row_derivatives(self.family, members, rows.observed, stiffness)
+        own = row_derivatives(self.family, members, observed, stiffness)
         gradient, hessian = in_placement(self.family, self.location.target, members, own)
         if LINKS[self.location.link].logs is not None:
             is_first = (np.arange(len(gradient)) == 0)[:, None]
@@ -101,7 +141,9 @@ class RowwiseLikelihood(Objective):
         def of_chunk(rows: Rows, weights: Any) -> tuple[Any, list[Any]]:
             found = self.terms(rows, position, stiffness, 2)
             totals = xp.stack([found.value, found.log_likelihood, 1 + abs(found.log_likelihood)])
-            slopes = [np.ones((len(weights), 1), weights.dtype)] * (len(found.gradient) - 2)
+            slopes = [np.ones((len(weights), 1), weights.dtype)] * (
+                len(found.gradient) - len(rows.predictors)
+            )
             designs = [*(predictor.design for predictor in rows.predictors), *slopes]
             sums = summed(designs, weights, found.gradient, found.hessian)
             least = xp.where(weights > 0, found.log_slope, 0).min()

@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxbeta.execution.eager import in_float64, sharing_code
+from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.messages import counted, warn, wrapped
+from jaxbeta.search.chart import Chart
 from jaxbeta.search.cliff import Cliff
+from jaxbeta.search.newton import Paraboloid
 from jaxbeta.search.protocol import MAP
 from jaxbeta.search.status import Status
 
@@ -51,12 +55,18 @@ def _failure(fit: Any) -> str:
             "No maximum exists: the likelihood rises until some row's mode reaches an end of the "
             'interval. Use target="mean".'
         )
+    if terms := _separating(fit):
+        return (
+            f"No maximum exists, because of separation: the likelihood keeps rising as the "
+            f"coefficient of {' and of '.join(terms)} runs off to infinity. Remove that term, or "
+            "pool its levels."
+        )
     if np.any(shapes < _VANISHING):
         name = "alpha" if np.nanmin(shapes[0]) < np.nanmin(shapes[1]) else "beta"
         rows = f" in {counted(np.sum(shapes < _VANISHING), 'row')}" if problem.predictors else ""
         return (
-            f"No maximum exists: the likelihood keeps rising as {name} falls to 0{rows}, past which "
-            f"the family has no member. {_way_out(fit)}"
+            f"No maximum exists: the likelihood keeps rising as {name} falls to 0{rows}, past "
+            f"which the family has no member. {_way_out(fit)}"
         )
     if problem.is_profiled and (np.isnan(shapes).any() or shapes.min() > _HUGE):
         return (
@@ -71,6 +81,23 @@ def _failure(fit: Any) -> str:
     return f"The search stopped short, and the data may have no maximum. {_way_out(fit)}"
 
 
+@in_float64()
+def _separating(fit: Any) -> list[str]:
+    """The terms, other than the concentration's, along which Newton's method would still run."""
+    problem = sharing_code(fit._problem)
+    if not problem.predictors or np.isnan(fit._vector).any():
+        return []
+    likelihood = problem.likelihood()
+    at = likelihood.internal(fit._vector)
+    model = Paraboloid.of(likelihood.expand(at, Chart(np.False_, at[MAP]), 0.0), likelihood.box)
+    moves = abs(problem.unwhitened().movement(likelihood.basis @ model.step(1.0)))
+    names = [
+        name for name, move in zip(fit.params, moves, strict=False) if move > 0.1 * max(*moves, 1)
+    ]
+    names = [name for name in names if not name.startswith("log_concentration[")]
+    return [name for name in names if "Intercept" not in name] or names
+
+
 def _way_out(fit: Any) -> str:
     if fit._family.degree == 1:
         return "Use a simpler model."
@@ -79,26 +106,31 @@ def _way_out(fit: Any) -> str:
     return "Use a stronger prior, or a family with fewer parameters."
 
 
+def _span(problem: Any) -> tuple[Any, Any, Any]:
+    return *problem.observed.span(), problem.weights * outcome(problem.observed).between
+
+
 def _cliff(fit: Any) -> Cliff:
     problem = fit._problem
     if problem is None or problem.box.fixed[MAP].all():
         return Cliff(False, math.nan)
     with np.errstate(all="ignore"):
-        return Cliff.of(fit._vector[MAP], problem.observed.span(), problem.weights)
+        return Cliff.of(fit._vector[MAP], _span(problem))
 
 
 def cliff_or_edge(fit: Any) -> list[str]:
     cliff, problem = _cliff(fit), fit._problem
     if problem is None or not (cliff.exists or fit.status == Status.BOUNDARY):
         return []
-    values = sum(problem.observed.span()) / 2
+    lower, upper, weights = _span(problem)
+    values, (gamma, delta) = ((lower + upper) / 2)[weights > 0], fit._vector[MAP]
     edges = [
         f"{name} = {fit.params[name]:.4g}" for name in ("gamma", "delta") if _on_edge(fit, name)
     ]
-    place = cliff.place if fit.params.get("delta", 0) > 0.5 else fit.params["gamma"]
+    place = cliff.place if delta > 0.5 else gamma
     nearest = values[np.argmin(abs(values - place))]
     count, (place, nearest) = (
-        problem.weights[values == nearest].sum(),
+        weights[weights > 0][values == nearest].sum(),
         fit._scale.outward(np.r_[place, nearest]),
     )
     beside = f"beside {counted(count, 'observation')} at {nearest:.6g}"
@@ -106,7 +138,7 @@ def cliff_or_edge(fit: Any) -> list[str]:
     if cliff.exists:
         shape = "a needle" if fit._family.jacobian else "a cliff"
         text += f"Its density has {shape} at {place:.6g}, {beside}, which may be chance. "
-    elif fit.params["gamma"] in (0, 1) or fit.params.get("delta") == 1:
+    elif gamma in (0, 1) or delta == 1:
         text += f"The map is flat at {place:.6g}, {beside}. "
     if problem.prior is None:
         others = "" if problem.predictors or not problem.is_profiled else " or use posterior"
@@ -155,7 +187,8 @@ def ties(fit: Any) -> list[str]:
     problem = fit._problem
     if problem is None or fit._family.degree == 1 or not isinstance(problem.observed, Exact):
         return []
-    values, n = np.unique(problem.observed.x), problem.weights.sum()
+    weights = _span(problem)[2]
+    values, n = np.unique(problem.observed.x[weights > 0]), weights.sum()
     gaps = np.diff(values) * np.ptp(fit._scale.bounds)
     if len(values) > n / 2:
         return []
@@ -164,6 +197,6 @@ def ties(fit: Any) -> list[str]:
     if not on_grid and len(values) == len(problem.weights) and problem.weights.min() > 1:
         return []  # these are weights, not ties
     return [
-        f"Only {len(values)} of the {n:g} values are distinct, and this family can fit the heaps. If "
-        f"they are rounded, pass resolution={f'{step:g}' if on_grid else '...'} in fit or regress."
+        f"Only {len(values)} of the {n:g} values are distinct, and this family can fit the heaps."
+        f" If they are rounded, fit them with resolution={f'{step:g}' if on_grid else '...'}."
     ]

@@ -1,10 +1,10 @@
 """The result of ``compare``: several families on the same data."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jaxbeta.law import FAMILIES, IDENTITY, PARAMETERS
-from jaxbeta.messages import Text, counted, table, wrapped
+from jaxbeta.messages import Text, counted, p_value, table, wrapped
 from jaxbeta.results import pictures, plots
 from jaxbeta.results.advice import cliff_or_edge, ties, verdict
 from jaxbeta.results.fit import Fit
@@ -88,7 +88,7 @@ class Comparison:
                     " against ".join(FAMILIES[name].label for name in pair),
                     f"{test.statistic:.2f}",
                     test.df,
-                    f"{test.p_value:.2g}",
+                    p_value(test.p_value),
                 )
                 for pair, test in tests.items()
             ]
@@ -106,9 +106,10 @@ class Comparison:
     def __repr__(self) -> str:
         return self.summary()
 
-    def plot(self) -> "Figure":
+    def plot(self, ax: Any = None) -> "Figure":
         """The fitted densities over a histogram. Needs the ``plot`` extra."""
-        return plots.plot_comparison(*pictures.densities(list(self.fits.values())))
+        histogram, curves = pictures.densities(list(self.fits.values()))
+        return plots.plot_densities(histogram, curves, ax)
 
 
 def _nests(larger: Fit, smaller: Fit) -> bool:

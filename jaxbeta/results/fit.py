@@ -15,7 +15,9 @@ from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import Text, table
 from jaxbeta.results import intervals, pictures, plots
 from jaxbeta.results.advice import notes
+from jaxbeta.results.effects import as_frame
 from jaxbeta.results.laws import Laws
+from jaxbeta.results.reading import Reading
 from jaxbeta.results.scale import MASSES, Scale
 from jaxbeta.results.text import Criteria, batch_summary
 from jaxbeta.search.estimate import Estimate
@@ -135,6 +137,28 @@ class Fit(Criteria):
         method = method or ("wald" if self._problem is None else "profile")
         return intervals.intervals(self, level, method, draws, seed)
 
+    def to_pandas(self, level: float = 0.95) -> Any:
+        """By name: estimate, stderr, and ``confint``'s low and high."""
+        self._check_single("a data frame")
+        ends = np.array(list(self.confint(level).values()), float).T
+        columns = (list(map(float, values.values())) for values in (self.params, self.stderr))
+        return as_frame(list(self.params), *columns, *ends, np.nan).drop(columns="p_value")
+
+    def score(self, x: Any, *, weights: Any = None, upper: Any = None, trials: Any = None) -> float:
+        """The mean log-likelihood of new data, which are read as the fitted ones were.
+
+        For intervals, x is the lower end and ``upper`` the other. For counts, give ``trials``.
+        """
+        self._check_single("a score")
+        if (trials is None) == isinstance(self, CountsFit):
+            raise ValueError("trials= is needed for a fit of counts, and only for that.")
+        reading = Reading.of_new(self._scale.for_scoring, x, upper, trials, weights)
+        return reading.mean_log_likelihood(self._laws)
+
+    def _check_single(self, wanted: str) -> None:
+        if np.ndim(self.status):
+            raise ValueError(f"Only one fit gives {wanted}, not a batch. Use fit or fit_many.")
+
     def init_strategy(self, **sites: str) -> Any:
         """A NumPyro ``init_strategy`` that starts chains at this fit, just inside any edge.
 
@@ -180,11 +204,12 @@ class Fit(Criteria):
         except (TypeError, ValueError):  # traced, or mapped to leaves that are not numbers
             return f"Fit(family={self.family!r}, params={self.params!r})"
 
-    def plot(self) -> "Figure":
-        """The density over the data, beside a Q-Q plot. Needs the ``plot`` extra."""
+    def plot(self, ax: Any = None) -> "Figure":
+        """The density over the data, beside a Q-Q plot. ``ax`` may give one or both axes."""
         if self._problem is None:
             raise ValueError("A batch does not keep its data. Call fit on one data set to plot it.")
-        return plots.plot_fit(*pictures.densities([self]), pictures.quantile_pairs(self))
+        histogram, curves = pictures.densities([self])
+        return plots.plot_fit(histogram, curves, pictures.against_fit(self), ax)
 
 
 @jax.tree_util.register_dataclass

@@ -175,4 +175,7 @@ def _bootstrap(fit: Any, z: float, draws: int, seed: int) -> Intervals:
     estimates = np.c_[masses, found.parameters]
     estimates = estimates[usable] if usable.any() else np.nan * estimates
     ends = np.quantile(estimates, [tail, 1 - tail], axis=0).T.tolist()
-    return dict(zip((*MASSES, *fit._names), map(tuple, ends), strict=True))
+    names = [*MASSES, *fit._names]
+    # A covariate may bear the name of a parameter that the model lacks.
+    first = 0 if fit._scale.masses else len(MASSES)
+    return {name: tuple(ends[names.index(name, first)]) for name in fit.params}

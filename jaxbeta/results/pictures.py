@@ -3,74 +3,112 @@
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.observed.intervals import Intervals
-from jaxbeta.results.plots import Curve, Histogram
+from jaxbeta.results.plots import Curve, Histogram, Quantiles
 
 _MOST_QUANTILES = 1000
 
 
-def empirical_quantiles(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Plotting positions, and the sample's quantiles there."""
-    count = int(min(max(np.count_nonzero(weights), weights.sum()), _MOST_QUANTILES))
+def _order_statistics(
+    values: np.ndarray, weights: np.ndarray, n: float = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """The plotting positions and their 95% range, stacked; and the sample's quantiles."""
+    n = n or max(np.count_nonzero(weights), weights.sum())
+    count = int(min(n, _MOST_QUANTILES))
     levels = (np.arange(count) + 0.5) / count
-    return levels, np.quantile(values, levels, weights=weights, method="inverted_cdf")
+    ends = special.betaincinv(n * levels + 0.5, n * (1 - levels) + 0.5, [[0.025], [0.975]])
+    return np.r_[[levels], ends], np.quantile(
+        values, levels, weights=weights, method="inverted_cdf"
+    )
+
+
+def histogram(fit: Any) -> tuple[Histogram, np.ndarray]:
+    """The data's histogram, and a grid on which to draw over it."""
+    problem, scale = fit._problem, fit._scale
+    (lower, upper), weights, (low, high) = problem.observed.span(), problem.weights, scale.bounds
+    if isinstance(problem.observed, Counts):
+        lower, _, weights = _rates(problem.observed, weights)
+        upper = lower
+    edges, heights = _histogram(scale.outward(lower), scale.outward(upper), weights, low, high)
+    margin = 0.15 * (edges[-1] - edges[0])
+    grid = np.linspace(max(low, edges[0] - margin), min(high, edges[-1] + margin), 802)[1:-1]
+    masses = zip(scale.masses or (), scale.bounds, strict=False)
+    shares = " and ".join(f"{mass / fit.n:.1%} at {end:g}" for mass, end in masses)
+    total = weights.sum() + sum(scale.masses or ())
+    return Histogram(edges, heights / total, _name(fit), shares and f"Not drawn: {shares}"), grid
 
 
 def densities(fits: list[Any]) -> tuple[Histogram, list[Curve]]:
-    """The data's histogram, and over it each fit's density."""
-    first = fits[0]
-    problem, scale = first._problem, first._scale
-    edges, heights = _histogram(
-        *map(scale.outward, problem.observed.span()), problem.weights, *scale.bounds
-    )
-    margin, (low, high) = 0.15 * (edges[-1] - edges[0]), scale.bounds
-    grid = np.linspace(max(low, edges[0] - margin), min(high, edges[-1] + margin), 802)[1:-1]
-    curves = [
-        Curve(
-            fit.family,
-            fit._family.label + (f", AIC {fit.aic:.1f}" if fit.converged else f", {fit.status}"),
-            grid,
-            np.exp(fit._laws.evaluate("log_prob", grid)),
-        )
-        for fit in fits
-    ]
-    shares = [
-        f"{mass / first.n:.1%} at {end:g}"
-        for mass, end in zip(scale.masses or (), scale.bounds, strict=False)
-    ]
-    title = f"Not drawn: {' and '.join(shares)}" if shares else ""
-    return Histogram(edges, heights / first.n, title), curves
+    """The data's histogram, and over it what each fit expects of it."""
+    bars, grid = histogram(fits[0])
+
+    def curve(fit: Any) -> Curve:
+        label = fit._family.label + (f", AIC {fit.aic:.1f}" if fit.converged else f", {fit.status}")
+        if not isinstance(fit._problem.observed, Counts):
+            return Curve(fit.family, label, grid, np.exp(fit._laws.evaluate("log_prob", grid)))
+        # Raw rates spread more than the prior does, so they are set against simulated rates.
+        rates = _simulated_rates(fit)
+        heights = np.histogram(rates, bars.edges)[0] / (len(rates) * np.diff(bars.edges))
+        steps = np.repeat(bars.edges, 2)[1:-1], np.repeat(heights, 2)
+        return Curve(fit.family, f"{label}, with binomial noise", *steps)
+
+    return bars, list(map(curve, fits))
 
 
-def quantile_pairs(fit: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Fitted quantiles, and the data's."""
+def against_fit(fit: Any) -> Quantiles:
     observed, weights, laws = fit._problem.observed, fit._problem.weights, fit._laws
+    zeros, ones = fit._scale.masses or (0, 0)
     if isinstance(observed, Counts):
-        return _simulated_rates(observed, weights, laws)
-    if isinstance(observed, Intervals):
+        rates, _, weights = _rates(observed, weights)
+        levels, seen = _order_statistics(rates, weights)
+        expected = np.quantile(_simulated_rates(fit), levels)
+    elif isinstance(observed, Intervals):
         # Each interval's weight is shared among places within it that the fit finds equally likely.
         below, above = np.exp(laws.log_tails(observed))
         parts = max(1, 4096 // len(weights))
         within = below + (1 - above - below) * (np.arange(parts)[:, None] + 0.5) / parts
-        levels, placed = empirical_quantiles(within.ravel(), np.tile(weights / parts, parts))
-        return laws.evaluate("icdf", levels), laws.evaluate("icdf", placed)
-    zeros, ones = fit._scale.masses or (0, 0)
-    values = fit._scale.outward(np.r_[0, observed.x, 1])
-    levels, quantiles = empirical_quantiles(values, np.r_[zeros, weights, ones])
-    return laws.evaluate("icdf", levels), quantiles
+        within = (zeros + weights.sum() * np.r_[0, within.ravel(), 1]) / fit.n
+        shares = np.r_[zeros, np.tile(weights / parts, parts), ones]
+        levels, placed = _order_statistics(within, shares, max(fit.n, len(weights)))
+        expected, seen = laws.evaluate("icdf", levels), laws.evaluate("icdf", placed)
+    else:
+        values = fit._scale.outward(np.r_[0, observed.x, 1])
+        levels, seen = _order_statistics(values, np.r_[zeros, weights, ones])
+        expected = laws.evaluate("icdf", levels)
+    return Quantiles(expected[0], seen, expected[1:], ("fitted quantile", _name(fit)))
 
 
-def _simulated_rates(
-    counts: Counts, weights: np.ndarray, laws: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    trials, generator = counts.successes + counts.failures, np.random.default_rng(0)
-    successes, trials, weights = (v[trials > 0] for v in (counts.successes, trials, weights))
-    levels, observed = empirical_quantiles(successes / trials, weights)
-    sizes = generator.choice(trials, 20_000, p=weights / weights.sum()).astype(int)
-    simulated = generator.binomial(sizes, laws.evaluate("icdf", generator.random(len(sizes))))
-    return np.quantile(simulated / sizes, levels), observed
+def against_normal(residuals: np.ndarray, weights: np.ndarray) -> Quantiles:
+    levels, seen = _order_statistics(residuals, weights)
+    expected = special.ndtri(levels)
+    return Quantiles(expected[0], seen, expected[1:], ("normal quantile", "quantile residual"))
+
+
+def _name(fit: Any) -> str:
+    return fit._scale.label or ("rate" if isinstance(fit._problem.observed, Counts) else "value")
+
+
+def _rates(counts: Counts, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """With the trials and weights, for the units that have any trials."""
+    trials = counts.successes + counts.failures
+    return (
+        counts.successes[trials > 0] / trials[trials > 0],
+        trials[trials > 0],
+        weights[trials > 0],
+    )
+
+
+def _simulated_rates(fit: Any) -> np.ndarray:
+    (_, trials, weights), generator = (
+        _rates(fit._problem.observed, fit._problem.weights),
+        np.random.default_rng(0),
+    )
+    chances = np.tile(fit._laws.evaluate("icdf", (np.arange(2000) + 0.5) / 2000), 50)
+    sizes = generator.choice(trials, len(chances), p=weights / weights.sum()).astype(int)
+    return generator.binomial(sizes, np.nan_to_num(chances)) / sizes
 
 
 def _histogram(

@@ -1,5 +1,10 @@
-"""Drawing, from plain arrays. Each function returns a matplotlib figure."""
+"""Drawing, from plain arrays. Each function returns a matplotlib figure.
 
+``ax`` is None for a new figure, or the axes to draw on. With too few, later panels are left out.
+"""
+
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +25,7 @@ _GUIDE = {"color": "#777777", "linewidth": 1, "zorder": 0}
 class Histogram(NamedTuple):
     edges: np.ndarray
     heights: np.ndarray
+    name: str
     title: str
 
 
@@ -28,53 +34,78 @@ class Curve(NamedTuple):
     label: str
     x: np.ndarray
     density: np.ndarray
+    band: np.ndarray | None = None
 
 
-def _panels(count: int, size: tuple[float, float]) -> tuple[Any, Any]:
-    return require("matplotlib.pyplot", "plot").subplots(
-        1, count, figsize=size, layout="constrained"
+class Quantiles(NamedTuple):
+    expected: np.ndarray
+    observed: np.ndarray
+    envelope: np.ndarray  # holds each observed one with probability 0.95, if the fit is the truth
+    labels: tuple[str, str]
+
+
+def plot_densities(histogram: Histogram, curves: list[Curve], ax: Any) -> Any:
+    return _draw(ax, (7, 4.5), partial(_densities, histogram, curves))
+
+
+def plot_fit(histogram: Histogram, curves: list[Curve], quantiles: Quantiles, ax: Any) -> Any:
+    return _draw(
+        ax, (10, 4), partial(_densities, histogram, curves), partial(_quantiles, quantiles)
     )
 
 
-def plot_fit(histogram: Histogram, curves: list[Curve], quantiles: tuple) -> Any:
-    figure, (left, right) = _panels(2, (10, 4))
-    _densities(left, histogram, curves)
-    _against(right, *quantiles, "fitted quantile", "observed quantile", "Q-Q plot")
-    return figure
-
-
-def plot_comparison(histogram: Histogram, curves: list[Curve]) -> Any:
-    figure, axes = _panels(1, (7, 4.5))
-    _densities(axes, histogram, curves)
-    return figure
-
-
 def plot_regression(
-    observed: np.ndarray, fitted: np.ndarray, residuals: np.ndarray, quantiles: tuple
+    name: str, observed: Any, fitted: Any, residuals: Any, quantiles: Quantiles, ax: Any
 ) -> Any:
-    figure, (left, middle, right) = _panels(3, (12, 3.8))
-    left.scatter(fitted, residuals, **_DOTS)
-    left.axhline(0, **_GUIDE)
-    left.set(xlabel="fitted mean", ylabel="quantile residual", title="Residuals")
-    _against(middle, *quantiles, "normal quantile", "quantile residual", "Q-Q plot")
-    _against(right, fitted, observed, "fitted mean", "observed", "Responses")
-    return figure
+    def against_fitted(axes: Any) -> None:
+        axes.scatter(fitted, residuals, **_DOTS)
+        axes.axhline(0, **_GUIDE)
+        _label(axes, f"fitted mean of {name}", "quantile residual", "Residuals")
+
+    def responses(axes: Any) -> None:
+        _against(axes, fitted, observed)
+        _label(axes, f"fitted mean of {name}", name, "Responses")
+
+    return _draw(ax, (12, 3.8), against_fitted, partial(_quantiles, quantiles), responses)
 
 
-def _against(axes: Any, x: np.ndarray, y: np.ndarray, xlabel: str, ylabel: str, title: str) -> None:
+def _draw(ax: Any, size: tuple[float, float], *panels: Callable[[Any], None]) -> Any:
+    if ax is None:
+        pyplot = require("matplotlib.pyplot", "plot")
+        _, ax = pyplot.subplots(1, len(panels), figsize=size, layout="constrained")
+    for panel, axes in zip(panels, np.ravel(ax), strict=False):
+        panel(axes)
+    return np.ravel(ax)[0].figure
+
+
+def _label(axes: Any, x: str, y: str, title: str) -> None:
+    """A column's name is text, even with dollar signs in it."""
+    axes.set_xlabel(x, parse_math=False, usetex=False)
+    axes.set_ylabel(y, parse_math=False, usetex=False)
+    axes.set_title(title)
+
+
+def _against(axes: Any, x: np.ndarray, y: np.ndarray) -> None:
     axes.scatter(x, y, **_DOTS)
     axes.axline((np.nanmean(x),) * 2, slope=1, **_GUIDE)
-    axes.set(xlabel=xlabel, ylabel=ylabel, title=title)
 
 
-def _densities(axes: Any, histogram: Histogram, curves: list[Curve]) -> None:
-    edges, heights, title = histogram
+def _quantiles(quantiles: Quantiles, axes: Any) -> None:
+    _against(axes, quantiles.expected, quantiles.observed)
+    axes.fill_between(quantiles.expected, *quantiles.envelope, color="#e6e6e6", zorder=-1)
+    _label(axes, *quantiles.labels, "Q-Q plot, with a 95% envelope")
+
+
+def _densities(histogram: Histogram, curves: list[Curve], axes: Any) -> None:
+    edges, heights, name, title = histogram
     axes.stairs(heights, edges, fill=True, color="#d9d9d9", label="data")
-    for curve in curves:
-        axes.plot(curve.x, curve.density, label=curve.label, linewidth=1.8, **_STYLES[curve.family])
+    for family, label, x, density, band in curves:
+        axes.plot(x, density, label=label, linewidth=1.8, **_STYLES[family])
+        if band is not None:
+            shade = {"color": _STYLES[family]["color"], "alpha": 0.2, "linewidth": 0}
+            axes.fill_between(x, *band, label="95% of the posterior", **shade)
     # An unbounded density must not flatten the rest of the picture.
-    peak = np.nanmax([curve.density for curve in curves], initial=0)
-    top = max(heights.max(), min(peak, 3 * heights.max()))
-    span = curves[0].x[[0, -1]]
-    axes.set(xlabel="value", ylabel="density", xlim=span, ylim=(0, 1.1 * top), title=title)
+    peak = max(np.nanmax(c.density if c.band is None else c.band, initial=0) for c in curves)
+    axes.set(xlim=curves[0].x[[0, -1]], ylim=(0, 1.1 * np.clip(peak, *heights.max() * np.r_[1, 3])))
+    _label(axes, name, "density", title)
     axes.legend(frameon=False)

@@ -7,25 +7,28 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
+from jaxbeta.inputs.columns import aligned
+from jaxbeta.inputs.frames import Frame
 from jaxbeta.inputs.options import check_choice
 from jaxbeta.law import PARAMETERS, Family
-from jaxbeta.likelihoods.observed.exact import Exact
+from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.likelihoods.problem import Problem
-from jaxbeta.messages import Text, counted, table, warn
-from jaxbeta.results import intervals, pictures, plots
-from jaxbeta.results.advice import notes
+from jaxbeta.likelihoods.rowwise import Linear, Rows
+from jaxbeta.messages import counted, warn
+from jaxbeta.results import diagnostics, effects, intervals, pictures, plots, regression_text
 from jaxbeta.results.laws import Laws
-from jaxbeta.results.prediction import Recipe, laws_at, row_scores
+from jaxbeta.results.nesting import why_not_nested
+from jaxbeta.results.prediction import KINDS, Outlook, Recipe
 from jaxbeta.results.resampling import bootstrap_tests
+from jaxbeta.results.response import gaps_in
 from jaxbeta.results.scale import MASSES, Scale
 from jaxbeta.results.text import Criteria, LikelihoodRatio
 from jaxbeta.search.estimate import Estimate
+from jaxbeta.search.protocol import MAP
 from jaxbeta.search.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_KINDS = ("mean", "mode", "variance", "quantile", "concentration", "link", "distribution")
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -34,7 +37,8 @@ class Regression(Criteria):
 
     Attributes:
         params: the coefficients by name; then those of the second part, as
-            "log_concentration[name]"; then "gamma", "delta", "zero" and "one", where they apply.
+            "log_concentration[name]"; any for the ends, as "zero[name]" and "one[name]", or
+            "cutpoint[zero]" and "cutpoint[one]"; then "gamma", "delta" and constant masses.
         cov: their covariance, in that order, from the observed information.
     """
 
@@ -44,25 +48,27 @@ class Regression(Criteria):
     log_likelihood: float
     n: float
     status: Status
+    fixed: tuple[str, ...]
     _recipe: Recipe
     _scale: Scale
     _rows: Problem  # with those on a point mass
+    _kept: np.ndarray | None
+    _frame: Frame | None = None  # for the columns that name clusters; it is not stored
     _bread: np.ndarray | None = None  # the inverse information, where cov is a sandwich
-    fixed: tuple[str, ...] = ()
 
     @classmethod
     def _of(
-        cls, formula: str, recipe: Recipe, scale: Scale, rows: Problem, found: Estimate
+        cls, formula: str, names: list[str], found: Estimate, fixed: tuple[str, ...], *sources: Any
     ) -> "Regression":
-        shared = rows.family.parameters[2:]
-        names = recipe.coefficients(shared + (MASSES if scale.masses else ())) + list(shared)
+        _, scale, rows, *_ = sources
+        names = [*names, *rows.family.parameters[2:]]
         extended = scale.extend(
             dict(zip(names, found.parameters.tolist(), strict=False)),
             found.reported_covariance()[: len(names), : len(names)],
             float(found.log_likelihood),
-            float(rows.weights[is_inside(rows)].sum()),
+            float(rows.weights.sum()) - sum(scale.masses or ()),
         )
-        return cls(formula, *extended, Status(int(found.status)), recipe, scale, rows)
+        return cls(formula, *extended, Status(int(found.status)), fixed, *sources)
 
     @property
     def family(self) -> str:
@@ -70,7 +76,11 @@ class Regression(Criteria):
 
     @property
     def _problem(self) -> Problem:
-        return self._rows.take(is_inside(self._rows))
+        return (
+            self._rows.take(outcome(self._rows.observed).between)
+            if self._scale.masses
+            else self._rows
+        )
 
     @property
     def _coefficients(self) -> int:
@@ -94,20 +104,33 @@ class Regression(Criteria):
         rough = 0.1 / abs(designs[:, self._names.index(name)]).max()
         return self.stderr[name] if self.stderr[name] > 0 else rough
 
-    def _laws(self, predictors: Any) -> Laws:
-        masses = self._scale.masses and tuple(self.params[name] for name in MASSES)
-        laws = laws_at(self._rows, predictors, self._vector)
-        known = ~np.isnan(sum(self._rows.replace(predictors=predictors).rows.linear(self._vector)))
-        if lost := np.sum(np.isnan(laws.parameters[0]) & known):
-            warn(
-                f"In {counted(lost, 'row')}, no {self._family.label} distribution has the predicted "
-                f"{self._rows.location.target} and concentration. Those predictions are NaN."
-            )
-        return laws.on_scale(self._scale.bounds, masses)
+    def _outlook(self, predictors: tuple[Linear, ...] | None = None) -> Outlook:
+        rows, vector = self._rows, self._vector
+        linear = Rows(rows.observed, predictors or rows.predictors).linear(vector)
+        shared = dict(zip(PARAMETERS[MAP], vector[MAP], strict=True))
+        shared |= {name: self.params[name] for name in MASSES if self._scale.masses}
+        return Outlook(rows.family, rows.location, self._scale.bounds, linear, shared)
+
+    def _predictors(self, frame: Any, offset: Any) -> tuple[Linear, ...]:
+        if frame is None and offset is not None:
+            raise ValueError("offset is for new data. Pass the frame as well.")
+        if frame is None:
+            return self._rows.predictors
+        frame = Frame(frame)
+        return self._recipe.predictors(frame, self._recipe.shift(frame, offset))
 
     @property
     def _inner_laws(self) -> Laws:
-        return laws_at(self._rows, self._problem.predictors, self._vector)
+        """For the rows of ``_problem``, on the unit scale."""
+        outlook = self._outlook(self._problem.predictors)
+        return outlook.laws.on_scale((0, 1), self._rows.location.ends and outlook.masses)
+
+    @property
+    def kept(self) -> np.ndarray:
+        """For each row of the frame, whether it was used."""
+        if self._kept is None and self.n_omitted:
+            raise ValueError("This fit was stored without a record of its rows. Fit it again.")
+        return np.ones(len(self._rows.weights), bool) if self._kept is None else self._kept
 
     @property
     def _family(self) -> Family:
@@ -138,17 +161,47 @@ class Regression(Criteria):
     def p_values(self) -> dict[str, float]:
         return {name: 2 * float(special.ndtr(-abs(z))) for name, z in self.z_values.items()}
 
-    def sandwich(self) -> "Regression":
-        """The same fit with sandwich (HC0) standard errors, z values and intervals."""
-        problem, cov = self._problem, self.cov.copy()
-        size = self._coefficients + problem.family.degree - 1
-        bread = (self.cov if self._bread is None else self._bread)[:size, :size]
-        scores = row_scores(problem, self._vector)[:, :size]
-        influence = np.where(np.isnan(np.diag(bread)), 0, scores) @ np.nan_to_num(bread)
-        cov[:size, :size] = np.where(
-            np.isnan(bread), np.nan, (influence.T * problem.weights) @ influence
-        )
+    def sandwich(self, cluster: Any = None, sampling_weights: bool = False) -> "Regression":
+        """The same fit with sandwich (HC0) standard errors, z values and intervals.
+
+        Args:
+            cluster: a column name, or a label for each row. Rows of a cluster may be dependent. The
+                variance is scaled by G / (G − 1) for G clusters.
+            sampling_weights: whether the weights are inverse chances of selection, not frequencies.
+        """
+        bread, weights = self.cov if self._bread is None else self._bread, self._rows.weights
+        influences = diagnostics.influences(self, bread)
+        if cluster is None:
+            totals = influences * (weights if sampling_weights else np.sqrt(weights))[:, None]
+        else:
+            codes = self._clusters(cluster)
+            totals = np.column_stack([np.bincount(codes, weights * part) for part in influences.T])
+            totals *= math.sqrt(len(totals) / (len(totals) - 1))
+        cov = np.where(np.isnan(bread), np.nan, totals.T @ totals)
         return dataclasses.replace(self, cov=cov, _bread=bread)
+
+    def _clusters(self, cluster: Any) -> np.ndarray:
+        if isinstance(cluster, str):
+            if self._frame is None or cluster not in self._frame:
+                raise ValueError(
+                    f"Unknown column {cluster!r} for the clusters. A stored fit keeps only the "
+                    "formula's columns, so give it the labels themselves."
+                )
+            cluster = self._frame[cluster]
+        else:
+            cluster = Frame(
+                {"cluster": aligned(cluster, self._frame and self._frame.labels, "cluster")}
+            )["cluster"]
+        if len(cluster) != len(self._rows.weights):
+            if len(cluster) != len(self.kept):
+                raise ValueError(
+                    f"cluster has length {len(cluster)}, but the data have {len(self.kept)} rows."
+                )
+            cluster = cluster[self.kept]
+        codes, levels = cluster.factorize()
+        if np.any(codes < 0) or len(levels) < 2:
+            raise ValueError("cluster needs a label for every row fitted, and at least two labels.")
+        return codes
 
     def confint(
         self, level: float = 0.95, *, method: str | None = None, draws: int = 1000, seed: int = 0
@@ -162,8 +215,12 @@ class Regression(Criteria):
             draws: the number of bootstrap resamples.
             seed: fixes the resamples.
         """
+        if self._bread is not None and method not in (None, "wald"):
+            raise ValueError(
+                f"A sandwich has only Wald intervals. Ask the plain fit for {method!r}."
+            )
         found = intervals.intervals(self, level, method or "wald", draws, seed)
-        if method is None and self.converged:
+        if method is None and self.converged and self._bread is None:
             found |= intervals.profile(self, level, self._family.parameters[2:])
         return found
 
@@ -177,10 +234,14 @@ class Regression(Criteria):
         """
         check_choice("method", method, ("chi2", "bootstrap"))
         smaller, larger = sorted((self, other), key=lambda fit: fit.n_parameters)
-        if reason := _why_not_nested(larger, smaller):
+        if reason := why_not_nested(larger, smaller):
             raise ValueError(f"The two fits are not nested: {reason}.")
         if method == "chi2":
             return LikelihoodRatio.between(larger, smaller)
+        if larger._rows.location != smaller._rows.location:
+            raise ValueError(
+                'To simulate, both fits must model the ends alike. Give the smaller one="1".'
+            )
         return bootstrap_tests(smaller, [larger], draws, seed)[0]
 
     def predict(
@@ -191,123 +252,140 @@ class Regression(Criteria):
         Args:
             frame: a data frame or a mapping of columns.
             kind: "mean", "mode", "variance", "quantile", "concentration", "link" (the linear
-                predictor) or "distribution". All but the last give NumPy arrays.
+                predictor), "zero" or "one" (the chance of that end), or "distribution". All but
+                the last give NumPy arrays. For counts they describe the probability.
             q: for quantiles, a probability, or several to give one column each.
             offset: for new data, if the fit's offset was not a named column.
         """
-        check_choice("kind", kind, _KINDS)
-        if (kind == "quantile") != (q is not None) or not (
-            q is None or np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1))
-        ):
-            raise ValueError(
-                'Pass kind="quantile" together with probabilities in [0, 1], such as q=[0.05, '
-                "0.95]."
+        _check_kind(kind, q, KINDS)
+        outlook = self._outlook(self._predictors(frame, offset))
+        if kind not in ("link", "concentration", *MASSES) and (lost := outlook.lost):
+            warn(
+                f"In {counted(lost, 'row')}, no {self._family.label} distribution has the "
+                f"predicted {outlook.location.target} and concentration. Those are NaN."
             )
-        if frame is None and offset is not None:
-            raise ValueError("offset is for new data. Pass the frame as well.")
-        predictors = (
-            self._rows.predictors if frame is None else self._recipe.predictors(frame, offset)
+        return (
+            outlook.laws.distribution
+            if kind == "distribution"
+            else np.moveaxis(outlook.predict(kind, q), -1, 0)
         )
-        if kind in ("link", "concentration"):
-            first, second = self._rows.replace(predictors=predictors).rows.linear(self._vector)
-            return first if kind == "link" else np.exp(second)
-        laws = self._laws(predictors)
-        if kind == "distribution":
-            return laws.distribution
-        if kind == "quantile":
-            return np.moveaxis(laws.evaluate("icdf", np.asarray(q, float)[..., None]), -1, 0)
-        # The mode that is regressed is that of the values between any point masses.
-        return (laws.on_scale(self._scale.bounds, None) if kind == "mode" else laws).evaluate(kind)
 
-    def residuals(self, seed: int = 0) -> np.ndarray:
-        """Quantile residuals Φ⁻¹(F(y)) (Dunn and Smyth): standard normal if the model holds.
+    def predict_interval(
+        self,
+        frame: Any = None,
+        kind: str = "mean",
+        level: float = 0.95,
+        *,
+        q: Any = None,
+        offset: Any = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A pointwise confidence band (low, high) for ``predict``, by the delta method.
 
-        A value on a point mass is placed at random within its jump, by the ``seed``.
+        For the range of a new response, use ``predict`` with kind="quantile" instead.
         """
-        observed: Any
-        observed, laws = self._rows.observed, self._laws(self._rows.predictors)
-        below, above = laws.log_tails(observed)
-        share = 1 - np.random.default_rng(seed).random(len(below))
+        _check_kind(kind, q, KINDS[:-1])
+        return effects.band(self, self._predictors(frame, offset), kind, q, level)
+
+    def marginal_effects(
+        self, frame: Any = None, level: float = 0.95, *, offset: Any = None
+    ) -> Any:
+        """Each variable's average effect on the mean of all values (or on the regressed mode).
+
+        A number gets the derivative, through every term that uses it. A factor or flag gets each
+        level less the first. The average is over the rows fitted, or over those of ``frame``.
+        """
+        if frame is not None:
+            frame = Frame(frame)
+            return effects.marginal_effects(
+                self, frame, self._recipe.shift(frame, offset), None, level
+            )
+        parts = [part for part in self._recipe.parts if part]
+        if parts[0].record is not None:
+            raise ValueError("This fit was stored without its covariates. Pass the frame.")
+        fitted = Frame({name: values for part in parts for name, values in part.fitted.items()})
+        return effects.marginal_effects(
+            self, fitted, self._rows.predictors[0].offset, self._rows.weights, level
+        )
+
+    def score(
+        self, frame: Any, *, weights: Any = None, offset: Any = None, trials: Any = None
+    ) -> float:
+        """The mean log-likelihood of new rows, which are read as the fitted ones were."""
+        frame, recipe = Frame(frame), self._recipe
+        shift = recipe.shift(frame, offset)
+        gaps = {"the offset": shift} | gaps_in(frame, recipe.columns)
+        observed, weights, kept, scale = recipe.response.read(
+            frame, self._scale.for_scoring, weights, trials, gaps, "raise"
+        )
+        predictors = tuple(
+            Linear(design[kept], at[kept]) for design, at in recipe.predictors(frame, shift)
+        )
+        rows = self._rows.replace(observed=observed, weights=weights, predictors=predictors)
+        return float((weights @ diagnostics.log_terms(self, rows) + scale.constant) / weights.sum())
+
+    def residuals(self, seed: int = 0, kind: str = "quantile") -> np.ndarray:
+        """One for each row fitted.
+
+        Args:
+            seed: places at random, within its own probability, a count, an interval or an end.
+            kind: "quantile" is Φ⁻¹(F(y)) (Dunn and Smyth), standard normal if the model holds.
+                "response" is y less its mean, and "pearson" that over its standard deviation. There
+                a count stands as its rate, and an interval as its median under the fit.
+        """
+        check_choice("kind", kind, ("quantile", "pearson", "response"))
+        if kind == "quantile":
+            return diagnostics.quantile_residuals(self, seed)
+        misses = diagnostics.responses(self) - self.predict()
+        return misses if kind == "response" else misses / np.sqrt(diagnostics.variances(self))
+
+    @property
+    def leverage(self) -> np.ndarray:
+        """Each row's hat value for the first part. They sum to its number of coefficients."""
+        return diagnostics.leverage(self)
+
+    @property
+    def cooks_distance(self) -> np.ndarray:
+        """h r² / k (1 − h)², for leverage h, Pearson residual r, and k coefficients."""
+        leverage, residuals = self.leverage, self.residuals(kind="pearson")
         with np.errstate(all="ignore"):
-            if laws.masses:
-                zero, one, between = np.log([*laws.masses, 1 - sum(laws.masses)])
-                at_zero, at_one = observed.x == 0, observed.rest == 0
-                below, above = (
-                    np.logaddexp(zero, between + below),
-                    np.logaddexp(one, between + above),
-                )
-                below = np.select([at_zero, at_one], [zero + np.log(share), 0], below)
-                above = np.select([at_zero, at_one], [0, one + np.log(share)], above)
-        return np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above))
+            return leverage * residuals**2 / (leverage.sum() * (1 - leverage) ** 2)
+
+    @property
+    def pseudo_r2(self) -> float:
+        """The squared correlation of the first predictor with the link of the response."""
+        return diagnostics.pseudo_r2(self)
+
+    def to_pandas(self, level: float = 0.95) -> Any:
+        """By name: estimate, stderr, ``confint``'s low and high, and a coefficient's p_value."""
+        ends, p = np.array(list(self.confint(level).values())), self.p_values
+        columns = list(self.params.values()), list(self.stderr.values()), *ends.T
+        return effects.as_frame(
+            list(self.params), *columns, [p.get(n, np.nan) for n in self.params]
+        )
 
     def summary(self) -> str:
         """The coefficient tables as text."""
-        model, location, concentration = (
-            self._rows.location,
-            self._recipe.location,
-            self._recipe.concentration,
-        )
-        stderr, z, p = self.stderr, self.z_values, self.p_values
-        labels = location.names + concentration.names
-        rows = [
-            (label, self.params[n], stderr[n], f"{z[n]:.2f}", f"{p[n]:.2g}")
-            for label, n in zip(labels, z, strict=True)
-        ]
-        errors, split = (
-            "std. error" if self._bread is None else "sandwich s.e.",
-            len(location.names),
-        )
-        parts = [
-            self.formula
-            + "\n"
-            + self._headline(f"{self._rows.family.label} regression fitted", self._scale),
-            table((f"{model.target} ({model.link})", "estimate", errors, "z", "p"), rows[:split]),
-            table(("concentration (log)", "estimate", errors, "z", "p"), rows[split:]),
-        ]
-        if len(concentration.names) == 1 and np.all(self._rows.predictors[1].design == 1):
-            parts[-1] += f"\nconcentration (phi) = {math.exp(rows[-1][1]):.5g}"
-        if shared := [
-            (name, value, stderr[name]) for name, value in self.params.items() if name not in z
-        ]:
-            parts.append(table(("shared", "estimate", errors), shared))
-        return Text("\n\n".join([*parts, notes(self)]))
+        return regression_text.summary(self)
 
     def __repr__(self) -> str:
         return self.summary()
 
-    def plot(self) -> "Figure":
-        """Residuals against fitted values, their Q-Q plot, and the responses against the fit."""
+    def plot(self, ax: Any = None) -> "Figure":
+        """Residuals against fitted means, their Q-Q plot, and the responses against the fit.
+
+        ``ax`` may give the axes for the first panel, or for several.
+        """
         residuals = self.residuals()
-        levels, ordered = pictures.empirical_quantiles(residuals, self._rows.weights)
-        observed = self._scale.outward(self._rows.observed.span()[0])
-        quantiles = special.ndtri(levels), ordered
-        return plots.plot_regression(observed, self.predict(), residuals, quantiles)
+        quantiles = pictures.against_normal(residuals, self._rows.weights)
+        name, observed = self._scale.label or "the response", diagnostics.responses(self)
+        return plots.plot_regression(name, observed, self.predict(), residuals, quantiles, ax)
 
 
-def is_inside(rows: Problem) -> np.ndarray:
-    """Which rows are not on a point mass."""
-    if isinstance(rows.observed, Exact):
-        return (rows.observed.x > 0) & (rows.observed.rest > 0)
-    lower, upper = rows.observed.span()
-    return (upper > 0) & (lower < 1)
-
-
-def _why_not_nested(larger: Regression, smaller: Regression) -> str:
-    big, small = larger._rows, smaller._rows
-    data = (
-        (*fit._rows.observed, fit._rows.weights, fit._scale.bounds) for fit in (larger, smaller)
-    )
-    if type(big.observed) is not type(small.observed) or not all(map(np.array_equal, *data)):
-        return "they were fitted to different responses, rows or weights"
-    if larger.n_parameters == smaller.n_parameters:
-        return "they have the same number of parameters, so compare their AIC"
-    if big.family != small.family and not big.family.contains(small.family):
-        return f"{big.family.label} does not contain {small.family.label}"
-    if big.location != small.location:
-        return "their targets or links differ, so compare their AIC"
-    for outer, part in zip(big.rows.predictors, small.rows.predictors, strict=True):
-        basis, inner = np.linalg.qr(outer.design)[0], np.c_[part.design, part.offset - outer.offset]
-        missed = np.linalg.norm(inner - basis @ (basis.T @ inner), axis=0)
-        if np.any(missed > 1e-7 * np.linalg.norm(inner, axis=0)):
-            return "the smaller one has a term that the larger lacks"
-    return ""
+def _check_kind(kind: str, q: Any, kinds: tuple[str, ...]) -> None:
+    check_choice("kind", kind, kinds)
+    if (kind == "quantile") != (q is not None) or (
+        q is not None and not np.all(abs(np.subtract(q, 0.5)) <= 0.5)
+    ):
+        raise ValueError(
+            'Pass kind="quantile" together with probabilities in [0, 1], such as q=[0.05, 0.95].'
+        )

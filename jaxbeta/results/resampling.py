@@ -9,6 +9,9 @@ import numpy as np
 from jaxbeta.execution.eager import in_float64
 from jaxbeta.execution.refits import refit
 from jaxbeta.law import FAMILIES
+from jaxbeta.likelihoods.ends import outcome
+from jaxbeta.likelihoods.observed.exact import Exact
+from jaxbeta.likelihoods.observed.intervals import Intervals
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.likelihoods.row_kernel import row_terms
 from jaxbeta.messages import table, warn
@@ -34,7 +37,7 @@ def check_count(name: str, value: Any, least: int) -> None:
 def bootstrap_tests(
     smaller: Any, larger: Sequence[Any], draws: int, seed: int
 ) -> list[LikelihoodRatio]:
-    """Each larger fit against the smaller, on data simulated from that. Any masses cancel."""
+    """Each larger fit against the smaller, on data simulated from that. Constant masses cancel."""
     check_count("draws", draws, 19)
     tests = [LikelihoodRatio.between(fit, smaller) for fit in larger]
     if not smaller.converged:
@@ -46,16 +49,23 @@ def bootstrap_tests(
             f"numbers, with a sum of at most {_MOST_SIMULATED:,}. Use the χ² test."
         )
     each = np.repeat(np.arange(len(weights)), weights.astype(int))
-    laws, observed = smaller._inner_laws.take(each), smaller._problem.take(each).observed
+    laws, template = smaller._inner_laws.take(each), smaller._problem.take(each)
+    # Rows on a point mass say nothing of how the others are recorded.
+    observed = template.take(outcome(template.observed).between).observed
+    zero, one = laws.masses or (0, 0)
 
     def simulated(problem: Problem) -> Iterator[Problem]:
         """The same data sets for every model, made as they are needed."""
         generator, problem = np.random.default_rng(seed), problem.take(each)
         for _ in range(draws):
-            x = laws.evaluate("icdf", generator.random(len(each))).clip(1e-300, 1 - 2**-53)
-            yield problem.replace(
-                observed=observed.redrawn(x, generator), weights=np.ones(len(each))
-            )
+            levels = generator.random(len(each))
+            x = laws.evaluate("icdf", levels)
+            drawn = observed.redrawn(x.clip(1e-300, 1 - 2**-53), generator)
+            if laws.masses:
+                ends = Exact(x, 1 - x) if isinstance(drawn, Exact) else Intervals(x, x)
+                at_end = (levels < zero) | (levels > 1 - one)
+                drawn = type(drawn)(*np.where(at_end, ends, list(drawn)))
+            yield problem.replace(observed=drawn, weights=np.ones(len(each)))
 
     def with_p_value(test: LikelihoodRatio, fit: Any) -> LikelihoodRatio:
         if fit.status > Status.SPIKE:

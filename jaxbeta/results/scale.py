@@ -13,6 +13,14 @@ class Scale(NamedTuple):
     masses: tuple[float, float] | None = None  # the weight at each end, if the ends are modelled
     omitted: int = 0
     constant: float = 0.0  # in the log-likelihood
+    boundary: str = "raise"
+    resolution: float | None = None
+    label: str = ""  # the name of the data's column
+
+    @property
+    def for_scoring(self) -> "Scale":
+        """New values are never squeezed, since that would move them by their own number."""
+        return self._replace(boundary="raise") if self.boundary == "squeeze" else self
 
     def outward(self, unit: Any) -> np.ndarray:
         low, high = self.bounds

@@ -26,9 +26,11 @@ from jaxbeta.messages import Text, require
 from jaxbeta.results.comparison import Comparison
 from jaxbeta.results.design import DesignFit
 from jaxbeta.results.fit import CountsFit, Fit, Units
+from jaxbeta.results.posterior import Posterior
 from jaxbeta.results.prediction import Recipe
 from jaxbeta.results.regression import Regression
 from jaxbeta.results.resampling import CrossValidation, HeldOut
+from jaxbeta.results.response import Response
 from jaxbeta.results.scale import Scale
 from jaxbeta.results.table import FitTable
 from jaxbeta.results.text import LikelihoodRatio
@@ -91,26 +93,24 @@ def _data(problem: Problem) -> State:
     }
 
 
-def _read_data(state: State, coefficients: list[str] | None = None) -> Problem:
+def _read_data(state: State) -> Problem:
     data, family, params = state["data"], FAMILIES[state["family"]], state["numbers"]["params"]
     parts = [Powers(*one) if isinstance(one, tuple) else one for one in data.get("prior", ())]
-    prior = Prior(*parts) if parts else None
-    box = parameter_box(
-        family, {name: params[name] for name in state["fixed"]}, prior, coefficients
-    )
-    problem = Problem(
-        family, _OBSERVED[data["observed"]](*data["columns"]), data["weights"], box, prior
-    )
-    if coefficients is None:
-        return problem
+    prior, fixed = Prior(*parts) if parts else None, {name: params[name] for name in state["fixed"]}
+    shared = _OBSERVED[data["observed"]](*data["columns"]), data["weights"]
+    if not data.get("predictors"):
+        return Problem(family, *shared, parameter_box(family, fixed, prior), prior)
     predictors = tuple(Linear(*pair) for pair in data["predictors"])
-    return problem.replace(predictors=predictors, location=Location(*data["location"]))
+    names = list(params)[: sum(design.shape[1] for design, _ in predictors)]
+    coefficients = [fixed.pop(name, None) for name in names]
+    box = parameter_box(family, fixed, prior, coefficients)
+    return Problem(family, *shared, box, prior, predictors, Location(*data["location"]))
 
 
 def _model(result: Any, problem: Problem | None, numbers: tuple[str, ...]) -> State:
     return _numbers({name: getattr(result, name) for name in numbers}) | {
         "family": result.family,
-        "fixed": result.fixed,
+        "fixed": getattr(result, "fixed", ()),
         "scale": result._scale._asdict(),
         "data": problem and _data(problem),
     }
@@ -140,12 +140,10 @@ def _part(part: Part) -> State:
         levels = {"levels": np.asarray(values.cat.categories), "ordered": values.cat.ordered}
         return {"values": values.cat.codes.to_numpy()} | levels
 
-    modules = {n: v.__name__ for n, v in part.context.items() if isinstance(v, ModuleType)}
     return {
         "text": part.text,
         "names": part.names,
-        "modules": modules,
-        "context": {name: value for name, value in part.context.items() if name not in modules},
+        "scope": _scope(part.context),
         "rows": len(part.fitted),
         "columns": {name: column(values) for name, values in part.fitted.items()},
         "record": part.record,
@@ -161,37 +159,64 @@ def _read_part(state: State) -> Part:
 
     columns = {name: column(**stored) for name, stored in state["columns"].items()}
     fitted = Frame(pandas.DataFrame(columns, index=range(state["rows"]))).table(list(columns))
-    modules = {name: importlib.import_module(path) for name, path in state["modules"].items()}
-    return Part(state["text"], state["context"] | modules, fitted, state["names"], state["record"])
+    return Part(state["text"], _read_scope(state["scope"]), fitted, state["names"], state["record"])
+
+
+def _scope(context: State) -> State:
+    """A module cannot be pickled, so its name stands for it."""
+    modules = {name: v.__name__ for name, v in context.items() if isinstance(v, ModuleType)}
+    return {"modules": modules, "context": {n: v for n, v in context.items() if n not in modules}}
+
+
+def _read_scope(state: State) -> State:
+    return state["context"] | {
+        n: importlib.import_module(path) for n, path in state["modules"].items()
+    }
 
 
 def _regression(fit: Regression) -> State:
+    response = fit._recipe.response
     return _model(fit, fit._rows, _NUMBERS) | {
         "formula": fit.formula,
-        "location": _part(fit._recipe.location),
-        "concentration": _part(fit._recipe.concentration),
+        "response": {"text": response.text, "trials": response.trials} | _scope(response.context),
+        "parts": [part and _part(part) for part in fit._recipe.parts],
         "offset": fit._recipe.offset,
+        "kept": fit._kept,
         "bread": fit._bread,
     }
 
 
 def _read_regression(state: State) -> Regression:
-    recipe = Recipe(
-        _read_part(state["location"]), _read_part(state["concentration"]), state["offset"]
+    stored, parts = state["response"], tuple(part and _read_part(part) for part in state["parts"])
+    response, rows = (
+        Response(stored["text"], _read_scope(stored), stored["trials"]),
+        _read_data(state),
     )
     return Regression(
         state["formula"],
         **state["numbers"],
-        _recipe=recipe,
-        _scale=Scale(**state["scale"]),
-        _rows=_read_data(state, recipe.coefficients(("gamma", "delta"))),
-        _bread=state["bread"],
         fixed=state["fixed"],
+        _recipe=Recipe(response, parts, state["offset"], rows.location.ends),
+        _scale=Scale(**state["scale"]),
+        _rows=rows,
+        _kept=state["kept"],
+        _bread=state["bread"],
     )
+
+
+def _posterior(post: Posterior) -> State:
+    names = ("params", "log_evidence", "error", "n", "status", "_particles", "_log_weights")
+    return _model(post, post._problem, names)
+
+
+def _read_posterior(state: State) -> Posterior:
+    problem, scale = state["data"] and _read_data(state), Scale(**state["scale"])
+    return Posterior(**_read_numbers(state), family=state["family"], _scale=scale, _problem=problem)
 
 
 _register(Fit, "fit", _fit, _read_fit)
 _register(CountsFit, "fit", _fit, _read_fit)
+_register(Posterior, "posterior", _posterior, _read_posterior)
 _register(Regression, "regression", _regression, _read_regression)
 _register(Comparison, "comparison", lambda c: {"fits": c.fits}, lambda s: Comparison(s["fits"]))
 _register(

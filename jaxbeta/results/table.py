@@ -72,4 +72,5 @@ class FitTable(Mapping[Hashable, Fit]):
         ]
         text = table(("data set", "n", *self._first.params, "log-lik", "status"), rows)
         more = f"\n... and {len(self) - _SHOWN} more" if len(self) > _SHOWN else ""
-        return f"{batch_summary(FAMILIES[self._first.family].label + ' fit', self.status)}\n\n{text}{more}"
+        noun = f"{FAMILIES[self._first.family].label} fit"
+        return f"{batch_summary(noun, self.status)}\n\n{text}{more}"

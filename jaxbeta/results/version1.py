@@ -16,7 +16,6 @@ from jaxbeta.results.table import FitTable
 from jaxbeta.results.text import LikelihoodRatio
 from jaxbeta.search.status import Status
 
-_SCALE = ("bounds", "masses", "omitted", "constant")
 _NUMBERS = ("params", "stderr", "cov", "log_likelihood", "n", "status")
 
 
@@ -55,19 +54,22 @@ class _Fit(_Result):
                 state["units"] = {"trials": problem.trials, "successes": problem.successes}
             columns, weights = [values[used] for values in columns], stored["weights"][used]
             data = {"observed": kind, "columns": columns, "weights": weights}
-        return state | {"scale": dict(zip(_SCALE, old["_scale"], strict=True)), "data": data}
+        return state | {"scale": _scale(old["_scale"]), "data": data}
 
 
 class _Regression(_Result):
     def migrated(self, old: State) -> State:
         predictor, (y, rest, first, second, offset) = old["_predictor"], old["_rows"]
         family, *location = predictor.model
+        bread, size = old["cov"].copy(), first.shape[1] + second.shape[1] + family.degree - 1
+        bread[:size, :size] = predictor.found.cov[:size, :size]
+        response = old["formula"].partition("~")[0].strip()
         return {
             "kind": "regression",
             "formula": old["formula"],
             "family": family.name,
             "fixed": (),
-            "scale": dict(zip(_SCALE, predictor.scale, strict=True)),
+            "scale": _scale(predictor.scale),
             "data": {
                 "observed": "exact",
                 "columns": [y, rest],
@@ -75,11 +77,17 @@ class _Regression(_Result):
                 "predictors": [(first, offset), (second, 0 * offset)],
                 "location": location,
             },
-            "location": _part(predictor.parts[0]),
-            "concentration": _part(predictor.parts[1]),
+            "response": {"text": response, "trials": False} | _part(predictor.parts[0])["scope"],
+            "parts": list(map(_part, predictor.parts)),
+            "kept": None,
             "offset": predictor.offset,
-            "bread": predictor.found.cov if old["_is_sandwich"] else None,
+            "bread": bread if old["_is_sandwich"] else None,
         }
+
+
+def _scale(old: tuple) -> State:
+    scale = dict(zip(("bounds", "masses", "omitted", "constant"), old, strict=True))
+    return scale | {"boundary": "inflate" if scale["masses"] else "raise"}
 
 
 def _part(old: Any) -> State:
@@ -97,8 +105,7 @@ def _part(old: Any) -> State:
     return {
         "text": str(old.spec.formula),
         "names": list(old.spec.column_names),
-        "modules": {},
-        "context": old.context,
+        "scope": {"modules": {}, "context": old.context},
         "rows": rows,
         "columns": {name: column(name) for name in old.columns},
         "record": old.spec,

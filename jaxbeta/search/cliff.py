@@ -19,10 +19,10 @@ class Cliff(NamedTuple):
     place: Any  # in x
 
     @classmethod
-    def of(cls, point: Any, span: tuple[Any, Any], weights: Any) -> "Cliff":
-        """At this (γ, δ), for rows with this ``Observed.span``."""
+    def of(cls, point: Any, span: tuple[Any, Any, Any]) -> "Cliff":
+        """At this (γ, δ), for rows with this ``Likelihood.span``."""
         dips, (least, p0) = Chart.at(point, np.True_)
-        c, (lower, upper) = xp.maximum(6 * point[1] - 2, 1), span
+        c, (lower, upper, weights) = xp.maximum(6 * point[1] - 2, 1), span
         place = p0 * (least + c * p0 * p0)
         reach = 2 * least * xp.sqrt(least / c)  # within it the slope is under four times its least
         # A heap of tied values is no better than two.

@@ -59,7 +59,7 @@ def conclude(likelihood: Likelihood, best: Expansion, kind: Any) -> Estimate:
         status = xp.where(spike, int(Status.SPIKE), status)
 
     # Without covariates α and β move with the map, and share the fate of its errors on a cliff.
-    on_cliff = Cliff.of(parameters[MAP], likelihood.span(), likelihood.weights).exists
+    on_cliff = Cliff.of(parameters[MAP], likelihood.span()).exists
     on_cliff &= ~box.fixed[MAP].all()
     is_map = is_gamma | is_delta
     trusted = interior & ~(is_map & on_edge) & ~((is_map | likelihood.is_one_law) & on_cliff)
@@ -81,8 +81,9 @@ def _is_sound(likelihood: Likelihood, best: Expansion, on_edge: Any) -> Any:
     sound = best.noise < _MOST_NOISE * likelihood.weights.sum()
     if best.size == best.count:
         # On the way to a limit the gain dies away, but Newton's step does not.
-        drift = Paraboloid.of(best, box).step(1.0)
-        runaway |= (drift > 0.1) | ((drift < -0.1) & ~on_edge)
+        drift = likelihood.movement(Paraboloid.of(best, box).step(1.0))
+        may_vanish = on_edge & likelihood.is_one_law
+        sound &= ~((drift > 0.1) | ((drift < -0.1) & ~may_vanish)).any()
     else:
         sound &= parameters[OTHERS].min() * np.finfo(parameters.dtype).eps < _MOST_NOISE
     return sound & ~runaway[OTHERS].any()

@@ -153,8 +153,11 @@ class Likelihood(Protocol):
     @property
     def position_size(self) -> int: ...
 
-    def span(self) -> tuple[Any, Any]:
-        """For each weight, roughly where in the unit interval its row lies, from and to."""
+    def span(self) -> tuple[Any, Any, Any]:
+        """Roughly where inside the unit interval each row lies, from and to; and its weight."""
+
+    def movement(self, step: Any) -> Any:
+        """How far each entry of a step, but for γ and δ, moves the row that it moves most."""
 
     def screen(self, maps: Any, parameters: Any, stiffness: Any) -> tuple[Any, Any]:
         """A cheap objective and position for each row of (γ, δ), given the best parameters yet."""

@@ -96,7 +96,8 @@ def search(
 
 def _begin(likelihood: Likelihood, start: Any, explores: Any) -> _State:
     blank = Expansion.blank(start, likelihood.position_size)
-    maps = lattice.lattice(likelihood.family, sum(likelihood.span()) / 2, likelihood.weights)
+    lower, upper, weights = likelihood.span()
+    maps = lattice.lattice(likelihood.family, (lower + upper) / 2, weights)
     records = jax.tree.map(lambda leaf: xp.stack([leaf] * len(ENDS)), blank)
     return _State(records, blank, likelihood.box.last(2).clip(maps), explores)
 

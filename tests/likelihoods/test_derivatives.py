@@ -43,7 +43,7 @@ KINDS = {
 )
 def test_gradient_and_hessian(name, kind, moves):
     (observed, terms), family, weights = KINDS[kind], FAMILIES[name], np.arange(1.0, 7)
-    box = parameter_box(family, {}, None, ["a", "b", "c"] if moves else None)
+    box = parameter_box(family, {}, None, [None] * 3 if moves else None)
     predictors = Linear(DESIGN, 0 * X), Linear(DESIGN[:, :1], 0 * X)
     motion = (predictors, Location("mean", "probit")) if moves else ()
     with np.errstate(divide="ignore"):

@@ -38,6 +38,8 @@ def test_version_1_gives_what_it_gave_and_can_be_stored_again(path):
     assert type(again) is type(stored)
     found = readings(path.stem, again)
     for name, true in json.loads(path.with_suffix(".json").read_text()).items():
+        if (path.stem, name) == ("regression_cubic", "confint"):  # γ and δ now get profiles
+            found[name], true = found[name][:-2], true[:-2]
         assert_allclose(np.asarray(found[name], float), true, rtol=1e-5, err_msg=name)
     if hasattr(stored, "plot") and path.stem != "fit_batch":
         assert stored.plot().axes

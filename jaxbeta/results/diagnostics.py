@@ -1,0 +1,142 @@
+"""What each row of a regression contributes: its residual, its leverage and its influence."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from jaxbeta.execution.eager import in_float64, sharing_code
+from jaxbeta.likelihoods.derivatives import Derivatives
+from jaxbeta.likelihoods.ends import outcome
+from jaxbeta.likelihoods.links import LINKS
+from jaxbeta.likelihoods.observed.counts import Counts
+from jaxbeta.likelihoods.observed.exact import Exact
+from jaxbeta.likelihoods.placement import in_placement
+from jaxbeta.likelihoods.row_kernel import row_derivatives
+from jaxbeta.results.reading import with_masses
+from jaxbeta.search.chart import Chart
+from jaxbeta.search.protocol import MAP
+
+
+@in_float64()
+def quantile_residuals(fit: Any, seed: int) -> np.ndarray:
+    rows, laws = fit._rows, fit._outlook().laws
+    below, above = laws.log_tails(rows.observed)
+    if laws.masses:
+        at_zero, at_one, inside = outcome(rows.observed)
+        zero, one, between = np.log([*laws.masses, 1 - sum(laws.masses)])
+        below, above = (
+            np.select(
+                [inside, at_one],
+                [np.logaddexp(zero, between + below), np.log1p(-laws.masses[1])],
+                -np.inf,
+            ),
+            np.select(
+                [inside, at_zero],
+                [np.logaddexp(one, between + above), np.log1p(-laws.masses[0])],
+                -np.inf,
+            ),
+        )
+    # Whatever probability the outcome has itself is shared at random between the two sides.
+    own = np.where(_is_a_density(fit), -np.inf, log_terms(fit, rows))
+    share = 1 - np.random.default_rng(seed).random(len(below))
+    share = np.where(laws.masses is not None and outcome(rows.observed).one, 1 - share, share)
+    below, above = (
+        np.logaddexp(below, own + np.log(share)),
+        np.logaddexp(above, own + np.log1p(-share)),
+    )
+    return np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above))
+
+
+def _is_a_density(fit: Any) -> np.ndarray:
+    lower, upper = fit._rows.observed.span()
+    return (
+        (lower == upper)
+        & outcome(fit._rows.observed).between
+        & (not isinstance(fit._rows.observed, Counts))
+    )
+
+
+@in_float64()
+def log_terms(fit: Any, rows: Any) -> np.ndarray:
+    """Each row's log-likelihood on the unit scale, with any point masses."""
+    terms = sharing_code(rows).unwhitened().terms(rows.rows, fit._vector, 0.0, 0).log_likelihood
+    return with_masses(terms, rows.observed, *fit._outlook().masses) if fit._scale.masses else terms
+
+
+def responses(fit: Any) -> np.ndarray:
+    """On the data's scale: a count's rate, and an interval's median under the fit."""
+    observed = fit._rows.observed
+    if isinstance(observed, Counts):
+        with np.errstate(invalid="ignore"):
+            return observed.successes / (observed.successes + observed.failures)
+    lower, upper = observed.span()
+    if np.any(lower < upper):
+        laws = fit._outlook().laws.on_scale((0, 1), None)
+        below, above = np.exp(laws.log_tails(observed))
+        lower = laws.evaluate("icdf", (1 + below - above) / 2).clip(lower, upper)
+    return fit._scale.outward(lower)
+
+
+def variances(fit: Any) -> np.ndarray:
+    """Of ``responses``, but for the loss from grouping."""
+    variance, observed = fit.predict(kind="variance"), fit._rows.observed
+    if not isinstance(observed, Counts):
+        return variance
+    mean, trials = fit.predict(), observed.successes + observed.failures
+    with np.errstate(divide="ignore"):
+        return variance + (mean * (1 - mean) - variance) / trials
+
+
+@in_float64()
+def leverage(fit: Any) -> np.ndarray:
+    """The hat matrix's diagonal, under each row's expected information on its first predictor."""
+    rows, outlook = fit._rows, fit._outlook()
+    logit, rate, _ = LINKS[rows.location.link].logit(outlook.linear[0])
+    if isinstance(rows.observed, Counts):
+        information = (special.expit(logit) * special.expit(-logit)) ** 2 / variances(fit)
+    else:
+        # Given the map this is an exponential family, so any value gives the information.
+        family, anywhere = sharing_code(rows).family, Exact(0.37, 0.63)
+        members = (*outlook.laws.parameters[:2], *fit._vector[MAP])
+        gradient, hessian = row_derivatives(family, members, anywhere, 0.0)
+        members = (*members[:2], *np.reshape(members[2:], (2, 1)))
+        expected = Derivatives(0 * gradient, hessian)
+        information = -in_placement(family, rows.location.target, members, expected).hessian[0, 0]
+    design = rows.predictors[0].design
+    design = design[:, ~rows.box.fixed[: design.shape[1]]]
+    weights = np.where(outcome(rows.observed).between, rows.weights * information * rate**2, 0)
+    return np.sum(np.linalg.qr(design * np.sqrt(weights)[:, None])[0] ** 2, axis=1)
+
+
+def pseudo_r2(fit: Any) -> float:
+    rows, inside = fit._rows, outcome(fit._rows.observed).between
+    linked = LINKS[rows.location.link].forward(sum(rows.observed.span())[inside] / 2)
+    linear = fit._outlook().linear[0][inside]
+    if np.ptp(linear) == 0:
+        return np.nan
+    cov = np.cov(linked, linear, aweights=rows.weights[inside])
+    return float(cov[0, 1] ** 2 / (cov[0, 0] * cov[1, 1]))
+
+
+@in_float64()
+def influences(fit: Any, bread: np.ndarray) -> np.ndarray:
+    """How far a unit of each row's weight moves each estimate."""
+    rows, size = fit._rows, fit._coefficients + fit._family.degree - 1
+    gradient = sharing_code(rows).unwhitened().terms(rows.rows, fit._vector, 0.0, 2).gradient
+    scores = [
+        part.design * slope[:, None] for part, slope in zip(rows.predictors, gradient, strict=False)
+    ]
+    if fit._family.degree > 1:
+        scores.append(gradient[-2:].T @ Chart(np.False_, fit._vector[MAP]).of_end_slopes().first)
+    known = (
+        ~np.isnan(np.diag(bread)[:size])
+        & (outcome(rows.observed).between | (not fit._scale.masses))[:, None]
+    )
+    found = np.where(known, np.hstack(scores)[:, :size], 0) @ np.nan_to_num(bread[:size, :size])
+    if not fit._scale.masses:
+        return found
+    return np.c_[
+        found,
+        (np.stack(outcome(rows.observed)[:2]).T - [fit.params["zero"], fit.params["one"]]) / fit.n,
+    ]

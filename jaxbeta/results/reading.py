@@ -1,0 +1,81 @@
+"""Columns of a response as observations. Fitting and scoring read them in the same way."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbeta.execution.eager import in_float64
+from jaxbeta.inputs.counts import check_counts, count_rows
+from jaxbeta.inputs.intervals import rounding_cells, unit_intervals
+from jaxbeta.inputs.options import checked_bounds
+from jaxbeta.inputs.samples import Rows, Sample, checked_rows, checked_sample
+from jaxbeta.law import IDENTITY
+from jaxbeta.likelihoods.ends import outcome
+from jaxbeta.likelihoods.observed import Observed
+from jaxbeta.likelihoods.observed.counts import Counts
+from jaxbeta.likelihoods.observed.exact import Exact
+from jaxbeta.likelihoods.observed.intervals import Intervals
+from jaxbeta.likelihoods.row_kernel import row_terms
+from jaxbeta.results.laws import Laws
+from jaxbeta.results.scale import Scale
+
+
+class Reading(NamedTuple):
+    observed: Observed
+    weights: np.ndarray
+    kept: np.ndarray  # over the rows as given
+    scale: Scale
+
+    @classmethod
+    def of_sample(cls, sample: Sample, label: str = "") -> "Reading":
+        """Each value as it is, or as its rounding cell."""
+        if sample.resolution is None:
+            observed: Observed = Exact(sample.x, sample.rest)
+            constant = -sample.weights[sample.inside].sum() * np.log(np.ptp(sample.bounds))
+        else:
+            lower, upper, constants = rounding_cells(sample)
+            observed, constant = Intervals(lower, upper), sample.weights @ constants
+        options = sample.boundary, sample.resolution and sample.resolution * np.ptp(sample.bounds)
+        scale = Scale(
+            sample.bounds, sample.masses, sample.omitted, float(constant), *options, label
+        )
+        return cls(observed, sample.weights, sample.kept, scale)
+
+    @classmethod
+    def of_intervals(cls, rows: Rows, bounds: Any, label: str = "") -> "Reading":
+        bounds = checked_bounds(bounds)
+        lower, upper, constants = unit_intervals(rows.columns[0], rows.columns[1], bounds)
+        scale = Scale(bounds, None, rows.omitted, float(rows.weights @ constants), label=label)
+        return cls(Intervals(lower, upper), rows.weights, rows.kept, scale)
+
+    @classmethod
+    def of_counts(cls, rows: Rows, label: str = "") -> "Reading":
+        successes, trials = rows.columns[:2]
+        check_counts(successes, trials)
+        scale = Scale(omitted=rows.omitted, label=label and f"{label} / trials")
+        return cls(Counts(successes, trials - successes), rows.weights, rows.kept, scale)
+
+    @classmethod
+    def of_new(cls, like: Scale, x: Any, upper: Any, trials: Any, weights: Any) -> "Reading":
+        if trials is not None:
+            return cls.of_counts(count_rows(x, trials, weights, "raise"))
+        if upper is not None:
+            return cls.of_intervals(
+                checked_rows({"x": x, "upper": upper}, weights, "raise"), like.bounds
+            )
+        rows = checked_rows({"x": x}, weights, "raise")
+        return cls.of_sample(checked_sample(rows, "x", like.bounds, like.boundary, like.resolution))
+
+    @in_float64()
+    def mean_log_likelihood(self, laws: Laws) -> float:
+        """Under one law."""
+        parameters = *map(float, laws.parameters), *IDENTITY[laws.family.degree - 1 :]
+        terms = row_terms(laws.family, parameters, self.observed, 0.0)[1]
+        if laws.masses:
+            terms = with_masses(terms, self.observed, *laws.masses)
+        return float((self.weights @ terms + self.scale.constant) / self.weights.sum())
+
+
+def with_masses(terms: np.ndarray, observed: Observed, zero: float, one: float) -> np.ndarray:
+    """Log-likelihoods, once the ends have these probabilities."""
+    return np.select(outcome(observed), [np.log(zero), np.log(one), np.log(1 - zero - one) + terms])
