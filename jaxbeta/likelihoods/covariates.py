@@ -12,7 +12,7 @@ from jaxbeta.likelihoods.ends import first_guess, outcome
 from jaxbeta.likelihoods.links import LINKS
 from jaxbeta.likelihoods.prior import Prior
 from jaxbeta.likelihoods.rowwise import Linear, Location, Rows, RowwiseLikelihood
-from jaxbeta.numerics.arrays import fori_loop, linalg, matmul, with_entries, xp
+from jaxbeta.numerics.arrays import fori_loop, lapack, matmul, with_entries, xp
 from jaxbeta.search.protocol import OTHERS, Box
 
 _SCREENED_WORK, _FEWEST_SCREENED = 2048, 256
@@ -127,8 +127,8 @@ def _whitener(design: Any, weights: Any, held: Any) -> Any:
     scale = xp.where(held, np.inf, abs(design).max(axis=0))
     weighted = design / scale * xp.sqrt(weights / weights.sum())[:, None]
     weighted = xp.concatenate([xp.diag(held.astype(design.dtype)), weighted])
-    factor, identity = linalg.qr(weighted, mode="r"), np.eye(len(scale), dtype=design.dtype)
-    limit = collinearity_limit(design.dtype) * linalg.norm(weighted, axis=0)
+    factor, identity = lapack("qr", weighted, mode="r"), np.eye(len(scale), dtype=design.dtype)
+    limit = collinearity_limit(design.dtype) * xp.sqrt((weighted**2).sum(axis=0))
     independent = (abs(xp.diagonal(factor)) > limit).all()
-    inverse = linalg.inv(xp.where(independent, factor, identity))
+    inverse = lapack("inv", xp.where(independent, factor, identity))
     return xp.where(independent, inverse / scale[:, None], np.nan)

@@ -5,6 +5,7 @@ it needs no compiling at all, whatever the number of rows or parameters.
 """
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -14,6 +15,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 from jax import lax
+from jax.custom_batching import sequential_vmap
 
 State = TypeVar("State")
 _PLAIN = (np.ndarray, np.generic, int, float, type(None))
@@ -44,8 +46,20 @@ class _Namespace:
 
 
 xp = _Namespace(np, jnp)
-linalg = _Namespace(np.linalg, jnp.linalg)
 special = _Namespace(scipy.special, jax.scipy.special)
+
+
+def lapack(name: str, matrix: Any, **options: Any) -> Any:
+    """A function of ``linalg``. Under ``vmap`` on a CPU it takes one matrix at a time.
+
+    A batched call would wait for XLA's thread pool from within it, and two such can deadlock.
+    """
+    if on_host([matrix]):
+        return getattr(np.linalg, name)(matrix, **options)
+    function: Any = partial(getattr(jnp.linalg, name), **options)
+    if jax.default_backend() == "cpu":
+        return sequential_vmap(lambda matrix: function(matrix))(matrix)
+    return function(matrix)
 
 
 def matmul(left: Any, right: Any) -> Any:

@@ -42,9 +42,8 @@ def _rule(dimensions: int) -> Rule:
 
     to_fine = legendre.legvander(np.linspace(-1, 1, _FINE), _ORDER - 1) @ _to_legendre()
     corners = np.cumsum(weights / 2) - weights / 2
-    return Rule(
-        *map(grid, ((nodes + 1) / 2, corners, weights / 2)), reduce(np.kron, [to_fine] * dimensions)
-    )
+    tiles = grid(corners), grid(weights / 2)
+    return Rule(grid((nodes + 1) / 2), *tiles, reduce(np.kron, [to_fine] * dimensions))
 
 
 def _to_legendre() -> np.ndarray:
@@ -125,11 +124,12 @@ def integrate(
 
     def goes_on(now: _Progress) -> Array:
         error = logsumexp(now.cells.log_errors) - logsumexp(now.log_totals)
-        return (now.used < first) | ((error > jnp.log(tolerance)) & (now.used + half <= capacity))
+        return (now.used < first) | ((error > np.log(tolerance)) & (now.used + half <= capacity))
 
     nothing = jnp.full(capacity, -np.inf, dtype)
     cells = Cells(
-        *(jnp.pad(given, ((0, capacity - first), (0, 0))) for given in (corners, sides)),
+        jnp.pad(corners, ((0, capacity - first), (0, 0))),
+        jnp.pad(sides, ((0, capacity - first), (0, 0))),
         jnp.full((capacity, _ORDER**dimensions), -np.inf, dtype),
         jnp.zeros((capacity, extras), dtype),
         nothing,

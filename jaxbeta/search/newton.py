@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import optax
 
-from jaxbeta.numerics.arrays import linalg, xp
+from jaxbeta.numerics.arrays import lapack, xp
 from jaxbeta.numerics.fusion import quotient, stored
 from jaxbeta.search.chart import DIP_BOUNDS
 from jaxbeta.search.protocol import DELTA, GAMMA, MAP, OTHERS, Box, Expansion, is_entry
@@ -81,7 +81,7 @@ def is_free(gradient: Any, coordinates: Any, box: Box) -> Any:
 def _eigh(matrix: Any) -> tuple[Any, Any]:
     """``linalg.eigh``, or for 2 × 2 one rotation, which keeps a tiny eigenvalue's digits."""
     if matrix.shape != (2, 2):
-        return tuple(linalg.eigh(matrix))
+        return tuple(lapack("eigh", matrix))
     first, cross, second = matrix[0, 0], matrix[0, 1], matrix[1, 1]
     ratio = quotient(second - first, 2 * cross)
     tangent = xp.where(cross == 0, 0, 1 / (ratio + xp.copysign(xp.sqrt(1 + ratio**2), ratio)))

@@ -62,3 +62,11 @@ def test_mode_regression_of_body_fat_on_bmi():
         atol=1e-6,
     )
     assert_allclose(fit.predict(kind="mode"), special.expit(at[0] + at[1] * frame.bmi))
+
+
+@pytest.mark.slow
+def test_a_bootstrap_test_of_the_map_runs_as_one_batch():
+    frame = datasets.bodyfat()[:100]
+    beta, cubic = (jb.regress("fat ~ bmi + age", frame, family) for family in ("beta", "scbeta"))
+    rough, found = cubic.lr_test(beta), beta.lr_test(cubic, method="bootstrap")
+    assert found[:2] == rough[:2] and rough.p_value < found.p_value < 1
