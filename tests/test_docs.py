@@ -1,10 +1,14 @@
 """The Python in the README and the docs runs, each page from top to bottom."""
 
 import re
+import runpy
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
+from numpyro.diagnostics import split_gelman_rubin
+from scipy import stats
 
 import jaxbeta as jb
 
@@ -33,3 +37,22 @@ def test_the_reference_covers_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
     names = jb.__all__ + jb.cubic.__all__ + jb.densities.__all__ + jb.special.__all__
     assert not [name for name in names if not re.search(rf"\b{name}\b", text)]
+
+
+@pytest.mark.slow
+def test_random_effects_example():
+    with jax.enable_x64(False):
+        found = runpy.run_path(ROOT / "examples" / "random_effects.py")
+    frame, draws = found["frame"], found["sampler"].get_samples()
+    effects = (draws["spread"][:, None] * draws["effect"]).mean(axis=0)
+    assert np.corrcoef(effects, frame.groupby("county").prbpris.median())[0, 1] > 0.9
+    assert max(split_gelman_rubin(draws[name][None]) for name in ("spread", "delta")) < 1.05
+
+
+@pytest.mark.slow
+def test_neural_network_example():
+    with jax.enable_x64(False):
+        found = runpy.run_path(ROOT / "examples" / "neural_network.py")
+    y, held_out = found["y"], found["held_out"]
+    constant = stats.beta.logpdf(y[held_out], *stats.beta.fit(y[~held_out], floc=0, fscale=1))
+    assert min(found["scores"].values()) > constant.mean() + 0.2
