@@ -1,9 +1,9 @@
 PYTHON ?= python3
-VENV := .venv
+VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint bench notebooks check-install
+.PHONY: demo test test-slow test-floors lint bench notebooks check-install
 
 demo: $(VENV)/demo.stamp
 	$(BIN)/python examples/quickstart.py
@@ -13,6 +13,13 @@ test: $(VENV)/dev.stamp
 
 test-slow: $(VENV)/dev.stamp
 	$(PYTEST) -m slow
+
+# A short selection that touches every dependency, each at the oldest release allowed.
+test-floors:
+	$(MAKE) VENV=$(VENV)-floors CONSTRAINTS="-c .ci/floors.txt" $(VENV)-floors/dev.stamp
+	$(subst $(VENV)/,$(VENV)-floors/,$(PYTEST)) -m "not slow" tests/test_cubic.py \
+		tests/stored tests/regression/test_frames.py tests/regression/test_reading_a_fit.py \
+		tests/distributions/test_sampling.py tests/test_docs.py
 
 lint: $(VENV)/dev.stamp
 	$(BIN)/ruff check .
@@ -39,7 +46,7 @@ $(VENV)/demo.stamp: pyproject.toml $(VENV)/base.stamp
 	touch $@
 
 $(VENV)/dev.stamp: pyproject.toml $(VENV)/base.stamp
-	$(BIN)/python -m pip install --quiet -e ".[dev]"
+	$(BIN)/python -m pip install --quiet $(CONSTRAINTS) -e ".[dev]"
 	touch $@
 
 $(VENV)/bench.stamp $(VENV)/notebooks.stamp: $(VENV)/%.stamp: $(VENV)/dev.stamp
