@@ -49,7 +49,7 @@ def integrate(problem: Problem, log_prior_mass: Array, effort: Effort) -> Integr
     uniform = _sobol(count).astype(dtype)
     deviates = _WIDENING * special.ndtri(uniform[:, :2]).astype(dtype)
 
-    def each(function: Callable, *columns: Array) -> Any:
+    def each(function: Callable, *columns: Any) -> Any:
         size = 2 ** int(np.log2(np.clip(_TERMS_AT_ONCE // problem.work, 1, 64)))
         return jax.lax.map(lambda row: function(*row), columns, batch_size=size)
 
@@ -66,7 +66,7 @@ def integrate(problem: Problem, log_prior_mass: Array, effort: Effort) -> Integr
         return logs + log_masses, jnp.column_stack([shapes, maps, near_limit])
 
     if family.degree == 1:
-        maps = np.tile(np.array(IDENTITY, dtype), (count, 1))
+        maps = jnp.tile(np.array(IDENTITY, dtype), (count, 1))
         conditional = Conditional.at(likelihood, maps[0])
         log_evidence, shapes = conditional.integral()
         means, error, leaning = jnp.append(shapes, maps[0]), jnp.zeros((), dtype), 0

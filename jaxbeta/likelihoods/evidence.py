@@ -5,7 +5,7 @@ z = log(α / β) and s = log(α + β), except that z is known the better, the la
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -81,7 +81,7 @@ class Conditional(NamedTuple):
         deviations = stored(jax.lax.rsqrt(jnp.stack([marginal, zz])))
         return cls(found.sums, found.mean_log_slope, tilt, n, peak, deviations, stored(-zs / zz))
 
-    def weigh(self, deviates: Array) -> tuple[Array, Array, Array]:
+    def weigh(self, deviates: Any) -> tuple[Array, Array, Array]:
         """α and β at these two normal deviates, and the log of joint density over theirs."""
         alpha, beta = self.peak
         total, step = alpha + beta, self.deviations[0] * deviates[0]

@@ -111,7 +111,7 @@ def leverage(fit: Any) -> np.ndarray:
 
 def pseudo_r2(fit: Any) -> float:
     rows, inside = fit._rows, outcome(fit._rows.observed).between
-    linked = LINKS[rows.location.link].forward(sum(rows.observed.span())[inside] / 2)
+    linked = LINKS[rows.location.link].forward(np.mean(rows.observed.span(), axis=0)[inside])
     linear = fit._outlook().linear[0][inside]
     if np.ptp(linear) == 0:
         return np.nan

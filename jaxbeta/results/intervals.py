@@ -30,7 +30,7 @@ def intervals(fit: Any, level: float, method: str, draws: int, seed: int) -> Int
     check_choice("method", method, ("profile", "bootstrap", "wald"))
     z = deviate(level)
     if method == "wald":
-        found = _wald(fit, z)
+        found = _wald(fit, _reach(fit, level)[0])
     elif fit._problem is None:
         raise ValueError(
             f"A batch does not keep its data, which method={method!r} needs. Use fit on one data "
@@ -59,6 +59,21 @@ def deviate(level: float) -> float:
     return float(special.ndtri((1 + level) / 2))
 
 
+def _reach(fit: Any, level: float) -> tuple[float, float]:
+    """How many standard errors a Wald interval spans each way, and how far a profile drops.
+
+    A regression with a prior is meant for few rows, so it takes the values that are exact for a
+    linear model with as many rows and parameters.
+    """
+    z, problem = deviate(level), fit._problem
+    if problem is None or problem.prior is None or problem.predictors is None:
+        return z, z**2 / 2
+    n = max(problem.weights.sum(), len(problem.weights))
+    spare = n - np.sum(~problem.box.fixed)
+    t = special.stdtrit(spare, (1 + level) / 2)
+    return float(t * math.sqrt(n / spare)), n / 2 * math.log1p(t**2 / spare)
+
+
 def _wald(fit: Any, z: float) -> Intervals:
     """Estimate ± z × standard error, cut to the parameter's range."""
 
@@ -77,7 +92,7 @@ def _start(fit: Any) -> np.ndarray | None:
 def profile(fit: Any, level: float, wanted: Iterable[str]) -> Intervals:
     """The smallest intervals that hold every value whose profile passes a likelihood-ratio test."""
     problem, start, names = fit._problem, _start(fit), fit._names
-    wanted, drop = [name for name in wanted if name not in fit.fixed], deviate(level) ** 2 / 2
+    wanted, drop = [name for name in wanted if name not in fit.fixed], _reach(fit, level)[1]
     if not wanted:
         return {}
 

@@ -16,7 +16,7 @@ def _order_statistics(
     values: np.ndarray, weights: np.ndarray, n: float = 0
 ) -> tuple[np.ndarray, np.ndarray]:
     """The plotting positions and their 95% range, stacked; and the sample's quantiles."""
-    n = n or max(np.count_nonzero(weights), weights.sum())
+    n = n or max(float(np.count_nonzero(weights)), weights.sum())
     count = int(min(n, _MOST_QUANTILES))
     levels = (np.arange(count) + 0.5) / count
     ends = special.betaincinv(n * levels + 0.5, n * (1 - levels) + 0.5, [[0.025], [0.975]])

@@ -62,13 +62,14 @@ class Regression(Criteria):
     ) -> "Regression":
         _, scale, rows, *_ = sources
         names = [*names, *rows.family.parameters[2:]]
-        extended = scale.extend(
+        params, cov, log_likelihood, n = scale.extend(
             dict(zip(names, found.parameters.tolist(), strict=False)),
             found.reported_covariance()[: len(names), : len(names)],
             float(found.log_likelihood),
             float(rows.weights.sum()) - sum(scale.masses or ()),
         )
-        return cls(formula, *extended, Status(int(found.status)), fixed, *sources)
+        status = Status(int(found.status))
+        return cls(formula, params, cov, log_likelihood, n, status, fixed, *sources)
 
     @property
     def family(self) -> str:

@@ -48,6 +48,10 @@ if not cluster:
 
     check(AxisType.Auto, by_hand(lambda x: jb.fit_batch(x, family)))
 
+    if family == "scbeta":
+        expected = jb.posterior_batch(x, "beta")
+        check(AxisType.Auto, lambda x: jb.posterior_batch(x, "beta"))
+
     def round_trip(x):
         law = jb.SCBeta(0.3, 4.0, 0.3, 0.7)
         return jax.grad(lambda x: law.icdf(law.cdf(x)).sum())(x)
