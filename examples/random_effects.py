@@ -22,7 +22,7 @@ def model(county, year, y):
     mean = jax.nn.sigmoid(intercept + trend * year + effect[county])
     concentration = numpyro.sample("concentration", dist.LogNormal(3, 1))
     gamma = numpyro.sample("gamma", dist.Beta(4, 4))
-    delta = numpyro.sample("delta", dist.Beta(2, 3))
+    delta = numpyro.sample("delta", dist.Beta(2.5, 4.0))
     with numpyro.plate("rows", len(y)):
         numpyro.sample("y", jb.SCBeta.from_mean(mean, concentration, gamma, delta), obs=y)
 

@@ -63,8 +63,8 @@ class Prior(NamedTuple):
 
 
 UNIFORM = Powers(0.0, 0.0)
-# γ ~ Beta(4, 4) and δ ~ Beta(2, 3), which peak at the plain beta. docs/prediction.md says why.
-WEAK = Prior(Powers(3.0, 3.0), Powers(1.0, 2.0))
+# γ ~ Beta(4, 4) and δ ~ Beta(2.5, 4), which peak at the plain beta. docs/prediction.md says why.
+WEAK = Prior(Powers(3.0, 3.0), Powers(1.5, 3.0))
 
 
 def checked_prior(prior: Any, family: Family) -> Prior | None:

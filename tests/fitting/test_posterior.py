@@ -69,7 +69,7 @@ def test_intervals_and_draws_agree_with_nuts():
         ]
         gamma, delta = (
             numpyro.sample("gamma", dist.Beta(4, 4)),
-            numpyro.sample("delta", dist.Beta(2, 3)),
+            numpyro.sample("delta", dist.Beta(2.5, 4.0)),
         )
         numpyro.sample("x", jb.SCBeta(*shapes, gamma, delta), obs=X)
 

@@ -13,7 +13,7 @@ BOUNDS = [(0.1, None), (0.1, None), (0, 1), (0, 1)]
 
 
 def penalised(v, x=X):
-    return reference.logpdf("scbeta", x, *v).sum() + stats.beta.logpdf(v[2:], [4, 2], [4, 3]).sum()
+    return reference.logpdf("scbeta", x, *v).sum() + stats.beta.logpdf(v[2:], [4, 2.5], [4, 4]).sum()
 
 
 def test_the_weak_prior_gives_the_posterior_mode_and_the_plain_log_likelihood():
@@ -30,7 +30,7 @@ def test_the_weak_prior_gives_the_posterior_mode_and_the_plain_log_likelihood():
 
 
 def test_every_function_takes_numpyros_distributions():
-    prior = {"gamma": dist.Beta(4.0, 4.0), "delta": jb.Beta(2.0, 3.0)}
+    prior = {"gamma": dist.Beta(4.0, 4.0), "delta": jb.Beta(2.5, 4.0)}
     true = list(jb.fit(X, prior="weak").params.values())
     assert_allclose(list(jb.fit_intervals(X, X, prior=prior).params.values()), true, rtol=1e-5)
     assert_allclose(jb.fit_many([X], prior="weak", progress=False).params["delta"], true[3])
@@ -40,7 +40,7 @@ def test_every_function_takes_numpyros_distributions():
 
 @pytest.mark.slow
 def test_the_traceable_functions_take_a_prior():
-    prior = {"gamma": dist.Beta(4.0, 4.0), "delta": dist.Beta(2.0, 3.0)}
+    prior = {"gamma": dist.Beta(4.0, 4.0), "delta": dist.Beta(2.5, 4.0)}
     batch = jb.fit_batch(np.stack([X, 1 - X]), prior=prior)
     assert_allclose(batch.params["delta"], jb.fit(X, prior="weak").params["delta"], rtol=1e-6)
     design = np.c_[np.ones(40), np.arange(40)]

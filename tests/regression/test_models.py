@@ -98,7 +98,7 @@ def test_each_model_is_at_the_maximum_of_its_own_likelihood(model, name):
 
     def objective(v):
         values = dict(zip(fit.params, v, strict=True))
-        priors = {"gamma": stats.beta(4, 4), "delta": stats.beta(2, 3)}
+        priors = {"gamma": stats.beta(4, 4), "delta": stats.beta(2.5, 4.0)}
         return terms(name, FRAME, v).sum() + sum(
             priors[n].logpdf(values[n]) for n in priors if n in values
         )
