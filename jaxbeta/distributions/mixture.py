@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
@@ -177,5 +178,5 @@ def _quantile(laws: Law, log_weights: Array, log_mass: Array, is_upper: Array) -
         law.alpha,
         law.beta,
         Tail(log_mass, is_upper),
-        partial(tails.warp, law),
+        Partial(tails.warp, law),
     ).p

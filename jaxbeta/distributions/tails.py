@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxbeta.densities import log_density
 from jaxbeta.law import Law, mean_slope
@@ -21,12 +22,12 @@ from jaxbeta.special.incomplete import (
     beta_tail,
     extend_tail,
     is_past_middle,
-    other_side,
     partial_moments,
     unblurred,
+    with_other_side,
 )
 from jaxbeta.special.inverse import invert_tail, tail_and_density
-from jaxbeta.special.small_shape import is_nearly_whole, upper_tail_over_shape
+from jaxbeta.special.small_shape import upper_tail_over_shape
 
 
 def parent_tail(law: Law, point: Point, *, both_sides: bool = True) -> Tail:
@@ -59,14 +60,16 @@ def parent_tail(law: Law, point: Point, *, both_sides: bool = True) -> Tail:
     if not both_sides:
         return found
 
-    # The opposite tail, term by term. Only that of q² is small enough to need a method of its own.
-    needed = is_nearly_whole(a, found.log_mass)
-    of_q2 = upper_tail_over_shape(a, b + 2, Point(p, q, logit), needed) * (b / total) * (b + 1)
-    scaled_kernel = jnp.exp(kernel - log(a))
-    of_pq = b / total - scaled_kernel * p * (b * first + 1)
-    of_p2 = (a + 1) / total - scaled_kernel * p * p * second * (total + 1)
-    opposite = (near.left * of_q2 + 2 * near.middle * of_pq + near.right * of_p2) / (total + 1)
-    return other_side(found, needed, a, opposite / normaliser)
+    def opposite(needed: Array) -> Array:
+        """Term by term. Only that of q² is small enough to need a method of its own."""
+        of_q2 = upper_tail_over_shape(a, b + 2, Point(p, q, logit), needed) * (b / total) * (b + 1)
+        scaled_kernel = jnp.exp(kernel - log(a))
+        of_pq = b / total - scaled_kernel * p * (b * first + 1)
+        of_p2 = (a + 1) / total - scaled_kernel * p * p * second * (total + 1)
+        summed = near.left * of_q2 + 2 * near.middle * of_pq + near.right * of_p2
+        return summed / (total + 1) / normaliser
+
+    return with_other_side(found, a, opposite)
 
 
 def rough_tail(law: Law, x: Array) -> Tail:
@@ -101,7 +104,7 @@ def quantile(law: Law, level: Tail) -> Array:
         return law.push(invert_tail(tail_and_density, shapes, *shapes, level)).p
 
     # The parent's CDF has a plateau at a dip, which slows Newton's method. That of X has none.
-    return invert_tail(own_tail, law, law.alpha, law.beta, level, partial(warp, law)).p
+    return invert_tail(own_tail, law, law.alpha, law.beta, level, Partial(warp, law)).p
 
 
 def warp(law: Law, logit: Array) -> Array:

@@ -10,7 +10,7 @@ from jaxbeta.distributions.locations import LOCATORS
 from jaxbeta.distributions.modes import mode
 from jaxbeta.law import Family
 from jaxbeta.likelihoods.derivatives import Derivatives, by_autodiff, outer
-from jaxbeta.numerics.arrays import matmul, xp
+from jaxbeta.numerics.arrays import matmul, special, xp
 from jaxbeta.numerics.blocks import BLOCK, in_blocks
 from jaxbeta.numerics.point import Point
 from jaxbeta.numerics.tracing import jit
@@ -38,6 +38,9 @@ class Placement(NamedTuple):
         """(α, β, γ, δ), with NaN shapes where there is no such member."""
         if target == SHAPES:
             return xp.exp(self.first), xp.exp(self.second), self.gamma, self.delta
+        if family.degree == 1 and target == "mean":
+            shapes = (xp.exp(self.second) * special.expit(side * self.first) for side in (1, -1))
+            return *shapes, self.gamma, self.delta
         return *in_blocks(partial(_located, family, target), self, BLOCK), self.gamma, self.delta
 
 

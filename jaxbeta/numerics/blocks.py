@@ -12,20 +12,21 @@ import numpy as np
 
 from jaxbeta.numerics.arrays import on_host
 
-BLOCK = 512
+BLOCK, _LONG = 512, 8
 _MOST_THREADS = 16
 
 
 def in_blocks(kernel: Callable[[Any], Any], arguments: Any, size: int) -> Any:
     """A jitted elementwise kernel of a pytree whose leaves broadcast. It may add leading axes.
 
-    On the host the kernel sees ``size`` elements at a time, and so compiles once.
+    On the host the kernel sees ``size`` elements at a time, and so compiles once. Long rows get
+    one longer size, which saves calls.
     """
     leaves, structure = jax.tree.flatten(arguments)
     if not on_host(leaves):
         return kernel(arguments)
     shape = np.broadcast_shapes(*map(np.shape, leaves))
-    count = math.prod(shape)
+    count, size = math.prod(shape), size * (_LONG if shape and shape[-1] >= _LONG * BLOCK else 1)
     table = np.full((len(leaves), max(1, -(-count // size)) * size), np.nan)
     for row, leaf in zip(table, leaves, strict=True):
         row[:count].reshape(shape)[...] = leaf

@@ -37,6 +37,7 @@ def solve_for_logit(equation: Equation, args: Any, start: Array, stride: Array) 
 
     Newton's method within a bracket, with steps of at most ``stride`` that double each time. A root
     beyond ``logit_limit`` comes back as that limit, with no derivative. ``start`` sets the shape.
+    Where the stride is 0, the start is taken to be the root.
     """
     eps, limit = jnp.finfo(start.dtype).eps, logit_limit(start)
 
@@ -57,7 +58,12 @@ def solve_for_logit(equation: Equation, args: Any, start: Array, stride: Array) 
 
     far = jnp.full_like(start, jnp.inf)
     first = _Search(
-        jnp.clip(start, -limit, limit), -far, far, far, jnp.isnan(start), jnp.zeros((), start.dtype)
+        jnp.clip(start, -limit, limit),
+        -far,
+        far,
+        far,
+        jnp.isnan(start) | (stride == 0),
+        jnp.zeros((), start.dtype),
     )
     last = while_loop(lambda s: jnp.any(~s.done) & (s.steps < _MAX_STEPS), advance, first)
     return jnp.where(last.done, last.root, jnp.nan)

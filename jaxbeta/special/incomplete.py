@@ -1,10 +1,12 @@
 """The regularised incomplete beta function and its logarithm."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxbeta.numerics.elementary import log, log1mexp
@@ -78,14 +80,20 @@ def beta_tail(a: Array, b: Array, point: Point, *, both_sides: bool = True) -> T
     tail = assemble_tail(a, b, log_kernel(a, b, point), ratio, is_upper)
     if not both_sides:
         return tail
-    needed = is_nearly_whole(near, tail.log_mass)
-    return other_side(tail, needed, near, upper_tail_over_shape(near, far, near_point, needed))
+    return with_other_side(tail, near, partial(upper_tail_over_shape, near, far, near_point))
 
 
-def other_side(tail: Tail, needed: Array, shape: Array, mass_over_shape: Array) -> Tail:
-    """Where needed, the opposite tail in place of this one."""
-    log_mass = log(shape) + log(jnp.where(needed, mass_over_shape, 1))
-    return Tail(stored(jnp.where(needed, log_mass, tail.log_mass)), tail.is_upper ^ needed)
+def with_other_side(tail: Tail, shape: Array, opposite: Callable[[Array], Array]) -> Tail:
+    """Where this tail is nearly 1, the opposite one, which is given over the nearer end's shape."""
+    needed = is_nearly_whole(shape, tail.log_mass)
+
+    def replaced() -> Array:
+        log_mass = log(shape) + log(jnp.where(needed, opposite(needed), 1))
+        return jnp.where(needed, log_mass, tail.log_mass)
+
+    # The checkpoint keeps reverse mode from filling arrays for a branch that was not taken.
+    log_mass = jax.checkpoint(lambda: lax.cond(jnp.any(needed), replaced, lambda: tail.log_mass))()
+    return Tail(log_mass, tail.is_upper ^ needed)
 
 
 def unblurred(tail: Tail, a: Array, b: Array, point: Point) -> Tail:

@@ -1,11 +1,14 @@
 """Quantiles of the beta distribution and of its reweighted relatives."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxbeta.numerics.elementary import log, log1p
@@ -15,6 +18,7 @@ from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import as_floats, select
 from jaxbeta.special.beta import betaln, log_kernel
 from jaxbeta.special.incomplete import Tail, beta_tail
+from jaxbeta.special.quantile_table import FEWEST_LEVELS, interpolated
 
 # Given parameters and a point: the tail there, and the log-density of the logit.
 TailFunction = Callable[[Any, Point], tuple[Tail, Array]]
@@ -26,7 +30,7 @@ def invert_tail(
     a: Array,
     b: Array,
     level: Tail,
-    warp: Callable[[Array], Array] | None = None,
+    warp: Partial | None = None,
 ) -> Point:
     """The point whose smaller tail is ``level``, for a law that is close to Beta(a, b).
 
@@ -36,18 +40,41 @@ def invert_tail(
     at_end, is_upper = level.log_mass == -jnp.inf, level.is_upper
     log_mass = jnp.where(at_end, -1, level.log_mass)
     shape = jnp.broadcast_shapes(log_mass.shape, a.shape, b.shape)
-    start, stride = _starting_point(*lax.stop_gradient((a, b, log_mass)), is_upper)
-    if warp is not None:
-        below, start, above = lax.stop_gradient(
-            [warp(t) for t in (start - stride, start, start + stride)]
-        )
-        least = jnp.minimum(stride, stride**3)  # for where the warp rounds to a constant
-        stride = jnp.maximum(jnp.maximum(above - start, start - below), least)
-    args = (parameters, log_mass, jnp.where(is_upper, -1, 1).astype(log_mass.dtype))
-    logit = solve_for_logit(partial(_residual, tail), args, jnp.broadcast_to(start, shape), stride)
+    levels = Tail(jnp.broadcast_to(log_mass, shape), is_upper)
+    start, stride = _start(a, b, warp, levels)
+    is_shared = all(jnp.size(leaf) == 1 for leaf in jax.tree.leaves(parameters))
+    if is_shared and isinstance(size := math.prod(shape), int) and size >= FEWEST_LEVELS:
+        *frozen, warps = jax.tree.map(jnp.squeeze, lax.stop_gradient((parameters, a, b, warp)))
+
+        def solve_table(levels: Tail) -> Array:
+            return _solve(tail, frozen[0], levels, *_start(frozen[1], frozen[2], warps, levels))
+
+        found, is_exact = interpolated(solve_table, lax.stop_gradient(levels))
+        start = jnp.where(jnp.isnan(found), 0 * log_mass, found)
+        stride = jnp.where(is_exact, 0, _stride(*frozen[1:]))
+    logit = _solve(tail, parameters, levels, start, stride)
     logit = jnp.where(at_end & ~jnp.isnan(logit), jnp.where(is_upper, jnp.inf, -jnp.inf), logit)
     beyond = jnp.abs(logit) >= logit_limit(logit)
     return Point.from_logit(jnp.where(beyond, jnp.where(logit > 0, jnp.inf, -jnp.inf), logit))
+
+
+def _start(a: Array, b: Array, warp: Partial | None, levels: Tail) -> tuple[Array, Array]:
+    a, b, warp, levels = lax.stop_gradient((a, b, warp, levels))
+    start, stride = _starting_point(a, b, *levels), _stride(a, b)
+    if warp is None:
+        return start, stride
+    below, start, above = map(warp, (start - stride, start, start + stride))
+    least = jnp.minimum(stride, stride**3)  # for where the warp rounds to a constant
+    return start, jnp.maximum(jnp.maximum(above - start, start - below), least)
+
+
+def _stride(a: Array, b: Array) -> Array:
+    return jnp.minimum(2 * logit_deviation(a, b), 2 * logit_limit(a))
+
+
+def _solve(tail: TailFunction, parameters: Any, levels: Tail, start: Array, stride: Array) -> Array:
+    args = parameters, levels.log_mass, jnp.where(levels.is_upper, -1, 1).astype(start.dtype)
+    return solve_for_logit(partial(_residual, tail), args, start, stride)
 
 
 def _residual(tail: TailFunction, logit: Array, args: tuple) -> tuple[Array, Array]:
@@ -66,9 +93,8 @@ def logit_deviation(a: Array, b: Array) -> Array:
     return ((1 + 1 / a) / a + (1 + 1 / b) / b) ** 0.5
 
 
-def _starting_point(a: Array, b: Array, log_mass: Array, is_upper: Array) -> tuple[Array, Array]:
-    """A first logit (Abramowitz and Stegun 26.5.22, between two asymptotes), and a stride."""
-    stride = jnp.minimum(2 * logit_deviation(a, b), 2 * logit_limit(a))
+def _starting_point(a: Array, b: Array, log_mass: Array, is_upper: Array) -> Array:
+    """A first logit: Abramowitz and Stegun 26.5.22, between two asymptotes."""
     log_beta = betaln(a, b)
     a, b = select(is_upper, (b, a), (a, b))
     root = jnp.sqrt(-2 * log_mass)
@@ -81,7 +107,7 @@ def _starting_point(a: Array, b: Array, log_mass: Array, is_upper: Array) -> tup
     lowest = (log_mass + log(a) + log_beta) / a
     highest = -(log1p(-jnp.exp(log_mass)) + log(b) + log_beta) / b
     guess = jnp.clip(jnp.clip(guess, lowest, highest), -logit_limit(a), logit_limit(a))
-    return jnp.where(is_upper, -guess, guess), stride
+    return jnp.where(is_upper, -guess, guess)
 
 
 def tail_and_density(shapes: tuple[Array, Array], point: Point) -> tuple[Tail, Array]:

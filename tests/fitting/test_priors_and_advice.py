@@ -13,7 +13,9 @@ BOUNDS = [(0.1, None), (0.1, None), (0, 1), (0, 1)]
 
 
 def penalised(v, x=X):
-    return reference.logpdf("scbeta", x, *v).sum() + stats.beta.logpdf(v[2:], [4, 2.5], [4, 4]).sum()
+    return (
+        reference.logpdf("scbeta", x, *v).sum() + stats.beta.logpdf(v[2:], [4, 2.5], [4, 4]).sum()
+    )
 
 
 def test_the_weak_prior_gives_the_posterior_mode_and_the_plain_log_likelihood():
