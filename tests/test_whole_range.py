@@ -123,6 +123,7 @@ def test_both_tails_keep_their_digits(dtype):
         assert_allclose(found, np.array(true, float), rtol=tolerance, atol=np.finfo(dtype).tiny)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["beta", "scbeta"])
 def test_gradients_of_a_minute_complement(name):
     table = np.array([[0.25, 1e-9, 1.0, 0.3, 0.7], [1e-4, 1e-3, 900, 0.6, 0.2]])
@@ -138,6 +139,7 @@ def test_gradients_of_a_minute_complement(name):
     assert_allclose(jax.jit(jax.vmap(gradient))(table), np.array(true, float), rtol=1e-9)
 
 
+@pytest.mark.slow
 @both_types
 @three_families
 def test_quantiles_are_bracketed_by_the_tails(name, dtype):
@@ -153,6 +155,7 @@ def test_quantiles_are_bracketed_by_the_tails(name, dtype):
     assert not table[(before > np.log(level) + slack) | (after < np.log(level) - slack)].tolist()
 
 
+@pytest.mark.slow
 @both_types
 @three_families
 def test_draws_fall_on_each_side_in_proportion(name, dtype):
@@ -166,6 +169,7 @@ def test_draws_fall_on_each_side_in_proportion(name, dtype):
     assert not table[miss > 0.02 + 0.4 * np.sqrt(below * (1 - below))].tolist()
 
 
+@pytest.mark.slow
 @both_types
 @three_families
 def test_rational_moments(name, dtype):
@@ -188,6 +192,7 @@ def test_rational_moments(name, dtype):
         check(found, truth(function), table, "moment")
 
 
+@pytest.mark.slow
 @both_types
 @three_families
 def test_modes(name, dtype):
@@ -226,6 +231,7 @@ def test_entropy_and_divergence(dtype):
     check(found, divergence, table, "integral")
 
 
+@pytest.mark.slow
 @both_types
 @three_families
 def test_integrals(name, dtype):
@@ -245,6 +251,7 @@ def test_integrals(name, dtype):
         check(found, log_mass, table, "integral")
 
 
+@pytest.mark.slow
 @both_types
 @three_families
 def test_a_member_with_a_given_mean(name, dtype):

@@ -27,11 +27,10 @@ def in_blocks(kernel: Callable[[Any], Any], arguments: Any, size: int) -> Any:
         return kernel(arguments)
     shape = np.broadcast_shapes(*map(np.shape, leaves))
     count, size = math.prod(shape), size * (_LONG if shape and shape[-1] >= _LONG * BLOCK else 1)
-    table = np.full((len(leaves), max(1, -(-count // size)) * size), np.nan)
+    table = np.empty((len(leaves), max(1, -(-count // size)) * size))
     for row, leaf in zip(table, leaves, strict=True):
         row[:count].reshape(shape)[...] = leaf
-    if count:
-        table[:, count:] = table[:, :1]
+    table[:, count:] = table[:, :1] if count else np.nan
     parts = [
         kernel(jax.tree.unflatten(structure, table[:, start : start + size]))
         for start in range(0, table.shape[1], size)
@@ -49,9 +48,9 @@ def over_chunks(function: Callable[[Any, Any], Any], rows: Any, weights: Any, mo
     if on_host((weights, *jax.tree.leaves(rows))):
 
         def run(start: int) -> Any:
-            return function(*jax.tree.map(lambda leaf: leaf[start : start + size], (rows, weights)))
+            return function(*jax.tree.map(lambda leaf: leaf[start : start + most], (rows, weights)))
 
-        parts = on_threads(run, range(0, len(weights), size))
+        parts = on_threads(run, range(0, len(weights), most))
         return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
 
     def split(leaf: Any, mode: str = "edge") -> Any:

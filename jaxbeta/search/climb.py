@@ -14,6 +14,7 @@ from jaxbeta.search.newton import NEWTON, Paraboloid
 from jaxbeta.search.protocol import DELTA, MAP, Box, Expansion, Likelihood, is_entry
 from jaxbeta.search.wall import WALL, can_spike
 
+_NOTHING = 1e-17
 # None stands for Newton's method.
 Optimizer: TypeAlias = optax.GradientTransformation | None
 # How a climb can end. Records are stacked in this order.
@@ -72,7 +73,10 @@ def climb(
 
         steps, gain = now.steps + 1, stored(model.gain)
         level = gain < task.tolerance + best.noise
-        level_steps = (now.level_steps + 1) * level
+        # Further steps would only add digits, and with so little to gain there are none to add.
+        level_steps = (now.level_steps + 1 + task.min_steps * (gain < _NOTHING)).astype(
+            np.int32
+        ) * level
         # Another optimiser may rest and then move on, as under a warm-up schedule.
         stuck = is_newton & (position == now.position).all()
         stuck |= (best.value == -np.inf) | xp.isnan(position).any()

@@ -61,3 +61,16 @@ def test_tiny_shapes_in_float32_have_finite_gradients():
     value, gradient = jax.jit(jax.value_and_grad(total))(jnp.array([2e-3, 1e-3], "float32"))
     assert_allclose(value / 2000, 2 / 3, atol=0.04)
     assert np.isfinite(gradient).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_many_quantiles_of_one_law_equal_those_solved_one_by_one(dtype):
+    generator, eps = np.random.default_rng(0), np.finfo(dtype).eps
+    q = np.r_[generator.random(30_000), 10 ** generator.uniform(-30, 0, 2000), 0, 1, -1].astype(
+        dtype
+    )
+    rows = [2.6, 9.7, 0.34, 0.73], [500, 500, 0.5, 1], [0.01, 1e3, 0, 0.5], [1e-3, 1e-3, 0.3, 0.7]
+    for row in np.array(rows, dtype):
+        each = jb.SCBeta(*np.tile(row[:, None], len(q))).icdf(q)
+        assert_allclose(jb.SCBeta(*row).icdf(q), each, rtol=200 * eps / min(*row[:2], 0.1))

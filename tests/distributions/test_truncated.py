@@ -54,6 +54,7 @@ def test_density_tails_and_quantiles_match_mpmath():
     assert_array_equal(d.cdf(outside)[:, 0], [0, 1, 1])
 
 
+@pytest.mark.slow
 def test_draws_and_their_gradients():
     def total(rows):
         draws = truncated(rows).rsample(KEY, (2000,))
@@ -71,6 +72,7 @@ def test_draws_and_their_gradients():
     assert_allclose(np.sum(slopes * step, axis=1), (up - down) / 2, rtol=1e-5, atol=1e-16)
 
 
+@pytest.mark.slow
 def test_moments_and_other_bases():
     true = stats.beta(2, 3, 10, 50)
     d = jb.Truncated(jb.Rescaled(jb.Beta(2.0, 3.0), 10, 60), low=25.0)
@@ -118,6 +120,7 @@ def test_a_compound_binomials_tails_are_sums_of_its_probabilities():
         assert_array_equal(compound.icdf(counts / 41), np.searchsorted(below, counts / 41))
 
 
+@pytest.mark.slow
 def test_a_beta_binomials_tails_with_many_trials():
     compound, counts = (
         jb.CompoundBinomial(jb.Beta(2.0, 30.0), 10**5),

@@ -88,6 +88,7 @@ def test_intervals_and_draws_agree_with_nuts():
         assert stats.ks_2samp(draws[name], theirs).statistic < 0.035
 
 
+@pytest.mark.slow
 def test_the_predictive_is_one_distribution():
     d = jb.posterior(X).distribution
     x = np.linspace(0, 1, 2001)
