@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import special
 
 from jaxbeta.execution.lanes import in_lanes, into_lanes, out_of_lanes
 from jaxbeta.law import IDENTITY
@@ -24,8 +23,6 @@ _MOST_ERROR, _MOST_CELLS = 0.05, 2048
 # The posterior leans on C-beta's limit if this share of it has under twice the least slope allowed.
 _LEANING = 0.25
 _TERMS_AT_ONCE = 2**14
-# The particles' deviates are this much wider than normal, to cover a skewed posterior.
-_WIDENING = 1.15
 
 
 class Effort(NamedTuple):
@@ -46,8 +43,8 @@ def integrate(problem: Problem, log_prior_mass: Array, effort: Effort) -> Integr
     """The posterior, with weighted particles that are placed by a Sobol sequence."""
     family, dtype, count = problem.family, problem.weights.dtype, effort.particles
     likelihood = problem.replace(prior=None).likelihood()
-    uniform = _sobol(count).astype(dtype)
-    deviates = _WIDENING * special.ndtri(uniform[:, :2]).astype(dtype)
+    uniform, deviates, log_factors = (array.astype(dtype) for array in _seeds(count))
+    n = jnp.sum(problem.weights)
 
     def each(function: Callable, *columns: Any) -> Any:
         size = 2 ** int(np.log2(np.clip(_TERMS_AT_ONCE // problem.work, 1, 64)))
@@ -76,20 +73,20 @@ def integrate(problem: Problem, log_prior_mass: Array, effort: Effort) -> Integr
         cells = cubature.integrate(integrand, *first, 5, effort.tolerance, _MOST_CELLS)
         log_evidence, error = cells.log_integral - log_prior_mass, cells.error
         means, (leaning,) = jnp.split(cells.mean(), [4])
-        points, log_densities = cells.scatter(uniform[:, 2], uniform[:, 3 : 2 + family.degree])
+        points, log_densities = cells.scatter(uniform[:, 0], uniform[:, 1 : family.degree])
         maps, log_masses = place(points)
         alpha, beta, ratios = each(
             lambda at, d: Conditional.at(likelihood, at).weigh(d), maps, deviates
         )
         ratios += log_masses - log_densities
 
-    ratios -= (1 - _WIDENING**-2) * np.sum(deviates**2, axis=1) / 2
+    ratios += log_factors
     particles, usable = jnp.column_stack([alpha, beta, maps]), jnp.isfinite(ratios)
     log_weights = jax.nn.log_softmax(jnp.where(usable, ratios, -np.inf))
     # Rounding blurs each term, and for tight data the curvature that the inner rule relies on.
-    eps, n = np.finfo(dtype).eps, jnp.sum(problem.weights)
+    eps = np.finfo(dtype).eps
     error += eps * (n * (2 + jnp.sqrt(jnp.min(means[:2])) / 8) + jnp.min(means[:2]))
-    sound = (error < _MOST_ERROR) & (jnp.sum(jnp.exp(2 * log_weights)) < 8 / count)
+    sound = (error < _MOST_ERROR) & (jnp.sum(jnp.exp(2 * log_weights)) < 16 / count)
     status = jnp.where(leaning > _LEANING, int(Status.SPIKE), int(Status.CONVERGED))
     status = jnp.where(sound, status, int(Status.MAX_STEPS)).astype(np.int32)
     particles = jnp.where(usable[:, None], particles, means)
@@ -105,7 +102,14 @@ def integrate_rows(problems: Problem, log_prior_mass: Array, effort: Effort) -> 
 
 
 @cache
-def _sobol(count: int) -> np.ndarray:
-    from scipy.stats import qmc  # slow to import
+def _seeds(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each particle's three uniforms, two deviates, and log of a normal's density over theirs.
 
-    return qmc.Sobol(5, scramble=False).random(count) + 0.5 / count
+    The deviates are Student's, since the posterior from a few values has exponential tails.
+    """
+    from scipy import stats  # slow to import
+
+    points = stats.qmc.Sobol(5, seed=0).random(count)
+    deviates = stats.t.ppf(points[:, :2], 5)
+    log_factors = np.sum(stats.norm.logpdf(deviates) - stats.t.logpdf(deviates, 5), axis=1)
+    return points[:, 2:], deviates, log_factors

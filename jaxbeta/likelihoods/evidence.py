@@ -16,7 +16,7 @@ from jaxbeta.cubic import Cubic
 from jaxbeta.likelihoods.best_shapes import Sums, best_shapes
 from jaxbeta.likelihoods.derivatives import normaliser_derivatives
 from jaxbeta.likelihoods.profiled import ProfiledLikelihood
-from jaxbeta.numerics.elementary import log
+from jaxbeta.numerics.elementary import log, log1p
 from jaxbeta.numerics.fusion import stored
 
 _PRIOR_MEAN, _PRIOR_DEVIATION = 3.0, 3.0  # of s
@@ -87,7 +87,9 @@ class Conditional(NamedTuple):
         total, step = alpha + beta, self.deviations[0] * deviates[0]
         growth, information = jnp.exp(step), alpha * (beta / total)
         deviation = self.deviations[1] * jnp.sqrt((information + 1) / (information * growth + 1))
-        odds = jnp.exp(self.drift * step + deviation * deviates[1])
+        # The peak in z moves as 1 / (α + β) while the shapes are large, and then as s.
+        travel = -(information + 1) * log1p((1 / growth - 1) / (information + 1))
+        odds = jnp.exp(self.drift * travel + deviation * deviates[1])
         beta = stored(beta * growth * (total / (alpha * odds + beta)))
         alpha = stored(beta * odds * (self.peak[0] / self.peak[1]))
         joint = self.n * (self.sums.log_likelihood(alpha, beta, self.tilt) - self.mean_log_slope)

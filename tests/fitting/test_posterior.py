@@ -149,3 +149,10 @@ def test_float32_admits_when_the_data_are_too_many_for_it():
     x = np.stack([X, X]).astype("float32")
     found = jb.posterior_batch(x, "beta", weights=np.array([[1], [1e6]]))
     assert_array_equal(found.status, [jb.Status.CONVERGED, jb.Status.MAX_STEPS])
+
+
+def test_a_handful_of_values_always_converges():
+    generator = np.random.default_rng(0)
+    for size in np.repeat([5, 8, 20], 10):
+        x = generator.beta(*np.exp(generator.uniform(-1, 4, 2)), size)
+        assert jb.posterior(x.clip(1e-9, 1 - 1e-9)).converged
