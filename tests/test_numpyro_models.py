@@ -67,6 +67,7 @@ def check_nuts(model, exact):
     return samples
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_nuts_and_log_likelihood(x64):
     with jax.enable_x64(x64):

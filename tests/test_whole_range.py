@@ -97,6 +97,7 @@ def test_densities(name, dtype):
     check(found, lambda x, *row: oracle.Law(name, *row).log_prob(x), table, "density")
 
 
+@pytest.mark.slow
 @both_types
 @three_families
 def test_tails(name, dtype):

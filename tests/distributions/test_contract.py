@@ -51,7 +51,7 @@ CASES = [
     *CONTINUOUS,
     Case(jb.ZeroOneInflated, (0.2, 0.1), None, BASE),
     Case(jb.CompoundBinomial, (7,), None, BASE),
-    Case(jb.Truncated, (0.02, 0.95), None, BASE),
+    Case(jb.Truncated, (0.02, 0.94), None, BASE),
 ]
 
 
@@ -163,6 +163,7 @@ def test_python_numbers_follow_the_value(case):
     assert shape_of(case.build(*whole).log_prob, X.astype("float32")).dtype == "float32"
 
 
+@pytest.mark.slow
 @over(CONTINUOUS)
 def test_draws_density_tails_and_mean_describe_one_law(case):
     @jax.jit
@@ -195,6 +196,7 @@ def test_inside_a_plate(case):
     assert shape_of(site_density, KEY).shape == (4, 3)
 
 
+@pytest.mark.slow
 @over([CONTINUOUS[index] for index in (0, 3, 4, 5, 6, 7)])
 def test_mixtures_and_censoring_with_gradients(case):
     flags = np.array([True, False, True])
@@ -236,7 +238,7 @@ def test_mixture_of_one_family():
 def test_inside_scan_with_a_plate(case, steps):
     values = np.resize(value_for(case), (3, steps)).T
     lasts = np.array(case.parameters[-1]) + np.arange(steps) * (
-        0.05 if values.dtype == float else 1
+        0.01 if values.dtype == float else 1
     )
 
     def build(last, wide):

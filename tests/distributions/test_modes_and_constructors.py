@@ -109,6 +109,7 @@ def test_constructors_have_implicit_gradients():
     assert_allclose(round_trips(np.array([0.3, 12, 0.34, 0.73])), [[1, 0, 0, 0]] * 2, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_from_quantiles():
     levels = np.array([0.05, 0.3, 0.6, 0.95])
     for theta in [(2.6, 9.7, 0.34, 0.73), (0.6, 0.8, 0.9, 0.95), (40, 20, 0.05, 0.6)]:

@@ -40,6 +40,7 @@ def test_scbeta_draws_are_right_where_rejection_would_starve(dtype):
     assert abs(np.mean(draws[:, 0] > 0.5) - (1 - reference.cdf("scbeta", 0.5, *extremes[0]))) < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cbeta", "scbeta"])
 def test_pathwise_gradients_are_unbiased(name):
     theta, count = np.array([2.6, 4.7, 0.34, 0.83]), 40_000

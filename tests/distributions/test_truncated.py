@@ -34,6 +34,7 @@ def between(row, start, stop):
     return law.cdf(stop) - (law.cdf(start) if start else 0)
 
 
+@pytest.mark.slow
 def test_density_tails_and_quantiles_match_mpmath():
     d, levels = truncated(ROWS), np.array([[1e-3], [0.4], [0.999]])
     x = np.asarray(d.icdf(levels))
@@ -92,6 +93,7 @@ def test_moments_and_other_bases():
         jb.Truncated(jb.Beta(2, 3), 0.5, 0.2)
 
 
+@pytest.mark.slow
 def test_upper_tails_are_inverted_far_out():
     a, b, q = np.array([[2, 0.01, 300, 5], [1e4, 1e9, 900, 40], [1e-300, 1e-30, 1e-100, 0.9]])
     x = jb.special.betainccinv(a, b, q)
@@ -107,6 +109,7 @@ def test_upper_tails_are_inverted_far_out():
     assert_allclose(jb.CubicUniform(0.3, 0.7).isf(0.25), reference.forward(0.75, 0.3, 0.7))
 
 
+@pytest.mark.slow
 def test_a_compound_binomials_tails_are_sums_of_its_probabilities():
     counts = np.arange(41)
     for row in ([2.6, 4.7, 0.34, 0.83], [0.05, 0.3, 0.6, 0.2], [4000, 90, 0.3, 0.7]):

@@ -35,6 +35,7 @@ def test_rows_match_single_fits_and_bad_rows_stand_alone():
         assert_allclose(batch.cov[row], single.cov, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["cbeta", "scbeta"])
 def test_float32_batches_on_real_columns(data_folder, family):
     with open(data_folder / "real_proportions.jsonl") as file:
@@ -173,6 +174,7 @@ def test_fit_many_in_chunks_from_a_group_by(capsys):
             jb.fit_many(bad, "beta", progress=False)
 
 
+@pytest.mark.slow
 def test_fits_pass_jaxs_strict_checks():
     x = datasets.simulated((3, 50))
 

@@ -15,8 +15,7 @@ from tests import reference
 SHAPE = {"gamma": 0.3, "delta": 0.6}
 FAMILIES = [
     "beta",
-    "scbeta",
-    *(pytest.param(n, marks=pytest.mark.slow) for n in ("qbeta", "sqbeta", "cbeta")),
+    *(pytest.param(n, marks=pytest.mark.slow) for n in ("qbeta", "sqbeta", "cbeta", "scbeta")),
 ]
 
 

@@ -51,6 +51,7 @@ def test_log_betainc_from_tiny_to_huge_shapes(dtype, tolerance):
     assert_allclose(special.betainc(*rows.T), [float(mp.exp(v)) for v in true], atol=tolerance / 10)
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives():
     # Whole shapes end the continued fraction early; large ones take the quadrature.
     points = np.array(
