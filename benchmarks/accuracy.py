@@ -40,10 +40,8 @@ def distributions(dtype):
 def special_functions(dtype):
     rows = sweeps.incomplete_beta_cases(500, dtype, seed=7)
     logs = [sweeps.log_betainc(*row) for row in rows.tolist()]
-    errors, moderate = (
-        sweeps.error(jb.special.log_betainc(*rows.T), logs),
-        rows[:, :2].min(axis=1) > 0.5,
-    )
+    errors = sweeps.error(jb.special.log_betainc(*rows.T), logs)
+    moderate = rows[:, :2].min(axis=1) > 0.5
     show(f"log_betainc, {dtype}", [errors])
     show("  with both shapes above 0.5", [errors[moderate]])
     q = np.array([mp.exp(value) for value in logs], dtype)
@@ -63,10 +61,8 @@ def special_functions(dtype):
 def compound_binomial():
     generator, errors = np.random.default_rng(7), []
     for name in ("cbeta", "scbeta"):
-        rows, trials = (
-            sweeps.parameters(name, 80, seed=7),
-            generator.choice([1, 30, 2000, 100_000], 80),
-        )
+        rows = sweeps.parameters(name, 80, seed=7)
+        trials = generator.choice([1, 30, 2000, 100_000], 80)
         counts = np.round(trials * np.clip(generator.uniform(-0.2, 1.2, 80), 0, 1)).astype(int)
         true = [
             sweeps.log_marginal(name, *case)[0]

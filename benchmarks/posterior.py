@@ -43,10 +43,8 @@ def accuracy():
 
 
 def model(x):
-    mean, total = (
-        numpyro.sample("mean", dist.Uniform()),
-        jnp.exp(numpyro.sample("s", dist.Normal(3, 3))),
-    )
+    mean = numpyro.sample("mean", dist.Uniform())
+    total = jnp.exp(numpyro.sample("s", dist.Normal(3, 3)))
     gamma, delta = (numpyro.sample(name, dist.Uniform()) for name in ("gamma", "delta"))
     numpyro.sample("x", jb.SCBeta(mean * total, (1 - mean) * total, gamma, delta), obs=x)
 

@@ -20,10 +20,8 @@ features = (features - features[~held_out].mean(axis=0)) / features[~held_out].s
 
 def predict(weights, features, cubic):
     first, second = (jnp.tanh(features @ weights["hidden"] + weights["bias"]) @ weights["output"]).T
-    mean, concentration = (
-        jax.nn.sigmoid(first + weights["level"][0]),
-        jnp.exp(second + weights["level"][1]),
-    )
+    mean = jax.nn.sigmoid(first + weights["level"][0])
+    concentration = jnp.exp(second + weights["level"][1])
     if not cubic:
         return jb.Beta.from_mean(mean, concentration)
     return jb.SCBeta.from_mean(mean, concentration, *jax.nn.sigmoid(weights["map"]))

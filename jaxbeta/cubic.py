@@ -185,10 +185,8 @@ def _solve(cubic: Cubic, x: Array, low: Array) -> Array:
     A, B, C = linear * gain, square * unit * gain, cubic.c * unit * (unit * gain)
 
     # The start is within about 10%. Holding z as n / d leaves the steps free of divisions.
-    n, d = (
-        jnp.ones_like(A),
-        (A + jnp.sqrt(jnp.maximum(A * A + 4 * (B + 0.85 * C), 0.3 * A * A))) / 2,
-    )
+    n = jnp.ones_like(A)
+    d = (A + jnp.sqrt(jnp.maximum(A * A + 4 * (B + 0.85 * C), 0.3 * A * A))) / 2
     for _ in range(_NEWTON_STEPS[x.dtype.name]):
         nn, dd, bd, cn = n * n, d * d, B * d, C * n
         n, d = dd * d + nn * (bd + 2 * cn), dd * (A * d) + n * d * (2 * bd + 3 * cn)

@@ -68,28 +68,18 @@ def regress(
     The other options are those of ``fit``. With masses at the ends, the formula describes the
     values between them.
     """
-    chosen, frame, ends = family_named(family), Frame(frame), _kind_of_ends(boundary, zero, one)
-    location, prior = (
-        checked_location(target, link)._replace(ends=ends),
-        checked_prior(prior, chosen),
-    )
-    text, *sides = formulas.split_formula(formula, frame)
-    sides += [(side or "1").strip().removeprefix("~") for side in (zero, one) if ends]
-    taken = [
-        text,
-        *formulas.columns_in(text, frame),
-        *([trials] if isinstance(trials, str) else []),
-    ]
-    sides = [formulas.prepared_side(side, frame, taken) for side in sides]
+    chosen, frame = family_named(family), Frame(frame)
+    ends = _kind_of_ends(boundary, zero, one)
+    location = checked_location(target, link)._replace(ends=ends)
+    prior = checked_prior(prior, chosen)
+    text, sides = _texts(formula, [zero, one] if ends else [], frame, trials)
     caller = sys._getframe(1)
-    context = formulas.usable_names(
-        " ".join([text, *sides]), {**caller.f_globals, **caller.f_locals}
+    namespace = {**caller.f_globals, **caller.f_locals}
+    response = Response(
+        text, formulas.usable_names(" ".join([text, *sides]), namespace), _source(trials)
     )
 
-    response, shift = (
-        Response(text, context, _source(trials)),
-        frame.numbers(0 if offset is None else offset, "offset"),
-    )
+    shift = frame.numbers(0 if offset is None else offset, "offset")
     gaps = {"the offset": shift} | gaps_in(frame, formulas.columns_in(" + ".join(sides), frame))
     options = Scale(bounds, boundary="inflate" if ends else boundary, resolution=resolution)
     observed, weights, kept, scale = response.read(
@@ -98,42 +88,25 @@ def regress(
     if np.isinf(shift[kept]).any():
         raise ValueError("The offset has infinite values. Correct or remove those rows.")
 
-    occurs = _occurring(scale, zero, one) if ends else []
-    nothing = None, np.zeros((len(weights), 0))
+    needed = [True, True]
+    if ends:
+        needed += _occurring(scale, zero, one)
+        scale = scale._replace(masses=None)  # they are no longer constants
     learnt = (
-        Part.learn(side, frame, kept, context) if is_needed else nothing
-        for side, is_needed in zip(sides, [True, True, *occurs], strict=True)
+        Part.learn(side, frame, kept, response.context)
+        if is_needed
+        else (None, np.zeros((len(weights), 0)))
+        for side, is_needed in zip(sides, needed, strict=True)
     )
     parts, designs = zip(*learnt, strict=True)
-    recipe, scale = (
-        Recipe(response, parts, _source(offset), ends),
-        scale._replace(masses=None) if ends else scale,
-    )
+    recipe = Recipe(response, parts, _source(offset), ends)
     names = recipe.coefficients(chosen.parameters[2:] + (MASSES if scale.masses else ()))
     of_map, coefficients = _held(fixed, chosen, names)
     box = parameter_box(chosen, of_map, prior, coefficients)
-    rows = Problem(
-        chosen,
-        observed,
-        weights,
-        box,
-        prior,
-        recipe.with_offsets(list(designs), shift[kept]),
-        location,
-    )
-
-    between = rows.take(outcome(rows.observed).between)
-    check_fittable(
-        between,
-        sum(d.shape[1] for d in designs[:2]) + chosen.degree - 1 - len(fixed or ()),
-        scale.label,
-    )
-    for index, (part, title) in enumerate(
-        zip(parts, (target, "concentration", *MASSES), strict=False)
-    ):
-        if part:
-            seen = between if index < 2 else rows
-            check_independent(seen.predictors[index].design, part.names, seen.weights, title)
+    predictors = recipe.with_offsets(list(designs), shift[kept])
+    rows = Problem(chosen, observed, weights, box, prior, predictors, location)
+    between = rows.take(outcome(observed).between)
+    _check_designs(rows, between, parts, scale.label)
 
     found = searched(rows if ends else between, optimizer)
     result = Regression._of(
@@ -141,6 +114,30 @@ def regress(
     )
     warn_unless_converged(result, "regression", optimizer)
     return result
+
+
+def _texts(formula: str, of_ends: list, frame: Frame, trials: Any) -> tuple[str, list[str]]:
+    """The response, and the terms of each linear predictor."""
+    response, *sides = formulas.split_formula(formula, frame)
+    sides += [(side or "1").strip().removeprefix("~") for side in of_ends]
+    taken = [
+        response,
+        *formulas.columns_in(response, frame),
+        trials if isinstance(trials, str) else response,
+    ]
+    return response, [formulas.prepared_side(side, frame, taken) for side in sides]
+
+
+def _check_designs(rows: Problem, between: Problem, parts: tuple, name: str) -> None:
+    """The first two parts must be determined by the values between the ends alone."""
+    of_ends = sum(len(part.names) for part in parts[2:] if part)
+    check_fittable(between, int(np.sum(~rows.box.fixed)) - of_ends, name)
+    titles = rows.location.target, "concentration", *MASSES
+    for index, part in enumerate(parts):
+        if part:
+            seen = between if index < 2 else rows
+            design = seen.predictors[index].design
+            check_independent(design, part.names, seen.weights, titles[index])
 
 
 def _source(option: Any) -> str | bool:

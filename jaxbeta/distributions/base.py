@@ -15,7 +15,7 @@ from numpyro.distributions.util import promote_shapes, validate_sample
 from jaxbeta import densities
 from jaxbeta.distributions import integrals, modes, moments, tails
 from jaxbeta.law import Family, Law
-from jaxbeta.numerics.tracing import broadcasting, jit
+from jaxbeta.numerics.tracing import broadcasting, broadcasting_methods, jit
 from jaxbeta.numerics.trees import common_float
 from jaxbeta.special.incomplete import Tail
 
@@ -96,6 +96,24 @@ _at_level = jit(Tail.at_level)
 def _side(tail: Tail, *, upper: bool, logarithm: bool) -> Array:
     tail = tail.mirrored() if upper else tail
     return tail.log_lower() if logarithm else tail.lower()
+
+
+@broadcasting_methods
+class ByCentralMoments:
+    def _central_moment(self, n: int) -> Array:
+        raise NotImplementedError
+
+    @property
+    def variance(self) -> Array:
+        return self._central_moment(2)
+
+    @property
+    def skewness(self) -> Array:
+        return self._central_moment(3) / self.variance**1.5
+
+    @property
+    def kurtosis(self) -> Array:
+        return self._central_moment(4) / self.variance**2 - 3
 
 
 class UnitDistribution(ByTails, Distribution):

@@ -86,10 +86,8 @@ class CompoundBinomial(ByTails, Wrapper):
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         first, second = jax.random.split(key)
-        probability, trials = (
-            self._base_sample(first, sample_shape),
-            jnp.asarray(self.total_count, int),
-        )
+        probability = self._base_sample(first, sample_shape)
+        trials = jnp.asarray(self.total_count, int)
         return jnp.asarray(BinomialProbs(probability, trials).sample(second))
 
     @property

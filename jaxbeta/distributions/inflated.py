@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
 from jaxbeta.distributions import moments
-from jaxbeta.distributions.base import as_parameter, require
+from jaxbeta.distributions.base import ByCentralMoments, as_parameter, require
 from jaxbeta.distributions.wrapper import Wrapper
 from jaxbeta.numerics.tracing import broadcasting_methods, jit
 
@@ -22,7 +22,7 @@ def _log(mass: Any) -> Array:
 
 
 @broadcasting_methods
-class ZeroOneInflated(Wrapper):
+class ZeroOneInflated(ByCentralMoments, Wrapper):
     """P(X = 0) = zero and P(X = 1) = one; otherwise X follows the base.
 
     ``log_prob`` is a log-probability at the two ends and a log-density between them. With a
@@ -142,18 +142,6 @@ class ZeroOneInflated(Wrapper):
         return self._mix(
             (low - mean) ** n, moments.about(self.base_dist, mean, n), (high - mean) ** n
         )
-
-    @property
-    def variance(self) -> Array:
-        return self._central_moment(2)
-
-    @property
-    def skewness(self) -> Array:
-        return self._central_moment(3) / self.variance**1.5
-
-    @property
-    def kurtosis(self) -> Array:
-        return self._central_moment(4) / self.variance**2 - 3
 
     @property
     @jit

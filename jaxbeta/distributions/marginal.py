@@ -134,10 +134,8 @@ def _integrate(
         jnp.broadcast_to(jnp.where(is_open, 1 / rate, 0), edges[:1].shape)
         for is_open, rate in zip(open_ends, counts.rates, strict=True)
     ]
-    logit, weights = (
-        jnp.concatenate([logit, edges[:1], edges[-1:]]),
-        jnp.concatenate([weights, *beyond]),
-    )
+    logit = jnp.concatenate([logit, edges[:1], edges[-1:]])
+    weights = jnp.concatenate([weights, *beyond])
     joint, nodes = counts.log_joint(logit)
     top = lax.stop_gradient(jnp.max(joint, axis=0))
     masses = weights * jnp.exp(joint - top)

@@ -15,7 +15,7 @@ from numpyro.distributions.util import validate_sample
 
 from jaxbeta import densities
 from jaxbeta.distributions import moments, tails
-from jaxbeta.distributions.base import ByTails
+from jaxbeta.distributions.base import ByCentralMoments, ByTails
 from jaxbeta.distributions.families import CLASSES
 from jaxbeta.law import FAMILIES, Law
 from jaxbeta.numerics.point import Point
@@ -28,7 +28,7 @@ _TERMS_AT_ONCE = 2**18
 
 
 @broadcasting_methods
-class Mixture(ByTails, Distribution):
+class Mixture(ByTails, ByCentralMoments, Distribution):
     """``members`` has shape (..., count, 4), for α, β, γ and δ; ``log_weights`` (..., count)."""
 
     arg_constraints = {
@@ -89,18 +89,6 @@ class Mixture(ByTails, Distribution):
     def _central_moment(self, n: int) -> Array:
         return self._average(moments.about(self._each, self.mean[..., None], n))
 
-    @property
-    def variance(self) -> Array:
-        return self._central_moment(2)
-
-    @property
-    def skewness(self) -> Array:
-        return self._central_moment(3) / self.variance**1.5
-
-    @property
-    def kurtosis(self) -> Array:
-        return self._central_moment(4) / self.variance**2 - 3
-
     def reflect(self) -> "Mixture":
         alpha, beta, gamma, delta = jnp.moveaxis(self.members, -1, 0)
         members = jnp.stack([beta, alpha, 1 - gamma, delta], axis=-1)
@@ -124,10 +112,8 @@ def choose(key: Array, members: Array, log_weights: Array, shape: tuple[int, ...
 @partial(jit, static_argnums=0)
 def _mixed(function: Callable, laws: Law, log_weights: Array, x: Any) -> Any:
     """The mixture of what a function of a law gives as logarithms, some members at a time."""
-    count, size = (
-        len(log_weights),
-        jnp.broadcast_arrays(log_weights[0], *jax.tree.leaves(x))[0].size,
-    )
+    count = len(log_weights)
+    size = jnp.broadcast_arrays(log_weights[0], *jax.tree.leaves(x))[0].size
     groups = max(
         g
         for g in range(1, count + 1)

@@ -151,10 +151,8 @@ def checked_sample(
     if at_end.any() and boundary == "drop":
         kept = kept.copy()
         kept[kept] = ~at_end
-        x, rest, weights, omitted = (
-            x[~at_end],
-            rest[~at_end],
-            weights[~at_end],
-            omitted + int(at_end.sum()),
-        )
+        x = x[~at_end]
+        rest = rest[~at_end]
+        weights = weights[~at_end]
+        omitted = omitted + int(at_end.sum())
     return Sample(x, rest, weights, kept, omitted, (low, high), boundary, name, resolution)

@@ -67,11 +67,9 @@ class Conditional(NamedTuple):
 
         alpha, beta = peak = best_shapes(found.sums, tilt, likelihood.box, 0.03, prior_terms)
         _, second = normaliser_derivatives(alpha, beta, tilt, found.sums.origin)
-        aa, ab, bb = (
-            n * alpha * alpha * second[0][0],
-            n * alpha * beta * second[0][1],
-            n * beta * beta * second[1][1],
-        )
+        aa = n * alpha * alpha * second[0][0]
+        ab = n * alpha * beta * second[0][1]
+        bb = n * beta * beta * second[1][1]
         p, q = alpha / (alpha + beta), beta / (alpha + beta)
         # Minus the Hessian. Along s it is at least what the prior and a normal likelihood give.
         zz = q * q * (aa + 1) - 2 * p * q * ab + p * p * (bb + 1)

@@ -129,10 +129,8 @@ def cliff_or_edge(fit: Any) -> list[str]:
     ]
     place = cliff.place if delta > 0.5 else gamma
     nearest = values[np.argmin(abs(values - place))]
-    count, (place, nearest) = (
-        weights[weights > 0][values == nearest].sum(),
-        fit._scale.outward(np.r_[place, nearest]),
-    )
+    count = weights[weights > 0][values == nearest].sum()
+    place, nearest = fit._scale.outward(np.r_[place, nearest])
     beside = f"beside {counted(count, 'observation')} at {nearest:.6g}"
     text = f"The fit is on the edge {' and '.join(edges)}. " if edges else ""
     if cliff.exists:

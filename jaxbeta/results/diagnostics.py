@@ -25,26 +25,22 @@ def quantile_residuals(fit: Any, seed: int) -> np.ndarray:
     if laws.masses:
         at_zero, at_one, inside = outcome(rows.observed)
         zero, one, between = np.log([*laws.masses, 1 - sum(laws.masses)])
-        below, above = (
-            np.select(
-                [inside, at_one],
-                [np.logaddexp(zero, between + below), np.log1p(-laws.masses[1])],
-                -np.inf,
-            ),
-            np.select(
-                [inside, at_zero],
-                [np.logaddexp(one, between + above), np.log1p(-laws.masses[0])],
-                -np.inf,
-            ),
+        below = np.select(
+            [inside, at_one],
+            [np.logaddexp(zero, between + below), np.log1p(-laws.masses[1])],
+            -np.inf,
+        )
+        above = np.select(
+            [inside, at_zero],
+            [np.logaddexp(one, between + above), np.log1p(-laws.masses[0])],
+            -np.inf,
         )
     # Whatever probability the outcome has itself is shared at random between the two sides.
     own = np.where(_is_a_density(fit), -np.inf, log_terms(fit, rows))
     share = 1 - np.random.default_rng(seed).random(len(below))
     share = np.where(laws.masses is not None and outcome(rows.observed).one, 1 - share, share)
-    below, above = (
-        np.logaddexp(below, own + np.log(share)),
-        np.logaddexp(above, own + np.log1p(-share)),
-    )
+    below = np.logaddexp(below, own + np.log(share))
+    above = np.logaddexp(above, own + np.log1p(-share))
     return np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above))
 
 

@@ -35,10 +35,8 @@ def why_not_nested(larger: Any, smaller: Any) -> str:
     if big.location[:2] != small.location[:2]:
         return "their targets or links differ, so compare their AIC"
     for whole, part in zip(outer, inner, strict=True):
-        basis, wanted = (
-            np.linalg.qr(whole.design)[0],
-            np.c_[part.design, part.offset - whole.offset],
-        )
+        basis = np.linalg.qr(whole.design)[0]
+        wanted = np.c_[part.design, part.offset - whole.offset]
         missed = np.linalg.norm(wanted - basis @ (basis.T @ wanted), axis=0)
         if np.any(missed > 1e-7 * np.linalg.norm(wanted, axis=0)):
             return "the smaller one has a term that the larger lacks"

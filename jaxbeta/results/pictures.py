@@ -102,10 +102,8 @@ def _rates(counts: Counts, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray,
 
 
 def _simulated_rates(fit: Any) -> np.ndarray:
-    (_, trials, weights), generator = (
-        _rates(fit._problem.observed, fit._problem.weights),
-        np.random.default_rng(0),
-    )
+    _, trials, weights = _rates(fit._problem.observed, fit._problem.weights)
+    generator = np.random.default_rng(0)
     chances = np.tile(fit._laws.evaluate("icdf", (np.arange(2000) + 0.5) / 2000), 50)
     sizes = generator.choice(trials, len(chances), p=weights / weights.sum()).astype(int)
     return generator.binomial(sizes, np.nan_to_num(chances)) / sizes

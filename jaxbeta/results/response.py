@@ -24,13 +24,11 @@ class Response:
     ) -> Reading:
         """``like`` gives the options, and ``gaps`` more columns whose missing values count."""
         ends = formulas.interval_ends(self.text)
-        names = [formulas.unaliased(text) for text in ends or [self.text]]
-        columns = {
-            name if names.count(name) == 1 else f"{name} ({index})": evaluate_column(
-                text, frame, self.context
-            )
-            for index, (name, text) in enumerate(zip(names, ends or [self.text], strict=True))
-        }
+        # The keys of these columns may not clash with one another, or with the weights.
+        name = formulas.unaliased(self.text)
+        texts = dict(zip(("lower", "upper"), ends, strict=False))
+        texts = texts or {f"`{name}`" if name == "weights" else name: self.text}
+        columns = {key: evaluate_column(text, frame, self.context) for key, text in texts.items()}
         if self.trials:
             if trials is None and self.trials is True:
                 raise ValueError("The trials were not a column. Pass trials= for the new data too.")
@@ -38,7 +36,7 @@ class Response:
                 self.trials if trials is None else trials, "trials"
             )
         weights = None if weights is None else frame.numbers(weights, "weights")
-        rows, label = checked_rows(columns | gaps, weights, nan_policy), names[0].strip("`")
+        rows, label = checked_rows(columns | gaps, weights, nan_policy), name.strip("`")
         if not (ends or self.trials):
             return Reading.of_sample(
                 checked_sample(rows, label, like.bounds, like.boundary, like.resolution), label
@@ -53,7 +51,7 @@ class Response:
             kind = "an interval" if ends else "a count"
             raise ValueError(f"{given[0]}= does not apply to {kind} response. Leave it out.")
         if ends:
-            return Reading.of_intervals(rows, like.bounds, formulas.unaliased(self.text))
+            return Reading.of_intervals(rows, like.bounds, name)
         return Reading.of_counts(rows, label)
 
 

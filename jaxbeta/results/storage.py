@@ -188,10 +188,8 @@ def _regression(fit: Regression) -> State:
 
 def _read_regression(state: State) -> Regression:
     stored, parts = state["response"], tuple(part and _read_part(part) for part in state["parts"])
-    response, rows = (
-        Response(stored["text"], _read_scope(stored), stored["trials"]),
-        _read_data(state),
-    )
+    response = Response(stored["text"], _read_scope(stored), stored["trials"])
+    rows = _read_data(state)
     return Regression(
         state["formula"],
         **state["numbers"],

@@ -65,11 +65,7 @@ class _State(NamedTuple):
 
 
 def search(
-    likelihood: Likelihood,
-    optimizer: Optimizer,
-    start: Any,
-    explores: Any,
-    each: RowMap,
+    likelihood: Likelihood, optimizer: Optimizer, start: Any, explores: Any, each: RowMap
 ) -> tuple[Expansion, Any]:
     """The best end found for each row, and how its climb ended.
 
@@ -114,11 +110,7 @@ def _effort(state: _State, stage: _Stage) -> Any:
 
 
 def _advance(
-    likelihood: Likelihood,
-    optimizer: Optimizer,
-    state: _State,
-    stage: _Stage,
-    most_starts: int,
+    likelihood: Likelihood, optimizer: Optimizer, state: _State, stage: _Stage, most_starts: int
 ) -> _State:
     best, kind = _winner(state)
     box = likelihood.box.last(best.size)

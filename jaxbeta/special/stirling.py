@@ -56,10 +56,8 @@ def digamma_gap(z: Array, n: int) -> Array:
     # The sum of 1 / (z + k), over one denominator.
     numerator, denominator = w, u + n // 2 * w
     for factor in factors:
-        numerator, denominator = (
-            numerator * factor + w * (1 + u) * denominator,
-            denominator * factor,
-        )
+        numerator = numerator * factor + w * (1 + u) * denominator
+        denominator = denominator * factor
     series = w * (0.5 + w * horner([b / k for k, b in _BERNOULLI.items()], w * w))
     return stored(-series - quotient(numerator, denominator))
 

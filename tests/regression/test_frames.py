@@ -251,3 +251,7 @@ def test_many_data_sets_from_any_grouping_with_a_column_of_weights():
     assert fits(FRAME[["y"]], weights=FRAME.w) == whole
     with pytest.raises(ValueError, match="Choose the column"):
         fits(in_polars.group_by("g"))
+
+
+def test_a_response_may_be_called_weights():
+    assert_same(regress("weights ~ x", FRAME.assign(weights=FRAME.y)), regress("y ~ x"))
