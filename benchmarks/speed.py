@@ -1,7 +1,6 @@
-"""One table of speed ratios, on JAX's default device. Arguments choose groups of rows by name."""
+"""One table of speed ratios, on the default device. Arguments choose groups of rows, or a type."""
 
 import os
-import subprocess
 import sys
 import time
 from functools import partial
@@ -22,6 +21,7 @@ from tests import datasets, reference
 
 KEY = jax.random.key(0)
 THETA = datasets.PAPER_FITS["cbeta"]["bodyfat"]
+TYPES = ("float64", "float32")
 WIDTHS = (44, 22, 8, 10, 10, 9, 12)
 
 
@@ -68,6 +68,25 @@ def densities():
     against(
         "  with its gradient", "NumPyro Beta", with_gradient(ours), with_gradient(theirs), THETA, x
     )
+
+
+def rows():
+    """Parameters that differ from row to row, as in a regression or a network."""
+    x, generator = datasets.simulated(10**5), np.random.default_rng(0)
+    theta = tuple(value * generator.uniform(0.8, 1.2, len(x)) for value in THETA)
+    located = generator.uniform(0.1, 0.4, len(x)), 12.0, 0.34, 0.73
+    for work, ours, theirs, parameters in (
+        ("SCBeta with gradient, 1e5 rows", jb.SCBeta, dist.Beta, theta),
+        ("  from_mean", jb.SCBeta.from_mean, dist.BetaProportion, located),
+    ):
+        against(
+            work,
+            f"NumPyro {theirs.__name__}",
+            with_gradient(lambda theta, x, ours=ours: ours(*theta).log_prob(x)),
+            with_gradient(lambda theta, x, theirs=theirs: theirs(*theta[:2]).log_prob(x)),
+            parameters,
+            x,
+        )
 
 
 def with_gradient(function):
@@ -121,15 +140,12 @@ def sampling():
         for theta in [(500, 500, 0.5, 0.999), (1e6, 1e6, 0.5, 1), (0.01, 1e3, 0, 0.5)]
     }
     for label, (family, theta) in cases.items():
-        against(
-            f"sample 1e5, {label}".replace("000000.0", "e6"),
-            "NumPyro Beta",
+        call, compile_time = compiled(
             lambda theta, key, family=family: family(*theta).sample(key, (10**5,)),
-            lambda theta, key: dist.Beta(*theta[:2]).sample(key, (10**5,)),
-            tuple(map(float, theta)),
-            KEY,
-            rounds=5,
+            *jax.device_put((tuple(map(float, theta)), KEY)),
         )
+        times = race(call, partial(np.random.default_rng(0).beta, *theta[:2], 10**5), 9)
+        report(f"sample 1e5, {label}".replace("000000.0", "e6"), "NumPy beta", times, compile_time)
 
 
 def fitting():
@@ -157,6 +173,10 @@ def fitting():
             f"  within 0.01 of the peer or above: {as_good.mean():.1%}; "
             f"{(as_good | spikes.any(axis=1)).mean():.1%} apart from its spikes"
         )
+        if family == "cbeta":
+            weak = partial(call, prior="weak")
+            first, warm = seconds(weak), min(seconds(weak) for _ in range(3))
+            report('  with prior="weak"', "SciPy and Numba loop", (warm, theirs), first - warm)
         if family == "cbeta" and jax.config.jax_enable_x64:
             theirs = seconds(compiled(jax.vmap(peers.lbfgs_loop), x)[0])
             report("1,000 cbeta fits of 250", "vmap of optax.lbfgs", (ours, theirs), compile_time)
@@ -193,33 +213,12 @@ def nuts():
     report("NUTS leapfrog step, SCBeta, 1,000 points", "NumPyro Beta", (ours, theirs), compile_time)
 
 
-def waiting():
-    """The first call in a new process, with no compilation cache."""
-    if not jax.config.jax_enable_x64:
-        return
-    for call in ("fit", "compare"):
-        code = (
-            "import time, numpy, jaxbeta; x = numpy.random.default_rng(0).beta(3, 9, 250); "
-            f"start = time.perf_counter(); jaxbeta.{call}(x); print(time.perf_counter() - start)"
-        )
-        environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-        waits = [
-            float(
-                subprocess.check_output(
-                    [sys.executable, "-W", "ignore", "-c", code], env=environment
-                )
-            )
-            for _ in range(3)
-        ]
-        show(f"first {call} in a new process", "", "float64", "", "", "", f"{min(waits):.1f}")
-
-
 if __name__ == "__main__":
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
     show("work", "peer", "type", "ours, ms", "peer, ms", "speed-up", "compile, s")
-    for x64 in (True, False):
+    for x64 in [bits == "float64" for bits in TYPES if bits in sys.argv] or (True, False):
         jax.config.update("jax_enable_x64", x64)
-        for group in (densities, tails, sampling, fitting, nuts, waiting):
-            if group.__name__ in (sys.argv[1:] or [group.__name__]):
+        for group in (densities, rows, tails, sampling, fitting, nuts):
+            if group.__name__ in (set(sys.argv[1:]) - set(TYPES) or [group.__name__]):
                 group()
                 jax.clear_caches()

@@ -11,7 +11,7 @@ import numpy as np
 from jaxbeta.numerics.arrays import xp
 from jaxbeta.search.chart import Chart
 
-_SHARP_SLOPE, _FEWEST_WITHIN, _MARGIN = 0.1, 5, 0.1
+_SHARP_SLOPE, _FEWEST_WITHIN, _MARGIN = 0.1, 5, 0.02
 
 
 class Cliff(NamedTuple):

@@ -4,9 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbeta.numerics.elementary import log, log1mexp
@@ -86,14 +85,8 @@ def beta_tail(a: Array, b: Array, point: Point, *, both_sides: bool = True) -> T
 def with_other_side(tail: Tail, shape: Array, opposite: Callable[[Array], Array]) -> Tail:
     """Where this tail is nearly 1, the opposite one, which is given over the nearer end's shape."""
     needed = is_nearly_whole(shape, tail.log_mass)
-
-    def replaced() -> Array:
-        log_mass = log(shape) + log(jnp.where(needed, opposite(needed), 1))
-        return jnp.where(needed, log_mass, tail.log_mass)
-
-    # The checkpoint keeps reverse mode from filling arrays for a branch that was not taken.
-    log_mass = jax.checkpoint(lambda: lax.cond(jnp.any(needed), replaced, lambda: tail.log_mass))()
-    return Tail(log_mass, tail.is_upper ^ needed)
+    log_mass = log(shape) + log(jnp.where(needed, opposite(needed), 1))
+    return Tail(stored(jnp.where(needed, log_mass, tail.log_mass)), tail.is_upper ^ needed)
 
 
 def unblurred(tail: Tail, a: Array, b: Array, point: Point) -> Tail:

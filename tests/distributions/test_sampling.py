@@ -75,3 +75,10 @@ def test_many_quantiles_of_one_law_equal_those_solved_one_by_one(dtype):
     for row in np.array(rows, dtype):
         each = jb.SCBeta(*np.tile(row[:, None], len(q))).icdf(q)
         assert_allclose(jb.SCBeta(*row).icdf(q), each, rtol=200 * eps / min(*row[:2], 0.1))
+
+
+def test_draws_can_be_mapped_and_then_differentiated():
+    def total(alpha):
+        return jax.vmap(jb.Beta(alpha, 3.0).rsample)(jax.random.split(KEY, 4)).sum()
+
+    assert jax.eval_shape(jax.grad(total), 2.0).shape == ()

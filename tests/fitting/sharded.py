@@ -28,9 +28,7 @@ def check(axis_type, function):
         x.shape, NamedSharding(mesh, PartitionSpec("rows")), lambda index: x[index]
     )
     found = function(sharded)
-    assert (
-        len(found.log_likelihood.sharding.device_set) == jax.device_count() == (4 if cluster else 2)
-    )
+    assert len(found.status.sharding.device_set) == jax.device_count() == (4 if cluster else 2)
     for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         for shard in ours.addressable_shards:
             np.testing.assert_allclose(shard.data, np.asarray(theirs)[shard.index], rtol=1e-6)

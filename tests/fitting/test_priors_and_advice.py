@@ -142,7 +142,7 @@ def test_leaving_one_out_matches_scipy():
 
 @pytest.mark.slow
 def test_a_bootstrap_test_agrees_with_chi2_where_that_holds():
-    comparison = jb.compare(np.random.default_rng(1).beta(0.8, 1.2, 500), ["beta", "sqbeta"])
+    comparison = jb.compare(np.random.default_rng(1).beta(0.8, 1.2, 500), ["beta", "qbeta"])
     ((pair, found),) = comparison.tests_by_bootstrap(draws=999).items()
     assert found[:2] == comparison.tests[pair][:2]
     assert abs(found.p_value - comparison.tests[pair].p_value) < 0.05
