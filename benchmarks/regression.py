@@ -54,19 +54,14 @@ def simulated(truth, seed):
 
 
 def coverage(repeats):
-    print(f"Coverage of default 95% intervals in {repeats} data sets. One that is NaN has missed.")
-    for prior in ("weak", None):
-        for label, truth in TRUTHS.items():
-            true, hits = SLOPES | dict(zip(("gamma", "delta"), truth, strict=True)), []
-            for seed in range(repeats):
-                ends = jb.regress("y ~ x + z", simulated(truth, seed), prior=prior).confint()
-                hits.append(
-                    [ends[name][0] <= value <= ends[name][1] for name, value in true.items()]
-                )
-            shares = (
-                f"{name} {share:.3f}" for name, share in zip(true, np.mean(hits, 0), strict=True)
-            )
-            print(f"  prior={prior!s:5} {label:6}", *shares, flush=True)
+    print(f"Coverage of 95% intervals with a weak prior, in {repeats} data sets. NaN has missed.")
+    for label, truth in TRUTHS.items():
+        true, hits = SLOPES | dict(zip(("gamma", "delta"), truth, strict=True)), []
+        for seed in range(repeats):
+            ends = jb.regress("y ~ x + z", simulated(truth, seed), prior="weak").confint()
+            hits.append([ends[name][0] <= value <= ends[name][1] for name, value in true.items()])
+        shares = (f"{name} {share:.3f}" for name, share in zip(true, np.mean(hits, 0), strict=True))
+        print(f"  {label:6}", *shares, flush=True)
 
 
 def size(repeats):

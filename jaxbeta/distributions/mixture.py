@@ -121,7 +121,12 @@ def _mixed(function: Callable, laws: Law, log_weights: Array, x: Any) -> Any:
     )
 
     def of_group(group: tuple[Law, Array]) -> Any:
-        return jax.tree.map(lambda logs: _sum_of_logs(logs + group[1]), function(group[0], x))
+        laws, log_weights = group
+
+        def summed(logs: Array) -> Array:
+            return _sum_of_logs(jnp.where(log_weights == -jnp.inf, -jnp.inf, logs + log_weights))
+
+        return jax.tree.map(summed, function(laws, x))
 
     if groups == 1:
         return of_group((laws, log_weights))

@@ -93,6 +93,7 @@ def test_the_predictive_is_one_distribution():
     d = jb.posterior(X).distribution
     x = np.linspace(0, 1, 2001)
     density = np.exp(d.log_prob(x))
+    density[[0, -1]] = 0  # a few members are unbounded there
     below, mean = integrate.cumulative_simpson(density, x=x), integrate.simpson(density * x, x=x)
     assert_allclose([below[-1], mean], [1, d.mean], rtol=1e-4)
     assert_allclose(integrate.simpson(density * (x - mean) ** 2, x=x), d.variance, rtol=1e-4)
