@@ -106,9 +106,12 @@ def profile(fit: Any, level: float, wanted: Iterable[str]) -> Intervals:
     def margin(name: str, value: float) -> float:
         is_held = is_entry(names.index(name), len(names))
         found = height(problem.replace(box=problem.box.holding(is_held, value))) - threshold
-        if problem.prior is not None and is_held[MAP].any():  # a refit leaves out this one's prior
+        if problem.prior is not None and is_held[MAP].any():
+            # A refit leaves out this one's prior, so it is added back. In a regression it is added
+            # as at the estimate, so that it cannot pull the interval off a truth far from its peak.
+            at = value if problem.predictors is None else fit.params[name]
             with in_float64():
-                found += problem.prior.derivatives(np.full(2, value), ~is_held[MAP])[0].sum()
+                found += problem.prior.derivatives(np.full(2, at), ~is_held[MAP])[0].sum()
         return max(found, -1e100)
 
     def end(name: str, side: int) -> float:
