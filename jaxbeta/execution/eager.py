@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,14 +13,19 @@ from jaxbeta.execution.padding import padded
 from jaxbeta.execution.threads import across_cores
 from jaxbeta.law import FAMILIES
 from jaxbeta.likelihoods.problem import Problem
+from jaxbeta.numerics.blocks import on_threads
 from jaxbeta.numerics.tracing import jit, quick_jit
+from jaxbeta.search import lattice
+from jaxbeta.search.chart import Chart
 from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.estimate import Estimate
+from jaxbeta.search.protocol import MAP
 
 # Fewer exact values are padded to this many, which costs milliseconds and saves compiling again.
 _SHORTEST = 2**10
 _LONGEST_QUICK = 2**12
 
+_ready: set[tuple] = set()
 _compiled = jit(pure.estimate, static_argnames="optimizer")
 _compiled_quickly = quick_jit(pure.estimate, static_argnames="optimizer")
 _compiled_rows = jit(pure.estimate_rows, static_argnames="optimizer")
@@ -51,7 +57,21 @@ def solve(problem: Problem, optimizer: Optimizer = None, start: Any = None) -> E
         return jax.device_get(run(padded(problem, _SHORTEST), *arguments))
     if optimizer is not None:  # optax works on JAX arrays, and takes thousands of steps
         return jax.device_get(_compiled(padded(problem, 32, growth=2), *arguments))
+    if problem.predictors is None and problem.family.degree > 1:
+        _compile_side_by_side(problem)
     return pure.estimate(problem, *arguments)
+
+
+def _compile_side_by_side(problem: Problem) -> None:
+    """The first time, compile the screen's kernels and the climb's on two threads."""
+    if (key := (problem.family, type(problem.observed))) in _ready:
+        return
+    _ready.add(key)
+    likelihood = problem.likelihood()
+    start = likelihood.box.clip(likelihood.start())
+    climb = partial(likelihood.expand, start, Chart(np.False_, start[MAP]), 0.0)
+    screen = partial(likelihood.screen, np.tile(start[MAP], (lattice.BLOCK, 1)), start, 0.0)
+    on_threads(lambda task: task(), (climb, screen))
 
 
 @in_float64()
