@@ -69,7 +69,8 @@ def size(repeats):
     for seed in range(repeats):
         frame = simulated(TRUTHS["beta"], seed)
         beta, cubic = (jb.regress("y ~ x + z", frame, family) for family in ("beta", "scbeta"))
-        tests = cubic.lr_test(beta), cubic.lr_test(beta, "bootstrap", draws=59, seed=seed)
+        # With the data's own seed, one simulated data set would repeat them.
+        tests = cubic.lr_test(beta), cubic.lr_test(beta, "bootstrap", draws=59, seed=10**6 + seed)
         rejected.append([test.p_value <= 0.05 for test in tests])
     print(
         "Size of 5% tests of SC-beta: chi2 {:.3f}, bootstrap {:.3f}".format(*np.mean(rejected, 0))
