@@ -1,4 +1,4 @@
-"""Compare the five families on the body-fat data, save a figure, and fit a batch."""
+"""Compare the five families on the body-fat data, find a posterior, and fit a batch."""
 
 import jax
 import numpy as np
@@ -12,6 +12,8 @@ print(comparison)
 
 comparison.plot().savefig("bodyfat.png", dpi=150)
 print("\nSaved the fitted densities to bodyfat.png")
+
+print(f"\n{jb.posterior(fat.load()['brozek'] / 100, boundary='drop')}")
 
 samples = comparison.best.distribution.sample(jax.random.key(0), (1000, 250))
 batch = jb.fit_batch(samples, "scbeta")
