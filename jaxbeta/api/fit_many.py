@@ -112,10 +112,13 @@ def fit_many(
     found = FitTable(fits, errors)
     if not found.converged.all():
         refused, failed = len(errors), np.sum(~found.converged) - len(errors)
-        causes = [f"{counted(refused, 'data set')} had input that was refused (see .errors)"] * (
-            refused > 0
-        )
-        causes += [f"{counted(failed, 'fit')} did not converge (see .status)"] * int(failed > 0)
+        causes = []
+        if refused:
+            causes.append(
+                f"{counted(refused, 'data set')} had input that was refused (see .errors)"
+            )
+        if failed:
+            causes.append(f"{counted(failed, 'fit')} did not converge (see .status)")
         warn(f"{refused + failed} of {len(found)} fits cannot be used: {', and '.join(causes)}.")
     return found
 
