@@ -11,7 +11,7 @@ from jaxbeta.messages import warn
 # A quoted name, a string, a word, a number, or any other single character.
 _TOKEN = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|[^\W\d][\w.]*|\d+\.?\d*|.", re.DOTALL)
 _WORD = re.compile(r"[^\W\d][\w.]*")
-_ALIAS = re.compile(r"_column_([0-9a-f]*)_")
+_ALIAS = re.compile(r"_jaxbeta_hex_((?:[0-9a-f]{2})*)_")
 _FROM_R = {
     "factor": "Write C(g) for a factor.",
     "as.factor": "Write C(g) for a factor.",
@@ -36,7 +36,7 @@ def _walk(text: str) -> Iterator[tuple[str, list[str]]]:
 def alias(name: str) -> str:
     """What formulaic calls a column. A name that it might take for code or a constant is hidden."""
     is_safe = re.search(r"[^\W\d]", name) and not re.search(r"[`\\\n\r]|^\d+e\d+$", name)
-    return name if is_safe else f"_column_{name.encode().hex()}_"
+    return name if is_safe else f"_jaxbeta_hex_{name.encode().hex()}_"
 
 
 def unaliased(text: str) -> str:

@@ -81,13 +81,15 @@ def band(fit: Any, predictors: tuple[Linear, ...], kind: str, q: Any, level: flo
 
 
 def marginal_effects(fit: Any, frame: Frame, shift: np.ndarray, weights: Any, level: float) -> Any:
-    def average(changes: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-        changed = Frame(frame.table(fit._recipe.columns).assign(**changes))
-        return _with_gradient(fit, fit._recipe.predictors(changed, shift), lambda o: o.target)
+    def target_at(name: str, values: Any) -> tuple[np.ndarray, np.ndarray]:
+        changed = frame.table(fit._recipe.columns)
+        changed[name] = values
+        predictors = fit._recipe.predictors(Frame(changed), shift)
+        return _with_gradient(fit, predictors, lambda outlook: outlook.target)
 
     rows = {}
     for label, name, after, before, distance in _comparisons(fit._recipe, frame):
-        (up, dup), (down, ddown) = average({name: after}), average({name: before})
+        (up, dup), (down, ddown) = target_at(name, after), target_at(name, before)
         mean = partial(np.average, axis=0, weights=weights)
         rows[label] = (
             mean((up - down) / distance),

@@ -154,7 +154,11 @@ def test_a_transform_that_forgets_the_fitted_data_warns():
 
 
 @pytest.mark.parametrize(
-    "name", ["x` + I(x**3) + `x", "a b", "1", 0, 1, "$x$", "a\\", "a:b", "class", "", "a.b", "C"]
+    "name",
+    [
+        *("x` + I(x**3) + `x", "a b", "1", 0, 1, "$x$", "a\\", "a:b", "class", "", "a.b", "C"),
+        *("self", "_column_a_", "_column_41_"),
+    ],
 )
 def test_a_name_stays_text(name):
     frame = pd.DataFrame({"y": FRAME.y, "x": FRAME.x, name: FRAME.o})
@@ -162,6 +166,7 @@ def test_a_name_stays_text(name):
     assert list(fit.params)[:-1] == ["Intercept", "x", str(name)]
     assert_same(fit, regress("y ~ x + o"))
     assert_allclose(fit.predict(frame), fit.predict())
+    assert_allclose(fit.marginal_effects(), regress("y ~ x + o").marginal_effects(), atol=1e-8)
 
 
 def test_columns_named_by_number():
