@@ -54,7 +54,10 @@ def end_slope_range(delta: Array) -> tuple[Array, Array]:
     square = jnp.where(dips, (3 * delta - 1) * (1 - delta), 1)
     # This is √square at every δ < 1, and has a finite derivative at δ = 1.
     root = quotient(square, jnp.sqrt(jnp.maximum(square, jnp.finfo(delta.dtype).eps / 4)))
-    floor = quotient(12 * (delta - 0.5) ** 2, delta + root)
+    # The first form has no cancellation, but at δ = 1 only the second has the right derivative.
+    floor = jnp.where(
+        delta < 1, quotient(12 * (delta - 0.5) ** 2, delta + root), 3 * (delta - root)
+    )
     return jnp.where(dips, floor, 0), 6 * jnp.where(dips, root, delta)
 
 

@@ -72,6 +72,12 @@ def test_derivatives_match_mpmath_in_both_modes():
     )
 
 
+def test_the_symmetric_map_has_its_true_derivative_at_the_top_of_delta():
+    """At γ = ½ the map is linear in δ, so this one derivative at δ = 1 is finite."""
+    true = oracle.forward(0.2, 0.5, 1) - oracle.forward(0.2, 0.5, 0)
+    assert_allclose(jax.grad(cubic.forward, 2)(0.2, 0.5, 1.0), float(true), rtol=1e-6)
+
+
 def test_gradients_are_finite_on_every_edge():
     points = np.stack(np.meshgrid([0, 0.5, 1.0], [0, 0.5, 1], [0, 0.5, 1]), -1).reshape(-1, 3)
     assert np.isfinite(jax.jit(jax.vmap(jax.jacrev(inverse_at)))(points)).all()
