@@ -23,6 +23,7 @@ LIMITS = {
     "moment": {"float64": (1e-30, 1e30), "float32": (1e-8, 1e8)},
     "integral": {"float64": (1e-12, 1e15), "float32": (1e-8, 1e8)},
 }
+TILT = {"float64": (1e-303, 1e-6), "float32": (1e-33, 1e-3)}
 TOLERANCE = {"float64": 1e-9, "float32": 2e-3}
 both_types = pytest.mark.parametrize("dtype", ["float64", "float32"])
 three_families = pytest.mark.parametrize("name", ["beta", "cbeta", "scbeta"])
@@ -52,7 +53,17 @@ def rows(name, dtype, kind=None, seed=0):
     ]
     x = np.choose(generator.integers(0, 4, COUNT), choices).clip(info.tiny / info.eps, 1 - info.eps)
     maps = sweeps.parameters(name, COUNT, seed)[:, 2:]
-    return np.column_stack([x, shapes, maps]).astype(dtype)
+    # Fits often end on an edge, where the map has a zero slope.
+    maps = np.where(generator.random(maps.shape) < 0.15, generator.random(maps.shape) < 0.5, maps)
+    table = np.column_stack([x, shapes, maps]).astype(dtype)
+    return table[[name != "scbeta" or tilt_holds(row, kind) for row in table]]
+
+
+def tilt_holds(row, kind):
+    """Whether the two limits that only the S families have are kept."""
+    law, (least_mean, least_sum) = oracle.Law("scbeta", *row[1:].tolist()), TILT[row.dtype.name]
+    flat_end = law.alpha + law.beta + min(law.abc[0], law.mirrored_abc[0]) < least_sum
+    return law.norm > least_mean and not (kind == "moment" and flat_end)
 
 
 def check(found, truth, table, kind=None, *, relative=False):
@@ -198,7 +209,8 @@ def test_rational_moments(name, dtype):
 @three_families
 def test_modes(name, dtype):
     table = rows(name, dtype, "moment")
-    table = table[table[:, 1:3].min(axis=1) > 1e4] if name == "cbeta" else table
+    if name == "cbeta":  # the parent's peak must outweigh 1 / J
+        table = table[(table[:, 1:3].min(axis=1) > 1e4) & np.all(table[:, 3:] % 1 > 0, axis=1)]
     table = table[table[:, 1:3].min(axis=1) > 1]
 
     def truth(_, a, b, *shape):
@@ -263,6 +275,26 @@ def test_a_member_with_a_given_mean(name, dtype):
     assert exists.mean() > 0.5
     means = [oracle.Law(name, *row[1:]).moment(1) for row in found[exists].tolist()]
     assert_allclose(np.array(means, float), table[exists, 0], rtol=TOLERANCE[dtype])
+
+
+@both_types
+def test_no_mean_is_found_beyond_the_reach_of_a_flat_end(dtype):
+    """As α falls to 0 the mean falls only to a floor. Underflow must not fake a root below it."""
+    generator = np.random.default_rng(0)
+    total, delta = 10 ** generator.uniform(-2, 6, COUNT), generator.choice([0, 0.2, 0.5], COUNT)
+    floors = [
+        float(oracle.Law("scbeta", "1e-60", *row).moment(1))
+        for row in zip(total, [0] * COUNT, delta, strict=True)
+    ]
+    for share, exists in ((0.9, False), (1e-4, False), (1.001, True)):
+        table = np.array([share * np.array(floors), total, 0 * total, delta], dtype)
+        assert np.all(np.isfinite(jb.SCBeta.from_mean(*table, validate_args=False).alpha) == exists)
+
+
+def test_moments_that_a_flat_end_would_cancel_are_nan():
+    law = jb.SCBeta(np.array([1e-20, 1e-5]), np.array([3e-20, 3e-5]), 0.4, 0.0)
+    assert_allclose(law.mean, [np.nan, float(oracle.Law("scbeta", 1e-5, 3e-5, 0.4, 0).moment(1))])
+    assert np.isnan(jb.SCBeta.from_mean(0.17, 1e-20, 0.4, 0.0, validate_args=False).alpha)
 
 
 def test_a_prior_far_narrower_than_the_binomial():

@@ -6,39 +6,31 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbeta.distributions.mean import centre_logit
 from jaxbeta.distributions.modes import mode
-from jaxbeta.distributions.moments import mean_point
 from jaxbeta.law import Law
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point, logit_limit
-from jaxbeta.numerics.roots import solve_for_logit, with_slope
 from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import promote
+from jaxbeta.special import limits
 
 
 def _with_shapes(template: Law, alpha: Array, beta: Array) -> Law:
     return dataclasses.replace(template, alpha=alpha, beta=beta)
 
 
-def _mean_miss(logit: Array, args: tuple[Law, Array, Array]) -> Array:
-    template, concentration, target = args
-    p, q, _ = Point.from_logit(logit)
-    return mean_point(_with_shapes(template, concentration * p, concentration * q)).logit - target
-
-
-_MEAN_EQUATION = with_slope(_mean_miss)
-
-
 def with_mean(template: Law, mean: Point, concentration: Array) -> Law:
     """The template's map, with α + β = concentration and this mean. The mean rises with α."""
     centre, found = mean, (mean.p > 0) & (mean.q > 0)
     if template.family.degree > 1:
-        start = lax.stop_gradient(template.pull(mean)[0].logit + 0 * concentration)
         # The mean has reached its limit long before the equation's derivatives overflow.
-        args = (template, jnp.maximum(concentration, jnp.finfo(start.dtype).eps ** 2), mean.logit)
-        logit = solve_for_logit(_MEAN_EQUATION, args, start, jnp.full_like(start, 2))
+        total = jnp.maximum(concentration, jnp.finfo(mean.p.dtype).eps ** 2)
+        logit = centre_logit(not template.family.jacobian, template.cubic, total, mean)
         found &= jnp.abs(logit) < logit_limit(logit)
         centre = Point.from_logit(logit)
+    if (tilt := template.tilt) is not None:
+        found &= limits.outweighs_flat_end(concentration, tilt.left, tilt.right)
     return _or_nan(
         _with_shapes(template, concentration * centre.p, concentration * centre.q), found
     )

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbeta.distributions.mean import Centred
 from jaxbeta.law import Law, mean_slope
 from jaxbeta.numerics.arrays import fori_loop
 from jaxbeta.numerics.fusion import stored
@@ -20,17 +21,18 @@ from jaxbeta.numerics.tracing import jit
 from jaxbeta.special import limits
 
 
-def mean_point(law: Law) -> Point:
-    """E[X] and E[1 − X]."""
-    at_centre, shift = law.push(Point.of(*law.centre)), _mean_shift(law)
-    return Point.of(at_centre.p + shift, at_centre.q - shift)
-
-
 @jit
 def mean(law: Law) -> Array:
     if law.family.name == "beta":
         return 1 / (1 + law.beta / law.alpha)
-    return limits.MOMENTS.guard(mean_point(law).p, law.alpha, law.beta)
+    return _guarded(law, law.push(Point.of(*law.centre)).p + _mean_shift(law))
+
+
+def _guarded(law: Law, value: Array) -> Array:
+    if law.tilt is not None:
+        sound = limits.outweighs_flat_end(law.alpha + law.beta, law.tilt.left, law.tilt.right)
+        value = jnp.where(sound, value, jnp.nan)
+    return limits.MOMENTS.guard(value, law.alpha, law.beta)
 
 
 def _taylor(law: Law) -> tuple[list, list]:
@@ -45,19 +47,9 @@ def _taylor(law: Law) -> tuple[list, list]:
 
 
 def _mean_shift(law: Law) -> Array:
-    """E[X] − x(E[P]), from the central moments of the beta."""
-    (p, q), total = law.centre, law.alpha + law.beta
-    central = [jnp.ones_like(p), jnp.zeros_like(p)]
-    for k in range(1, 5):
-        central.append(k * (p * q * central[k - 1] + (q - p) * central[k]) / (total + k))
-    change, weight = _taylor(law)
-    terms = (
-        u * w * central[i + j]
-        for i, u in enumerate(change)
-        for j, w in enumerate(weight)
-        if i + j > 1
-    )
-    return stored(sum(terms, jnp.zeros_like(p)))
+    """E[X] − x(E[P])."""
+    at = Centred.at(law.cubic, *law.centre, law.alpha + law.beta)
+    return stored(at.shift(not law.family.jacobian)) if law.family.degree > 1 else 0 * at.p
 
 
 class _Basis(NamedTuple):
@@ -113,7 +105,7 @@ def spread(law: Law, name: str) -> Array:
     found = Spread(
         variance, basis.expect_product(first, second), basis.expect_product(second, second) - 3
     )
-    return limits.MOMENTS.guard(getattr(found, name), law.alpha, law.beta)
+    return _guarded(law, getattr(found, name))
 
 
 @partial(jit, static_argnames="n")
@@ -126,7 +118,7 @@ def whole_moment(law: Law, n: int) -> Array:
 
     half = fori_loop(0, n // 2, times_x, basis.one)
     value = basis.expect_product(half, times_x(None, half) if n % 2 else half)
-    return limits.MOMENTS.guard(value, law.alpha, law.beta)
+    return _guarded(law, value)
 
 
 def about(distribution: Any, point: Array, n: int) -> Array:

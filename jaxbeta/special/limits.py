@@ -27,6 +27,14 @@ MOMENTS = Limits((1e-30, 1e30), (1e-8, 1e8))
 INTEGRALS = Limits((1e-12, 1e15), (1e-8, 1e8))
 
 
+def outweighs_flat_end(total: Array, left: Array, right: Array) -> Array:
+    """Whether a tilt by J leaves the moments their digits, given α + β and the two end slopes.
+
+    With a minute α + β the parent sits at the ends, and a zero slope there cancels that mass.
+    """
+    return total + jnp.minimum(left, right) > (1e-6 if total.dtype == jnp.float64 else 1e-3)
+
+
 def is_blurred(a: Array, b: Array, log_p: Array, log_q: Array) -> Array:
     """Whether a point is in a peak too narrow for its type, given its logs over the centre."""
     reach = 1e-9 if a.dtype == jnp.float64 else 1e-4

@@ -1,0 +1,137 @@
+"""The mean as a rational function of the parent's centre p = α / (α + β), and its inverse.
+
+It is E[X] = x(p) + a shift, from the map's Taylor series at p and the beta's central moments, so
+that nothing cancels when the law is concentrated.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbeta.cubic import Cubic
+from jaxbeta.numerics.arrays import while_loop
+from jaxbeta.numerics.elementary import log
+from jaxbeta.numerics.fusion import quotient, stored
+from jaxbeta.numerics.point import Point, logit_limit
+from jaxbeta.numerics.roots import solve_for_logit
+from jaxbeta.numerics.tracing import broadcasting
+
+_QUICK_STEPS = 8
+
+
+class Centred(NamedTuple):
+    """All that the mean depends on; or the rates at which it changes."""
+
+    p: Any
+    q: Any
+    total: Any  # α + β
+    x: Any
+    rest: Any
+    slope: Any
+    bend: Any
+    c: Any
+    ends: Any  # J(0) q + J(1) p
+
+    @classmethod
+    def at(cls, cubic: Cubic, p: Array, q: Array, total: Array) -> "Centred":
+        x, rest = p * cubic.chord(p, q), q * cubic.mirrored().chord(q, p)
+        taylor = cubic.slope(p, q), cubic.bend(p, q), cubic.c
+        return cls(p, q, total, x, rest, *taylor, cubic.left * q + cubic.right * p)
+
+    def shift(self, tilted: bool) -> Array:
+        """E[X] − x(p)."""
+        p, q, total, _, _, slope, bend, c, ends = self
+        # The central moments over the variance, which keeps them from underflowing.
+        m: list = [None, 0, 1]
+        for k in range(2, 5):
+            m.append((p * q * m[k - 1] + (q - p) * m[k]) * quotient(float(k), total + k))
+        if not tilted:
+            return (bend / 2 + c * m[3]) * (p * q) * quotient(1.0, total + 1)
+        moment = slope * (1.5 * bend + 4 * c * m[3]) + 3 * c * c * m[5]
+        moment += bend * (bend / 2 * m[3] + 2.5 * c * m[4])
+        # This is E[J] (α + β + 1). Close to underflow, some of its terms have been lost.
+        weight = total * slope + ends
+        weight = jnp.where(weight > 1e4 * jnp.finfo(weight.dtype).tiny, weight, jnp.nan)
+        return quotient(moment, weight) * (p * q)
+
+    def odds(self, tilted: bool, rates: "Centred") -> tuple[Array, Array]:
+        """E[X] / E[1 − X], and the rate at which its logarithm changes."""
+        zero = jnp.zeros_like(self.x + self.total)
+        at, rates = (Centred(*(zero + field for field in fields)) for fields in (self, rates))
+        shift, rate = jax.jvp(lambda at: at.shift(tilted), (at,), (rates,))
+        mean, rest = self.x + shift, self.rest - shift
+        return quotient(mean, rest), quotient(rates.x + rate, mean * rest)
+
+    def along_logit(self, cubic: Cubic) -> "Centred":
+        dp = self.p * self.q
+        changes = self.slope, -self.slope, self.bend, 6 * self.c, 0, cubic.right - cubic.left
+        return Centred(dp, -dp, 0, *(dp * change for change in changes))
+
+    def along_others(self) -> list["Centred"]:
+        """Along α + β and the two end slopes."""
+        p, q = self.p, self.q
+        return [
+            Centred(0, 0, 1, 0, 0, 0, 0, 0, 0),
+            Centred(0, 0, 0, p * q * q, -p * q * q, q * (q - 2 * p), 2 * p - 4 * q, 1, q),
+            Centred(0, 0, 0, -p * p * q, p * p * q, p * (p - 2 * q), 4 * p - 2 * q, 1, p),
+        ]
+
+
+def _miss(tilted: bool, logit: Array, args: tuple[Cubic, Array, Point]) -> tuple[Array, Array]:
+    cubic, total, mean = args
+    at = Centred.at(cubic, *Point.from_logit(logit)[:2], total)
+    odds, rate = at.odds(tilted, at.along_logit(cubic))
+    return log(odds) - mean.logit, rate
+
+
+def _quick_odds(tilted: bool, cubic: Cubic, total: Array, mean: Point, start: Array) -> tuple:
+    """p / q by Newton's method with no bracket and no logarithm, and where that has settled."""
+    tolerance = jnp.finfo(total.dtype).eps ** 0.6
+
+    def improve(state: tuple) -> tuple:
+        odds, _, steps = state
+        q = quotient(1.0, 1 + odds)
+        at = Centred.at(cubic, odds * q, q, total)
+        reached, rate = at.odds(tilted, at.along_logit(cubic))
+        # The step is in the logits, with a Padé form in place of a ratio to the power 1 / rate.
+        both, gap = mean.p + reached * mean.q, mean.p - reached * mean.q
+        new = stored(odds * quotient(rate * both + gap, rate * both - gap))
+        return new, jnp.abs(new - odds) - tolerance * odds, steps + 1
+
+    def goes_on(state: tuple) -> Array:
+        _, excess, steps = state
+        return jnp.any(excess >= 0) & (steps < _QUICK_STEPS)
+
+    odds, excess, _ = while_loop(goes_on, improve, (start, jnp.ones_like(start), 0))
+    return odds, excess < 0
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@broadcasting
+def centre_logit(tilted: bool, cubic: Cubic, total: Array, mean: Point) -> Array:
+    """logit p for this mean and α + β, or ± ``logit_limit`` if there is none."""
+    p, q, _ = cubic.pull(mean)[0]
+    start = p / q + 0 * total
+    odds, settled = _quick_odds(tilted, cubic, total, mean, start)
+    # Whatever has not settled starts again, in a bracket.
+    logit, stride = log(jnp.where(settled, odds, start)), (~settled * 2).astype(start.dtype)
+    return solve_for_logit(partial(_miss, tilted), (cubic, total, mean), logit, stride)
+
+
+@centre_logit.defjvp
+@broadcasting
+def _centre_logit_jvp(tilted: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (cubic, total, _), (dcubic, dtotal, dmean) = primals, tangents
+    logit = centre_logit(tilted, *primals)
+    found = jnp.abs(logit) < logit_limit(logit)
+    p, q, _ = Point.from_logit(jnp.where(found, logit, 0))
+    at = Centred.at(cubic, stored(p), stored(q), total)
+    own = stored(at.odds(tilted, at.along_logit(cubic))[1])
+    usable = found & (own > 0)
+    # Each select also keeps its operand in one vectorised loop, out of reverse mode's sums.
+    others = (jnp.where(usable, at.odds(tilted, rates)[1], 0) for rates in at.along_others())
+    change = dmean.logit - sum(map(jnp.multiply, others, (dtotal, dcubic.left, dcubic.right)))
+    return logit, change * jnp.where(usable, 1 / jnp.where(usable, own, 1), 0)
