@@ -16,13 +16,14 @@ from tensorflow_probability.substrates import jax as tfp
 
 import jaxbeta as jb
 from benchmarks import peers
+from benchmarks.scale import regression_data
 from benchmarks.timing import compiled, race, seconds
 from tests import datasets, reference
 
 KEY = jax.random.key(0)
 THETA = datasets.PAPER_FITS["cbeta"]["bodyfat"]
 TYPES = ("float64", "float32")
-WIDTHS = (44, 22, 8, 10, 10, 9, 12)
+WIDTHS = (44, 24, 8, 10, 10, 9, 12)
 
 
 def show(*cells):
@@ -175,7 +176,7 @@ def fitting():
         )
         if family == "cbeta":
             weak = partial(call, prior="weak")
-            first, warm = seconds(weak), min(seconds(weak) for _ in range(3))
+            first, warm = seconds(weak), np.median([seconds(weak) for _ in range(3)])
             report('  with prior="weak"', "SciPy and Numba loop", (warm, theirs), first - warm)
         if family == "cbeta" and jax.config.jax_enable_x64:
             theirs = seconds(compiled(jax.vmap(peers.lbfgs_loop), x)[0])
@@ -187,30 +188,50 @@ def fitting():
     report("10,000 beta fits of 250", "scipy.stats.beta.fit", times, compile_time)
 
 
+def leapfrog(model, cubic):
+    """A call that takes 100 NUTS draws, its number of steps, and the time taken to compile it."""
+    kernel = NUTS(model, step_size=1e-3, adapt_step_size=False, max_tree_depth=6)
+    state = kernel.init(KEY, 0, model_args=(cubic,), model_kwargs={})
+
+    def advance(state, _):
+        state = kernel.sample(state, (cubic,), {})
+        return state, state.num_steps
+
+    call, compile_time = compiled(
+        lambda state: jax.lax.scan(advance, state, length=100)[1].sum(), state
+    )
+    return call, int(call()), compile_time
+
+
 def nuts():
     x = jnp.asarray(datasets.simulated(1000))
+    covariates, y = map(jnp.asarray, regression_data(1000))
 
-    def model(cubic):
+    def map_parameters():
+        return numpyro.sample("map", dist.Beta(4.0, 4.0).expand([2]).to_event())
+
+    def one_law(cubic):
         shapes = numpyro.sample("shapes", dist.LogNormal(1.5, 1).expand([2]).to_event())
+        law = jb.SCBeta(*shapes, *map_parameters()) if cubic else dist.Beta(*shapes)
+        numpyro.sample("x", law, obs=x)
+
+    def regression(cubic):
+        slopes = numpyro.sample("slopes", dist.Normal(0, 0.3).expand([10]).to_event())
+        mean = jax.nn.sigmoid(numpyro.sample("intercept", dist.Normal()) + covariates @ slopes)
+        located = mean, numpyro.sample("concentration", dist.LogNormal(3, 1))
         if cubic:
-            shape = numpyro.sample("shape", dist.Beta(4.0, 4.0).expand([2]).to_event())
-        numpyro.sample("x", jb.SCBeta(*shapes, *shape) if cubic else dist.Beta(*shapes), obs=x)
+            numpyro.sample("y", jb.SCBeta.from_mean(*located, *map_parameters()), obs=y)
+        else:
+            numpyro.sample("y", dist.BetaProportion(*located), obs=y)
 
-    def per_step(cubic):
-        kernel = NUTS(model, step_size=1e-3, adapt_step_size=False, max_tree_depth=6)
-        state = kernel.init(KEY, 0, model_args=(cubic,), model_kwargs={})
-
-        def advance(state, _):
-            state = kernel.sample(state, (cubic,), {})
-            return state, state.num_steps
-
-        call, compile_time = compiled(
-            lambda state: jax.lax.scan(advance, state, length=100)[1].sum(), state
+    for work, peer, model in (
+        ("NUTS leapfrog step, SCBeta, 1,000 points", "NumPyro Beta", one_law),
+        ("  in a regression on 10 covariates", "NumPyro BetaProportion", regression),
+    ):
+        calls, steps, (compile_time, _) = zip(
+            leapfrog(model, True), leapfrog(model, False), strict=True
         )
-        return min(seconds(call) for _ in range(5)) / int(call()), compile_time
-
-    (ours, compile_time), (theirs, _) = per_step(True), per_step(False)
-    report("NUTS leapfrog step, SCBeta, 1,000 points", "NumPyro Beta", (ours, theirs), compile_time)
+        report(work, peer, np.divide(race(*calls, 5), steps), compile_time)
 
 
 if __name__ == "__main__":

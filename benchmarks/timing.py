@@ -1,5 +1,6 @@
 """Timing that keeps compilation apart from running."""
 
+import statistics
 import time
 
 import jax
@@ -19,6 +20,6 @@ def compiled(function, *arguments):
 
 
 def race(ours, theirs, rounds):
-    """The best time of each. They take turns, so that a busy spell hits both."""
+    """The median time of each. They take turns, so that a busy spell hits both."""
     times = [(seconds(ours), seconds(theirs)) for _ in range(rounds)]
-    return tuple(map(min, zip(*times, strict=True)))
+    return tuple(map(statistics.median, zip(*times, strict=True)))
