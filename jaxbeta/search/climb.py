@@ -55,8 +55,8 @@ def climb(
     is_newton = optimizer is None
     stepper = NEWTON if optimizer is None else optax_adapter.adapted(optimizer)
     max_steps = task.max_steps if is_newton else optax_adapter.MAX_STEPS
-    # Another optimiser's memory of past steps would not survive a change of chart.
-    allow_dip = is_newton & ~task.box.fixed[MAP].any()
+    # Neither another optimiser's memory nor a narrower box would survive a change of chart.
+    allow_dip = is_newton & ((task.box.upper - task.box.lower)[MAP] == 1).all()
 
     def expand(position: Any) -> Expansion:
         return likelihood.expand(position, Chart.at(position[MAP], allow_dip), task.stiffness)

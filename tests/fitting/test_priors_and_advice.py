@@ -36,8 +36,14 @@ def test_every_function_takes_numpyros_distributions():
     true = list(jb.fit(X, prior="weak").params.values())
     assert_allclose(list(jb.fit_intervals(X, X, prior=prior).params.values()), true, rtol=1e-5)
     assert_allclose(jb.fit_many([X], prior="weak", progress=False).params["delta"], true[3])
+
+
+def test_a_prior_that_ends_inside_the_range_bounds_the_search():
     narrow = jb.fit_intervals(X, X, prior={"delta": dist.Uniform(0.9, 0.95)})
+    assert narrow.status == jb.Status.BOUNDARY
     assert 0.9 <= narrow.params["delta"] <= 0.95
+    best = max(jb.fit(X, fixed={"delta": at}).log_likelihood for at in np.linspace(0.9, 0.95, 6))
+    assert_allclose(narrow.log_likelihood, best, atol=1e-3)
 
 
 @pytest.mark.slow
