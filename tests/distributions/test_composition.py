@@ -78,6 +78,7 @@ def test_rescaled_draws_stay_inside_and_differ_across_the_batch():
     assert abs(np.corrcoef(draws.T)[0, 1]) < 0.15
 
 
+@pytest.mark.slow
 def test_inflated_distribution():
     ours, base = jb.ZeroOneInflated(jb.Beta(2.0, 3.0), 0.2, 0.1), stats.beta(2, 3)
     x = np.array([0, 0.4, 1])
@@ -181,6 +182,7 @@ def test_compound_binomial_matches_quadrature(name):
             assert_allclose(found, quantiles, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_compound_binomial_moments_draws_and_gradient():
     theta, counts = np.array([2.6, 4.7, 0.34, 0.83]), np.arange(13)
     compound = jb.CompoundBinomial(jb.CBeta(*theta), 12)

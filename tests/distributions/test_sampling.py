@@ -12,6 +12,7 @@ KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.slow
 def test_scbeta_draws_are_right_where_rejection_would_starve(dtype):
     rows = np.array(
         [
@@ -55,6 +56,7 @@ def test_pathwise_gradients_are_unbiased(name):
     assert np.all(np.abs(each.mean(axis=1) - np.array(true)) < 4 * each.std(axis=1) / count**0.5)
 
 
+@pytest.mark.slow
 def test_tiny_shapes_in_float32_have_finite_gradients():
     def total(shapes):
         return jnp.sum(jb.Beta(*shapes).rsample(KEY, (2000,)))

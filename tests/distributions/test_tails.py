@@ -44,6 +44,7 @@ def test_scbeta_tails_do_not_cancel_on_a_flat_dip_or_a_flat_end():
 
 
 @pytest.mark.parametrize("name", DISTINCT)
+@pytest.mark.slow
 def test_quantiles_invert_the_cdf(name):
     rows = sweeps.cases(name, 3000, "float64", seed=1)
     distribution = sweeps.CLASSES[name](*rows[:, 1:].T)
@@ -57,6 +58,7 @@ def test_quantiles_invert_the_cdf(name):
     )
 
 
+@pytest.mark.slow
 def test_quantile_gradient_is_the_implicit_one():
     theta, q = np.array([2.6, 9.7, 0.34, 0.73]), 0.8
     x, gradient = jax.jit(jax.value_and_grad(lambda theta: jb.SCBeta(*theta).icdf(q)))(theta)

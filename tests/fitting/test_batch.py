@@ -53,6 +53,7 @@ def test_float32_batches_on_real_columns(data_folder, family):
     assert np.max(shortfall) < 1 and np.mean(shortfall < 0.05) >= 0.9
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_with_fixed_values_for_each_row():
     x, beta = datasets.simulated((2, 3, 50)), np.array([5.0, 10.0, -1.0])
     found = jax.jit(jax.vmap(lambda rows: jb.fit_batch(rows, "beta", fixed={"beta": beta})))(x)
@@ -69,6 +70,7 @@ def test_under_jit_and_vmap_with_fixed_values_for_each_row():
         jb.fit_batch(x, "beta", weights=np.ones(7))
 
 
+@pytest.mark.slow
 def test_float32_admits_when_data_are_too_tight_for_it():
     x = np.random.default_rng(0).beta([[30], [3e7]], [[50], [5e7]], (2, 100)).astype("float32")
     assert_array_equal(jb.fit_batch(x, "beta").status, [jb.Status.CONVERGED, jb.Status.MAX_STEPS])
@@ -115,6 +117,7 @@ def test_gradients_in_data_and_weights_match_finite_differences():
         )
 
 
+@pytest.mark.slow
 def test_everything_lowers_for_cuda_without_callbacks():
     def work(x, theta, key):
         def total(theta):
@@ -149,6 +152,7 @@ def test_fit_many_keeps_keys_and_marks_bad_data_sets():
     assert "2 INVALID_DATA" in repr(table)
 
 
+@pytest.mark.slow
 def test_fit_many_in_chunks_from_a_group_by(capsys):
     generator = np.random.default_rng(1)
     sites = np.repeat(np.arange(1100), generator.integers(5, 60, 1100))

@@ -223,11 +223,13 @@ def test_other_optimizers_reach_the_same_maxima(bodyfat, optimizer):
         pytest.param(optax.MultiSteps(optax.adam(0.02), 3), id="steps", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_an_optimizer_may_begin_at_rest(bodyfat, optimizer):
     fit = jb.fit(bodyfat, "scbeta", optimizer=optimizer)
     assert fit.converged and round(fit.log_likelihood, 3) == 293.876
 
 
+@pytest.mark.slow
 def test_an_optimizer_that_stalls_is_not_passed_off_as_converged(bodyfat):
     with pytest.warns(UserWarning, match="MAX_STEPS"):
         fit = jb.fit(bodyfat, "sqbeta", optimizer=optax.sgd(1e-12))

@@ -31,6 +31,7 @@ def test_the_weak_prior_gives_the_posterior_mode_and_the_plain_log_likelihood():
         assert_allclose(penalised(at) - penalised(list(held.params.values())), 1.9207, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_every_function_takes_numpyros_distributions():
     prior = {"gamma": dist.Beta(4.0, 4.0), "delta": jb.Beta(2.5, 4.0)}
     true = list(jb.fit(X, prior="weak").params.values())
@@ -38,6 +39,7 @@ def test_every_function_takes_numpyros_distributions():
     assert_allclose(jb.fit_many([X], prior="weak", progress=False).params["delta"], true[3])
 
 
+@pytest.mark.slow
 def test_a_prior_that_ends_inside_the_range_bounds_the_search():
     narrow = jb.fit_intervals(X, X, prior={"delta": dist.Uniform(0.9, 0.95)})
     assert narrow.status == jb.Status.BOUNDARY

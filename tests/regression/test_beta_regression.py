@@ -197,6 +197,7 @@ def test_errors_name_the_cause(food, formula, options, message):
         regress(formula, food, **options)
 
 
+@pytest.mark.slow
 def test_design_matrices_under_vmap_in_float32(food):
     design = np.c_[np.ones(38), food.income, food.persons].astype("float32")
     responses = np.stack([food.y, 1 - food.y, food.y - 0.5]).astype("float32")

@@ -93,6 +93,7 @@ def test_inverse_matches_scipy():
     assert np.all(scipy_special.betainc(a, b, np.minimum(x + step, 1)) >= q)
 
 
+@pytest.mark.slow
 def test_inverse_has_first_and_second_derivatives():
     def true(a, b, q):
         return mp.findroot(lambda x: oracle.betainc(a, b, x) - q, 0.3)
