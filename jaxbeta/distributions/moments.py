@@ -49,7 +49,10 @@ def _taylor(law: Law) -> tuple[list, list]:
 def _mean_shift(law: Law) -> Array:
     """E[X] − x(E[P])."""
     at = Centred.at(law.cubic, *law.centre, law.alpha + law.beta)
-    return stored(at.shift(not law.family.jacobian)) if law.family.degree > 1 else 0 * at.p
+    if law.family.degree > 1:
+        return stored(at.shift(not law.family.jacobian))
+    # With no map, only ``Quadratic`` has a tilt, and its parent is uniform.
+    return jnp.zeros_like(at.p) if law.tilt is None else at.bend / 12
 
 
 class _Basis(NamedTuple):
