@@ -57,6 +57,9 @@ def climb(
     max_steps = task.max_steps if is_newton else optax_adapter.MAX_STEPS
     # Neither another optimiser's memory nor a narrower box would survive a change of chart.
     allow_dip = is_newton & ((task.box.upper - task.box.lower)[MAP] == 1).all()
+    # On the way to a spike are ledges that would pass for maxima within the value's rounding, and
+    # displace a true one. The gain comes from derivatives, which keep more digits.
+    noise_share = 1 / 16 if can_spike(likelihood.family) else 1
 
     def expand(position: Any) -> Expansion:
         return likelihood.expand(position, Chart.at(position[MAP], allow_dip), task.stiffness)
@@ -72,7 +75,7 @@ def climb(
         position = stored(box.clip(now.position + change))
 
         steps, gain = now.steps + 1, stored(model.gain)
-        level = gain < task.tolerance + best.noise
+        level = gain < task.tolerance + noise_share * best.noise
         # Further steps would only add digits, and with so little to gain there are none to add.
         level_steps = (now.level_steps + 1 + task.min_steps * (gain < _NOTHING)).astype(
             np.int32

@@ -51,6 +51,9 @@ def test_float32_batches_on_real_columns(data_folder, family):
     )
     assert np.all(batch.status[:39] <= jb.Status.SPIKE)
     assert np.max(shortfall) < 1 and np.mean(shortfall < 0.05) >= 0.9
+    # MplsDemo has a ledge on the way to a spike, which must not displace its regular maximum.
+    ledged = [column["source"] for column in columns].index("carData::MplsDemo$white")
+    assert batch.converged[ledged] and abs(shortfall[ledged]) < 0.01
 
 
 @pytest.mark.slow
