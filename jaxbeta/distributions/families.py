@@ -61,7 +61,8 @@ class FamilyDistribution(UnitDistribution):
     ) -> Self:
         template = cls(1.0, 1.0, *shape, **named)
         location, concentration = jnp.asarray(location), jnp.asarray(concentration)
-        law, _ = template._law_and(location * concentration)
+        # The template's own α and β may have become float64 arrays, which would widen the result.
+        law = cls._family.law(1.0, 1.0, *template._parameters[2:], like=location * concentration)
         alpha, beta = located_shapes(law, location, concentration, target)
         if (
             template._validate_args

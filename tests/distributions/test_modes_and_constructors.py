@@ -92,6 +92,12 @@ def test_from_mode_gives_that_mode_or_nan(name):
         assert_array_equal(exists, concentration > 2)
 
 
+@pytest.mark.parametrize("build", [jb.SCBeta.from_mean, jb.SCBeta.from_mode])
+def test_located_shapes_keep_float32(build):
+    arguments = np.array([[0.3, 0.6], [12, 20], [0.4, 0.5], [0.6, 0.2]], "float32")
+    assert jax.eval_shape(lambda *rows: build(*rows).alpha, *arguments).dtype == "float32"
+
+
 def test_impossible_locations_raise():
     with pytest.raises(ValueError, match="trough, a lesser peak"):
         jb.CBeta.from_mode(0.5, 2.6, 0.5, 0.02)
