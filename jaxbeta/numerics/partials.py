@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxbeta.numerics.tracing import broadcasting
+from jaxbeta.numerics.tracing import broadcasting, jit
 
 
 def with_partials(function: Callable[..., Any], count: int) -> Callable[..., tuple[Any, Any]]:
@@ -25,14 +25,23 @@ def with_partials(function: Callable[..., Any], count: int) -> Callable[..., tup
     return wrapped
 
 
-def through_partials(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The elementwise function, with derivatives of every order in either mode."""
-    wrapped = jax.custom_jvp(broadcasting(function))
+def seldom(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The elementwise function, with derivatives of every order in either mode.
+
+    If its first argument is 0 throughout, all that work is skipped and the results are 0. No
+    tangent passes through the conditional, which JAX 0.12 could not map and then transpose.
+    """
+
+    @jax.custom_jvp
+    @jit
+    def wrapped(*arguments: Array) -> Any:
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
+        return lax.cond(jnp.any(arguments[0] != 0), lambda: function(*arguments), lambda: zeros)
 
     @wrapped.defjvp
     @broadcasting
     def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-        value, partials = through_partials(with_partials(function, len(primals)))(*primals)
+        value, partials = seldom(jit(with_partials(function, len(primals))))(*primals)
         return value, jax.tree.map(lambda rows: sum(map(jnp.multiply, rows, tangents)), partials)
 
     return wrapped

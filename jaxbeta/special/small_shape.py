@@ -17,7 +17,7 @@ from jax import Array
 from jaxbeta.numerics.arrays import fori_loop
 from jaxbeta.numerics.elementary import log, log1p
 from jaxbeta.numerics.fusion import quotient
-from jaxbeta.numerics.partials import through_partials
+from jaxbeta.numerics.partials import seldom
 from jaxbeta.numerics.point import Point
 from jaxbeta.numerics.tracing import jit
 from jaxbeta.special.stirling import SHIFT, digamma_gap
@@ -35,8 +35,14 @@ def upper_tail_over_shape(a: Array, b: Array, point: Point, needed: Array) -> Ar
     """(1 − Iₚ(a, b)) / a, for a < ½ and p ≤ (a + 2) / (a + b + 2). Where not needed it is 1."""
     log_reach = log(jnp.where(needed, point.p * (b + SHIFT), 1))
     a, b = jnp.where(needed, a, 0), jnp.where(needed, b, 1)
+    return jnp.where(needed, _over_shape(a, b, log_reach), 1)
+
+
+@seldom
+@jit
+def _over_shape(a: Array, b: Array, log_reach: Array) -> Array:
     rate = _sums(a, b, log_reach) - _chord(log1p, a / b, -1 / 2, 1 / 3) / b
-    return jnp.where(needed, -rate * _chord(jnp.expm1, a * rate, 1 / 2, 1 / 6), 1)
+    return -rate * _chord(jnp.expm1, a * rate, 1 / 2, 1 / 6)
 
 
 def _chord(function: Callable[[Array], Array], x: Array, second: float, third: float) -> Array:
@@ -46,10 +52,8 @@ def _chord(function: Callable[[Array], Array], x: Array, second: float, third: f
     return jnp.where(small, 1 + x * (second + third * x), function(safe) / safe)
 
 
-@through_partials
-@jit
 def _sums(a: Array, b: Array, log_reach: Array) -> Array:
-    """The terms other than log(1 + a/b), over a. The loop is skipped if every a is 0."""
+    """The terms other than log(1 + a/b), over a."""
     p = jnp.exp(log_reach) / (b + SHIFT)
     nodes, weights = jnp.asarray((_NODES + 1) / 2, a.dtype), jnp.asarray(_WEIGHTS / 2, a.dtype)
 
@@ -64,6 +68,7 @@ def _sums(a: Array, b: Array, log_reach: Array) -> Array:
             series += quotient(term, a + n)
         return integral, series, term
 
+    # Under vmap a conditional runs both its branches, but an empty loop is still skipped.
     count = jnp.where(jnp.any(a > 0), len(nodes), 0)
     integral, series, _ = fori_loop(
         0, count, advance, (log_reach, jnp.zeros_like(p), jnp.ones_like(p))
