@@ -41,4 +41,6 @@ def fit(
     """
     model = Model.of(family, fixed, prior)
     reading = values_of(x, weights, bounds, boundary, nan_policy, resolution)
-    return model.fit(*model.of_reading(reading), optimizer)
+    problem, scale = model.of_reading(reading)
+    del reading  # a second copy of the data, which the search would otherwise hold on to
+    return model.fit(problem, scale, optimizer)
