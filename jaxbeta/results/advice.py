@@ -190,7 +190,9 @@ def ties(fit: Any) -> list[str]:
     gaps = np.diff(values) * np.ptp(fit._scale.bounds)
     if len(values) > n / 2:
         return []
-    step = float(f"{gaps.min():.6g}")
+    # Values that were once float32 have gaps such as 0.0999985.
+    short, long = (float(f"{gaps.min():.{digits}g}") for digits in (2, 6))
+    step = short if math.isclose(short, long, rel_tol=1e-3) else long
     on_grid = np.allclose(gaps / step, np.round(gaps / step), rtol=0, atol=0.01)
     if not on_grid and len(values) == len(problem.weights) and problem.weights.min() > 1:
         return []  # these are weights, not ties
