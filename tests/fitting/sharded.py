@@ -22,7 +22,7 @@ x[5, 0] = np.nan
 expected = jb.fit_batch(x, family)
 
 
-def check(axis_type, function):
+def check(axis_type, function, expected=expected):
     mesh = jax.make_mesh((jax.device_count(),), ("rows",), axis_types=(axis_type,))
     sharded = jax.make_array_from_callback(
         x.shape, NamedSharding(mesh, PartitionSpec("rows")), lambda index: x[index]
@@ -36,9 +36,11 @@ def check(axis_type, function):
 
 check(AxisType.Auto, lambda x: jb.fit_batch(x, family))
 if family == "beta":
-    for axis_type in (AxisType.Auto, AxisType.Explicit):
-        check(axis_type, jax.jit(lambda x: jb.fit_batch(x, family)))
+    check(AxisType.Explicit, jax.jit(lambda x: jb.fit_batch(x, family)))
 if not cluster:
+    # XLA splits this one itself, with all-reduces. The manual advises against it across processes.
+    check(AxisType.Auto, jax.jit(lambda x: jb.fit_batch(x, "beta")), jb.fit_batch(x, "beta"))
+
     mesh, rows = jax.make_mesh((2,), ("rows",), axis_types=(AxisType.Auto,)), PartitionSpec("rows")
 
     def by_hand(function):
@@ -47,8 +49,7 @@ if not cluster:
     check(AxisType.Auto, by_hand(lambda x: jb.fit_batch(x, family)))
 
     if family == "scbeta":
-        expected = jb.posterior_batch(x, "beta")
-        check(AxisType.Auto, lambda x: jb.posterior_batch(x, "beta"))
+        check(AxisType.Auto, lambda x: jb.posterior_batch(x, "beta"), jb.posterior_batch(x, "beta"))
 
     def round_trip(x):
         law = jb.SCBeta(0.3, 4.0, 0.3, 0.7)
