@@ -85,10 +85,14 @@ def readings(name, stored):
     return found | {"mean": stored.distribution.mean}
 
 
-if __name__ == "__main__":
+def write(objects, readings):
     jax.config.update("jax_enable_x64", True)
     for name, stored in objects().items():
         path = Path(sys.argv[1]) / name
         path.with_suffix(".pickle").write_bytes(pickle.dumps(stored, protocol=4))
         found = {k: np.asarray(v, float).tolist() for k, v in readings(name, stored).items()}
         path.with_suffix(".json").write_text(json.dumps(found) + "\n")
+
+
+if __name__ == "__main__":
+    write(objects, readings)

@@ -13,10 +13,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import jaxbeta as jb
-from tests.stored.make_version1 import readings
+from tests.stored import make_version1, make_version2
 
-FILES = sorted(Path(__file__).with_name("version1").glob("*.pickle"))
-each_file = pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+READINGS = {"version1": make_version1.readings, "version2": make_version2.readings}
+FILES = sorted(Path(__file__).parent.glob("version*/*.pickle"))
+
+
+def each_of(paths):
+    return pytest.mark.parametrize("path", paths, ids=lambda p: f"{p.parent.name}-{p.stem}")
 
 
 def names_in(data):
@@ -31,22 +35,22 @@ def names_in(data):
     return found
 
 
-@each_file
-def test_version_1_gives_what_it_gave_and_can_be_stored_again(path):
+@each_of(FILES)
+def test_a_stored_object_gives_what_it_gave_and_can_be_stored_again(path):
     stored = pickle.loads(path.read_bytes())
     again = pickle.loads(pickle.dumps(stored))
     assert type(again) is type(stored)
-    found = readings(path.stem, again)
+    found = READINGS[path.parent.name](path.stem, again)
     for name, true in json.loads(path.with_suffix(".json").read_text()).items():
-        if (path.stem, name) == ("regression_cubic", "confint"):  # γ and δ now get profiles
-            found[name], true = found[name][:-2], true[:-2]
+        if (path.parent.name, path.stem, name) == ("version1", "regression_cubic", "confint"):
+            found[name], true = found[name][:-2], true[:-2]  # γ and δ now get profiles
         assert_allclose(np.asarray(found[name], float), true, rtol=1e-5, err_msg=name)
-    if hasattr(stored, "plot") and path.stem != "fit_batch":
+    if hasattr(stored, "plot") and not path.stem.endswith("batch"):
         assert stored.plot().axes
         assert stored.summary() == again.summary()
 
 
-@pytest.mark.parametrize("path", [path for path in FILES if path.stem[:4] not in ("dist", "tran")])
+@each_of([path for path in FILES if not path.stem.startswith(("dist", "tran", "fit_prior"))])
 def test_a_result_names_nothing_private(path):
     names = names_in(pickle.dumps(pickle.loads(path.read_bytes())))
     assert {name for name in names if name.startswith("jax")} == {"jaxbeta.restore"}
