@@ -10,7 +10,8 @@ import numpy as np
 from jaxbeta.api.regress_design import checked_location
 from jaxbeta.api.steps import check_fittable, searched
 from jaxbeta.inputs import formulas
-from jaxbeta.inputs.designs import Part, check_independent
+from jaxbeta.inputs.collinearity import check_independent
+from jaxbeta.inputs.designs import Part
 from jaxbeta.inputs.frames import Frame
 from jaxbeta.inputs.options import check_choice, checked_fixed
 from jaxbeta.inputs.samples import BOUNDARIES

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbeta.inputs.designs import collinearity_limit
+from jaxbeta.inputs.collinearity import collinearity_limit
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.likelihoods.ends import first_guess, outcome
 from jaxbeta.likelihoods.links import LINKS

@@ -1,0 +1,31 @@
+"""Whether a design's columns determine their coefficients."""
+
+from typing import Any
+
+import numpy as np
+
+
+def collinearity_limit(dtype: np.dtype) -> float:
+    """A column is collinear if less than this share of it is left by those before it."""
+    return float(np.finfo(dtype).eps ** 0.7)
+
+
+def check_independent(matrix: np.ndarray, names: list[str], weights: np.ndarray, part: str) -> None:
+    if not names:
+        raise ValueError(f"The {part} part of the formula has no terms. Write 1 for a constant.")
+    weighted = matrix * np.sqrt(weights)[:, None]
+    weighted /= np.maximum(np.abs(weighted).max(axis=0), np.finfo(float).tiny)
+    factor: Any = np.linalg.qr(weighted / np.maximum(np.linalg.norm(weighted, axis=0), 1), mode="r")
+    dependent = np.flatnonzero(np.abs(np.diag(factor)) <= collinearity_limit(matrix.dtype))
+    if dependent.size:
+        j = dependent[0]
+        mix = np.linalg.solve(factor[:j, :j], factor[:j, j])
+        others = [name for name, share in zip(names, mix, strict=False) if abs(share) > 1e-7]
+        cause = (
+            f"is a linear combination of {', '.join(others)}"
+            if others
+            else "is zero in every row fitted"
+        )
+        raise ValueError(
+            f"The {part} part has collinear columns: {names[j]} {cause}. Remove one of the terms."
+        )
