@@ -2,7 +2,8 @@
 
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,10 @@ from jaxbeta.api.regress_design import checked_location
 from jaxbeta.api.steps import check_fittable, searched
 from jaxbeta.inputs import formulas
 from jaxbeta.inputs.collinearity import check_independent
-from jaxbeta.inputs.designs import Part
-from jaxbeta.inputs.frames import Frame
+from jaxbeta.inputs.designs import Part, undefined_rows
+from jaxbeta.inputs.expressions import Names
+from jaxbeta.inputs.formulas import Terms
+from jaxbeta.inputs.frames import Frame, one_thread_at_a_time
 from jaxbeta.inputs.options import check_choice, checked_fixed
 from jaxbeta.inputs.samples import BOUNDARIES
 from jaxbeta.law import Family, family_named
@@ -21,6 +24,7 @@ from jaxbeta.likelihoods.prior import checked_prior
 from jaxbeta.likelihoods.problem import Problem, parameter_box
 from jaxbeta.results.advice import warn_unless_converged
 from jaxbeta.results.prediction import Recipe
+from jaxbeta.results.reading import Reading
 from jaxbeta.results.regression import Regression
 from jaxbeta.results.response import Response, gaps_in
 from jaxbeta.results.scale import MASSES, Scale
@@ -69,37 +73,42 @@ def regress(
     The other options are those of ``fit``. With masses at the ends, the formula describes the
     values between them.
     """
-    chosen, frame = family_named(family), Frame(frame)
-    ends = _kind_of_ends(boundary, zero, one)
+    chosen, ends = family_named(family), _kind_of_ends(boundary, zero, one)
     location = checked_location(target, link)._replace(ends=ends)
     prior = checked_prior(prior, chosen)
-    text, sides = _texts(formula, [zero, one] if ends else [], frame, trials)
     caller = sys._getframe(1)
     namespace = {**caller.f_globals, **caller.f_locals}
-    response = Response(
-        text, formulas.usable_names(" ".join([text, *sides]), namespace), _source(trials)
-    )
+    options = Scale(bounds, resolution=resolution, nan_policy=nan_policy)
+    options = options._replace(boundary="inflate" if ends else boundary)
 
-    shift = frame.numbers(0 if offset is None else offset, "offset")
-    gaps = {"the offset": shift} | gaps_in(frame, formulas.columns_in(" + ".join(sides), frame))
-    options = Scale(bounds, boundary="inflate" if ends else boundary, resolution=resolution)
-    observed, weights, kept, scale = response.read(
-        frame, options, weights, trials, gaps, nan_policy
-    )
-    if np.isinf(shift[kept]).any():
-        raise ValueError("The offset has infinite values. Correct or remove those rows.")
+    with one_thread_at_a_time():
+        frame = Frame(frame)
+        text, *sides = formulas.split_formula(formula)
+        sides += [(side or "1").strip().removeprefix("~") for side in (zero, one) if ends]
+        response = Response.of(text, frame, namespace, _source(trials))
+        taken = response.columns(frame)
+        others = [name for name in frame if name not in taken]
+        sides = [formulas.written_out(side, others) for side in sides]
+        terms = [Terms.parse(side, frame, namespace) for side in sides]
 
-    needed = [True, True]
-    if ends:
-        needed += _occurring(scale, zero, one)
-        scale = scale._replace(masses=None)  # they are no longer constants
-    learnt = (
-        Part.learn(side, frame, kept, response.context)
-        if is_needed
-        else (None, np.zeros((len(weights), 0)))
-        for side, is_needed in zip(sides, needed, strict=True)
-    )
-    parts, designs = zip(*learnt, strict=True)
+        shift = frame.numbers(0 if offset is None else offset, "offset")
+        gaps = {"the offset": shift} | gaps_in(frame, [n for each in terms for n in each.columns])
+        read = partial(response.read, frame, options, weights, trials)
+        observed, weights, kept, scale = _complete_rows(read, gaps, sides, frame, namespace)
+        if np.isinf(shift[kept]).any():
+            raise ValueError("The offset has infinite values. Correct or remove those rows.")
+
+        needed = [True, True]
+        if ends:
+            needed += _occurring(scale, zero, one)
+            scale = scale._replace(masses=None)  # they are no longer constants
+        absent = None, np.zeros((len(weights), 0))
+        learnt = (
+            Part.learn(side, each, frame, kept) if is_needed else absent
+            for side, each, is_needed in zip(sides, terms, needed, strict=True)
+        )
+        parts, designs = zip(*learnt, strict=True)
+
     recipe = Recipe(response, parts, _source(offset), ends)
     names = recipe.coefficients(chosen.parameters[2:] + (MASSES if scale.masses else ()))
     of_map, coefficients = _held(fixed, chosen, names)
@@ -117,16 +126,19 @@ def regress(
     return result
 
 
-def _texts(formula: str, of_ends: list, frame: Frame, trials: Any) -> tuple[str, list[str]]:
-    """The response, and the terms of each linear predictor."""
-    response, *sides = formulas.split_formula(formula, frame)
-    sides += [(side or "1").strip().removeprefix("~") for side in of_ends]
-    taken = [
-        response,
-        *formulas.columns_in(response, frame),
-        trials if isinstance(trials, str) else response,
-    ]
-    return response, [formulas.prepared_side(side, frame, taken) for side in sides]
+def _complete_rows(
+    read: Callable[[dict[str, np.ndarray]], Reading],
+    gaps: dict[str, np.ndarray],
+    sides: list[str],
+    frame: Frame,
+    namespace: Names,
+) -> Reading:
+    """A term with no value in a row is a gap too, as it would be if it were a column."""
+    reading = read(gaps)
+    if reading.scale.nan_policy == "raise":
+        return reading  # learning the term will refuse it
+    lacking = np.any([undefined_rows(s, frame, reading.kept, namespace) for s in sides], axis=0)
+    return read(gaps | {"A term": np.where(lacking, np.nan, 0)}) if lacking.any() else reading
 
 
 def _check_designs(rows: Problem, between: Problem, parts: tuple, name: str) -> None:
@@ -151,7 +163,7 @@ def _kind_of_ends(boundary: str, zero: Any, one: Any) -> str | None:
         return "ordered" if boundary == "ordered" else None
     if boundary != "inflate":
         raise ValueError('zero= and one= model point masses, so they need boundary="inflate".')
-    if not all(side is None or (isinstance(side, str) and "|" not in side) for side in (zero, one)):
+    if not all(side is None or formulas.is_one_part(side) for side in (zero, one)):
         raise ValueError('zero= and one= each take the terms of one part, such as "x + z".')
     return boundary
 

@@ -1,214 +1,310 @@
-"""From one side of a formula and a frame to a design matrix, through formulaic."""
+"""From one side of a formula and a frame to a design matrix."""
+
+from __future__ import annotations
 
 import dataclasses
 import math
-import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Hashable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxbeta.inputs import formulas
-from jaxbeta.inputs.columns import column
-from jaxbeta.inputs.frames import Frame, is_numeric, is_time, like
+from jaxbeta.inputs.expressions import Expression, Names, Table
+from jaxbeta.inputs.factors import Factor, Levels, as_factor
+from jaxbeta.inputs.formulas import Terms, context_of
+from jaxbeta.inputs.frames import Frame, like
+from jaxbeta.inputs.quoting import alias
 from jaxbeta.messages import counted, require, warn
+
+if TYPE_CHECKING:
+    from formulaic import ModelMatrix, ModelSpec
+    from pandas import DataFrame, Series
 
 MOST_COLUMNS, MOST_CELLS = 5000, 10**9
 
 
+class Encoding(NamedTuple):
+    """How the values of the factors become the columns of a design."""
+
+    terms: Terms
+    spec: ModelSpec
+    levels: dict[str, list[Hashable]]  # for each factor that can have no others
+
+    @classmethod
+    def learn(cls, terms: Terms, table: DataFrame) -> tuple[Encoding, np.ndarray]:
+        """With the design of this table."""
+        factors = evaluated(terms.factors, table, len(table))
+        _check_defined(terms, factors, 'Check its transform, or pass nan_policy="omit".')
+        _check_size(terms, factors, len(table))
+        factors = {
+            k: f.without_unused() if isinstance(f, Levels) else f for k, f in factors.items()
+        }
+        matrix = _materialised(terms, terms.formula, factors, len(table))
+        levels = {
+            key: known
+            for key, known in _categories(matrix.model_spec).items()
+            # A hashed factor takes any value.
+            if isinstance(factor := factors[key], Levels) and not factor.outside(known)
+        }
+        return cls(terms, matrix.model_spec, levels), np.asarray(matrix, float)
+
+    @classmethod
+    def of_record(cls, record: ModelSpec, columns: list[str], context: Names) -> Encoding:
+        """From what formulaic kept of a part, which is all that a result of version 1 has."""
+        code = require("formulaic.utils.code", "formula")
+        spellings = {"lookup": lambda name: f"`{alias(name)}`", "python": "{{{}}}".format}
+        written = (
+            ":".join(spellings.get(f.eval_method.value, str)(f.expr) for f in term.factors)
+            for term in record.formula
+        )
+        terms = Terms.parse(" + ".join(["0", *written]), columns, context)
+        for factor in terms.factors.values():
+            for call in factor.memory:
+                key = code.format_expr(code.sanitize_variable_names(call, {}, {}))
+                factor.memory[call] = record.transform_state.get(key, {})
+        states = {
+            key: record.encoder_state[factor.label]
+            for key, factor in terms.factors.items()
+            if factor.label in record.encoder_state
+        }
+        spec = require("formulaic", "formula").ModelSpec(terms.formula, encoder_state=states)
+        return cls(terms, spec, _categories(spec))
+
+    def design(self, factors: Mapping[str, Factor], rows: int) -> np.ndarray:
+        """For factors that have no gaps."""
+        known, unseen = dict(factors), []
+        for key, levels in self.levels.items():
+            factor, expression = factors[key], self.terms.factors[key]
+            if not isinstance(factor, Levels):
+                raise ValueError(f"{expression.label} was fitted as a factor, but holds numbers.")
+            if outside := factor.outside(levels):
+                unseen.append(f"{expression.plain_column or expression.label} has {outside}")
+            else:
+                known[key] = factor.among(levels)
+        if unseen:
+            raise ValueError(
+                "Some factor levels were not seen in fitting, so they have no coefficient: "
+                f"{'; '.join(unseen)}."
+            )
+        return np.asarray(_materialised(self.terms, self.spec, known, rows), float)
+
+
 @dataclasses.dataclass(eq=False)
 class Part:
-    """One side of a formula. Its levels and transforms are learnt from ``fitted``, a pandas frame.
+    """One side of a formula. Its levels and transforms are learnt from the rows in ``fitted``.
 
     A stored result of version 1 has formulaic's own record in place of the rows.
     """
 
     text: str
-    context: dict[str, Any]
-    fitted: Any
-    names: list[str] = dataclasses.field(default_factory=list)
-    record: Any = None
+    context: dict[str, object]
+    fitted: DataFrame
+    names: list[str]
+    record: ModelSpec | None = None
+    stored_design: np.ndarray | None = None  # for a part that was opened, to check it against
 
     @classmethod
     def learn(
-        cls, text: str, frame: Frame, rows: np.ndarray, context: dict[str, Any]
-    ) -> tuple["Part", np.ndarray]:
-        """The part, and its matrix for these rows."""
-        fitted = frame.table(formulas.columns_in(text, frame), rows)
-        for name in fitted:
-            if fitted[name].dtype == "category":
-                fitted[name] = fitted[name].cat.remove_unused_categories()
-        part = cls(text, context, fitted)
-        part._evaluate(part._check_size, fitted, frame)
-        matrix = part._materialise(text, fitted, frame)
-        part.__dict__["spec"] = matrix.model_spec
-        part.names = [formulas.unaliased(name) for name in matrix.model_spec.column_names]
-        if repeated := [name for i, name in enumerate(part.names) if name in part.names[:i]]:
+        cls, text: str, terms: Terms, frame: Frame, rows: np.ndarray
+    ) -> tuple[Part, np.ndarray]:
+        """The part, and its design for these rows."""
+        fitted = _without_unused_levels(frame.table(terms.columns, rows))
+        encoding, design = Encoding.learn(terms, fitted)
+        names = list(map(terms.named, encoding.spec.column_names))
+        if repeated := [name for i, name in enumerate(names) if name in names[:i]]:
             raise ValueError(f"Two terms are both called {repeated[0]}. Rename that column.")
-        return part, part._finite(matrix)
+        part = cls(text, context_of(terms.factors.values(), frame.length), fitted, names)
+        part.__dict__["encoding"] = encoding._replace(terms=terms.using(part.context))
+        return part, part._finite(design)
 
     @cached_property
-    def spec(self) -> Any:
-        return self.record or self._materialise(self.text, self.fitted, self.fitted).model_spec
+    def encoding(self) -> Encoding:
+        if self.record is not None:
+            return Encoding.of_record(self.record, list(self.fitted), self.context)
+        terms = Terms.parse(self.text, list(self.fitted), self.context)
+        try:
+            encoding, design = Encoding.learn(terms, self.fitted)
+        except ValueError as error:
+            raise ValueError(f"{_OUTDATED.format(self.text)} {error}") from None
+        if self.stored_design is not None and not _agree(design, self.stored_design):
+            raise ValueError(_OUTDATED.format(self.text))
+        return encoding
+
+    @property
+    def columns(self) -> list[str]:
+        return self.encoding.terms.columns
 
     def gaps(self, frame: Frame) -> np.ndarray:
         """Which rows lack a value that this part needs."""
-        if absent := [name for name in self.fitted if name not in frame]:
-            raise ValueError(f"The data have no column {absent[0]!r}, which the formula needs.")
-        return frame.table(list(self.fitted)).isna().any(axis=1).to_numpy()
+        frame.check_has(self.columns)
+        return frame.table(self.columns).isna().any(axis=1).to_numpy()
 
-    def matrix(self, frame: Frame, rows: np.ndarray) -> np.ndarray:
-        """The design for these rows of new data, which have no gaps."""
-        new = frame.table(list(self.fitted), rows)
-        if not len(new):
-            return np.zeros((0, len(self.names)))
+    def table(self, frame: Frame, rows: np.ndarray) -> DataFrame:
+        """These rows of new data, which have no gaps, as the kinds of column that were fitted."""
+        new = frame.table(self.columns, rows)
         for name in new:
-            if self.fitted[name].notna().any():
+            if len(new) and self.fitted[name].notna().any():
                 new[name] = like(new[name], self.fitted[name], name)
-        matrix = self._of(new)
-        for term in self._unstable if self.record is None else self._unstable_in(new):
-            warn(
-                f"{term} depends on all the rows at once, and is computed afresh from the new "
-                "ones, so these predictions do not follow the fit. Use center(x) or scale(x), "
-                "which remember the fitted data, or add the column to the frame."
-            )
-        return self._finite(matrix)
+        return new
 
-    def _of(self, table: Any) -> np.ndarray:
-        mismatch = require("formulaic.errors", "formula").DataMismatchWarning
-        try:
-            with warnings.catch_warnings(action="error", category=mismatch):
-                return np.asarray(self._materialise(self.spec, table, table), float)
-        except mismatch:
-            unseen = {
-                name: sorted(set(table[name].tolist()) - set(self.fitted[name]), key=str)
-                for factor, (_, state) in self.spec.encoder_state.items()
-                for name in [formulas.unaliased(factor), *formulas.columns_in(factor, table)]
-                if "categories" in state and name in table
-            }
-            listed = "; ".join(f"{name} has {levels}" for name, levels in unseen.items() if levels)
-            raise ValueError(
-                "Some factor levels were not seen in fitting, so they have no coefficient: "
-                f"{listed}."
-            ) from None
+    def matrix(self, frame: Frame, rows: np.ndarray, nan_policy: str) -> np.ndarray:
+        """The design for those rows. Under "omit" it is NaN where a term has no value."""
+        new, terms = self.table(frame, rows), self.encoding.terms
+        design = np.full((len(new), len(self.names)), np.nan)
+        if not len(new):
+            return design
+        factors = evaluated(terms.factors, new, len(new))
+        for label in self._unstable if self.record is None else self._unstable_in(new):
+            warn_of_other_rows(label)
+        if nan_policy == "raise":
+            _check_defined(terms, factors, "Check its transform, or leave those rows out.")
+        defined = np.flatnonzero(~undefined(factors, len(new)))
+        if len(defined):
+            factors = {key: factor.take(defined) for key, factor in factors.items()}
+            design[defined] = self.design(factors, len(defined))
+        return design
+
+    def undefined(self, frame: Frame, rows: np.ndarray) -> np.ndarray:
+        """In which of those rows a term has no value."""
+        new, factors = self.table(frame, rows), self.encoding.terms.factors
+        return undefined(evaluated(factors, new, len(new)) if len(new) else {}, len(new))
+
+    def design(self, factors: Mapping[str, Factor], rows: int) -> np.ndarray:
+        return self._finite(self.encoding.design(factors, rows))
+
+    def coefficients_by_term(self) -> dict[frozenset[str], list[int]]:
+        """Each term, as the labels of its factors, with the places of its columns."""
+        named = self.encoding.terms.named
+        spec = self.encoding.spec if self.record is None else self.record
+        return {
+            frozenset(named(factor.expr) for factor in term.factors): list(places)
+            for term, places in spec.term_indices.items()
+        }
 
     @cached_property
     def _unstable(self) -> list[str]:
         return self._unstable_in(self.fitted)
 
-    def _unstable_in(self, table: Any) -> list[str]:
-        """The columns whose value in a row depends on which other rows are present."""
-        if not set("({") & set(self.text):
-            return []
-        whole, changed = self._of(table), np.zeros(len(self.names), bool)
-        for rows in (slice(1), slice(-1, None), slice(len(table) // 2, None)):
-            try:
-                part = self._of(table.iloc[rows].reset_index(drop=True))
-            except ValueError:  # as when quantile bins are cut from one row
-                continue
-            changed |= ~np.isclose(part, whole[rows], rtol=1e-9, atol=0, equal_nan=True).all(axis=0)
-        return [name for name, differs in zip(self.names, changed, strict=True) if differs]
+    def _unstable_in(self, table: DataFrame) -> list[str]:
+        factors = self.encoding.terms.factors.values()
+        return [each.label for each in factors if not is_by_row(each, table, len(table))]
 
-    def _finite(self, matrix: Any) -> np.ndarray:
-        matrix = np.asarray(matrix, float)
-        for name, bad in zip(self.names, np.sum(~np.isfinite(matrix), axis=0), strict=True):
+    def _finite(self, design: np.ndarray) -> np.ndarray:
+        for name, bad in zip(self.names, np.sum(~np.isfinite(design), axis=0), strict=True):
             if bad:
                 raise ValueError(
                     f"{name} is infinite or undefined in {counted(bad, 'row')}. Check its "
                     "transform."
                 )
-        return matrix
-
-    def _materialise(self, spec: Any, table: Any, available: Collection[str]) -> Any:
-        def build(data: Any) -> Any:
-            options = {"context": self.context, "na_action": "ignore", "output": "numpy"}
-            return require("formulaic", "formula").model_matrix(spec, data, **options)
-
-        return self._evaluate(build, table, available)
-
-    def _evaluate(self, function: Callable[[Any], Any], table: Any, available: Any) -> Any:
-        """The function of the table, with whole numbers as floats so that nothing can overflow.
-
-        They stay whole where they name levels, go to the caller's code, or fail as floats.
-        """
-        errors = (require("formulaic.errors", "formula").FormulaicError, SyntaxError)
-        callers = {"C", *(name for name, value in self.context.items() if value is not np)}
-        for whole in (formulas.columns_in(self.text, table, callers), list(table)):
-            data = table.astype(
-                {
-                    name: _plain_type(table[name]) if name in whole else float
-                    for name in table
-                    if is_numeric(table[name])
-                }
-            )
-            try:
-                with np.errstate(all="ignore"):
-                    return function(data if self.record else data.rename(columns=formulas.alias))
-            except errors as error:
-                failure = error
-        raise ValueError(formulas.explained(failure, self.text, available)) from None
-
-    def _check_size(self, data: Any) -> None:
-        """Evaluate each factor alone, to refuse a design that is too large before building it."""
-        formula = require("formulaic", "formula").Formula(self.text)
-        factors = {factor for term in formula for factor in term.factors}
-        widths = {factor: _width(factor, data, self.context) for factor in factors}
-        sizes = {term: math.prod(widths[factor] for factor in term.factors) for term in formula}
-        total = sum(sizes.values())
-        if total > MOST_COLUMNS or total * len(data) > MOST_CELLS:
-            term = max(sizes, key=lambda term: sizes[term])
-            raise ValueError(
-                f"The term {formulas.unaliased(str(term))} would make {sizes[term]:,} columns, in "
-                f"a design of {len(data):,} rows. The limit is {MOST_COLUMNS:,} columns and "
-                f"{MOST_CELLS:,} cells. Leave out an identifier, or pool its levels."
-            )
+        return design
 
 
-def _plain_type(values: Any) -> Any:
-    return float if values.hasnans else getattr(values.dtype, "numpy_dtype", values.dtype)
+_OUTDATED = (
+    "The terms {!r} no longer give the design that was fitted and stored, so they cannot be "
+    "applied to new data. Fit the model again."
+)
 
 
-def _width(factor: Any, data: Any, context: dict[str, Any]) -> int:
-    """How many columns a factor makes at most."""
-    if factor.eval_method.value == "literal":
-        return 1
-    values = _value(factor.expr, data, context, factor.eval_method.value == "lookup")
-    kind = getattr(getattr(values, "__formulaic_metadata__", None), "kind", None)
-    values = getattr(values, "__wrapped__", values)
-    if isinstance(values, dict) or np.ndim(values) != 1:
-        return len(values) if isinstance(values, dict) else math.prod(np.shape(values)[1:])
-    values = require("pandas", "formula").Series(values)
-    is_marked = getattr(kind, "value", None) == "categorical" or values.dtype == "category"
-    if is_time(values) and not is_marked:
-        name = formulas.unaliased(factor.expr)
-        raise ValueError(
-            f"{name} holds dates or times. Add a column of numbers to the frame, such as "
-            f"(frame[{name!r}] - start).dt.days, or write C({name}) for a level at each."
-        )
-    return values.nunique() if is_marked or values.dtype.kind not in "iufb" else 1
+def evaluated(expressions: Mapping[str, Expression], table: Table, rows: int) -> dict[str, Factor]:
+    return {key: as_factor(each(table), rows, each.label) for key, each in expressions.items()}
 
 
-def _value(code: str, data: Any, context: dict[str, Any], is_name: bool = False) -> Any:
-    from formulaic.errors import FactorEvaluationError
-    from formulaic.transforms import TRANSFORMS
-    from formulaic.utils.layered_mapping import LayeredMapping
-    from formulaic.utils.stateful_transforms import stateful_eval
+def undefined(factors: Mapping[str, Factor], rows: int) -> np.ndarray:
+    """Which rows have no value for some factor."""
+    return np.any([np.zeros(rows, bool), *(factor.gaps for factor in factors.values())], axis=0)
 
-    scope = LayeredMapping(LayeredMapping(dict(data.items()), name="data"), context, TRANSFORMS)
-    if is_name and code not in scope:
-        raise FactorEvaluationError(f"`{code}` is not present.")
+
+def undefined_rows(text: str, frame: Frame, rows: np.ndarray, namespace: Names) -> np.ndarray:
+    """Of these rows, those where a term has no value, as outside the bins of ``pd.cut``."""
+    terms, found = Terms.parse(text, frame, namespace), np.zeros(frame.length, bool)
+    computed = {key: each for key, each in terms.factors.items() if each.plain_column is None}
+    if computed and rows.any():
+        table = _without_unused_levels(frame.table(terms.columns, rows))
+        factors = evaluated(computed, table, len(table))
+        # A term with no value anywhere is a mistake, which learning it will name.
+        found[rows] = undefined({k: f for k, f in factors.items() if not f.gaps.all()}, len(table))
+    return found
+
+
+def is_by_row(expression: Expression, table: Table, rows: int) -> bool:
+    """Whether its value in a row is the same whichever other rows are present."""
+    if expression.plain_column is not None:
+        return True
+    whole, every = as_factor(expression(table), rows, expression.label), np.arange(rows)
+    for some in (every[:1], every[-1:], every[rows // 2 :]):
+        try:
+            found = as_factor(expression(taken(table, expression.columns, some)), len(some), "")
+        except ValueError:
+            if len(some) > 1:  # one row may be too few for code that is otherwise sound
+                return False
+        else:
+            if not whole.take(some).equals(found):
+                return False
+    return True
+
+
+def warn_of_other_rows(label: str) -> None:
+    warn(
+        f"{label} depends on all the rows at once, and is computed afresh from the new ones, so "
+        "these predictions do not follow the fit. Use center(x) or scale(x), which remember the "
+        "fitted data, or add the column to the frame."
+    )
+
+
+def taken(table: Table, columns: list[str], rows: np.ndarray) -> dict[str, Series]:
+    """Some rows of these columns, numbered afresh."""
+    return {name: table[name].iloc[rows].reset_index(drop=True) for name in columns}
+
+
+def _without_unused_levels(table: DataFrame) -> DataFrame:
+    for name in table:
+        if table[name].dtype == "category":
+            table[name] = table[name].cat.remove_unused_categories()
+    return table
+
+
+def _agree(design: np.ndarray, stored: np.ndarray) -> bool:
+    slack = 1e-5 * np.abs(stored).max(axis=0)  # a term may be computed in float32
+    return design.shape == stored.shape and bool(np.all(np.abs(design - stored) <= slack))
+
+
+def _categories(spec: ModelSpec) -> dict[str, list[Hashable]]:
+    states = spec.encoder_state.items()
+    return {key: list(state["categories"]) for key, (_, state) in states if "categories" in state}
+
+
+def _materialised(
+    terms: Terms, spec: ModelSpec, factors: Mapping[str, Factor], rows: int
+) -> ModelMatrix:
+    formulaic, empty = require("formulaic", "formula"), require("pandas", "formula").DataFrame
+    context = {key: factor.for_formulaic() for key, factor in factors.items()}
+    options = {"context": context, "na_action": "ignore", "output": "numpy"}
     try:
-        return scope[code] if is_name else stateful_eval(code, scope, None, None, None)
-    except Exception as error:
-        raise FactorEvaluationError(f"{code} fails with {type(error).__name__}: {error}") from error
+        with np.errstate(all="ignore"):
+            return formulaic.model_matrix(spec, empty(index=range(rows)), **options)
+    except require("formulaic.errors", "formula").FormulaicError as error:
+        raise ValueError(f"The formula could not be evaluated. {terms.named(str(error))}") from None
 
 
-def evaluate_column(text: str, frame: Frame, context: dict[str, Any]) -> np.ndarray:
-    """The numbers of a response, which is a column or a Python expression in columns."""
-    name = formulas.unaliased(text.strip("`"))
-    if name in frame:
-        return column(frame[name], name)
-    table = frame.table(formulas.columns_in(text, frame))
-    part = Part(f"I({text})", context, table)
-    return column(part._evaluate(lambda data: _value(text, data, context), table, frame), name)
+def _check_defined(terms: Terms, factors: Mapping[str, Factor], advice: str) -> None:
+    for key, factor in factors.items():
+        if count := factor.gaps.sum():
+            fault = "has no level" if isinstance(factor, Levels) else "is infinite or undefined"
+            raise ValueError(
+                f"{terms.factors[key].label} {fault} in {counted(count, 'row')}. {advice}"
+            )
+
+
+def _check_size(terms: Terms, factors: Mapping[str, Factor], rows: int) -> None:
+    """Refuse a design that is too large before building it."""
+    widths = {key: factor.width for key, factor in factors.items()}
+    sizes = {term: math.prod(widths.get(f.expr, 1) for f in term.factors) for term in terms.formula}
+    total = sum(sizes.values())
+    if total > MOST_COLUMNS or total * rows > MOST_CELLS:
+        term = max(sizes, key=lambda term: sizes[term])
+        raise ValueError(
+            f"The term {terms.named(str(term))} would make {sizes[term]:,} columns, in a design of "
+            f"{rows:,} rows. The limit is {MOST_COLUMNS:,} columns and {MOST_CELLS:,} cells. Leave "
+            "out an identifier, or pool its levels."
+        )

@@ -1,162 +1,182 @@
-"""The text of a formula: its parts, the names that it uses, and advice where it is wrong."""
+"""The text of a formula: its response, its parts, and the terms of each.
 
-import keyword
+formulaic parses the terms, and Python the code within them.
+"""
+
+from __future__ import annotations
+
+import ast
+import copy
+import dataclasses
 import re
-from collections.abc import Collection, Iterator, Mapping
-from types import ModuleType
-from typing import Any
+from collections.abc import Collection, Hashable, Iterable
+from typing import TYPE_CHECKING, NamedTuple
 
-from jaxbeta.messages import warn
+import numpy as np
 
-# A quoted name, a string, a word, a number, or any other single character.
-_TOKEN = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|[^\W\d][\w.]*|\d+\.?\d*|.", re.DOTALL)
-_WORD = re.compile(r"[^\W\d][\w.]*")
-_ALIAS = re.compile(r"_jaxbeta_hex_((?:[0-9a-f]{2})*)_")
-_FROM_R = {
-    "factor": "Write C(g) for a factor.",
-    "as.factor": "Write C(g) for a factor.",
-    "offset": 'Pass an offset as an option: offset="o".',
-    "ns": 'Write cr(x, df=3, constraints="center") for a natural spline.',
-}
+from jaxbeta.inputs.expressions import Expression, Names, column_named, is_call, unknown_column
+from jaxbeta.inputs.quoting import alias, is_alias, masked, unaliased
+from jaxbeta.messages import require, warn
+
+if TYPE_CHECKING:
+    from formulaic import Formula
+    from formulaic.parser.types import Token
+
+_KEY = re.compile(r"_jaxbeta_factor_\d+_")
 
 
-def _walk(text: str) -> Iterator[tuple[str, list[str]]]:
-    """Each token, with what opened each bracket around it: a function, or "" for a group."""
-    callers: list[str] = []
-    previous = ""
-    for token in _TOKEN.findall(text):
-        if token in ")]}" and callers:
-            callers = callers[:-1]
-        yield token, callers
-        if token in "([{":
-            callers = [*callers, token if token != "(" else previous * bool(_WORD.match(previous))]
-        previous = token if token.strip() else previous
-
-
-def alias(name: str) -> str:
-    """What formulaic calls a column. A name that it might take for code or a constant is hidden."""
-    is_safe = re.search(r"[^\W\d]", name) and not re.search(r"[`\\\n\r]|^\d+e\d+$", name)
-    return name if is_safe else f"_jaxbeta_hex_{name.encode().hex()}_"
-
-
-def unaliased(text: str) -> str:
-    return _ALIAS.sub(lambda match: bytes.fromhex(match[1]).decode(), text)
-
-
-def split_formula(formula: str, names: Collection[str]) -> tuple[str, str, str]:
+def split_formula(formula: str) -> tuple[str, str, str]:
     """The response, the location part and the concentration part of "y ~ x | z"."""
-    parts, marks = [""], ""
-    for token, callers in _walk(formula if isinstance(formula, str) else ""):
-        if not callers and token in "~|":
-            parts, marks = [*parts, ""], marks + token
-        else:
-            parts[-1] += token
-    if marks not in ("~", "~|") or not all(part.strip() for part in parts):
+    parts, marks = _split(masked(formula if isinstance(formula, str) else ""), "~|")
+    if marks not in ("~", "~|") or not all(parts):
         raise ValueError(
             f"The formula must look like 'y ~ x1 + x2' or 'y ~ x1 + x2 | z', not {formula!r}."
         )
-    response, *sides = [part.strip() for part in [*parts, "1"][:3]]
+    response, location, concentration = map(unaliased, [*parts, "1"][:3])
     if response.isdigit():
         raise ValueError(f"The response {response} is a number. Write `{response}` for a column.")
-    if response not in names:
-        response = _prepared(response, names, in_code=not _WORD.fullmatch(response))
-    return response, sides[0], sides[1]
+    return response, location, concentration
 
 
-def interval_ends(response: str) -> list[str]:
-    """The two arguments of "interval(lower, upper)"; empty for any other response."""
-    tokens = list(_walk(response))
-    if not re.match(r"interval\s*\(", response):
-        return []
-    ends = [""]
-    for token, callers in tokens:
-        if callers == ["interval"] and token == ",":
-            ends.append("")
-        elif callers:
-            ends[-1] += token
-    if (
-        len(ends) != 2
-        or not all(end.strip() for end in ends)
-        or _outer(response).replace(" ", "") != "interval()"
-    ):
-        raise ValueError(f"Write a censored response as interval(lower, upper), not {response}.")
-    return [end.strip() for end in ends]
+def is_one_part(text: object) -> bool:
+    return isinstance(text, str) and not _split(masked(text), "|")[1]
 
 
-def prepared_side(text: str, names: Collection[str], taken: list[str]) -> str:
-    """A right side as formulaic must see it. A lone dot stands for the columns not ``taken``."""
-    if power := re.search(r"(?:^|[+:*])\s*([^\W\d]\w*)\s*(?:\^|\*\*)\s*(\d+)", _outer(text)):
-        warn(
-            f"In a formula, a power crosses terms, so that of {power[1]} is {power[1]} itself. For "
-            f"arithmetic, write I({power[1]}**{power[2]})."
-        )
-    dot = f"({' + '.join(f'`{alias(name)}`' for name in names if name not in taken) or 1})"
-    tokens = _walk(_prepared(text, names, in_code=False))
-    return "".join(dot if token == "." and not any(callers) else token for token, callers in tokens)
+def _split(masked_text: str, signs: str) -> tuple[list[str], str]:
+    """The pieces between these signs, where they are outside all brackets; and the signs met."""
+    pieces, marks, depth = [""], "", 0
+    for character in masked_text:
+        depth += (character in "([{") - (character in ")]}")
+        if character in signs and depth == 0:
+            pieces, marks = [*pieces, ""], marks + character
+        else:
+            pieces[-1] += character
+    return [piece.strip() for piece in pieces], marks
 
 
-def _outer(text: str) -> str:
-    return "".join(token for token, callers in _walk(text) if not any(callers))
+def response_columns(text: str, columns: Collection[str], namespace: Names) -> list[Expression]:
+    """One expression, or two for "interval(lower, upper)". A lone name needs no backticks."""
+    if text in columns:
+        return [Expression.of_column(text)]
+    if not re.match(r"interval\s*\(", text):
+        return [_factor(masked(text), columns, namespace)]
+    whole = Expression.parse(masked(text), columns, {**namespace, "interval": slice})
+    call = whole.tree
+    if not (isinstance(call, ast.Call) and is_call(call, "interval") and len(call.args) == 2):
+        raise ValueError(f"Write a censored response as interval(lower, upper), not {text}.")
+    ends = _split(masked(text).partition("(")[2].rstrip()[:-1], ",")[0][:2]
+    return [_factor(end, columns, namespace) for end in ends]
 
 
-def _prepared(text: str, names: Collection[str], in_code: bool) -> str:
-    prepared = ""
-    for token, callers in _walk(text):
-        is_code = in_code or any(callers)
-        if token == "^" and is_code:
-            raise ValueError(
-                f"In {text}, ^ would be Python's bitwise XOR. Write ** for a power, as in I(x**2)."
+class Terms(NamedTuple):
+    """One part of a formula. formulaic knows each factor only by its key."""
+
+    formula: Formula
+    factors: dict[str, Expression]
+
+    @classmethod
+    def parse(cls, text: str, columns: Collection[str], namespace: Names) -> Terms:
+        keys: dict[Hashable, str] = {}
+        factors: dict[str, Expression] = {}
+        spellings: dict[str, str] = {}
+        faults: dict[str, ValueError] = {}  # they matter only if the factor is not taken out again
+
+        def key_of(identity: Hashable) -> str:
+            return keys.setdefault(identity, f"_jaxbeta_factor_{len(keys)}_")
+
+        def written(token: Token) -> str:
+            code, kind = token.token, token.kind.value
+            if kind not in ("name", "python") or (is_alias(code) and unaliased(code)[0] != "`"):
+                return "%in%" if code == "in" else unaliased(code)
+            try:
+                factor = _factor(code, columns, namespace, is_name=kind == "name")
+            except ValueError as fault:
+                key = key_of(unaliased(unaliased(code)).strip("`").replace(" ", ""))
+                faults[key] = fault
+            else:
+                key = key_of((factor.label, isinstance(factor.tree, ast.Name)))
+                factors[key] = factor
+            spellings[key] = code
+            return key
+
+        errors = require("formulaic.errors", "formula").FormulaicError, SyntaxError
+        try:
+            formula = require("formulaic", "formula").Formula(" ".join(map(written, _tokens(text))))
+            used = {factor.expr for term in formula for factor in term.factors}
+        except (*errors, AttributeError) as error:
+            message = _KEY.sub(lambda key: unaliased(spellings[key[0]]), str(error))
+            raise _unreadable(text, message) from None
+        if fault := next((faults[key] for key in faults if key in used), None):
+            raise fault
+        return cls(formula, {key: factor for key, factor in factors.items() if key in used})
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(n for factor in self.factors.values() for n in factor.columns))
+
+    def using(self, context: dict[str, object]) -> Terms:
+        factors = {k: dataclasses.replace(f, context=context) for k, f in self.factors.items()}
+        return self._replace(factors=factors)
+
+    def named(self, text: str) -> str:
+        """With each key replaced by its factor's label."""
+        return _KEY.sub(lambda key: self.factors[key[0]].label, text)
+
+
+def _tokens(text: str) -> list[Token]:
+    tokenize = require("formulaic.parser.algos.tokenize", "formula").tokenize
+    try:
+        return list(tokenize(masked(text)))
+    except require("formulaic.errors", "formula").FormulaicError as error:
+        raise _unreadable(text, unaliased(str(error))) from None
+
+
+def _unreadable(text: str, message: str) -> ValueError:
+    reason = message.partition("\n")[0]  # the other lines repeat the formula, in colour
+    advice = " Put Python code inside I(...)." * reason.startswith("Missing operator")
+    return ValueError(f"The formula could not be evaluated at {text!r}. {reason}{advice}")
+
+
+def _factor(
+    masked_code: str, columns: Collection[str], namespace: Names, is_name: bool = False
+) -> Expression:
+    if is_alias(masked_code) and unaliased(masked_code)[0] == "`":
+        return Expression.of_column(column_named(unaliased(masked_code)[1:-1], columns))
+    if masked_code in columns:
+        return Expression.of_column(masked_code)
+    is_name = is_name or masked_code.isidentifier()
+    if is_name and not isinstance(namespace.get(masked_code), list | tuple | np.ndarray):
+        raise unknown_column(masked_code, columns)
+    return Expression.parse(masked_code, columns, namespace)
+
+
+def written_out(text: str, others: Iterable[str]) -> str:
+    """A right side, with these columns in place of a lone dot."""
+    tokens, hidden = _tokens(text), masked(text)
+    for name, sign, power in zip(tokens, tokens[1:], tokens[2:], strict=False):
+        if name.kind.value == "name" and sign.token in ("^", "**") and power.token.isdigit():
+            base = unaliased(name.token)
+            warn(
+                f"In a formula, a power crosses terms, so that of {base} is {base} itself. For "
+                f"arithmetic, write I({base}**{power.token})."
             )
-        if is_code and keyword.iskeyword(token) and token in names:
-            token = f"Q('{token}')"  # a column such as `yield` cannot stand bare in Python
-        elif token[0] == "`" and token[1:-1] in names:
-            token = f"`{alias(token[1:-1])}`"
-        elif callers[-1:] == ["Q"] and token[0] in "'\"" and token[1:-1] in names:
-            token = token[0] + alias(token[1:-1]) + token[0]
-        prepared += token
-    return prepared
+    dot = " + ".join(alias(f"`{alias(name)}`") for name in others) or "1"
+    for token in reversed(tokens):
+        if token.token == "." and token.kind.value != "python":
+            hidden = f"{hidden[: token.source_start]}({dot}){hidden[token.source_start + 1 :]}"
+    return unaliased(hidden)
 
 
-def _references(text: str) -> Iterator[tuple[str, list[str]]]:
-    """Every name that might be a column, with the calls around it. One that is called is not."""
-    tokens = [pair for pair in _walk(text) if pair[0].strip()]
-    for (token, callers), (following, _) in zip(tokens, [*tokens[1:], ("", [])], strict=True):
-        if token[0] == "`" or (callers[-1:] == ["Q"] and token[0] in "'\""):
-            yield unaliased(token[1:-1]), callers
-        elif _WORD.match(token) and (following != "(" or "." in token):
-            yield from ((name, callers) for name in dict.fromkeys([token, token.split(".")[0]]))
-
-
-def columns_in(text: str, names: Collection[str], within: Collection[str] = ()) -> list[str]:
-    """The columns that the text uses; if functions are given, only those inside their calls."""
-    found = (
-        name
-        for name, callers in _references(text)
-        if name in names and (not within or any(c.split(".")[0] in within for c in callers))
-    )
-    return list(dict.fromkeys(found))
-
-
-def usable_names(formula: str, namespace: Mapping[str, Any]) -> dict[str, Any]:
-    """The caller's functions, modules and constants that the formula names."""
-    kinds = (ModuleType, int, float, str, list, tuple)
-    words = {token.split(".")[0] for token, _ in _walk(formula) if _WORD.match(token)}
-    found = {name: namespace[name] for name in sorted(words) if name in namespace}
-    return {
-        name: value for name, value in found.items() if callable(value) or isinstance(value, kinds)
-    }
-
-
-def explained(error: Exception, text: str, names: Collection[str]) -> str:
-    """Why the text could not be evaluated, with our way to write what it seems to mean."""
-    for token, callers in _walk(text):
-        if callers and callers[-1] in _FROM_R and callers[-1] not in names:
-            return f"{callers[-1]}() belongs to R's formulas. {_FROM_R[callers[-1]]}"
-        if any(callers) and "." in token and _WORD.match(token) and token in names:
-            return f"Inside a function, write the column {token} in backticks: `{token}`."
-    if unknown := re.search(r"`([^`]+)` is not present|name '([^']+)' is not defined", str(error)):
-        name = unknown[1] or unknown[2]
-        if re.search(rf"(?<![\w.]){re.escape(name)}\s*\(", text):
-            return f"Unknown function {name!r}. NumPy's are at hand, as in np.sqrt(x)."
-        return f"Unknown column {name!r}. The data have {list(names)}."
-    return f"The formula could not be evaluated. {unaliased(str(error))}"
+def context_of(expressions: Iterable[Expression], rows: int) -> dict[str, object]:
+    """The caller's names that these use. Containers are copied, in case they change."""
+    context = {name: value for each in expressions for name, value in each.context.items()}
+    pandas = require("pandas", "formula")
+    containers = (list, dict, set, np.ndarray, pandas.Series, pandas.DataFrame)
+    for name, value in context.items():
+        shape = getattr(value, "shape", None)
+        if isinstance(shape, tuple) and shape[:1] == (rows,):
+            raise ValueError(
+                f"Unknown column {name!r}. Your variable of that name has a value for each row, "
+                "which could not follow the rows into new data. Add it to the frame."
+            )
+    return {n: copy.deepcopy(v) if isinstance(v, containers) else v for n, v in context.items()}

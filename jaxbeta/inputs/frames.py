@@ -3,13 +3,28 @@
 import datetime
 import decimal
 import numbers
-from collections.abc import Mapping
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from jaxbeta.inputs.columns import aligned, column, labels_of
 from jaxbeta.messages import require
+
+_TURN = threading.RLock()
+
+
+@contextmanager
+def one_thread_at_a_time() -> Iterator[None]:
+    """The scope of all work on frames and formulas, which holds the GIL in any case.
+
+    pandas swaps the global warning filters in and out, so that two threads can leave one behind.
+    Python 3.11's parser fails at random when two threads are in it.
+    """
+    with _TURN:
+        yield
 
 
 def names_in(data: Any) -> list:
@@ -70,6 +85,10 @@ class Frame(Mapping[str, Any]):
             self._converted[name] = _plain(values.reset_index(drop=True))
         return self._converted[name]
 
+    def check_has(self, names: list[str]) -> None:
+        if absent := [name for name in names if name not in self]:
+            raise ValueError(f"The data have no column {absent[0]!r}, which the formula needs.")
+
     def table(self, names: list[str], rows: Any = slice(None)) -> Any:
         """These columns and rows as a pandas frame."""
         whole = self._pandas.DataFrame({n: self[n] for n in names}, index=range(self.length))
@@ -128,7 +147,7 @@ def _plain(values: Any) -> Any:
 
 
 def is_numeric(values: Any) -> bool:
-    return values.dtype.kind in "ifb"
+    return values.dtype.kind in "iufb"
 
 
 def is_time(values: Any) -> bool:

@@ -20,6 +20,7 @@ class Rows(NamedTuple):
     weights: np.ndarray
     kept: np.ndarray  # over the rows as given
     omitted: int
+    nan_policy: str
 
 
 def checked_rows(given: dict[str, Any], weights: Any, nan_policy: str) -> Rows:
@@ -58,7 +59,8 @@ def checked_rows(given: dict[str, Any], weights: Any, nan_policy: str) -> Rows:
             f"Nothing is left to fit: every value of {first} is missing or has zero weight."
         )
     *values_kept, weights = (values if kept.all() else values[kept] for values in columns.values())
-    return Rows(values_kept, list(columns.values())[:-1], weights, kept, int(missing.sum()))
+    every = list(columns.values())[:-1]
+    return Rows(values_kept, every, weights, kept, int(missing.sum()), nan_policy)
 
 
 def check_range(values: np.ndarray, name: str, low: float, high: float) -> None:
@@ -102,6 +104,7 @@ class Sample(NamedTuple):
     boundary: str
     name: str
     resolution: float | None  # as a share of the range
+    nan_policy: str
 
     @property
     def inside(self) -> np.ndarray:
@@ -155,4 +158,5 @@ def checked_sample(
         rest = rest[~at_end]
         weights = weights[~at_end]
         omitted = omitted + int(at_end.sum())
-    return Sample(x, rest, weights, kept, omitted, (low, high), boundary, name, resolution)
+    options = (low, high), boundary, name, resolution, rows.nan_policy
+    return Sample(x, rest, weights, kept, omitted, *options)

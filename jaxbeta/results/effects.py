@@ -1,128 +1,236 @@
-"""The delta method for a regression: bands for predictions, and average marginal effects."""
+"""Average marginal effects: each variable's slope or contrasts, through every term that uses it."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy import special
+from numpy.typing import ArrayLike
 
-from jaxbeta.inputs import formulas
+from jaxbeta.inputs import steps
+from jaxbeta.inputs.designs import Part, evaluated, is_by_row, taken, warn_of_other_rows
+from jaxbeta.inputs.expressions import Expression
+from jaxbeta.inputs.factors import Factor, Numbers, as_factor
 from jaxbeta.inputs.frames import Frame
-from jaxbeta.likelihoods.links import LINKS
+from jaxbeta.inputs.variables import Variables
 from jaxbeta.likelihoods.rowwise import Linear
-from jaxbeta.messages import require
-from jaxbeta.results.intervals import deviate
+from jaxbeta.messages import counted, require, warn
+from jaxbeta.numerics.differences import derivative
+from jaxbeta.results.bands import along_predictor, standard_error, with_gradient
 from jaxbeta.results.prediction import Outlook
-from jaxbeta.results.scale import MASSES
+from jaxbeta.results.text import as_frame
 
-_STEP = 1e-5
+if TYPE_CHECKING:
+    from pandas import DataFrame, Series
+
+    from jaxbeta.results.regression import Regression
+
+_STEP = 1e-4  # in a predictor; longer than the delta method's, which differences this difference
 
 
-def _with_gradient(
-    fit: Any, predictors: tuple[Linear, ...], function: Callable[[Outlook], np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """A function of the rows' outlook, and on a last axis its gradient in the fit's parameters.
+class Population(NamedTuple):
+    """The rows that effects are averaged over."""
 
-    A row depends on a few numbers whatever the design, so a few central differences serve.
-    """
-    outlook = fit._outlook(predictors)
-    value, columns = function(outlook), []
-    for index, (design, _) in enumerate(predictors):
-        step = _STEP * (np.arange(len(predictors)) == index)
-        up, down = (
-            function(outlook._replace(linear=list(np.add(outlook.linear, h[:, None]))))
-            for h in (step, -step)
-        )
-        columns.append((up - down)[..., None] / (2 * _STEP) * design)
-    for name in list(fit.params)[fit._coefficients :]:
-        slope, at = np.zeros_like(value), fit.params[name]
-        if fit.stderr[name] > 0:
-            step = _STEP * min(at, 1 - at)
-            up, down = (
-                function(outlook._replace(shared=outlook.shared | {name: at + h}))
-                for h in (step, -step)
+    table: DataFrame
+    weights: np.ndarray
+    offset: np.ndarray
+    offset_column: str | None  # which moves the offset, if it is a covariate too
+    is_fitted: bool
+
+    @classmethod
+    def fitted(cls, fit: Regression) -> Population:
+        if not fit._recipe.has_rows:
+            raise ValueError("This fit was stored without its covariates. Pass the frame.")
+        rows, source = fit._rows, fit._recipe.offset
+        column = source if isinstance(source, str) else None
+        return cls(fit._recipe.fitted, rows.weights, rows.predictors[0].offset, column, True)
+
+    @classmethod
+    def of(cls, fit: Regression, frame: Frame, offset: ArrayLike | str | None) -> Population:
+        recipe, parts = fit._recipe, [part for part in fit._recipe.parts if part]
+        shift = recipe.shift(frame, offset)
+        is_complete = ~np.isnan(shift) & ~np.any([part.gaps(frame) for part in parts], axis=0)
+        for part in parts:
+            is_complete[is_complete] = ~part.undefined(frame, is_complete)
+        if count := np.sum(~is_complete):
+            fault = (
+                f"A covariate, a term or the offset has no value in {counted(count, 'row')} of the "
+                f"frame, the first at position {is_complete.argmin()}."
             )
-            slope = (up - down) / (2 * step)
-        columns.append(slope[..., None])
-    return value, np.concatenate(columns, axis=-1)
+            if fit._scale.nan_policy == "raise":
+                raise ValueError(f'{fault} Drop those rows, or fit with nan_policy="omit".')
+            warn(f"{fault} The effects are averaged over the other rows.")
+        if not is_complete.any():
+            raise ValueError("The frame has no complete row to average the effects over.")
+        columns = {n: v for part in parts for n, v in part.table(frame, is_complete).items()}
+        table = require("pandas", "formula").DataFrame(columns, range(is_complete.sum()))
+        source = recipe.offset if offset is None else offset
+        column = source if isinstance(source, str) else None
+        return cls(table, np.ones(len(table)), shift[is_complete], column, False)
 
 
-def _stderr(fit: Any, gradient: np.ndarray) -> np.ndarray:
-    """A fixed parameter is known, and so is taken a map or mass that has no standard error."""
-    is_shared = np.arange(len(fit.params)) >= fit._coefficients
-    known = np.isin(list(fit.params), fit.fixed) | (is_shared & np.isnan(np.diag(fit.cov)))
-    cov = np.where(known | known[:, None], 0, fit.cov)
-    return np.sqrt(np.maximum(np.sum(gradient @ cov * gradient, axis=-1), 0))
+class Effect(NamedTuple):
+    label: str
+    estimate: float  # on the unit scale
+    gradient: np.ndarray  # in the fit's parameters
 
 
-def band(fit: Any, predictors: tuple[Linear, ...], kind: str, q: Any, level: float) -> tuple:
-    """It is symmetric on a scale where the prediction is unbounded, and so stays in range."""
-    target, link, _ = fit._rows.location
-    (low, high), link = (0, 1) if kind in MASSES else fit._scale.bounds, LINKS[link]
-    value, gradient = _with_gradient(
-        fit,
-        predictors,
-        lambda outlook: outlook.target if kind == target else outlook.predict(kind, q),
-    )
-    reach = deviate(level) * _stderr(fit, gradient) * np.reshape([-1, 1], (2, *[1] * value.ndim))
+def marginal_effects(fit: Regression, population: Population, level: float) -> DataFrame:
+    reach, width = fit._rule.reach(level), np.ptp(fit._scale.bounds)
+    effects = list(_Averages(fit, population).effects())
+    estimate = width * np.array([effect.estimate for effect in effects])
+    stderr = width * np.array([standard_error(fit, effect.gradient) for effect in effects])
     with np.errstate(all="ignore"):
-        if kind == "link":
-            ends = value + reach
-        elif kind in ("variance", "concentration"):
-            ends = value * np.exp(reach / value)
-        else:
-            unit = (value - low) / (high - low)
-            centre = link.forward(unit)
-            rate = (high - low) * unit * (1 - unit) * link.logit(centre)[1]
-            ends = low + (high - low) * special.expit(link.logit(centre + reach / rate)[0])
-        ends = np.where(reach == 0, value, ends)
-    return tuple(np.moveaxis(ends, -1, 1))
+        p_values = fit._rule.p_value(np.where(stderr > 0, estimate / stderr, np.nan) ** 2)
+    ends = estimate - reach * stderr, estimate + reach * stderr
+    return as_frame([effect.label for effect in effects], estimate, stderr, *ends, p_values)
 
 
-def marginal_effects(fit: Any, frame: Frame, shift: np.ndarray, weights: Any, level: float) -> Any:
-    def target_at(name: str, values: Any) -> tuple[np.ndarray, np.ndarray]:
-        changed = frame.table(fit._recipe.columns)
-        changed[name] = values
-        predictors = fit._recipe.predictors(Frame(changed), shift)
-        return _with_gradient(fit, predictors, lambda outlook: outlook.target)
-
-    rows = {}
-    for label, name, after, before, distance in _comparisons(fit._recipe, frame):
-        (up, dup), (down, ddown) = target_at(name, after), target_at(name, before)
-        mean = partial(np.average, axis=0, weights=weights)
-        rows[label] = (
-            mean((up - down) / distance),
-            _stderr(fit, mean(((dup - ddown).T / distance).T)),
-        )
-    estimate, stderr = np.reshape(list(rows.values()), (-1, 2)).T
-    reach = deviate(level) * stderr
-    with np.errstate(all="ignore"):
-        p_values = 2 * special.ndtr(-abs(estimate / stderr))
-    return as_frame(list(rows), estimate, stderr, estimate - reach, estimate + reach, p_values)
+def _target(outlook: Outlook) -> np.ndarray:
+    return outlook._replace(bounds=(0, 1)).target
 
 
-def as_frame(names: list[str], *columns: Any) -> Any:
-    titles = ("estimate", "stderr", "low", "high", "p_value")
-    return require("pandas", "formula").DataFrame(dict(zip(titles, columns, strict=True)), names)
+class _Averages:
+    """A fit's formula as a function of its variables, over a population."""
+
+    def __init__(self, fit: Regression, population: Population) -> None:
+        self.fit, self.population, self.rows = fit, population, len(population.weights)
+        self.parts = fit._recipe.parts
+        self.variables = Variables(_reference(fit, population))
+        self.code = [
+            {key: self.variables.add(each) for key, each in _factors_of(part).items()}
+            for part in self.parts
+        ]
+        self.values = {name: self._values_of(name) for name in self.variables.by_name}
+        self.factors = [
+            evaluated(_factors_of(part), population.table, self.rows) for part in self.parts
+        ]
+        self.factors = self._factors_at(self.values)
+
+    def effects(self) -> Iterator[Effect]:
+        predictors = self._predictors(self.values)
+        responses = [
+            with_gradient(self.fit, predictors, along_predictor(_target, index, _STEP))
+            for index in range(len(predictors))
+        ]
+        for name, followers in self.variables.leaders().items():
+            if self.variables.by_name[name].has_levels:
+                yield from self._contrasts(name, followers)
+            else:
+                yield self._slope(name, responses)
+
+    def _values_of(self, name: str) -> Series:
+        source, table = self.variables.by_name[name].source, self.population.table
+        if source is None:
+            return table[name]
+        if not self.population.is_fitted and not is_by_row(source, table, self.rows):
+            warn_of_other_rows(source.label)
+        return steps.values_of(source, table, self.rows)
+
+    def _factors_at(self, values: dict[str, Series]) -> list[dict[str, Factor]]:
+        def like(old: Factor, new: Factor) -> Factor:  # with the names of its columns
+            return old.holding(new.values) if isinstance(old, Numbers) else new
+
+        return [
+            {key: like(old[key], new) for key, new in evaluated(code, values, self.rows).items()}
+            for code, old in zip(self.code, self.factors, strict=True)
+        ]
+
+    def _design(self, part: Part | None, factors: dict[str, Factor]) -> np.ndarray:
+        return part.design(factors, self.rows) if part else np.zeros((self.rows, 0))
+
+    def _predictors(self, values: dict[str, Series]) -> tuple[Linear, ...]:
+        designs = list(map(self._design, self.parts, self._factors_at(values)))
+        offset, column = self.population.offset, self.population.offset_column
+        if column in values:
+            offset = values[column].to_numpy(float)
+        return self.fit._recipe.with_offsets(designs, offset)
+
+    def _mean(self, values: np.ndarray) -> np.ndarray:
+        return np.average(values, axis=0, weights=self.population.weights)
+
+    def _contrasts(self, name: str, followers: list[str]) -> Iterator[Effect]:
+        """Every row is given a level, by copying it from a fitted row that has it."""
+        variable = self.variables.by_name[name]
+        fitted = {each: self.variables.by_name[each].values for each in (name, *followers)}
+
+        def mean_at(row: int) -> tuple[np.ndarray, np.ndarray]:
+            values = self.values | taken(fitted, list(fitted), np.full(self.rows, row))
+            target, gradient = with_gradient(self.fit, self._predictors(values), _target)
+            return self._mean(target), self._mean(gradient)
+
+        (_, first), *others = self.variables.levels(name)
+        base, base_gradient = mean_at(first)
+        for level, row in others:
+            mean, gradient = mean_at(row)
+            yield Effect(
+                f"{variable.label}[T.{level}]", float(mean - base), gradient - base_gradient
+            )
+
+    def _slope(self, name: str, responses: list[tuple[np.ndarray, np.ndarray]]) -> Effect:
+        """The sum over predictors η = X b of (∂ target / ∂η) (∂X / ∂x) b, and its gradient."""
+        label, coefficients = self.variables.by_name[name].label, self.fit._vector
+        slopes, gradient, start = np.zeros(self.rows), np.zeros(len(self.fit.params)), 0
+        for index, (response, response_gradient) in enumerate(responses):
+            change = self._design_slope(index, name)
+            own = slice(start, start := start + change.shape[1])
+            if not response.any():  # the target does not depend on this predictor
+                continue
+            rate = change @ coefficients[own] + (
+                index == 0 and name == self.population.offset_column
+            )
+            slopes += response * rate
+            gradient += self._mean(response_gradient * rate[:, None])
+            gradient[own] += self._mean(response[:, None] * change)
+        if count := np.isnan(slopes).sum():
+            warn(
+                f"The formula has no finite slope in {label} in {counted(count, 'row')}, as a "
+                "square root has none at 0, so that effect is NaN. Pass a frame without those rows."
+            )
+        return Effect(label, float(self._mean(slopes)), gradient)
+
+    def _design_slope(self, index: int, name: str) -> np.ndarray:
+        """By the product rule: a design is linear in each of its factors."""
+        part, factors = self.parts[index], self.factors[index]
+        change = np.zeros((self.rows, len(part.names) if part else 0))
+        for key, code in self.code[index].items():
+            if part and name in code.columns and isinstance(factor := factors[key], Numbers):
+                moving, absent = self._factor_slope(code, factor, name), 0 * factor.values
+                change += part.encoding.design(factors | {key: factor.holding(moving)}, self.rows)
+                change -= part.encoding.design(factors | {key: factor.holding(absent)}, self.rows)
+        return change
+
+    def _factor_slope(self, code: Expression, factor: Numbers, name: str) -> np.ndarray:
+        if self.values[name].ndim > 1:
+            return np.nan * factor.values
+        if code.plain_column == name:
+            return np.ones_like(factor.values)
+        series, variables = require("pandas", "formula").Series, self.variables.by_name
+
+        def function(rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+            table = taken(self.values, code.columns, rows) | {name: series(x)}
+            return as_factor(code(table), len(rows), code.label).values
+
+        fitted = {each: variables[each].values for each in code.columns}
+        seen = as_factor(code(fitted), len(fitted[name]), code.label)
+        x, known = self.values[name].to_numpy(float), fitted[name].to_numpy(float)
+        domain = min(x.min(), known.min()), max(x.max(), known.max())
+        return derivative(function, x, domain, np.ptp(seen.values, axis=0), factor.precision)
 
 
-def _comparisons(recipe: Any, frame: Frame) -> Iterator[tuple[str, str, Any, Any, Any]]:
-    """For each effect its label, its column, two settings of that, and how far apart they are."""
-    parts = [part for part in recipe.parts if part]
-    for name in recipe.columns:
-        fitted = next(part.fitted[name] for part in parts if name in part.fitted).dropna()
-        is_factor = any(name in formulas.columns_in(part.text, [name], ["C"]) for part in parts)
-        if len(fitted) and (is_factor or fitted.dtype.kind not in "if"):
-            first, *others = fitted.drop_duplicates().sort_values().tolist()
-            yield from ((f"{name}[T.{level}]", name, level, first, 1) for level in others)
-            continue
-        values = frame[name].to_numpy(float)
-        step = _STEP * (values.std() or max(abs(values[0]), 1))
-        # A spline or a logarithm may not exist just past the data.
-        after, before = values + step, values - step
-        if np.ptp(values):
-            step = np.minimum(step, 10 * _STEP * values) if values.min() > 0 else step
-            after = np.where(values + step > values.max(), values, values + step)
-            before = np.where(values - step < values.min(), values, values - step)
-        yield name, name, after, before, after - before
+def _factors_of(part: Part | None) -> dict[str, Expression]:
+    return part.encoding.terms.factors if part else {}
+
+
+def _reference(fit: Regression, population: Population) -> DataFrame:
+    """The rows fitted. A result of version 1 has only their levels, which join the population."""
+    fitted = fit._recipe.fitted if fit._recipe.has_rows else population.table
+    for part in fit._recipe.parts:
+        if part and part.record is not None:
+            levels = part.fitted.loc[:, part.fitted.nunique() > 1]
+            others = (
+                fitted.iloc[[0] * len(levels)].reset_index(drop=True).drop(columns=list(levels))
+            )
+            fitted = require("pandas", "formula").concat([fitted, others.join(levels)])
+    return fitted.reset_index(drop=True)

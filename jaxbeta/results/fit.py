@@ -15,11 +15,11 @@ from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import Text, table
 from jaxbeta.results import intervals, pictures, plots
 from jaxbeta.results.advice import notes
-from jaxbeta.results.effects import as_frame
 from jaxbeta.results.laws import Laws
 from jaxbeta.results.reading import Reading
 from jaxbeta.results.scale import MASSES, Scale
-from jaxbeta.results.text import Criteria, batch_summary
+from jaxbeta.results.significance import Rule
+from jaxbeta.results.text import Criteria, as_frame, batch_summary
 from jaxbeta.search.estimate import Estimate
 from jaxbeta.search.status import Status
 
@@ -89,7 +89,7 @@ class Fit(Criteria):
         numbers = params, stderr, cov, log_likelihood, n, Status(int(found.status))
         return cls(*numbers, problem.family.name, tuple(fixed), scale, problem)
 
-    _names = PARAMETERS
+    _names, _rule = PARAMETERS, Rule()
 
     @property
     def _family(self) -> Family:

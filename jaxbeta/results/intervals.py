@@ -18,6 +18,7 @@ from jaxbeta.messages import warn
 from jaxbeta.numerics.arrays import xp
 from jaxbeta.results.resampling import check_count, is_usable
 from jaxbeta.results.scale import MASSES
+from jaxbeta.results.significance import deviate
 from jaxbeta.search.protocol import MAP, is_entry
 
 Intervals = dict[str, tuple[Any, Any]]
@@ -30,7 +31,7 @@ def intervals(fit: Any, level: float, method: str, draws: int, seed: int) -> Int
     check_choice("method", method, ("profile", "bootstrap", "wald"))
     z = deviate(level)
     if method == "wald":
-        found = _wald(fit, _reach(fit, level)[0])
+        found = _wald(fit, fit._rule.reach(level))
     elif fit._problem is None:
         raise ValueError(
             f"A batch does not keep its data, which method={method!r} needs. Use fit on one data "
@@ -51,29 +52,6 @@ def intervals(fit: Any, level: float, method: str, draws: int, seed: int) -> Int
     }
 
 
-def deviate(level: float) -> float:
-    if not 0 < level < 1:
-        raise ValueError(
-            f"level must lie strictly between 0 and 1, such as 0.95, not be {level!r}."
-        )
-    return float(special.ndtri((1 + level) / 2))
-
-
-def _reach(fit: Any, level: float) -> tuple[float, float]:
-    """How many standard errors a Wald interval spans each way, and how far a profile drops.
-
-    A regression with a prior is meant for few rows, so it takes the values that are exact for a
-    linear model with as many rows and parameters.
-    """
-    z, problem = deviate(level), fit._problem
-    if problem is None or problem.prior is None or problem.predictors is None:
-        return z, z**2 / 2
-    n = max(problem.weights.sum(), len(problem.weights))
-    spare = n - np.sum(~problem.box.fixed)
-    t = special.stdtrit(spare, (1 + level) / 2)
-    return float(t * math.sqrt(n / spare)), n / 2 * math.log1p(t**2 / spare)
-
-
 def _wald(fit: Any, z: float) -> Intervals:
     """Estimate ± z × standard error, cut to the parameter's range."""
 
@@ -92,7 +70,7 @@ def _start(fit: Any) -> np.ndarray | None:
 def profile(fit: Any, level: float, wanted: Iterable[str]) -> Intervals:
     """The smallest intervals that hold every value whose profile passes a likelihood-ratio test."""
     problem, start, names = fit._problem, _start(fit), fit._names
-    wanted, drop = [name for name in wanted if name not in fit.fixed], _reach(fit, level)[1]
+    wanted, drop = [name for name in wanted if name not in fit.fixed], fit._rule.drop(level)
     if not wanted:
         return {}
 

@@ -16,9 +16,9 @@ from jaxbeta.messages import Text, table, wrapped
 from jaxbeta.numerics.arrays import xp
 from jaxbeta.results import pictures, plots
 from jaxbeta.results.advice import ties
-from jaxbeta.results.intervals import deviate
 from jaxbeta.results.laws import Laws, on_scale
 from jaxbeta.results.scale import MASSES, Scale
+from jaxbeta.results.significance import deviate
 from jaxbeta.results.text import batch_summary, headline
 from jaxbeta.search.status import Status, is_converged
 

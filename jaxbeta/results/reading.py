@@ -36,34 +36,35 @@ class Reading(NamedTuple):
             lower, upper, constants = rounding_cells(sample)
             observed, constant = Intervals(lower, upper), sample.weights @ constants
         options = sample.boundary, sample.resolution and sample.resolution * np.ptp(sample.bounds)
-        scale = Scale(
-            sample.bounds, sample.masses, sample.omitted, float(constant), *options, label
-        )
+        scale = Scale(sample.bounds, sample.masses, sample.omitted, float(constant), *options)
+        scale = scale._replace(label=label, nan_policy=sample.nan_policy)
         return cls(observed, sample.weights, sample.kept, scale)
 
     @classmethod
     def of_intervals(cls, rows: Rows, bounds: Any, label: str = "") -> "Reading":
         bounds = checked_bounds(bounds)
         lower, upper, constants = unit_intervals(rows.columns[0], rows.columns[1], bounds)
-        scale = Scale(bounds, None, rows.omitted, float(rows.weights @ constants), label=label)
+        scale = Scale(bounds, None, rows.omitted, float(rows.weights @ constants))
+        scale = scale._replace(label=label, nan_policy=rows.nan_policy)
         return cls(Intervals(lower, upper), rows.weights, rows.kept, scale)
 
     @classmethod
     def of_counts(cls, rows: Rows, label: str = "") -> "Reading":
         successes, trials = rows.columns[:2]
         check_counts(successes, trials)
-        scale = Scale(omitted=rows.omitted, label=label and f"{label} / trials")
+        label = label and f"{label} / trials"
+        scale = Scale(omitted=rows.omitted, label=label, nan_policy=rows.nan_policy)
         return cls(Counts(successes, trials - successes), rows.weights, rows.kept, scale)
 
     @classmethod
     def of_new(cls, like: Scale, x: Any, upper: Any, trials: Any, weights: Any) -> "Reading":
         if trials is not None:
-            return cls.of_counts(count_rows(x, trials, weights, "raise"))
+            return cls.of_counts(count_rows(x, trials, weights, like.nan_policy))
         if upper is not None:
             return cls.of_intervals(
-                checked_rows({"x": x, "upper": upper}, weights, "raise"), like.bounds
+                checked_rows({"x": x, "upper": upper}, weights, like.nan_policy), like.bounds
             )
-        rows = checked_rows({"x": x}, weights, "raise")
+        rows = checked_rows({"x": x}, weights, like.nan_policy)
         return cls.of_sample(checked_sample(rows, "x", like.bounds, like.boundary, like.resolution))
 
     @in_float64()

@@ -5,24 +5,25 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
 
 from jaxbeta.inputs.columns import aligned
-from jaxbeta.inputs.frames import Frame
+from jaxbeta.inputs.frames import Frame, one_thread_at_a_time
 from jaxbeta.inputs.options import check_choice
 from jaxbeta.law import PARAMETERS, Family
 from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.likelihoods.rowwise import Linear, Rows
 from jaxbeta.messages import counted, warn
-from jaxbeta.results import diagnostics, effects, intervals, pictures, plots, regression_text
+from jaxbeta.results import diagnostics, intervals, pictures, plots, regression_text
+from jaxbeta.results.bands import band
+from jaxbeta.results.effects import Population, marginal_effects
 from jaxbeta.results.laws import Laws
 from jaxbeta.results.nesting import why_not_nested
 from jaxbeta.results.prediction import KINDS, Outlook, Recipe
 from jaxbeta.results.resampling import bootstrap_tests
-from jaxbeta.results.response import gaps_in
 from jaxbeta.results.scale import MASSES, Scale
-from jaxbeta.results.text import Criteria, LikelihoodRatio
+from jaxbeta.results.significance import Rule
+from jaxbeta.results.text import Criteria, LikelihoodRatio, as_frame
 from jaxbeta.search.estimate import Estimate
 from jaxbeta.search.protocol import MAP
 from jaxbeta.search.status import Status
@@ -96,6 +97,10 @@ class Regression(Criteria):
         size = self._coefficients + self._rows.family.degree - 1
         return np.r_[list(self.params.values())[:size], self._rows.box.lower[size:]]
 
+    @property
+    def _rule(self) -> Rule:
+        return Rule.of(self._problem)
+
     def _range(self, name: str) -> tuple[float, float]:
         return intervals.REAL if name in self._names[:-2] else intervals.UNIT
 
@@ -112,13 +117,15 @@ class Regression(Criteria):
         shared |= {name: self.params[name] for name in MASSES if self._scale.masses}
         return Outlook(rows.family, rows.location, self._scale.bounds, linear, shared)
 
+    @one_thread_at_a_time()
     def _predictors(self, frame: Any, offset: Any) -> tuple[Linear, ...]:
-        if frame is None and offset is not None:
-            raise ValueError("offset is for new data. Pass the frame as well.")
+        _check_offset(frame, offset)
         if frame is None:
             return self._rows.predictors
         frame = Frame(frame)
-        return self._recipe.predictors(frame, self._recipe.shift(frame, offset))
+        return self._recipe.predictors(
+            frame, self._recipe.shift(frame, offset), self._scale.nan_policy
+        )
 
     @property
     def _inner_laws(self) -> Laws:
@@ -160,7 +167,9 @@ class Regression(Criteria):
 
     @property
     def p_values(self) -> dict[str, float]:
-        return {name: 2 * float(special.ndtr(-abs(z))) for name, z in self.z_values.items()}
+        """Two-sided, by the rule that gives ``confint`` its Wald intervals."""
+        rule = self._rule
+        return {name: float(rule.p_value(z * z)) for name, z in self.z_values.items()}
 
     def sandwich(self, cluster: Any = None, sampling_weights: bool = False) -> "Regression":
         """The same fit with sandwich (HC0) standard errors, z values and intervals.
@@ -285,42 +294,34 @@ class Regression(Criteria):
         For the range of a new response, use ``predict`` with kind="quantile" instead.
         """
         _check_kind(kind, q, KINDS[:-1])
-        return effects.band(self, self._predictors(frame, offset), kind, q, level)
+        return band(self, self._predictors(frame, offset), kind, q, level)
 
+    @one_thread_at_a_time()
     def marginal_effects(
         self, frame: Any = None, level: float = 0.95, *, offset: Any = None
     ) -> Any:
         """Each variable's average effect on the mean of all values (or on the regressed mode).
 
         A number gets the derivative, through every term that uses it. A factor or flag gets each
-        level less the first. The average is over the rows fitted, or over those of ``frame``.
+        level less the first. So does a term with steps, such as ``I(x > 15)``, in rows named after
+        it; the slope of x is then that between the steps. The average is over the rows fitted, or
+        over those of ``frame``.
         """
-        if frame is not None:
-            frame = Frame(frame)
-            return effects.marginal_effects(
-                self, frame, self._recipe.shift(frame, offset), None, level
-            )
-        parts = [part for part in self._recipe.parts if part]
-        if parts[0].record is not None:
-            raise ValueError("This fit was stored without its covariates. Pass the frame.")
-        fitted = Frame({name: values for part in parts for name, values in part.fitted.items()})
-        return effects.marginal_effects(
-            self, fitted, self._rows.predictors[0].offset, self._rows.weights, level
+        _check_offset(frame, offset)
+        population = (
+            Population.fitted(self) if frame is None else Population.of(self, Frame(frame), offset)
         )
+        return marginal_effects(self, population, level)
 
     def score(
         self, frame: Any, *, weights: Any = None, offset: Any = None, trials: Any = None
     ) -> float:
         """The mean log-likelihood of new rows, which are read as the fitted ones were."""
-        frame, recipe = Frame(frame), self._recipe
-        shift = recipe.shift(frame, offset)
-        gaps = {"the offset": shift} | gaps_in(frame, recipe.columns)
-        observed, weights, kept, scale = recipe.response.read(
-            frame, self._scale.for_scoring, weights, trials, gaps, "raise"
-        )
-        predictors = tuple(
-            Linear(design[kept], at[kept]) for design, at in recipe.predictors(frame, shift)
-        )
+        with one_thread_at_a_time():
+            reading, predictors = self._recipe.read(
+                Frame(frame), self._scale.for_scoring, weights, offset, trials
+            )
+        observed, weights, _, scale = reading
         rows = self._rows.replace(observed=observed, weights=weights, predictors=predictors)
         return float((weights @ diagnostics.log_terms(self, rows) + scale.constant) / weights.sum())
 
@@ -360,9 +361,7 @@ class Regression(Criteria):
         """By name: estimate, stderr, ``confint``'s low and high, and a coefficient's p_value."""
         ends, p = np.array(list(self.confint(level).values())), self.p_values
         columns = list(self.params.values()), list(self.stderr.values()), *ends.T
-        return effects.as_frame(
-            list(self.params), *columns, [p.get(n, np.nan) for n in self.params]
-        )
+        return as_frame(list(self.params), *columns, [p.get(n, np.nan) for n in self.params])
 
     def summary(self) -> str:
         """The coefficient tables as text."""
@@ -380,6 +379,11 @@ class Regression(Criteria):
         quantiles = pictures.against_normal(residuals, self._rows.weights)
         name, observed = self._scale.label or "the response", diagnostics.responses(self)
         return plots.plot_regression(name, observed, self.predict(), residuals, quantiles, ax)
+
+
+def _check_offset(frame: Any, offset: Any) -> None:
+    if frame is None and offset is not None:
+        raise ValueError("offset is for new data. Pass the frame as well.")
 
 
 def _check_kind(kind: str, q: Any, kinds: tuple[str, ...]) -> None:

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxbeta.inputs import formulas
-from jaxbeta.inputs.designs import evaluate_column
+from jaxbeta.inputs.columns import column
+from jaxbeta.inputs.expressions import Names
+from jaxbeta.inputs.formulas import context_of, response_columns
 from jaxbeta.inputs.frames import Frame
+from jaxbeta.inputs.quoting import unaliased
 from jaxbeta.inputs.samples import checked_rows, checked_sample
 from jaxbeta.results.reading import Reading
 from jaxbeta.results.scale import Scale
@@ -19,16 +21,30 @@ class Response:
     context: dict[str, Any]
     trials: str | bool = False  # their column, or whether there were any
 
-    def read(
-        self, frame: Frame, like: Scale, weights: Any, trials: Any, gaps: dict, nan_policy: str
-    ) -> Reading:
+    @classmethod
+    def of(cls, text: str, frame: Frame, namespace: Names, trials: str | bool) -> "Response":
+        return cls(text, context_of(response_columns(text, frame, namespace), frame.length), trials)
+
+    def columns(self, frame: Frame) -> list[str]:
+        """Those that it uses, with the trials."""
+        used = [
+            n for each in response_columns(self.text, frame, self.context) for n in each.columns
+        ]
+        return [*used, self.trials] if isinstance(self.trials, str) else used
+
+    def read(self, frame: Frame, like: Scale, weights: Any, trials: Any, gaps: dict) -> Reading:
         """``like`` gives the options, and ``gaps`` more columns whose missing values count."""
-        ends = formulas.interval_ends(self.text)
+        expressions = response_columns(self.text, frame, self.context)
+        is_interval = len(expressions) == 2
+        label = unaliased(self.text) if is_interval else expressions[0].plain_column
+        label = unaliased(self.text) if label is None else label
         # The keys of these columns may not clash with one another, or with the weights.
-        name = formulas.unaliased(self.text)
-        texts = dict(zip(("lower", "upper"), ends, strict=False))
-        texts = texts or {f"`{name}`" if name == "weights" else name: self.text}
-        columns = {key: evaluate_column(text, frame, self.context) for key, text in texts.items()}
+        is_taken = label in ("weights", "the trials", *gaps)
+        keys = ("lower", "upper") if is_interval else [f"`{label}`" if is_taken else label]
+        columns = {
+            key: column(each(frame), each.label)
+            for key, each in zip(keys, expressions, strict=True)
+        }
         if self.trials:
             if trials is None and self.trials is True:
                 raise ValueError("The trials were not a column. Pass trials= for the new data too.")
@@ -36,27 +52,26 @@ class Response:
                 self.trials if trials is None else trials, "trials"
             )
         weights = None if weights is None else frame.numbers(weights, "weights")
-        rows, label = checked_rows(columns | gaps, weights, nan_policy), name.strip("`")
-        if not (ends or self.trials):
+        rows = checked_rows(columns | gaps, weights, like.nan_policy)
+        if not (is_interval or self.trials):
             return Reading.of_sample(
                 checked_sample(rows, label, like.bounds, like.boundary, like.resolution), label
             )
         unused = {
-            "trials": ends and self.trials,
+            "trials": is_interval and self.trials,
             "bounds": self.trials and tuple(like.bounds) != (0, 1),
             "boundary": like.boundary != "raise",
             "resolution": like.resolution is not None,
         }
         if given := [name for name, is_given in unused.items() if is_given]:
-            kind = "an interval" if ends else "a count"
+            kind = "an interval" if is_interval else "a count"
             raise ValueError(f"{given[0]}= does not apply to {kind} response. Leave it out.")
-        if ends:
-            return Reading.of_intervals(rows, like.bounds, name)
+        if is_interval:
+            return Reading.of_intervals(rows, like.bounds, label)
         return Reading.of_counts(rows, label)
 
 
 def gaps_in(frame: Frame, names: list[str]) -> dict[str, np.ndarray]:
     """Covariates as ``Response.read`` wants them: 0, or NaN where they are missing."""
-    if absent := [name for name in names if name not in frame]:
-        raise ValueError(f"The data have no column {absent[0]!r}, which the formula needs.")
+    frame.check_has(names)
     return {f"The covariate {name}": np.where(frame[name].isna(), np.nan, 0) for name in names}

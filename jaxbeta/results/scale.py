@@ -16,6 +16,7 @@ class Scale(NamedTuple):
     boundary: str = "raise"
     resolution: float | None = None
     label: str = ""  # the name of the data's column
+    nan_policy: str = "raise"
 
     @property
     def for_scoring(self) -> "Scale":

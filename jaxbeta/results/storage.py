@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxbeta.inputs.designs import Part
-from jaxbeta.inputs.frames import Frame
+from jaxbeta.inputs.frames import Frame, one_thread_at_a_time
 from jaxbeta.law import FAMILIES
 from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.observed.exact import Exact
@@ -133,6 +133,7 @@ def _read_fit(state: State) -> Fit:
     )
 
 
+@one_thread_at_a_time()
 def _part(part: Part) -> State:
     def column(values: Any) -> State:
         if values.dtype != "category":
@@ -150,7 +151,8 @@ def _part(part: Part) -> State:
     }
 
 
-def _read_part(state: State) -> Part:
+@one_thread_at_a_time()
+def _read_part(state: State, design: np.ndarray) -> Part:
     pandas = require("pandas", "formula")
 
     def column(values: Any, levels: Any = None, ordered: bool = False) -> Any:
@@ -159,7 +161,8 @@ def _read_part(state: State) -> Part:
 
     columns = {name: column(**stored) for name, stored in state["columns"].items()}
     fitted = Frame(pandas.DataFrame(columns, index=range(state["rows"]))).table(list(columns))
-    return Part(state["text"], _read_scope(state["scope"]), fitted, state["names"], state["record"])
+    context = _read_scope(state["scope"])
+    return Part(state["text"], context, fitted, state["names"], state["record"], design)
 
 
 def _scope(context: State) -> State:
@@ -187,9 +190,12 @@ def _regression(fit: Regression) -> State:
 
 
 def _read_regression(state: State) -> Regression:
-    stored, parts = state["response"], tuple(part and _read_part(part) for part in state["parts"])
+    stored, rows = state["response"], _read_data(state)
     response = Response(stored["text"], _read_scope(stored), stored["trials"])
-    rows = _read_data(state)
+    parts = tuple(
+        part and _read_part(part, predictor.design)
+        for part, predictor in zip(state["parts"], rows.predictors, strict=True)
+    )
     return Regression(
         state["formula"],
         **state["numbers"],

@@ -1,16 +1,21 @@
 """What fits and regressions report in the same way."""
 
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
+from jaxbeta.inputs.frames import one_thread_at_a_time
 from jaxbeta.law import IDENTITY, PARAMETERS
-from jaxbeta.messages import Text, counted
+from jaxbeta.messages import Text, counted, require
 from jaxbeta.numerics.arrays import xp
 from jaxbeta.results.scale import Scale
 from jaxbeta.search.status import Status, is_converged
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class Criteria:
@@ -62,6 +67,12 @@ def headline(opening: str, n: Any, scale: Scale) -> str:
 def batch_summary(label: str, status: np.ndarray) -> str:
     counts = [f"{count} {member}" for member in Status if (count := np.sum(status == member))]
     return Text(f"{counted(status.size, label)}: {', '.join(counts)}")
+
+
+@one_thread_at_a_time()
+def as_frame(names: list[str], *columns: ArrayLike) -> "DataFrame":
+    titles = ("estimate", "stderr", "low", "high", "p_value")
+    return require("pandas", "formula").DataFrame(dict(zip(titles, columns, strict=True)), names)
 
 
 class LikelihoodRatio(NamedTuple):

@@ -197,7 +197,7 @@ def test_prediction_for_one_row_and_for_gaps():
         ("y^2 ~ x", r"XOR. Write \*\*"),
         ("y ~ factor(g)", r"C\(g\)"),
         ("y ~ x + offset(o)", 'offset="o"'),
-        ("y ~ ns(x, 3)", r"cr\(x, df=3"),
+        ("cbind(w, age - w) ~ x", 'trials="n"'),
         ("y ~ sqrt(w)", r"np\.sqrt"),
         ("y ~ np.exp(Sepal.Length)", "`Sepal.Length`"),
         ("y ~ Intercept", "both called Intercept"),

@@ -1,0 +1,285 @@
+"""The Python in a formula: which of its names are columns, and what it computes from them.
+
+formulaic's evaluator is not used. It keys a transform's state by a name that two columns can share,
+gives only one of two equal calls their state, and hides the caller's names from a lambda.
+"""
+
+from __future__ import annotations
+
+import ast
+import copy
+import dataclasses
+import keyword
+import re
+import unicodedata
+from collections.abc import Collection, Mapping
+from functools import cached_property
+from types import CodeType, ModuleType
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxbeta.inputs.frames import is_numeric
+from jaxbeta.inputs.quoting import alias, is_alias, spelled, unaliased, with_strings
+from jaxbeta.inputs.transforms import built_in
+from jaxbeta.messages import require
+
+if TYPE_CHECKING:
+    from pandas import Series
+
+Names = Mapping[str, object]
+Table = Mapping[str, "Series"]
+_MEMORY = "_jaxbeta_memory"
+_FROM_R = {
+    "factor": "Write C(g) for a factor.",
+    "as.factor": "Write C(g) for a factor.",
+    "offset": 'Pass an offset as an option: offset="o".',
+    "cbind": 'For k successes out of n, write "k ~ x" and pass trials="n".',
+    "c": "Write a list, as in [1, 2].",
+    "cut": "Write pd.cut(x, [0, 1, 2]), with pandas imported as pd.",
+    "ifelse": "Write np.where(x > 0, 1, 0).",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Expression:
+    """Code in which each column is a name made by ``alias``, whatever the column is called."""
+
+    label: str
+    tree: ast.expr
+    context: dict[str, object]  # the caller's functions, modules and constants that it uses
+    whole: frozenset[str] = frozenset()  # columns that name levels, or go to the caller's code
+    # What each call of a transform such as center has learnt, from the first data that it saw.
+    memory: dict[str, dict] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of_column(cls, name: str) -> Expression:
+        return cls(name, ast.Name(alias(name), ast.Load()), {})
+
+    @classmethod
+    def parse(cls, masked_code: str, columns: Collection[str], namespace: Names) -> Expression:
+        written = _parsed(masked_code, columns)
+        resolver = _Resolver(columns, namespace)
+        label = unaliased(unaliased(ast.unparse(written)))
+        tree = resolver.visit(written)
+        callers = {"C", *(name for name, value in resolver.context.items() if value is not np)}
+        whole = {
+            name
+            for node in ast.walk(tree)
+            if isinstance(node, ast.Call) and ast.unparse(node.func).split(".")[0] in callers
+            for name in columns_in(node)
+        }
+        return cls(label, tree, resolver.context, frozenset(whole), resolver.memory)
+
+    @cached_property
+    def columns(self) -> list[str]:
+        return columns_in(self.tree)
+
+    @property
+    def plain_column(self) -> str | None:
+        """The column's name, if the code is no more than that column or C of it."""
+        node = self.tree.args[0] if is_call(self.tree, "C") else self.tree  # type: ignore[attr-defined]
+        return unaliased(node.id) if isinstance(node, ast.Name) and is_alias(node.id) else None
+
+    def part(self, tree: ast.expr) -> Expression:
+        """Other code, with this one's names and memory."""
+        return dataclasses.replace(self, label=_shown(tree), tree=tree)
+
+    def relabelled(self, label: str) -> Expression:
+        return dataclasses.replace(self, label=label)
+
+    def __call__(self, table: Table) -> object:
+        """Whole numbers and flags go in as floats, so that nothing overflows, if that works."""
+        for whole in (self.whole, self.columns):
+            given = {alias(name): _typed(table[name], name in whole) for name in self.columns}
+            scope = built_in() | self.context | given | {_MEMORY: self.memory}
+            try:
+                with np.errstate(all="ignore"):
+                    return eval(self._compiled, scope)
+            except Exception as error:  # the caller's code may raise anything
+                failure = error
+        raise ValueError(
+            f"The formula could not be evaluated. {self.label} fails with "
+            f"{type(failure).__name__}: {unaliased(str(failure))}"
+        ) from None
+
+    @cached_property
+    def _compiled(self) -> CodeType:
+        return compile(ast.fix_missing_locations(ast.Expression(self.tree)), "<formula>", "eval")
+
+
+def columns_in(tree: ast.AST) -> list[str]:
+    """In the order in which they are written."""
+    if isinstance(tree, ast.Name):
+        return [unaliased(tree.id)] if is_alias(tree.id) else []
+    return list(dict.fromkeys(n for child in ast.iter_child_nodes(tree) for n in columns_in(child)))
+
+
+def is_call(node: ast.AST, *functions: str) -> bool:
+    return isinstance(node, ast.Call) and ast.unparse(node.func) in functions and bool(node.args)
+
+
+def column_named(quoted: str, columns: Collection[str]) -> str:
+    """The column that stands between quotes. Stored formulas may have its alias there."""
+    name = quoted if quoted in columns else unaliased(quoted)
+    if name not in columns:
+        raise unknown_column(name, columns)
+    return name
+
+
+def unknown_column(name: str, columns: Collection[str]) -> ValueError:
+    return ValueError(f"Unknown column {name!r}. The data have {list(columns)}.")
+
+
+def _parsed(masked_code: str, columns: Collection[str]) -> ast.expr:
+    # A column such as yield cannot stand bare in Python, but an unused one must not hide a keyword.
+    quoted = re.sub(
+        r"\w+",
+        lambda word: f"Q('{word[0]}')" if _is_keyword_column(word[0], columns) else word[0],
+        masked_code,
+    )
+    for code in (masked_code, quoted):
+        source = with_strings(code).strip().replace("\n", " ")
+        try:
+            compile(source, "<formula>", "eval")
+        except SyntaxError as error:
+            reason = error.msg
+        else:
+            return ast.parse(source, mode="eval").body
+    text = unaliased(masked_code).strip()
+    raise _from_r(text.partition("(")[0]) or ValueError(
+        f"The formula could not be evaluated. {text} is not valid Python: {reason}."
+    )
+
+
+def _is_keyword_column(word: str, columns: Collection[str]) -> bool:
+    return keyword.iskeyword(word) and word in columns
+
+
+def _from_r(function: str) -> ValueError | None:
+    if function not in _FROM_R:
+        return None
+    return ValueError(f"{function}() belongs to R's formulas. {_FROM_R[function]}")
+
+
+class _Resolver(ast.NodeTransformer):
+    """Decides what each name means. A value is a column if there is one; what is called is not."""
+
+    def __init__(self, columns: Collection[str], namespace: Names) -> None:
+        self.columns, self.namespace = columns, namespace
+        self.context: dict[str, object] = {}
+        self.memory: dict[str, dict] = {}
+        self.bound: set[str] = set()  # by a lambda or a comprehension
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        if is_alias(node.id):
+            return self._column(column_named(unaliased(node.id)[1:-1], self.columns))
+        if node.id in self.bound:
+            return node
+        # Python has normalised the name, so that µ, for one, has become μ.
+        alike = (name for name in self.columns if unicodedata.normalize("NFKC", name) == node.id)
+        name = node.id if node.id in self.columns else next(alike, None)
+        if name is not None:
+            return self._column(name)
+        if node.id in self.namespace:
+            self.context[node.id] = self.namespace[node.id]
+        elif node.id not in built_in():
+            raise unknown_column(node.id, self.columns)
+        return node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        dotted, owner = ast.unparse(node), node.value
+        if isinstance(owner, ast.Name) and owner.id not in self.bound:
+            found = self.namespace.get(owner.id, built_in().get(owner.id))
+            if (isinstance(found, ModuleType) or owner.id == "contr") and hasattr(found, node.attr):
+                self._keep(owner.id, found)
+                return node
+        if dotted in self.columns and dotted.split(".")[0] not in self.columns:
+            raise ValueError(
+                f"Inside a function, write the column {dotted} in backticks: `{dotted}`."
+            )
+        return self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        if is_call(node, "Q") and isinstance(node.args[0], ast.Constant):
+            return self._column(column_named(str(node.args[0].value), self.columns))
+        text = unaliased(unaliased(ast.unparse(node)))
+        if not isinstance(node.func, ast.Name):
+            node.func = self.visit(node.func)
+        elif node.func.id not in self.bound:
+            self._find_function(node.func.id)
+        node.args = list(map(self.visit, node.args))
+        node.keywords = list(map(self.visit, node.keywords))
+        if self._has_state(node.func):
+            self.memory[text] = {}
+            state = ast.parse(f"{_MEMORY}[{text!r}]", mode="eval").body
+            node.keywords.append(ast.keyword("_state", state))
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if isinstance(node.op, ast.BitXor):
+            raise ValueError(
+                f"In {unaliased(ast.unparse(node))}, ^ would be Python's bitwise XOR. Write ** for "
+                "a power, as in I(x**2)."
+            )
+        return self.generic_visit(node)
+
+    def _visit_scope(self, node: ast.AST) -> ast.AST:
+        outside = self.bound
+        if isinstance(node, ast.Lambda):
+            own = {each.arg for each in ast.walk(node.args) if isinstance(each, ast.arg)}
+        else:
+            names = (each for each in ast.walk(node) if isinstance(each, ast.Name))
+            own = {name.id for name in names if isinstance(name.ctx, ast.Store)}
+            # The first iterable is evaluated outside, as in [x for x in x].
+            first = node.generators[0]  # type: ignore[attr-defined]
+            iterable, first.iter = self.visit(first.iter), ast.Constant(None)
+        self.bound = outside | own
+        self.generic_visit(node)
+        self.bound = outside
+        if not isinstance(node, ast.Lambda):
+            first.iter = iterable
+        return node
+
+    visit_Lambda = visit_ListComp = visit_SetComp = _visit_scope
+    visit_DictComp = visit_GeneratorExp = _visit_scope
+
+    def _column(self, name: str) -> ast.expr:
+        return ast.Name(alias(name), ast.Load())
+
+    def _keep(self, name: str, value: object) -> None:
+        if self.namespace.get(name) is value:
+            self.context[name] = value
+
+    def _find_function(self, name: str) -> None:
+        """A variable of the caller's that cannot be called does not hide a function."""
+        if callable(self.namespace.get(name)):
+            self.context[name] = self.namespace[name]
+        elif name not in built_in():
+            raise _from_r(name) or ValueError(
+                f"Unknown function {unaliased(name)!r}. NumPy's are at hand, as in np.sqrt(x)."
+            )
+
+    def _has_state(self, function: ast.expr) -> bool:
+        first, *attributes = ast.unparse(function).split(".")
+        found = (built_in() | self.context).get(first)
+        for attribute in attributes:
+            found = getattr(found, attribute, None)
+        return getattr(found, "__is_stateful_transform__", False) is True
+
+
+def _shown(tree: ast.expr) -> str:
+    tree = copy.deepcopy(tree)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name) and is_alias(node.id):
+            node.id = spelled(unaliased(node.id))
+        elif isinstance(node, ast.Call):
+            node.keywords = [each for each in node.keywords if each.arg != "_state"]
+    return ast.unparse(tree)
+
+
+def _typed(values: Series, is_whole: bool) -> Series:
+    if not isinstance(values, require("pandas", "formula").Series) or not is_numeric(values):
+        return values
+    plain = getattr(values.dtype, "numpy_dtype", values.dtype)
+    return values.astype(plain if is_whole and not values.hasnans else float)

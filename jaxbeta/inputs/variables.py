@@ -1,0 +1,203 @@
+"""What can be varied in a formula, to find its effect.
+
+A column that enters smoothly has a slope. A factor has contrasts, and so has any piece of code that
+moves in steps, such as ``x > 15``. Such a piece is lifted out as a variable of its own, which stays
+put while the columns within it move. So is one that depends on other rows, such as ``x.rank()``.
+"""
+
+from __future__ import annotations
+
+import ast
+import copy
+import dataclasses
+import numbers
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxbeta.inputs import steps
+from jaxbeta.inputs.designs import is_by_row
+from jaxbeta.inputs.expressions import Expression, columns_in, is_call
+from jaxbeta.inputs.frames import is_time
+from jaxbeta.inputs.quoting import alias
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Series
+
+# A number with more steps than this, such as a rounded age, gets a slope in its own units.
+MOST_STEPS = 20
+_OWN_SCOPE = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
+
+
+@dataclasses.dataclass(eq=False)
+class Variable:
+    label: str
+    source: Expression | None  # how it comes from the frame's columns; None for one of those
+    values: Series | DataFrame  # in the rows fitted
+    has_levels: bool
+    is_shown: bool = False  # whether it has an effect to report, as the flag in a hinge has not
+
+    def decides(self, other: Variable) -> bool:
+        """Whether each of its levels sets the other's value, as ``g`` sets ``g == "a"``."""
+        if other.source is None or not self.has_levels:
+            return False
+        own = [self.label] if self.source is None else self.source.columns
+        if not set(other.source.columns) <= set(own):
+            return False
+        codes = steps.codes(self.values)
+        return len(np.unique(np.c_[codes, steps.codes(other.values)], axis=0)) == codes.max() + 1
+
+
+class Variables:
+    """The variables of some factors, as the rows fitted show them."""
+
+    def __init__(self, fitted: DataFrame) -> None:
+        self.by_name: dict[str, Variable] = {}
+        self._rows, self._table = len(fitted), dict(fitted.items())
+        self._candidates = {
+            name: Variable(name, None, values, values.dtype.kind not in "if", is_shown=True)
+            for name, values in self._table.items()
+        }
+        self._named_after_a_factor: set[str] = set()
+
+    def add(self, factor: Expression) -> Expression:
+        """Take in a factor, and return it as code in the variables."""
+        factor = dataclasses.replace(factor, tree=self._frozen(factor, copy.deepcopy(factor.tree)))
+        tree = core = self._lifted(factor, copy.deepcopy(factor.tree))
+        while isinstance(core, ast.Call) and is_call(core, "C", "I"):
+            core = core.args[0]
+        for name in columns_in(tree):
+            variable = self.by_name.setdefault(name, self._candidates[name])
+            if variable.source is None or name in self._named_after_a_factor:
+                continue
+            if isinstance(core, ast.Name):
+                variable.label, variable.is_shown = factor.label, True
+                self._named_after_a_factor.add(name)
+            elif not variable.is_shown:
+                variable.is_shown = not variable.has_levels or steps.jumps_with(
+                    factor, variable.source, self._table, self._rows
+                )
+        return self._in_variables(factor, tree).relabelled(factor.label)
+
+    def leaders(self) -> dict[str, list[str]]:
+        """Each variable that has an effect, with the others that must move when it does."""
+        shown = [name for name, variable in self.by_name.items() if variable.is_shown]
+        decided = {
+            name: [o for o, other in self.by_name.items() if self.by_name[name].decides(other)]
+            for name in shown
+        }
+
+        def is_led(name: str) -> bool:
+            """Of two that decide each other, the first leads."""
+            return any(
+                name in decided[other]
+                and (other not in decided[name] or shown.index(other) < shown.index(name))
+                for other in shown
+            )
+
+        return {name: decided[name] for name in shown if not is_led(name)}
+
+    def levels(self, name: str) -> list[tuple[Hashable, int]]:
+        """Each level's name and a row that has it, with the reference first."""
+        variable = self.by_name[name]
+        if variable.source is not None and variable.values.ndim > 1:
+            # Steps in several columns at once are named by where each one starts.
+            ordered = _in_order(self._table[variable.source.columns[0]])
+            distinct = ordered[~variable.values.loc[ordered.index].duplicated()]
+        else:
+            distinct = _in_order(variable.values.drop_duplicates())
+        names = distinct.tolist()
+        if variable.source is not None and distinct.dtype.kind == "f":
+            names = [f"{level + 0:.12g}" for level in names]
+        return list(zip(names, distinct.index, strict=True))
+
+    def _frozen(self, factor: Expression, node: ast.expr) -> ast.expr:
+        """With each summary of a column, such as its mean, replaced by that number."""
+        if isinstance(node, (ast.Name, *_OWN_SCOPE)) or not columns_in(node):
+            return node
+        value = self._value(factor.part(node))
+        if isinstance(value, numbers.Real):
+            return ast.Constant(np.asarray(value).item())
+        return _with_children(node, lambda child: self._frozen(factor, child))
+
+    def _lifted(self, factor: Expression, node: ast.expr) -> ast.expr:
+        """With a variable for each largest piece that has few steps, or has no slope otherwise."""
+        if isinstance(node, ast.Name) or not columns_in(node):
+            return node
+        if isinstance(node, ast.Call) and is_call(node, "C", "I"):
+            is_marked = is_call(node, "C")
+            node.args[0] = (self._as_levels if is_marked else self._lifted)(factor, node.args[0])
+            return node
+
+        def rewritten() -> ast.expr:
+            if isinstance(node, _OWN_SCOPE):
+                return node
+            return _with_children(copy.deepcopy(node), lambda child: self._lifted(factor, child))
+
+        piece = factor.part(node)
+        values = steps.by_row(self._value(piece), self._rows)
+        if values is None or is_time(values):
+            return rewritten()
+        is_few = not steps.is_measured(values) or steps.codes(values).max() < MOST_STEPS
+        if is_few and self._is_step(piece):
+            return self._variable(piece, values, has_levels=True)
+        inner = self._in_variables(factor, rewritten())
+        if self._is_step(inner):
+            return self._variable(piece, values, has_levels=is_few or values.ndim > 1)
+        if not is_by_row(inner, self._table, self._rows):
+            return self._variable(piece, values, has_levels=False)
+        return inner.tree
+
+    def _as_levels(self, factor: Expression, node: ast.expr) -> ast.expr:
+        if columns_in(node) and not isinstance(node, ast.Name):
+            piece = factor.part(node)
+            node = self._variable(piece, steps.values_of(piece, self._table, self._rows), True)
+        for name in columns_in(node):
+            self._candidates[name].has_levels = True
+        return node
+
+    def _variable(self, piece: Expression, values: Series, has_levels: bool) -> ast.Name:
+        name = f"\0{piece.label}"  # no column's
+        label = piece.label if isinstance(piece.tree, ast.Call) else f"I({piece.label})"
+        self._candidates.setdefault(name, Variable(label, piece, values, has_levels))
+        self._table.setdefault(name, values)
+        return ast.Name(alias(name), ast.Load())
+
+    def _in_variables(self, factor: Expression, tree: ast.expr) -> Expression:
+        """A piece that was lifted keeps the type that it had in place."""
+        lifted = {name for name in columns_in(tree) if self._candidates[name].source}
+        return dataclasses.replace(factor.part(tree), whole=factor.whole | lifted)
+
+    def _is_step(self, piece: Expression) -> bool:
+        variables = {name: self._candidates[name] for name in piece.columns}
+        movable = [
+            name
+            for name, variable in variables.items()
+            if steps.is_measured(variable.values) and not (variable.source and variable.has_levels)
+        ]
+        return steps.is_step(piece, movable, self._table, self._rows)
+
+    def _value(self, piece: Expression) -> object:
+        try:
+            return piece(self._table)
+        except (ValueError, SyntaxError):  # a slice, say, means nothing alone
+            return None
+
+
+def _in_order(values: Series) -> Series:
+    try:
+        return values.sort_values()
+    except TypeError:  # text among numbers
+        return values.sort_values(key=lambda values: values.map(str))
+
+
+def _with_children(node: ast.expr, change: Callable[[ast.expr], ast.expr]) -> ast.expr:
+    """The node, with the change made to each expression directly within it."""
+
+    class Changer(ast.NodeTransformer):
+        def visit(self, child: ast.AST) -> ast.AST:
+            return change(child) if isinstance(child, ast.expr) else self.generic_visit(child)
+
+    Changer().generic_visit(node)
+    return node
