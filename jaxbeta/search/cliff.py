@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbeta.numerics.arrays import xp
+from jaxbeta.numerics.arrays import fori_loop, xp
 from jaxbeta.search.chart import Chart
 
 _SHARP_SLOPE, _FEWEST_WITHIN, _MARGIN = 0.1, 5, 0.02
@@ -25,9 +25,25 @@ class Cliff(NamedTuple):
         c, (lower, upper, weights) = xp.maximum(6 * point[1] - 2, 1), span
         place = p0 * (least + c * p0 * p0)
         reach = 2 * least * xp.sqrt(least / c)  # within it the slope is under four times its least
-        # A heap of tied values is no better than two.
-        counts = xp.where(lower == upper, xp.minimum(weights, 2), weights)
-        within = xp.where((lower < place + reach) & (upper > place - reach), counts, 0).sum()
+        near = xp.where((lower < place + reach) & (upper > place - reach), weights, 0)
+        is_exact = lower == upper
+        within = (near * ~is_exact).sum() + _in_heaps(lower, near * is_exact)
         first, last = xp.where(weights > 0, lower, 1).min(), xp.where(weights > 0, upper, 0).max()
         among = abs(place - (first + last) / 2) < (0.5 + _MARGIN) * (last - first)
         return cls(dips & (least < _SHARP_SLOPE) & among & (within < _FEWEST_WITHIN), place)
+
+
+def _in_heaps(values: Any, weights: Any) -> Any:
+    """The total weight, if a heap of tied values is no better than two, in whatever rows it lies.
+
+    Heaps are peeled off from both ends, to spare a sort, until there would be enough for no cliff.
+    """
+
+    def peel(turn: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        total, left = state
+        signed = xp.where(turn % 2 == 0, values, -values)
+        is_heap = signed == xp.where(left > 0, signed, np.inf).min()
+        return total + xp.minimum((left * is_heap).sum(), 2), left * ~is_heap
+
+    total, left = fori_loop(0, _FEWEST_WITHIN + 1, peel, (0 * weights.sum(), weights))
+    return total + xp.minimum(left, 2).sum()
