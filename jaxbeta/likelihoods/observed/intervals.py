@@ -82,7 +82,10 @@ class Intervals(NamedTuple):
         return below[0], above[1]
 
     def redrawn(self, x: np.ndarray, generator: np.random.Generator) -> "Intervals":
-        """Every row is taken to be measured alike: in the intervals seen, and exactly elsewhere."""
+        """Every row is taken to be measured alike: in the intervals seen, and exactly elsewhere.
+
+        If no value was exact, a gap between them is one more bin, or more cells of a regular grid.
+        """
         wide = self.lower < self.upper
         if not wide.any():
             return Intervals(x, x)
@@ -97,15 +100,24 @@ class Intervals(NamedTuple):
                 "The intervals overlap, so they do not say how other values would have been "
                 "recorded, and new data cannot be simulated. Use the χ² test."
             )
-        edges, widths = np.unique(np.r_[0, starts, stops, 1]), (stops - starts)[1:-1]
-        if wide.all() and len(widths) and np.ptp(widths) < 1e-6 * widths[0]:  # rounded values
-            cells = np.floor((x - starts[1]) / widths[0])
-            return Intervals(*np.clip([starts[1] + (cells + k) * widths[0] for k in (0, 1)], 0, 1))
+        edges = np.unique(np.r_[0, starts, stops, 1])
         cell = np.searchsorted(edges, x, "right").clip(1, len(edges) - 1)
-        is_binned = np.isin(edges[cell - 1], starts) | wide.all()
-        return Intervals(
-            np.where(is_binned, edges[cell - 1], x), np.where(is_binned, edges[cell], x)
-        )
+        lower, upper = edges[cell - 1], edges[cell]
+        is_seen = np.isin(lower, starts)
+        if not wide.all():
+            return Intervals(np.where(is_seen, lower, x), np.where(is_seen, upper, x))
+        widths = (stops - starts)[(starts > 0) & (stops < 1)]
+        if len(widths) and np.ptp(widths) < 1e-6 * widths[0]:
+            on_grid = _on_grid(x, lower, upper, widths[0])
+            lower, upper = np.where(is_seen, [lower, upper], on_grid)
+        return Intervals(lower, upper)
+
+
+def _on_grid(x: np.ndarray, lower: np.ndarray, upper: np.ndarray, width: float) -> np.ndarray:
+    """The cell around x, where the cells that were seen run on through the gap between these."""
+    origin = np.where(lower > 0, lower, upper)
+    start = origin + np.floor((x - origin) / width) * width
+    return np.clip([start, start + width], lower, upper)
 
 
 def _quadrature(law: Law, low: Any, high: Any) -> tuple[Any, Any]:
