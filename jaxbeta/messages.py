@@ -30,6 +30,11 @@ def counted(count: Any, noun: str) -> str:
     return f"{count:.10g} {noun}{'' if count == 1 else 's'}"
 
 
+def in_full(value: float) -> str:
+    """With every digit that tells it from its neighbours, for a message about a near miss."""
+    return repr(float(value)).removesuffix(".0")
+
+
 def p_value(p: float) -> str:
     """As R prints one."""
     return "<2e-16" if p < 2.2e-16 else f"{p:.2g}"

@@ -3,11 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from jaxbeta.api.steps import Model
 from jaxbeta.inputs.columns import label_of
-from jaxbeta.inputs.counts import count_rows
+from jaxbeta.inputs.counts import count_rows, whole
 from jaxbeta.results.fit import CountsFit, Units
 from jaxbeta.results.reading import Reading
 from jaxbeta.search.climb import Optimizer
@@ -32,4 +30,5 @@ def fit_counts(
     rows = count_rows(successes, trials, weights, nan_policy)
     reading = Reading.of_counts(rows, label_of(successes))
     fit = model.fit(*model.of_reading(reading, "The data set"), optimizer)
-    return CountsFit(**vars(fit), _units=Units(*np.array(rows.given[::-1])))
+    successes, trials = rows.given
+    return CountsFit(**vars(fit), _units=Units(whole(trials, trials), whole(successes, trials)))

@@ -6,7 +6,9 @@ import numpy as np
 
 from jaxbeta.inputs.columns import column
 from jaxbeta.inputs.samples import Rows, checked_rows
-from jaxbeta.messages import counted
+from jaxbeta.messages import counted, in_full
+
+_ROUNDING = 1e-14  # of the trials
 
 
 def count_rows(successes: Any, trials: Any, weights: Any, nan_policy: str) -> Rows:
@@ -16,7 +18,16 @@ def count_rows(successes: Any, trials: Any, weights: Any, nan_policy: str) -> Ro
     return checked_rows({"successes": successes, "trials": trials}, weights, nan_policy)
 
 
-def check_counts(successes: np.ndarray, trials: np.ndarray) -> None:
+def whole(counts: np.ndarray, trials: np.ndarray) -> np.ndarray:
+    """Less the rounding that arithmetic leaves on a whole number, as in rate × trials."""
+    nearest = np.round(counts) + 0.0
+    with np.errstate(invalid="ignore"):
+        is_whole = abs(counts - nearest) <= np.minimum(_ROUNDING * np.maximum(trials, 1), 0.01)
+    return np.where(is_whole, nearest, counts)
+
+
+def checked_counts(successes: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    successes, trials = whole(successes, trials), whole(trials, trials)
     for name, values in (("successes", successes), ("trials", trials)):
         faults = {
             "infinite": np.isinf(values),
@@ -27,15 +38,16 @@ def check_counts(successes: np.ndarray, trials: np.ndarray) -> None:
             if where.any():
                 raise ValueError(
                     f"{name} has {counted(where.sum(), fault + ' value')}, such as "
-                    f"{values[where][0]:g}. Counts are whole numbers, 0 or more; to fit "
-                    "proportions, use fit."
+                    f"{in_full(values[where][0])}. Counts are whole numbers, 0 or more. Round any "
+                    "that should be whole; to fit proportions, use fit."
                 )
     if (above := successes > trials).any():
         raise ValueError(
             f"successes exceed trials in {counted(above.sum(), 'unit')}, as in "
-            f"{successes[above][0]:g} of {trials[above][0]:g}. Check the order of the two "
+            f"{successes[above][0]:.0f} of {trials[above][0]:.0f}. Check the order of the two "
             "arguments."
         )
+    return successes, trials
 
 
 def check_informative(successes: np.ndarray, trials: np.ndarray, parameters: int) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxbeta.inputs.samples import Sample, check_range
-from jaxbeta.messages import counted
+from jaxbeta.messages import counted, in_full
 
 # Below this share of its distance from the nearer end, an interval's probability is more exact as
 # width × density than as a difference of tails.
@@ -38,7 +38,8 @@ def _check_intervals(lower: np.ndarray, upper: np.ndarray, low: float, high: flo
         first = np.argmax(lower > upper)
         raise ValueError(
             f"lower is above upper in {counted(np.sum(lower > upper), 'row')}, as in "
-            f"({lower[first]:g}, {upper[first]:g}). Check the order of the two arguments."
+            f"({in_full(lower[first])}, {in_full(upper[first])}). Check the order of the two "
+            "arguments."
         )
     check_range(lower, "lower", low, high)
     check_range(upper, "upper", low, high)

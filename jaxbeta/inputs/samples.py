@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxbeta.inputs.columns import as_columns
 from jaxbeta.inputs.options import check_choice, checked_bounds, checked_resolution
-from jaxbeta.messages import counted
+from jaxbeta.messages import counted, in_full
 
 BOUNDARIES = ("raise", "drop", "squeeze", "inflate")
 NAN_POLICIES = ("raise", "omit")
@@ -79,7 +79,7 @@ def check_range(values: np.ndarray, name: str, low: float, high: float) -> None:
         )
         raise ValueError(
             f"{name} has {counted(outside, 'value')} outside the range [{low:g}, {high:g}]: it "
-            f"runs from {values.min():.10g} to {values.max():.10g}. {advice}."
+            f"runs from {in_full(values.min())} to {in_full(values.max())}. {advice}."
         )
 
 

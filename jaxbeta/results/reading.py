@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbeta.execution.eager import in_float64
-from jaxbeta.inputs.counts import check_counts, count_rows
+from jaxbeta.inputs.counts import checked_counts, count_rows
 from jaxbeta.inputs.intervals import rounding_cells, unit_intervals
 from jaxbeta.inputs.options import checked_bounds
 from jaxbeta.inputs.samples import Rows, Sample, checked_rows, checked_sample
@@ -50,8 +50,7 @@ class Reading(NamedTuple):
 
     @classmethod
     def of_counts(cls, rows: Rows, label: str = "") -> "Reading":
-        successes, trials = rows.columns[:2]
-        check_counts(successes, trials)
+        successes, trials = checked_counts(*rows.columns[:2])
         label = label and f"{label} / trials"
         scale = Scale(omitted=rows.omitted, label=label, nan_policy=rows.nan_policy)
         return cls(Counts(successes, trials - successes), rows.weights, rows.kept, scale)
