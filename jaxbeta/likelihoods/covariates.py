@@ -43,8 +43,8 @@ class RegressionLikelihood(RowwiseLikelihood):
         basis = projection = np.diag(~is_coefficient).astype(weights.dtype)
         predictors, start = list[Linear](), 0
         for (design, _), offset in zip(rows.predictors, rows.linear(origin), strict=True):
-            # The first two describe the values between the ends.
-            shares = between / between.sum() if len(predictors) < 2 else weights / weights.sum()
+            informing = weights if at.sees_ends(len(predictors)) else between
+            shares = informing / informing.sum()
             stop = start + design.shape[1]
             whitener = _whitener(design, shares, held[start:stop])
             predictors.append(Linear(matmul(design, whitener), offset))
@@ -71,7 +71,8 @@ class RegressionLikelihood(RowwiseLikelihood):
         y = (lower + upper) / 2
         # Extreme responses are drawn in, for this guess only, so that they do not dominate it.
         mean = xp.average(y, weights=weights)
-        location = _project(first, weights, link.forward(0.9 * y + 0.1 * mean) - first.offset)
+        linked = link.forward(0.9 * y + 0.1 * mean) - first.offset
+        location = _project(first, self.weights if self.location.sees_ends(0) else weights, linked)
         linear = matmul(first.design, location) + first.offset
         p = 1 / (1 + xp.exp(-link.logit(linear)[0]))
         squares = (y - p) ** 2 + (upper - lower) ** 2 / 12

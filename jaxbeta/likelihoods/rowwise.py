@@ -34,6 +34,10 @@ class Location(NamedTuple):
     link: str
     ends: str | None = None  # how two more predictors set the chances of 0 and 1, if they do
 
+    def sees_ends(self, predictor: int) -> bool:
+        """Whether rows at 0 and 1 bear on this predictor, as well as the values between."""
+        return predictor > 1 or (predictor == 0 and self.ends == "ordered")
+
 
 class Terms(NamedTuple):
     """Each row's. Derivatives are in its predictors and the end slopes, on leading axes."""
