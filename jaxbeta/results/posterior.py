@@ -180,10 +180,11 @@ class Posterior:
         if self._problem is None:
             raise ValueError("A batch does not keep its data. Call posterior on one data set.")
         histogram, grid = pictures.histogram(self)
+        grid = np.linspace(grid[0], grid[-1], len(grid) // 4)  # every particle is drawn on it
         columns = tuple(self._particles.T[: len(self._family.parameters), :, None])
         laws = Laws(self._family, columns).on_scale(self._scale.bounds, self._masses)
-        heights, weights = np.exp(laws.evaluate("log_prob", grid[::4])), np.exp(self._log_weights)
+        heights, weights = np.exp(laws.evaluate("log_prob", grid)), np.exp(self._log_weights)
         band = np.quantile(heights, [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf")
         label = f"{self._family.label} predictive" + ("" if self.converged else f", {self.status}")
-        curve = plots.Curve(self.family, label, grid[::4], weights @ heights, band)
+        curve = plots.Curve(self.family, label, grid, weights @ heights, band)
         return plots.plot_densities(histogram, [curve], ax)
