@@ -71,7 +71,10 @@ def band(
     fit: Regression, predictors: tuple[Linear, ...], kind: str, q: ArrayLike | None, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """It is symmetric on a scale where the prediction is unbounded, and so stays in range."""
-    target, link = fit._rows.location.target, LINKS[fit._rows.location.link]
+    target, link = (
+        fit._rows.location.target,
+        LINKS["logit" if kind in MASSES else fit._rows.location.link],
+    )
 
     def on_unit_scale(outlook: Outlook) -> np.ndarray:
         outlook = outlook._replace(bounds=(0, 1))
