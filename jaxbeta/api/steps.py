@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxbeta.execution.binomial_limit import settled
 from jaxbeta.execution.eager import as_cubic, solve
 from jaxbeta.execution.padding import tallied
 from jaxbeta.execution.progress import working
@@ -93,4 +94,5 @@ def check_fittable(problem: Problem, parameters: int, name: str) -> None:
 def searched(problem: Problem, optimizer: Optimizer, in_cubic: bool = False) -> Estimate:
     """``in_cubic`` borrows the cubic family's compiled code."""
     with working(f"Fitting {problem.family.label}"):
-        return solve(as_cubic(problem) if in_cubic else problem, checked_optimizer(optimizer))
+        found = solve(as_cubic(problem) if in_cubic else problem, checked_optimizer(optimizer))
+        return settled(problem, found)

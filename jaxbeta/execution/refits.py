@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxbeta.execution.binomial_limit import settled
 from jaxbeta.execution.eager import solve, solve_together
 from jaxbeta.execution.padding import padded
 from jaxbeta.execution.progress import working
@@ -23,10 +24,13 @@ def refit(problems: Iterable[Problem], count: int, label: str, start: Any = None
             size = min(_BATCH_SIZE, _BATCH_WORK // first.work)
             if _repays_a_batch(first, min(size, count), explores=start is None):
                 smallest = 128 if first.is_profiled else 16
-                batch = [padded(one, smallest, 2) for one in (first, *islice(remaining, size - 1))]
-                found += solve_together(batch, size, start=start)
+                batch = [first, *islice(remaining, size - 1)]
+                ends = solve_together(
+                    [padded(one, smallest, 2) for one in batch], size, start=start
+                )
+                found += map(settled, batch, ends)
             else:
-                found.append(solve(first, start=start))
+                found.append(settled(first, solve(first, start=start)))
             progress.update(len(found) - progress.n)
     return Estimate(*map(np.stack, zip(*found, strict=True)))
 

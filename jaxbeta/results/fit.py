@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
 from numpyro.infer import init_to_value
+from scipy import special
 
 from jaxbeta.distributions.families import CLASSES
+from jaxbeta.execution.binomial_limit import common_rate
 from jaxbeta.law import FAMILIES, PARAMETERS, Family
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import Text, table
@@ -225,9 +227,16 @@ class CountsFit(Fit):
         return self._laws.posterior("posterior_mean", *vars(self._units).values())
 
     def shrunken_quantile(self, q: float) -> np.ndarray:
-        """Each unit's posterior quantile, taking the fitted prior as known."""
+        """Each unit's posterior quantile, taking the fitted prior as known.
+
+        At the binomial limit all units have one rate, and this is its quantile (Jeffreys's).
+        """
         if not 0 <= q <= 1:
             raise ValueError(f"q must lie in [0, 1], not be {q!r}.")
+        if self._problem and self._binomial_rows.all():
+            rate, trials = common_rate(self._problem)
+            common = special.betaincinv(trials * rate + 0.5, trials * (1 - rate) + 0.5, q)
+            return common + 0 * sum(vars(self._units).values())
         return self._laws.posterior("posterior_quantile", *vars(self._units).values(), q)
 
 

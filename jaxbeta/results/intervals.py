@@ -24,6 +24,8 @@ from jaxbeta.search.protocol import MAP, is_entry
 Intervals = dict[str, tuple[Any, Any]]
 POSITIVE, UNIT, REAL = (0, math.inf), (0, 1), (-math.inf, math.inf)
 _LOG_STEPS = np.r_[0, 0.1, 0.2, 0.4, 0.7, 1.1, 1.6, 2.4, 4, 7, 12]
+_FROM_THE_LIMIT = np.arange(0, 42, 3)
+_LOST = -1e100  # in place of an objective that cannot be computed
 
 
 def intervals(fit: Any, level: float, method: str, draws: int, seed: int) -> Intervals:
@@ -62,35 +64,38 @@ def _wald(fit: Any, z: float) -> Intervals:
     return {name: ends(name, error) for name, error in fit.stderr.items()}
 
 
-def _start(fit: Any) -> np.ndarray | None:
-    """Refits repeat the whole search where that is cheap, and otherwise climb from the estimate."""
-    return None if fit._problem.is_profiled else fit._vector
+def _start(fit: Any, name: str) -> np.ndarray | None:
+    """Refits repeat the whole search where that is cheap, and otherwise climb from the estimate.
+
+    No climb would leave the binomial limit, where the likelihood is flat.
+    """
+    is_flat = fit._binomial_rows.any() and name not in fit._names[MAP]
+    return None if fit._problem.is_profiled or is_flat else fit._vector
 
 
 def profile(fit: Any, level: float, wanted: Iterable[str]) -> Intervals:
     """The smallest intervals that hold every value whose profile passes a likelihood-ratio test."""
-    problem, start, names = fit._problem, _start(fit), fit._names
+    problem, names = fit._problem, fit._names
     wanted, drop = [name for name in wanted if name not in fit.fixed], fit._rule.drop(level)
     if not wanted:
         return {}
 
-    def height(problem: Problem) -> float:
-        return float(
-            np.nan_to_num(solve(problem, start=start).objective, nan=-1e100, neginf=-1e100)
-        )
+    def height(problem: Problem, name: str) -> float:
+        objective = solve(problem, start=_start(fit, name)).objective
+        return float(np.nan_to_num(objective, nan=_LOST, neginf=_LOST))
 
-    threshold = height(problem) - drop
+    threshold = height(problem, wanted[0]) - drop
 
     def margin(name: str, value: float) -> float:
         is_held = is_entry(names.index(name), len(names))
-        found = height(problem.replace(box=problem.box.holding(is_held, value))) - threshold
+        found = height(problem.replace(box=problem.box.holding(is_held, value)), name) - threshold
         if problem.prior is not None and is_held[MAP].any():
             # A refit leaves out this one's prior, so it is added back. In a regression it is added
             # as at the estimate, so that it cannot pull the interval off a truth far from its peak.
             at = value if problem.predictors is None else fit.params[name]
             with in_float64():
                 found += problem.prior.derivatives(np.full(2, at), ~is_held[MAP])[0].sum()
-        return max(found, -1e100)
+        return max(found, _LOST)
 
     def end(name: str, side: int) -> float:
         value, limits = fit.params[name], fit._range(name)
@@ -101,7 +106,10 @@ def profile(fit: Any, level: float, wanted: Iterable[str]) -> Intervals:
             return _outermost(partial(margin, name), np.linspace(value, edge, 9))
         if limits == REAL:
             return _walk_out(partial(margin, name), value, (2 * side - 1) * fit._stride(name))
-        path = math.log(value) + (2 * side - 1) * _LOG_STEPS
+        if fit._binomial_rows.all() and side:
+            return math.inf
+        steps = _FROM_THE_LIMIT if fit._binomial_rows.all() else _LOG_STEPS
+        path = math.log(value) + (2 * side - 1) * steps
         found = _outermost(lambda log_value: margin(name, math.exp(log_value)), path)
         return float(limits[side]) if found == path[-1] else math.exp(found)
 
@@ -114,11 +122,21 @@ def profile(fit: Any, level: float, wanted: Iterable[str]) -> Intervals:
 
 
 def _walk_out(margin: Callable[[float], float], value: float, stride: float) -> float:
-    """Where the margin first falls to 0, by ever longer steps; infinite if it never does."""
-    margin, inner = cache(margin), value
+    """Where the margin first falls to 0, by ever longer steps.
+
+    It is infinite if that has not happened by the time that the likelihood cannot be computed.
+    """
+    margins: dict[float, float] = {}
+
+    def recorded(at: float) -> float:
+        return margins[at] if at in margins else margins.setdefault(at, margin(at))
+
+    inner = value
     for outer in value + stride * 1.5 ** np.arange(2, 20):
-        if margin(outer) < 0:
-            return float(optimize.brentq(margin, inner, outer, xtol=1e-6 * abs(stride)))
+        if recorded(outer) < 0:
+            end = float(optimize.brentq(recorded, inner, outer, xtol=1e-6 * abs(stride)))
+            beyond = min((at for at in margins if margins[at] <= 0), key=lambda at: abs(at - end))
+            return end if margins[beyond] > _LOST else math.copysign(math.inf, stride)
         inner = outer
     return math.copysign(math.inf, stride)
 
@@ -159,8 +177,9 @@ def _bootstrap(fit: Any, z: float, draws: int, seed: int) -> Intervals:
             masses.append(counts[: len(MASSES)] / total)
             yield fit._problem.replace(weights=counts[len(MASSES) :])
 
-    # A climb from the estimate would stay beside a cliff at an exact value, and hardly vary.
-    start = None if isinstance(fit._problem.observed, Exact) else fit._vector
+    # A climb from the estimate would stay beside a cliff at an exact value, or at the limit.
+    is_stuck = isinstance(fit._problem.observed, Exact) or fit._binomial_rows.any()
+    start = None if is_stuck else fit._vector
     found = refit(resamples(), draws, "Resampling", start)
     usable = is_usable(found)
     if np.mean(~usable) > tail:
@@ -174,4 +193,7 @@ def _bootstrap(fit: Any, z: float, draws: int, seed: int) -> Intervals:
     names = [*MASSES, *fit._names]
     # A covariate may bear the name of a parameter that the model lacks.
     first = 0 if fit._scale.masses else len(MASSES)
-    return {name: tuple(ends[names.index(name, first)]) for name in fit.params}
+    intervals = {name: tuple(ends[names.index(name, first)]) for name in fit.params}
+    # What the binomial limit leaves open would seem to be known, as most resamples are there too.
+    is_open = fit._binomial_rows.any()
+    return intervals | {n: (e, e) for n, e in fit.stderr.items() if is_open and math.isnan(e)}

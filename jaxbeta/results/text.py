@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from jaxbeta.execution.binomial_limit import binomial_rows
 from jaxbeta.inputs.frames import one_thread_at_a_time
 from jaxbeta.law import IDENTITY, PARAMETERS
 from jaxbeta.messages import Text, counted, require
@@ -26,12 +27,20 @@ class Criteria:
     status: Any
     params: Any
     _names: Any  # of the problem's parameters
+    _problem: Any
 
     @property
     def _vector(self) -> np.ndarray:
         """The estimates of those, with any that the family lacks at the identity."""
         values = dict(zip(PARAMETERS[2:], IDENTITY, strict=True)) | self.params
         return np.array([values[name] for name in self._names])
+
+    @property
+    def _binomial_rows(self) -> np.ndarray:
+        """Which rows are counts that were fitted at the binomial limit."""
+        if self._problem is None or self.status != Status.BOUNDARY:
+            return np.zeros(1, bool)
+        return binomial_rows(self._problem, self._vector)
 
     @property
     def n_parameters(self) -> int:

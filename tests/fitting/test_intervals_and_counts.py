@@ -136,11 +136,6 @@ def test_cubic_prior_is_a_maximum_of_the_marginal_likelihood():
     assert reference.polished(objective, TRUTH, bounds) <= fit.log_likelihood + 1e-6
 
 
-def test_counts_with_no_extra_spread_have_no_maximum():
-    with pytest.warns(UserWarning, match="may have no maximum"):
-        assert not jb.fit_counts([30, 31, 29, 30, 30], 100, "beta").converged
-
-
 @pytest.mark.parametrize(
     ("successes", "trials", "message"),
     [
