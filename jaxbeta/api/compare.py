@@ -3,10 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxbeta.api.steps import Model, values_of
 from jaxbeta.inputs.options import checked_fixed
 from jaxbeta.law import FAMILIES, family_named
 from jaxbeta.results.comparison import Comparison
+from jaxbeta.results.resampling import units_in
 from jaxbeta.search.climb import Optimizer
 
 
@@ -43,4 +46,8 @@ def compare(
         own = {name: value for name, value in held.items() if name in family.parameters}
         model = Model.of(family.name, own, prior)
         fits[family.name] = model.fit(*model.of_reading(reading), optimizer, in_cubic)
-    return Comparison(fits)
+    units = units_in(reading.weights)
+    if np.array_equal(units, reading.weights):
+        return Comparison(fits)
+    tallied, _ = model.of_reading(reading._replace(weights=units))
+    return Comparison(fits, tallied.weights)

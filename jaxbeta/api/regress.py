@@ -29,6 +29,7 @@ from jaxbeta.results.regression import Regression
 from jaxbeta.results.response import Response, gaps_in
 from jaxbeta.results.scale import MASSES, Scale
 from jaxbeta.search.climb import Optimizer
+from jaxbeta.search.protocol import MAP
 
 
 def regress(
@@ -120,7 +121,7 @@ def regress(
 
     found = searched(rows if ends else between, optimizer)
     result = Regression._of(
-        formula, names, found, tuple(fixed or ()), recipe, scale, rows, kept, frame
+        formula, names, found, tuple(fixed or ()), recipe, scale, rows, kept, frame, frame.labels
     )
     warn_unless_converged(result, "regression", optimizer)
     return result
@@ -142,13 +143,18 @@ def _complete_rows(
 
 
 def _check_designs(rows: Problem, between: Problem, parts: tuple, name: str) -> None:
-    """The first two parts must be determined by the values between the ends alone."""
-    of_ends = sum(len(part.names) for part in parts[2:] if part)
-    check_fittable(between, int(np.sum(~rows.box.fixed)) - of_ends, name)
+    """Each part must be determined by the rows that bear on it."""
+    first, second = (predictor.design for predictor in between.predictors[:2])
+    is_free = ~rows.box.fixed
+    of_first = is_free[: first.shape[1]].sum()
+    if rows.location.sees_ends(0) and len(first):
+        of_first = min(of_first, np.linalg.matrix_rank(first))
+    of_others = is_free[first.shape[1] :][: second.shape[1]].sum() + is_free[MAP].sum()
+    check_fittable(between, int(of_first + of_others), name)
     titles = rows.location.target, "concentration", *MASSES
     for index, part in enumerate(parts):
         if part:
-            seen = between if index < 2 else rows
+            seen = rows if rows.location.sees_ends(index) else between
             design = seen.predictors[index].design
             check_independent(design, part.names, seen.weights, titles[index])
 

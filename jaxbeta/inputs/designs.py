@@ -14,7 +14,7 @@ from jaxbeta.inputs.expressions import Expression, Names, Table
 from jaxbeta.inputs.factors import Factor, Levels, as_factor
 from jaxbeta.inputs.formulas import Terms, context_of
 from jaxbeta.inputs.frames import Frame, like
-from jaxbeta.inputs.quoting import alias
+from jaxbeta.inputs.quoting import alias, unaliased
 from jaxbeta.messages import counted, require, warn
 
 if TYPE_CHECKING:
@@ -173,14 +173,15 @@ class Part:
     def design(self, factors: Mapping[str, Factor], rows: int) -> np.ndarray:
         return self._finite(self.encoding.design(factors, rows))
 
-    def coefficients_by_term(self) -> dict[frozenset[str], list[int]]:
-        """Each term, as the labels of its factors, with the places of its columns."""
-        named = self.encoding.terms.named
-        spec = self.encoding.spec if self.record is None else self.record
-        return {
-            frozenset(named(factor.expr) for factor in term.factors): list(places)
-            for term, places in spec.term_indices.items()
-        }
+    @property
+    def written(self) -> str:
+        """Its text, with any dot spelled out."""
+        return unaliased(self.text)
+
+    @property
+    def places_of_terms(self) -> list[list[int]]:
+        """Those of each term's columns, in the order of the formula."""
+        return list(map(list, (self.record or self.encoding.spec).term_indices.values()))
 
     @cached_property
     def _unstable(self) -> list[str]:

@@ -81,6 +81,13 @@ class Expression:
         node = self.tree.args[0] if is_call(self.tree, "C") else self.tree  # type: ignore[attr-defined]
         return unaliased(node.id) if isinstance(node, ast.Name) and is_alias(node.id) else None
 
+    @property
+    def spelling(self) -> str:
+        """How to write it as a factor of a formula."""
+        if isinstance(self.tree, ast.Name) and self.label == self.plain_column:
+            return spelled(self.label)
+        return self.label if isinstance(self.tree, ast.Call | ast.Name) else f"{{{self.label}}}"
+
     def part(self, tree: ast.expr) -> Expression:
         """Other code, with this one's names and memory."""
         return dataclasses.replace(self, label=_shown(tree), tree=tree)

@@ -20,7 +20,7 @@ from jaxbeta.messages import require, warn
 
 if TYPE_CHECKING:
     from formulaic import Formula
-    from formulaic.parser.types import Token
+    from formulaic.parser.types import Term, Token
 
 _KEY = re.compile(r"_jaxbeta_factor_\d+_")
 
@@ -113,6 +113,15 @@ class Terms(NamedTuple):
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(n for factor in self.factors.values() for n in factor.columns))
+
+    @property
+    def written(self) -> list[str]:
+        """Each term but the intercept, as a user would write it."""
+        terms = (":".join(f.spelling for f in self.factors_of(term)) for term in self.formula)
+        return [term for term in terms if term]
+
+    def factors_of(self, term: Term) -> list[Expression]:
+        return [self.factors[each.expr] for each in term.factors if each.expr in self.factors]
 
     def using(self, context: dict[str, object]) -> Terms:
         factors = {k: dataclasses.replace(f, context=context) for k, f in self.factors.items()}

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxbeta.execution.binomial_limit import common_rate
 from jaxbeta.execution.eager import in_float64, sharing_code
+from jaxbeta.law import PARAMETERS
 from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.observed.exact import Exact
@@ -18,6 +20,7 @@ from jaxbeta.search.protocol import MAP
 from jaxbeta.search.status import Status
 
 _VANISHING, _HUGE = 1e-4, 1e6  # shapes
+_FEW = 25  # observations for each parameter; docs/prediction.md has the evidence
 
 
 def warn_unless_converged(fit: Any, noun: str, optimizer: Any) -> None:
@@ -28,10 +31,10 @@ def warn_unless_converged(fit: Any, noun: str, optimizer: Any) -> None:
         )
 
 
-def notes(fit: Any) -> str:
+def notes(fit: Any, *more: str) -> str:
     """The last paragraph of a summary."""
     status = f"{Status(int(fit.status))}: {verdict(fit)}"
-    lines = [status, *cliff_or_edge(fit), *_missing_errors(fit), *ties(fit)]
+    lines = [status, *cliff_or_edge(fit), *_missing_errors(fit), *ties(fit), *more]
     return "\n".join(map(wrapped, lines))
 
 
@@ -39,9 +42,32 @@ def verdict(fit: Any) -> str:
     status, problem = Status(int(fit.status)), fit._problem
     if problem is not None and status == Status.MAX_STEPS:
         return f"These are not estimates. {_failure(fit)}"
+    if fit._binomial_rows.any():
+        return _limit(fit)
     if problem is not None and problem.prior is not None and status == Status.CONVERGED:
         return "The fit is the best maximum found of the likelihood times the prior."
     return status.message
+
+
+def _limit(fit: Any) -> str:
+    rows = fit._binomial_rows
+    if not rows.all():
+        return (
+            f"In {counted(rows.sum(), 'row')} the counts vary no more than binomial ones, so the "
+            "fit is the binomial limit there. The concentration's large coefficients stand for "
+            "infinite ones."
+        )
+    opening = "The counts show no overdispersion, so the best fit is the binomial limit"
+    if fit._problem.predictors:
+        return (
+            f"{opening}, with the estimates and errors of a binomial regression. The concentration "
+            "shown stands for an infinite one."
+        )
+    rate, trials = common_rate(fit._problem)
+    return (
+        f"{opening}: every unit has the rate {rate:.5g}, with a standard error of "
+        f"{math.sqrt(rate * (1 - rate) / trials):.3g}. alpha and beta stand for infinite values."
+    )
 
 
 def _failure(fit: Any) -> str:
@@ -112,7 +138,7 @@ def _span(problem: Any) -> tuple[Any, Any, Any]:
 
 def _cliff(fit: Any) -> Cliff:
     problem = fit._problem
-    if problem is None or problem.box.fixed[MAP].all():
+    if problem is None or problem.box.fixed[MAP].all() or fit._binomial_rows.all():
         return Cliff(False, math.nan)
     with np.errstate(all="ignore"):
         return Cliff.of(fit._vector[MAP], _span(problem))
@@ -120,13 +146,11 @@ def _cliff(fit: Any) -> Cliff:
 
 def cliff_or_edge(fit: Any) -> list[str]:
     cliff, problem = _cliff(fit), fit._problem
-    if problem is None or not (cliff.exists or fit.status == Status.BOUNDARY):
+    if problem is None or not (cliff.exists or _edges(fit)):
         return []
     lower, upper, weights = _span(problem)
     values, (gamma, delta) = ((lower + upper) / 2)[weights > 0], fit._vector[MAP]
-    edges = [
-        f"{name} = {fit.params[name]:.4g}" for name in ("gamma", "delta") if _on_edge(fit, name)
-    ]
+    edges = [f"{name} = {fit.params[name]:.4g}" for name in _edges(fit)]
     place = cliff.place if delta > 0.5 else gamma
     nearest = values[np.argmin(abs(values - place))]
     count = weights[weights > 0][values == nearest].sum()
@@ -138,28 +162,38 @@ def cliff_or_edge(fit: Any) -> list[str]:
         text += f"Its density has {shape} at {place:.6g}, {beside}, which may be chance. "
     elif gamma in (0, 1) or delta == 1:
         text += f"The map is flat at {place:.6g}, {beside}. "
-    if problem.prior is None:
-        others = "" if problem.predictors or not problem.is_profiled else " or use posterior"
-        text += f'Such a fit tends to predict badly: pass prior="weak"{others}.'
+    if problem.prior is None and max(fit.n, len(weights)) <= _FEW * fit.n_parameters:
+        others = "" if problem.predictors or not problem.is_profiled else ", or use posterior"
+        text += f'With so few observations that can overfit; to be safe, pass prior="weak"{others}.'
     return [text.strip()]
 
 
-def _on_edge(fit: Any, name: str) -> bool:
-    if name not in fit.params or name in fit.fixed:
-        return False
-    index = ("gamma", "delta").index(name)
-    ends = (0, 1) if fit._problem is None else [side[MAP][index] for side in fit._problem.box]
-    return fit.params[name] in ends
+def _edges(fit: Any) -> list[str]:
+    """Which of γ and δ are estimated at an end of their range."""
+    if fit.status != Status.BOUNDARY or fit._binomial_rows.all():
+        return []
+    ranges = zip(*fit._problem.box.last(2), strict=True)
+    return [
+        name
+        for name, value, (low, high) in zip(PARAMETERS[MAP], fit._vector[MAP], ranges, strict=True)
+        if low < high and value in (low, high)
+    ]
 
 
 def _missing_errors(fit: Any) -> list[str]:
     has_cliff, names = _cliff(fit).exists, defaultdict(list)
+    variances = np.diag(getattr(fit, "_model_cov", fit.cov))  # before any sandwich
+    had_errors = [name for name, size in zip(fit.params, variances, strict=True) if size > 0]
 
     def reason(name: str) -> str:
         if name in fit.fixed:
             return "it is fixed"
         if not fit.converged:
             return "the fit did not converge"
+        if name in had_errors:
+            return "two-way clusters give a negative variance"
+        if fit._binomial_rows.any() and (fit._binomial_rows.all() or name not in PARAMETERS[MAP]):
+            return "the binomial limit does not determine it"
         if fit.params[name] in (0, 1) or (name in ("alpha", "beta") and fit.params[name] < 2e-6):
             return "it is on the boundary of its range"
         if has_cliff or fit.status == Status.BOUNDARY:
@@ -173,11 +207,15 @@ def _missing_errors(fit: Any) -> list[str]:
     for why, group in names.items():
         subject = f"{group[0]} has" if len(group) == 1 else f"{', '.join(group)} have"
         subject = "The estimates have" if len(group) == len(fit.params) > 1 else subject
-        why = why if len(group) == 1 else why.replace("it is", "they are").replace("its", "their")
+        why = why if len(group) == 1 else _plural(why)
         lines.append(f"{subject} no standard error: {why}.")
-    if fit.converged and (has_cliff or fit.status == Status.BOUNDARY) and fit._problem:
+    if fit.converged and fit._problem and (has_cliff or _edges(fit)):
         lines.append('Any errors shown take the map as known; confint(method="profile") does not.')
     return lines
+
+
+def _plural(reason: str) -> str:
+    return reason.replace("it is", "they are").replace("its", "their").replace(" it", " them")
 
 
 def ties(fit: Any) -> list[str]:
@@ -194,7 +232,7 @@ def ties(fit: Any) -> list[str]:
     short, long = (float(f"{gaps.min():.{digits}g}") for digits in (2, 6))
     step = short if math.isclose(short, long, rel_tol=1e-3) else long
     on_grid = np.allclose(gaps / step, np.round(gaps / step), rtol=0, atol=0.01)
-    if not on_grid and len(values) == len(problem.weights) and problem.weights.min() > 1:
+    if not on_grid and len(values) == len(problem.weights) and problem.weights.min() > 1.5:
         return []  # these are weights, not ties
     return [
         f"Only {len(values)} of the {n:g} values are distinct, and this family can fit the heaps."

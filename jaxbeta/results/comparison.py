@@ -3,13 +3,15 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from jaxbeta.law import FAMILIES, IDENTITY, PARAMETERS
 from jaxbeta.messages import Text, counted, p_value, table, wrapped
 from jaxbeta.results import pictures, plots
 from jaxbeta.results.advice import cliff_or_edge, ties, verdict
 from jaxbeta.results.fit import Fit
-from jaxbeta.results.resampling import CrossValidation, bootstrap_tests, cross_validation
-from jaxbeta.results.text import LikelihoodRatio
+from jaxbeta.results.resampling import CrossValidation, bootstrap_tests, cross_validation, units_in
+from jaxbeta.results.text import Criteria, LikelihoodRatio
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,6 +22,14 @@ class Comparison:
     """Fits by family name. It prints as a table."""
 
     fits: dict[str, Fit]
+    # How many observations each distinct value stands for, which its summed weight does not say.
+    _units: np.ndarray | None = dataclasses.field(default=None, compare=False)
+
+    @property
+    def _known_units(self) -> np.ndarray:
+        """Whole weights need no record of them."""
+        first: Criteria = next(iter(self.fits.values()))
+        return units_in(first._problem.weights) if self._units is None else self._units
 
     @property
     def best(self) -> Fit:
@@ -48,7 +58,7 @@ class Comparison:
         found = self.tests
         for smaller in self.fits.values():
             if larger := [fit for fit in self.fits.values() if _nests(fit, smaller)]:
-                tests = bootstrap_tests(smaller, larger, draws, seed)
+                tests = bootstrap_tests(smaller, larger, self._known_units, draws, seed)
                 found |= {(f.family, smaller.family): t for f, t in zip(larger, tests, strict=True)}
         return found
 
@@ -57,7 +67,7 @@ class Comparison:
 
         ``difference`` and ``difference_stderr`` set it against the best. Point masses are left out.
         """
-        return cross_validation(list(self.fits.values()), folds, seed)
+        return cross_validation(list(self.fits.values()), self._known_units, folds, seed)
 
     def summary(self) -> str:
         first = next(iter(self.fits.values()))

@@ -14,7 +14,6 @@ from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.placement import in_placement
 from jaxbeta.likelihoods.row_kernel import row_derivatives
 from jaxbeta.results.reading import with_masses
-from jaxbeta.search.chart import Chart
 from jaxbeta.search.protocol import MAP
 
 
@@ -101,7 +100,18 @@ def leverage(fit: Any) -> np.ndarray:
         information = -in_placement(family, rows.location.target, members, expected).hessian[0, 0]
     design = rows.predictors[0].design
     design = design[:, ~rows.box.fixed[: design.shape[1]]]
-    weights = np.where(outcome(rows.observed).between, rows.weights * information * rate**2, 0)
+    information = information * rate**2
+    if rows.location.ends == "ordered":
+        # Which outcome a row has also tells of its predictor, whose score is then P(1) − P(0) for a
+        # value between, P(0) − 1 for a 0, and 1 − P(1) for a 1.
+        zero, one = outlook.masses
+        of_outcome = zero * (1 - zero) ** 2 + one * (1 - one) ** 2
+        information = of_outcome + (1 - zero - one) * (information + (one - zero) ** 2)
+    else:
+        information = np.where(outcome(rows.observed).between, information, 0)
+    weights = rows.weights * information
+    if not np.isfinite(weights).all():  # some row of a failed fit has no law
+        return np.full(len(weights), np.nan)
     return np.sum(np.linalg.qr(design * np.sqrt(weights)[:, None])[0] ** 2, axis=1)
 
 
@@ -113,26 +123,3 @@ def pseudo_r2(fit: Any) -> float:
         return np.nan
     cov = np.cov(linked, linear, aweights=rows.weights[inside])
     return float(cov[0, 1] ** 2 / (cov[0, 0] * cov[1, 1]))
-
-
-@in_float64()
-def influences(fit: Any, bread: np.ndarray) -> np.ndarray:
-    """How far a unit of each row's weight moves each estimate."""
-    rows, size = fit._rows, fit._coefficients + fit._family.degree - 1
-    gradient = sharing_code(rows).unwhitened().terms(rows.rows, fit._vector, 0.0, 2).gradient
-    scores = [
-        part.design * slope[:, None] for part, slope in zip(rows.predictors, gradient, strict=False)
-    ]
-    if fit._family.degree > 1:
-        scores.append(gradient[-2:].T @ Chart(np.False_, fit._vector[MAP]).of_end_slopes().first)
-    known = (
-        ~np.isnan(np.diag(bread)[:size])
-        & (outcome(rows.observed).between | (not fit._scale.masses))[:, None]
-    )
-    found = np.where(known, np.hstack(scores)[:, :size], 0) @ np.nan_to_num(bread[:size, :size])
-    if not fit._scale.masses:
-        return found
-    return np.c_[
-        found,
-        (np.stack(outcome(rows.observed)[:2]).T - [fit.params["zero"], fit.params["one"]]) / fit.n,
-    ]

@@ -7,7 +7,8 @@ from scipy import special
 
 from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.observed.intervals import Intervals
-from jaxbeta.results.plots import Curve, Histogram, Quantiles
+from jaxbeta.results.diagnostics import responses
+from jaxbeta.results.plots import Curve, Histogram, Quantiles, Responses
 
 _MOST_QUANTILES = 1000
 
@@ -64,7 +65,7 @@ def against_fit(fit: Any) -> Quantiles:
     if isinstance(observed, Counts):
         rates, _, weights = _rates(observed, weights)
         levels, seen = _order_statistics(rates, weights)
-        expected = np.quantile(_simulated_rates(fit), levels)
+        expected, is_placed = np.quantile(_simulated_rates(fit), levels), np.zeros(len(seen), bool)
     elif isinstance(observed, Intervals):
         # Each interval's weight is shared among places within it that the fit finds equally likely.
         below, above = np.exp(laws.log_tails(observed))
@@ -74,17 +75,22 @@ def against_fit(fit: Any) -> Quantiles:
         shares = np.r_[zeros, np.tile(weights / parts, parts), ones]
         levels, placed = _order_statistics(within, shares, max(fit.n, len(weights)))
         expected, seen = laws.evaluate("icdf", levels), laws.evaluate("icdf", placed)
+        is_placed = np.isin(placed, within[1:-1][np.tile(observed.lower < observed.upper, parts)])
     else:
         values = fit._scale.outward(np.r_[0, observed.x, 1])
         levels, seen = _order_statistics(values, np.r_[zeros, weights, ones])
-        expected = laws.evaluate("icdf", levels)
-    return Quantiles(expected[0], seen, expected[1:], ("fitted quantile", _name(fit)))
+        expected, is_placed = laws.evaluate("icdf", levels), np.zeros(len(seen), bool)
+    return Quantiles(expected[0], seen, expected[1:], ("fitted quantile", _name(fit)), is_placed)
 
 
-def against_normal(residuals: np.ndarray, weights: np.ndarray) -> Quantiles:
-    levels, seen = _order_statistics(residuals, weights)
-    expected = special.ndtri(levels)
-    return Quantiles(expected[0], seen, expected[1:], ("normal quantile", "quantile residual"))
+def of_regression(fit: Any) -> tuple[Responses, Quantiles]:
+    residuals, ends = fit.residuals(), fit._scale.outward(np.array(fit._rows.observed.span()))
+    name = fit._scale.label or "the response"
+    rows = Responses(name, fit.predict(), residuals, responses(fit), *ends)
+    levels, seen = _order_statistics(residuals, fit._rows.weights)
+    expected, is_placed = special.ndtri(levels), np.isin(seen, residuals[rows.lower < rows.upper])
+    labels = "normal quantile", "quantile residual"
+    return rows, Quantiles(expected[0], seen, expected[1:], labels, is_placed)
 
 
 def _name(fit: Any) -> str:

@@ -19,6 +19,8 @@ _STYLES = {
     "scbeta": {"color": "#0072b2", "linestyle": "-"},
 }
 _DOTS = {"s": 12, "color": "#0072b2", "alpha": 0.6, "linewidths": 0}
+_RINGS = {"s": 14, "facecolors": "none", "edgecolors": "#d55e00", "linewidths": 0.7}
+_BARS = {"color": "#d55e00", "alpha": 0.25, "linewidth": 0.8, "zorder": 0}
 _GUIDE = {"color": "#777777", "linewidth": 1, "zorder": 0}
 
 
@@ -42,6 +44,18 @@ class Quantiles(NamedTuple):
     observed: np.ndarray
     envelope: np.ndarray  # holds each observed one with probability 0.95, if the fit is the truth
     labels: tuple[str, str]
+    is_placed: np.ndarray  # within an interval, by the fit
+
+
+class Responses(NamedTuple):
+    """A regression's rows. An exact response has its two ends equal."""
+
+    name: str
+    fitted: np.ndarray
+    residuals: np.ndarray
+    values: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
 
 
 def plot_densities(histogram: Histogram, curves: list[Curve], ax: Any) -> Any:
@@ -54,17 +68,19 @@ def plot_fit(histogram: Histogram, curves: list[Curve], quantiles: Quantiles, ax
     )
 
 
-def plot_regression(
-    name: str, observed: Any, fitted: Any, residuals: Any, quantiles: Quantiles, ax: Any
-) -> Any:
+def plot_regression(rows: Responses, quantiles: Quantiles, ax: Any) -> Any:
+    is_wide = rows.lower < rows.upper
+
     def against_fitted(axes: Any) -> None:
-        axes.scatter(fitted, residuals, **_DOTS)
+        _points(axes, rows.fitted, rows.residuals, is_wide)
         axes.axhline(0, **_GUIDE)
-        _label(axes, f"fitted mean of {name}", "quantile residual", "Residuals")
+        _label(axes, f"fitted mean of {rows.name}", "quantile residual", "Residuals")
 
     def responses(axes: Any) -> None:
-        _against(axes, fitted, observed)
-        _label(axes, f"fitted mean of {name}", name, "Responses")
+        _against(axes, rows.fitted, rows.values, is_wide)
+        if is_wide.any():
+            axes.vlines(rows.fitted[is_wide], rows.lower[is_wide], rows.upper[is_wide], **_BARS)
+        _label(axes, f"fitted mean of {rows.name}", rows.name, "Responses")
 
     return _draw(ax, (12, 3.8), against_fitted, partial(_quantiles, quantiles), responses)
 
@@ -85,13 +101,20 @@ def _label(axes: Any, x: str, y: str, title: str) -> None:
     axes.set_title(title)
 
 
-def _against(axes: Any, x: np.ndarray, y: np.ndarray) -> None:
-    axes.scatter(x, y, **_DOTS)
+def _points(axes: Any, x: np.ndarray, y: np.ndarray, is_placed: np.ndarray) -> None:
+    axes.scatter(x[~is_placed], y[~is_placed], **_DOTS)
+    if is_placed.any():
+        axes.scatter(x[is_placed], y[is_placed], label="placed within an interval", **_RINGS)
+        axes.legend(loc="upper left", fontsize="small", handletextpad=0)
+
+
+def _against(axes: Any, x: np.ndarray, y: np.ndarray, is_placed: np.ndarray) -> None:
+    _points(axes, x, y, is_placed)
     axes.axline((np.nanmean(x),) * 2, slope=1, **_GUIDE)
 
 
 def _quantiles(quantiles: Quantiles, axes: Any) -> None:
-    _against(axes, quantiles.expected, quantiles.observed)
+    _against(axes, quantiles.expected, quantiles.observed, quantiles.is_placed)
     axes.fill_between(quantiles.expected, *quantiles.envelope, color="#e6e6e6", zorder=-1)
     _label(axes, *quantiles.labels, "Q-Q plot, with a 95% envelope")
 

@@ -1,12 +1,11 @@
 """The result of ``regress``."""
 
 import dataclasses
-import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxbeta.inputs.columns import aligned
+from jaxbeta.inputs.clusters import cluster_codes
 from jaxbeta.inputs.frames import Frame, one_thread_at_a_time
 from jaxbeta.inputs.options import check_choice
 from jaxbeta.law import PARAMETERS, Family
@@ -17,19 +16,23 @@ from jaxbeta.messages import counted, warn
 from jaxbeta.results import diagnostics, intervals, pictures, plots, regression_text
 from jaxbeta.results.bands import band
 from jaxbeta.results.effects import Population, marginal_effects
+from jaxbeta.results.influence import cooks_distance, influences
 from jaxbeta.results.laws import Laws
-from jaxbeta.results.nesting import why_not_nested
+from jaxbeta.results.nesting import restrictions
 from jaxbeta.results.prediction import KINDS, Outlook, Recipe
-from jaxbeta.results.resampling import bootstrap_tests
+from jaxbeta.results.resampling import bootstrap_tests, units_in
+from jaxbeta.results.sandwich import Sampling
 from jaxbeta.results.scale import MASSES, Scale
 from jaxbeta.results.significance import Rule
 from jaxbeta.results.text import Criteria, LikelihoodRatio, as_frame
+from jaxbeta.results.wald import Wald, all_zero, wald_test
 from jaxbeta.search.estimate import Estimate
 from jaxbeta.search.protocol import MAP
 from jaxbeta.search.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import Index
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -55,7 +58,9 @@ class Regression(Criteria):
     _rows: Problem  # with those on a point mass
     _kept: np.ndarray | None
     _frame: Frame | None = None  # for the columns that name clusters; it is not stored
+    _labels: "Index | None" = None  # that frame's, by which clusters are matched
     _bread: np.ndarray | None = None  # the inverse information, where cov is a sandwich
+    _sampling: Sampling | None = None  # of that sandwich; unknown in some stored results
 
     @classmethod
     def _of(
@@ -99,7 +104,11 @@ class Regression(Criteria):
 
     @property
     def _rule(self) -> Rule:
-        return Rule.of(self._problem)
+        return Rule.of(self._problem, self._sampling is not None and self._sampling.by_weight)
+
+    @property
+    def _model_cov(self) -> np.ndarray:
+        return self.cov if self._bread is None else self._bread
 
     def _range(self, name: str) -> tuple[float, float]:
         return intervals.REAL if name in self._names[:-2] else intervals.UNIT
@@ -175,43 +184,34 @@ class Regression(Criteria):
         """The same fit with sandwich (HC0) standard errors, z values and intervals.
 
         Args:
-            cluster: a column name, or a label for each row. Rows of a cluster may be dependent. The
-                variance is scaled by G / (G − 1) for G clusters.
+            cluster: a column name, or a label for each row; or two of either, as a list or a frame,
+                for two-way clusters. Rows of a cluster may be dependent. The variance is scaled by
+                G / (G − 1) for G clusters.
             sampling_weights: whether the weights are inverse chances of selection, not frequencies.
         """
-        bread, weights = self.cov if self._bread is None else self._bread, self._rows.weights
-        influences = diagnostics.influences(self, bread)
         if cluster is None:
-            totals = influences * (weights if sampling_weights else np.sqrt(weights))[:, None]
-        else:
-            codes = self._clusters(cluster)
-            totals = np.column_stack([np.bincount(codes, weights * part) for part in influences.T])
-            totals *= math.sqrt(len(totals) / (len(totals) - 1))
-        cov = np.where(np.isnan(bread), np.nan, totals.T @ totals)
-        return dataclasses.replace(self, cov=cov, _bread=bread)
+            return self._under(Sampling((), sampling_weights))
+        kept = np.ones(len(self._rows.weights), bool) if self._kept is None else self._kept
+        codes = cluster_codes(cluster, self._frame, self._labels, kept)
+        return self._under(Sampling(codes, sampling_weights))
 
-    def _clusters(self, cluster: Any) -> np.ndarray:
-        if isinstance(cluster, str):
-            if self._frame is None or cluster not in self._frame:
-                raise ValueError(
-                    f"Unknown column {cluster!r} for the clusters. A stored fit keeps only the "
-                    "formula's columns, so give it the labels themselves."
-                )
-            cluster = self._frame[cluster]
-        else:
-            cluster = Frame(
-                {"cluster": aligned(cluster, self._frame and self._frame.labels, "cluster")}
-            )["cluster"]
-        if len(cluster) != len(self._rows.weights):
-            if len(cluster) != len(self.kept):
-                raise ValueError(
-                    f"cluster has length {len(cluster)}, but the data have {len(self.kept)} rows."
-                )
-            cluster = cluster[self.kept]
-        codes, levels = cluster.factorize()
-        if np.any(codes < 0) or len(levels) < 2:
-            raise ValueError("cluster needs a label for every row fitted, and at least two labels.")
-        return codes
+    def _under(self, sampling: Sampling) -> "Regression":
+        cov = sampling.covariance(influences(self), self._rows.weights)
+        is_negative = (np.diag(cov) < 0) & ~np.isnan(np.diag(self._model_cov))
+        if is_negative.any():
+            names = ", ".join(np.array(list(self.params))[is_negative])
+            warn(
+                "Two-way clusters give a negative variance, and so no standard error, for "
+                f"{names}. Cluster by one of the two."
+            )
+        cov[np.isnan(self._model_cov) | is_negative | is_negative[:, None]] = np.nan
+        return dataclasses.replace(self, cov=cov, _bread=self._model_cov, _sampling=sampling)
+
+    def _like(self, other: "Regression") -> "Regression":
+        """With the same sandwich as another fit of these rows."""
+        if other._sampling is None:
+            raise ValueError("Only one of the fits has a sandwich. Give both the same.")
+        return self._under(other._sampling)
 
     def confint(
         self, level: float = 0.95, *, method: str | None = None, draws: int = 1000, seed: int = 0
@@ -223,7 +223,7 @@ class Regression(Criteria):
             method: "wald", "profile", or "bootstrap", which resamples rows. The default is Wald's
                 for the coefficients and masses, and the profile for γ and δ.
             draws: the number of bootstrap resamples.
-            seed: fixes the resamples.
+            seed: fixes the resamples, for rows in a given order.
         """
         if self._bread is not None and method not in (None, "wald"):
             raise ValueError(
@@ -234,25 +234,50 @@ class Regression(Criteria):
             found |= intervals.profile(self, level, self._family.parameters[2:])
         return found
 
+    def wald_test(self, *names: str) -> Wald:
+        """The test that these terms or coefficients are all 0, under this fit's own covariance.
+
+        A term of a later part is named as its coefficients are, as in "log_concentration[g]".
+        """
+        listed = [n for each in names for n in (each if isinstance(each, list | tuple) else [each])]
+        return wald_test(self, all_zero(self, listed))
+
     def lr_test(
         self, other: "Regression", method: str = "chi2", *, draws: int = 199, seed: int = 0
-    ) -> LikelihoodRatio:
+    ) -> LikelihoodRatio | Wald:
         """The likelihood-ratio test between two nested fits, given in either order.
 
         With method="bootstrap", p comes from ``draws`` data sets simulated from the smaller fit.
-        Use that to test γ and δ, for which "chi2" rejects too often.
+        Use that to test γ and δ, for which "chi2" rejects too often. The draws follow the order of
+        the rows, so that another order is like another seed.
+
+        A likelihood ratio cannot allow for a sandwich. If either fit has one, this warns, and gives
+        the Wald test of the same restrictions.
         """
         check_choice("method", method, ("chi2", "bootstrap"))
+        if not isinstance(other, Regression):
+            raise TypeError(
+                f"lr_test takes another result of regress, not {type(other).__name__}. To test "
+                "terms by name, use wald_test."
+            )
         smaller, larger = sorted((self, other), key=lambda fit: fit.n_parameters)
-        if reason := why_not_nested(larger, smaller):
-            raise ValueError(f"The two fits are not nested: {reason}.")
+        restricted = restrictions(larger, smaller)
+        if larger._bread is not None or smaller._bread is not None:
+            robust = larger if larger._bread is not None else larger._like(smaller)
+            warn(
+                "A likelihood ratio takes no notice of a sandwich, so this is the Wald test of the "
+                "same restrictions, under the sandwich. Call wald_test to ask for that."
+            )
+            return wald_test(robust, restricted)
         if method == "chi2":
             return LikelihoodRatio.between(larger, smaller)
         if larger._rows.location != smaller._rows.location:
             raise ValueError(
                 'To simulate, both fits must model the ends alike. Give the smaller one="1".'
             )
-        return bootstrap_tests(smaller, [larger], draws, seed)[0]
+        return bootstrap_tests(smaller, [larger], units_in(smaller._problem.weights), draws, seed)[
+            0
+        ]
 
     def predict(
         self, frame: Any = None, kind: str = "mean", *, q: Any = None, offset: Any = None
@@ -325,15 +350,18 @@ class Regression(Criteria):
         rows = self._rows.replace(observed=observed, weights=weights, predictors=predictors)
         return float((weights @ diagnostics.log_terms(self, rows) + scale.constant) / weights.sum())
 
-    def residuals(self, seed: int = 0, kind: str = "quantile") -> np.ndarray:
-        """One for each row fitted.
+    def residuals(self, seed: int | str = 0, kind: str = "quantile") -> np.ndarray:
+        """One for each row fitted, whatever its weight.
 
         Args:
             seed: places at random, within its own probability, a count, an interval or an end.
+                The draws follow the order of the rows. A kind may be given here instead.
             kind: "quantile" is Φ⁻¹(F(y)) (Dunn and Smyth), standard normal if the model holds.
                 "response" is y less its mean, and "pearson" that over its standard deviation. There
                 a count stands as its rate, and an interval as its median under the fit.
         """
+        if isinstance(seed, str):
+            return self.residuals(kind=seed)
         check_choice("kind", kind, ("quantile", "pearson", "response"))
         if kind == "quantile":
             return diagnostics.quantile_residuals(self, seed)
@@ -342,15 +370,22 @@ class Regression(Criteria):
 
     @property
     def leverage(self) -> np.ndarray:
-        """Each row's hat value for the first part. They sum to its number of coefficients."""
+        """Each row's share of the expected information on the first part's free coefficients.
+
+        They sum to the number of those. An interval counts as an exact value.
+        """
         return diagnostics.leverage(self)
 
     @property
     def cooks_distance(self) -> np.ndarray:
-        """h r² / k (1 − h)², for leverage h, Pearson residual r, and k coefficients."""
-        leverage, residuals = self.leverage, self.residuals(kind="pearson")
-        with np.errstate(all="ignore"):
-            return leverage * residuals**2 / (leverage.sum() * (1 - leverage) ** 2)
+        """How far the first part's k coefficients move without each row: d' cov⁻¹ d / k.
+
+        A row goes with all its weight, so it counts for more than each of as many repeats. The
+        covariance is the model's, also under a sandwich. It is NaN for a row that alone determines
+        a coefficient, and 0 for one on a mass of ``boundary="inflate"``, which moves none of these.
+        A cubic family is followed from its own maximum, where a new search might find another.
+        """
+        return cooks_distance(self)
 
     @property
     def pseudo_r2(self) -> float:
@@ -373,12 +408,10 @@ class Regression(Criteria):
     def plot(self, ax: Any = None) -> "Figure":
         """Residuals against fitted means, their Q-Q plot, and the responses against the fit.
 
+        A response that is known only as an interval is hollow, and has a bar over that interval.
         ``ax`` may give the axes for the first panel, or for several.
         """
-        residuals = self.residuals()
-        quantiles = pictures.against_normal(residuals, self._rows.weights)
-        name, observed = self._scale.label or "the response", diagnostics.responses(self)
-        return plots.plot_regression(name, observed, self.predict(), residuals, quantiles, ax)
+        return plots.plot_regression(*pictures.of_regression(self), ax)
 
 
 def _check_offset(frame: Any, offset: Any) -> None:

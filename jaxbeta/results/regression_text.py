@@ -4,11 +4,11 @@ import math
 from itertools import islice
 from typing import Any
 
-import numpy as np
-
 from jaxbeta.messages import Text, p_value, table, wrapped
 from jaxbeta.results.advice import notes
+from jaxbeta.results.dispersion import concentration_p_value, has_constant_concentration
 
+_WORTH_SAYING = 0.01
 _END_TITLES = {"inflate": "log odds of {} against between", "ordered": "cutpoint for {}"}
 
 
@@ -35,9 +35,12 @@ def summary(fit: Any) -> str:
         for t, part in zip(titles, fit._recipe.parts, strict=True)
         if part
     ]
-    design = fit._rows.predictors[1].design
-    if design.shape[1] == 1 and np.all(design == 1):
+    if has_constant_concentration(fit) and not fit._binomial_rows.all():
         parts[2] += f"\nconcentration (phi) = {math.exp(fit._outlook().linear[1][0]):.5g}"
+    if fit._family.degree > 1 and not fit._binomial_rows.all():
+        parts[2] += (
+            "\nThis is alpha + beta before the map, and cannot be compared with a beta's phi."
+        )
     if shared := [(name, fit.params[name], stderr[name]) for name in names]:
         parts.append(table(("shared", "estimate", errors), shared))
     if has_masses:
@@ -48,4 +51,24 @@ def summary(fit: Any) -> str:
                 + ". The mean of all values is what predict() gives."
             )
         )
-    return Text("\n\n".join([*parts, notes(fit)]))
+    return Text("\n\n".join([*parts, notes(fit, *_widening(fit), *_varying_spread(fit))]))
+
+
+def _widening(fit: Any) -> list[str]:
+    if fit._rule.is_normal or not fit.converged:
+        return []
+    return [
+        "With a prior, p values and intervals allow for the size of the sample, by Student's t on "
+        f"{fit._rule.df:.4g} degrees of freedom."
+    ]
+
+
+def _varying_spread(fit: Any) -> list[str]:
+    p = concentration_p_value(fit)
+    if not p < _WORTH_SAYING:
+        return []
+    return [
+        f"The spread varies with the covariates (a score test's p is {p_value(p)}). "
+        "A concentration formula may gain more than another family would: add "
+        f'" | {fit._recipe.parts[0].written}" to the formula.'
+    ]

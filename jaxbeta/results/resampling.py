@@ -34,8 +34,13 @@ def check_count(name: str, value: Any, least: int) -> None:
         )
 
 
+def units_in(weights: np.ndarray) -> np.ndarray:
+    """How many observations each row stands for. They share its weight, which may be any."""
+    return np.maximum(np.round(weights), 1)
+
+
 def bootstrap_tests(
-    smaller: Any, larger: Sequence[Any], draws: int, seed: int
+    smaller: Any, larger: Sequence[Any], units: np.ndarray, draws: int, seed: int
 ) -> list[LikelihoodRatio]:
     """Each larger fit against the smaller, on data simulated from that. Constant masses cancel."""
     check_count("draws", draws, 19)
@@ -43,12 +48,12 @@ def bootstrap_tests(
     if not smaller.converged:
         return tests
     weights = smaller._problem.weights
-    if np.any(weights != np.round(weights)) or weights.sum() > _MOST_SIMULATED:
+    if units.sum() > _MOST_SIMULATED:
         raise ValueError(
-            "A bootstrap test simulates each observation, so it needs weights that are whole "
-            f"numbers, with a sum of at most {_MOST_SIMULATED:,}. Use the χ² test."
+            "A bootstrap test simulates each observation, so it needs weights with a sum of at "
+            f"most {_MOST_SIMULATED:,}. Use the χ² test."
         )
-    each = np.repeat(np.arange(len(weights)), weights.astype(int))
+    each = np.repeat(np.arange(len(weights)), units.astype(int))
     laws, template = smaller._inner_laws.take(each), smaller._problem.take(each)
     # Rows on a point mass say nothing of how the others are recorded.
     observed = template.take(outcome(template.observed).between).observed
@@ -65,7 +70,7 @@ def bootstrap_tests(
                 ends = Exact(x, 1 - x) if isinstance(drawn, Exact) else Intervals(x, x)
                 at_end = (levels < zero) | (levels > 1 - one)
                 drawn = type(drawn)(*np.where(at_end, ends, list(drawn)))
-            yield problem.replace(observed=drawn, weights=np.ones(len(each)))
+            yield problem.replace(observed=drawn, weights=(weights / units)[each])
 
     def with_p_value(test: LikelihoodRatio, fit: Any) -> LikelihoodRatio:
         if fit.status > Status.SPIKE:
@@ -101,10 +106,12 @@ class CrossValidation(dict[str, HeldOut]):
         )
 
 
-def cross_validation(fits: Sequence[Any], folds: int, seed: int) -> CrossValidation:
+def cross_validation(
+    fits: Sequence[Any], units: np.ndarray, folds: int, seed: int
+) -> CrossValidation:
     check_count("folds", folds, 2)
     weights, n = fits[0]._problem.weights, fits[0]._problem.weights.sum()
-    held_out = _split(weights, folds, np.random.default_rng(seed))
+    held_out = weights * (_split(units, folds, np.random.default_rng(seed)) / units)
     if min(np.count_nonzero(weights - held) for held in held_out) < 2 or not held_out.any(1).all():
         raise ValueError(f"The data are too few, or too tied, to make {folds} folds.")
     terms = np.stack([_held_out_terms(fit, held_out) + fit._scale.constant / n for fit in fits])
@@ -112,7 +119,7 @@ def cross_validation(fits: Sequence[Any], folds: int, seed: int) -> CrossValidat
     def mean_and_error(values: np.ndarray) -> tuple[float, float]:
         mean = np.sum(held_out * values) / n
         variance = np.sum(held_out * (values - mean) ** 2) / n
-        return float(mean), math.sqrt(variance / (max(n, len(weights)) - 1))
+        return float(mean), math.sqrt(variance / (units.sum() - 1))
 
     with np.errstate(invalid="ignore"):
         best = terms[np.nan_to_num([mean_and_error(row)[0] for row in terms], nan=-np.inf).argmax()]
@@ -122,11 +129,11 @@ def cross_validation(fits: Sequence[Any], folds: int, seed: int) -> CrossValidat
         )
 
 
-def _split(weights: np.ndarray, folds: int, generator: np.random.Generator) -> np.ndarray:
-    """Each fold's share of the weights. Frequencies are dealt one by one, and others by row."""
-    if np.any(weights != np.round(weights)) or weights.sum() >= 1e9:
-        return weights * (generator.permutation(len(weights)) % folds == np.arange(folds)[:, None])
-    left, parts = weights.astype(np.int64), []
+def _split(units: np.ndarray, folds: int, generator: np.random.Generator) -> np.ndarray:
+    """How many of each row's units are in each fold, when they are dealt one by one."""
+    if units.sum() >= 1e9:  # too many for NumPy to deal, and so many that chance evens the folds
+        return generator.multinomial(units.astype(np.int64), np.full(folds, 1 / folds)).T
+    left, parts = units.astype(np.int64), []
     for remaining in range(folds, 0, -1):
         parts.append(generator.multivariate_hypergeometric(left, left.sum() // remaining))
         left = left - parts[-1]

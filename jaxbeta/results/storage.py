@@ -31,9 +31,11 @@ from jaxbeta.results.prediction import Recipe
 from jaxbeta.results.regression import Regression
 from jaxbeta.results.resampling import CrossValidation, HeldOut
 from jaxbeta.results.response import Response
+from jaxbeta.results.sandwich import Sampling
 from jaxbeta.results.scale import Scale
 from jaxbeta.results.table import FitTable
 from jaxbeta.results.text import LikelihoodRatio
+from jaxbeta.results.wald import Wald
 from jaxbeta.search.status import Status
 
 VERSION = 2
@@ -177,6 +179,21 @@ def _read_scope(state: State) -> State:
     }
 
 
+@one_thread_at_a_time()
+def _labels(index: Any) -> range | list[np.ndarray]:
+    if isinstance(index, require("pandas", "formula").RangeIndex):
+        return range(index.start, index.stop, index.step)
+    return [np.asarray(index.get_level_values(level)) for level in range(index.nlevels)]
+
+
+@one_thread_at_a_time()
+def _read_labels(stored: range | list[np.ndarray] | None) -> Any:
+    pandas = require("pandas", "formula")
+    if not isinstance(stored, list):
+        return None if stored is None else pandas.Index(stored)
+    return pandas.MultiIndex.from_arrays(stored) if len(stored) > 1 else pandas.Index(stored[0])
+
+
 def _regression(fit: Regression) -> State:
     response = fit._recipe.response
     return _model(fit, fit._rows, _NUMBERS) | {
@@ -186,6 +203,8 @@ def _regression(fit: Regression) -> State:
         "offset": fit._recipe.offset,
         "kept": fit._kept,
         "bread": fit._bread,
+        "sampling": fit._sampling and fit._sampling._asdict(),
+        "labels": None if fit._labels is None else _labels(fit._labels),
     }
 
 
@@ -204,7 +223,9 @@ def _read_regression(state: State) -> Regression:
         _scale=Scale(**state["scale"]),
         _rows=rows,
         _kept=state["kept"],
+        _labels=_read_labels(state.get("labels")),
         _bread=state["bread"],
+        _sampling=Sampling(**state["sampling"]) if state.get("sampling") else None,
     )
 
 
@@ -222,7 +243,12 @@ _register(Fit, "fit", _fit, _read_fit)
 _register(CountsFit, "fit", _fit, _read_fit)
 _register(Posterior, "posterior", _posterior, _read_posterior)
 _register(Regression, "regression", _regression, _read_regression)
-_register(Comparison, "comparison", lambda c: {"fits": c.fits}, lambda s: Comparison(s["fits"]))
+_register(
+    Comparison,
+    "comparison",
+    lambda comparison: {"fits": comparison.fits, "units": comparison._units},
+    lambda state: Comparison(state["fits"], state.get("units")),
+)
 _register(
     FitTable,
     "table",
@@ -238,6 +264,7 @@ _register(
     lambda t: _numbers(t._asdict()),
     lambda s: LikelihoodRatio(**s["numbers"]),
 )
+_register(Wald, "wald test", lambda t: _numbers(t._asdict()), lambda s: Wald(**s["numbers"]))
 _register(
     CrossValidation,
     "cross-validation",

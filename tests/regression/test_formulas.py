@@ -130,7 +130,8 @@ def test_threads_refuse_unseen_levels_and_leave_no_filter():
 
     def work(turn):
         if turn % 2:
-            return assert_array_equal(fit.predict(FRAME[:5]), true)
+            assert_array_equal(fit.predict(FRAME[:5]), true)
+            return
         with pytest.raises(ValueError, match="not seen"):
             fit.predict({"x": [1], "g": ["other"], "w": [1]})
 

@@ -117,6 +117,31 @@ def test_each_model_is_at_the_maximum_of_its_own_likelihood(model, name):
     )
 
 
+def expected_information(model, at):
+    """Each row's on its first predictor: the mean square of its score, over all its outcomes."""
+    if model == "counted":  # as in quasi-likelihood
+        mean = special.expit(at[0] + at[1] * FRAME.x.to_numpy())
+        variance = stats.betabinom.var(FRAME.n, *np.exp(at[2]) * np.array([mean, 1 - mean]))
+        return (FRAME.n.to_numpy() * mean * (1 - mean)) ** 2 / variance
+    logits = np.linspace(-30, 30, 301)
+    y = special.expit(logits)
+    outcomes = pd.DataFrame({"ends": np.r_[0, 1, y], "y": np.r_[0.5, 0.5, y]})
+    outcomes["width"] = (
+        np.r_[1, 1, 0.2 * y * (1 - y)] if model == "ordered" else np.r_[0, 0, 0.2 * y * (1 - y)]
+    )
+    grid = FRAME[["x"]].merge(outcomes, how="cross")
+
+    def logs(shift):
+        v = at + shift * np.eye(len(at))[0]
+        if model == "ordered":
+            return ordered("beta", grid, v)
+        return reference.logpdf("beta", grid.y.to_numpy(), *law("beta", grid, v))
+
+    squares = grid.width * np.exp(logs(0)) * ((logs(1e-5) - logs(-1e-5)) / 2e-5) ** 2
+    is_silent = FRAME.ends.isin([0, 1]).to_numpy() & (model == "inflated")
+    return np.where(is_silent, 0, squares.to_numpy().reshape(150, -1).sum(axis=1))
+
+
 @pytest.mark.parametrize("model", MODELS)
 def test_each_model_can_be_read(model):
     formula, options, terms = MODELS[model]
@@ -124,7 +149,9 @@ def test_each_model_can_be_read(model):
     at = np.array(list(fit.params.values()))
     assert stats.kstest(fit.residuals(), "norm").pvalue > 0.05
     assert abs(fit.residuals(kind="pearson").std() - 1) < 0.15
-    assert_allclose(fit.leverage.sum(), 2)
+    design, information = np.c_[np.ones(150), FRAME.x], expected_information(model, at)
+    hat = information * np.diag(design @ np.linalg.solve(design.T * information @ design, design.T))
+    assert_allclose(fit.leverage, hat, rtol=1e-4)
     assert len(fit.plot().axes) == 3 and ("between the ends" in fit.summary()) == (
         "boundary" in options
     )
@@ -134,9 +161,16 @@ def test_each_model_can_be_read(model):
         / 2e-6
     )
     assert_allclose(fit.sandwich().cov, fit.cov @ scores @ scores.T @ fit.cov, rtol=1e-4, atol=1e-9)
-    smaller = jb.regress(formula.replace("~ x", "~ 1"), FRAME, "beta", **options)
-    if model != "censored":  # whose exact values lie between its bins
-        assert fit.lr_test(smaller, "bootstrap", draws=19).p_value == 1 / 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", MODELS)
+def test_a_bootstrap_test_of_a_slope_agrees_with_chi2(model):
+    formula, options, _ = MODELS[model]
+    smaller, larger = (jb.regress(f, FRAME, "beta", **options) for f in (formula, f"{formula} + z"))
+    rough, found = larger.lr_test(smaller), larger.lr_test(smaller, "bootstrap", draws=99)
+    assert 0.05 < rough.p_value < 0.95
+    assert abs(found.p_value - rough.p_value) < 0.12
 
 
 def test_participation_in_pension_plans():

@@ -105,9 +105,19 @@ def test_diagnostics_on_gasoline_yield():
     hat = weights * np.diag(design @ np.linalg.solve(design.T * weights @ design, design.T))
     pearson = (frame["yield"] - mean) / np.sqrt(mean * (1 - mean) / (1 + phi))
     assert_allclose([fit.leverage, fit.residuals(kind="pearson")], [hat, pearson], rtol=1e-7)
-    assert_allclose(fit.cooks_distance, hat * pearson**2 / (11 * (1 - hat) ** 2), rtol=1e-6)
+    without = [regress("yield ~ C(batch) + temp", frame.drop(row)) for row in frame.index]
+    moves = [
+        np.subtract(list(each.params.values()), list(fit.params.values()))[:11] for each in without
+    ]
+    true = np.sum(moves @ np.linalg.inv(fit.cov[:11, :11]) * moves, axis=1) / 11
+    assert_allclose(fit.cooks_distance, true, rtol=0.1)
     assert fit.cooks_distance.argmax() == 3
     assert "<2e-16" in fit.summary()
+
+
+def test_a_row_that_alone_sets_a_coefficient_has_no_cooks_distance():
+    found = regress("y ~ x + alone", FRAME.assign(alone=FRAME.index == 5)).cooks_distance
+    assert_array_equal(np.isnan(found), FRAME.index == 5)
 
 
 def test_scores_of_new_data():

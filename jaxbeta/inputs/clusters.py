@@ -1,0 +1,83 @@
+"""Which cluster each fitted row belongs to, in one grouping or two."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxbeta.inputs.columns import aligned, labels_of
+from jaxbeta.inputs.frames import Frame, names_in, one_thread_at_a_time
+from jaxbeta.messages import warn
+
+if TYPE_CHECKING:
+    from pandas import Index, Series
+
+
+@one_thread_at_a_time()
+def cluster_codes(
+    cluster: Any, frame: Frame | None, labels: Index | None, kept: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """For each grouping, a number from 0 for each row fitted.
+
+    Args:
+        frame: the fit's own, unless it was stored.
+        labels: that frame's pandas index, if it had one.
+        kept: which of its rows were fitted.
+    """
+    groupings = _groupings(cluster, len(kept))
+    if len(groupings) not in (1, 2):
+        raise ValueError(
+            f"cluster has {len(groupings)} columns. Give one, or two for two-way clusters."
+        )
+    codes = tuple(
+        (
+            _named(each, frame)[kept] if isinstance(each, str) else _matched(each, labels, kept)
+        ).factorize()[0]
+        for each in groupings
+    )
+    if any(each.min() < 0 or each.max() < 1 for each in codes):
+        raise ValueError("cluster needs a label for every row fitted, and at least two labels.")
+    return codes
+
+
+def _groupings(cluster: Any, rows: int) -> list:
+    """Each is a column's name, or a label for each row."""
+    if hasattr(cluster, "iloc") and cluster.ndim == 2:
+        return [values for _, values in cluster.items()]
+    if isinstance(cluster, Mapping) or names_in(cluster):
+        return [cluster[name] for name in names_in(cluster) or cluster]
+    if isinstance(cluster, list | tuple) and len(cluster) < min(rows, 4):
+        return list(cluster)
+    return list(cluster.T) if getattr(cluster, "ndim", 1) == 2 else [cluster]
+
+
+def _named(name: str, frame: Frame | None) -> Series:
+    if frame is None or name not in frame:
+        raise ValueError(
+            f"Unknown column {name!r} for the clusters. A stored fit keeps only the formula's "
+            "columns, so give it the labels themselves."
+        )
+    return frame[name]
+
+
+def _matched(values: Any, labels: Index | None, kept: np.ndarray) -> Series:
+    """By label wherever the labels say which rows are meant, and otherwise by position."""
+    own = labels_of(values)
+    if own is not None and labels is None and not own.is_monotonic_increasing:
+        warn(
+            "The fit has no record of its rows' labels, so the clusters are paired with them by "
+            "position. Check their order, and pass .to_numpy() to confirm it."
+        )
+    elif own is not None and labels is not None and not own.equals(labels):
+        wanted = labels[kept]
+        is_among = own.nlevels == wanted.nlevels and wanted.isin(own).all()
+        if is_among and own.is_unique and wanted.is_unique:
+            values = values.iloc[own.get_indexer(wanted)]
+        else:
+            values = aligned(values, labels if len(own) == len(labels) else wanted, "cluster")
+    values = Frame({"cluster": list(values) if isinstance(values, tuple) else values})["cluster"]
+    if len(values) not in (len(kept), kept.sum()):
+        raise ValueError(f"cluster has length {len(values)}, but the data have {len(kept)} rows.")
+    return values[kept] if len(values) == len(kept) else values

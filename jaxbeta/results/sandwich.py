@@ -1,0 +1,30 @@
+"""How rows vary together, for standard errors that do not trust the model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Sampling(NamedTuple):
+    """By default, rows are independent and weights are frequencies."""
+
+    clusters: tuple[np.ndarray, ...] = ()  # each row's number, in each of up to two groupings
+    by_weight: bool = False  # whether weights are inverse chances of selection
+
+    def covariance(self, terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """That of the weighted sum of these rows of terms, each of which has mean 0."""
+        if not self.clusters:
+            totals = terms * (weights if self.by_weight else np.sqrt(weights))[:, None]
+            return totals.T @ totals
+        weighted = terms * weights[:, None]
+        covariance = sum(_between(codes, weighted) for codes in self.clusters)
+        if len(self.clusters) == 2:
+            # Rows that share both clusters were counted twice (Cameron, Gelbach and Miller 2011).
+            cells = np.unique(np.column_stack(self.clusters), axis=0, return_inverse=True)[1]
+            covariance = covariance - _between(cells.ravel(), weighted)
+        return np.asarray(covariance)
+
+
+def _between(codes: np.ndarray, weighted: np.ndarray) -> np.ndarray:
+    totals = np.column_stack([np.bincount(codes, column) for column in weighted.T])
+    return totals.T @ totals * len(totals) / (len(totals) - 1)
