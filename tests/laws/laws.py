@@ -1,0 +1,138 @@
+"""The laws: ways to write a study down that must not change its figures."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxbeta as jb
+from tests.laws.cases import DEFAULTS, covering
+from tests.laws.figures import figures_of
+from tests.laws.study import Study
+
+
+class Law(NamedTuple):
+    change: dict
+    applies: object = lambda study: True
+    # Figures that need not follow. Each one's docstring says why.
+    exempt: object = lambda study, key: False
+    tolerance: float = 1e-5
+
+
+def is_drawn_by_row(study, key):
+    """One sample is sorted first, and a regression's rows are not."""
+    return "seeded" in key and study.entry == "regress"
+
+
+def counts_rows(study, key):
+    return is_drawn_by_row(study, key) or key.startswith(("cooks_distance", "n_omitted"))
+
+
+LAWS = {
+    "renamed": Law({"renamed": True}),
+    "incomplete": Law({"incomplete": True}),
+    "units": Law({"units": (-3.0, 250.0)}, lambda study: study.response != "counts"),
+    "covariate units": Law({"covariate_unit": 1e4}, lambda study: study.entry == "regress"),
+    "stored, in threads": Law({"stored": True}),
+    "shuffled": Law({"shuffled": True}, exempt=is_drawn_by_row),
+    "mirrored": Law({"mirrored": True}, exempt=lambda study, key: "seeded" in key),
+    "as a column": Law(
+        {"as_column": True},
+        lambda study: study.case.get("term", "spline") != "spline",
+        # A column's slope is in its own units.
+        lambda study, key: key.startswith("marginal") and study.case["term"] == "logarithm",
+    ),
+    "repeated": Law(
+        {"repeated": True},
+        lambda study: study.case["weights"] == "whole" and study.case.get("sandwich") != "sampled",
+        counts_rows,
+    ),
+    # The last digits of a resample's probabilities can change its draws.
+    "weighted": Law(
+        {"weight": 1.001}, exempt=lambda _, key: key == "confint: seeded", tolerance=0.03
+    ),
+}
+# Laws are tried several at once, which is quicker and no less strict. To see which one fails, set
+# JAXBETA_LAWS=each.
+TOGETHER = {
+    "same rows": ["renamed", "incomplete", "units", "covariate units", "stored, in threads"],
+    "other rows": ["shuffled", "mirrored", "as a column", "repeated"],
+    "weighted": ["weighted"],
+}
+if os.environ.get("JAXBETA_LAWS") == "each":
+    TOGETHER = {name: [name] for name in LAWS}
+# A posterior's particles are a sample, which any change to the data draws anew.
+OF_PARTICLES = ("interval", "distribution", "sample", "plot")
+
+
+def combined(study, names):
+    laws = [LAWS[name] for name in names if LAWS[name].applies(study)]
+    return Law(
+        {key: value for law in laws for key, value in law.change.items()},
+        exempt=lambda study, key: any(law.exempt(study, key) for law in laws),
+        tolerance=max((law.tolerance for law in laws), default=0),
+    )
+
+
+def studies(entry):
+    return [Study(entry, case) for case in covering(entry)]
+
+
+def label(study):
+    return "-".join(v for option, v in study.case.items() if v != DEFAULTS[option]) or "plain"
+
+
+def speed(study):
+    """Exact values under the beta compile little."""
+    is_quick = study.case["family"] == "beta" and study.response == "exact"
+    is_quick &= study.entry != "posterior"
+    return () if is_quick else pytest.mark.slow
+
+
+def each_study_and_law(studies):
+    return pytest.mark.parametrize(
+        ("study", "law"),
+        [
+            pytest.param(study, law, id=f"{study.entry}-{label(study)}-{name}", marks=speed(study))
+            for study in studies
+            for name, names in TOGETHER.items()
+            if (law := combined(study, names)).change
+        ],
+    )
+
+
+def read(study, keys=None):
+    figures = {key: f for key, f in figures_of(study).items() if keys is None or key in keys}
+    if not study.stored:
+        return {key: figure() for key, figure in figures.items()}
+    with ThreadPoolExecutor(4) as pool:
+        return dict(zip(figures, pool.map(lambda figure: figure(), figures.values()), strict=True))
+
+
+plain_figures = lru_cache(1)(read)
+
+
+def check(study, law):
+    assert np.all(plain_figures(study).get("status", 0) <= jb.Status.SPIKE)
+    expected = {k: v for k, v in plain_figures(study).items() if not law.exempt(study, k)}
+    found, faults = read(study.but(**law.change), expected), []
+    for key, true in expected.items():
+        value = found[key]
+        if isinstance(value, pd.Series):  # repeats share a row's leverage, and all have the rest
+            value = value.groupby(level=0).agg("sum" if key.startswith("leverage") else "mean")
+            assert list(value.index) == list(true.index), key
+        is_rough = study.entry == "posterior" and key in OF_PARTICLES
+        tolerance = max(law.tolerance, 0.05 if is_rough else 2e-3 * (study.entry == "posterior"))
+        value, true = np.asarray(value, float), np.asarray(true, float)
+        size = np.abs(true[np.isfinite(true)]).max(initial=0)
+        close = value.shape == true.shape and np.isclose(
+            value, true, tolerance, tolerance * size / 10 + 1e-12, equal_nan=True
+        )
+        if not np.all(close):
+            worst = (value[~close][:3], true[~close][:3]) if np.ndim(close) else (value, true)
+            faults.append("{} is {}, not {}".format(key, *worst))
+    assert not faults, "\n".join(faults)
