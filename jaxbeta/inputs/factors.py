@@ -36,6 +36,11 @@ class Levels:
     def equals(self, other: Factor) -> bool:
         return isinstance(other, Levels) and self.values.tolist() == other.values.tolist()
 
+    def like(self, other: Factor) -> Levels:
+        """The other's values, with these contrasts."""
+        is_levels = isinstance(other, Levels)
+        return Levels(other.values if is_levels else as_series(other.values[:, 0]), self.metadata)
+
     def without_unused(self) -> Levels:
         if self.values.dtype != "category":
             return self
@@ -73,6 +78,10 @@ class Numbers:
 
     def holding(self, values: np.ndarray) -> Numbers:
         return dataclasses.replace(self, values=values)
+
+    def like(self, other: Factor) -> Numbers:
+        """The other's values, with these columns' names."""
+        return self.holding(other.values)
 
     def take(self, rows: np.ndarray) -> Numbers:
         return self.holding(self.values[rows])

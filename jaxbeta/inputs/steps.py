@@ -15,7 +15,7 @@ from jaxbeta.messages import require
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
-_NUDGE = 1e-5  # of a column's range
+_NUDGES = 1e-5, 1e-8  # of a column's range; the second finds fine steps, as in a rounded income
 _CROSSINGS, _HALVINGS = 32, 40
 
 
@@ -57,7 +57,12 @@ def is_step(piece: Expression, movable: list[str], table: Table, rows: int) -> b
     values = values_of(piece, table, rows)
     if not is_measured(values) or (_is_remainder(piece.tree) and np.all(values % 1 == 0)):
         return True
-    return all(_is_flat(piece, name, table, rows) for name in movable)
+    # A move so short that rounding hides it would make anything look flat.
+    numbers = as_factor(piece(table), rows, piece.label)
+    noise = getattr(numbers, "precision", 0) * np.abs(values.to_numpy(float)).max()
+    spread = np.ptp(values.to_numpy(float))
+    nudges = [_NUDGES[0], *(nudge for nudge in _NUDGES[1:] if nudge * spread > 1e3 * noise)]
+    return all(any(_is_flat(piece, name, n, table, rows) for n in nudges) for name in movable)
 
 
 def _is_remainder(node: ast.expr) -> bool:
@@ -66,12 +71,12 @@ def _is_remainder(node: ast.expr) -> bool:
     return is_operator or is_call(node, "np.mod", "np.remainder", "np.fmod")
 
 
-def _is_flat(piece: Expression, name: str, table: Table, rows: int) -> bool:
+def _is_flat(piece: Expression, name: str, share: float, table: Table, rows: int) -> bool:
     """Of two short moves, at most one can cross a step. Both go inwards, where splines exist."""
     if table[name].ndim > 1:
         return False
     x = table[name].to_numpy(float)
-    nudge = _NUDGE * (np.ptp(x) or abs(x[0]) or 1) * np.where(x > x.min() + np.ptp(x) / 2, -1, 1)
+    nudge = share * (np.ptp(x) or abs(x[0]) or 1) * np.where(x > x.min() + np.ptp(x) / 2, -1, 1)
     series = require("pandas", "formula").Series
     try:
         first, second, third = (

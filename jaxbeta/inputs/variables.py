@@ -1,8 +1,17 @@
 """What can be varied in a formula, to find its effect.
 
-A column that enters smoothly has a slope. A factor has contrasts, and so has any piece of code that
-moves in steps, such as ``x > 15``. Such a piece is lifted out as a variable of its own, which stays
-put while the columns within it move. So is one that depends on other rows, such as ``x.rank()``.
+A piece of code that moves in steps, or that depends on other rows, is lifted out as a variable of
+its own, which stays put while the columns within it move.
+
+    factor                 variables
+    np.log(x)              x, with a slope
+    C(g)                   g, with levels
+    I(x > 15)              the whole, with levels
+    I((x > 0) * z)         x > 0, with levels, and z
+    I(x * (x > 0))         x alone, since the factor does not jump
+    np.round(x, 2)         the whole, with a slope, since its steps are many
+    I(x.rank() ** 2)       x.rank(), with a slope
+    I(x - x.mean())        x, about the fitted mean
 """
 
 from __future__ import annotations
@@ -36,7 +45,11 @@ class Variable:
     source: Expression | None  # how it comes from the frame's columns; None for one of those
     values: Series | DataFrame  # in the rows fitted
     has_levels: bool
-    is_shown: bool = False  # whether it has an effect to report, as the flag in a hinge has not
+
+    @property
+    def is_factor(self) -> bool:
+        """Whether it is a column with levels."""
+        return self.source is None and self.has_levels
 
     def decides(self, other: Variable) -> bool:
         """Whether each of its levels sets the other's value, as ``g`` sets ``g == "a"``."""
@@ -56,47 +69,36 @@ class Variables:
         self.by_name: dict[str, Variable] = {}
         self._rows, self._table = len(fitted), dict(fitted.items())
         self._candidates = {
-            name: Variable(name, None, values, values.dtype.kind not in "if", is_shown=True)
+            name: Variable(name, None, values, has_levels=values.dtype.kind not in "if")
             for name, values in self._table.items()
         }
-        self._named_after_a_factor: set[str] = set()
 
     def add(self, factor: Expression) -> Expression:
         """Take in a factor, and return it as code in the variables."""
         factor = dataclasses.replace(factor, tree=self._frozen(factor, copy.deepcopy(factor.tree)))
-        tree = core = self._lifted(factor, copy.deepcopy(factor.tree))
-        while isinstance(core, ast.Call) and is_call(core, "C", "I"):
-            core = core.args[0]
+        tree = self._lifted(factor, copy.deepcopy(factor.tree), is_whole=True)
         for name in columns_in(tree):
-            variable = self.by_name.setdefault(name, self._candidates[name])
-            if variable.source is None or name in self._named_after_a_factor:
-                continue
-            if isinstance(core, ast.Name):
-                variable.label, variable.is_shown = factor.label, True
-                self._named_after_a_factor.add(name)
-            elif not variable.is_shown:
-                variable.is_shown = not variable.has_levels or steps.jumps_with(
-                    factor, variable.source, self._table, self._rows
-                )
+            self.by_name.setdefault(name, self._candidates[name])
         return self._in_variables(factor, tree).relabelled(factor.label)
 
     def leaders(self) -> dict[str, list[str]]:
-        """Each variable that has an effect, with the others that must move when it does."""
-        shown = [name for name, variable in self.by_name.items() if variable.is_shown]
+        """Each variable that has an effect of its own, with the others that its level decides."""
+        names = list(self.by_name)
         decided = {
-            name: [o for o, other in self.by_name.items() if self.by_name[name].decides(other)]
-            for name in shown
+            name: [other for other in names if variable.decides(self.by_name[other])]
+            for name, variable in self.by_name.items()
         }
+        factors = {name for name in names if self.by_name[name].is_factor}
 
         def is_led(name: str) -> bool:
-            """Of two that decide each other, the first leads."""
-            return any(
-                name in decided[other]
-                and (other not in decided[name] or shown.index(other) < shown.index(name))
-                for other in shown
-            )
+            source = self.by_name[name].source
+            if source is not None and set(source.columns) <= factors:
+                return True
+            # Of two that decide each other, the first leads.
+            rivals = (other for other in names if other != name and name in decided[other])
+            return any(o not in decided[name] or names.index(o) < names.index(name) for o in rivals)
 
-        return {name: decided[name] for name in shown if not is_led(name)}
+        return {name: decided[name] for name in names if not is_led(name)}
 
     def levels(self, name: str) -> list[tuple[Hashable, int]]:
         """Each level's name and a row that has it, with the reference first."""
@@ -121,48 +123,59 @@ class Variables:
             return ast.Constant(np.asarray(value).item())
         return _with_children(node, lambda child: self._frozen(factor, child))
 
-    def _lifted(self, factor: Expression, node: ast.expr) -> ast.expr:
-        """With a variable for each largest piece that has few steps, or has no slope otherwise."""
+    def _lifted(self, factor: Expression, node: ast.expr, is_whole: bool = False) -> ast.expr:
+        """With variables in place of pieces of this node, which may be the whole factor."""
         if isinstance(node, ast.Name) or not columns_in(node):
             return node
-        if isinstance(node, ast.Call) and is_call(node, "C", "I"):
-            is_marked = is_call(node, "C")
-            node.args[0] = (self._as_levels if is_marked else self._lifted)(factor, node.args[0])
+        if isinstance(node, ast.Call) and is_call(node, "C", "hashed"):
+            node.args[0] = self._as_levels(factor, node.args[0], is_whole)
             return node
-
-        def rewritten() -> ast.expr:
-            if isinstance(node, _OWN_SCOPE):
-                return node
-            return _with_children(copy.deepcopy(node), lambda child: self._lifted(factor, child))
+        if isinstance(node, ast.Call) and is_call(node, "I"):
+            node.args[0] = self._lifted(factor, node.args[0], is_whole)
+            return node
 
         piece = factor.part(node)
         values = steps.by_row(self._value(piece), self._rows)
         if values is None or is_time(values):
-            return rewritten()
+            return self._lifted_within(factor, node)
+        name = factor.label if is_whole else None
         is_few = not steps.is_measured(values) or steps.codes(values).max() < MOST_STEPS
+        # The largest piece with few steps is lifted, as in (x > 0) & (x < 1).
         if is_few and self._is_step(piece):
-            return self._variable(piece, values, has_levels=True)
-        inner = self._in_variables(factor, rewritten())
+            jumps = is_whole or steps.jumps_with(factor, piece, self._table, self._rows)
+            return self._variable(piece, name, values, has_levels=True) if jumps else node
+        # Of any other kind it is the smallest, so that the code around it is differentiated.
+        inner = self._in_variables(factor, self._lifted_within(factor, node))
         if self._is_step(inner):
-            return self._variable(piece, values, has_levels=is_few or values.ndim > 1)
+            return self._variable(piece, name, values, has_levels=is_few or values.ndim > 1)
         if not is_by_row(inner, self._table, self._rows):
-            return self._variable(piece, values, has_levels=False)
+            return self._variable(piece, name, values, has_levels=False)
         return inner.tree
 
-    def _as_levels(self, factor: Expression, node: ast.expr) -> ast.expr:
+    def _lifted_within(self, factor: Expression, node: ast.expr) -> ast.expr:
+        if isinstance(node, _OWN_SCOPE):
+            return node
+        return _with_children(copy.deepcopy(node), lambda child: self._lifted(factor, child))
+
+    def _as_levels(self, factor: Expression, node: ast.expr, is_whole: bool) -> ast.expr:
         if columns_in(node) and not isinstance(node, ast.Name):
-            piece = factor.part(node)
-            node = self._variable(piece, steps.values_of(piece, self._table, self._rows), True)
-        for name in columns_in(node):
-            self._candidates[name].has_levels = True
+            piece, name = factor.part(node), factor.label if is_whole else None
+            node = self._variable(
+                piece, name, steps.values_of(piece, self._table, self._rows), True
+            )
+        for column in columns_in(node):
+            self._candidates[column].has_levels = True
         return node
 
-    def _variable(self, piece: Expression, values: Series, has_levels: bool) -> ast.Name:
-        name = f"\0{piece.label}"  # no column's
-        label = piece.label if isinstance(piece.tree, ast.Call) else f"I({piece.label})"
-        self._candidates.setdefault(name, Variable(label, piece, values, has_levels))
-        self._table.setdefault(name, values)
-        return ast.Name(alias(name), ast.Load())
+    def _variable(
+        self, piece: Expression, label: str | None, values: Series, has_levels: bool
+    ) -> ast.Name:
+        """The same code is one variable wherever it stands, and is named where it first does."""
+        key = f"\0{piece.label}"  # no column's name
+        label = label or (piece.label if isinstance(piece.tree, ast.Call) else f"I({piece.label})")
+        self._candidates.setdefault(key, Variable(label, piece, values, has_levels))
+        self._table.setdefault(key, values)
+        return ast.Name(alias(key), ast.Load())
 
     def _in_variables(self, factor: Expression, tree: ast.expr) -> Expression:
         """A piece that was lifted keeps the type that it had in place."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -103,7 +103,8 @@ class _Averages:
             for part in self.parts
         ]
         self.values = {name: self._values_of(name) for name in self.variables.by_name}
-        self.factors = [
+        # These lend their column names and contrasts to the factors as the variables give them.
+        self.as_written = [
             evaluated(_factors_of(part), population.table, self.rows) for part in self.parts
         ]
         self.factors = self._factors_at(self.values)
@@ -129,12 +130,9 @@ class _Averages:
         return steps.values_of(source, table, self.rows)
 
     def _factors_at(self, values: dict[str, Series]) -> list[dict[str, Factor]]:
-        def like(old: Factor, new: Factor) -> Factor:  # with the names of its columns
-            return old.holding(new.values) if isinstance(old, Numbers) else new
-
         return [
-            {key: like(old[key], new) for key, new in evaluated(code, values, self.rows).items()}
-            for code, old in zip(self.code, self.factors, strict=True)
+            {key: old[key].like(new) for key, new in evaluated(code, values, self.rows).items()}
+            for code, old in zip(self.code, self.as_written, strict=True)
         ]
 
     def _design(self, part: Part | None, factors: dict[str, Factor]) -> np.ndarray:
@@ -150,36 +148,49 @@ class _Averages:
     def _mean(self, values: np.ndarray) -> np.ndarray:
         return np.average(values, axis=0, weights=self.population.weights)
 
+    def _at_level(self, name: str, followers: list[str], row: int) -> dict[str, Series]:
+        """Every row is given the level of this fitted row. What is computed from it follows."""
+        variables = self.variables.by_name
+        fitted = {each: variables[each].values for each in (name, *followers)}
+        values = self.values | taken(fitted, list(fitted), np.full(self.rows, row))
+        table = {**self.population.table, name: values[name]}
+        for other, variable in variables.items():
+            source = variable.source
+            if source is None or other in fitted or name not in source.columns:
+                continue
+            if is_by_row(source, self.population.table, self.rows):
+                values[other] = steps.values_of(source, table, self.rows)
+        return values
+
     def _contrasts(self, name: str, followers: list[str]) -> Iterator[Effect]:
-        """Every row is given a level, by copying it from a fitted row that has it."""
-        variable = self.variables.by_name[name]
-        fitted = {each: self.variables.by_name[each].values for each in (name, *followers)}
+        label = self.variables.by_name[name].label
 
-        def mean_at(row: int) -> tuple[np.ndarray, np.ndarray]:
-            values = self.values | taken(fitted, list(fitted), np.full(self.rows, row))
-            target, gradient = with_gradient(self.fit, self._predictors(values), _target)
-            return self._mean(target), self._mean(gradient)
+        def mean_at(level: Hashable, row: int) -> tuple[float, np.ndarray]:
+            try:
+                predictors = self._predictors(self._at_level(name, followers, row))
+            except ValueError as error:
+                warn(f"Not every row can have {label} at {level}, so that effect is NaN. {error}")
+                return np.nan, np.full(len(self.fit.params), np.nan)
+            target, gradient = with_gradient(self.fit, predictors, _target)
+            return float(self._mean(target)), self._mean(gradient)
 
-        (_, first), *others = self.variables.levels(name)
-        base, base_gradient = mean_at(first)
+        first, *others = self.variables.levels(name)
+        base, base_gradient = mean_at(*first)
         for level, row in others:
-            mean, gradient = mean_at(row)
-            yield Effect(
-                f"{variable.label}[T.{level}]", float(mean - base), gradient - base_gradient
-            )
+            mean, gradient = mean_at(level, row)
+            yield Effect(f"{label}[T.{level}]", mean - base, gradient - base_gradient)
 
     def _slope(self, name: str, responses: list[tuple[np.ndarray, np.ndarray]]) -> Effect:
         """The sum over predictors η = X b of (∂ target / ∂η) (∂X / ∂x) b, and its gradient."""
         label, coefficients = self.variables.by_name[name].label, self.fit._vector
-        slopes, gradient, start = np.zeros(self.rows), np.zeros(len(self.fit.params)), 0
+        slopes, gradient = np.zeros(self.rows), np.zeros(len(self.fit.params))
+        edges = np.cumsum([0, *(len(part.names) if part else 0 for part in self.parts)])
         for index, (response, response_gradient) in enumerate(responses):
-            change = self._design_slope(index, name)
-            own = slice(start, start := start + change.shape[1])
             if not response.any():  # the target does not depend on this predictor
                 continue
-            rate = change @ coefficients[own] + (
-                index == 0 and name == self.population.offset_column
-            )
+            change, own = self._design_slope(index, name), slice(*edges[index : index + 2])
+            is_offset = index == 0 and name == self.population.offset_column
+            rate = change @ coefficients[own] + (1 if is_offset else 0)
             slopes += response * rate
             gradient += self._mean(response_gradient * rate[:, None])
             gradient[own] += self._mean(response[:, None] * change)

@@ -20,6 +20,8 @@ FRAME = pd.DataFrame(
         "g": generator.choice(list("abc"), 200),
         "c": np.r_[2e-5, 1e-100, generator.lognormal(size=198)],
         "pay": np.where(z < 0, 0, 1e5 * np.exp(x)),
+        "a": x > 0,
+        "b": z > 0,
         "time": 1.7e9 + 100 * x,
     }
 )
@@ -82,6 +84,8 @@ def test_a_step_has_the_contrasts_of_its_levels(term):
         ("C(x > 0) + I(x <= 0):z", "I(x > 0) + I((1 - (x > 0)) * z)", ["C(x > 0)[T.True]", "z"]),
         ("g + I(g == 'a'):z", "g + I((g == 'a') * z)", ["g[T.b]", "g[T.c]", "z"]),
         ("I(x - x.mean())", "x", ["x"]),
+        ("I((k - 3) * (k > 3))", "np.maximum(k, 3)", ["k"]),
+        ("a + b + I(a & b)", "a * b", ["a[T.True]", "b[T.True]"]),
     ],
 )
 def test_two_ways_to_write_a_model_have_the_same_effects(terms, same, rows):
@@ -90,7 +94,7 @@ def test_two_ways_to_write_a_model_have_the_same_effects(terms, same, rows):
     assert_allclose(found, effects(same), rtol=1e-6)
 
 
-@pytest.mark.parametrize("term", ["np.round(x, 1)", "x.rank()", "standardised(x)"])
+@pytest.mark.parametrize("term", ["np.round(x, 1)", "x.rank()", "standardised(x)", "np.round(pay)"])
 def test_a_term_with_no_slope_in_its_column_gets_one_in_its_own_units(term):
     found = effects(term)
     assert list(found.index) == [term]
@@ -107,6 +111,8 @@ def test_a_term_with_no_slope_in_its_column_gets_one_in_its_own_units(term):
         ("np.abs(k - 3)", np.sign(FRAME.k - 3), 1e-7),
         ("I(k ** 1.5)", 1.5 * FRAME.k**0.5, 1e-4),
         ("broken(k)", 1, 1e-7),
+        ("I(np.sign(k - 3) * np.log1p(np.abs(k - 3)))", 1 / (1 + abs(FRAME.k - 3)), 1e-7),
+        ("np.log(time)", 1 / FRAME.time, 1e-4),
         ("I(x % 1)", 1, 1e-7),
         ("jnp.exp(x.to_numpy('float32'))", np.exp(FRAME.x), 1e-3),
     ],
@@ -132,6 +138,12 @@ def test_a_slope_that_does_not_exist_is_named():
     with pytest.warns(UserWarning, match=f"no finite slope in k in {np.sum(FRAME.k == 0)} rows"):
         found = effects("np.sqrt(k) + x")
     assert found.loc["k"].isna().all() and found.loc["x"].notna().all()
+
+
+def test_a_contrast_that_does_not_exist_is_named():
+    with pytest.warns(UserWarning, match=r"Not every row can have I\(pay > 0\) at True"):
+        found = effects("x + np.where(pay > 0, np.log(pay), 0)")
+    assert found.estimate.isna().to_dict() == {"x": False, "I(pay > 0)[T.True]": True, "pay": False}
 
 
 def test_a_covariate_that_is_the_offset_too_moves_both():
