@@ -73,7 +73,8 @@ def _matched(values: Any, labels: Index | None, kept: np.ndarray) -> Series:
     elif own is not None and labels is not None and not own.equals(labels):
         wanted = labels[kept]
         is_among = own.nlevels == wanted.nlevels and wanted.isin(own).all()
-        if is_among and own.is_unique and wanted.is_unique:
+        # A longer column is another frame's, and may share only the numbering of its rows.
+        if is_among and own.is_unique and len(own) <= len(labels):
             values = values.iloc[own.get_indexer(wanted)]
         else:
             values = aligned(values, labels if len(own) == len(labels) else wanted, "cluster")

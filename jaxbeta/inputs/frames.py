@@ -44,7 +44,9 @@ class Frame(Mapping[str, Any]):
             raise TypeError("The data are a lazy frame. Call .collect() on it first.")
         if isinstance(data, pandas.Series):
             data = data.to_dict()
+        is_labelled = True
         if isinstance(data, Mapping):
+            is_labelled = any(labels_of(values) is not None for values in data.values())
             data = self._joined(data)
         elif not (names_in(data) or isinstance(data, pandas.DataFrame)):
             raise TypeError(
@@ -56,7 +58,7 @@ class Frame(Mapping[str, Any]):
         self._keys: dict[str, list] = {}
         for key in names_in(data):
             self._keys.setdefault(str(key), []).append(key)
-        self.labels, self.length = labels_of(data), len(data)
+        self.labels, self.length = labels_of(data) if is_labelled else None, len(data)
 
     def _joined(self, mapping: Mapping) -> Any:
         """A pandas frame. Columns are matched by their labels, and a single value is repeated."""
