@@ -129,6 +129,8 @@ def cooks_distance(fit: Regression) -> np.ndarray:
 
     lengths = np.sqrt(abs(np.sum(pulls * (covariances @ pulls), axis=(1, 2))) / weights.mean())
     doubts = np.maximum(lengths / _LONG_STEP, share / _LARGE_SHARE)
+    is_alone = _is_alone(fit, first[:, free])
+    steps[is_alone], doubts[is_alone] = np.nan, 0
     for row in np.argsort(-doubts)[: min(np.sum(doubts > 1), _MOST_REFITS)]:
         steps[row] = (_without(fit, row) - fit._vector)[free]
     errors = np.sqrt(np.diag(cov))
@@ -136,8 +138,14 @@ def cooks_distance(fit: Regression) -> np.ndarray:
     return np.sum(standard @ np.linalg.inv(correlations) * standard, axis=1) / len(free)
 
 
+def _is_alone(fit: Regression, design: np.ndarray) -> np.ndarray:
+    """Which rows are the only ones to determine some coefficient."""
+    counts = outcome(fit._rows.observed).between | fit._rows.location.sees_ends(0)
+    return np.sum(np.linalg.qr(design * counts[:, None])[0] ** 2, axis=1) > 1 - 1e-10
+
+
 def _without(fit: Regression, row: int) -> np.ndarray:
-    """The estimates without this row; NaN if it alone determines a coefficient."""
+    """The estimates without this row; NaN if the others do not determine them."""
     is_used = outcome(fit._rows.observed).between | (not fit._scale.masses)
     problem = fit._rows.take(is_used & (np.arange(len(is_used)) != row))
     if np.isnan(problem.likelihood().basis).any():

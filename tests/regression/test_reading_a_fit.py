@@ -116,8 +116,8 @@ def test_diagnostics_on_gasoline_yield():
 
 
 def test_a_row_that_alone_sets_a_coefficient_has_no_cooks_distance():
-    found = regress("y ~ x + alone", FRAME.assign(alone=FRAME.index == 5)).cooks_distance
-    assert_array_equal(np.isnan(found), FRAME.index == 5)
+    found = regress("y ~ x + C(site)", FRAME.assign(site=np.minimum(FRAME.index, 55)))
+    assert_array_equal(np.isnan(found.cooks_distance), FRAME.index < 55)
 
 
 def test_scores_of_new_data():
