@@ -113,9 +113,15 @@ def _model(result: Any, problem: Problem | None, numbers: tuple[str, ...]) -> St
     return _numbers({name: getattr(result, name) for name in numbers}) | {
         "family": result.family,
         "fixed": getattr(result, "fixed", ()),
-        "scale": result._scale._asdict(),
+        # Earlier readers refuse a scale with a new key.
+        "scale": {k: v for k, v in result._scale._asdict().items() if k != "nan_policy"},
+        "nan_policy": result._scale.nan_policy,
         "data": problem and _data(problem),
     }
+
+
+def _read_scale(state: State) -> Scale:
+    return Scale(**state["scale"], nan_policy=state.get("nan_policy", "raise"))
 
 
 def _fit(fit: Fit) -> State:
@@ -127,7 +133,7 @@ def _read_fit(state: State) -> Fit:
     fields: State = _read_numbers(state) | {
         "family": state["family"],
         "fixed": state["fixed"],
-        "_scale": Scale(**state["scale"]),
+        "_scale": _read_scale(state),
         "_problem": state["data"] and _read_data(state),
     }
     return (
@@ -220,7 +226,7 @@ def _read_regression(state: State) -> Regression:
         **state["numbers"],
         fixed=state["fixed"],
         _recipe=Recipe(response, parts, state["offset"], rows.location.ends),
-        _scale=Scale(**state["scale"]),
+        _scale=_read_scale(state),
         _rows=rows,
         _kept=state["kept"],
         _labels=_read_labels(state.get("labels")),
@@ -235,7 +241,7 @@ def _posterior(post: Posterior) -> State:
 
 
 def _read_posterior(state: State) -> Posterior:
-    problem, scale = state["data"] and _read_data(state), Scale(**state["scale"])
+    problem, scale = state["data"] and _read_data(state), _read_scale(state)
     return Posterior(**_read_numbers(state), family=state["family"], _scale=scale, _problem=problem)
 
 

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,8 +20,9 @@ READINGS = {"version1": make_version1.readings, "version2": make_version2.readin
 FILES = sorted(Path(__file__).parent.glob("version*/*.pickle"))
 
 
-def each_of(paths):
-    return pytest.mark.parametrize("path", paths, ids=lambda p: f"{p.parent.name}-{p.stem}")
+def each_of(paths, slow=()):
+    marked = [pytest.param(p, marks=[pytest.mark.slow] * (p.stem in slow)) for p in paths]
+    return pytest.mark.parametrize("path", marked, ids=lambda p: f"{p.parent.name}-{p.stem}")
 
 
 def names_in(data):
@@ -35,7 +37,7 @@ def names_in(data):
     return found
 
 
-@each_of(FILES)
+@each_of(FILES, slow=("distributions_new", "fit_prior", "fit_weak"))
 def test_a_stored_object_gives_what_it_gave_and_can_be_stored_again(path):
     stored = pickle.loads(path.read_bytes())
     again = pickle.loads(pickle.dumps(stored))
@@ -47,6 +49,7 @@ def test_a_stored_object_gives_what_it_gave_and_can_be_stored_again(path):
         assert_allclose(np.asarray(found[name], float), true, rtol=1e-5, err_msg=name)
     if hasattr(stored, "plot") and not path.stem.endswith("batch"):
         assert stored.plot().axes
+        plt.close("all")
         assert stored.summary() == again.summary()
 
 
@@ -78,6 +81,19 @@ def test_a_regression_keeps_its_modules_levels_and_transforms():
     for again in (pickle.loads(data), copy.deepcopy(fit)):
         assert_array_equal(again.predict(frame[:7], "variance"), fit.predict(kind="variance")[:7])
     assert_allclose(fit.predict(), special.expit(fit.predict(kind="link")))
+
+
+@each_of([path for path in FILES if path.stem in ("regression", "regression_cubic")])
+def test_a_stored_regression_has_effects_and_tests(path):
+    stored, new = pickle.loads(path.read_bytes()), pd.DataFrame(make_version1.NEW_ROWS)
+
+    def mean(**changes):
+        return stored.predict(new.assign(**changes)).mean()
+
+    slope = (mean(x=new.x + 1e-6) - mean(x=new.x - 1e-6)) / 2e-6
+    true = [slope, *(mean(group=level) - mean(group="a") for level in "bc")]
+    assert_allclose(stored.marginal_effects(new).estimate, true, rtol=1e-6)
+    assert stored.wald_test("group").df == 2
 
 
 def test_a_later_version_is_refused():
