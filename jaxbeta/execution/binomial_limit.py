@@ -74,6 +74,7 @@ def _holding(box: Box, places: np.ndarray, parameters: np.ndarray) -> Box:
 
 
 def _is_as_high(limit: Estimate, found: Estimate, weights: np.ndarray) -> bool:
+    """To within a climb's tolerance, and what a finite concentration costs each row."""
     slack = 1e-3 * min(weights.mean(), 1) + weights.sum() / _AT_LIMIT
     return bool(is_converged(limit.status) and limit.log_likelihood > found.log_likelihood - slack)
 
@@ -122,6 +123,8 @@ def _in_some_rows(problem: Problem, found: Estimate, is_binomial: np.ndarray) ->
     idle = np.eye(is_free.sum()) if idle is None else idle
     if not is_binomial.any() or not idle.size:
         return None
+    # Each column of idle is a direction that those rows do not see. Pivoting picks as many
+    # coefficients, which between them block all such directions.
     held = places[is_free][linalg.qr(idle.T, mode="r", pivoting=True)[1][: idle.shape[1]]]
     box = _holding(problem.box, held, found.parameters)
     limit = solve(problem.replace(box=box), start=found.parameters)

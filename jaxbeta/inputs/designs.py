@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Hashable, Mapping
@@ -13,8 +14,8 @@ import numpy as np
 from jaxbeta.inputs.expressions import Expression, Names, Table
 from jaxbeta.inputs.factors import Factor, Levels, as_factor
 from jaxbeta.inputs.formulas import Terms, context_of
-from jaxbeta.inputs.frames import Frame, like
-from jaxbeta.inputs.quoting import alias, unaliased
+from jaxbeta.inputs.frames import Frame, like, one_thread_at_a_time
+from jaxbeta.inputs.quoting import alias
 from jaxbeta.messages import counted, require, warn
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ class Encoding(NamedTuple):
     def learn(cls, terms: Terms, table: DataFrame) -> tuple[Encoding, np.ndarray]:
         """With the design of this table."""
         factors = evaluated(terms.factors, table, len(table))
-        _check_defined(terms, factors, 'Check its transform, or pass nan_policy="omit".')
+        _check_defined(terms, factors, _AT_FITTING)
         _check_size(terms, factors, len(table))
         factors = {
             k: f.without_unused() if isinstance(f, Levels) else f for k, f in factors.items()
@@ -110,11 +111,13 @@ class Part:
     ) -> tuple[Part, np.ndarray]:
         """The part, and its design for these rows."""
         fitted = _without_unused_levels(frame.table(terms.columns, rows))
+        for factor in terms.factors.values():
+            check_no_other_rows(factor, fitted, len(fitted), frame.length)
         encoding, design = Encoding.learn(terms, fitted)
         names = list(map(terms.named, encoding.spec.column_names))
         if repeated := [name for i, name in enumerate(names) if name in names[:i]]:
             raise ValueError(f"Two terms are both called {repeated[0]}. Rename that column.")
-        part = cls(text, context_of(terms.factors.values(), frame.length), fitted, names)
+        part = cls(text, context_of(terms.factors.values()), fitted, names)
         part.__dict__["encoding"] = encoding._replace(terms=terms.using(part.context))
         return part, part._finite(design)
 
@@ -174,9 +177,12 @@ class Part:
         return self._finite(self.encoding.design(factors, rows))
 
     @property
-    def written(self) -> str:
-        """Its text, with any dot spelled out."""
-        return unaliased(self.text)
+    @one_thread_at_a_time()
+    def written_terms(self) -> list[str]:
+        """Each term but the intercept. It needs no data, so an outdated part has them too."""
+        if self.record is not None:
+            return self.encoding.terms.written
+        return Terms.parse(self.text, list(self.fitted), self.context).written
 
     @property
     def places_of_terms(self) -> list[list[int]]:
@@ -201,6 +207,10 @@ class Part:
         return design
 
 
+_AT_FITTING = (
+    'Check its transform. To leave those rows out, pass nan_policy="omit"; a term that depends on '
+    "other rows, as a lag or a scaling does, must then be a column of the frame."
+)
 _OUTDATED = (
     "The terms {!r} no longer give the design that was fitted and stored, so they cannot be "
     "applied to new data. Fit the model again."
@@ -243,6 +253,21 @@ def is_by_row(expression: Expression, table: Table, rows: int) -> bool:
             if not whole.take(some).equals(found):
                 return False
     return True
+
+
+def check_no_other_rows(expression: Expression, table: Table, rows: int, length: int) -> None:
+    """Refuse a variable of the caller's that stands for a column of a frame of this length."""
+    shapes = {name: getattr(value, "shape", None) for name, value in expression.context.items()}
+    for name, shape in shapes.items():
+        if not isinstance(shape, tuple) or shape[:1] != (length,):
+            continue
+        with contextlib.suppress(ValueError):
+            if is_by_row(expression, table, rows):  # a table to look values up in
+                continue
+        raise ValueError(
+            f"Unknown column {name!r}. Your variable of that name has a value for each row, which "
+            "could not follow the rows into new data. Add it to the frame."
+        )
 
 
 def warn_of_other_rows(label: str) -> None:

@@ -97,7 +97,7 @@ class Expression:
 
     def __call__(self, table: Table) -> object:
         """Whole numbers and flags go in as floats, so that nothing overflows, if that works."""
-        for whole in (self.whole, self.columns):
+        for whole in dict.fromkeys([self.whole & set(self.columns), frozenset(self.columns)]):
             given = {alias(name): _typed(table[name], name in whole) for name in self.columns}
             scope = built_in() | self.context | given | {_MEMORY: self.memory}
             try:

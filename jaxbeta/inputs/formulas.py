@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxbeta.inputs.expressions import Expression, Names, column_named, is_call, unknown_column
+from jaxbeta.inputs.expressions import Expression, Names, column_named, unknown_column
 from jaxbeta.inputs.quoting import alias, is_alias, masked, unaliased
 from jaxbeta.messages import require, warn
 
@@ -42,6 +42,13 @@ def is_one_part(text: object) -> bool:
     return isinstance(text, str) and not _split(masked(text), "|")[1]
 
 
+def is_one_term(text: str) -> bool:
+    """Whether it is no more than factors joined by colons."""
+    return all(
+        token.kind.value in ("name", "python") or token.token == ":" for token in _tokens(text)
+    )
+
+
 def _split(masked_text: str, signs: str) -> tuple[list[str], str]:
     """The pieces between these signs, where they are outside all brackets; and the signs met."""
     pieces, marks, depth = [""], "", 0
@@ -60,11 +67,10 @@ def response_columns(text: str, columns: Collection[str], namespace: Names) -> l
         return [Expression.of_column(text)]
     if not re.match(r"interval\s*\(", text):
         return [_factor(masked(text), columns, namespace)]
-    whole = Expression.parse(masked(text), columns, {**namespace, "interval": slice})
-    call = whole.tree
-    if not (isinstance(call, ast.Call) and is_call(call, "interval") and len(call.args) == 2):
+    call = re.fullmatch(r"interval\s*\((.*)\)", masked(text), re.DOTALL)
+    ends = _split(call[1], ",")[0] if call else []
+    if len(ends) != 2 or not all(ends):
         raise ValueError(f"Write a censored response as interval(lower, upper), not {text}.")
-    ends = _split(masked(text).partition("(")[2].rstrip()[:-1], ",")[0][:2]
     return [_factor(end, columns, namespace) for end in ends]
 
 
@@ -124,7 +130,10 @@ class Terms(NamedTuple):
         return [self.factors[each.expr] for each in term.factors if each.expr in self.factors]
 
     def using(self, context: dict[str, object]) -> Terms:
-        factors = {k: dataclasses.replace(f, context=context) for k, f in self.factors.items()}
+        factors = {
+            k: dataclasses.replace(f, context={name: context[name] for name in f.context})
+            for k, f in self.factors.items()
+        }
         return self._replace(factors=factors)
 
     def named(self, text: str) -> str:
@@ -176,16 +185,9 @@ def written_out(text: str, others: Iterable[str]) -> str:
     return unaliased(hidden)
 
 
-def context_of(expressions: Iterable[Expression], rows: int) -> dict[str, object]:
+def context_of(expressions: Iterable[Expression]) -> dict[str, object]:
     """The caller's names that these use. Containers are copied, in case they change."""
     context = {name: value for each in expressions for name, value in each.context.items()}
     pandas = require("pandas", "formula")
     containers = (list, dict, set, np.ndarray, pandas.Series, pandas.DataFrame)
-    for name, value in context.items():
-        shape = getattr(value, "shape", None)
-        if isinstance(shape, tuple) and shape[:1] == (rows,):
-            raise ValueError(
-                f"Unknown column {name!r}. Your variable of that name has a value for each row, "
-                "which could not follow the rows into new data. Add it to the frame."
-            )
     return {n: copy.deepcopy(v) if isinstance(v, containers) else v for n, v in context.items()}

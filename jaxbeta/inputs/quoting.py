@@ -1,4 +1,9 @@
-"""Hiding text from parsers, by spelling it as an identifier."""
+"""Hiding text from parsers, by spelling it as an identifier.
+
+Before parsing, an alias holds a string or a name with its quotes. In a parsed tree it holds a bare
+column name. A stored formula may have one between backticks, for a name that cannot stand there,
+and so masked text can need unaliasing twice.
+"""
 
 import keyword
 import re

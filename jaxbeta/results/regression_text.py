@@ -67,8 +67,9 @@ def _varying_spread(fit: Any) -> list[str]:
     p = concentration_p_value(fit)
     if not p < _WORTH_SAYING:
         return []
+    terms = " + ".join(fit._recipe.parts[0].written_terms)
     return [
-        f"The spread varies with the covariates (a score test's p is {p_value(p)}). "
-        "A concentration formula may gain more than another family would: add "
-        f'" | {fit._recipe.parts[0].written}" to the formula.'
+        f"The spread varies with the covariates (a score test's p is {p_value(p)}). A "
+        "concentration formula may gain more than another family would: end the formula with "
+        f'"| {terms}".'
     ]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxbeta.inputs.columns import column
+from jaxbeta.inputs.designs import check_no_other_rows
 from jaxbeta.inputs.expressions import Names
 from jaxbeta.inputs.formulas import context_of, response_columns
 from jaxbeta.inputs.frames import Frame
@@ -23,7 +24,10 @@ class Response:
 
     @classmethod
     def of(cls, text: str, frame: Frame, namespace: Names, trials: str | bool) -> "Response":
-        return cls(text, context_of(response_columns(text, frame, namespace), frame.length), trials)
+        expressions = response_columns(text, frame, namespace)
+        for each in expressions:
+            check_no_other_rows(each, frame, frame.length, frame.length)
+        return cls(text, context_of(expressions), trials)
 
     def columns(self, frame: Frame) -> list[str]:
         """Those that it uses, with the trials."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxbeta.inputs.designs import Part
-from jaxbeta.inputs.formulas import Terms
+from jaxbeta.inputs.formulas import Terms, is_one_term
 from jaxbeta.inputs.frames import one_thread_at_a_time
 from jaxbeta.inputs.quoting import spelled
 from jaxbeta.messages import warn
@@ -86,22 +86,21 @@ def _places(fit: Regression, name: str) -> list[int]:
             if places := _places_in(part, term):
                 return [start + place for place in places]
         start += len(part.names)
-        known += [f"{opening}{term}{closing}" for term in part.encoding.terms.written]
+        known += [f"{opening}{term}{closing}" for term in part.written_terms]
     raise ValueError(
         f"Unknown term or coefficient {name!r}. The terms are {', '.join(known) or 'constants'}; "
-        "params names the coefficients."
+        "params names the coefficients. To test another hypothesis, give lr_test a smaller model."
     )
 
 
 def _places_in(part: Part, term: str) -> list[int]:
     """Spacing and the order of factors do not matter, and g may stand for C(g)."""
+    term = spelled(term) if term in part.columns else term
     try:
-        wanted = Terms.parse(
-            f"0 + {spelled(term) if term in part.columns else term}", part.columns, part.context
-        )
+        wanted = Terms.parse(term, part.columns, part.context)
     except ValueError:
         return []
-    if len(wanted.formula) != 1:
+    if not is_one_term(term):
         return []
     terms, places = part.encoding.terms, part.places_of_terms
     for spelling in (lambda f: f.label, lambda f: f.plain_column or f.label):

@@ -41,10 +41,23 @@ def test_the_callers_values_are_seen_and_kept_as_they_were():
         assert_allclose(fit.predict(FRAME), found.predict())
 
 
+def test_a_table_to_look_up_may_be_as_long_as_the_frame():
+    sizes = FRAME.age.sample(frac=1, random_state=0)  # noqa: F841
+    found = jb.regress("y ~ state.map(sizes)", FRAME.assign(state=FRAME.index), "beta")
+    assert_same(found, regress("y ~ age"))
+
+
+def test_the_ends_of_an_interval_need_no_backticks():
+    frame = FRAME.assign(**{"p.lo": FRAME.y / 2, "p.hi": FRAME.y})
+    assert_same(regress("interval(p.lo, p.hi) ~ x", frame), regress("interval(y / 2, y) ~ x"))
+
+
 def test_the_callers_other_names_do_no_harm():
     x, scale, C = lambda: 0, 2.0, np.eye(3)  # noqa: F841
-    found = pickle.loads(pickle.dumps(jb.regress("y ~ scale(x) + C(g)", FRAME, "beta")))
-    assert_allclose(found.predict(FRAME), regress("y ~ x + g").predict())
+    found = pickle.loads(
+        pickle.dumps(jb.regress("y ~ scale(x) + C(g) + I(o / scale)", FRAME, "beta"))
+    )
+    assert_allclose(found.predict(FRAME), regress("y ~ x + g + o").predict())
 
 
 @pytest.mark.parametrize("term", ["z", "I(x * z)", "np.log(frame.age)"])

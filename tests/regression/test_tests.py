@@ -59,6 +59,8 @@ def test_terms_are_found_however_they_are_spelled(names, coefficients):
     [
         ([], "Name the terms"),
         (["u"], r"Unknown term or coefficient 'u'. The terms are x, z, log_concentration\[u\]"),
+        (["x - z"], "To test another hypothesis"),
+        (["x - 1"], "To test another hypothesis"),
         (["z"], "z is fixed"),
         (["zero"], "no null value"),
     ],
@@ -121,6 +123,19 @@ def test_clusters_are_matched_by_label_whatever_was_omitted_or_stored():
                 assert_allclose(opened.sandwich(cluster).cov, true)
     with pytest.warns(UserWarning, match="paired with them by position"):
         regress("y ~ z", pl.DataFrame(frame.to_dict("list"))).sandwich(shuffled.school)
+
+
+def test_clusters_follow_resampled_rows_and_are_not_cut_to_fit():
+    frame = FRAME.reset_index(drop=True)
+    fit = regress("y ~ x", frame.sample(frac=1, replace=True, random_state=0))
+    assert_allclose(fit.sandwich(frame.school).cov, fit.sandwich("school").cov)
+    with pytest.raises(ValueError, match="has length 150"):
+        regress("y ~ x", frame[frame.z > 0].reset_index(drop=True)).sandwich(frame.school)
+    shuffled = frame.sample(frac=1, random_state=0)
+    arrays = {"y": shuffled.y.to_numpy(), "x": shuffled.x.to_numpy()}
+    assert_allclose(
+        regress("y ~ x", arrays, weights=shuffled.w).cov, regress("y ~ x", weights="w").cov
+    )
 
 
 def test_two_way_clusters_match_statsmodels():
