@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow test-floors lint bench notebooks check-install
+.PHONY: demo test test-slow test-laws test-floors lint bench notebooks check-install
 
 demo: $(VENV)/demo.stamp
 	$(BIN)/python examples/quickstart.py
@@ -12,13 +12,17 @@ test: $(VENV)/dev.stamp
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/dev.stamp
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not exhaustive"
+
+test-laws: $(VENV)/dev.stamp
+	$(PYTEST) tests/laws
 
 # A short selection that touches every dependency, each at the oldest release allowed.
 test-floors:
 	$(MAKE) VENV=$(VENV)-floors CONSTRAINTS="-c .ci/floors.txt" $(VENV)-floors/dev.stamp
 	$(subst $(VENV)/,$(VENV)-floors/,$(PYTEST)) -m "not slow" tests/test_cubic.py \
 		tests/stored tests/regression/test_frames.py tests/regression/test_reading_a_fit.py \
+		tests/regression/test_formulas.py tests/regression/test_effects.py \
 		tests/distributions/test_sampling.py tests/test_docs.py
 
 lint: $(VENV)/dev.stamp

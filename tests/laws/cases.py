@@ -60,7 +60,8 @@ OPTIONS = {
         "scbeta": {"family": "scbeta"},
     },
     "term": {
-        "line": {"term": "I({u})"},
+        "hinge": {"term": "I(({u} - 1) * ({u} > 1))"},
+        "scaled": {"term": "scale({u})"},
         "factor": {"term": "C({g})"},
         "logarithm": {"term": "np.log({u})"},
         "step": {"term": "I({u} > 1)"},

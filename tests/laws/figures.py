@@ -204,7 +204,10 @@ def of_regression(study, fit):
 
     def effects(*frame):
         found = fit.marginal_effects(*frame)
-        units = np.where(found.index.isin(["x", "u"]), study.covariate_unit, 1) / width
+        units = (
+            np.where(found.index.isin([study.name("x"), study.name("u")]), study.covariate_unit, 1)
+            / width
+        )
         ends = np.sort(sign * found[["low", "high"]].to_numpy().T, axis=0)
         scaled = np.vstack([sign * found.estimate, found.stderr, ends]) * units
         return np.vstack([scaled, found.p_value])

@@ -2,7 +2,7 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,12 @@ def counts_rows(study, key):
     return is_drawn_by_row(study, key) or key.startswith(("cooks_distance", "n_omitted"))
 
 
+def has_frequencies(study):
+    """Sampling weights are none, and scale() takes no notice of weights."""
+    is_plain = study.case.get("sandwich") != "sampled" and study.case.get("term") != "scaled"
+    return study.case["weights"] == "whole" and is_plain
+
+
 LAWS = {
     "renamed": Law({"renamed": True}),
     "incomplete": Law({"incomplete": True}),
@@ -42,13 +48,15 @@ LAWS = {
     "mirrored": Law({"mirrored": True}, exempt=lambda study, key: "seeded" in key),
     "as a column": Law(
         {"as_column": True},
-        lambda study: study.case.get("term", "spline") != "spline",
+        lambda study: study.entry == "regress" and study.case["term"] not in ("spline", "scaled"),
         # A column's slope is in its own units.
-        lambda study, key: key.startswith("marginal") and study.case["term"] == "logarithm",
+        lambda study, key: (
+            key.startswith("marginal") and study.case["term"] in ("logarithm", "hinge")
+        ),
     ),
     "repeated": Law(
         {"repeated": True},
-        lambda study: study.case["weights"] == "whole" and study.case.get("sandwich") != "sampled",
+        has_frequencies,
         counts_rows,
     ),
     # The last digits of a resample's probabilities can change its draws.
@@ -67,6 +75,7 @@ if os.environ.get("JAXBETA_LAWS") == "each":
     TOGETHER = {name: [name] for name in LAWS}
 # A posterior's particles are a sample, which any change to the data draws anew.
 OF_PARTICLES = ("interval", "distribution", "sample", "plot")
+IN_THE_SLOW_SUITE = {"regress": 6, "fit": 3, "compare": 2, "posterior": 2}
 
 
 def combined(study, names):
@@ -78,6 +87,7 @@ def combined(study, names):
     )
 
 
+@cache
 def studies(entry):
     return [Study(entry, case) for case in covering(entry)]
 
@@ -87,10 +97,11 @@ def label(study):
 
 
 def speed(study):
-    """Exact values under the beta compile little."""
-    is_quick = study.case["family"] == "beta" and study.response == "exact"
-    is_quick &= study.entry != "posterior"
-    return () if is_quick else pytest.mark.slow
+    """Exact values under the beta compile little. Of the rest, the first few cover most pairs."""
+    if study.case["family"] == "beta" and study.response == "exact" and study.entry != "posterior":
+        return []
+    is_early = studies(study.entry).index(study) < IN_THE_SLOW_SUITE[study.entry]
+    return [pytest.mark.slow] if is_early else [pytest.mark.slow, pytest.mark.exhaustive]
 
 
 def each_study_and_law(studies):

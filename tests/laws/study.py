@@ -129,7 +129,7 @@ class Study:
     def _as_column(self, data):
         scope = {"np": np, "pd": pd, "I": lambda values: values, "C": lambda values: values}
         term = self.settings.get("term", "0").format(u="u", g="g")
-        return np.nan if term.startswith("ns") else eval(term, scope, dict(data))
+        return np.nan if term.startswith(("ns", "scale")) else eval(term, scope, dict(data))
 
     def _named(self, table):
         if not self.renamed:
@@ -231,7 +231,7 @@ class Study:
         matrix, constant = np.zeros((len(names), len(names))), np.zeros(len(names))
         for row, name in enumerate(names):
             title, _, rest = name.partition("[")
-            source, factor = name, self.covariate_unit if "x" in (name, rest[:-1]) else 1
+            source, factor = name, self.covariate_unit if self.name("x") in (name, rest[:-1]) else 1
             if self.mirrored and title in other_end:
                 source = name.replace(title, other_end[title], 1)
             elif self.mirrored and title == "cutpoint":
