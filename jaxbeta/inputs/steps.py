@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxbeta.inputs.designs import taken
 from jaxbeta.inputs.expressions import Expression, Table, is_call
 from jaxbeta.inputs.factors import as_factor, as_series
+from jaxbeta.inputs.other_rows import taken
 from jaxbeta.messages import require
 
 if TYPE_CHECKING:

@@ -26,9 +26,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxbeta.inputs import steps
-from jaxbeta.inputs.designs import is_by_row
 from jaxbeta.inputs.expressions import Expression, columns_in, is_call
 from jaxbeta.inputs.frames import is_time
+from jaxbeta.inputs.other_rows import is_by_row
 from jaxbeta.inputs.quoting import alias
 
 if TYPE_CHECKING:

@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbeta.inputs import steps
-from jaxbeta.inputs.designs import Part, evaluated, is_by_row, taken, warn_of_other_rows
+from jaxbeta.inputs.designs import Part
+from jaxbeta.inputs.encoding import evaluated
 from jaxbeta.inputs.expressions import Expression
 from jaxbeta.inputs.factors import Factor, Numbers, as_factor
 from jaxbeta.inputs.frames import Frame
+from jaxbeta.inputs.other_rows import is_by_row, taken, warn_of_other_rows
 from jaxbeta.inputs.variables import Variables
 from jaxbeta.likelihoods.rowwise import Linear
 from jaxbeta.messages import counted, require, warn

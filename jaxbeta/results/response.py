@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxbeta.inputs.columns import column
-from jaxbeta.inputs.designs import check_no_other_rows
 from jaxbeta.inputs.expressions import Names
 from jaxbeta.inputs.formulas import context_of, response_columns
 from jaxbeta.inputs.frames import Frame
+from jaxbeta.inputs.other_rows import check_no_other_rows
 from jaxbeta.inputs.quoting import unaliased
 from jaxbeta.inputs.samples import checked_rows, checked_sample
 from jaxbeta.results.reading import Reading
