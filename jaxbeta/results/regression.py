@@ -275,9 +275,8 @@ class Regression(Criteria):
             raise ValueError(
                 'To simulate, both fits must model the ends alike. Give the smaller one="1".'
             )
-        return bootstrap_tests(smaller, [larger], units_in(smaller._problem.weights), draws, seed)[
-            0
-        ]
+        units = units_in(smaller._problem.weights)
+        return bootstrap_tests(smaller, [larger], units, draws, seed)[0]
 
     def predict(
         self, frame: Any = None, kind: str = "mean", *, q: Any = None, offset: Any = None

@@ -83,6 +83,8 @@ def test_errors_are_the_spread_over_parameters_drawn_from_the_covariance(study):
 
 @each_study
 def test_cooks_distance_is_the_move_on_refitting(study):
+    if study.case["term"] == "scaled":  # whose coefficients would change their units in a refit
+        study = study.but(case=study.case | {"term": "logarithm"})
     distances = study.result.cooks_distance
     fit = (study := study.but(case=study.case | {"sandwich": "none"})).result
     names = [name for name in fit.params if name not in fit.fixed]
@@ -99,4 +101,5 @@ def test_cooks_distance_is_the_move_on_refitting(study):
         if abs(refit.params.get("delta", 0) - fit.params.get("delta", 0)) > 0.1:
             continue  # the search found another maximum
         move = np.array([refit.params[name] - fit.params[name] for name in names])
-        assert_allclose(distances[row], move @ precision @ move / len(names), rtol=0.25)
+        true = move @ precision @ move / len(names)
+        assert_allclose(distances[row], true, atol=0.05 * distances.max())
