@@ -75,7 +75,8 @@ if os.environ.get("JAXBETA_LAWS") == "each":
     TOGETHER = {name: [name] for name in LAWS}
 # A posterior's particles are a sample, which any change to the data draws anew.
 OF_PARTICLES = ("interval", "distribution", "sample", "plot")
-IN_THE_SLOW_SUITE = {"regress": 6, "fit": 3, "compare": 2, "posterior": 2}
+# How many models the main suite and the slow one take.
+SELECTION = {"regress": (2, 4), "fit": (1, 2), "compare": (1, 1), "posterior": (0, 1)}
 
 
 def combined(study, names):
@@ -97,11 +98,13 @@ def label(study):
 
 
 def speed(study):
-    """Exact values under the beta compile little. Of the rest, the first few cover most pairs."""
-    if study.case["family"] == "beta" and study.response == "exact" and study.entry != "posterior":
+    """The first models cover the most pairs, and exact values under the beta compile least."""
+    every = studies(study.entry)
+    cheap = [each for each in every if each.case["family"] == "beta" and each.response == "exact"]
+    quick, slow = SELECTION[study.entry]
+    if study in cheap[:quick]:
         return []
-    is_early = studies(study.entry).index(study) < IN_THE_SLOW_SUITE[study.entry]
-    return [pytest.mark.slow] if is_early else [pytest.mark.slow, pytest.mark.exhaustive]
+    return [pytest.mark.slow] + [pytest.mark.exhaustive] * (study not in every[:slow])
 
 
 def each_study_and_law(studies):
