@@ -17,6 +17,7 @@ from scipy import stats
 
 import jaxbeta as jb
 from tests import reference
+from tests.marks import slow
 
 KEY = jax.random.key(0)
 X = np.array([0.05, 0.4, 0.93])
@@ -234,7 +235,7 @@ def test_mixture_of_one_family():
 
 
 @over(CASES)
-@pytest.mark.parametrize("steps", [3, 4])
+@pytest.mark.parametrize("steps", [3, *slow(4)])
 def test_inside_scan_with_a_plate(case, steps):
     values = np.resize(value_for(case), (3, steps)).T
     lasts = np.array(case.parameters[-1]) + np.arange(steps) * (

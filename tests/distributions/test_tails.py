@@ -5,12 +5,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbeta as jb
 from tests import oracle, reference, sweeps
+from tests.marks import slow
 
 # The quadratic families run the same code as the cubic ones, at δ = ⅓.
 DISTINCT = ["beta", "cbeta", "scbeta"]
 
 
-@pytest.mark.parametrize("name", DISTINCT)
+@pytest.mark.parametrize("name", ["scbeta", *slow("beta", "cbeta")])
 def test_log_tails_and_gradients_match_mpmath(name):
     values, gradients = sweeps.errors(
         name, ["log_cdf", "log_sf"], sweeps.cases(name, 100, "float64"), gradients=15

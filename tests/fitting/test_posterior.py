@@ -11,14 +11,11 @@ from scipy import integrate, special, stats
 
 import jaxbeta as jb
 from tests import datasets, reference
+from tests.marks import slow
 from tests.posteriors import brute_force
 
 KEY = jax.random.key(0)
 X = datasets.simulated(30)
-
-
-def slow(*values):
-    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
 
 
 def assert_matches(post, x, **options):

@@ -13,6 +13,7 @@ from jaxbeta.likelihoods.problem import Problem, parameter_box
 from jaxbeta.likelihoods.rowwise import Linear, Location
 from jaxbeta.search.chart import Chart
 from tests import reference
+from tests.marks import slow
 
 X = np.array([0.03, 0.2, 0.31, 0.45, 0.6, 0.9])
 LOWER, UPPER = np.array([[0, 0.2, 0.3, 0.1, 0.6, 0.7], [0.1, 0.2, 0.301, 0.9, 1, 0.8]])
@@ -37,7 +38,7 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("name", ["cbeta", "scbeta"])
+@pytest.mark.parametrize("name", ["scbeta", *slow("cbeta")])
 @pytest.mark.parametrize(
     ("kind", "moves"), [("exact", True), *((k, m) for k in list(KINDS)[1:] for m in (False, True))]
 )

@@ -20,8 +20,16 @@ READINGS = {"version1": make_version1.readings, "version2": make_version2.readin
 FILES = sorted(Path(__file__).parent.glob("version*/*.pickle"))
 
 
-def each_of(paths, slow=()):
-    marked = [pytest.param(p, marks=[pytest.mark.slow] * (p.stem in slow)) for p in paths]
+def is_slow(path):
+    """The main suite takes most of version 1, and of version 2 the formulas and the sandwich."""
+    if path.parent.name == "version1":
+        return path.stem in ("distributions", "fit_counts", "fit_intervals", "regression_cubic")
+    quick = ("regression_scope", "regression_names", "regression_dot", "regression_clustered")
+    return path.stem not in quick
+
+
+def each_of(paths, is_slow=lambda path: False):
+    marked = [pytest.param(path, marks=[pytest.mark.slow] * is_slow(path)) for path in paths]
     return pytest.mark.parametrize("path", marked, ids=lambda p: f"{p.parent.name}-{p.stem}")
 
 
@@ -37,7 +45,7 @@ def names_in(data):
     return found
 
 
-@each_of(FILES, slow=("distributions_new", "fit_prior", "fit_weak"))
+@each_of(FILES, is_slow)
 def test_a_stored_object_gives_what_it_gave_and_can_be_stored_again(path):
     stored = pickle.loads(path.read_bytes())
     again = pickle.loads(pickle.dumps(stored))
