@@ -98,7 +98,8 @@ def test_cooks_distance_is_the_move_on_refitting(study):
     labels = study.frame.index[fit.kept]
     for row in np.argsort(-distances)[[0, 15]]:
         refit = study.regression(frame=study.frame.drop(labels[row]))
-        if abs(refit.params.get("delta", 0) - fit.params.get("delta", 0)) > 0.1:
+        jump = abs(refit.params.get("delta", 0) - fit.params.get("delta", 0))
+        if jump > 0.1 or refit.status != fit.status:
             continue  # the search found another maximum
         move = np.array([refit.params[name] - fit.params[name] for name in names])
         true = move @ precision @ move / len(names)
