@@ -115,6 +115,10 @@ class Cubic(NamedTuple):
         """x(p) / p."""
         return (self.left * q + (self.left + self.middle) * p) * q + p * p
 
+    def chords(self, p: Array, q: Array) -> Array:
+        """x(1 − x) / pq. Over J, it is the rate at which logit p moves with logit x."""
+        return self.chord(p, q) * self.mirrored().chord(q, p)
+
     def slope(self, p: Array, q: Array) -> Array:
         """J(p), as a sum of terms that are never negative."""
         p0, q0 = self.dip
@@ -160,7 +164,7 @@ def _pull_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     reciprocal = 1 / jnp.where(slope > 0, slope, jnp.finfo(p.dtype).eps)
     shift = q * dcubic.left - p * dcubic.right
     dp = (dx.p - p * q * shift) * reciprocal
-    dlogit = (cubic.chord(p, q) * cubic.mirrored().chord(q, p) * dx.logit - shift) * reciprocal
+    dlogit = (cubic.chords(p, q) * dx.logit - shift) * reciprocal
     dslope = q * (q - 2 * p) * dcubic.left + p * (p - 2 * q) * dcubic.right + cubic.bend(p, q) * dp
     return (point, slope), (Point(dp, -dp, dlogit), dslope)
 

@@ -108,7 +108,7 @@ def _interior_logpdf_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]
     (law, x), (change, dx) = primals, tangents
     a, b, cubic = law.alpha, law.beta, law.cubic
     point, slope = law.pull(x)
-    (p, q, _), (along_a, along_b) = point, parent.shape_scores(a, b, point)
+    along_a, along_b = parent.shape_scores(a, b, point)
     value, tangent = _unblurred(law, point, slope), along_a * change.alpha + along_b * change.beta
     if not law.family.jacobian:
         normaliser, growth = jax.jvp(
@@ -116,15 +116,26 @@ def _interior_logpdf_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]
         )
         tangent -= growth / normaliser
 
-    along_logit = (a - 1) * q - (b - 1) * p
+    along_left, along_right, along_logit = map_scores(law, point, slope)
+    if law.family.degree > 1:
+        tangent += along_left * change.cubic.left
+        tangent += along_right * change.cubic.right
+    return value, tangent + along_logit * dx.logit
+
+
+def map_scores(law: Law, point: Point, slope: Array) -> tuple[Array, Array, Array]:
+    """The derivatives of the log-density in the two end slopes, E[J] aside, and in logit x.
+
+    Each moves logit p as in ``Cubic.pull``. The end slopes also change J(p) where it stands.
+    """
+    (p, q, _), cubic = point, law.cubic
+    along_logit = (law.alpha - 1) * q - (law.beta - 1) * p
     if law.family.degree == 1:
-        return value, tangent + along_logit * dx.logit
+        return jnp.zeros_like(p), jnp.zeros_like(p), along_logit
     reciprocal = quotient(1.0, jnp.where(slope > 0, slope, jnp.finfo(p.dtype).eps))
     left, right = -along_logit, along_logit
     if law.family.jacobian:
         along_logit -= p * q * cubic.bend(p, q) * reciprocal
         left, right = 2 * p - q - along_logit, 2 * q - p + along_logit
-    tangent += q * left * reciprocal * change.cubic.left
-    tangent += p * right * reciprocal * change.cubic.right
-    stretch = cubic.chord(p, q) * cubic.mirrored().chord(q, p) * reciprocal
-    return value, tangent + along_logit * stretch * dx.logit
+    stretch = cubic.chords(p, q) * reciprocal
+    return q * left * reciprocal, p * right * reciprocal, along_logit * stretch
