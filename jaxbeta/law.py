@@ -89,6 +89,11 @@ class Law:
         return jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(self)))
 
     @property
+    def is_plain(self) -> bool:
+        """Whether this is Beta(α, β) itself, whose map plays no part."""
+        return self.family.degree == 1 and self.family.jacobian
+
+    @property
     def tilt(self) -> Cubic | None:
         """The map whose slope weights the parent's density, if it is weighted."""
         return None if self.family.jacobian else self.cubic

@@ -10,7 +10,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
 from jaxbeta import cubic
-from jaxbeta.distributions import integrals, tails
+from jaxbeta.distributions import entropy, tails
 from jaxbeta.distributions.base import UnitDistribution
 from jaxbeta.law import FAMILIES, Family, Law
 from jaxbeta.numerics.elementary import horner
@@ -96,7 +96,7 @@ class Quadratic(_OfUniform):
         return jnp.where(inside, (middle - left) / jnp.where(inside, 3 * (middle - 1), 1), end)
 
     def entropy(self) -> Array:
-        return -integrals.mean_log_slope(self._law)
+        return -entropy.mean_log_slope(self._law)
 
     def mgf(self, t: ArrayLike) -> Array:
         """E[exp(tX)]."""

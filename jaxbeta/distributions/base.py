@@ -13,7 +13,7 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
 from jaxbeta import densities
-from jaxbeta.distributions import integrals, modes, moments, tails
+from jaxbeta.distributions import entropy, integrals, modes, moments, tails
 from jaxbeta.law import Family, Law
 from jaxbeta.numerics.tracing import broadcasting, broadcasting_methods, jit
 from jaxbeta.numerics.trees import common_float
@@ -191,7 +191,7 @@ class UnitDistribution(ByTails, Distribution):
         return integrals.product_moment(self._law, -1.0, 1.0)
 
     def entropy(self) -> Array:
-        return integrals.entropy(self._law)
+        return entropy.entropy(self._law)
 
     def reflect(self) -> Self:
         """The distribution of 1 − X."""

@@ -1,15 +1,14 @@
-"""Expectations that are not rational in the parameters: other moments, and entropy."""
+"""The moments that are not rational in the parameters."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxbeta.distributions.quadrature import covering
-from jaxbeta.law import Law, mean_slope
+from jaxbeta.law import Law
 from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import promote
 from jaxbeta.special import limits
-from jaxbeta.special.beta import log_density_at_centre, mean_logs
 
 
 def _guarded(law: Law, value: Array) -> Array:
@@ -38,22 +37,3 @@ def shifted_moment(law: Law, shift: Array, power: float) -> Array:
     nodes, weights = covering(law, law.alpha)
     masses = weights * jnp.exp(nodes.log_density)
     return _guarded(law, jnp.sum(masses * (shift + nodes.x.p) ** power, axis=0))
-
-
-@jit
-def mean_log_slope(law: Law) -> Array:
-    """E[log J(P)]."""
-    nodes, weights = covering(law, law.alpha)
-    return _guarded(law, jnp.sum(weights * jnp.exp(nodes.log_density) * nodes.log_slope, axis=0))
-
-
-@jit
-def entropy(law: Law) -> Array:
-    a, b = law.alpha, law.beta
-    mean_p, mean_q = mean_logs(a, b)
-    value = -log_density_at_centre(a, b) - (a - 1) * mean_p - (b - 1) * mean_q
-    if law.family.jacobian:
-        return value + mean_log_slope(law) if law.family.degree > 1 else value
-    # Weighting by J moves E[log p] and E[log q] by the derivatives of log E[J] in α and β.
-    normaliser, change = jax.jvp(lambda a, b: mean_slope(a, b, law.cubic), (a, b), (a - 1, b - 1))
-    return limits.MOMENTS.guard(value + jnp.log(normaliser) - change / normaliser, a, b)

@@ -1,0 +1,141 @@
+"""Elementwise integrals along the real line, on panels that are fitted to each integrand.
+
+A Gauss-Legendre rule of n points has an error of about ρ⁻²ⁿ if the integrand is analytic inside
+the ellipse of size ρ whose foci are the panel's ends (a Bernstein ellipse). So each panel is made
+as wide as the known singularities allow. Panels are taken one at a time, with their derivatives,
+so memory grows with the batch alone.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxbeta.numerics.arrays import while_loop
+from jaxbeta.numerics.tracing import broadcasting, jit
+from jaxbeta.numerics.trees import Tree
+
+# The least sum of a point's distances from a panel's two ends, in widths; it is (ρ + 1/ρ) / 2.
+# The peak's was tuned on beta densities, whose mass it gets to 1e-6 with 6 nodes and 4e-12 with 12.
+_CLEARANCE, _PEAK_CLEARANCE = 1.55, 2.5
+_MOST_PANELS = 400
+
+# From parameters, nodes and weights to a pytree of sums over the nodes.
+_Sums: TypeAlias = Callable[[list[Array], Array, Array], Any]
+
+
+class Singularity(NamedTuple):
+    """A pair of complex points, place ± i × distance, near which an integrand is rough."""
+
+    place: Array
+    distance: Array
+
+    def widest_panel(self, start: Array, clearance: float) -> Array:
+        """The h with |s| + |s − h| = clearance × h, for s measured from the panel's start."""
+        ahead = self.place - start
+        radius = jnp.sqrt(ahead * ahead + self.distance * self.distance)
+        return (clearance * radius - ahead) * (2 / (clearance**2 - 1))
+
+
+class Route(NamedTuple):
+    """Where to integrate, and what to tread carefully past."""
+
+    start: Array
+    stop: Array
+    peak: Singularity  # a smooth peak limits the panels much as a singularity does
+    singularities: tuple[Singularity, ...]  # any that is NaN is ignored
+
+    def next_edge(self, edge: Array) -> Array:
+        width = self.peak.widest_panel(edge, _PEAK_CLEARANCE)
+        for singularity in self.singularities:
+            width = jnp.fmin(width, singularity.widest_panel(edge, _CLEARANCE))
+        # A panel narrower than the floats would get nowhere.
+        least = 4 * jnp.finfo(edge.dtype).eps * jnp.abs(edge)
+        return jnp.minimum(edge + jnp.maximum(width, least), self.stop)
+
+
+def integrate(
+    integrand: Callable[[Tree, Array], Array], parameters: Tree, route: Route, order: int
+) -> Array:
+    """∫ integrand(parameters, t) dt, with derivatives of every order in the parameters.
+
+    The integrand is given ``order`` values of t on a new first axis. It must be negligible at both
+    ends of the route, which are held still.
+    """
+    leaves, structure = jax.tree.flatten(parameters)
+    shape = jnp.broadcast_shapes(*map(jnp.shape, [*leaves, *jax.tree.leaves(route)]))
+    # XLA vectorises along the last axis, which in a batch of actions is short.
+    leaves, route = jax.tree.map(lambda v: jnp.broadcast_to(v, shape).ravel(), (leaves, route))
+
+    def sums(leaves: list[Array], nodes: Array, weights: Array) -> Array:
+        return jnp.sum(weights * integrand(jax.tree.unflatten(structure, leaves), nodes), axis=0)
+
+    return _over_panels(sums, order, leaves, lax.stop_gradient(route)).reshape(shape)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@partial(jit, static_argnums=(0, 1))
+def _over_panels(sums: _Sums, order: int, leaves: list[Array], route: Route) -> Any:
+    nodes, weights = (
+        (values / 2).astype(route.start.dtype)[:, None]
+        for values in np.polynomial.legendre.leggauss(order)
+    )
+
+    def of_panel(start: Array, stop: Array) -> Any:
+        width = stop - start
+        return sums(leaves, start + width * (nodes + 0.5), width * weights)
+
+    def goes_on(state: tuple[Array, Any, int]) -> Array:
+        edge, _, count = state
+        return jnp.any(edge < route.stop) & (count < _MOST_PANELS)
+
+    def add_panel(state: tuple[Array, Any, int]) -> tuple[Array, Any, int]:
+        # An element that has finished gets panels of no width, so its neighbours do not affect it.
+        edge, totals, count = state
+        following = route.next_edge(edge)
+        return following, jax.tree.map(jnp.add, totals, of_panel(edge, following)), count + 1
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_panel, route.start, route.stop))
+    edge, totals, _ = while_loop(goes_on, add_panel, (route.start, zeros, 0))
+    return jax.tree.map(lambda total: jnp.where(edge >= route.stop, total, jnp.nan), totals)
+
+
+@partial(_over_panels.defjvp, symbolic_zeros=True)
+@broadcasting
+def _over_panels_jvp(sums: _Sums, order: int, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    """The derivatives are integrals too, and are summed in the same pass as the value."""
+    changes = {
+        index: change
+        for index, change in enumerate(tangents[0])
+        if not isinstance(change, SymbolicZero)
+    }
+    totals, gradients = _over_panels(_with_gradients(sums, list(changes)), order, *primals)
+
+    def tangent(total: Array, gradient: list[Array]) -> Array:
+        return sum(map(jnp.multiply, gradient, changes.values()), jnp.zeros_like(total))
+
+    return totals, jax.tree.map(tangent, totals, gradients)
+
+
+def _with_gradients(sums: _Sums, moving: list[int]) -> _Sums:
+    """The sums, and each one's derivatives in these leaves. Elements do not mix, so one pass back
+    from a sum gives the derivatives of all its elements."""
+
+    def both(leaves: list[Array], nodes: Array, weights: Array) -> tuple[Any, Any]:
+        def of_moving(values: list[Array]) -> Any:
+            moved = dict(zip(moving, values, strict=True))
+            return sums([moved.get(i, leaf) for i, leaf in enumerate(leaves)], nodes, weights)
+
+        totals, backward = jax.vjp(of_moving, [leaves[index] for index in moving])
+
+        def gradient(chosen: Array) -> list[Array]:
+            return backward(jax.tree.map(lambda t: jnp.full_like(t, t is chosen), totals))[0]
+
+        return totals, jax.tree.map(gradient, totals)
+
+    return both
