@@ -1,38 +1,60 @@
-"""The KL divergences that NumPyro has for its Beta, registered for ours on import."""
+"""Our entries in NumPyro's ``kl_divergence``, which are made on import."""
 
 from itertools import product
-from typing import Any
+from typing import TypeAlias
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro import distributions
+from numpyro.distributions import kl_divergence
 
-from jaxbeta.distributions.families import Beta
+from jaxbeta.distributions.appendices import CubicUniform
+from jaxbeta.distributions.divergence import divergence
+from jaxbeta.distributions.families import Beta, FamilyDistribution
+from jaxbeta.distributions.rescaled import Rescaled
+from jaxbeta.law import Law
 from jaxbeta.numerics.tracing import broadcasting, jit
-from jaxbeta.numerics.trees import as_floats
-from jaxbeta.special import limits
-from jaxbeta.special.beta import centre, log_density, log_density_at_centre, mean_logs
+from jaxbeta.numerics.trees import common_float
 
-
-def _between_betas(p: Any, q: Any) -> Array:
-    return _divergence(p.concentration1, p.concentration0, q.concentration1, q.concentration0)
+_Member: TypeAlias = FamilyDistribution | CubicUniform | distributions.Beta
 
 
 @jit
-def _divergence(*shapes: Any) -> Array:
-    """Both densities are expanded about the first one's centre."""
-    a, b, c, d = as_floats(*shapes)
-    mean_p, mean_q = mean_logs(a, b)
-    at_centre = log_density_at_centre(a, b) - log_density(c, d, centre(a, b))
-    return limits.INTEGRALS.guard(at_centre + (a - c) * mean_p + (b - d) * mean_q, a, b, c, d)
+def _between_members(p: _Member, q: _Member) -> Array:
+    like = jnp.zeros((), common_float((p, q)))
+
+    def law_of(member: _Member) -> Law:
+        if isinstance(member, distributions.Beta):
+            member = Beta(member.concentration1, member.concentration0, validate_args=False)
+        return member._law_and(like)[0]
+
+    return divergence(law_of(p), law_of(q))
 
 
 @broadcasting
-def _from_kumaraswamy(p: distributions.Kumaraswamy, q: Any) -> Array:
+def _between_rescaled(p: Rescaled, q: Rescaled) -> Array:
+    """That of their bases. Where traced intervals differ, it is NaN."""
+    with jax.ensure_compile_time_eval():
+        same = (p.low == q.low) & (p.high == q.high)
+    if not isinstance(same, jax.core.Tracer) and not np.all(same):
+        # On this error, NumPyro's mean-field ELBO turns to sampling.
+        raise NotImplementedError("kl_divergence needs both Rescaled to be on the same interval.")
+    value = jnp.where(same, kl_divergence(p.base_dist, q.base_dist), jnp.nan)
+    return q._batched(p._batched(value))
+
+
+@broadcasting
+def _from_kumaraswamy(p: distributions.Kumaraswamy, q: Beta) -> Array:
     """NumPyro's own series, with the number of terms that ``p`` sets."""
-    return distributions.kl_divergence(p, distributions.Beta(q.alpha, q.beta, validate_args=False))
+    return kl_divergence(
+        p, distributions.Beta(q.concentration1, q.concentration0, validate_args=False)
+    )
 
 
-for _pair in product((Beta, distributions.Beta), repeat=2):
-    if Beta in _pair:
-        distributions.kl_divergence.add(_pair, _between_betas)
-distributions.kl_divergence.add((distributions.Kumaraswamy, Beta), _from_kumaraswamy)
+for _pair in product((FamilyDistribution, CubicUniform, distributions.Beta), repeat=2):
+    if _pair != (distributions.Beta, distributions.Beta):
+        kl_divergence.add(_pair, _between_members)
+kl_divergence.add((Rescaled, Rescaled), _between_rescaled)
+kl_divergence.add((distributions.Kumaraswamy, Beta), _from_kumaraswamy)
