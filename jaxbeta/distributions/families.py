@@ -13,6 +13,7 @@ from numpyro.distributions import constraints
 from jaxbeta.distributions.base import UnitDistribution
 from jaxbeta.distributions.elicitation import match_quantiles
 from jaxbeta.distributions.locations import located_shapes
+from jaxbeta.distributions.unconstrained import constrained
 from jaxbeta.law import FAMILIES
 from jaxbeta.numerics.tracing import broadcasting_methods
 
@@ -54,6 +55,16 @@ class FamilyDistribution(UnitDistribution):
         warns how far off that is. It runs on the host in float64, and cannot be traced.
         """
         return cls(*match_quantiles(cls._family, probabilities, values))
+
+    @classmethod
+    def from_unconstrained(cls, outputs: ArrayLike, *, validate_args: bool | None = None) -> Self:
+        """The member for any real numbers, such as a network's: one a parameter, on the last axis.
+
+        Near zero they are log α, log β, and changes in γ and δ of a quarter their size. Zeros give
+        the uniform distribution. Further out they level off, so that α and β stay within 0.01 and
+        1e6, and γ and δ within 0.01 and 0.99. Half precision is widened to float32.
+        """
+        return cls(*constrained(cls._family, jnp.asarray(outputs)), validate_args=validate_args)
 
     @classmethod
     def _located(
