@@ -4,3 +4,9 @@ import pytest
 def slow(*values):
     """Cases of a test that the slow suite takes, while the main one keeps the others."""
     return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
+def exhaustive(*values):
+    """Cases that only ``make test-laws`` takes."""
+    marks = pytest.mark.slow, pytest.mark.exhaustive
+    return [pytest.param(value, marks=marks) for value in values]

@@ -31,7 +31,14 @@ def bisect(increasing, shape):
 
 def inverse(x, gamma, delta):
     a, b, c = coefficients(gamma, delta)
-    return bisect(lambda p: p * (a + p * (b + p * c)) - x, np.broadcast(x, a).shape)
+    # Halving a root of p keeps the digits of a minute one.
+    power = 8 if np.any((x > 0) & (x < 1e-9)) else 1
+
+    def excess(root):
+        p = root**power
+        return p * (a + p * (b + p * c)) - x
+
+    return bisect(excess, np.broadcast(x, a).shape) ** power
 
 
 def _mixture(family, alpha, beta, gamma, delta):

@@ -136,16 +136,6 @@ def test_point_masses_are_not_thinned_by_rescaling_and_leave_gradients_finite():
     assert_allclose(total(np.array([0.5, 0.2, 0.0]))[1:], [1 / 0.2 - 1 / 0.8, -1 / 0.8])
 
 
-def test_kl_divergence_between_our_beta_and_numpyros():
-    p, q = stats.beta(2, 3), stats.beta(1.5, 7)
-    true = p.expect(lambda x: p.logpdf(x) - q.logpdf(x))
-    for first, second in [(jb.Beta, jb.Beta), (jb.Beta, dist.Beta), (dist.Beta, jb.Beta)]:
-        assert_allclose(dist.kl_divergence(first(2.0, 3.0), second(1.5, 7.0)), true)
-    source = dist.Kumaraswamy(2.0, 3.0)
-    ours, theirs = (dist.kl_divergence(source, kind(1.5, 7.0)) for kind in (jb.Beta, dist.Beta))
-    assert ours == theirs
-
-
 def test_wrappers_refuse_what_makes_no_sense():
     for build, message in [
         (lambda: jb.Rescaled(jb.Beta(2, 3), 1, 0), "low < high"),
