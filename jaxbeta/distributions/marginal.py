@@ -10,6 +10,7 @@ from jaxbeta.distributions.quadrature import Nodes, along_first_axis, gauss_lege
 from jaxbeta.law import Law
 from jaxbeta.numerics.arrays import while_loop
 from jaxbeta.numerics.fusion import stored
+from jaxbeta.numerics.pieces import in_pieces
 from jaxbeta.numerics.point import Point
 from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import promote, select
@@ -152,12 +153,17 @@ def posterior_nodes(counts: Counts) -> tuple[Array, Nodes]:
     return _integrate(counts, panel_edges(counts))[1:]
 
 
+@in_pieces
+def _log_integral(counts: Counts) -> Array:
+    return _integrate(counts, panel_edges(counts))[0]
+
+
 @jit
 def log_marginal(counts: Counts) -> Array:
     """The log-probability of the count."""
     counts = promote(counts)
     if counts.law.family.degree > 1:
-        return counts.guard(_integrate(counts, panel_edges(counts))[0])
+        return counts.guard(_log_integral(counts))
     # Prior × likelihood / posterior is the same at every point, and loses least at this one.
     a, b = _conjugate(counts)
     x = centre(*lax.stop_gradient((a, b)))
@@ -169,6 +175,7 @@ def log_marginal(counts: Counts) -> Array:
 
 
 @jit
+@in_pieces
 def posterior_mean(counts: Counts) -> Array:
     counts = promote(counts)
     if counts.law.family.degree == 1:
@@ -189,6 +196,7 @@ def _posterior_tail(parameters: tuple[Counts, Array, Array], point: Point) -> tu
 
 
 @jit
+@in_pieces
 def posterior_quantile(counts: Counts, q: Array) -> Array:
     counts, q = promote((counts, q))
     if counts.law.family.degree == 1:
