@@ -11,6 +11,7 @@ from jaxbeta.distributions.modes import mode
 from jaxbeta.law import Law
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point, logit_limit
+from jaxbeta.numerics.sharding import any_sharding
 from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import promote
 from jaxbeta.special import limits
@@ -61,6 +62,7 @@ def _or_nan(law: Law, found: Array) -> Law:
 LOCATORS = {"mean": with_mean, "mode": with_mode}
 
 
+@any_sharding
 @partial(jit, static_argnames="target")
 def located_shapes(
     template: Law, location: Array, concentration: Array, target: str
