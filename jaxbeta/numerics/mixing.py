@@ -1,0 +1,86 @@
+"""A weighted sum over many members, as a logarithm, in memory that does not grow with them."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbeta.numerics.elementary import log
+from jaxbeta.numerics.tracing import broadcasting, jit
+
+# ``vmap`` hides how many points there are, so even for one the members are taken a few at a time.
+_MOST_MEMBERS, _MOST_TERMS = 32, 2**18
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jit, static_argnums=0)
+def mixed(function: Callable, members: Any, log_weights: Array, x: Any) -> Any:
+    """log Σ exp(log weight + function(member, x)), for each array that the function gives.
+
+    The members and their weights are on the first axis of their arrays.
+    """
+
+    def add(totals: Any, group: tuple[Any, Array]) -> tuple[Any, None]:
+        return jax.tree.map(_add_logs, totals, _terms(function, *group, x)), None
+
+    shapes = jax.eval_shape(partial(_terms, function), members, log_weights, x)
+    nothing = jax.tree.map(lambda terms: jnp.full(terms.shape[1:], -jnp.inf, terms.dtype), shapes)
+    return lax.scan(add, nothing, _in_groups(members, log_weights, x))[0]
+
+
+@mixed.defjvp
+@broadcasting
+def _mixed_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    """With the totals known, they change as the sum of the terms' shares does. A plain sum leaves
+    reverse mode nothing to keep from one group to the next."""
+    totals = mixed(function, *primals)
+
+    @jax.checkpoint
+    def shares(group: tuple[Any, Array], x: Any) -> Any:
+        return jax.tree.map(_summed_shares, totals, _terms(function, *group, x))
+
+    def summed(members: Any, log_weights: Array, x: Any) -> Any:
+        def add(sums: Any, group: tuple[Any, Array]) -> tuple[Any, None]:
+            return jax.tree.map(jnp.add, sums, shares(group, x)), None
+
+        zeros = jax.tree.map(jnp.zeros_like, totals)
+        return lax.scan(add, zeros, _in_groups(members, log_weights, x))[0]
+
+    return totals, jax.jvp(summed, primals, tangents)[1]
+
+
+def _in_groups(members: Any, log_weights: Array, x: Any) -> tuple[Any, Array]:
+    points = math.prod(
+        jnp.broadcast_shapes(log_weights.shape[1:], *map(jnp.shape, jax.tree.leaves(x)))
+    )
+    most = min(_MOST_MEMBERS, _MOST_TERMS // max(points, 1)) if isinstance(points, int) else 1
+    size = max(size for size in range(1, max(most, 1) + 1) if len(log_weights) % size == 0)
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(len(leaf) // size, size, *leaf.shape[1:]), (members, log_weights)
+    )
+
+
+def _terms(function: Callable, members: Any, log_weights: Array, x: Any) -> Any:
+    """A member with no weight adds nothing, even where it is infinite."""
+    return jax.tree.map(
+        lambda logs: jnp.where(log_weights == -jnp.inf, -jnp.inf, logs + log_weights),
+        function(members, x),
+    )
+
+
+def _add_logs(total: Array, terms: Array) -> Array:
+    top = jnp.maximum(total, jnp.max(terms, axis=0))
+    top = jnp.where(jnp.isinf(top), 0, top)
+    return top + log(jnp.exp(total - top) + jnp.sum(jnp.exp(terms - top), axis=0))
+
+
+def _summed_shares(total: Array, terms: Array) -> Array:
+    """An infinite total has no derivative."""
+    infinite = jnp.isinf(total)
+    return jnp.sum(
+        jnp.exp(jnp.where(infinite, -jnp.inf, terms - jnp.where(infinite, 0, total))), axis=0
+    )
