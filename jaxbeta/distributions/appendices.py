@@ -12,14 +12,19 @@ from numpyro.distributions.util import validate_sample
 from jaxbeta import cubic
 from jaxbeta.distributions import entropy, tails
 from jaxbeta.distributions.base import UnitDistribution
+from jaxbeta.distributions.contract import (
+    Shape,
+    distribution_methods,
+)
 from jaxbeta.law import FAMILIES, Family, Law
 from jaxbeta.numerics.elementary import horner
 from jaxbeta.numerics.point import Point
-from jaxbeta.numerics.tracing import broadcasting_methods, jit
+from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import promote
 from jaxbeta.special.incomplete import Tail, extend_tail
 
 
+@distribution_methods
 class _OfUniform(UnitDistribution):
     """A law built from the uniform and the map alone, so that its CDF is the map or its inverse."""
 
@@ -38,9 +43,8 @@ class _OfUniform(UnitDistribution):
     def _quantile(self, level: Tail) -> Array:
         return _quantile(self._law_and(level.log_mass)[0], level)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Exact draws strictly inside (0, 1), with pathwise gradients in both parameters."""
-        level = tails.random_level(key, self.shape(tuple(sample_shape)), self._law.alpha.dtype)
+    def _draws(self, key: Array, shape: Shape) -> Array:
+        level = tails.random_level(key, shape, self._law.alpha.dtype)
         return tails.strictly_inside(self._quantile(level))
 
 
@@ -70,7 +74,7 @@ class CubicUniform(_OfUniform):
     _family = FAMILIES["cbeta"]
 
 
-@broadcasting_methods
+@distribution_methods
 class Quadratic(_OfUniform):
     """Appendix B: the density J(x), which is any quadratic that is not negative on [0, 1]."""
 

@@ -9,13 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
 from jaxbeta import densities
 from jaxbeta.distributions import entropy, integrals, modes, moments, tails
+from jaxbeta.distributions.contract import (
+    PytreeDistribution,
+    Shape,
+    distribution_methods,
+    in_common_type,
+)
 from jaxbeta.law import Family, Law
-from jaxbeta.numerics.tracing import broadcasting, broadcasting_methods, jit
+from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import common_float
 from jaxbeta.special.incomplete import Tail
 
@@ -49,6 +55,7 @@ def is_whole(n: Any) -> bool:
     return bool(n >= 0 and float(n).is_integer())
 
 
+@distribution_methods
 class ByTails:
     """The methods that follow from a distribution's smaller tail and the inverse of that."""
 
@@ -82,7 +89,6 @@ class ByTails:
         """The x with P(X > x) = q, for q as small as the type allows."""
         return self._quantile(self._level(q).mirrored())
 
-    @broadcasting
     def _level(self, q: ArrayLike) -> Tail:
         # The logarithm is taken in the widest type that will meet it.
         q = jnp.asarray(q)
@@ -98,7 +104,7 @@ def _side(tail: Tail, *, upper: bool, logarithm: bool) -> Array:
     return tail.log_lower() if logarithm else tail.lower()
 
 
-@broadcasting_methods
+@distribution_methods
 class ByCentralMoments:
     def _central_moment(self, n: int) -> Array:
         raise NotImplementedError
@@ -116,7 +122,8 @@ class ByCentralMoments:
         return self._central_moment(4) / self.variance**2 - 3
 
 
-class UnitDistribution(ByTails, Distribution):
+@distribution_methods
+class UnitDistribution(ByTails, PytreeDistribution):
     """A distribution on [0, 1] whose methods are those of its ``Law``."""
 
     support = constraints.unit_interval
@@ -132,6 +139,10 @@ class UnitDistribution(ByTails, Distribution):
     @property
     def _parameters(self) -> list[Any]:
         return [getattr(self, name) for name in self.arg_constraints]
+
+    @property
+    def _shape(self) -> Shape:
+        return jnp.broadcast_shapes(*map(jnp.shape, self._parameters))
 
     @property
     def _law(self) -> Law:
@@ -153,9 +164,8 @@ class UnitDistribution(ByTails, Distribution):
     def _quantile(self, level: Tail) -> Array:
         return tails.quantile(self._law_and(level.log_mass)[0], level)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Exact draws strictly inside (0, 1), with pathwise gradients in every parameter."""
-        return tails.draw(self._law, key, self.shape(tuple(sample_shape)))
+    def _draws(self, key: Array, shape: Shape) -> Array:
+        return tails.draw(self._law, key, shape)
 
     @property
     def mean(self) -> Array:
@@ -193,6 +203,7 @@ class UnitDistribution(ByTails, Distribution):
     def entropy(self) -> Array:
         return entropy.entropy(self._law)
 
+    @in_common_type
     def reflect(self) -> Self:
         """The distribution of 1 − X."""
         values = self.get_args()

@@ -12,14 +12,18 @@ from numpyro.distributions.util import validate_sample
 from jaxbeta.distributions import marginal
 from jaxbeta.distributions.appendices import CubicUniform
 from jaxbeta.distributions.base import ByTails, as_parameter
+from jaxbeta.distributions.callers import interval
+from jaxbeta.distributions.contract import (
+    Shape,
+    distribution_methods,
+)
 from jaxbeta.distributions.count_tails import count_quantile, count_tail
 from jaxbeta.distributions.families import FamilyDistribution
 from jaxbeta.distributions.wrapper import Wrapper
-from jaxbeta.numerics.tracing import broadcasting_methods
 from jaxbeta.special.incomplete import Tail
 
 
-@broadcasting_methods
+@distribution_methods
 class CompoundBinomial(ByTails, Wrapper):
     """Successes in ``total_count`` trials whose common probability is drawn from ``prior``."""
 
@@ -35,7 +39,7 @@ class CompoundBinomial(ByTails, Wrapper):
         super().__init__(prior, trials, validate_args=validate_args)
         if not isinstance(self.prior, FamilyDistribution | CubicUniform):
             raise TypeError(
-                "The prior must be a jaxbeta Beta, QBeta, SQBeta, CBeta, SCBeta or CubicUniform, "
+                "The prior must be a Beta, QBeta, SQBeta, CBeta, SCBeta or CubicUniform, "
                 f"not {type(self.prior).__module__}.{type(self.prior).__name__}."
             )
 
@@ -45,7 +49,7 @@ class CompoundBinomial(ByTails, Wrapper):
 
     @constraints.dependent_property(is_discrete=True, event_dim=0)
     def support(self) -> constraints.Constraint:
-        return constraints.integer_interval(0, self.total_count)
+        return interval(0, self.total_count, discrete=True)
 
     def _given(self, count: ArrayLike) -> tuple[marginal.Counts, Array]:
         """The prior with this count, or 0 if it is impossible; and where it is possible."""
@@ -84,9 +88,9 @@ class CompoundBinomial(ByTails, Wrapper):
         counts, possible = self._given(count)
         return jnp.where(possible, marginal.posterior_quantile(counts, jnp.asarray(q)), jnp.nan)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def _draws(self, key: Array, shape: Shape) -> Array:
         first, second = jax.random.split(key)
-        probability = self._base_sample(first, sample_shape)
+        probability = self._base_draws(first, shape)
         trials = jnp.asarray(self.total_count, int)
         return jnp.asarray(BinomialProbs(probability, trials).sample(second))
 

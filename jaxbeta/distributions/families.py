@@ -11,11 +11,14 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from jaxbeta.distributions.base import UnitDistribution
+from jaxbeta.distributions.contract import (
+    distribution_methods,
+    with_signature,
+)
 from jaxbeta.distributions.elicitation import match_quantiles
 from jaxbeta.distributions.locations import located_shapes
 from jaxbeta.distributions.unconstrained import constrained
 from jaxbeta.law import FAMILIES
-from jaxbeta.numerics.tracing import broadcasting_methods
 
 _WHY_NOT = {
     "mean": "The mean must lie strictly inside (0, 1) and the concentration must be positive. With "
@@ -26,7 +29,7 @@ _WHY_NOT = {
 }
 
 
-@broadcasting_methods
+@distribution_methods
 class FamilyDistribution(UnitDistribution):
     """The other ways to build a member of a family."""
 
@@ -96,7 +99,7 @@ def _with_numpyro_names(init: Callable[..., None]) -> Callable[..., None]:
                 named[ours] = named.pop(theirs)
         init(self, *shapes, **named)
 
-    return wrapped
+    return with_signature(wrapped)
 
 
 class Beta(FamilyDistribution):

@@ -1,6 +1,6 @@
-"""A continuous distribution with point masses added at its two ends."""
+"""A distribution with point masses added at its two ends."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,14 @@ from numpyro.distributions.util import validate_sample
 
 from jaxbeta.distributions import moments
 from jaxbeta.distributions.base import ByCentralMoments, as_parameter, require
-from jaxbeta.distributions.wrapper import Wrapper
-from jaxbeta.numerics.tracing import broadcasting_methods, jit
+from jaxbeta.distributions.callers import never_latent
+from jaxbeta.distributions.contract import (
+    Shape,
+    distribution_methods,
+)
+from jaxbeta.distributions.wrapper import Wrapper, is_interval
+from jaxbeta.numerics.tracing import jit
+from jaxbeta.numerics.trees import common_float, widened
 
 
 def _log(mass: Any) -> Array:
@@ -21,16 +27,40 @@ def _log(mass: Any) -> Array:
     return jnp.where(mass > 0, jnp.log(jnp.where(mass > 0, mass, 1)), -jnp.inf)
 
 
-@broadcasting_methods
-class ZeroOneInflated(ByCentralMoments, Wrapper):
-    """P(X = 0) = zero and P(X = 1) = one; otherwise X follows the base.
+def _log_mixture(log_first: Array, log_second: Array) -> Array:
+    """``logaddexp``, with no NaN in the gradient where both are −inf."""
+    neither = (log_first == -jnp.inf) & (log_second == -jnp.inf)
+    return jnp.where(neither, -jnp.inf, jnp.logaddexp(jnp.where(neither, 0, log_first), log_second))
 
-    ``log_prob`` is a log-probability at the two ends and a log-density between them. With a
-    ``Rescaled`` base, the masses sit at the ends of its interval.
+
+def has_atoms(distribution: Distribution) -> bool:
+    """Whether its ``log_prob`` at the two ends is that of a mass, and not of a density."""
+
+    def is_inflated(node: object) -> bool:
+        return isinstance(node, ZeroOneInflated)
+
+    nodes = jax.tree.leaves(distribution, is_leaf=is_inflated)
+    return distribution.is_discrete or any(map(is_inflated, nodes))
+
+
+def end_masses(distribution: Any) -> tuple[Array | float, Array | float]:
+    """The probabilities of the two ends of a distribution's interval."""
+    if not has_atoms(distribution):
+        return 0.0, 0.0
+    low, high = distribution.support.lower_bound, distribution.support.upper_bound
+    first, last = (jnp.exp(distribution.log_prob(end)) for end in (low, high))
+    return first, jnp.where(low == high, 0, last)
+
+
+@distribution_methods
+class ZeroOneInflated(ByCentralMoments, Wrapper):
+    """X is 0 with probability ``zero``, 1 with probability ``one``, and otherwise from the base.
+
+    ``log_prob`` is a log-probability at the two ends. For a base on another interval, such as a
+    ``Rescaled`` or a count, the masses sit at its ends, and add to any that it has there.
     """
 
     arg_constraints = {"zero": constraints.unit_interval, "one": constraints.unit_interval}
-    _has_atoms = True
     zero: Any
     one: Any
 
@@ -46,18 +76,28 @@ class ZeroOneInflated(ByCentralMoments, Wrapper):
             base_dist, as_parameter(zero), as_parameter(one), validate_args=validate_args
         )
         require(
-            hasattr(base_dist.support, "upper_bound") and hasattr(base_dist.support, "lower_bound"),
-            "ZeroOneInflated needs a base on an interval.",
+            is_interval(self.base_dist.support),
+            "ZeroOneInflated needs a base on an interval. For counts with no upper limit, use "
+            "NumPyro's ZeroInflatedDistribution.",
         )
         if self._validate_args:
             require(
-                self.zero + self.one <= 1 + 1e-7,
+                sum(widened((self.zero, self.one))) <= 1 + 1e-7,
                 "ZeroOneInflated needs zero + one to be at most 1.",
             )
 
-    @constraints.dependent_property(is_discrete=False, event_dim=0)
+    @constraints.dependent_property(event_dim=0)
     def support(self) -> constraints.Constraint:
         return self.base_dist.support
+
+    @property
+    def has_enumerate_support(self) -> bool:  # type: ignore[override]
+        return self.base_dist.has_enumerate_support
+
+    def enumerate_support(self, expand: bool = True) -> Array:
+        values = self.base_dist.enumerate_support(expand=False)
+        values = values.reshape(-1, *[1] * len(self.batch_shape))
+        return self._batched(values) if expand else values
 
     @property
     def _ends(self) -> tuple[Any, Any]:
@@ -70,11 +110,14 @@ class ZeroOneInflated(ByCentralMoments, Wrapper):
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
         value, (low, high) = self._batched(jnp.asarray(value)), self._ends
+        value = value if self.is_discrete else never_latent(value)
+        added = _log(jnp.where(value == low, self.zero, 0) + jnp.where(value == high, self.one, 0))
+        if has_atoms(self.base_dist):
+            return _log_mixture(added, _log(self._inside) + self.base_dist.log_prob(value))
+        # A density adds nothing to a mass, and may be infinite there.
         at_end = (value == low) | (value == high)
-        between = self.base_dist.log_prob(jnp.where(at_end, (low + high) / 2, value)) + _log(
-            self._inside
-        )
-        return jnp.where(at_end, _log(jnp.where(value == low, self.zero, self.one)), between)
+        between = self.base_dist.log_prob(jnp.where(at_end, (low + high) / 2, value))
+        return jnp.where(at_end, added, _log(self._inside) + between)
 
     def _piecewise(self, value: ArrayLike, before: float, between: Array, after: float) -> Array:
         value, (low, high) = jnp.asarray(value), self._ends
@@ -88,40 +131,36 @@ class ZeroOneInflated(ByCentralMoments, Wrapper):
     def sf(self, value: ArrayLike) -> Array:
         return self._piecewise(value, 1, self.one + self._inside * self.base_dist.sf(value), 0)
 
-    def _log_mixture(self, mass: Any, log_tail: Array) -> Array:
-        first, second = _log(mass), _log(self._inside) + log_tail
-        neither = (first == -jnp.inf) & (second == -jnp.inf)
-        return jnp.where(neither, -jnp.inf, jnp.logaddexp(jnp.where(neither, 0, first), second))
-
     def log_cdf(self, value: ArrayLike) -> Array:
-        return self._piecewise(
-            value, -jnp.inf, self._log_mixture(self.zero, self.base_dist.log_cdf(value)), 0
-        )
+        of_base = _log(self._inside) + self.base_dist.log_cdf(value)
+        return self._piecewise(value, -jnp.inf, _log_mixture(_log(self.zero), of_base), 0)
 
     def log_sf(self, value: ArrayLike) -> Array:
-        return self._piecewise(
-            value, 0, self._log_mixture(self.one, self.base_dist.log_sf(value)), -jnp.inf
-        )
+        of_base = _log(self._inside) + self.base_dist.log_sf(value)
+        return self._piecewise(value, 0, _log_mixture(_log(self.one), of_base), -jnp.inf)
 
     @jit
     def icdf(self, q: ArrayLike) -> Array:
-        return self._batched(self.base_dist.icdf(self._within(q, self.zero, self.one)))
+        return self._batched(self.base_dist.icdf(self._within(q, self.zero, self.one, side=-1)))
 
     @jit
     def isf(self, q: ArrayLike) -> Array:
-        return self._batched(self.base_dist.isf(self._within(q, self.one, self.zero)))
+        return self._batched(self.base_dist.isf(self._within(q, self.one, self.zero, side=1)))
 
-    def _within(self, q: ArrayLike, near: Any, far: Any) -> Array:
+    def _within(self, q: ArrayLike, near: Any, far: Any, side: int) -> Array:
         """The base's share of a tail, which starts with the near mass and ends with the far one."""
-        q = jnp.asarray(q)
-        within = jnp.clip((q - near) / jnp.where(self._inside > 0, self._inside, 1), 0, 1)
-        within = jnp.where((q > 1 - far) | (q > near + self._inside), 1, within)
+        q = jnp.asarray(q, common_float((self, jnp.asarray(q))))
+        # A level that is some count's own tail, but for rounding, must give that count.
+        level = q * (1 + side * 4 * jnp.finfo(q.dtype).eps) if self.is_discrete else q
+        within = jnp.clip((level - near) / jnp.where(self._inside > 0, self._inside, 1), 0, 1)
+        within = jnp.where((q == 1) | (level > 1 - far) | (level > near + self._inside), 1, within)
         return jnp.where((q >= 0) & (q <= 1), within, jnp.nan)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        (low, high), keys = self._ends, jax.random.split(key)
-        between = self._base_sample(keys[0], sample_shape)
-        uniform = jax.random.uniform(keys[1], between.shape, between.dtype)
+    def _draws(self, key: Array, shape: Shape) -> Array:
+        first, second = jax.random.split(key)
+        between = self._base_draws(first, shape)
+        low, high = (jnp.asarray(end, between.dtype) for end in self._ends)
+        uniform = jax.random.uniform(second, shape, common_float(self))
         return jnp.where(
             uniform < self.zero, low, jnp.where(uniform >= 1 - self.one, high, between)
         )
@@ -147,11 +186,11 @@ class ZeroOneInflated(ByCentralMoments, Wrapper):
     @jit
     def mode(self) -> Array:
         """The end with the larger mass, which outweighs any density; or else the base's."""
-        low, high = self._ends
-        tied = jnp.where(self.zero > 0, jnp.nan, self.base_dist.mode)
-        return self._batched(
-            jnp.where(self.zero == self.one, tied, jnp.where(self.zero > self.one, low, high))
-        )
+        if self.is_discrete:
+            raise NotImplementedError("ZeroOneInflated has no mode for a discrete base.")
+        (low, high), (first, last) = self._ends, end_masses(self)
+        tied = jnp.where(first > 0, jnp.nan, self.base_dist.mode)
+        return self._batched(jnp.where(first == last, tied, jnp.where(first > last, low, high)))
 
     def moment(self, n: float) -> Array:
         between = self.base_dist.moment(n)
@@ -160,9 +199,12 @@ class ZeroOneInflated(ByCentralMoments, Wrapper):
 
     def entropy(self) -> Array:
         """−E[log_prob(X)]."""
-        of_parts = sum(xlogy(mass, mass) for mass in (self.zero, self._inside, self.one))
-        return self._batched(self._inside * self.base_dist.entropy() - of_parts)
+        # The base's own is scaled by ``_inside``, and its masses are then exchanged for ours.
+        theirs, ours = end_masses(self.base_dist), end_masses(self)
+        of_base = self.base_dist.entropy() + sum(xlogy(mass, mass) for mass in theirs)
+        thinning = (1 - sum(theirs)) * xlogy(self._inside, self._inside)
+        of_ends = sum(xlogy(mass, mass) for mass in ours)
+        return self._batched(self._inside * of_base - thinning - of_ends)
 
-    def reflect(self) -> "ZeroOneInflated":
-        base = self.base_dist.reflect().expand(self.batch_shape)
-        return ZeroOneInflated(base, self.one, self.zero, validate_args=self._validate_args)
+    def reflect(self) -> Self:
+        return self._with(base_dist=self.base_dist.reflect(), zero=self.one, one=self.zero)

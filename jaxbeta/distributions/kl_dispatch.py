@@ -11,6 +11,7 @@ from numpyro import distributions
 from numpyro.distributions import kl_divergence
 
 from jaxbeta.distributions.appendices import CubicUniform
+from jaxbeta.distributions.contract import numerical
 from jaxbeta.distributions.divergence import divergence
 from jaxbeta.distributions.families import Beta, FamilyDistribution
 from jaxbeta.distributions.rescaled import Rescaled
@@ -21,6 +22,7 @@ from jaxbeta.numerics.trees import common_float
 _Member: TypeAlias = FamilyDistribution | CubicUniform | distributions.Beta
 
 
+@numerical
 @jit
 def _between_members(p: _Member, q: _Member) -> Array:
     like = jnp.zeros((), common_float((p, q)))
@@ -33,7 +35,7 @@ def _between_members(p: _Member, q: _Member) -> Array:
     return divergence(law_of(p), law_of(q))
 
 
-@broadcasting
+@numerical
 def _between_rescaled(p: Rescaled, q: Rescaled) -> Array:
     """That of their bases. Where traced intervals differ, it is NaN."""
     with jax.ensure_compile_time_eval():

@@ -1,34 +1,38 @@
 """A weighted mixture of many members of one family, such as a posterior predictive."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.special import logsumexp
+from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
 from jaxbeta import densities
 from jaxbeta.distributions import moments, tails
 from jaxbeta.distributions.base import ByCentralMoments, ByTails
+from jaxbeta.distributions.contract import (
+    PytreeDistribution,
+    Shape,
+    distribution_methods,
+    in_common_type,
+)
 from jaxbeta.distributions.families import CLASSES
 from jaxbeta.law import FAMILIES, Law
+from jaxbeta.numerics.mixing import mixed
 from jaxbeta.numerics.point import Point
-from jaxbeta.numerics.tracing import broadcasting_methods, jit
+from jaxbeta.numerics.sharding import any_sharding, split_of
+from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import promote
 from jaxbeta.special.incomplete import Tail
 from jaxbeta.special.inverse import invert_tail
 
-_TERMS_AT_ONCE = 2**18
 
-
-@broadcasting_methods
-class Mixture(ByTails, ByCentralMoments, Distribution):
+@distribution_methods
+class Mixture(ByTails, ByCentralMoments, PytreeDistribution):
     """``members`` has shape (..., count, 4), for α, β, γ and δ; ``log_weights`` (..., count)."""
 
     arg_constraints = {
@@ -36,13 +40,38 @@ class Mixture(ByTails, ByCentralMoments, Distribution):
         "log_weights": constraints.independent(constraints.less_than(1), 1),
     }
     support = constraints.unit_interval
+    pytree_data_fields = ("_padded_members", "_padded_log_weights")
     pytree_aux_fields = ("family",)
 
     def __init__(
-        self, family: str, members: Any, log_weights: Any, *, validate_args: bool | None = None
+        self, family: str, members: Array, log_weights: Array, *, validate_args: bool | None = None
     ) -> None:
-        self.family, self.members, self.log_weights = family, members, log_weights
+        self.family = family
+        self._hold(members, log_weights)
         super().__init__(jnp.shape(log_weights)[:-1], validate_args=validate_args)
+
+    def _hold(self, members: Array, log_weights: Array) -> None:
+        """NumPyro's censored distributions want every leaf to broadcast with their batch. Last
+        axes of length 1 see to that, for a batch of up to three axes."""
+        self._padded_members = members[..., None, None, None]
+        self._padded_log_weights = log_weights[..., None, None, None]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "members" in state:  # from before they were padded
+            self._hold(self.__dict__.pop("members"), self.__dict__.pop("log_weights"))
+
+    @property
+    def members(self) -> Array:
+        return self._padded_members.squeeze((-3, -2, -1))
+
+    @property
+    def log_weights(self) -> Array:
+        return self._padded_log_weights.squeeze((-3, -2, -1))
+
+    @property
+    def _shape(self) -> Shape:
+        return jnp.shape(self._padded_log_weights)[:-4]
 
     def _laws_and(self, value: ArrayLike) -> tuple[Law, Array, Array]:
         """The laws and the log weights, with the members on a first axis, and the value."""
@@ -56,17 +85,17 @@ class Mixture(ByTails, ByCentralMoments, Distribution):
 
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
-        return _mixed(densities.logpdf, *self._laws_and(value))
+        return mixed(densities.logpdf, *self._laws_and(value))
 
     def _tail(self, value: ArrayLike) -> Tail:
-        return Tail.smaller(*_mixed(_both_tails, *self._laws_and(value)))
+        return Tail.smaller(*mixed(_both_tails, *self._laws_and(value)))
 
     def _quantile(self, level: Tail) -> Array:
         return _quantile(*self._laws_and(level.log_mass), level.is_upper)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def _draws(self, key: Array, shape: Shape) -> Array:
         first, second = jax.random.split(key)
-        chosen = choose(first, self.members, self.log_weights, tuple(sample_shape))
+        chosen = _chosen(first, self.members, self.log_weights, shape)
         law = FAMILIES[self.family].law(*jnp.moveaxis(chosen, -1, 0))
         return tails.draw(law, second, law.shape)
 
@@ -89,57 +118,30 @@ class Mixture(ByTails, ByCentralMoments, Distribution):
     def _central_moment(self, n: int) -> Array:
         return self._average(moments.about(self._each, self.mean[..., None], n))
 
+    @in_common_type
     def reflect(self) -> "Mixture":
         alpha, beta, gamma, delta = jnp.moveaxis(self.members, -1, 0)
         members = jnp.stack([beta, alpha, 1 - gamma, delta], axis=-1)
         return Mixture(self.family, members, self.log_weights, validate_args=self._validate_args)
 
 
-@partial(jit, static_argnums=3)
-def choose(key: Array, members: Array, log_weights: Array, shape: tuple[int, ...]) -> Array:
+def choose(key: Array, members: Array, log_weights: Array, shape: Shape) -> Array:
     """Members drawn by their weights, with this shape before their batch axes."""
-    batch, passed = log_weights.shape[:-1], jnp.cumsum(jnp.exp(log_weights), axis=-1)
-    levels = jax.random.uniform(key, shape + batch, passed.dtype) * passed[..., -1]
-
-    def pick(members: Array, passed: Array, levels: Array) -> Array:
-        return members[jnp.searchsorted(passed, levels, side="right")]
-
-    for _ in batch:
-        pick = jax.vmap(pick, (0, 0, len(shape)), len(shape))
-    return pick(members, passed, levels)
+    # The axis of the members is never split, and that of the parameters takes its place.
+    run = any_sharding(_chosen, lambda _: [split_of(log_weights)])
+    return run(key, members, log_weights, (*shape, *log_weights.shape[:-1]))
 
 
-@partial(jit, static_argnums=0)
-def _mixed(function: Callable, laws: Law, log_weights: Array, x: Any) -> Any:
-    """The mixture of what a function of a law gives as logarithms, some members at a time."""
-    count = len(log_weights)
-    size = jnp.broadcast_arrays(log_weights[0], *jax.tree.leaves(x))[0].size
-    groups = max(
-        g
-        for g in range(1, count + 1)
-        if count % g == 0 and (g - 1) * _TERMS_AT_ONCE < count * max(size, 1)
-    )
+@partial(jit, static_argnums=3)
+def _chosen(key: Array, members: Array, log_weights: Array, shape: Shape) -> Array:
+    """Members drawn by their weights, in a shape that their batch axes broadcast to."""
+    passed = jnp.cumsum(jnp.exp(log_weights), axis=-1)
+    levels = jax.random.uniform(key, shape, passed.dtype) * passed[..., -1]
 
-    def of_group(group: tuple[Law, Array]) -> Any:
-        laws, log_weights = group
+    def pick(members: Array, passed: Array, level: Array) -> Array:
+        return members[jnp.searchsorted(passed, level, side="right")]
 
-        def summed(logs: Array) -> Array:
-            return _sum_of_logs(jnp.where(log_weights == -jnp.inf, -jnp.inf, logs + log_weights))
-
-        return jax.tree.map(summed, function(laws, x))
-
-    if groups == 1:
-        return of_group((laws, log_weights))
-    grouped = jax.tree.map(
-        lambda leaf: leaf.reshape(groups, -1, *leaf.shape[1:]), (laws, log_weights)
-    )
-    return jax.tree.map(_sum_of_logs, lax.map(jax.checkpoint(of_group), grouped))
-
-
-def _sum_of_logs(logs: Array) -> Array:
-    """With no NaN in the gradient where every term is 0."""
-    nothing = jnp.all(logs == -jnp.inf, axis=0)
-    return jnp.where(nothing, -jnp.inf, logsumexp(jnp.where(nothing, 0, logs), axis=0))
+    return jnp.vectorize(pick, signature="(m,k),(m),()->(k)")(members, passed, levels)
 
 
 def _both_tails(law: Law, x: Array) -> tuple[Array, Array]:
@@ -153,7 +155,7 @@ def _tails_and_density(law: Law, x: Point) -> tuple[Array, Array, Array]:
 
 
 def _tail_and_density(mixture: tuple[Law, Array], x: Point) -> tuple[Tail, Array]:
-    below, above, log_density = _mixed(_tails_and_density, *mixture, x)
+    below, above, log_density = mixed(_tails_and_density, *mixture, x)
     return Tail.smaller(below, above), log_density
 
 

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,13 +12,19 @@ from numpyro.distributions.util import validate_sample
 
 from jaxbeta.distributions import integrals
 from jaxbeta.distributions.base import as_parameter, is_whole, require
+from jaxbeta.distributions.callers import interval
+from jaxbeta.distributions.contract import (
+    Shape,
+    distribution_methods,
+)
+from jaxbeta.distributions.inflated import end_masses, has_atoms
 from jaxbeta.distributions.tails import strictly_between
-from jaxbeta.distributions.wrapper import Wrapper
-from jaxbeta.numerics.tracing import broadcasting_methods, jit
+from jaxbeta.distributions.wrapper import Wrapper, is_interval
+from jaxbeta.numerics.tracing import jit
 from jaxbeta.special.incomplete import Tail
 
 
-@broadcasting_methods
+@distribution_methods
 class Rescaled(Wrapper):
     """The law of low + (high − low) X, for X on [0, 1], with all the methods that X has."""
 
@@ -38,19 +44,19 @@ class Rescaled(Wrapper):
         super().__init__(
             base_dist, as_parameter(low), as_parameter(high), validate_args=validate_args
         )
+        support = self.base_dist.support
+        if support.is_discrete or not is_interval(support):
+            raise ValueError(
+                "Rescaled needs a distribution on [0, 1], and one that is not discrete."
+            )
         if self._validate_args:
             require(self.low < self.high, "Rescaled needs low < high.")
-            ends = (
-                getattr(base_dist.support, name, math.nan)
-                for name in ("lower_bound", "upper_bound")
-            )
-            require(
-                (next(ends) == 0) & (next(ends) == 1), "Rescaled needs a distribution on [0, 1]."
-            )
+            for end, wanted in ((support.lower_bound, 0), (support.upper_bound, 1)):
+                require(end == wanted, "Rescaled needs a distribution on [0, 1].")
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:
-        return constraints.interval(self.low, self.high)
+        return interval(self.low, self.high)
 
     @property
     def has_rsample(self) -> bool:
@@ -76,7 +82,7 @@ class Rescaled(Wrapper):
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
         unit = self._inward(value)
         # A point mass does not thin out when the interval is stretched.
-        is_atom = getattr(self.base_dist, "_has_atoms", False) & ((unit == 0) | (unit == 1))
+        is_atom = has_atoms(self.base_dist) & ((unit == 0) | (unit == 1))
         return self.base_dist.log_prob(unit) - jnp.where(is_atom, 0, jnp.log(self._width))
 
     def cdf(self, value: ArrayLike) -> Array:
@@ -103,8 +109,8 @@ class Rescaled(Wrapper):
     def _quantile(self, level: Tail) -> Array:
         return self._outward(self.base_dist._quantile(level))
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        unit = self._base_sample(key, sample_shape)
+    def _draws(self, key: Array, shape: Shape) -> Array:
+        unit = self._base_draws(key, shape)
         value = self._outward(unit)
         # Rounding must not carry a draw from inside onto an end.
         return jnp.where(
@@ -164,10 +170,9 @@ class Rescaled(Wrapper):
         return self._batched(jnp.exp(t * self.low) * self.base_dist.mgf(t * self._width))
 
     def entropy(self) -> Array:
-        continuous = getattr(self.base_dist, "_inside", 1)
+        continuous = 1 - sum(end_masses(self.base_dist))
         return self._batched(self.base_dist.entropy() + continuous * jnp.log(self._width))
 
-    def reflect(self) -> "Rescaled":
+    def reflect(self) -> Self:
         """The law of low + high − Y, on the same interval."""
-        base = self.base_dist.reflect().expand(self.batch_shape)
-        return Rescaled(base, self.low, self.high, validate_args=self._validate_args)
+        return self._with(base_dist=self.base_dist.reflect())

@@ -1,29 +1,39 @@
 """A distribution kept to an interval, however little of its mass is there."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from numpyro import distributions
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
 from jaxbeta.distributions import tails
-from jaxbeta.distributions.base import ByTails, as_parameter, require
-from jaxbeta.distributions.families import Beta
+from jaxbeta.distributions.base import ByTails, UnitDistribution, as_parameter, require
+from jaxbeta.distributions.callers import interval
+from jaxbeta.distributions.contract import (
+    Shape,
+    distribution_methods,
+)
+from jaxbeta.distributions.mixture import Mixture
 from jaxbeta.distributions.quadrature import along_first_axis, gauss_legendre
-from jaxbeta.distributions.wrapper import Wrapper
+from jaxbeta.distributions.rescaled import Rescaled
+from jaxbeta.distributions.wrapper import Wrapper, unwrapped
 from jaxbeta.numerics.elementary import log1mexp
-from jaxbeta.numerics.tracing import broadcasting_methods, jit
+from jaxbeta.numerics.pieces import in_pieces
+from jaxbeta.numerics.tracing import jit
+from jaxbeta.numerics.trees import common_float
 from jaxbeta.special.incomplete import Tail
 
 # Once two log tails differ by less than this, their difference is replaced by a quadrature.
 _CLOSE = 0.02
 
 
-@broadcasting_methods
+@distribution_methods
 class Truncated(ByTails, Wrapper):
     """The law of X given low ≤ X ≤ high. An end that is left out is the base's own.
 
@@ -43,33 +53,25 @@ class Truncated(ByTails, Wrapper):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        if isinstance(base_dist, distributions.Beta):
-            base_dist = Beta(base_dist.concentration1, base_dist.concentration0)
-        inner: Any = base_dist
-        while isinstance(inner, Distribution) and hasattr(inner, "base_dist"):
-            inner = (
-                None
-                if getattr(inner, "_has_atoms", False) or inner.is_discrete
-                else inner.base_dist
-            )
-        if not isinstance(inner, ByTails):
+        inner = unwrapped(base_dist)
+        while isinstance(inner, Rescaled | Truncated):
+            inner = inner.base_dist
+        if not isinstance(inner, UnitDistribution | Mixture):
             raise TypeError(
                 "Truncated needs a continuous jaxbeta distribution, or NumPyro's Beta, not "
-                f"{type(base_dist).__name__}. Add any point masses after truncating."
+                f"{type(inner).__name__}. Add any point masses after truncating."
             )
         first, last = base_dist.support.lower_bound, base_dist.support.upper_bound
         low = as_parameter(first if low is None else low)
         high = as_parameter(last if high is None else high)
         super().__init__(base_dist, low, high, validate_args=validate_args)
         if self._validate_args:
-            require(
-                (low < high) & (low >= first) & (high <= last),
-                "Truncated needs low < high, both within the base's own interval.",
-            )
+            for holds in (low < high, low >= first, high <= last):
+                require(holds, "Truncated needs low < high, both within the base's own interval.")
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:
-        return constraints.interval(self.low, self.high)
+        return interval(self.low, self.high)
 
     @property
     def has_rsample(self) -> bool:
@@ -96,12 +98,9 @@ class Truncated(ByTails, Wrapper):
         return jnp.where(narrow, by_rule, jnp.where(gap >= 0, -jnp.inf, by_tails))
 
     def _with_ends(self, value: ArrayLike) -> list[Array]:
-        value = jnp.asarray(value)
-        dtype = jnp.result_type(float, value, self.low, self.high)
-        shape = jnp.broadcast_shapes(value.shape, self.batch_shape)
-        return [
-            jnp.broadcast_to(jnp.asarray(v, dtype), shape) for v in (value, self.low, self.high)
-        ]
+        value = self._batched(jnp.asarray(value))
+        dtype = common_float((self, value))
+        return jnp.broadcast_arrays(*(jnp.asarray(v, dtype) for v in (value, self.low, self.high)))
 
     @jit
     def _log_mass(self) -> Array:
@@ -137,13 +136,11 @@ class Truncated(ByTails, Wrapper):
         x += lax.stop_gradient(jnp.clip(x, low, high) - x)
         return jnp.where(at_end, jnp.where(level.is_upper, high, low), x)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Exact draws, with pathwise gradients in the base's parameters and in both ends."""
-        shape, dtype = self.shape(tuple(sample_shape)), self._log_mass().dtype
-        x = self._quantile(tails.random_level(key, shape, dtype))
+    def _draws(self, key: Array, shape: Shape) -> Array:
+        x = self._quantile(tails.random_level(key, shape, common_float(self)))
         return tails.strictly_between(x, self.low, self.high)
 
-    def _pieces(self, *cuts: Array) -> tuple[Array, Array, Tail]:
+    def _nodes(self, *cuts: Array) -> tuple[Array, Array, Tail]:
         """Nodes, weights and tails, on panels that follow the mass and also span the interval."""
         _, low, high = self._with_ends(0.0)
         levels = along_first_axis(1 / (1 + np.exp(np.sinh(np.linspace(-4, 4, 33)))), low)
@@ -153,16 +150,28 @@ class Truncated(ByTails, Wrapper):
         points, weights = gauss_legendre(edges, 10)
         return points, weights, self._tail(points)
 
-    @property
-    @jit
-    def mean(self) -> Array:
-        _, weights, found = self._pieces()
+    def _mean(self) -> Array:
+        _, weights, found = self._nodes()
         return self.low + jnp.sum(weights * found.mirrored().lower(), axis=0)
 
-    @property
-    @jit
-    def variance(self) -> Array:
-        mean = self.mean
-        points, weights, found = self._pieces(mean)
+    def _variance(self) -> Array:
+        mean = self._mean()
+        points, weights, found = self._nodes(mean)
         beyond = jnp.where(points < mean, found.lower(), found.mirrored().lower())
         return 2 * jnp.sum(weights * jnp.abs(points - mean) * beyond, axis=0)
+
+    @partial(jit, static_argnums=1)
+    def _moment(self, formula: Callable[["Truncated"], Array]) -> Array:
+        # A predictive's leaves have axes that are no batch, and an expansion the reverse.
+        shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(self)]
+        has_batch_rank = all(len(shape) <= len(self._shape) for shape in shapes)
+        is_elementwise = has_batch_rank and jnp.broadcast_shapes(*shapes) == self._shape
+        return (in_pieces(formula) if is_elementwise else formula)(self)
+
+    @property
+    def mean(self) -> Array:
+        return self._moment(Truncated._mean)
+
+    @property
+    def variance(self) -> Array:
+        return self._moment(Truncated._variance)

@@ -1,15 +1,37 @@
 """What the distributions that are built on another one share."""
 
-from typing import Any
+import copy
+from itertools import dropwhile
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution
-from numpyro.distributions.distribution import ExpandedDistribution
+from numpyro import distributions
+from numpyro.distributions import Distribution, ExpandedDistribution
+from numpyro.distributions.constraints import Constraint
 
-from jaxbeta.numerics.tracing import broadcasting_methods
+from jaxbeta.distributions.contract import PytreeDistribution, Shape, distribution_methods, shape_of
+from jaxbeta.distributions.families import Beta
+from jaxbeta.numerics.trees import common_float
+
+
+def unwrapped(base_dist: Distribution) -> Distribution:
+    """The base with all the methods that it can have.
+
+    NumPyro's expansion hides those that it does not know, and its Beta lacks most.
+    """
+    if isinstance(base_dist, ExpandedDistribution):
+        return unwrapped(base_dist.base_dist)
+    if isinstance(base_dist, distributions.Beta):
+        shapes = base_dist.concentration1, base_dist.concentration0
+        return Beta(*shapes, validate_args=base_dist._validate_args)
+    return base_dist
+
+
+def is_interval(support: Constraint) -> bool:
+    return hasattr(support, "lower_bound") and hasattr(support, "upper_bound")
 
 
 def _with_axes(leaf: Any, count: int, dtype: np.dtype) -> Any:
@@ -22,29 +44,49 @@ def _with_axes(leaf: Any, count: int, dtype: np.dtype) -> Any:
     return leaf[(None,) * count]
 
 
-@broadcasting_methods
-class Wrapper(Distribution):
+def _expansion(stated: Shape, own: Shape) -> Shape:
+    """What a shape has beyond the other, which broadcasts to it."""
+    padded = (1,) * (len(stated) - len(own)) + own
+    sizes = (1 if size == had else size for size, had in zip(stated, padded, strict=True))
+    return tuple(dropwhile(lambda size: size == 1, sizes))
+
+
+@distribution_methods
+class Wrapper(PytreeDistribution):
     """A distribution made of ``base_dist`` and the parameters in its own ``arg_constraints``."""
 
     pytree_data_fields: tuple[str, ...] = ("base_dist",)
+    pytree_aux_fields = ("_expansion",)  # the batch axes of an expanded base, which no leaf has
 
     def __init__(self, base_dist: Any, *values: Any, validate_args: bool | None = None) -> None:
-        if not isinstance(base_dist, Distribution):
-            raise TypeError(f"{type(self).__name__} needs a distribution first, not {base_dist!r}.")
-        shape = jnp.broadcast_shapes(base_dist.batch_shape, *map(jnp.shape, values))
-        # NumPyro's expansion hides the methods that it does not know; the shape is kept above.
-        if isinstance(base_dist, ExpandedDistribution):
-            base_dist = base_dist.base_dist
+        if not isinstance(base_dist, Distribution) or base_dist.event_shape:
+            raise TypeError(
+                f"{type(self).__name__} needs a distribution of one number first, not "
+                f"{base_dist!r}. Any to_event comes afterwards."
+            )
+        base = unwrapped(base_dist)
+        shape = jnp.broadcast_shapes(shape_of(base_dist), *map(jnp.shape, values))
+        self._expansion = _expansion(shape_of(base_dist), shape_of(base))
         # Every leaf gets the batch's rank, so that an axis which scan or vmap adds lines up in all.
-        dtype = jnp.result_type(float, *jax.tree.leaves((base_dist, values)))
-        missing = len(shape) - len(base_dist.batch_shape)
-        self.base_dist: Any = jax.tree.map(lambda leaf: _with_axes(leaf, missing, dtype), base_dist)
+        dtype, missing = common_float((base, values)), len(shape) - len(shape_of(base))
+        self.base_dist: Any = jax.tree.map(lambda leaf: _with_axes(leaf, missing, dtype), base)
         for name, value in zip(self.arg_constraints, values, strict=True):
             setattr(self, name, _with_axes(value, len(shape) - jnp.ndim(value), dtype))
         super().__init__(shape, validate_args=validate_args)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier pickles hold an expansion only in their batch shape."""
+        self.__dict__.update({"_expansion": ()} | state)
+        if "_expansion" not in state:
+            self._expansion = _expansion(self._batch_shape, self._shape[-len(self._batch_shape) :])
+
+    @property
+    def _shape(self) -> Shape:
+        own = (jnp.shape(getattr(self, name)) for name in self.arg_constraints)
+        return jnp.broadcast_shapes(shape_of(self.base_dist), self._expansion, *own)
+
     @classmethod
-    def infer_shapes(cls, *args: Any, **kwargs: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    def infer_shapes(cls, *args: Any, **kwargs: Any) -> tuple[Shape, Shape]:
         """Shapes from those of the arguments, the base's being its batch shape."""
         return jnp.broadcast_shapes(*args, *kwargs.values()), ()
 
@@ -53,9 +95,13 @@ class Wrapper(Distribution):
         traced = any(isinstance(end, jax.core.Tracer) for end in jax.tree.leaves(self.support))
         return super()._validate_sample(jnp.asarray(value) if traced else value)
 
-    def _batched(self, value: Any) -> Array:
-        return jnp.broadcast_to(value, jnp.broadcast_shapes(jnp.shape(value), self.batch_shape))
+    def _with(self, **fields: object) -> Self:
+        changed = copy.copy(self)
+        changed.__dict__.update(fields)
+        return changed
 
-    def _base_sample(self, key: jax.Array, sample_shape: tuple[int, ...]) -> Array:
-        """Draws from the base that are independent along every batch axis."""
-        return self.base_dist.expand(self.batch_shape).sample(key, tuple(sample_shape))
+    def _base_draws(self, key: Array, shape: Shape) -> Array:
+        """Independent draws from the base, in a shape that it broadcasts to."""
+        if isinstance(self.base_dist, PytreeDistribution):
+            return self.base_dist._draws(key, shape)
+        return self.base_dist.expand(shape).sample(key)

@@ -2,13 +2,11 @@
 
 from collections.abc import Callable
 from functools import cache, wraps
-from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import jax
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Instance = TypeVar("Instance")
 
 
 def broadcasting(function: Function) -> Function:
@@ -28,18 +26,6 @@ def broadcasting(function: Function) -> Function:
 def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """``jax.jit`` of the function, with ``broadcasting``."""
     return jax.jit(broadcasting(function), **options)
-
-
-def broadcasting_methods(cls: type[Instance]) -> type[Instance]:
-    """Apply ``broadcasting`` to the methods and properties that a class defines."""
-    for name, member in list(vars(cls).items()):
-        if type(member) is property and member.fget:
-            setattr(cls, name, property(broadcasting(member.fget)))
-        elif isinstance(member, classmethod):
-            setattr(cls, name, classmethod(broadcasting(member.__func__)))
-        elif isinstance(member, FunctionType):
-            setattr(cls, name, broadcasting(member))
-    return cls
 
 
 def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:

@@ -1,8 +1,12 @@
+import warnings
+
 import jax
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from numpyro.infer.util import potential_energy
 from scipy import integrate, stats
 
 import jaxbeta as jb
@@ -141,7 +145,7 @@ def test_wrappers_refuse_what_makes_no_sense():
         (lambda: jb.Rescaled(jb.Beta(2, 3), 1, 0), "low < high"),
         (lambda: jb.Rescaled(dist.Normal(), 0, 5), r"on \[0, 1\]"),
         (lambda: jb.ZeroOneInflated(jb.Beta(2, 3), 0.7, 0.6), "at most 1"),
-        (lambda: jb.CompoundBinomial(dist.Beta(2, 3), 5), "must be a jaxbeta"),
+        (lambda: jb.CompoundBinomial(dist.Kumaraswamy(2, 3), 5), "must be a Beta"),
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             build()
@@ -217,3 +221,42 @@ def test_compound_binomial_of_beta_is_the_beta_binomial():
     )
     assert_allclose(compound.posterior_quantile(5, 0.9), stats.beta.ppf(0.9, 5.7, 38))
     assert_array_equal(compound.log_prob(np.array([-1, 2.5, 41])), -np.inf)
+
+
+def test_masses_add_to_those_of_a_count():
+    counts, base = np.arange(11), stats.betabinom(10, 1, 4)
+    true = 0.7 * base.pmf(counts) + 0.2 * (counts == 0) + 0.1 * (counts == 10)
+    for inner in (jb.CompoundBinomial(jb.Beta(1.0, 4.0), 10), dist.BetaBinomial(1.0, 4.0, 10)):
+        ours = jb.ZeroOneInflated(inner, 0.2, 0.1)
+        assert_allclose(np.exp(ours.log_prob(counts)), true, rtol=1e-5)
+        assert_array_equal(ours.enumerate_support(), counts)
+        assert ours.is_discrete and jax.eval_shape(ours.sample, KEY).dtype == int
+    no_trials = jb.ZeroOneInflated(jb.CompoundBinomial(jb.Beta(1.0, 4.0), 0), 0.2, 0.1)
+    assert_allclose(no_trials.log_prob(0), 0, atol=1e-14)
+
+
+@pytest.mark.slow
+def test_an_inflated_count_is_the_quantile_of_its_own_tail():
+    counts = np.arange(41)
+    ours = jb.ZeroOneInflated(jb.CompoundBinomial(jb.Beta(30.0, 9.0), 40), 0.3, 0.1)
+    found = jax.jit(lambda d: (d.icdf(d.cdf(counts)), d.isf(d.sf(counts))))(ours)
+    assert_array_equal(np.array(found)[:, 3:], [counts[3:]] * 2)
+
+
+def test_a_latent_inflated_site_warns_and_an_observed_one_does_not():
+    def model(observed):
+        inside = jb.Beta(numpyro.sample("alpha", dist.Exponential()), 3.0)
+        numpyro.sample("x", jb.Rescaled(jb.ZeroOneInflated(inside, 0.2, 0.1), 0, 2), obs=observed)
+
+    def trace_a_step(observed):
+        def energy(sites):
+            return potential_energy(model, (observed,), {}, sites)
+
+        jax.eval_shape(jax.grad(energy), {"alpha": 0.0} | ({} if observed else {"x": 0.0}))
+
+    with pytest.warns(UserWarning, match="point masses are lost.*Categorical"):
+        trace_a_step(None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        trace_a_step(0.4)
+        jax.eval_shape(jax.grad(jb.ZeroOneInflated(jb.Beta(2, 3), 0.2, 0.1).log_prob), 0.4)

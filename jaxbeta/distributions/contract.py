@@ -1,0 +1,124 @@
+"""What makes a distribution safe to store, transform and shard in someone else's program."""
+
+import inspect
+from collections.abc import Iterator
+from functools import cache, wraps
+from types import FunctionType
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution
+
+from jaxbeta.numerics.sharding import Split, any_sharding, split_of
+from jaxbeta.numerics.tracing import Function, broadcasting
+from jaxbeta.numerics.trees import widened
+
+Instance = TypeVar("Instance")
+Shape = tuple[int, ...]
+
+# The members that give an array over the batch.
+_NUMERICAL = {
+    *("log_prob", "cdf", "sf", "log_cdf", "log_sf", "icdf", "isf", "sample"),
+    *("mean", "variance", "skewness", "kurtosis", "mode", "moment", "mean_odds_against"),
+    *("entropy", "mgf", "posterior_mean", "posterior_quantile"),
+}
+
+
+def batch_splits(tree: object) -> Iterator[Split]:
+    """How the arrays in a tree are split, and the batch axes of its distributions."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Distribution)):
+        if isinstance(node, Distribution):
+            rank = len(shape_of(node))
+            yield from (split_of(leaf)[:rank] for leaf in jax.tree.leaves(node))
+        else:
+            yield split_of(node)
+
+
+def shape_of(distribution: Distribution) -> Shape:
+    is_ours = isinstance(distribution, PytreeDistribution)
+    return distribution._shape if is_ours else distribution.batch_shape
+
+
+def in_common_type(function: Function) -> Function:
+    """Widen the arrays among the arguments, and in any distribution there, to one type."""
+
+    @wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        args, kwargs = widened((args, kwargs))
+        return function(*args, **kwargs)
+
+    return cast(Function, wrapped)
+
+
+def numerical(function: Function) -> Function:
+    """For a function of distributions and values, whose result no narrow type, sharding or strict
+    setting of JAX's may change."""
+    return broadcasting(any_sharding(in_common_type(function), batch_splits))
+
+
+def distribution_methods(cls: type[Instance]) -> type[Instance]:
+    """Make a class's methods and properties ``numerical``, or else ``broadcasting``."""
+    for name, member in list(vars(cls).items()):
+        wrap = numerical if name in _NUMERICAL else broadcasting
+        if type(member) is property and member.fget:
+            setattr(cls, name, property(wrap(member.fget)))
+        elif isinstance(member, classmethod):
+            setattr(cls, name, classmethod(wrap(member.__func__)))
+        elif isinstance(member, FunctionType):
+            setattr(cls, name, with_signature(wrap(member)))
+    return cls
+
+
+def with_signature(wrapper: Function) -> Function:
+    """``inspect.getfullargspec``, which NumPyro and funsor use, does not look through a wrapper."""
+    wrapper.__signature__ = inspect.signature(wrapper)  # type: ignore[attr-defined]
+    return wrapper
+
+
+@distribution_methods
+class PytreeDistribution(Distribution):
+    """A distribution whose leaves are in one order, and which takes its shape from them."""
+
+    @classmethod
+    @cache
+    def gather_pytree_data_fields(cls) -> tuple[str, ...]:
+        """In the constructor's order. NumPyro's is that of a set, which differs by process."""
+        order = ("base_dist", *cls.arg_constraints)
+        fields = super().gather_pytree_data_fields()
+        return *(name for name in order if name in fields), *sorted(set(fields) - set(order))
+
+    @classmethod
+    @cache
+    def gather_pytree_aux_fields(cls) -> tuple[str, ...]:
+        return tuple(sorted(super().gather_pytree_aux_fields()))
+
+    @property
+    def _shape(self) -> Shape:
+        """The batch's, as the leaves now have it. ``vmap`` and ``scan`` add and remove axes."""
+        raise NotImplementedError
+
+    @property
+    def batch_shape(self) -> Shape:
+        """Axes that were added are left out: that is how NumPyro's ``scan`` finds them."""
+        shape = self._shape
+        return self._batch_shape if len(shape) > len(self._batch_shape) else shape
+
+    def sample(self, key: Array | None, sample_shape: Shape = ()) -> Array:
+        """Exact draws. If ``has_rsample``, they have pathwise gradients in every parameter."""
+        if key is None:
+            raise ValueError("Draws need a random key. In a model, use numpyro.handlers.seed.")
+        # NumPyro's wrappers pad their base's leaves with axes of length 1, which are no batch.
+        shape, stated = self._shape, self.batch_shape
+        is_padded = all(size == 1 for size in shape[: len(shape) - len(stated)])
+        wanted = *sample_shape, *(stated if is_padded else shape)
+        return self._draws(key, (1,) * (len(shape) - len(wanted)) + wanted).reshape(wanted)
+
+    def _draws(self, key: Array, shape: Shape) -> Array:
+        """Independent draws, in a shape that ``_shape`` broadcasts to."""
+        raise NotImplementedError
+
+    def _batched(self, value: ArrayLike) -> Array:
+        return jnp.broadcast_to(value, jnp.broadcast_shapes(jnp.shape(value), self._shape))
