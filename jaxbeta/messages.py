@@ -8,11 +8,13 @@ from collections.abc import Iterable, Sequence
 from types import ModuleType
 from typing import Any
 
+_NOT_THE_USERS = ("jaxbeta", "contextlib", "jax", "numpyro")
+
 
 def warn(message: str) -> None:
-    """Warn at the line that called into this package."""
+    """Warn at the line that called into this package, or into the JAX or NumPyro that did."""
     level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxbeta", "contextlib"):
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _NOT_THE_USERS:
         level, frame = level + 1, frame.f_back
     warnings.warn(message, stacklevel=level)
 
