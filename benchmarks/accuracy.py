@@ -1,11 +1,14 @@
 """The largest errors against mpmath, each over max(1, |true value|), in seeded sweeps."""
 
+from itertools import product
+
 import jax
 import mpmath as mp
 import numpy as np
+import numpyro.distributions as dist
 
 import jaxbeta as jb
-from tests import oracle, sweeps
+from tests import oracle, reference, sweeps
 
 jax.config.update("jax_enable_x64", True)
 GRADIENT_CASES = {"float64": 60, "float32": 20}
@@ -77,8 +80,33 @@ def compound_binomial():
     show("CompoundBinomial.log_prob, absolute, float64", errors)
 
 
+def divergences():
+    """Against quadrature in NumPy, and its differences along one direction."""
+    generator, errors = np.random.default_rng(7), []
+    for names in product(("cbeta", "scbeta"), repeat=2):
+        shapes = np.exp(generator.uniform(np.log(0.3), np.log(100), (100, 2, 2)))
+        pairs = np.concatenate([shapes, generator.uniform(0.01, 0.99, shapes.shape)], axis=-1)
+        pairs, step = pairs.astype("float32").astype(float), generator.uniform(-1, 1, (2, 4))
+
+        def ours(pair, names=names):
+            laws = (sweeps.CLASSES[name](*row) for name, row in zip(names, pair, strict=True))
+            return dist.kl_divergence(*laws)
+
+        def truth(shift, names=names, pairs=pairs, step=step):
+            return np.array([reference.divergence(names, *pair + shift * step) for pair in pairs])
+
+        near, far = (truth(k * 5e-5) - truth(-k * 5e-5) for k in (1, 2))
+        true = truth(0), (8 * near - far) / 6e-4
+        for dtype in GRADIENT_CASES:
+            values, slopes = jax.jit(jax.vmap(jax.value_and_grad(ours)))(pairs.astype(dtype))
+            errors += map(sweeps.error, (values, np.sum(slopes * step, axis=(1, 2))), true)
+    for index, (dtype, label) in enumerate(product(GRADIENT_CASES, ("", "gradients of "))):
+        show(f"{label}kl_divergence, {dtype}", errors[index::4])
+
+
 if __name__ == "__main__":
     for dtype in GRADIENT_CASES:
         distributions(dtype)
         special_functions(dtype)
     compound_binomial()
+    divergences()

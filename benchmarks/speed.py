@@ -90,6 +90,35 @@ def rows():
         )
 
 
+def policies():
+    """The gradients that a policy takes at each step, on 2,048 × 6 actions."""
+    generator = np.random.default_rng(0)
+    outputs, old = generator.normal(size=(2, 2048, 6, 4)) + np.array([1, 1, 0, 0])
+    actions = generator.random((2048, 6))
+
+    def numpyros(outputs):
+        return dist.Beta(jnp.exp(outputs[..., 0]), jnp.exp(outputs[..., 1]))
+
+    def with_entropy(policy, outputs, actions):
+        return policy(outputs).log_prob(actions) + policy(outputs).entropy()
+
+    def divergence(policy, outputs, old):
+        return dist.kl_divergence(policy(outputs), policy(old))
+
+    for family in (jb.CBeta, jb.SCBeta):
+        for work, loss, other in (
+            (f"{family.__name__} policy: log-density and entropy", with_entropy, actions),
+            ("  KL divergence from another", divergence, old),
+        ):
+            ours, theirs = (
+                with_gradient(partial(loss, policy))
+                for policy in (family.from_unconstrained, numpyros)
+            )
+            against(work, "NumPyro Beta", ours, theirs, outputs, other)
+            memory = jax.jit(ours).lower(outputs, other).compile().memory_analysis()
+            print(f"    with {memory.temp_size_in_bytes / 1e6:.0f} MB of temporaries")
+
+
 def with_gradient(function):
     return jax.value_and_grad(lambda theta, x: jnp.sum(function(theta, x)))
 
@@ -239,7 +268,7 @@ if __name__ == "__main__":
     show("work", "peer", "type", "ours, ms", "peer, ms", "speed-up", "compile, s")
     for x64 in [bits == "float64" for bits in TYPES if bits in sys.argv] or (True, False):
         jax.config.update("jax_enable_x64", x64)
-        for group in (densities, rows, tails, sampling, fitting, nuts):
+        for group in (densities, rows, policies, tails, sampling, fitting, nuts):
             if group.__name__ in (set(sys.argv[1:]) - set(TYPES) or [group.__name__]):
                 group()
                 jax.clear_caches()

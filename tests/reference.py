@@ -93,6 +93,31 @@ def expect(family, function, alpha, beta, gamma=0.5, delta=1 / 3):
     return np.sum(weights * function(forward(p, gamma, delta).clip(0, 1)), 0) / weights.sum(0)
 
 
+def divergence(families, first, second):
+    """Over log x, each half from its own end. Rows have four parameters, used or not."""
+
+    def half(rows):
+        rows = [
+            row[: 2 + ("beta", "qbeta", "cbeta").index(name.lstrip("s"))]
+            for name, row in zip(families, rows, strict=True)
+        ]
+        edges = np.r_[np.linspace(-140, -10, 40), np.linspace(-10, np.log(0.5), 200)]
+        for row in rows:  # panels narrow towards a dip
+            if len(row) == 4 and row[3] > 0.5:
+                _, b, c = coefficients(*row[2:])
+                dip = np.log(forward(-b / (3 * c), *row[2:]))
+                edges = np.r_[edges, dip + np.outer([-1, 1], 0.6 ** np.arange(50)).ravel()]
+        edges = np.unique(edges.clip(-140, np.log(0.5)))
+        nodes, weights = special.roots_legendre(12)
+        log_x = edges[:-1] + np.diff(edges) * (nodes[:, None] + 1) / 2
+        own, other = (
+            logpdf(name, np.exp(log_x), *row) for name, row in zip(families, rows, strict=True)
+        )
+        return weights @ (np.exp(own + log_x) * (own - other)) @ np.diff(edges) / 2
+
+    return half((first, second)) + half([[b, a, 1 - g, d] for a, b, g, d in (first, second)])
+
+
 def hessian(function, at, step=1e-4):
     steps = np.diag(step * np.maximum(np.abs(at), 0.1))
 

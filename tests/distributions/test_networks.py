@@ -1,6 +1,6 @@
 """What a network or a policy needs: unconstrained outputs, the entropy and the KL divergence."""
 
-from itertools import pairwise, product
+from itertools import product
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import integrate, special, stats
+from scipy import integrate, stats
 
 import jaxbeta as jb
 from tests import reference
@@ -28,41 +28,6 @@ def build(name, row):
     return CLASSES[name](*row[: len(CLASSES[name].arg_constraints)])
 
 
-def true_divergence(names, first, second):
-    """Over log x, each half from its own end, on panels that narrow towards any dip."""
-
-    def half(first, second):
-        rows = [
-            row[: len(CLASSES[name].arg_constraints)]
-            for name, row in zip(names, (first, second), strict=True)
-        ]
-
-        def integrand(log_x):
-            own, other = (
-                reference.logpdf(name, np.exp(log_x), *row)
-                for name, row in zip(names, rows, strict=True)
-            )
-            return np.exp(own + log_x) * (own - other)
-
-        grid = np.linspace(0, 1, 20_001)
-        dips = [
-            reference.forward(grid[np.argmin(reference.slope(grid, *row[2:]))], *row[2:])
-            for row in (first, second)
-        ]
-        edges = np.log(sorted({1e-60, 1e-12, 1e-4, 0.5, *(x for x in dips if 0 < x < 0.5)}))
-        near = [
-            end + sign * (stop - start) / 2 * 2.0 ** -np.arange(0, 24, 0.5)
-            for start, stop in pairwise(edges)
-            for end, sign in ((start, 1), (stop, -1))
-        ]
-        edges = np.unique(np.concatenate([edges, *near]))
-        nodes, weights = special.roots_legendre(12)
-        points = edges[:-1] + np.diff(edges) * (nodes[:, None] + 1) / 2
-        return weights @ integrand(points) @ np.diff(edges) / 2
-
-    return half(first, second) + half(*([b, a, 1 - g, d] for a, b, g, d in (first, second)))
-
-
 QUICK, SLOW = [("cbeta", "sqbeta")], [("scbeta", "cbeta")]
 OTHERS = [pair for pair in product(CLASSES, repeat=2) if pair not in QUICK + SLOW]
 
@@ -73,7 +38,7 @@ def test_divergence_and_its_gradient_match_quadrature(names):
         return dist.kl_divergence(build(names[0], both[:4]), build(names[1], both[4:]))
 
     def truth(both):
-        return true_divergence(names, both[:4], both[4:])
+        return reference.divergence(names, both[:4], both[4:])
 
     rows = np.c_[FIRST, SECOND]
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(divergence)))(rows)
@@ -91,8 +56,8 @@ def test_divergence_from_a_flat_dip_has_the_right_gradient():
     value, gradient = jax.jit(
         jax.value_and_grad(lambda row: dist.kl_divergence(jb.CBeta(*row), jb.CBeta(*second)))
     )(first)
-    up, down = (true_divergence(names, first + step, second) for step in (1e-4, -1e-4))
-    assert_allclose(value, true_divergence(names, first, second), rtol=1e-7)
+    up, down = (reference.divergence(names, first + step, second) for step in (1e-4, -1e-4))
+    assert_allclose(value, reference.divergence(names, first, second), rtol=1e-7)
     assert_allclose(gradient.sum(), (up - down) / 2e-4, rtol=1e-4)
 
 
