@@ -53,6 +53,6 @@ def test_random_effects_example():
 def test_neural_network_example():
     with jax.enable_x64(False):
         found = runpy.run_path(ROOT / "examples" / "neural_network.py")
-    y, held_out = found["y"], found["held_out"]
-    constant = stats.beta.logpdf(y[held_out], *stats.beta.fit(y[~held_out], floc=0, fscale=1))
-    assert min(found["scores"].values()) > constant.mean() + 0.2
+    y, scores = found["y"], found["scores"]
+    constant = stats.beta.logpdf(y, *stats.beta.fit(y, floc=0, fscale=1)).mean()
+    assert scores[jb.SCBeta] - 0.01 > scores[jb.Beta] > constant + 0.2
