@@ -12,10 +12,7 @@ from numpyro.distributions.util import validate_sample
 from jaxbeta import cubic
 from jaxbeta.distributions import entropy, tails
 from jaxbeta.distributions.base import UnitDistribution
-from jaxbeta.distributions.contract import (
-    Shape,
-    distribution_methods,
-)
+from jaxbeta.distributions.contract import Shape, distribution_methods
 from jaxbeta.law import FAMILIES, Family, Law
 from jaxbeta.numerics.elementary import horner
 from jaxbeta.numerics.point import Point

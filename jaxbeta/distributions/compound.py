@@ -13,10 +13,7 @@ from jaxbeta.distributions import marginal
 from jaxbeta.distributions.appendices import CubicUniform
 from jaxbeta.distributions.base import ByTails, as_parameter
 from jaxbeta.distributions.callers import interval
-from jaxbeta.distributions.contract import (
-    Shape,
-    distribution_methods,
-)
+from jaxbeta.distributions.contract import Shape, distribution_methods
 from jaxbeta.distributions.count_tails import count_quantile, count_tail
 from jaxbeta.distributions.families import FamilyDistribution
 from jaxbeta.distributions.wrapper import Wrapper

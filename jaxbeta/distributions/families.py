@@ -11,10 +11,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from jaxbeta.distributions.base import UnitDistribution
-from jaxbeta.distributions.contract import (
-    distribution_methods,
-    with_signature,
-)
+from jaxbeta.distributions.contract import distribution_methods, with_signature
 from jaxbeta.distributions.elicitation import match_quantiles
 from jaxbeta.distributions.locations import located_shapes
 from jaxbeta.distributions.unconstrained import constrained

@@ -4,8 +4,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.special import xlogy
+from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
@@ -13,10 +12,7 @@ from numpyro.distributions.util import validate_sample
 from jaxbeta.distributions import moments
 from jaxbeta.distributions.base import ByCentralMoments, as_parameter, require
 from jaxbeta.distributions.callers import never_latent
-from jaxbeta.distributions.contract import (
-    Shape,
-    distribution_methods,
-)
+from jaxbeta.distributions.contract import Shape, distribution_methods
 from jaxbeta.distributions.wrapper import Wrapper, is_interval
 from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import common_float, widened
@@ -27,10 +23,19 @@ def _log(mass: Any) -> Array:
     return jnp.where(mass > 0, jnp.log(jnp.where(mass > 0, mass, 1)), -jnp.inf)
 
 
-def _log_mixture(log_first: Array, log_second: Array) -> Array:
-    """``logaddexp``, with no NaN in the gradient where both are −inf."""
-    neither = (log_first == -jnp.inf) & (log_second == -jnp.inf)
-    return jnp.where(neither, -jnp.inf, jnp.logaddexp(jnp.where(neither, 0, log_first), log_second))
+def _log_sum(mass: ArrayLike, log_other: Array) -> Array:
+    """log(mass + other), with the right gradient at a mass of 0, and none where both are 0."""
+    top = lax.stop_gradient(jnp.maximum(_log(mass), log_other))
+    neither = top == -jnp.inf
+    top = jnp.where(neither, 0, top)
+    gain = jnp.minimum(jnp.exp(-top), 1 / jnp.finfo(top.dtype).tiny)
+    total = jnp.where(neither, 1, mass * gain + jnp.exp(log_other - top))
+    return jnp.where(neither, -jnp.inf, top + jnp.log(total))
+
+
+def _times_log(mass: Array | float) -> Array:
+    """mass × log mass, with no NaN in the gradient at 0."""
+    return mass * jnp.log(jnp.where(mass > 0, mass, 1))
 
 
 def has_atoms(distribution: Distribution) -> bool:
@@ -111,13 +116,13 @@ class ZeroOneInflated(ByCentralMoments, Wrapper):
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
         value, (low, high) = self._batched(jnp.asarray(value)), self._ends
         value = value if self.is_discrete else never_latent(value)
-        added = _log(jnp.where(value == low, self.zero, 0) + jnp.where(value == high, self.one, 0))
+        added = jnp.where(value == low, self.zero, 0) + jnp.where(value == high, self.one, 0)
         if has_atoms(self.base_dist):
-            return _log_mixture(added, _log(self._inside) + self.base_dist.log_prob(value))
+            return _log_sum(added, _log(self._inside) + self.base_dist.log_prob(value))
         # A density adds nothing to a mass, and may be infinite there.
         at_end = (value == low) | (value == high)
         between = self.base_dist.log_prob(jnp.where(at_end, (low + high) / 2, value))
-        return jnp.where(at_end, added, _log(self._inside) + between)
+        return jnp.where(at_end, _log(added), _log(self._inside) + between)
 
     def _piecewise(self, value: ArrayLike, before: float, between: Array, after: float) -> Array:
         value, (low, high) = jnp.asarray(value), self._ends
@@ -133,11 +138,11 @@ class ZeroOneInflated(ByCentralMoments, Wrapper):
 
     def log_cdf(self, value: ArrayLike) -> Array:
         of_base = _log(self._inside) + self.base_dist.log_cdf(value)
-        return self._piecewise(value, -jnp.inf, _log_mixture(_log(self.zero), of_base), 0)
+        return self._piecewise(value, -jnp.inf, _log_sum(self.zero, of_base), 0)
 
     def log_sf(self, value: ArrayLike) -> Array:
         of_base = _log(self._inside) + self.base_dist.log_sf(value)
-        return self._piecewise(value, 0, _log_mixture(_log(self.one), of_base), -jnp.inf)
+        return self._piecewise(value, 0, _log_sum(self.one, of_base), -jnp.inf)
 
     @jit
     def icdf(self, q: ArrayLike) -> Array:
@@ -201,9 +206,9 @@ class ZeroOneInflated(ByCentralMoments, Wrapper):
         """−E[log_prob(X)]."""
         # The base's own is scaled by ``_inside``, and its masses are then exchanged for ours.
         theirs, ours = end_masses(self.base_dist), end_masses(self)
-        of_base = self.base_dist.entropy() + sum(xlogy(mass, mass) for mass in theirs)
-        thinning = (1 - sum(theirs)) * xlogy(self._inside, self._inside)
-        of_ends = sum(xlogy(mass, mass) for mass in ours)
+        of_base = self.base_dist.entropy() + sum(map(_times_log, theirs))
+        thinning = (1 - sum(theirs)) * _times_log(self._inside)
+        of_ends = sum(map(_times_log, ours))
         return self._batched(self._inside * of_base - thinning - of_ends)
 
     def reflect(self) -> Self:

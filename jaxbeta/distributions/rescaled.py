@@ -13,10 +13,7 @@ from numpyro.distributions.util import validate_sample
 from jaxbeta.distributions import integrals
 from jaxbeta.distributions.base import as_parameter, is_whole, require
 from jaxbeta.distributions.callers import interval
-from jaxbeta.distributions.contract import (
-    Shape,
-    distribution_methods,
-)
+from jaxbeta.distributions.contract import Shape, distribution_methods
 from jaxbeta.distributions.inflated import end_masses, has_atoms
 from jaxbeta.distributions.tails import strictly_between
 from jaxbeta.distributions.wrapper import Wrapper, is_interval

@@ -15,10 +15,7 @@ from numpyro.distributions.util import validate_sample
 from jaxbeta.distributions import tails
 from jaxbeta.distributions.base import ByTails, UnitDistribution, as_parameter, require
 from jaxbeta.distributions.callers import interval
-from jaxbeta.distributions.contract import (
-    Shape,
-    distribution_methods,
-)
+from jaxbeta.distributions.contract import Shape, distribution_methods
 from jaxbeta.distributions.mixture import Mixture
 from jaxbeta.distributions.quadrature import along_first_axis, gauss_legendre
 from jaxbeta.distributions.rescaled import Rescaled

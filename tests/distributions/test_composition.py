@@ -260,3 +260,15 @@ def test_a_latent_inflated_site_warns_and_an_observed_one_does_not():
         warnings.simplefilter("error")
         trace_a_step(0.4)
         jax.eval_shape(jax.grad(jb.ZeroOneInflated(jb.Beta(2, 3), 0.2, 0.1).log_prob), 0.4)
+
+
+def test_an_absent_mass_leaves_gradients_right():
+    def log_of_none(zero):
+        counts = jb.CompoundBinomial(jb.Beta(1.0, 4.0), 10)
+        return jb.ZeroOneInflated(counts, zero, 0.0).log_prob(0)
+
+    def entropy(zero):
+        return jb.ZeroOneInflated(jb.Beta(1.0, 1.0), zero, 0.0).entropy()
+
+    slopes = jax.jit(lambda: (jax.grad(log_of_none)(0.0), jax.grad(entropy)(0.2)))()
+    assert_allclose(slopes, [1 / stats.betabinom.pmf(0, 10, 1, 4) - 1, np.log(0.8 / 0.2)])
