@@ -8,14 +8,14 @@ from jax.scipy.special import logsumexp
 from jaxbeta.distributions.marginal import Counts, panel_edges
 from jaxbeta.distributions.quadrature import Nodes, covering_edges, gauss_legendre
 from jaxbeta.numerics.arrays import while_loop
-from jaxbeta.numerics.pieces import in_pieces
+from jaxbeta.numerics.slices import in_slices
 from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import promote, select
 from jaxbeta.special.incomplete import Tail, beta_tail
 
 
 @jit
-@in_pieces
+@in_slices
 def count_tail(counts: Counts) -> Tail:
     """The tail at or below the count, or that above it, as the prior's mean of the binomial's.
 

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxbeta.distributions.quadrature import covering
 from jaxbeta.law import Law
-from jaxbeta.numerics.pieces import in_pieces
+from jaxbeta.numerics.slices import in_slices
 from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import promote
 from jaxbeta.special import limits
@@ -17,7 +17,7 @@ def _guarded(law: Law, value: Array) -> Array:
 
 
 @jit
-@in_pieces
+@in_slices
 def product_moment(law: Law, power: Array | float, rest_power: Array | float = 0.0) -> Array:
     """E[X^power (1 − X)^rest_power] for rest_power ≥ 0; infinite where it diverges."""
     law, power, rest_power = promote((law, power, rest_power))
@@ -32,7 +32,7 @@ def product_moment(law: Law, power: Array | float, rest_power: Array | float = 0
 
 
 @jit
-@in_pieces
+@in_slices
 def shifted_moment(law: Law, shift: Array, power: float) -> Array:
     """E[(shift + X)^power], where the base keeps one sign."""
     law, shift = promote((law, shift))

@@ -10,8 +10,8 @@ from jaxbeta.distributions.quadrature import Nodes, along_first_axis, gauss_lege
 from jaxbeta.law import Law
 from jaxbeta.numerics.arrays import while_loop
 from jaxbeta.numerics.fusion import stored
-from jaxbeta.numerics.pieces import in_pieces
 from jaxbeta.numerics.point import Point
+from jaxbeta.numerics.slices import in_slices
 from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import promote, select
 from jaxbeta.special import limits
@@ -153,7 +153,7 @@ def posterior_nodes(counts: Counts) -> tuple[Array, Nodes]:
     return _integrate(counts, panel_edges(counts))[1:]
 
 
-@in_pieces
+@in_slices
 def _log_integral(counts: Counts) -> Array:
     return _integrate(counts, panel_edges(counts))[0]
 
@@ -175,7 +175,7 @@ def log_marginal(counts: Counts) -> Array:
 
 
 @jit
-@in_pieces
+@in_slices
 def posterior_mean(counts: Counts) -> Array:
     counts = promote(counts)
     if counts.law.family.degree == 1:
@@ -196,7 +196,7 @@ def _posterior_tail(parameters: tuple[Counts, Array, Array], point: Point) -> tu
 
 
 @jit
-@in_pieces
+@in_slices
 def posterior_quantile(counts: Counts, q: Array) -> Array:
     counts, q = promote((counts, q))
     if counts.law.family.degree == 1:

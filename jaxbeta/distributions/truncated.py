@@ -21,7 +21,7 @@ from jaxbeta.distributions.quadrature import along_first_axis, gauss_legendre
 from jaxbeta.distributions.rescaled import Rescaled
 from jaxbeta.distributions.wrapper import Wrapper, unwrapped
 from jaxbeta.numerics.elementary import log1mexp
-from jaxbeta.numerics.pieces import in_pieces
+from jaxbeta.numerics.slices import in_slices
 from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import common_float
 from jaxbeta.special.incomplete import Tail
@@ -163,7 +163,7 @@ class Truncated(ByTails, Wrapper):
         shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(self)]
         has_batch_rank = all(len(shape) <= len(self._shape) for shape in shapes)
         is_elementwise = has_batch_rank and jnp.broadcast_shapes(*shapes) == self._shape
-        return (in_pieces(formula) if is_elementwise else formula)(self)
+        return (in_slices(formula) if is_elementwise else formula)(self)
 
     @property
     def mean(self) -> Array:

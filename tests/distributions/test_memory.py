@@ -35,7 +35,7 @@ def test_a_million_points_need_under_a_gigabyte(name):
 
 
 @pytest.mark.slow
-def test_pieces_join_up():
+def test_slices_join_up():
     alphas = np.linspace(1, 5, 2501 * 2).reshape(2, -1)
     found = jax.jit(
         jax.value_and_grad(lambda a: jb.Beta(a, 3.0).moment(-0.5) @ jnp.ones(2501) @ jnp.ones(2))

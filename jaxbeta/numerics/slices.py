@@ -12,10 +12,10 @@ from jax import Array, lax
 _MOST_ELEMENTS = 2**10
 
 
-def in_pieces(function: Callable[..., Any]) -> Callable[..., Any]:
+def in_slices(function: Callable[..., Any]) -> Callable[..., Any]:
     """The function of pytrees whose leaves broadcast, a thousand elements at a time.
 
-    Reverse mode computes each piece again, so that it has only the arguments to keep.
+    Reverse mode computes each slice again, so that it has only the arguments to keep.
     """
 
     @wraps(function)
@@ -25,19 +25,19 @@ def in_pieces(function: Callable[..., Any]) -> Callable[..., Any]:
         count = math.prod(shape)
         if not isinstance(count, int) or count <= 4 * _MOST_ELEMENTS:
             return function(*arguments)
-        pieces = -(-count // _MOST_ELEMENTS)
+        slices = -(-count // _MOST_ELEMENTS)
 
         def split(leaf: Array) -> Array:
             flat = jnp.broadcast_to(leaf, shape).ravel()
-            return jnp.pad(flat, (0, -count % pieces), mode="edge").reshape(pieces, -1)
+            return jnp.pad(flat, (0, -count % slices), mode="edge").reshape(slices, -1)
 
         @jax.checkpoint
-        def of_piece(piece: dict[int, Array]) -> Any:
-            merged = (piece[i] if i in piece else jnp.squeeze(v) for i, v in enumerate(leaves))
+        def of_slice(part: dict[int, Array]) -> Any:
+            merged = (part[i] if i in part else jnp.squeeze(v) for i, v in enumerate(leaves))
             return function(*jax.tree.unflatten(structure, merged))
 
         varying = {index: split(leaf) for index, leaf in enumerate(leaves) if jnp.size(leaf) > 1}
-        found = lax.map(of_piece, varying)
+        found = lax.map(of_slice, varying)
         return jax.tree.map(lambda leaf: leaf.ravel()[:count].reshape(shape), found)
 
     return wrapped
