@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 from jaxbeta.api.batches import batch_arrays, flat_problems, with_batch_axes
 from jaxbeta.api.steps import Model, values_of
 from jaxbeta.execution.devices import where_the_rows_are
-from jaxbeta.execution.eager import in_float64
 from jaxbeta.execution.integration import Effort, Integral, integrate, integrate_rows
 from jaxbeta.execution.padding import padded
 from jaxbeta.execution.progress import working
@@ -19,6 +18,7 @@ from jaxbeta.likelihoods.map_region import log_prior_mass
 from jaxbeta.likelihoods.prior import Prior, checked_prior
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import warn
+from jaxbeta.numerics.host import in_float64
 from jaxbeta.numerics.tracing import broadcasting, jit
 from jaxbeta.results.posterior import Posterior
 from jaxbeta.search.status import Status

@@ -1,1 +1,1 @@
-"""Where and how a search runs: padding, lanes, threads, devices and the float64 scope."""
+"""Where and how a search runs: padding, lanes, threads and devices."""

@@ -7,12 +7,13 @@ value that stands for infinity, and the rest is fitted.
 import numpy as np
 from scipy import linalg, special
 
-from jaxbeta.execution.eager import in_float64, solve
+from jaxbeta.execution.eager import solve
 from jaxbeta.law import FAMILIES, IDENTITY
 from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.placement import Placement
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.likelihoods.rowwise import Linear, Location
+from jaxbeta.numerics.host import in_float64
 from jaxbeta.search.estimate import Estimate
 from jaxbeta.search.protocol import MAP, OTHERS, Box
 from jaxbeta.search.status import Status, is_converged

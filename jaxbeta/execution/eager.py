@@ -1,7 +1,6 @@
 """Running searches from Python: in float64, with NumPy arrays in and out, and soon."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -14,6 +13,7 @@ from jaxbeta.execution.threads import across_cores
 from jaxbeta.law import FAMILIES
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.blocks import on_threads
+from jaxbeta.numerics.host import in_float64
 from jaxbeta.numerics.tracing import jit, quick_jit
 from jaxbeta.search import lattice
 from jaxbeta.search.chart import Chart
@@ -29,13 +29,6 @@ _ready: set[tuple] = set()
 _compiled = jit(pure.estimate, static_argnames="optimizer")
 _compiled_quickly = quick_jit(pure.estimate, static_argnames="optimizer")
 _compiled_rows = jit(pure.estimate_rows, static_argnames="optimizer")
-
-
-@contextmanager
-def in_float64() -> Iterator[None]:
-    """The scope of all eager work. NaN has a meaning within it, and is no cause for alarm."""
-    with jax.enable_x64(True), jax.debug_nans(False), np.errstate(all="ignore"):
-        yield
 
 
 def as_cubic(problem: Problem) -> Problem:

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from jaxbeta.execution.binomial_limit import common_rate
-from jaxbeta.execution.eager import in_float64, sharing_code
+from jaxbeta.execution.eager import sharing_code
 from jaxbeta.law import PARAMETERS
 from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.messages import counted, warn, wrapped
+from jaxbeta.numerics.host import in_float64
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.cliff import Cliff
 from jaxbeta.search.newton import Paraboloid

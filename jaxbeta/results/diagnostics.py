@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jaxbeta.execution.eager import in_float64, sharing_code
+from jaxbeta.execution.eager import sharing_code
 from jaxbeta.likelihoods.derivatives import Derivatives
 from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.likelihoods.links import LINKS
@@ -13,6 +13,7 @@ from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.placement import in_placement
 from jaxbeta.likelihoods.row_kernel import row_derivatives
+from jaxbeta.numerics.host import in_float64
 from jaxbeta.results.reading import with_masses
 from jaxbeta.search.protocol import MAP
 

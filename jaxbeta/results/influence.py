@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxbeta.execution.binomial_limit import as_beta, settled
-from jaxbeta.execution.eager import in_float64, sharing_code, solve
+from jaxbeta.execution.eager import sharing_code, solve
 from jaxbeta.likelihoods.ends import outcome
+from jaxbeta.numerics.host import in_float64
 from jaxbeta.results.scale import MASSES
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.protocol import MAP

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from jaxbeta.execution.eager import in_float64, solve
+from jaxbeta.execution.eager import solve
 from jaxbeta.execution.progress import working
 from jaxbeta.execution.refits import refit
 from jaxbeta.inputs.options import check_choice
@@ -16,6 +16,7 @@ from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import warn
 from jaxbeta.numerics.arrays import xp
+from jaxbeta.numerics.host import in_float64
 from jaxbeta.results.resampling import check_count, is_usable
 from jaxbeta.results.scale import MASSES
 from jaxbeta.results.significance import deviate

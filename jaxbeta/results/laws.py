@@ -13,11 +13,11 @@ from jaxbeta.distributions.compound import CompoundBinomial
 from jaxbeta.distributions.families import CLASSES
 from jaxbeta.distributions.inflated import ZeroOneInflated
 from jaxbeta.distributions.rescaled import Rescaled
-from jaxbeta.execution.eager import in_float64
 from jaxbeta.law import Family
 from jaxbeta.likelihoods.observed import Observed
 from jaxbeta.likelihoods.placement import Placement
 from jaxbeta.numerics.blocks import in_blocks
+from jaxbeta.numerics.host import in_float64
 from jaxbeta.numerics.tracing import quick_jit
 
 _BLOCK = 96  # short enough for the quick-to-compile logarithm

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxbeta.execution.eager import in_float64
 from jaxbeta.inputs.designs import Part
 from jaxbeta.inputs.frames import Frame
 from jaxbeta.law import Family
@@ -15,6 +14,7 @@ from jaxbeta.likelihoods.links import LINKS
 from jaxbeta.likelihoods.placement import Placement
 from jaxbeta.likelihoods.rowwise import Linear, Location
 from jaxbeta.messages import require
+from jaxbeta.numerics.host import in_float64
 from jaxbeta.results.laws import Laws
 from jaxbeta.results.reading import Reading
 from jaxbeta.results.response import Response, gaps_in

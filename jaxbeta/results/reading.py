@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbeta.execution.eager import in_float64
 from jaxbeta.inputs.counts import checked_counts, count_rows
 from jaxbeta.inputs.intervals import rounding_cells, unit_intervals
 from jaxbeta.inputs.options import checked_bounds
@@ -16,6 +15,7 @@ from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.observed.intervals import Intervals
 from jaxbeta.likelihoods.row_kernel import row_terms
+from jaxbeta.numerics.host import in_float64
 from jaxbeta.results.laws import Laws
 from jaxbeta.results.scale import Scale
 

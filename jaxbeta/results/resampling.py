@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbeta.execution.eager import in_float64
 from jaxbeta.execution.refits import refit
 from jaxbeta.law import FAMILIES
 from jaxbeta.likelihoods.ends import outcome
@@ -15,6 +14,7 @@ from jaxbeta.likelihoods.observed.intervals import Intervals
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.likelihoods.row_kernel import row_terms
 from jaxbeta.messages import table, warn
+from jaxbeta.numerics.host import in_float64
 from jaxbeta.results.text import LikelihoodRatio
 from jaxbeta.search.estimate import Estimate
 from jaxbeta.search.status import Status
