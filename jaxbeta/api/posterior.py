@@ -18,7 +18,7 @@ from jaxbeta.likelihoods.map_region import log_prior_mass
 from jaxbeta.likelihoods.prior import Prior, checked_prior
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import warn
-from jaxbeta.numerics.host import in_float64
+from jaxbeta.numerics.host import host_scope
 from jaxbeta.numerics.tracing import broadcasting, jit
 from jaxbeta.results.posterior import Posterior
 from jaxbeta.search.status import Status
@@ -45,7 +45,7 @@ def posterior(
     """
     model = Model.of(family, None, prior)
     problem, scale = model.of_reading(values_of(x, weights, bounds, boundary, nan_policy))
-    with in_float64(), working(f"Integrating {model.family.label}"):
+    with host_scope(), working(f"Integrating {model.family.label}"):
         found = Posterior._of(problem, scale, jax.device_get(_of_one(padded(problem, 256))))
     if not found.converged:
         warn(f"The {model.family.label} posterior has the status {found.status}. {found._message}")

@@ -13,7 +13,7 @@ from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.placement import Placement
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.likelihoods.rowwise import Linear, Location
-from jaxbeta.numerics.host import in_float64
+from jaxbeta.numerics.host import host_scope
 from jaxbeta.search.estimate import Estimate
 from jaxbeta.search.protocol import MAP, OTHERS, Box
 from jaxbeta.search.status import Status, is_converged
@@ -42,7 +42,7 @@ def as_beta(problem: Problem) -> Problem:
     return problem.replace(family=FAMILIES["beta"], box=box, prior=None)
 
 
-@in_float64()
+@host_scope()
 def settled(problem: Problem, found: Estimate) -> Estimate:
     """The limit, if the search that ended here was on its way to it; or else the same estimate."""
     if not isinstance(problem.observed, Counts) or not np.isfinite(found.log_likelihood):

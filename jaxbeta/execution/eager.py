@@ -13,7 +13,7 @@ from jaxbeta.execution.threads import across_cores
 from jaxbeta.law import FAMILIES
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.blocks import on_threads
-from jaxbeta.numerics.host import in_float64
+from jaxbeta.numerics.host import host_scope
 from jaxbeta.numerics.tracing import jit, quick_jit
 from jaxbeta.search import lattice
 from jaxbeta.search.chart import Chart
@@ -40,7 +40,7 @@ def sharing_code(problem: Problem) -> Problem:
     return as_cubic(problem) if problem.family.degree > 1 else problem
 
 
-@in_float64()
+@host_scope()
 def solve(problem: Problem, optimizer: Optimizer = None, start: Any = None) -> Estimate:
     """Fit one data set: by the whole search, or by one climb from ``start``."""
     problem = sharing_code(problem)
@@ -67,7 +67,7 @@ def _compile_side_by_side(problem: Problem) -> None:
     on_threads(lambda task: task(), (climb, screen))
 
 
-@in_float64()
+@host_scope()
 def solve_together(
     problems: Sequence[Problem], size: int, optimizer: Optimizer = None, start: Any = None
 ) -> list[Estimate]:

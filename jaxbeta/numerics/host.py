@@ -8,7 +8,7 @@ import numpy as np
 
 
 @contextmanager
-def in_float64() -> Iterator[None]:
+def host_scope() -> Iterator[None]:
     """The scope of all eager work. NaN has a meaning within it, and is no cause for alarm."""
     with jax.enable_x64(True), jax.debug_nans(False), np.errstate(all="ignore"):
         yield

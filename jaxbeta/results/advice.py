@@ -13,7 +13,7 @@ from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.messages import counted, warn, wrapped
-from jaxbeta.numerics.host import in_float64
+from jaxbeta.numerics.host import host_scope
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.cliff import Cliff
 from jaxbeta.search.newton import Paraboloid
@@ -108,7 +108,7 @@ def _failure(fit: Any) -> str:
     return f"The search stopped short, and the data may have no maximum. {_way_out(fit)}"
 
 
-@in_float64()
+@host_scope()
 def _separating(fit: Any) -> list[str]:
     """The terms, other than the concentration's, along which Newton's method would still run."""
     problem = sharing_code(fit._problem)

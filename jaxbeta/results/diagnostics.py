@@ -13,12 +13,12 @@ from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.placement import in_placement
 from jaxbeta.likelihoods.row_kernel import row_derivatives
-from jaxbeta.numerics.host import in_float64
+from jaxbeta.numerics.host import host_scope
 from jaxbeta.results.reading import with_masses
 from jaxbeta.search.protocol import MAP
 
 
-@in_float64()
+@host_scope()
 def quantile_residuals(fit: Any, seed: int) -> np.ndarray:
     rows, laws = fit._rows, fit._outlook().laws
     below, above = laws.log_tails(rows.observed)
@@ -53,7 +53,7 @@ def _is_a_density(fit: Any) -> np.ndarray:
     )
 
 
-@in_float64()
+@host_scope()
 def log_terms(fit: Any, rows: Any) -> np.ndarray:
     """Each row's log-likelihood on the unit scale, with any point masses."""
     terms = sharing_code(rows).unwhitened().terms(rows.rows, fit._vector, 0.0, 0).log_likelihood
@@ -84,7 +84,7 @@ def variances(fit: Any) -> np.ndarray:
         return variance + (mean * (1 - mean) - variance) / trials
 
 
-@in_float64()
+@host_scope()
 def leverage(fit: Any) -> np.ndarray:
     """The hat matrix's diagonal, under each row's expected information on its first predictor."""
     rows, outlook = fit._rows, fit._outlook()

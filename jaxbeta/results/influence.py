@@ -9,7 +9,7 @@ import numpy as np
 from jaxbeta.execution.binomial_limit import as_beta, settled
 from jaxbeta.execution.eager import sharing_code, solve
 from jaxbeta.likelihoods.ends import outcome
-from jaxbeta.numerics.host import in_float64
+from jaxbeta.numerics.host import host_scope
 from jaxbeta.results.scale import MASSES
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.protocol import MAP
@@ -32,7 +32,7 @@ class RowDerivatives(NamedTuple):
     inverse_information: np.ndarray  # 0 for a parameter that is fixed, or on an edge
 
     @classmethod
-    @in_float64()
+    @host_scope()
     def of(cls, fit: Regression) -> RowDerivatives:
         rows = as_beta(fit._rows) if fit._binomial_rows.all() else fit._rows
         terms = sharing_code(rows).unwhitened().terms(rows.rows, fit._vector, 0.0, 2)
@@ -104,7 +104,7 @@ def influences(fit: Regression) -> np.ndarray:
     return np.c_[moves, (at_ends - [fit.params[name] for name in MASSES]) / fit.n]
 
 
-@in_float64()
+@host_scope()
 def cooks_distance(fit: Regression) -> np.ndarray:
     """One Newton step of the fit without each row, and that fit itself where a step is not enough.
 

@@ -16,7 +16,7 @@ from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import warn
 from jaxbeta.numerics.arrays import xp
-from jaxbeta.numerics.host import in_float64
+from jaxbeta.numerics.host import host_scope
 from jaxbeta.results.resampling import check_count, is_usable
 from jaxbeta.results.scale import MASSES
 from jaxbeta.results.significance import deviate
@@ -94,7 +94,7 @@ def profile(fit: Any, level: float, wanted: Iterable[str]) -> Intervals:
             # A refit leaves out this one's prior, so it is added back. In a regression it is added
             # as at the estimate, so that it cannot pull the interval off a truth far from its peak.
             at = value if problem.predictors is None else fit.params[name]
-            with in_float64():
+            with host_scope():
                 found += problem.prior.derivatives(np.full(2, at), ~is_held[MAP])[0].sum()
         return max(found, _LOST)
 

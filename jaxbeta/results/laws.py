@@ -17,7 +17,7 @@ from jaxbeta.law import Family
 from jaxbeta.likelihoods.observed import Observed
 from jaxbeta.likelihoods.placement import Placement
 from jaxbeta.numerics.blocks import in_blocks
-from jaxbeta.numerics.host import in_float64
+from jaxbeta.numerics.host import host_scope
 from jaxbeta.numerics.tracing import quick_jit
 
 _BLOCK = 96  # short enough for the quick-to-compile logarithm
@@ -43,7 +43,7 @@ class Laws:
     masses: tuple[Any, Any] | None = None
 
     @classmethod
-    @in_float64()
+    @host_scope()
     def placed(cls, family: Family, target: str, at: Placement) -> "Laws":
         return cls(family, at.parameters(family, target)[: family.degree + 1])
 
@@ -61,17 +61,17 @@ class Laws:
         unit = CLASSES[self.family.name](*self.parameters, validate_args=validate_args)
         return on_scale(unit, self.bounds, self.masses, validate_args)
 
-    @in_float64()
+    @host_scope()
     def evaluate(self, member: str, *arguments: Any) -> np.ndarray:
         """A method or property of the distribution."""
         return in_blocks(partial(_member, member), (self, arguments), _BLOCK)
 
-    @in_float64()
+    @host_scope()
     def posterior(self, method: str, trials: Any, *arguments: Any) -> np.ndarray:
         """A method of the compound binomial that has these laws as its prior."""
         return in_blocks(partial(_of_compound, method), (self, trials, arguments), _BLOCK)
 
-    @in_float64()
+    @host_scope()
     def log_tails(self, observed: Observed) -> np.ndarray:
         """``Observed.log_tails``, given that a value is not on a point mass."""
         return in_blocks(partial(_log_tails, self.family), (self.parameters, observed), _BLOCK)

@@ -14,7 +14,7 @@ from jaxbeta.likelihoods.links import LINKS
 from jaxbeta.likelihoods.placement import Placement
 from jaxbeta.likelihoods.rowwise import Linear, Location
 from jaxbeta.messages import require
-from jaxbeta.numerics.host import in_float64
+from jaxbeta.numerics.host import host_scope
 from jaxbeta.results.laws import Laws
 from jaxbeta.results.reading import Reading
 from jaxbeta.results.response import Response, gaps_in
@@ -124,7 +124,7 @@ class Outlook(NamedTuple):
         return zero, one
 
     @property
-    @in_float64()
+    @host_scope()
     def laws(self) -> Laws:
         logit = LINKS[self.location.link].logit(self.linear[0])[0]
         at = Placement(logit, self.linear[1], self.shared["gamma"], self.shared["delta"])

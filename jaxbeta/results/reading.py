@@ -15,7 +15,7 @@ from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.observed.intervals import Intervals
 from jaxbeta.likelihoods.row_kernel import row_terms
-from jaxbeta.numerics.host import in_float64
+from jaxbeta.numerics.host import host_scope
 from jaxbeta.results.laws import Laws
 from jaxbeta.results.scale import Scale
 
@@ -66,7 +66,7 @@ class Reading(NamedTuple):
         rows = checked_rows({"x": x}, weights, like.nan_policy)
         return cls.of_sample(checked_sample(rows, "x", like.bounds, like.boundary, like.resolution))
 
-    @in_float64()
+    @host_scope()
     def mean_log_likelihood(self, laws: Laws) -> float:
         """Under one law."""
         parameters = *map(float, laws.parameters), *IDENTITY[laws.family.degree - 1 :]

@@ -14,7 +14,7 @@ from jaxbeta.likelihoods.observed.intervals import Intervals
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.likelihoods.row_kernel import row_terms
 from jaxbeta.messages import table, warn
-from jaxbeta.numerics.host import in_float64
+from jaxbeta.numerics.host import host_scope
 from jaxbeta.results.text import LikelihoodRatio
 from jaxbeta.search.estimate import Estimate
 from jaxbeta.search.status import Status
@@ -140,7 +140,7 @@ def _split(units: np.ndarray, folds: int, generator: np.random.Generator) -> np.
     return np.array(parts, float)
 
 
-@in_float64()
+@host_scope()
 def _held_out_terms(fit: Any, held_out: np.ndarray) -> np.ndarray:
     """Each row's log-likelihood under each fold's fit, where it is held out; NaN if that failed."""
     problem, label = fit._problem, fit._family.label
