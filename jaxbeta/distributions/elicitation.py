@@ -15,6 +15,7 @@ from jaxbeta import cubic
 from jaxbeta.distributions.tails import quantile, rough_tail
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.messages import warn
+from jaxbeta.numerics.host import host_scope
 from jaxbeta.numerics.tracing import jit
 from jaxbeta.special.incomplete import Tail
 
@@ -26,7 +27,7 @@ _DELTAS = (1 / 3, 0.55, 0.7, 0.85, 0.15, 0.96)
 def match_quantiles(family: Family, probabilities: ArrayLike, values: ArrayLike) -> list[float]:
     """Parameters by least squares in logit F(value), from the lowest degree that is exact."""
     probabilities, values = _checked(probabilities, values)
-    with jax.enable_x64(True):
+    with host_scope():
         best, least = np.zeros(0), np.inf
         for start, size in _starts(family, probabilities, values):
             found, misses = _refine(family, start, size, special.logit(probabilities), values)

@@ -15,6 +15,7 @@ from jaxbeta.execution.binomial_limit import common_rate
 from jaxbeta.law import FAMILIES, PARAMETERS, Family
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import Text, table
+from jaxbeta.numerics.host import host_scope
 from jaxbeta.results import intervals, pictures, plots
 from jaxbeta.results.advice import notes
 from jaxbeta.results.laws import Laws
@@ -175,8 +176,9 @@ class Fit(Criteria):
             name: float(v) if name in ("alpha", "beta") else min(max(float(v), 0.01), 0.99)
             for name, v in self.params.items()
         }
-        unit = CLASSES[self.family](*(values[name] for name in self._family.parameters))
-        values |= {"mean": float(unit.mean), "concentration": values["alpha"] + values["beta"]}
+        with host_scope():
+            unit = CLASSES[self.family](*(values[name] for name in self._family.parameters))
+            values |= {"mean": float(unit.mean), "concentration": values["alpha"] + values["beta"]}
         if unknown := sorted(set(sites) - set(values)):
             raise ValueError(
                 f"This fit has no {', '.join(unknown)}. It can set {', '.join(values)}."
