@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from jaxbeta.api.regress_design import checked_location
-from jaxbeta.api.steps import check_fittable, searched
+from jaxbeta.api.steps import check_fittable, constant_prior, searched
 from jaxbeta.inputs import formulas
 from jaxbeta.inputs.collinearity import check_independent
+from jaxbeta.inputs.columns import refuse_traced
 from jaxbeta.inputs.designs import Part, undefined_rows
 from jaxbeta.inputs.expressions import Names
 from jaxbeta.inputs.formulas import Terms
@@ -20,7 +21,6 @@ from jaxbeta.inputs.options import check_choice, checked_fixed
 from jaxbeta.inputs.samples import BOUNDARIES
 from jaxbeta.law import Family, family_named
 from jaxbeta.likelihoods.ends import outcome
-from jaxbeta.likelihoods.prior import checked_prior
 from jaxbeta.likelihoods.problem import Problem, parameter_box
 from jaxbeta.results.advice import warn_unless_converged
 from jaxbeta.results.prediction import Recipe
@@ -76,7 +76,7 @@ def regress(
     """
     chosen, ends = family_named(family), _kind_of_ends(boundary, zero, one)
     location = checked_location(target, link)._replace(ends=ends)
-    prior = checked_prior(prior, chosen)
+    prior = constant_prior(prior, chosen)
     caller = sys._getframe(1)
     namespace = {**caller.f_globals, **caller.f_locals}
     options = Scale(bounds, resolution=resolution, nan_policy=nan_policy)
@@ -191,6 +191,7 @@ def _held(
     """The fixed values of γ and δ by name, and of the coefficients in order."""
     if not isinstance(fixed, Mapping):
         return checked_fixed(fixed, family), [None] * len(names)
+    refuse_traced(list(fixed.values()), "A fixed value")
     for name, value in fixed.items():
         if name not in (*names, *family.parameters[2:]) or not math.isfinite(value):
             raise ValueError(
@@ -198,4 +199,4 @@ def _held(
                 f"{', '.join([*names, *family.parameters[2:]])}."
             )
     of_map = checked_fixed({name: v for name, v in fixed.items() if name not in names}, family)
-    return of_map, [fixed.get(name) for name in names]
+    return of_map, [float(fixed[name]) if name in fixed else None for name in names]

@@ -3,13 +3,15 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from numpyro.distributions import Beta
 
 from jaxbeta.execution.binomial_limit import settled
 from jaxbeta.execution.eager import as_cubic, solve
 from jaxbeta.execution.padding import tallied
 from jaxbeta.execution.progress import working
-from jaxbeta.inputs.columns import label_of
+from jaxbeta.inputs.columns import label_of, refuse_traced
 from jaxbeta.inputs.counts import check_informative
 from jaxbeta.inputs.intervals import check_identified
 from jaxbeta.inputs.options import checked_fixed, checked_optimizer
@@ -21,6 +23,7 @@ from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.observed.intervals import Intervals
 from jaxbeta.likelihoods.prior import Prior, checked_prior
 from jaxbeta.likelihoods.problem import Problem, parameter_box
+from jaxbeta.numerics.host import host_scope
 from jaxbeta.results.advice import warn_unless_converged
 from jaxbeta.results.fit import Fit
 from jaxbeta.results.reading import Reading
@@ -39,7 +42,7 @@ class Model(NamedTuple):
     @classmethod
     def of(cls, family: Any, fixed: Mapping[str, float] | None, prior: Any) -> "Model":
         chosen = family_named(family)
-        return cls(chosen, checked_fixed(fixed, chosen), checked_prior(prior, chosen))
+        return cls(chosen, checked_fixed(fixed, chosen), constant_prior(prior, chosen))
 
     @property
     def free(self) -> int:
@@ -61,6 +64,24 @@ class Model(NamedTuple):
         fit = Fit._of(problem, scale, searched(problem, optimizer, in_cubic), self.fixed)
         warn_unless_converged(fit, "fit", optimizer)
         return fit
+
+
+@host_scope()
+def constant_prior(prior: object, family: Family) -> Prior | None:
+    """The prior with its arrays in NumPy, so that it ties the search to no trace or device."""
+    if isinstance(prior, Mapping):
+        prior = {name: _constant(one, f"The prior on {name}") for name, one in prior.items()}
+    return checked_prior(prior, family)
+
+
+def _constant(distribution: object, name: str) -> object:
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(distribution))
+    if is_traced and type(distribution) is Beta:  # under jit it keeps a traced copy of its shapes
+        shapes = distribution.concentration1, distribution.concentration0
+        refuse_traced(shapes, name)
+        distribution = Beta(*shapes)
+    refuse_traced(jax.tree.leaves(distribution), name)
+    return jax.device_get(distribution)
 
 
 def values_of(

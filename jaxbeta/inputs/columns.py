@@ -5,16 +5,24 @@ from typing import Any
 import numpy as np
 
 
-def is_traced(values: Any) -> bool:
-    return any(kind.__name__ == "Tracer" for kind in type(values).__mro__)
+def refuse_traced(values: object, name: str) -> None:
+    """For an array or a number, or a list of them."""
+    kinds = set(map(type, values)) if isinstance(values, list | tuple) else {type(values)}
+    if any(base.__name__ == "Tracer" for kind in kinds for base in kind.__mro__):
+        raise TypeError(
+            f"{name} is traced, so it cannot be checked. Under jit, grad or vmap, use fit_batch, "
+            "posterior_batch or regress_design. If it is a constant, make it outside the trace."
+        )
+
+
+def in_numpy(values: Any) -> Any:
+    """A JAX array as NumPy's. Inside a trace, even a constant one would yield traced entries."""
+    return np.asarray(values) if type(values).__name__ == "ArrayImpl" else values
 
 
 def column(values: Any, name: str) -> np.ndarray:
     """Numbers in one dimension, with NaN for every kind of missing value."""
-    if is_traced(values):
-        raise TypeError(
-            f"{name} is traced, so it cannot be checked. Use fit_batch under jit, grad or vmap."
-        )
+    refuse_traced(values, name)
     if getattr(values, "num_columns", None) == 1:  # an Arrow table
         values = values[0]
     try:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbeta.inputs.columns import column
+from jaxbeta.inputs.columns import column, refuse_traced
 from jaxbeta.inputs.samples import Rows, checked_rows
 from jaxbeta.messages import counted, in_full
 
@@ -13,6 +13,7 @@ _ROUNDING = 1e-14  # of the trials
 
 def count_rows(successes: Any, trials: Any, weights: Any, nan_policy: str) -> Rows:
     """``trials`` is a number for each unit, or one for all."""
+    refuse_traced(trials, "trials")
     if np.ndim(trials) == 0:
         trials = np.full(len(column(successes, "successes")), trials)
     return checked_rows({"successes": successes, "trials": trials}, weights, nan_policy)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbeta.inputs.columns import aligned, column, labels_of
+from jaxbeta.inputs.columns import aligned, column, in_numpy, labels_of
 from jaxbeta.inputs.frames import names_in
 
 Pairs = Iterator[tuple[Hashable, Any]]
@@ -13,6 +13,7 @@ Pairs = Iterator[tuple[Hashable, Any]]
 
 def each_data_set(datasets: Any, weights: Any) -> Iterator[tuple[Hashable, Any, Any]]:
     """The key, the values and the weights (or None) of each."""
+    datasets, weights = in_numpy(datasets), in_numpy(weights)
     if isinstance(weights, str):
         yield from _with_named_weights(datasets, weights)
     elif weights is None or (_is_column(weights) and names_in(datasets)):

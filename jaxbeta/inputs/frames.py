@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbeta.inputs.columns import aligned, column, labels_of
+from jaxbeta.inputs.columns import aligned, column, labels_of, refuse_traced
 from jaxbeta.messages import require
 
 _TURN = threading.RLock()
@@ -62,6 +62,8 @@ class Frame(Mapping[str, Any]):
 
     def _joined(self, mapping: Mapping) -> Any:
         """A pandas frame. Columns are matched by their labels, and a single value is repeated."""
+        for name, values in mapping.items():
+            refuse_traced(values, f"The column {name!r}")
         labels = next((v.index for v in mapping.values() if labels_of(v) is not None), None)
         parts = {name: _for_pandas(aligned(v, labels, str(name))) for name, v in mapping.items()}
         lengths = {name: len(v) for name, v in parts.items() if np.ndim(v) and labels is None}
@@ -104,6 +106,7 @@ class Frame(Mapping[str, Any]):
                     f"Unknown column {source!r} for the {role}. The data have {list(self)}."
                 )
             return column(self[source], role)
+        refuse_traced(source, role)
         if np.ndim(source) == 0:
             source = np.full(self.length, source)
         values = column(aligned(source, self.labels, role), role)

@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
+from jaxbeta.inputs.columns import in_numpy, refuse_traced
 from jaxbeta.law import Family
 
 
@@ -26,8 +27,9 @@ def checked_optimizer(optimizer: Any) -> Any:
 
 
 def checked_bounds(bounds: Any) -> tuple[float, float]:
+    refuse_traced(bounds, "bounds")
     try:
-        low, high = map(float, bounds)
+        low, high = map(float, in_numpy(bounds))
     except (TypeError, ValueError):
         low = high = math.nan
     if not -math.inf < low < high < math.inf:
@@ -52,6 +54,7 @@ def checked_fixed(fixed: Mapping[str, float] | None, family: Family) -> dict[str
             f"fixed must map names to values, as in {{'gamma': 0.5}}, not be {fixed!r}."
         )
     check_fixed_names(fixed or {}, family)
+    refuse_traced(list((fixed or {}).values()), "A fixed value")
     values = {name: float(value) for name, value in (fixed or {}).items()}
     for name, value in values.items():
         if name in ("alpha", "beta") and not 0 < value < math.inf:
