@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxbeta.law import IDENTITY, Family
-from jaxbeta.numerics.arrays import fori_loop, on_host, sorted_pairs, stacked, xp
+from jaxbeta.numerics.arrays import fori_loop, matmul, on_host, sorted_pairs, stacked, xp
 from jaxbeta.search.chart import map_with_dip
 from jaxbeta.search.wall import SPIKE_SLOPE, can_spike
 
@@ -84,7 +84,7 @@ def _bin_means(values: Any, weights: Any) -> Any:
 
     def bin_mean(edge: Any) -> Any:
         overlap = xp.clip(passed - edge, 0, 1) - xp.clip(passed - weights - edge, 0, 1)
-        return xp.dot(values, overlap)
+        return matmul(values, overlap)
 
     return stacked(bin_mean, np.arange(_BINS, dtype=values.dtype), on_host([values]))
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxbeta.numerics.arrays import matmul
 from jaxbeta.search.newton import Paraboloid, is_free, steering_gradient
 from jaxbeta.search.protocol import Expansion
 
@@ -65,6 +66,6 @@ def _loss(expand: Callable[[Array], Expansion]) -> Callable[[Array], Array]:
     @loss.defjvp
     def loss_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         there = expand(*primals)
-        return -there.value, -there.gradient @ tangents[0]
+        return -there.value, -matmul(there.gradient, tangents[0])
 
     return loss
