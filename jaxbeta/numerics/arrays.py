@@ -57,9 +57,8 @@ def lapack(name: str, matrix: Any, **options: Any) -> Any:
     if on_host([matrix]):
         return getattr(np.linalg, name)(matrix, **options)
     function: Any = partial(getattr(jnp.linalg, name), **options)
-    if jax.default_backend() == "cpu":
-        return sequential_vmap(lambda matrix: function(matrix))(matrix)
-    return function(matrix)
+    one_by_one = sequential_vmap(lambda matrix: function(matrix))
+    return lax.platform_dependent(matrix, cpu=one_by_one, default=function)
 
 
 def matmul(left: Any, right: Any) -> Any:
