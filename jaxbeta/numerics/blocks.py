@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from typing import Any
 
 import jax
@@ -14,6 +15,11 @@ from jaxbeta.numerics.arrays import on_host
 
 BLOCK, _LONG = 512, 8
 _MOST_THREADS = 16
+_THREAD_SETTINGS = (
+    *("enable_x64", "default_device", "default_matmul_precision"),
+    *("numpy_rank_promotion", "numpy_dtype_promotion"),
+    *("debug_nans", "debug_infs", "disable_jit", "log_compiles"),
+)
 
 
 def in_blocks(kernel: Callable[[Any], Any], arguments: Any, size: int) -> Any:
@@ -67,12 +73,21 @@ def usable_cores() -> int:
 
 
 def on_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list:
-    """The function of each item, under the caller's settings, which threads do not inherit."""
-    x64, errors = jax.config.jax_enable_x64, np.geterr()  # type: ignore[attr-defined]
+    """The function of each item, under the caller's settings, which threads do not inherit.
+
+    An error or Ctrl-C returns at once, and drops the items that have not begun.
+    """
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in _THREAD_SETTINGS}
+    errors = np.geterr()
 
     def run(item: Any) -> Any:
-        with jax.enable_x64(x64), jax.debug_nans(False), np.errstate(**errors):
+        with ExitStack() as scopes, np.errstate(**errors):
+            for name, value in settings.items():
+                scopes.enter_context(getattr(jax, name)(value))
             return jax.block_until_ready(function(item))
 
-    with ThreadPoolExecutor(usable_cores()) as pool:
+    pool = ThreadPoolExecutor(usable_cores())
+    try:
         return list(pool.map(run, items))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
