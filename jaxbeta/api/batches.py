@@ -18,8 +18,8 @@ from jaxbeta.numerics.trees import Tree, as_floats
 
 def batch_arrays(
     x: ArrayLike, weights: ArrayLike | None, fixed: Mapping[str, ArrayLike]
-) -> tuple[Array, tuple[Array, Array, dict[str, Array]]]:
-    """x as given; and x, the weights and the fixed values, broadcast to one batch."""
+) -> tuple[Array, Array, dict[str, Array]]:
+    """x, the weights and the fixed values, broadcast to one batch."""
     (x,) = as_floats(x)
     if x.ndim == 0 or x.size == 0:
         raise ValueError(f"x has shape {x.shape}, but needs observations along a last axis.")
@@ -35,12 +35,11 @@ def batch_arrays(
             f"The shapes {shapes} do not suit x, of shape {x.shape}. Weights must broadcast with "
             "x, and fixed values with all of its axes but the last."
         ) from None
-    arrays = (
+    return (
         jnp.broadcast_to(x, shape),
         jnp.broadcast_to(weights, shape),
         {name: jnp.broadcast_to(value, shape[:-1]) for name, value in held.items()},
     )
-    return x, arrays
 
 
 def flat_problems(

@@ -8,8 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbeta.api.batches import batch_arrays, flat_problems, with_batch_axes
-from jaxbeta.execution.devices import where_the_rows_are
-from jaxbeta.execution.pure import estimate_rows
+from jaxbeta.execution.devices import Job, where_the_rows_are
+from jaxbeta.execution.pure import estimate_rows, seconds_to_estimate
 from jaxbeta.inputs.options import check_fixed_names, checked_optimizer
 from jaxbeta.law import Family, family_named
 from jaxbeta.likelihoods.prior import Prior, checked_prior
@@ -47,14 +47,16 @@ def fit_batch(
     """
     chosen, fixed = family_named(family), dict(fixed or {})
     check_fixed_names(fixed, chosen)
-    x, arrays = batch_arrays(x, weights, fixed)
-    settings = chosen, checked_optimizer(optimizer)
-    return where_the_rows_are(_fit, settings, checked_prior(prior, chosen), x, arrays)
+    rows, optimizer = batch_arrays(x, weights, fixed), checked_optimizer(optimizer)
+    seconds = seconds_to_estimate(chosen, rows[0].shape[-1], optimizer)
+    job = Job(_fit, (chosen, optimizer), checked_prior(prior, chosen), seconds)
+    return where_the_rows_are(job, rows, rows[0].shape[:-1])
 
 
 def _fit(
     family: Family,
     optimizer: Optimizer,
+    platform: str | None,
     prior: Prior | None,
     x: Array,
     weights: Array,
@@ -63,7 +65,7 @@ def _fit(
     problems, valid = flat_problems(family, prior, x, weights, held)
 
     def solve(problems: Problem, explores: Array) -> Estimate:
-        return estimate_rows(problems, optimizer, jnp.nan * problems.box.lower, explores)
+        return estimate_rows(problems, optimizer, jnp.nan * problems.box.lower, explores, platform)
 
     found = with_batch_axes(differentiable(solve, problems, valid.ravel()), valid.shape)
     return Fit._of_batch(

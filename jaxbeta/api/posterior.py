@@ -9,8 +9,14 @@ from jax.typing import ArrayLike
 
 from jaxbeta.api.batches import batch_arrays, flat_problems, with_batch_axes
 from jaxbeta.api.steps import Model, values_of
-from jaxbeta.execution.devices import where_the_rows_are
-from jaxbeta.execution.integration import Effort, Integral, integrate, integrate_rows
+from jaxbeta.execution.devices import Job, where_the_rows_are
+from jaxbeta.execution.integration import (
+    Effort,
+    Integral,
+    integrate,
+    integrate_rows,
+    seconds_to_integrate,
+)
 from jaxbeta.execution.padding import padded
 from jaxbeta.execution.progress import working
 from jaxbeta.law import Family, family_named
@@ -67,16 +73,17 @@ def posterior_batch(
     This is pure JAX: it runs under ``jit`` and ``vmap``, and follows the type and sharding of
     ``x``. A row that cannot be used gets NaN and the status ``INVALID_DATA``.
     """
-    chosen = family_named(family)
-    x, arrays = batch_arrays(x, weights, {})
-    return where_the_rows_are(_of_rows, (chosen,), checked_prior(prior, chosen), x, arrays)
+    chosen, rows = family_named(family), batch_arrays(x, weights, {})
+    seconds = seconds_to_integrate(chosen, rows[0].shape[-1], _IN_BATCH)
+    job = Job(_of_rows, (chosen,), checked_prior(prior, chosen), seconds)
+    return where_the_rows_are(job, rows, rows[0].shape[:-1])
 
 
 def _of_rows(
-    family: Family, prior: Prior | None, x: Array, weights: Array, held: dict
+    family: Family, platform: str | None, prior: Prior | None, x: Array, weights: Array, held: dict
 ) -> Posterior:
     problems, valid = flat_problems(family, prior, x, weights, held)
-    found = integrate_rows(problems, log_prior_mass(family, prior, x.dtype), _IN_BATCH)
+    found = integrate_rows(problems, log_prior_mass(family, prior, x.dtype), _IN_BATCH, platform)
 
     def masked(leaf: Array) -> Array:
         blank = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else int(Status.INVALID_DATA)

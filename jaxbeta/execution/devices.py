@@ -1,37 +1,76 @@
 """Running a batch where its data are: on the devices that hold its rows, or on a CPU's cores."""
 
+import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxbeta.execution.threads import across_cores
+from jaxbeta.execution.threads import in_pieces, piece_size
 from jaxbeta.numerics.tracing import jit
 
 
-def where_the_rows_are(
-    function: Callable[..., Any], settings: tuple, shared: Any, x: Array, rows: tuple
-) -> Any:
-    """``function(*settings, shared, *rows)``. Each of ``rows`` has the batch axes of x broadcast.
+class Job(NamedTuple):
+    """What is done to a batch: ``function(*settings, platform, shared, *rows)``."""
 
-    The settings are static, and ``shared`` goes whole to every device.
-    """
-    run = partial(_on_devices, function, settings, _batch_sharding(x, rows[0].shape), shared)
+    function: Callable[..., Any]
+    settings: tuple  # static
+    shared: Any  # goes whole to every device
+    seconds_per_row: float  # roughly, on one core
+
+
+def where_the_rows_are(job: Job, rows: tuple, batch: tuple[int, ...]) -> Any:
+    """Every array in ``rows``, and in the result, leads with the batch axes."""
+    home, split = _home((rows, job.shared)), _batch_sharding(rows, batch)
+    devices = [] if home is None else list(home.sharding.device_set)
+    platform = devices[0].platform if devices else None
+    run = partial(_on_devices, job.function, (*job.settings, platform))
+    size = piece_size(math.prod(batch), job.seconds_per_row)
     # A standard error that does not exist is NaN, which is no fault to be debugged.
     with jax.debug_nans(False):
-        return across_cores(run, *rows) if rows[0].ndim > 1 else run(*rows)
+        if home is None or platform != "cpu" or len(devices) > 1 or size == math.prod(batch):
+            return run(split, job.shared, *rows)
+        with jax.default_device(devices[0]):
+            found = in_pieces(partial(run, None, job.shared), rows, batch, size)
+            return jax.device_put(found, (split or devices[0]) if home.committed else None)
 
 
-def _batch_sharding(x: Array, shape: tuple[int, ...]) -> NamedSharding | None:
-    """How the batch axes are split over devices, if they are and that can be seen from here."""
-    sharding = jax.typeof(x).sharding if isinstance(x, jax.core.Tracer) else x.sharding
-    if not isinstance(sharding, NamedSharding) or x.shape != shape or not any(sharding.spec):
+def _home(arguments: tuple) -> Array | None:
+    """An array that lies where JAX will compute with these, or None in a trace."""
+    anywhere = jax.device_put(0)  # under jit this is traced, even if the data are constants
+    arrays = [leaf for leaf in (*jax.tree.leaves(arguments), anywhere) if isinstance(leaf, Array)]
+    if any(isinstance(array, jax.core.Tracer) for array in arrays):
         return None
-    spec = [*sharding.spec, *[None] * x.ndim][: x.ndim - 1]
-    return NamedSharding(sharding.mesh, PartitionSpec(*spec))
+    return next((array for array in arrays if array.committed), anywhere)
+
+
+def _batch_sharding(rows: tuple, batch: tuple[int, ...]) -> NamedSharding | None:
+    """How the batch axes are split over devices, if they are."""
+    for leaf in jax.tree.leaves(rows):
+        is_traced = isinstance(leaf, jax.core.Tracer)
+        sharding = jax.typeof(leaf).sharding if is_traced else getattr(leaf, "sharding", None)
+        if not isinstance(sharding, NamedSharding):
+            continue
+        if any(sharding.spec):
+            spec = [*sharding.spec, *[None] * len(batch)][: len(batch)]
+            return NamedSharding(sharding.mesh, PartitionSpec(*spec))
+        if is_traced and sharding.mesh.auto_axes and not sharding.mesh.manual_axes:
+            return _even_split(sharding.mesh, batch)
+    return None
+
+
+def _even_split(mesh: jax.sharding.AbstractMesh, batch: tuple[int, ...]) -> NamedSharding | None:
+    """A trace hides the split over Auto axes, so each goes to the first batch axis it divides."""
+    left, spec = list(batch), [() for _ in batch]
+    for name in mesh.auto_axes:
+        for axis, length in enumerate(left):
+            if length % mesh.shape[name] == 0:
+                left[axis], spec[axis] = length // mesh.shape[name], (*spec[axis], name)
+                break
+    return NamedSharding(mesh, PartitionSpec(*spec)) if any(spec) else None
 
 
 @partial(jit, static_argnums=(0, 1, 2))
@@ -48,7 +87,8 @@ def _on_devices(
     # Each device works through its own rows, and never waits for another inside a loop.
     mesh, spec = sharding.mesh, sharding.spec
     if mesh.explicit_axes:
-        rows = jax.sharding.reshard(rows, sharding)
+        typed = (tuple(n for n in jax.tree.leaves(e) if n in mesh.explicit_axes) for e in spec)
+        rows = jax.sharding.reshard(rows, NamedSharding(mesh, PartitionSpec(*typed)))
     specs = PartitionSpec(), *[spec] * len(rows)
     return jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=spec, check_vma=False)(
         shared, *rows

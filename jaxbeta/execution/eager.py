@@ -5,11 +5,13 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxbeta.execution import pure
+from jaxbeta.execution.devices import Job, where_the_rows_are
 from jaxbeta.execution.padding import padded
-from jaxbeta.execution.threads import across_cores
 from jaxbeta.law import FAMILIES
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.blocks import on_threads
@@ -28,7 +30,6 @@ _LONGEST_QUICK = 2**12
 _ready: set[tuple] = set()
 _compiled = jit(pure.estimate, static_argnames="optimizer")
 _compiled_quickly = quick_jit(pure.estimate, static_argnames="optimizer")
-_compiled_rows = jit(pure.estimate_rows, static_argnames="optimizer")
 
 
 def as_cubic(problem: Problem) -> Problem:
@@ -75,13 +76,17 @@ def solve_together(
     start, explores = _beginning(problems[0], start)
     filled = [*problems, *[problems[0]] * (size - len(problems))]
     rows = sharing_code(jax.tree.map(lambda *leaves: np.stack(leaves), *filled))
-    found = across_cores(
-        lambda rows, *beginning: _compiled_rows(rows, optimizer, *beginning),
-        rows,
-        np.tile(start, (size, 1)),
-        explores & (np.arange(size) < len(problems)),
-    )
+    seconds = pure.seconds_to_estimate(rows.family, rows.work, optimizer)
+    job = Job(_estimate_rows, (optimizer,), start, seconds)
+    found = where_the_rows_are(job, (rows, explores & (np.arange(size) < len(problems))), (size,))
     return [Estimate(*row) for row in zip(*jax.device_get(found), strict=True)][: len(problems)]
+
+
+def _estimate_rows(
+    optimizer: Optimizer, platform: str | None, start: Array, rows: Problem, explores: Array
+) -> Estimate:
+    starts = jnp.tile(start, (len(explores), 1))
+    return pure.estimate_rows(rows, optimizer, starts, explores, platform)
 
 
 def _beginning(problem: Problem, start: Any) -> tuple[np.ndarray, np.bool_]:

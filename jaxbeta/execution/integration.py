@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbeta.execution.lanes import in_lanes, into_lanes, out_of_lanes
-from jaxbeta.law import IDENTITY
+from jaxbeta.execution.lanes import Lanes
+from jaxbeta.execution.pure import seconds_to_estimate
+from jaxbeta.law import IDENTITY, Family
 from jaxbeta.likelihoods import map_region
 from jaxbeta.likelihoods.evidence import Conditional
 from jaxbeta.likelihoods.problem import Problem
@@ -23,6 +24,7 @@ _MOST_ERROR, _MOST_CELLS = 0.05, 2048
 # The posterior leans on C-beta's limit if this share of it has under twice the least slope allowed.
 _LEANING = 0.25
 _TERMS_AT_ONCE = 2**14
+_FITS_PER_CUBATURE, _SECONDS_PER_PARTICLE = 8, 5e-7
 
 
 class Effort(NamedTuple):
@@ -93,12 +95,19 @@ def integrate(problem: Problem, log_prior_mass: Array, effort: Effort) -> Integr
     return Integral(means, particles, log_weights, log_evidence, error, status)
 
 
-def integrate_rows(problems: Problem, log_prior_mass: Array, effort: Effort) -> Integral:
+def integrate_rows(
+    problems: Problem, log_prior_mass: Array, effort: Effort, platform: str | None
+) -> Integral:
     """``integrate`` for each entry on the leading axis of every array."""
     work = problems.work * (cubature.CELLS_PER_ROUND**2 if problems.family.degree > 1 else 1)
     one = partial(integrate, log_prior_mass=log_prior_mass, effort=effort)
-    found = in_lanes(one, into_lanes(problems, work + effort.particles, iterative=False))
-    return out_of_lanes(found, len(problems.weights))
+    return Lanes(platform, work + effort.particles, iterative=False)(one, problems)
+
+
+def seconds_to_integrate(family: Family, terms: int, effort: Effort) -> float:
+    """Roughly how long one core takes over a row of a batch."""
+    fits = 1 if family.degree == 1 else _FITS_PER_CUBATURE
+    return fits * seconds_to_estimate(family, terms) + effort.particles * _SECONDS_PER_PARTICLE
 
 
 @cache

@@ -1,51 +1,58 @@
 """Running a function over many data sets, a few at a time.
 
-Rows are laid out as (lanes, turns). The lanes run side by side under ``vmap`` and take their rows
-in turn, so a slow row holds up only the few beside it, and memory does not grow with the batch.
-Rows never leave their lane, so a batch that is split across devices stays where it is.
+The lanes run side by side under ``vmap`` and take the rows in turns, so a slow row holds up only
+the few beside it, and memory does not grow with the batch. This is the work of one device.
 """
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbeta.numerics.trees import Tree
 
-def in_lanes(function: Callable, *rows: Any, effort: Array | None = None) -> Any:
-    """The ``RowMap`` for arrays from ``into_lanes``."""
-    lanes, turns = jax.tree.leaves(rows)[0].shape[:2]
-    order = (
-        jnp.broadcast_to(jnp.arange(turns), (lanes, turns))
-        if effort is None
-        else jnp.argsort(effort)
-    )
-
-    def take(tree: Any, index: Array) -> Any:
-        return jax.tree.map(lambda leaf: leaf[index], tree)
-
-    def turn(index: Array) -> Any:
-        return jax.vmap(lambda lane, index: function(*take(lane, index)))(rows, index)
-
-    results = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), lax.map(turn, order.T))
-    return results if effort is None else jax.vmap(take)(results, jnp.argsort(order))
+# Terms in flight. A CPU is saturated by a few thousand; more lanes only wait for each other, unless
+# all rows take about as long.
+_ON_CPU, _ON_CPU_IN_STEP, _ON_ACCELERATOR = 2**11, 2**16, 2**22
 
 
-def into_lanes(tree: Any, terms_per_row: int, iterative: bool) -> Any:
-    """Reshape the leading axis to (lanes, turns), padding with copies of the last row."""
-    count = len(jax.tree.leaves(tree)[0])
-    # A CPU is saturated by a few thousand terms; beyond that, more lanes only wait for each other.
-    terms = (2**11 if iterative else 2**16) if jax.default_backend() == "cpu" else 2**22
-    lanes = max(1, min(count, max(1, terms // terms_per_row) * jax.device_count()))
-    turns = -(-count // lanes)
+class Lanes(NamedTuple):
+    """The ``RowMap`` for arrays with a data set in each entry of their leading axis."""
 
-    def reshape(leaf: Array) -> Array:
-        padding = [(0, lanes * turns - count)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, padding, mode="edge").reshape(lanes, turns, *leaf.shape[1:])
+    platform: str | None  # a trace has none until it is lowered
+    terms_per_row: int
+    iterative: bool
 
-    return jax.tree.map(reshape, tree)
+    def __call__(self, function: Callable, *rows: Any, effort: Array | None = None) -> Any:
+        few, many = (
+            max(1, min(_count(rows), terms // self.terms_per_row))
+            for terms in (_ON_CPU if self.iterative else _ON_CPU_IN_STEP, _ON_ACCELERATOR)
+        )
+        if self.platform is not None or few == many:
+            return _in_turns(function, few if self.platform == "cpu" else many, rows, effort)
+        # Both layouts share one trace of the function, and only one of them is lowered.
+        shared = jax.jit(function)
+        cpu, accelerator = (partial(_in_turns, shared, lanes) for lanes in (few, many))
+        return lax.platform_dependent(rows, effort, cpu=cpu, default=accelerator)
 
 
-def out_of_lanes(tree: Any, count: int) -> Any:
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], tree)
+def _in_turns(function: Callable, lanes: int, rows: tuple, effort: Array | None) -> Any:
+    count, together = _count(rows), jax.vmap(function)
+    if lanes == count:
+        return together(*rows)
+    order = jnp.arange(count) if effort is None else jnp.argsort(effort)
+    turns = jnp.pad(order, (0, -count % lanes), mode="edge").reshape(-1, lanes)
+    results = lax.map(lambda turn: together(*_take(rows, turn)), turns)
+    results = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+    return results if effort is None else _take(results, jnp.argsort(order))
+
+
+def _count(rows: tuple) -> int:
+    return len(jax.tree.leaves(rows)[0])
+
+
+def _take(rows: Tree, index: Array) -> Tree:
+    return jax.tree.map(lambda leaf: leaf[index], rows)

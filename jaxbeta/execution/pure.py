@@ -4,13 +4,18 @@ from typing import Any
 
 import jax
 
-from jaxbeta.execution.lanes import in_lanes, into_lanes, out_of_lanes
+from jaxbeta.execution.lanes import Lanes
+from jaxbeta.law import Family
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.arrays import xp
 from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.estimate import Estimate, conclude
 from jaxbeta.search.protocol import Expansion
 from jaxbeta.search.stages import alone, search
+
+_SECONDS_PER_TERM = {1: 5e-8, 2: 1e-6, 3: 7e-6}  # by degree
+_OVERHEAD = 256  # a row's own, in terms
+_SLOWER_THAN_NEWTON = 50
 
 
 def estimate(problem: Problem, optimizer: Optimizer, start: Any, explores: Any) -> Estimate:
@@ -19,13 +24,20 @@ def estimate(problem: Problem, optimizer: Optimizer, start: Any, explores: Any) 
     return _finish(likelihood, scale, *search(likelihood, optimizer, start, explores, alone))
 
 
-def estimate_rows(problem: Problem, optimizer: Optimizer, start: Any, explores: Any) -> Estimate:
+def estimate_rows(
+    problem: Problem, optimizer: Optimizer, start: Any, explores: Any, platform: str | None
+) -> Estimate:
     """``estimate`` for each entry on the leading axis of every array."""
     likelihood, start, scale = jax.vmap(_prepare)(problem, start)
     iterative = problem.family.degree > 1 or not problem.is_profiled
-    rows, starts, exploring = into_lanes((likelihood, start, explores), problem.work, iterative)
-    ends = search(rows, optimizer, starts, exploring, in_lanes)
-    return jax.vmap(_finish)(likelihood, scale, *out_of_lanes(ends, len(start)))
+    ends = search(likelihood, optimizer, start, explores, Lanes(platform, problem.work, iterative))
+    return jax.vmap(_finish)(likelihood, scale, *ends)
+
+
+def seconds_to_estimate(family: Family, terms: int, optimizer: Optimizer = None) -> float:
+    """Roughly how long one core takes over a row of a batch."""
+    slowing = 1 if optimizer is None or family.degree == 1 else _SLOWER_THAN_NEWTON
+    return _SECONDS_PER_TERM[family.degree] * (terms + _OVERHEAD) * slowing
 
 
 def _prepare(problem: Problem, start: Any) -> tuple[Any, Any, Any]:

@@ -1,49 +1,46 @@
-"""Sharing a batch among the cores of a CPU.
+"""Sharing a batch among the cores of a CPU, in pieces that each take a moment.
 
 XLA runs the search's many small loops one after another, which keeps little more than one core
-busy. Outside a trace, parts of a batch can run on threads of their own, through the same code.
+busy, and it cannot be stopped once it has begun. Outside a trace, pieces of a batch can run on
+threads of their own, and Ctrl-C drops those that are still waiting.
 """
 
+import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from jaxbeta.numerics.blocks import on_threads, usable_cores
-from jaxbeta.numerics.tracing import jit
 
-_FEWEST_ROWS = 64
-
-
-def across_cores(function: Callable[..., Any], *rows: Any) -> Any:
-    """``function(*rows)``, for one that treats each entry on the leading axis separately."""
-    leaves = jax.tree.leaves(rows)
-    count = len(leaves[0])
-    threads = min(usable_cores(), count // _FEWEST_ROWS)
-    if threads < 2 or jax.default_backend() != "cpu" or any(map(_is_traced_or_sharded, leaves)):
-        return function(*rows)
-    parts = _split(rows, threads)
-    if _is_traced_or_sharded(jax.tree.leaves(parts)[0]):  # constants, inside a trace
-        return function(*rows)
-    return _join(on_threads(lambda part: function(*part), parts), count)
+_FEWEST_ROWS = 64  # that repay a thread
+_LONGEST_PIECE = 0.5  # seconds
 
 
-def _is_traced_or_sharded(leaf: Any) -> bool:
-    if isinstance(leaf, jax.core.Tracer):
-        return True
-    return isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1
+def piece_size(count: int, seconds_per_row: float) -> int:
+    """The rows in each piece. A row is never split, however long it takes."""
+    cores, most = usable_cores(), max(1, int(_LONGEST_PIECE / seconds_per_row))
+    if count > most:
+        pieces = cores * math.ceil(count / (cores * most))
+    else:
+        pieces = max(1, min(cores, count // _FEWEST_ROWS))
+    return math.ceil(count / pieces)
 
 
-@partial(jit, static_argnums=1)
-def _split(rows: Any, parts: int) -> list:
-    """Parts of one size, so that they compile once; the last row is repeated to fill them."""
-    count = len(jax.tree.leaves(rows)[0])
-    index = jnp.minimum(jnp.arange(parts * -(-count // parts)), count - 1).reshape(parts, -1)
-    return [jax.tree.map(lambda leaf, part=part: leaf[part], rows) for part in index]
+def in_pieces(function: Callable[..., Any], rows: tuple, batch: tuple[int, ...], size: int) -> Any:
+    """``function(*rows)`` in NumPy arrays, for one that treats each entry of the batch separately.
 
+    The last row is repeated to fill the last piece, so that all share one compiled program.
+    """
+    count = math.prod(batch)
+    rows = jax.device_get(rows)
 
-@partial(jit, static_argnums=1)
-def _join(parts: list, count: int) -> Any:
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *parts)
+    def run(start: int) -> Any:
+        index = np.unravel_index(np.minimum(np.arange(start, start + size), count - 1), batch)
+        return jax.device_get(function(*jax.device_put(jax.tree.map(lambda a: a[index], rows))))
+
+    def join(*parts: np.ndarray) -> np.ndarray:
+        return np.concatenate(parts)[:count].reshape(batch + parts[0].shape[1:])
+
+    return jax.tree.map(join, *on_threads(run, range(0, count, size)))
