@@ -23,6 +23,7 @@ from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.observed.intervals import Intervals
 from jaxbeta.likelihoods.prior import Prior, checked_prior
 from jaxbeta.likelihoods.problem import Problem, parameter_box
+from jaxbeta.numerics.arrays import is_traced
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.results.advice import warn_unless_converged
 from jaxbeta.results.fit import Fit
@@ -74,9 +75,9 @@ def constant_prior(prior: object, family: Family) -> Prior | None:
     return checked_prior(prior, family)
 
 
-def _constant(distribution: object, name: str) -> object:
-    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(distribution))
-    if is_traced and type(distribution) is Beta:  # under jit it keeps a traced copy of its shapes
+def _constant(distribution: Any, name: str) -> Any:
+    # One that is made under jit keeps a traced copy of its shapes, even if they are constants.
+    if type(distribution) is Beta and is_traced(distribution):
         shapes = distribution.concentration1, distribution.concentration0
         refuse_traced(shapes, name)
         distribution = Beta(*shapes)

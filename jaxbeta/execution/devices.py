@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import Array
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxbeta.execution.threads import in_pieces, piece_size
+from jaxbeta.numerics.arrays import is_traced
 from jaxbeta.numerics.tracing import jit
 
 
@@ -25,7 +26,7 @@ class Job(NamedTuple):
 def where_the_rows_are(job: Job, rows: tuple, batch: tuple[int, ...]) -> Any:
     """Every array in ``rows``, and in the result, leads with the batch axes."""
     home, split = _home((rows, job.shared)), _batch_sharding(rows, batch)
-    devices = [] if home is None else list(home.sharding.device_set)
+    devices: list = [] if home is None else list(home.sharding.device_set)
     platform = devices[0].platform if devices else None
     run = partial(_on_devices, job.function, (*job.settings, platform))
     size = piece_size(math.prod(batch), job.seconds_per_row)
@@ -42,7 +43,7 @@ def _home(arguments: tuple) -> Array | None:
     """An array that lies where JAX will compute with these, or None in a trace."""
     anywhere = jax.device_put(0)  # under jit this is traced, even if the data are constants
     arrays = [leaf for leaf in (*jax.tree.leaves(arguments), anywhere) if isinstance(leaf, Array)]
-    if any(isinstance(array, jax.core.Tracer) for array in arrays):
+    if is_traced(arrays):
         return None
     return next((array for array in arrays if array.committed), anywhere)
 
@@ -50,21 +51,20 @@ def _home(arguments: tuple) -> Array | None:
 def _batch_sharding(rows: tuple, batch: tuple[int, ...]) -> NamedSharding | None:
     """How the batch axes are split over devices, if they are."""
     for leaf in jax.tree.leaves(rows):
-        is_traced = isinstance(leaf, jax.core.Tracer)
-        sharding = jax.typeof(leaf).sharding if is_traced else getattr(leaf, "sharding", None)
+        sharding = jax.typeof(leaf).sharding if is_traced(leaf) else getattr(leaf, "sharding", None)
         if not isinstance(sharding, NamedSharding):
             continue
         if any(sharding.spec):
             spec = [*sharding.spec, *[None] * len(batch)][: len(batch)]
             return NamedSharding(sharding.mesh, PartitionSpec(*spec))
-        if is_traced and sharding.mesh.auto_axes and not sharding.mesh.manual_axes:
+        if is_traced(leaf) and sharding.mesh.auto_axes and not sharding.mesh.manual_axes:
             return _even_split(sharding.mesh, batch)
     return None
 
 
-def _even_split(mesh: jax.sharding.AbstractMesh, batch: tuple[int, ...]) -> NamedSharding | None:
+def _even_split(mesh: Mesh | AbstractMesh, batch: tuple[int, ...]) -> NamedSharding | None:
     """A trace hides the split over Auto axes, so each goes to the first batch axis it divides."""
-    left, spec = list(batch), [() for _ in batch]
+    left, spec = list(batch), list[tuple[str, ...]]([()] * len(batch))
     for name in mesh.auto_axes:
         for axis, length in enumerate(left):
             if length % mesh.shape[name] == 0:

@@ -31,6 +31,10 @@ def on_host(values: Iterable[Any]) -> bool:
     return True
 
 
+def is_traced(tree: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 class _Namespace:
     def __init__(self, host: ModuleType, device: ModuleType) -> None:
         self._modules = host, device
@@ -112,10 +116,11 @@ def with_entries(array: Any, indices: Any, values: Any) -> Any:
 
 
 def sorted_pairs(keys: Any, values: Any) -> Any:
+    """Both in the order of the keys, along the last axis."""
     if not on_host((keys, values)):
         return lax.sort((keys, values), is_stable=False)
     order = np.argsort(keys)
-    return keys[order], values[order]
+    return np.take_along_axis(keys, order, -1), np.take_along_axis(values, order, -1)
 
 
 def largest(values: Any, count: int) -> Any:

@@ -15,6 +15,7 @@ from jaxbeta.execution.binomial_limit import common_rate
 from jaxbeta.law import FAMILIES, PARAMETERS, Family
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import Text, table
+from jaxbeta.numerics.arrays import is_traced
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.results import intervals, pictures, plots
 from jaxbeta.results.advice import notes
@@ -124,7 +125,8 @@ class Fit(Criteria):
     def distribution(self) -> Distribution:
         """The fitted distribution, on the data's own scale."""
         # A failed row holds NaN, which must not stop the others from being used.
-        return self._laws.validated(None if self._problem and self.converged else False)
+        is_sound = self._problem and not is_traced(self) and self.converged
+        return self._laws.validated(None if is_sound else False)
 
     def confint(
         self, level: float = 0.95, *, method: str | None = None, draws: int = 1000, seed: int = 0
@@ -138,6 +140,8 @@ class Fit(Criteria):
             seed: fixes the resamples.
         """
         method = method or ("wald" if self._problem is None else "profile")
+        if self._problem and method != "wald":
+            self._check_concrete(f"{method} intervals", 'confint(method="wald")')
         return intervals.intervals(self, level, method, draws, seed)
 
     def to_pandas(self, level: float = 0.95) -> Any:
@@ -153,6 +157,7 @@ class Fit(Criteria):
         For intervals, x is the lower end and ``upper`` the other. For counts, give ``trials``.
         """
         self._check_single("a score")
+        self._check_concrete("score", "distribution.log_prob")
         if (trials is None) == isinstance(self, CountsFit):
             raise ValueError("trials= is needed for a fit of counts, and only for that.")
         reading = Reading.of_new(self._scale.for_scoring, x, upper, trials, weights)
@@ -161,6 +166,13 @@ class Fit(Criteria):
     def _check_single(self, wanted: str) -> None:
         if np.ndim(self.status):
             raise ValueError(f"Only one fit gives {wanted}, not a batch. Use fit or fit_many.")
+
+    def _check_concrete(self, wanted: str, instead: str) -> None:
+        if is_traced(self):
+            raise TypeError(
+                f"This fit is traced, and its {wanted} cannot be. Close over the fit instead of "
+                f"passing it as an argument, or use {instead}."
+            )
 
     def init_strategy(self, **sites: str) -> Any:
         """A NumPyro ``init_strategy`` that starts chains at this fit, just inside any edge.
@@ -191,7 +203,7 @@ class Fit(Criteria):
         """The estimates as text, with the reason for any standard error that is missing."""
         label = self._family.label
         if np.ndim(self.status):
-            return batch_summary(f"{label} fit", np.asarray(self.status))
+            return batch_summary(f"{label} fit", self.status)
         rows = [
             (name, float(value), float(self.stderr[name])) for name, value in self.params.items()
         ]
@@ -226,6 +238,7 @@ class CountsFit(Fit):
     @property
     def shrunken(self) -> np.ndarray:
         """Each unit's posterior mean, in the order given; NaN where a count is missing."""
+        self._check_concrete("shrunken rates", "CompoundBinomial.posterior_mean")
         return self._laws.posterior("posterior_mean", *vars(self._units).values())
 
     def shrunken_quantile(self, q: float) -> np.ndarray:
@@ -233,6 +246,7 @@ class CountsFit(Fit):
 
         At the binomial limit all units have one rate, and this is its quantile (Jeffreys's).
         """
+        self._check_concrete("shrunken quantiles", "CompoundBinomial.posterior_quantile")
         if not 0 <= q <= 1:
             raise ValueError(f"q must lie in [0, 1], not be {q!r}.")
         if self._problem and self._binomial_rows.all():

@@ -13,7 +13,7 @@ from jaxbeta.execution.integration import Integral
 from jaxbeta.law import FAMILIES, Family
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import Text, table, wrapped
-from jaxbeta.numerics.arrays import xp
+from jaxbeta.numerics.arrays import sorted_pairs, xp
 from jaxbeta.results import pictures, plots
 from jaxbeta.results.advice import ties
 from jaxbeta.results.laws import Laws, on_scale
@@ -103,7 +103,9 @@ class Posterior:
 
     @property
     def _dirichlet(self) -> np.ndarray:
-        return np.array([*(self._scale.masses or ()), self.n - sum(self._scale.masses or ())]) + 1
+        """Of the two masses and the rest. Unlike ``n``, the data are never traced."""
+        assert self._scale.masses and self._problem
+        return np.array([*self._scale.masses, self._problem.weights.sum()]) + 1
 
     @property
     def converged(self) -> Any:
@@ -126,17 +128,18 @@ class Posterior:
             name: tuple(self._quantile(self._particles[..., i], q) for q in (tail, 1 - tail))
             for i, name in enumerate(self._family.parameters)
         }
-        for name, count in zip(MASSES, self._dirichlet[:-1], strict=False):
-            ends = special.betaincinv(count, self._dirichlet.sum() - count, [tail, 1 - tail])
-            found[name] = tuple(ends.tolist())
+        if self._scale.masses:
+            counts = self._dirichlet
+            for name, count in zip(MASSES, counts, strict=False):
+                ends = special.betaincinv(count, counts.sum() - count, [tail, 1 - tail])
+                found[name] = tuple(ends.tolist())
         return found  # type: ignore[return-value]
 
     def _quantile(self, values: Any, q: float) -> Any:
-        order = xp.argsort(values, axis=-1)
-        passed = xp.cumsum(xp.exp(xp.take_along_axis(self._log_weights, order, axis=-1)), axis=-1)
-        rank = xp.minimum((passed < q).sum(axis=-1, keepdims=True), passed.shape[-1] - 1)
-        found = xp.take_along_axis(values, xp.take_along_axis(order, rank, axis=-1), axis=-1)
-        return found[..., 0] if self._problem is None else float(found[0])
+        values, log_weights = sorted_pairs(values, self._log_weights)
+        passed = xp.cumsum(xp.exp(log_weights), axis=-1)
+        found = xp.where(passed < q, values[..., -1:], values).min(axis=-1)
+        return float(found) if isinstance(self.status, Status) else found
 
     def sample(self, key: Any, shape: tuple[int, ...] | int = ()) -> dict[str, Any]:
         """Joint draws of the parameters, by name, with this shape before any batch axes."""
@@ -155,7 +158,7 @@ class Posterior:
     def summary(self) -> str:
         """The means and 95% intervals as text."""
         if np.ndim(self.status):
-            return batch_summary(f"{self._family.label} posterior", np.asarray(self.status))
+            return batch_summary(f"{self._family.label} posterior", self.status)
         rows = [
             (name, *map(float, (self.params[name], *ends)))
             for name, ends in self.interval().items()

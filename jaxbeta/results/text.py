@@ -4,6 +4,7 @@ import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 from scipy import special
 
@@ -11,7 +12,7 @@ from jaxbeta.execution.binomial_limit import binomial_rows
 from jaxbeta.inputs.frames import one_thread_at_a_time
 from jaxbeta.law import IDENTITY, PARAMETERS
 from jaxbeta.messages import Text, counted, require
-from jaxbeta.numerics.arrays import xp
+from jaxbeta.numerics.arrays import is_traced, xp
 from jaxbeta.results.scale import Scale
 from jaxbeta.search.status import Status, is_converged
 
@@ -73,9 +74,20 @@ def headline(opening: str, n: Any, scale: Scale) -> str:
     return text + (f" ({counted(scale.omitted, 'value')} left out)" if scale.omitted else "")
 
 
-def batch_summary(label: str, status: np.ndarray) -> str:
-    counts = [f"{count} {member}" for member in Status if (count := np.sum(status == member))]
-    return Text(f"{counted(status.size, label)}: {', '.join(counts)}")
+def batch_summary(label: str, status: np.ndarray | Array) -> str:
+    codes, title = _in_this_process(status), counted(status.size, label)
+    if codes.size < status.size:
+        title += f", {codes.size} in this process"
+    counts = [f"{count} {member}" for member in Status if (count := np.sum(codes == member))]
+    return Text(f"{title}: {', '.join(counts)}" if counts else title)
+
+
+def _in_this_process(values: np.ndarray | Array) -> np.ndarray:
+    """To fetch the rest would hang a program in which only one process prints."""
+    if not isinstance(values, Array) or is_traced(values) or values.is_fully_addressable:
+        return np.asarray(values)
+    distinct = {str(shard.index): shard.data for shard in values.addressable_shards}
+    return np.concatenate([np.asarray(part).ravel() for part in distinct.values()])
 
 
 @one_thread_at_a_time()
