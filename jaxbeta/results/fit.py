@@ -19,6 +19,7 @@ from jaxbeta.numerics.arrays import is_traced
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.results import intervals, pictures, plots
 from jaxbeta.results.advice import notes
+from jaxbeta.results.indexing import Indexed
 from jaxbeta.results.laws import Laws
 from jaxbeta.results.reading import Reading
 from jaxbeta.results.scale import MASSES, Scale
@@ -36,7 +37,7 @@ _STATIC = {"static": True}
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Fit(Criteria):
+class Fit(Criteria, Indexed):
     """A maximum-likelihood fit, and a pytree. From ``fit_batch``, every number has batch axes.
 
     Attributes:
@@ -165,7 +166,7 @@ class Fit(Criteria):
 
     def _check_single(self, wanted: str) -> None:
         if np.ndim(self.status):
-            raise ValueError(f"Only one fit gives {wanted}, not a batch. Use fit or fit_many.")
+            raise ValueError(f"Only one fit gives {wanted}, not a batch. Take a row: batch[0].")
 
     def _check_concrete(self, wanted: str, instead: str) -> None:
         if is_traced(self):

@@ -16,6 +16,7 @@ from jaxbeta.messages import Text, table, wrapped
 from jaxbeta.numerics.arrays import sorted_pairs, xp
 from jaxbeta.results import pictures, plots
 from jaxbeta.results.advice import ties
+from jaxbeta.results.indexing import Indexed
 from jaxbeta.results.laws import Laws, on_scale
 from jaxbeta.results.scale import MASSES, Scale
 from jaxbeta.results.significance import deviate
@@ -42,7 +43,7 @@ _MESSAGES = {
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Posterior:
+class Posterior(Indexed):
     """A posterior, and a pytree. From ``posterior_batch``, every number has batch axes.
 
     Attributes:

@@ -1,0 +1,106 @@
+"""The rows of a batch of results, chosen as NumPy would choose them."""
+
+import dataclasses
+import math
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxbeta.numerics.arrays import is_traced, on_host
+from jaxbeta.numerics.tracing import jit
+from jaxbeta.numerics.trees import Tree
+from jaxbeta.search.status import Status
+
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+
+class Indexed:
+    """A pytree whose leaves all lead with the batch axes, which are those of ``status``."""
+
+    status: Any
+
+    def __len__(self) -> int:
+        return self._batch_shape[0]
+
+    def __getitem__(self, index: object) -> Self:
+        """Rows of a batch. An index acts on the batch axes alone, and one row is a single result.
+
+        A traced index cannot raise when it is out of range, so it gives an ``INVALID_DATA`` row.
+        """
+        shape = self._batch_shape
+        positions = _positions(shape, index)
+        if on_host([positions, *jax.tree.leaves(self)]):
+            chosen = jax.tree.map(lambda leaf: _flat(leaf, len(shape))[positions], self)
+        else:
+            chosen = _gathered(self, positions, len(shape))
+        return chosen if positions.ndim or is_traced(chosen) else _as_single(chosen)
+
+    if TYPE_CHECKING:
+        # Python iterates by the method above. With this one, pandas would take a result for a list.
+        def __iter__(self) -> Iterator[Self]: ...
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __array__(self, dtype: object = None, copy: bool | None = None) -> np.ndarray:
+        """To NumPy a result is one object, even if it has rows."""
+        cell = np.empty((), object)
+        cell[()] = self
+        return cell
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        if not np.ndim(self.status):
+            raise TypeError(
+                f"This {type(self).__name__} is not a batch, so it has no rows. For an estimate, "
+                "index its .params by name."
+            )
+        return np.shape(self.status)
+
+
+def _positions(shape: tuple[int, ...], index: object) -> np.ndarray | Array:
+    """The places in the flattened batch that an index picks, or one past the end for a miss."""
+    if isinstance(index, str):
+        raise TypeError(f"A batch is indexed by row. For an estimate, use .params[{index!r}].")
+    size, parts = math.prod(shape), index if isinstance(index, tuple) else (index,)
+    # NumPy checks whatever is known, where JAX would take the nearest row.
+    known = tuple(np.zeros(p.shape, p.dtype) if is_traced(p) else jax.device_get(p) for p in parts)
+    positions = np.asarray(np.arange(size).reshape(shape)[known])
+    if not is_traced(parts):
+        return positions
+    return jnp.arange(size).reshape(shape).at[parts].get(mode="fill", fill_value=size)
+
+
+def _flat(leaf: Any, axes: int) -> Any:
+    return leaf.reshape(math.prod(leaf.shape[:axes]), *leaf.shape[axes:])
+
+
+@partial(jit, static_argnums=2)
+def _gathered(batch: Tree, positions: Array, axes: int) -> Tree:
+    def gather(leaf: Array) -> Array:
+        blank = np.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else int(Status.INVALID_DATA)
+        return _flat(_whole(leaf), axes).at[_whole(positions)].get(mode="fill", fill_value=blank)
+
+    return jax.tree.map(gather, batch)
+
+
+def _whole(array: Array) -> Array:
+    """On every device of its mesh, since a choice of rows need not divide among them."""
+    mesh = jax.typeof(array).sharding.mesh
+    if mesh.explicit_axes:
+        array = jax.sharding.reshard(array, NamedSharding(mesh, PartitionSpec()))
+    elif mesh.auto_axes:
+        array = jax.lax.with_sharding_constraint(array, NamedSharding(mesh, PartitionSpec()))
+    return array
+
+
+def _as_single(row: Any) -> Any:
+    """With Python's numbers and a ``Status``, as from a call on one data set."""
+    row = jax.tree.map(lambda leaf: leaf if leaf.ndim else leaf.item(), jax.device_get(row))
+    return dataclasses.replace(row, status=Status(row.status))
