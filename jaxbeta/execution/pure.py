@@ -8,14 +8,16 @@ from jaxbeta.execution.lanes import Lanes
 from jaxbeta.law import Family
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.arrays import xp
+from jaxbeta.numerics.sums import steady_sum
 from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.estimate import Estimate, conclude
 from jaxbeta.search.protocol import Expansion
 from jaxbeta.search.stages import alone, search
+from jaxbeta.search.wall import can_spike
 
-_SECONDS_PER_TERM = {1: 5e-8, 2: 1e-6, 3: 7e-6}  # by degree
+_SECONDS_PER_TERM = {1: 5e-8, 2: 1e-6, 3: 3.5e-6}  # by degree
 _OVERHEAD = 256  # a row's own, in terms
-_SLOWER_THAN_NEWTON = 50
+_WITH_SPIKES, _WITHOUT_NEWTON = 2, 60  # times as long
 
 
 def estimate(problem: Problem, optimizer: Optimizer, start: Any, explores: Any) -> Estimate:
@@ -36,14 +38,16 @@ def estimate_rows(
 
 def seconds_to_estimate(family: Family, terms: int, optimizer: Optimizer = None) -> float:
     """Roughly how long one core takes over a row of a batch."""
-    slowing = 1 if optimizer is None or family.degree == 1 else _SLOWER_THAN_NEWTON
-    return _SECONDS_PER_TERM[family.degree] * (terms + _OVERHEAD) * slowing
+    seconds = _SECONDS_PER_TERM[family.degree] * (terms + _OVERHEAD)
+    if can_spike(family):
+        seconds *= _WITH_SPIKES
+    return seconds if optimizer is None or family.degree == 1 else seconds * _WITHOUT_NEWTON
 
 
 def _prepare(problem: Problem, start: Any) -> tuple[Any, Any, Any]:
     """Small weights are scaled up to average 1, which the search's tolerances assume."""
     weights, prior = problem.weights, problem.prior
-    scale = xp.maximum(1, xp.sign(weights).sum() / weights.sum())
+    scale = xp.maximum(1, xp.sign(weights).sum() / steady_sum(weights))
     prior = None if prior is None else prior._replace(power=scale)
     likelihood = problem.replace(weights=weights * scale, prior=prior).likelihood()
     start = xp.where(xp.isnan(start).any(), likelihood.start(), likelihood.internal(start))

@@ -21,6 +21,7 @@ from jaxbeta.likelihoods.prior import Prior
 from jaxbeta.numerics.elementary import log, log_near_one
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point
+from jaxbeta.numerics.sums import steady_sum
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.protocol import Box
 from jaxbeta.search.wall import can_spike, wall_depth
@@ -60,7 +61,7 @@ class ProfiledLikelihood(Objective):
     def of(
         cls, family: Family, weights: Array, box: Box, prior: Prior | None, observed: Exact
     ) -> "ProfiledLikelihood":
-        distance = jnp.abs(observed.x - jnp.average(observed.x, weights=weights))
+        distance = jnp.abs(observed.x - steady_sum(weights * observed.x) / steady_sum(weights))
         return cls(
             family, weights, box, prior, observed, jnp.argmin(jnp.where(weights > 0, distance, 2))
         )
@@ -79,16 +80,16 @@ class ProfiledLikelihood(Objective):
 
     def screen_data(self, maps: Array, parameters: Array, stiffness: Array) -> tuple[Array, Array]:
         def value(at: Array) -> Array:
-            profile = self.profile(at, tolerance=0.02)
-            return jnp.sum(self.weights) * (profile.log_likelihood - stiffness * profile.data.wall)
+            profile, total = self.profile(at, tolerance=0.02), steady_sum(self.weights)
+            return total * (profile.log_likelihood - stiffness * profile.data.wall)
 
         together = len(maps) * len(self.weights) <= _SCREENED_AT_ONCE
         return jax.vmap(value)(maps) if together else jax.lax.map(value, maps), maps
 
     def _means(self, terms: list[Array]) -> Array:
         # Besides masking, the select keeps the terms in XLA's vectorised loops, out of its sums.
-        share = self.weights * (1 / jnp.sum(self.weights))
-        return jnp.stack([jnp.sum(jnp.where(share > 0, share * term, 0)) for term in terms])
+        share = self.weights * (1 / steady_sum(self.weights))
+        return jnp.stack([steady_sum(jnp.where(share > 0, share * term, 0)) for term in terms])
 
     def pass_over(self, at: Array) -> Pass:
         cubic = Cubic.of(*at)
@@ -120,7 +121,7 @@ class ProfiledLikelihood(Objective):
         return _Profile(data, Law(self.family, alpha, beta, data.cubic), stored(value))
 
     def expand_data(self, position: Array, chart: Chart, stiffness: Array) -> dict[str, Array]:
-        total, eps = jnp.sum(self.weights), jnp.finfo(self.weights.dtype).eps
+        total, eps = steady_sum(self.weights), jnp.finfo(self.weights.dtype).eps
         profile = self.profile(position, tolerance=eps**0.4)
         parameters = jnp.stack([profile.law.alpha, profile.law.beta, *position])
         gradient, hessian = chart.of_end_slopes().chain(*self._derivatives(profile, stiffness))

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxbeta.law import IDENTITY, Family
-from jaxbeta.numerics.arrays import fori_loop, matmul, on_host, sorted_pairs, stacked, xp
+from jaxbeta.numerics.arrays import fori_loop, on_host, sorted_pairs, stacked, xp
+from jaxbeta.numerics.sums import steady_sum
 from jaxbeta.search.chart import map_with_dip
 from jaxbeta.search.wall import SPIKE_SLOPE, can_spike
 
@@ -57,9 +58,10 @@ def lattice(family: Family, values: Any, weights: Any) -> Any:
         return _FIXED[0].astype(values.dtype) + 0 * values[0]
     means = _bin_means(values, weights)
     shares = _SHARES.astype(values.dtype)
-    x0 = xp.sum(shares[:, :-1] * means, axis=1) + shares[:, -1]
+    x0 = steady_sum(shares[:, :-1] * means) + shares[:, -1]
     depths = np.repeat([depth for depth, _ in _DIP_TRACKS], _LENGTHS[len(_FIXED) :])
-    least = 3 * xp.cbrt(xp.var(means)) * depths.astype(values.dtype)
+    variance = steady_sum((means - steady_sum(means) / _BINS) ** 2) / _BINS
+    least = 3 * xp.cbrt(variance) * depths.astype(values.dtype)
     least = xp.clip(least, SPIKE_SLOPE if can_spike(family) else 0, 0.9)
     return xp.concatenate([np.concatenate(_FIXED).astype(values.dtype), _with_dip(x0, least)])
 
@@ -79,12 +81,12 @@ def priorities(values: Any) -> Any:
 
 def _bin_means(values: Any, weights: Any) -> Any:
     """The means of the data in bins of equal weight."""
-    values, weights = sorted_pairs(values, weights * (_BINS / weights.sum()))
+    values, weights = sorted_pairs(values, weights * (_BINS / steady_sum(weights)))
     passed = xp.cumsum(weights)
 
     def bin_mean(edge: Any) -> Any:
         overlap = xp.clip(passed - edge, 0, 1) - xp.clip(passed - weights - edge, 0, 1)
-        return matmul(values, overlap)
+        return steady_sum(values * overlap)
 
     return stacked(bin_mean, np.arange(_BINS, dtype=values.dtype), on_host([values]))
 
