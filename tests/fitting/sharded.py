@@ -1,17 +1,22 @@
 """Run by test_devices.py: compare a batch that is split over devices with one that is not."""
 
+import contextlib
+import pickle
 import sys
 
 import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from numpy.testing import assert_allclose
 
 import jaxbeta as jb
+from jaxbeta.execution import devices
+from jaxbeta.numerics.blocks import on_threads
+from jaxbeta.numerics.host import host_scope
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
-family, *cluster = sys.argv[1:]
-if cluster:
+if cluster := sys.argv[1:]:
     address = f"127.0.0.1:{cluster[0]}"
     jax.distributed.initialize(
         address, 2, int(cluster[1]), coordinator_bind_address=address, initialization_timeout=120
@@ -19,41 +24,91 @@ if cluster:
 
 x = np.random.default_rng(0).beta(2, 5, (8, 40))
 x[5, 0] = np.nan
-expected = jb.fit_batch(x, family)
+rows = PartitionSpec("rows")
+auto, explicit = (
+    jax.make_mesh((jax.device_count(),), ("rows",), axis_types=(kind,))
+    for kind in (AxisType.Auto, AxisType.Explicit)
+)
 
 
-def check(axis_type, function, expected=expected):
-    mesh = jax.make_mesh((jax.device_count(),), ("rows",), axis_types=(axis_type,))
-    sharded = jax.make_array_from_callback(
-        x.shape, NamedSharding(mesh, PartitionSpec("rows")), lambda index: x[index]
-    )
-    found = function(sharded)
-    assert len(found.status.sharding.device_set) == jax.device_count() == (4 if cluster else 2)
+def split(mesh):
+    return jax.make_array_from_callback(x.shape, NamedSharding(mesh, rows), lambda index: x[index])
+
+
+def assert_same(found, expected):
     for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
-        for shard in ours.addressable_shards:
-            np.testing.assert_allclose(shard.data, np.asarray(theirs)[shard.index], rtol=1e-6)
+        for shard in jax.numpy.asarray(ours).addressable_shards:
+            assert_allclose(shard.data, np.asarray(theirs)[shard.index], rtol=1e-6)
 
 
-check(AxisType.Auto, lambda x: jb.fit_batch(x, family))
-if family == "beta":
-    check(AxisType.Explicit, jax.jit(lambda x: jb.fit_batch(x, family)))
+def checked(found, expected):
+    assert len(found.status.sharding.device_set) == jax.device_count() == (4 if cluster else 2)
+    assert not found.status.is_fully_replicated
+    assert_same(found, expected)
+    return found
+
+
+def fit_beta(x):
+    return jb.fit_batch(x, "beta")
+
+
+def by_hand(function):
+    return jax.jit(jax.shard_map(function, mesh=auto, in_specs=rows, out_specs=rows))
+
+
+def check_methods(batch, whole, figures):
+    def numbers(batch):
+        return figures(batch), batch.converged, batch[3], batch[1:6:2]
+
+    assert_same(numbers(batch), numbers(whole))
+    assert_same(jax.jit(numbers)(batch), numbers(whole))
+    if cluster:
+        assert "8 Beta fits, 4 in this process" in batch.summary()
+        batch = batch[:]
+    assert batch.summary() == whole.summary()
+    assert_same(pickle.loads(pickle.dumps(batch)), whole)
+    assert_same(batch[batch.converged], whole[whole.converged])
+
+
+def of_fit(fit):
+    return fit.confint(), fit.aic, fit.bic
+
+
+def host_devices():
+    with host_scope():
+        return on_threads(lambda _: jax.numpy.ones(1), [0])[0].devices()
+
+
+fits = fit_beta(x)
+check_methods(checked(fit_beta(split(auto)), fits), fits, of_fit)
+check_methods(checked(jax.jit(fit_beta)(split(explicit)), fits), fits, of_fit)
+first, second = jax.local_devices()
+with jax.set_mesh(explicit):
+    assert host_devices() == {first}
+with jax.default_device(second):
+    assert host_devices() == {second}
+
 if not cluster:
-    # XLA splits this one itself, with all-reduces. The manual advises against it across processes.
-    check(AxisType.Auto, jax.jit(lambda x: jb.fit_batch(x, "beta")), jb.fit_batch(x, "beta"))
+    compiled = jax.jit(fit_beta).lower(split(auto)).compile()
+    assert "all-reduce" not in compiled.as_text()
+    checked(compiled(split(auto)), fits)
+    checked(by_hand(jb.fit_batch)(split(auto)), jb.fit_batch(x))
 
-    mesh, rows = jax.make_mesh((2,), ("rows",), axis_types=(AxisType.Auto,)), PartitionSpec("rows")
+    posteriors = jb.posterior_batch(x, "beta")
+    batch = checked(jb.posterior_batch(split(explicit), "beta"), posteriors)
+    for scope in (contextlib.nullcontext, lambda: jax.set_mesh(explicit)):
+        with scope():
+            check_methods(batch, posteriors, lambda posterior: posterior.interval())
 
-    def by_hand(function):
-        return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=rows, out_specs=rows))
-
-    check(AxisType.Auto, by_hand(lambda x: jb.fit_batch(x, family)))
-
-    if family == "scbeta":
-        check(AxisType.Auto, lambda x: jb.posterior_batch(x, "beta"), jb.posterior_batch(x, "beta"))
+    # Data on one device get that device's lanes, and pieces of them stay there.
+    text = jax.jit(fit_beta).lower(jax.ShapeDtypeStruct((4096, 128), "float64")).as_text()
+    assert "tensor<512x128xf64>" in text and "tensor<1024x128xf64>" not in text
+    job = devices.Job(lambda platform, shared, x: -x, (), None, seconds_per_row=1.0)
+    assert devices.where_the_rows_are(job, (jax.device_put(x, second),), (8,)).devices() == {second}
 
     def round_trip(x):
         law = jb.SCBeta(0.3, 4.0, 0.3, 0.7)
         return jax.grad(lambda x: law.icdf(law.cdf(x)).sum())(x)
 
-    np.testing.assert_allclose(by_hand(round_trip)(x[:4]), 1, rtol=1e-6)
+    assert_allclose(by_hand(round_trip)(x[:4]), 1, rtol=1e-6)
 print("equal")

@@ -28,7 +28,7 @@ def run_together(*commands):
 
 @pytest.mark.slow
 def test_a_batch_split_over_devices_equals_the_whole():
-    assert run_together(["scbeta"]) == [True]
+    assert run_together([]) == [True]
 
 
 @pytest.mark.slow
@@ -36,4 +36,4 @@ def test_a_batch_split_over_two_processes_equals_the_whole():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
-    assert run_together(["beta", port, "0"], ["beta", port, "1"]) == [True, True]
+    assert run_together([port, "0"], [port, "1"]) == [True, True]

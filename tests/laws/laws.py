@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache, lru_cache
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,6 +60,7 @@ LAWS = {
         has_frequencies,
         counts_rows,
     ),
+    "in a trace": Law({"in_a_trace": True}),
     # The last digits of a resample's probabilities can change its draws.
     "weighted": Law(
         {"weight": 1.001}, exempt=lambda _, key: key == "confint: seeded", tolerance=0.03
@@ -68,13 +70,14 @@ LAWS = {
 # JAXBETA_LAWS=each.
 TOGETHER = {
     "same rows": ["renamed", "incomplete", "units", "covariate units", "stored, in threads"],
-    "other rows": ["shuffled", "mirrored", "as a column", "repeated"],
+    "other rows": ["shuffled", "mirrored", "as a column", "repeated", "in a trace"],
     "weighted": ["weighted"],
 }
 if os.environ.get("JAXBETA_LAWS") == "each":
     TOGETHER = {name: [name] for name in LAWS}
 # A posterior's particles are a sample, which any change to the data draws anew.
 OF_PARTICLES = ("interval", "distribution", "sample", "plot")
+TRACEABLE = ("distribution", "sample")
 # How many models the main suite and the slow one take.
 SELECTION = {"regress": (2, 4), "fit": (1, 2), "compare": (1, 1), "posterior": (0, 1)}
 
@@ -120,11 +123,21 @@ def each_study_and_law(studies):
 
 
 def read(study, keys=None):
+    if study.in_a_trace:
+        return read_in_a_trace(study.but(in_a_trace=False), keys)
     figures = {key: f for key, f in figures_of(study).items() if keys is None or key in keys}
     if not study.stored:
         return {key: figure() for key, figure in figures.items()}
     with ThreadPoolExecutor(4) as pool:
         return dict(zip(figures, pool.map(lambda figure: figure(), figures.values()), strict=True))
+
+
+def read_in_a_trace(study, keys):
+    """All but the traceable figures come at once, and leave nothing in the caller's program."""
+    found, traceable = {}, set(keys) & set(TRACEABLE)
+    program = jax.make_jaxpr(lambda: found.update(read(study, set(keys) - traceable)))()
+    assert not program.eqns
+    return found | read(study, traceable)
 
 
 plain_figures = lru_cache(1)(read)

@@ -62,6 +62,7 @@ class Study:
     mirrored: bool = False
     as_column: bool = False
     stored: bool = False
+    in_a_trace: bool = False
 
     def but(self, **changes):
         return dataclasses.replace(self, **changes)

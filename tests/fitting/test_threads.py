@@ -1,0 +1,76 @@
+import signal
+import threading
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import jaxbeta as jb
+from jaxbeta.execution import devices, threads
+from jaxbeta.numerics import blocks
+
+
+def with_cores(monkeypatch, cores):
+    for module in (blocks, threads):
+        monkeypatch.setattr(module, "usable_cores", lambda: cores)
+
+
+@pytest.mark.parametrize("cores", [1, 3])
+@pytest.mark.parametrize(
+    ("function", "shape", "most_rows"),
+    [(jb.fit_batch, (2, 1000, 50), 500), (jb.posterior_batch, (12, 20_000), 1)],
+)
+def test_ctrl_c_waits_for_no_piece_and_drops_the_rest(
+    monkeypatch, cores, function, shape, most_rows
+):
+    begun, ended, workers, release = [], [], set(), threading.Event()
+    all_busy = threading.Barrier(
+        cores, lambda: signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    )
+
+    def piece(function, settings, sharding, shared, x, *rest):
+        workers.add(threading.current_thread())
+        begun.append(len(x))
+        if not release.is_set():
+            all_busy.wait(60)
+            ended.append(release.wait(60))
+
+    with_cores(monkeypatch, cores)
+    monkeypatch.setattr(devices, "_on_devices", piece)
+    with pytest.raises(KeyboardInterrupt):
+        function(np.full(shape, 0.5))
+    assert not ended
+    release.set()
+    for worker in list(workers):
+        worker.join()
+    assert len(begun) == cores and max(begun) <= most_rows
+
+
+@pytest.mark.parametrize("cores", [1, 2, 5])
+def test_pieces_have_one_shape_and_join_in_order(monkeypatch, cores):
+    with_cores(monkeypatch, cores)
+    rows, shapes = np.arange(2 * 37 * 3.0).reshape(2, 37, 3), set()
+
+    def doubled(platform, shared, rows):
+        shapes.add(rows.shape)
+        return shared * rows
+
+    found = devices.where_the_rows_are(devices.Job(doubled, (), 2.0, 0.05), (rows,), (2, 37))
+    assert_array_equal(found, 2 * rows)
+    assert isinstance(found, jax.Array) and len(shapes) == 1 and shapes.pop()[0] <= 10
+
+
+def test_workers_have_the_callers_settings():
+    def settings(_):
+        chosen = jax.default_device, jax.enable_x64, jax.numpy_rank_promotion, jax.debug_nans
+        return [repr(setting.value) for setting in chosen] + [np.geterr()["divide"]]
+
+    with (
+        jax.default_device(jax.local_devices()[0]),
+        jax.enable_x64(False),
+        jax.numpy_rank_promotion("raise"),
+        jax.debug_nans(True),
+        np.errstate(divide="raise"),
+    ):
+        assert blocks.on_threads(settings, range(3)) == [settings(0)] * 3
