@@ -80,15 +80,16 @@ def host_devices():
 
 
 fits = fit_beta(x)
-check_methods(checked(fit_beta(split(auto)), fits), fits, of_fit)
-check_methods(checked(jax.jit(fit_beta)(split(explicit)), fits), fits, of_fit)
 first, second = jax.local_devices()
 with jax.set_mesh(explicit):
     assert host_devices() == {first}
 with jax.default_device(second):
     assert host_devices() == {second}
 
-if not cluster:
+if cluster:
+    check_methods(checked(fit_beta(split(auto)), fits), fits, of_fit)
+    check_methods(checked(jax.jit(fit_beta)(split(explicit)), fits), fits, of_fit)
+else:
     compiled = jax.jit(fit_beta).lower(split(auto)).compile()
     assert "all-reduce" not in compiled.as_text()
     checked(compiled(split(auto)), fits)

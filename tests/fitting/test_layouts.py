@@ -14,6 +14,7 @@ from jaxbeta.api.fit_batch import _fit
 from jaxbeta.law import FAMILIES
 
 
+@jax.enable_x64(False)
 def lowered(function, shape, *platforms):
     traced = jax.jit(function).trace(jax.ShapeDtypeStruct(shape, "float32"))
     return [traced.lower(lowering_platforms=(name,)).as_text() for name in platforms]
