@@ -40,6 +40,8 @@ _STATIC = {"static": True}
 class Fit(Criteria, Indexed):
     """A maximum-likelihood fit, and a pytree. From ``fit_batch``, every number has batch axes.
 
+    A batch has a length, and can be indexed and iterated by row.
+
     Attributes:
         params: the estimates, by name.
         stderr: standard errors from the observed information; NaN where there is none.

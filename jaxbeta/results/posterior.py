@@ -46,6 +46,8 @@ _MESSAGES = {
 class Posterior(Indexed):
     """A posterior, and a pytree. From ``posterior_batch``, every number has batch axes.
 
+    A batch has a length, and can be indexed and iterated by row.
+
     Attributes:
         params: the posterior means, by name.
         log_evidence: the log marginal likelihood, on the data's own scale.
