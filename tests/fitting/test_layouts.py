@@ -54,8 +54,9 @@ def test_a_row_depends_on_neither_its_neighbours_nor_the_layout():
     )
     expected, wide = (fit(x, np.ones_like(x)) for fit in (on_cpu, on_gpu))
     assert_array_equal(wide.status, expected.status)
-    for name, values in expected.params.items():
-        assert_allclose(wide.params[name], values, rtol=1e-3, atol=1e-4)
+    finished = expected.status != jb.Status.MAX_STEPS  # the others hold no estimates
+    for name, values in expected[finished].params.items():
+        assert_allclose(wide[finished].params[name], values, rtol=1e-3, atol=1e-4)
 
     others = np.r_[x[:128][::-1], np.sqrt(x[128:])]
     moved = on_cpu(others, np.ones_like(x))[127::-1]
