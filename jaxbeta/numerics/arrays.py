@@ -74,7 +74,7 @@ def while_loop(
     goes_on: Callable[[State], Any], step: Callable[[State], State], state: State
 ) -> State:
     if not on_host(jax.tree.leaves(state)):
-        state = _varying(state, lambda: (goes_on(state), step(state)))
+        state = varying(state, lambda: (goes_on(state), step(state)))
         return lax.while_loop(goes_on, step, state)
     while goes_on(state):
         state = step(state)
@@ -83,14 +83,20 @@ def while_loop(
 
 def fori_loop(first: Any, end: Any, step: Callable[[Any, State], State], state: State) -> State:
     if not on_host(jax.tree.leaves((first, end, state))):
-        first, state = _varying((first, state), lambda: (end + 0, step(jnp.asarray(first), state)))
+        first, state = varying((first, state), lambda: (end + 0, step(jnp.asarray(first), state)))
         return lax.fori_loop(first, end, step, state)
     for index in np.arange(first, end):
         state = step(index, state)
     return state
 
 
-def _varying(state: State, body: Callable[[], Any]) -> State:
+def fold(step: Callable[[State, Any], State], state: State, entries: Any) -> State:
+    """The state after a step with each entry on the leading axis. It is for JAX arrays only."""
+    state = varying(state, lambda: step(state, jax.tree.map(lambda leaf: leaf[0], entries)))
+    return lax.scan(lambda state, entry: (step(state, entry), None), state, entries)[0]
+
+
+def varying(state: State, body: Callable[[], Any]) -> State:
     """Under ``shard_map``, a loop's state must from the start vary over all that its body reads."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return state

@@ -7,8 +7,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxbeta.numerics.arrays import fold
 from jaxbeta.numerics.elementary import log
 from jaxbeta.numerics.tracing import broadcasting, jit
 
@@ -24,12 +25,12 @@ def mixed(function: Callable, members: Any, log_weights: Array, x: Any) -> Any:
     The members and their weights are on the first axis of their arrays.
     """
 
-    def add(totals: Any, group: tuple[Any, Array]) -> tuple[Any, None]:
-        return jax.tree.map(_add_logs, totals, _terms(function, *group, x)), None
+    def add(totals: Any, group: tuple[Any, Array]) -> Any:
+        return jax.tree.map(_add_logs, totals, _terms(function, *group, x))
 
     shapes = jax.eval_shape(partial(_terms, function), members, log_weights, x)
     nothing = jax.tree.map(lambda terms: jnp.full(terms.shape[1:], -jnp.inf, terms.dtype), shapes)
-    return lax.scan(add, nothing, _in_groups(members, log_weights, x))[0]
+    return fold(add, nothing, _in_groups(members, log_weights, x))
 
 
 @mixed.defjvp
@@ -44,11 +45,11 @@ def _mixed_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple[Any
         return jax.tree.map(_summed_shares, totals, _terms(function, *group, x))
 
     def summed(members: Any, log_weights: Array, x: Any) -> Any:
-        def add(sums: Any, group: tuple[Any, Array]) -> tuple[Any, None]:
-            return jax.tree.map(jnp.add, sums, shares(group, x)), None
+        def add(sums: Any, group: tuple[Any, Array]) -> Any:
+            return jax.tree.map(jnp.add, sums, shares(group, x))
 
         zeros = jax.tree.map(jnp.zeros_like, totals)
-        return lax.scan(add, zeros, _in_groups(members, log_weights, x))[0]
+        return fold(add, zeros, _in_groups(members, log_weights, x))
 
     return totals, jax.jvp(summed, primals, tangents)[1]
 

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxbeta.numerics.arrays import while_loop
+from jaxbeta.numerics.arrays import matmul, varying, while_loop
 from jaxbeta.numerics.tracing import broadcasting, jit
 from jaxbeta.numerics.trees import Tree
 
@@ -25,8 +25,8 @@ from jaxbeta.numerics.trees import Tree
 _CLEARANCE, _PEAK_CLEARANCE = 1.55, 2.5
 _MOST_PANELS = 400
 
-# From parameters, nodes and weights to a pytree of sums over the nodes.
-_Sums: TypeAlias = Callable[[list[Array], Array, Array], Any]
+# From parameters and nodes to a pytree of arrays, each with a term for every node.
+_Terms: TypeAlias = Callable[[list[Array], Array], Any]
 
 
 class Singularity(NamedTuple):
@@ -71,50 +71,62 @@ def integrate(
     shape = jnp.broadcast_shapes(*map(jnp.shape, [*leaves, *jax.tree.leaves(route)]))
     # XLA vectorises along the last axis, which in a batch of actions is short.
     leaves, route = jax.tree.map(lambda v: jnp.broadcast_to(v, shape).ravel(), (leaves, route))
+    # Under ``shard_map``, reverse mode would add up a shared leaf's derivatives over the devices.
+    leaves = varying(leaves, lambda: route.stop - route.start)
 
-    def sums(leaves: list[Array], nodes: Array, weights: Array) -> Array:
-        return jnp.sum(weights * integrand(jax.tree.unflatten(structure, leaves), nodes), axis=0)
+    def terms(leaves: list[Array], nodes: Array) -> Array:
+        return integrand(jax.tree.unflatten(structure, leaves), nodes)
 
-    return _over_panels(sums, order, leaves, lax.stop_gradient(route)).reshape(shape)
+    return _over_panels(terms, order, leaves, lax.stop_gradient(route)).reshape(shape)
+
+
+class _Progress(NamedTuple):
+    edge: Array
+    totals: Any
+    unfinished: Array  # a count of elements
+    panels: Array | int
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 @partial(jit, static_argnums=(0, 1))
-def _over_panels(sums: _Sums, order: int, leaves: list[Array], route: Route) -> Any:
-    nodes, weights = (
-        (values / 2).astype(route.start.dtype)[:, None]
-        for values in np.polynomial.legendre.leggauss(order)
-    )
+def _over_panels(terms: _Terms, order: int, leaves: list[Array], route: Route) -> Any:
+    dtype = route.start.dtype
+    nodes, weights = ((rule / 2).astype(dtype) for rule in np.polynomial.legendre.leggauss(order))
 
     def of_panel(start: Array, stop: Array) -> Any:
         width = stop - start
-        return sums(leaves, start + width * (nodes + 0.5), width * weights)
+        found = terms(leaves, start + width * (nodes[:, None] + 0.5))
+        # On a CPU this product is up to twice as fast as a sum along the first axis.
+        return jax.tree.map(lambda term: width * matmul(weights, term), found)
 
-    def goes_on(state: tuple[Array, Any, int]) -> Array:
-        edge, _, count = state
-        return jnp.any(edge < route.stop) & (count < _MOST_PANELS)
-
-    def add_panel(state: tuple[Array, Any, int]) -> tuple[Array, Any, int]:
+    def add_panel(now: _Progress) -> _Progress:
         # An element that has finished gets panels of no width, so its neighbours do not affect it.
-        edge, totals, count = state
-        following = route.next_edge(edge)
-        return following, jax.tree.map(jnp.add, totals, of_panel(edge, following)), count + 1
+        edge = route.next_edge(now.edge)
+        totals = jax.tree.map(jnp.add, now.totals, of_panel(now.edge, edge))
+        # A sum of floats, unlike ``any``, makes JAX 0.12 share the loop's work among a CPU's cores.
+        unfinished = jnp.sum((edge < route.stop).astype(dtype))
+        return _Progress(edge, totals, unfinished, now.panels + 1)
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_panel, route.start, route.stop))
-    edge, totals, _ = while_loop(goes_on, add_panel, (route.start, zeros, 0))
-    return jax.tree.map(lambda total: jnp.where(edge >= route.stop, total, jnp.nan), totals)
+    first = _Progress(route.start, zeros, jnp.ones((), dtype), 0)
+    last = while_loop(
+        lambda now: (now.unfinished > 0) & (now.panels < _MOST_PANELS), add_panel, first
+    )
+    return jax.tree.map(
+        lambda total: jnp.where(last.edge >= route.stop, total, jnp.nan), last.totals
+    )
 
 
 @partial(_over_panels.defjvp, symbolic_zeros=True)
 @broadcasting
-def _over_panels_jvp(sums: _Sums, order: int, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+def _over_panels_jvp(terms: _Terms, order: int, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     """The derivatives are integrals too, and are summed in the same pass as the value."""
     changes = {
         index: change
         for index, change in enumerate(tangents[0])
         if not isinstance(change, SymbolicZero)
     }
-    totals, gradients = _over_panels(_with_gradients(sums, list(changes)), order, *primals)
+    totals, gradients = _over_panels(_with_gradients(terms, list(changes)), order, *primals)
 
     def tangent(total: Array, gradient: list[Array]) -> Array:
         return sum(map(jnp.multiply, gradient, changes.values()), jnp.zeros_like(total))
@@ -122,20 +134,23 @@ def _over_panels_jvp(sums: _Sums, order: int, primals: tuple, tangents: tuple) -
     return totals, jax.tree.map(tangent, totals, gradients)
 
 
-def _with_gradients(sums: _Sums, moving: list[int]) -> _Sums:
-    """The sums, and each one's derivatives in these leaves. Elements do not mix, so one pass back
-    from a sum gives the derivatives of all its elements."""
+def _with_gradients(terms: _Terms, moving: list[int]) -> _Terms:
+    """The terms, and their derivatives in these leaves.
 
-    def both(leaves: list[Array], nodes: Array, weights: Array) -> tuple[Any, Any]:
+    Each node gets its own copy of the leaves, so one pass back gives every node's derivatives.
+    """
+
+    def both(leaves: list[Array], nodes: Array) -> tuple[Any, Any]:
         def of_moving(values: list[Array]) -> Any:
             moved = dict(zip(moving, values, strict=True))
-            return sums([moved.get(i, leaf) for i, leaf in enumerate(leaves)], nodes, weights)
+            return terms([moved.get(index, leaf) for index, leaf in enumerate(leaves)], nodes)
 
-        totals, backward = jax.vjp(of_moving, [leaves[index] for index in moving])
+        copies = [jnp.broadcast_to(leaves[index], nodes.shape) for index in moving]
+        found, backward = jax.vjp(of_moving, copies)
 
         def gradient(chosen: Array) -> list[Array]:
-            return backward(jax.tree.map(lambda t: jnp.full_like(t, t is chosen), totals))[0]
+            return backward(jax.tree.map(lambda t: jnp.full_like(t, t is chosen), found))[0]
 
-        return totals, jax.tree.map(gradient, totals)
+        return found, jax.tree.map(gradient, found)
 
     return both

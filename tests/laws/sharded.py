@@ -2,6 +2,7 @@
 
 import sys
 from contextlib import nullcontext
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,30 @@ def check(function, array, axis_type, is_current):
         assert axis_type == AxisType.Auto or "rows" in ours.sharding.spec
 
 
+def check_by_hand(function, array):
+    """Under ``shard_map``, for a function whose results have the array's axis last."""
+    mesh = jax.make_mesh((2,), ("rows",), axis_types=(AxisType.Auto,))
+    rows = PartitionSpec("rows")
+
+    def transposed(array):
+        return jax.tree.map(jnp.transpose, function(array))
+
+    found = jax.jit(jax.shard_map(transposed, mesh=mesh, in_specs=rows, out_specs=rows))(array)
+    jax.tree.map(
+        partial(np.testing.assert_allclose, rtol=1e-9, atol=1e-12), found, transposed(array)
+    )
+
+
+def of_shared_parameters(alphas):
+    """Derivatives in values on each device, through distributions that all the devices share."""
+
+    def total(alphas, shared):
+        divergence = dist.kl_divergence(jb.Beta(alphas, 3.0), jb.QBeta(2.0, 3.0, shared))
+        return divergence + predictive(shared).log_prob(alphas / 8)
+
+    return jax.jvp(total, (alphas, jnp.array(0.3)), (alphas, jnp.array(1.0)))
+
+
 def of_a_policy(alphas):
     policy = jb.QBeta.from_unconstrained(jnp.stack([alphas, -alphas, alphas], axis=-1) / 4)
     prior = jb.SQBeta.from_mean(alphas / 8, 5.0, 0.3)
@@ -51,10 +76,12 @@ def check_distribution(build):
     levels = np.linspace(0.1, 0.9, 5).reshape(values.shape)
     for way in (AxisType.Explicit, False), (AxisType.Explicit, True), (AxisType.Auto, False):
         check(lambda alphas: figures(build(alphas), values, levels, KEY), ALPHAS, *way)
+    check_by_hand(lambda alphas: build(alphas).cdf(values), ALPHAS)
 
 
 check(of_a_policy, ALPHAS, AxisType.Explicit, False)
 check(of_values, ALPHAS, AxisType.Explicit, True)
+check_by_hand(of_shared_parameters, ALPHAS)
 for name in sys.argv[1:]:
     check_distribution(ACCEPTED[name])
     jax.clear_caches()
