@@ -1,7 +1,7 @@
-"""Two answers that depend on which part of NumPyro asks.
+"""Answers that depend on which part of NumPyro asks, which is found from the call stack.
 
-Both could be given by a kind of support of our own. But ``MixtureGeneral`` wants its components'
-supports to be of exactly one type, and would then refuse to mix ours with NumPyro's.
+A kind of support of our own could mark a shared interval, or a latent site. But ``MixtureGeneral``
+wants its components' supports to be of exactly one type, and would refuse to mix ours with others.
 """
 
 import inspect
@@ -32,7 +32,9 @@ class _SharedIntegers(constraints.integer_interval, constraints.ParameterFreeCon
     pass
 
 
-def interval(low: ArrayLike, high: ArrayLike, *, discrete: bool = False) -> constraints.Constraint:
+def support_between(
+    low: ArrayLike, high: ArrayLike, *, discrete: bool = False
+) -> constraints.Constraint:
     """The support between two ends.
 
     ``MixtureSameFamily`` takes only a support that is marked as free of parameters. What it needs
@@ -47,10 +49,22 @@ def interval(low: ArrayLike, high: ArrayLike, *, discrete: bool = False) -> cons
     return plain(*ends)
 
 
-def never_latent(value: Array) -> Array:
-    """The value, with a warning if NumPyro's inference moves it along a gradient."""
+def under_inference() -> bool:
     modules = (frame.f_globals.get("__name__", "") for frame in _callers())
-    return _watched(value) if any(name.startswith("numpyro.infer") for name in modules) else value
+    return any(name.startswith("numpyro.infer") for name in modules)
+
+
+def warning_if_latent(value: Array) -> Array:
+    """A ``log_prob``'s value, which warns if NumPyro's inference moves it along a gradient.
+
+    Only the outermost of our distributions sees the site's own value. An inner one's may also move
+    with a parameter, such as the width of a ``Rescaled``.
+    """
+    depth = sum(
+        frame.f_code.co_name == "log_prob" and frame.f_globals["__package__"] == __package__
+        for frame in _callers()
+    )
+    return _watched(value) if depth == 1 and under_inference() else value
 
 
 @jax.custom_jvp
@@ -64,7 +78,8 @@ def _warn_of_lost_masses(primals: tuple[Array], tangents: tuple[Array]) -> tuple
             "ZeroOneInflated is a latent site here. NUTS and SVI move it only between the ends, so "
             "its point masses are lost and the posterior is wrong. Sample `inside` from the base, "
             "and `part` from Categorical(jnp.array([zero, one, 1 - zero - one])), which NUTS sums "
-            "out if funsor is installed. The value is then jnp.array([0, 1, inside])[part]."
+            "out if funsor is installed. With low and high the base's ends, the value is "
+            "jnp.where(part == 0, low, jnp.where(part == 1, high, inside))."
         )
     return primals[0], tangents[0]
 

@@ -12,7 +12,7 @@ from numpyro.distributions.util import validate_sample
 from jaxbeta.distributions import marginal
 from jaxbeta.distributions.appendices import CubicUniform
 from jaxbeta.distributions.base import ByTails, as_parameter
-from jaxbeta.distributions.callers import interval
+from jaxbeta.distributions.callers import support_between
 from jaxbeta.distributions.contract import Shape, distribution_methods
 from jaxbeta.distributions.count_tails import count_quantile, count_tail
 from jaxbeta.distributions.families import FamilyDistribution
@@ -46,7 +46,7 @@ class CompoundBinomial(ByTails, Wrapper):
 
     @constraints.dependent_property(is_discrete=True, event_dim=0)
     def support(self) -> constraints.Constraint:
-        return interval(0, self.total_count, discrete=True)
+        return support_between(0, self.total_count, discrete=True)
 
     def _given(self, count: ArrayLike) -> tuple[marginal.Counts, Array]:
         """The prior with this count, or 0 if it is impossible; and where it is possible."""

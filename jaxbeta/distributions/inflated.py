@@ -11,7 +11,7 @@ from numpyro.distributions.util import validate_sample
 
 from jaxbeta.distributions import moments
 from jaxbeta.distributions.base import ByCentralMoments, as_parameter, require
-from jaxbeta.distributions.callers import never_latent
+from jaxbeta.distributions.callers import warning_if_latent
 from jaxbeta.distributions.contract import Shape, distribution_methods
 from jaxbeta.distributions.wrapper import Wrapper, is_interval
 from jaxbeta.numerics.tracing import jit
@@ -28,8 +28,9 @@ def _log_sum(mass: ArrayLike, log_other: Array) -> Array:
     top = lax.stop_gradient(jnp.maximum(_log(mass), log_other))
     neither = top == -jnp.inf
     top = jnp.where(neither, 0, top)
-    gain = jnp.minimum(jnp.exp(-top), 1 / jnp.finfo(top.dtype).tiny)
-    total = jnp.where(neither, 1, mass * gain + jnp.exp(log_other - top))
+    # Only beside a mass of 0 can the factor overflow.
+    factor = jnp.minimum(jnp.exp(-top), 1 / jnp.finfo(top.dtype).tiny)
+    total = jnp.where(neither, 1, mass * factor + jnp.exp(log_other - top))
     return jnp.where(neither, -jnp.inf, top + jnp.log(total))
 
 
@@ -115,7 +116,7 @@ class ZeroOneInflated(ByCentralMoments, Wrapper):
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
         value, (low, high) = self._batched(jnp.asarray(value)), self._ends
-        value = value if self.is_discrete else never_latent(value)
+        value = value if self.is_discrete else warning_if_latent(value)
         added = jnp.where(value == low, self.zero, 0) + jnp.where(value == high, self.one, 0)
         if has_atoms(self.base_dist):
             return _log_sum(added, _log(self._inside) + self.base_dist.log_prob(value))
@@ -204,12 +205,12 @@ class ZeroOneInflated(ByCentralMoments, Wrapper):
 
     def entropy(self) -> Array:
         """−E[log_prob(X)]."""
-        # The base's own is scaled by ``_inside``, and its masses are then exchanged for ours.
-        theirs, ours = end_masses(self.base_dist), end_masses(self)
-        of_base = self.base_dist.entropy() + sum(map(_times_log, theirs))
-        thinning = (1 - sum(theirs)) * _times_log(self._inside)
-        of_ends = sum(map(_times_log, ours))
-        return self._batched(self._inside * of_base - thinning - of_ends)
+        base_masses = end_masses(self.base_dist)
+        # Between the ends, the base's density is times ``_inside``, and so is its −f log f.
+        share_between = 1 - sum(base_masses)
+        base_between = self.base_dist.entropy() + sum(map(_times_log, base_masses))
+        between = self._inside * base_between - share_between * _times_log(self._inside)
+        return self._batched(between - sum(map(_times_log, end_masses(self))))
 
     def reflect(self) -> Self:
         return self._with(base_dist=self.base_dist.reflect(), zero=self.one, one=self.zero)

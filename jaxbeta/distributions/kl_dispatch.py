@@ -11,11 +11,13 @@ from numpyro import distributions
 from numpyro.distributions import kl_divergence
 
 from jaxbeta.distributions.appendices import CubicUniform
+from jaxbeta.distributions.callers import under_inference
 from jaxbeta.distributions.contract import numerical
 from jaxbeta.distributions.divergence import divergence
 from jaxbeta.distributions.families import Beta, FamilyDistribution
 from jaxbeta.distributions.rescaled import Rescaled
 from jaxbeta.law import Law
+from jaxbeta.numerics.arrays import is_traced
 from jaxbeta.numerics.tracing import broadcasting, jit
 from jaxbeta.numerics.trees import common_float
 
@@ -37,13 +39,14 @@ def _between_members(p: _Member, q: _Member) -> Array:
 
 @numerical
 def _between_rescaled(p: Rescaled, q: Rescaled) -> Array:
-    """That of their bases. Where traced intervals differ, it is NaN."""
+    """That of their bases. Where traced intervals differ, it and its gradient are NaN."""
     with jax.ensure_compile_time_eval():
         same = (p.low == q.low) & (p.high == q.high)
-    if not isinstance(same, jax.core.Tracer) and not np.all(same):
-        # On this error, NumPyro's mean-field ELBO turns to sampling.
-        raise NotImplementedError("kl_divergence needs both Rescaled to be on the same interval.")
-    value = jnp.where(same, kl_divergence(p.base_dist, q.base_dist), jnp.nan)
+    # On this error NumPyro's mean-field ELBO turns to sampling, which suits any two intervals.
+    if under_inference() if is_traced(same) else not np.all(same):
+        raise NotImplementedError("kl_divergence needs both Rescaled on one fixed interval.")
+    value = kl_divergence(p.base_dist, q.base_dist)
+    value *= jnp.where(same, 1, jnp.nan)
     return q._batched(p._batched(value))
 
 

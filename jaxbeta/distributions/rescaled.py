@@ -12,7 +12,7 @@ from numpyro.distributions.util import validate_sample
 
 from jaxbeta.distributions import integrals
 from jaxbeta.distributions.base import as_parameter, is_whole, require
-from jaxbeta.distributions.callers import interval
+from jaxbeta.distributions.callers import support_between, warning_if_latent
 from jaxbeta.distributions.contract import Shape, distribution_methods
 from jaxbeta.distributions.inflated import end_masses, has_atoms
 from jaxbeta.distributions.tails import strictly_between
@@ -53,7 +53,7 @@ class Rescaled(Wrapper):
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:
-        return interval(self.low, self.high)
+        return support_between(self.low, self.high)
 
     @property
     def has_rsample(self) -> bool:
@@ -77,9 +77,10 @@ class Rescaled(Wrapper):
 
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
-        unit = self._inward(value)
+        with_atoms = has_atoms(self.base_dist)
+        unit = self._inward(warning_if_latent(jnp.asarray(value)) if with_atoms else value)
         # A point mass does not thin out when the interval is stretched.
-        is_atom = has_atoms(self.base_dist) & ((unit == 0) | (unit == 1))
+        is_atom = with_atoms & ((unit == 0) | (unit == 1))
         return self.base_dist.log_prob(unit) - jnp.where(is_atom, 0, jnp.log(self._width))
 
     def cdf(self, value: ArrayLike) -> Array:

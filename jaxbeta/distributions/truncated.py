@@ -14,7 +14,7 @@ from numpyro.distributions.util import validate_sample
 
 from jaxbeta.distributions import tails
 from jaxbeta.distributions.base import ByTails, UnitDistribution, as_parameter, require
-from jaxbeta.distributions.callers import interval
+from jaxbeta.distributions.callers import support_between
 from jaxbeta.distributions.contract import Shape, distribution_methods
 from jaxbeta.distributions.mixture import Mixture
 from jaxbeta.distributions.quadrature import along_first_axis, gauss_legendre
@@ -68,7 +68,7 @@ class Truncated(ByTails, Wrapper):
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:
-        return interval(self.low, self.high)
+        return support_between(self.low, self.high)
 
     @property
     def has_rsample(self) -> bool:
@@ -159,11 +159,11 @@ class Truncated(ByTails, Wrapper):
 
     @partial(jit, static_argnums=1)
     def _moment(self, formula: Callable[["Truncated"], Array]) -> Array:
-        # A predictive's leaves have axes that are no batch, and an expansion the reverse.
-        shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(self)]
-        has_batch_rank = all(len(shape) <= len(self._shape) for shape in shapes)
-        is_elementwise = has_batch_rank and jnp.broadcast_shapes(*shapes) == self._shape
-        return (in_slices(formula) if is_elementwise else formula)(self)
+        # A predictive's leaves have axes for its members, which must not be sliced.
+        is_elementwise = all(jnp.ndim(leaf) <= len(self._shape) for leaf in jax.tree.leaves(self))
+        return self._batched(
+            (in_slices(formula) if is_elementwise else formula)(self._unexpanded())
+        )
 
     @property
     def mean(self) -> Array:

@@ -1,7 +1,7 @@
 """What the distributions that are built on another one share."""
 
 import copy
-from itertools import dropwhile
+from itertools import chain, dropwhile, repeat
 from typing import Any, Self
 
 import jax
@@ -39,16 +39,16 @@ def _with_axes(leaf: Any, count: int, dtype: np.dtype) -> Any:
     if count == 0:
         return leaf
     if isinstance(leaf, int | float):
-        narrows = type(leaf) is float and jax.dtypes.canonicalize_dtype(float) == np.float64
-        leaf = np.asarray(leaf, dtype if narrows else None)
+        would_widen = type(leaf) is float and jax.dtypes.canonicalize_dtype(float) == np.float64
+        leaf = np.asarray(leaf, dtype if would_widen else None)
     return leaf[(None,) * count]
 
 
 def _expansion(stated: Shape, own: Shape) -> Shape:
-    """What a shape has beyond the other, which broadcasts to it."""
-    padded = (1,) * (len(stated) - len(own)) + own
-    sizes = (1 if size == had else size for size, had in zip(stated, padded, strict=True))
-    return tuple(dropwhile(lambda size: size == 1, sizes))
+    """The stated sizes of the axes that the other shape lacks, with 1 for those that it has."""
+    pairs = zip(reversed(stated), chain(reversed(own), repeat(1)), strict=False)
+    sizes = [size if had == 1 else 1 for size, had in pairs]
+    return tuple(dropwhile(lambda size: size == 1, reversed(sizes)))
 
 
 @distribution_methods
@@ -78,7 +78,7 @@ class Wrapper(PytreeDistribution):
         """Earlier pickles hold an expansion only in their batch shape."""
         self.__dict__.update({"_expansion": ()} | state)
         if "_expansion" not in state:
-            self._expansion = _expansion(self._batch_shape, self._shape[-len(self._batch_shape) :])
+            self._expansion = _expansion(self._batch_shape, self._shape)
 
     @property
     def _shape(self) -> Shape:
@@ -99,6 +99,11 @@ class Wrapper(PytreeDistribution):
         changed = copy.copy(self)
         changed.__dict__.update(fields)
         return changed
+
+    def _unexpanded(self) -> Self:
+        base = self.base_dist
+        base = base._unexpanded() if isinstance(base, Wrapper) else base
+        return self._with(base_dist=base, _expansion=())
 
     def _base_draws(self, key: Array, shape: Shape) -> Array:
         """Independent draws from the base, in a shape that it broadcasts to."""

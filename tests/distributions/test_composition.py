@@ -243,10 +243,14 @@ def test_an_inflated_count_is_the_quantile_of_its_own_tail():
     assert_array_equal(np.array(found)[:, 3:], [counts[3:]] * 2)
 
 
-def test_a_latent_inflated_site_warns_and_an_observed_one_does_not():
+@pytest.mark.parametrize("scaled", [False, True])
+def test_a_latent_inflated_site_warns_and_an_observed_one_does_not(scaled):
     def model(observed):
-        inside = jb.Beta(numpyro.sample("alpha", dist.Exponential()), 3.0)
-        numpyro.sample("x", jb.Rescaled(jb.ZeroOneInflated(inside, 0.2, 0.1), 0, 2), obs=observed)
+        alpha = numpyro.sample("alpha", dist.Exponential())
+        inflated = jb.ZeroOneInflated(jb.Beta(alpha, 3.0), 0.2, 0.1)
+        numpyro.sample(
+            "x", jb.Rescaled(inflated, 0, 1 + alpha) if scaled else inflated, obs=observed
+        )
 
     def trace_a_step(observed):
         def energy(sites):

@@ -63,3 +63,14 @@ def test_a_mixture_has_two_derivatives_in_its_members_and_its_value():
     assert_allclose(jax.jit(ours)(at), truth(*at), rtol=1e-12)
     curvature = reference.hessian(lambda both: truth(*both), at)
     assert_allclose(jax.jit(jax.hessian(ours))(at), curvature, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_slices_of_an_expanded_base_keep_their_places():
+    rows = 2100
+    alphas, low = np.linspace(1, 9, rows), np.array([[0.1], [0.6]])
+    found = jb.Truncated(jb.Beta(alphas, 3.0).expand((2, rows)), low, 0.9).mean
+    mass, moment = (
+        special.betainc(a, 3, 0.9) - special.betainc(a, 3, low) for a in (alphas, alphas + 1)
+    )
+    assert_allclose(found, alphas / (alphas + 3) * moment / mass, rtol=1e-10)

@@ -5,9 +5,11 @@ from itertools import product
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from numpyro.infer import Trace_ELBO, TraceMeanField_ELBO
 from scipy import integrate, stats
 
 import jaxbeta as jb
@@ -90,7 +92,7 @@ def test_divergence_reaches_numpyros_beta_and_wrappers():
         return jb.Rescaled(jb.Beta(*shapes), -np.ones(6), high).to_event(1)
 
     assert_allclose(dist.kl_divergence(actions(2.0, 3.0), actions(1.5, 7.0)), 6 * true)
-    with pytest.raises(NotImplementedError, match="same interval"):
+    with pytest.raises(NotImplementedError, match="one fixed interval"):
         dist.kl_divergence(actions(2.0, 3.0), actions(1.5, 7.0, high=2.0))
     traced = jax.jit(lambda p, q: dist.kl_divergence(p, q))
     assert_allclose(traced(actions(2.0, 3.0), actions(1.5, 7.0)), 6 * true)
@@ -160,3 +162,19 @@ def test_a_policy_step_needs_memory_in_proportion_to_its_actions():
     assert (
         jax.jit(jax.grad(loss)).lower(outputs).compile().memory_analysis().temp_size_in_bytes < 1e8
     )
+
+
+@pytest.mark.slow
+def test_the_mean_field_elbo_samples_where_an_interval_moves():
+    def model():
+        numpyro.sample("x", jb.Rescaled(jb.Beta(2.0, 3.0), 0.0, 10.0))
+
+    @jax.jit
+    def losses(high):
+        def guide():
+            numpyro.sample("x", jb.Rescaled(jb.Beta(2.0, 3.0), 0.0, high))
+
+        elbos = TraceMeanField_ELBO(), Trace_ELBO()
+        return [elbo.loss(jax.random.key(0), {}, model, guide) for elbo in elbos]
+
+    assert_allclose(*losses(8.0), equal_nan=False)
