@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Iterator
 from functools import cache, wraps
+from itertools import zip_longest
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
@@ -19,11 +20,10 @@ from jaxbeta.numerics.trees import widened
 Instance = TypeVar("Instance")
 Shape = tuple[int, ...]
 
-# The members that give an array over the batch.
-_NUMERICAL = {
-    *("log_prob", "cdf", "sf", "log_cdf", "log_sf", "icdf", "isf", "sample"),
-    *("mean", "variance", "skewness", "kurtosis", "mode", "moment", "mean_odds_against"),
-    *("entropy", "mgf", "posterior_mean", "posterior_quantile"),
+# The public members that do not give an array over the batch.
+_STRUCTURAL = {
+    *("batch_shape", "has_rsample", "has_enumerate_support", "enumerate_support", "reflect"),
+    *("prior", "concentration1", "concentration0", "members", "log_weights"),
 }
 
 
@@ -60,13 +60,13 @@ def numerical(function: Function) -> Function:
 
 
 def distribution_methods(cls: type[Instance]) -> type[Instance]:
-    """Make a class's methods and properties ``numerical``, or else ``broadcasting``."""
+    """Make a class's methods and properties ``numerical``. The rest only get ``broadcasting``."""
     for name, member in list(vars(cls).items()):
-        wrap = numerical if name in _NUMERICAL else broadcasting
+        wrap = broadcasting if name.startswith("_") or name in _STRUCTURAL else numerical
         if type(member) is property and member.fget:
             setattr(cls, name, property(wrap(member.fget)))
         elif isinstance(member, classmethod):
-            setattr(cls, name, classmethod(wrap(member.__func__)))
+            setattr(cls, name, classmethod(with_signature(broadcasting(member.__func__))))
         elif isinstance(member, FunctionType):
             setattr(cls, name, with_signature(wrap(member)))
     return cls
@@ -80,13 +80,18 @@ def with_signature(wrapper: Function) -> Function:
 
 @distribution_methods
 class PytreeDistribution(Distribution):
-    """A distribution whose leaves are in one order, and which takes its shape from them."""
+    """A distribution whose leaves are in one order, and which takes its shape from them.
+
+    ``vmap``, ``scan`` and NumPyro's wrappers change the leaves' axes, but not the ``_batch_shape``
+    that was stored on construction. So our methods use ``_shape``, which follows the leaves, and
+    ``batch_shape`` is for NumPyro.
+    """
 
     @classmethod
     @cache
     def gather_pytree_data_fields(cls) -> tuple[str, ...]:
         """In the constructor's order. NumPyro's is that of a set, which differs by process."""
-        order = ("base_dist", *cls.arg_constraints)
+        order = (*cls.pytree_data_fields, *cls.arg_constraints)
         fields = super().gather_pytree_data_fields()
         return *(name for name in order if name in fields), *sorted(set(fields) - set(order))
 
@@ -97,7 +102,7 @@ class PytreeDistribution(Distribution):
 
     @property
     def _shape(self) -> Shape:
-        """The batch's, as the leaves now have it. ``vmap`` and ``scan`` add and remove axes."""
+        """The batch's, as the leaves now have it."""
         raise NotImplementedError
 
     @property
@@ -110,10 +115,11 @@ class PytreeDistribution(Distribution):
         """Exact draws. If ``has_rsample``, they have pathwise gradients in every parameter."""
         if key is None:
             raise ValueError("Draws need a random key. In a model, use numpyro.handlers.seed.")
-        # NumPyro's wrappers pad their base's leaves with axes of length 1, which are no batch.
-        shape, stated = self._shape, self.batch_shape
-        is_padded = all(size == 1 for size in shape[: len(shape) - len(stated)])
-        wanted = *sample_shape, *(stated if is_padded else shape)
+        shape, wanted = self._shape, (*sample_shape, *self.batch_shape)
+        # NumPyro's ``expand`` and plates ask for the axes that ``batch_shape`` hides as a sample.
+        pairs = zip_longest(reversed(shape), reversed(wanted), fillvalue=1)
+        if any(size not in (1, asked) for size, asked in pairs):
+            wanted = *sample_shape, *shape
         return self._draws(key, (1,) * (len(shape) - len(wanted)) + wanted).reshape(wanted)
 
     def _draws(self, key: Array, shape: Shape) -> Array:

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import pickle
 import subprocess
 import sys
 from functools import cache
@@ -199,11 +200,26 @@ def test_shapes_follow_the_leaves(name):
 
     assert shapes(stacked) == shapes(whole) == [(3,), (5, 3)]
     assert shapes(jax.tree.map(lambda leaf: leaf[0], whole)) == [(), (5,)]
+    assert shapes(stacked.expand((2, 3))) == [(2, 3), (5, 2, 3)]
 
 
-def test_a_mixture_refuses_components_on_different_intervals():
+@pytest.mark.parametrize("rows", [(), (4,)])
+def test_nested_wrappers_open_as_earlier_releases_stored_them(rows):
+    inner = jb.Rescaled(jb.Beta(2.0, 3.0).expand(rows), 0.0, 100.0)
+    d = jb.ZeroOneInflated(inner, np.array([[0.1], [0.2]]), 0.0)
+    expected = d.log_prob(40.0)
+    del d._expansion, d.base_dist._expansion
+    assert_array_equal(pickle.loads(pickle.dumps(d)).log_prob(40.0), expected, strict=True)
+
+
+def test_a_mixture_with_an_interval_for_each_row_is_rescaled_whole():
+    weights, highs = dist.Categorical(ALPHAS / 8), np.array([2.0, 5.0])
     with pytest.raises(AssertionError, match="does not depend on their parameters"):
-        dist.MixtureSameFamily(dist.Categorical(ALPHAS / 8), jb.Rescaled(jb.Beta(2, 3), 0, ALPHAS))
+        dist.MixtureSameFamily(weights, jb.Rescaled(jb.Beta(ALPHAS, 3.0), 0, highs[:, None]))
+    d = jb.Rescaled(dist.MixtureSameFamily(weights, jb.Beta(ALPHAS, 3.0)), 0, highs)
+    true = stats.beta.pdf(1, ALPHAS, 3, scale=highs[:, None]) @ ALPHAS / 8
+    assert_allclose(np.exp(d.log_prob(1.0)), true)
+    assert jax.eval_shape(lambda: d.sample(KEY, (5,))).shape == (5, 2)
 
 
 def test_leaves_are_in_the_constructors_order():
@@ -241,3 +257,4 @@ def test_constructors_show_their_arguments():
         found = inspect.getfullargspec(cls.__init__)
         assert_array_equal(found.args[1:] + found.kwonlyargs, names)
         assert set(cls.arg_constraints) <= set(found.args)
+    assert inspect.getfullargspec(jb.SCBeta.from_mean).args == ["cls", "mean", "concentration"]
