@@ -32,7 +32,7 @@ def divergence(first: Law, second: Law) -> Array:
     elif second.family.degree < 3:
         value = _by_quadrature(first, second)
     else:
-        value = _past_a_dip(first, second)
+        value = _with_any_dip_raised(first, second)
     # Between laws that are all but equal, rounding must not make it negative.
     value -= lax.stop_gradient(jnp.minimum(value, 0))
     return limits.INTEGRALS.guard(value, first.alpha, first.beta, second.alpha, second.beta)
@@ -45,10 +45,11 @@ def _between_betas(a: Array, b: Array, c: Array, d: Array) -> Array:
     return at_centre + (a - c) * mean_p + (b - d) * mean_q
 
 
-def _past_a_dip(first: Law, second: Law) -> Array:
+def _with_any_dip_raised(first: Law, second: Law) -> Array:
     """A dip that is all but flat is narrower in x than the floats, and the derivatives' integrands
     have a pole there. They change little with the dip, and are taken with it slightly raised."""
     cubic = second.cubic
+    # With this power, rounding and the raising itself cost the derivatives about as much.
     enough = jnp.finfo(cubic.least.dtype).eps ** 0.4 * jnp.minimum(cubic.left, cubic.right) / 3
     lift = jnp.where(cubic.dips, jnp.maximum(enough - cubic.least, 0), 0)
     # This mixes the map with the identity, all of whose coefficients are 1.

@@ -21,7 +21,8 @@ def over_mass(law: Law, *others: Singularity) -> Route:
     before, after = (
         jnp.sqrt(2 * depth * variance + (depth / rate + 2 * variance) ** 2) for rate in (a, b)
     )
-    # Panels are narrowest on the steeper flank, which is that of the larger shape.
+    # Panels are narrowest on the steeper flank, which is that of the larger shape. The two factors
+    # were tuned with the peak's clearance, for the fewest panels.
     peak = Singularity(centre + 1.4 * (1 / (a + 1) - 1 / (b + 1)), 2 * jnp.sqrt(variance))
     own = [] if law.is_plain else [_at_odds(odds) for odds in _flat_odds(law.cubic)]
     return Route(centre - before, centre + after, peak, (*own, *others))
@@ -39,7 +40,7 @@ def branch_points(law: Law, seen_from: Law) -> list[Singularity]:
         one = jnp.ones_like(odds)  # the chords are homogeneous in p and q
         odds_of_x = odds * cubic.chord(odds, one) / cubic.mirrored().chord(one, odds)
         place, distance = _at_odds(odds_of_x)
-        # With no dip, the true distance is at least this. A nearer point is on another branch.
+        # With no dip the least is 0.93, at γ = δ = ½. A nearer point is on another branch.
         distance = jnp.where(cubic.dips, distance, jnp.maximum(distance, 0.9))
         before, place, after = pulled(jnp.stack([place - distance, place, place + distance]))
         return Singularity(place, _off_the_axis(jnp.minimum(place - before, after - place)))
