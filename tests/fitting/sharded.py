@@ -74,6 +74,10 @@ def of_fit(fit):
     return fit.confint(), fit.aic, fit.bic
 
 
+def of_posterior(posterior):
+    return posterior.interval(), posterior.sample(jax.random.key(0), 3)
+
+
 def host_devices():
     with host_scope():
         return on_threads(lambda _: jax.numpy.ones(1), [0])[0].devices()
@@ -99,7 +103,7 @@ else:
     batch = checked(jb.posterior_batch(split(explicit), "beta"), posteriors)
     for scope in (contextlib.nullcontext, lambda: jax.set_mesh(explicit)):
         with scope():
-            check_methods(batch, posteriors, lambda posterior: posterior.interval())
+            check_methods(batch, posteriors, of_posterior)
 
     # Data on one device get that device's lanes, and pieces of them stay there.
     text = jax.jit(fit_beta).lower(jax.ShapeDtypeStruct((4096, 128), "float64")).as_text()
