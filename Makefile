@@ -16,6 +16,7 @@ test-slow: $(VENV)/dev.stamp
 
 test-laws: $(VENV)/dev.stamp
 	$(PYTEST) tests/laws
+	$(PYTEST) -m exhaustive --ignore tests/laws
 
 # A short selection that touches every dependency, each at the oldest release allowed.
 test-floors:
