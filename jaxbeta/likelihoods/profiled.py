@@ -4,7 +4,8 @@ This is the inner loop of every batch fit: a pass over the data leaves only γ a
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,7 @@ from jaxbeta.search.chart import Chart
 from jaxbeta.search.protocol import Box
 from jaxbeta.search.wall import can_spike, wall_depth
 
+_Sum: TypeAlias = Callable[[Array], Array]
 _SCREENED_AT_ONCE = 2**20
 
 
@@ -80,18 +82,19 @@ class ProfiledLikelihood(Objective):
 
     def screen_data(self, maps: Array, parameters: Array, stiffness: Array) -> tuple[Array, Array]:
         def value(at: Array) -> Array:
-            profile, total = self.profile(at, tolerance=0.02), steady_sum(self.weights)
-            return total * (profile.log_likelihood - stiffness * profile.data.wall)
+            # A screen only ranks the starts, and takes the quicker sum.
+            profile = self.profile(at, tolerance=0.02, summed=jnp.sum)
+            return jnp.sum(self.weights) * (profile.log_likelihood - stiffness * profile.data.wall)
 
         together = len(maps) * len(self.weights) <= _SCREENED_AT_ONCE
         return jax.vmap(value)(maps) if together else jax.lax.map(value, maps), maps
 
-    def _means(self, terms: list[Array]) -> Array:
+    def _means(self, terms: list[Array], summed: _Sum = steady_sum) -> Array:
         # Besides masking, the select keeps the terms in XLA's vectorised loops, out of its sums.
         share = self.weights * (1 / steady_sum(self.weights))
-        return jnp.stack([steady_sum(jnp.where(share > 0, share * term, 0)) for term in terms])
+        return jnp.stack([summed(jnp.where(share > 0, share * term, 0)) for term in terms])
 
-    def pass_over(self, at: Array) -> Pass:
+    def pass_over(self, at: Array, summed: _Sum = steady_sum) -> Pass:
         cubic = Cubic.of(*at)
         x = Point.of(self.observed.x, self.observed.rest)
         point, slope = cubic.pull(x) if self.family.degree > 1 else (x, x.p)
@@ -108,13 +111,13 @@ class ProfiledLikelihood(Objective):
         if can_spike(self.family):
             depth = wall_depth(terms[2], cubic)
             terms.append(depth**2 / 2)
-        means = self._means(terms)
+        means = self._means(terms, summed)
         sums, (log_slope, wall) = Sums(origin, means[:2]), jnp.pad(means[2:], (0, 4 - len(terms)))
         return Pass(cubic, point, slope, depth, sums, log_slope, wall)
 
-    def profile(self, at: Array, tolerance: float) -> _Profile:
+    def profile(self, at: Array, tolerance: float, summed: _Sum = steady_sum) -> _Profile:
         """The best α and β at this (γ, δ), to a relative error of about tolerance²."""
-        data = self.pass_over(at)
+        data = self.pass_over(at, summed)
         tilt = None if self.family.jacobian else data.cubic
         alpha, beta = best_shapes(data.sums, tilt, self.box, tolerance)
         value = data.sums.log_likelihood(alpha, beta, tilt) - data.mean_log_slope
