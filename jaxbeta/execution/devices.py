@@ -30,13 +30,20 @@ def where_the_rows_are(job: Job, rows: tuple, batch: tuple[int, ...]) -> Any:
     platform = devices[0].platform if devices else None
     run = partial(_on_devices, job.function, (*job.settings, platform))
     size = piece_size(math.prod(batch), job.seconds_per_row)
+    is_eager_on_one_cpu = platform == "cpu" and len(devices) == 1
     # A standard error that does not exist is NaN, which is no fault to be debugged.
     with jax.debug_nans(False):
-        if home is None or platform != "cpu" or len(devices) > 1 or size == math.prod(batch):
+        if home is not None and is_eager_on_one_cpu and size < math.prod(batch):
+            with jax.default_device(devices[0]):
+                found = in_pieces(partial(run, None, job.shared), rows, batch, size)
+                return jax.device_put(found, (split or devices[0]) if home.committed else None)
+        try:
             return run(split, job.shared, *rows)
-        with jax.default_device(devices[0]):
-            found = in_pieces(partial(run, None, job.shared), rows, batch, size)
-            return jax.device_put(found, (split or devices[0]) if home.committed else None)
+        except ValueError as error:
+            # The caller's vmap has claimed the mesh, which JAX tells in no other public way.
+            if "spmd_axis_name" not in str(error):
+                raise
+            return run(None, job.shared, *rows)
 
 
 def _home(arguments: tuple) -> Array | None:
@@ -63,7 +70,8 @@ def _batch_sharding(rows: tuple, batch: tuple[int, ...]) -> NamedSharding | None
 
 
 def _even_split(mesh: Mesh | AbstractMesh, batch: tuple[int, ...]) -> NamedSharding | None:
-    """A trace hides the split over Auto axes, so each goes to the first batch axis it divides."""
+    """A split of our own, since a trace hides the caller's: each Auto axis of the mesh goes to the
+    first batch axis that it divides."""
     left, spec = list(batch), list[tuple[str, ...]]([()] * len(batch))
     for name in mesh.auto_axes:
         for axis, length in enumerate(left):

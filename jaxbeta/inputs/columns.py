@@ -6,7 +6,7 @@ import numpy as np
 
 
 def refuse_traced(values: object, name: str) -> None:
-    """For an array or a number, or a list of them."""
+    """For an array or a number, or a list of them. Inputs import no JAX, so this goes by name."""
     kinds = set(map(type, values)) if isinstance(values, list | tuple) else {type(values)}
     if any(base.__name__ == "Tracer" for kind in kinds for base in kind.__mro__):
         raise TypeError(

@@ -75,7 +75,7 @@ def usable_cores() -> int:
 def on_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list:
     """The function of each item, under the caller's settings, which threads do not inherit.
 
-    An error or Ctrl-C returns at once, and drops the items that have not begun.
+    Ctrl-C returns at once. It, or an error, drops the items that have not begun.
     """
     settings = {name: getattr(jax.config, f"jax_{name}") for name in _THREAD_SETTINGS}
     errors = np.geterr()

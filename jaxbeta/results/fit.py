@@ -128,8 +128,8 @@ class Fit(Criteria, Indexed):
     def distribution(self) -> Distribution:
         """The fitted distribution, on the data's own scale."""
         # A failed row holds NaN, which must not stop the others from being used.
-        is_sound = self._problem and not is_traced(self) and self.converged
-        return self._laws.validated(None if is_sound else False)
+        can_be_checked = self._problem and not is_traced(self) and self.converged
+        return self._laws.validated(None if can_be_checked else False)
 
     def confint(
         self, level: float = 0.95, *, method: str | None = None, draws: int = 1000, seed: int = 0
@@ -226,7 +226,7 @@ class Fit(Criteria, Indexed):
     def plot(self, ax: Any = None) -> "Figure":
         """The density over the data, beside a Q-Q plot. ``ax`` may give one or both axes."""
         if self._problem is None:
-            raise ValueError("A batch does not keep its data. Call fit on one data set to plot it.")
+            raise ValueError("A batch or its row does not keep its data. Call fit to plot it.")
         histogram, curves = pictures.densities([self])
         return plots.plot_fit(histogram, curves, pictures.against_fit(self), ax)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from functools import partial
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -69,12 +69,18 @@ def _positions(shape: tuple[int, ...], index: object) -> np.ndarray | Array:
     if isinstance(index, str):
         raise TypeError(f"A batch is indexed by row. For an estimate, use .params[{index!r}].")
     size, parts = math.prod(shape), index if isinstance(index, tuple) else (index,)
+    parts = tuple(jnp.asarray(part) if is_traced(part) else part for part in parts)
     # NumPy checks whatever is known, where JAX would take the nearest row.
     known = tuple(np.zeros(p.shape, p.dtype) if is_traced(p) else jax.device_get(p) for p in parts)
-    positions = np.asarray(np.arange(size).reshape(shape)[known])
+    positions = np.asarray(_numbered(shape)[known])
     if not is_traced(parts):
         return positions
     return jnp.arange(size).reshape(shape).at[parts].get(mode="fill", fill_value=size)
+
+
+@lru_cache(1)  # iteration asks again for every row
+def _numbered(shape: tuple[int, ...]) -> np.ndarray:
+    return np.arange(math.prod(shape)).reshape(shape)
 
 
 def _flat(leaf: Any, axes: int) -> Any:
@@ -84,6 +90,7 @@ def _flat(leaf: Any, axes: int) -> Any:
 @partial(jit, static_argnums=2)
 def _gathered(batch: Tree, positions: Array, axes: int) -> Tree:
     def gather(leaf: Array) -> Array:
+        # The status is the only leaf of integers.
         blank = np.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else int(Status.INVALID_DATA)
         return _flat(_whole(leaf), axes).at[_whole(positions)].get(mode="fill", fill_value=blank)
 
@@ -95,7 +102,7 @@ def _whole(array: Array) -> Array:
     mesh = jax.typeof(array).sharding.mesh
     if mesh.explicit_axes:
         array = jax.sharding.reshard(array, NamedSharding(mesh, PartitionSpec()))
-    elif mesh.auto_axes:
+    if mesh.auto_axes:
         array = jax.lax.with_sharding_constraint(array, NamedSharding(mesh, PartitionSpec()))
     return array
 

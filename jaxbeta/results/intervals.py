@@ -37,8 +37,8 @@ def intervals(fit: Any, level: float, method: str, draws: int, seed: int) -> Int
         found = _wald(fit, fit._rule.reach(level))
     elif fit._problem is None:
         raise ValueError(
-            f"A batch does not keep its data, which method={method!r} needs. Use fit on one data "
-            "set."
+            f"A batch or its row does not keep its data, which method={method!r} needs. "
+            "Use fit on one data set."
         )
     elif not fit.converged:
         warn(f"The fit did not converge ({fit.status}), so it has no confidence intervals.")

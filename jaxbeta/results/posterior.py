@@ -13,7 +13,7 @@ from jaxbeta.execution.integration import Integral
 from jaxbeta.law import FAMILIES, Family
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import Text, table, wrapped
-from jaxbeta.numerics.arrays import sorted_pairs, xp
+from jaxbeta.numerics.arrays import is_traced, sorted_pairs, xp
 from jaxbeta.results import pictures, plots
 from jaxbeta.results.advice import ties
 from jaxbeta.results.indexing import Indexed
@@ -142,7 +142,7 @@ class Posterior(Indexed):
         values, log_weights = sorted_pairs(values, self._log_weights)
         passed = xp.cumsum(xp.exp(log_weights), axis=-1)
         found = xp.where(passed < q, values[..., -1:], values).min(axis=-1)
-        return float(found) if isinstance(self.status, Status) else found
+        return float(found) if isinstance(self.status, Status) and not is_traced(found) else found
 
     def sample(self, key: Any, shape: tuple[int, ...] | int = ()) -> dict[str, Any]:
         """Joint draws of the parameters, by name, with this shape before any batch axes."""
@@ -184,7 +184,9 @@ class Posterior(Indexed):
     def plot(self, ax: Any = None) -> "Figure":
         """The predictive density over the data, in a band that holds 95% of the densities."""
         if self._problem is None:
-            raise ValueError("A batch does not keep its data. Call posterior on one data set.")
+            raise ValueError(
+                "A batch or its row does not keep its data. Call posterior on the data."
+            )
         histogram, grid = pictures.histogram(self)
         grid = np.linspace(grid[0], grid[-1], len(grid) // 4)  # every particle is drawn on it
         columns = tuple(self._particles.T[: len(self._family.parameters), :, None])

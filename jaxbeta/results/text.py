@@ -75,8 +75,11 @@ def headline(opening: str, n: Any, scale: Scale) -> str:
 
 
 def batch_summary(label: str, status: np.ndarray | Array) -> str:
-    codes, title = _in_this_process(status), counted(status.size, label)
-    if codes.size < status.size:
+    codes = _in_this_process(status)
+    if codes.dtype.kind not in "iuf":
+        raise TypeError(f"A summary needs status codes, not {status!r}.")
+    title = counted(np.size(status), label)
+    if codes.size < np.size(status):
         title += f", {codes.size} in this process"
     counts = [f"{count} {member}" for member in Status if (count := np.sum(codes == member))]
     return Text(f"{title}: {', '.join(counts)}" if counts else title)

@@ -99,6 +99,13 @@ else:
     checked(compiled(split(auto)), fits)
     checked(by_hand(jb.fit_batch)(split(auto)), jb.fit_batch(x))
 
+    def mapped(x):
+        return jax.vmap(fit_beta, spmd_axis_name="rows")(x.reshape(2, 4, 40)).log_likelihood.ravel()
+
+    assert_same(jax.jit(mapped)(split(auto)), fits.log_likelihood)
+    along_a_row = jax.device_put(x[0].astype("float32"), NamedSharding(auto, rows))
+    assert_allclose(jax.jit(fit_beta)(along_a_row).aic, fits.aic[0], rtol=1e-4)
+
     posteriors = jb.posterior_batch(x, "beta")
     batch = checked(jb.posterior_batch(split(explicit), "beta"), posteriors)
     for scope in (contextlib.nullcontext, lambda: jax.set_mesh(explicit)):

@@ -59,6 +59,7 @@ def test_a_row_is_a_single_result(name):
 def test_a_traced_index_gives_an_invalid_row_if_it_misses(name):
     batch, row_at = opened(name), jax.jit(lambda batch, index: batch[index])
     assert row_at(batch, -2).params == batch[1].params
+    assert jax.eval_shape(lambda index: batch[[index, index + 1]], 0).status.shape == (2,)
     for miss in (3, -4):
         row = row_at(batch, miss)
         assert row.status == jb.Status.INVALID_DATA and np.isnan(row.params["alpha"])
@@ -87,3 +88,9 @@ def test_to_numpy_and_pandas_a_result_is_one_object(name):
     cells = [*np.asarray([result, result]), *frame.everywhere, frame["first"][0]]
     assert len(cells) == 6 and all(cell is result for cell in cells)
     assert result and opened("fit_batch")[:0]
+
+
+@each_batch
+def test_a_batch_of_shapes_can_be_printed(name):
+    assert "ShapeDtypeStruct" in repr(jax.eval_shape(lambda batch: batch, opened(name)))
+    assert repr(jax.tree.map(np.shape, opened(name)))

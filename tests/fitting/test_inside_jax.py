@@ -1,5 +1,7 @@
 """Host-side fits inside other people's programs, and results as their arguments."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpyro
@@ -134,3 +136,12 @@ def test_a_traced_result_gives_draws_and_its_distribution():
 def test_a_traced_fit_refuses_work_on_the_host(figure):
     with pytest.raises(TypeError, match="Close over the fit"):
         jax.eval_shape(figure, opened("fit_counts"))
+
+
+def test_an_interval_where_only_the_arrays_are_traced():
+    posterior = opened("posterior")
+
+    def interval(particles):
+        return dataclasses.replace(posterior, _particles=particles).interval()["alpha"]
+
+    assert_allclose(jax.jit(interval)(posterior._particles), posterior.interval()["alpha"])
