@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from typing import Any
 
@@ -15,6 +15,7 @@ from jaxbeta.numerics.arrays import on_host
 
 BLOCK, _LONG = 512, 8
 _MOST_THREADS = 16
+_LONGEST_WAIT = 0.1  # seconds
 _THREAD_SETTINGS = (
     *("enable_x64", "default_device", "default_matmul_precision"),
     *("numpy_rank_promotion", "numpy_dtype_promotion"),
@@ -88,6 +89,12 @@ def on_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list:
 
     pool = ThreadPoolExecutor(usable_cores())
     try:
-        return list(pool.map(run, items))
+        results = []
+        for future in [pool.submit(run, item) for item in items]:
+            # Once polars has installed its signal handler, Ctrl-C cannot end an untimed wait.
+            while not future.done():
+                wait([future], _LONGEST_WAIT)
+            results.append(future.result())
+        return results
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

@@ -3,6 +3,7 @@ import threading
 
 import jax
 import numpy as np
+import polars  # noqa: F401  (its handler for Ctrl-C makes the system resume a wait)
 import pytest
 from numpy.testing import assert_array_equal
 
