@@ -43,6 +43,20 @@ class Placement(NamedTuple):
             return *shapes, self.gamma, self.delta
         return *in_blocks(partial(_located, family, target), self, BLOCK), self.gamma, self.delta
 
+    def resolved_parameters(self, family: Family, target: str) -> tuple:
+        """The same, but NaN also where a shape is too small to show in the mean.
+
+        Tilted beside a flat end, the mean nears a floor as a shape vanishes. Within rounding of it
+        the derivatives are noise, and a climb towards no maximum can seem to be level.
+        """
+        alpha, beta, *of_map = self.parameters(family, target)
+        if family.degree > 1 and not family.jacobian and target == "mean":
+            least = np.finfo(alpha.dtype).eps ** 0.75 * (alpha + beta)
+            mean, rest = special.expit(self.first), special.expit(-self.first)
+            is_resolved = (alpha >= least * mean) & (beta >= least * rest)
+            alpha, beta = (xp.where(is_resolved, shape, np.nan) for shape in (alpha, beta))
+        return alpha, beta, *of_map
+
 
 @partial(jit, static_argnums=(0, 1))
 def _located(family: Family, target: str, at: Placement) -> Any:
