@@ -79,7 +79,7 @@ class Mixture(ByTails, ByCentralMoments, PytreeDistribution):
         axes = tuple(range(1, 1 + max(value.ndim + 1 - jnp.ndim(self.log_weights), 0)))
         *parameters, log_weights = (
             jnp.expand_dims(jnp.moveaxis(column, -1, 0), axes)
-            for column in (*jnp.moveaxis(self.members, -1, 0), self.log_weights)
+            for column in (*jnp.unstack(self.members, axis=-1), self.log_weights)
         )
         return promote((FAMILIES[self.family].law(*parameters), log_weights, value))
 
@@ -96,12 +96,12 @@ class Mixture(ByTails, ByCentralMoments, PytreeDistribution):
     def _draws(self, key: Array, shape: Shape) -> Array:
         first, second = jax.random.split(key)
         chosen = _chosen(first, self.members, self.log_weights, shape)
-        law = FAMILIES[self.family].law(*jnp.moveaxis(chosen, -1, 0))
+        law = FAMILIES[self.family].law(*jnp.unstack(chosen, axis=-1))
         return tails.draw(law, second, law.shape)
 
     @property
     def _each(self) -> Any:
-        columns = jnp.moveaxis(self.members, -1, 0)[: len(FAMILIES[self.family].parameters)]
+        columns = jnp.unstack(self.members, axis=-1)[: len(FAMILIES[self.family].parameters)]
         return CLASSES[self.family](*columns, validate_args=False)
 
     def _average(self, values: Array) -> Array:
@@ -120,7 +120,7 @@ class Mixture(ByTails, ByCentralMoments, PytreeDistribution):
 
     @in_common_type
     def reflect(self) -> "Mixture":
-        alpha, beta, gamma, delta = jnp.moveaxis(self.members, -1, 0)
+        alpha, beta, gamma, delta = jnp.unstack(self.members, axis=-1)
         members = jnp.stack([beta, alpha, 1 - gamma, delta], axis=-1)
         return Mixture(self.family, members, self.log_weights, validate_args=self._validate_args)
 

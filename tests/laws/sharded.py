@@ -64,6 +64,7 @@ def of_a_policy(alphas):
         policy.entropy() + dist.kl_divergence(policy, prior),
         jb.special.betainc(alphas, 2.0, 0.3),
         choose(KEY, mixture.members, mixture.log_weights, (3,)),
+        mixture.reflect().sample(KEY),
     )
 
 
