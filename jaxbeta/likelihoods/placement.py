@@ -43,20 +43,6 @@ class Placement(NamedTuple):
             return *shapes, self.gamma, self.delta
         return *in_blocks(partial(_located, family, target), self, BLOCK), self.gamma, self.delta
 
-    def resolved_parameters(self, family: Family, target: str) -> tuple:
-        """The same, but NaN also where a shape is too small to show in the mean.
-
-        Tilted beside a flat end, the mean nears a floor as a shape vanishes. Within rounding of it
-        the derivatives are noise, and a climb towards no maximum can seem to be level.
-        """
-        alpha, beta, *of_map = self.parameters(family, target)
-        if family.degree > 1 and not family.jacobian and target == "mean":
-            least = np.finfo(alpha.dtype).eps ** 0.75 * (alpha + beta)
-            mean, rest = special.expit(self.first), special.expit(-self.first)
-            is_resolved = (alpha >= least * mean) & (beta >= least * rest)
-            alpha, beta = (xp.where(is_resolved, shape, np.nan) for shape in (alpha, beta))
-        return alpha, beta, *of_map
-
 
 @partial(jit, static_argnums=(0, 1))
 def _located(family: Family, target: str, at: Placement) -> Any:
@@ -77,6 +63,8 @@ def in_placement(family: Family, target: str, parameters: tuple, found: Derivati
     # The two numbers are functions of α, β and the slopes, so this inverts a chain rule.
     slopes, bends = _of_location(family, target, parameters)
     total, across = alpha + beta, 1 / (slopes[0] - slopes[1])
+    if family.degree > 1 and target == "mean":
+        across = xp.where(_both_move_the_mean(alpha, beta, slopes), across, np.nan)
     of_alpha = xp.concatenate([xp.stack([one, -total * slopes[1]]), -slopes[2:]]) * across
     of_beta = xp.concatenate([xp.stack([-one, total * slopes[0]]), slopes[2:]]) * across
 
@@ -88,6 +76,16 @@ def in_placement(family: Family, target: str, parameters: tuple, found: Derivati
     gradient = changed(gradient)
     hessian = hessian - gradient[0] * bends + outer(is_shape, is_shape) * (gradient[1] / total**2)
     return Derivatives(gradient, changed(changed(hessian).swapaxes(0, 1)))
+
+
+def _both_move_the_mean(alpha: Any, beta: Any, slopes: Any) -> Any:
+    """Whether the mean still tells each shape to a quarter of its digits.
+
+    Tilted beside a flat end, the mean nears a floor as a shape vanishes. Within rounding of it the
+    derivatives are noise, and a climb towards no maximum can seem to be level.
+    """
+    least = np.finfo(alpha.dtype).eps ** 0.75
+    return (abs(alpha * slopes[0]) > least) & (abs(beta * slopes[1]) > least)
 
 
 def _of_location(family: Family, target: str, parameters: tuple) -> Derivatives:

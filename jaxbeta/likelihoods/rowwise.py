@@ -119,7 +119,7 @@ class RowwiseLikelihood(Objective):
     ) -> Terms:
         logit, rate, bend = LINKS[self.location.link].logit(first)
         at = Placement(logit, second, parameters[..., GAMMA, None], parameters[..., DELTA, None])
-        members = at.resolved_parameters(self.family, self.location.target)
+        members = at.parameters(self.family, self.location.target)
         found = Terms(*row_terms(self.family, members, observed, stiffness))
         if not order:
             return found

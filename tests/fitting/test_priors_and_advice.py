@@ -134,7 +134,8 @@ def test_rounding_never_makes_a_maximum_of_a_vanishing_shape():
     for seed in range(30):
         shuffled = reading.sample(frac=1, random_state=seed)
         with pytest.warns(UserWarning, match="beta falls to 0 in 1 row"):
-            jb.regress("accuracy ~ dyslexia * iq | dyslexia + iq", shuffled, "sqbeta")
+            fit = jb.regress("accuracy ~ dyslexia * iq | dyslexia + iq", shuffled, "sqbeta")
+        assert_allclose(fit.score(shuffled) * len(shuffled), fit.log_likelihood)
 
 
 def test_a_regressions_profile_and_bootstrap():
