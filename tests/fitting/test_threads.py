@@ -3,7 +3,6 @@ import threading
 
 import jax
 import numpy as np
-import polars  # noqa: F401  (its handler for Ctrl-C makes the system resume a wait)
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -17,6 +16,17 @@ def with_cores(monkeypatch, cores):
         monkeypatch.setattr(module, "usable_cores", lambda: cores)
 
 
+@pytest.fixture
+def ctrl_c():
+    """Ctrl-C raises, though a job in the background starts with the signal ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    # The system resumes an interrupted wait, as it does once polars has been imported.
+    signal.siginterrupt(signal.SIGINT, False)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c")
 @pytest.mark.parametrize("cores", [1, 3])
 @pytest.mark.parametrize(
     ("function", "shape", "most_rows"),
@@ -36,6 +46,7 @@ def test_ctrl_c_waits_for_no_piece_and_drops_the_rest(
         if not release.is_set():
             all_busy.wait(60)
             ended.append(release.wait(60))
+            release.set()  # After a missed signal, the other pieces do not wait as well.
 
     with_cores(monkeypatch, cores)
     monkeypatch.setattr(devices, "_on_devices", piece)
