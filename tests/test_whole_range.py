@@ -120,6 +120,7 @@ def test_tails(name, dtype):
 
 
 @both_types
+@pytest.mark.slow
 def test_both_tails_keep_their_digits(dtype):
     generator = np.random.default_rng(0)
     a, b = 10 ** generator.uniform(-5, 5, (2, 3 * COUNT))
@@ -230,6 +231,7 @@ def beta_entropy(a, b):
 
 
 @both_types
+@pytest.mark.slow
 def test_entropy_and_divergence(dtype):
     table = rows("beta", dtype, "density")
     check(laws("beta", table).entropy(), lambda _, a, b: beta_entropy(a, b), table, "density")
@@ -278,6 +280,7 @@ def test_a_member_with_a_given_mean(name, dtype):
 
 
 @both_types
+@pytest.mark.slow
 def test_no_mean_is_found_beyond_the_reach_of_a_flat_end(dtype):
     """As α falls to 0 the mean falls only to a floor. Underflow must not fake a root below it."""
     generator = np.random.default_rng(0)
@@ -297,6 +300,7 @@ def test_moments_that_a_flat_end_would_cancel_are_nan():
     assert np.isnan(jb.SCBeta.from_mean(0.17, 1e-20, 0.4, 0.0, validate_args=False).alpha)
 
 
+@pytest.mark.slow
 def test_a_prior_far_narrower_than_the_binomial():
     compound = jb.CompoundBinomial(jb.SCBeta(5e12, 5e12, 0.34, 0.73), 1000)
     x = oracle.forward(mp.mpf(0.5), 0.34, 0.73)

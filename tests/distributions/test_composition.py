@@ -43,6 +43,7 @@ def test_transform_is_a_pytree_that_broadcasts_and_checks():
         jb.CubicTransform(1.5, 0.5)
 
 
+@pytest.mark.slow
 def test_rescaled_keeps_every_method():
     ours, true, y = jb.Rescaled(jb.Beta(2.0, 3.0), 10, 60), stats.beta(2, 3, 10, 50), 10 + 50 * X
     for name, theirs in {
@@ -76,6 +77,7 @@ def test_rescaled_keeps_every_method():
     assert_allclose(jb.Rescaled(jb.Quadratic(0.3, 0.8), 10, 60).mgf(0.1), mgf)
 
 
+@pytest.mark.slow
 def test_rescaled_draws_stay_inside_and_differ_across_the_batch():
     draws = jb.Rescaled(jb.Beta(0.01, 0.01), np.array([5.0, 5.0]), 6).sample(KEY, (500,))
     assert np.all((draws > 5) & (draws < 6))

@@ -57,6 +57,8 @@ CASES = [
 
 
 def over(cases):
+    """Truncated compiles for as long as several others together, so the slow suite takes it."""
+    cases = [slow(case)[0] if case.cls is jb.Truncated else case for case in cases]
     return pytest.mark.parametrize("case", cases, ids=lambda case: case.cls.__name__)
 
 

@@ -11,6 +11,7 @@ from tests import oracle, reference, sweeps
 COUNT = 300
 
 
+@pytest.mark.slow
 def test_mode_is_the_highest_point_of_a_dense_grid():
     generator = np.random.default_rng(0)
     rows = np.c_[
@@ -72,6 +73,7 @@ def test_from_mean_recovers_the_shapes(name):
 
 
 @pytest.mark.parametrize("name", ["beta", "cbeta", "scbeta"])
+@pytest.mark.slow
 def test_from_mode_gives_that_mode_or_nan(name):
     generator, family = np.random.default_rng(1), sweeps.CLASSES[name]
     mode, concentration = generator.uniform(0.02, 0.98, COUNT), 10 ** generator.uniform(0, 2, COUNT)
@@ -105,6 +107,7 @@ def test_impossible_locations_raise():
         jb.Beta.from_mean(1.2, 3.0)
 
 
+@pytest.mark.slow
 def test_constructors_have_implicit_gradients():
     @jax.jit
     @jax.jacrev

@@ -10,6 +10,7 @@ from tests import oracle, reference, sweeps
 
 
 @pytest.mark.parametrize("name", ["beta", "cbeta", "scbeta"])
+@pytest.mark.slow
 def test_rational_moments_keep_their_digits(name):
     rows = sweeps.parameters(name, 30)
     rows[:10, :2] *= 1e6 / rows[:10, :2].sum(axis=1, keepdims=True)
@@ -35,6 +36,7 @@ CASES = np.array(
 
 
 @pytest.mark.parametrize("name", ["cbeta", "scbeta"])
+@pytest.mark.slow
 def test_inverse_moments_and_entropy_match_quadrature(name):
     laws, found = [oracle.Law(name, *row) for row in CASES], sweeps.CLASSES[name](*CASES.T)
     odds = np.array([law.expect(lambda x, rest, p, q: rest / x) for law in laws], float)
@@ -66,6 +68,7 @@ def test_beta_agrees_with_scipy():
     )
 
 
+@pytest.mark.slow
 def test_entropy_gradient():
     theta = CASES[0]
     gradient = jax.jit(jax.grad(lambda theta: jb.CBeta(*theta).entropy()))(theta)
@@ -83,6 +86,7 @@ def test_entropy_gradient():
     )
 
 
+@pytest.mark.slow
 def test_quadratic_mgf_and_entropy():
     t = np.array([0, 1e-12, -1e-6, 0.3, 2.49, -2.51, 40, -300])
     for shape in [(0.3, 0.8), (0.0, 0.5), (0.9, 0.1)]:

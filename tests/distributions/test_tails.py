@@ -11,7 +11,7 @@ from tests.marks import slow
 DISTINCT = ["beta", "cbeta", "scbeta"]
 
 
-@pytest.mark.parametrize("name", ["scbeta", *slow("beta", "cbeta")])
+@pytest.mark.parametrize("name", ["beta", *slow("cbeta", "scbeta")])
 def test_log_tails_and_gradients_match_mpmath(name):
     values, gradients = sweeps.errors(
         name, ["log_cdf", "log_sf"], sweeps.cases(name, 100, "float64"), gradients=15
@@ -20,6 +20,7 @@ def test_log_tails_and_gradients_match_mpmath(name):
     assert gradients.max() < 1e-7
 
 
+@pytest.mark.slow
 def test_log_tails_in_float32():
     values, _ = sweeps.errors(
         "scbeta", ["log_cdf", "log_sf"], sweeps.cases("scbeta", 100, "float32"), gradients=0

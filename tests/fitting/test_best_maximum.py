@@ -64,6 +64,7 @@ def test_all_ten_recomputed_rows(data_folder, bodyfat, hba1c, x64):
         assert round(jb.compare(hba1c).tests["cbeta", "beta"].statistic, 1) == 33.3
 
 
+@pytest.mark.slow
 def test_real_columns_reach_the_stored_maxima(columns):
     for column in columns:
         for name, fit in quietly(jb.compare, column["x"]).fits.items():

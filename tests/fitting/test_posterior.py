@@ -28,12 +28,13 @@ def assert_matches(post, x, **options):
     assert_allclose(np.exp(post.distribution.log_prob(at)), densities, rtol=0.03)
 
 
-@pytest.mark.parametrize("family", ["beta", "scbeta", *slow("qbeta", "sqbeta", "cbeta")])
+@pytest.mark.parametrize("family", ["beta", *slow("qbeta", "sqbeta", "cbeta", "scbeta")])
 def test_evidence_means_and_predictive_match_brute_force(family):
     for x in (X[:5], np.random.default_rng(0).beta(0.6, 200, 40)):
         assert_matches(jb.posterior(x, family), x, size=28)
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_values():
     levels = (np.arange(60) + 0.5) / 60
     x, weights = (
@@ -101,6 +102,7 @@ def test_the_predictive_is_one_distribution():
     assert_allclose(slope, np.diff(np.log(density[[399, 401]])) / 1e-3, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_bounds_masses_text_figure_and_storage():
     post = jb.posterior(np.r_[100 * X, 0, 0, 100], "beta", bounds=(0, 100), boundary="inflate")
     of_masses = np.log(2) + special.gammaln([3, 2, 31]).sum() - special.gammaln(36)
@@ -143,6 +145,7 @@ def test_a_batch_in_float32_under_jit():
     assert_allclose(found.distribution.icdf(0.9)[1, 0], single.distribution.icdf(0.9), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_float32_admits_when_the_data_are_too_many_for_it():
     x = np.stack([X, X]).astype("float32")
     found = jb.posterior_batch(x, "beta", weights=np.array([[1], [1e6]]))

@@ -152,7 +152,7 @@ def test_a_narrow_value_meets_wide_parameters_in_their_type(name):
         assert_allclose(d.log_prob(values), d.log_prob(values.astype(float)), rtol=1e-14)
 
 
-@over(ACCEPTED, quick=["Truncated(expanded)"], also=["Rescaled(predictive)"])
+@over(ACCEPTED, also=["Truncated(expanded)", "Rescaled(predictive)"])
 def test_numpyros_censoring_and_mixtures_take_it(name):
     one, batch = ACCEPTED[name](ALPHA), ACCEPTED[name](ALPHAS)
     values, weights = jnp.ravel(some_values(one)[1:4]), np.array([0.5, 0.3, 0.2])

@@ -40,7 +40,15 @@ KINDS = {
 
 @pytest.mark.parametrize("name", ["scbeta", *slow("cbeta")])
 @pytest.mark.parametrize(
-    ("kind", "moves"), [("exact", True), *((k, m) for k in list(KINDS)[1:] for m in (False, True))]
+    ("kind", "moves"),
+    [
+        ("exact", True),
+        *(
+            pytest.param(kind, moves, marks=pytest.mark.slow)
+            for kind in ("intervals", "counts")
+            for moves in (False, True)
+        ),
+    ],
 )
 def test_gradient_and_hessian(name, kind, moves):
     (observed, terms), family, weights = KINDS[kind], FAMILIES[name], np.arange(1.0, 7)

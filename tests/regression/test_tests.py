@@ -177,6 +177,7 @@ def test_folds_split_heaps_of_ties_whatever_the_weights(weight):
         assert_allclose(each.cross_validate(5)["beta"], true["beta"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_bootstrap_test_takes_any_weights():
     def p_value(weight):
         options = {"weights": np.full(150, weight)}

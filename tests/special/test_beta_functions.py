@@ -41,7 +41,10 @@ def test_betaln_and_its_gradient():
     )
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-10), ("float32", 1e-2)])
+@pytest.mark.parametrize(
+    ("dtype", "tolerance"),
+    [("float64", 1e-10), pytest.param("float32", 1e-2, marks=pytest.mark.slow)],
+)
 def test_log_betainc_from_tiny_to_huge_shapes(dtype, tolerance):
     rows = sweeps.incomplete_beta_cases(100, dtype)
     true = [sweeps.log_betainc(*row) for row in rows.tolist()]
