@@ -45,7 +45,7 @@ KINDS = {
         ("exact", True),
         *(
             pytest.param(kind, moves, marks=pytest.mark.slow)
-            for kind in ("intervals", "counts")
+            for kind in list(KINDS)[1:]
             for moves in (False, True)
         ),
     ],
