@@ -30,9 +30,9 @@ ALIKE = ("(QBeta)", "(SQBeta)", "(CBeta)", "(CubicUniform)", "(Quadratic)", "(Nu
 DISTINCT = [name for name in ACCEPTED if not name.endswith(ALIKE)]
 
 
-def over(names, quick=(), also=()):
-    others = [name for name in names if name not in (*quick, *also)]
-    return pytest.mark.parametrize("name", [*quick, *slow(*also), *exhaustive(*others)])
+def over(names, in_slow_suite=()):
+    others = [name for name in names if name not in in_slow_suite]
+    return pytest.mark.parametrize("name", [*slow(*in_slow_suite), *exhaustive(*others)])
 
 
 def assert_same(found, expected, rtol=1e-10):
@@ -58,7 +58,10 @@ def points_and_weights(d, edges):
     return points, np.r_[has_masses, np.outer(np.diff(edges), weights / 2).ravel(), has_masses]
 
 
-@over(ACCEPTED, also=["ZeroOneInflated(ZeroOneInflated)", "ZeroOneInflated(CompoundBinomial)"])
+@over(
+    ACCEPTED,
+    in_slow_suite=["ZeroOneInflated(ZeroOneInflated)", "ZeroOneInflated(CompoundBinomial)"],
+)
 def test_density_tails_quantiles_draws_and_moments_describe_one_law(name):
     d = ACCEPTED[name](ALPHA)
     low, high = d.support.lower_bound, d.support.upper_bound
@@ -96,7 +99,7 @@ def one_by_one(name):
     return values, levels, found
 
 
-@over(DISTINCT, also=["Rescaled(expanded)"])
+@over(DISTINCT, in_slow_suite=["Rescaled(expanded)"])
 def test_vmap_and_scan_change_nothing(name):
     build, (values, levels, expected) = ACCEPTED[name], one_by_one(name)
 
@@ -119,7 +122,7 @@ def test_vmap_and_scan_change_nothing(name):
     assert_allclose(*(np.concatenate([f[k].ravel() for k in whole]) for f in (whole, expected)))
 
 
-@over(DISTINCT, also=["ZeroOneInflated(Rescaled)"])
+@over(DISTINCT, in_slow_suite=["ZeroOneInflated(Rescaled)"])
 def test_a_narrower_type_changes_nothing(name):
     """Leaves are narrowed after the distribution is built, as a mixed-precision policy does."""
     d = ACCEPTED[name](ALPHAS)
@@ -152,7 +155,7 @@ def test_a_narrow_value_meets_wide_parameters_in_their_type(name):
         assert_allclose(d.log_prob(values), d.log_prob(values.astype(float)), rtol=1e-14)
 
 
-@over(ACCEPTED, also=["Truncated(expanded)", "Rescaled(predictive)"])
+@over(ACCEPTED, in_slow_suite=["Truncated(expanded)", "Rescaled(predictive)"])
 def test_numpyros_censoring_and_mixtures_take_it(name):
     one, batch = ACCEPTED[name](ALPHA), ACCEPTED[name](ALPHAS)
     values, weights = jnp.ravel(some_values(one)[1:4]), np.array([0.5, 0.3, 0.2])
