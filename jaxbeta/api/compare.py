@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxbeta.api.steps import Model, values_of
+from jaxbeta.inference.resampling import units_in
 from jaxbeta.inputs.options import checked_fixed
 from jaxbeta.law import FAMILIES, family_named
 from jaxbeta.results.comparison import Comparison
-from jaxbeta.results.resampling import units_in
 from jaxbeta.search.climb import Optimizer
 
 

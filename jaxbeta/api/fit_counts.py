@@ -6,8 +6,8 @@ from typing import Any
 from jaxbeta.api.steps import Model
 from jaxbeta.inputs.columns import label_of
 from jaxbeta.inputs.counts import count_rows, whole
+from jaxbeta.inputs.reading import Reading
 from jaxbeta.results.fit import CountsFit, Units
-from jaxbeta.results.reading import Reading
 from jaxbeta.search.climb import Optimizer
 
 

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxbeta.api.steps import Model
+from jaxbeta.inputs.reading import Reading
 from jaxbeta.inputs.samples import checked_rows
 from jaxbeta.results.fit import Fit
-from jaxbeta.results.reading import Reading
 from jaxbeta.search.climb import Optimizer
 
 

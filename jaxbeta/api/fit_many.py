@@ -20,10 +20,10 @@ from jaxbeta.inputs.options import (
     checked_resolution,
 )
 from jaxbeta.inputs.samples import BOUNDARIES, NAN_POLICIES
+from jaxbeta.inputs.scale import MASSES, Scale
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import counted, warn
 from jaxbeta.results.fit import Fit
-from jaxbeta.results.scale import MASSES, Scale
 from jaxbeta.results.table import FitTable
 from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.status import Status

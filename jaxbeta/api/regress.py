@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxbeta.api.regress_design import checked_location
 from jaxbeta.api.steps import check_fittable, constant_prior, searched
+from jaxbeta.inference.prediction import Recipe
 from jaxbeta.inputs import formulas
 from jaxbeta.inputs.collinearity import check_independent
 from jaxbeta.inputs.columns import refuse_traced
@@ -18,16 +19,15 @@ from jaxbeta.inputs.expressions import Names
 from jaxbeta.inputs.formulas import Terms
 from jaxbeta.inputs.frames import Frame, one_thread_at_a_time
 from jaxbeta.inputs.options import check_choice, checked_fixed
+from jaxbeta.inputs.reading import Reading
+from jaxbeta.inputs.response import Response, gaps_in
 from jaxbeta.inputs.samples import BOUNDARIES
+from jaxbeta.inputs.scale import MASSES, Scale
 from jaxbeta.law import Family, family_named
 from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.likelihoods.problem import Problem, parameter_box
-from jaxbeta.results.advice import warn_unless_converged
-from jaxbeta.results.prediction import Recipe
-from jaxbeta.results.reading import Reading
+from jaxbeta.report.advice import warn_unless_converged
 from jaxbeta.results.regression import Regression
-from jaxbeta.results.response import Response, gaps_in
-from jaxbeta.results.scale import MASSES, Scale
 from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.protocol import MAP
 

@@ -15,7 +15,9 @@ from jaxbeta.inputs.columns import label_of, refuse_traced
 from jaxbeta.inputs.counts import check_informative
 from jaxbeta.inputs.intervals import check_identified
 from jaxbeta.inputs.options import checked_fixed, checked_optimizer
+from jaxbeta.inputs.reading import Reading
 from jaxbeta.inputs.samples import check_enough, checked_rows, checked_sample
+from jaxbeta.inputs.scale import Scale
 from jaxbeta.law import Family, family_named
 from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.likelihoods.observed.counts import Counts
@@ -25,10 +27,8 @@ from jaxbeta.likelihoods.prior import Prior, checked_prior
 from jaxbeta.likelihoods.problem import Problem, parameter_box
 from jaxbeta.numerics.arrays import is_traced
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.results.advice import warn_unless_converged
+from jaxbeta.report.advice import warn_unless_converged
 from jaxbeta.results.fit import Fit
-from jaxbeta.results.reading import Reading
-from jaxbeta.results.scale import Scale
 from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.estimate import Estimate
 

@@ -5,13 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxbeta.inference import plot_data
+from jaxbeta.inference.resampling import (
+    CrossValidation,
+    bootstrap_tests,
+    cross_validation,
+    units_in,
+)
 from jaxbeta.law import FAMILIES, IDENTITY, PARAMETERS
 from jaxbeta.messages import Text, counted, p_value, table, wrapped
-from jaxbeta.results import pictures, plots
-from jaxbeta.results.advice import cliff_or_edge, ties, verdict
+from jaxbeta.report import plots
+from jaxbeta.report.advice import cliff_or_edge, ties, verdict
+from jaxbeta.report.summaries import Criteria, LikelihoodRatio
 from jaxbeta.results.fit import Fit
-from jaxbeta.results.resampling import CrossValidation, bootstrap_tests, cross_validation, units_in
-from jaxbeta.results.text import Criteria, LikelihoodRatio
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -118,7 +124,7 @@ class Comparison:
 
     def plot(self, ax: Any = None) -> "Figure":
         """The fitted densities over a histogram. Needs the ``plot`` extra."""
-        histogram, curves = pictures.densities(list(self.fits.values()))
+        histogram, curves = plot_data.densities(list(self.fits.values()))
         return plots.plot_densities(histogram, curves, ax)
 
 

@@ -12,19 +12,20 @@ from scipy import special
 
 from jaxbeta.distributions.families import CLASSES
 from jaxbeta.execution.binomial_limit import common_rate
+from jaxbeta.inference import intervals, plot_data
+from jaxbeta.inference.laws import Laws
+from jaxbeta.inference.significance import Rule
+from jaxbeta.inputs.reading import Reading
+from jaxbeta.inputs.scale import MASSES, Scale
 from jaxbeta.law import FAMILIES, PARAMETERS, Family
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import Text, table
 from jaxbeta.numerics.arrays import is_traced
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.results import intervals, pictures, plots
-from jaxbeta.results.advice import notes
+from jaxbeta.report import plots
+from jaxbeta.report.advice import notes
+from jaxbeta.report.summaries import Criteria, as_frame, batch_summary
 from jaxbeta.results.indexing import Indexed
-from jaxbeta.results.laws import Laws
-from jaxbeta.results.reading import Reading
-from jaxbeta.results.scale import MASSES, Scale
-from jaxbeta.results.significance import Rule
-from jaxbeta.results.text import Criteria, as_frame, batch_summary
 from jaxbeta.search.estimate import Estimate
 from jaxbeta.search.status import Status
 
@@ -227,8 +228,8 @@ class Fit(Criteria, Indexed):
         """The density over the data, beside a Q-Q plot. ``ax`` may give one or both axes."""
         if self._problem is None:
             raise ValueError("A batch or its row does not keep its data. Call fit to plot it.")
-        histogram, curves = pictures.densities([self])
-        return plots.plot_fit(histogram, curves, pictures.against_fit(self), ax)
+        histogram, curves = plot_data.densities([self])
+        return plots.plot_fit(histogram, curves, plot_data.against_fit(self), ax)
 
 
 @jax.tree_util.register_dataclass

@@ -10,17 +10,18 @@ from scipy import special
 
 from jaxbeta.distributions.mixture import Mixture, choose
 from jaxbeta.execution.integration import Integral
+from jaxbeta.inference import plot_data
+from jaxbeta.inference.laws import Laws, on_scale
+from jaxbeta.inference.significance import deviate
+from jaxbeta.inputs.scale import MASSES, Scale
 from jaxbeta.law import FAMILIES, Family
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import Text, table, wrapped
 from jaxbeta.numerics.arrays import is_traced, sorted_pairs, xp
-from jaxbeta.results import pictures, plots
-from jaxbeta.results.advice import ties
+from jaxbeta.report import plots
+from jaxbeta.report.advice import ties
+from jaxbeta.report.summaries import batch_summary, headline
 from jaxbeta.results.indexing import Indexed
-from jaxbeta.results.laws import Laws, on_scale
-from jaxbeta.results.scale import MASSES, Scale
-from jaxbeta.results.significance import deviate
-from jaxbeta.results.text import batch_summary, headline
 from jaxbeta.search.status import Status, is_converged
 
 if TYPE_CHECKING:
@@ -187,7 +188,7 @@ class Posterior(Indexed):
             raise ValueError(
                 "A batch or its row does not keep its data. Call posterior on the data."
             )
-        histogram, grid = pictures.histogram(self)
+        histogram, grid = plot_data.histogram(self)
         grid = np.linspace(grid[0], grid[-1], len(grid) // 4)  # every particle is drawn on it
         columns = tuple(self._particles.T[: len(self._family.parameters), :, None])
         laws = Laws(self._family, columns).on_scale(self._scale.bounds, self._masses)

@@ -5,27 +5,28 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxbeta.inference import diagnostics, intervals, plot_data
+from jaxbeta.inference.bands import band
+from jaxbeta.inference.effects import Population, marginal_effects
+from jaxbeta.inference.influence import cooks_distance, influences
+from jaxbeta.inference.laws import Laws
+from jaxbeta.inference.nesting import restrictions
+from jaxbeta.inference.prediction import KINDS, Outlook, Recipe
+from jaxbeta.inference.resampling import bootstrap_tests, units_in
+from jaxbeta.inference.sandwich import Sampling
+from jaxbeta.inference.significance import Rule
+from jaxbeta.inference.wald import Wald, all_zero, wald_test
 from jaxbeta.inputs.clusters import cluster_codes
 from jaxbeta.inputs.frames import Frame, one_thread_at_a_time
 from jaxbeta.inputs.options import check_choice
+from jaxbeta.inputs.scale import MASSES, Scale
 from jaxbeta.law import PARAMETERS, Family
 from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.likelihoods.rowwise import Linear, Rows
 from jaxbeta.messages import counted, warn
-from jaxbeta.results import diagnostics, intervals, pictures, plots, regression_text
-from jaxbeta.results.bands import band
-from jaxbeta.results.effects import Population, marginal_effects
-from jaxbeta.results.influence import cooks_distance, influences
-from jaxbeta.results.laws import Laws
-from jaxbeta.results.nesting import restrictions
-from jaxbeta.results.prediction import KINDS, Outlook, Recipe
-from jaxbeta.results.resampling import bootstrap_tests, units_in
-from jaxbeta.results.sandwich import Sampling
-from jaxbeta.results.scale import MASSES, Scale
-from jaxbeta.results.significance import Rule
-from jaxbeta.results.text import Criteria, LikelihoodRatio, as_frame
-from jaxbeta.results.wald import Wald, all_zero, wald_test
+from jaxbeta.report import plots, regression_summary
+from jaxbeta.report.summaries import Criteria, LikelihoodRatio, as_frame
 from jaxbeta.search.estimate import Estimate
 from jaxbeta.search.protocol import MAP
 from jaxbeta.search.status import Status
@@ -399,7 +400,7 @@ class Regression(Criteria):
 
     def summary(self) -> str:
         """The coefficient tables as text."""
-        return regression_text.summary(self)
+        return regression_summary.summary(self)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -410,7 +411,7 @@ class Regression(Criteria):
         A response that is known only as an interval is hollow, and has a bar over that interval.
         ``ax`` may give the axes for the first panel, or for several.
         """
-        return plots.plot_regression(*pictures.of_regression(self), ax)
+        return plots.plot_regression(*plot_data.of_regression(self), ax)
 
 
 def _check_offset(frame: Any, offset: Any) -> None:

@@ -13,8 +13,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxbeta.inference.prediction import Recipe
+from jaxbeta.inference.resampling import CrossValidation, HeldOut
+from jaxbeta.inference.sandwich import Sampling
+from jaxbeta.inference.wald import Wald
 from jaxbeta.inputs.designs import Part
 from jaxbeta.inputs.frames import Frame, one_thread_at_a_time
+from jaxbeta.inputs.response import Response
+from jaxbeta.inputs.scale import Scale
 from jaxbeta.law import FAMILIES
 from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.observed.exact import Exact
@@ -23,19 +29,13 @@ from jaxbeta.likelihoods.prior import Powers, Prior
 from jaxbeta.likelihoods.problem import Problem, parameter_box
 from jaxbeta.likelihoods.rowwise import Linear, Location
 from jaxbeta.messages import Text, require
+from jaxbeta.report.summaries import LikelihoodRatio
 from jaxbeta.results.comparison import Comparison
 from jaxbeta.results.design import DesignFit
 from jaxbeta.results.fit import CountsFit, Fit, Units
 from jaxbeta.results.posterior import Posterior
-from jaxbeta.results.prediction import Recipe
 from jaxbeta.results.regression import Regression
-from jaxbeta.results.resampling import CrossValidation, HeldOut
-from jaxbeta.results.response import Response
-from jaxbeta.results.sandwich import Sampling
-from jaxbeta.results.scale import Scale
 from jaxbeta.results.table import FitTable
-from jaxbeta.results.text import LikelihoodRatio
-from jaxbeta.results.wald import Wald
 from jaxbeta.search.status import Status
 
 VERSION = 2

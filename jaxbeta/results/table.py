@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxbeta.law import FAMILIES
 from jaxbeta.messages import require, table
+from jaxbeta.report.summaries import batch_summary
 from jaxbeta.results.fit import Fit
-from jaxbeta.results.text import batch_summary
 
 _SHOWN = 20
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxbeta.report.summaries import LikelihoodRatio
 from jaxbeta.results.comparison import Comparison
 from jaxbeta.results.design import DesignFit
 from jaxbeta.results.storage import State, restore
 from jaxbeta.results.table import FitTable
-from jaxbeta.results.text import LikelihoodRatio
 from jaxbeta.search.status import Status
 
 _NUMBERS = ("params", "stderr", "cov", "log_likelihood", "n", "status")

@@ -12,8 +12,8 @@ from jaxbeta.inputs.designs import Part
 from jaxbeta.inputs.formulas import Terms, is_one_term
 from jaxbeta.inputs.frames import one_thread_at_a_time
 from jaxbeta.inputs.quoting import spelled
+from jaxbeta.inputs.scale import MASSES
 from jaxbeta.messages import warn
-from jaxbeta.results.scale import MASSES
 
 if TYPE_CHECKING:
     from jaxbeta.results.regression import Regression

@@ -11,15 +11,15 @@ from scipy import optimize, special
 from jaxbeta.execution.eager import solve
 from jaxbeta.execution.progress import working
 from jaxbeta.execution.refits import refit
+from jaxbeta.inference.resampling import check_count, is_usable
+from jaxbeta.inference.significance import deviate
 from jaxbeta.inputs.options import check_choice
+from jaxbeta.inputs.scale import MASSES
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import warn
 from jaxbeta.numerics.arrays import xp
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.results.resampling import check_count, is_usable
-from jaxbeta.results.scale import MASSES
-from jaxbeta.results.significance import deviate
 from jaxbeta.search.protocol import MAP, is_entry
 
 Intervals = dict[str, tuple[Any, Any]]

@@ -10,10 +10,10 @@ from scipy import special
 
 from jaxbeta.execution.binomial_limit import binomial_rows
 from jaxbeta.inputs.frames import one_thread_at_a_time
+from jaxbeta.inputs.scale import Scale
 from jaxbeta.law import IDENTITY, PARAMETERS
 from jaxbeta.messages import Text, counted, require
 from jaxbeta.numerics.arrays import is_traced, xp
-from jaxbeta.results.scale import Scale
 from jaxbeta.search.status import Status, is_converged
 
 if TYPE_CHECKING:

@@ -4,10 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxbeta.inference.laws import Laws
 from jaxbeta.inputs.counts import checked_counts, count_rows
 from jaxbeta.inputs.intervals import rounding_cells, unit_intervals
 from jaxbeta.inputs.options import checked_bounds
 from jaxbeta.inputs.samples import Rows, Sample, checked_rows, checked_sample
+from jaxbeta.inputs.scale import Scale
 from jaxbeta.law import IDENTITY
 from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.likelihoods.observed import Observed
@@ -16,8 +18,6 @@ from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.observed.intervals import Intervals
 from jaxbeta.likelihoods.row_kernel import row_terms
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.results.laws import Laws
-from jaxbeta.results.scale import Scale
 
 
 class Reading(NamedTuple):

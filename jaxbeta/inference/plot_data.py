@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from jaxbeta.inference.diagnostics import responses
 from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.observed.intervals import Intervals
-from jaxbeta.results.diagnostics import responses
-from jaxbeta.results.plots import Curve, Histogram, Quantiles, Responses
+from jaxbeta.report.plots import Curve, Histogram, Quantiles, Responses
 
 _MOST_QUANTILES = 1000
 

@@ -15,7 +15,7 @@ from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.likelihoods.row_kernel import row_terms
 from jaxbeta.messages import table, warn
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.results.text import LikelihoodRatio
+from jaxbeta.report.summaries import LikelihoodRatio
 from jaxbeta.search.estimate import Estimate
 from jaxbeta.search.status import Status
 

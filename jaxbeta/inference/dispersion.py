@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxbeta.results.influence import RowDerivatives
-from jaxbeta.results.sandwich import Sampling
+from jaxbeta.inference.influence import RowDerivatives
+from jaxbeta.inference.sandwich import Sampling
 
 if TYPE_CHECKING:
     from jaxbeta.results.regression import Regression

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from jaxbeta.inference.prediction import Outlook
+from jaxbeta.inputs.scale import MASSES
 from jaxbeta.likelihoods.links import LINKS
 from jaxbeta.likelihoods.rowwise import Linear
-from jaxbeta.results.prediction import Outlook
-from jaxbeta.results.scale import MASSES
 
 if TYPE_CHECKING:
     from jaxbeta.results.regression import Regression

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import linalg
 
+from jaxbeta.inference.wald import Restrictions
 from jaxbeta.likelihoods.ends import NEVER
 from jaxbeta.likelihoods.rowwise import Linear
-from jaxbeta.results.wald import Restrictions
 from jaxbeta.search.protocol import MAP
 
 if TYPE_CHECKING:

@@ -4,9 +4,9 @@ import math
 from itertools import islice
 from typing import Any
 
+from jaxbeta.inference.dispersion import concentration_p_value, has_constant_concentration
 from jaxbeta.messages import Text, p_value, table, wrapped
-from jaxbeta.results.advice import notes
-from jaxbeta.results.dispersion import concentration_p_value, has_constant_concentration
+from jaxbeta.report.advice import notes
 
 _WORTH_SAYING = 0.01
 _END_TITLES = {"inflate": "log odds of {} against between", "ordered": "cutpoint for {}"}

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxbeta.inference.bands import along_predictor, standard_error, with_gradient
+from jaxbeta.inference.prediction import Outlook
 from jaxbeta.inputs import steps
 from jaxbeta.inputs.designs import Part
 from jaxbeta.inputs.encoding import evaluated
@@ -19,9 +21,7 @@ from jaxbeta.inputs.variables import Variables
 from jaxbeta.likelihoods.rowwise import Linear
 from jaxbeta.messages import counted, require, warn
 from jaxbeta.numerics.differences import derivative
-from jaxbeta.results.bands import along_predictor, standard_error, with_gradient
-from jaxbeta.results.prediction import Outlook
-from jaxbeta.results.text import as_frame
+from jaxbeta.report.summaries import as_frame
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series

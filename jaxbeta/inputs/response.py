@@ -11,9 +11,9 @@ from jaxbeta.inputs.formulas import context_of, response_columns
 from jaxbeta.inputs.frames import Frame
 from jaxbeta.inputs.other_rows import check_no_other_rows
 from jaxbeta.inputs.quoting import unaliased
+from jaxbeta.inputs.reading import Reading
 from jaxbeta.inputs.samples import checked_rows, checked_sample
-from jaxbeta.results.reading import Reading
-from jaxbeta.results.scale import Scale
+from jaxbeta.inputs.scale import Scale
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from jaxbeta.execution.eager import sharing_code
+from jaxbeta.inputs.reading import with_masses
 from jaxbeta.likelihoods.derivatives import Derivatives
 from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.likelihoods.links import LINKS
@@ -14,7 +15,6 @@ from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.placement import in_placement
 from jaxbeta.likelihoods.row_kernel import row_derivatives
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.results.reading import with_masses
 from jaxbeta.search.protocol import MAP
 
 

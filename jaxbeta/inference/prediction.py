@@ -6,8 +6,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxbeta.inference.laws import Laws
 from jaxbeta.inputs.designs import Part
 from jaxbeta.inputs.frames import Frame
+from jaxbeta.inputs.reading import Reading
+from jaxbeta.inputs.response import Response, gaps_in
+from jaxbeta.inputs.scale import MASSES, Scale
 from jaxbeta.law import Family
 from jaxbeta.likelihoods import ends
 from jaxbeta.likelihoods.links import LINKS
@@ -15,10 +19,6 @@ from jaxbeta.likelihoods.placement import Placement
 from jaxbeta.likelihoods.rowwise import Linear, Location
 from jaxbeta.messages import require
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.results.laws import Laws
-from jaxbeta.results.reading import Reading
-from jaxbeta.results.response import Response, gaps_in
-from jaxbeta.results.scale import MASSES, Scale
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxbeta.execution.binomial_limit import as_beta, settled
 from jaxbeta.execution.eager import sharing_code, solve
+from jaxbeta.inputs.scale import MASSES
 from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.results.scale import MASSES
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.protocol import MAP
 
