@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxbeta.api.regress_design import checked_location
 from jaxbeta.api.steps import check_fittable, constant_prior, searched
-from jaxbeta.inference.prediction import Recipe
 from jaxbeta.inputs import formulas
 from jaxbeta.inputs.collinearity import check_independent
 from jaxbeta.inputs.columns import refuse_traced
@@ -18,6 +17,7 @@ from jaxbeta.inputs.designs import Part, undefined_rows
 from jaxbeta.inputs.expressions import Names
 from jaxbeta.inputs.formulas import Terms
 from jaxbeta.inputs.frames import Frame, one_thread_at_a_time
+from jaxbeta.inputs.model_formula import Recipe
 from jaxbeta.inputs.options import check_choice, checked_fixed
 from jaxbeta.inputs.reading import Reading
 from jaxbeta.inputs.response import Response, gaps_in
@@ -29,7 +29,7 @@ from jaxbeta.likelihoods.problem import Problem, parameter_box
 from jaxbeta.report.advice import warn_unless_converged
 from jaxbeta.results.regression import Regression
 from jaxbeta.search.climb import Optimizer
-from jaxbeta.search.protocol import MAP
+from jaxbeta.search.layout import MAP
 
 
 def regress(

@@ -14,14 +14,14 @@ from jaxbeta.inputs.options import check_choice, checked_optimizer
 from jaxbeta.law import family_named
 from jaxbeta.likelihoods.links import LINKS
 from jaxbeta.likelihoods.observed.exact import Exact
+from jaxbeta.likelihoods.predictors import Linear, Location
 from jaxbeta.likelihoods.prior import checked_prior
 from jaxbeta.likelihoods.problem import Problem, parameter_box
-from jaxbeta.likelihoods.rowwise import Linear, Location
 from jaxbeta.numerics.tracing import broadcasting, jit
 from jaxbeta.numerics.trees import as_floats
 from jaxbeta.results.design import DesignFit
 from jaxbeta.search.climb import Optimizer
-from jaxbeta.search.protocol import DELTA, GAMMA, OTHERS
+from jaxbeta.search.layout import DELTA, GAMMA, OTHERS
 
 
 def checked_location(target: str, link: str) -> Location:

@@ -11,11 +11,12 @@ from jaxbeta.execution.eager import solve
 from jaxbeta.law import FAMILIES, IDENTITY
 from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.placement import Placement
+from jaxbeta.likelihoods.predictors import Linear, Location
 from jaxbeta.likelihoods.problem import Problem
-from jaxbeta.likelihoods.rowwise import Linear, Location
 from jaxbeta.numerics.host import host_scope
+from jaxbeta.search.box import Box
 from jaxbeta.search.estimate import Estimate
-from jaxbeta.search.protocol import MAP, OTHERS, Box
+from jaxbeta.search.layout import MAP, OTHERS
 from jaxbeta.search.status import Status, is_converged
 
 # Concentrations for each trial: past the first a count is as good as binomial, and the second

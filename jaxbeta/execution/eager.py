@@ -21,7 +21,7 @@ from jaxbeta.search import lattice
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.estimate import Estimate
-from jaxbeta.search.protocol import MAP
+from jaxbeta.search.layout import MAP
 
 # Fewer exact values are padded to this many, which costs milliseconds and saves compiling again.
 _SHORTEST = 2**10

@@ -17,7 +17,7 @@ from jaxbeta.likelihoods.evidence import Conditional
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics import cubature
 from jaxbeta.numerics.point import Point
-from jaxbeta.search.protocol import DELTA, GAMMA
+from jaxbeta.search.layout import DELTA, GAMMA
 from jaxbeta.search.status import Status
 
 _MOST_ERROR, _MOST_CELLS = 0.05, 2048

@@ -11,7 +11,7 @@ from jaxbeta.numerics.arrays import xp
 from jaxbeta.numerics.sums import steady_sum
 from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.estimate import Estimate, conclude
-from jaxbeta.search.protocol import Expansion
+from jaxbeta.search.expansion import Expansion
 from jaxbeta.search.stages import alone, search
 from jaxbeta.search.wall import can_spike
 

@@ -12,7 +12,7 @@ from scipy import special
 from jaxbeta.inference.prediction import Outlook
 from jaxbeta.inputs.scale import MASSES
 from jaxbeta.likelihoods.links import LINKS
-from jaxbeta.likelihoods.rowwise import Linear
+from jaxbeta.likelihoods.predictors import Linear
 
 if TYPE_CHECKING:
     from jaxbeta.results.regression import Regression

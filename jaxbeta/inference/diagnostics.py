@@ -15,7 +15,7 @@ from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.placement import in_placement
 from jaxbeta.likelihoods.row_kernel import row_derivatives
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.search.protocol import MAP
+from jaxbeta.search.layout import MAP
 
 
 @host_scope()

@@ -18,10 +18,10 @@ from jaxbeta.inputs.factors import Factor, Numbers, as_factor
 from jaxbeta.inputs.frames import Frame
 from jaxbeta.inputs.other_rows import is_by_row, taken, warn_of_other_rows
 from jaxbeta.inputs.variables import Variables
-from jaxbeta.likelihoods.rowwise import Linear
+from jaxbeta.likelihoods.predictors import Linear
 from jaxbeta.messages import counted, require, warn
 from jaxbeta.numerics.differences import derivative
-from jaxbeta.report.summaries import as_frame
+from jaxbeta.report.data_frames import as_frame
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series

@@ -12,7 +12,7 @@ from jaxbeta.inputs.scale import MASSES
 from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.search.chart import Chart
-from jaxbeta.search.protocol import MAP
+from jaxbeta.search.layout import MAP
 
 if TYPE_CHECKING:
     from jaxbeta.results.regression import Regression

@@ -20,7 +20,7 @@ from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import warn
 from jaxbeta.numerics.arrays import xp
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.search.protocol import MAP, is_entry
+from jaxbeta.search.layout import MAP, is_entry
 
 Intervals = dict[str, tuple[Any, Any]]
 POSITIVE, UNIT, REAL = (0, math.inf), (0, 1), (-math.inf, math.inf)

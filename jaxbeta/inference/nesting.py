@@ -9,8 +9,8 @@ from scipy import linalg
 
 from jaxbeta.inference.wald import Restrictions
 from jaxbeta.likelihoods.ends import NEVER
-from jaxbeta.likelihoods.rowwise import Linear
-from jaxbeta.search.protocol import MAP
+from jaxbeta.likelihoods.predictors import Linear
+from jaxbeta.search.layout import MAP
 
 if TYPE_CHECKING:
     from jaxbeta.results.regression import Regression

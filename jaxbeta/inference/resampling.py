@@ -1,21 +1,17 @@
 """Tests by simulation, and cross-validation."""
 
-import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxbeta.execution.refits import refit
-from jaxbeta.law import FAMILIES
+from jaxbeta.inference.likelihood_ratio import LikelihoodRatio
 from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.observed.intervals import Intervals
 from jaxbeta.likelihoods.problem import Problem
-from jaxbeta.likelihoods.row_kernel import row_terms
-from jaxbeta.messages import table, warn
-from jaxbeta.numerics.host import host_scope
-from jaxbeta.report.summaries import LikelihoodRatio
+from jaxbeta.messages import warn
 from jaxbeta.search.estimate import Estimate
 from jaxbeta.search.status import Status
 
@@ -85,69 +81,3 @@ def bootstrap_tests(
 
     null = refit(simulated(smaller._problem), draws, f"Simulating {smaller._family.label}")
     return list(map(with_p_value, tests, larger))
-
-
-class HeldOut(NamedTuple):
-    """The mean log-likelihood of a value that was not fitted. Errors are over the values."""
-
-    score: float
-    stderr: float
-    difference: float  # from the best family's score
-    difference_stderr: float
-
-
-class CrossValidation(dict[str, HeldOut]):
-    """A ``HeldOut`` for each family. It prints as a table."""
-
-    def __repr__(self) -> str:
-        rows = [(FAMILIES[name].label, *(f"{v:.4f}" for v in row)) for name, row in self.items()]
-        return table(
-            ("family", "held-out score", "std. error", "less the best", "std. error"), rows
-        )
-
-
-def cross_validation(
-    fits: Sequence[Any], units: np.ndarray, folds: int, seed: int
-) -> CrossValidation:
-    check_count("folds", folds, 2)
-    weights, n = fits[0]._problem.weights, fits[0]._problem.weights.sum()
-    held_out = weights * (_split(units, folds, np.random.default_rng(seed)) / units)
-    if min(np.count_nonzero(weights - held) for held in held_out) < 2 or not held_out.any(1).all():
-        raise ValueError(f"The data are too few, or too tied, to make {folds} folds.")
-    terms = np.stack([_held_out_terms(fit, held_out) + fit._scale.constant / n for fit in fits])
-
-    def mean_and_error(values: np.ndarray) -> tuple[float, float]:
-        mean = np.sum(held_out * values) / n
-        variance = np.sum(held_out * (values - mean) ** 2) / n
-        return float(mean), math.sqrt(variance / (units.sum() - 1))
-
-    with np.errstate(invalid="ignore"):
-        best = terms[np.nan_to_num([mean_and_error(row)[0] for row in terms], nan=-np.inf).argmax()]
-        return CrossValidation(
-            (fit.family, HeldOut(*mean_and_error(row), *mean_and_error(row - best)))
-            for fit, row in zip(fits, terms, strict=True)
-        )
-
-
-def _split(units: np.ndarray, folds: int, generator: np.random.Generator) -> np.ndarray:
-    """How many of each row's units are in each fold, when they are dealt one by one."""
-    if units.sum() >= 1e9:  # too many for NumPy to deal, and so many that chance evens the folds
-        return generator.multinomial(units.astype(np.int64), np.full(folds, 1 / folds)).T
-    left, parts = units.astype(np.int64), []
-    for remaining in range(folds, 0, -1):
-        parts.append(generator.multivariate_hypergeometric(left, left.sum() // remaining))
-        left = left - parts[-1]
-    return np.array(parts, float)
-
-
-@host_scope()
-def _held_out_terms(fit: Any, held_out: np.ndarray) -> np.ndarray:
-    """Each row's log-likelihood under each fold's fit, where it is held out; NaN if that failed."""
-    problem, label = fit._problem, fit._family.label
-    training = (problem.replace(weights=problem.weights - held) for held in held_out)
-    found = refit(training, len(held_out), f"Cross-validating {label}")
-    if failed := np.sum(~is_usable(found)):
-        warn(f"The {label} fit failed in {failed} of {len(held_out)} folds, so its score is NaN.")
-    parameters = np.where(is_usable(found), found.parameters.T, np.nan)[..., None]
-    _, terms, _ = row_terms(problem.family, tuple(parameters), problem.observed, 0.0)
-    return np.where(held_out > 0, terms, 0)

@@ -4,10 +4,7 @@ from typing import Any
 
 import numpy as np
 
-
-def collinearity_limit(dtype: np.dtype) -> float:
-    """A column is collinear if less than this share of it is left by those before it."""
-    return float(np.finfo(dtype).eps ** 0.7)
+from jaxbeta.numerics.arrays import collinearity_limit
 
 
 def check_independent(matrix: np.ndarray, names: list[str], weights: np.ndarray, part: str) -> None:

@@ -13,7 +13,7 @@ from jaxbeta.numerics.arrays import while_loop
 from jaxbeta.numerics.elementary import log
 from jaxbeta.numerics.fusion import quotient, stored
 from jaxbeta.numerics.point import Point
-from jaxbeta.search.protocol import Box
+from jaxbeta.search.box import Box
 from jaxbeta.special.beta import log_density
 
 _MAX_STEPS = 50

@@ -6,14 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbeta.inputs.collinearity import collinearity_limit
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.likelihoods.ends import first_guess, outcome
 from jaxbeta.likelihoods.links import LINKS
+from jaxbeta.likelihoods.predictors import Linear, Location
 from jaxbeta.likelihoods.prior import Prior
-from jaxbeta.likelihoods.rowwise import Linear, Location, Rows, RowwiseLikelihood
-from jaxbeta.numerics.arrays import fori_loop, lapack, matmul, with_entries, xp
-from jaxbeta.search.protocol import OTHERS, Box
+from jaxbeta.likelihoods.rowwise import Rows, RowwiseLikelihood
+from jaxbeta.numerics.arrays import collinearity_limit, fori_loop, lapack, matmul, with_entries, xp
+from jaxbeta.search.box import Box
+from jaxbeta.search.layout import OTHERS
 
 _SCREENED_WORK, _FEWEST_SCREENED = 2048, 256
 

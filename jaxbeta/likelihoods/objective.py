@@ -6,8 +6,10 @@ from typing import Any
 from jaxbeta.law import Family
 from jaxbeta.likelihoods.prior import Prior
 from jaxbeta.numerics.arrays import xp
+from jaxbeta.search.box import Box
 from jaxbeta.search.chart import Chart
-from jaxbeta.search.protocol import MAP, Box, Expansion
+from jaxbeta.search.expansion import Expansion
+from jaxbeta.search.layout import MAP
 
 
 @dataclasses.dataclass(frozen=True)

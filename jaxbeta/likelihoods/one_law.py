@@ -13,12 +13,13 @@ from jaxbeta.law import IDENTITY, Family
 from jaxbeta.likelihoods.observed import Observed
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.placement import SHAPES
+from jaxbeta.likelihoods.predictors import Linear, Location
 from jaxbeta.likelihoods.prior import Prior
 from jaxbeta.likelihoods.profiled import ProfiledLikelihood
-from jaxbeta.likelihoods.rowwise import Linear, Location, Rows, RowwiseLikelihood
+from jaxbeta.likelihoods.rowwise import Rows, RowwiseLikelihood
 from jaxbeta.numerics.arrays import on_host, xp
 from jaxbeta.numerics.tracing import jit
-from jaxbeta.search.protocol import Box
+from jaxbeta.search.box import Box
 from jaxbeta.special.inverse import logit_deviation
 
 # A fit that reaches this α or β is on its way to a point mass, and has no maximum.

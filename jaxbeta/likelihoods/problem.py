@@ -17,7 +17,8 @@ from jaxbeta.likelihoods.profiled import ProfiledLikelihood
 from jaxbeta.likelihoods.row_kernel import walled_terms
 from jaxbeta.likelihoods.rowwise import Rows, RowwiseLikelihood
 from jaxbeta.numerics.arrays import xp
-from jaxbeta.search.protocol import MAP, OTHERS, Box
+from jaxbeta.search.box import Box
+from jaxbeta.search.layout import MAP, OTHERS
 
 SMALLEST_SHAPE = 1e-6
 _RANGES = {"gamma": (0, 1), "delta": (0, 1)}

@@ -23,8 +23,8 @@ from jaxbeta.numerics.elementary import log, log_near_one
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point
 from jaxbeta.numerics.sums import steady_sum
+from jaxbeta.search.box import Box
 from jaxbeta.search.chart import Chart
-from jaxbeta.search.protocol import Box
 from jaxbeta.search.wall import can_spike, wall_depth
 
 _Sum: TypeAlias = Callable[[Array], Array]

@@ -11,32 +11,14 @@ from jaxbeta.likelihoods.links import LINKS
 from jaxbeta.likelihoods.objective import Objective
 from jaxbeta.likelihoods.observed import Observed
 from jaxbeta.likelihoods.placement import Placement, in_placement
+from jaxbeta.likelihoods.predictors import Linear, Location
 from jaxbeta.likelihoods.row_kernel import row_derivatives, row_terms
 from jaxbeta.numerics.arrays import matmul, xp
 from jaxbeta.numerics.blocks import over_chunks
 from jaxbeta.search.chart import Chart
-from jaxbeta.search.protocol import DELTA, GAMMA, OTHERS
+from jaxbeta.search.layout import DELTA, GAMMA, OTHERS
 
 _CHUNK_WORK = 2**14
-
-
-class Linear(NamedTuple):
-    """A linear predictor."""
-
-    design: Any
-    offset: Any
-
-
-class Location(NamedTuple):
-    """What the first predictor describes."""
-
-    target: str
-    link: str
-    ends: str | None = None  # how two more predictors set the chances of 0 and 1, if they do
-
-    def sees_ends(self, predictor: int) -> bool:
-        """Whether rows at 0 and 1 bear on this predictor, as well as the values between."""
-        return predictor > 1 or (predictor == 0 and self.ends == "ordered")
 
 
 class Terms(NamedTuple):

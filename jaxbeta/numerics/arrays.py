@@ -135,3 +135,8 @@ def largest(values: Any, count: int) -> Any:
         return lax.top_k(values, count)
     order = np.argsort(-values, kind="stable")[:count]
     return values[order], order
+
+
+def collinearity_limit(dtype: np.dtype) -> float:
+    """A column is collinear if less than this share of it is left by those before it."""
+    return float(np.finfo(dtype).eps ** 0.7)

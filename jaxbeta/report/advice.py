@@ -16,8 +16,8 @@ from jaxbeta.messages import counted, warn, wrapped
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.cliff import Cliff
+from jaxbeta.search.layout import MAP
 from jaxbeta.search.newton import Paraboloid
-from jaxbeta.search.protocol import MAP
 from jaxbeta.search.status import Status
 
 _VANISHING, _HUGE = 1e-4, 1e6  # shapes

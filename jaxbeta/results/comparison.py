@@ -6,17 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxbeta.inference import plot_data
-from jaxbeta.inference.resampling import (
-    CrossValidation,
-    bootstrap_tests,
-    cross_validation,
-    units_in,
-)
+from jaxbeta.inference.cross_validation import CrossValidation, cross_validation
+from jaxbeta.inference.likelihood_ratio import LikelihoodRatio
+from jaxbeta.inference.resampling import bootstrap_tests, units_in
 from jaxbeta.law import FAMILIES, IDENTITY, PARAMETERS
 from jaxbeta.messages import Text, counted, p_value, table, wrapped
 from jaxbeta.report import plots
 from jaxbeta.report.advice import cliff_or_edge, ties, verdict
-from jaxbeta.report.summaries import Criteria, LikelihoodRatio
+from jaxbeta.results.criteria import Criteria
 from jaxbeta.results.fit import Fit
 
 if TYPE_CHECKING:

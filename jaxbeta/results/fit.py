@@ -24,7 +24,9 @@ from jaxbeta.numerics.arrays import is_traced
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.report import plots
 from jaxbeta.report.advice import notes
-from jaxbeta.report.summaries import Criteria, as_frame, batch_summary
+from jaxbeta.report.data_frames import as_frame
+from jaxbeta.report.summaries import batch_summary
+from jaxbeta.results.criteria import Criteria
 from jaxbeta.results.indexing import Indexed
 from jaxbeta.search.estimate import Estimate
 from jaxbeta.search.status import Status

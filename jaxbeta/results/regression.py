@@ -10,25 +10,29 @@ from jaxbeta.inference.bands import band
 from jaxbeta.inference.effects import Population, marginal_effects
 from jaxbeta.inference.influence import cooks_distance, influences
 from jaxbeta.inference.laws import Laws
+from jaxbeta.inference.likelihood_ratio import LikelihoodRatio
 from jaxbeta.inference.nesting import restrictions
-from jaxbeta.inference.prediction import KINDS, Outlook, Recipe
+from jaxbeta.inference.prediction import KINDS, Outlook
 from jaxbeta.inference.resampling import bootstrap_tests, units_in
 from jaxbeta.inference.sandwich import Sampling
 from jaxbeta.inference.significance import Rule
 from jaxbeta.inference.wald import Wald, all_zero, wald_test
 from jaxbeta.inputs.clusters import cluster_codes
 from jaxbeta.inputs.frames import Frame, one_thread_at_a_time
+from jaxbeta.inputs.model_formula import Recipe
 from jaxbeta.inputs.options import check_choice
 from jaxbeta.inputs.scale import MASSES, Scale
 from jaxbeta.law import PARAMETERS, Family
 from jaxbeta.likelihoods.ends import outcome
+from jaxbeta.likelihoods.predictors import Linear
 from jaxbeta.likelihoods.problem import Problem
-from jaxbeta.likelihoods.rowwise import Linear, Rows
+from jaxbeta.likelihoods.rowwise import Rows
 from jaxbeta.messages import counted, warn
 from jaxbeta.report import plots, regression_summary
-from jaxbeta.report.summaries import Criteria, LikelihoodRatio, as_frame
+from jaxbeta.report.data_frames import as_frame
+from jaxbeta.results.criteria import Criteria
 from jaxbeta.search.estimate import Estimate
-from jaxbeta.search.protocol import MAP
+from jaxbeta.search.layout import MAP
 from jaxbeta.search.status import Status
 
 if TYPE_CHECKING:

@@ -13,23 +13,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbeta.inference.prediction import Recipe
-from jaxbeta.inference.resampling import CrossValidation, HeldOut
+from jaxbeta.inference.cross_validation import CrossValidation, HeldOut
+from jaxbeta.inference.likelihood_ratio import LikelihoodRatio
 from jaxbeta.inference.sandwich import Sampling
 from jaxbeta.inference.wald import Wald
 from jaxbeta.inputs.designs import Part
 from jaxbeta.inputs.frames import Frame, one_thread_at_a_time
+from jaxbeta.inputs.model_formula import Recipe
 from jaxbeta.inputs.response import Response
 from jaxbeta.inputs.scale import Scale
 from jaxbeta.law import FAMILIES
 from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.observed.intervals import Intervals
+from jaxbeta.likelihoods.predictors import Linear, Location
 from jaxbeta.likelihoods.prior import Powers, Prior
 from jaxbeta.likelihoods.problem import Problem, parameter_box
-from jaxbeta.likelihoods.rowwise import Linear, Location
 from jaxbeta.messages import Text, require
-from jaxbeta.report.summaries import LikelihoodRatio
 from jaxbeta.results.comparison import Comparison
 from jaxbeta.results.design import DesignFit
 from jaxbeta.results.fit import CountsFit, Fit, Units

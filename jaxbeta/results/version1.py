@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbeta.report.summaries import LikelihoodRatio
+from jaxbeta.inference.likelihood_ratio import LikelihoodRatio
 from jaxbeta.results.comparison import Comparison
 from jaxbeta.results.design import DesignFit
 from jaxbeta.results.storage import State, restore

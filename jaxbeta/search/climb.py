@@ -9,9 +9,12 @@ from jaxbeta.numerics.arrays import while_loop, xp
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.trees import select
 from jaxbeta.search import optax_adapter
+from jaxbeta.search.box import Box
 from jaxbeta.search.chart import Chart
+from jaxbeta.search.expansion import Expansion
+from jaxbeta.search.layout import DELTA, MAP, is_entry
 from jaxbeta.search.newton import NEWTON, Paraboloid
-from jaxbeta.search.protocol import DELTA, MAP, Box, Expansion, Likelihood, is_entry
+from jaxbeta.search.protocol import Likelihood
 from jaxbeta.search.wall import WALL, can_spike
 
 _NOTHING = 1e-17

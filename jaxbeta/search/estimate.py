@@ -7,8 +7,10 @@ import numpy as np
 from jaxbeta.numerics.arrays import fori_loop, matmul, xp
 from jaxbeta.search.cliff import Cliff
 from jaxbeta.search.climb import MAXIMUM, WALLED
+from jaxbeta.search.expansion import Expansion
+from jaxbeta.search.layout import DELTA, GAMMA, MAP, OTHERS, is_entry
 from jaxbeta.search.newton import Paraboloid, charted
-from jaxbeta.search.protocol import DELTA, GAMMA, MAP, OTHERS, Expansion, Likelihood, is_entry
+from jaxbeta.search.protocol import Likelihood
 from jaxbeta.search.status import Status, is_converged
 from jaxbeta.search.wall import can_spike
 

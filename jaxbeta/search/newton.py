@@ -7,8 +7,10 @@ import optax
 
 from jaxbeta.numerics.arrays import lapack, xp
 from jaxbeta.numerics.fusion import quotient, stored
+from jaxbeta.search.box import Box
 from jaxbeta.search.chart import DIP_BOUNDS
-from jaxbeta.search.protocol import DELTA, GAMMA, MAP, OTHERS, Box, Expansion, is_entry
+from jaxbeta.search.expansion import Expansion
+from jaxbeta.search.layout import DELTA, GAMMA, MAP, OTHERS, is_entry
 
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.1, 2.0
 _STEEPEST = 100.0

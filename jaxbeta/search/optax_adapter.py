@@ -9,8 +9,8 @@ import optax
 from jax import Array
 
 from jaxbeta.numerics.arrays import matmul
+from jaxbeta.search.expansion import Expansion
 from jaxbeta.search.newton import Paraboloid, is_free, steering_gradient
-from jaxbeta.search.protocol import Expansion
 
 MAX_STEPS = 3000
 _PATIENCE, _RECOVERY = 15, 1.02

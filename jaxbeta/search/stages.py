@@ -9,8 +9,11 @@ import numpy as np
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.numerics.arrays import fori_loop, largest, with_entries, xp
 from jaxbeta.search import lattice
+from jaxbeta.search.box import Box
 from jaxbeta.search.climb import ENDS, MAXIMUM, UNFINISHED, WALLED, Optimizer, Task, climb
-from jaxbeta.search.protocol import DELTA, GAMMA, MAP, Box, Expansion, Likelihood, is_entry
+from jaxbeta.search.expansion import Expansion
+from jaxbeta.search.layout import DELTA, GAMMA, MAP, is_entry
+from jaxbeta.search.protocol import Likelihood
 from jaxbeta.search.wall import SOFT, STIFF, can_spike
 
 _SLACK = 1e-3  # an unfinished climb must beat a maximum by this much to displace it

@@ -9,8 +9,8 @@ from jaxbeta.law import FAMILIES
 from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.observed.intervals import Intervals
+from jaxbeta.likelihoods.predictors import Linear, Location
 from jaxbeta.likelihoods.problem import Problem, parameter_box
-from jaxbeta.likelihoods.rowwise import Linear, Location
 from jaxbeta.search.chart import Chart
 from tests import reference
 from tests.marks import slow
