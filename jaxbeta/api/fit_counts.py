@@ -6,7 +6,7 @@ from typing import Any
 from jaxbeta.api.steps import Model
 from jaxbeta.inputs.columns import label_of
 from jaxbeta.inputs.counts import count_rows, whole
-from jaxbeta.inputs.reading import Reading
+from jaxbeta.inputs.reading import Observations
 from jaxbeta.results.fit import CountsFit, Units
 from jaxbeta.search.climb import Optimizer
 
@@ -28,7 +28,7 @@ def fit_counts(
     """
     model = Model.of(family, fixed, prior)
     rows = count_rows(successes, trials, weights, nan_policy)
-    reading = Reading.of_counts(rows, label_of(successes))
+    reading = Observations.of_counts(rows, label_of(successes))
     fit = model.fit(*model.of_reading(reading, "The data set"), optimizer)
     successes, trials = rows.given
     return CountsFit(**vars(fit), _units=Units(whole(trials, trials), whole(successes, trials)))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxbeta.api.steps import Model
-from jaxbeta.inputs.reading import Reading
+from jaxbeta.inputs.reading import Observations
 from jaxbeta.inputs.samples import checked_rows
 from jaxbeta.results.fit import Fit
 from jaxbeta.search.climb import Optimizer
@@ -31,5 +31,5 @@ def fit_intervals(
     model = Model.of(family, fixed, prior)
     rows = checked_rows({"lower": lower, "upper": upper}, weights, nan_policy)
     return model.fit(
-        *model.of_reading(Reading.of_intervals(rows, bounds), "The data set"), optimizer
+        *model.of_reading(Observations.of_intervals(rows, bounds), "The data set"), optimizer
     )

@@ -20,7 +20,7 @@ from jaxbeta.inputs.options import (
     checked_resolution,
 )
 from jaxbeta.inputs.samples import BOUNDARIES, NAN_POLICIES
-from jaxbeta.inputs.scale import MASSES, Scale
+from jaxbeta.inputs.scale import MASSES, DataScale
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import counted, warn
 from jaxbeta.results.fit import Fit
@@ -67,7 +67,7 @@ def fit_many(
 
     fits: dict[Hashable, Any] = {}
     errors: dict[Hashable, str] = {}
-    waiting: dict[int, dict[Hashable, tuple[Problem, Scale]]] = defaultdict(dict)
+    waiting: dict[int, dict[Hashable, tuple[Problem, DataScale]]] = defaultdict(dict)
     batched: set[int] = set()
     total = len(datasets) if isinstance(datasets, Sized) and not names_in(datasets) else None
 

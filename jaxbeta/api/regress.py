@@ -13,16 +13,16 @@ from jaxbeta.api.steps import check_fittable, constant_prior, searched
 from jaxbeta.inputs import formulas
 from jaxbeta.inputs.collinearity import check_independent
 from jaxbeta.inputs.columns import refuse_traced
-from jaxbeta.inputs.designs import Part, undefined_rows
+from jaxbeta.inputs.designs import FormulaPart, undefined_rows
 from jaxbeta.inputs.expressions import Names
 from jaxbeta.inputs.formulas import Terms
 from jaxbeta.inputs.frames import Frame, one_thread_at_a_time
-from jaxbeta.inputs.model_formula import Recipe
+from jaxbeta.inputs.model_formula import ModelFormula
 from jaxbeta.inputs.options import check_choice, checked_fixed
-from jaxbeta.inputs.reading import Reading
+from jaxbeta.inputs.reading import Observations
 from jaxbeta.inputs.response import Response, gaps_in
 from jaxbeta.inputs.samples import BOUNDARIES
-from jaxbeta.inputs.scale import MASSES, Scale
+from jaxbeta.inputs.scale import MASSES, DataScale
 from jaxbeta.law import Family, family_named
 from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.likelihoods.problem import Problem, parameter_box
@@ -79,7 +79,7 @@ def regress(
     prior = constant_prior(prior, chosen)
     caller = sys._getframe(1)
     namespace = {**caller.f_globals, **caller.f_locals}
-    options = Scale(bounds, resolution=resolution, nan_policy=nan_policy)
+    options = DataScale(bounds, resolution=resolution, nan_policy=nan_policy)
     options = options._replace(boundary="inflate" if ends else boundary)
 
     with one_thread_at_a_time():
@@ -105,12 +105,12 @@ def regress(
             scale = scale._replace(masses=None)  # they are no longer constants
         absent = None, np.zeros((len(weights), 0))
         learnt = (
-            Part.learn(side, each, frame, kept) if is_needed else absent
+            FormulaPart.learn(side, each, frame, kept) if is_needed else absent
             for side, each, is_needed in zip(sides, terms, needed, strict=True)
         )
         parts, designs = zip(*learnt, strict=True)
 
-    recipe = Recipe(response, parts, _source(offset), ends)
+    recipe = ModelFormula(response, parts, _source(offset), ends)
     names = recipe.coefficients(chosen.parameters[2:] + (MASSES if scale.masses else ()))
     of_map, coefficients = _held(fixed, chosen, names)
     box = parameter_box(chosen, of_map, prior, coefficients)
@@ -128,12 +128,12 @@ def regress(
 
 
 def _complete_rows(
-    read: Callable[[dict[str, np.ndarray]], Reading],
+    read: Callable[[dict[str, np.ndarray]], Observations],
     gaps: dict[str, np.ndarray],
     sides: list[str],
     frame: Frame,
     namespace: Names,
-) -> Reading:
+) -> Observations:
     """A term with no value in a row is a gap too, as it would be if it were a column."""
     reading = read(gaps)
     if reading.scale.nan_policy == "raise":
@@ -174,7 +174,7 @@ def _kind_of_ends(boundary: str, zero: Any, one: Any) -> str | None:
     return boundary
 
 
-def _occurring(scale: Scale, *sides: str | None) -> list[bool]:
+def _occurring(scale: DataScale, *sides: str | None) -> list[bool]:
     """Which ends the data reach. One that they do not has probability 0."""
     occurs = [mass > 0 for mass in scale.masses or ()]
     for name, side, end, is_seen in zip(MASSES, sides, scale.bounds, occurs, strict=True):

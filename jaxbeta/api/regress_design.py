@@ -14,7 +14,7 @@ from jaxbeta.inputs.options import check_choice, checked_optimizer
 from jaxbeta.law import family_named
 from jaxbeta.likelihoods.links import LINKS
 from jaxbeta.likelihoods.observed.exact import Exact
-from jaxbeta.likelihoods.predictors import Linear, Location
+from jaxbeta.likelihoods.predictors import Linear, Linking
 from jaxbeta.likelihoods.prior import checked_prior
 from jaxbeta.likelihoods.problem import Problem, parameter_box
 from jaxbeta.numerics.tracing import broadcasting, jit
@@ -24,10 +24,10 @@ from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.layout import DELTA, GAMMA, OTHERS
 
 
-def checked_location(target: str, link: str) -> Location:
+def checked_location(target: str, link: str) -> Linking:
     check_choice("target", target, tuple(LOCATORS))
     check_choice("link", link, tuple(LINKS))
-    return Location(target, link)
+    return Linking(target, link)
 
 
 @broadcasting

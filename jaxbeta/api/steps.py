@@ -15,9 +15,9 @@ from jaxbeta.inputs.columns import label_of, refuse_traced
 from jaxbeta.inputs.counts import check_informative
 from jaxbeta.inputs.intervals import check_identified
 from jaxbeta.inputs.options import checked_fixed, checked_optimizer
-from jaxbeta.inputs.reading import Reading
+from jaxbeta.inputs.reading import Observations
 from jaxbeta.inputs.samples import check_enough, checked_rows, checked_sample
-from jaxbeta.inputs.scale import Scale
+from jaxbeta.inputs.scale import DataScale
 from jaxbeta.law import Family, family_named
 from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.likelihoods.observed.counts import Counts
@@ -49,7 +49,7 @@ class Model(NamedTuple):
     def free(self) -> int:
         return len(self.family.parameters) - len(self.fixed)
 
-    def of_reading(self, reading: Reading, name: str = "x") -> tuple[Problem, Scale]:
+    def of_reading(self, reading: Observations, name: str = "x") -> tuple[Problem, DataScale]:
         """The problem of the values between any point masses."""
         observed, weights, _, scale = reading
         box = parameter_box(self.family, self.fixed, self.prior)
@@ -60,7 +60,7 @@ class Model(NamedTuple):
         return problem.replace(observed=observed, weights=weights), scale
 
     def fit(
-        self, problem: Problem, scale: Scale, optimizer: Optimizer, in_cubic: bool = False
+        self, problem: Problem, scale: DataScale, optimizer: Optimizer, in_cubic: bool = False
     ) -> Fit:
         fit = Fit._of(problem, scale, searched(problem, optimizer, in_cubic), self.fixed)
         warn_unless_converged(fit, "fit", optimizer)
@@ -87,9 +87,11 @@ def _constant(distribution: Any, name: str) -> Any:
 
 def values_of(
     x: Any, weights: Any, bounds: Any, boundary: str, nan_policy: str, resolution: Any = None
-) -> Reading:
+) -> Observations:
     rows = checked_rows({"x": x}, weights, nan_policy)
-    return Reading.of_sample(checked_sample(rows, "x", bounds, boundary, resolution), label_of(x))
+    return Observations.of_sample(
+        checked_sample(rows, "x", bounds, boundary, resolution), label_of(x)
+    )
 
 
 def check_fittable(problem: Problem, parameters: int, name: str) -> None:

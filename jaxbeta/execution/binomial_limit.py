@@ -11,7 +11,7 @@ from jaxbeta.execution.eager import solve
 from jaxbeta.law import FAMILIES, IDENTITY
 from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.placement import Placement
-from jaxbeta.likelihoods.predictors import Linear, Location
+from jaxbeta.likelihoods.predictors import Linear, Linking
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.search.box import Box
@@ -146,7 +146,7 @@ def _of_one_law(problem: Problem, found: Estimate) -> Estimate | None:
         np.r_[-np.inf, -np.inf, problem.box.lower[MAP]],
         np.r_[np.inf, np.inf, problem.box.upper[MAP]],
     )
-    location = Location("mean", "logit")
+    location = Linking("mean", "logit")
     regression = problem.replace(box=box, predictors=(constant, constant), location=location)
     start = np.r_[special.logit(common_rate(problem)[0]), 0, found.parameters[MAP]]
     limit = _in_every_row(regression, found._replace(parameters=start))

@@ -64,7 +64,9 @@ def _compile_side_by_side(problem: Problem) -> None:
     likelihood = problem.likelihood()
     start = likelihood.box.clip(likelihood.start())
     climb = partial(likelihood.expand, start, Chart(np.False_, start[MAP]), 0.0)
-    screen = partial(likelihood.screen, np.tile(start[MAP], (lattice.BLOCK, 1)), start, 0.0)
+    screen = partial(
+        likelihood.screen, np.tile(start[MAP], (lattice.MAPS_PER_SCREEN, 1)), start, 0.0
+    )
     on_threads(lambda task: task(), (climb, screen))
 
 

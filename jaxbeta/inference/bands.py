@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from jaxbeta.inference.prediction import Outlook
+from jaxbeta.inference.prediction import PredictedRows
 from jaxbeta.inputs.scale import MASSES
 from jaxbeta.likelihoods.links import LINKS
 from jaxbeta.likelihoods.predictors import Linear
@@ -17,14 +17,14 @@ from jaxbeta.likelihoods.predictors import Linear
 if TYPE_CHECKING:
     from jaxbeta.results.regression import Regression
 
-Prediction = Callable[[Outlook], np.ndarray]
+Prediction = Callable[[PredictedRows], np.ndarray]
 _STEP = 1e-5
 
 
 def along_predictor(function: Prediction, index: int, step: float = _STEP) -> Prediction:
     """The function's derivative in one linear predictor, by a central difference."""
 
-    def slope(outlook: Outlook) -> np.ndarray:
+    def slope(outlook: PredictedRows) -> np.ndarray:
         up, down = (function(outlook.shifted(index, change)) for change in (step, -step))
         return (up - down) / (2 * step)
 
@@ -76,7 +76,7 @@ def band(
         LINKS["logit" if kind in MASSES else fit._rows.location.link],
     )
 
-    def on_unit_scale(outlook: Outlook) -> np.ndarray:
+    def on_unit_scale(outlook: PredictedRows) -> np.ndarray:
         outlook = outlook._replace(bounds=(0, 1))
         return outlook.target if kind == target else outlook.predict(kind, q)
 

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbeta.inference.bands import along_predictor, standard_error, with_gradient
-from jaxbeta.inference.prediction import Outlook
+from jaxbeta.inference.prediction import PredictedRows
 from jaxbeta.inputs import steps
-from jaxbeta.inputs.designs import Part
+from jaxbeta.inputs.designs import FormulaPart
 from jaxbeta.inputs.encoding import evaluated
 from jaxbeta.inputs.expressions import Expression
 from jaxbeta.inputs.factors import Factor, Numbers, as_factor
@@ -89,7 +89,7 @@ def marginal_effects(fit: Regression, population: Population, level: float) -> D
     return as_frame([effect.label for effect in effects], estimate, stderr, *ends, p_values)
 
 
-def _target(outlook: Outlook) -> np.ndarray:
+def _target(outlook: PredictedRows) -> np.ndarray:
     return outlook._replace(bounds=(0, 1)).target
 
 
@@ -137,7 +137,7 @@ class _Averages:
             for code, old in zip(self.code, self.as_written, strict=True)
         ]
 
-    def _design(self, part: Part | None, factors: dict[str, Factor]) -> np.ndarray:
+    def _design(self, part: FormulaPart | None, factors: dict[str, Factor]) -> np.ndarray:
         return part.design(factors, self.rows) if part else np.zeros((self.rows, 0))
 
     def _predictors(self, values: dict[str, Series]) -> tuple[Linear, ...]:
@@ -232,7 +232,7 @@ class _Averages:
         return derivative(function, x, domain, np.ptp(seen.values, axis=0), factor.precision)
 
 
-def _factors_of(part: Part | None) -> dict[str, Expression]:
+def _factors_of(part: FormulaPart | None) -> dict[str, Expression]:
     return part.encoding.terms.factors if part else {}
 
 

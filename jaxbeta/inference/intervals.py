@@ -22,14 +22,14 @@ from jaxbeta.numerics.arrays import xp
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.search.layout import MAP, is_entry
 
-Intervals = dict[str, tuple[Any, Any]]
+IntervalsByName = dict[str, tuple[Any, Any]]
 POSITIVE, UNIT, REAL = (0, math.inf), (0, 1), (-math.inf, math.inf)
 _LOG_STEPS = np.r_[0, 0.1, 0.2, 0.4, 0.7, 1.1, 1.6, 2.4, 4, 7, 12]
 _FROM_THE_LIMIT = np.arange(0, 42, 3)
 _LOST = -1e100  # in place of an objective that cannot be computed
 
 
-def intervals(fit: Any, level: float, method: str, draws: int, seed: int) -> Intervals:
+def intervals(fit: Any, level: float, method: str, draws: int, seed: int) -> IntervalsByName:
     """For a ``Fit`` or a ``Regression``."""
     check_choice("method", method, ("profile", "bootstrap", "wald"))
     z = deviate(level)
@@ -55,7 +55,7 @@ def intervals(fit: Any, level: float, method: str, draws: int, seed: int) -> Int
     }
 
 
-def _wald(fit: Any, z: float) -> Intervals:
+def _wald(fit: Any, z: float) -> IntervalsByName:
     """Estimate ± z × standard error, cut to the parameter's range."""
 
     def ends(name: str, error: Any) -> tuple[Any, Any]:
@@ -74,7 +74,7 @@ def _start(fit: Any, name: str) -> np.ndarray | None:
     return None if fit._problem.is_profiled or is_flat else fit._vector
 
 
-def profile(fit: Any, level: float, wanted: Iterable[str]) -> Intervals:
+def profile(fit: Any, level: float, wanted: Iterable[str]) -> IntervalsByName:
     """The smallest intervals that hold every value whose profile passes a likelihood-ratio test."""
     problem, names = fit._problem, fit._names
     wanted, drop = [name for name in wanted if name not in fit.fixed], fit._rule.drop(level)
@@ -114,7 +114,7 @@ def profile(fit: Any, level: float, wanted: Iterable[str]) -> Intervals:
         found = _outermost(lambda log_value: margin(name, math.exp(log_value)), path)
         return float(limits[side]) if found == path[-1] else math.exp(found)
 
-    found: Intervals = {}
+    found: IntervalsByName = {}
     with working("Profiling", len(wanted)) as progress:
         for name in wanted:
             found[name] = end(name, 0), end(name, 1)
@@ -161,7 +161,7 @@ def _outermost(margin: Callable[[float], float], path: Any) -> float:
     return float(optimize.brentq(margin, path[index], path[index + 1], xtol=1e-7, rtol=1e-6))
 
 
-def _bootstrap(fit: Any, z: float, draws: int, seed: int) -> Intervals:
+def _bootstrap(fit: Any, z: float, draws: int, seed: int) -> IntervalsByName:
     """Percentile intervals. A resample is a new set of weights."""
     tail, total = special.ndtr(-z), round(fit.n)
     check_count("draws", draws, math.ceil(1 / tail - 1e-9))

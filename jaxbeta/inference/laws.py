@@ -34,7 +34,7 @@ def on_scale(
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Laws:
+class FittedLaws:
     """One law, or one for each row."""
 
     family: Family = dataclasses.field(metadata={"static": True})
@@ -44,14 +44,16 @@ class Laws:
 
     @classmethod
     @host_scope()
-    def placed(cls, family: Family, target: str, at: Placement) -> "Laws":
+    def placed(cls, family: Family, target: str, at: Placement) -> "FittedLaws":
         return cls(family, at.parameters(family, target)[: family.degree + 1])
 
-    def take(self, index: np.ndarray) -> "Laws":
+    def take(self, index: np.ndarray) -> "FittedLaws":
         return jax.tree.map(lambda leaf: leaf[index] if np.ndim(leaf) else leaf, self)
 
-    def on_scale(self, bounds: tuple[float, float], masses: Any) -> "Laws":
-        return Laws(self.family, self.parameters, None if bounds == (0, 1) else bounds, masses)
+    def on_scale(self, bounds: tuple[float, float], masses: Any) -> "FittedLaws":
+        return FittedLaws(
+            self.family, self.parameters, None if bounds == (0, 1) else bounds, masses
+        )
 
     @property
     def distribution(self) -> Distribution:
@@ -78,14 +80,14 @@ class Laws:
 
 
 @partial(quick_jit, static_argnums=0)
-def _member(name: str, arguments: tuple[Laws, tuple]) -> Any:
+def _member(name: str, arguments: tuple[FittedLaws, tuple]) -> Any:
     laws, values = arguments
     member = getattr(laws.distribution, name)
     return member(*values) if callable(member) else member
 
 
 @partial(quick_jit, static_argnums=0)
-def _of_compound(name: str, arguments: tuple[Laws, Any, tuple]) -> Any:
+def _of_compound(name: str, arguments: tuple[FittedLaws, Any, tuple]) -> Any:
     laws, trials, values = arguments
     return getattr(CompoundBinomial(laws.distribution, trials, validate_args=False), name)(*values)
 

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxbeta.inference.laws import Laws
+from jaxbeta.inference.laws import FittedLaws
 from jaxbeta.inputs.scale import MASSES
 from jaxbeta.law import Family
 from jaxbeta.likelihoods import ends
 from jaxbeta.likelihoods.links import LINKS
 from jaxbeta.likelihoods.placement import Placement
-from jaxbeta.likelihoods.predictors import Location
+from jaxbeta.likelihoods.predictors import Linking
 from jaxbeta.numerics.host import host_scope
 
 if TYPE_CHECKING:
@@ -20,16 +20,16 @@ if TYPE_CHECKING:
 KINDS = ("mean", "mode", "variance", "quantile", "concentration", "link", *MASSES, "distribution")
 
 
-class Outlook(NamedTuple):
+class PredictedRows(NamedTuple):
     """Everything that some rows' predictions depend on."""
 
     family: Family
-    location: Location
+    location: Linking
     bounds: tuple[float, float]
     linear: list[np.ndarray]  # each predictor's values
     shared: dict[str, float]  # γ, δ and any constant masses
 
-    def shifted(self, index: int, change: float) -> "Outlook":
+    def shifted(self, index: int, change: float) -> "PredictedRows":
         """With this added to one predictor."""
         return self._replace(linear=[v + change * (i == index) for i, v in enumerate(self.linear)])
 
@@ -45,10 +45,12 @@ class Outlook(NamedTuple):
 
     @property
     @host_scope()
-    def laws(self) -> Laws:
+    def laws(self) -> FittedLaws:
         logit = LINKS[self.location.link].logit(self.linear[0])[0]
         at = Placement(logit, self.linear[1], self.shared["gamma"], self.shared["delta"])
-        return Laws.placed(self.family, self.location.target, at).on_scale(self.bounds, self.masses)
+        return FittedLaws.placed(self.family, self.location.target, at).on_scale(
+            self.bounds, self.masses
+        )
 
     @property
     def lost(self) -> int:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxbeta.inputs.designs import Part
+from jaxbeta.inputs.designs import FormulaPart
 from jaxbeta.inputs.formulas import Terms, is_one_term
 from jaxbeta.inputs.frames import one_thread_at_a_time
 from jaxbeta.inputs.quoting import spelled
@@ -93,7 +93,7 @@ def _places(fit: Regression, name: str) -> list[int]:
     )
 
 
-def _places_in(part: Part, term: str) -> list[int]:
+def _places_in(part: FormulaPart, term: str) -> list[int]:
     """Spacing and the order of factors do not matter, and g may stand for C(g)."""
     term = spelled(term) if term in part.columns else term
     try:

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from jaxbeta.inputs.columns import column, refuse_traced
-from jaxbeta.inputs.samples import Rows, checked_rows
+from jaxbeta.inputs.samples import KeptRows, checked_rows
 from jaxbeta.messages import counted, in_full
 
 _ROUNDING = 1e-14  # of the trials
 
 
-def count_rows(successes: Any, trials: Any, weights: Any, nan_policy: str) -> Rows:
+def count_rows(successes: Any, trials: Any, weights: Any, nan_policy: str) -> KeptRows:
     """``trials`` is a number for each unit, or one for all."""
     refuse_traced(trials, "trials")
     if np.ndim(trials) == 0:

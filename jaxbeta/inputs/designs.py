@@ -28,7 +28,7 @@ _OUTDATED = (
 
 
 @dataclasses.dataclass(eq=False)
-class Part:
+class FormulaPart:
     """One side of a formula. Its levels and transforms are learnt from the rows in ``fitted``.
 
     A stored result of version 1 has formulaic's own record in place of the rows.
@@ -44,7 +44,7 @@ class Part:
     @classmethod
     def learn(
         cls, text: str, terms: Terms, frame: Frame, rows: np.ndarray
-    ) -> tuple[Part, np.ndarray]:
+    ) -> tuple[FormulaPart, np.ndarray]:
         """The part, and its design for these rows."""
         fitted = _without_unused_levels(frame.table(terms.columns, rows))
         for factor in terms.factors.values():

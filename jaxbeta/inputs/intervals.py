@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxbeta.inputs.samples import Sample, check_range
+from jaxbeta.inputs.samples import UnitValues, check_range
 from jaxbeta.messages import counted, in_full
 
 # Below this share of its distance from the nearer end, an interval's probability is more exact as
@@ -24,7 +24,7 @@ def unit_intervals(
     return (lower - low) / (high - low), (upper - low) / (high - low), constants
 
 
-def rounding_cells(sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def rounding_cells(sample: UnitValues) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """``unit_intervals`` for rounded values. One on a point mass stays where it is."""
     half, inside = (sample.resolution or 0) / 2, sample.inside
     cells = np.stack([sample.x, sample.x, 0 * sample.x])

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxbeta.inputs.designs import Part
+from jaxbeta.inputs.designs import FormulaPart
 from jaxbeta.inputs.frames import Frame
-from jaxbeta.inputs.reading import Reading
+from jaxbeta.inputs.reading import Observations
 from jaxbeta.inputs.response import Response, gaps_in
-from jaxbeta.inputs.scale import MASSES, Scale
+from jaxbeta.inputs.scale import MASSES, DataScale
 from jaxbeta.likelihoods import ends
 from jaxbeta.likelihoods.predictors import Linear
 from jaxbeta.messages import require
@@ -19,11 +19,13 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True)
-class Recipe:
+class ModelFormula:
     """How the columns of a frame become the response and the linear predictors."""
 
     response: Response
-    parts: tuple[Part | None, ...]  # location, concentration, and any for the ends that occur
+    parts: tuple[
+        FormulaPart | None, ...
+    ]  # location, concentration, and any for the ends that occur
     offset: str | bool  # its column, or whether there was one
     ends: str | None = None
 
@@ -72,8 +74,8 @@ class Recipe:
         return self.with_offsets(designs, shift)
 
     def read(
-        self, frame: Frame, like: Scale, weights: Any, offset: Any, trials: Any
-    ) -> tuple[Reading, tuple[Linear, ...]]:
+        self, frame: Frame, like: DataScale, weights: Any, offset: Any, trials: Any
+    ) -> tuple[Observations, tuple[Linear, ...]]:
         """New rows with their responses, under the options in ``like``."""
         shift = self.shift(frame, offset)
         predictors = self.predictors(frame, shift, like.nan_policy)

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbeta.inference.laws import Laws
+from jaxbeta.inference.laws import FittedLaws
 from jaxbeta.inputs.counts import checked_counts, count_rows
 from jaxbeta.inputs.intervals import rounding_cells, unit_intervals
 from jaxbeta.inputs.options import checked_bounds
-from jaxbeta.inputs.samples import Rows, Sample, checked_rows, checked_sample
-from jaxbeta.inputs.scale import Scale
+from jaxbeta.inputs.samples import KeptRows, UnitValues, checked_rows, checked_sample
+from jaxbeta.inputs.scale import DataScale
 from jaxbeta.law import IDENTITY
 from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.likelihoods.observed import Observed
@@ -20,14 +20,14 @@ from jaxbeta.likelihoods.row_kernel import row_terms
 from jaxbeta.numerics.host import host_scope
 
 
-class Reading(NamedTuple):
+class Observations(NamedTuple):
     observed: Observed
     weights: np.ndarray
     kept: np.ndarray  # over the rows as given
-    scale: Scale
+    scale: DataScale
 
     @classmethod
-    def of_sample(cls, sample: Sample, label: str = "") -> "Reading":
+    def of_sample(cls, sample: UnitValues, label: str = "") -> "Observations":
         """Each value as it is, or as its rounding cell."""
         if sample.resolution is None:
             observed: Observed = Exact(sample.x, sample.rest)
@@ -36,27 +36,29 @@ class Reading(NamedTuple):
             lower, upper, constants = rounding_cells(sample)
             observed, constant = Intervals(lower, upper), sample.weights @ constants
         options = sample.boundary, sample.resolution and sample.resolution * np.ptp(sample.bounds)
-        scale = Scale(sample.bounds, sample.masses, sample.omitted, float(constant), *options)
+        scale = DataScale(sample.bounds, sample.masses, sample.omitted, float(constant), *options)
         scale = scale._replace(label=label, nan_policy=sample.nan_policy)
         return cls(observed, sample.weights, sample.kept, scale)
 
     @classmethod
-    def of_intervals(cls, rows: Rows, bounds: Any, label: str = "") -> "Reading":
+    def of_intervals(cls, rows: KeptRows, bounds: Any, label: str = "") -> "Observations":
         bounds = checked_bounds(bounds)
         lower, upper, constants = unit_intervals(rows.columns[0], rows.columns[1], bounds)
-        scale = Scale(bounds, None, rows.omitted, float(rows.weights @ constants))
+        scale = DataScale(bounds, None, rows.omitted, float(rows.weights @ constants))
         scale = scale._replace(label=label, nan_policy=rows.nan_policy)
         return cls(Intervals(lower, upper), rows.weights, rows.kept, scale)
 
     @classmethod
-    def of_counts(cls, rows: Rows, label: str = "") -> "Reading":
+    def of_counts(cls, rows: KeptRows, label: str = "") -> "Observations":
         successes, trials = checked_counts(*rows.columns[:2])
         label = label and f"{label} / trials"
-        scale = Scale(omitted=rows.omitted, label=label, nan_policy=rows.nan_policy)
+        scale = DataScale(omitted=rows.omitted, label=label, nan_policy=rows.nan_policy)
         return cls(Counts(successes, trials - successes), rows.weights, rows.kept, scale)
 
     @classmethod
-    def of_new(cls, like: Scale, x: Any, upper: Any, trials: Any, weights: Any) -> "Reading":
+    def of_new(
+        cls, like: DataScale, x: Any, upper: Any, trials: Any, weights: Any
+    ) -> "Observations":
         if trials is not None:
             return cls.of_counts(count_rows(x, trials, weights, like.nan_policy))
         if upper is not None:
@@ -67,7 +69,7 @@ class Reading(NamedTuple):
         return cls.of_sample(checked_sample(rows, "x", like.bounds, like.boundary, like.resolution))
 
     @host_scope()
-    def mean_log_likelihood(self, laws: Laws) -> float:
+    def mean_log_likelihood(self, laws: FittedLaws) -> float:
         """Under one law."""
         parameters = *map(float, laws.parameters), *IDENTITY[laws.family.degree - 1 :]
         terms = row_terms(laws.family, parameters, self.observed, 0.0)[1]

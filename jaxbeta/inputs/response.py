@@ -11,9 +11,9 @@ from jaxbeta.inputs.formulas import context_of, response_columns
 from jaxbeta.inputs.frames import Frame
 from jaxbeta.inputs.other_rows import check_no_other_rows
 from jaxbeta.inputs.quoting import unaliased
-from jaxbeta.inputs.reading import Reading
+from jaxbeta.inputs.reading import Observations
 from jaxbeta.inputs.samples import checked_rows, checked_sample
-from jaxbeta.inputs.scale import Scale
+from jaxbeta.inputs.scale import DataScale
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +36,9 @@ class Response:
         ]
         return [*used, self.trials] if isinstance(self.trials, str) else used
 
-    def read(self, frame: Frame, like: Scale, weights: Any, trials: Any, gaps: dict) -> Reading:
+    def read(
+        self, frame: Frame, like: DataScale, weights: Any, trials: Any, gaps: dict
+    ) -> Observations:
         """``like`` gives the options, and ``gaps`` more columns whose missing values count."""
         expressions = response_columns(self.text, frame, self.context)
         is_interval = len(expressions) == 2
@@ -58,7 +60,7 @@ class Response:
         weights = None if weights is None else frame.numbers(weights, "weights")
         rows = checked_rows(columns | gaps, weights, like.nan_policy)
         if not (is_interval or self.trials):
-            return Reading.of_sample(
+            return Observations.of_sample(
                 checked_sample(rows, label, like.bounds, like.boundary, like.resolution), label
             )
         unused = {
@@ -71,8 +73,8 @@ class Response:
             kind = "an interval" if is_interval else "a count"
             raise ValueError(f"{given[0]}= does not apply to {kind} response. Leave it out.")
         if is_interval:
-            return Reading.of_intervals(rows, like.bounds, label)
-        return Reading.of_counts(rows, label)
+            return Observations.of_intervals(rows, like.bounds, label)
+        return Observations.of_counts(rows, label)
 
 
 def gaps_in(frame: Frame, names: list[str]) -> dict[str, np.ndarray]:

@@ -12,7 +12,7 @@ BOUNDARIES = ("raise", "drop", "squeeze", "inflate")
 NAN_POLICIES = ("raise", "omit")
 
 
-class Rows(NamedTuple):
+class KeptRows(NamedTuple):
     """Columns of equal length, less the rows that are missing or have no weight."""
 
     columns: list[np.ndarray]
@@ -23,7 +23,7 @@ class Rows(NamedTuple):
     nan_policy: str
 
 
-def checked_rows(given: dict[str, Any], weights: Any, nan_policy: str) -> Rows:
+def checked_rows(given: dict[str, Any], weights: Any, nan_policy: str) -> KeptRows:
     check_choice("nan_policy", nan_policy, NAN_POLICIES)
     columns = as_columns(given | {"weights": weights})
     first, length = next((name, len(values)) for name, values in columns.items())
@@ -60,7 +60,7 @@ def checked_rows(given: dict[str, Any], weights: Any, nan_policy: str) -> Rows:
         )
     *values_kept, weights = (values if kept.all() else values[kept] for values in columns.values())
     every = list(columns.values())[:-1]
-    return Rows(values_kept, every, weights, kept, int(missing.sum()), nan_policy)
+    return KeptRows(values_kept, every, weights, kept, int(missing.sum()), nan_policy)
 
 
 def check_range(values: np.ndarray, name: str, low: float, high: float) -> None:
@@ -92,7 +92,7 @@ def check_enough(weights: np.ndarray, parameters: int, name: str) -> None:
         )
 
 
-class Sample(NamedTuple):
+class UnitValues(NamedTuple):
     """Values on the unit scale. It has 0s and 1s only if inflated or rounded."""
 
     x: np.ndarray
@@ -119,8 +119,8 @@ class Sample(NamedTuple):
 
 
 def checked_sample(
-    rows: Rows, name: str, bounds: Any, boundary: str, resolution: Any = None
-) -> Sample:
+    rows: KeptRows, name: str, bounds: Any, boundary: str, resolution: Any = None
+) -> UnitValues:
     """The first column of the rows as a sample, under this policy for values on the bounds."""
     check_choice("boundary", boundary, BOUNDARIES)
     low, high = checked_bounds(bounds)
@@ -159,4 +159,4 @@ def checked_sample(
         weights = weights[~at_end]
         omitted = omitted + int(at_end.sum())
     options = (low, high), boundary, name, resolution, rows.nan_policy
-    return Sample(x, rest, weights, kept, omitted, *options)
+    return UnitValues(x, rest, weights, kept, omitted, *options)

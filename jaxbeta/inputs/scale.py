@@ -8,7 +8,7 @@ from scipy import linalg, special
 MASSES = ("zero", "one")
 
 
-class Scale(NamedTuple):
+class DataScale(NamedTuple):
     bounds: tuple[float, float] = (0.0, 1.0)
     masses: tuple[float, float] | None = None  # the weight at each end, if the ends are modelled
     omitted: int = 0
@@ -19,7 +19,7 @@ class Scale(NamedTuple):
     nan_policy: str = "raise"
 
     @property
-    def for_scoring(self) -> "Scale":
+    def for_scoring(self) -> "DataScale":
         """New values are never squeezed, since that would move them by their own number."""
         return self._replace(boundary="raise") if self.boundary == "squeeze" else self
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.likelihoods.ends import first_guess, outcome
 from jaxbeta.likelihoods.links import LINKS
-from jaxbeta.likelihoods.predictors import Linear, Location
+from jaxbeta.likelihoods.predictors import Linear, Linking
 from jaxbeta.likelihoods.prior import Prior
 from jaxbeta.likelihoods.rowwise import Rows, RowwiseLikelihood
 from jaxbeta.numerics.arrays import collinearity_limit, fori_loop, lapack, matmul, with_entries, xp
@@ -35,7 +35,7 @@ class RegressionLikelihood(RowwiseLikelihood):
 
     @classmethod
     def of(
-        cls, family: Family, weights: Any, box: Box, prior: Prior | None, rows: Rows, at: Location
+        cls, family: Family, weights: Any, box: Box, prior: Prior | None, rows: Rows, at: Linking
     ) -> "RegressionLikelihood":
         """A coefficient that is fixed moves into the offset."""
         is_coefficient = np.arange(len(box.lower)) < len(box.lower) - 2

@@ -13,7 +13,7 @@ from jaxbeta.law import IDENTITY, Family
 from jaxbeta.likelihoods.observed import Observed
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.placement import SHAPES
-from jaxbeta.likelihoods.predictors import Linear, Location
+from jaxbeta.likelihoods.predictors import Linear, Linking
 from jaxbeta.likelihoods.prior import Prior
 from jaxbeta.likelihoods.profiled import ProfiledLikelihood
 from jaxbeta.likelihoods.rowwise import Rows, RowwiseLikelihood
@@ -38,7 +38,7 @@ class OneLawLikelihood(RowwiseLikelihood):
         upper = xp.where(xp.isinf(box.upper), _LARGEST_SHAPE, box.upper)
         box = Box(cls.internal(box.lower), cls.internal(upper))
         rows = Rows(observed, (constant, constant))
-        return cls(family, weights, box, prior, rows, Location(SHAPES, "logit"))
+        return cls(family, weights, box, prior, rows, Linking(SHAPES, "logit"))
 
     @staticmethod
     def internal(parameters: Any) -> Any:

@@ -10,7 +10,7 @@ class Linear(NamedTuple):
     offset: Any
 
 
-class Location(NamedTuple):
+class Linking(NamedTuple):
     """What the first predictor describes."""
 
     target: str

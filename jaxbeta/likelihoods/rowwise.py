@@ -11,7 +11,7 @@ from jaxbeta.likelihoods.links import LINKS
 from jaxbeta.likelihoods.objective import Objective
 from jaxbeta.likelihoods.observed import Observed
 from jaxbeta.likelihoods.placement import Placement, in_placement
-from jaxbeta.likelihoods.predictors import Linear, Location
+from jaxbeta.likelihoods.predictors import Linear, Linking
 from jaxbeta.likelihoods.row_kernel import row_derivatives, row_terms
 from jaxbeta.numerics.arrays import matmul, xp
 from jaxbeta.numerics.blocks import over_chunks
@@ -21,7 +21,7 @@ from jaxbeta.search.layout import DELTA, GAMMA, OTHERS
 _CHUNK_WORK = 2**14
 
 
-class Terms(NamedTuple):
+class RowTerms(NamedTuple):
     """Each row's. Derivatives are in its predictors and the end slopes, on leading axes."""
 
     value: Any  # the log-likelihood, less the wall
@@ -50,7 +50,7 @@ class RowwiseLikelihood(Objective):
     """Parameters are the predictors' coefficients, then γ and δ. None is profiled out."""
 
     rows: Rows
-    location: Location = dataclasses.field(metadata={"static": True})
+    location: Linking = dataclasses.field(metadata={"static": True})
 
     @property
     def position_size(self) -> int:
@@ -63,7 +63,7 @@ class RowwiseLikelihood(Objective):
         reach = xp.concatenate([abs(design).max(axis=0) for design, _ in self.rows.predictors])
         return step[OTHERS] * reach
 
-    def terms(self, rows: Rows, parameters: Any, stiffness: Any, order: int) -> Terms:
+    def terms(self, rows: Rows, parameters: Any, stiffness: Any, order: int) -> RowTerms:
         """With derivatives if the order is 2, and none if it is 0."""
         first, second, *of_ends = rows.linear(parameters)
         if self.location.ends is None:
@@ -98,11 +98,11 @@ class RowwiseLikelihood(Objective):
         parameters: Any,
         stiffness: Any,
         order: int,
-    ) -> Terms:
+    ) -> RowTerms:
         logit, rate, bend = LINKS[self.location.link].logit(first)
         at = Placement(logit, second, parameters[..., GAMMA, None], parameters[..., DELTA, None])
         members = at.parameters(self.family, self.location.target)
-        found = Terms(*row_terms(self.family, members, observed, stiffness))
+        found = RowTerms(*row_terms(self.family, members, observed, stiffness))
         if not order:
             return found
         own = row_derivatives(self.family, members, observed, stiffness)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax import Array
 
-from jaxbeta.inputs.scale import Scale
+from jaxbeta.inputs.scale import DataScale
 from jaxbeta.messages import Text, counted
 from jaxbeta.numerics.arrays import is_traced
 from jaxbeta.search.status import Status
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     pass
 
 
-def headline(opening: str, n: Any, scale: Scale) -> str:
+def headline(opening: str, n: Any, scale: DataScale) -> str:
     text = f"{opening} {counted(float(n), 'observation')}"
     if scale.bounds != (0, 1):
         text += " on [{:g}, {:g}]".format(*scale.bounds)

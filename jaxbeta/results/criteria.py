@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxbeta.execution.binomial_limit import binomial_rows
-from jaxbeta.inputs.scale import Scale
+from jaxbeta.inputs.scale import DataScale
 from jaxbeta.law import IDENTITY, PARAMETERS
 from jaxbeta.numerics.arrays import xp
 from jaxbeta.report.summaries import headline
@@ -55,7 +55,7 @@ class Criteria:
     def bic(self) -> Any:
         return self.n_parameters * xp.log(self.n) - 2 * self.log_likelihood
 
-    def _headline(self, title: str, scale: Scale) -> str:
+    def _headline(self, title: str, scale: DataScale) -> str:
         criteria = (
             f"log-likelihood {self.log_likelihood:.3f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}"
         )

@@ -13,10 +13,10 @@ from scipy import special
 from jaxbeta.distributions.families import CLASSES
 from jaxbeta.execution.binomial_limit import common_rate
 from jaxbeta.inference import intervals, plot_data
-from jaxbeta.inference.laws import Laws
+from jaxbeta.inference.laws import FittedLaws
 from jaxbeta.inference.significance import Rule
-from jaxbeta.inputs.reading import Reading
-from jaxbeta.inputs.scale import MASSES, Scale
+from jaxbeta.inputs.reading import Observations
+from jaxbeta.inputs.scale import MASSES, DataScale
 from jaxbeta.law import FAMILIES, PARAMETERS, Family
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import Text, table
@@ -62,7 +62,7 @@ class Fit(Criteria, Indexed):
     status: Any
     family: str = dataclasses.field(metadata=_STATIC)
     fixed: tuple[str, ...] = dataclasses.field(default=(), metadata=_STATIC)
-    _scale: Scale = dataclasses.field(default_factory=Scale, metadata=_STATIC)
+    _scale: DataScale = dataclasses.field(default_factory=DataScale, metadata=_STATIC)
     _problem: Problem | None = dataclasses.field(default=None, metadata=_STATIC)
 
     def __post_init__(self) -> None:
@@ -87,7 +87,9 @@ class Fit(Criteria, Indexed):
         return cls(params, stderr, cov, found.log_likelihood, n, found.status, family.name, fixed)
 
     @classmethod
-    def _of(cls, problem: Problem, scale: Scale, found: Estimate, fixed: dict[str, float]) -> Self:
+    def _of(
+        cls, problem: Problem, scale: DataScale, found: Estimate, fixed: dict[str, float]
+    ) -> Self:
         names = problem.family.parameters
         params, cov, log_likelihood, n = scale.extend(
             dict(zip(names, found.parameters.tolist(), strict=False)) | fixed,
@@ -109,11 +111,13 @@ class Fit(Criteria, Indexed):
         return intervals.POSITIVE if name in ("alpha", "beta") else intervals.UNIT
 
     @property
-    def _inner_laws(self) -> Laws:
-        return Laws(self._family, tuple(self.params[name] for name in self._family.parameters))
+    def _inner_laws(self) -> FittedLaws:
+        return FittedLaws(
+            self._family, tuple(self.params[name] for name in self._family.parameters)
+        )
 
     @property
-    def _laws(self) -> Laws:
+    def _laws(self) -> FittedLaws:
         masses = self._scale.masses and tuple(self.params[name] for name in MASSES)
         return self._inner_laws.on_scale(self._scale.bounds, masses)
 
@@ -166,7 +170,7 @@ class Fit(Criteria, Indexed):
         self._check_concrete("score", "distribution.log_prob")
         if (trials is None) == isinstance(self, CountsFit):
             raise ValueError("trials= is needed for a fit of counts, and only for that.")
-        reading = Reading.of_new(self._scale.for_scoring, x, upper, trials, weights)
+        reading = Observations.of_new(self._scale.for_scoring, x, upper, trials, weights)
         return reading.mean_log_likelihood(self._laws)
 
     def _check_single(self, wanted: str) -> None:

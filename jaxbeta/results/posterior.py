@@ -11,9 +11,9 @@ from scipy import special
 from jaxbeta.distributions.mixture import Mixture, choose
 from jaxbeta.execution.integration import Integral
 from jaxbeta.inference import plot_data
-from jaxbeta.inference.laws import Laws, on_scale
+from jaxbeta.inference.laws import FittedLaws, on_scale
 from jaxbeta.inference.significance import deviate
-from jaxbeta.inputs.scale import MASSES, Scale
+from jaxbeta.inputs.scale import MASSES, DataScale
 from jaxbeta.law import FAMILIES, Family
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import Text, table, wrapped
@@ -65,7 +65,7 @@ class Posterior(Indexed):
     _particles: Any
     _log_weights: Any
     family: str = dataclasses.field(metadata=_STATIC)
-    _scale: Scale = dataclasses.field(default_factory=Scale, metadata=_STATIC)
+    _scale: DataScale = dataclasses.field(default_factory=DataScale, metadata=_STATIC)
     _problem: Problem | None = dataclasses.field(default=None, metadata=_STATIC)
 
     def __post_init__(self) -> None:
@@ -82,7 +82,7 @@ class Posterior(Indexed):
         )
 
     @classmethod
-    def _of(cls, problem: Problem, scale: Scale, found: Integral) -> "Posterior":
+    def _of(cls, problem: Problem, scale: DataScale, found: Integral) -> "Posterior":
         params = dict(zip(problem.family.parameters, found.means.tolist(), strict=False))
         log_evidence, n = float(found.log_evidence) + scale.constant, float(problem.weights.sum())
         if scale.masses:
@@ -191,7 +191,7 @@ class Posterior(Indexed):
         histogram, grid = plot_data.histogram(self)
         grid = np.linspace(grid[0], grid[-1], len(grid) // 4)  # every particle is drawn on it
         columns = tuple(self._particles.T[: len(self._family.parameters), :, None])
-        laws = Laws(self._family, columns).on_scale(self._scale.bounds, self._masses)
+        laws = FittedLaws(self._family, columns).on_scale(self._scale.bounds, self._masses)
         heights, weights = np.exp(laws.evaluate("log_prob", grid)), np.exp(self._log_weights)
         band = np.quantile(heights, [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf")
         label = f"{self._family.label} predictive" + ("" if self.converged else f", {self.status}")

@@ -9,19 +9,19 @@ from jaxbeta.inference import diagnostics, intervals, plot_data
 from jaxbeta.inference.bands import band
 from jaxbeta.inference.effects import Population, marginal_effects
 from jaxbeta.inference.influence import cooks_distance, influences
-from jaxbeta.inference.laws import Laws
+from jaxbeta.inference.laws import FittedLaws
 from jaxbeta.inference.likelihood_ratio import LikelihoodRatio
 from jaxbeta.inference.nesting import restrictions
-from jaxbeta.inference.prediction import KINDS, Outlook
+from jaxbeta.inference.prediction import KINDS, PredictedRows
 from jaxbeta.inference.resampling import bootstrap_tests, units_in
 from jaxbeta.inference.sandwich import Sampling
 from jaxbeta.inference.significance import Rule
 from jaxbeta.inference.wald import Wald, all_zero, wald_test
 from jaxbeta.inputs.clusters import cluster_codes
 from jaxbeta.inputs.frames import Frame, one_thread_at_a_time
-from jaxbeta.inputs.model_formula import Recipe
+from jaxbeta.inputs.model_formula import ModelFormula
 from jaxbeta.inputs.options import check_choice
-from jaxbeta.inputs.scale import MASSES, Scale
+from jaxbeta.inputs.scale import MASSES, DataScale
 from jaxbeta.law import PARAMETERS, Family
 from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.likelihoods.predictors import Linear
@@ -58,8 +58,8 @@ class Regression(Criteria):
     n: float
     status: Status
     fixed: tuple[str, ...]
-    _recipe: Recipe
-    _scale: Scale
+    _recipe: ModelFormula
+    _scale: DataScale
     _rows: Problem  # with those on a point mass
     _kept: np.ndarray | None
     _frame: Frame | None = None  # for the columns that name clusters; it is not stored
@@ -124,12 +124,12 @@ class Regression(Criteria):
         rough = 0.1 / abs(designs[:, self._names.index(name)]).max()
         return self.stderr[name] if self.stderr[name] > 0 else rough
 
-    def _outlook(self, predictors: tuple[Linear, ...] | None = None) -> Outlook:
+    def _outlook(self, predictors: tuple[Linear, ...] | None = None) -> PredictedRows:
         rows, vector = self._rows, self._vector
         linear = Rows(rows.observed, predictors or rows.predictors).linear(vector)
         shared = dict(zip(PARAMETERS[MAP], vector[MAP], strict=True))
         shared |= {name: self.params[name] for name in MASSES if self._scale.masses}
-        return Outlook(rows.family, rows.location, self._scale.bounds, linear, shared)
+        return PredictedRows(rows.family, rows.location, self._scale.bounds, linear, shared)
 
     @one_thread_at_a_time()
     def _predictors(self, frame: Any, offset: Any) -> tuple[Linear, ...]:
@@ -142,7 +142,7 @@ class Regression(Criteria):
         )
 
     @property
-    def _inner_laws(self) -> Laws:
+    def _inner_laws(self) -> FittedLaws:
         """For the rows of ``_problem``, on the unit scale."""
         outlook = self._outlook(self._problem.predictors)
         return outlook.laws.on_scale((0, 1), self._rows.location.ends and outlook.masses)

@@ -17,16 +17,16 @@ from jaxbeta.inference.cross_validation import CrossValidation, HeldOut
 from jaxbeta.inference.likelihood_ratio import LikelihoodRatio
 from jaxbeta.inference.sandwich import Sampling
 from jaxbeta.inference.wald import Wald
-from jaxbeta.inputs.designs import Part
+from jaxbeta.inputs.designs import FormulaPart
 from jaxbeta.inputs.frames import Frame, one_thread_at_a_time
-from jaxbeta.inputs.model_formula import Recipe
+from jaxbeta.inputs.model_formula import ModelFormula
 from jaxbeta.inputs.response import Response
-from jaxbeta.inputs.scale import Scale
+from jaxbeta.inputs.scale import DataScale
 from jaxbeta.law import FAMILIES
 from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.observed.intervals import Intervals
-from jaxbeta.likelihoods.predictors import Linear, Location
+from jaxbeta.likelihoods.predictors import Linear, Linking
 from jaxbeta.likelihoods.prior import Powers, Prior
 from jaxbeta.likelihoods.problem import Problem, parameter_box
 from jaxbeta.messages import Text, require
@@ -106,7 +106,7 @@ def _read_data(state: State) -> Problem:
     names = list(params)[: sum(design.shape[1] for design, _ in predictors)]
     coefficients = [fixed.pop(name, None) for name in names]
     box = parameter_box(family, fixed, prior, coefficients)
-    return Problem(family, *shared, box, prior, predictors, Location(*data["location"]))
+    return Problem(family, *shared, box, prior, predictors, Linking(*data["location"]))
 
 
 def _model(result: Any, problem: Problem | None, numbers: tuple[str, ...]) -> State:
@@ -120,8 +120,8 @@ def _model(result: Any, problem: Problem | None, numbers: tuple[str, ...]) -> St
     }
 
 
-def _read_scale(state: State) -> Scale:
-    return Scale(**state["scale"], nan_policy=state.get("nan_policy", "raise"))
+def _read_scale(state: State) -> DataScale:
+    return DataScale(**state["scale"], nan_policy=state.get("nan_policy", "raise"))
 
 
 def _fit(fit: Fit) -> State:
@@ -142,7 +142,7 @@ def _read_fit(state: State) -> Fit:
 
 
 @one_thread_at_a_time()
-def _part(part: Part) -> State:
+def _part(part: FormulaPart) -> State:
     def column(values: Any) -> State:
         if values.dtype != "category":
             return {"values": np.asarray(values)}
@@ -160,7 +160,7 @@ def _part(part: Part) -> State:
 
 
 @one_thread_at_a_time()
-def _read_part(state: State, design: np.ndarray) -> Part:
+def _read_part(state: State, design: np.ndarray) -> FormulaPart:
     pandas = require("pandas", "formula")
 
     def column(values: Any, levels: Any = None, ordered: bool = False) -> Any:
@@ -170,7 +170,7 @@ def _read_part(state: State, design: np.ndarray) -> Part:
     columns = {name: column(**stored) for name, stored in state["columns"].items()}
     fitted = Frame(pandas.DataFrame(columns, index=range(state["rows"]))).table(list(columns))
     context = _read_scope(state["scope"])
-    return Part(state["text"], context, fitted, state["names"], state["record"], design)
+    return FormulaPart(state["text"], context, fitted, state["names"], state["record"], design)
 
 
 def _scope(context: State) -> State:
@@ -225,7 +225,7 @@ def _read_regression(state: State) -> Regression:
         state["formula"],
         **state["numbers"],
         fixed=state["fixed"],
-        _recipe=Recipe(response, parts, state["offset"], rows.location.ends),
+        _recipe=ModelFormula(response, parts, state["offset"], rows.location.ends),
         _scale=_read_scale(state),
         _rows=rows,
         _kept=state["kept"],

@@ -14,7 +14,9 @@ from jaxbeta.numerics.sums import steady_sum
 from jaxbeta.search.chart import map_with_dip
 from jaxbeta.search.wall import SPIKE_SLOPE, can_spike
 
-BLOCK = 16  # points are screened this many at a time, and every track is a whole number of blocks
+MAPS_PER_SCREEN = (
+    16  # points are screened this many at a time, and every track is a whole number of blocks
+)
 _BINS = 16
 # Tracks through the data: the least slope, relative to that which a zero slope has regained one
 # standard deviation away, and the number of blocks.
@@ -23,13 +25,13 @@ _DIP_TRACKS = ((0.4, 1), (0.15, 1), (0.05, 1), (0.0, 3))
 
 def _fixed_tracks() -> list[np.ndarray]:
     """The quadratics, two loops around the maps with no dip, and the edges above δ = ½."""
-    gamma = np.sin(np.linspace(0, np.pi / 2, BLOCK)) ** 2
-    tracks = [np.stack([gamma, np.full(BLOCK, IDENTITY[1])], axis=-1)]
-    delta = np.geomspace(0.49, 0.015, BLOCK // 2)
-    for side, deltas in ((0.0, delta), (0.15, np.linspace(0.55, 0.03, BLOCK // 2))):
-        half = np.stack([np.full(BLOCK // 2, side), deltas], axis=-1)
+    gamma = np.sin(np.linspace(0, np.pi / 2, MAPS_PER_SCREEN)) ** 2
+    tracks = [np.stack([gamma, np.full(MAPS_PER_SCREEN, IDENTITY[1])], axis=-1)]
+    delta = np.geomspace(0.49, 0.015, MAPS_PER_SCREEN // 2)
+    for side, deltas in ((0.0, delta), (0.15, np.linspace(0.55, 0.03, MAPS_PER_SCREEN // 2))):
+        half = np.stack([np.full(MAPS_PER_SCREEN // 2, side), deltas], axis=-1)
         tracks.append(np.concatenate([half, half[::-1] * [-1, 1] + [1, 0]]))
-    p0 = (np.arange(BLOCK) + 0.5) / BLOCK
+    p0 = (np.arange(MAPS_PER_SCREEN) + 0.5) / MAPS_PER_SCREEN
     return [*tracks, np.stack([p0 > 0.5, (1 / (p0**3 + (1 - p0) ** 3) + 2) / 6], axis=-1)]
 
 
@@ -40,16 +42,18 @@ def _dip_ranks(blocks: int) -> np.ndarray:
     """
     if blocks == 1:
         return np.arange(1, _BINS + 1)
-    return np.linspace(0.5 / blocks, _BINS + 1 - 0.5 / blocks, BLOCK * blocks + 2)[1:-1]
+    return np.linspace(0.5 / blocks, _BINS + 1 - 0.5 / blocks, MAPS_PER_SCREEN * blocks + 2)[1:-1]
 
 
 _RANKS = np.concatenate([_dip_ranks(blocks) for _, blocks in _DIP_TRACKS])
 _SHARES = np.maximum(1 - np.abs(_RANKS[:, None] - np.arange(1, _BINS + 2)), 0)  # to interpolate
 _FIXED = _fixed_tracks()
-_LENGTHS = [len(track) for track in _FIXED] + [BLOCK * blocks for _, blocks in _DIP_TRACKS]
+_LENGTHS = [len(track) for track in _FIXED] + [
+    MAPS_PER_SCREEN * blocks for _, blocks in _DIP_TRACKS
+]
 _TRACK = np.repeat(np.arange(len(_LENGTHS)), _LENGTHS)
 # The blocks of each part of the lattice, as ranges.
-QUADRATIC, SMOOTH, DIPPING, SWEEP = (0, 1), (1, 3), (3, len(_TRACK) // BLOCK), (1, 7)
+QUADRATIC, SMOOTH, DIPPING, SWEEP = (0, 1), (1, 3), (3, len(_TRACK) // MAPS_PER_SCREEN), (1, 7)
 
 
 def lattice(family: Family, values: Any, weights: Any) -> Any:

@@ -182,7 +182,7 @@ def _screen(
         found = xp.where(xp.isfinite(found), found, -np.inf)
         return with_entries(table[0], block, found), with_entries(table[1], block, positions)
 
-    maps = maps.reshape(-1, lattice.BLOCK, 2)
+    maps = maps.reshape(-1, lattice.MAPS_PER_SCREEN, 2)
     values = xp.full_like(maps[..., 0], -np.inf)
     table = values, xp.zeros_like(values, shape=(*values.shape, best.size))
     values, positions = fori_loop(stage.first_block, stage.end_block * wanted, fill, table)

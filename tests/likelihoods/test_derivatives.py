@@ -9,7 +9,7 @@ from jaxbeta.law import FAMILIES
 from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.observed.intervals import Intervals
-from jaxbeta.likelihoods.predictors import Linear, Location
+from jaxbeta.likelihoods.predictors import Linear, Linking
 from jaxbeta.likelihoods.problem import Problem, parameter_box
 from jaxbeta.search.chart import Chart
 from tests import reference
@@ -54,7 +54,7 @@ def test_gradient_and_hessian(name, kind, moves):
     (observed, terms), family, weights = KINDS[kind], FAMILIES[name], np.arange(1.0, 7)
     box = parameter_box(family, {}, None, [None] * 3 if moves else None)
     predictors = Linear(DESIGN, 0 * X), Linear(DESIGN[:, :1], 0 * X)
-    motion = (predictors, Location("mean", "probit")) if moves else ()
+    motion = (predictors, Linking("mean", "probit")) if moves else ()
     with np.errstate(divide="ignore"):
         likelihood = Problem(family, observed, weights, box, None, *motion).likelihood()
 
