@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxbeta.cubic import Cubic
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point
-from jaxbeta.numerics.tracing import jit
+from jaxbeta.numerics.tracing import jit_with_static
 from jaxbeta.numerics.trees import as_floats
 
 PARAMETERS = ("alpha", "beta", "gamma", "delta")
@@ -41,7 +40,7 @@ class Family(NamedTuple):
         """Whether ``other`` is nested in this family, and smaller."""
         return other.degree < self.degree and (other.degree == 1 or other.jacobian == self.jacobian)
 
-    @partial(jit, static_argnums=0)
+    @jit_with_static(0)
     def law(self, *parameters: ArrayLike, like: ArrayLike = 0.0) -> "Law":
         """The member with these parameters, in the floating type that they share with ``like``."""
         _, alpha, beta, *shape = as_floats(like, *parameters, *IDENTITY[len(parameters) - 2 :])

@@ -1,6 +1,5 @@
 """``regress_design``: regression on design matrices, in pure JAX."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -17,7 +16,7 @@ from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.predictors import Linear, Linking
 from jaxbeta.likelihoods.prior import checked_prior
 from jaxbeta.likelihoods.problem import Problem, parameter_box
-from jaxbeta.numerics.tracing import broadcasting, jit
+from jaxbeta.numerics.tracing import broadcasting, jit_with_static
 from jaxbeta.numerics.trees import as_floats
 from jaxbeta.results.design import DesignFit
 from jaxbeta.search.climb import Optimizer
@@ -83,7 +82,7 @@ def _refuse(primals: tuple, tangents: tuple) -> tuple:
     )
 
 
-@partial(jit, static_argnums=1)
+@jit_with_static(1)
 def _fit(problem: Problem, optimizer: Optimizer) -> DesignFit:
     # A row with no weight may hold anything, so a real one stands in for it.
     weights = problem.weights

@@ -1,7 +1,6 @@
 """The member of a family that has given quantiles."""
 
 from collections.abc import Iterator
-from functools import partial
 from itertools import product
 
 import jax
@@ -15,8 +14,9 @@ from jaxbeta import cubic
 from jaxbeta.distributions.tails import quantile, rough_tail
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.messages import warn
+from jaxbeta.numerics.arrays import Floats
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.numerics.tracing import jit
+from jaxbeta.numerics.tracing import jit_with_static
 from jaxbeta.special.incomplete import Tail
 
 _ATTAINED = 1e-7  # the largest miss, in the logit of a probability, that counts as none
@@ -84,12 +84,12 @@ def _starts(
             yield np.array([*np.clip(np.log(shapes), -6, 20), *shape]), degree + 1
 
 
-@partial(jit, static_argnums=0)
-def _logit_cdf(family: Family, point: Array, values: Array) -> tuple[Array, Array]:
+@jit_with_static(0)
+def _logit_cdf(family: Family, point: Floats, values: Floats) -> tuple[Array, Array]:
     """The derivatives of logit F at the values, and logit F itself."""
 
     def logits(point: Array) -> tuple[Array, Array]:
-        found = rough_tail(family.law(*jnp.exp(point[:2]), *point[2:]), values)
+        found = rough_tail(family.law(*jnp.exp(point[:2]), *point[2:]), jnp.asarray(values))
         return (found.log_lower() - found.mirrored().log_lower(),) * 2
 
     return jax.jacfwd(logits, has_aux=True)(point)

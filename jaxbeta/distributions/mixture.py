@@ -1,6 +1,5 @@
 """A weighted mixture of many members of one family, such as a posterior predictive."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -25,7 +24,7 @@ from jaxbeta.law import FAMILIES, Law
 from jaxbeta.numerics.mixing import mixed
 from jaxbeta.numerics.point import Point
 from jaxbeta.numerics.sharding import any_sharding, split_of
-from jaxbeta.numerics.tracing import jit
+from jaxbeta.numerics.tracing import jit, jit_with_static
 from jaxbeta.numerics.trees import promote
 from jaxbeta.special.incomplete import Tail
 from jaxbeta.special.inverse import invert_tail
@@ -132,7 +131,7 @@ def choose(key: Array, members: Array, log_weights: Array, shape: Shape) -> Arra
     return run(key, members, log_weights, (*shape, *log_weights.shape[:-1]))
 
 
-@partial(jit, static_argnums=3)
+@jit_with_static(3)
 def _chosen(key: Array, members: Array, log_weights: Array, shape: Shape) -> Array:
     """Members drawn by their weights, in a shape that their batch axes broadcast to."""
     passed = jnp.cumsum(jnp.exp(log_weights), axis=-1)

@@ -1,7 +1,6 @@
 """A distribution moved from the unit interval to any other."""
 
 import math
-from functools import partial
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from jaxbeta.distributions.contract import Shape, distribution_methods
 from jaxbeta.distributions.inflated import end_masses, has_atoms
 from jaxbeta.distributions.tails import strictly_between
 from jaxbeta.distributions.wrapper import Wrapper, is_interval
-from jaxbeta.numerics.tracing import jit
+from jaxbeta.numerics.tracing import jit_with_static
 from jaxbeta.special.incomplete import Tail
 
 
@@ -151,7 +150,7 @@ class Rescaled(Wrapper):
             return self._batched(sum(terms))
         return self._fractional_moment(float(n))
 
-    @partial(jit, static_argnums=1)
+    @jit_with_static(1)
     def _fractional_moment(self, n: float) -> Array:
         unit = self.base_dist.moment(n)
         if hasattr(self.base_dist, "_law"):

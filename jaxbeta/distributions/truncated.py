@@ -1,7 +1,6 @@
 """A distribution kept to an interval, however little of its mass is there."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -22,7 +21,7 @@ from jaxbeta.distributions.rescaled import Rescaled
 from jaxbeta.distributions.wrapper import Wrapper, unwrapped
 from jaxbeta.numerics.elementary import log1mexp
 from jaxbeta.numerics.slices import in_slices
-from jaxbeta.numerics.tracing import jit
+from jaxbeta.numerics.tracing import jit, jit_with_static
 from jaxbeta.numerics.trees import common_float
 from jaxbeta.special.incomplete import Tail
 
@@ -157,7 +156,7 @@ class Truncated(ByTails, Wrapper):
         beyond = jnp.where(points < mean, found.lower(), found.mirrored().lower())
         return 2 * jnp.sum(weights * jnp.abs(points - mean) * beyond, axis=0)
 
-    @partial(jit, static_argnums=1)
+    @jit_with_static(1)
     def _moment(self, formula: Callable[["Truncated"], Array]) -> Array:
         # A predictive's leaves have axes for its members, which must not be sliced.
         is_elementwise = all(jnp.ndim(leaf) <= len(self._shape) for leaf in jax.tree.leaves(self))

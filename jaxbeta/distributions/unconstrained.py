@@ -1,20 +1,19 @@
 """Parameters from any real numbers, kept to where every method and its gradient is finite."""
 
 import math
-from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxbeta.law import IDENTITY, Family
-from jaxbeta.numerics.tracing import jit
+from jaxbeta.numerics.tracing import jit_with_static
 from jaxbeta.numerics.trees import promote
 
 _LOG_SHAPES = math.log(1e-2), math.log(1e6)
 _MAPS = 0.01, 0.99  # on an edge the slope has a zero, where some derivatives are infinite
 
 
-@partial(jit, static_argnums=0)
+@jit_with_static(0)
 def constrained(family: Family, outputs: Array) -> list[Array]:
     """The family's parameters, from the entries on the last axis."""
     names = family.parameters

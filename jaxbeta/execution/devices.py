@@ -11,7 +11,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxbeta.execution.threads import in_pieces, piece_size
 from jaxbeta.numerics.arrays import is_traced
-from jaxbeta.numerics.tracing import jit
+from jaxbeta.numerics.tracing import jit_with_static
 
 
 class Job(NamedTuple):
@@ -81,7 +81,7 @@ def _even_split(mesh: Mesh | AbstractMesh, batch: tuple[int, ...]) -> NamedShard
     return NamedSharding(mesh, PartitionSpec(*spec)) if any(spec) else None
 
 
-@partial(jit, static_argnums=(0, 1, 2))
+@jit_with_static(0, 1, 2)
 def _on_devices(
     function: Callable[..., Any],
     settings: tuple,

@@ -1,7 +1,6 @@
 """Nothing moves: every row has the same law. Parameters are (log α, log β, γ, δ)."""
 
 import dataclasses
-from functools import partial
 from typing import Any
 
 import jax
@@ -18,7 +17,7 @@ from jaxbeta.likelihoods.prior import Prior
 from jaxbeta.likelihoods.profiled import ProfiledLikelihood
 from jaxbeta.likelihoods.rowwise import Rows, RowwiseLikelihood
 from jaxbeta.numerics.arrays import on_host, xp
-from jaxbeta.numerics.tracing import jit
+from jaxbeta.numerics.tracing import jit_with_static
 from jaxbeta.search.box import Box
 from jaxbeta.special.inverse import logit_deviation
 
@@ -67,7 +66,7 @@ class OneLawLikelihood(RowwiseLikelihood):
         return self.values(self.rows, self.weights, positions, stiffness), positions
 
 
-@partial(jit, static_argnums=0)
+@jit_with_static(0)
 def _closest_shapes(family: Family, box: Box, parameters: Any, maps: Any) -> Any:
     """For each map, the α and β that bring it closest to the law with these parameters."""
     law = family.law(*OneLawLikelihood.natural(parameters)[0])

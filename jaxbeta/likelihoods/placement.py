@@ -13,7 +13,7 @@ from jaxbeta.likelihoods.derivatives import Derivatives, by_autodiff, outer
 from jaxbeta.numerics.arrays import matmul, special, xp
 from jaxbeta.numerics.blocks import BLOCK, in_blocks
 from jaxbeta.numerics.point import Point
-from jaxbeta.numerics.tracing import jit
+from jaxbeta.numerics.tracing import jit_with_static
 from jaxbeta.search.chart import end_slopes
 
 # The target of a model with no covariates, whose two numbers are log α and log β.
@@ -44,7 +44,7 @@ class Placement(NamedTuple):
         return *in_blocks(partial(_located, family, target), self, BLOCK), self.gamma, self.delta
 
 
-@partial(jit, static_argnums=(0, 1))
+@jit_with_static(0, 1)
 def _located(family: Family, target: str, at: Placement) -> Any:
     template = family.law(1.0, 1.0, at.gamma, at.delta)
     law = LOCATORS[target](template, Point.from_logit(at.first), jnp.exp(at.second))
@@ -102,7 +102,7 @@ def _of_location(family: Family, target: str, parameters: tuple) -> Derivatives:
     return Derivatives.unpacked(in_blocks(partial(_of_peak, family), parameters, BLOCK))
 
 
-@partial(jit, static_argnums=0)
+@jit_with_static(0)
 def _of_peak(family: Family, parameters: tuple) -> Any:
     law = family.law(*parameters)
     return by_autodiff(lambda law: Point.of(mode(law)).logit, law).packed(family)

@@ -10,7 +10,7 @@ from jaxbeta.likelihoods.derivatives import Derivatives
 from jaxbeta.likelihoods.observed import Observed
 from jaxbeta.numerics.blocks import BLOCK, in_blocks
 from jaxbeta.numerics.fusion import stored
-from jaxbeta.numerics.tracing import jit
+from jaxbeta.numerics.tracing import jit_with_static
 from jaxbeta.search.wall import can_spike, wall_depth
 
 _FEWEST_IN_BLOCK = 16
@@ -43,13 +43,13 @@ def _block(observed: Observed) -> int:
     return max(BLOCK // observed.cost, _FEWEST_IN_BLOCK)
 
 
-@partial(jit, static_argnums=0)
+@jit_with_static(0)
 def _terms(family: Family, arguments: tuple) -> Any:
     parameters, observed, stiffness = arguments
     return jnp.stack(walled_terms(family.law(*parameters), observed, stiffness))
 
 
-@partial(jit, static_argnums=0)
+@jit_with_static(0)
 def _derivatives(family: Family, arguments: tuple) -> Any:
     parameters, observed, stiffness = arguments
     return observed.derivatives(family.law(*parameters), stiffness).packed(family)

@@ -7,7 +7,7 @@ it needs no compiling at all, whatever the number of rows or parameters.
 from collections.abc import Callable, Iterable
 from functools import partial
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,11 @@ import numpy as np
 import scipy.special
 from jax import lax
 from jax.custom_batching import sequential_vmap
+
+# Arrays that are NumPy's on the host and JAX's in a trace, named for what they hold.
+Floats: TypeAlias = jax.Array | np.ndarray
+Integers: TypeAlias = jax.Array | np.ndarray | np.integer
+Flags: TypeAlias = jax.Array | np.ndarray | np.bool_
 
 State = TypeVar("State")
 _PLAIN = (np.ndarray, np.generic, int, float, type(None))

@@ -11,14 +11,14 @@ from jax import Array
 
 from jaxbeta.numerics.arrays import fold
 from jaxbeta.numerics.elementary import log
-from jaxbeta.numerics.tracing import broadcasting, jit
+from jaxbeta.numerics.tracing import broadcasting, jit_with_static
 
 # ``vmap`` hides how many points there are, so even for one the members are taken a few at a time.
 _MOST_MEMBERS, _MOST_TERMS = 32, 2**18
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-@partial(jit, static_argnums=0)
+@jit_with_static(0)
 def mixed(function: Callable, members: Any, log_weights: Array, x: Any) -> Any:
     """log Σ exp(log weight + function(member, x)), for each array that the function gives.
 

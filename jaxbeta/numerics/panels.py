@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxbeta.numerics.arrays import matmul, varying, while_loop
-from jaxbeta.numerics.tracing import broadcasting, jit
+from jaxbeta.numerics.tracing import broadcasting, jit_with_static
 from jaxbeta.numerics.trees import Tree
 
 # The least sum of a point's distances from a panel's two ends, in widths; it is (ρ + 1/ρ) / 2.
@@ -88,7 +88,7 @@ class _Progress(NamedTuple):
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-@partial(jit, static_argnums=(0, 1))
+@jit_with_static(0, 1)
 def _over_panels(terms: _Terms, order: int, leaves: list[Array], route: Route) -> Any:
     dtype = route.start.dtype
     nodes, weights = ((rule / 2).astype(dtype) for rule in np.polynomial.legendre.leggauss(order))

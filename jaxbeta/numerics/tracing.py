@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import jax
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
 
 
 def broadcasting(function: Function) -> Function:
@@ -16,32 +16,40 @@ def broadcasting(function: Function) -> Function:
     """
 
     @wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
+    def wrapped(*args: object, **kwargs: object) -> object:
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             return function(*args, **kwargs)
 
     return cast(Function, wrapped)
 
 
-def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """``jax.jit`` of the function, with ``broadcasting``."""
-    return jax.jit(broadcasting(function), **options)
+def jit(function: Function, **options: object) -> Function:
+    """``jax.jit`` of the function, with ``broadcasting``. It keeps the function's signature."""
+    return cast(Callable[..., Function], jax.jit)(broadcasting(function), **options)
 
 
-def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def jit_with_static(*places: int) -> Callable[[Function], Function]:
+    """``jit`` as a decorator, for a function whose arguments in these places are static."""
+    return lambda function: jit(function, static_argnums=places)
+
+
+def quick_jit(function: Function, **options: object) -> Function:
     """``jit`` for a small program that is called from Python, where compiling is the main cost."""
 
     @cache
-    def compiled() -> Callable[..., Any]:
+    def compiled() -> Function:
         return jit(function, compiler_options=_quick_options(), **options)
 
-    return lambda *args: compiled()(*args)
+    return cast(Function, lambda *args: compiled()(*args))
 
 
 @cache
-def _quick_options() -> dict[str, Any]:
+def _quick_options() -> dict[str, int]:
     """Those that this version of XLA has."""
-    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
+    wanted: dict[str, int] = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": 4,
+    }
     for name in list(wanted):
         try:
             jax.jit(lambda: 0, compiler_options={name: wanted[name]}).lower().compile()

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxbeta.numerics.arrays import is_traced, on_host
-from jaxbeta.numerics.tracing import jit
+from jaxbeta.numerics.arrays import Integers, is_traced, on_host
+from jaxbeta.numerics.tracing import jit_with_static
 from jaxbeta.numerics.trees import Tree
 from jaxbeta.search.status import Status
 
@@ -87,12 +87,16 @@ def _flat(leaf: Any, axes: int) -> Any:
     return leaf.reshape(math.prod(leaf.shape[:axes]), *leaf.shape[axes:])
 
 
-@partial(jit, static_argnums=2)
-def _gathered(batch: Tree, positions: Array, axes: int) -> Tree:
+@jit_with_static(2)
+def _gathered(batch: Tree, positions: Integers, axes: int) -> Tree:
     def gather(leaf: Array) -> Array:
         # The status is the only leaf of integers.
         blank = np.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else int(Status.INVALID_DATA)
-        return _flat(_whole(leaf), axes).at[_whole(positions)].get(mode="fill", fill_value=blank)
+        return (
+            _flat(_whole(leaf), axes)
+            .at[_whole(jnp.asarray(positions))]
+            .get(mode="fill", fill_value=blank)
+        )
 
     return jax.tree.map(gather, batch)
 

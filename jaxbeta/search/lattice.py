@@ -14,9 +14,7 @@ from jaxbeta.numerics.sums import steady_sum
 from jaxbeta.search.chart import map_with_dip
 from jaxbeta.search.wall import SPIKE_SLOPE, can_spike
 
-MAPS_PER_SCREEN = (
-    16  # points are screened this many at a time, and every track is a whole number of blocks
-)
+MAPS_PER_SCREEN = 16  # every track is a whole number of screens
 _BINS = 16
 # Tracks through the data: the least slope, relative to that which a zero slope has regained one
 # standard deviation away, and the number of blocks.

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxbeta.numerics.elementary import horner
 from jaxbeta.numerics.fusion import quotient, stored
-from jaxbeta.numerics.tracing import broadcasting, jit
+from jaxbeta.numerics.tracing import broadcasting, jit, jit_with_static
 
 SHIFT = 8
 _BERNOULLI = {
@@ -49,7 +49,7 @@ def scaled_rise(z: Array, n: int) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
-@partial(jit, static_argnums=1)
+@jit_with_static(1)
 def digamma_gap(z: Array, n: int) -> Array:
     """ψ(z + 1) − log(z + n), for an even n ≥ SHIFT."""
     w, u, factors = _paired_factors(z, n)
