@@ -24,7 +24,6 @@ from jaxbeta.inputs.response import Response, gaps_in
 from jaxbeta.inputs.samples import BOUNDARIES
 from jaxbeta.inputs.scale import MASSES, DataScale
 from jaxbeta.law import Family, family_named
-from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.likelihoods.problem import Problem, parameter_box
 from jaxbeta.report.advice import warn_unless_converged
 from jaxbeta.results.regression import Regression
@@ -116,7 +115,7 @@ def regress(
     box = parameter_box(chosen, of_map, prior, coefficients)
     predictors = recipe.with_offsets(list(designs), shift[kept])
     rows = Problem(chosen, observed, weights, box, prior, predictors, location)
-    between = rows.take(outcome(observed).between)
+    between = rows.take(observed.outcome().between)
     _check_designs(rows, between, parts, scale.label)
 
     found = searched(rows if ends else between, optimizer)

@@ -97,7 +97,7 @@ def _fit(problem: Problem, optimizer: Optimizer) -> DesignFit:
 
 def _is_valid(problem: Problem) -> Array:
     """Collinear columns show as NaN in the likelihood's designs."""
-    (y, rest), weights = problem.observed, problem.weights
+    (y, rest), weights = problem.observed.columns, problem.weights
     finite = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(problem.likelihood().rows)]
     in_range = (weights >= 0) & (y > 0) & (rest > 0)
     enough = jnp.maximum(jnp.sum(weights > 0), jnp.sum(weights)) > jnp.sum(~problem.box.fixed)

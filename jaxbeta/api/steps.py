@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from numpyro.distributions import Beta
 
 from jaxbeta.execution.binomial_limit import settled
@@ -12,17 +11,11 @@ from jaxbeta.execution.eager import as_cubic, solve
 from jaxbeta.execution.padding import tallied
 from jaxbeta.execution.progress import working
 from jaxbeta.inputs.columns import label_of, refuse_traced
-from jaxbeta.inputs.counts import check_informative
-from jaxbeta.inputs.intervals import check_identified
 from jaxbeta.inputs.options import checked_fixed, checked_optimizer
 from jaxbeta.inputs.reading import Observations
-from jaxbeta.inputs.samples import check_enough, checked_rows, checked_sample
+from jaxbeta.inputs.samples import checked_rows, checked_sample
 from jaxbeta.inputs.scale import DataScale
 from jaxbeta.law import Family, family_named
-from jaxbeta.likelihoods.ends import outcome
-from jaxbeta.likelihoods.observed.counts import Counts
-from jaxbeta.likelihoods.observed.exact import Exact
-from jaxbeta.likelihoods.observed.intervals import Intervals
 from jaxbeta.likelihoods.prior import Prior, checked_prior
 from jaxbeta.likelihoods.problem import Problem, parameter_box
 from jaxbeta.numerics.arrays import is_traced
@@ -54,7 +47,7 @@ class Model(NamedTuple):
         observed, weights, _, scale = reading
         box = parameter_box(self.family, self.fixed, self.prior)
         problem = Problem(self.family, observed, weights, box, self.prior)
-        problem = problem.take(outcome(problem.observed).between) if scale.masses else problem
+        problem = problem.take(problem.observed.outcome().between) if scale.masses else problem
         check_fittable(problem, self.free, name)
         observed, weights = tallied(problem.observed, problem.weights)
         return problem.replace(observed=observed, weights=weights), scale
@@ -96,23 +89,8 @@ def values_of(
 
 def check_fittable(problem: Problem, parameters: int, name: str) -> None:
     """Refuse values between any point masses that cannot determine so many parameters."""
-    observed, weights = problem.observed, problem.weights
-    if isinstance(observed, Counts):
-        trials = observed.successes + observed.failures
-        check_informative(
-            observed.successes, trials, parameters if problem.predictors is None else 2
-        )
-        weights = weights[trials > 0]
-    check_enough(weights, parameters, name)
-    if isinstance(observed, Exact) and np.ptp(observed.x) == 0:
-        raise ValueError(
-            f"{name} is constant: all its values inside the bounds are equal, so it has no spread "
-            "to fit."
-        )
-    if isinstance(observed, Intervals):
-        check_identified(
-            observed.lower, observed.upper, parameters if problem.predictors is None else 2
-        )
+    of_law = parameters if problem.predictors is None else 2
+    problem.observed.check_fittable(problem.weights, parameters, of_law, name)
 
 
 def searched(problem: Problem, optimizer: Optimizer, in_cubic: bool = False) -> Estimate:

@@ -9,7 +9,6 @@ from scipy import linalg, special
 
 from jaxbeta.execution.eager import solve
 from jaxbeta.law import FAMILIES, IDENTITY
-from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.placement import Placement
 from jaxbeta.likelihoods.predictors import Linear, Linking
 from jaxbeta.likelihoods.problem import Problem
@@ -27,13 +26,13 @@ _RANGE = 1e9, 1e14
 
 def binomial_rows(problem: Problem, parameters: np.ndarray) -> np.ndarray:
     """Which rows are counts whose concentration is too great to tell from the limit."""
-    if not isinstance(problem.observed, Counts) or problem.box.fixed[_concentration(problem)].all():
+    if not problem.observed.has_noise or problem.box.fixed[_concentration(problem)].all():
         return np.zeros(len(problem.weights), bool)
     if problem.predictors is None:
         logs = np.log(parameters[OTHERS].sum())
     else:
         logs = problem.rows.linear(parameters)[1]
-    return logs > np.log(_AS_GOOD * np.maximum(_trials(problem), 1))
+    return logs > np.log(_AS_GOOD * np.maximum(problem.observed.trials(), 1))
 
 
 def as_beta(problem: Problem) -> Problem:
@@ -46,7 +45,7 @@ def as_beta(problem: Problem) -> Problem:
 @host_scope()
 def settled(problem: Problem, found: Estimate) -> Estimate:
     """The limit, if the search that ended here was on its way to it; or else the same estimate."""
-    if not isinstance(problem.observed, Counts) or not np.isfinite(found.log_likelihood):
+    if not problem.observed.has_noise or not np.isfinite(found.log_likelihood):
         return found
     is_binomial = binomial_rows(problem, found.parameters)
     if is_converged(found.status) and not is_binomial.all():
@@ -56,11 +55,6 @@ def settled(problem: Problem, found: Estimate) -> Estimate:
     else:
         limit = _in_every_row(problem, found) or _in_some_rows(problem, found, is_binomial)
     return limit or found
-
-
-def _trials(problem: Problem) -> np.ndarray:
-    successes, failures = problem.observed
-    return successes + failures
 
 
 def _concentration(problem: Problem) -> np.ndarray:
@@ -89,7 +83,7 @@ def _in_every_row(problem: Problem, found: Estimate) -> Estimate | None:
         return None
     start = found.parameters.copy()
     start[places[is_free]] = 0
-    wanted = np.clip(10 ** np.ceil(np.log10(_AT_LIMIT * _trials(problem).max())), *_RANGE)
+    wanted = np.clip(10 ** np.ceil(np.log10(_AT_LIMIT * problem.observed.trials().max())), *_RANGE)
     rise = np.log(wanted) - problem.rows.linear(start)[1].min()
     start[places[is_free]], start[MAP] = rise * constant.round(12), IDENTITY
     held = problem.replace(box=_holding(problem.box, places, start))
@@ -120,7 +114,7 @@ def _in_some_rows(problem: Problem, found: Estimate, is_binomial: np.ndarray) ->
     places = _concentration(problem)
     is_free = ~problem.box.fixed[places]
     design = problem.predictors[1].design[:, is_free]
-    others = (design / abs(design).max(axis=0))[~is_binomial & (_trials(problem) > 1)]
+    others = (design / abs(design).max(axis=0))[~is_binomial & (problem.observed.trials() > 1)]
     idle = linalg.null_space(np.linalg.qr(others, mode="r"), rcond=1e-9) if len(others) else None
     idle = np.eye(is_free.sum()) if idle is None else idle
     if not is_binomial.any() or not idle.size:
@@ -158,6 +152,6 @@ def _of_one_law(problem: Problem, found: Estimate) -> Estimate | None:
 
 def common_rate(problem: Problem) -> tuple[float, float]:
     """The rate of all units taken together, and their number of trials."""
-    successes, _ = problem.observed
-    trials = float(problem.weights @ _trials(problem))
-    return float(problem.weights @ successes) / trials, trials
+    rates, _ = problem.observed.shown()
+    trials = problem.weights * problem.observed.trials()
+    return float(np.average(np.nan_to_num(rates), weights=trials)), float(trials.sum())

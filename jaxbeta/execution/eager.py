@@ -58,7 +58,7 @@ def solve(problem: Problem, optimizer: Optimizer = None, start: Any = None) -> E
 
 def _compile_side_by_side(problem: Problem) -> None:
     """The first time, compile the screen's kernels and the climb's on two threads."""
-    if (key := (problem.family, type(problem.observed))) in _ready:
+    if (key := (problem.family, problem.observed.kind)) in _ready:
         return
     _ready.add(key)
     likelihood = problem.likelihood()

@@ -16,7 +16,6 @@ from jaxbeta.likelihoods import map_region
 from jaxbeta.likelihoods.evidence import Conditional
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics import cubature
-from jaxbeta.numerics.point import Point
 from jaxbeta.search.layout import DELTA, GAMMA
 from jaxbeta.search.status import Status
 
@@ -71,7 +70,7 @@ def integrate(problem: Problem, log_prior_mass: Array, effort: Effort) -> Integr
         means, error, leaning = jnp.append(shapes, maps[0]), jnp.zeros((), dtype), 0
         alpha, beta, ratios = conditional.weigh(deviates.T)
     else:
-        first = map_region.first_cells(family, Point.of(*problem.observed).logit, problem.weights)
+        first = map_region.first_cells(family, likelihood.observed.point.logit, problem.weights)
         cells = cubature.integrate(integrand, *first, 5, effort.tolerance, _MOST_CELLS)
         log_evidence, error = cells.log_integral - log_prior_mass, cells.error
         means, (leaning,) = jnp.split(cells.mean(), [4])

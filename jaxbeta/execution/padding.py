@@ -26,11 +26,12 @@ def padded(problem: Problem, smallest: int, growth: int = 4) -> Problem:
 
 def tallied(observed: Any, weights: np.ndarray) -> tuple[Any, np.ndarray]:
     """The distinct rows in order, and their summed weights."""
-    order = np.argsort(observed[0])
-    first, *others = (np.diff(values[order], prepend=np.nan) != 0 for values in observed)
+    columns = observed.columns
+    order = np.argsort(columns[0])
+    first, *others = (np.diff(values[order], prepend=np.nan) != 0 for values in columns)
     if any(np.any(changes & ~first) for changes in others):  # one key is far quicker, if it serves
-        order = np.lexsort(observed[::-1])
-        first, *others = (np.diff(values[order], prepend=np.nan) != 0 for values in observed)
+        order = np.lexsort(columns[::-1])
+        first, *others = (np.diff(values[order], prepend=np.nan) != 0 for values in columns)
     starts = np.flatnonzero(np.any([first, *others], axis=0))
-    distinct = type(observed)(*(values[order[starts]] for values in observed))
+    distinct = observed.take(order[starts])
     return distinct, np.add.reduceat(weights[order], starts)

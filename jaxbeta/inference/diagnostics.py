@@ -8,9 +8,7 @@ from scipy import special
 from jaxbeta.execution.eager import sharing_code
 from jaxbeta.inputs.reading import with_masses
 from jaxbeta.likelihoods.derivatives import Derivatives
-from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.likelihoods.links import LINKS
-from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.placement import in_placement
 from jaxbeta.likelihoods.row_kernel import row_derivatives
@@ -23,7 +21,7 @@ def quantile_residuals(fit: Any, seed: int) -> np.ndarray:
     rows, laws = fit._rows, fit._outlook().laws
     below, above = laws.log_tails(rows.observed)
     if laws.masses:
-        at_zero, at_one, inside = outcome(rows.observed)
+        at_zero, at_one, inside = rows.observed.outcome()
         zero, one, between = np.log([*laws.masses, 1 - sum(laws.masses)])
         below = np.select(
             [inside, at_one],
@@ -36,21 +34,12 @@ def quantile_residuals(fit: Any, seed: int) -> np.ndarray:
             -np.inf,
         )
     # Whatever probability the outcome has itself is shared at random between the two sides.
-    own = np.where(_is_a_density(fit), -np.inf, log_terms(fit, rows))
+    own = np.where(rows.observed.is_density(), -np.inf, log_terms(fit, rows))
     share = 1 - np.random.default_rng(seed).random(len(below))
-    share = np.where(laws.masses is not None and outcome(rows.observed).one, 1 - share, share)
+    share = np.where(laws.masses is not None and rows.observed.outcome().one, 1 - share, share)
     below = np.logaddexp(below, own + np.log(share))
     above = np.logaddexp(above, own + np.log1p(-share))
     return np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above))
-
-
-def _is_a_density(fit: Any) -> np.ndarray:
-    lower, upper = fit._rows.observed.span()
-    return (
-        (lower == upper)
-        & outcome(fit._rows.observed).between
-        & (not isinstance(fit._rows.observed, Counts))
-    )
 
 
 @host_scope()
@@ -63,10 +52,7 @@ def log_terms(fit: Any, rows: Any) -> np.ndarray:
 def responses(fit: Any) -> np.ndarray:
     """On the data's scale: a count's rate, and an interval's median under the fit."""
     observed = fit._rows.observed
-    if isinstance(observed, Counts):
-        with np.errstate(invalid="ignore"):
-            return observed.successes / (observed.successes + observed.failures)
-    lower, upper = observed.span()
+    lower, upper = observed.shown()
     if np.any(lower < upper):
         laws = fit._outlook().laws.on_scale((0, 1), None)
         below, above = np.exp(laws.log_tails(observed))
@@ -77,9 +63,9 @@ def responses(fit: Any) -> np.ndarray:
 def variances(fit: Any) -> np.ndarray:
     """Of ``responses``, but for the loss from grouping."""
     variance, observed = fit.predict(kind="variance"), fit._rows.observed
-    if not isinstance(observed, Counts):
+    if not observed.has_noise:
         return variance
-    mean, trials = fit.predict(), observed.successes + observed.failures
+    mean, trials = fit.predict(), observed.trials()
     with np.errstate(divide="ignore"):
         return variance + (mean * (1 - mean) - variance) / trials
 
@@ -89,11 +75,11 @@ def leverage(fit: Any) -> np.ndarray:
     """The hat matrix's diagonal, under each row's expected information on its first predictor."""
     rows, outlook = fit._rows, fit._outlook()
     logit, rate, _ = LINKS[rows.location.link].logit(outlook.linear[0])
-    if isinstance(rows.observed, Counts):
+    if rows.observed.has_noise:
         information = (special.expit(logit) * special.expit(-logit)) ** 2 / variances(fit)
     else:
         # Given the map this is an exponential family, so any value gives the information.
-        family, anywhere = sharing_code(rows).family, Exact(0.37, 0.63)
+        family, anywhere = sharing_code(rows).family, Exact(np.array(0.37), np.array(0.63))
         members = (*outlook.laws.parameters[:2], *fit._vector[MAP])
         gradient, hessian = row_derivatives(family, members, anywhere, 0.0)
         members = (*members[:2], *np.reshape(members[2:], (2, 1)))
@@ -109,7 +95,7 @@ def leverage(fit: Any) -> np.ndarray:
         of_outcome = zero * (1 - zero) ** 2 + one * (1 - one) ** 2
         information = of_outcome + (1 - zero - one) * (information + (one - zero) ** 2)
     else:
-        information = np.where(outcome(rows.observed).between, information, 0)
+        information = np.where(rows.observed.outcome().between, information, 0)
     weights = rows.weights * information
     if not np.isfinite(weights).all():  # some row of a failed fit has no law
         return np.full(len(weights), np.nan)
@@ -117,7 +103,7 @@ def leverage(fit: Any) -> np.ndarray:
 
 
 def pseudo_r2(fit: Any) -> float:
-    rows, inside = fit._rows, outcome(fit._rows.observed).between
+    rows, inside = fit._rows, fit._rows.observed.outcome().between
     linked = LINKS[rows.location.link].forward(np.mean(rows.observed.span(), axis=0)[inside])
     linear = fit._outlook().linear[0][inside]
     if np.ptp(linear) == 0:

@@ -9,7 +9,6 @@ import numpy as np
 from jaxbeta.execution.binomial_limit import as_beta, settled
 from jaxbeta.execution.eager import sharing_code, solve
 from jaxbeta.inputs.scale import MASSES
-from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.layout import MAP
@@ -37,7 +36,7 @@ class RowDerivatives(NamedTuple):
         rows = as_beta(fit._rows) if fit._binomial_rows.all() else fit._rows
         terms = sharing_code(rows).unwhitened().terms(rows.rows, fit._vector, 0.0, 2)
         # A row on a constant mass says nothing of the other parameters.
-        counts = outcome(rows.observed).between | (not fit._scale.masses)
+        counts = rows.observed.outcome().between | (not fit._scale.masses)
         gradient, hessian = (np.where(counts, part, 0) for part in (terms.gradient, terms.hessian))
         designs = [predictor.design for predictor in rows.predictors]
         if rows.family.degree > 1:
@@ -100,7 +99,7 @@ def influences(fit: Regression) -> np.ndarray:
     moves = np.pad(moves, ((0, 0), (0, 2)))[:, :size]
     if not fit._scale.masses:
         return moves
-    at_ends = np.column_stack(outcome(fit._rows.observed)[:2])
+    at_ends = np.column_stack(fit._rows.observed.outcome()[:2])
     return np.c_[moves, (at_ends - [fit.params[name] for name in MASSES]) / fit.n]
 
 
@@ -141,13 +140,13 @@ def cooks_distance(fit: Regression) -> np.ndarray:
 
 def _is_alone(fit: Regression, design: np.ndarray) -> np.ndarray:
     """Which rows are the only ones to determine some coefficient."""
-    counts = outcome(fit._rows.observed).between | fit._rows.location.sees_ends(0)
+    counts = fit._rows.observed.outcome().between | fit._rows.location.sees_ends(0)
     return np.sum(np.linalg.qr(design * counts[:, None])[0] ** 2, axis=1) > 1 - 1e-10
 
 
 def _without(fit: Regression, row: int) -> np.ndarray:
     """The estimates without this row; NaN if the others do not determine them."""
-    is_used = outcome(fit._rows.observed).between | (not fit._scale.masses)
+    is_used = fit._rows.observed.outcome().between | (not fit._scale.masses)
     problem = fit._rows.take(is_used & (np.arange(len(is_used)) != row))
     if np.isnan(problem.likelihood().basis).any():
         return np.nan * fit._vector

@@ -15,7 +15,6 @@ from jaxbeta.inference.resampling import check_count, is_usable
 from jaxbeta.inference.significance import deviate
 from jaxbeta.inputs.options import check_choice
 from jaxbeta.inputs.scale import MASSES
-from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import warn
 from jaxbeta.numerics.arrays import xp
@@ -179,7 +178,7 @@ def _bootstrap(fit: Any, z: float, draws: int, seed: int) -> IntervalsByName:
             yield fit._problem.replace(weights=counts[len(MASSES) :])
 
     # A climb from the estimate would stay beside a cliff at an exact value, or at the limit.
-    is_stuck = isinstance(fit._problem.observed, Exact) or fit._binomial_rows.any()
+    is_stuck = fit._problem.observed.as_exact() is not None or fit._binomial_rows.any()
     start = None if is_stuck else fit._vector
     found = refit(resamples(), draws, "Resampling", start)
     usable = is_usable(found)

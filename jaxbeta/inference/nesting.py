@@ -43,9 +43,10 @@ def _not_nested(reason: str) -> ValueError:
 def _check_alike(larger: Regression, smaller: Regression) -> None:
     big, small = larger._rows, smaller._rows
     data = (
-        (*fit._rows.observed, fit._rows.weights, fit._scale.bounds) for fit in (larger, smaller)
+        (*fit._rows.observed.columns, fit._rows.weights, fit._scale.bounds)
+        for fit in (larger, smaller)
     )
-    if type(big.observed) is not type(small.observed) or not all(map(np.array_equal, *data)):
+    if big.observed.kind != small.observed.kind or not all(map(np.array_equal, *data)):
         raise _not_nested("they were fitted to different responses, rows or weights")
     if larger.n_parameters == smaller.n_parameters:
         raise _not_nested("they have the same number of parameters, so compare their AIC")

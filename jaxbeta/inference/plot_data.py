@@ -6,8 +6,6 @@ import numpy as np
 from scipy import special
 
 from jaxbeta.inference.diagnostics import responses
-from jaxbeta.likelihoods.observed.counts import Counts
-from jaxbeta.likelihoods.observed.intervals import Intervals
 from jaxbeta.report.plots import Curve, Histogram, Quantiles, Responses
 
 _MOST_QUANTILES = 1000
@@ -30,7 +28,7 @@ def histogram(fit: Any) -> tuple[Histogram, np.ndarray]:
     """The data's histogram, and a grid on which to draw over it."""
     problem, scale = fit._problem, fit._scale
     (lower, upper), weights, (low, high) = problem.observed.span(), problem.weights, scale.bounds
-    if isinstance(problem.observed, Counts):
+    if problem.observed.has_noise:
         lower, _, weights = _rates(problem.observed, weights)
         upper = lower
     edges, heights = _histogram(scale.outward(lower), scale.outward(upper), weights, low, high)
@@ -48,7 +46,7 @@ def densities(fits: list[Any]) -> tuple[Histogram, list[Curve]]:
 
     def curve(fit: Any) -> Curve:
         label = fit._family.label + (f", AIC {fit.aic:.1f}" if fit.converged else f", {fit.status}")
-        if not isinstance(fit._problem.observed, Counts):
+        if not fit._problem.observed.has_noise:
             return Curve(fit.family, label, grid, np.exp(fit._laws.evaluate("log_prob", grid)))
         # Raw rates spread more than the prior does, so they are set against simulated rates.
         rates = _simulated_rates(fit)
@@ -62,11 +60,11 @@ def densities(fits: list[Any]) -> tuple[Histogram, list[Curve]]:
 def against_fit(fit: Any) -> Quantiles:
     observed, weights, laws = fit._problem.observed, fit._problem.weights, fit._laws
     zeros, ones = fit._scale.masses or (0, 0)
-    if isinstance(observed, Counts):
+    if observed.has_noise:
         rates, _, weights = _rates(observed, weights)
         levels, seen = _order_statistics(rates, weights)
         expected, is_placed = np.quantile(_simulated_rates(fit), levels), np.zeros(len(seen), bool)
-    elif isinstance(observed, Intervals):
+    elif observed.as_exact() is None:
         # Each interval's weight is shared among places within it that the fit finds equally likely.
         below, above = np.exp(laws.log_tails(observed))
         parts = max(1, 4096 // len(weights))
@@ -75,7 +73,7 @@ def against_fit(fit: Any) -> Quantiles:
         shares = np.r_[zeros, np.tile(weights / parts, parts), ones]
         levels, placed = _order_statistics(within, shares, max(fit.n, len(weights)))
         expected, seen = laws.evaluate("icdf", levels), laws.evaluate("icdf", placed)
-        is_placed = np.isin(placed, within[1:-1][np.tile(observed.lower < observed.upper, parts)])
+        is_placed = np.isin(placed, within[1:-1][np.tile(np.less(*observed.span()), parts)])
     else:
         values = fit._scale.outward(np.r_[0, observed.x, 1])
         levels, seen = _order_statistics(values, np.r_[zeros, weights, ones])
@@ -94,14 +92,14 @@ def of_regression(fit: Any) -> tuple[Responses, Quantiles]:
 
 
 def _name(fit: Any) -> str:
-    return fit._scale.label or ("rate" if isinstance(fit._problem.observed, Counts) else "value")
+    return fit._scale.label or fit._problem.observed.noun
 
 
-def _rates(counts: Counts, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _rates(counts: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """With the trials and weights, for the units that have any trials."""
-    trials = counts.successes + counts.failures
+    trials = counts.trials()
     return (
-        counts.successes[trials > 0] / trials[trials > 0],
+        counts.shown()[0][trials > 0],
         trials[trials > 0],
         weights[trials > 0],
     )

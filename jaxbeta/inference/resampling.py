@@ -7,9 +7,6 @@ import numpy as np
 
 from jaxbeta.execution.refits import refit
 from jaxbeta.inference.likelihood_ratio import LikelihoodRatio
-from jaxbeta.likelihoods.ends import outcome
-from jaxbeta.likelihoods.observed.exact import Exact
-from jaxbeta.likelihoods.observed.intervals import Intervals
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import warn
 from jaxbeta.search.estimate import Estimate
@@ -52,7 +49,7 @@ def bootstrap_tests(
     each = np.repeat(np.arange(len(weights)), units.astype(int))
     laws, template = smaller._inner_laws.take(each), smaller._problem.take(each)
     # Rows on a point mass say nothing of how the others are recorded.
-    observed = template.take(outcome(template.observed).between).observed
+    observed = template.take(template.observed.outcome().between).observed
     zero, one = laws.masses or (0, 0)
 
     def simulated(problem: Problem) -> Iterator[Problem]:
@@ -63,9 +60,7 @@ def bootstrap_tests(
             x = laws.evaluate("icdf", levels)
             drawn = observed.redrawn(x.clip(1e-300, 1 - 2**-53), generator)
             if laws.masses:
-                ends = Exact(x, 1 - x) if isinstance(drawn, Exact) else Intervals(x, x)
-                at_end = (levels < zero) | (levels > 1 - one)
-                drawn = type(drawn)(*np.where(at_end, ends, list(drawn)))
+                drawn = drawn.with_ends(levels < zero, levels > 1 - one)
             yield problem.replace(observed=drawn, weights=(weights / units)[each])
 
     def with_p_value(test: LikelihoodRatio, fit: Any) -> LikelihoodRatio:

@@ -49,15 +49,3 @@ def checked_counts(successes: np.ndarray, trials: np.ndarray) -> tuple[np.ndarra
             "arguments."
         )
     return successes, trials
-
-
-def check_informative(successes: np.ndarray, trials: np.ndarray, parameters: int) -> None:
-    if trials.max() < parameters:
-        raise ValueError(
-            f"Units of at most {counted(trials.max(), 'trial')} cannot determine {parameters} "
-            "parameters. Use a smaller family, or fix some."
-        )
-    if np.all((successes == 0) | (successes == trials)):
-        raise ValueError(
-            "Every unit has no successes or no failures, so the likelihood has no maximum."
-        )

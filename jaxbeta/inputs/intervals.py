@@ -49,19 +49,3 @@ def _check_intervals(lower: np.ndarray, upper: np.ndarray, low: float, high: flo
             f"The data have {counted(on_bound, 'exact value')} on the boundary, where the density "
             "is 0 or infinite. Give each an interval that reaches the limit of measurement."
         )
-
-
-def check_identified(lower: np.ndarray, upper: np.ndarray, parameters: int) -> None:
-    if lower.max() <= upper.min() + 1e-9 * (upper - lower).min():
-        raise ValueError(
-            "All the intervals share a point, so the data look constant and have no spread to fit. "
-            "At least two of them must be apart."
-        )
-    # Neighbouring cells may disagree about their shared edge in the last digits.
-    edges = np.unique(np.r_[0, lower, upper, 1])
-    cuts = np.sum(np.diff(edges) > 1e-9 * (upper - lower).min()) - 1
-    if np.all(lower < upper) and cuts < parameters:
-        raise ValueError(
-            f"The intervals cut the range at only {counted(cuts, 'point')}, too few to determine "
-            f"{parameters} parameters. Use finer bins or a smaller family."
-        )

@@ -11,7 +11,6 @@ from jaxbeta.inputs.options import checked_bounds
 from jaxbeta.inputs.samples import KeptRows, UnitValues, checked_rows, checked_sample
 from jaxbeta.inputs.scale import DataScale
 from jaxbeta.law import IDENTITY
-from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.likelihoods.observed import Observed
 from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.observed.exact import Exact
@@ -80,4 +79,6 @@ class Observations(NamedTuple):
 
 def with_masses(terms: np.ndarray, observed: Observed, zero: float, one: float) -> np.ndarray:
     """Log-likelihoods, once the ends have these probabilities."""
-    return np.select(outcome(observed), [np.log(zero), np.log(one), np.log(1 - zero - one) + terms])
+    return np.select(
+        observed.outcome(), [np.log(zero), np.log(one), np.log(1 - zero - one) + terms]
+    )

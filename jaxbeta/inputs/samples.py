@@ -83,15 +83,6 @@ def check_range(values: np.ndarray, name: str, low: float, high: float) -> None:
         )
 
 
-def check_enough(weights: np.ndarray, parameters: int, name: str) -> None:
-    count = max(len(weights), weights.sum())
-    if count <= parameters:
-        raise ValueError(
-            f"{name} is too short: fitting {counted(parameters, 'parameter')} takes at least "
-            f"{parameters + 1} usable observations, and it has {count:g}."
-        )
-
-
 class UnitValues(NamedTuple):
     """Values on the unit scale. It has 0s and 1s only if inflated or rounded."""
 

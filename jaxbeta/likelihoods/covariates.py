@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxbeta.law import IDENTITY, Family
-from jaxbeta.likelihoods.ends import first_guess, outcome
+from jaxbeta.likelihoods.ends import first_guess
 from jaxbeta.likelihoods.links import LINKS
 from jaxbeta.likelihoods.predictors import Linear, Linking
 from jaxbeta.likelihoods.prior import Prior
@@ -40,7 +40,7 @@ class RegressionLikelihood(RowwiseLikelihood):
         """A coefficient that is fixed moves into the offset."""
         is_coefficient = np.arange(len(box.lower)) < len(box.lower) - 2
         held = box.fixed & is_coefficient
-        origin, between = xp.where(held, box.lower, 0), weights * outcome(rows.observed).between
+        origin, between = xp.where(held, box.lower, 0), weights * rows.observed.outcome().between
         basis = projection = np.diag(~is_coefficient).astype(weights.dtype)
         predictors, start = list[Linear](), 0
         for (design, _), offset in zip(rows.predictors, rows.linear(origin), strict=True):
@@ -82,7 +82,7 @@ class RegressionLikelihood(RowwiseLikelihood):
         parts = [location, _project(second, weights, xp.log(total) - second.offset)]
         if self.location.ends:
             shares = xp.average(
-                xp.stack(outcome(self.rows.observed)[:2]), axis=1, weights=self.weights
+                xp.stack(self.rows.observed.outcome()[:2]), axis=1, weights=self.weights
             )
             guesses = first_guess(self.location.ends, shares, xp.average(linear, weights=weights))
             parts += [
@@ -103,7 +103,7 @@ class RegressionLikelihood(RowwiseLikelihood):
         base, (first, second, *_) = xp.concatenate([others, maps], axis=1), self.rows.predictors
         before, direction = first.design.shape[1], _project(second, self.span()[2], 1.0)
         direction = xp.pad(direction, (before, len(parameters) - before - len(direction)))
-        half = (weights * outcome(rows.observed).between).sum() / 2
+        half = (weights * rows.observed.outcome().between).sum() / 2
 
         def probe(index: Any, table: tuple[Any, Any]) -> tuple[Any, Any]:
             values, scales = table

@@ -5,30 +5,15 @@ them cutpoints on the location's own predictor. An end that never occurs has no 
 offset of ±``NEVER``.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxbeta.likelihoods.derivatives import Derivatives, outer
-from jaxbeta.likelihoods.observed import Observed
-from jaxbeta.likelihoods.observed.exact import Exact
+from jaxbeta.likelihoods.observed import Outcome
 from jaxbeta.numerics.arrays import special, xp
 
 NEVER = 1e4
-
-
-class Outcome(NamedTuple):
-    """Flags for each row."""
-
-    zero: Any
-    one: Any
-    between: Any
-
-
-def outcome(observed: Observed) -> Outcome:
-    lower, upper = observed.span()
-    zero, one = upper == 0, observed.rest == 0 if isinstance(observed, Exact) else lower == 1
-    return Outcome(zero, one, ~zero & ~one)
 
 
 def log_shares(kind: str, location: Any, first: Any, second: Any) -> Any:

@@ -10,7 +10,6 @@ import numpy as np
 from jaxbeta.law import IDENTITY, PARAMETERS, Family
 from jaxbeta.likelihoods.covariates import RegressionLikelihood
 from jaxbeta.likelihoods.observed import Observed
-from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.one_law import OneLawLikelihood
 from jaxbeta.likelihoods.prior import Prior
 from jaxbeta.likelihoods.profiled import ProfiledLikelihood
@@ -40,7 +39,7 @@ class Problem:
 
     @property
     def is_profiled(self) -> bool:
-        return isinstance(self.observed, Exact) and self.predictors is None
+        return self.observed.as_exact() is not None and self.predictors is None
 
     @property
     def work(self) -> int:

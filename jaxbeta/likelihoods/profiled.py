@@ -77,7 +77,7 @@ class ProfiledLikelihood(Objective):
     def natural(self, parameters: Array) -> tuple[Array, np.ndarray]:
         return parameters, np.eye(len(parameters), dtype=parameters.dtype)
 
-    def span(self) -> tuple[Array, Array, Array]:
+    def span(self) -> tuple[Any, Any, Any]:
         return *self.observed.span(), self.weights
 
     def screen_data(self, maps: Array, parameters: Array, stiffness: Array) -> tuple[Array, Array]:
@@ -96,7 +96,7 @@ class ProfiledLikelihood(Objective):
 
     def pass_over(self, at: Array, summed: _Sum = steady_sum) -> Pass:
         cubic = Cubic.of(*at)
-        x = Point.of(self.observed.x, self.observed.rest)
+        x = self.observed.point
         point, slope = cubic.pull(x) if self.family.degree > 1 else (x, x.p)
         slope = stored(jnp.where(self.weights > 0, slope, 1))
         origin = jax.tree.map(lambda leaf: stored(leaf[self.middle]), point)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxbeta.likelihoods.ends import end_derivatives, log_shares, outcome
+from jaxbeta.likelihoods.ends import end_derivatives, log_shares
 from jaxbeta.likelihoods.links import LINKS
 from jaxbeta.likelihoods.objective import Objective
 from jaxbeta.likelihoods.observed import Observed
@@ -57,7 +57,7 @@ class RowwiseLikelihood(Objective):
         return self.box.lower.shape[-1]
 
     def span(self) -> tuple[Any, Any, Any]:
-        return *self.rows.observed.span(), self.weights * outcome(self.rows.observed).between
+        return *self.rows.observed.span(), self.weights * self.rows.observed.outcome().between
 
     def movement(self, step: Any) -> Any:
         reach = xp.concatenate([abs(design).max(axis=0) for design, _ in self.rows.predictors])
@@ -68,7 +68,7 @@ class RowwiseLikelihood(Objective):
         first, second, *of_ends = rows.linear(parameters)
         if self.location.ends is None:
             return self._between(rows.observed, first, second, parameters, stiffness, order)
-        flags = outcome(rows.observed)
+        flags = rows.observed.outcome()
         observed = jax.tree.map(lambda leaf: xp.where(flags.between, leaf, 0.5), rows.observed)
         found = self._between(observed, first, second, parameters, stiffness, order)
         found = jax.tree.map(lambda part: xp.where(flags.between, part, 0), found)

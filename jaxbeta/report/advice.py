@@ -9,9 +9,6 @@ import numpy as np
 from jaxbeta.execution.binomial_limit import common_rate
 from jaxbeta.execution.eager import sharing_code
 from jaxbeta.law import PARAMETERS
-from jaxbeta.likelihoods.ends import outcome
-from jaxbeta.likelihoods.observed.counts import Counts
-from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.messages import counted, warn, wrapped
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.search.chart import Chart
@@ -100,7 +97,7 @@ def _failure(fit: Any) -> str:
             "The values lie so close together, or so close to a bound, that rounding hides the "
             "maximum. Pass narrower bounds."
         )
-    if np.any(shapes.min(axis=0) > _HUGE) or isinstance(problem.observed, Counts):
+    if np.any(shapes.min(axis=0) > _HUGE) or problem.observed.has_noise:
         return (
             "The data may have no maximum: the likelihood rises as the concentration grows, when "
             "they show no spread beyond what the rest of the model explains. Use a simpler model."
@@ -134,7 +131,7 @@ def _way_out(fit: Any) -> str:
 
 
 def _span(problem: Any) -> tuple[Any, Any, Any]:
-    return *problem.observed.span(), problem.weights * outcome(problem.observed).between
+    return *problem.observed.span(), problem.weights * problem.observed.outcome().between
 
 
 def _cliff(fit: Any) -> Cliff:
@@ -222,7 +219,7 @@ def _plural(reason: str) -> str:
 def ties(fit: Any) -> list[str]:
     """A hint, if a family that can fit heaps was given values that look rounded."""
     problem = fit._problem
-    if problem is None or fit._family.degree == 1 or not isinstance(problem.observed, Exact):
+    if problem is None or fit._family.degree == 1 or problem.observed.as_exact() is None:
         return []
     weights = _span(problem)[2]
     values, n = np.unique(problem.observed.x[weights > 0]), weights.sum()

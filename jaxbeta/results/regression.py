@@ -23,7 +23,6 @@ from jaxbeta.inputs.model_formula import ModelFormula
 from jaxbeta.inputs.options import check_choice
 from jaxbeta.inputs.scale import MASSES, DataScale
 from jaxbeta.law import PARAMETERS, Family
-from jaxbeta.likelihoods.ends import outcome
 from jaxbeta.likelihoods.predictors import Linear
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.likelihoods.rowwise import Rows
@@ -89,7 +88,7 @@ class Regression(Criteria):
     @property
     def _problem(self) -> Problem:
         return (
-            self._rows.take(outcome(self._rows.observed).between)
+            self._rows.take(self._rows.observed.outcome().between)
             if self._scale.masses
             else self._rows
         )

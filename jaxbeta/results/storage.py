@@ -23,9 +23,7 @@ from jaxbeta.inputs.model_formula import ModelFormula
 from jaxbeta.inputs.response import Response
 from jaxbeta.inputs.scale import DataScale
 from jaxbeta.law import FAMILIES
-from jaxbeta.likelihoods.observed.counts import Counts
-from jaxbeta.likelihoods.observed.exact import Exact
-from jaxbeta.likelihoods.observed.intervals import Intervals
+from jaxbeta.likelihoods.observed import Observed
 from jaxbeta.likelihoods.predictors import Linear, Linking
 from jaxbeta.likelihoods.prior import Powers, Prior
 from jaxbeta.likelihoods.problem import Problem, parameter_box
@@ -40,7 +38,6 @@ from jaxbeta.search.status import Status
 
 VERSION = 2
 State = dict[str, Any]
-_OBSERVED: dict[str, Any] = {"exact": Exact, "intervals": Intervals, "counts": Counts}
 _NUMBERS = ("params", "cov", "log_likelihood", "n", "status")
 _READERS: dict[str, Callable[[State], Any]] = {}
 
@@ -84,8 +81,8 @@ def _each(value: Any, kind: type, convert: Callable) -> Any:
 
 def _data(problem: Problem) -> State:
     return {
-        "observed": next(name for name, cls in _OBSERVED.items() if type(problem.observed) is cls),
-        "columns": list(problem.observed),
+        "observed": problem.observed.kind,
+        "columns": problem.observed.columns,
         "weights": problem.weights,
         "predictors": list(map(tuple, problem.predictors or ())),
         "location": tuple(problem.location or ()),
@@ -99,7 +96,7 @@ def _read_data(state: State) -> Problem:
     data, family, params = state["data"], FAMILIES[state["family"]], state["numbers"]["params"]
     parts = [Powers(*one) if isinstance(one, tuple) else one for one in data.get("prior", ())]
     prior, fixed = Prior(*parts) if parts else None, {name: params[name] for name in state["fixed"]}
-    shared = _OBSERVED[data["observed"]](*data["columns"]), data["weights"]
+    shared = Observed.named(data["observed"])(*data["columns"]), data["weights"]
     if not data.get("predictors"):
         return Problem(family, *shared, parameter_box(family, fixed, prior), prior)
     predictors = tuple(Linear(*pair) for pair in data["predictors"])

@@ -4,12 +4,24 @@ A vector of parameters ends with γ and δ, which choose the map. A *position* i
 is climbed; anything before that is profiled out.
 """
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from jaxbeta.law import Family
+from jaxbeta.numerics.arrays import Floats
 from jaxbeta.search.box import Box
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.expansion import Expansion
+
+
+class Span(NamedTuple):
+    """Roughly where in the unit interval each row lies."""
+
+    lower: Floats
+    upper: Floats
+
+    @property
+    def middle(self) -> Floats:
+        return (self.lower + self.upper) / 2
 
 
 class Likelihood(Protocol):

@@ -165,7 +165,7 @@ def test_grouped_data_are_redrawn_into_their_own_bins(edges):
     # A regular grid can be told without the bins in which nothing fell.
     seen = [2, 3, 6] if len(edges) == 11 else np.arange(len(edges) - 1)
     found = Intervals(edges[:-1][seen], edges[1:][seen]).redrawn(x, None)
-    assert_allclose(found, [edges[cells], edges[cells + 1]], atol=1e-12)
+    assert_allclose(found.columns, [edges[cells], edges[cells + 1]], atol=1e-12)
 
 
 @pytest.mark.parametrize("weight", [1.001, 0.01])

@@ -1,37 +1,125 @@
-"""What can be observed of a proportion, one kind in each file. A new kind is one more ``Observed``.
+"""What can be observed of a proportion, one kind in each file.
 
-It then works with covariates, priors, batches, residuals and figures.
+Nothing outside this folder asks which kind it has. So a new subclass of ``Observed`` works at once
+with covariates, priors, residuals, resampling, figures and pickles.
 """
 
-from collections.abc import Iterator
-from typing import Any, Protocol
+import abc
+import dataclasses
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
+import jax
 import numpy as np
+from jax import Array
 
 from jaxbeta.law import Law
-from jaxbeta.likelihoods.derivatives import Derivatives
+from jaxbeta.likelihoods.derivatives import Derivatives, by_autodiff
+from jaxbeta.messages import counted
+from jaxbeta.numerics.arrays import Flags, Floats, Integers
+from jaxbeta.search.protocol import Span
+
+if TYPE_CHECKING:
+    from jaxbeta.likelihoods.observed.exact import Exact
 
 
-class Observed(Protocol):
-    """A named tuple of arrays, with one entry for each row."""
+class Outcome(NamedTuple):
+    """For each row, whether it is exactly 0, exactly 1, or neither."""
 
-    def __iter__(self) -> Iterator[Any]: ...
+    zero: Floats
+    one: Floats
+    between: Floats
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Observed(abc.ABC):
+    """A registered dataclass of arrays, each with one entry for each row.
+
+    A subclass gives ``kind``, ``cost`` and the abstract methods. The other members suit a kind
+    that sees the proportion itself, if only roughly, and are overridden where they do not.
+    """
+
+    kind: ClassVar[str]  # its name in a stored result, which must never change
+    cost: ClassVar[int]  # the work for one row, in evaluations of the density
+    noun: ClassVar[str] = "value"  # for an axis, if the data have no name
+    # Whether rows would vary even if all had one proportion. ``trials`` then says how much.
+    has_noise: ClassVar[bool] = False
+
+    @staticmethod
+    def named(kind: str) -> type["Observed"]:
+        return {cls.kind: cls for cls in Observed.__subclasses__()}[kind]
 
     @property
-    def cost(self) -> int:
-        """The work for one row, in evaluations of the density."""
+    def columns(self) -> list[Floats]:
+        """The arrays, as the constructor takes them."""
+        return [getattr(self, field.name) for field in dataclasses.fields(self)]
 
-    def terms(self, law: Law) -> tuple[Any, Any]:
+    def take(self, rows: Integers | Flags) -> Self:
+        return jax.tree.map(lambda column: column[rows], self)
+
+    # The likelihood. These are traced.
+
+    @abc.abstractmethod
+    def terms(self, law: Law) -> tuple[Array, Array]:
         """Each row's log-likelihood; and its log J if it is an exact value, or else 0."""
 
-    def derivatives(self, law: Law, stiffness: Any) -> Derivatives:
-        """Those of the terms less the wall. ``by_autodiff`` gives them in one line."""
+    def derivatives(self, law: Law, stiffness: Floats | float) -> Derivatives:
+        """Those of the terms. A kind that has exact values must subtract the wall's."""
+        return by_autodiff(lambda law: self.terms(law)[0], law)
 
-    def span(self) -> tuple[Any, Any]:
-        """Roughly where in [0, 1] each row lies, from and to. It guides starts and histograms."""
-
-    def log_tails(self, law: Law) -> tuple[Any, Any]:
+    @abc.abstractmethod
+    def log_tails(self, law: Law) -> tuple[Array, Array]:
         """The log-probabilities of an outcome wholly below this one, and of one wholly above."""
 
-    def redrawn(self, x: np.ndarray, generator: np.random.Generator) -> "Observed":
-        """What would have been observed if the rows' proportions were x, which may add axes."""
+    # The search. These run in NumPy or are traced, so they are written with ``xp``.
+
+    @abc.abstractmethod
+    def span(self) -> Span:
+        """Roughly where in [0, 1] each row lies. It guides the starts."""
+
+    def outcome(self) -> Outcome:
+        lower, upper = self.span()
+        zero, one = upper == 0, lower == 1
+        return Outcome(zero, one, ~zero & ~one)
+
+    def as_exact(self) -> "Exact | None":
+        """The rows as exact values, if every row of this kind is one. α and β are then profiled."""
+        return None
+
+    # Checks, diagnostics and simulation. These run in NumPy.
+
+    def check_fittable(self, weights: np.ndarray, parameters: int, of_law: int, name: str) -> None:
+        """Refuse rows that cannot determine a model.
+
+        Args:
+            parameters: how many the model has.
+            of_law: how many of those must be told from the shape of one row's law.
+            name: what to call the data in a message.
+        """
+        count = max(len(weights), weights.sum())
+        if count <= parameters:
+            raise ValueError(
+                f"{name} is too short: fitting {counted(parameters, 'parameter')} takes at least "
+                f"{parameters + 1} usable observations, and it has {count:g}."
+            )
+
+    def shown(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where a figure or a residual puts each row, from and to; NaN for a row with no place."""
+        lower, upper = self.span()
+        return np.asarray(lower), np.asarray(upper)
+
+    def is_density(self) -> np.ndarray:
+        """Which rows have a density as their likelihood, and not a probability."""
+        lower, upper = self.span()
+        return np.asarray((lower == upper) & self.outcome().between)
+
+    def trials(self) -> np.ndarray:
+        """Given its proportion x, a row varies as the mean of this many Bernoulli(x) draws."""
+        return np.full(len(self.columns[0]), np.inf)
+
+    @abc.abstractmethod
+    def redrawn(self, x: np.ndarray, generator: np.random.Generator) -> Self:
+        """What would have been observed if the rows' proportions were x."""
+
+    def with_ends(self, zero: np.ndarray, one: np.ndarray) -> Self:
+        """With these rows at exactly 0 and 1. Only a kind that takes point masses needs it."""
+        raise NotImplementedError(f"Observations of the kind {self.kind!r} have no point masses.")

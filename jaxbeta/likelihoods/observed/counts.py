@@ -1,36 +1,44 @@
 """Binomial counts, whose probability is the proportion."""
 
-from typing import Any, NamedTuple
+import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxbeta.distributions import marginal
 from jaxbeta.distributions.count_tails import count_tail
 from jaxbeta.law import Law
-from jaxbeta.likelihoods.derivatives import Derivatives, Integrand, by_autodiff, of_integral, outer
+from jaxbeta.likelihoods.derivatives import Derivatives, Integrand, of_integral, outer
+from jaxbeta.likelihoods.observed import Observed
+from jaxbeta.messages import counted
+from jaxbeta.numerics.arrays import Floats
 from jaxbeta.numerics.fusion import stored
+from jaxbeta.search.protocol import Span
 
 
-class Counts(NamedTuple):
-    successes: Any
-    failures: Any
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Counts(Observed):
+    successes: Floats
+    failures: Floats
 
-    @property
-    def cost(self) -> int:
-        return marginal.NODES
+    kind, cost = "counts", marginal.NODES
+    noun, has_noise = "rate", True
 
-    def terms(self, law: Law) -> tuple[Any, Any]:
-        terms = marginal.log_marginal(marginal.Counts(law, self.successes, self.failures))
+    def _under(self, law: Law) -> marginal.Counts:
+        return marginal.Counts(law, jnp.asarray(self.successes), jnp.asarray(self.failures))
+
+    def terms(self, law: Law) -> tuple[Array, Array]:
+        terms = marginal.log_marginal(self._under(law))
         return terms, jnp.zeros_like(terms)
 
-    def derivatives(self, law: Law, stiffness: Any) -> Derivatives:
+    def derivatives(self, law: Law, stiffness: Floats | float) -> Derivatives:
         """Posterior means and covariances of the joint density's derivatives."""
         if law.family.degree == 1:
-            return by_autodiff(lambda law: self.terms(law)[0], law)
-        shares, nodes = marginal.posterior_nodes(
-            marginal.Counts(law, self.successes, self.failures)
-        )
+            return super().derivatives(law, stiffness)
+        shares, nodes = marginal.posterior_nodes(self._under(law))
         (p, q, _), (x, rest, _), zero = nodes.point, nodes.x, jnp.zeros_like(shares)
         # How log x and log(1 − x) move with the end slopes.
         change = jnp.stack([zero, zero, p * q * q, -p * p * q])
@@ -41,17 +49,44 @@ class Counts(NamedTuple):
         hessian = jnp.sum(shares * (integrand.products(gradient) - bends), axis=2)
         return of_integral(law, gradient, hessian)
 
-    def span(self) -> tuple[Any, Any]:
-        return ((self.successes + 0.5) / (self.successes + self.failures + 1),) * 2
-
-    def log_tails(self, law: Law) -> tuple[Any, Any]:
+    def log_tails(self, law: Law) -> tuple[Array, Array]:
         # Fewer successes than k is at most k − 1.
         fewer = jnp.stack([jnp.minimum(self.successes, 1), 0 * self.successes])
-        found = count_tail(marginal.Counts(law, self.successes - fewer, self.failures + fewer))
-        below = jnp.where(self.successes > 0, found.log_lower()[0], -jnp.inf)
-        return below, found.mirrored().log_lower()[1]
+        tail = count_tail(
+            marginal.Counts(law, jnp.subtract(self.successes, fewer), fewer + self.failures)
+        )
+        below = jnp.where(self.successes > 0, tail.log_lower()[0], -jnp.inf)
+        return below, tail.mirrored().log_lower()[1]
+
+    def span(self) -> Span:
+        rate = (self.successes + 0.5) / (self.successes + self.failures + 1)
+        return Span(rate, rate)
+
+    def check_fittable(self, weights: np.ndarray, parameters: int, of_law: int, name: str) -> None:
+        trials = self.trials()
+        if trials.max() < of_law:
+            raise ValueError(
+                f"Units of at most {counted(trials.max(), 'trial')} cannot determine {of_law} "
+                "parameters. Use a smaller family, or fix some."
+            )
+        if np.all((self.successes == 0) | (self.failures == 0)):
+            raise ValueError(
+                "Every unit has no successes or no failures, so the likelihood has no maximum."
+            )
+        super().check_fittable(weights[trials > 0], parameters, of_law, name)
+
+    def shown(self) -> tuple[np.ndarray, np.ndarray]:
+        with np.errstate(invalid="ignore"):
+            rate = np.asarray(self.successes) / self.trials()
+        return rate, rate
+
+    def is_density(self) -> np.ndarray:
+        return np.zeros(len(self.successes), bool)
+
+    def trials(self) -> np.ndarray:
+        return np.asarray(self.successes + self.failures)
 
     def redrawn(self, x: np.ndarray, generator: np.random.Generator) -> "Counts":
-        trials = self.successes + self.failures
+        trials = self.trials()
         successes = generator.binomial(trials.astype(int), x).astype(float)
         return Counts(successes, trials - successes)

@@ -1,43 +1,73 @@
 """Exact values."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxbeta.densities import log_density
 from jaxbeta.distributions.tails import parent_tail
 from jaxbeta.law import Law
 from jaxbeta.likelihoods.derivatives import Derivatives, map_entries, of_exact
+from jaxbeta.likelihoods.observed import Observed, Outcome
+from jaxbeta.numerics.arrays import Floats
 from jaxbeta.numerics.elementary import log
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point
+from jaxbeta.search.protocol import Span
 from jaxbeta.search.wall import wall_depth
 
 
-class Exact(NamedTuple):
-    x: Any
-    rest: Any  # 1 − x, with its own digits
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Exact(Observed):
+    x: Floats
+    rest: Floats  # 1 − x, with its own digits
+
+    kind, cost = "exact", 1
 
     @property
-    def cost(self) -> int:
-        return 1
+    def point(self) -> Point:
+        return Point.of(jnp.asarray(self.x), jnp.asarray(self.rest))
 
-    def terms(self, law: Law) -> tuple[Any, Any]:
-        point, slope = law.pull(Point.of(self.x, self.rest))
+    def terms(self, law: Law) -> tuple[Array, Array]:
+        point, slope = law.pull(self.point)
         return log_density(law, point, slope), log(slope)
 
-    def derivatives(self, law: Law, stiffness: Any) -> Derivatives:
-        return at_point(law, *law.pull(Point.of(self.x, self.rest)), stiffness)
+    def derivatives(self, law: Law, stiffness: Floats | float) -> Derivatives:
+        return at_point(law, *law.pull(self.point), stiffness)
 
-    def span(self) -> tuple[Any, Any]:
-        return self.x, self.x
+    def log_tails(self, law: Law) -> tuple[Array, Array]:
+        tail = parent_tail(law, law.pull(self.point)[0], both_sides=False)
+        return tail.log_lower(), tail.mirrored().log_lower()
 
-    def log_tails(self, law: Law) -> tuple[Any, Any]:
-        found = parent_tail(law, law.pull(Point.of(self.x, self.rest))[0], both_sides=False)
-        return found.log_lower(), found.mirrored().log_lower()
+    def span(self) -> Span:
+        return Span(self.x, self.x)
+
+    def outcome(self) -> Outcome:
+        """A value may round to 1 and still be short of it."""
+        zero, one = self.x == 0, self.rest == 0
+        return Outcome(zero, one, ~zero & ~one)
+
+    def as_exact(self) -> "Exact":
+        return self
+
+    def check_fittable(self, weights: np.ndarray, parameters: int, of_law: int, name: str) -> None:
+        super().check_fittable(weights, parameters, of_law, name)
+        if np.ptp(self.x) == 0:
+            raise ValueError(
+                f"{name} is constant: all its values inside the bounds are equal, so it has no "
+                "spread to fit."
+            )
 
     def redrawn(self, x: np.ndarray, generator: np.random.Generator) -> "Exact":
         return Exact(x, 1 - x)
+
+    def with_ends(self, zero: np.ndarray, one: np.ndarray) -> "Exact":
+        return Exact(np.where(zero | one, one, self.x), np.where(zero | one, zero, self.rest))
 
 
 def at_point(law: Law, point: Point, slope: Any, stiffness: Any) -> Derivatives:

@@ -1,6 +1,7 @@
 """Values known only to lie in an interval: censored, rounded or grouped."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,26 +12,30 @@ from jaxbeta.distributions.quadrature import Nodes, gauss_legendre
 from jaxbeta.distributions.tails import rough_tail, smaller_pair
 from jaxbeta.law import Law
 from jaxbeta.likelihoods.derivatives import Derivatives, Integrand, Sensitivity, of_integral, outer
+from jaxbeta.likelihoods.observed import Observed
 from jaxbeta.likelihoods.observed.exact import at_point
+from jaxbeta.messages import counted
+from jaxbeta.numerics.arrays import Floats
 from jaxbeta.numerics.elementary import log, log1mexp
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point
 from jaxbeta.numerics.trees import select
+from jaxbeta.search.protocol import Span
 
 _SIGNS = np.array([[-1], [1]], np.int8)
 _AFTER_SHAPES = (2, 0), (2, 0), (0, 0), (0, 0)
 _NODES_EACH_SIDE = 48
 
 
-class Intervals(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Intervals(Observed):
     """An exact value among them has its two ends equal."""
 
-    lower: Any
-    upper: Any
+    lower: Floats
+    upper: Floats
 
-    @property
-    def cost(self) -> int:
-        return 8
+    kind, cost = "intervals", 8
 
     def terms(self, law: Law) -> tuple[Any, Any]:
         exact = self.lower == self.upper
@@ -44,9 +49,9 @@ class Intervals(NamedTuple):
         term = jnp.where(exact, log_density(law, point, slope), between)
         return term, jnp.where(exact, log(slope), 0)
 
-    def derivatives(self, law: Law, stiffness: Any) -> Derivatives:
+    def derivatives(self, law: Law, stiffness: Floats | float) -> Derivatives:
         """Leibniz's rule for an integral over the parent's logit, between limits that move."""
-        ends, exact = jnp.stack(self), self.lower == self.upper
+        ends, exact = jnp.stack(self.columns), self.lower == self.upper
         closed = (ends > 0) & (ends < 1)
         point, slope = law.pull(Point.of(jnp.where(closed, ends, 0.37)))
         limits = jnp.where(closed & ~exact, point.logit, _SIGNS * jnp.inf)
@@ -74,12 +79,34 @@ class Intervals(NamedTuple):
         at_value = at_point(law, jax.tree.map(lambda leaf: leaf[0], point), slope[0], stiffness)
         return select(exact, at_value, of_integral(law, gradient, hessian))
 
-    def span(self) -> tuple[Any, Any]:
-        return self.lower, self.upper
-
     def log_tails(self, law: Law) -> tuple[Any, Any]:
         below, above = _at_both_ends(law, self.lower, self.upper)
         return below[0], above[1]
+
+    def span(self) -> Span:
+        return Span(self.lower, self.upper)
+
+    def check_fittable(self, weights: np.ndarray, parameters: int, of_law: int, name: str) -> None:
+        super().check_fittable(weights, parameters, of_law, name)
+        lower, upper = self.shown()
+        # Neighbouring cells may disagree about their shared edge in the last digits.
+        slack = 1e-9 * (upper - lower).min()
+        if lower.max() <= upper.min() + slack:
+            raise ValueError(
+                "All the intervals share a point, so the data look constant and have no spread to "
+                "fit. At least two of them must be apart."
+            )
+        edges = np.unique(np.r_[0, lower, upper, 1])
+        cuts = np.sum(np.diff(edges) > slack) - 1
+        if np.all(lower < upper) and cuts < of_law:
+            raise ValueError(
+                f"The intervals cut the range at only {counted(cuts, 'point')}, too few to "
+                f"determine {of_law} parameters. Use finer bins or a smaller family."
+            )
+
+    def with_ends(self, zero: np.ndarray, one: np.ndarray) -> "Intervals":
+        at_end = zero | one
+        return Intervals(np.where(at_end, one, self.lower), np.where(at_end, one, self.upper))
 
     def redrawn(self, x: np.ndarray, generator: np.random.Generator) -> "Intervals":
         """Every row is taken to be measured alike: in the intervals seen, and exactly elsewhere.
