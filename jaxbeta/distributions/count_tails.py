@@ -30,12 +30,12 @@ def count_tail(counts: Counts) -> Tail:
     logit, weights = gauss_legendre(jnp.sort(edges, axis=0), 10)
     nodes = Nodes.of(law, logit)
     # More than k successes in n is a Beta(k + 1, n − k) variable below the probability.
-    found = beta_tail(
+    of_beta = beta_tail(
         counts.successes + 1, jnp.maximum(counts.failures, 1), nodes.x, both_sides=False
     )
     below, above = (
         logsumexp(nodes.log_density + side.log_lower(), axis=0, b=weights)
-        for side in (found.mirrored(), found)
+        for side in (of_beta.mirrored(), of_beta)
     )
     log_mass, is_upper = select(is_last, Tail(-np.inf, True), Tail.smaller(below, above))  # type: ignore[arg-type]
     return Tail(counts.guard(log_mass), is_upper)
@@ -53,12 +53,12 @@ def count_quantile(counts: Counts, level: Tail) -> Array:
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         short, enough = bracket
         middle = jnp.maximum(jnp.floor((short + enough) / 2), 0)
-        found = count_tail(Counts(counts.law, middle, trials - middle))
-        own = Tail(found.log_mass, found.is_upper ^ level.is_upper).log_lower()
+        tail = count_tail(Counts(counts.law, middle, trials - middle))
+        own = Tail(tail.log_mass, tail.is_upper ^ level.is_upper).log_lower()
         reached = jnp.where(level.is_upper, own <= log_mass + slack, own >= log_mass - slack)
         return jnp.where(reached, short, middle), jnp.where(reached, middle, enough)
 
     valid = ~jnp.isnan(counts.guard(log_mass + trials)) & (trials < 1 / np.finfo(trials.dtype).eps)
     first = -jnp.ones_like(trials), jnp.where(valid, trials, 0)
-    _, found = while_loop(lambda bracket: jnp.any(bracket[1] - bracket[0] > 1), halve, first)
-    return jnp.where(valid, found, jnp.nan)
+    _, count = while_loop(lambda bracket: jnp.any(bracket[1] - bracket[0] > 1), halve, first)
+    return jnp.where(valid, count, jnp.nan)

@@ -30,9 +30,9 @@ def match_quantiles(family: Family, probabilities: ArrayLike, values: ArrayLike)
     with host_scope():
         best, least = np.zeros(0), np.inf
         for start, size in _starts(family, probabilities, values):
-            found, misses = _refine(family, start, size, special.logit(probabilities), values)
+            refined, misses = _refine(family, start, size, special.logit(probabilities), values)
             if misses @ misses < least * (1 - 1e-6):
-                best, least = found, misses @ misses
+                best, least = refined, misses @ misses
             if least < _ATTAINED**2:
                 break
         parameters = [*np.exp(best[:2]).tolist(), *best[2 : family.degree + 1].tolist()]
@@ -89,8 +89,8 @@ def _logit_cdf(family: Family, point: Floats, values: Floats) -> tuple[Array, Ar
     """The derivatives of logit F at the values, and logit F itself."""
 
     def logits(point: Array) -> tuple[Array, Array]:
-        found = rough_tail(family.law(*jnp.exp(point[:2]), *point[2:]), jnp.asarray(values))
-        return (found.log_lower() - found.mirrored().log_lower(),) * 2
+        tail = rough_tail(family.law(*jnp.exp(point[:2]), *point[2:]), jnp.asarray(values))
+        return (tail.log_lower() - tail.mirrored().log_lower(),) * 2
 
     return jax.jacfwd(logits, has_aux=True)(point)
 

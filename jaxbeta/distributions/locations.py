@@ -23,17 +23,17 @@ def _with_shapes(template: Law, alpha: Array, beta: Array) -> Law:
 
 def with_mean(template: Law, mean: Point, concentration: Array) -> Law:
     """The template's map, with α + β = concentration and this mean. The mean rises with α."""
-    centre, found = mean, (mean.p > 0) & (mean.q > 0)
+    centre, exists = mean, (mean.p > 0) & (mean.q > 0)
     if template.family.degree > 1:
         # The mean has reached its limit long before the equation's derivatives overflow.
         total = jnp.maximum(concentration, jnp.finfo(mean.p.dtype).eps ** 2)
         logit = centre_logit(not template.family.jacobian, template.cubic, total, mean)
-        found &= jnp.abs(logit) < logit_limit(logit)
+        exists &= jnp.abs(logit) < logit_limit(logit)
         centre = Point.from_logit(logit)
     if (tilt := template.tilt) is not None:
-        found &= limits.outweighs_flat_end(concentration, tilt.left, tilt.right)
+        exists &= limits.outweighs_flat_end(concentration, tilt.left, tilt.right)
     return _or_nan(
-        _with_shapes(template, concentration * centre.p, concentration * centre.q), found
+        _with_shapes(template, concentration * centre.p, concentration * centre.q), exists
     )
 
 
@@ -52,10 +52,10 @@ def with_mode(template: Law, peak: Point, concentration: Array) -> Law:
     return _or_nan(law, miss <= eps**0.4 * jnp.minimum(peak.p, peak.q) + 8 * eps * peak.p)
 
 
-def _or_nan(law: Law, found: Array) -> Law:
-    found &= (law.alpha > 0) & (law.beta > 0)
+def _or_nan(law: Law, exists: Array) -> Law:
+    exists &= (law.alpha > 0) & (law.beta > 0)
     return _with_shapes(
-        law, *(stored(jnp.where(found, shape, jnp.nan)) for shape in (law.alpha, law.beta))
+        law, *(stored(jnp.where(exists, shape, jnp.nan)) for shape in (law.alpha, law.beta))
     )
 
 

@@ -207,5 +207,5 @@ def posterior_quantile(counts: Counts, q: Array) -> Array:
     # The search starts from a beta whose logit covers the same core.
     low, high = edges[_TAIL_PANELS], edges[-1 - _TAIL_PANELS]
     a, b = ((1 + jnp.exp(sign * (low + high) / 2)) * (12 / (high - low)) ** 2 for sign in (1, -1))
-    found = invert_tail(_posterior_tail, (counts, edges, log_total), a, b, Tail.at_level(q))
-    return counts.guard(counts.law.push(found).p)
+    parent = invert_tail(_posterior_tail, (counts, edges, log_total), a, b, Tail.at_level(q))
+    return counts.guard(counts.law.push(parent).p)

@@ -126,11 +126,11 @@ def centre_logit(tilted: bool, cubic: Cubic, total: Array, mean: Point) -> Array
 def _centre_logit_jvp(tilted: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (cubic, total, _), (dcubic, dtotal, dmean) = primals, tangents
     logit = centre_logit(tilted, *primals)
-    found = jnp.abs(logit) < logit_limit(logit)
-    p, q, _ = Point.from_logit(jnp.where(found, logit, 0))
+    exists = jnp.abs(logit) < logit_limit(logit)
+    p, q, _ = Point.from_logit(jnp.where(exists, logit, 0))
     at = Centred.at(cubic, stored(p), stored(q), total)
     own = stored(at.odds(tilted, at.along_logit(cubic))[1])
-    usable = found & (own > 0)
+    usable = exists & (own > 0)
     # Each select also keeps its operand in one vectorised loop, out of reverse mode's sums.
     others = (jnp.where(usable, at.odds(tilted, rates)[1], 0) for rates in at.along_others())
     change = dmean.logit - sum(map(jnp.multiply, others, (dtotal, dcubic.left, dcubic.right)))

@@ -144,13 +144,13 @@ def _chosen(key: Array, members: Array, log_weights: Array, shape: Shape) -> Arr
 
 
 def _both_tails(law: Law, x: Array) -> tuple[Array, Array]:
-    found = tails.tail(law, x)
-    return found.log_lower(), found.mirrored().log_lower()
+    tail = tails.tail(law, x)
+    return tail.log_lower(), tail.mirrored().log_lower()
 
 
 def _tails_and_density(law: Law, x: Point) -> tuple[Array, Array, Array]:
-    found, log_density = tails.own_tail(law, x)
-    return found.log_lower(), found.mirrored().log_lower(), log_density
+    tail, log_density = tails.own_tail(law, x)
+    return tail.log_lower(), tail.mirrored().log_lower(), log_density
 
 
 def _tail_and_density(mixture: tuple[Law, Array], x: Point) -> tuple[Tail, Array]:

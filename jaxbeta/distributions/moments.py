@@ -105,10 +105,10 @@ def spread(law: Law, name: str) -> Array:
     scale = lax.rsqrt(variance)
     first = centred * scale
     second = (basis.times_change(first) - shift * first) * scale
-    found = Spread(
+    summaries = Spread(
         variance, basis.expect_product(first, second), basis.expect_product(second, second) - 3
     )
-    return _guarded(law, getattr(found, name))
+    return _guarded(law, getattr(summaries, name))
 
 
 @partial(jit, static_argnames="n")

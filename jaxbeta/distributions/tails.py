@@ -56,9 +56,9 @@ def parent_tail(law: Law, point: Point, *, both_sides: bool = True) -> Tail:
 
     ratio = jnp.where(cancels_less, by_mean, by_ends) / normaliser
     kernel = log_kernel(law.alpha, law.beta, point)
-    found = assemble_tail(a, b, kernel, ratio, is_upper)
+    near_tail = assemble_tail(a, b, kernel, ratio, is_upper)
     if not both_sides:
-        return found
+        return near_tail
 
     def opposite(needed: Array) -> Array:
         """Term by term. Only that of q² is small enough to need a method of its own."""
@@ -69,7 +69,7 @@ def parent_tail(law: Law, point: Point, *, both_sides: bool = True) -> Tail:
         summed = near.left * of_q2 + 2 * near.middle * of_pq + near.right * of_p2
         return summed / (total + 1) / normaliser
 
-    return with_other_side(found, a, opposite)
+    return with_other_side(near_tail, a, opposite)
 
 
 def rough_tail(law: Law, x: Array) -> Tail:

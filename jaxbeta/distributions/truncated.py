@@ -76,8 +76,8 @@ class Truncated(ByTails, Wrapper):
     def _log_between(self, start: Array, stop: Array) -> Array:
         """The base's log-probability from start to stop, which share a shape."""
         ends = jnp.stack([start, stop])
-        found = self.base_dist._tail(ends)
-        larger, smaller = tails.smaller_pair(found.log_lower(), found.mirrored().log_lower())
+        at_ends = self.base_dist._tail(ends)
+        larger, smaller = tails.smaller_pair(at_ends.log_lower(), at_ends.mirrored().log_lower())
         gap = jnp.where(
             smaller == -jnp.inf, -jnp.inf, smaller - jnp.where(larger == -jnp.inf, 0, larger)
         )
@@ -121,12 +121,12 @@ class Truncated(ByTails, Wrapper):
     def _quantile(self, level: Tail) -> Array:
         """The base's quantile, at a level that is carried as a logarithm."""
         _, low, high = self._with_ends(level.log_mass)
-        found, log_mass = self.base_dist._tail(jnp.stack([low, high])), self._log_mass()
+        at_limits, log_mass = self.base_dist._tail(jnp.stack([low, high])), self._log_mass()
         at_end = level.log_mass == -jnp.inf
         inner = Tail(jnp.where(at_end, -1, level.log_mass), level.is_upper)
-        below = jnp.logaddexp(found.log_lower()[0], inner.log_lower() + log_mass)
+        below = jnp.logaddexp(at_limits.log_lower()[0], inner.log_lower() + log_mass)
         above = jnp.logaddexp(
-            found.mirrored().log_lower()[1], inner.mirrored().log_lower() + log_mass
+            at_limits.mirrored().log_lower()[1], inner.mirrored().log_lower() + log_mass
         )
         x = self.base_dist._quantile(Tail.smaller(below, above))
         x += lax.stop_gradient(jnp.clip(x, low, high) - x)
@@ -147,13 +147,13 @@ class Truncated(ByTails, Wrapper):
         return points, weights, self._tail(points)
 
     def _mean(self) -> Array:
-        _, weights, found = self._nodes()
-        return self.low + jnp.sum(weights * found.mirrored().lower(), axis=0)
+        _, weights, tail = self._nodes()
+        return self.low + jnp.sum(weights * tail.mirrored().lower(), axis=0)
 
     def _variance(self) -> Array:
         mean = self._mean()
-        points, weights, found = self._nodes(mean)
-        beyond = jnp.where(points < mean, found.lower(), found.mirrored().lower())
+        points, weights, tail = self._nodes(mean)
+        beyond = jnp.where(points < mean, tail.lower(), tail.mirrored().lower())
         return 2 * jnp.sum(weights * jnp.abs(points - mean) * beyond, axis=0)
 
     @jit_with_static(1)

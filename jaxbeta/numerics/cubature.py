@@ -115,11 +115,11 @@ def integrate(
         rows = jnp.where(is_new, now.used + slots, jnp.append(parents, now.used + slots[:half]))
         start = jnp.where(is_new, cells.corners[rows], jnp.vstack([start, start + side * along]))
         side = jnp.where(is_new, cells.sides[rows], jnp.vstack([side, side]))
-        found = _evaluate(function, start, side)
+        new_cells = _evaluate(function, start, side)
         return _Progress(
-            jax.tree.map(lambda old, new: old.at[rows].set(new), cells, found),
+            jax.tree.map(lambda old, new: old.at[rows].set(new), cells, new_cells),
             now.used + jnp.where(is_new, CELLS_PER_ROUND, half),
-            now.log_totals.at[rows].set(logsumexp(found.log_masses, axis=1)),
+            now.log_totals.at[rows].set(logsumexp(new_cells.log_masses, axis=1)),
         )
 
     def goes_on(now: _Progress) -> Array:

@@ -37,11 +37,11 @@ def derivative(
         (left, left_error), (right, right_error) = (
             _one_sided(function, x, side, (low, high), heights, precision) for side in (-1, 1)
         )
-        found = np.where((left_error < right_error)[:, None], left, right)
+        slopes = np.where((left_error < right_error)[:, None], left, right)
         both = np.maximum(left_error, right_error) < 10 * _SETTLED
-        found[both] = (left + right)[both] / 2
-    found[np.minimum(left_error, right_error) > _ACCEPTED] = np.nan
-    return found
+        slopes[both] = (left + right)[both] / 2
+    slopes[np.minimum(left_error, right_error) > _ACCEPTED] = np.nan
+    return slopes
 
 
 def _one_sided(

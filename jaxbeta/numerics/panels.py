@@ -95,9 +95,9 @@ def _over_panels(terms: _Terms, order: int, leaves: list[Array], route: Route) -
 
     def of_panel(start: Array, stop: Array) -> Any:
         width = stop - start
-        found = terms(leaves, start + width * (nodes[:, None] + 0.5))
+        at_nodes = terms(leaves, start + width * (nodes[:, None] + 0.5))
         # On a CPU this product is up to twice as fast as a sum along the first axis.
-        return jax.tree.map(lambda term: width * matmul(weights, term), found)
+        return jax.tree.map(lambda term: width * matmul(weights, term), at_nodes)
 
     def add_panel(now: _Progress) -> _Progress:
         # An element that has finished gets panels of no width, so its neighbours do not affect it.
@@ -146,11 +146,11 @@ def _with_gradients(terms: _Terms, moving: list[int]) -> _Terms:
             return terms([moved.get(index, leaf) for index, leaf in enumerate(leaves)], nodes)
 
         copies = [jnp.broadcast_to(leaves[index], nodes.shape) for index in moving]
-        found, backward = jax.vjp(of_moving, copies)
+        at_nodes, backward = jax.vjp(of_moving, copies)
 
         def gradient(chosen: Array) -> list[Array]:
-            return backward(jax.tree.map(lambda t: jnp.full_like(t, t is chosen), found))[0]
+            return backward(jax.tree.map(lambda t: jnp.full_like(t, t is chosen), at_nodes))[0]
 
-        return found, jax.tree.map(gradient, found)
+        return at_nodes, jax.tree.map(gradient, at_nodes)
 
     return both

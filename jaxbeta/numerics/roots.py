@@ -74,8 +74,8 @@ def solve_for_logit(equation: Equation, args: Any, start: Array, stride: Array) 
 def _implicit_jvp(equation: Equation, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     args, start, _ = primals
     root = solve_for_logit(equation, *primals)
-    found = jnp.abs(root) < logit_limit(start)
-    at = jnp.where(found, root, 0)
+    in_range = jnp.abs(root) < logit_limit(start)
+    at = jnp.where(in_range, root, 0)
     (_, slope), (dresidual, _) = jax.jvp(lambda args: equation(at, args), (args,), (tangents[0],))
-    usable = found & (slope > 0)
+    usable = in_range & (slope > 0)
     return root, jnp.where(usable, -dresidual, 0) / jnp.where(usable, slope, 1)

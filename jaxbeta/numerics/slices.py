@@ -37,7 +37,7 @@ def in_slices(function: Callable[..., Any]) -> Callable[..., Any]:
             return function(*jax.tree.unflatten(structure, merged))
 
         varying = {index: split(leaf) for index, leaf in enumerate(leaves) if jnp.size(leaf) > 1}
-        found = lax.map(of_slice, varying)
-        return jax.tree.map(lambda leaf: leaf.ravel()[:count].reshape(shape), found)
+        by_slice = lax.map(of_slice, varying)
+        return jax.tree.map(lambda leaf: leaf.ravel()[:count].reshape(shape), by_slice)
 
     return wrapped

@@ -49,8 +49,8 @@ def invert_tail(
         def solve_table(levels: Tail) -> Array:
             return _solve(tail, frozen[0], levels, *_start(frozen[1], frozen[2], warps, levels))
 
-        found, is_exact = interpolated(solve_table, lax.stop_gradient(levels))
-        start = jnp.where(jnp.isnan(found), 0 * log_mass, found)
+        tabulated, is_exact = interpolated(solve_table, lax.stop_gradient(levels))
+        start = jnp.where(jnp.isnan(tabulated), 0 * log_mass, tabulated)
         stride = jnp.where(is_exact, 0, _stride(*frozen[1:]))
     logit = _solve(tail, parameters, levels, start, stride)
     logit = jnp.where(at_end & ~jnp.isnan(logit), jnp.where(is_upper, jnp.inf, -jnp.inf), logit)
@@ -79,8 +79,8 @@ def _solve(tail: TailFunction, parameters: Any, levels: Tail, start: Array, stri
 
 def _residual(tail: TailFunction, logit: Array, args: tuple) -> tuple[Array, Array]:
     parameters, target, sign = args
-    found, log_density = tail(parameters, Point.from_logit(logit))
-    log_mass = Tail(found.log_mass, found.is_upper ^ (sign < 0)).log_lower()
+    reached, log_density = tail(parameters, Point.from_logit(logit))
+    log_mass = Tail(reached.log_mass, reached.is_upper ^ (sign < 0)).log_lower()
     # Far enough out the slope is lost to rounding. With none, the search falls back on its stride.
     has_slope = log_mass * jnp.finfo(logit.dtype).eps > -0.01
     return sign * (log_mass - target), jnp.exp(
