@@ -58,7 +58,7 @@ def test_rescaled_keeps_every_method():
     assert_allclose(
         [ours.mean, ours.variance, ours.skewness, ours.kurtosis], true.stats("mvsk"), rtol=1e-12
     )
-    found = [
+    summaries = [
         ours.mode,
         ours.entropy(),
         ours.moment(3),
@@ -67,7 +67,7 @@ def test_rescaled_keeps_every_method():
         ours.reflect().mean,
     ]
     assert_allclose(
-        found,
+        summaries,
         [10 + 50 / 3, true.entropy(), true.moment(3), true.expect(lambda y: 1 / y), 3, 40],
         rtol=1e-10,
     )
@@ -102,7 +102,7 @@ def test_inflated_distribution():
         + 0.7 * base.expect(lambda x, n=n: (x - mean) ** n)
         for n in (2, 3, 4)
     )
-    found = [
+    summaries = [
         ours.mean,
         ours.variance,
         ours.skewness,
@@ -111,7 +111,7 @@ def test_inflated_distribution():
         ours.reflect().mean,
     ]
     assert_allclose(
-        found, [mean, m2, m3 / m2**1.5, m4 / m2**2 - 3, 0.1 + 0.7 * base.moment(3), 1 - mean]
+        summaries, [mean, m2, m3 / m2**1.5, m4 / m2**2 - 3, 0.1 + 0.7 * base.moment(3), 1 - mean]
     )
     draws = np.asarray(ours.sample(KEY, (5000,)))
     assert (
@@ -170,12 +170,12 @@ def test_compound_binomial_matches_quadrature(name):
     )
     if name == "scbeta":
         for q in (0.1, 0.7):
-            found = compound.posterior_quantile(counts, q)
+            computed = compound.posterior_quantile(counts, q)
             quantiles = [
                 np.interp(q, (np.cumsum(share) - share / 2).astype(float), x.astype(float))
                 for _, x, share in true
             ]
-            assert_allclose(found, quantiles, rtol=1e-5)
+            assert_allclose(computed, quantiles, rtol=1e-5)
 
 
 @pytest.mark.slow
@@ -241,8 +241,8 @@ def test_masses_add_to_those_of_a_count():
 def test_an_inflated_count_is_the_quantile_of_its_own_tail():
     counts = np.arange(41)
     ours = jb.ZeroOneInflated(jb.CompoundBinomial(jb.Beta(30.0, 9.0), 40), 0.3, 0.1)
-    found = jax.jit(lambda d: (d.icdf(d.cdf(counts)), d.isf(d.sf(counts))))(ours)
-    assert_array_equal(np.array(found)[:, 3:], [counts[3:]] * 2)
+    round_trips = jax.jit(lambda d: (d.icdf(d.cdf(counts)), d.isf(d.sf(counts))))(ours)
+    assert_array_equal(np.array(round_trips)[:, 3:], [counts[3:]] * 2)
 
 
 @pytest.mark.parametrize("scaled", [False, True])

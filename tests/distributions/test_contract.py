@@ -257,8 +257,10 @@ def test_inside_scan_with_a_plate(case, steps):
         scan(step, None, (lasts, values))
 
     true = case.build(*case.parameters[:-1], lasts[:, None]).log_prob(values).sum()
-    found = jax.jit(lambda: [log_density(model, (wide,), {}, {})[0] for wide in (False, True)])()
-    assert_allclose(found, [true] * 2)
+    log_joints = jax.jit(
+        lambda: [log_density(model, (wide,), {}, {})[0] for wide in (False, True)]
+    )()
+    assert_allclose(log_joints, [true] * 2)
 
 
 @over(CASES)

@@ -37,7 +37,7 @@ def test_a_million_points_need_under_a_gigabyte(name):
 @pytest.mark.slow
 def test_slices_join_up():
     alphas = np.linspace(1, 5, 2501 * 2).reshape(2, -1)
-    found = jax.jit(
+    total_and_gradient = jax.jit(
         jax.value_and_grad(lambda a: jb.Beta(a, 3.0).moment(-0.5) @ jnp.ones(2501) @ jnp.ones(2))
     )
     true = np.exp(special.betaln(alphas - 0.5, 3) - special.betaln(alphas, 3))
@@ -45,7 +45,7 @@ def test_slices_join_up():
         sign * special.psi(alphas + shift)
         for sign, shift in ((1, -0.5), (-1, 2.5), (-1, 0), (1, 3))
     )
-    total, gradient = found(alphas)
+    total, gradient = total_and_gradient(alphas)
     assert_allclose(total, true.sum(), rtol=1e-11)
     assert_allclose(gradient, true * rates, rtol=1e-9)
 
@@ -69,8 +69,8 @@ def test_a_mixture_has_two_derivatives_in_its_members_and_its_value():
 def test_slices_of_an_expanded_base_keep_their_places():
     rows = 2100
     alphas, low = np.linspace(1, 9, rows), np.array([[0.1], [0.6]])
-    found = jb.Truncated(jb.Beta(alphas, 3.0).expand((2, rows)), low, 0.9).mean
+    means = jb.Truncated(jb.Beta(alphas, 3.0).expand((2, rows)), low, 0.9).mean
     mass, moment = (
         special.betainc(a, 3, 0.9) - special.betainc(a, 3, low) for a in (alphas, alphas + 1)
     )
-    assert_allclose(found, alphas / (alphas + 3) * moment / mass, rtol=1e-10)
+    assert_allclose(means, alphas / (alphas + 3) * moment / mass, rtol=1e-10)

@@ -68,8 +68,8 @@ def test_mode_gradient():
 def test_from_mean_recovers_the_shapes(name):
     rows = sweeps.parameters(name, COUNT)
     means = np.array([float(oracle.Law(name, *row).moment(1)) for row in rows])
-    found = sweeps.CLASSES[name].from_mean(means, rows[:, :2].sum(axis=1), *rows.T[2:])
-    assert_allclose(np.c_[found.alpha, found.beta], rows[:, :2], rtol=1e-7)
+    located = sweeps.CLASSES[name].from_mean(means, rows[:, :2].sum(axis=1), *rows.T[2:])
+    assert_allclose(np.c_[located.alpha, located.beta], rows[:, :2], rtol=1e-7)
 
 
 @pytest.mark.parametrize("name", ["beta", "cbeta", "scbeta"])
@@ -78,17 +78,18 @@ def test_from_mode_gives_that_mode_or_nan(name):
     generator, family = np.random.default_rng(1), sweeps.CLASSES[name]
     mode, concentration = generator.uniform(0.02, 0.98, COUNT), 10 ** generator.uniform(0, 2, COUNT)
     shape = generator.uniform(0.02, 0.98, (len(family.arg_constraints) - 2, COUNT))
-    found = family.from_mode(mode, concentration, *shape, validate_args=False)
-    exists = np.isfinite(found.alpha)
+    located = family.from_mode(mode, concentration, *shape, validate_args=False)
+    exists = np.isfinite(located.alpha)
     assert 100 < exists.sum() < COUNT
-    assert_allclose((found.alpha + found.beta)[exists], concentration[exists])
+    assert_allclose((located.alpha + located.beta)[exists], concentration[exists])
     grid = reference.logpdf(
-        name, np.linspace(1e-6, 1 - 1e-6, 501)[:, None], found.alpha, found.beta, *shape
+        name, np.linspace(1e-6, 1 - 1e-6, 501)[:, None], located.alpha, located.beta, *shape
     )
     assert np.all(
-        (reference.logpdf(name, mode, found.alpha, found.beta, *shape) >= grid.max(axis=0) - 1e-9)[
-            exists
-        ]
+        (
+            reference.logpdf(name, mode, located.alpha, located.beta, *shape)
+            >= grid.max(axis=0) - 1e-9
+        )[exists]
     )
     if name != "cbeta":
         assert_array_equal(exists, concentration > 2)
@@ -125,9 +126,9 @@ def test_from_quantiles():
         values = reference.bisect(
             lambda x, theta=theta: reference.cdf("scbeta", x, *theta) - levels, 4
         )
-        found = jb.SCBeta.from_quantiles(levels[::-1], values[::-1])
+        matched = jb.SCBeta.from_quantiles(levels[::-1], values[::-1])
         assert_allclose(
-            reference.cdf("scbeta", values, *found.get_args().values()), levels, atol=1e-7
+            reference.cdf("scbeta", values, *matched.get_args().values()), levels, atol=1e-7
         )
     # Quantiles that a beta can have are given to the beta.
     simple = jb.SCBeta.from_quantiles(levels, stats.beta.ppf(levels, 3, 5))

@@ -14,14 +14,14 @@ from tests import oracle, reference, sweeps
 def test_rational_moments_keep_their_digits(name):
     rows = sweeps.parameters(name, 30)
     rows[:10, :2] *= 1e6 / rows[:10, :2].sum(axis=1, keepdims=True)
-    laws, found = [oracle.Law(name, *row) for row in rows], sweeps.CLASSES[name](*rows.T)
+    laws, batch = [oracle.Law(name, *row) for row in rows], sweeps.CLASSES[name](*rows.T)
     central = [[law.central_moment(n) for n in (2, 3, 4)] for law in laws]
-    assert_allclose(found.mean, [float(law.moment(1)) for law in laws], rtol=1e-13)
-    assert_allclose(found.variance, [float(m2) for m2, _, _ in central], rtol=1e-11)
-    assert sweeps.error(found.skewness, [m3 / m2**1.5 for m2, m3, _ in central]).max() < 1e-11
-    assert sweeps.error(found.kurtosis, [m4 / m2**2 - 3 for m2, _, m4 in central]).max() < 1e-11
+    assert_allclose(batch.mean, [float(law.moment(1)) for law in laws], rtol=1e-13)
+    assert_allclose(batch.variance, [float(m2) for m2, _, _ in central], rtol=1e-11)
+    assert sweeps.error(batch.skewness, [m3 / m2**1.5 for m2, m3, _ in central]).max() < 1e-11
+    assert sweeps.error(batch.kurtosis, [m4 / m2**2 - 3 for m2, _, m4 in central]).max() < 1e-11
     for n in (0, 15):
-        assert_allclose(found.moment(n), [float(law.moment(n)) for law in laws], rtol=1e-11)
+        assert_allclose(batch.moment(n), [float(law.moment(n)) for law in laws], rtol=1e-11)
 
 
 CASES = np.array(
@@ -38,14 +38,14 @@ CASES = np.array(
 @pytest.mark.parametrize("name", ["cbeta", "scbeta"])
 @pytest.mark.slow
 def test_inverse_moments_and_entropy_match_quadrature(name):
-    laws, found = [oracle.Law(name, *row) for row in CASES], sweeps.CLASSES[name](*CASES.T)
+    laws, batch = [oracle.Law(name, *row) for row in CASES], sweeps.CLASSES[name](*CASES.T)
     odds = np.array([law.expect(lambda x, rest, p, q: rest / x) for law in laws], float)
-    assert_allclose(found.mean_odds_against, odds, rtol=1e-10)
-    assert_allclose(found.moment(-1), odds + 1, rtol=1e-10)
+    assert_allclose(batch.mean_odds_against, odds, rtol=1e-10)
+    assert_allclose(batch.moment(-1), odds + 1, rtol=1e-10)
     entropies = [
         law.expect(lambda x, rest, p, q, law=law: -law.log_density_at(p, q)) for law in laws
     ]
-    assert_allclose(found.entropy(), np.array(entropies, float), rtol=1e-9)
+    assert_allclose(batch.entropy(), np.array(entropies, float), rtol=1e-9)
 
 
 def test_inverse_moments_diverge_where_they_should():

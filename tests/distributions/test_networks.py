@@ -102,9 +102,9 @@ def test_divergence_reaches_numpyros_beta_and_wrappers():
 @pytest.mark.parametrize("name", CLASSES)
 def test_zero_outputs_give_the_uniform(name):
     size = len(CLASSES[name].arg_constraints)
-    found = CLASSES[name].from_unconstrained(np.zeros((2, size)))
+    at_zero = CLASSES[name].from_unconstrained(np.zeros((2, size)))
     assert_array_equal(
-        np.transpose(list(found.get_args().values())), [[1, 1, 0.5, 1 / 3][:size]] * 2
+        np.transpose(list(at_zero.get_args().values())), [[1, 1, 0.5, 1 / 3][:size]] * 2
     )
     with pytest.raises(ValueError, match=f"last axis of {size} outputs"):
         CLASSES[name].from_unconstrained(np.zeros((size, 5)))
@@ -112,9 +112,9 @@ def test_zero_outputs_give_the_uniform(name):
 
 def test_swapping_outputs_mirrors_the_member():
     outputs = np.array([1.0, -0.5, 2.0, -1.0])
-    found, mirrored = map(jb.CBeta.from_unconstrained, (outputs, np.array([-0.5, 1, -2, -1])))
-    assert_allclose(jax.tree.leaves(found.reflect()), jax.tree.leaves(mirrored))
-    assert_allclose(np.log([found.alpha, found.beta]), outputs[:2], rtol=0.01)
+    member, mirrored = map(jb.CBeta.from_unconstrained, (outputs, np.array([-0.5, 1, -2, -1])))
+    assert_allclose(jax.tree.leaves(member.reflect()), jax.tree.leaves(mirrored))
+    assert_allclose(np.log([member.alpha, member.beta]), outputs[:2], rtol=0.01)
 
 
 @pytest.mark.parametrize(

@@ -35,17 +35,17 @@ def split(mesh):
     return jax.make_array_from_callback(x.shape, NamedSharding(mesh, rows), lambda index: x[index])
 
 
-def assert_same(found, expected):
-    for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+def assert_same(sharded, expected):
+    for ours, theirs in zip(jax.tree.leaves(sharded), jax.tree.leaves(expected), strict=True):
         for shard in jax.numpy.asarray(ours).addressable_shards:
             assert_allclose(shard.data, np.asarray(theirs)[shard.index], rtol=1e-6)
 
 
-def checked(found, expected):
-    assert len(found.status.sharding.device_set) == jax.device_count() == (4 if cluster else 2)
-    assert not found.status.is_fully_replicated
-    assert_same(found, expected)
-    return found
+def checked(sharded, expected):
+    assert len(sharded.status.sharding.device_set) == jax.device_count() == (4 if cluster else 2)
+    assert not sharded.status.is_fully_replicated
+    assert_same(sharded, expected)
+    return sharded
 
 
 def fit_beta(x):

@@ -77,5 +77,5 @@ def some_values(d):
 
 def figures(d, values, levels, key):
     """What every distribution has, with the values and levels on a first axis."""
-    found = {name: getattr(d, name)(values) for name in ("log_prob", "cdf", "log_sf")}
-    return found | {"icdf": d.icdf(levels), "mean": d.mean, "sample": d.sample(key, (5,))}
+    at_values = {name: getattr(d, name)(values) for name in ("log_prob", "cdf", "log_sf")}
+    return at_values | {"icdf": d.icdf(levels), "mean": d.mean, "sample": d.sample(key, (5,))}

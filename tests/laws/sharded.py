@@ -26,8 +26,8 @@ def check(function, array, axis_type, is_current):
     spec = PartitionSpec(*[None] * (array.ndim - 1), "rows")
     expected, split = function(array), jax.device_put(array, NamedSharding(mesh, spec))
     with jax.set_mesh(mesh) if is_current else nullcontext():
-        found = (jax.jit(function) if is_current else function)(split)
-    for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        sharded = (jax.jit(function) if is_current else function)(split)
+    for ours, theirs in zip(jax.tree.leaves(sharded), jax.tree.leaves(expected), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-12)
         assert axis_type == AxisType.Auto or "rows" in ours.sharding.spec
 
@@ -40,9 +40,9 @@ def check_by_hand(function, array):
     def transposed(array):
         return jax.tree.map(jnp.transpose, function(array))
 
-    found = jax.jit(jax.shard_map(transposed, mesh=mesh, in_specs=rows, out_specs=rows))(array)
+    sharded = jax.jit(jax.shard_map(transposed, mesh=mesh, in_specs=rows, out_specs=rows))(array)
     jax.tree.map(
-        partial(np.testing.assert_allclose, rtol=1e-9, atol=1e-12), found, transposed(array)
+        partial(np.testing.assert_allclose, rtol=1e-9, atol=1e-12), sharded, transposed(array)
     )
 
 

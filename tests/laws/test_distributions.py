@@ -35,10 +35,10 @@ def over(names, in_slow_suite=()):
     return pytest.mark.parametrize("name", [*slow(*in_slow_suite), *exhaustive(*others)])
 
 
-def assert_same(found, expected, rtol=1e-10):
-    for name in found:
-        assert found[name].shape == expected[name].shape, name
-        assert_allclose(found[name], expected[name], rtol=rtol, atol=rtol / 100, err_msg=name)
+def assert_same(actual, expected, rtol=1e-10):
+    for name in actual:
+        assert actual[name].shape == expected[name].shape, name
+        assert_allclose(actual[name], expected[name], rtol=rtol, atol=rtol / 100, err_msg=name)
 
 
 @pytest.mark.parametrize("name", REFUSED)
@@ -95,8 +95,8 @@ def one_by_one(name):
     values = some_values(ACCEPTED[name](ALPHA))
     levels = LEVELS.reshape(values.shape)
     evaluate = quickly(lambda alpha: figures(ACCEPTED[name](alpha), values, levels, KEY))
-    found = jax.tree.map(lambda *rows: np.stack(rows, axis=-1), *map(evaluate, ALPHAS))
-    return values, levels, found
+    stacked = jax.tree.map(lambda *rows: np.stack(rows, axis=-1), *map(evaluate, ALPHAS))
+    return values, levels, stacked
 
 
 @over(DISTINCT, in_slow_suite=["Rescaled(expanded)"])
@@ -178,8 +178,8 @@ def test_numpyros_censoring_and_mixtures_take_it(name):
             (mixture(batch).log_prob(values).ravel(), jnp.log(jnp.exp(each) @ weights)),
         )
 
-    for found, true in evaluate(batch):
-        assert_allclose(found, true, rtol=1e-10)
+    for actual, true in evaluate(batch):
+        assert_allclose(actual, true, rtol=1e-10)
     assert jax.eval_shape(censored().sample, KEY).shape == (2, 3)
     assert jax.eval_shape(mixture(batch).sample, KEY).shape == batch.batch_shape[:-1]
 
@@ -257,7 +257,7 @@ def test_constructors_show_their_arguments():
     classes = [value for value in map(vars(jb).get, jb.__all__) if isinstance(value, type)]
     for cls in (cls for cls in classes if issubclass(cls, dist.Distribution)):
         names = list(inspect.signature(cls).parameters)
-        found = inspect.getfullargspec(cls.__init__)
-        assert_array_equal(found.args[1:] + found.kwonlyargs, names)
-        assert set(cls.arg_constraints) <= set(found.args)
+        spec = inspect.getfullargspec(cls.__init__)
+        assert_array_equal(spec.args[1:] + spec.kwonlyargs, names)
+        assert set(cls.arg_constraints) <= set(spec.args)
     assert inspect.getfullargspec(jb.SCBeta.from_mean).args == ["cls", "mean", "concentration"]

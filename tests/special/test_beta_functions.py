@@ -48,9 +48,9 @@ def test_betaln_and_its_gradient():
 def test_log_betainc_from_tiny_to_huge_shapes(dtype, tolerance):
     rows = sweeps.incomplete_beta_cases(100, dtype)
     true = [sweeps.log_betainc(*row) for row in rows.tolist()]
-    found = special.log_betainc(*rows.T)
-    assert found.dtype == dtype
-    assert sweeps.error(found, true).max() < tolerance
+    logs = special.log_betainc(*rows.T)
+    assert logs.dtype == dtype
+    assert sweeps.error(logs, true).max() < tolerance
     assert_allclose(special.betainc(*rows.T), [float(mp.exp(v)) for v in true], atol=tolerance / 10)
 
 
