@@ -36,7 +36,7 @@ def as_parameter(value: Any) -> Any:
     return jnp.asarray(value) if traced else np.asarray(value)
 
 
-def require(condition: Any, message: str) -> None:
+def check_if_known(condition: Any, message: str) -> None:
     """Raise unless the condition holds everywhere, if that is known before the program runs."""
     if not isinstance(condition, jax.core.Tracer) and not np.all(condition):
         raise ValueError(message)

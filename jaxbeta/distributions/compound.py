@@ -48,7 +48,7 @@ class CompoundBinomial(ByTails, Wrapper):
     def support(self) -> constraints.Constraint:
         return support_between(0, self.total_count, discrete=True)
 
-    def _given(self, count: ArrayLike) -> tuple[marginal.Counts, Array]:
+    def _given(self, count: ArrayLike) -> tuple[marginal.CountsUnder, Array]:
         """The prior with this count, or 0 if it is impossible; and where it is possible."""
         count, law = self._batched(jnp.asarray(count)), self.prior._law
         possible = (count >= 0) & (count <= self.total_count) & (count == jnp.floor(count))
@@ -56,7 +56,7 @@ class CompoundBinomial(ByTails, Wrapper):
         successes, failures = (
             jnp.asarray(n, law.alpha.dtype) for n in (count, self.total_count - count)
         )
-        return marginal.Counts(law, successes, failures), possible
+        return marginal.CountsUnder(law, successes, failures), possible
 
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:

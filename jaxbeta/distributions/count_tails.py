@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from jaxbeta.distributions.marginal import Counts, panel_edges
+from jaxbeta.distributions.marginal import CountsUnder, panel_edges
 from jaxbeta.distributions.quadrature import Nodes, covering_edges, gauss_legendre
 from jaxbeta.numerics.arrays import while_loop
 from jaxbeta.numerics.slices import in_slices
@@ -16,7 +16,7 @@ from jaxbeta.special.incomplete import Tail, beta_tail
 
 @jit
 @in_slices
-def count_tail(counts: Counts) -> Tail:
+def count_tail(counts: CountsUnder) -> Tail:
     """The tail at or below the count, or that above it, as the prior's mean of the binomial's.
 
     The binomial's is a step near the count's posterior, so panels cover both that and the prior.
@@ -42,7 +42,7 @@ def count_tail(counts: Counts) -> Tail:
 
 
 @jit
-def count_quantile(counts: Counts, level: Tail) -> Array:
+def count_quantile(counts: CountsUnder, level: Tail) -> Array:
     """The least count whose lower tail reaches the level, by bisection. Successes are ignored."""
     counts, log_mass = lax.stop_gradient(promote((counts, level.log_mass)))
     trials = counts.successes + counts.failures + jnp.zeros_like(log_mass)
@@ -53,7 +53,7 @@ def count_quantile(counts: Counts, level: Tail) -> Array:
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         short, enough = bracket
         middle = jnp.maximum(jnp.floor((short + enough) / 2), 0)
-        tail = count_tail(Counts(counts.law, middle, trials - middle))
+        tail = count_tail(CountsUnder(counts.law, middle, trials - middle))
         own = Tail(tail.log_mass, tail.is_upper ^ level.is_upper).log_lower()
         reached = jnp.where(level.is_upper, own <= log_mass + slack, own >= log_mass - slack)
         return jnp.where(reached, short, middle), jnp.where(reached, middle, enough)

@@ -10,7 +10,7 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
 from jaxbeta.distributions import moments
-from jaxbeta.distributions.base import ByCentralMoments, as_parameter, require
+from jaxbeta.distributions.base import ByCentralMoments, as_parameter, check_if_known
 from jaxbeta.distributions.callers import warning_if_latent
 from jaxbeta.distributions.contract import Shape, distribution_methods
 from jaxbeta.distributions.wrapper import Wrapper, is_interval
@@ -81,13 +81,13 @@ class ZeroOneInflated(ByCentralMoments, Wrapper):
         super().__init__(
             base_dist, as_parameter(zero), as_parameter(one), validate_args=validate_args
         )
-        require(
+        check_if_known(
             is_interval(self.base_dist.support),
             "ZeroOneInflated needs a base on an interval. For counts with no upper limit, use "
             "NumPyro's ZeroInflatedDistribution.",
         )
         if self._validate_args:
-            require(
+            check_if_known(
                 sum(widened((self.zero, self.one))) <= 1 + 1e-7,
                 "ZeroOneInflated needs zero + one to be at most 1.",
             )

@@ -24,8 +24,8 @@ _CORE_DEPTH, _CORE_PANELS, _TAIL_PANELS, _ORDER = 18, 22, 7, 10
 NODES = (_CORE_PANELS + 2 * _TAIL_PANELS) * _ORDER + 2
 
 
-class Counts(NamedTuple):
-    """A prior and what was observed."""
+class CountsUnder(NamedTuple):
+    """Counts, and the law of their probability."""
 
     law: Law
     successes: Array
@@ -63,6 +63,9 @@ class Counts(NamedTuple):
         return stored(nodes.log_density + self.log_binomial(nodes.x) + beyond), nodes
 
 
+Counts = CountsUnder
+
+
 class _Span(NamedTuple):
     low: Array
     high: Array
@@ -70,7 +73,7 @@ class _Span(NamedTuple):
     scans: Array | int
 
 
-def _core(counts: Counts) -> tuple[Array, Array]:
+def _core(counts: CountsUnder) -> tuple[Array, Array]:
     """The logits between which the joint density has all its features.
 
     Its peaks lie between that of the prior and that of the likelihood. A factor pq hides the long,
@@ -109,7 +112,7 @@ def _core(counts: Counts) -> tuple[Array, Array]:
     return span.low, span.high
 
 
-def panel_edges(counts: Counts) -> Array:
+def panel_edges(counts: CountsUnder) -> Array:
     """Equal panels over the core, and panels that widen geometrically over the tails."""
     counts = lax.stop_gradient(counts)
     low, high = _core(counts)
@@ -124,7 +127,7 @@ def panel_edges(counts: Counts) -> Array:
 
 
 def _integrate(
-    counts: Counts, edges: Array, open_ends: tuple[Any, Any] = (True, True)
+    counts: CountsUnder, edges: Array, open_ends: tuple[Any, Any] = (True, True)
 ) -> tuple[Array, Array, Nodes]:
     """The log of the integral over these panels, each node's share of it, and the nodes.
 
@@ -144,22 +147,22 @@ def _integrate(
     return top + jnp.log(total), masses / total, nodes
 
 
-def _conjugate(counts: Counts) -> tuple[Array, Array]:
+def _conjugate(counts: CountsUnder) -> tuple[Array, Array]:
     return counts.law.alpha + counts.successes, counts.law.beta + counts.failures
 
 
-def posterior_nodes(counts: Counts) -> tuple[Array, Nodes]:
+def posterior_nodes(counts: CountsUnder) -> tuple[Array, Nodes]:
     """The posterior of the parent as a share for each of some nodes."""
     return _integrate(counts, panel_edges(counts))[1:]
 
 
 @in_slices
-def _log_integral(counts: Counts) -> Array:
+def _log_integral(counts: CountsUnder) -> Array:
     return _integrate(counts, panel_edges(counts))[0]
 
 
 @jit
-def log_marginal(counts: Counts) -> Array:
+def log_marginal(counts: CountsUnder) -> Array:
     """The log-probability of the count."""
     counts = promote(counts)
     if counts.law.family.degree > 1:
@@ -176,7 +179,7 @@ def log_marginal(counts: Counts) -> Array:
 
 @jit
 @in_slices
-def posterior_mean(counts: Counts) -> Array:
+def posterior_mean(counts: CountsUnder) -> Array:
     counts = promote(counts)
     if counts.law.family.degree == 1:
         a, b = _conjugate(counts)
@@ -185,7 +188,9 @@ def posterior_mean(counts: Counts) -> Array:
     return counts.guard(jnp.sum(shares * nodes.x.p, axis=0))
 
 
-def _posterior_tail(parameters: tuple[Counts, Array, Array], point: Point) -> tuple[Tail, Array]:
+def _posterior_tail(
+    parameters: tuple[CountsUnder, Array, Array], point: Point
+) -> tuple[Tail, Array]:
     counts, edges, log_total = parameters
     is_upper = point.logit > edges[len(edges) // 2]
     cut = jnp.where(is_upper, jnp.maximum(edges, point.logit), jnp.minimum(edges, point.logit))
@@ -197,7 +202,7 @@ def _posterior_tail(parameters: tuple[Counts, Array, Array], point: Point) -> tu
 
 @jit
 @in_slices
-def posterior_quantile(counts: Counts, q: Array) -> Array:
+def posterior_quantile(counts: CountsUnder, q: Array) -> Array:
     counts, q = promote((counts, q))
     if counts.law.family.degree == 1:
         return betaincinv(*_conjugate(counts), q)

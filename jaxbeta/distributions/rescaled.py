@@ -10,7 +10,7 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
 from jaxbeta.distributions import integrals
-from jaxbeta.distributions.base import as_parameter, is_whole, require
+from jaxbeta.distributions.base import as_parameter, check_if_known, is_whole
 from jaxbeta.distributions.callers import support_between, warning_if_latent
 from jaxbeta.distributions.contract import Shape, distribution_methods
 from jaxbeta.distributions.inflated import end_masses, has_atoms
@@ -46,9 +46,9 @@ class Rescaled(Wrapper):
                 "Rescaled needs a distribution on [0, 1], and one that is not discrete."
             )
         if self._validate_args:
-            require(self.low < self.high, "Rescaled needs low < high.")
+            check_if_known(self.low < self.high, "Rescaled needs low < high.")
             for end, wanted in ((support.lower_bound, 0), (support.upper_bound, 1)):
-                require(end == wanted, "Rescaled needs a distribution on [0, 1].")
+                check_if_known(end == wanted, "Rescaled needs a distribution on [0, 1].")
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:

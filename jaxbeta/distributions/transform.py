@@ -10,7 +10,7 @@ from numpyro.distributions.transforms import Transform
 from numpyro.distributions.util import array_equiv
 
 from jaxbeta import cubic
-from jaxbeta.distributions.base import as_parameter, require
+from jaxbeta.distributions.base import as_parameter, check_if_known
 
 
 class CubicTransform(Transform):
@@ -23,7 +23,9 @@ class CubicTransform(Transform):
     def __init__(self, gamma: ArrayLike, delta: ArrayLike) -> None:
         self.gamma, self.delta = as_parameter(gamma), as_parameter(delta)
         for name, value in (("gamma", self.gamma), ("delta", self.delta)):
-            require(constraints.unit_interval(value), f"CubicTransform needs {name} in [0, 1].")
+            check_if_known(
+                constraints.unit_interval(value), f"CubicTransform needs {name} in [0, 1]."
+            )
 
     def __call__(self, x: Any) -> Array:
         return cubic.forward(x, self.gamma, self.delta)

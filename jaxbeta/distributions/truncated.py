@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
 from jaxbeta.distributions import tails
-from jaxbeta.distributions.base import ByTails, UnitDistribution, as_parameter, require
+from jaxbeta.distributions.base import ByTails, UnitDistribution, as_parameter, check_if_known
 from jaxbeta.distributions.callers import support_between
 from jaxbeta.distributions.contract import Shape, distribution_methods
 from jaxbeta.distributions.mixture import Mixture
@@ -63,7 +63,9 @@ class Truncated(ByTails, Wrapper):
         super().__init__(base_dist, low, high, validate_args=validate_args)
         if self._validate_args:
             for holds in (low < high, low >= first, high <= last):
-                require(holds, "Truncated needs low < high, both within the base's own interval.")
+                check_if_known(
+                    holds, "Truncated needs low < high, both within the base's own interval."
+                )
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:

@@ -22,7 +22,7 @@ CELLS_PER_ROUND = 16
 _ORDER, _FINE = 4, 7
 
 
-class Rule(NamedTuple):
+class ProductRule(NamedTuple):
     """For the unit cube. Each node stands in a tile whose volume is its weight."""
 
     nodes: np.ndarray
@@ -32,7 +32,7 @@ class Rule(NamedTuple):
 
 
 @cache
-def _rule(dimensions: int) -> Rule:
+def _rule(dimensions: int) -> ProductRule:
     nodes, weights = legendre.leggauss(_ORDER)
 
     def grid(values: np.ndarray) -> np.ndarray:
@@ -43,7 +43,7 @@ def _rule(dimensions: int) -> Rule:
     to_fine = legendre.legvander(np.linspace(-1, 1, _FINE), _ORDER - 1) @ _to_legendre()
     corners = np.cumsum(weights / 2) - weights / 2
     tiles = grid(corners), grid(weights / 2)
-    return Rule(grid((nodes + 1) / 2), *tiles, reduce(np.kron, [to_fine] * dimensions))
+    return ProductRule(grid((nodes + 1) / 2), *tiles, reduce(np.kron, [to_fine] * dimensions))
 
 
 def _to_legendre() -> np.ndarray:
@@ -140,7 +140,7 @@ def integrate(
 
 def _evaluate(function: Callable, corners: Array, sides: Array) -> Cells:
     count, dimensions = corners.shape
-    rule = Rule(*(array.astype(corners.dtype) for array in _rule(dimensions)))
+    rule = ProductRule(*(array.astype(corners.dtype) for array in _rule(dimensions)))
     logs, extras = function(
         (corners[:, None] + rule.nodes * sides[:, None]).reshape(-1, dimensions)
     )

@@ -8,14 +8,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-# Its columns at these values of the argument, for the points with these indices.
-Function = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# A function's columns at these values of the argument, for the points with these indices.
+Columns = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _FIRST_STEP, _SHRINKING, _MOST_STEPS, _STEPS_BY_RANGE = 1 / 16, 8, 32, 9
 _SETTLED, _ACCEPTED = 1e-7, 1e-2  # relative errors
 
 
 def derivative(
-    function: Function,
+    function: Columns,
     x: np.ndarray,
     domain: tuple[float, float],
     heights: np.ndarray,
@@ -45,7 +45,7 @@ def derivative(
 
 
 def _one_sided(
-    function: Function,
+    function: Columns,
     x: np.ndarray,
     side: int,
     domain: tuple[float, float],
