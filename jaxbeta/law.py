@@ -98,7 +98,7 @@ class Law:
         return None if self.family.jacobian else self.cubic
 
     @property
-    def centre(self) -> tuple[Array, Array]:
+    def beta_mean(self) -> tuple[Array, Array]:
         """The mean of Beta(α, β) and its complement."""
         total = self.alpha + self.beta
         return self.alpha / total, self.beta / total

@@ -79,8 +79,8 @@ def _starts(
         for shape in grid:
             # The logit of a beta variable is roughly normal, with variance 1/α + 1/β.
             logits = special.logit(np.asarray(cubic.inverse(values, *shape)))
-            deviation, centre = np.polyfit(special.ndtri(probabilities), logits, 1)
-            shapes = (1 + np.exp([centre, -centre])) / deviation**2 + 1 / (1 + deviation)
+            deviation, location = np.polyfit(special.ndtri(probabilities), logits, 1)
+            shapes = (1 + np.exp([location, -location])) / deviation**2 + 1 / (1 + deviation)
             yield np.array([*np.clip(np.log(shapes), -6, 20), *shape]), degree + 1
 
 

@@ -6,7 +6,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbeta.distributions.mean import centre_logit
+from jaxbeta.distributions.mean import beta_mean_logit
 from jaxbeta.distributions.modes import mode
 from jaxbeta.law import Law
 from jaxbeta.numerics.fusion import stored
@@ -23,17 +23,17 @@ def _with_shapes(template: Law, alpha: Array, beta: Array) -> Law:
 
 def with_mean(template: Law, mean: Point, concentration: Array) -> Law:
     """The template's map, with α + β = concentration and this mean. The mean rises with α."""
-    centre, exists = mean, (mean.p > 0) & (mean.q > 0)
+    beta_mean, exists = mean, (mean.p > 0) & (mean.q > 0)
     if template.family.degree > 1:
         # The mean has reached its limit long before the equation's derivatives overflow.
         total = jnp.maximum(concentration, jnp.finfo(mean.p.dtype).eps ** 2)
-        logit = centre_logit(not template.family.jacobian, template.cubic, total, mean)
+        logit = beta_mean_logit(not template.family.jacobian, template.cubic, total, mean)
         exists &= jnp.abs(logit) < logit_limit(logit)
-        centre = Point.from_logit(logit)
+        beta_mean = Point.from_logit(logit)
     if (tilt := template.tilt) is not None:
         exists &= limits.outweighs_flat_end(concentration, tilt.left, tilt.right)
     return _or_nan(
-        _with_shapes(template, concentration * centre.p, concentration * centre.q), exists
+        _with_shapes(template, concentration * beta_mean.p, concentration * beta_mean.q), exists
     )
 
 

@@ -1,4 +1,4 @@
-"""The mean as a rational function of the parent's centre p = α / (α + β), and its inverse.
+"""The mean as a rational function of the beta's own mean p = α / (α + β), and its inverse.
 
 It is E[X] = x(p) + a shift, from the map's Taylor series at p and the beta's central moments, so
 that nothing cancels when the law is concentrated.
@@ -22,7 +22,7 @@ from jaxbeta.numerics.tracing import broadcasting
 _QUICK_STEPS = 8
 
 
-class Centred(NamedTuple):
+class MeanTerms(NamedTuple):
     """All that the mean depends on; or the rates at which it changes."""
 
     p: Any
@@ -36,7 +36,7 @@ class Centred(NamedTuple):
     ends: Any  # J(0) q + J(1) p
 
     @classmethod
-    def at(cls, cubic: Cubic, p: Array, q: Array, total: Array) -> "Centred":
+    def at(cls, cubic: Cubic, p: Array, q: Array, total: Array) -> "MeanTerms":
         x, rest = p * cubic.chord(p, q), q * cubic.mirrored().chord(q, p)
         taylor = cubic.slope(p, q), cubic.bend(p, q), cubic.c
         return cls(p, q, total, x, rest, *taylor, cubic.left * q + cubic.right * p)
@@ -57,32 +57,32 @@ class Centred(NamedTuple):
         weight = jnp.where(weight > 1e4 * jnp.finfo(weight.dtype).tiny, weight, jnp.nan)
         return quotient(moment, weight) * (p * q)
 
-    def odds(self, tilted: bool, rates: "Centred") -> tuple[Array, Array]:
+    def odds(self, tilted: bool, rates: "MeanTerms") -> tuple[Array, Array]:
         """E[X] / E[1 − X], and the rate at which its logarithm changes."""
         zero = jnp.zeros_like(self.x + self.total)
-        at, rates = (Centred(*(zero + field for field in fields)) for fields in (self, rates))
+        at, rates = (MeanTerms(*(zero + field for field in fields)) for fields in (self, rates))
         shift, rate = jax.jvp(lambda at: at.shift(tilted), (at,), (rates,))
         mean, rest = self.x + shift, self.rest - shift
         return quotient(mean, rest), quotient(rates.x + rate, mean * rest)
 
-    def along_logit(self, cubic: Cubic) -> "Centred":
+    def along_logit(self, cubic: Cubic) -> "MeanTerms":
         dp = self.p * self.q
         changes = self.slope, -self.slope, self.bend, 6 * self.c, 0, cubic.right - cubic.left
-        return Centred(dp, -dp, 0, *(dp * change for change in changes))
+        return MeanTerms(dp, -dp, 0, *(dp * change for change in changes))
 
-    def along_others(self) -> list["Centred"]:
+    def along_others(self) -> list["MeanTerms"]:
         """Along α + β and the two end slopes."""
         p, q = self.p, self.q
         return [
-            Centred(0, 0, 1, 0, 0, 0, 0, 0, 0),
-            Centred(0, 0, 0, p * q * q, -p * q * q, q * (q - 2 * p), 2 * p - 4 * q, 1, q),
-            Centred(0, 0, 0, -p * p * q, p * p * q, p * (p - 2 * q), 4 * p - 2 * q, 1, p),
+            MeanTerms(0, 0, 1, 0, 0, 0, 0, 0, 0),
+            MeanTerms(0, 0, 0, p * q * q, -p * q * q, q * (q - 2 * p), 2 * p - 4 * q, 1, q),
+            MeanTerms(0, 0, 0, -p * p * q, p * p * q, p * (p - 2 * q), 4 * p - 2 * q, 1, p),
         ]
 
 
 def _miss(tilted: bool, logit: Array, args: tuple[Cubic, Array, Point]) -> tuple[Array, Array]:
     cubic, total, mean = args
-    at = Centred.at(cubic, *Point.from_logit(logit)[:2], total)
+    at = MeanTerms.at(cubic, *Point.from_logit(logit)[:2], total)
     odds, rate = at.odds(tilted, at.along_logit(cubic))
     return log(odds) - mean.logit, rate
 
@@ -94,7 +94,7 @@ def _quick_odds(tilted: bool, cubic: Cubic, total: Array, mean: Point, start: Ar
     def improve(state: tuple) -> tuple:
         odds, _, steps = state
         q = quotient(1.0, 1 + odds)
-        at = Centred.at(cubic, odds * q, q, total)
+        at = MeanTerms.at(cubic, odds * q, q, total)
         reached, rate = at.odds(tilted, at.along_logit(cubic))
         # The step is in the logits, with a Padé form in place of a ratio to the power 1 / rate.
         both, gap = mean.p + reached * mean.q, mean.p - reached * mean.q
@@ -111,7 +111,7 @@ def _quick_odds(tilted: bool, cubic: Cubic, total: Array, mean: Point, start: Ar
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 @broadcasting
-def centre_logit(tilted: bool, cubic: Cubic, total: Array, mean: Point) -> Array:
+def beta_mean_logit(tilted: bool, cubic: Cubic, total: Array, mean: Point) -> Array:
     """logit p for this mean and α + β, or ± ``logit_limit`` if there is none."""
     p, q, _ = cubic.pull(mean)[0]
     start = p / q + 0 * total
@@ -121,14 +121,14 @@ def centre_logit(tilted: bool, cubic: Cubic, total: Array, mean: Point) -> Array
     return solve_for_logit(partial(_miss, tilted), (cubic, total, mean), logit, stride)
 
 
-@centre_logit.defjvp
+@beta_mean_logit.defjvp
 @broadcasting
-def _centre_logit_jvp(tilted: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _beta_mean_logit_jvp(tilted: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (cubic, total, _), (dcubic, dtotal, dmean) = primals, tangents
-    logit = centre_logit(tilted, *primals)
+    logit = beta_mean_logit(tilted, *primals)
     exists = jnp.abs(logit) < logit_limit(logit)
     p, q, _ = Point.from_logit(jnp.where(exists, logit, 0))
-    at = Centred.at(cubic, stored(p), stored(q), total)
+    at = MeanTerms.at(cubic, stored(p), stored(q), total)
     own = stored(at.odds(tilted, at.along_logit(cubic))[1])
     usable = exists & (own > 0)
     # Each select also keeps its operand in one vectorised loop, out of reverse mode's sums.

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbeta.distributions.mean import Centred
+from jaxbeta.distributions.mean import MeanTerms
 from jaxbeta.law import Law, mean_slope
 from jaxbeta.numerics.arrays import fori_loop
 from jaxbeta.numerics.fusion import stored
@@ -25,7 +25,7 @@ from jaxbeta.special import limits
 def mean(law: Law) -> Array:
     if law.family.name == "beta":
         return 1 / (1 + law.beta / law.alpha)
-    return _guarded(law, law.push(Point.of(*law.centre)).p + _mean_shift(law))
+    return _guarded(law, law.push(Point.of(*law.beta_mean)).p + _mean_shift(law))
 
 
 def _guarded(law: Law, value: Array) -> Array:
@@ -38,7 +38,7 @@ def _guarded(law: Law, value: Array) -> Array:
 def _taylor(law: Law) -> tuple[list, list]:
     """Coefficients in d, from the constant up: of X − x(E[P]), and of the weight on Beta(α, β)."""
     cubic = law.cubic
-    slope, bend = stored(cubic.slope(*law.centre)), stored(cubic.bend(*law.centre))
+    slope, bend = stored(cubic.slope(*law.beta_mean)), stored(cubic.bend(*law.beta_mean))
     change = [0, slope, bend / 2, cubic.c] if law.family.degree > 1 else [0, 1]
     if law.family.jacobian:
         return change, [1]
@@ -48,7 +48,7 @@ def _taylor(law: Law) -> tuple[list, list]:
 
 def _mean_shift(law: Law) -> Array:
     """E[X] − x(E[P])."""
-    at = Centred.at(law.cubic, *law.centre, law.alpha + law.beta)
+    at = MeanTerms.at(law.cubic, *law.beta_mean, law.alpha + law.beta)
     if law.family.degree > 1:
         return stored(at.shift(not law.family.jacobian))
     # With no map, only ``Quadratic`` has a tilt, and its parent is uniform.
@@ -114,10 +114,10 @@ def spread(law: Law, name: str) -> Array:
 @partial(jit, static_argnames="n")
 def whole_moment(law: Law, n: int) -> Array:
     """E[Xⁿ] for a whole number n."""
-    basis, centre = _basis(law, 3 * (n // 2) + 4), law.push(Point.of(*law.centre)).p
+    basis, origin = _basis(law, 3 * (n // 2) + 4), law.push(Point.of(*law.beta_mean)).p
 
     def times_x(_: object, v: Array) -> Array:
-        return basis.times_change(v) + centre * v
+        return basis.times_change(v) + origin * v
 
     half = fori_loop(0, n // 2, times_x, basis.one)
     value = basis.expect_product(half, times_x(None, half) if n % 2 else half)

@@ -78,11 +78,11 @@ def covering_edges(law: Law, left_rate: Array) -> Array:
     """Panels widen geometrically away from the bulk, and narrow towards a dip."""
     frozen, a = lax.stop_gradient((law, jnp.broadcast_to(left_rate, law.shape)))
     b, cubic = frozen.beta, frozen.cubic
-    centre, width = jnp.log((a + 1) / (b + 1)), jnp.sqrt(1 / (a + 1) + 1 / (b + 1))
-    rungs = along_first_axis(np.linspace(0, 1, 37), centre)
+    bulk, width = jnp.log((a + 1) / (b + 1)), jnp.sqrt(1 / (a + 1) + 1 / (b + 1))
+    rungs = along_first_axis(np.linspace(0, 1, 37), bulk)
     left, right = (
         width * jnp.sinh(rungs * jnp.arcsinh(10 + 45 / (rate * width))) for rate in (a, b)
     )
-    dip = jnp.where(cubic.dips, jnp.log(cubic.dip[0] / cubic.dip[1]), centre)
-    steps = along_first_axis(np.outer([-6, 6], 0.35 ** np.arange(20)), centre)
-    return jnp.sort(jnp.concatenate([centre - left, centre + right[1:], dip + steps]), axis=0)
+    dip = jnp.where(cubic.dips, jnp.log(cubic.dip[0] / cubic.dip[1]), bulk)
+    steps = along_first_axis(np.outer([-6, 6], 0.35 ** np.arange(20)), bulk)
+    return jnp.sort(jnp.concatenate([bulk - left, bulk + right[1:], dip + steps]), axis=0)

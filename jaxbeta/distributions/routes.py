@@ -15,7 +15,7 @@ def over_mass(law: Law, *others: Singularity) -> Route:
     """The route over all but a rounding error of the mass, past the law's own flat points."""
     law = lax.stop_gradient(law)
     a, b = law.alpha, law.beta
-    centre, variance = jnp.log((a + 1) / (b + 1)), 1 / (a + 1) + 1 / (b + 1)
+    bulk, variance = jnp.log((a + 1) / (b + 1)), 1 / (a + 1) + 1 / (b + 1)
     # The density falls like a normal's at first, and in the end at the rates α and β.
     depth = 1 - jnp.log(jnp.finfo(a.dtype).eps)
     before, after = (
@@ -23,9 +23,9 @@ def over_mass(law: Law, *others: Singularity) -> Route:
     )
     # Panels are narrowest on the steeper flank, which is that of the larger shape. The two factors
     # were tuned with the peak's clearance, for the fewest panels.
-    peak = Singularity(centre + 1.4 * (1 / (a + 1) - 1 / (b + 1)), 2 * jnp.sqrt(variance))
+    peak = Singularity(bulk + 1.4 * (1 / (a + 1) - 1 / (b + 1)), 2 * jnp.sqrt(variance))
     own = [] if law.is_plain else [_at_odds(odds) for odds in _flat_odds(law.cubic)]
-    return Route(centre - before, centre + after, peak, (*own, *others))
+    return Route(bulk - before, bulk + after, peak, (*own, *others))
 
 
 def branch_points(law: Law, seen_from: Law) -> list[Singularity]:
