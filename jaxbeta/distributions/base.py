@@ -1,7 +1,6 @@
 """What every distribution on the unit interval shares."""
 
 import numbers
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -21,7 +20,7 @@ from jaxbeta.distributions.contract import (
     in_common_type,
 )
 from jaxbeta.law import Family, Law
-from jaxbeta.numerics.tracing import jit
+from jaxbeta.numerics.tracing import jit, jit_with_static
 from jaxbeta.numerics.trees import common_float
 from jaxbeta.special.incomplete import Tail
 
@@ -98,8 +97,8 @@ class ByTails:
 _at_level = jit(Tail.at_level)
 
 
-@partial(jit, static_argnames=("upper", "logarithm"))
-def _side(tail: Tail, *, upper: bool, logarithm: bool) -> Array:
+@jit_with_static(1, 2)
+def _side(tail: Tail, upper: bool, logarithm: bool) -> Array:
     tail = tail.mirrored() if upper else tail
     return tail.log_lower() if logarithm else tail.lower()
 

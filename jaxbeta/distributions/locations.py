@@ -1,7 +1,6 @@
 """The member of a family with a given mean or mode. NaN shapes say that there is none."""
 
 import dataclasses
-from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,7 +11,7 @@ from jaxbeta.law import Law
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point, logit_limit
 from jaxbeta.numerics.sharding import any_sharding
-from jaxbeta.numerics.tracing import jit
+from jaxbeta.numerics.tracing import jit_with_static
 from jaxbeta.numerics.trees import promote
 from jaxbeta.special import limits
 
@@ -63,7 +62,7 @@ LOCATORS = {"mean": with_mean, "mode": with_mode}
 
 
 @any_sharding
-@partial(jit, static_argnames="target")
+@jit_with_static(3)
 def located_shapes(
     template: Law, location: Array, concentration: Array, target: str
 ) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from jaxbeta.law import Law, mean_slope
 from jaxbeta.numerics.arrays import fori_loop
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point
-from jaxbeta.numerics.tracing import jit
+from jaxbeta.numerics.tracing import jit, jit_with_static
 from jaxbeta.special import limits
 
 
@@ -96,7 +96,7 @@ class Spread(NamedTuple):
     kurtosis: Array
 
 
-@partial(jit, static_argnames="name")
+@jit_with_static(1)
 def spread(law: Law, name: str) -> Array:
     """One field of ``Spread``. The kurtosis is the excess."""
     basis, shift = _basis(law, 9), _mean_shift(law)
@@ -111,7 +111,7 @@ def spread(law: Law, name: str) -> Array:
     return _guarded(law, getattr(summaries, name))
 
 
-@partial(jit, static_argnames="n")
+@jit_with_static(1)
 def whole_moment(law: Law, n: int) -> Array:
     """E[Xⁿ] for a whole number n."""
     basis, origin = _basis(law, 3 * (n // 2) + 4), law.push(Point.of(*law.beta_mean)).p

@@ -1,6 +1,5 @@
 """Tail probabilities, quantiles and draws for the five families."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ from jaxbeta.law import Law, mean_slope
 from jaxbeta.numerics.elementary import log
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point, logit_limit
-from jaxbeta.numerics.tracing import jit
+from jaxbeta.numerics.tracing import jit, jit_with_static
 from jaxbeta.numerics.trees import promote, select
 from jaxbeta.special.beta import log_kernel
 from jaxbeta.special.incomplete import (
@@ -119,7 +118,7 @@ def own_tail(law: Law, x: Point) -> tuple[Tail, Array]:
     return parent_tail(law, point), log_density(law, point, slope) + log(x.p * x.q)
 
 
-@partial(jit, static_argnames="shape")
+@jit_with_static(2)
 def draw(law: Law, key: Array, shape: tuple[int, ...]) -> Array:
     """Exact draws by inversion, whose implicit derivative is the pathwise gradient."""
     level = random_level(key, jnp.broadcast_shapes(shape, law.shape), law.alpha.dtype)

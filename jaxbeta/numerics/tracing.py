@@ -40,7 +40,12 @@ def quick_jit(function: Function, **options: object) -> Function:
     def compiled() -> Function:
         return jit(function, compiler_options=_quick_options(), **options)
 
-    return cast(Function, lambda *args: compiled()(*args))
+    return cast(Function, lambda *args, **kwargs: compiled()(*args, **kwargs))
+
+
+def quick_jit_with_static(*places: int) -> Callable[[Function], Function]:
+    """``quick_jit`` as a decorator, for a function whose arguments in these places are static."""
+    return lambda function: quick_jit(function, static_argnums=places)
 
 
 @cache

@@ -8,7 +8,6 @@ off by 2e-7 in float64 at (8, 9).
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +17,7 @@ from jax.typing import ArrayLike
 from jaxbeta.numerics.elementary import leading_half, log, log1p, log1p_excess, log_near_one
 from jaxbeta.numerics.fusion import quotient, stored
 from jaxbeta.numerics.point import Point
-from jaxbeta.numerics.tracing import broadcasting, jit
+from jaxbeta.numerics.tracing import broadcasting, jit, jit_with_static
 from jaxbeta.numerics.trees import as_floats
 from jaxbeta.special import limits
 from jaxbeta.special.stirling import SHIFT, digamma_gap, lgamma_series, scaled_rise
@@ -35,7 +34,7 @@ def _harmonic(a: Array, b: Array) -> Array:
     return low * quotient(2.0, 1 + quotient(low, jnp.maximum(a, b)))
 
 
-@partial(jit, static_argnames="of_logit")
+@jit_with_static(2)
 def _log_height(a: Array, b: Array, of_logit: bool) -> Array:
     """The log-density at the centre, of P or of its logit. It takes one logarithm."""
     big_a, big_b, total = a + SHIFT, b + SHIFT, a + b + 2 * SHIFT
