@@ -31,6 +31,7 @@ def seldom(function: Callable[..., Any]) -> Callable[..., Any]:
     If its first argument is 0 throughout, all that work is skipped and the results are 0. No
     tangent passes through the conditional, which JAX 0.12 could not map and then transpose.
     """
+    function = jit(function)  # so that it is traced once, for both its shapes and its values
 
     @jax.custom_jvp
     @jit
@@ -41,7 +42,7 @@ def seldom(function: Callable[..., Any]) -> Callable[..., Any]:
     @wrapped.defjvp
     @broadcasting
     def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-        value, partials = seldom(jit(with_partials(function, len(primals))))(*primals)
+        value, partials = seldom(with_partials(function, len(primals)))(*primals)
         return value, jax.tree.map(lambda rows: sum(map(jnp.multiply, rows, tangents)), partials)
 
     return wrapped

@@ -19,7 +19,6 @@ from jaxbeta.numerics.elementary import log, log1p
 from jaxbeta.numerics.fusion import quotient
 from jaxbeta.numerics.partials import seldom
 from jaxbeta.numerics.point import Point
-from jaxbeta.numerics.tracing import jit
 from jaxbeta.special.stirling import SHIFT, digamma_gap
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
@@ -39,7 +38,6 @@ def upper_tail_over_shape(a: Array, b: Array, point: Point, needed: Array) -> Ar
 
 
 @seldom
-@jit
 def _over_shape(a: Array, b: Array, log_reach: Array) -> Array:
     rate = _sums(a, b, log_reach) - _chord(log1p, a / b, -1 / 2, 1 / 3) / b
     return -rate * _chord(jnp.expm1, a * rate, 1 / 2, 1 / 6)
