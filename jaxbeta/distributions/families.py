@@ -71,9 +71,10 @@ class FamilyDistribution(UnitDistribution):
         cls, target: str, location: Any, concentration: Any, shape: tuple, named: dict
     ) -> Self:
         template = cls(1.0, 1.0, *shape, **named)
+        # Given the rank of γ or δ, these became float64 arrays, which would widen the result.
+        template.alpha = template.beta = 1.0
         location, concentration = jnp.asarray(location), jnp.asarray(concentration)
-        # The template's own α and β may have become float64 arrays, which would widen the result.
-        law = cls._family.law(1.0, 1.0, *template._parameters[2:], like=location * concentration)
+        law, _ = template._law_and(location * concentration)
         alpha, beta = located_shapes(law, location, concentration, target)
         if (
             template._validate_args
@@ -118,12 +119,12 @@ class Beta(FamilyDistribution):
     @property
     def concentration1(self) -> ArrayLike:
         """NumPyro's name for α."""
-        return self._parameters[0]
+        return self.alpha
 
     @property
     def concentration0(self) -> ArrayLike:
         """NumPyro's name for β."""
-        return self._parameters[1]
+        return self.beta
 
 
 class _QuadraticFamily(FamilyDistribution):
