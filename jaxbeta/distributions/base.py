@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import constraints
+from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
 from jaxbeta import densities
@@ -92,6 +92,16 @@ class ByTails:
         # The logarithm is taken in the widest type that will meet it.
         q = jnp.asarray(q)
         return _at_level(q.astype(common_float((self, q))))
+
+
+def tail_of(distribution: Distribution, value: ArrayLike) -> Tail:
+    """The smaller tail of a ``ByTails``, or of a wrapper that passes its base's on."""
+    return distribution._tail(value)  # noqa: SLF001
+
+
+def quantile_of(distribution: Distribution, level: Tail) -> Array:
+    """The inverse of ``tail_of``."""
+    return distribution._quantile(level)  # noqa: SLF001
 
 
 _at_level = jit(Tail.at_level)
@@ -211,3 +221,8 @@ class UnitDistribution(ByTails, PytreeDistribution):
         if "gamma" in values:
             values["gamma"] = 1 - values["gamma"]
         return type(self)(**values, validate_args=self._validate_args)
+
+
+def law_of(distribution: UnitDistribution, like: ArrayLike = 0.0) -> Law:
+    """Its law, in the floating type that its parameters share with ``like``."""
+    return distribution._law_and(like)[0]  # noqa: SLF001

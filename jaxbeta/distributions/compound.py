@@ -11,7 +11,7 @@ from numpyro.distributions.util import validate_sample
 
 from jaxbeta.distributions import marginal
 from jaxbeta.distributions.appendices import CubicUniform
-from jaxbeta.distributions.base import ByTails, as_parameter
+from jaxbeta.distributions.base import ByTails, as_parameter, law_of
 from jaxbeta.distributions.callers import support_between
 from jaxbeta.distributions.contract import Shape, distribution_methods
 from jaxbeta.distributions.count_tails import count_quantile, count_tail
@@ -50,7 +50,7 @@ class CompoundBinomial(ByTails, Wrapper):
 
     def _given(self, count: ArrayLike) -> tuple[marginal.CountsUnder, Array]:
         """The prior with this count, or 0 if it is impossible; and where it is possible."""
-        count, law = self._batched(jnp.asarray(count)), self.prior._law
+        count, law = self._batched(jnp.asarray(count)), law_of(self.prior)
         possible = (count >= 0) & (count <= self.total_count) & (count == jnp.floor(count))
         count = jnp.where(possible, count, 0)
         successes, failures = (

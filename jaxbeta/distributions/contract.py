@@ -39,7 +39,19 @@ def batch_splits(tree: object) -> Iterator[Split]:
 
 def shape_of(distribution: Distribution) -> Shape:
     is_ours = isinstance(distribution, PytreeDistribution)
-    return distribution._shape if is_ours else distribution.batch_shape
+    return distribution._shape if is_ours else distribution.batch_shape  # noqa: SLF001
+
+
+def over_batch(distribution: Distribution, value: ArrayLike) -> Array:
+    """The value, broadcast against the distribution's batch."""
+    return jnp.broadcast_to(value, jnp.broadcast_shapes(jnp.shape(value), shape_of(distribution)))
+
+
+def draws_of(distribution: Distribution, key: Array, shape: Shape) -> Array:
+    """Independent draws, in a shape that the distribution's batch broadcasts to."""
+    if isinstance(distribution, PytreeDistribution):
+        return distribution._draws(key, shape)  # noqa: SLF001
+    return distribution.expand(shape).sample(key)
 
 
 def in_common_type(function: Function) -> Function:
@@ -127,4 +139,4 @@ class PytreeDistribution(Distribution):
         raise NotImplementedError
 
     def _batched(self, value: ArrayLike) -> Array:
-        return jnp.broadcast_to(value, jnp.broadcast_shapes(jnp.shape(value), self._shape))
+        return over_batch(self, value)

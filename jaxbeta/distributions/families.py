@@ -186,5 +186,6 @@ class SCBeta(_CubicFamily):
 
 
 CLASSES: dict[str, type[FamilyDistribution]] = {
-    member._family.name: member for member in (Beta, QBeta, SQBeta, CBeta, SCBeta)
+    member._family.name: member  # noqa: SLF001
+    for member in (Beta, QBeta, SQBeta, CBeta, SCBeta)
 }

@@ -11,8 +11,9 @@ from numpyro import distributions
 from numpyro.distributions import kl_divergence
 
 from jaxbeta.distributions.appendices import CubicUniform
+from jaxbeta.distributions.base import law_of
 from jaxbeta.distributions.callers import under_inference
-from jaxbeta.distributions.contract import numerical
+from jaxbeta.distributions.contract import numerical, over_batch
 from jaxbeta.distributions.divergence import divergence
 from jaxbeta.distributions.families import Beta, FamilyDistribution
 from jaxbeta.distributions.rescaled import Rescaled
@@ -29,12 +30,12 @@ _Member: TypeAlias = FamilyDistribution | CubicUniform | distributions.Beta
 def _between_members(p: _Member, q: _Member) -> Array:
     like = jnp.zeros((), common_float((p, q)))
 
-    def law_of(member: _Member) -> Law:
+    def as_law(member: _Member) -> Law:
         if isinstance(member, distributions.Beta):
             member = Beta(member.concentration1, member.concentration0, validate_args=False)
-        return member._law_and(like)[0]
+        return law_of(member, like)
 
-    return divergence(law_of(p), law_of(q))
+    return divergence(as_law(p), as_law(q))
 
 
 @numerical
@@ -47,7 +48,7 @@ def _between_rescaled(p: Rescaled, q: Rescaled) -> Array:
         raise NotImplementedError("kl_divergence needs both Rescaled on one fixed interval.")
     value = kl_divergence(p.base_dist, q.base_dist)
     value *= jnp.where(same, 1, jnp.nan)
-    return q._batched(p._batched(value))
+    return over_batch(q, over_batch(p, value))
 
 
 @broadcasting

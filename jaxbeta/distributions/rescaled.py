@@ -10,7 +10,15 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
 from jaxbeta.distributions import integrals
-from jaxbeta.distributions.base import as_parameter, check_if_known, is_whole
+from jaxbeta.distributions.base import (
+    UnitDistribution,
+    as_parameter,
+    check_if_known,
+    is_whole,
+    law_of,
+    quantile_of,
+    tail_of,
+)
 from jaxbeta.distributions.callers import support_between, warning_if_latent
 from jaxbeta.distributions.contract import Shape, distribution_methods
 from jaxbeta.distributions.inflated import end_masses, has_atoms
@@ -95,7 +103,7 @@ class Rescaled(Wrapper):
         return self.base_dist.log_sf(self._inward(value))
 
     def _tail(self, value: ArrayLike) -> Tail:
-        return self.base_dist._tail(self._inward(value))
+        return tail_of(self.base_dist, self._inward(value))
 
     def icdf(self, q: ArrayLike) -> Array:
         return self._outward(self.base_dist.icdf(q))
@@ -104,7 +112,7 @@ class Rescaled(Wrapper):
         return self._outward(self.base_dist.isf(q))
 
     def _quantile(self, level: Tail) -> Array:
-        return self._outward(self.base_dist._quantile(level))
+        return self._outward(quantile_of(self.base_dist, level))
 
     def _draws(self, key: Array, shape: Shape) -> Array:
         unit = self._base_draws(key, shape)
@@ -153,9 +161,9 @@ class Rescaled(Wrapper):
     @jit_with_static(1)
     def _fractional_moment(self, n: float) -> Array:
         unit = self.base_dist.moment(n)
-        if hasattr(self.base_dist, "_law"):
+        if isinstance(self.base_dist, UnitDistribution):
             shift = jnp.where(self.low > 0, self.low / self._width, 1)
-            away = integrals.shifted_moment(self.base_dist._law, shift, n)
+            away = integrals.shifted_moment(law_of(self.base_dist), shift, n)
             unit = jnp.where(self.low == 0, unit, jnp.where(self.low > 0, away, jnp.nan))
         else:
             unit = jnp.where(self.low == 0, unit, jnp.nan)

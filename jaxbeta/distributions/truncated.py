@@ -12,7 +12,14 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
 from jaxbeta.distributions import tails
-from jaxbeta.distributions.base import ByTails, UnitDistribution, as_parameter, check_if_known
+from jaxbeta.distributions.base import (
+    ByTails,
+    UnitDistribution,
+    as_parameter,
+    check_if_known,
+    quantile_of,
+    tail_of,
+)
 from jaxbeta.distributions.callers import support_between
 from jaxbeta.distributions.contract import Shape, distribution_methods
 from jaxbeta.distributions.mixture import Mixture
@@ -78,7 +85,7 @@ class Truncated(ByTails, Wrapper):
     def _log_between(self, start: Array, stop: Array) -> Array:
         """The base's log-probability from start to stop, which share a shape."""
         ends = jnp.stack([start, stop])
-        at_ends = self.base_dist._tail(ends)
+        at_ends = tail_of(self.base_dist, ends)
         larger, smaller = tails.smaller_pair(at_ends.log_lower(), at_ends.mirrored().log_lower())
         gap = jnp.where(
             smaller == -jnp.inf, -jnp.inf, smaller - jnp.where(larger == -jnp.inf, 0, larger)
@@ -123,14 +130,14 @@ class Truncated(ByTails, Wrapper):
     def _quantile(self, level: Tail) -> Array:
         """The base's quantile, at a level that is carried as a logarithm."""
         _, low, high = self._with_ends(level.log_mass)
-        at_limits, log_mass = self.base_dist._tail(jnp.stack([low, high])), self._log_mass()
+        at_limits, log_mass = tail_of(self.base_dist, jnp.stack([low, high])), self._log_mass()
         at_end = level.log_mass == -jnp.inf
         inner = Tail(jnp.where(at_end, -1, level.log_mass), level.is_upper)
         below = jnp.logaddexp(at_limits.log_lower()[0], inner.log_lower() + log_mass)
         above = jnp.logaddexp(
             at_limits.mirrored().log_lower()[1], inner.mirrored().log_lower() + log_mass
         )
-        x = self.base_dist._quantile(Tail.smaller(below, above))
+        x = quantile_of(self.base_dist, Tail.smaller(below, above))
         x += lax.stop_gradient(jnp.clip(x, low, high) - x)
         return jnp.where(at_end, jnp.where(level.is_upper, high, low), x)
 

@@ -12,7 +12,13 @@ from numpyro import distributions
 from numpyro.distributions import Distribution, ExpandedDistribution
 from numpyro.distributions.constraints import Constraint
 
-from jaxbeta.distributions.contract import PytreeDistribution, Shape, distribution_methods, shape_of
+from jaxbeta.distributions.contract import (
+    PytreeDistribution,
+    Shape,
+    distribution_methods,
+    draws_of,
+    shape_of,
+)
 from jaxbeta.distributions.families import Beta
 from jaxbeta.numerics.trees import common_float
 
@@ -26,7 +32,7 @@ def unwrapped(base_dist: Distribution) -> Distribution:
         return unwrapped(base_dist.base_dist)
     if isinstance(base_dist, distributions.Beta):
         shapes = base_dist.concentration1, base_dist.concentration0
-        return Beta(*shapes, validate_args=base_dist._validate_args)
+        return Beta(*shapes, validate_args=base_dist._validate_args)  # noqa: SLF001
     return base_dist
 
 
@@ -102,11 +108,8 @@ class Wrapper(PytreeDistribution):
 
     def _unexpanded(self) -> Self:
         base = self.base_dist
-        base = base._unexpanded() if isinstance(base, Wrapper) else base
+        base = base._unexpanded() if isinstance(base, Wrapper) else base  # noqa: SLF001
         return self._with(base_dist=base, _expansion=())
 
     def _base_draws(self, key: Array, shape: Shape) -> Array:
-        """Independent draws from the base, in a shape that it broadcasts to."""
-        if isinstance(self.base_dist, PytreeDistribution):
-            return self.base_dist._draws(key, shape)
-        return self.base_dist.expand(shape).sample(key)
+        return draws_of(self.base_dist, key, shape)
