@@ -156,7 +156,9 @@ def _pull(cubic: Cubic, x: Point) -> tuple[Point, Array]:
 
 @_pull.defjvp
 @broadcasting
-def _pull_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+def _pull_jvp(
+    primals: tuple[Cubic, Point], tangents: tuple[Cubic, Point]
+) -> tuple[tuple[Point, Array], tuple[Point, Array]]:
     """J dp = dx − pq (q d left − p d right), by differentiating x(p) = x."""
     (cubic, x), (dcubic, dx) = primals, tangents
     point, slope = _pull(cubic, x)

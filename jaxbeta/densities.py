@@ -103,7 +103,9 @@ def _interior_logpdf(law: Law, x: Point) -> Array:
 
 @_interior_logpdf.defjvp
 @broadcasting
-def _interior_logpdf_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _interior_logpdf_jvp(
+    primals: tuple[Law, Point], tangents: tuple[Law, Point]
+) -> tuple[Array, Array]:
     """One coefficient for each argument, so that reverse mode has few arrays to store."""
     (law, x), (change, dx) = primals, tangents
     a, b, cubic = law.alpha, law.beta, law.cubic

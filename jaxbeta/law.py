@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +59,7 @@ FAMILIES = {
 }
 
 
-def family_named(name: Any) -> Family:
+def family_named(name: object) -> Family:
     """The family, from its name in any spelling ("scbeta", "SC-beta") or from its class."""
     text = name.__name__ if isinstance(name, type) else name
     key = re.sub(r"[-_ ]", "", text).lower() if isinstance(text, str) else None

@@ -6,7 +6,7 @@ import textwrap
 import warnings
 from collections.abc import Iterable, Sequence
 from types import ModuleType
-from typing import Any
+from typing import SupportsFloat
 
 _NOT_THE_USERS = ("jaxbeta", "contextlib", "jax", "numpyro")
 
@@ -28,7 +28,7 @@ def require(module: str, extra: str) -> ModuleType:
         ) from error
 
 
-def counted(count: Any, noun: str) -> str:
+def counted(count: SupportsFloat, noun: str) -> str:
     return f"{count:.10g} {noun}{'' if count == 1 else 's'}"
 
 

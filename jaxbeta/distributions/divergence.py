@@ -103,7 +103,9 @@ def _integrand(kernels: tuple[Kernel, Kernel], logit: Array) -> Array:
 
 @_integrand.defjvp
 @broadcasting
-def _integrand_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _integrand_jvp(
+    primals: tuple[tuple[Kernel, Kernel], Array], tangents: tuple[tuple[Kernel, Kernel], Array]
+) -> tuple[Array, Array]:
     """One coefficient for each parameter, which halves the work of automatic differentiation.
 
     With w the density and g the log-ratio, d(wg) = w (g d log w + dg). The first's exponent is in

@@ -1,6 +1,6 @@
 """The marginal and posterior of a binomial count whose probability follows a ``Law``."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -127,7 +127,7 @@ def panel_edges(counts: CountsUnder) -> Array:
 
 
 def _integrate(
-    counts: CountsUnder, edges: Array, open_ends: tuple[Any, Any] = (True, True)
+    counts: CountsUnder, edges: Array, open_ends: tuple[Array | bool, Array | bool] = (True, True)
 ) -> tuple[Array, Array, Nodes]:
     """The log of the integral over these panels, each node's share of it, and the nodes.
 

@@ -5,7 +5,7 @@ that nothing cancels when the law is concentrated.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,19 +21,22 @@ from jaxbeta.numerics.tracing import broadcasting
 
 _QUICK_STEPS = 8
 
+_Rates: TypeAlias = tuple[Array | int, ...]  # how fast each field of ``MeanTerms`` changes
+_Newton: TypeAlias = tuple[Array, Array, int]  # the odds, their step less the tolerance, a count
+
 
 class MeanTerms(NamedTuple):
-    """All that the mean depends on; or the rates at which it changes."""
+    """All that the mean depends on."""
 
-    p: Any
-    q: Any
-    total: Any  # α + β
-    x: Any
-    rest: Any
-    slope: Any
-    bend: Any
-    c: Any
-    ends: Any  # J(0) q + J(1) p
+    p: Array
+    q: Array
+    total: Array  # α + β
+    x: Array
+    rest: Array
+    slope: Array
+    bend: Array
+    c: Array
+    ends: Array  # J(0) q + J(1) p
 
     @classmethod
     def at(cls, cubic: Cubic, p: Array, q: Array, total: Array) -> "MeanTerms":
@@ -45,9 +48,9 @@ class MeanTerms(NamedTuple):
         """E[X] − x(p)."""
         p, q, total, _, _, slope, bend, c, ends = self
         # The central moments over the variance, which keeps them from underflowing.
-        m: list = [None, 0, 1]
+        m: dict[int, Array | int] = {1: 0, 2: 1}
         for k in range(2, 5):
-            m.append((p * q * m[k - 1] + (q - p) * m[k]) * quotient(float(k), total + k))
+            m[k + 1] = (p * q * m[k - 1] + (q - p) * m[k]) * quotient(float(k), total + k)
         if not tilted:
             return (bend / 2 + c * m[3]) * (p * q) * quotient(1.0, total + 1)
         moment = slope * (1.5 * bend + 4 * c * m[3]) + 3 * c * c * m[5]
@@ -57,26 +60,26 @@ class MeanTerms(NamedTuple):
         weight = jnp.where(weight > 1e4 * jnp.finfo(weight.dtype).tiny, weight, jnp.nan)
         return quotient(moment, weight) * (p * q)
 
-    def odds(self, tilted: bool, rates: "MeanTerms") -> tuple[Array, Array]:
+    def odds(self, tilted: bool, rates: _Rates) -> tuple[Array, Array]:
         """E[X] / E[1 − X], and the rate at which its logarithm changes."""
         zero = jnp.zeros_like(self.x + self.total)
-        at, rates = (MeanTerms(*(zero + field for field in fields)) for fields in (self, rates))
-        shift, rate = jax.jvp(lambda at: at.shift(tilted), (at,), (rates,))
+        at, change = (MeanTerms(*(zero + field for field in fields)) for fields in (self, rates))
+        shift, rate = jax.jvp(lambda at: at.shift(tilted), (at,), (change,))
         mean, rest = self.x + shift, self.rest - shift
-        return quotient(mean, rest), quotient(rates.x + rate, mean * rest)
+        return quotient(mean, rest), quotient(change.x + rate, mean * rest)
 
-    def along_logit(self, cubic: Cubic) -> "MeanTerms":
+    def along_logit(self, cubic: Cubic) -> _Rates:
         dp = self.p * self.q
         changes = self.slope, -self.slope, self.bend, 6 * self.c, 0, cubic.right - cubic.left
-        return MeanTerms(dp, -dp, 0, *(dp * change for change in changes))
+        return dp, -dp, 0, *(dp * change for change in changes)
 
-    def along_others(self) -> list["MeanTerms"]:
+    def along_others(self) -> list[_Rates]:
         """Along α + β and the two end slopes."""
         p, q = self.p, self.q
         return [
-            MeanTerms(0, 0, 1, 0, 0, 0, 0, 0, 0),
-            MeanTerms(0, 0, 0, p * q * q, -p * q * q, q * (q - 2 * p), 2 * p - 4 * q, 1, q),
-            MeanTerms(0, 0, 0, -p * p * q, p * p * q, p * (p - 2 * q), 4 * p - 2 * q, 1, p),
+            (0, 0, 1, 0, 0, 0, 0, 0, 0),
+            (0, 0, 0, p * q * q, -p * q * q, q * (q - 2 * p), 2 * p - 4 * q, 1, q),
+            (0, 0, 0, -p * p * q, p * p * q, p * (p - 2 * q), 4 * p - 2 * q, 1, p),
         ]
 
 
@@ -87,11 +90,13 @@ def _miss(tilted: bool, logit: Array, args: tuple[Cubic, Array, Point]) -> tuple
     return log(odds) - mean.logit, rate
 
 
-def _quick_odds(tilted: bool, cubic: Cubic, total: Array, mean: Point, start: Array) -> tuple:
+def _quick_odds(
+    tilted: bool, cubic: Cubic, total: Array, mean: Point, start: Array
+) -> tuple[Array, Array]:
     """p / q by Newton's method with no bracket and no logarithm, and where that has settled."""
     tolerance = jnp.finfo(total.dtype).eps ** 0.6
 
-    def improve(state: tuple) -> tuple:
+    def improve(state: _Newton) -> _Newton:
         odds, _, steps = state
         q = quotient(1.0, 1 + odds)
         at = MeanTerms.at(cubic, odds * q, q, total)
@@ -101,7 +106,7 @@ def _quick_odds(tilted: bool, cubic: Cubic, total: Array, mean: Point, start: Ar
         new = stored(odds * quotient(rate * both + gap, rate * both - gap))
         return new, jnp.abs(new - odds) - tolerance * odds, steps + 1
 
-    def goes_on(state: tuple) -> Array:
+    def goes_on(state: _Newton) -> Array:
         _, excess, steps = state
         return jnp.any(excess >= 0) & (steps < _QUICK_STEPS)
 
@@ -123,7 +128,9 @@ def beta_mean_logit(tilted: bool, cubic: Cubic, total: Array, mean: Point) -> Ar
 
 @beta_mean_logit.defjvp
 @broadcasting
-def _beta_mean_logit_jvp(tilted: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _beta_mean_logit_jvp(
+    tilted: bool, primals: tuple[Cubic, Array, Point], tangents: tuple[Cubic, Array, Point]
+) -> tuple[Array, Array]:
     (cubic, total, _), (dcubic, dtotal, dmean) = primals, tangents
     logit = beta_mean_logit(tilted, *primals)
     exists = jnp.abs(logit) < logit_limit(logit)

@@ -7,10 +7,11 @@ expectation is a dot product.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
+from numpyro.distributions import Distribution
 
 from jaxbeta.distributions.mean import MeanTerms
 from jaxbeta.law import Law, mean_slope
@@ -19,6 +20,8 @@ from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point
 from jaxbeta.numerics.tracing import jit, jit_with_static
 from jaxbeta.special import limits
+
+_Polynomial: TypeAlias = list[Array | int]  # coefficients in d, from the constant up
 
 
 @jit
@@ -35,11 +38,11 @@ def _guarded(law: Law, value: Array) -> Array:
     return limits.MOMENTS.guard(value, law.alpha, law.beta)
 
 
-def _taylor(law: Law) -> tuple[list, list]:
-    """Coefficients in d, from the constant up: of X − x(E[P]), and of the weight on Beta(α, β)."""
+def _taylor(law: Law) -> tuple[_Polynomial, _Polynomial]:
+    """X − x(E[P]), and the weight on Beta(α, β)."""
     cubic = law.cubic
     slope, bend = stored(cubic.slope(*law.beta_mean)), stored(cubic.bend(*law.beta_mean))
-    change = [0, slope, bend / 2, cubic.c] if law.family.degree > 1 else [0, 1]
+    change: _Polynomial = [0, slope, bend / 2, cubic.c] if law.family.degree > 1 else [0, 1]
     if law.family.jacobian:
         return change, [1]
     normaliser = mean_slope(law.alpha, law.beta, cubic)
@@ -79,7 +82,7 @@ def _basis(law: Law, size: int) -> _Basis:
             [beside * v[1:], zero]
         )
 
-    def times(coefficients: list, v: Array) -> Array:
+    def times(coefficients: _Polynomial, v: Array) -> Array:
         product = coefficients[-1] * v
         for coefficient in coefficients[-2::-1]:
             product = times_d(product) + coefficient * v
@@ -124,7 +127,7 @@ def whole_moment(law: Law, n: int) -> Array:
     return _guarded(law, value)
 
 
-def about(distribution: Any, point: Array, n: int) -> Array:
+def about(distribution: Distribution, point: Array, n: int) -> Array:
     """E[(X − point)ⁿ] for n = 2, 3 or 4, from any distribution's own standardised moments."""
     shift, variance = distribution.mean - point, distribution.variance
     moment = shift**n + n * (n - 1) / 2 * shift ** (n - 2) * variance

@@ -1,11 +1,10 @@
 """Tail probabilities, quantiles and draws for the five families."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from jaxbeta.densities import log_density
 from jaxbeta.law import Law, mean_slope
@@ -138,7 +137,7 @@ def strictly_inside(x: Array) -> Array:
     return jnp.clip(x, info.tiny, 1 - info.epsneg)
 
 
-def strictly_between(x: Array, low: Any, high: Any) -> Array:
+def strictly_between(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
     """Likewise for any two ends, leaving the gradient as it is."""
     low, high = (lax.stop_gradient(jnp.asarray(end, x.dtype)) for end in (low, high))
     gap = jnp.finfo(x.dtype).tiny * 4 * jnp.maximum(high - low, 1)

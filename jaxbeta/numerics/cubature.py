@@ -7,7 +7,7 @@ thousands of times higher than any, still draws the refinement to it.
 
 from collections.abc import Callable
 from functools import cache, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 from numpy.polynomial import legendre
 
-from jaxbeta.numerics.arrays import matmul, while_loop
+from jaxbeta.numerics.arrays import Floats, matmul, while_loop
 
 CELLS_PER_ROUND = 16
 _ORDER, _FINE = 4, 7
@@ -73,7 +73,7 @@ class Cells(NamedTuple):
         shares = jnp.exp(self.log_masses - self.log_integral).sum(axis=1)
         return jnp.sum(jnp.where(shares[:, None] > 0, shares[:, None] * self.means, 0), axis=0)
 
-    def scatter(self, levels: Any, offsets: Any) -> tuple[Array, Array]:
+    def scatter(self, levels: Floats, offsets: Floats) -> tuple[Array, Array]:
         """Points spread as the mass is, and their log-density.
 
         A level in (0, 1) picks a tile, and an offset in the unit cube a place within it.
@@ -138,7 +138,9 @@ def integrate(
     return while_loop(goes_on, refine, _Progress(cells, jnp.int32(0), nothing)).cells
 
 
-def _evaluate(function: Callable, corners: Array, sides: Array) -> Cells:
+def _evaluate(
+    function: Callable[[Array], tuple[Array, Array]], corners: Array, sides: Array
+) -> Cells:
     count, dimensions = corners.shape
     rule = ProductRule(*(array.astype(corners.dtype) for array in _rule(dimensions)))
     logs, extras = function(

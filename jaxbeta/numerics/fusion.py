@@ -4,7 +4,7 @@ On CPU, XLA ends a fused loop at any division whose result is used twice, and re
 work for each consumer. Left alone, that runs the cubic solver's set-up six times over.
 """
 
-from typing import Any
+from typing import TypeVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,19 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxbeta.numerics.arrays import on_host
+from jaxbeta.numerics.arrays import Floats, on_host
 from jaxbeta.numerics.tracing import broadcasting
 
+Value = TypeVar("Value", bound=Floats | float)
 
-def quotient(numerator: Any, denominator: Any) -> Any:
+
+@overload
+def quotient(numerator: Array, denominator: Floats | float) -> Array: ...
+@overload
+def quotient(numerator: Floats | float, denominator: Array) -> Array: ...
+@overload
+def quotient(numerator: Floats | float, denominator: Floats | float) -> Floats: ...
+def quotient(numerator: Floats | float, denominator: Floats | float) -> Floats | float:
     """A division that does not end the loop: behind a harmless maximum it is used only once."""
     operands = numerator, denominator
     return numerator / denominator if on_host(operands) else _quotient(*operands)
@@ -30,12 +38,14 @@ def _quotient(numerator: Array | float, denominator: Array) -> Array:
 
 @_quotient.defjvp
 @broadcasting
-def _quotient_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _quotient_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     ratio = quotient(*primals)
     return ratio, (tangents[0] - ratio * tangents[1]) * quotient(1.0, primals[1])
 
 
-def stored(value: Any) -> Any:
+def stored(value: Value) -> Value:
     """The value, computed once for all its consumers, as is each derivative of it."""
     return value if on_host((value,)) else _stored.bind(value)
 

@@ -33,7 +33,7 @@ def _local_cpu() -> jax.Device | None:
         return None
 
 
-def _without_mesh() -> AbstractContextManager:
+def _without_mesh() -> AbstractContextManager[object]:
     """Under a mesh, every kernel would run on all of its devices."""
     if jax.sharding.get_abstract_mesh().empty:
         return nullcontext()

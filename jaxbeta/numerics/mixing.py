@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +16,23 @@ from jaxbeta.numerics.tracing import broadcasting, jit_with_static
 # ``vmap`` hides how many points there are, so even for one the members are taken a few at a time.
 _MOST_MEMBERS, _MOST_TERMS = 32, 2**18
 
+# Three pytrees: the members, the points, and the logarithms that a function gives of those.
+Members = TypeVar("Members")
+Points = TypeVar("Points")
+Logs = TypeVar("Logs")
+
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 @jit_with_static(0)
-def mixed(function: Callable, members: Any, log_weights: Array, x: Any) -> Any:
+def mixed(
+    function: Callable[[Members, Points], Logs], members: Members, log_weights: Array, x: Points
+) -> Logs:
     """log Σ exp(log weight + function(member, x)), for each array that the function gives.
 
     The members and their weights are on the first axis of their arrays.
     """
 
-    def add(totals: Any, group: tuple[Any, Array]) -> Any:
+    def add(totals: Logs, group: tuple[Members, Array]) -> Logs:
         return jax.tree.map(_add_logs, totals, _terms(function, *group, x))
 
     shapes = jax.eval_shape(partial(_terms, function), members, log_weights, x)
@@ -35,17 +42,21 @@ def mixed(function: Callable, members: Any, log_weights: Array, x: Any) -> Any:
 
 @mixed.defjvp
 @broadcasting
-def _mixed_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+def _mixed_jvp(
+    function: Callable[[Members, Points], Logs],
+    primals: tuple[Members, Array, Points],
+    tangents: tuple[Members, Array, Points],
+) -> tuple[Logs, Logs]:
     """With the totals known, they change as the sum of the terms' shares does. A plain sum leaves
     reverse mode nothing to keep from one group to the next."""
     totals = mixed(function, *primals)
 
     @jax.checkpoint
-    def shares(group: tuple[Any, Array], x: Any) -> Any:
+    def shares(group: tuple[Members, Array], x: Points) -> Logs:
         return jax.tree.map(_summed_shares, totals, _terms(function, *group, x))
 
-    def summed(members: Any, log_weights: Array, x: Any) -> Any:
-        def add(sums: Any, group: tuple[Any, Array]) -> Any:
+    def summed(members: Members, log_weights: Array, x: Points) -> Logs:
+        def add(sums: Logs, group: tuple[Members, Array]) -> Logs:
             return jax.tree.map(jnp.add, sums, shares(group, x))
 
         zeros = jax.tree.map(jnp.zeros_like, totals)
@@ -54,7 +65,7 @@ def _mixed_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple[Any
     return totals, jax.jvp(summed, primals, tangents)[1]
 
 
-def _in_groups(members: Any, log_weights: Array, x: Any) -> tuple[Any, Array]:
+def _in_groups(members: Members, log_weights: Array, x: Points) -> tuple[Members, Array]:
     points = math.prod(
         jnp.broadcast_shapes(log_weights.shape[1:], *map(jnp.shape, jax.tree.leaves(x)))
     )
@@ -65,7 +76,9 @@ def _in_groups(members: Any, log_weights: Array, x: Any) -> tuple[Any, Array]:
     )
 
 
-def _terms(function: Callable, members: Any, log_weights: Array, x: Any) -> Any:
+def _terms(
+    function: Callable[[Members, Points], Logs], members: Members, log_weights: Array, x: Points
+) -> Logs:
     """A member with no weight adds nothing, even where it is infinite."""
     return jax.tree.map(
         lambda logs: jnp.where(log_weights == -jnp.inf, -jnp.inf, logs + log_weights),

@@ -26,7 +26,7 @@ _CLEARANCE, _PEAK_CLEARANCE = 1.55, 2.5
 _MOST_PANELS = 400
 
 # From parameters and nodes to a pytree of arrays, each with a term for every node.
-_Terms: TypeAlias = Callable[[list[Array], Array], Any]
+_Terms: TypeAlias = Callable[[list[Array], Array], Tree]
 
 
 class Singularity(NamedTuple):
@@ -82,18 +82,18 @@ def integrate(
 
 class _Progress(NamedTuple):
     edge: Array
-    totals: Any
+    totals: Any  # a pytree like the terms
     unfinished: Array  # a count of elements
     panels: Array | int
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 @jit_with_static(0, 1)
-def _over_panels(terms: _Terms, order: int, leaves: list[Array], route: Route) -> Any:
+def _over_panels(terms: _Terms[Tree], order: int, leaves: list[Array], route: Route) -> Tree:
     dtype = route.start.dtype
     nodes, weights = ((rule / 2).astype(dtype) for rule in np.polynomial.legendre.leggauss(order))
 
-    def of_panel(start: Array, stop: Array) -> Any:
+    def of_panel(start: Array, stop: Array) -> Tree:
         width = stop - start
         at_nodes = terms(leaves, start + width * (nodes[:, None] + 0.5))
         # On a CPU this product is up to twice as fast as a sum along the first axis.
@@ -119,7 +119,12 @@ def _over_panels(terms: _Terms, order: int, leaves: list[Array], route: Route) -
 
 @partial(_over_panels.defjvp, symbolic_zeros=True)
 @broadcasting
-def _over_panels_jvp(terms: _Terms, order: int, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+def _over_panels_jvp(
+    terms: _Terms[Tree],
+    order: int,
+    primals: tuple[list[Array], Route],
+    tangents: tuple[list[Array], Route],
+) -> tuple[Tree, Tree]:
     """The derivatives are integrals too, and are summed in the same pass as the value."""
     changes = {
         index: change
@@ -134,14 +139,14 @@ def _over_panels_jvp(terms: _Terms, order: int, primals: tuple, tangents: tuple)
     return totals, jax.tree.map(tangent, totals, gradients)
 
 
-def _with_gradients(terms: _Terms, moving: list[int]) -> _Terms:
+def _with_gradients(terms: _Terms[Tree], moving: list[int]) -> _Terms[tuple[Tree, object]]:
     """The terms, and their derivatives in these leaves.
 
     Each node gets its own copy of the leaves, so one pass back gives every node's derivatives.
     """
 
-    def both(leaves: list[Array], nodes: Array) -> tuple[Any, Any]:
-        def of_moving(values: list[Array]) -> Any:
+    def both(leaves: list[Array], nodes: Array) -> tuple[Tree, object]:
+        def of_moving(values: list[Array]) -> Tree:
             moved = dict(zip(moving, values, strict=True))
             return terms([moved.get(index, leaf) for index, leaf in enumerate(leaves)], nodes)
 

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbeta.numerics.tracing import broadcasting, jit
+from jaxbeta.numerics.trees import Tree
 
 
-def with_partials(function: Callable[..., Any], count: int) -> Callable[..., tuple[Any, Any]]:
+def with_partials(function: Callable[..., Tree], count: int) -> Callable[..., tuple[Tree, Tree]]:
     """An elementwise function's value, and on a new first axis its first ``count`` partials."""
 
-    def wrapped(*arguments: Any) -> tuple[Any, Any]:
+    def wrapped(*arguments: Any) -> tuple[Tree, Tree]:
         moving, still = arguments[:count], arguments[count:]
 
-        def along(direction: Array) -> tuple[Any, Any]:
+        def along(direction: Array) -> tuple[Tree, Tree]:
             tangents = tuple(map(jnp.full_like, moving, direction))
             return jax.jvp(lambda *moving: function(*moving, *still), moving, tangents)
 
@@ -25,7 +26,7 @@ def with_partials(function: Callable[..., Any], count: int) -> Callable[..., tup
     return wrapped
 
 
-def seldom(function: Callable[..., Any]) -> Callable[..., Any]:
+def seldom(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """The elementwise function, with derivatives of every order in either mode.
 
     If its first argument is 0 throughout, all that work is skipped and the results are 0. No
@@ -35,13 +36,13 @@ def seldom(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @jax.custom_jvp
     @jit
-    def wrapped(*arguments: Array) -> Any:
+    def wrapped(*arguments: Array) -> Tree:
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
         return lax.cond(jnp.any(arguments[0] != 0), lambda: function(*arguments), lambda: zeros)
 
     @wrapped.defjvp
     @broadcasting
-    def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Tree, Tree]:
         value, partials = seldom(with_partials(function, len(primals)))(*primals)
         return value, jax.tree.map(lambda rows: sum(map(jnp.multiply, rows, tangents)), partials)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,13 @@ from jaxbeta.numerics.arrays import while_loop
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import logit_limit
 from jaxbeta.numerics.tracing import broadcasting
+from jaxbeta.numerics.trees import Tree
 
-Equation = Callable[[Array, Any], tuple[Array, Array]]
+Equation: TypeAlias = Callable[[Array, Tree], tuple[Array, Array]]
 _MAX_STEPS = 100
 
 
-def with_slope(residual: Callable[[Array, Any], Array]) -> Equation:
+def with_slope(residual: Callable[[Array, Tree], Array]) -> Equation[Tree]:
     """The equation with this residual, whose slope comes from automatic differentiation."""
     return lambda t, args: jax.jvp(lambda t: residual(t, args), (t,), (jnp.ones_like(t),))
 
@@ -32,7 +33,7 @@ class _Search(NamedTuple):
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve_for_logit(equation: Equation, args: Any, start: Array, stride: Array) -> Array:
+def solve_for_logit(equation: Equation[Tree], args: Tree, start: Array, stride: Array) -> Array:
     """The t at which ``equation(t, args)``, a residual and its slope in t, crosses zero.
 
     Newton's method within a bracket, with steps of at most ``stride`` that double each time. A root
@@ -71,7 +72,11 @@ def solve_for_logit(equation: Equation, args: Any, start: Array, stride: Array) 
 
 @solve_for_logit.defjvp
 @broadcasting
-def _implicit_jvp(equation: Equation, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _implicit_jvp(
+    equation: Equation[Tree],
+    primals: tuple[Tree, Array, Array],
+    tangents: tuple[Tree, Array, Array],
+) -> tuple[Array, Array]:
     args, start, _ = primals
     root = solve_for_logit(equation, *primals)
     in_range = jnp.abs(root) < logit_limit(start)

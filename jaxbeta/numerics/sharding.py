@@ -6,7 +6,7 @@ state its own. Inside our functions XLA is left to choose, and only the result's
 
 from collections.abc import Callable, Iterable
 from functools import wraps
-from typing import Any, TypeAlias, cast
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -38,14 +38,14 @@ def any_sharding(
     """The function, whose results have the axes that ``splits_in`` its arguments broadcast to."""
 
     @wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
+    def wrapped(*args: object, **kwargs: object) -> object:
         leaves, structure = jax.tree.flatten((args, kwargs))
         typed = {index: leaf for index, leaf in enumerate(leaves) if _has_explicit_axes(leaf)}
         if not typed:
             return function(*args, **kwargs)
 
         # A sharding lists axes from the first, and broadcasting lines them up from the last.
-        def transposed(typed: dict[int, Array]) -> Any:
+        def transposed(typed: dict[int, Array]) -> object:
             merged = (typed.get(index, leaf) for index, leaf in enumerate(leaves))
             args, kwargs = jax.tree.unflatten(structure, merged)
             return jax.tree.map(jnp.transpose, function(*args, **kwargs))

@@ -1,25 +1,26 @@
 """Bounding the memory of an elementwise function that uses hundreds of nodes for each element."""
 
 import math
-from collections.abc import Callable
 from functools import wraps
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbeta.numerics.tracing import Function
+
 _MOST_ELEMENTS = 2**10
 
 
-def in_slices(function: Callable[..., Any]) -> Callable[..., Any]:
+def in_slices(function: Function) -> Function:
     """The function of pytrees whose leaves broadcast, a thousand elements at a time.
 
     Reverse mode computes each slice again, so that it has only the arguments to keep.
     """
 
     @wraps(function)
-    def wrapped(*arguments: Any) -> Any:
+    def wrapped(*arguments: object) -> object:
         leaves, structure = jax.tree.flatten(arguments)
         shape = jnp.broadcast_shapes(*map(jnp.shape, leaves))
         count = math.prod(shape)
@@ -32,7 +33,7 @@ def in_slices(function: Callable[..., Any]) -> Callable[..., Any]:
             return jnp.pad(flat, (0, -count % slices), mode="edge").reshape(slices, -1)
 
         @jax.checkpoint
-        def of_slice(part: dict[int, Array]) -> Any:
+        def of_slice(part: dict[int, Array]) -> object:
             merged = (part[i] if i in part else jnp.squeeze(v) for i, v in enumerate(leaves))
             return function(*jax.tree.unflatten(structure, merged))
 
@@ -40,4 +41,4 @@ def in_slices(function: Callable[..., Any]) -> Callable[..., Any]:
         by_slice = lax.map(of_slice, varying)
         return jax.tree.map(lambda leaf: leaf.ravel()[:count].reshape(shape), by_slice)
 
-    return wrapped
+    return cast(Function, wrapped)

@@ -1,11 +1,13 @@
 """Helpers that act on every array of a pytree."""
 
-from typing import Any, TypeVar
+from typing import TypeGuard, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+
+from jaxbeta.numerics.arrays import Floats
 
 Tree = TypeVar("Tree")
 
@@ -28,19 +30,19 @@ def widened(tree: Tree) -> Tree:
     leaves = jax.tree.leaves(tree)
     common = common_float([leaf for leaf in leaves if _is_array_of(jnp.floating, leaf)])
 
-    def wider_type(leaf: Any) -> np.dtype | None:
+    def wider_type(leaf: object) -> np.dtype | None:
         for kind, dtype in ((jnp.floating, common), (jnp.integer, np.dtype(np.int32))):
             if _is_array_of(kind, leaf) and leaf.dtype.itemsize < dtype.itemsize:
                 return dtype
         return None
 
-    def widen(leaf: Any) -> Any:
+    def widen(leaf: Floats) -> Floats:
         return leaf if (dtype := wider_type(leaf)) is None else leaf.astype(dtype)
 
     return tree if all(wider_type(leaf) is None for leaf in leaves) else jax.tree.map(widen, tree)
 
 
-def _is_array_of(kind: type, leaf: object) -> bool:
+def _is_array_of(kind: type, leaf: object) -> TypeGuard[Floats]:
     dtype = getattr(leaf, "dtype", None)
     return isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, kind)
 

@@ -8,6 +8,7 @@ off by 2e-7 in float64 at (8, 9).
 
 import math
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,9 @@ from jaxbeta.numerics.tracing import broadcasting, jit, jit_with_static
 from jaxbeta.numerics.trees import as_floats
 from jaxbeta.special import limits
 from jaxbeta.special.stirling import SHIFT, digamma_gap, lgamma_series, scaled_rise
+
+_Arguments: TypeAlias = tuple[Array, Array, Point]
+_LogDensity: TypeAlias = Callable[[Array, Array, Point], Array]
 
 
 def centre(a: Array, b: Array) -> Point:
@@ -76,7 +80,7 @@ def _betaln(a: Array, b: Array) -> Array:
 
 @_betaln.defjvp
 @broadcasting
-def _betaln_jvp(primals: tuple, tangents: tuple) -> tuple:
+def _betaln_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     terms = zip(_log_centre(*primals), mean_logs(*primals), tangents, strict=True)
     return _betaln(*primals), sum((first + second) * change for first, second, change in terms)
 
@@ -101,7 +105,9 @@ def logs_over_centre(a: Array, b: Array, point: Point) -> tuple[Array, Array]:
 
 @logs_over_centre.defjvp
 @broadcasting
-def _logs_over_centre_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+def _logs_over_centre_jvp(
+    primals: _Arguments, tangents: _Arguments
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     (a, b, point), (da, db, dpoint) = primals, tangents
     middle, dmiddle = centre(a, b), da / (a + SHIFT) - db / (b + SHIFT)
     return logs_over_centre(a, b, point), (
@@ -110,15 +116,15 @@ def _logs_over_centre_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple
     )
 
 
-def _with_score(power: int) -> Callable[[Callable], Callable[[Array, Array, Point], Array]]:
+def _with_score(power: int) -> Callable[[_LogDensity], _LogDensity]:
     """Give its derivative to log(pᵃ qᵇ / B(a, b)) − power × log pq."""
 
-    def decorate(function: Callable) -> Callable:
+    def decorate(function: _LogDensity) -> _LogDensity:
         wrapped = jax.custom_jvp(broadcasting(function))
 
         @wrapped.defjvp
         @broadcasting
-        def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        def rule(primals: _Arguments, tangents: _Arguments) -> tuple[Array, Array]:
             (a, b, point), (da, db, dpoint) = primals, tangents
             along_a, along_b = shape_scores(a, b, point)
             along_logit = (a - power) * point.q - (b - power) * point.p
@@ -176,7 +182,9 @@ def log_density_at_centre(a: Array, b: Array) -> Array:
 
 @log_density_at_centre.defjvp
 @broadcasting
-def _log_density_at_centre_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _log_density_at_centre_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     (a, b), (da, db), (mean_p, mean_q) = primals, tangents, mean_logs(*primals)
     p, q, _ = centre(a, b)
     moving = (SHIFT + 1) * (p - q) * (da / (a + SHIFT) - db / (b + SHIFT))

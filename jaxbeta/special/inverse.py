@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,18 +15,18 @@ from jaxbeta.numerics.elementary import log, log1p
 from jaxbeta.numerics.point import Point, logit_limit
 from jaxbeta.numerics.roots import solve_for_logit
 from jaxbeta.numerics.tracing import jit
-from jaxbeta.numerics.trees import as_floats, select
+from jaxbeta.numerics.trees import Tree, as_floats, select
 from jaxbeta.special.beta import betaln, log_kernel
 from jaxbeta.special.incomplete import Tail, beta_tail
 from jaxbeta.special.quantile_table import FEWEST_LEVELS, interpolated
 
 # Given parameters and a point: the tail there, and the log-density of the logit.
-TailFunction = Callable[[Any, Point], tuple[Tail, Array]]
+TailFunction: TypeAlias = Callable[[Tree, Point], tuple[Tail, Array]]
 
 
 def invert_tail(
-    tail: TailFunction,
-    parameters: Any,
+    tail: TailFunction[Tree],
+    parameters: Tree,
     a: Array,
     b: Array,
     level: Tail,
@@ -72,12 +72,16 @@ def _stride(a: Array, b: Array) -> Array:
     return jnp.minimum(2 * logit_deviation(a, b), 2 * logit_limit(a))
 
 
-def _solve(tail: TailFunction, parameters: Any, levels: Tail, start: Array, stride: Array) -> Array:
+def _solve(
+    tail: TailFunction[Tree], parameters: Tree, levels: Tail, start: Array, stride: Array
+) -> Array:
     args = parameters, levels.log_mass, jnp.where(levels.is_upper, -1, 1).astype(start.dtype)
     return solve_for_logit(partial(_residual, tail), args, start, stride)
 
 
-def _residual(tail: TailFunction, logit: Array, args: tuple) -> tuple[Array, Array]:
+def _residual(
+    tail: TailFunction[Tree], logit: Array, args: tuple[Tree, Array, Array]
+) -> tuple[Array, Array]:
     parameters, target, sign = args
     reached, log_density = tail(parameters, Point.from_logit(logit))
     log_mass = Tail(reached.log_mass, reached.is_upper ^ (sign < 0)).log_lower()

@@ -64,7 +64,7 @@ def digamma_gap(z: Array, n: int) -> Array:
 
 @digamma_gap.defjvp
 @broadcasting
-def _digamma_gap_jvp(n: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _digamma_gap_jvp(n: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (z,), (dz,) = primals, tangents
     slope = trigamma_remainder(z + 1) + quotient(n - 1.0, z + 1) * quotient(1.0, z + n)
     return digamma_gap(z, n), slope * dz

@@ -4,6 +4,8 @@ It is valid for a ≥ 2 and p ≤ a / (a + b + 2), the side on which it is quick
 bounded: a continued fraction serves until both shapes pass 1000, and a quadrature rule after that.
 """
 
+from typing import TypeAlias
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +21,8 @@ from jaxbeta.numerics.tracing import broadcasting, jit
 _LARGE_SHAPE = 1000
 _UNROLL = 4
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(28)
+
+_Arguments: TypeAlias = tuple[Array, Array, Point]
 
 
 def _continued_fraction(a: Array, b: Array, point: Point, needed: Array) -> Array:
@@ -90,7 +94,7 @@ _first_order = jax.custom_jvp(jit(with_partials(_evaluate, 2)))
 _second_order = jit(with_partials(with_partials(_evaluate, 2), 2))
 
 
-def _tangent(ratio: Array, partials: Array, primals: tuple, tangents: tuple) -> Array:
+def _tangent(ratio: Array, partials: Array, primals: _Arguments, tangents: _Arguments) -> Array:
     (a, b, point), (da, db, dpoint) = primals, tangents
     along_logit = 1 - ratio * (a * point.q - b * point.p)
     return partials[0] * da + partials[1] * db + along_logit * dpoint.logit
@@ -98,14 +102,16 @@ def _tangent(ratio: Array, partials: Array, primals: tuple, tangents: tuple) -> 
 
 @tail_ratio.defjvp
 @broadcasting
-def _tail_ratio_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _tail_ratio_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Array, Array]:
     ratio, partials = _first_order(*primals)
     return ratio, _tangent(ratio, partials, primals, tangents)
 
 
 @_first_order.defjvp
 @broadcasting
-def _first_order_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+def _first_order_jvp(
+    primals: _Arguments, tangents: _Arguments
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     (a, b, point), (da, db, dpoint) = primals, tangents
     (ratio, partials), (_, second) = _second_order(*primals)
     along_logit = partials * (b * point.p - a * point.q)
