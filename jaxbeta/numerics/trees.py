@@ -1,6 +1,6 @@
 """Helpers that act on every array of a pytree."""
 
-from typing import TypeGuard, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ def widened(tree: Tree) -> Tree:
     leaves = jax.tree.leaves(tree)
     common = common_float([leaf for leaf in leaves if _is_array_of(jnp.floating, leaf)])
 
-    def wider_type(leaf: object) -> np.dtype | None:
+    def wider_type(leaf: Floats) -> np.dtype | None:
         for kind, dtype in ((jnp.floating, common), (jnp.integer, np.dtype(np.int32))):
             if _is_array_of(kind, leaf) and leaf.dtype.itemsize < dtype.itemsize:
                 return dtype
@@ -42,7 +42,7 @@ def widened(tree: Tree) -> Tree:
     return tree if all(wider_type(leaf) is None for leaf in leaves) else jax.tree.map(widen, tree)
 
 
-def _is_array_of(kind: type, leaf: object) -> TypeGuard[Floats]:
+def _is_array_of(kind: type, leaf: object) -> bool:
     dtype = getattr(leaf, "dtype", None)
     return isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, kind)
 

@@ -80,7 +80,9 @@ def _betaln(a: Array, b: Array) -> Array:
 
 @_betaln.defjvp
 @broadcasting
-def _betaln_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _betaln_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array | int]:
     terms = zip(_log_centre(*primals), mean_logs(*primals), tangents, strict=True)
     return _betaln(*primals), sum((first + second) * change for first, second, change in terms)
 
