@@ -1,18 +1,16 @@
 """The two-parameter distributions of Baker's appendices."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
-from numpyro.distributions.util import validate_sample
 
 from jaxbeta import cubic
 from jaxbeta.distributions import entropy, tails
-from jaxbeta.distributions.base import UnitDistribution
-from jaxbeta.distributions.contract import Shape, distribution_methods
+from jaxbeta.distributions.base import Parameter, UnitDistribution
+from jaxbeta.distributions.contract import Shape, distribution_methods, validate_sample
 from jaxbeta.law import FAMILIES, Family, Law
 from jaxbeta.numerics.elementary import horner
 from jaxbeta.numerics.point import Point
@@ -28,6 +26,8 @@ class _OfUniform(UnitDistribution):
     arg_constraints = {"gamma": constraints.unit_interval, "delta": constraints.unit_interval}
     reparametrized_params = list(arg_constraints)
     _leading = (1.0, 1.0)
+    gamma: Parameter
+    delta: Parameter
 
     def __init__(
         self, gamma: ArrayLike, delta: ArrayLike, *, validate_args: bool | None = None
@@ -79,7 +79,7 @@ class Quadratic(_OfUniform):
     _family = Family("quadratic", "Quadratic", degree=1, jacobian=False)
 
     @validate_sample
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         """log J(value), and −inf outside [0, 1]."""
         value = jnp.asarray(value)
         outside = (value < 0) | (value > 1)

@@ -1,7 +1,7 @@
 """What every distribution on the unit interval shares."""
 
 import numbers
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
-from numpyro.distributions.util import promote_shapes, validate_sample
+from numpyro.distributions.util import promote_shapes
 
 from jaxbeta import densities
 from jaxbeta.distributions import entropy, integrals, modes, moments, tails
@@ -18,14 +18,19 @@ from jaxbeta.distributions.contract import (
     Shape,
     distribution_methods,
     in_common_type,
+    validate_sample,
 )
 from jaxbeta.law import Family, Law
+from jaxbeta.numerics.arrays import Flags, Floats
 from jaxbeta.numerics.tracing import jit, jit_with_static
 from jaxbeta.numerics.trees import common_float
 from jaxbeta.special.incomplete import Tail
 
+# A parameter as a distribution holds it: a plain number stays one.
+Parameter: TypeAlias = Floats | float
 
-def as_parameter(value: Any) -> Any:
+
+def as_parameter(value: ArrayLike) -> Parameter:
     """A number or array. One on the host stays there, so that it is exact and can be checked."""
     if isinstance(value, jax.Array | float):
         return value
@@ -35,13 +40,13 @@ def as_parameter(value: Any) -> Any:
     return jnp.asarray(value) if traced else np.asarray(value)
 
 
-def check_if_known(condition: Any, message: str) -> None:
+def check_if_known(condition: Flags | bool, message: str) -> None:
     """Raise unless the condition holds everywhere, if that is known before the program runs."""
     if not isinstance(condition, jax.core.Tracer) and not np.all(condition):
         raise ValueError(message)
 
 
-def is_whole(n: Any) -> bool:
+def is_whole(n: float) -> bool:
     """Whether the order of a moment is 0, 1, 2, ..."""
     if (
         isinstance(n, jax.core.Tracer)
@@ -131,22 +136,55 @@ class ByCentralMoments:
         return self._central_moment(4) / self.variance**2 - 3
 
 
+class ProportionDistribution(PytreeDistribution):
+    """The type of a fitted distribution: a family or a ``Mixture``, perhaps rescaled or inflated.
+
+    It adds nothing at run time. A ``Mixture`` has no ``mode`` or ``entropy``, and neither it nor a
+    ``ZeroOneInflated`` has ``rsample`` or ``mean_odds_against``.
+    """
+
+    if TYPE_CHECKING:
+
+        def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array: ...
+        def cdf(self, value: ArrayLike) -> Array: ...
+        def sf(self, value: ArrayLike) -> Array: ...
+        def log_cdf(self, value: ArrayLike) -> Array: ...
+        def log_sf(self, value: ArrayLike) -> Array: ...
+        def icdf(self, q: ArrayLike) -> Array: ...
+        def isf(self, q: ArrayLike) -> Array: ...
+        @property
+        def mean(self) -> Array: ...
+        @property
+        def variance(self) -> Array: ...
+        @property
+        def skewness(self) -> Array: ...
+        @property
+        def kurtosis(self) -> Array: ...
+        @property
+        def mode(self) -> Array: ...
+        @property
+        def mean_odds_against(self) -> Array: ...
+        def moment(self, n: float) -> Array: ...
+        def entropy(self) -> Array: ...
+        def reflect(self) -> Self: ...
+
+
 @distribution_methods
-class UnitDistribution(ByTails, PytreeDistribution):
+class UnitDistribution(ByTails, ProportionDistribution):
     """A distribution on [0, 1] whose methods are those of its ``Law``."""
 
     support = constraints.unit_interval
     _family: ClassVar[Family]
     _leading: ClassVar[tuple[float, ...]] = ()  # α and β, for a class that fixes them
 
-    def __init__(self, *parameters: Any, validate_args: bool | None = None) -> None:
+    def __init__(self, *parameters: ArrayLike, validate_args: bool | None = None) -> None:
         values = [as_parameter(value) for value in parameters]
         for name, value in zip(self.arg_constraints, promote_shapes(*values), strict=True):
             setattr(self, name, value)
         super().__init__(jnp.broadcast_shapes(*map(jnp.shape, values)), validate_args=validate_args)
 
     @property
-    def _parameters(self) -> list[Any]:
+    def _parameters(self) -> list[Parameter]:
         return [getattr(self, name) for name in self.arg_constraints]
 
     @property
@@ -163,7 +201,7 @@ class UnitDistribution(ByTails, PytreeDistribution):
         return self._family.law(*self._leading, *self._parameters, like=value), value
 
     @validate_sample
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         """The log-density: its true limit at 0 and 1, and −inf outside."""
         return densities.logpdf(*self._law_and(value))
 

@@ -1,19 +1,18 @@
 """The beta-binomial, for any of the five families."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import BinomialProbs, Distribution, constraints
-from numpyro.distributions.util import validate_sample
 
 from jaxbeta.distributions import marginal
 from jaxbeta.distributions.appendices import CubicUniform
-from jaxbeta.distributions.base import ByTails, as_parameter, law_of
+from jaxbeta.distributions.base import ByTails, Parameter, as_parameter, law_of
 from jaxbeta.distributions.callers import support_between
-from jaxbeta.distributions.contract import Shape, distribution_methods
+from jaxbeta.distributions.contract import Shape, distribution_methods, validate_sample
 from jaxbeta.distributions.count_tails import count_quantile, count_tail
 from jaxbeta.distributions.families import FamilyDistribution
 from jaxbeta.distributions.wrapper import Wrapper
@@ -26,8 +25,14 @@ class CompoundBinomial(ByTails, Wrapper):
 
     arg_constraints = {"total_count": constraints.nonnegative_integer}
     has_enumerate_support = True
-    enumerate_support = BinomialProbs.enumerate_support
-    total_count: Any
+    total_count: Parameter
+
+    if TYPE_CHECKING:
+
+        def enumerate_support(self, expand: bool = True) -> Array: ...
+
+    else:
+        enumerate_support = BinomialProbs.enumerate_support
 
     def __init__(
         self, prior: Distribution, total_count: ArrayLike, *, validate_args: bool | None = None
@@ -41,7 +46,7 @@ class CompoundBinomial(ByTails, Wrapper):
             )
 
     @property
-    def prior(self) -> Any:
+    def prior(self) -> FamilyDistribution | CubicUniform:
         return self.base_dist
 
     @constraints.dependent_property(is_discrete=True, event_dim=0)
@@ -59,7 +64,7 @@ class CompoundBinomial(ByTails, Wrapper):
         return marginal.CountsUnder(law, successes, failures), possible
 
     @validate_sample
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         counts, possible = self._given(value)
         return jnp.where(possible, marginal.log_marginal(counts), -jnp.inf)
 

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from functools import cache, wraps
 from itertools import zip_longest
 from types import FunctionType
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, util
 
 from jaxbeta.numerics.sharding import Split, any_sharding, split_of
 from jaxbeta.numerics.tracing import Function, broadcasting
@@ -58,7 +58,7 @@ def in_common_type(function: Function) -> Function:
     """Widen the arrays among the arguments, and in any distribution there, to one type."""
 
     @wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
+    def wrapped(*args: object, **kwargs: object) -> object:
         args, kwargs = widened((args, kwargs))
         return function(*args, **kwargs)
 
@@ -69,6 +69,11 @@ def numerical(function: Function) -> Function:
     """For a function of distributions and values, whose result no narrow type, sharding or strict
     setting of JAX's may change."""
     return broadcasting(any_sharding(in_common_type(function), batch_splits))
+
+
+def validate_sample(log_prob: Function) -> Function:
+    """NumPyro's decorator, which would hide the method's types."""
+    return cast(Function, util.validate_sample(log_prob))
 
 
 def distribution_methods(cls: type[Instance]) -> type[Instance]:
@@ -133,6 +138,10 @@ class PytreeDistribution(Distribution):
         if any(size not in (1, asked) for size, asked in pairs):
             wanted = *sample_shape, *shape
         return self._draws(key, (1,) * (len(shape) - len(wanted)) + wanted).reshape(wanted)
+
+    if TYPE_CHECKING:  # NumPyro's, whose types mypy does not read
+
+        def rsample(self, key: Array | None, sample_shape: Shape = ()) -> Array: ...
 
     def _draws(self, key: Array, shape: Shape) -> Array:
         """Independent draws, in a shape that ``_shape`` broadcasts to."""

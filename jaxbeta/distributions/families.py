@@ -1,21 +1,23 @@
 """The five families. P is Beta(α, β) with density f, and X = x(P) for a map with slope J."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from functools import wraps
-from typing import Any, Self
+from typing import Any, Self, TypedDict, Unpack, cast, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from jaxbeta.distributions.base import UnitDistribution
+from jaxbeta.distributions.base import Parameter, UnitDistribution
 from jaxbeta.distributions.contract import distribution_methods, with_signature
 from jaxbeta.distributions.elicitation import match_quantiles
 from jaxbeta.distributions.locations import located_shapes
 from jaxbeta.distributions.unconstrained import constrained
 from jaxbeta.law import FAMILIES
+from jaxbeta.numerics.tracing import Function
 
 _WHY_NOT = {
     "mean": "The mean must lie strictly inside (0, 1) and the concentration must be positive. With "
@@ -26,13 +28,24 @@ _WHY_NOT = {
 }
 
 
+class _Named(TypedDict, total=False):
+    """What a family's constructor takes after α and β."""
+
+    gamma: ArrayLike
+    delta: ArrayLike
+    validate_args: bool | None
+
+
 @distribution_methods
 class FamilyDistribution(UnitDistribution):
     """The other ways to build a member of a family."""
 
+    alpha: Parameter
+    beta: Parameter
+
     @classmethod
     def from_mean(
-        cls, mean: ArrayLike, concentration: ArrayLike, *shape: ArrayLike, **named: Any
+        cls, mean: ArrayLike, concentration: ArrayLike, *shape: ArrayLike, **named: Unpack[_Named]
     ) -> Self:
         """The member with this mean and α + β = concentration. Any γ and δ follow those two.
 
@@ -42,13 +55,13 @@ class FamilyDistribution(UnitDistribution):
 
     @classmethod
     def from_mode(
-        cls, mode: ArrayLike, concentration: ArrayLike, *shape: ArrayLike, **named: Any
+        cls, mode: ArrayLike, concentration: ArrayLike, *shape: ArrayLike, **named: Unpack[_Named]
     ) -> Self:
         """The member whose density is highest at ``mode``; otherwise as ``from_mean``."""
         return cls._located("mode", mode, concentration, shape, named)
 
     @classmethod
-    def from_quantiles(cls, probabilities: Any, values: Any) -> Self:
+    def from_quantiles(cls, probabilities: npt.ArrayLike, values: npt.ArrayLike) -> Self:
         """The member whose quantiles at these probabilities are these values.
 
         Of several, it takes one of the lowest degree. If there is none it returns the closest, and
@@ -68,7 +81,12 @@ class FamilyDistribution(UnitDistribution):
 
     @classmethod
     def _located(
-        cls, target: str, location: Any, concentration: Any, shape: tuple, named: dict
+        cls,
+        target: str,
+        location: ArrayLike,
+        concentration: ArrayLike,
+        shape: tuple[ArrayLike, ...],
+        named: Mapping[str, Any],
     ) -> Self:
         template = cls(1.0, 1.0, *shape, **named)
         # Given the rank of γ or δ, these became float64 arrays, which would widen the result.
@@ -87,9 +105,9 @@ class FamilyDistribution(UnitDistribution):
         return cls(alpha, beta, *shape, **named)
 
 
-def _with_numpyro_names(init: Callable[..., None]) -> Callable[..., None]:
+def _with_numpyro_names(init: Function) -> Function:
     @wraps(init)
-    def wrapped(self: Any, *shapes: ArrayLike, **named: Any) -> None:
+    def wrapped(self: object, *shapes: object, **named: object) -> None:
         for theirs, ours in (("concentration1", "alpha"), ("concentration0", "beta")):
             if theirs in named:
                 if ours in named:
@@ -97,7 +115,7 @@ def _with_numpyro_names(init: Callable[..., None]) -> Callable[..., None]:
                 named[ours] = named.pop(theirs)
         init(self, *shapes, **named)
 
-    return with_signature(wrapped)
+    return cast(Function, with_signature(wrapped))
 
 
 class Beta(FamilyDistribution):
@@ -110,19 +128,31 @@ class Beta(FamilyDistribution):
     arg_constraints = {"alpha": constraints.positive, "beta": constraints.positive}
     reparametrized_params = list(arg_constraints)
 
-    @_with_numpyro_names
+    @overload
+    def __init__(
+        self, alpha: ArrayLike, beta: ArrayLike, *, validate_args: bool | None = None
+    ) -> None: ...
+    @overload
+    def __init__(
+        self,
+        *,
+        concentration1: ArrayLike,
+        concentration0: ArrayLike,
+        validate_args: bool | None = None,
+    ) -> None: ...
+    @_with_numpyro_names  # type: ignore[misc]  # it is what takes the second form
     def __init__(
         self, alpha: ArrayLike, beta: ArrayLike, *, validate_args: bool | None = None
     ) -> None:
         super().__init__(alpha, beta, validate_args=validate_args)
 
     @property
-    def concentration1(self) -> ArrayLike:
+    def concentration1(self) -> Parameter:
         """NumPyro's name for α."""
         return self.alpha
 
     @property
-    def concentration0(self) -> ArrayLike:
+    def concentration0(self) -> Parameter:
         """NumPyro's name for β."""
         return self.beta
 
@@ -130,6 +160,7 @@ class Beta(FamilyDistribution):
 class _QuadraticFamily(FamilyDistribution):
     arg_constraints = Beta.arg_constraints | {"gamma": constraints.unit_interval}
     reparametrized_params = list(arg_constraints)
+    gamma: Parameter
 
     def __init__(
         self,
@@ -145,6 +176,8 @@ class _QuadraticFamily(FamilyDistribution):
 class _CubicFamily(FamilyDistribution):
     arg_constraints = _QuadraticFamily.arg_constraints | {"delta": constraints.unit_interval}
     reparametrized_params = list(arg_constraints)
+    gamma: Parameter
+    delta: Parameter
 
     def __init__(
         self,

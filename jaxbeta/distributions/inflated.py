@@ -1,29 +1,34 @@
 """A distribution with point masses added at its two ends."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
-from numpyro.distributions.util import validate_sample
 
 from jaxbeta.distributions import moments
-from jaxbeta.distributions.base import ByCentralMoments, as_parameter, check_if_known
+from jaxbeta.distributions.base import (
+    ByCentralMoments,
+    Parameter,
+    ProportionDistribution,
+    as_parameter,
+    check_if_known,
+)
 from jaxbeta.distributions.callers import warning_if_latent
-from jaxbeta.distributions.contract import Shape, distribution_methods
+from jaxbeta.distributions.contract import Shape, distribution_methods, validate_sample
 from jaxbeta.distributions.wrapper import Wrapper, is_interval
 from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import common_float, widened
 
 
-def _log(mass: Any) -> Array:
+def _log(mass: Parameter) -> Array:
     """The logarithm, with no NaN in the gradient at 0."""
     return jnp.where(mass > 0, jnp.log(jnp.where(mass > 0, mass, 1)), -jnp.inf)
 
 
-def _log_sum(mass: ArrayLike, log_other: Array) -> Array:
+def _log_sum(mass: Parameter, log_other: Array) -> Array:
     """log(mass + other), with the right gradient at a mass of 0, and none where both are 0."""
     top = lax.stop_gradient(jnp.maximum(_log(mass), log_other))
     neither = top == -jnp.inf
@@ -34,7 +39,7 @@ def _log_sum(mass: ArrayLike, log_other: Array) -> Array:
     return jnp.where(neither, -jnp.inf, top + jnp.log(total))
 
 
-def _times_log(mass: Array | float) -> Array:
+def _times_log(mass: Parameter) -> Array:
     """mass × log mass, with no NaN in the gradient at 0."""
     return mass * jnp.log(jnp.where(mass > 0, mass, 1))
 
@@ -49,7 +54,7 @@ def has_atoms(distribution: Distribution) -> bool:
     return distribution.is_discrete or any(map(is_inflated, nodes))
 
 
-def end_masses(distribution: Any) -> tuple[Array | float, Array | float]:
+def end_masses(distribution: Distribution) -> tuple[Array | float, Array | float]:
     """The probabilities of the two ends of a distribution's interval."""
     if not has_atoms(distribution):
         return 0.0, 0.0
@@ -59,7 +64,7 @@ def end_masses(distribution: Any) -> tuple[Array | float, Array | float]:
 
 
 @distribution_methods
-class ZeroOneInflated(ByCentralMoments, Wrapper):
+class ZeroOneInflated(ByCentralMoments, Wrapper, ProportionDistribution):
     """X is 0 with probability ``zero``, 1 with probability ``one``, and otherwise from the base.
 
     ``log_prob`` is a log-probability at the two ends. For a base on another interval, such as a
@@ -67,8 +72,8 @@ class ZeroOneInflated(ByCentralMoments, Wrapper):
     """
 
     arg_constraints = {"zero": constraints.unit_interval, "one": constraints.unit_interval}
-    zero: Any
-    one: Any
+    zero: Parameter
+    one: Parameter
 
     def __init__(
         self,
@@ -106,15 +111,15 @@ class ZeroOneInflated(ByCentralMoments, Wrapper):
         return self._batched(values) if expand else values
 
     @property
-    def _ends(self) -> tuple[Any, Any]:
+    def _ends(self) -> tuple[Parameter, Parameter]:
         return self.base_dist.support.lower_bound, self.base_dist.support.upper_bound
 
     @property
-    def _inside(self) -> Any:
+    def _inside(self) -> Parameter:
         return 1 - (self.zero + self.one)
 
     @validate_sample
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         value, (low, high) = self._batched(jnp.asarray(value)), self._ends
         value = value if self.is_discrete else warning_if_latent(value)
         added = jnp.where(value == low, self.zero, 0) + jnp.where(value == high, self.one, 0)
@@ -153,7 +158,7 @@ class ZeroOneInflated(ByCentralMoments, Wrapper):
     def isf(self, q: ArrayLike) -> Array:
         return self._batched(self.base_dist.isf(self._within(q, self.one, self.zero, side=1)))
 
-    def _within(self, q: ArrayLike, near: Any, far: Any, side: int) -> Array:
+    def _within(self, q: ArrayLike, near: Parameter, far: Parameter, side: int) -> Array:
         """The base's share of a tail, which starts with the near mass and ends with the far one."""
         q = jnp.asarray(q, common_float((self, jnp.asarray(q))))
         # A level that is some count's own tail, but for rounding, must give that count.
@@ -171,7 +176,7 @@ class ZeroOneInflated(ByCentralMoments, Wrapper):
             uniform < self.zero, low, jnp.where(uniform >= 1 - self.one, high, between)
         )
 
-    def _mix(self, at_low: Any, between: Any, at_high: Any) -> Array:
+    def _mix(self, at_low: Parameter, between: Array, at_high: Parameter) -> Array:
         parts = zip((self.zero, self._inside, self.one), (at_low, between, at_high), strict=True)
         # An absent part adds nothing, even if its moment is infinite.
         return self._batched(

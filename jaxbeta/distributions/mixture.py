@@ -1,25 +1,22 @@
 """A weighted mixture of many members of one family, such as a posterior predictive."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
-from numpyro.distributions.util import validate_sample
 
 from jaxbeta import densities
 from jaxbeta.distributions import moments, tails
-from jaxbeta.distributions.base import ByCentralMoments, ByTails
+from jaxbeta.distributions.base import ByCentralMoments, ByTails, ProportionDistribution
 from jaxbeta.distributions.contract import (
-    PytreeDistribution,
     Shape,
     distribution_methods,
     in_common_type,
+    validate_sample,
 )
-from jaxbeta.distributions.families import CLASSES
+from jaxbeta.distributions.families import CLASSES, FamilyDistribution
 from jaxbeta.law import FAMILIES, Law
 from jaxbeta.numerics.mixing import mixed
 from jaxbeta.numerics.point import Point
@@ -31,7 +28,7 @@ from jaxbeta.special.inverse import invert_tail
 
 
 @distribution_methods
-class Mixture(ByTails, ByCentralMoments, PytreeDistribution):
+class Mixture(ByTails, ByCentralMoments, ProportionDistribution):
     """``members`` has shape (..., count, 4), for α, β, γ and δ; ``log_weights`` (..., count)."""
 
     arg_constraints = {
@@ -55,7 +52,7 @@ class Mixture(ByTails, ByCentralMoments, PytreeDistribution):
         self._padded_members = members[..., None, None, None]
         self._padded_log_weights = log_weights[..., None, None, None]
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         self.__dict__.update(state)
         if "members" in state:  # from before they were padded
             self._hold(self.__dict__.pop("members"), self.__dict__.pop("log_weights"))
@@ -83,7 +80,7 @@ class Mixture(ByTails, ByCentralMoments, PytreeDistribution):
         return promote((FAMILIES[self.family].law(*parameters), log_weights, value))
 
     @validate_sample
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         return mixed(densities.logpdf, *self._laws_and(value))
 
     def _tail(self, value: ArrayLike) -> Tail:
@@ -99,7 +96,7 @@ class Mixture(ByTails, ByCentralMoments, PytreeDistribution):
         return tails.draw(law, second, law.shape)
 
     @property
-    def _each(self) -> Any:
+    def _each(self) -> FamilyDistribution:
         columns = jnp.unstack(self.members, axis=-1)[: len(FAMILIES[self.family].parameters)]
         return CLASSES[self.family](*columns, validate_args=False)
 

@@ -1,16 +1,17 @@
 """A distribution moved from the unit interval to any other."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
-from numpyro.distributions.util import validate_sample
 
 from jaxbeta.distributions import integrals
 from jaxbeta.distributions.base import (
+    Parameter,
+    ProportionDistribution,
     UnitDistribution,
     as_parameter,
     check_if_known,
@@ -20,7 +21,7 @@ from jaxbeta.distributions.base import (
     tail_of,
 )
 from jaxbeta.distributions.callers import support_between, warning_if_latent
-from jaxbeta.distributions.contract import Shape, distribution_methods
+from jaxbeta.distributions.contract import Shape, distribution_methods, validate_sample
 from jaxbeta.distributions.inflated import end_masses, has_atoms
 from jaxbeta.distributions.tails import strictly_between
 from jaxbeta.distributions.wrapper import Wrapper, is_interval
@@ -29,13 +30,13 @@ from jaxbeta.special.incomplete import Tail
 
 
 @distribution_methods
-class Rescaled(Wrapper):
+class Rescaled(Wrapper, ProportionDistribution):
     """The law of low + (high − low) X, for X on [0, 1], with all the methods that X has."""
 
     arg_constraints = {"low": constraints.real, "high": constraints.real}
     reparametrized_params = list(arg_constraints)
-    low: Any
-    high: Any
+    low: Parameter
+    high: Parameter
 
     def __init__(
         self,
@@ -67,7 +68,7 @@ class Rescaled(Wrapper):
         return self.base_dist.has_rsample
 
     @property
-    def _width(self) -> Any:
+    def _width(self) -> Parameter:
         return self.high - self.low
 
     def _inward(self, value: ArrayLike) -> Array:
@@ -83,7 +84,7 @@ class Rescaled(Wrapper):
         )
 
     @validate_sample
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         with_atoms = has_atoms(self.base_dist)
         unit = self._inward(warning_if_latent(jnp.asarray(value)) if with_atoms else value)
         # A point mass does not thin out when the interval is stretched.

@@ -1,7 +1,5 @@
 """The cubic map as a NumPyro transform."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -10,7 +8,7 @@ from numpyro.distributions.transforms import Transform
 from numpyro.distributions.util import array_equiv
 
 from jaxbeta import cubic
-from jaxbeta.distributions.base import as_parameter, check_if_known
+from jaxbeta.distributions.base import Parameter, as_parameter, check_if_known
 
 
 class CubicTransform(Transform):
@@ -27,13 +25,15 @@ class CubicTransform(Transform):
                 constraints.unit_interval(value), f"CubicTransform needs {name} in [0, 1]."
             )
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: ArrayLike) -> Array:
         return cubic.forward(x, self.gamma, self.delta)
 
-    def _inverse(self, y: Any) -> Array:
+    def _inverse(self, y: ArrayLike) -> Array:
         return cubic.inverse(y, self.gamma, self.delta)
 
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
+    def log_abs_det_jacobian(
+        self, x: ArrayLike, y: ArrayLike, intermediates: object = None
+    ) -> Array:
         return jnp.log(cubic.slope(x, self.gamma, self.delta))
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -41,7 +41,7 @@ class CubicTransform(Transform):
 
     inverse_shape = forward_shape
 
-    def tree_flatten(self) -> tuple:
+    def tree_flatten(self) -> tuple[tuple[Parameter, Parameter], object]:
         return (self.gamma, self.delta), (("gamma", "delta"), {})
 
     def eq(self, other: object, static: bool = False) -> ArrayLike:

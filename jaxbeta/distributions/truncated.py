@@ -1,7 +1,7 @@
 """A distribution kept to an interval, however little of its mass is there."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
-from numpyro.distributions.util import validate_sample
 
 from jaxbeta.distributions import tails
 from jaxbeta.distributions.base import (
     ByTails,
+    Parameter,
     UnitDistribution,
     as_parameter,
     check_if_known,
@@ -21,7 +21,7 @@ from jaxbeta.distributions.base import (
     tail_of,
 )
 from jaxbeta.distributions.callers import support_between
-from jaxbeta.distributions.contract import Shape, distribution_methods
+from jaxbeta.distributions.contract import Shape, distribution_methods, validate_sample
 from jaxbeta.distributions.mixture import Mixture
 from jaxbeta.distributions.quadrature import along_first_axis, gauss_legendre
 from jaxbeta.distributions.rescaled import Rescaled
@@ -45,8 +45,8 @@ class Truncated(ByTails, Wrapper):
 
     arg_constraints = {"low": constraints.real, "high": constraints.real}
     reparametrized_params = list(arg_constraints)
-    low: Any
-    high: Any
+    low: Parameter
+    high: Parameter
 
     def __init__(
         self,
@@ -112,7 +112,7 @@ class Truncated(ByTails, Wrapper):
         return self._log_between(*self._with_ends(0.0)[1:])
 
     @validate_sample
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         value, low, high = self._with_ends(value)
         outside = (value < low) | (value > high)
         density = self.base_dist.log_prob(jnp.where(outside, (low + high) / 2, value))
@@ -157,7 +157,7 @@ class Truncated(ByTails, Wrapper):
 
     def _mean(self) -> Array:
         _, weights, tail = self._nodes()
-        return self.low + jnp.sum(weights * tail.mirrored().lower(), axis=0)
+        return cast(Array, self.low + jnp.sum(weights * tail.mirrored().lower(), axis=0))
 
     def _variance(self) -> Array:
         mean = self._mean()

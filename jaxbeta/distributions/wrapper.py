@@ -2,16 +2,18 @@
 
 import copy
 from itertools import chain, dropwhile, repeat
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro import distributions
 from numpyro.distributions import Distribution, ExpandedDistribution
 from numpyro.distributions.constraints import Constraint
 
+from jaxbeta.distributions.base import Parameter
 from jaxbeta.distributions.contract import (
     PytreeDistribution,
     Shape,
@@ -40,7 +42,7 @@ def is_interval(support: Constraint) -> bool:
     return hasattr(support, "lower_bound") and hasattr(support, "upper_bound")
 
 
-def _with_axes(leaf: Any, count: int, dtype: np.dtype) -> Any:
+def _with_axes(leaf: Parameter, count: int, dtype: np.dtype) -> Parameter:
     """The leaf with new leading axes. With x64 on, a Python float must not widen the others."""
     if count == 0:
         return leaf
@@ -64,7 +66,9 @@ class Wrapper(PytreeDistribution):
     pytree_data_fields: tuple[str, ...] = ("base_dist",)
     pytree_aux_fields = ("_expansion",)  # the batch axes of an expanded base, which no leaf has
 
-    def __init__(self, base_dist: Any, *values: Any, validate_args: bool | None = None) -> None:
+    def __init__(
+        self, base_dist: Distribution, *values: Parameter, validate_args: bool | None = None
+    ) -> None:
         if not isinstance(base_dist, Distribution) or base_dist.event_shape:
             raise TypeError(
                 f"{type(self).__name__} needs a distribution of one number first, not "
@@ -75,12 +79,14 @@ class Wrapper(PytreeDistribution):
         self._expansion = _expansion(shape_of(base_dist), shape_of(base))
         # Every leaf gets the batch's rank, so that an axis which scan or vmap adds lines up in all.
         dtype, missing = common_float((base, values)), len(shape) - len(shape_of(base))
-        self.base_dist: Any = jax.tree.map(lambda leaf: _with_axes(leaf, missing, dtype), base)
+        self.base_dist: Distribution = jax.tree.map(
+            lambda leaf: _with_axes(leaf, missing, dtype), base
+        )
         for name, value in zip(self.arg_constraints, values, strict=True):
             setattr(self, name, _with_axes(value, len(shape) - jnp.ndim(value), dtype))
         super().__init__(shape, validate_args=validate_args)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         """Earlier pickles hold an expansion only in their batch shape."""
         self.__dict__.update({"_expansion": ()} | state)
         if "_expansion" not in state:
@@ -92,11 +98,11 @@ class Wrapper(PytreeDistribution):
         return jnp.broadcast_shapes(shape_of(self.base_dist), self._expansion, *own)
 
     @classmethod
-    def infer_shapes(cls, *args: Any, **kwargs: Any) -> tuple[Shape, Shape]:
+    def infer_shapes(cls, *args: Shape, **kwargs: Shape) -> tuple[Shape, Shape]:
         """Shapes from those of the arguments, the base's being its batch shape."""
         return jnp.broadcast_shapes(*args, *kwargs.values()), ()
 
-    def _validate_sample(self, value: Any) -> Any:
+    def _validate_sample(self, value: ArrayLike) -> ArrayLike:
         # NumPyro checks a NumPy value with NumPy, which lets it warn but fails on a traced support.
         traced = any(isinstance(end, jax.core.Tracer) for end in jax.tree.leaves(self.support))
         return super()._validate_sample(jnp.asarray(value) if traced else value)
