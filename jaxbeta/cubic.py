@@ -159,7 +159,12 @@ def _pull(cubic: Cubic, x: Point) -> tuple[Point, Array]:
 def _pull_jvp(
     primals: tuple[Cubic, Point], tangents: tuple[Cubic, Point]
 ) -> tuple[tuple[Point, Array], tuple[Point, Array]]:
-    """J dp = dx − pq (q d left − p d right), by differentiating x(p) = x."""
+    """With middle = 3 − left − right, the map is x = left pq² + (3 − right) p²q + p³.
+
+    Differentiating that gives J dp = dx − pq (q d left − p d right). For the logits, divide by pq
+    and put dx = x (1 − x) d logit x = pq × chords × d logit x. The slope, which is
+    left q² + 2 middle pq + right p², gains q (q − 2p) d left + p (p − 2q) d right + J′ dp.
+    """
     (cubic, x), (dcubic, dx) = primals, tangents
     point, slope = _pull(cubic, x)
     p, q, _ = point

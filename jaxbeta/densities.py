@@ -106,7 +106,11 @@ def _interior_logpdf(law: Law, x: Point) -> Array:
 def _interior_logpdf_jvp(
     primals: tuple[Law, Point], tangents: tuple[Law, Point]
 ) -> tuple[Array, Array]:
-    """One coefficient for each argument, so that reverse mode has few arrays to store."""
+    """One coefficient for each argument, so that reverse mode has few arrays to store.
+
+    The value is log f(p), less log J(p) or log E[J]. The shapes act on f as in ``shape_scores``,
+    the end slopes and x act on p and J as in ``map_scores``, and d log E[J] = dE[J] / E[J].
+    """
     (law, x), (change, dx) = primals, tangents
     a, b, cubic = law.alpha, law.beta, law.cubic
     point, slope = law.pull(x)
@@ -128,7 +132,9 @@ def _interior_logpdf_jvp(
 def map_scores(law: Law, point: Point, slope: Array) -> tuple[Array, Array, Array]:
     """The derivatives of the log-density in the two end slopes, E[J] aside, and in logit x.
 
-    Each moves logit p as in ``Cubic.pull``. The end slopes also change J(p) where it stands.
+    Its slope in logit p is s = (α − 1) q − (β − 1) p, less pq J′ / J with the Jacobian. As in
+    ``Cubic.pull``, J d logit p = chords d logit x − q d left + p d right, which s multiplies. With
+    the Jacobian, −log J at a fixed p changes by (q (2p − q) d left + p (2q − p) d right) / J.
     """
     (p, q, _), cubic = point, law.cubic
     along_logit = (law.alpha - 1) * q - (law.beta - 1) * p

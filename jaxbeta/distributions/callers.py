@@ -73,6 +73,7 @@ def _watched(value: Array) -> Array:
 
 
 def _warn_of_lost_masses(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """The identity's own derivative. It is there only to see whether the value moves."""
     if not isinstance(tangents[0], SymbolicZero):
         warn(
             "ZeroOneInflated is a latent site here. NUTS and SVI move it only between the ends, so "

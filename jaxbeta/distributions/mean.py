@@ -61,7 +61,10 @@ class MeanTerms(NamedTuple):
         return quotient(moment, weight) * (p * q)
 
     def odds(self, tilted: bool, rates: _Rates) -> tuple[Array, Array]:
-        """E[X] / E[1 − X], and the rate at which its logarithm changes."""
+        """E[X] / E[1 − X], and the rate at which its logarithm changes.
+
+        The two sum to 1, so that rate is the rate of E[X] over their product.
+        """
         zero = jnp.zeros_like(self.x + self.total)
         at, change = (MeanTerms(*(zero + field for field in fields)) for fields in (self, rates))
         shift, rate = jax.jvp(lambda at: at.shift(tilted), (at,), (change,))
@@ -69,12 +72,17 @@ class MeanTerms(NamedTuple):
         return quotient(mean, rest), quotient(change.x + rate, mean * rest)
 
     def along_logit(self, cubic: Cubic) -> _Rates:
+        """Each field's derivative in p, times dp / d logit = pq. J″ is 6c."""
         dp = self.p * self.q
         changes = self.slope, -self.slope, self.bend, 6 * self.c, 0, cubic.right - cubic.left
         return dp, -dp, 0, *(dp * change for change in changes)
 
     def along_others(self) -> list[_Rates]:
-        """Along α + β and the two end slopes."""
+        """Along α + β and the two end slopes.
+
+        These follow from x = left pq² + (3 − right) p²q + p³, its derivatives J and J′ in p, and
+        c = left + right − 2.
+        """
         p, q = self.p, self.q
         return [
             (0, 0, 1, 0, 0, 0, 0, 0, 0),
@@ -131,6 +139,11 @@ def beta_mean_logit(tilted: bool, cubic: Cubic, total: Array, mean: Point) -> Ar
 def _beta_mean_logit_jvp(
     tilted: bool, primals: tuple[Cubic, Array, Point], tangents: tuple[Cubic, Array, Point]
 ) -> tuple[Array, Array]:
+    """The root t keeps L(t, α + β, left, right) = logit E[X] equal to the mean's logit.
+
+    So dt = (d logit mean − Σ (∂L/∂θ) dθ) / (∂L/∂t), over the other three arguments θ. Each partial
+    is the rate that ``MeanTerms.odds`` gives. Where there is no root, dt is 0.
+    """
     (cubic, total, _), (dcubic, dtotal, dmean) = primals, tangents
     logit = beta_mean_logit(tilted, *primals)
     exists = jnp.abs(logit) < logit_limit(logit)

@@ -95,6 +95,7 @@ def log1mexp(x: Array) -> Array:
     return _log_with_excess(-jnp.expm1(x), -jnp.exp(x))
 
 
+# x and its excess move together, so d log x = d excess / x counts the change once.
 _log_with_excess = jax.custom_jvp(log_near_one)
 _log_with_excess.defjvps(None, lambda dexcess, _, x, excess: dexcess / x)
 

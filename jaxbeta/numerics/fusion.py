@@ -41,6 +41,7 @@ def _quotient(numerator: Array | float, denominator: Array) -> Array:
 def _quotient_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
+    """From ratio × denominator = numerator, by the product rule. The maximum plays no part."""
     ratio = quotient(*primals)
     return ratio, (tangents[0] - ratio * tangents[1]) * quotient(1.0, primals[1])
 
@@ -55,7 +56,8 @@ def _divide_by_hidden_ones(value: Array) -> Array:
 
 
 # It is a primitive so that the ones take their shape after vmap: XLA turns a division by anything
-# broadcast into a product. Off the CPU it is nothing at all.
+# broadcast into a product. Off the CPU it is nothing at all. It is the identity, and so is its own
+# derivative and its own transpose.
 _stored = Primitive("stored")
 _stored.def_impl(lambda value: value)
 _stored.def_abstract_eval(lambda aval: aval)

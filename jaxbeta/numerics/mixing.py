@@ -47,8 +47,11 @@ def _mixed_jvp(
     primals: tuple[Members, Array, Points],
     tangents: tuple[Members, Array, Points],
 ) -> tuple[Logs, Logs]:
-    """With the totals known, they change as the sum of the terms' shares does. A plain sum leaves
-    reverse mode nothing to keep from one group to the next."""
+    """For T = log Σ exp(tᵢ), dT = Σ exp(tᵢ − T) dtᵢ.
+
+    That is the change in the sum of the shares exp(tᵢ − T), with T held still. A plain sum leaves
+    reverse mode nothing to keep from one group to the next.
+    """
     totals = mixed(function, *primals)
 
     @jax.checkpoint

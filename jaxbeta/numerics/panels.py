@@ -125,7 +125,10 @@ def _over_panels_jvp(
     primals: tuple[list[Array], Route],
     tangents: tuple[list[Array], Route],
 ) -> tuple[Tree, Tree]:
-    """The derivatives are integrals too, and are summed in the same pass as the value."""
+    """With the route held still, d∫f dt = Σ (∫ ∂f/∂θ dt) dθ over the leaves θ that move.
+
+    Those integrals are summed in the same pass as the value.
+    """
     changes = {
         index: change
         for index, change in enumerate(tangents[0])

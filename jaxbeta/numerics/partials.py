@@ -43,6 +43,7 @@ def seldom(function: Callable[..., Tree]) -> Callable[..., Tree]:
     @wrapped.defjvp
     @broadcasting
     def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Tree, Tree]:
+        """df = Σ (∂f/∂xᵢ) dxᵢ. The partials are ``seldom`` too, which gives the next order."""
         value, partials = seldom(with_partials(function, len(primals)))(*primals)
         return value, jax.tree.map(lambda rows: sum(map(jnp.multiply, rows, tangents)), partials)
 

@@ -42,6 +42,7 @@ def _from_logit(logit: Array) -> Point:
 @_from_logit.defjvp
 @broadcasting
 def _from_logit_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Point, Point]:
+    """d logit = dp / p + dp / q = dp / pq, since dq = −dp and p + q = 1."""
     point = _from_logit(*primals)
     dp = point.p * point.q * tangents[0]
     return point, Point(dp, -dp, tangents[0])

@@ -77,6 +77,7 @@ def _implicit_jvp(
     primals: tuple[Tree, Array, Array],
     tangents: tuple[Tree, Array, Array],
 ) -> tuple[Array, Array]:
+    """The residual r(t, args) stays 0 at the root, so dt = −(∂r/∂args) d args / (∂r/∂t)."""
     args, start, _ = primals
     root = solve_for_logit(equation, *primals)
     in_range = jnp.abs(root) < logit_limit(start)

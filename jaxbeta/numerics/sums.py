@@ -36,4 +36,5 @@ def _minus_negative(left: Array, right: Array) -> Array:
     return lax.sub(left, lax.neg(right))
 
 
+# A sum is linear, so it changes by the sum of the changes.
 _disguised_sum.defjvps(lambda change, _, values: change.sum(axis=-1))

@@ -83,6 +83,7 @@ def _betaln(a: Array, b: Array) -> Array:
 def _betaln_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array | int]:
+    """∂/∂a is ψ(a) − ψ(a + b) = E[log P]: log p at the centre, plus the mean excess over that."""
     terms = zip(_log_centre(*primals), mean_logs(*primals), tangents, strict=True)
     return _betaln(*primals), sum((first + second) * change for first, second, change in terms)
 
@@ -110,6 +111,10 @@ def logs_over_centre(a: Array, b: Array, point: Point) -> tuple[Array, Array]:
 def _logs_over_centre_jvp(
     primals: _Arguments, tangents: _Arguments
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """At any point, d log p = q d logit and d log q = −p d logit.
+
+    That holds for the centre too, whose logit is log(a + 8) − log(b + 8).
+    """
     (a, b, point), (da, db, dpoint) = primals, tangents
     middle, dmiddle = centre(a, b), da / (a + SHIFT) - db / (b + SHIFT)
     return logs_over_centre(a, b, point), (
@@ -119,7 +124,11 @@ def _logs_over_centre_jvp(
 
 
 def _with_score(power: int) -> Callable[[_LogDensity], _LogDensity]:
-    """Give its derivative to log(pᵃ qᵇ / B(a, b)) − power × log pq."""
+    """Give its derivative to log(pᵃ qᵇ / B(a, b)) − power × log pq.
+
+    In a it is log p − E[log P], since ∂ log B / ∂a = E[log P]; likewise in b. In the logit it is
+    (a − power) q − (b − power) p, since log p moves at the rate q, and log q at −p.
+    """
 
     def decorate(function: _LogDensity) -> _LogDensity:
         wrapped = jax.custom_jvp(broadcasting(function))
@@ -187,6 +196,12 @@ def log_density_at_centre(a: Array, b: Array) -> Array:
 def _log_density_at_centre_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
+    """The shapes change the density where it stands, and also move the centre.
+
+    The first part is ``shape_scores``, whose logs over the centre are 0 here. For the second, the
+    slope in the logit is (a − 1) q − (b − 1) p, which is 9 (p − q) because (a + 8) q = (b + 8) p.
+    The centre's logit moves by da / (a + 8) − db / (b + 8).
+    """
     (a, b), (da, db), (mean_p, mean_q) = primals, tangents, mean_logs(*primals)
     p, q, _ = centre(a, b)
     moving = (SHIFT + 1) * (p - q) * (da / (a + SHIFT) - db / (b + SHIFT))

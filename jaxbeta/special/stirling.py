@@ -65,6 +65,9 @@ def digamma_gap(z: Array, n: int) -> Array:
 @digamma_gap.defjvp
 @broadcasting
 def _digamma_gap_jvp(n: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """The slope is ψ′(z + 1) − 1/(z + n). Taking 1/(z + 1) from both terms leaves two that are
+    positive: the trigamma's remainder, and (n − 1) / ((z + 1)(z + n)).
+    """
     (z,), (dz,) = primals, tangents
     slope = trigamma_remainder(z + 1) + quotient(n - 1.0, z + 1) * quotient(1.0, z + n)
     return digamma_gap(z, n), slope * dz

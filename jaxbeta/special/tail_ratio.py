@@ -95,6 +95,10 @@ _second_order = jit(with_partials(with_partials(_evaluate, 2), 2))
 
 
 def _tangent(ratio: Array, partials: Array, primals: _Arguments, tangents: _Arguments) -> Array:
+    """The change in the ratio R = I / K, given its partials in a and b.
+
+    Along the logit, I grows at the rate K, and log K at aq − bp. So R′ = 1 − R (aq − bp).
+    """
     (a, b, point), (da, db, dpoint) = primals, tangents
     along_logit = 1 - ratio * (a * point.q - b * point.p)
     return partials[0] * da + partials[1] * db + along_logit * dpoint.logit
@@ -112,6 +116,10 @@ def _tail_ratio_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Array, A
 def _first_order_jvp(
     primals: _Arguments, tangents: _Arguments
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """The partials move along the logit as R′ of ``_tangent`` moves with a and b:
+
+    ∂R′/∂a = (bp − aq) ∂R/∂a − Rq, and ∂R′/∂b = (bp − aq) ∂R/∂b + Rp.
+    """
     (a, b, point), (da, db, dpoint) = primals, tangents
     (ratio, partials), (_, second) = _second_order(*primals)
     along_logit = partials * (b * point.p - a * point.q)
