@@ -80,9 +80,8 @@ def _core(counts: CountsUnder) -> tuple[Array, Array]:
     featureless tails of small shapes, and scans close in on what is left until it stops shrinking.
     """
     law, seen = counts.law, counts.successes + counts.failures
-    observed = law.pull(
-        Point.of((counts.successes + 0.5) / (seen + 1), (counts.failures + 0.5) / (seen + 1))
-    )[0]
+    rate = Point.of((counts.successes + 0.5) / (seen + 1), (counts.failures + 0.5) / (seen + 1))
+    observed, _ = law.pull(rate)
     observed_logit = jnp.broadcast_to(observed.logit, counts.shape)
     prior_logit = jnp.log((law.alpha + 1) / (law.beta + 1))
     grid = along_first_axis(np.linspace(0, 1, _SCAN_POINTS), observed_logit)

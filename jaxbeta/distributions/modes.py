@@ -22,9 +22,8 @@ def mode(law: Law) -> Array:
     a, b = law.alpha - 1, law.beta - 1
     inside = (a > 0) & (b > 0)
     total = jnp.where(inside, a + b, 1)
-    peak = law.push(
-        Point.of(jnp.where(inside, a / total, 0.5), jnp.where(inside, b / total, 0.5))
-    ).p
+    of_parent = Point.of(jnp.where(inside, a / total, 0.5), jnp.where(inside, b / total, 0.5))
+    peak = law.push(of_parent).p
     end = jnp.where((a == b) | ((a < 0) & (b < 0)), jnp.nan, jnp.where(a < b, 0, 1))
     return jnp.where(inside | jnp.isnan(a + b + peak), peak + 0 * (a + b), end)
 
@@ -67,9 +66,9 @@ def _interior_peaks(law: Law) -> tuple[Array, Array]:
     touches = cubic.dips & (cubic.least == 0)
     heights = jnp.where((signs[:-1] <= 0) & (signs[1:] > 0) & ~touches, heights, -jnp.inf)
     dip = jnp.where(touches, jnp.log(cubic.dip[0] / cubic.dip[1]), 0)
-    return jnp.append(logits, dip[None], 0), jnp.append(
-        heights, jnp.where(touches, jnp.inf, -jnp.inf)[None], 0
-    )
+    logits = jnp.append(logits, dip[None], 0)
+    dip_height = jnp.where(touches, jnp.inf, -jnp.inf)
+    return logits, jnp.append(heights, dip_height[None], 0)
 
 
 def _highest_peak(law: Law) -> Array:
@@ -83,9 +82,8 @@ def _highest_peak(law: Law) -> Array:
 
     eps = jnp.finfo(place.dtype).eps
     level = (heights >= height - 64 * eps * (1 + jnp.abs(height))) | (heights == jnp.inf)
-    rivals = jnp.any(level & (jnp.abs(places - place) > eps**0.5), axis=0) | (
-        jnp.sum(heights == jnp.inf, 0) > 1
-    )
+    rivals = jnp.any(level & (jnp.abs(places - place) > eps**0.5), axis=0)
+    rivals |= jnp.sum(heights == jnp.inf, 0) > 1
 
     # Solving again from the root itself attaches its derivatives.
     inside = best[0] >= 2

@@ -78,9 +78,9 @@ def _basis(law: Law, size: int) -> _Basis:
     zero = jnp.zeros((1, *law.shape), a.dtype)
 
     def times_d(v: Array) -> Array:
-        return jnp.concatenate([zero, diagonal * v[1:] + beside * v[:-1]]) + jnp.concatenate(
-            [beside * v[1:], zero]
-        )
+        from_own_and_lower = jnp.concatenate([zero, diagonal * v[1:] + beside * v[:-1]])
+        from_higher = jnp.concatenate([beside * v[1:], zero])
+        return from_own_and_lower + from_higher
 
     def times(coefficients: _Polynomial, v: Array) -> Array:
         product = coefficients[-1] * v

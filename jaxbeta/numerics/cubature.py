@@ -81,7 +81,8 @@ class Cells(NamedTuple):
         rule, shares = _rule(self.sides.shape[1]), jnp.exp(self.log_masses - self.log_integral)
         passed = jnp.cumsum(shares)
         cell, node = jnp.divmod(jnp.searchsorted(passed, levels * passed[-1]), shares.shape[1])
-        corners, sides = (jnp.asarray(a, shares.dtype)[node] * self.sides[cell] for a in rule[1:3])
+        corners = jnp.asarray(rule.corners, shares.dtype)[node] * self.sides[cell]
+        sides = jnp.asarray(rule.sides, shares.dtype)[node] * self.sides[cell]
         points = self.corners[cell] + corners + offsets * sides
         return points, jnp.log(shares[cell, node] / sides.prod(axis=1))
 

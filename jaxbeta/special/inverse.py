@@ -44,14 +44,15 @@ def invert_tail(
     start, stride = _start(a, b, warp, levels)
     is_shared = all(jnp.size(leaf) == 1 for leaf in jax.tree.leaves(parameters))
     if is_shared and isinstance(size := math.prod(shape), int) and size >= FEWEST_LEVELS:
-        *frozen, warps = jax.tree.map(jnp.squeeze, lax.stop_gradient((parameters, a, b, warp)))
+        frozen = lax.stop_gradient((parameters, a, b, warp))
+        shared, one_a, one_b, one_warp = jax.tree.map(jnp.squeeze, frozen)
 
         def solve_table(levels: Tail) -> Array:
-            return _solve(tail, frozen[0], levels, *_start(frozen[1], frozen[2], warps, levels))
+            return _solve(tail, shared, levels, *_start(one_a, one_b, one_warp, levels))
 
         tabulated, is_exact = interpolated(solve_table, lax.stop_gradient(levels))
         start = jnp.where(jnp.isnan(tabulated), 0 * log_mass, tabulated)
-        stride = jnp.where(is_exact, 0, _stride(*frozen[1:]))
+        stride = jnp.where(is_exact, 0, _stride(one_a, one_b))
     logit = _solve(tail, parameters, levels, start, stride)
     logit = jnp.where(at_end & ~jnp.isnan(logit), jnp.where(is_upper, jnp.inf, -jnp.inf), logit)
     beyond = jnp.abs(logit) >= logit_limit(logit)
@@ -87,9 +88,8 @@ def _residual(
     log_mass = Tail(reached.log_mass, reached.is_upper ^ (sign < 0)).log_lower()
     # Far enough out the slope is lost to rounding. With none, the search falls back on its stride.
     has_slope = log_mass * jnp.finfo(logit.dtype).eps > -0.01
-    return sign * (log_mass - target), jnp.exp(
-        jnp.where(has_slope, log_density - log_mass, -jnp.inf)
-    )
+    residual = sign * (log_mass - target)
+    return residual, jnp.exp(jnp.where(has_slope, log_density - log_mass, -jnp.inf))
 
 
 def logit_deviation(a: Array, b: Array) -> Array:
