@@ -1,6 +1,6 @@
 """A distribution with point masses added at its two ends."""
 
-from typing import Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ def _log_sum(mass: Parameter, log_other: Array) -> Array:
 
 def _times_log(mass: Parameter) -> Array:
     """mass × log mass, with no NaN in the gradient at 0."""
-    return mass * jnp.log(jnp.where(mass > 0, mass, 1))
+    return cast(Array, mass * jnp.log(jnp.where(mass > 0, mass, 1)))
 
 
 def has_atoms(distribution: Distribution) -> bool:

@@ -1,7 +1,6 @@
 """Reverse-mode derivatives through loops of unknown length, which allow only forward mode."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jaxbeta.numerics.trees import Tree
 def with_partials(function: Callable[..., Tree], count: int) -> Callable[..., tuple[Tree, Tree]]:
     """An elementwise function's value, and on a new first axis its first ``count`` partials."""
 
-    def wrapped(*arguments: Any) -> tuple[Tree, Tree]:
+    def wrapped(*arguments: Array) -> tuple[Tree, Tree]:
         moving, still = arguments[:count], arguments[count:]
 
         def along(direction: Array) -> tuple[Tree, Tree]:

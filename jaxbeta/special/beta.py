@@ -8,7 +8,7 @@ off by 2e-7 in float64 at (8, 9).
 
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -80,12 +80,11 @@ def _betaln(a: Array, b: Array) -> Array:
 
 @_betaln.defjvp
 @broadcasting
-def _betaln_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array | int]:
+def _betaln_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """∂/∂a is ψ(a) − ψ(a + b) = E[log P]: log p at the centre, plus the mean excess over that."""
     terms = zip(_log_centre(*primals), mean_logs(*primals), tangents, strict=True)
-    return _betaln(*primals), sum((first + second) * change for first, second, change in terms)
+    changes = ((at_centre + excess) * change for at_centre, excess, change in terms)
+    return _betaln(*primals), cast(Array, sum(changes))
 
 
 @jit
