@@ -7,17 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxbeta.inputs.columns import aligned, labels_of
+from jaxbeta.inputs.columns import aligned, is_pandas
 from jaxbeta.inputs.frames import Frame, names_in, one_thread_at_a_time
+from jaxbeta.inputs.types import Clusters
 from jaxbeta.messages import warn
 
 if TYPE_CHECKING:
-    from pandas import Index, Series
+    from pandas import DataFrame, Index, Series
 
 
 @one_thread_at_a_time()
 def cluster_codes(
-    cluster: Any, frame: Frame | None, labels: Index | None, kept: np.ndarray
+    cluster: Clusters, frame: Frame | None, labels: Index | None, kept: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """For each grouping, a number from 0 for each row fitted.
 
@@ -42,9 +43,9 @@ def cluster_codes(
     return codes
 
 
-def _groupings(cluster: Any, rows: int) -> list:
+def _groupings(cluster: Any, rows: int) -> list[object]:  # noqa: ANN401
     """Each is a column's name, or a label for each row."""
-    if hasattr(cluster, "iloc") and cluster.ndim == 2:
+    if is_pandas(cluster) and cluster.ndim == 2:
         return [values for _, values in cluster.items()]
     if isinstance(cluster, Mapping) or names_in(cluster):
         return [cluster[name] for name in names_in(cluster) or cluster]
@@ -62,23 +63,33 @@ def _named(name: str, frame: Frame | None) -> Series:
     return frame[name]
 
 
-def _matched(values: Any, labels: Index | None, kept: np.ndarray) -> Series:
+def _matched(values: object, labels: Index | None, kept: np.ndarray) -> Series:
     """By label wherever the labels say which rows are meant, and otherwise by position."""
-    own = labels_of(values)
-    if own is not None and labels is None and not own.is_monotonic_increasing:
-        warn(
-            "The fit has no record of its rows' labels, so the clusters are paired with them by "
-            "position. Check their order, and pass .to_numpy() to confirm it."
-        )
-    elif own is not None and labels is not None and not own.equals(labels):
-        wanted = labels[kept]
-        is_among = own.nlevels == wanted.nlevels and wanted.isin(own).all()
-        # A longer column is another frame's, and may share only the numbering of its rows.
-        if is_among and own.is_unique and len(own) <= len(labels):
-            values = values.iloc[own.get_indexer(wanted)]
-        else:
-            values = aligned(values, labels if len(own) == len(labels) else wanted, "cluster")
-    values = Frame({"cluster": list(values) if isinstance(values, tuple) else values})["cluster"]
-    if len(values) not in (len(kept), kept.sum()):
-        raise ValueError(f"cluster has length {len(values)}, but the data have {len(kept)} rows.")
-    return values[kept] if len(values) == len(kept) else values
+    if is_pandas(values):
+        values = _in_order_of(values, labels, kept)
+    elif isinstance(values, tuple):
+        values = list(values)
+    grouping = Frame({"cluster": values})["cluster"]
+    if len(grouping) not in (len(kept), kept.sum()):
+        raise ValueError(f"cluster has length {len(grouping)}, but the data have {len(kept)} rows.")
+    return grouping[kept] if len(grouping) == len(kept) else grouping
+
+
+def _in_order_of(values: Series | DataFrame, labels: Index | None, kept: np.ndarray) -> object:
+    """In the order of the frame's rows, or of those fitted, as far as the labels tell it."""
+    own = values.index
+    if labels is None:
+        if not own.is_monotonic_increasing:
+            warn(
+                "The fit has no record of its rows' labels, so the clusters are paired with them "
+                "by position. Check their order, and pass .to_numpy() to confirm it."
+            )
+        return values
+    if own.equals(labels):
+        return values
+    wanted = labels[kept]
+    is_among = own.nlevels == wanted.nlevels and wanted.isin(own).all()
+    # A longer column is another frame's, and may share only the numbering of its rows.
+    if is_among and own.is_unique and len(own) <= len(labels):
+        return values.iloc[own.get_indexer(wanted)]
+    return aligned(values, labels if len(own) == len(labels) else wanted, "cluster")

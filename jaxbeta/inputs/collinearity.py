@@ -1,7 +1,5 @@
 """Whether a design's columns determine their coefficients."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxbeta.numerics.arrays import collinearity_limit
@@ -12,7 +10,8 @@ def check_independent(matrix: np.ndarray, names: list[str], weights: np.ndarray,
         raise ValueError(f"The {part} part of the formula has no terms. Write 1 for a constant.")
     weighted = matrix * np.sqrt(weights)[:, None]
     weighted /= np.maximum(np.abs(weighted).max(axis=0), np.finfo(float).tiny)
-    factor: Any = np.linalg.qr(weighted / np.maximum(np.linalg.norm(weighted, axis=0), 1), mode="r")
+    weighted /= np.maximum(np.linalg.norm(weighted, axis=0), 1)
+    factor = np.asarray(np.linalg.qr(weighted, mode="r"))
     dependent = np.flatnonzero(np.abs(np.diag(factor)) <= collinearity_limit(matrix.dtype))
     if dependent.size:
         j = dependent[0]

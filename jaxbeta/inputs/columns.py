@@ -1,8 +1,16 @@
 """One column of numbers, from whatever holds it, in the order of the rows that it belongs to."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, SupportsFloat, TypeGuard, TypeVar, cast
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Index, Series
+
+Values = TypeVar("Values")
 
 
 def refuse_traced(values: object, name: str) -> None:
@@ -15,16 +23,16 @@ def refuse_traced(values: object, name: str) -> None:
         )
 
 
-def in_numpy(values: Any) -> Any:
+def in_numpy(values: Values) -> Values | np.ndarray:
     """A JAX array as NumPy's. Inside a trace, even a constant one would yield traced entries."""
     return np.asarray(values) if type(values).__name__ == "ArrayImpl" else values
 
 
-def column(values: Any, name: str) -> np.ndarray:
+def column(values: object, name: str) -> np.ndarray:
     """Numbers in one dimension, with NaN for every kind of missing value."""
     refuse_traced(values, name)
     if getattr(values, "num_columns", None) == 1:  # an Arrow table
-        values = values[0]
+        values = cast("Sequence[object]", values)[0]
     try:
         array = np.asarray(values)
     except ValueError:
@@ -43,7 +51,7 @@ def column(values: Any, name: str) -> np.ndarray:
             f"{name} must be one-dimensional, but has shape {array.shape}. Choose one column, or "
             "use fit_batch or fit_many for several data sets."
         )
-    if np.ma.isMA(values):
+    if isinstance(values, np.ma.MaskedArray):
         found = np.full(len(array), np.nan)
         present = ~np.ma.getmaskarray(values).ravel()
         found[present] = column(array[present], name)
@@ -55,7 +63,7 @@ def column(values: Any, name: str) -> np.ndarray:
     return array.astype(float, copy=False)
 
 
-def _number(value: Any, name: str) -> float:
+def _number(value: SupportsFloat | None, name: str) -> float:
     if value is None or value is np.ma.masked or type(value).__name__ == "NAType":
         return np.nan
     if isinstance(value, str | bytes):
@@ -66,18 +74,25 @@ def _number(value: Any, name: str) -> float:
         raise ValueError(f"{name} must hold numbers, but holds {value!r}.") from None
 
 
-def labels_of(values: Any) -> Any:
+def is_pandas(values: object) -> TypeGuard[Series | DataFrame]:
+    """Whether it is a pandas column or frame. Asking does not import pandas."""
+    return hasattr(values, "iloc")
+
+
+def labels_of(values: object) -> Index | None:
     """The index of a pandas object, and None for anything else."""
-    return values.index if hasattr(values, "iloc") else None
+    return values.index if is_pandas(values) else None
 
 
-def aligned(values: Any, labels: Any, name: str) -> Any:
+def aligned(values: object, labels: Index | None, name: str) -> object:
     """The values in the order of these labels, if they carry the same ones in another order.
 
     Anything else is paired by position.
     """
-    own = labels_of(values)
-    if own is None or labels is None or len(own) != len(labels) or own.equals(labels):
+    if not is_pandas(values) or labels is None:
+        return values
+    own = values.index
+    if len(own) != len(labels) or own.equals(labels):
         return values
     if own.nlevels != labels.nlevels or not (own.isin(labels).all() and labels.isin(own).all()):
         return values
@@ -90,7 +105,7 @@ def aligned(values: Any, labels: Any, name: str) -> Any:
     return values.iloc[own.get_indexer(labels)]
 
 
-def as_columns(given: dict[str, Any]) -> dict[str, np.ndarray]:
+def as_columns(given: Mapping[str, object]) -> dict[str, np.ndarray]:
     """Each as a ``column``, in the order of the first that has labels. Weights may be None."""
     labels = next((found for v in given.values() if (found := labels_of(v)) is not None), None)
     return {
@@ -100,7 +115,7 @@ def as_columns(given: dict[str, Any]) -> dict[str, np.ndarray]:
     }
 
 
-def label_of(values: Any) -> str:
+def label_of(values: object) -> str:
     """The name of a column, if it has one."""
     name = getattr(values, "name", None)
     return "" if name is None or callable(name) else str(name)

@@ -1,22 +1,25 @@
 """Many data sets, from a container, the columns of a frame, or a group-by."""
 
 from collections.abc import Hashable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
-from jaxbeta.inputs.columns import aligned, column, in_numpy, labels_of
-from jaxbeta.inputs.frames import names_in
+from jaxbeta.inputs.columns import aligned, column, in_numpy, is_pandas
+from jaxbeta.inputs.frames import has_columns, names_in
+from jaxbeta.inputs.types import Column, ColumnOrName, DataSets, NamedColumns
 
-Pairs = Iterator[tuple[Hashable, Any]]
+Keyed = Iterator[tuple[Hashable, Column]]
+Weighted = Iterator[tuple[Hashable, Column, Column | None]]
 
 
-def each_data_set(datasets: Any, weights: Any) -> Iterator[tuple[Hashable, Any, Any]]:
+def each_data_set(datasets: DataSets, weights: DataSets | ColumnOrName | None) -> Weighted:
     """The key, the values and the weights (or None) of each."""
-    datasets, weights = in_numpy(datasets), in_numpy(weights)
+    datasets = in_numpy(datasets)
+    weights = in_numpy(weights)
     if isinstance(weights, str):
         yield from _with_named_weights(datasets, weights)
-    elif weights is None or (_is_column(weights) and names_in(datasets)):
+    elif weights is None or (_is_column(weights) and has_columns(datasets)):
         yield from ((key, values, weights) for key, values in _keyed(datasets))
     else:
         weights_of = _weights_by_key(datasets, weights)
@@ -26,23 +29,23 @@ def each_data_set(datasets: Any, weights: Any) -> Iterator[tuple[Hashable, Any, 
             yield key, values, weights_of[key]
 
 
-def _is_group_by(datasets: Any) -> bool:
+def _is_group_by(datasets: object) -> bool:
     return type(datasets).__name__.endswith("GroupBy")
 
 
-def _is_column(values: Any) -> bool:
-    if _is_group_by(values) or names_in(values) or not hasattr(values, "__len__"):
+def _is_column(values: Any) -> TypeGuard[Column]:  # noqa: ANN401
+    if _is_group_by(values) or has_columns(values) or not hasattr(values, "__len__"):
         return False
     first = next(iter(values), None)
-    is_mapping = hasattr(values, "keys") and labels_of(values) is None
+    is_mapping = hasattr(values, "keys") and not is_pandas(values)
     return not is_mapping and not hasattr(first, "__len__")
 
 
-def _keyed(datasets: Any) -> Pairs:
+def _keyed(datasets: object) -> Keyed:
     if _is_group_by(datasets):
         return ((key, _only(group, names)) for key, group, names in _groups(datasets))
-    if names := names_in(datasets):
-        return ((name, datasets[name]) for name in names)
+    if has_columns(datasets):
+        return ((name, datasets[name]) for name in names_in(datasets))
     if hasattr(datasets, "items"):
         return _refusing_numbers(datasets.items())
     if isinstance(datasets, Iterable) and not isinstance(datasets, str):
@@ -50,7 +53,7 @@ def _keyed(datasets: Any) -> Pairs:
     raise TypeError(f"Give a list, mapping or group-by, not {type(datasets).__name__}.")
 
 
-def _refusing_numbers(pairs: Iterable[tuple[Hashable, Any]]) -> Pairs:
+def _refusing_numbers(pairs: Iterable[tuple[Hashable, Column]]) -> Keyed:
     for index, (key, values) in enumerate(pairs):
         if index == 0 and getattr(values, "ndim", 0 if isinstance(values, int | float) else 1) == 0:
             raise ValueError(
@@ -59,20 +62,20 @@ def _refusing_numbers(pairs: Iterable[tuple[Hashable, Any]]) -> Pairs:
         yield key, values
 
 
-def _groups(grouped: Any) -> Iterator[tuple[Hashable, Any, list]]:
+def _groups(grouped: Any) -> Iterator[tuple[Hashable, Any, list[Hashable]]]:  # noqa: ANN401
     """Each group's key, its rows, and the names of its columns other than the keys."""
-    is_pandas = hasattr(grouped, "ngroups")
-    if is_pandas:
+    is_from_pandas = hasattr(grouped, "ngroups")
+    if is_from_pandas:
         by = grouped.keys if isinstance(grouped.keys, list) else [grouped.keys]
         by = [name for name in by if isinstance(name, str | int)]
     else:
         by = grouped.agg().columns
     for key, group in grouped:
         names = [name for name in names_in(group) if name not in by]
-        yield key if is_pandas or len(key) > 1 else key[0], group, names
+        yield key if is_from_pandas or len(key) > 1 else key[0], group, names
 
 
-def _only(group: Any, names: list) -> Any:
+def _only(group: Any, names: list[Hashable]) -> Column:  # noqa: ANN401
     if len(names) > 1:
         raise ValueError(
             "Choose the column to fit, as in frame.groupby('site')['share'] or, in polars, "
@@ -81,8 +84,8 @@ def _only(group: Any, names: list) -> Any:
     return group[names[0]] if names else group
 
 
-def _with_named_weights(datasets: Any, name: str) -> Iterator[tuple[Hashable, Any, Any]]:
-    if name in names_in(datasets):
+def _with_named_weights(datasets: DataSets, name: str) -> Weighted:
+    if has_columns(datasets) and name in names_in(datasets):
         yield from ((key, v, datasets[name]) for key, v in _keyed(datasets) if key != name)
     elif _is_group_by(datasets) and name in names_in(source := _frame_behind(datasets)):
         if hasattr(datasets, "ngroups"):
@@ -98,7 +101,7 @@ def _with_named_weights(datasets: Any, name: str) -> Iterator[tuple[Hashable, An
         )
 
 
-def _frame_behind(grouped: Any) -> Any:
+def _frame_behind(grouped: Any) -> NamedColumns:  # noqa: ANN401
     """The frame that was grouped. Once a column is chosen, pandas has no public way back to it."""
     if not hasattr(grouped, "ngroups"):
         return grouped.df
@@ -106,7 +109,7 @@ def _frame_behind(grouped: Any) -> Any:
     return getattr(groupings[0], "obj", grouped.obj)
 
 
-def _weights_by_key(datasets: Any, weights: Any) -> dict[Hashable, Any]:
+def _weights_by_key(datasets: Any, weights: object) -> dict[Hashable, Column]:  # noqa: ANN401
     if not _is_column(weights):
         return dict(_keyed(weights))
     if not hasattr(datasets, "ngroups"):

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 Names = Mapping[str, object]
 Table = Mapping[str, "Series"]
+Memory = dict[str, dict[str, object]]  # by the text of the call
 _MEMORY = "_jaxbeta_memory"
 _FROM_R = {
     "factor": "Write C(g) for a factor.",
@@ -50,7 +51,7 @@ class Expression:
     context: dict[str, object]  # the caller's functions, modules and constants that it uses
     whole: frozenset[str] = frozenset()  # columns that name levels, or go to the caller's code
     # What each call of a transform such as center has learnt, from the first data that it saw.
-    memory: dict[str, dict] = dataclasses.field(default_factory=dict)
+    memory: Memory = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of_column(cls, name: str) -> Expression:
@@ -175,7 +176,7 @@ class _Resolver(ast.NodeTransformer):
     def __init__(self, columns: Collection[str], namespace: Names) -> None:
         self.columns, self.namespace = columns, namespace
         self.context: dict[str, object] = {}
-        self.memory: dict[str, dict] = {}
+        self.memory: Memory = {}
         self.bound: set[str] = set()  # by a lambda or a comprehension
 
     def visit_Name(self, node: ast.Name) -> ast.expr:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Hashable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from jaxbeta.messages import require
 
 if TYPE_CHECKING:
     from formulaic.materializers.types.factor_values import FactorValuesMetadata
+    from numpy.typing import ArrayLike
     from pandas import Series
 
 
@@ -102,12 +103,15 @@ class Numbers:
 Factor = Levels | Numbers
 
 
-def as_factor(value: Any, rows: int, label: str) -> Factor:
+def as_factor(value: object, rows: int, label: str) -> Factor:
     """From whatever a formula's code returned."""
     metadata = getattr(value, "__formulaic_metadata__", None)
-    if isinstance(value, dict) or np.ndim(value) == 2:
+    if isinstance(value, dict):
         return _several(value, metadata, rows, label)
-    if np.shape(value) != (rows,):
+    shape = np.shape(cast("ArrayLike", value))
+    if len(shape) == 2:
+        return _several(value, metadata, rows, label)
+    if shape != (rows,):
         raise _not_by_row(label)
     values = as_series(value)
     is_marked = metadata is not None and metadata.kind.value == "categorical"

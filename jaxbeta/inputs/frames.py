@@ -1,17 +1,23 @@
 """A data frame of any library, as pandas columns of a few plain kinds."""
 
+from __future__ import annotations
+
 import datetime
 import decimal
 import numbers
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
-from jaxbeta.inputs.columns import aligned, column, labels_of, refuse_traced
+from jaxbeta.inputs.columns import aligned, column, is_pandas, labels_of, refuse_traced
+from jaxbeta.inputs.types import ColumnOrName, FrameLike, NamedColumns
 from jaxbeta.messages import require
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Index, Series
 
 _TURN = threading.RLock()
 
@@ -27,7 +33,7 @@ def one_thread_at_a_time() -> Iterator[None]:
         yield
 
 
-def names_in(data: Any) -> list:
+def names_in(data: Any) -> list[Hashable]:  # noqa: ANN401
     """The column names of a pandas, polars or Arrow frame; empty for anything else."""
     kind = type(data)
     if hasattr(kind, "column_names"):
@@ -35,43 +41,53 @@ def names_in(data: Any) -> list:
     return list(data.columns) if hasattr(kind, "columns") else []
 
 
-class Frame(Mapping[str, Any]):
+def has_columns(data: object) -> TypeGuard[NamedColumns]:
+    """Whether it is a pandas, polars or Arrow frame, with at least one column."""
+    return bool(names_in(data))
+
+
+class Frame(Mapping[str, "Series"]):
     """Columns by name, each converted once, when it is first used. Rows are numbered from 0."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: FrameLike) -> None:
         self._pandas = pandas = require("pandas", "formula")
         if type(data).__name__ == "LazyFrame":
             raise TypeError("The data are a lazy frame. Call .collect() on it first.")
         if isinstance(data, pandas.Series):
             data = data.to_dict()
+        self._data: NamedColumns
         is_labelled = True
         if isinstance(data, Mapping):
-            is_labelled = any(labels_of(values) is not None for values in data.values())
-            data = self._joined(data)
-        elif not (names_in(data) or isinstance(data, pandas.DataFrame)):
+            is_labelled = any(map(is_pandas, data.values()))
+            self._data = self._joined(data)
+        elif isinstance(data, pandas.DataFrame) or has_columns(data):
+            self._data = data
+        else:
             raise TypeError(
                 f"The data must be a data frame or a mapping of columns, not {type(data).__name__}."
             )
-        # A shallow copy keeps the rows as they are now, should the caller later sort them in place.
-        data = data.copy(deep=False) if isinstance(data, pandas.DataFrame) else data
-        self._data, self._converted = data, dict[str, Any]()
-        self._keys: dict[str, list] = {}
-        for key in names_in(data):
+        if isinstance(self._data, pandas.DataFrame):
+            # A shallow copy keeps the rows as they are now, should the caller sort them in place.
+            self._data = self._data.copy(deep=False)
+        self._converted: dict[str, Series] = {}
+        self._keys: dict[str, list[Hashable]] = {}
+        for key in names_in(self._data):
             self._keys.setdefault(str(key), []).append(key)
-        self.labels, self.length = labels_of(data) if is_labelled else None, len(data)
+        self.labels: Index | None = labels_of(self._data) if is_labelled else None
+        self.length = len(self._data)
 
-    def _joined(self, mapping: Mapping) -> Any:
+    def _joined(self, mapping: Mapping[Hashable, object]) -> DataFrame:
         """A pandas frame. Columns are matched by their labels, and a single value is repeated."""
         for name, values in mapping.items():
             refuse_traced(values, f"The column {name!r}")
-        labels = next((v.index for v in mapping.values() if labels_of(v) is not None), None)
+        labels = next((v.index for v in mapping.values() if is_pandas(v)), None)
         parts = {name: _for_pandas(aligned(v, labels, str(name))) for name, v in mapping.items()}
         lengths = {name: len(v) for name, v in parts.items() if np.ndim(v) and labels is None}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"The columns must have one length, but have {lengths}.")
         return self._pandas.DataFrame(parts, index=None if lengths or labels is not None else [0])
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[str]:
         return iter(self._keys)
 
     def __len__(self) -> int:
@@ -80,7 +96,7 @@ class Frame(Mapping[str, Any]):
     def __contains__(self, name: object) -> bool:
         return name in self._keys
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Series:
         if name not in self._converted:
             key, *others = self._keys[name]
             if others:
@@ -93,12 +109,12 @@ class Frame(Mapping[str, Any]):
         if absent := [name for name in names if name not in self]:
             raise ValueError(f"The data have no column {absent[0]!r}, which the formula needs.")
 
-    def table(self, names: list[str], rows: Any = slice(None)) -> Any:
+    def table(self, names: list[str], rows: np.ndarray | slice = slice(None)) -> DataFrame:
         """These columns and rows as a pandas frame."""
         whole = self._pandas.DataFrame({n: self[n] for n in names}, index=range(self.length))
         return whole.iloc[rows].reset_index(drop=True)
 
-    def numbers(self, source: Any, role: str) -> np.ndarray:
+    def numbers(self, source: ColumnOrName, role: str) -> np.ndarray:
         """One number for each row, from a column's name, an array or a constant."""
         if isinstance(source, str):
             if source not in self:
@@ -107,7 +123,7 @@ class Frame(Mapping[str, Any]):
                 )
             return column(self[source], role)
         refuse_traced(source, role)
-        if np.ndim(source) == 0:
+        if np.ndim(source) == 0:  # type: ignore[arg-type]
             source = np.full(self.length, source)
         values = column(aligned(source, self.labels, role), role)
         if len(values) != self.length:
@@ -117,7 +133,7 @@ class Frame(Mapping[str, Any]):
         return values
 
 
-def _for_pandas(values: Any) -> Any:
+def _for_pandas(values: Any) -> Any:  # noqa: ANN401
     """The values in a form from which pandas loses neither gaps nor the order of levels."""
     library = type(values).__module__.partition(".")[0]
     if library == "pyarrow":
@@ -132,7 +148,7 @@ def _for_pandas(values: Any) -> Any:
     return np.asarray(values)[()]
 
 
-def _plain(values: Any) -> Any:
+def _plain(values: Series) -> Series:
     """Numbers at full width, in types that can hold gaps. Text becomes objects."""
     if values.dtype == "category" or values.dtype.kind in "mMc":
         return values
@@ -151,17 +167,17 @@ def _plain(values: Any) -> Any:
     return values.astype("boolean" if values.dtype.kind == "b" else "Int64")
 
 
-def is_numeric(values: Any) -> bool:
+def is_numeric(values: Series) -> bool:
     return values.dtype.kind in "iufb"
 
 
-def is_time(values: Any) -> bool:
-    values = np.asarray(values).ravel()
+def is_time(values: Series | DataFrame) -> bool:
+    flat = np.asarray(values).ravel()
     times = datetime.date | datetime.time | datetime.timedelta
-    return values.dtype.kind in "mM" or (len(values) > 0 and isinstance(values[0], times))
+    return flat.dtype.kind in "mM" or (len(flat) > 0 and isinstance(flat[0], times))
 
 
-def like(values: Any, fitted: Any, name: str) -> Any:
+def like(values: Series, fitted: Series, name: str) -> Series:
     """New values as the kind of column that was fitted."""
     if values.dtype == "category":
         values = _plain(values.astype(object))

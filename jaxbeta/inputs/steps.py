@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from jaxbeta.inputs.other_rows import taken
 from jaxbeta.messages import require
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
     from pandas import DataFrame, Series
 
 _NUDGES = 1e-5, 1e-8  # of a column's range; the second finds fine steps, as in a rounded income
@@ -33,9 +34,9 @@ def values_of(piece: Expression, table: Table, rows: int) -> Series | DataFrame:
     return _in_pandas(piece(table), rows)
 
 
-def _in_pandas(value: Any, rows: int) -> Series | DataFrame:
+def _in_pandas(value: object, rows: int) -> Series | DataFrame:
     pandas = require("pandas", "formula")
-    if isinstance(value, dict) or np.ndim(value) != 1:
+    if isinstance(value, dict) or np.ndim(cast("ArrayLike", value)) != 1:
         return pandas.DataFrame(as_factor(value, rows, "").values)
     return as_series(value)
 

@@ -1,7 +1,7 @@
 """The functions that every formula may call: Python's, formulaic's, and a few of our own."""
 
 import builtins
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from functools import cache
 
 import numpy as np
@@ -18,7 +18,11 @@ def built_in() -> dict[str, object]:
 
 
 def _factor(
-    data: Iterable, contrasts: object = None, *, levels: Collection | None = None, **options: object
+    data: Iterable[Hashable],
+    contrasts: object = None,
+    *,
+    levels: Collection[Hashable] | None = None,
+    **options: object,
 ) -> object:
     """formulaic's C, which would put a value outside ``levels`` in the reference level."""
     if levels is not None:
