@@ -60,8 +60,8 @@ class FormulaPart:
     @cached_property
     def encoding(self) -> Encoding:
         if self.record is not None:
-            return Encoding.of_record(self.record, list(self.fitted), self.context)
-        terms = Terms.parse(self.text, list(self.fitted), self.context)
+            return Encoding.of_record(self.record, list(self.fitted.columns), self.context)
+        terms = Terms.parse(self.text, list(self.fitted.columns), self.context)
         try:
             encoding, design = Encoding.learn(terms, self.fitted)
         except ValueError as error:
@@ -82,7 +82,7 @@ class FormulaPart:
     def table(self, frame: Frame, rows: np.ndarray) -> DataFrame:
         """These rows of new data, which have no gaps, as the kinds of column that were fitted."""
         new = frame.table(self.columns, rows)
-        for name in new:
+        for name in new.columns:
             if len(new) and self.fitted[name].notna().any():
                 new[name] = like(new[name], self.fitted[name], name)
         return new
@@ -118,7 +118,7 @@ class FormulaPart:
         """Each term but the intercept. It needs no data, so an outdated part has them too."""
         if self.record is not None:
             return self.encoding.terms.written
-        return Terms.parse(self.text, list(self.fitted), self.context).written
+        return Terms.parse(self.text, list(self.fitted.columns), self.context).written
 
     @property
     def places_of_terms(self) -> list[list[int]]:

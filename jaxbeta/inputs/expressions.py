@@ -12,23 +12,21 @@ import dataclasses
 import keyword
 import re
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
 from types import CodeType, ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from jaxbeta.inputs.frames import is_numeric
+from jaxbeta.inputs.frames import is_numeric, is_series
 from jaxbeta.inputs.quoting import alias, is_alias, spelled, unaliased, with_strings
 from jaxbeta.inputs.transforms import built_in
-from jaxbeta.messages import require
 
 if TYPE_CHECKING:
-    from pandas import Series
+    from pandas import DataFrame, Series
 
 Names = Mapping[str, object]
-Table = Mapping[str, "Series"]
 Memory = dict[str, dict[str, object]]  # by the text of the call
 _MEMORY = "_jaxbeta_memory"
 _FROM_R = {
@@ -40,6 +38,16 @@ _FROM_R = {
     "cut": "Write pd.cut(x, [0, 1, 2]), with pandas imported as pd.",
     "ifelse": "Write np.where(x > 0, 1, 0).",
 }
+
+
+class Table(Protocol):
+    """Columns by name: a dict, a ``Frame`` or a pandas frame.
+
+    An entry is a frame if it is a piece of a formula that has several columns, as a spline does.
+    """
+
+    def keys(self) -> Iterable[str]: ...
+    def __getitem__(self, name: str, /) -> Series | DataFrame: ...
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -286,8 +294,8 @@ def _shown(tree: ast.expr) -> str:
     return ast.unparse(tree)
 
 
-def _typed(values: Series, is_whole: bool) -> Series:
-    if not isinstance(values, require("pandas", "formula").Series) or not is_numeric(values):
+def _typed(values: Series | DataFrame, is_whole: bool) -> Series | DataFrame:
+    if not is_series(values) or not is_numeric(values):
         return values
     plain = getattr(values.dtype, "numpy_dtype", values.dtype)
     return values.astype(plain if is_whole and not values.hasnans else float)

@@ -39,8 +39,8 @@ class Levels:
 
     def like(self, other: Factor) -> Levels:
         """The other's values, with these contrasts."""
-        is_levels = isinstance(other, Levels)
-        return Levels(other.values if is_levels else as_series(other.values[:, 0]), self.metadata)
+        values = other.values if isinstance(other, Levels) else as_series(other.values[:, 0])
+        return Levels(values, self.metadata)
 
     def without_unused(self) -> Levels:
         if self.values.dtype != "category":
@@ -82,7 +82,7 @@ class Numbers:
 
     def like(self, other: Factor) -> Numbers:
         """The other's values, with these columns' names."""
-        return self.holding(other.values)
+        return self.holding(cast("np.ndarray", other.values))
 
     def take(self, rows: np.ndarray) -> Numbers:
         return self.holding(self.values[rows])
@@ -155,8 +155,10 @@ def _not_by_row(label: str) -> ValueError:
 
 
 def _precision(values: np.ndarray | Series) -> float:
-    is_float = isinstance(values.dtype, np.dtype) and values.dtype.kind == "f"
-    return float(max(np.finfo(values.dtype if is_float else float).eps, np.finfo(float).eps))
+    finest = float(np.finfo(float).eps)
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "f":
+        return max(float(np.finfo(cast("np.dtype[np.floating]", values.dtype)).eps), finest)
+    return finest
 
 
 def _wrapped(values: object, metadata: FactorValuesMetadata | None, **changes: object) -> object:

@@ -167,6 +167,10 @@ def _plain(values: Series) -> Series:
     return values.astype("boolean" if values.dtype.kind == "b" else "Int64")
 
 
+def is_series(values: object) -> TypeGuard[Series]:
+    return isinstance(values, require("pandas", "formula").Series)
+
+
 def is_numeric(values: Series) -> bool:
     return values.dtype.kind in "iufb"
 

@@ -12,7 +12,7 @@ from jaxbeta.inputs.factors import as_factor
 from jaxbeta.messages import warn
 
 if TYPE_CHECKING:
-    from pandas import Series
+    from pandas import DataFrame, Series
 
 
 def is_by_row(expression: Expression, table: Table, rows: int) -> bool:
@@ -55,6 +55,6 @@ def warn_of_other_rows(label: str) -> None:
     )
 
 
-def taken(table: Table, columns: list[str], rows: np.ndarray) -> dict[str, Series]:
+def taken(table: Table, columns: list[str], rows: np.ndarray) -> dict[str, Series | DataFrame]:
     """Some rows of these columns, numbered afresh."""
     return {name: table[name].iloc[rows].reset_index(drop=True) for name in columns}

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxbeta.inputs.expressions import Expression, Table, is_call
 from jaxbeta.inputs.factors import as_factor, as_series
+from jaxbeta.inputs.frames import is_series
 from jaxbeta.inputs.other_rows import taken
 from jaxbeta.messages import require
 
@@ -48,7 +49,7 @@ def is_measured(values: Series | DataFrame) -> bool:
 
 def codes(values: Series | DataFrame) -> np.ndarray:
     """Numbers from 0, which are equal where the rows are."""
-    if values.ndim == 1:
+    if is_series(values):
         return values.factorize(use_na_sentinel=False)[0]
     return np.unique(values.to_numpy(float), axis=0, return_inverse=True)[1].ravel()
 

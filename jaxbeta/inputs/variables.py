@@ -21,7 +21,7 @@ import copy
 import dataclasses
 import numbers
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -67,7 +67,8 @@ class Variables:
 
     def __init__(self, fitted: DataFrame) -> None:
         self.by_name: dict[str, Variable] = {}
-        self._rows, self._table = len(fitted), dict(fitted.items())
+        self._rows = len(fitted)
+        self._table: dict[str, Series | DataFrame] = {name: fitted[name] for name in fitted.columns}
         self._candidates = {
             name: Variable(name, None, values, has_levels=values.dtype.kind not in "if")
             for name, values in self._table.items()
@@ -105,10 +106,10 @@ class Variables:
         variable = self.by_name[name]
         if variable.source is not None and variable.values.ndim > 1:
             # Steps in several columns at once are named by where each one starts.
-            ordered = _in_order(self._table[variable.source.columns[0]])
+            ordered = _in_order(cast("Series", self._table[variable.source.columns[0]]))
             distinct = ordered[~variable.values.loc[ordered.index].duplicated()]
         else:
-            distinct = _in_order(variable.values.drop_duplicates())
+            distinct = _in_order(cast("Series", variable.values).drop_duplicates())
         names = distinct.tolist()
         if variable.source is not None and distinct.dtype.kind == "f":
             names = [f"{level + 0:.12g}" for level in names]
@@ -168,7 +169,7 @@ class Variables:
         return node
 
     def _variable(
-        self, piece: Expression, label: str | None, values: Series, has_levels: bool
+        self, piece: Expression, label: str | None, values: Series | DataFrame, has_levels: bool
     ) -> ast.Name:
         """The same code is one variable wherever it stands, and is named where it first does."""
         key = f"\0{piece.label}"  # no column's name
