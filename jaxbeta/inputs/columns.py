@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, SupportsFloat, TypeGuard, TypeVar, cast
 
 import numpy as np
@@ -52,10 +52,10 @@ def column(values: object, name: str) -> np.ndarray:
             "use fit_batch or fit_many for several data sets."
         )
     if isinstance(values, np.ma.MaskedArray):
-        found = np.full(len(array), np.nan)
+        filled = np.full(len(array), np.nan)
         present = ~np.ma.getmaskarray(values).ravel()
-        found[present] = column(array[present], name)
-        return found
+        filled[present] = column(array[present], name)
+        return filled
     if array.dtype.kind in "OSUT":
         array = np.array([_number(value, name) for value in array.tolist()], float)
     elif array.dtype.kind in "cmM":
@@ -84,6 +84,11 @@ def labels_of(values: object) -> Index | None:
     return values.index if is_pandas(values) else None
 
 
+def first_labels(columns: Iterable[object]) -> Index | None:
+    """The index of the first pandas object among these, if there is one."""
+    return next((values.index for values in columns if is_pandas(values)), None)
+
+
 def aligned(values: object, labels: Index | None, name: str) -> object:
     """The values in the order of these labels, if they carry the same ones in another order.
 
@@ -107,7 +112,7 @@ def aligned(values: object, labels: Index | None, name: str) -> object:
 
 def as_columns(given: Mapping[str, object]) -> dict[str, np.ndarray]:
     """Each as a ``column``, in the order of the first that has labels. Weights may be None."""
-    labels = next((found for v in given.values() if (found := labels_of(v)) is not None), None)
+    labels = first_labels(given.values())
     return {
         name: column(aligned(values, labels, name), name)
         for name, values in given.items()

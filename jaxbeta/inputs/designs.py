@@ -145,14 +145,16 @@ class FormulaPart:
 
 def undefined_rows(text: str, frame: Frame, rows: np.ndarray, namespace: Names) -> np.ndarray:
     """Of these rows, those where a term has no value, as outside the bins of ``pd.cut``."""
-    terms, found = Terms.parse(text, frame, namespace), np.zeros(frame.length, bool)
+    terms = Terms.parse(text, frame, namespace)
+    is_undefined = np.zeros(frame.length, bool)
     computed = {key: each for key, each in terms.factors.items() if each.plain_column is None}
     if computed and rows.any():
         table = _without_unused_levels(frame.table(terms.columns, rows))
         factors = evaluated(computed, table, len(table))
         # A term with no value anywhere is a mistake, which learning it will name.
-        found[rows] = undefined({k: f for k, f in factors.items() if not f.gaps.all()}, len(table))
-    return found
+        usable = {key: factor for key, factor in factors.items() if not factor.gaps.all()}
+        is_undefined[rows] = undefined(usable, len(table))
+    return is_undefined
 
 
 def _without_unused_levels(table: DataFrame) -> DataFrame:

@@ -206,9 +206,10 @@ class _Resolver(ast.NodeTransformer):
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         dotted, owner = ast.unparse(node), node.value
         if isinstance(owner, ast.Name) and owner.id not in self.bound:
-            found = self.namespace.get(owner.id, built_in().get(owner.id))
-            if (isinstance(found, ModuleType) or owner.id == "contr") and hasattr(found, node.attr):
-                self._keep(owner.id, found)
+            module = self.namespace.get(owner.id, built_in().get(owner.id))
+            is_module = isinstance(module, ModuleType) or owner.id == "contr"  # as in contr.sum
+            if is_module and hasattr(module, node.attr):
+                self._keep(owner.id, module)
                 return node
         if dotted in self.columns and dotted.split(".")[0] not in self.columns:
             raise ValueError(
@@ -278,10 +279,10 @@ class _Resolver(ast.NodeTransformer):
 
     def _has_state(self, function: ast.expr) -> bool:
         first, *attributes = ast.unparse(function).split(".")
-        found = (built_in() | self.context).get(first)
+        callee = (built_in() | self.context).get(first)
         for attribute in attributes:
-            found = getattr(found, attribute, None)
-        return getattr(found, "__is_stateful_transform__", False) is True
+            callee = getattr(callee, attribute, None)
+        return getattr(callee, "__is_stateful_transform__", False) is True
 
 
 def _shown(tree: ast.expr) -> str:

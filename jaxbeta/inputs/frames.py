@@ -12,7 +12,14 @@ from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
-from jaxbeta.inputs.columns import aligned, column, is_pandas, labels_of, refuse_traced
+from jaxbeta.inputs.columns import (
+    aligned,
+    column,
+    first_labels,
+    is_pandas,
+    labels_of,
+    refuse_traced,
+)
 from jaxbeta.inputs.types import ColumnOrName, FrameLike, NamedColumns
 from jaxbeta.messages import require
 
@@ -80,7 +87,7 @@ class Frame(Mapping[str, "Series"]):
         """A pandas frame. Columns are matched by their labels, and a single value is repeated."""
         for name, values in mapping.items():
             refuse_traced(values, f"The column {name!r}")
-        labels = next((v.index for v in mapping.values() if is_pandas(v)), None)
+        labels = first_labels(mapping.values())
         parts = {name: _for_pandas(aligned(v, labels, str(name))) for name, v in mapping.items()}
         lengths = {name: len(v) for name, v in parts.items() if np.ndim(v) and labels is None}
         if len(set(lengths.values())) > 1:

@@ -19,15 +19,17 @@ def is_by_row(expression: Expression, table: Table, rows: int) -> bool:
     """Whether its value in a row is the same whichever other rows are present."""
     if expression.plain_column is not None:
         return True
-    whole, every = as_factor(expression(table), rows, expression.label), np.arange(rows)
+    from_all = as_factor(expression(table), rows, expression.label)
+    every = np.arange(rows)
     for some in (every[:1], every[-1:], every[rows // 2 :]):
         try:
-            found = as_factor(expression(taken(table, expression.columns, some)), len(some), "")
+            subset = taken(table, expression.columns, some)
+            from_some = as_factor(expression(subset), len(some), "")
         except ValueError:
             if len(some) > 1:  # one row may be too few for code that is otherwise sound
                 return False
         else:
-            if not whole.take(some).equals(found):
+            if not from_all.take(some).equals(from_some):
                 return False
     return True
 

@@ -1,4 +1,4 @@
-"""Whether a piece of a formula moves in steps, found by trying it, which suits any code."""
+"""Whether a piece of a formula moves in steps, judged by trying it, which suits any code."""
 
 from __future__ import annotations
 
