@@ -32,12 +32,7 @@ def cluster_codes(
         raise ValueError(
             f"cluster has {len(groupings)} columns. Give one, or two for two-way clusters."
         )
-    codes = tuple(
-        (
-            _named(each, frame)[kept] if isinstance(each, str) else _matched(each, labels, kept)
-        ).factorize()[0]
-        for each in groupings
-    )
+    codes = tuple(_codes(each, frame, labels, kept) for each in groupings)
     if any(each.min() < 0 or each.max() < 1 for each in codes):
         raise ValueError("cluster needs a label for every row fitted, and at least two labels.")
     return codes
@@ -47,11 +42,27 @@ def _groupings(cluster: Any, rows: int) -> list[object]:  # noqa: ANN401
     """Each is a column's name, or a label for each row."""
     if is_pandas(cluster) and cluster.ndim == 2:
         return [values for _, values in cluster.items()]
-    if isinstance(cluster, Mapping) or names_in(cluster):
-        return [cluster[name] for name in names_in(cluster) or cluster]
+    if names := names_in(cluster):
+        return [cluster[name] for name in names]
+    if isinstance(cluster, Mapping):
+        return list(cluster.values())
+    # A short list holds groupings, and a longer one holds labels.
     if isinstance(cluster, list | tuple) and len(cluster) < min(rows, 4):
         return list(cluster)
-    return list(cluster.T) if getattr(cluster, "ndim", 1) == 2 else [cluster]
+    if getattr(cluster, "ndim", 1) == 2:
+        return list(cluster.T)
+    return [cluster]
+
+
+def _codes(
+    grouping: object, frame: Frame | None, labels: Index | None, kept: np.ndarray
+) -> np.ndarray:
+    """A missing label gets -1."""
+    if isinstance(grouping, str):
+        clusters = _named(grouping, frame)[kept]
+    else:
+        clusters = _matched(grouping, labels, kept)
+    return clusters.factorize()[0]
 
 
 def _named(name: str, frame: Frame | None) -> Series:

@@ -20,7 +20,8 @@ def each_data_set(datasets: DataSets, weights: DataSets | ColumnOrName | None) -
     if isinstance(weights, str):
         yield from _with_named_weights(datasets, weights)
     elif weights is None or (_is_column(weights) and has_columns(datasets)):
-        yield from ((key, values, weights) for key, values in _keyed(datasets))
+        for key, values in _keyed(datasets):
+            yield key, values, weights
     else:
         weights_of = _weights_by_key(datasets, weights)
         for key, values in _keyed(datasets):
@@ -31,6 +32,10 @@ def each_data_set(datasets: DataSets, weights: DataSets | ColumnOrName | None) -
 
 def _is_group_by(datasets: object) -> bool:
     return type(datasets).__name__.endswith("GroupBy")
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) or getattr(value, "ndim", None) == 0
 
 
 def _is_column(values: Any) -> TypeGuard[Column]:  # noqa: ANN401
@@ -55,7 +60,7 @@ def _keyed(datasets: object) -> Keyed:
 
 def _refusing_numbers(pairs: Iterable[tuple[Hashable, Column]]) -> Keyed:
     for index, (key, values) in enumerate(pairs):
-        if index == 0 and getattr(values, "ndim", 0 if isinstance(values, int | float) else 1) == 0:
+        if index == 0 and _is_number(values):
             raise ValueError(
                 "fit_many needs several data sets, but was given plain numbers. Use fit for one."
             )
@@ -72,7 +77,9 @@ def _groups(grouped: Any) -> Iterator[tuple[Hashable, Any, list[Hashable]]]:  # 
         by = grouped.agg().columns
     for key, group in grouped:
         names = [name for name in names_in(group) if name not in by]
-        yield key if is_from_pandas or len(key) > 1 else key[0], group, names
+        if not is_from_pandas and len(key) == 1:  # polars gives even one key as a tuple
+            key = key[0]
+        yield key, group, names
 
 
 def _only(group: Any, names: list[Hashable]) -> Column:  # noqa: ANN401
@@ -86,14 +93,17 @@ def _only(group: Any, names: list[Hashable]) -> Column:  # noqa: ANN401
 
 def _with_named_weights(datasets: DataSets, name: str) -> Weighted:
     if has_columns(datasets) and name in names_in(datasets):
-        yield from ((key, v, datasets[name]) for key, v in _keyed(datasets) if key != name)
+        for key, values in _keyed(datasets):
+            if key != name:
+                yield key, values, datasets[name]
     elif _is_group_by(datasets) and name in names_in(source := _frame_behind(datasets)):
         if hasattr(datasets, "ngroups"):
             weights_of = _weights_by_key(datasets, source[name])
         else:
             weights_of = {key: group[name] for key, group, _ in _groups(datasets)}
         for key, group, names in _groups(datasets):
-            yield key, _only(group, [other for other in names if other != name]), weights_of[key]
+            others = [other for other in names if other != name]
+            yield key, _only(group, others), weights_of[key]
     else:
         raise ValueError(
             f"The data have no column {name!r} for the weights. Pass a frame or group-by that has "
@@ -122,7 +132,9 @@ def _weights_by_key(datasets: Any, weights: object) -> dict[Hashable, Column]:  
         raise ValueError(
             f"weights has length {len(values)}, but the data have {len(datasets.obj)} rows."
         )
-    numbers = datasets.ngroup().to_numpy(float)
-    order = np.argsort(numbers, kind="stable")[: np.sum(numbers >= 0)]
-    parts = np.split(values[order], np.flatnonzero(np.diff(numbers[order])) + 1)
-    return dict(zip((key for key, group in datasets if len(group)), parts, strict=True))
+    group_numbers = datasets.ngroup().to_numpy(float)  # NaN, which sorts last, for no group
+    grouped_rows = np.sum(group_numbers >= 0)
+    order = np.argsort(group_numbers, kind="stable")[:grouped_rows]
+    starts = np.flatnonzero(np.diff(group_numbers[order])) + 1
+    keys = [key for key, group in datasets if len(group)]
+    return dict(zip(keys, np.split(values[order], starts), strict=True))

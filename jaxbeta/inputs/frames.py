@@ -88,11 +88,17 @@ class Frame(Mapping[str, "Series"]):
         for name, values in mapping.items():
             refuse_traced(values, f"The column {name!r}")
         labels = first_labels(mapping.values())
-        parts = {name: _for_pandas(aligned(v, labels, str(name))) for name, v in mapping.items()}
-        lengths = {name: len(v) for name, v in parts.items() if np.ndim(v) and labels is None}
+        columns = {
+            name: _for_pandas(aligned(values, labels, str(name)))
+            for name, values in mapping.items()
+        }
+        if labels is not None:
+            return self._pandas.DataFrame(columns)
+        lengths = {name: len(values) for name, values in columns.items() if np.ndim(values)}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"The columns must have one length, but have {lengths}.")
-        return self._pandas.DataFrame(parts, index=None if lengths or labels is not None else [0])
+        # Single values alone make one row.
+        return self._pandas.DataFrame(columns, index=None if lengths else [0])
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._keys)
@@ -152,7 +158,7 @@ def _for_pandas(values: Any) -> Any:  # noqa: ANN401
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
     if library == "pandas" or isinstance(values, list) or np.isscalar(values) or values is None:
         return values
-    return np.asarray(values)[()]
+    return np.asarray(values)[()]  # a scalar, if it has no dimensions
 
 
 def _plain(values: Series) -> Series:
@@ -204,9 +210,10 @@ def like(values: Series, fitted: Series, name: str) -> Series:
     if not is_factor:
         return values
     # Levels that were not fitted are kept, to be refused by name wherever they matter.
-    pandas, levels = require("pandas", "formula"), fitted.cat.categories.tolist()
+    levels = fitted.cat.categories.tolist()
     levels += sorted(set(values) - set(levels), key=str)
     codes = values.astype(object).map({level: code for code, level in enumerate(levels)})
+    pandas = require("pandas", "formula")
     return pandas.Series(
         pandas.Categorical.from_codes(codes.astype(int), levels, fitted.cat.ordered)
     )
