@@ -54,7 +54,7 @@ class FormulaPart:
         if repeated := [name for i, name in enumerate(names) if name in names[:i]]:
             raise ValueError(f"Two terms are both called {repeated[0]}. Rename that column.")
         part = cls(text, context_of(terms.factors.values()), fitted, names)
-        part.__dict__["encoding"] = encoding._replace(terms=terms.using(part.context))
+        part.encoding = encoding._replace(terms=terms.using(part.context))
         return part, part._finite(design)
 
     @cached_property
@@ -89,12 +89,15 @@ class FormulaPart:
 
     def matrix(self, frame: Frame, rows: np.ndarray, nan_policy: str) -> np.ndarray:
         """The design for those rows. Under "omit" it is NaN where a term has no value."""
-        new, terms = self.table(frame, rows), self.encoding.terms
+        new = self.table(frame, rows)
+        terms = self.encoding.terms
         design = np.full((len(new), len(self.names)), np.nan)
         if not len(new):
             return design
         factors = evaluated(terms.factors, new, len(new))
-        for label in self._unstable if self.record is None else self._unstable_in(new):
+        # A result of version 1 has no rows of its own to judge by.
+        unstable = self._unstable if self.record is None else self._unstable_in(new)
+        for label in unstable:
             warn_of_other_rows(label)
         if nan_policy == "raise":
             check_defined(terms, factors, "Check its transform, or leave those rows out.")
@@ -106,8 +109,11 @@ class FormulaPart:
 
     def undefined(self, frame: Frame, rows: np.ndarray) -> np.ndarray:
         """In which of those rows a term has no value."""
-        new, factors = self.table(frame, rows), self.encoding.terms.factors
-        return undefined(evaluated(factors, new, len(new)) if len(new) else {}, len(new))
+        new = self.table(frame, rows)
+        if not len(new):
+            return np.zeros(0, bool)
+        factors = evaluated(self.encoding.terms.factors, new, len(new))
+        return undefined(factors, len(new))
 
     def design(self, factors: Mapping[str, Factor], rows: int) -> np.ndarray:
         return self._finite(self.encoding.design(factors, rows))
@@ -123,7 +129,8 @@ class FormulaPart:
     @property
     def places_of_terms(self) -> list[list[int]]:
         """Those of each term's columns, in the order of the formula."""
-        return list(map(list, (self.record or self.encoding.spec).term_indices.values()))
+        spec = self.record or self.encoding.spec
+        return [list(places) for places in spec.term_indices.values()]
 
     @cached_property
     def _unstable(self) -> list[str]:

@@ -16,9 +16,11 @@ from jaxbeta.messages import counted, require
 
 if TYPE_CHECKING:
     from formulaic import ModelMatrix, ModelSpec
+    from formulaic.parser.types import Term
     from pandas import DataFrame
 
-MOST_COLUMNS, MOST_CELLS = 5000, 10**9
+MOST_COLUMNS = 5000
+MOST_CELLS = 10**9
 _AT_FITTING = (
     'Check its transform. To leave those rows out, pass nan_policy="omit"; a term that depends on '
     "other rows, as a lag or a scaling does, must then be a column of the frame."
@@ -38,27 +40,23 @@ class Encoding(NamedTuple):
         factors = evaluated(terms.factors, table, len(table))
         check_defined(terms, factors, _AT_FITTING)
         _check_size(terms, factors, len(table))
-        factors = {
-            k: f.without_unused() if isinstance(f, Levels) else f for k, f in factors.items()
-        }
+        for key, factor in factors.items():
+            if isinstance(factor, Levels):
+                factors[key] = factor.without_unused()
         matrix = _materialised(terms, terms.formula, factors, len(table))
-        levels = {
-            key: known
-            for key, known in _categories(matrix.model_spec).items()
+        levels = {}
+        for key, known in _categories(matrix.model_spec).items():
+            factor = factors[key]
             # A hashed factor takes any value.
-            if isinstance(factor := factors[key], Levels) and not factor.outside(known)
-        }
+            if isinstance(factor, Levels) and not factor.outside(known):
+                levels[key] = known
         return cls(terms, matrix.model_spec, levels), np.asarray(matrix, float)
 
     @classmethod
     def of_record(cls, record: ModelSpec, columns: list[str], context: Names) -> Encoding:
         """From what formulaic kept of a part, which is all that a result of version 1 has."""
         code = require("formulaic.utils.code", "formula")
-        spellings = {"lookup": lambda name: f"`{alias(name)}`", "python": "{{{}}}".format}
-        written = (
-            ":".join(spellings.get(f.eval_method.value, str)(f.expr) for f in term.factors)
-            for term in record.formula
-        )
+        written = [_spelling(term) for term in record.formula]
         terms = Terms.parse(" + ".join(["0", *written]), columns, context)
         for factor in terms.factors.values():
             for call in factor.memory:
@@ -74,21 +72,23 @@ class Encoding(NamedTuple):
 
     def design(self, factors: Mapping[str, Factor], rows: int) -> np.ndarray:
         """For factors that have no gaps."""
-        known, unseen = dict(factors), []
+        recoded = dict(factors)
+        unseen = []
         for key, levels in self.levels.items():
-            factor, expression = factors[key], self.terms.factors[key]
+            factor = factors[key]
+            expression = self.terms.factors[key]
             if not isinstance(factor, Levels):
                 raise ValueError(f"{expression.label} was fitted as a factor, but holds numbers.")
             if outside := factor.outside(levels):
                 unseen.append(f"{expression.plain_column or expression.label} has {outside}")
             else:
-                known[key] = factor.among(levels)
+                recoded[key] = factor.among(levels)
         if unseen:
             raise ValueError(
                 "Some factor levels were not seen in fitting, so they have no coefficient: "
                 f"{'; '.join(unseen)}."
             )
-        return np.asarray(_materialised(self.terms, self.spec, known, rows), float)
+        return np.asarray(_materialised(self.terms, self.spec, recoded, rows), float)
 
 
 def evaluated(expressions: Mapping[str, Expression], table: Table, rows: int) -> dict[str, Factor]:
@@ -97,7 +97,23 @@ def evaluated(expressions: Mapping[str, Expression], table: Table, rows: int) ->
 
 def undefined(factors: Mapping[str, Factor], rows: int) -> np.ndarray:
     """Which rows have no value for some factor."""
-    return np.any([np.zeros(rows, bool), *(factor.gaps for factor in factors.values())], axis=0)
+    has_gap = np.zeros(rows, bool)
+    for factor in factors.values():
+        has_gap |= factor.gaps
+    return has_gap
+
+
+def _spelling(term: Term) -> str:
+    """How to write a term of formulaic's record in a formula."""
+    pieces = []
+    for factor in term.factors:
+        if factor.eval_method.value == "lookup":
+            pieces.append(f"`{alias(factor.expr)}`")
+        elif factor.eval_method.value == "python":
+            pieces.append("{" + factor.expr + "}")
+        else:
+            pieces.append(str(factor.expr))
+    return ":".join(pieces)
 
 
 def _categories(spec: ModelSpec) -> dict[str, list[Hashable]]:
@@ -108,12 +124,13 @@ def _categories(spec: ModelSpec) -> dict[str, list[Hashable]]:
 def _materialised(
     terms: Terms, spec: ModelSpec, factors: Mapping[str, Factor], rows: int
 ) -> ModelMatrix:
-    formulaic, empty = require("formulaic", "formula"), require("pandas", "formula").DataFrame
+    formulaic = require("formulaic", "formula")
+    no_columns = require("pandas", "formula").DataFrame(index=range(rows))
     context = {key: factor.for_formulaic() for key, factor in factors.items()}
     options = {"context": context, "na_action": "ignore", "output": "numpy"}
     try:
         with np.errstate(all="ignore"):
-            return formulaic.model_matrix(spec, empty(index=range(rows)), **options)
+            return formulaic.model_matrix(spec, no_columns, **options)
     except require("formulaic.errors", "formula").FormulaicError as error:
         raise ValueError(f"The formula could not be evaluated. {terms.named(str(error))}") from None
 
@@ -130,7 +147,9 @@ def check_defined(terms: Terms, factors: Mapping[str, Factor], advice: str) -> N
 def _check_size(terms: Terms, factors: Mapping[str, Factor], rows: int) -> None:
     """Refuse a design that is too large before building it."""
     widths = {key: factor.width for key, factor in factors.items()}
-    sizes = {term: math.prod(widths.get(f.expr, 1) for f in term.factors) for term in terms.formula}
+    sizes = {}
+    for term in terms.formula:
+        sizes[term] = math.prod(widths.get(factor.expr, 1) for factor in term.factors)
     total = sum(sizes.values())
     if total > MOST_COLUMNS or total * rows > MOST_CELLS:
         term = max(sizes, key=lambda term: sizes[term])

@@ -15,7 +15,7 @@ import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
 from types import CodeType, ModuleType
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Protocol, TypeGuard
 
 import numpy as np
 
@@ -72,12 +72,10 @@ class Expression:
         label = unaliased(unaliased(ast.unparse(written)))
         tree = resolver.visit(written)
         callers = {"C", *(name for name, value in resolver.context.items() if value is not np)}
-        whole = {
-            name
-            for node in ast.walk(tree)
-            if isinstance(node, ast.Call) and ast.unparse(node.func).split(".")[0] in callers
-            for name in columns_in(node)
-        }
+        whole: set[str] = set()
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Call) and ast.unparse(node.func).split(".")[0] in callers:
+                whole.update(columns_in(node))
         return cls(label, tree, resolver.context, frozenset(whole), resolver.memory)
 
     @cached_property
@@ -87,7 +85,9 @@ class Expression:
     @property
     def plain_column(self) -> str | None:
         """The column's name, if the code is no more than that column or C of it."""
-        node = self.tree.args[0] if is_call(self.tree, "C") else self.tree  # type: ignore[attr-defined]
+        node = self.tree
+        if is_call(node, "C"):
+            node = node.args[0]
         return unaliased(node.id) if isinstance(node, ast.Name) and is_alias(node.id) else None
 
     @property
@@ -106,7 +106,11 @@ class Expression:
 
     def __call__(self, table: Table) -> object:
         """Whole numbers and flags go in as floats, so that nothing overflows, if that works."""
-        for whole in dict.fromkeys([self.whole & set(self.columns), frozenset(self.columns)]):
+        columns = frozenset(self.columns)
+        attempts = [self.whole & columns]
+        if attempts[0] != columns:
+            attempts.append(columns)
+        for whole in attempts:
             given = {alias(name): _typed(table[name], name in whole) for name in self.columns}
             scope = built_in() | self.context | given | {_MEMORY: self.memory}
             try:
@@ -128,10 +132,13 @@ def columns_in(tree: ast.AST) -> list[str]:
     """In the order in which they are written."""
     if isinstance(tree, ast.Name):
         return [unaliased(tree.id)] if is_alias(tree.id) else []
-    return list(dict.fromkeys(n for child in ast.iter_child_nodes(tree) for n in columns_in(child)))
+    names = []
+    for child in ast.iter_child_nodes(tree):
+        names += columns_in(child)
+    return list(dict.fromkeys(names))
 
 
-def is_call(node: ast.AST, *functions: str) -> bool:
+def is_call(node: ast.AST, *functions: str) -> TypeGuard[ast.Call]:
     return isinstance(node, ast.Call) and ast.unparse(node.func) in functions and bool(node.args)
 
 
@@ -149,12 +156,7 @@ def unknown_column(name: str, columns: Collection[str]) -> ValueError:
 
 def _parsed(masked_code: str, columns: Collection[str]) -> ast.expr:
     # A column such as yield cannot stand bare in Python, but an unused one must not hide a keyword.
-    quoted = re.sub(
-        r"\w+",
-        lambda word: f"Q('{word[0]}')" if _is_keyword_column(word[0], columns) else word[0],
-        masked_code,
-    )
-    for code in (masked_code, quoted):
+    for code in (masked_code, _with_keywords_quoted(masked_code, columns)):
         source = with_strings(code).strip().replace("\n", " ")
         try:
             compile(source, "<formula>", "eval")
@@ -168,8 +170,14 @@ def _parsed(masked_code: str, columns: Collection[str]) -> ast.expr:
     )
 
 
-def _is_keyword_column(word: str, columns: Collection[str]) -> bool:
-    return keyword.iskeyword(word) and word in columns
+def _with_keywords_quoted(code: str, columns: Collection[str]) -> str:
+    """With Q('yield') in place of yield, if that is a column."""
+
+    def quoted(match: re.Match[str]) -> str:
+        word = match[0]
+        return f"Q('{word}')" if keyword.iskeyword(word) and word in columns else word
+
+    return re.sub(r"\w+", quoted, code)
 
 
 def _from_r(function: str) -> ValueError | None:
@@ -182,7 +190,8 @@ class _Resolver(ast.NodeTransformer):
     """Decides what each name means. A value is a column if there is one; what is called is not."""
 
     def __init__(self, columns: Collection[str], namespace: Names) -> None:
-        self.columns, self.namespace = columns, namespace
+        self.columns = columns
+        self.namespace = namespace
         self.context: dict[str, object] = {}
         self.memory: Memory = {}
         self.bound: set[str] = set()  # by a lambda or a comprehension
@@ -192,11 +201,12 @@ class _Resolver(ast.NodeTransformer):
             return self._column(column_named(unaliased(node.id)[1:-1], self.columns))
         if node.id in self.bound:
             return node
+        if node.id in self.columns:
+            return self._column(node.id)
         # Python has normalised the name, so that µ, for one, has become μ.
-        alike = (name for name in self.columns if unicodedata.normalize("NFKC", name) == node.id)
-        name = node.id if node.id in self.columns else next(alike, None)
-        if name is not None:
-            return self._column(name)
+        for name in self.columns:
+            if unicodedata.normalize("NFKC", name) == node.id:
+                return self._column(name)
         if node.id in self.namespace:
             self.context[node.id] = self.namespace[node.id]
         elif node.id not in built_in():
@@ -204,7 +214,8 @@ class _Resolver(ast.NodeTransformer):
         return node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        dotted, owner = ast.unparse(node), node.value
+        dotted = ast.unparse(node)
+        owner = node.value
         if isinstance(owner, ast.Name) and owner.id not in self.bound:
             module = self.namespace.get(owner.id, built_in().get(owner.id))
             is_module = isinstance(module, ModuleType) or owner.id == "contr"  # as in contr.sum
@@ -241,25 +252,35 @@ class _Resolver(ast.NodeTransformer):
             )
         return self.generic_visit(node)
 
-    def _visit_scope(self, node: ast.AST) -> ast.AST:
-        outside = self.bound
-        if isinstance(node, ast.Lambda):
-            own = {each.arg for each in ast.walk(node.args) if isinstance(each, ast.arg)}
-        else:
-            names = (each for each in ast.walk(node) if isinstance(each, ast.Name))
-            own = {name.id for name in names if isinstance(name.ctx, ast.Store)}
-            # The first iterable is evaluated outside, as in [x for x in x].
-            first = node.generators[0]  # type: ignore[attr-defined]
-            iterable, first.iter = self.visit(first.iter), ast.Constant(None)
-        self.bound = outside | own
-        self.generic_visit(node)
-        self.bound = outside
-        if not isinstance(node, ast.Lambda):
-            first.iter = iterable
+    def visit_Lambda(self, node: ast.Lambda) -> ast.AST:
+        arguments = {each.arg for each in ast.walk(node.args) if isinstance(each, ast.arg)}
+        self._visit_binding(node, arguments)
         return node
 
-    visit_Lambda = visit_ListComp = visit_SetComp = _visit_scope
-    visit_DictComp = visit_GeneratorExp = _visit_scope
+    def _visit_comprehension(
+        self, node: ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
+    ) -> ast.AST:
+        targets = {
+            each.id
+            for each in ast.walk(node)
+            if isinstance(each, ast.Name) and isinstance(each.ctx, ast.Store)
+        }
+        # The first iterable is evaluated outside, as in [x for x in x], so it is set aside.
+        first = node.generators[0]
+        iterable = self.visit(first.iter)
+        first.iter = ast.Constant(None)
+        self._visit_binding(node, targets)
+        first.iter = iterable
+        return node
+
+    visit_ListComp = visit_SetComp = visit_DictComp = visit_GeneratorExp = _visit_comprehension
+
+    def _visit_binding(self, node: ast.AST, names: set[str]) -> None:
+        """Visit what is within the node, where these names are no columns."""
+        outside = self.bound
+        self.bound = outside | names
+        self.generic_visit(node)
+        self.bound = outside
 
     def _column(self, name: str) -> ast.expr:
         return ast.Name(alias(name), ast.Load())

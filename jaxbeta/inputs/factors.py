@@ -52,7 +52,8 @@ class Levels:
 
     def among(self, known: list[Hashable]) -> Levels:
         """Recoded by Python's equality, under which 1, 1.0 and True are one level."""
-        pandas, places = require("pandas", "formula"), {level: i for i, level in enumerate(known)}
+        pandas = require("pandas", "formula")
+        places = {level: place for place, level in enumerate(known)}
         codes, distinct = self.values.factorize()
         codes = np.array([places[level] for level in distinct.tolist()], int)[codes]
         return Levels(pandas.Series(pandas.Categorical.from_codes(codes, known)), self.metadata)

@@ -27,12 +27,15 @@ _KEY = re.compile(r"_jaxbeta_factor_\d+_")
 
 def split_formula(formula: str) -> tuple[str, str, str]:
     """The response, the location part and the concentration part of "y ~ x | z"."""
-    parts, marks = _split(masked(formula if isinstance(formula, str) else ""), "~|")
+    text = formula if isinstance(formula, str) else ""
+    parts, marks = _split(masked(text), "~|")
     if marks not in ("~", "~|") or not all(parts):
         raise ValueError(
             f"The formula must look like 'y ~ x1 + x2' or 'y ~ x1 + x2 | z', not {formula!r}."
         )
-    response, location, concentration = map(unaliased, [*parts, "1"][:3])
+    if marks == "~":
+        parts.append("1")  # a constant concentration
+    response, location, concentration = map(unaliased, parts)
     if response.isdigit():
         raise ValueError(f"The response {response} is a number. Write `{response}` for a column.")
     return response, location, concentration
@@ -51,11 +54,17 @@ def is_one_term(text: str) -> bool:
 
 def _split(masked_text: str, signs: str) -> tuple[list[str], str]:
     """The pieces between these signs, where they are outside all brackets; and the signs met."""
-    pieces, marks, depth = [""], "", 0
+    pieces = [""]
+    marks = ""
+    depth = 0
     for character in masked_text:
-        depth += (character in "([{") - (character in ")]}")
+        if character in "([{":
+            depth += 1
+        elif character in ")]}":
+            depth -= 1
         if character in signs and depth == 0:
-            pieces, marks = [*pieces, ""], marks + character
+            pieces.append("")
+            marks += character
         else:
             pieces[-1] += character
     return [piece.strip() for piece in pieces], marks
@@ -91,8 +100,10 @@ class Terms(NamedTuple):
             return keys.setdefault(identity, f"_jaxbeta_factor_{len(keys)}_")
 
         def written(token: Token) -> str:
-            code, kind = token.token, token.kind.value
-            if kind not in ("name", "python") or (is_alias(code) and unaliased(code)[0] != "`"):
+            code = token.token
+            kind = token.kind.value
+            is_string = is_alias(code) and unaliased(code)[0] != "`"
+            if kind not in ("name", "python") or is_string:
                 return "%in%" if code == "in" else unaliased(code)
             try:
                 factor = _factor(code, columns, namespace, is_name=kind == "name")
@@ -105,35 +116,42 @@ class Terms(NamedTuple):
             spellings[key] = code
             return key
 
-        errors = require("formulaic.errors", "formula").FormulaicError, SyntaxError
+        errors = require("formulaic.errors", "formula")
         try:
-            formula = require("formulaic", "formula").Formula(" ".join(map(written, _tokens(text))))
+            in_keys = " ".join(map(written, _tokens(text)))
+            formula = require("formulaic", "formula").Formula(in_keys)
             used = {factor.expr for term in formula for factor in term.factors}
-        except (*errors, AttributeError) as error:
+        except (errors.FormulaicError, SyntaxError, AttributeError) as error:
             message = _KEY.sub(lambda key: unaliased(spellings[key[0]]), str(error))
             raise _unreadable(text, message) from None
-        if fault := next((faults[key] for key in faults if key in used), None):
-            raise fault
+        for key, fault in faults.items():
+            if key in used:
+                raise fault
         return cls(formula, {key: factor for key, factor in factors.items() if key in used})
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(n for factor in self.factors.values() for n in factor.columns))
+        names = [name for factor in self.factors.values() for name in factor.columns]
+        return list(dict.fromkeys(names))
 
     @property
     def written(self) -> list[str]:
         """Each term but the intercept, as a user would write it."""
-        terms = (":".join(f.spelling for f in self.factors_of(term)) for term in self.formula)
-        return [term for term in terms if term]
+        terms = []
+        for term in self.formula:
+            if factors := self.factors_of(term):
+                terms.append(":".join(factor.spelling for factor in factors))
+        return terms
 
     def factors_of(self, term: Term) -> list[Expression]:
         return [self.factors[each.expr] for each in term.factors if each.expr in self.factors]
 
     def using(self, context: dict[str, object]) -> Terms:
-        factors = {
-            k: dataclasses.replace(f, context={name: context[name] for name in f.context})
-            for k, f in self.factors.items()
-        }
+        """With the caller's names taken from this context."""
+        factors = {}
+        for key, factor in self.factors.items():
+            own = {name: context[name] for name in factor.context}
+            factors[key] = dataclasses.replace(factor, context=own)
         return self._replace(factors=factors)
 
     def named(self, text: str) -> str:
@@ -151,8 +169,9 @@ def _tokens(text: str) -> list[Token]:
 
 def _unreadable(text: str, message: str) -> ValueError:
     reason = message.partition("\n")[0]  # the other lines repeat the formula, in colour
-    advice = " Put Python code inside I(...)." * reason.startswith("Missing operator")
-    return ValueError(f"The formula could not be evaluated at {text!r}. {reason}{advice}")
+    if reason.startswith("Missing operator"):
+        reason += " Put Python code inside I(...)."
+    return ValueError(f"The formula could not be evaluated at {text!r}. {reason}")
 
 
 def _factor(
@@ -170,7 +189,7 @@ def _factor(
 
 def written_out(text: str, others: Iterable[str]) -> str:
     """A right side, with these columns in place of a lone dot."""
-    tokens, hidden = _tokens(text), masked(text)
+    tokens = _tokens(text)
     for name, sign, power in zip(tokens, tokens[1:], tokens[2:], strict=False):
         if name.kind.value == "name" and sign.token in ("^", "**") and power.token.isdigit():
             base = unaliased(name.token)
@@ -179,6 +198,7 @@ def written_out(text: str, others: Iterable[str]) -> str:
                 f"arithmetic, write I({base}**{power.token})."
             )
     dot = " + ".join(alias(f"`{alias(name)}`") for name in others) or "1"
+    hidden = masked(text)
     for token in reversed(tokens):
         if token.token == "." and token.kind.value != "python":
             hidden = f"{hidden[: token.source_start]}({dot}){hidden[token.source_start + 1 :]}"
@@ -190,4 +210,7 @@ def context_of(expressions: Iterable[Expression]) -> dict[str, object]:
     context = {name: value for each in expressions for name, value in each.context.items()}
     pandas = require("pandas", "formula")
     containers = (list, dict, set, np.ndarray, pandas.Series, pandas.DataFrame)
-    return {n: copy.deepcopy(v) if isinstance(v, containers) else v for n, v in context.items()}
+    for name, value in context.items():
+        if isinstance(value, containers):
+            context[name] = copy.deepcopy(value)
+    return context

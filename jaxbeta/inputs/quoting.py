@@ -32,10 +32,12 @@ def masked(text: str) -> str:
 
 def with_strings(masked_text: str) -> str:
     """Masked text as Python must see it: only the names in backticks stay hidden."""
-    return _ALIAS.sub(
-        lambda match: match[0] if unaliased(match[0])[0] == "`" else unaliased(match[0]),
-        masked_text,
-    )
+
+    def revealed(match: re.Match[str]) -> str:
+        text = unaliased(match[0])
+        return match[0] if text[0] == "`" else text
+
+    return _ALIAS.sub(revealed, masked_text)
 
 
 def spelled(name: str) -> str:

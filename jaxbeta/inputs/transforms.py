@@ -53,7 +53,8 @@ def _natural_spline(
     padded = np.pad(_state["knots"], 3, mode="edge")
     # The first B-spline is left to the intercept. Of the others' combinations, keep those that do
     # not bend at a bound.
-    splines, bounds = BSpline(padded, np.eye(len(padded) - 4)[:, 1:], 3), padded[[0, -1]]
+    splines = BSpline(padded, np.eye(len(padded) - 4)[:, 1:], 3)
+    bounds = padded[[0, -1]]
     unbent = np.linalg.qr(splines(bounds, 2).T, mode="complete")[0][:, 2:]
     nearest = x.clip(*bounds)
     basis = (splines(nearest) + (x - nearest)[:, None] * splines(nearest, 1)) @ unbent
@@ -65,7 +66,8 @@ def _all_knots(
 ) -> np.ndarray:
     if (df is None) == (knots is None) or (df is not None and (df < 1 or df % 1)):
         raise ValueError("Give ns either a whole number of columns, as in ns(x, 3), or knots=.")
-    low, high = np.nanmin(x) if low is None else low, np.nanmax(x) if high is None else high
+    low = np.nanmin(x) if low is None else low
+    high = np.nanmax(x) if high is None else high
     if df is not None:
         knots = np.quantile(x[(x >= low) & (x <= high)], np.arange(1, df) / df)
     inner = np.sort(np.asarray(knots, float).ravel())
