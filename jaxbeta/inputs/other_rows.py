@@ -36,8 +36,8 @@ def is_by_row(expression: Expression, table: Table, rows: int) -> bool:
 
 def check_no_other_rows(expression: Expression, table: Table, rows: int, length: int) -> None:
     """Refuse a variable of the caller's that stands for a column of a frame of this length."""
-    shapes = {name: getattr(value, "shape", None) for name, value in expression.context.items()}
-    for name, shape in shapes.items():
+    for name, value in expression.context.items():
+        shape = getattr(value, "shape", None)
         if not isinstance(shape, tuple) or shape[:1] != (length,):
             continue
         with contextlib.suppress(ValueError):

@@ -18,14 +18,17 @@ if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
 _NUDGES = 1e-5, 1e-8  # of a column's range; the second finds fine steps, as in a rounded income
-_CROSSINGS, _HALVINGS = 32, 40
+_CROSSINGS = 32
+_HALVINGS = 40
 
 
 def by_row(value: object, rows: int) -> Series | DataFrame | None:
     """What code returned, in pandas; None unless it has an entry for each row."""
     shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
     try:
-        return _in_pandas(value, rows) if isinstance(value, dict) or shape[:1] == (rows,) else None
+        if isinstance(value, dict) or shape[:1] == (rows,):
+            return _in_pandas(value, rows)
+        return None
     except (TypeError, ValueError):
         return None
 
@@ -64,7 +67,10 @@ def is_step(piece: Expression, movable: list[str], table: Table, rows: int) -> b
     noise = getattr(numbers, "precision", 0) * np.abs(values.to_numpy(float)).max()
     spread = np.ptp(values.to_numpy(float))
     nudges = [_NUDGES[0], *(nudge for nudge in _NUDGES[1:] if nudge * spread > 1e3 * noise)]
-    return all(any(_is_flat(piece, name, n, table, rows) for n in nudges) for name in movable)
+    for name in movable:
+        if not any(_is_flat(piece, name, nudge, table, rows) for nudge in nudges):
+            return False
+    return True
 
 
 def _is_remainder(node: ast.expr) -> bool:
@@ -78,13 +84,17 @@ def _is_flat(piece: Expression, name: str, share: float, table: Table, rows: int
     if table[name].ndim > 1:
         return False
     x = table[name].to_numpy(float)
-    nudge = share * (np.ptp(x) or abs(x[0]) or 1) * np.where(x > x.min() + np.ptp(x) / 2, -1, 1)
+    extent = np.ptp(x) or abs(x[0]) or 1
+    inwards = np.where(x > x.min() + np.ptp(x) / 2, -1, 1)
+    nudge = share * extent * inwards
     series = require("pandas", "formula").Series
+
+    def nudged(count: int) -> Series | np.ndarray:
+        moved = {**table, name: series(x + count * nudge)}
+        return as_factor(piece(moved), rows, "").values
+
     try:
-        first, second, third = (
-            as_factor(piece({**table, name: series(x + count * nudge)}), rows, "").values
-            for count in (1, 2, 3)
-        )
+        first, second, third = nudged(1), nudged(2), nudged(3)
     except ValueError:  # it exists only at the data's own values, as an index does
         return True
     return bool(np.all((first == second) | (second == third) | np.isnan(np.asarray(second, float))))
@@ -100,7 +110,8 @@ def jumps_with(factor: Expression, step: Expression, table: Table, rows: int) ->
     # Bisect for the step on lines between rows at different levels.
     starts = np.linspace(0, rows - 1, _CROSSINGS).astype(int)
     stops = np.where(levels[starts] == 0, np.argmax(levels != 0), np.argmax(levels == 0))
-    here, there = taken(table, factor.columns, starts), taken(table, step.columns, stops)
+    here = taken(table, factor.columns, starts)
+    there = taken(table, step.columns, stops)
 
     def along(piece: Expression, shares: np.ndarray) -> np.ndarray:
         moved = {name: here[name] + shares * (there[name] - here[name]) for name in there}
@@ -112,7 +123,8 @@ def jumps_with(factor: Expression, step: Expression, table: Table, rows: int) ->
         for _ in range(_HALVINGS):
             middle = (before + after) / 2
             is_same = (along(step, middle) == own).all(axis=1)
-            before, after = np.where(is_same, middle, before), np.where(is_same, after, middle)
+            before = np.where(is_same, middle, before)
+            after = np.where(is_same, after, middle)
         jumps = np.abs(along(factor, after).astype(float) - along(factor, before).astype(float))
     except ValueError:  # nothing lies between the rows
         return True

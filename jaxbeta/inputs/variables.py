@@ -59,7 +59,8 @@ class Variable:
         if not set(other.source.columns) <= set(own):
             return False
         codes = steps.codes(self.values)
-        return len(np.unique(np.c_[codes, steps.codes(other.values)], axis=0)) == codes.max() + 1
+        pairs = np.unique(np.c_[codes, steps.codes(other.values)], axis=0)
+        return len(pairs) == codes.max() + 1  # one for each level
 
 
 class Variables:
@@ -85,19 +86,22 @@ class Variables:
     def leaders(self) -> dict[str, list[str]]:
         """Each variable that has an effect of its own, with the others that its level decides."""
         names = list(self.by_name)
-        decided = {
-            name: [other for other in names if variable.decides(self.by_name[other])]
-            for name, variable in self.by_name.items()
-        }
+        decided = {}
+        for name, variable in self.by_name.items():
+            decided[name] = [other for other in names if variable.decides(self.by_name[other])]
         factors = {name for name in names if self.by_name[name].is_factor}
 
         def is_led(name: str) -> bool:
             source = self.by_name[name].source
             if source is not None and set(source.columns) <= factors:
                 return True
-            # Of two that decide each other, the first leads.
-            rivals = (other for other in names if other != name and name in decided[other])
-            return any(o not in decided[name] or names.index(o) < names.index(name) for o in rivals)
+            for other in names:
+                if other == name or name not in decided[other]:
+                    continue
+                # Of two that decide each other, the first leads.
+                if other not in decided[name] or names.index(other) < names.index(name):
+                    return True
+            return False
 
         return {name: decided[name] for name in names if not is_led(name)}
 
@@ -112,7 +116,7 @@ class Variables:
             distinct = _in_order(cast("Series", variable.values).drop_duplicates())
         names = distinct.tolist()
         if variable.source is not None and distinct.dtype.kind == "f":
-            names = [f"{level + 0:.12g}" for level in names]
+            names = [f"{level + 0:.12g}" for level in names]  # adding 0 turns -0 into 0
         return list(zip(names, distinct.index, strict=True))
 
     def _frozen(self, factor: Expression, node: ast.expr) -> ast.expr:
@@ -128,10 +132,10 @@ class Variables:
         """With variables in place of pieces of this node, which may be the whole factor."""
         if isinstance(node, ast.Name) or not columns_in(node):
             return node
-        if isinstance(node, ast.Call) and is_call(node, "C", "hashed"):
+        if is_call(node, "C", "hashed"):
             node.args[0] = self._as_levels(factor, node.args[0], is_whole)
             return node
-        if isinstance(node, ast.Call) and is_call(node, "I"):
+        if is_call(node, "I"):
             node.args[0] = self._lifted(factor, node.args[0], is_whole)
             return node
 
@@ -160,10 +164,10 @@ class Variables:
 
     def _as_levels(self, factor: Expression, node: ast.expr, is_whole: bool) -> ast.expr:
         if columns_in(node) and not isinstance(node, ast.Name):
-            piece, name = factor.part(node), factor.label if is_whole else None
-            node = self._variable(
-                piece, name, steps.values_of(piece, self._table, self._rows), True
-            )
+            piece = factor.part(node)
+            name = factor.label if is_whole else None
+            values = steps.values_of(piece, self._table, self._rows)
+            node = self._variable(piece, name, values, has_levels=True)
         for column in columns_in(node):
             self._candidates[column].has_levels = True
         return node
@@ -173,7 +177,8 @@ class Variables:
     ) -> ast.Name:
         """The same code is one variable wherever it stands, and is named where it first does."""
         key = f"\0{piece.label}"  # no column's name
-        label = label or (piece.label if isinstance(piece.tree, ast.Call) else f"I({piece.label})")
+        if not label:
+            label = piece.label if isinstance(piece.tree, ast.Call) else f"I({piece.label})"
         self._candidates.setdefault(key, Variable(label, piece, values, has_levels))
         self._table.setdefault(key, values)
         return ast.Name(alias(key), ast.Load())
@@ -184,12 +189,12 @@ class Variables:
         return dataclasses.replace(factor.part(tree), whole=factor.whole | lifted)
 
     def _is_step(self, piece: Expression) -> bool:
-        variables = {name: self._candidates[name] for name in piece.columns}
-        movable = [
-            name
-            for name, variable in variables.items()
-            if steps.is_measured(variable.values) and not (variable.source and variable.has_levels)
-        ]
+        movable = []
+        for name in piece.columns:
+            variable = self._candidates[name]
+            is_lifted_step = variable.source is not None and variable.has_levels
+            if steps.is_measured(variable.values) and not is_lifted_step:
+                movable.append(name)
         return steps.is_step(piece, movable, self._table, self._rows)
 
     def _value(self, piece: Expression) -> object:
