@@ -11,11 +11,11 @@ def check_independent(matrix: np.ndarray, names: list[str], weights: np.ndarray,
     weighted = matrix * np.sqrt(weights)[:, None]
     weighted /= np.maximum(np.abs(weighted).max(axis=0), np.finfo(float).tiny)
     weighted /= np.maximum(np.linalg.norm(weighted, axis=0), 1)
-    factor = np.asarray(np.linalg.qr(weighted, mode="r"))
-    dependent = np.flatnonzero(np.abs(np.diag(factor)) <= collinearity_limit(matrix.dtype))
+    triangle = np.asarray(np.linalg.qr(weighted, mode="r"))
+    dependent = np.flatnonzero(np.abs(np.diag(triangle)) <= collinearity_limit(matrix.dtype))
     if dependent.size:
         j = dependent[0]
-        mix = np.linalg.solve(factor[:j, :j], factor[:j, j])
+        mix = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
         others = [name for name, share in zip(names, mix, strict=False) if abs(share) > 1e-7]
         cause = (
             f"is a linear combination of {', '.join(others)}"

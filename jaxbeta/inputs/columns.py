@@ -63,7 +63,7 @@ def column(values: object, name: str) -> np.ndarray:
     return array.astype(float, copy=False)
 
 
-def _number(value: SupportsFloat | None, name: str) -> float:
+def _number(value: SupportsFloat | str | bytes | None, name: str) -> float:
     if value is None or value is np.ma.masked or type(value).__name__ == "NAType":
         return np.nan
     if isinstance(value, str | bytes):
@@ -77,11 +77,6 @@ def _number(value: SupportsFloat | None, name: str) -> float:
 def is_pandas(values: object) -> TypeGuard[Series | DataFrame]:
     """Whether it is a pandas column or frame. Asking does not import pandas."""
     return hasattr(values, "iloc")
-
-
-def labels_of(values: object) -> Index | None:
-    """The index of a pandas object, and None for anything else."""
-    return values.index if is_pandas(values) else None
 
 
 def first_labels(columns: Iterable[object]) -> Index | None:

@@ -48,7 +48,7 @@ def _is_column(values: Any) -> TypeGuard[Column]:  # noqa: ANN401
 
 def _keyed(datasets: object) -> Keyed:
     if _is_group_by(datasets):
-        return ((key, _only(group, names)) for key, group, names in _groups(datasets))
+        return ((key, _column_to_fit(group, names)) for key, group, names in _groups(datasets))
     if has_columns(datasets):
         return ((name, datasets[name]) for name in names_in(datasets))
     if hasattr(datasets, "items"):
@@ -82,7 +82,7 @@ def _groups(grouped: Any) -> Iterator[tuple[Hashable, Any, list[Hashable]]]:  # 
         yield key, group, names
 
 
-def _only(group: Any, names: list[Hashable]) -> Column:  # noqa: ANN401
+def _column_to_fit(group: Any, names: list[Hashable]) -> Column:  # noqa: ANN401
     if len(names) > 1:
         raise ValueError(
             "Choose the column to fit, as in frame.groupby('site')['share'] or, in polars, "
@@ -103,7 +103,7 @@ def _with_named_weights(datasets: DataSets, name: str) -> Weighted:
             weights_of = {key: group[name] for key, group, _ in _groups(datasets)}
         for key, group, names in _groups(datasets):
             others = [other for other in names if other != name]
-            yield key, _only(group, others), weights_of[key]
+            yield key, _column_to_fit(group, others), weights_of[key]
     else:
         raise ValueError(
             f"The data have no column {name!r} for the weights. Pass a frame or group-by that has "

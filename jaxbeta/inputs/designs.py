@@ -13,7 +13,7 @@ from jaxbeta.inputs.encoding import Encoding, check_defined, evaluated, undefine
 from jaxbeta.inputs.expressions import Names
 from jaxbeta.inputs.factors import Factor
 from jaxbeta.inputs.formulas import Terms, context_of
-from jaxbeta.inputs.frames import Frame, like, one_thread_at_a_time
+from jaxbeta.inputs.frames import Frame, as_fitted, one_thread_at_a_time
 from jaxbeta.inputs.other_rows import check_no_other_rows, is_by_row, warn_of_other_rows
 from jaxbeta.messages import counted
 
@@ -84,7 +84,7 @@ class FormulaPart:
         new = frame.table(self.columns, rows)
         for name in new.columns:
             if len(new) and self.fitted[name].notna().any():
-                new[name] = like(new[name], self.fitted[name], name)
+                new[name] = as_fitted(new[name], self.fitted[name], name)
         return new
 
     def matrix(self, frame: Frame, rows: np.ndarray, nan_policy: str) -> np.ndarray:

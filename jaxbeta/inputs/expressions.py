@@ -57,7 +57,8 @@ class Expression:
     label: str
     tree: ast.expr
     context: dict[str, object]  # the caller's functions, modules and constants that it uses
-    whole: frozenset[str] = frozenset()  # columns that name levels, or go to the caller's code
+    # Columns that are not made floats, since they name levels or go to the caller's code.
+    uncast: frozenset[str] = frozenset()
     # What each call of a transform such as center has learnt, from the first data that it saw.
     memory: Memory = dataclasses.field(default_factory=dict)
 
@@ -72,11 +73,11 @@ class Expression:
         label = unaliased(unaliased(ast.unparse(written)))
         tree = resolver.visit(written)
         callers = {"C", *(name for name, value in resolver.context.items() if value is not np)}
-        whole: set[str] = set()
+        uncast: set[str] = set()
         for node in ast.walk(tree):
             if isinstance(node, ast.Call) and ast.unparse(node.func).split(".")[0] in callers:
-                whole.update(columns_in(node))
-        return cls(label, tree, resolver.context, frozenset(whole), resolver.memory)
+                uncast.update(columns_in(node))
+        return cls(label, tree, resolver.context, frozenset(uncast), resolver.memory)
 
     @cached_property
     def columns(self) -> list[str]:
@@ -107,11 +108,11 @@ class Expression:
     def __call__(self, table: Table) -> object:
         """Whole numbers and flags go in as floats, so that nothing overflows, if that works."""
         columns = frozenset(self.columns)
-        attempts = [self.whole & columns]
+        attempts = [self.uncast & columns]
         if attempts[0] != columns:
             attempts.append(columns)
-        for whole in attempts:
-            given = {alias(name): _typed(table[name], name in whole) for name in self.columns}
+        for uncast in attempts:
+            given = {alias(name): _typed(table[name], name in uncast) for name in self.columns}
             scope = built_in() | self.context | given | {_MEMORY: self.memory}
             try:
                 with np.errstate(all="ignore"):
@@ -316,8 +317,8 @@ def _shown(tree: ast.expr) -> str:
     return ast.unparse(tree)
 
 
-def _typed(values: Series | DataFrame, is_whole: bool) -> Series | DataFrame:
+def _typed(values: Series | DataFrame, keeps_type: bool) -> Series | DataFrame:
     if not is_series(values) or not is_numeric(values):
         return values
     plain = getattr(values.dtype, "numpy_dtype", values.dtype)
-    return values.astype(plain if is_whole and not values.hasnans else float)
+    return values.astype(plain if keeps_type and not values.hasnans else float)

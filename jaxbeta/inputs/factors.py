@@ -108,10 +108,10 @@ def as_factor(value: object, rows: int, label: str) -> Factor:
     """From whatever a formula's code returned."""
     metadata = getattr(value, "__formulaic_metadata__", None)
     if isinstance(value, dict):
-        return _several(value, metadata, rows, label)
+        return _numbers_in_columns(value, metadata, rows, label)
     shape = np.shape(cast("ArrayLike", value))
     if len(shape) == 2:
-        return _several(value, metadata, rows, label)
+        return _numbers_in_columns(value, metadata, rows, label)
     if shape != (rows,):
         raise _not_by_row(label)
     values = as_series(value)
@@ -138,7 +138,7 @@ def as_series(vector: object) -> Series:
     return series.reset_index(drop=True)
 
 
-def _several(
+def _numbers_in_columns(
     value: object, metadata: FactorValuesMetadata | None, rows: int, label: str
 ) -> Numbers:
     if not isinstance(value, dict | np.ndarray | require("pandas", "formula").DataFrame):

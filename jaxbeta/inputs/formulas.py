@@ -75,12 +75,12 @@ def response_columns(text: str, columns: Collection[str], namespace: Names) -> l
     if text in columns:
         return [Expression.of_column(text)]
     if not re.match(r"interval\s*\(", text):
-        return [_factor(masked(text), columns, namespace)]
+        return [_parsed_factor(masked(text), columns, namespace)]
     call = re.fullmatch(r"interval\s*\((.*)\)", masked(text), re.DOTALL)
     ends = _split(call[1], ",")[0] if call else []
     if len(ends) != 2 or not all(ends):
         raise ValueError(f"Write a censored response as interval(lower, upper), not {text}.")
-    return [_factor(end, columns, namespace) for end in ends]
+    return [_parsed_factor(end, columns, namespace) for end in ends]
 
 
 class Terms(NamedTuple):
@@ -106,7 +106,7 @@ class Terms(NamedTuple):
             if kind not in ("name", "python") or is_string:
                 return "%in%" if code == "in" else unaliased(code)
             try:
-                factor = _factor(code, columns, namespace, is_name=kind == "name")
+                factor = _parsed_factor(code, columns, namespace, is_name=kind == "name")
             except ValueError as fault:
                 key = key_of(unaliased(unaliased(code)).strip("`").replace(" ", ""))
                 faults[key] = fault
@@ -174,7 +174,7 @@ def _unreadable(text: str, message: str) -> ValueError:
     return ValueError(f"The formula could not be evaluated at {text!r}. {reason}")
 
 
-def _factor(
+def _parsed_factor(
     masked_code: str, columns: Collection[str], namespace: Names, is_name: bool = False
 ) -> Expression:
     if is_alias(masked_code) and unaliased(masked_code)[0] == "`":

@@ -12,14 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
-from jaxbeta.inputs.columns import (
-    aligned,
-    column,
-    first_labels,
-    is_pandas,
-    labels_of,
-    refuse_traced,
-)
+from jaxbeta.inputs.columns import aligned, column, first_labels, is_pandas, refuse_traced
 from jaxbeta.inputs.types import ColumnOrName, FrameLike, NamedColumns
 from jaxbeta.messages import require
 
@@ -80,7 +73,9 @@ class Frame(Mapping[str, "Series"]):
         self._keys: dict[str, list[Hashable]] = {}
         for key in names_in(self._data):
             self._keys.setdefault(str(key), []).append(key)
-        self.labels: Index | None = labels_of(self._data) if is_labelled else None
+        self.labels: Index | None = None
+        if is_labelled and is_pandas(self._data):
+            self.labels = self._data.index
         self.length = len(self._data)
 
     def _joined(self, mapping: Mapping[Hashable, object]) -> DataFrame:
@@ -194,7 +189,7 @@ def is_time(values: Series | DataFrame) -> bool:
     return flat.dtype.kind in "mM" or (len(flat) > 0 and isinstance(flat[0], times))
 
 
-def like(values: Series, fitted: Series, name: str) -> Series:
+def as_fitted(values: Series, fitted: Series, name: str) -> Series:
     """New values as the kind of column that was fitted."""
     if values.dtype == "category":
         values = _plain(values.astype(object))

@@ -22,7 +22,7 @@ _CROSSINGS = 32
 _HALVINGS = 40
 
 
-def by_row(value: object, rows: int) -> Series | DataFrame | None:
+def as_rows(value: object, rows: int) -> Series | DataFrame | None:
     """What code returned, in pandas; None unless it has an entry for each row."""
     shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
     try:

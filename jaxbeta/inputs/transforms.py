@@ -13,11 +13,11 @@ from jaxbeta.messages import require
 @cache
 def built_in() -> dict[str, object]:
     theirs = require("formulaic.transforms", "formula")
-    own = {"C": _factor, "ns": theirs.stateful_transform(_natural_spline)}
+    own = {"C": _categorical, "ns": theirs.stateful_transform(_natural_spline)}
     return vars(builtins) | theirs.TRANSFORMS | own
 
 
-def _factor(
+def _categorical(
     data: Iterable[Hashable],
     contrasts: object = None,
     *,

@@ -140,7 +140,7 @@ class Variables:
             return node
 
         piece = factor.part(node)
-        values = steps.by_row(self._value(piece), self._rows)
+        values = steps.as_rows(self._value(piece), self._rows)
         if values is None or is_time(values):
             return self._lifted_within(factor, node)
         name = factor.label if is_whole else None
@@ -186,7 +186,7 @@ class Variables:
     def _in_variables(self, factor: Expression, tree: ast.expr) -> Expression:
         """A piece that was lifted keeps the type that it had in place."""
         lifted = {name for name in columns_in(tree) if self._candidates[name].source}
-        return dataclasses.replace(factor.part(tree), whole=factor.whole | lifted)
+        return dataclasses.replace(factor.part(tree), uncast=factor.uncast | lifted)
 
     def _is_step(self, piece: Expression) -> bool:
         movable = []
