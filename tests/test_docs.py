@@ -1,4 +1,4 @@
-"""The Python in the README and the docs runs, each page from top to bottom."""
+"""The README and the docs: each page's Python runs from top to bottom, and its links resolve."""
 
 import re
 import runpy
@@ -13,12 +13,25 @@ from scipy import stats
 import jaxbeta as jb
 
 ROOT = Path(__file__).parents[1]
-PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if "```python" in page.read_text("utf-8")]
+README, DOCS = ROOT / "README.md", sorted(ROOT.glob("docs/*.md"))
+PAGES = [page for page in DOCS if "```python" in page.read_text("utf-8")]
+USER_PAGES = [README, *(page for page in DOCS if page.name not in ("api.md", "development.md"))]
+
+
+def prose(page):
+    """The page with its code blocks emptied, so that no comment is taken for a heading."""
+    return re.sub(r"^(```\w*)\n.*?^```$", r"\1", page.read_text("utf-8"), flags=re.M | re.S)
+
+
+def anchors(page):
+    """Those of its headings, as GitHub spells them."""
+    headings = re.findall(r"^#+ (.+)", prose(page), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.parametrize(
     "page",
-    [ROOT / "README.md", *(pytest.param(page, marks=pytest.mark.slow) for page in PAGES)],
+    [README, *(pytest.param(page, marks=pytest.mark.slow) for page in PAGES)],
     ids=lambda page: page.name,
 )
 def test_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
@@ -31,6 +44,23 @@ def test_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, c
                 exec(compile(block, page.name, "exec"), namespace)
             else:
                 assert block in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", [README, *DOCS], ids=lambda page: page.name)
+def test_relative_links_and_anchors_resolve(page):
+    def resolves(link):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        return target.exists() and (not anchor or anchor in anchors(target))
+
+    links = re.findall(r"\]\(([^)\s]+)\)", re.sub(r"`[^`\n]+`", "", prose(page)))
+    assert not [link for link in links if ":" not in link and not resolves(link)]
+
+
+@pytest.mark.parametrize("page", USER_PAGES, ids=lambda page: page.name)
+def test_a_user_page_has_an_example_before_its_second_section(page):
+    introduction_and_first_section = re.split(r"^## ", prose(page), flags=re.M)[:2]
+    assert "```python" in "".join(introduction_and_first_section)
 
 
 def test_the_reference_covers_every_public_name():
