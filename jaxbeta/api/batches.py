@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +10,9 @@ from jax.typing import ArrayLike
 
 from jaxbeta.law import Family
 from jaxbeta.likelihoods.observed.exact import Exact
+from jaxbeta.likelihoods.parameters import ONE_LAW, Parameters
 from jaxbeta.likelihoods.prior import Prior
-from jaxbeta.likelihoods.problem import Problem, parameter_box
+from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.trees import Tree, as_floats
 
 
@@ -43,7 +43,7 @@ def batch_arrays(
 
 
 def flat_problems(
-    family: Family, prior: Prior | None, x: Array, weights: Array, held: dict[str, Any]
+    family: Family, prior: Prior | None, x: Array, weights: Array, held: dict[str, Array]
 ) -> tuple[Problem, Array]:
     """The problems on one leading axis, and which of the batch are valid."""
     batch, length = x.shape[:-1], x.shape[-1]
@@ -54,17 +54,15 @@ def flat_problems(
     x = jnp.where(valid[..., None] & (x > 0) & (x < 1), x, spread)
     weights = jnp.where(valid[..., None], weights, 1)
     held = {name: jnp.where(valid, value, 0.5) for name, value in held.items()}
-    box = jax.tree.map(
-        lambda side: jnp.broadcast_to(side, (*batch, 4)),
-        parameter_box(family, held, prior, dtype=x.dtype),
-    )
+    box = Parameters.of_one_law(family).box(held, prior, x.dtype)
+    box = jax.tree.map(lambda side: jnp.broadcast_to(side, (*batch, ONE_LAW.size)), box)
     prior = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, batch + jnp.shape(leaf)), prior)
     problems = Problem(family, Exact(x, 1 - x), weights, box, prior)
-    problems = jax.tree.map(
-        lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]), problems
-    )
 
-    return problems, valid
+    def flattened(leaf: Array) -> Array:
+        return leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :])
+
+    return jax.tree.map(flattened, problems), valid
 
 
 def with_batch_axes(tree: Tree, batch: tuple[int, ...]) -> Tree:

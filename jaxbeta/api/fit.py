@@ -1,26 +1,25 @@
 """``fit``: one data set of exact observations."""
 
-from collections.abc import Mapping
-from typing import Any
-
-from jaxbeta.api.steps import Model, values_of
-from jaxbeta.results.fit import Fit
+from jaxbeta.api.steps import Model
+from jaxbeta.inputs.reading import Observations
+from jaxbeta.inputs.types import Boundary, Bounds, Column, FamilyLike, Fixed, NanPolicy, PriorLike
+from jaxbeta.results.fit import OneFit
 from jaxbeta.search.climb import Optimizer
 
 
 def fit(
-    x: Any,
-    family: str = "scbeta",
+    x: Column,
+    family: FamilyLike = "scbeta",
     *,
-    weights: Any = None,
-    bounds: tuple[float, float] = (0, 1),
-    boundary: str = "raise",
-    nan_policy: str = "raise",
-    fixed: Mapping[str, float] | None = None,
+    weights: Column | None = None,
+    bounds: Bounds = (0, 1),
+    boundary: Boundary = "raise",
+    nan_policy: NanPolicy = "raise",
+    fixed: Fixed = None,
     resolution: float | None = None,
-    prior: Any = None,
+    prior: PriorLike = None,
     optimizer: Optimizer = None,
-) -> Fit:
+) -> OneFit:
     """Fit one family to one data set by maximum likelihood, in float64.
 
     It searches for the best maximum, and warns if the fit did not converge.
@@ -40,7 +39,7 @@ def fit(
         optimizer: an optax transformation to use for γ and δ in place of Newton's method.
     """
     model = Model.of(family, fixed, prior)
-    reading = values_of(x, weights, bounds, boundary, nan_policy, resolution)
-    problem, scale = model.of_reading(reading)
-    del reading  # a second copy of the data, which the search would otherwise hold on to
+    data = Observations.of_values(x, weights, bounds, boundary, nan_policy, resolution)
+    problem, scale = model.problem(data), data.scale
+    del data  # a second copy, which the search would otherwise hold on to
     return model.fit(problem, scale, optimizer)

@@ -1,7 +1,6 @@
 """``fit_batch``: the traceable layer."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,11 +10,16 @@ from jaxbeta.api.batches import batch_arrays, flat_problems, with_batch_axes
 from jaxbeta.execution.devices import Job, where_the_rows_are
 from jaxbeta.execution.pure import estimate_rows, seconds_to_estimate
 from jaxbeta.inputs.options import check_fixed_names, checked_optimizer
+from jaxbeta.inputs.types import (
+    FamilyLike,
+    PriorLike,
+)
 from jaxbeta.law import Family, family_named
 from jaxbeta.likelihoods.prior import Prior, checked_prior
 from jaxbeta.likelihoods.problem import Problem
+from jaxbeta.numerics.arrays import Flags
 from jaxbeta.numerics.tracing import broadcasting
-from jaxbeta.results.fit import Fit
+from jaxbeta.results.fit import BatchFit, batch_fit
 from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.estimate import Estimate
 from jaxbeta.search.implicit import differentiable
@@ -24,13 +28,13 @@ from jaxbeta.search.implicit import differentiable
 @broadcasting
 def fit_batch(
     x: ArrayLike,
-    family: str = "scbeta",
+    family: FamilyLike = "scbeta",
     *,
     weights: ArrayLike | None = None,
     fixed: Mapping[str, ArrayLike] | None = None,
-    prior: Any = None,
+    prior: PriorLike = None,
     optimizer: Optimizer = None,
-) -> Fit:
+) -> BatchFit:
     """Fit each row of ``x``, of shape (..., n), by maximum likelihood.
 
     This is pure JAX: it runs under ``jit`` and ``vmap``, follows the type and sharding of ``x``,
@@ -61,13 +65,11 @@ def _fit(
     x: Array,
     weights: Array,
     held: dict[str, Array],
-) -> Fit:
+) -> BatchFit:
     problems, valid = flat_problems(family, prior, x, weights, held)
 
-    def solve(problems: Problem, explores: Array) -> Estimate:
+    def solve(problems: Problem, explores: Flags) -> Estimate:
         return estimate_rows(problems, optimizer, jnp.nan * problems.box.lower, explores, platform)
 
-    found = with_batch_axes(differentiable(solve, problems, valid.ravel()), valid.shape)
-    return Fit._of_batch(
-        family, found.invalid_unless(valid), jnp.sum(weights, axis=-1), tuple(held)
-    )
+    estimate = with_batch_axes(differentiable(solve, problems, valid.ravel()), valid.shape)
+    return batch_fit(family, estimate.invalid_unless(valid), jnp.sum(weights, axis=-1), tuple(held))

@@ -1,25 +1,24 @@
 """``fit_counts``: empirical Bayes for binomial counts."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from jaxbeta.api.steps import Model
+from jaxbeta.inference.shrinkage import Units
 from jaxbeta.inputs.columns import label_of
 from jaxbeta.inputs.counts import count_rows, whole
 from jaxbeta.inputs.reading import Observations
-from jaxbeta.results.fit import CountsFit, Units
+from jaxbeta.inputs.types import Column, ColumnOrNumber, FamilyLike, Fixed, NanPolicy, PriorLike
+from jaxbeta.results.fit import CountsFit, with_units
 from jaxbeta.search.climb import Optimizer
 
 
 def fit_counts(
-    successes: Any,
-    trials: Any,
-    family: str = "scbeta",
+    successes: Column,
+    trials: ColumnOrNumber,
+    family: FamilyLike = "scbeta",
     *,
-    weights: Any = None,
-    nan_policy: str = "raise",
-    fixed: Mapping[str, float] | None = None,
-    prior: Any = None,
+    weights: Column | None = None,
+    nan_policy: NanPolicy = "raise",
+    fixed: Fixed = None,
+    prior: PriorLike = None,
     optimizer: Optimizer = None,
 ) -> CountsFit:
     """Fit the distribution of the units' probabilities to their counts, by marginal likelihood.
@@ -28,7 +27,7 @@ def fit_counts(
     """
     model = Model.of(family, fixed, prior)
     rows = count_rows(successes, trials, weights, nan_policy)
-    reading = Observations.of_counts(rows, label_of(successes))
-    fit = model.fit(*model.of_reading(reading, "The data set"), optimizer)
-    successes, trials = rows.given
-    return CountsFit(**vars(fit), _units=Units(whole(trials, trials), whole(successes, trials)))
+    data = Observations.of_counts(rows, label_of(successes))
+    fit = model.fit(model.problem(data, "The data set"), data.scale, optimizer)
+    all_successes, all_trials = rows.given
+    return with_units(fit, Units(whole(all_trials, all_trials), whole(all_successes, all_trials)))

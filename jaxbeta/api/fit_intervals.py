@@ -1,27 +1,25 @@
 """``fit_intervals``: censored, rounded and grouped observations."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from jaxbeta.api.steps import Model
 from jaxbeta.inputs.reading import Observations
 from jaxbeta.inputs.samples import checked_rows
-from jaxbeta.results.fit import Fit
+from jaxbeta.inputs.types import Bounds, Column, FamilyLike, Fixed, NanPolicy, PriorLike
+from jaxbeta.results.fit import OneFit
 from jaxbeta.search.climb import Optimizer
 
 
 def fit_intervals(
-    lower: Any,
-    upper: Any,
-    family: str = "scbeta",
+    lower: Column,
+    upper: Column,
+    family: FamilyLike = "scbeta",
     *,
-    weights: Any = None,
-    bounds: tuple[float, float] = (0, 1),
-    nan_policy: str = "raise",
-    fixed: Mapping[str, float] | None = None,
-    prior: Any = None,
+    weights: Column | None = None,
+    bounds: Bounds = (0, 1),
+    nan_policy: NanPolicy = "raise",
+    fixed: Fixed = None,
+    prior: PriorLike = None,
     optimizer: Optimizer = None,
-) -> Fit:
+) -> OneFit:
     """Fit values that are known only to lie between ``lower`` and ``upper``.
 
     An exact value has the two equal. A left-censored one has ``lower`` at the lower bound (or
@@ -30,6 +28,5 @@ def fit_intervals(
     """
     model = Model.of(family, fixed, prior)
     rows = checked_rows({"lower": lower, "upper": upper}, weights, nan_policy)
-    return model.fit(
-        *model.of_reading(Observations.of_intervals(rows, bounds), "The data set"), optimizer
-    )
+    data = Observations.of_intervals(rows, bounds)
+    return model.fit(model.problem(data, "The data set"), data.scale, optimizer)

@@ -1,14 +1,12 @@
 """``fit_many``: any number of data sets of any lengths, in bounded memory."""
 
-import dataclasses
 from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sized
-from typing import Any
+from collections.abc import Hashable, Sized
 
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxbeta.api.steps import Model, values_of
+from jaxbeta.api.steps import Model
 from jaxbeta.execution.eager import solve, solve_together
 from jaxbeta.execution.padding import padded, padded_length
 from jaxbeta.inputs.datasets import each_data_set
@@ -19,11 +17,22 @@ from jaxbeta.inputs.options import (
     checked_optimizer,
     checked_resolution,
 )
+from jaxbeta.inputs.reading import Observations
 from jaxbeta.inputs.samples import BOUNDARIES, NAN_POLICIES
 from jaxbeta.inputs.scale import MASSES, DataScale
+from jaxbeta.inputs.types import (
+    Boundary,
+    Bounds,
+    ColumnOrName,
+    DataSets,
+    FamilyLike,
+    Fixed,
+    NanPolicy,
+    PriorLike,
+)
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import counted, warn
-from jaxbeta.results.fit import Fit
+from jaxbeta.results.fit import Fit, OneFit, one_fit, without_data
 from jaxbeta.results.table import FitTable
 from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.status import Status
@@ -33,16 +42,16 @@ _SHORTEST, _FEWEST_IN_BATCH = 64, 16
 
 
 def fit_many(
-    datasets: Any,
-    family: str = "scbeta",
+    datasets: DataSets,
+    family: FamilyLike = "scbeta",
     *,
-    weights: Any = None,
-    bounds: tuple[float, float] = (0, 1),
-    boundary: str = "raise",
-    nan_policy: str = "raise",
-    fixed: Mapping[str, float] | None = None,
+    weights: DataSets | ColumnOrName | None = None,
+    bounds: Bounds = (0, 1),
+    boundary: Boundary = "raise",
+    nan_policy: NanPolicy = "raise",
+    fixed: Fixed = None,
     resolution: float | None = None,
-    prior: Any = None,
+    prior: PriorLike = None,
     optimizer: Optimizer = None,
     progress: bool = True,
 ) -> FitTable:
@@ -65,7 +74,8 @@ def fit_many(
     check_choice("boundary", boundary, BOUNDARIES)
     check_choice("nan_policy", nan_policy, NAN_POLICIES)
 
-    fits: dict[Hashable, Any] = {}
+    fits: dict[Hashable, OneFit] = {}
+    invalid = _invalid(model, boundary == "inflate")
     errors: dict[Hashable, str] = {}
     waiting: dict[int, dict[Hashable, tuple[Problem, DataScale]]] = defaultdict(dict)
     batched: set[int] = set()
@@ -79,29 +89,29 @@ def fit_many(
             # Too few to repay compiling a batch go through the code for one.
             if len(problems) == size >= _FEWEST_IN_BATCH or width in batched:
                 batched.add(width)
-                found = solve_together([padded(p, width) for p in problems], size, optimizer)
+                estimates = solve_together([padded(p, width) for p in problems], size, optimizer)
             else:
-                found = [solve(problem, optimizer) for problem in problems]
-            for (key, (problem, scale)), one in zip(queue.items(), found, strict=True):
+                estimates = [solve(problem, optimizer) for problem in problems]
+            for (key, (problem, scale)), estimate in zip(queue.items(), estimates, strict=True):
                 # The data are let go, or memory would grow with every data set.
-                fits[key] = dataclasses.replace(
-                    Fit._of(problem, scale, one, model.fixed), _problem=None
-                )
+                fits[key] = without_data(one_fit(problem, scale, estimate, model.fixed))
             bar.update(len(problems))
 
         for key, values, own_weights in each_data_set(datasets, weights):
             if key in fits:
                 raise ValueError(f"Two data sets have the key {key!r}. Give each a key of its own.")
-            fits[key] = None
+            fits[key] = invalid  # until it is fitted, this keeps its place in the order
             try:
-                reading = values_of(values, own_weights, bounds, boundary, nan_policy, resolution)
-                problem, scale = model.of_reading(reading)
+                data = Observations.of_values(
+                    values, own_weights, bounds, boundary, nan_policy, resolution
+                )
+                problem = model.problem(data)
             except ValueError as error:
                 fits[key], errors[key] = _invalid(model, boundary == "inflate"), str(error)
                 bar.update()
                 continue
             width = padded_length(len(problem.weights), _SHORTEST)
-            waiting[width][key] = problem, scale
+            waiting[width][key] = problem, data.scale
             if len(waiting[width]) == _chunk_rows(width):
                 flush(width)
         for width in list(waiting):
@@ -109,25 +119,27 @@ def fit_many(
 
     if not fits:
         raise ValueError("datasets is empty, so there is nothing to fit.")
-    found = FitTable(fits, errors)
-    if not found.converged.all():
-        refused, failed = len(errors), np.sum(~found.converged) - len(errors)
-        causes = []
-        if refused:
-            causes.append(
-                f"{counted(refused, 'data set')} had input that was refused (see .errors)"
-            )
-        if failed:
-            causes.append(f"{counted(failed, 'fit')} did not converge (see .status)")
-        warn(f"{refused + failed} of {len(found)} fits cannot be used: {', and '.join(causes)}.")
-    return found
+    table = FitTable(fits, errors)
+    _warn_of_failures(table)
+    return table
+
+
+def _warn_of_failures(table: FitTable) -> None:
+    unusable, refused = int(np.sum(~table.converged)), len(table.errors)
+    causes = []
+    if refused:
+        causes.append(f"{counted(refused, 'data set')} had input that was refused (see .errors)")
+    if unusable > refused:
+        causes.append(f"{counted(unusable - refused, 'fit')} did not converge (see .status)")
+    if causes:
+        warn(f"{unusable} of {len(table)} fits cannot be used: {', and '.join(causes)}.")
 
 
 def _chunk_rows(width: int) -> int:
     return max(1, min(_CHUNK_ROWS, _CHUNK_TERMS // width))
 
 
-def _invalid(model: Model, inflated: bool) -> Fit:
+def _invalid(model: Model, inflated: bool) -> OneFit:
     family, fixed, _ = model
     unknown = dict.fromkeys(family.parameters + (MASSES if inflated else ()), np.nan)
     cov = np.full((len(unknown),) * 2, np.nan)

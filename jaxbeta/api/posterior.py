@@ -1,14 +1,12 @@
 """``posterior`` and ``posterior_batch``: all the parameters' posterior, by quadrature."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbeta.api.batches import batch_arrays, flat_problems, with_batch_axes
-from jaxbeta.api.steps import Model, values_of
+from jaxbeta.api.steps import Model
 from jaxbeta.execution.devices import Job, where_the_rows_are
 from jaxbeta.execution.integration import (
     Effort,
@@ -19,6 +17,15 @@ from jaxbeta.execution.integration import (
 )
 from jaxbeta.execution.padding import padded
 from jaxbeta.execution.progress import working
+from jaxbeta.inputs.reading import Observations
+from jaxbeta.inputs.types import (
+    Boundary,
+    Bounds,
+    Column,
+    FamilyLike,
+    NanPolicy,
+    PriorLike,
+)
 from jaxbeta.law import Family, family_named
 from jaxbeta.likelihoods.map_region import log_prior_mass
 from jaxbeta.likelihoods.prior import Prior, checked_prior
@@ -26,7 +33,8 @@ from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import warn
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.numerics.tracing import broadcasting, jit
-from jaxbeta.results.posterior import Posterior
+from jaxbeta.report.advice import POSTERIOR_VERDICTS
+from jaxbeta.results.posterior import BatchPosterior, OnePosterior, batch_posterior, one_posterior
 from jaxbeta.search.status import Status
 
 # A tight tolerance finds narrow side peaks. Long data have none, and are costly to refine on.
@@ -35,27 +43,30 @@ _SHORT = 4096
 
 
 def posterior(
-    x: Any,
-    family: str = "scbeta",
+    x: Column,
+    family: FamilyLike = "scbeta",
     *,
-    prior: Any = None,
-    weights: Any = None,
-    bounds: tuple[float, float] = (0, 1),
-    boundary: str = "raise",
-    nan_policy: str = "raise",
-) -> Posterior:
+    prior: PriorLike = None,
+    weights: Column | None = None,
+    bounds: Bounds = (0, 1),
+    boundary: Boundary = "raise",
+    nan_policy: NanPolicy = "raise",
+) -> OnePosterior:
     """The posterior of one family's parameters, with its predictive distribution and evidence.
 
     α / (α + β) is uniform and log(α + β) is Normal(3, 3²). So are γ and δ uniform, unless ``prior``
     is "weak" or gives NumPyro distributions by name. The other options are those of ``fit``.
     """
     model = Model.of(family, None, prior)
-    problem, scale = model.of_reading(values_of(x, weights, bounds, boundary, nan_policy))
-    with host_scope(), working(f"Integrating {model.family.label}"):
-        found = Posterior._of(problem, scale, jax.device_get(_of_one(padded(problem, 256))))
-    if not found.converged:
-        warn(f"The {model.family.label} posterior has the status {found.status}. {found._message}")
-    return found
+    data = Observations.of_values(x, weights, bounds, boundary, nan_policy)
+    problem, scale, label = model.problem(data), data.scale, model.family.label
+    del data  # a second copy, which the quadrature would otherwise hold on to
+    with host_scope(), working(f"Integrating {label}"):
+        result = one_posterior(problem, scale, jax.device_get(_of_one(padded(problem, 256))))
+    if not result.converged:
+        verdict = POSTERIOR_VERDICTS[result.status]
+        warn(f"The {label} posterior has the status {result.status}. {verdict}")
+    return result
 
 
 @jit
@@ -66,8 +77,12 @@ def _of_one(problem: Problem) -> Integral:
 
 @broadcasting
 def posterior_batch(
-    x: ArrayLike, family: str = "scbeta", *, prior: Any = None, weights: ArrayLike | None = None
-) -> Posterior:
+    x: ArrayLike,
+    family: FamilyLike = "scbeta",
+    *,
+    prior: PriorLike = None,
+    weights: ArrayLike | None = None,
+) -> BatchPosterior:
     """``posterior`` for each row of ``x``, of shape (..., n), with ``weights`` as in ``fit_batch``.
 
     This is pure JAX: it runs under ``jit`` and ``vmap``, and follows the type and sharding of
@@ -80,14 +95,19 @@ def posterior_batch(
 
 
 def _of_rows(
-    family: Family, platform: str | None, prior: Prior | None, x: Array, weights: Array, held: dict
-) -> Posterior:
+    family: Family,
+    platform: str | None,
+    prior: Prior | None,
+    x: Array,
+    weights: Array,
+    held: dict[str, Array],
+) -> BatchPosterior:
     problems, valid = flat_problems(family, prior, x, weights, held)
-    found = integrate_rows(problems, log_prior_mass(family, prior, x.dtype), _IN_BATCH, platform)
+    integral = integrate_rows(problems, log_prior_mass(family, prior, x.dtype), _IN_BATCH, platform)
 
     def masked(leaf: Array) -> Array:
         blank = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else int(Status.INVALID_DATA)
         return jnp.where(valid.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, blank)
 
-    found = with_batch_axes(jax.tree.map(masked, found), valid.shape)
-    return Posterior._of_batch(family, found, jnp.sum(weights, axis=-1))
+    integral = with_batch_axes(jax.tree.map(masked, integral), valid.shape)
+    return batch_posterior(family, integral, jnp.sum(weights, axis=-1))

@@ -2,53 +2,61 @@
 
 import math
 import sys
-from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any
+from collections.abc import Mapping
+from typing import cast, get_args
 
 import numpy as np
 
-from jaxbeta.api.regress_design import checked_location
-from jaxbeta.api.steps import check_fittable, constant_prior, searched
+from jaxbeta.api.regress_design import checked_linking
+from jaxbeta.api.steps import constant_prior, searched, warn_unless_converged
 from jaxbeta.inputs import formulas
 from jaxbeta.inputs.collinearity import check_independent
 from jaxbeta.inputs.columns import refuse_traced
-from jaxbeta.inputs.designs import FormulaPart, undefined_rows
-from jaxbeta.inputs.expressions import Names
-from jaxbeta.inputs.formulas import Terms
 from jaxbeta.inputs.frames import Frame, one_thread_at_a_time
+from jaxbeta.inputs.learning import Written, learn
 from jaxbeta.inputs.model_formula import ModelFormula
 from jaxbeta.inputs.options import check_choice, checked_fixed
-from jaxbeta.inputs.reading import Observations
-from jaxbeta.inputs.response import Response, gaps_in
-from jaxbeta.inputs.samples import BOUNDARIES
-from jaxbeta.inputs.scale import MASSES, DataScale
-from jaxbeta.law import Family, family_named
-from jaxbeta.likelihoods.problem import Problem, parameter_box
-from jaxbeta.report.advice import warn_unless_converged
-from jaxbeta.results.regression import Regression
+from jaxbeta.inputs.scale import DataScale
+from jaxbeta.inputs.types import (
+    Bounds,
+    ColumnOrName,
+    FamilyLike,
+    Fixed,
+    FrameLike,
+    NanPolicy,
+    PriorLike,
+    RegressionBoundary,
+)
+from jaxbeta.law import family_named
+from jaxbeta.likelihoods.ends import Ends
+from jaxbeta.likelihoods.links import LinkName
+from jaxbeta.likelihoods.parameters import Parameters
+from jaxbeta.likelihoods.placement import Target
+from jaxbeta.likelihoods.predictors import layout_of
+from jaxbeta.likelihoods.problem import Problem
+from jaxbeta.results.regression import Regression, RegressionSource, model_of, regression_of
 from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.layout import MAP
 
 
 def regress(
     formula: str,
-    frame: Any,
-    family: str = "scbeta",
-    target: str = "mean",
-    link: str = "logit",
+    frame: FrameLike,
+    family: FamilyLike = "scbeta",
+    target: Target = "mean",
+    link: LinkName = "logit",
     *,
-    weights: Any = None,
-    offset: Any = None,
-    trials: Any = None,
-    bounds: tuple[float, float] = (0, 1),
-    boundary: str = "raise",
+    weights: ColumnOrName | None = None,
+    offset: ColumnOrName | None = None,
+    trials: ColumnOrName | None = None,
+    bounds: Bounds = (0, 1),
+    boundary: RegressionBoundary = "raise",
     zero: str | None = None,
     one: str | None = None,
-    nan_policy: str = "raise",
-    fixed: Mapping[str, float] | None = None,
+    nan_policy: NanPolicy = "raise",
+    fixed: Fixed = None,
     resolution: float | None = None,
-    prior: Any = None,
+    prior: PriorLike = None,
     optimizer: Optimizer = None,
 ) -> Regression:
     """Regress a proportion on covariates by maximum likelihood, in float64.
@@ -74,96 +82,40 @@ def regress(
     values between them.
     """
     chosen, ends = family_named(family), _kind_of_ends(boundary, zero, one)
-    location = checked_location(target, link)._replace(ends=ends)
-    prior = constant_prior(prior, chosen)
-    caller = sys._getframe(1)
+    linking = checked_linking(target, link)._replace(ends=ends)
+    its_prior = constant_prior(prior, chosen)
+    caller = sys._getframe(1)  # noqa: SLF001
     namespace = {**caller.f_globals, **caller.f_locals}
-    options = DataScale(bounds, resolution=resolution, nan_policy=nan_policy)
-    options = options._replace(boundary="inflate" if ends else boundary)
-
-    with one_thread_at_a_time():
-        frame = Frame(frame)
-        text, *sides = formulas.split_formula(formula)
-        sides += [(side or "1").strip().removeprefix("~") for side in (zero, one) if ends]
-        response = Response.of(text, frame, namespace, _source(trials))
-        taken = response.columns(frame)
-        others = [name for name in frame if name not in taken]
-        sides = [formulas.written_out(side, others) for side in sides]
-        terms = [Terms.parse(side, frame, namespace) for side in sides]
-
-        shift = frame.numbers(0 if offset is None else offset, "offset")
-        gaps = {"the offset": shift} | gaps_in(frame, [n for each in terms for n in each.columns])
-        read = partial(response.read, frame, options, weights, trials)
-        observed, weights, kept, scale = _complete_rows(read, gaps, sides, frame, namespace)
-        if np.isinf(shift[kept]).any():
-            raise ValueError("The offset has infinite values. Correct or remove those rows.")
-
-        needed = [True, True]
-        if ends:
-            needed += _occurring(scale, zero, one)
-            scale = scale._replace(masses=None)  # they are no longer constants
-        absent = None, np.zeros((len(weights), 0))
-        learnt = (
-            FormulaPart.learn(side, each, frame, kept) if is_needed else absent
-            for side, each, is_needed in zip(sides, terms, needed, strict=True)
-        )
-        parts, designs = zip(*learnt, strict=True)
-
-    recipe = ModelFormula(response, parts, _source(offset), ends)
-    names = recipe.coefficients(chosen.parameters[2:] + (MASSES if scale.masses else ()))
-    of_map, coefficients = _held(fixed, chosen, names)
-    box = parameter_box(chosen, of_map, prior, coefficients)
-    predictors = recipe.with_offsets(list(designs), shift[kept])
-    rows = Problem(chosen, observed, weights, box, prior, predictors, location)
-    between = rows.take(observed.outcome().between)
-    _check_designs(rows, between, parts, scale.label)
-
-    found = searched(rows if ends else between, optimizer)
-    result = Regression._of(
-        formula, names, found, tuple(fixed or ()), recipe, scale, rows, kept, frame, frame.labels
+    options = DataScale(
+        bounds=cast(tuple[float, float], bounds),  # they are checked with the response
+        boundary="inflate" if boundary == "ordered" else boundary,
+        resolution=resolution,
+        nan_policy=nan_policy,
     )
-    warn_unless_converged(result, "regression", optimizer)
+    written = Written(formula, zero, one, ends, weights, offset, trials)
+    with one_thread_at_a_time():
+        table = Frame(frame)
+        model_formula, data, predictors = learn(written, table, options, namespace)
+
+    reserved = [*(name for name in MAP if name in chosen.parameters), *data.scale.mass_names]
+    parameters = Parameters.of(chosen, layout_of(predictors), model_formula.coefficients(reserved))
+    held = _checked_held(fixed, parameters)
+    box = parameters.box(held, its_prior)
+    rows = Problem(chosen, data.observed, data.weights, box, its_prior, predictors, linking)
+    between = rows.between_ends()
+    _check_determined(rows, between, model_formula, data.scale.label)
+
+    estimate = searched(rows if ends else between, optimizer)
+    source = RegressionSource(
+        model_formula, parameters, data.scale, rows, data.kept, table.labels, table
+    )
+    result = regression_of(formula, source, estimate, tuple(fixed or ()))
+    warn_unless_converged(model_of(result), "regression", optimizer)
     return result
 
 
-def _complete_rows(
-    read: Callable[[dict[str, np.ndarray]], Observations],
-    gaps: dict[str, np.ndarray],
-    sides: list[str],
-    frame: Frame,
-    namespace: Names,
-) -> Observations:
-    """A term with no value in a row is a gap too, as it would be if it were a column."""
-    reading = read(gaps)
-    if reading.scale.nan_policy == "raise":
-        return reading  # learning the term will refuse it
-    lacking = np.any([undefined_rows(s, frame, reading.kept, namespace) for s in sides], axis=0)
-    return read(gaps | {"A term": np.where(lacking, np.nan, 0)}) if lacking.any() else reading
-
-
-def _check_designs(rows: Problem, between: Problem, parts: tuple, name: str) -> None:
-    """Each part must be determined by the rows that bear on it."""
-    first, second = (predictor.design for predictor in between.predictors[:2])
-    is_free = ~rows.box.fixed
-    of_first = is_free[: first.shape[1]].sum()
-    if rows.location.sees_ends(0) and len(first):
-        of_first = min(of_first, np.linalg.matrix_rank(first))
-    of_others = is_free[first.shape[1] :][: second.shape[1]].sum() + is_free[MAP].sum()
-    check_fittable(between, int(of_first + of_others), name)
-    titles = rows.location.target, "concentration", *MASSES
-    for index, part in enumerate(parts):
-        if part:
-            seen = rows if rows.location.sees_ends(index) else between
-            design = seen.predictors[index].design
-            check_independent(design, part.names, seen.weights, titles[index])
-
-
-def _source(option: Any) -> str | bool:
-    return option if isinstance(option, str) else option is not None
-
-
-def _kind_of_ends(boundary: str, zero: Any, one: Any) -> str | None:
-    check_choice("boundary", boundary, (*BOUNDARIES, "ordered"))
+def _kind_of_ends(boundary: RegressionBoundary, zero: str | None, one: str | None) -> Ends | None:
+    check_choice("boundary", boundary, get_args(RegressionBoundary))
     if zero is None and one is None:
         return "ordered" if boundary == "ordered" else None
     if boundary != "inflate":
@@ -173,29 +125,32 @@ def _kind_of_ends(boundary: str, zero: Any, one: Any) -> str | None:
     return boundary
 
 
-def _occurring(scale: DataScale, *sides: str | None) -> list[bool]:
-    """Which ends the data reach. One that they do not has probability 0."""
-    occurs = [mass > 0 for mass in scale.masses or ()]
-    for name, side, end, is_seen in zip(MASSES, sides, scale.bounds, occurs, strict=True):
-        if side is not None and not is_seen:
-            raise ValueError(
-                f"No response equals {end:g}, so {name}= has nothing to fit. Leave it out."
-            )
-    return occurs
-
-
-def _held(
-    fixed: Any, family: Family, names: list[str]
-) -> tuple[dict[str, float], list[float | None]]:
-    """The fixed values of γ and δ by name, and of the coefficients in order."""
+def _checked_held(fixed: Fixed, parameters: Parameters) -> dict[str, float]:
     if not isinstance(fixed, Mapping):
-        return checked_fixed(fixed, family), [None] * len(names)
+        return checked_fixed(fixed, parameters.family)
     refuse_traced(list(fixed.values()), "A fixed value")
     for name, value in fixed.items():
-        if name not in (*names, *family.parameters[2:]) or not math.isfinite(value):
+        if name not in parameters.places or not math.isfinite(value):
             raise ValueError(
                 f"Cannot fix {name!r} at {value}: it must be finite, and one of "
-                f"{', '.join([*names, *family.parameters[2:]])}."
+                f"{', '.join(parameters.places)}."
             )
-    of_map = checked_fixed({name: v for name, v in fixed.items() if name not in names}, family)
-    return of_map, [float(fixed[name]) if name in fixed else None for name in names]
+    of_map = {name: fixed[name] for name in parameters.names_in(*MAP) if name in fixed}
+    checked_fixed(of_map, parameters.family)
+    return {name: float(value) for name, value in fixed.items()}
+
+
+def _check_determined(rows: Problem, between: Problem, formula: ModelFormula, name: str) -> None:
+    """Each part must be determined by the rows that bear on it."""
+    layout, is_free, linking = rows.layout, ~rows.box.fixed, rows.linking
+    design, of_location = between.predictors["location"].design, is_free[layout["location"]].sum()
+    if linking.sees_ends("location") and len(design):
+        of_location = min(of_location, np.linalg.matrix_rank(design))
+    count = of_location + is_free[layout.places("concentration", *MAP)].sum()
+    # One row's law must tell its location from its concentration.
+    between.observed.check_fittable(np.asarray(between.weights), int(count), 2, name)
+    for predictor, part in formula.parts.items():
+        seen = rows if linking.sees_ends(predictor) else between
+        design, weights = np.asarray(seen.predictors[predictor].design), np.asarray(seen.weights)
+        title = linking.target if predictor == "location" else predictor
+        check_independent(design, part.names, weights, title)

@@ -1,6 +1,6 @@
 """``regress_design``: regression on design matrices, in pure JAX."""
 
-from typing import Any
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +10,26 @@ from jax.typing import ArrayLike
 from jaxbeta.distributions.locations import LOCATORS
 from jaxbeta.execution.pure import estimate
 from jaxbeta.inputs.options import check_choice, checked_optimizer
+from jaxbeta.inputs.types import (
+    FamilyLike,
+    PriorLike,
+)
 from jaxbeta.law import family_named
-from jaxbeta.likelihoods.links import LINKS
+from jaxbeta.likelihoods.covariates import RegressionLikelihood
+from jaxbeta.likelihoods.links import LINKS, LinkName
 from jaxbeta.likelihoods.observed.exact import Exact
-from jaxbeta.likelihoods.predictors import Linear, Linking
+from jaxbeta.likelihoods.parameters import box_of
+from jaxbeta.likelihoods.placement import Target
+from jaxbeta.likelihoods.predictors import Linear, Linking, Predictors, layout_of
 from jaxbeta.likelihoods.prior import checked_prior
-from jaxbeta.likelihoods.problem import Problem, parameter_box
+from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.tracing import broadcasting, jit_with_static
 from jaxbeta.numerics.trees import as_floats
-from jaxbeta.results.design import DesignFit
+from jaxbeta.results.design import DesignFit, design_fit
 from jaxbeta.search.climb import Optimizer
-from jaxbeta.search.layout import DELTA, GAMMA, OTHERS
 
 
-def checked_location(target: str, link: str) -> Linking:
+def checked_linking(target: Target, link: LinkName) -> Linking:
     check_choice("target", target, tuple(LOCATORS))
     check_choice("link", link, tuple(LINKS))
     return Linking(target, link)
@@ -35,12 +41,12 @@ def regress_design(
     design: ArrayLike,
     concentration_design: ArrayLike | None = None,
     *,
-    family: str = "scbeta",
-    target: str = "mean",
-    link: str = "logit",
+    family: FamilyLike = "scbeta",
+    target: Target = "mean",
+    link: LinkName = "logit",
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
-    prior: Any = None,
+    prior: PriorLike = None,
     optimizer: Optimizer = None,
 ) -> DesignFit:
     """Fit link(target) = design @ b + offset and log(α + β) = concentration_design @ c.
@@ -49,7 +55,7 @@ def regress_design(
     runs under ``jit`` and ``vmap`` and follows its input's type. Bad values, or collinear columns,
     give NaN and the status ``INVALID_DATA``. Zero weight masks a row, even one that holds NaN.
     """
-    chosen, location = family_named(family), checked_location(target, link)
+    chosen, linking = family_named(family), checked_linking(target, link)
     y, design = as_floats(y, design)
     second = jnp.ones((y.size, 1)) if concentration_design is None else concentration_design
     second = jnp.asarray(second, y.dtype)
@@ -60,23 +66,26 @@ def regress_design(
         )
     weights = jnp.broadcast_to(jnp.asarray(1 if weights is None else weights, y.dtype), y.shape)
     offset = jnp.broadcast_to(jnp.asarray(0 if offset is None else offset, y.dtype), y.shape)
-    predictors = Linear(design, offset), Linear(second, jnp.zeros_like(y))
-    prior = checked_prior(prior, chosen)
-    box = parameter_box(chosen, {}, prior, [None] * (design.shape[1] + second.shape[1]), y.dtype)
-    problem = Problem(chosen, Exact(y, 1 - y), weights, box, prior, predictors, location)
+    predictors: Predictors = {
+        "location": Linear(design, offset),
+        "concentration": Linear(second, jnp.zeros_like(y)),
+    }
+    its_prior = checked_prior(prior, chosen)
+    box = box_of(chosen, layout_of(predictors), {}, its_prior, y.dtype)
+    problem = Problem(chosen, Exact(y, 1 - y), weights, box, its_prior, predictors, linking)
     # A covariance that does not exist is NaN, which is no fault to be debugged.
     with jax.debug_nans(False):
         return _fit(_refusing_derivatives(problem), checked_optimizer(optimizer))
 
 
 @jax.custom_jvp
-def _refusing_derivatives(data: Any) -> Any:
+def _refusing_derivatives(data: Problem) -> Problem:
     return data
 
 
 @_refusing_derivatives.defjvp
 @broadcasting
-def _refuse(primals: tuple, tangents: tuple) -> tuple:
+def _refuse(primals: tuple[Problem], tangents: tuple[Problem]) -> NoReturn:
     raise NotImplementedError(
         "regress_design has no derivative in its data. Wrap them in jax.lax.stop_gradient."
     )
@@ -89,16 +98,15 @@ def _fit(problem: Problem, optimizer: Optimizer) -> DesignFit:
     index = jnp.where(weights > 0, jnp.arange(len(weights)), jnp.argmax(weights))
     problem = problem.take(index).replace(weights=weights)
     valid = _is_valid(problem)
-    found = estimate(problem, optimizer, jnp.nan * problem.box.lower, valid).invalid_unless(valid)
-    split, values = problem.rows.predictors[0].design.shape[1], found.parameters
-    parts = values[:split], values[OTHERS][split:], values[GAMMA], values[DELTA]
-    return DesignFit(*parts, found.reported_covariance(), found.log_likelihood, found.status)
+    searched = estimate(problem, optimizer, jnp.nan * problem.box.lower, valid)
+    return design_fit(searched.invalid_unless(valid), problem.layout)
 
 
 def _is_valid(problem: Problem) -> Array:
     """Collinear columns show as NaN in the likelihood's designs."""
     (y, rest), weights = problem.observed.columns, problem.weights
-    finite = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(problem.likelihood().rows)]
+    whitened = RegressionLikelihood.of(problem.rows, weights, problem.box, problem.prior)
+    finite = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(whitened.rows)]
     in_range = (weights >= 0) & (y > 0) & (rest > 0)
     enough = jnp.maximum(jnp.sum(weights > 0), jnp.sum(weights)) > jnp.sum(~problem.box.fixed)
     return jnp.all(jnp.stack(finite)) & jnp.all(in_range) & (jnp.ptp(y) > 0) & enough

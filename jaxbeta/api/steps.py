@@ -1,27 +1,31 @@
 """The steps that the entry points share."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-from numpyro.distributions import Beta
+import numpy as np
+from numpyro.distributions import Beta, Distribution
 
 from jaxbeta.execution.binomial_limit import settled
 from jaxbeta.execution.eager import as_cubic, solve
 from jaxbeta.execution.padding import tallied
 from jaxbeta.execution.progress import working
-from jaxbeta.inputs.columns import label_of, refuse_traced
+from jaxbeta.inference import checks
+from jaxbeta.inference.fitted import FittedModel
+from jaxbeta.inputs.columns import refuse_traced
 from jaxbeta.inputs.options import checked_fixed, checked_optimizer
 from jaxbeta.inputs.reading import Observations
-from jaxbeta.inputs.samples import checked_rows, checked_sample
 from jaxbeta.inputs.scale import DataScale
+from jaxbeta.inputs.types import FamilyLike, Fixed, PriorLike
 from jaxbeta.law import Family, family_named
+from jaxbeta.likelihoods.parameters import Parameters
 from jaxbeta.likelihoods.prior import Prior, checked_prior
-from jaxbeta.likelihoods.problem import Problem, parameter_box
+from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.arrays import is_traced
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.report.advice import warn_unless_converged
-from jaxbeta.results.fit import Fit
+from jaxbeta.report.advice import warn_of_failure
+from jaxbeta.results.fit import OneFit, model_of, one_fit
 from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.estimate import Estimate
 
@@ -34,41 +38,38 @@ class Model(NamedTuple):
     prior: Prior | None
 
     @classmethod
-    def of(cls, family: Any, fixed: Mapping[str, float] | None, prior: Any) -> "Model":
+    def of(cls, family: FamilyLike, fixed: Fixed, prior: PriorLike) -> "Model":
         chosen = family_named(family)
         return cls(chosen, checked_fixed(fixed, chosen), constant_prior(prior, chosen))
 
-    @property
-    def free(self) -> int:
-        return len(self.family.parameters) - len(self.fixed)
-
-    def of_reading(self, reading: Observations, name: str = "x") -> tuple[Problem, DataScale]:
-        """The problem of the values between any point masses."""
-        observed, weights, _, scale = reading
-        box = parameter_box(self.family, self.fixed, self.prior)
-        problem = Problem(self.family, observed, weights, box, self.prior)
-        problem = problem.take(problem.observed.outcome().between) if scale.masses else problem
-        check_fittable(problem, self.free, name)
+    def problem(self, data: Observations, name: str = "x") -> Problem:
+        """That of the distinct values between any point masses. ``name`` is for messages."""
+        box = Parameters.of_one_law(self.family).box(self.fixed, self.prior)
+        problem = Problem(self.family, data.observed, data.weights, box, self.prior)
+        if data.scale.masses:
+            problem = problem.between_ends()
+        free = len(self.family.parameters) - len(self.fixed)
+        problem.observed.check_fittable(np.asarray(problem.weights), free, free, name)
         observed, weights = tallied(problem.observed, problem.weights)
-        return problem.replace(observed=observed, weights=weights), scale
+        return problem.replace(observed=observed, weights=weights)
 
     def fit(
         self, problem: Problem, scale: DataScale, optimizer: Optimizer, in_cubic: bool = False
-    ) -> Fit:
-        fit = Fit._of(problem, scale, searched(problem, optimizer, in_cubic), self.fixed)
-        warn_unless_converged(fit, "fit", optimizer)
+    ) -> OneFit:
+        fit = one_fit(problem, scale, searched(problem, optimizer, in_cubic), self.fixed)
+        warn_unless_converged(model_of(fit), "fit", optimizer)
         return fit
 
 
 @host_scope()
-def constant_prior(prior: object, family: Family) -> Prior | None:
+def constant_prior(prior: PriorLike, family: Family) -> Prior | None:
     """The prior with its arrays in NumPy, so that it ties the search to no trace or device."""
     if isinstance(prior, Mapping):
         prior = {name: _constant(one, f"The prior on {name}") for name, one in prior.items()}
     return checked_prior(prior, family)
 
 
-def _constant(distribution: Any, name: str) -> Any:
+def _constant(distribution: Distribution, name: str) -> Distribution:
     # One that is made under jit keeps a traced copy of its shapes, even if they are constants.
     if type(distribution) is Beta and is_traced(distribution):
         shapes = distribution.concentration1, distribution.concentration0
@@ -78,23 +79,13 @@ def _constant(distribution: Any, name: str) -> Any:
     return jax.device_get(distribution)
 
 
-def values_of(
-    x: Any, weights: Any, bounds: Any, boundary: str, nan_policy: str, resolution: Any = None
-) -> Observations:
-    rows = checked_rows({"x": x}, weights, nan_policy)
-    return Observations.of_sample(
-        checked_sample(rows, "x", bounds, boundary, resolution), label_of(x)
-    )
-
-
-def check_fittable(problem: Problem, parameters: int, name: str) -> None:
-    """Refuse values between any point masses that cannot determine so many parameters."""
-    of_law = parameters if problem.predictors is None else 2
-    problem.observed.check_fittable(problem.weights, parameters, of_law, name)
-
-
 def searched(problem: Problem, optimizer: Optimizer, in_cubic: bool = False) -> Estimate:
     """``in_cubic`` borrows the cubic family's compiled code."""
     with working(f"Fitting {problem.family.label}"):
-        found = solve(as_cubic(problem) if in_cubic else problem, checked_optimizer(optimizer))
-        return settled(problem, found)
+        estimate = solve(as_cubic(problem) if in_cubic else problem, checked_optimizer(optimizer))
+        return settled(problem, estimate)
+
+
+def warn_unless_converged(model: FittedModel, noun: str, optimizer: Optimizer) -> None:
+    if not model.converged:
+        warn_of_failure(checks.ending(model), noun, has_own_optimizer=optimizer is not None)

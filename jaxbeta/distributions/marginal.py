@@ -63,9 +63,6 @@ class CountsUnder(NamedTuple):
         return stored(nodes.log_density + self.log_binomial(nodes.x) + beyond), nodes
 
 
-Counts = CountsUnder
-
-
 class _Span(NamedTuple):
     low: Array
     high: Array

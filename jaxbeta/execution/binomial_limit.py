@@ -9,145 +9,157 @@ from scipy import linalg, special
 
 from jaxbeta.execution.eager import solve
 from jaxbeta.law import FAMILIES, IDENTITY
+from jaxbeta.likelihoods.parameters import ONE_LAW
 from jaxbeta.likelihoods.placement import Placement
-from jaxbeta.likelihoods.predictors import Linear, Linking
+from jaxbeta.likelihoods.predictors import Linear, Linking, Predictors, layout_of, linear_values
 from jaxbeta.likelihoods.problem import Problem
+from jaxbeta.numerics.arrays import Floats
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.search.box import Box
 from jaxbeta.search.estimate import Estimate
-from jaxbeta.search.layout import MAP, OTHERS
+from jaxbeta.search.layout import MAP, Group
 from jaxbeta.search.status import Status, is_converged
 
 # Concentrations for each trial: past the first a count is as good as binomial, and the second
 # stands for the limit. Far past that, the derivatives drown in rounding.
 _AS_GOOD, _AT_LIMIT = 1e4, 1e6
 _RANGE = 1e9, 1e14
+_ON_BOUNDARY = np.array(Status.BOUNDARY, np.int32)
 
 
-def binomial_rows(problem: Problem, parameters: np.ndarray) -> np.ndarray:
+def binomial_rows(problem: Problem, parameters: Floats) -> np.ndarray:
     """Which rows are counts whose concentration is too great to tell from the limit."""
-    if not problem.observed.has_noise or problem.box.fixed[_concentration(problem)].all():
+    setting = problem.layout["concentration" if problem.is_regression else "shapes"]
+    if not problem.observed.has_noise or problem.box.fixed[setting].all():
         return np.zeros(len(problem.weights), bool)
-    if problem.predictors is None:
-        logs = np.log(parameters[OTHERS].sum())
-    else:
-        logs = problem.rows.linear(parameters)[1]
-    return logs > np.log(_AS_GOOD * np.maximum(problem.observed.trials(), 1))
+    limit = np.log(_AS_GOOD * np.maximum(problem.observed.trials(), 1))
+    return np.asarray(_log_concentration(problem, parameters) > limit)
 
 
 def as_beta(problem: Problem) -> Problem:
     """The same problem in the beta family. At the limit all families are one."""
-    is_map = np.arange(len(problem.box.lower)) >= len(problem.box.lower) - 2
-    box = problem.box.holding(is_map, np.r_[problem.box.lower[OTHERS], IDENTITY])
+    layout = problem.layout
+    identity = layout.embedded(layout.only(*MAP), np.array(IDENTITY))
+    box = problem.box.holding(layout.mask(*MAP), identity)
     return problem.replace(family=FAMILIES["beta"], box=box, prior=None)
 
 
 @host_scope()
-def settled(problem: Problem, found: Estimate) -> Estimate:
+def settled(problem: Problem, searched: Estimate) -> Estimate:
     """The limit, if the search that ended here was on its way to it; or else the same estimate."""
-    if not problem.observed.has_noise or not np.isfinite(found.log_likelihood):
-        return found
-    is_binomial = binomial_rows(problem, found.parameters)
-    if is_converged(found.status) and not is_binomial.all():
-        return found
-    if problem.predictors is None:
-        limit = _of_one_law(problem, found)
+    if not problem.observed.has_noise or not np.isfinite(searched.log_likelihood):
+        return searched
+    is_binomial = binomial_rows(problem, searched.parameters)
+    if is_converged(searched.status) and not is_binomial.all():
+        return searched
+    if problem.is_regression:
+        limit = _in_every_row(problem, searched) or _in_some_rows(problem, searched, is_binomial)
     else:
-        limit = _in_every_row(problem, found) or _in_some_rows(problem, found, is_binomial)
-    return limit or found
+        limit = _of_one_law(problem, searched)
+    return limit or searched
 
 
-def _concentration(problem: Problem) -> np.ndarray:
-    """The places of the parameters that set it."""
-    if problem.predictors is None:
-        return np.arange(2)
-    first, second = (design.shape[1] for design, _ in problem.predictors[:2])
-    return first + np.arange(second)
+def _log_concentration(problem: Problem, parameters: Floats) -> Floats:
+    if problem.is_regression:
+        return linear_values(problem.predictors, parameters)["concentration"]
+    return np.log(parameters[problem.layout["shapes"]].sum())
 
 
-def _holding(box: Box, places: np.ndarray, parameters: np.ndarray) -> Box:
-    return box.holding(np.isin(np.arange(len(parameters)), places), parameters)
-
-
-def _is_as_high(limit: Estimate, found: Estimate, weights: np.ndarray) -> bool:
-    """To within a climb's tolerance, and what a finite concentration costs each row."""
-    slack = 1e-3 * min(weights.mean(), 1) + weights.sum() / _AT_LIMIT
-    return bool(is_converged(limit.status) and limit.log_likelihood > found.log_likelihood - slack)
-
-
-def _in_every_row(problem: Problem, found: Estimate) -> Estimate | None:
-    places, (design, _) = _concentration(problem), problem.predictors[1]
+def _free_concentration(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The places of the concentration's free coefficients, and their design."""
+    places = problem.layout.places("concentration")
     is_free = ~problem.box.fixed[places]
-    constant = np.linalg.lstsq(design[:, is_free], np.ones(len(design)))[0]
-    if not np.allclose(design[:, is_free] @ constant, 1):
+    return places[is_free], np.asarray(problem.predictors["concentration"].design[:, is_free])
+
+
+def _holding(problem: Problem, places: np.ndarray, parameters: Floats) -> Problem:
+    is_held = np.isin(np.arange(len(parameters)), places)
+    return problem.replace(box=problem.box.holding(is_held, parameters))
+
+
+def _is_as_high(limit: Estimate, searched: Estimate, weights: Floats) -> bool:
+    """To within a climb's tolerance, and what a finite concentration costs each row."""
+    slack = 1e-3 * min(float(weights.mean()), 1) + weights.sum() / _AT_LIMIT
+    is_as_high = limit.log_likelihood > searched.log_likelihood - slack
+    return bool(is_converged(limit.status) and is_as_high)
+
+
+def _in_every_row(problem: Problem, searched: Estimate) -> Estimate | None:
+    layout, (places, design) = problem.layout, _free_concentration(problem)
+    constant = np.linalg.lstsq(design, np.ones(len(design)))[0]
+    if not np.allclose(design @ constant, 1):
         return None
-    start = found.parameters.copy()
-    start[places[is_free]] = 0
+    start = np.array(searched.parameters)
+    start[places] = 0
     wanted = np.clip(10 ** np.ceil(np.log10(_AT_LIMIT * problem.observed.trials().max())), *_RANGE)
-    rise = np.log(wanted) - problem.rows.linear(start)[1].min()
-    start[places[is_free]], start[MAP] = rise * constant.round(12), IDENTITY
-    held = problem.replace(box=_holding(problem.box, places, start))
-    limit = solve(as_beta(held), start=start)
-    if not _is_as_high(limit, found, problem.weights):
+    rise = np.log(wanted) - _log_concentration(problem, start).min()
+    start[places] = rise * constant.round(12)
+    start[layout.map] = IDENTITY
+    limit = solve(as_beta(_holding(problem, places, start)), start=start)
+    if not _is_as_high(limit, searched, problem.weights):
         return None
-    maps, log_prior = _idle_map(problem, found)
+    map_, log_prior = _idle_map(problem, searched.parameters[layout.map])
     return limit._replace(
-        parameters=np.r_[limit.parameters[OTHERS], maps],
+        parameters=layout.with_map(limit.parameters[layout.others], map_),
         objective=limit.log_likelihood + log_prior,
-        status=np.int32(Status.BOUNDARY),
+        status=_ON_BOUNDARY,
     )
 
 
-def _idle_map(problem: Problem, found: Estimate) -> tuple[np.ndarray, float]:
+def _idle_map(problem: Problem, searched: Floats) -> tuple[Floats, float]:
     """γ and δ have no effect at the limit, so they are the identity, or a prior's mode."""
-    identity = problem.box.last(2).clip(np.array(IDENTITY))
+    identity = problem.map_box.clip(np.array(IDENTITY))
     if problem.prior is None:
         return identity, 0.0
-    maps = np.stack([identity, found.parameters[MAP]])
-    logs = problem.prior.derivatives(maps, problem.box.fixed[MAP])[0]
-    is_better = logs[1] > logs[0] + 1e-9
-    return np.where(is_better, maps[1], identity), float(logs.max(axis=0).sum())
+    logs = problem.prior.derivatives(np.stack([identity, searched]), problem.map_box.fixed).logs
+    at_identity, at_searched = logs
+    is_better = at_searched > at_identity + 1e-9
+    return np.where(is_better, searched, identity), float(logs.max(axis=0).sum())
 
 
-def _in_some_rows(problem: Problem, found: Estimate, is_binomial: np.ndarray) -> Estimate | None:
+def _in_some_rows(problem: Problem, searched: Estimate, is_binomial: np.ndarray) -> Estimate | None:
     """The coefficients that the other rows do not determine are held where the search left them."""
-    places = _concentration(problem)
-    is_free = ~problem.box.fixed[places]
-    design = problem.predictors[1].design[:, is_free]
+    places, design = _free_concentration(problem)
     others = (design / abs(design).max(axis=0))[~is_binomial & (problem.observed.trials() > 1)]
-    idle = linalg.null_space(np.linalg.qr(others, mode="r"), rcond=1e-9) if len(others) else None
-    idle = np.eye(is_free.sum()) if idle is None else idle
+    # Each column of idle is a direction that those rows do not see.
+    if len(others):
+        idle = linalg.null_space(np.linalg.qr(others, mode="r"), rcond=1e-9)
+    else:
+        idle = np.eye(len(places))
     if not is_binomial.any() or not idle.size:
         return None
-    # Each column of idle is a direction that those rows do not see. Pivoting picks as many
-    # coefficients, which between them block all such directions.
-    held = places[is_free][linalg.qr(idle.T, mode="r", pivoting=True)[1][: idle.shape[1]]]
-    box = _holding(problem.box, held, found.parameters)
-    limit = solve(problem.replace(box=box), start=found.parameters)
-    if not _is_as_high(limit, found, problem.weights):
+    # Pivoting picks as many coefficients, which between them block all such directions.
+    _, pivots = linalg.qr(idle.T, mode="r", pivoting=True)
+    held = _holding(problem, places[pivots[: idle.shape[1]]], searched.parameters)
+    limit = solve(held, start=searched.parameters)
+    if not _is_as_high(limit, searched, problem.weights):
         return None
-    trusted = limit.trusted.copy()
-    trusted[places[is_free][abs(idle).max(axis=1) > 1e-7]] = False
-    return limit._replace(trusted=trusted, status=np.int32(Status.BOUNDARY))
+    trusted = np.array(limit.trusted)
+    trusted[places[abs(idle).max(axis=1) > 1e-7]] = False
+    return limit._replace(trusted=trusted, status=_ON_BOUNDARY)
 
 
-def _of_one_law(problem: Problem, found: Estimate) -> Estimate | None:
+def _of_one_law(problem: Problem, searched: Estimate) -> Estimate | None:
     """As a regression on a constant. With α or β fixed, the concentration cannot grow."""
-    if problem.box.fixed[OTHERS].any():
+    if problem.box.fixed[ONE_LAW["shapes"]].any():
         return None
     constant = Linear(np.ones((len(problem.weights), 1)), np.zeros(len(problem.weights)))
-    box = Box(
-        np.r_[-np.inf, -np.inf, problem.box.lower[MAP]],
-        np.r_[np.inf, np.inf, problem.box.upper[MAP]],
-    )
-    location = Linking("mean", "logit")
-    regression = problem.replace(box=box, predictors=(constant, constant), location=location)
-    start = np.r_[special.logit(common_rate(problem)[0]), 0, found.parameters[MAP]]
-    limit = _in_every_row(regression, found._replace(parameters=start))
+    predictors: Predictors = {"location": constant, "concentration": constant}
+    layout, (lower, upper) = layout_of(predictors), problem.map_box
+    unbounded = np.full(2, np.inf)
+    box = Box(layout.with_map(-unbounded, lower), layout.with_map(unbounded, upper))
+    regression = problem.replace(box=box, predictors=predictors, linking=Linking("mean", "logit"))
+
+    start = np.zeros(layout.size)
+    start[layout["location"]] = special.logit(common_rate(problem)[0])
+    start[layout.map] = searched.parameters[ONE_LAW.map]
+    limit = _in_every_row(regression, searched._replace(parameters=start))
     if limit is None:
         return None
-    shapes = Placement(*limit.parameters[:, None]).parameters(problem.family, "mean")
-    return limit._replace(parameters=np.concatenate(shapes), trusted=np.zeros(4, bool))
+    groups: tuple[Group, ...] = "location", "concentration", "gamma", "delta"
+    placement = Placement(*(limit.parameters[layout[group]] for group in groups))
+    parameters = np.concatenate(placement.parameters(problem.family, "mean"))
+    return limit._replace(parameters=parameters, trusted=np.zeros(ONE_LAW.size, bool))
 
 
 def common_rate(problem: Problem) -> tuple[float, float]:

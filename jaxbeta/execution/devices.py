@@ -1,9 +1,9 @@
 """Running a batch where its data are: on the devices that hold its rows, or on a CPU's cores."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 from jax import Array
@@ -11,22 +11,25 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxbeta.execution.threads import in_pieces, piece_size
 from jaxbeta.numerics.arrays import is_traced
+from jaxbeta.numerics.blocks import Result
 from jaxbeta.numerics.tracing import jit_with_static
 
 
-class Job(NamedTuple):
+class Job(NamedTuple, Generic[Result]):
     """What is done to a batch: ``function(*settings, platform, shared, *rows)``."""
 
-    function: Callable[..., Any]
-    settings: tuple  # static
-    shared: Any  # goes whole to every device
+    function: Callable[..., Result]
+    settings: tuple[Hashable, ...]  # static
+    shared: object  # a pytree that goes whole to every device
     seconds_per_row: float  # roughly, on one core
 
 
-def where_the_rows_are(job: Job, rows: tuple, batch: tuple[int, ...]) -> Any:
+def where_the_rows_are(
+    job: Job[Result], rows: tuple[object, ...], batch: tuple[int, ...]
+) -> Result:
     """Every array in ``rows``, and in the result, leads with the batch axes."""
     home, split = _home((rows, job.shared)), _batch_sharding(rows, batch)
-    devices: list = [] if home is None else list(home.sharding.device_set)
+    devices: list[jax.Device] = [] if home is None else list(home.sharding.device_set)
     platform = devices[0].platform if devices else None
     run = partial(_on_devices, job.function, (*job.settings, platform))
     size = piece_size(math.prod(batch), job.seconds_per_row)
@@ -35,8 +38,8 @@ def where_the_rows_are(job: Job, rows: tuple, batch: tuple[int, ...]) -> Any:
     with jax.debug_nans(False):
         if home is not None and is_eager_on_one_cpu and size < math.prod(batch):
             with jax.default_device(devices[0]):
-                found = in_pieces(partial(run, None, job.shared), rows, batch, size)
-                return jax.device_put(found, (split or devices[0]) if home.committed else None)
+                joined = in_pieces(partial(run, None, job.shared), rows, batch, size)
+                return jax.device_put(joined, (split or devices[0]) if home.committed else None)
         try:
             return run(split, job.shared, *rows)
         except ValueError as error:
@@ -46,7 +49,7 @@ def where_the_rows_are(job: Job, rows: tuple, batch: tuple[int, ...]) -> Any:
             return run(None, job.shared, *rows)
 
 
-def _home(arguments: tuple) -> Array | None:
+def _home(arguments: object) -> Array | None:
     """An array that lies where JAX will compute with these, or None in a trace."""
     anywhere = jax.device_put(0)  # under jit this is traced, even if the data are constants
     arrays = [leaf for leaf in (*jax.tree.leaves(arguments), anywhere) if isinstance(leaf, Array)]
@@ -55,7 +58,7 @@ def _home(arguments: tuple) -> Array | None:
     return next((array for array in arrays if array.committed), anywhere)
 
 
-def _batch_sharding(rows: tuple, batch: tuple[int, ...]) -> NamedSharding | None:
+def _batch_sharding(rows: object, batch: tuple[int, ...]) -> NamedSharding | None:
     """How the batch axes are split over devices, if they are."""
     for leaf in jax.tree.leaves(rows):
         sharding = jax.typeof(leaf).sharding if is_traced(leaf) else getattr(leaf, "sharding", None)
@@ -83,12 +86,12 @@ def _even_split(mesh: Mesh | AbstractMesh, batch: tuple[int, ...]) -> NamedShard
 
 @jit_with_static(0, 1, 2)
 def _on_devices(
-    function: Callable[..., Any],
-    settings: tuple,
+    function: Callable[..., Result],
+    settings: tuple[Hashable, ...],
     sharding: NamedSharding | None,
-    shared: Any,
-    *rows: Any,
-) -> Any:
+    shared: object,
+    *rows: object,
+) -> Result:
     run = partial(function, *settings)
     if sharding is None:
         return run(shared, *rows)
@@ -98,6 +101,5 @@ def _on_devices(
         typed = (tuple(n for n in jax.tree.leaves(e) if n in mesh.explicit_axes) for e in spec)
         rows = jax.sharding.reshard(rows, NamedSharding(mesh, PartitionSpec(*typed)))
     specs = PartitionSpec(), *[spec] * len(rows)
-    return jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=spec, check_vma=False)(
-        shared, *rows
-    )
+    on_each = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=spec, check_vma=False)
+    return on_each(shared, *rows)

@@ -1,8 +1,7 @@
 """Running searches from Python: in float64, with NumPy arrays in and out, and soon."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +11,9 @@ from jax import Array
 from jaxbeta.execution import pure
 from jaxbeta.execution.devices import Job, where_the_rows_are
 from jaxbeta.execution.padding import padded
-from jaxbeta.law import FAMILIES
+from jaxbeta.law import FAMILIES, Family
 from jaxbeta.likelihoods.problem import Problem
+from jaxbeta.numerics.arrays import Floats
 from jaxbeta.numerics.blocks import on_threads
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.numerics.tracing import jit, quick_jit
@@ -21,13 +21,12 @@ from jaxbeta.search import lattice
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.estimate import Estimate
-from jaxbeta.search.layout import MAP
 
 # Fewer exact values are padded to this many, which costs milliseconds and saves compiling again.
 _SHORTEST = 2**10
 _LONGEST_QUICK = 2**12
 
-_ready: set[tuple] = set()
+_ready: set[tuple[Family, str]] = set()  # with the kind of observation
 _compiled = jit(pure.estimate, static_argnames="optimizer")
 _compiled_quickly = quick_jit(pure.estimate, static_argnames="optimizer")
 
@@ -42,7 +41,7 @@ def sharing_code(problem: Problem) -> Problem:
 
 
 @host_scope()
-def solve(problem: Problem, optimizer: Optimizer = None, start: Any = None) -> Estimate:
+def solve(problem: Problem, optimizer: Optimizer = None, start: Floats | None = None) -> Estimate:
     """Fit one data set: by the whole search, or by one climb from ``start``."""
     problem = sharing_code(problem)
     arguments = optimizer, *_beginning(problem, start)
@@ -51,7 +50,7 @@ def solve(problem: Problem, optimizer: Optimizer = None, start: Any = None) -> E
         return jax.device_get(run(padded(problem, _SHORTEST), *arguments))
     if optimizer is not None:  # optax works on JAX arrays, and takes thousands of steps
         return jax.device_get(_compiled(padded(problem, 32, growth=2), *arguments))
-    if problem.predictors is None and problem.family.degree > 1:
+    if not problem.is_regression and problem.family.degree > 1:
         _compile_side_by_side(problem)
     return pure.estimate(problem, *arguments)
 
@@ -63,16 +62,16 @@ def _compile_side_by_side(problem: Problem) -> None:
     _ready.add(key)
     likelihood = problem.likelihood()
     start = likelihood.box.clip(likelihood.start())
-    climb = partial(likelihood.expand, start, Chart(np.False_, start[MAP]), 0.0)
-    screen = partial(
-        likelihood.screen, np.tile(start[MAP], (lattice.MAPS_PER_SCREEN, 1)), start, 0.0
-    )
-    on_threads(lambda task: task(), (climb, screen))
+    map_ = start[likelihood.layout.map]
+    climb = partial(likelihood.expand, start, Chart(np.False_, map_), 0.0)
+    screen = partial(likelihood.screen, np.tile(map_, (lattice.MAPS_PER_SCREEN, 1)), start, 0.0)
+    tasks: list[Callable[[], object]] = [climb, screen]
+    on_threads(lambda task: task(), tasks)
 
 
 @host_scope()
 def solve_together(
-    problems: Sequence[Problem], size: int, optimizer: Optimizer = None, start: Any = None
+    problems: Sequence[Problem], size: int, optimizer: Optimizer = None, start: Floats | None = None
 ) -> list[Estimate]:
     """Fit up to ``size`` problems of one shape as a batch, on every core."""
     start, explores = _beginning(problems[0], start)
@@ -80,8 +79,9 @@ def solve_together(
     rows = sharing_code(jax.tree.map(lambda *leaves: np.stack(leaves), *filled))
     seconds = pure.seconds_to_estimate(rows.family, rows.work, optimizer)
     job = Job(_estimate_rows, (optimizer,), start, seconds)
-    found = where_the_rows_are(job, (rows, explores & (np.arange(size) < len(problems))), (size,))
-    return [Estimate(*row) for row in zip(*jax.device_get(found), strict=True)][: len(problems)]
+    is_real = np.arange(size) < len(problems)
+    stacked = jax.device_get(where_the_rows_are(job, (rows, explores & is_real), (size,)))
+    return [Estimate(*row) for row in zip(*stacked, strict=True)][: len(problems)]
 
 
 def _estimate_rows(
@@ -91,7 +91,7 @@ def _estimate_rows(
     return pure.estimate_rows(rows, optimizer, starts, explores, platform)
 
 
-def _beginning(problem: Problem, start: Any) -> tuple[np.ndarray, np.bool_]:
-    return np.full_like(problem.box.lower, np.nan if start is None else start), np.bool_(
-        start is None
-    )
+def _beginning(problem: Problem, start: Floats | None) -> tuple[np.ndarray, np.bool_]:
+    """The ``start`` and ``explores`` of ``pure.estimate``."""
+    explores = np.bool_(start is None)
+    return np.full_like(problem.box.lower, np.nan if start is None else start), explores

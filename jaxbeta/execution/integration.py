@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,12 @@ from jaxbeta.execution.pure import seconds_to_estimate
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.likelihoods import map_region
 from jaxbeta.likelihoods.evidence import Conditional
+from jaxbeta.likelihoods.parameters import ONE_LAW
 from jaxbeta.likelihoods.problem import Problem
+from jaxbeta.likelihoods.profiled import ProfiledLikelihood
 from jaxbeta.numerics import cubature
-from jaxbeta.search.layout import DELTA, GAMMA
+from jaxbeta.numerics.arrays import Floats
+from jaxbeta.numerics.blocks import Result
 from jaxbeta.search.status import Status
 
 _MOST_ERROR, _MOST_CELLS = 0.05, 2048
@@ -27,12 +30,12 @@ _FITS_PER_CUBATURE, _SECONDS_PER_PARTICLE = 8, 5e-7
 
 
 class Effort(NamedTuple):
-    tolerance: Any  # for the cubature's own estimate of its error
+    tolerance: float  # for the cubature's own estimate of its error
     particles: int
 
 
 class Integral(NamedTuple):
-    means: Array  # of α, β, γ and δ
+    means: Array  # laid out as ``ONE_LAW``
     particles: Array  # rows of the same
     log_weights: Array
     log_evidence: Array
@@ -43,11 +46,13 @@ class Integral(NamedTuple):
 def integrate(problem: Problem, log_prior_mass: Array, effort: Effort) -> Integral:
     """The posterior, with weighted particles that are placed by a Sobol sequence."""
     family, dtype, count = problem.family, problem.weights.dtype, effort.particles
-    likelihood = problem.replace(prior=None).likelihood()
+    exact = problem.observed.as_exact()
+    assert exact is not None
+    likelihood = ProfiledLikelihood.of(family, exact, problem.weights, problem.box, None)
     uniform, deviates, log_factors = (array.astype(dtype) for array in _seeds(count))
     n = jnp.sum(problem.weights)
 
-    def each(function: Callable, *columns: Any) -> Any:
+    def each(function: Callable[..., Result], *columns: Floats) -> Result:
         size = 2 ** int(np.log2(np.clip(_TERMS_AT_ONCE // problem.work, 1, 64)))
         return jax.lax.map(lambda row: function(*row), columns, batch_size=size)
 
@@ -58,7 +63,7 @@ def integrate(problem: Problem, log_prior_mass: Array, effort: Effort) -> Integr
     def integrand(points: Array) -> tuple[Array, Array]:
         maps, log_masses = place(points)
         logs, shapes = each(lambda at: Conditional.at(likelihood, at).integral(), maps)
-        gamma, delta = maps[:, GAMMA], maps[:, DELTA]
+        gamma, delta = maps[:, 0], maps[:, 1]
         least = 6 * (1 - delta) * gamma * (1 - gamma)
         near_limit = (delta > 0.5) & (least < 2 * map_region.least_allowed(family))
         return logs + log_masses, jnp.column_stack([shapes, maps, near_limit])
@@ -70,10 +75,10 @@ def integrate(problem: Problem, log_prior_mass: Array, effort: Effort) -> Integr
         means, error, leaning = jnp.append(shapes, maps[0]), jnp.zeros((), dtype), 0
         alpha, beta, ratios = conditional.weigh(deviates.T)
     else:
-        first = map_region.first_cells(family, likelihood.observed.point.logit, problem.weights)
+        first = map_region.first_cells(family, exact.point.logit, problem.weights)
         cells = cubature.integrate(integrand, *first, 5, effort.tolerance, _MOST_CELLS)
         log_evidence, error = cells.log_integral - log_prior_mass, cells.error
-        means, (leaning,) = jnp.split(cells.mean(), [4])
+        means, (leaning,) = jnp.split(cells.mean(), [ONE_LAW.size])
         points, log_densities = cells.scatter(uniform[:, 0], uniform[:, 1 : family.degree])
         maps, log_masses = place(points)
         alpha, beta, ratios = each(
@@ -86,7 +91,8 @@ def integrate(problem: Problem, log_prior_mass: Array, effort: Effort) -> Integr
     log_weights = jax.nn.log_softmax(jnp.where(usable, ratios, -np.inf))
     # Rounding blurs each term, and for tight data the curvature that the inner rule relies on.
     eps = np.finfo(dtype).eps
-    error += eps * (n * (2 + jnp.sqrt(jnp.min(means[:2])) / 8) + jnp.min(means[:2]))
+    smaller_shape = jnp.min(means[ONE_LAW["shapes"]])
+    error += eps * (n * (2 + jnp.sqrt(smaller_shape) / 8) + smaller_shape)
     sound = (error < _MOST_ERROR) & (jnp.sum(jnp.exp(2 * log_weights)) < 16 / count)
     status = jnp.where(leaning > _LEANING, int(Status.SPIKE), int(Status.CONVERGED))
     status = jnp.where(sound, status, int(Status.MAX_STEPS)).astype(np.int32)

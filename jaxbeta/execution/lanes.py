@@ -6,13 +6,16 @@ the few beside it, and memory does not grow with the batch. This is the work of 
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbeta.numerics.arrays import Integers
+from jaxbeta.numerics.blocks import Result
 from jaxbeta.numerics.trees import Tree
+from jaxbeta.search.stages import Arguments
 
 # Terms in flight. A CPU is saturated by a few thousand; more lanes only wait for each other, unless
 # all rows take about as long.
@@ -20,13 +23,18 @@ _ON_CPU, _ON_CPU_IN_STEP, _ON_ACCELERATOR = 2**11, 2**16, 2**22
 
 
 class Lanes(NamedTuple):
-    """The ``RowMap`` for arrays with a data set in each entry of their leading axis."""
+    """The ``ForEach`` for arrays with a data set in each entry of their leading axis."""
 
     platform: str | None  # a trace has none until it is lowered
     terms_per_row: int
     iterative: bool
 
-    def __call__(self, function: Callable, *rows: Any, effort: Array | None = None) -> Any:
+    def __call__(
+        self,
+        function: Callable[[*Arguments], Result],
+        *rows: *Arguments,
+        effort: Integers | None = None,
+    ) -> Result:
         few, many = (
             max(1, min(_count(rows), terms // self.terms_per_row))
             for terms in (_ON_CPU if self.iterative else _ON_CPU_IN_STEP, _ON_ACCELERATOR)
@@ -39,7 +47,9 @@ class Lanes(NamedTuple):
         return lax.platform_dependent(rows, effort, cpu=cpu, default=accelerator)
 
 
-def _in_turns(function: Callable, lanes: int, rows: tuple, effort: Array | None) -> Any:
+def _in_turns(
+    function: Callable[..., Result], lanes: int, rows: tuple[object, ...], effort: Integers | None
+) -> Result:
     count, together = _count(rows), jax.vmap(function)
     if lanes == count:
         return together(*rows)
@@ -50,7 +60,7 @@ def _in_turns(function: Callable, lanes: int, rows: tuple, effort: Array | None)
     return results if effort is None else _take(results, jnp.argsort(order))
 
 
-def _count(rows: tuple) -> int:
+def _count(rows: object) -> int:
     return len(jax.tree.leaves(rows)[0])
 
 

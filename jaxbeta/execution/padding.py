@@ -1,10 +1,10 @@
 """Merging equal rows, and adding idle ones so that data sets share compiled code."""
 
-from typing import Any
-
 import numpy as np
 
+from jaxbeta.likelihoods.observed import Observed
 from jaxbeta.likelihoods.problem import Problem
+from jaxbeta.numerics.arrays import Floats
 
 
 def padded_length(length: int, smallest: int, growth: int = 4) -> int:
@@ -24,7 +24,7 @@ def padded(problem: Problem, smallest: int, growth: int = 4) -> Problem:
     return longer.replace(weights=np.where(index < count, longer.weights, 0))
 
 
-def tallied(observed: Any, weights: np.ndarray) -> tuple[Any, np.ndarray]:
+def tallied(observed: Observed, weights: Floats) -> tuple[Observed, np.ndarray]:
     """The distinct rows in order, and their summed weights."""
     columns = observed.columns
     order = np.argsort(columns[0])

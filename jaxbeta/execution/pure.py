@@ -1,18 +1,18 @@
 """From a problem to its estimate, with no side effects: traceable, or in NumPy on NumPy arrays."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 
 from jaxbeta.execution.lanes import Lanes
 from jaxbeta.law import Family
 from jaxbeta.likelihoods.problem import Problem
-from jaxbeta.numerics.arrays import xp
+from jaxbeta.numerics.arrays import Flag, Flags, Floats, xp
 from jaxbeta.numerics.sums import steady_sum
 from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.estimate import Estimate, conclude
-from jaxbeta.search.expansion import Expansion
-from jaxbeta.search.stages import alone, search
+from jaxbeta.search.protocol import Likelihood
+from jaxbeta.search.stages import Winner, alone, search
 from jaxbeta.search.wall import can_spike
 
 _SECONDS_PER_TERM = {1: 5e-8, 2: 1e-6, 3: 3.5e-6}  # by degree
@@ -20,20 +20,27 @@ _OVERHEAD = 256  # a row's own, in terms
 _WITH_SPIKES, _WITHOUT_NEWTON = 2, 60  # times as long
 
 
-def estimate(problem: Problem, optimizer: Optimizer, start: Any, explores: Any) -> Estimate:
+class _Prepared(NamedTuple):
+    likelihood: Likelihood
+    start: Floats  # in its own parameters
+    scale: Floats  # by which the weights were multiplied
+
+
+def estimate(problem: Problem, optimizer: Optimizer, start: Floats, explores: Flag) -> Estimate:
     """Fit one data set. Unless it ``explores``, this is only a climb from ``start``, if not NaN."""
     likelihood, start, scale = _prepare(problem, start)
-    return _finish(likelihood, scale, *search(likelihood, optimizer, start, explores, alone))
+    return _finish(likelihood, scale, search(likelihood, optimizer, start, explores, alone))
 
 
 def estimate_rows(
-    problem: Problem, optimizer: Optimizer, start: Any, explores: Any, platform: str | None
+    problem: Problem, optimizer: Optimizer, start: Floats, explores: Flags, platform: str | None
 ) -> Estimate:
     """``estimate`` for each entry on the leading axis of every array."""
     likelihood, start, scale = jax.vmap(_prepare)(problem, start)
     iterative = problem.family.degree > 1 or not problem.is_profiled
-    ends = search(likelihood, optimizer, start, explores, Lanes(platform, problem.work, iterative))
-    return jax.vmap(_finish)(likelihood, scale, *ends)
+    lanes = Lanes(platform, problem.work, iterative)
+    winners = search(likelihood, optimizer, start, explores, lanes)
+    return jax.vmap(_finish)(likelihood, scale, winners)
 
 
 def seconds_to_estimate(family: Family, terms: int, optimizer: Optimizer = None) -> float:
@@ -44,20 +51,20 @@ def seconds_to_estimate(family: Family, terms: int, optimizer: Optimizer = None)
     return seconds if optimizer is None or family.degree == 1 else seconds * _WITHOUT_NEWTON
 
 
-def _prepare(problem: Problem, start: Any) -> tuple[Any, Any, Any]:
+def _prepare(problem: Problem, start: Floats) -> _Prepared:
     """Small weights are scaled up to average 1, which the search's tolerances assume."""
     weights, prior = problem.weights, problem.prior
     scale = xp.maximum(1, xp.sign(weights).sum() / steady_sum(weights))
     prior = None if prior is None else prior._replace(power=scale)
     likelihood = problem.replace(weights=weights * scale, prior=prior).likelihood()
     start = xp.where(xp.isnan(start).any(), likelihood.start(), likelihood.internal(start))
-    return likelihood, likelihood.box.clip(start), scale
+    return _Prepared(likelihood, likelihood.box.clip(start), scale)
 
 
-def _finish(likelihood: Any, scale: Any, best: Expansion, kind: Any) -> Estimate:
-    found = conclude(likelihood, best, kind)
-    return found._replace(
-        log_likelihood=found.log_likelihood / scale,
-        objective=found.objective / scale,
-        covariance=found.covariance * scale,
+def _finish(likelihood: Likelihood, scale: Floats, winner: Winner) -> Estimate:
+    scaled = conclude(likelihood, winner.best.unpacked(), winner.kind)
+    return scaled._replace(
+        log_likelihood=scaled.log_likelihood / scale,
+        objective=scaled.objective / scale,
+        covariance=scaled.covariance * scale,
     )

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
@@ -11,28 +10,29 @@ from jaxbeta.execution.eager import solve, solve_together
 from jaxbeta.execution.padding import padded
 from jaxbeta.execution.progress import working
 from jaxbeta.likelihoods.problem import Problem
+from jaxbeta.numerics.arrays import Floats
 from jaxbeta.search.estimate import Estimate
 
 _BATCH_WORK, _BATCH_SIZE = 2**22, 200
 
 
-def refit(problems: Iterable[Problem], count: int, label: str, start: Any = None) -> Estimate:
+def refit(
+    problems: Iterable[Problem], count: int, label: str, start: Floats | None = None
+) -> Estimate:
     """The stacked estimates of ``count`` problems of one shape. ``start`` is as in ``solve``."""
-    remaining, found = iter(problems), list[Estimate]()
+    remaining, estimates = iter(problems), list[Estimate]()
     with working(label, count) as progress:
         for first in remaining:
             size = min(_BATCH_SIZE, _BATCH_WORK // first.work)
             if _repays_a_batch(first, min(size, count), explores=start is None):
                 smallest = 128 if first.is_profiled else 16
                 batch = [first, *islice(remaining, size - 1)]
-                ends = solve_together(
-                    [padded(one, smallest, 2) for one in batch], size, start=start
-                )
-                found += map(settled, batch, ends)
+                alike = [padded(one, smallest, 2) for one in batch]
+                estimates += map(settled, batch, solve_together(alike, size, start=start))
             else:
-                found.append(settled(first, solve(first, start=start)))
-            progress.update(len(found) - progress.n)
-    return Estimate(*map(np.stack, zip(*found, strict=True)))
+                estimates.append(settled(first, solve(first, start=start)))
+            progress.update(len(estimates) - progress.n)
+    return Estimate(*map(np.stack, zip(*estimates, strict=True)))
 
 
 def _repays_a_batch(problem: Problem, size: int, explores: bool) -> bool:

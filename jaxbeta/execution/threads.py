@@ -7,12 +7,11 @@ threads of their own, and Ctrl-C drops those that are still waiting.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxbeta.numerics.blocks import on_threads, usable_cores
+from jaxbeta.numerics.blocks import Result, on_threads, usable_cores
 
 _FEWEST_ROWS = 64  # that repay a thread
 _LONGEST_PIECE = 0.5  # seconds
@@ -28,7 +27,9 @@ def piece_size(count: int, seconds_per_row: float) -> int:
     return math.ceil(count / pieces)
 
 
-def in_pieces(function: Callable[..., Any], rows: tuple, batch: tuple[int, ...], size: int) -> Any:
+def in_pieces(
+    function: Callable[..., Result], rows: tuple[object, ...], batch: tuple[int, ...], size: int
+) -> Result:
     """``function(*rows)`` in NumPy arrays, for one that treats each entry of the batch separately.
 
     The last row is repeated to fill the last piece, so that all share one compiled program.
@@ -36,9 +37,10 @@ def in_pieces(function: Callable[..., Any], rows: tuple, batch: tuple[int, ...],
     count = math.prod(batch)
     rows = jax.device_get(rows)
 
-    def run(start: int) -> Any:
+    def run(start: int) -> Result:
         index = np.unravel_index(np.minimum(np.arange(start, start + size), count - 1), batch)
-        return jax.device_get(function(*jax.device_put(jax.tree.map(lambda a: a[index], rows))))
+        piece = jax.device_put(jax.tree.map(lambda leaf: leaf[index], rows))
+        return jax.device_get(function(*piece))
 
     def join(*parts: np.ndarray) -> np.ndarray:
         return np.concatenate(parts)[:count].reshape(batch + parts[0].shape[1:])

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxbeta.execution.refits import refit
+from jaxbeta.inference.fitted import FittedModel
 from jaxbeta.inference.resampling import check_count, is_usable
 from jaxbeta.law import FAMILIES
+from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.likelihoods.row_kernel import row_terms
 from jaxbeta.messages import table, warn
 from jaxbeta.numerics.host import host_scope
@@ -34,14 +36,15 @@ class CrossValidation(dict[str, HeldOut]):
 
 
 def cross_validation(
-    fits: Sequence[Any], units: np.ndarray, folds: int, seed: int
+    models: Sequence[FittedModel], units: np.ndarray, folds: int, seed: int
 ) -> CrossValidation:
     check_count("folds", folds, 2)
-    weights, n = fits[0]._problem.weights, fits[0]._problem.weights.sum()
+    weights = np.asarray(models[0].problem.weights)
+    n = weights.sum()
     held_out = weights * (_split(units, folds, np.random.default_rng(seed)) / units)
     if min(np.count_nonzero(weights - held) for held in held_out) < 2 or not held_out.any(1).all():
         raise ValueError(f"The data are too few, or too tied, to make {folds} folds.")
-    terms = np.stack([_held_out_terms(fit, held_out) + fit._scale.constant / n for fit in fits])
+    terms = np.stack([_held_out_terms(m.problem, held_out) + m.scale.constant / n for m in models])
 
     def mean_and_error(values: np.ndarray) -> tuple[float, float]:
         mean = np.sum(held_out * values) / n
@@ -49,10 +52,11 @@ def cross_validation(
         return float(mean), math.sqrt(variance / (units.sum() - 1))
 
     with np.errstate(invalid="ignore"):
-        best = terms[np.nan_to_num([mean_and_error(row)[0] for row in terms], nan=-np.inf).argmax()]
+        scores = [mean_and_error(row)[0] for row in terms]
+        best = terms[np.nan_to_num(scores, nan=-np.inf).argmax()]
         return CrossValidation(
-            (fit.family, HeldOut(*mean_and_error(row), *mean_and_error(row - best)))
-            for fit, row in zip(fits, terms, strict=True)
+            (model.family.name, HeldOut(*mean_and_error(row), *mean_and_error(row - best)))
+            for model, row in zip(models, terms, strict=True)
         )
 
 
@@ -68,13 +72,13 @@ def _split(units: np.ndarray, folds: int, generator: np.random.Generator) -> np.
 
 
 @host_scope()
-def _held_out_terms(fit: Any, held_out: np.ndarray) -> np.ndarray:
+def _held_out_terms(problem: Problem, held_out: np.ndarray) -> np.ndarray:
     """Each row's log-likelihood under each fold's fit, where it is held out; NaN if that failed."""
-    problem, label = fit._problem, fit._family.label
+    label = problem.family.label
     training = (problem.replace(weights=problem.weights - held) for held in held_out)
-    found = refit(training, len(held_out), f"Cross-validating {label}")
-    if failed := np.sum(~is_usable(found)):
+    trained = refit(training, len(held_out), f"Cross-validating {label}")
+    if failed := np.sum(~is_usable(trained)):
         warn(f"The {label} fit failed in {failed} of {len(held_out)} folds, so its score is NaN.")
-    parameters = np.where(is_usable(found), found.parameters.T, np.nan)[..., None]
-    _, terms, _ = row_terms(problem.family, tuple(parameters), problem.observed, 0.0)
+    parameters = np.where(is_usable(trained), trained.parameters.T, np.nan)[..., None]
+    terms = row_terms(problem.family, tuple(parameters), problem.observed, 0.0).log_likelihood
     return np.where(held_out > 0, terms, 0)

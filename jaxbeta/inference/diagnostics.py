@@ -1,97 +1,105 @@
-"""What each row of a regression contributes: its residual, its leverage and its influence."""
+"""What each row of a regression contributes: its residual and its leverage."""
 
-from typing import Any
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 from scipy import special
 
 from jaxbeta.execution.eager import sharing_code
-from jaxbeta.inputs.reading import with_masses
+from jaxbeta.inference.fitted import FittedModel
+from jaxbeta.inference.laws import Masses
+from jaxbeta.inference.prediction import prediction
+from jaxbeta.inference.scores import log_terms
+from jaxbeta.inputs.options import check_choice
 from jaxbeta.likelihoods.derivatives import Derivatives
 from jaxbeta.likelihoods.links import LINKS
+from jaxbeta.likelihoods.observed import Outcome
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.placement import in_placement
 from jaxbeta.likelihoods.row_kernel import row_derivatives
+from jaxbeta.likelihoods.rows import placement_layout
+from jaxbeta.numerics.arrays import Flags, Floats
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.search.layout import MAP
+
+ResidualKind: TypeAlias = Literal["quantile", "pearson", "response"]
+
+
+def residuals(model: FittedModel, kind: ResidualKind, seed: int) -> np.ndarray:
+    check_choice("kind", kind, get_args(ResidualKind))
+    if kind == "quantile":
+        return _quantile_residuals(model, seed)
+    misses = responses(model) - prediction(model.predicted(), "mean")
+    return misses if kind == "response" else misses / np.sqrt(_variances(model))
 
 
 @host_scope()
-def quantile_residuals(fit: Any, seed: int) -> np.ndarray:
-    rows, laws = fit._rows, fit._outlook().laws
-    below, above = laws.log_tails(rows.observed)
+def _quantile_residuals(model: FittedModel, seed: int) -> np.ndarray:
+    observed, laws = model.rows.observed, model.laws
+    below, above = laws.log_tails(observed)
     if laws.masses:
-        at_zero, at_one, inside = rows.observed.outcome()
-        zero, one, between = np.log([*laws.masses, 1 - sum(laws.masses)])
-        below = np.select(
-            [inside, at_one],
-            [np.logaddexp(zero, between + below), np.log1p(-laws.masses[1])],
-            -np.inf,
-        )
-        above = np.select(
-            [inside, at_zero],
-            [np.logaddexp(one, between + above), np.log1p(-laws.masses[0])],
-            -np.inf,
-        )
+        below, above = _with_masses(below, above, observed.outcome(), laws.masses)
     # Whatever probability the outcome has itself is shared at random between the two sides.
-    own = np.where(rows.observed.is_density(), -np.inf, log_terms(fit, rows))
+    terms = log_terms(model, observed, model.rows.predictors)
+    own = np.where(observed.is_density(), -np.inf, terms)
     share = 1 - np.random.default_rng(seed).random(len(below))
-    share = np.where(laws.masses is not None and rows.observed.outcome().one, 1 - share, share)
+    share = np.where(laws.masses is not None and observed.outcome().one, 1 - share, share)
     below = np.logaddexp(below, own + np.log(share))
     above = np.logaddexp(above, own + np.log1p(-share))
     return np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above))
 
 
-@host_scope()
-def log_terms(fit: Any, rows: Any) -> np.ndarray:
-    """Each row's log-likelihood on the unit scale, with any point masses."""
-    terms = sharing_code(rows).unwhitened().terms(rows.rows, fit._vector, 0.0, 0).log_likelihood
-    return with_masses(terms, rows.observed, *fit._outlook().masses) if fit._scale.masses else terms
+def _with_masses(
+    below: np.ndarray, above: np.ndarray, outcome: Outcome, masses: Masses
+) -> tuple[np.ndarray, np.ndarray]:
+    """The two log tails, once the ends have these chances."""
+    zero, one = masses
+    log_between = np.log(1 - (zero + one))
+
+    def tail(
+        own: np.ndarray, near: Floats | float, far: Floats | float, is_far: Flags
+    ) -> np.ndarray:
+        between = np.logaddexp(np.log(near), log_between + own)
+        return np.select([outcome.between, is_far], [between, np.log1p(-far)], -np.inf)
+
+    return tail(below, zero, one, outcome.one), tail(above, one, zero, outcome.zero)
 
 
-def responses(fit: Any) -> np.ndarray:
+def responses(model: FittedModel) -> np.ndarray:
     """On the data's scale: a count's rate, and an interval's median under the fit."""
-    observed = fit._rows.observed
+    observed = model.rows.observed
     lower, upper = observed.shown()
     if np.any(lower < upper):
-        laws = fit._outlook().laws.on_scale((0, 1), None)
+        laws = model.laws.on_scale((0, 1), None)
         below, above = np.exp(laws.log_tails(observed))
         lower = laws.evaluate("icdf", (1 + below - above) / 2).clip(lower, upper)
-    return fit._scale.outward(lower)
+    return model.scale.outward(lower)
 
 
-def variances(fit: Any) -> np.ndarray:
+def _variances(model: FittedModel) -> np.ndarray:
     """Of ``responses``, but for the loss from grouping."""
-    variance, observed = fit.predict(kind="variance"), fit._rows.observed
+    observed, predicted = model.rows.observed, model.predicted()
+    variance = prediction(predicted, "variance")
     if not observed.has_noise:
         return variance
-    mean, trials = fit.predict(), observed.trials()
+    mean = prediction(predicted, "mean")
     with np.errstate(divide="ignore"):
-        return variance + (mean * (1 - mean) - variance) / trials
+        return variance + (mean * (1 - mean) - variance) / observed.trials()
 
 
 @host_scope()
-def leverage(fit: Any) -> np.ndarray:
-    """The hat matrix's diagonal, under each row's expected information on its first predictor."""
-    rows, outlook = fit._rows, fit._outlook()
-    logit, rate, _ = LINKS[rows.location.link].logit(outlook.linear[0])
+def leverage(model: FittedModel) -> np.ndarray:
+    """The hat matrix's diagonal, under each row's expected information on its location."""
+    rows, predicted = model.rows, model.predicted()
+    logit, rate, _ = LINKS[rows.linking.link].logit(predicted.linear["location"])
     if rows.observed.has_noise:
-        information = (special.expit(logit) * special.expit(-logit)) ** 2 / variances(fit)
+        information = (special.expit(logit) * special.expit(-logit)) ** 2 / _variances(model)
     else:
-        # Given the map this is an exponential family, so any value gives the information.
-        family, anywhere = sharing_code(rows).family, Exact(np.array(0.37), np.array(0.63))
-        members = (*outlook.laws.parameters[:2], *fit._vector[MAP])
-        gradient, hessian = row_derivatives(family, members, anywhere, 0.0)
-        members = (*members[:2], *np.reshape(members[2:], (2, 1)))
-        expected = Derivatives(0 * gradient, hessian)
-        information = -in_placement(family, rows.location.target, members, expected).hessian[0, 0]
-    design = rows.predictors[0].design
-    design = design[:, ~rows.box.fixed[: design.shape[1]]]
+        information = _information_on_logit(model)
     information = information * rate**2
-    if rows.location.ends == "ordered":
+    if rows.linking.ends == "ordered" and (masses := predicted.masses):
         # Which outcome a row has also tells of its predictor, whose score is then P(1) − P(0) for a
         # value between, P(0) − 1 for a 0, and 1 − P(1) for a 1.
-        zero, one = outlook.masses
+        zero, one = masses
         of_outcome = zero * (1 - zero) ** 2 + one * (1 - one) ** 2
         information = of_outcome + (1 - zero - one) * (information + (one - zero) ** 2)
     else:
@@ -99,13 +107,26 @@ def leverage(fit: Any) -> np.ndarray:
     weights = rows.weights * information
     if not np.isfinite(weights).all():  # some row of a failed fit has no law
         return np.full(len(weights), np.nan)
-    return np.sum(np.linalg.qr(design * np.sqrt(weights)[:, None])[0] ** 2, axis=1)
+    is_free = ~rows.box.fixed[model.layout["location"]]
+    design = rows.predictors["location"].design[:, is_free]
+    return np.sum(np.linalg.qr(design * np.sqrt(weights)[:, None]).Q ** 2, axis=1)
 
 
-def pseudo_r2(fit: Any) -> float:
-    rows, inside = fit._rows, fit._rows.observed.outcome().between
-    linked = LINKS[rows.location.link].forward(np.mean(rows.observed.span(), axis=0)[inside])
-    linear = fit._outlook().linear[0][inside]
+def _information_on_logit(model: FittedModel) -> Floats:
+    """For exact values. Given the map they are an exponential family, so any value gives it."""
+    family, anywhere = sharing_code(model.rows).family, Exact(np.array(0.37), np.array(0.63))
+    (alpha, beta), (gamma, delta) = model.laws.shapes, model.vector[model.layout.map, None]
+    laws = np.asarray(alpha), np.asarray(beta), gamma, delta
+    gradient, hessian = row_derivatives(family, laws, anywhere, 0.0)
+    expected = Derivatives(0 * gradient, hessian)
+    place = placement_layout(family)["location"].start
+    return -in_placement(family, model.rows.linking.target, laws, expected).hessian[place, place]
+
+
+def pseudo_r2(model: FittedModel) -> float:
+    rows, inside = model.rows, model.rows.observed.outcome().between
+    linked = LINKS[rows.linking.link].forward(rows.observed.span().middle[inside])
+    linear = model.predicted().linear["location"][inside]
     if np.ptp(linear) == 0:
         return np.nan
     cov = np.cov(linked, linear, aweights=rows.weights[inside])

@@ -3,30 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxbeta.inference.bands import along_predictor, standard_error, with_gradient
+from jaxbeta.inference.fitted import FittedModel
 from jaxbeta.inference.prediction import PredictedRows
 from jaxbeta.inputs import steps
-from jaxbeta.inputs.designs import FormulaPart
 from jaxbeta.inputs.encoding import evaluated
 from jaxbeta.inputs.expressions import Expression
 from jaxbeta.inputs.factors import Factor, Numbers, as_factor
 from jaxbeta.inputs.frames import Frame
+from jaxbeta.inputs.model_formula import ModelFormula
 from jaxbeta.inputs.other_rows import is_by_row, taken, warn_of_other_rows
+from jaxbeta.inputs.types import ColumnOrName, NanPolicy
 from jaxbeta.inputs.variables import Variables
-from jaxbeta.likelihoods.predictors import Linear
+from jaxbeta.likelihoods.predictors import Predictors
+from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import counted, require, warn
 from jaxbeta.numerics.differences import derivative
 from jaxbeta.report.data_frames import as_frame
+from jaxbeta.search.layout import Predictor
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
-    from jaxbeta.results.regression import Regression
 
 _STEP = 1e-4  # in a predictor; longer than the delta method's, which differences this difference
 
@@ -41,18 +43,19 @@ class Population(NamedTuple):
     is_fitted: bool
 
     @classmethod
-    def fitted(cls, fit: Regression) -> Population:
-        if not fit._recipe.has_rows:
+    def fitted(cls, formula: ModelFormula, rows: Problem) -> Population:
+        if not formula.has_rows:
             raise ValueError("This fit was stored without its covariates. Pass the frame.")
-        rows, source = fit._rows, fit._recipe.offset
-        column = source if isinstance(source, str) else None
-        return cls(fit._recipe.fitted, rows.weights, rows.predictors[0].offset, column, True)
+        weights, offset = np.asarray(rows.weights), np.asarray(rows.predictors["location"].offset)
+        column = formula.offset if isinstance(formula.offset, str) else None
+        return cls(formula.fitted, weights, offset, column, is_fitted=True)
 
     @classmethod
-    def of(cls, fit: Regression, frame: Frame, offset: ArrayLike | str | None) -> Population:
-        recipe, parts = fit._recipe, [part for part in fit._recipe.parts if part]
-        shift = recipe.shift(frame, offset)
-        is_complete = ~np.isnan(shift) & ~np.any([part.gaps(frame) for part in parts], axis=0)
+    def of(
+        cls, formula: ModelFormula, frame: Frame, offset: ColumnOrName | None, nan_policy: NanPolicy
+    ) -> Population:
+        shift, parts = formula.shift(frame, offset), formula.parts.values()
+        is_complete = ~np.isnan(shift) & formula.is_complete(frame)
         for part in parts:
             is_complete[is_complete] = ~part.undefined(frame, is_complete)
         if count := np.sum(~is_complete):
@@ -60,63 +63,71 @@ class Population(NamedTuple):
                 f"A covariate, a term or the offset has no value in {counted(count, 'row')} of the "
                 f"frame, the first at position {is_complete.argmin()}."
             )
-            if fit._scale.nan_policy == "raise":
+            if nan_policy == "raise":
                 raise ValueError(f'{fault} Drop those rows, or fit with nan_policy="omit".')
             warn(f"{fault} The effects are averaged over the other rows.")
         if not is_complete.any():
             raise ValueError("The frame has no complete row to average the effects over.")
         columns = {n: v for part in parts for n, v in part.table(frame, is_complete).items()}
         table = require("pandas", "formula").DataFrame(columns, range(is_complete.sum()))
-        source = recipe.offset if offset is None else offset
+        source = formula.offset if offset is None else offset
         column = source if isinstance(source, str) else None
-        return cls(table, np.ones(len(table)), shift[is_complete], column, False)
+        return cls(table, np.ones(len(table)), shift[is_complete], column, is_fitted=False)
 
 
 class Effect(NamedTuple):
     label: str
     estimate: float  # on the unit scale
-    gradient: np.ndarray  # in the fit's parameters
+    gradient: np.ndarray  # in the model's listing
 
 
-def marginal_effects(fit: Regression, population: Population, level: float) -> DataFrame:
-    reach, width = fit._rule.reach(level), np.ptp(fit._scale.bounds)
-    effects = list(_Averages(fit, population).effects())
+def marginal_effects(
+    model: FittedModel, formula: ModelFormula, population: Population, level: float
+) -> DataFrame:
+    reach, width = model.rule.reach(level), np.ptp(model.scale.bounds)
+    effects = list(_Averages(model, formula, population).effects())
     estimate = width * np.array([effect.estimate for effect in effects])
-    stderr = width * np.array([standard_error(fit, effect.gradient) for effect in effects])
+    stderr = width * np.array([standard_error(model, effect.gradient) for effect in effects])
     with np.errstate(all="ignore"):
-        p_values = fit._rule.p_value(np.where(stderr > 0, estimate / stderr, np.nan) ** 2)
+        p_values = model.rule.p_value(np.where(stderr > 0, estimate / stderr, np.nan) ** 2)
     ends = estimate - reach * stderr, estimate + reach * stderr
     return as_frame([effect.label for effect in effects], estimate, stderr, *ends, p_values)
 
 
-def _target(outlook: PredictedRows) -> np.ndarray:
-    return outlook._replace(bounds=(0, 1)).target
+def _target(rows: PredictedRows) -> np.ndarray:
+    return rows.on_unit_scale.target
+
+
+# For each predictor, the target's derivative in it; and that one's gradient in the parameters.
+_Responses: TypeAlias = dict[Predictor, tuple[np.ndarray, np.ndarray]]
 
 
 class _Averages:
-    """A fit's formula as a function of its variables, over a population."""
+    """A model's formula as a function of its variables, over a population."""
 
-    def __init__(self, fit: Regression, population: Population) -> None:
-        self.fit, self.population, self.rows = fit, population, len(population.weights)
-        self.parts = fit._recipe.parts
-        self.variables = Variables(_reference(fit, population))
-        self.code = [
-            {key: self.variables.add(each) for key, each in _factors_of(part).items()}
-            for part in self.parts
-        ]
+    def __init__(self, model: FittedModel, formula: ModelFormula, population: Population) -> None:
+        self.model, self.formula, self.population = model, formula, population
+        self.rows = len(population.weights)
+        self.variables = Variables(_reference(formula, population))
+        written = {name: part.encoding.terms.factors for name, part in formula.parts.items()}
+        self.code = {
+            name: {key: self.variables.add(each) for key, each in factors.items()}
+            for name, factors in written.items()
+        }
         self.values = {name: self._values_of(name) for name in self.variables.by_name}
         # These lend their column names and contrasts to the factors as the variables give them.
-        self.as_written = [
-            evaluated(_factors_of(part), population.table, self.rows) for part in self.parts
-        ]
-        self.factors = self._factors_at(self.values)
+        self.as_written = {
+            name: evaluated(factors, population.table, self.rows)
+            for name, factors in written.items()
+        }
+        self.factors = {name: self._factors_at(name, self.values) for name in formula.parts}
 
     def effects(self) -> Iterator[Effect]:
         predictors = self._predictors(self.values)
-        responses = [
-            with_gradient(self.fit, predictors, along_predictor(_target, index, _STEP))
-            for index in range(len(predictors))
-        ]
+        responses = {
+            name: with_gradient(self.model, predictors, along_predictor(_target, name, _STEP))
+            for name in self.formula.parts
+        }
         for name, followers in self.variables.leaders().items():
             if self.variables.by_name[name].has_levels:
                 yield from self._contrasts(name, followers)
@@ -131,21 +142,19 @@ class _Averages:
             warn_of_other_rows(source.label)
         return steps.values_of(source, table, self.rows)
 
-    def _factors_at(self, values: dict[str, Series]) -> list[dict[str, Factor]]:
-        return [
-            {key: old[key].like(new) for key, new in evaluated(code, values, self.rows).items()}
-            for code, old in zip(self.code, self.as_written, strict=True)
-        ]
+    def _factors_at(self, predictor: Predictor, values: dict[str, Series]) -> dict[str, Factor]:
+        factors = evaluated(self.code[predictor], values, self.rows)
+        return {key: self.as_written[predictor][key].like(new) for key, new in factors.items()}
 
-    def _design(self, part: FormulaPart | None, factors: dict[str, Factor]) -> np.ndarray:
-        return part.design(factors, self.rows) if part else np.zeros((self.rows, 0))
-
-    def _predictors(self, values: dict[str, Series]) -> tuple[Linear, ...]:
-        designs = list(map(self._design, self.parts, self._factors_at(values)))
+    def _predictors(self, values: dict[str, Series]) -> Predictors:
+        factors = {name: self._factors_at(name, values) for name in self.formula.parts}
+        designs = {
+            name: part.design(factors[name], self.rows) for name, part in self.formula.parts.items()
+        }
         offset, column = self.population.offset, self.population.offset_column
         if column in values:
             offset = values[column].to_numpy(float)
-        return self.fit._recipe.with_offsets(designs, offset)
+        return self.formula.with_offsets(designs, offset)
 
     def _mean(self, values: np.ndarray) -> np.ndarray:
         return np.average(values, axis=0, weights=self.population.weights)
@@ -172,8 +181,8 @@ class _Averages:
                 predictors = self._predictors(self._at_level(name, followers, row))
             except ValueError as error:
                 warn(f"Not every row can have {label} at {level}, so that effect is NaN. {error}")
-                return np.nan, np.full(len(self.fit.params), np.nan)
-            target, gradient = with_gradient(self.fit, predictors, _target)
+                return np.nan, np.full(self.model.listing.size, np.nan)
+            target, gradient = with_gradient(self.model, predictors, _target)
             return float(self._mean(target)), self._mean(gradient)
 
         first, *others = self.variables.levels(name)
@@ -182,20 +191,19 @@ class _Averages:
             mean, gradient = mean_at(level, row)
             yield Effect(f"{label}[T.{level}]", mean - base, gradient - base_gradient)
 
-    def _slope(self, name: str, responses: list[tuple[np.ndarray, np.ndarray]]) -> Effect:
+    def _slope(self, name: str, responses: _Responses) -> Effect:
         """The sum over predictors η = X b of (∂ target / ∂η) (∂X / ∂x) b, and its gradient."""
-        label, coefficients = self.variables.by_name[name].label, self.fit._vector
-        slopes, gradient = np.zeros(self.rows), np.zeros(len(self.fit.params))
-        edges = np.cumsum([0, *(len(part.names) if part else 0 for part in self.parts)])
-        for index, (response, response_gradient) in enumerate(responses):
+        model, label = self.model, self.variables.by_name[name].label
+        slopes, gradient = np.zeros(self.rows), np.zeros(model.listing.size)
+        for predictor, (response, response_gradient) in responses.items():
             if not response.any():  # the target does not depend on this predictor
                 continue
-            change, own = self._design_slope(index, name), slice(*edges[index : index + 2])
-            is_offset = index == 0 and name == self.population.offset_column
-            rate = change @ coefficients[own] + (1 if is_offset else 0)
+            change = self._design_slope(predictor, name)
+            is_offset = predictor == "location" and name == self.population.offset_column
+            rate = change @ model.vector[model.layout[predictor]] + (1 if is_offset else 0)
             slopes += response * rate
             gradient += self._mean(response_gradient * rate[:, None])
-            gradient[own] += self._mean(response[:, None] * change)
+            gradient[model.listing[predictor]] += self._mean(response[:, None] * change)
         if count := np.isnan(slopes).sum():
             warn(
                 f"The formula has no finite slope in {label} in {counted(count, 'row')}, as a "
@@ -203,12 +211,12 @@ class _Averages:
             )
         return Effect(label, float(self._mean(slopes)), gradient)
 
-    def _design_slope(self, index: int, name: str) -> np.ndarray:
+    def _design_slope(self, predictor: Predictor, name: str) -> np.ndarray:
         """By the product rule: a design is linear in each of its factors."""
-        part, factors = self.parts[index], self.factors[index]
-        change = np.zeros((self.rows, len(part.names) if part else 0))
-        for key, code in self.code[index].items():
-            if part and name in code.columns and isinstance(factor := factors[key], Numbers):
+        part, factors = self.formula.parts[predictor], self.factors[predictor]
+        change = np.zeros((self.rows, len(part.names)))
+        for key, code in self.code[predictor].items():
+            if name in code.columns and isinstance(factor := factors[key], Numbers):
                 moving, absent = self._factor_slope(code, factor, name), 0 * factor.values
                 change += part.encoding.design(factors | {key: factor.holding(moving)}, self.rows)
                 change -= part.encoding.design(factors | {key: factor.holding(absent)}, self.rows)
@@ -232,18 +240,13 @@ class _Averages:
         return derivative(function, x, domain, np.ptp(seen.values, axis=0), factor.precision)
 
 
-def _factors_of(part: FormulaPart | None) -> dict[str, Expression]:
-    return part.encoding.terms.factors if part else {}
-
-
-def _reference(fit: Regression, population: Population) -> DataFrame:
+def _reference(formula: ModelFormula, population: Population) -> DataFrame:
     """The rows fitted. A result of version 1 has only their levels, which join the population."""
-    fitted = fit._recipe.fitted if fit._recipe.has_rows else population.table
-    for part in fit._recipe.parts:
-        if part and part.record is not None:
+    fitted = formula.fitted if formula.has_rows else population.table
+    for part in formula.parts.values():
+        if part.record is not None:
             levels = part.fitted.loc[:, part.fitted.nunique() > 1]
-            others = (
-                fitted.iloc[[0] * len(levels)].reset_index(drop=True).drop(columns=list(levels))
-            )
+            first_rows = fitted.iloc[[0] * len(levels)].reset_index(drop=True)
+            others = first_rows.drop(columns=list(levels))
             fitted = require("pandas", "formula").concat([fitted, others.join(levels)])
     return fitted.reset_index(drop=True)

@@ -1,20 +1,21 @@
 """How each row of a regression moves its estimates."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxbeta.execution.binomial_limit import as_beta, settled
 from jaxbeta.execution.eager import sharing_code, solve
-from jaxbeta.inputs.scale import MASSES
+from jaxbeta.inference.estimates import standard_errors
+from jaxbeta.inference.fitted import FittedModel
+from jaxbeta.inference.sandwich import Sampling, Sandwich
+from jaxbeta.likelihoods.problem import Problem
+from jaxbeta.messages import warn
+from jaxbeta.numerics.arrays import Flags, Floats
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.search.chart import Chart
-from jaxbeta.search.layout import MAP
-
-if TYPE_CHECKING:
-    from jaxbeta.results.regression import Regression
+from jaxbeta.search.layout import Layout
 
 # A row is refitted if one step would move the estimates by more than this many standard errors, at
 # a mean weight of 1, or if it holds more than this share of the information in some direction.
@@ -25,27 +26,29 @@ _MOST_REFITS = 50
 class RowDerivatives(NamedTuple):
     """Those of each row's log-likelihood in its linear predictors, which here include γ and δ."""
 
-    designs: list[np.ndarray]
+    layout: Layout  # of the parameters; it has no map where that plays no part
+    row_layout: Layout  # of the predictors
+    designs: list[Floats]  # one for each predictor
     gradient: np.ndarray  # predictor, row
     hessian: np.ndarray  # predictor, predictor, row
     inverse_information: np.ndarray  # 0 for a parameter that is fixed, or on an edge
 
     @classmethod
     @host_scope()
-    def of(cls, fit: Regression) -> RowDerivatives:
-        rows = as_beta(fit._rows) if fit._binomial_rows.all() else fit._rows
-        terms = sharing_code(rows).unwhitened().terms(rows.rows, fit._vector, 0.0, 2)
-        # A row on a constant mass says nothing of the other parameters.
-        counts = rows.observed.outcome().between | (not fit._scale.masses)
-        gradient, hessian = (np.where(counts, part, 0) for part in (terms.gradient, terms.hessian))
-        designs = [predictor.design for predictor in rows.predictors]
-        if rows.family.degree > 1:
-            designs += [np.ones((len(rows.weights), 1))] * 2
-            gradient, hessian = _in_gamma_and_delta(gradient, hessian, fit._vector[MAP])
-        size = sum(design.shape[1] for design in designs)
-        return cls(designs, gradient, hessian, _inverse_information(fit)[:size, :size])
+    def of(cls, model: FittedModel) -> "RowDerivatives":
+        problem = as_beta(model.rows) if model.binomial_rows.all() else model.rows
+        rows = sharing_code(problem).rows
+        _, by_row = rows.expanded(model.vector, 0.0)
+        gradient, hessian = (np.where(_is_searched(model), part, 0) for part in by_row)
+        if problem.family.degree > 1:
+            map_ = model.vector[model.layout.map]
+            gradient, hessian = _in_gamma_and_delta(gradient, hessian, rows.row_layout, map_)
+        layout = model.layout.only(*rows.row_layout.slices)
+        places = model.layout.places(*layout.slices)
+        inverse = _inverse_information(model)[np.ix_(places, places)]
+        return cls(layout, rows.row_layout, rows.designs(), gradient, hessian, inverse)
 
-    def spread(self, by_predictor: np.ndarray) -> np.ndarray:
+    def spread(self, by_predictor: Floats) -> np.ndarray:
         """Rows by parameters, from numbers for each predictor and row."""
         pairs = zip(self.designs, by_predictor, strict=True)
         return np.hstack([design * values[:, None] for design, values in pairs])
@@ -58,98 +61,122 @@ class RowDerivatives(NamedTuple):
     @property
     def predictor_covariances(self) -> np.ndarray:
         """For each row, the covariance of its fitted predictors."""
-        edges = np.cumsum([design.shape[1] for design in self.designs])[:-1]
+        owned = list(zip(self.designs, self.layout.slices.values(), strict=True))
         covariances = []
-        for design, block in zip(
-            self.designs, np.split(self.inverse_information, edges), strict=True
-        ):
-            products = np.split(design @ block, edges, axis=1)
-            covariances.append(
-                [np.sum(a * b, axis=1) for a, b in zip(products, self.designs, strict=True)]
-            )
+        for design, own in owned:
+            product = design @ self.inverse_information[own]
+            covariances.append([np.sum(product[:, at] * other, axis=1) for other, at in owned])
         return np.moveaxis(np.array(covariances), -1, 0)
 
 
+def _is_searched(model: FittedModel) -> Flags:
+    """A row on a constant mass says nothing of the other parameters."""
+    return model.rows.observed.outcome().between | (not model.scale.masses)
+
+
 def _in_gamma_and_delta(
-    gradient: np.ndarray, hessian: np.ndarray, maps: np.ndarray
+    gradient: np.ndarray, hessian: np.ndarray, layout: Layout, map_: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The chain rule, for derivatives whose last two entries are in the map's end slopes."""
-    bending, jacobian = Chart(np.False_, maps).of_end_slopes(), np.eye(len(gradient))
-    jacobian[MAP, MAP] = bending.first
+    """The chain rule, for derivatives that have the map's end slopes in place of γ and δ."""
+    bending, jacobian, at = Chart(np.False_, map_).of_end_slopes(), np.eye(layout.size), layout.map
+    jacobian[at, at] = bending.first
     hessian = np.einsum("ai,abn,bj->ijn", jacobian, hessian, jacobian, optimize=True)
-    hessian[MAP, MAP] += np.einsum("sn,sij->ijn", gradient[MAP], bending.second)
+    hessian[at, at] += np.einsum("sn,sij->ijn", gradient[at], bending.second)
     return jacobian.T @ gradient, hessian
 
 
-def _inverse_information(fit: Regression) -> np.ndarray:
-    """Over the coefficients, γ and δ. On a cliff the map has no error, but still moves the rest."""
-    size = fit._coefficients + fit._family.degree - 1
-    inverse = np.zeros((len(fit._vector),) * 2)
-    inverse[:size, :size] = fit._model_cov[:size, :size]
-    lacks_errors = np.isnan(np.diag(inverse)) & ~fit._rows.box.fixed
-    if fit.converged and lacks_errors.any() and not fit._binomial_rows.all():
-        inverse = settled(fit._problem, solve(fit._problem, start=fit._vector)).covariance
+def _inverse_information(model: FittedModel) -> np.ndarray:
+    """In the model's layout. On a cliff the map has no error, but still moves the rest."""
+    order, listed = model.parameters.order, model.listing.places(*model.parameters.names)
+    inverse = np.zeros((model.layout.size,) * 2)
+    inverse[np.ix_(order, order)] = model.model_cov[np.ix_(listed, listed)]
+    lacks_errors = np.isnan(np.diag(inverse)) & ~model.rows.box.fixed
+    if model.converged and lacks_errors.any() and not model.binomial_rows.all():
+        refitted = settled(model.problem, solve(model.problem, start=model.vector))
+        inverse = np.asarray(refitted.covariance)
     return np.nan_to_num(inverse)
 
 
-def influences(fit: Regression) -> np.ndarray:
-    """How far a unit of each row's weight moves each of ``params``."""
-    size = fit._coefficients + fit._family.degree - 1
-    moves = RowDerivatives.of(fit).moves
-    moves = np.pad(moves, ((0, 0), (0, 2)))[:, :size]
-    if not fit._scale.masses:
-        return moves
-    at_ends = np.column_stack(fit._rows.observed.outcome()[:2])
-    return np.c_[moves, (at_ends - [fit.params[name] for name in MASSES]) / fit.n]
+def influences(model: FittedModel) -> np.ndarray:
+    """How far a unit of each row's weight moves each estimate, in the model's listing."""
+    rows, listing = RowDerivatives.of(model), model.listing
+    moves, listed = rows.moves, np.zeros((len(model.rows.weights), listing.size))
+    for group in rows.layout.slices.keys() & listing.slices.keys():
+        listed[:, listing[group]] = moves[:, rows.layout[group]]
+    if model.masses:
+        outcome = model.rows.observed.outcome()
+        at_ends = np.column_stack([outcome.zero, outcome.one])
+        listed[:, listing["masses"]] = (at_ends - model.masses) / model.n
+    return listed
+
+
+def with_sandwich(model: FittedModel, sampling: Sampling) -> FittedModel:
+    """Its covariance is that of the sum of the rows' influences, but NaN where the model's is."""
+    cov = sampling.covariance(influences(model), model.rows.weights)
+    is_negative = (np.diag(cov) < 0) & ~np.isnan(np.diag(model.model_cov))
+    if is_negative.any():
+        names = ", ".join(np.array(model.names)[is_negative])
+        warn(
+            "Two-way clusters give a negative variance, and so no standard error, for "
+            f"{names}. Cluster by one of the two."
+        )
+    cov[np.isnan(model.model_cov) | is_negative | is_negative[:, None]] = np.nan
+    stderr, sandwich = standard_errors(model.names, cov), Sandwich(model.model_cov, sampling)
+    return dataclasses.replace(model, cov=cov, stderr=stderr, sandwich=sandwich)
 
 
 @host_scope()
-def cooks_distance(fit: Regression) -> np.ndarray:
+def cooks_distance(model: FittedModel) -> np.ndarray:
     """One Newton step of the fit without each row, and that fit itself where a step is not enough.
 
     Without a row of weight w the gradient is −w J'g, and the information is A + w J'HJ, where J
     takes the parameters to the row's predictors. By Woodbury's identity the step is −A⁻¹J'u, with
     (I + w HG) u = w g and G = J A⁻¹ J', which is one small system for each row.
     """
-    weights, first = fit._rows.weights, fit._rows.predictors[0].design
-    free = np.flatnonzero(~fit._rows.box.fixed[: first.shape[1]])
-    cov = fit._model_cov[np.ix_(free, free)]
-    if not len(free) or np.isnan(cov).any():
+    weights = np.asarray(model.rows.weights)
+    is_free = ~model.rows.box.fixed[model.layout["location"]]
+
+    def free_in(layout: Layout) -> np.ndarray:
+        return layout.places("location")[is_free]
+
+    cov = model.model_cov[np.ix_(free_in(model.listing), free_in(model.listing))]
+    if not is_free.any() or np.isnan(cov).any():
         return np.full(len(weights), np.nan)
-    rows = RowDerivatives.of(fit)
+    rows = RowDerivatives.of(model)
     covariances = rows.predictor_covariances
     shares = -np.moveaxis(weights * rows.hessian, -1, 0) @ covariances
     share = abs(np.linalg.eigvals(np.nan_to_num(shares))).max(axis=1)
     # A share near 1 would make the system singular, so it is capped, and the row refitted.
     shares = shares / np.maximum(share / 0.9, 1)[:, None, None]
-    pulls = np.linalg.solve(
-        np.eye(len(rows.designs)) - shares, (weights * rows.gradient).T[..., None]
-    )
-    steps = -rows.spread(pulls[..., 0].T) @ rows.inverse_information[:, free]
+    system = np.eye(rows.row_layout.size) - shares
+    pulls = np.linalg.solve(system, (weights * rows.gradient).T[..., None])
+    steps = -rows.spread(pulls[..., 0].T) @ rows.inverse_information[:, free_in(rows.layout)]
 
     lengths = np.sqrt(abs(np.sum(pulls * (covariances @ pulls), axis=(1, 2))) / weights.mean())
     doubts = np.maximum(lengths / _LONG_STEP, share / _LARGE_SHARE)
-    is_alone = _is_alone(fit, first[:, free])
+    is_alone = _is_alone(model.rows, is_free)
     steps[is_alone], doubts[is_alone] = np.nan, 0
     for row in np.argsort(-doubts)[: min(np.sum(doubts > 1), _MOST_REFITS)]:
-        steps[row] = (_without(fit, row) - fit._vector)[free]
+        steps[row] = (_without(model, row) - model.vector)[free_in(model.layout)]
     errors = np.sqrt(np.diag(cov))
     standard, correlations = steps / errors, cov / np.outer(errors, errors)
-    return np.sum(standard @ np.linalg.inv(correlations) * standard, axis=1) / len(free)
+    return np.sum(standard @ np.linalg.inv(correlations) * standard, axis=1) / len(cov)
 
 
-def _is_alone(fit: Regression, design: np.ndarray) -> np.ndarray:
-    """Which rows are the only ones to determine some coefficient."""
-    counts = fit._rows.observed.outcome().between | fit._rows.location.sees_ends(0)
-    return np.sum(np.linalg.qr(design * counts[:, None])[0] ** 2, axis=1) > 1 - 1e-10
+def _is_alone(rows: Problem, is_free: Flags) -> np.ndarray:
+    """Which rows are the only ones to determine some free coefficient of the location."""
+    counts = rows.observed.outcome().between | rows.linking.sees_ends("location")
+    design = rows.predictors["location"].design[:, is_free]
+    return np.sum(np.linalg.qr(design * counts[:, None]).Q ** 2, axis=1) > 1 - 1e-10
 
 
-def _without(fit: Regression, row: int) -> np.ndarray:
+def _without(model: FittedModel, row: int) -> Floats:
     """The estimates without this row; NaN if the others do not determine them."""
-    is_used = fit._rows.observed.outcome().between | (not fit._scale.masses)
-    problem = fit._rows.take(is_used & (np.arange(len(is_used)) != row))
-    if np.isnan(problem.likelihood().basis).any():
-        return np.nan * fit._vector
-    return solve(
-        as_beta(problem) if fit._binomial_rows.all() else problem, start=fit._vector
-    ).parameters
+    is_other = np.arange(len(model.rows.weights)) != row
+    problem = model.rows.take(_is_searched(model) & is_other)
+    _, basis = problem.likelihood().natural(model.vector)
+    if np.isnan(basis).any():
+        return np.nan * model.vector
+    if model.binomial_rows.all():
+        problem = as_beta(problem)
+    return solve(problem, start=model.vector).parameters

@@ -1,199 +1,119 @@
-"""Confidence intervals: Wald, profile likelihood and bootstrap."""
+"""Confidence intervals: Wald's and the bootstrap's, and the choice of a method."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from functools import cache, partial
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Literal, TypeAlias, cast, get_args
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
-from jaxbeta.execution.eager import solve
-from jaxbeta.execution.progress import working
 from jaxbeta.execution.refits import refit
+from jaxbeta.inference.criteria import Number
+from jaxbeta.inference.fitted import FittedModel
+from jaxbeta.inference.profiles import Interval, profile_intervals
 from jaxbeta.inference.resampling import check_count, is_usable
 from jaxbeta.inference.significance import deviate
 from jaxbeta.inputs.options import check_choice
 from jaxbeta.inputs.scale import MASSES
+from jaxbeta.likelihoods.parameters import Parameters
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import warn
 from jaxbeta.numerics.arrays import xp
-from jaxbeta.numerics.host import host_scope
-from jaxbeta.search.layout import MAP, is_entry
+from jaxbeta.search.layout import MAP
 
-IntervalsByName = dict[str, tuple[Any, Any]]
-POSITIVE, UNIT, REAL = (0, math.inf), (0, 1), (-math.inf, math.inf)
-_LOG_STEPS = np.r_[0, 0.1, 0.2, 0.4, 0.7, 1.1, 1.6, 2.4, 4, 7, 12]
-_FROM_THE_LIMIT = np.arange(0, 42, 3)
-_LOST = -1e100  # in place of an objective that cannot be computed
+IntervalMethod: TypeAlias = Literal["profile", "bootstrap", "wald"]
+_NONE = math.nan, math.nan
 
 
-def intervals(fit: Any, level: float, method: str, draws: int, seed: int) -> IntervalsByName:
-    """For a ``Fit`` or a ``Regression``."""
-    check_choice("method", method, ("profile", "bootstrap", "wald"))
-    z = deviate(level)
+def check_method(method: IntervalMethod, level: float) -> None:
+    check_choice("method", method, get_args(IntervalMethod))
+    deviate(level)
+
+
+def intervals(
+    model: FittedModel, level: float, method: IntervalMethod, draws: int, seed: int
+) -> dict[str, Interval]:
+    check_method(method, level)
     if method == "wald":
-        found = _wald(fit, fit._rule.reach(level))
-    elif fit._problem is None:
-        raise ValueError(
-            f"A batch or its row does not keep its data, which method={method!r} needs. "
-            "Use fit on one data set."
-        )
-    elif not fit.converged:
-        warn(f"The fit did not converge ({fit.status}), so it has no confidence intervals.")
-        found = dict.fromkeys(fit.params, (math.nan, math.nan))
+        reach = model.rule.reach(level)
+        return wald_intervals(model.parameters, model.params, model.stderr, model.fixed, reach)
+    if model.sandwich:
+        raise ValueError(f"A sandwich has only Wald intervals. Ask the plain fit for {method!r}.")
+    if not model.converged:
+        warn(f"The fit did not converge ({model.status}), so it has no confidence intervals.")
+        ends = dict.fromkeys(model.params, _NONE)
+    elif method == "profile":
+        ends = profile_intervals(model, level, model.params)
     else:
-        found = (
-            profile(fit, level, fit.params)
-            if method == "profile"
-            else _bootstrap(fit, z, draws, seed)
-        )
+        ends = _bootstrap_intervals(model, level, draws, seed)
     return {
-        name: (value, value) if name in fit.fixed else found[name]
-        for name, value in fit.params.items()
+        name: (value, value) if name in model.fixed else ends[name]
+        for name, value in model.params.items()
     }
 
 
-def _wald(fit: Any, z: float) -> IntervalsByName:
-    """Estimate ± z × standard error, cut to the parameter's range."""
-
-    def ends(name: str, error: Any) -> tuple[Any, Any]:
-        low, high = (xp.clip(fit.params[name] + s * error, *fit._range(name)) for s in (-z, z))
-        return (float(low), float(high)) if isinstance(error, float) else (low, high)
-
-    return {name: ends(name, error) for name, error in fit.stderr.items()}
+def regression_intervals(model: FittedModel, level: float) -> dict[str, Interval]:
+    """The default: Wald's, but the profile for γ and δ, whose likelihood is far from normal."""
+    ends = intervals(model, level, "wald", draws=0, seed=0)
+    if model.converged and not model.sandwich:
+        ends |= profile_intervals(model, level, model.parameters.names_in(*MAP))
+    return ends
 
 
-def _start(fit: Any, name: str) -> np.ndarray | None:
-    """Refits repeat the whole search where that is cheap, and otherwise climb from the estimate.
+def wald_intervals(
+    parameters: Parameters,
+    params: Mapping[str, Number],
+    stderr: Mapping[str, Number],
+    fixed: tuple[str, ...],
+    reach: float,
+) -> dict[str, tuple[Number, Number]]:
+    """Estimate ± reach × standard error, cut to each range. This serves a batch and a trace too."""
 
-    No climb would leave the binomial limit, where the likelihood is flat.
-    """
-    is_flat = fit._binomial_rows.any() and name not in fit._names[MAP]
-    return None if fit._problem.is_profiled or is_flat else fit._vector
+    def end(name: str, reach: float) -> Number:
+        if name in fixed:
+            return params[name]
+        clipped = xp.clip(params[name] + reach * stderr[name], *parameters.range(name))
+        return cast(Number, float(clipped) if isinstance(stderr[name], float) else clipped)
 
-
-def profile(fit: Any, level: float, wanted: Iterable[str]) -> IntervalsByName:
-    """The smallest intervals that hold every value whose profile passes a likelihood-ratio test."""
-    problem, names = fit._problem, fit._names
-    wanted, drop = [name for name in wanted if name not in fit.fixed], fit._rule.drop(level)
-    if not wanted:
-        return {}
-
-    def height(problem: Problem, name: str) -> float:
-        objective = solve(problem, start=_start(fit, name)).objective
-        return float(np.nan_to_num(objective, nan=_LOST, neginf=_LOST))
-
-    threshold = height(problem, wanted[0]) - drop
-
-    def margin(name: str, value: float) -> float:
-        is_held = is_entry(names.index(name), len(names))
-        found = height(problem.replace(box=problem.box.holding(is_held, value)), name) - threshold
-        if problem.prior is not None and is_held[MAP].any():
-            # A refit leaves out this one's prior, so it is added back. In a regression it is added
-            # as at the estimate, so that it cannot pull the interval off a truth far from its peak.
-            at = value if problem.predictors is None else fit.params[name]
-            with host_scope():
-                found += problem.prior.derivatives(np.full(2, at), ~is_held[MAP])[0].sum()
-        return max(found, _LOST)
-
-    def end(name: str, side: int) -> float:
-        value, limits = fit.params[name], fit._range(name)
-        if name not in names:
-            return _mass_end(value, fit.n, drop, side)
-        if limits == UNIT:
-            edge = problem.box[side][names.index(name)]
-            return _outermost(partial(margin, name), np.linspace(value, edge, 9))
-        if limits == REAL:
-            return _walk_out(partial(margin, name), value, (2 * side - 1) * fit._stride(name))
-        if fit._binomial_rows.all() and side:
-            return math.inf
-        steps = _FROM_THE_LIMIT if fit._binomial_rows.all() else _LOG_STEPS
-        path = math.log(value) + (2 * side - 1) * steps
-        found = _outermost(lambda log_value: margin(name, math.exp(log_value)), path)
-        return float(limits[side]) if found == path[-1] else math.exp(found)
-
-    found: IntervalsByName = {}
-    with working("Profiling", len(wanted)) as progress:
-        for name in wanted:
-            found[name] = end(name, 0), end(name, 1)
-            progress.update()
-    return found
+    return {name: (end(name, -reach), end(name, reach)) for name in params}
 
 
-def _walk_out(margin: Callable[[float], float], value: float, stride: float) -> float:
-    """Where the margin first falls to 0, by ever longer steps.
-
-    It is infinite if that has not happened by the time that the likelihood cannot be computed.
-    """
-    margins: dict[float, float] = {}
-
-    def recorded(at: float) -> float:
-        return margins[at] if at in margins else margins.setdefault(at, margin(at))
-
-    inner = value
-    for outer in value + stride * 1.5 ** np.arange(2, 20):
-        if recorded(outer) < 0:
-            end = float(optimize.brentq(recorded, inner, outer, xtol=1e-6 * abs(stride)))
-            beyond = min((at for at in margins if margins[at] <= 0), key=lambda at: abs(at - end))
-            return end if margins[beyond] > _LOST else math.copysign(math.inf, stride)
-        inner = outer
-    return math.copysign(math.inf, stride)
-
-
-def _mass_end(share: float, n: float, drop: float, edge: int) -> float:
-    def height(p: float) -> float:
-        return max(special.xlogy(n * share, p) + special.xlog1py(n * (1 - share), -p), -1e100)
-
-    return _outermost(lambda p: height(p) - height(share) + drop, [share, edge])
-
-
-def _outermost(margin: Callable[[float], float], path: Any) -> float:
-    """The last point along the path at which the margin is not negative, as it is at the first.
-
-    The scan runs inwards from the far end, since a profile can have more than one peak.
-    """
-    margin = cache(margin)
-    index = next((i for i in range(len(path) - 1, 0, -1) if margin(path[i]) >= 0), 0)
-    if index == len(path) - 1 or margin(path[index]) < 0:
-        return float(path[index])
-    return float(optimize.brentq(margin, path[index], path[index + 1], xtol=1e-7, rtol=1e-6))
-
-
-def _bootstrap(fit: Any, z: float, draws: int, seed: int) -> IntervalsByName:
+def _bootstrap_intervals(
+    model: FittedModel, level: float, draws: int, seed: int
+) -> dict[str, Interval]:
     """Percentile intervals. A resample is a new set of weights."""
-    tail, total = special.ndtr(-z), round(fit.n)
+    problem, tail, total = model.problem, special.ndtr(-deviate(level)), round(model.n)
     check_count("draws", draws, math.ceil(1 / tail - 1e-9))
-    if total <= fit.n_parameters:
+    if total <= model.n_parameters:
         raise ValueError(
-            f"The bootstrap resamples frequencies, but the weights sum to only {fit.n:g}."
+            f"The bootstrap resamples frequencies, but the weights sum to only {model.n:g}."
         )
     generator, masses = np.random.default_rng(seed), []
-    weights = np.r_[fit._scale.masses or (0, 0), fit._problem.weights]
+    weights = np.r_[model.scale.masses or (0, 0), problem.weights]
 
     def resamples() -> Iterator[Problem]:
         for _ in range(draws):
             counts = generator.multinomial(total, weights / weights.sum()).astype(float)
-            masses.append(counts[: len(MASSES)] / total)
-            yield fit._problem.replace(weights=counts[len(MASSES) :])
+            at_ends, between = np.split(counts, [len(MASSES)])
+            masses.append(at_ends / total)
+            yield problem.replace(weights=between)
 
     # A climb from the estimate would stay beside a cliff at an exact value, or at the limit.
-    is_stuck = fit._problem.observed.as_exact() is not None or fit._binomial_rows.any()
-    start = None if is_stuck else fit._vector
-    found = refit(resamples(), draws, "Resampling", start)
-    usable = is_usable(found)
+    is_stuck = problem.observed.as_exact() is not None or model.binomial_rows.any()
+    refits = refit(resamples(), draws, "Resampling", None if is_stuck else model.vector)
+    usable = is_usable(refits)
     if np.mean(~usable) > tail:
         warn(
             f"{np.sum(~usable)} of {draws} resamples could not be fitted and were left out. Prefer "
             "method='profile'."
         )
-    estimates = np.c_[masses, found.parameters]
+    estimates = refits.parameters[:, model.parameters.order]
+    if model.scale.masses:
+        estimates = np.c_[estimates, masses]
     estimates = estimates[usable] if usable.any() else np.nan * estimates
-    ends = np.quantile(estimates, [tail, 1 - tail], axis=0).T.tolist()
-    names = [*MASSES, *fit._names]
-    # A covariate may bear the name of a parameter that the model lacks.
-    first = 0 if fit._scale.masses else len(MASSES)
-    intervals = {name: tuple(ends[names.index(name, first)]) for name in fit.params}
-    # What the binomial limit leaves open would seem to be known, as most resamples are there too.
-    is_open = fit._binomial_rows.any()
-    return intervals | {n: (e, e) for n, e in fit.stderr.items() if is_open and math.isnan(e)}
+    lows, highs = np.quantile(estimates, [tail, 1 - tail], axis=0).tolist()
+    ends = dict(zip(model.names, zip(lows, highs, strict=True), strict=True))
+    if model.binomial_rows.any():
+        # What the limit leaves open would seem to be known, as most resamples are there too.
+        ends |= {name: _NONE for name, error in model.stderr.items() if math.isnan(error)}
+    return ends

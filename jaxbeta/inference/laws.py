@@ -1,35 +1,46 @@
 """Fitted laws on the data's own scale, evaluated in blocks so that no new length compiles."""
 
 import dataclasses
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import Distribution
+from jax import Array
 
+from jaxbeta.distributions.base import ProportionDistribution
 from jaxbeta.distributions.compound import CompoundBinomial
 from jaxbeta.distributions.families import CLASSES
 from jaxbeta.distributions.inflated import ZeroOneInflated
 from jaxbeta.distributions.rescaled import Rescaled
+from jaxbeta.inputs.scale import DataScale
 from jaxbeta.law import Family
 from jaxbeta.likelihoods.observed import Observed
-from jaxbeta.likelihoods.placement import Placement
+from jaxbeta.likelihoods.parameters import ONE_LAW
+from jaxbeta.likelihoods.placement import Placed, Placement
+from jaxbeta.likelihoods.row_kernel import LawParameters
+from jaxbeta.numerics.arrays import Floats
 from jaxbeta.numerics.blocks import in_blocks
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.numerics.tracing import quick_jit
+from jaxbeta.numerics.tracing import quick_jit_with_static
+from jaxbeta.numerics.trees import Tree
 
-_BLOCK = 96  # short enough for the quick-to-compile logarithm
+_SHORT_BLOCK = 96  # short enough for the quick-to-compile logarithm
+# The chances of the two ends.
+Masses: TypeAlias = tuple[Floats | float, Floats | float]
 
 
 def on_scale(
-    unit: Distribution, bounds: Any, masses: Any, validate_args: bool | None
-) -> Distribution:
-    options: Any = {"validate_args": validate_args}
-    is_unit = bounds is None or (isinstance(bounds[0], float | int) and bounds == (0, 1))
-    scaled = unit if is_unit else Rescaled(unit, *bounds, **options)
-    return ZeroOneInflated(scaled, *masses, **options) if masses else scaled
+    unit: ProportionDistribution,
+    bounds: tuple[float, float] | None,
+    masses: Masses | None,
+    validate_args: bool | None,
+) -> ProportionDistribution:
+    if bounds is not None and not (isinstance(bounds[0], float | int) and bounds == (0, 1)):
+        unit = Rescaled(unit, *bounds, validate_args=validate_args)
+    return ZeroOneInflated(unit, *masses, validate_args=validate_args) if masses else unit
 
 
 @jax.tree_util.register_dataclass
@@ -38,61 +49,78 @@ class FittedLaws:
     """One law, or one for each row."""
 
     family: Family = dataclasses.field(metadata={"static": True})
-    parameters: tuple
+    parameters: LawParameters  # those that the family has
     bounds: tuple[float, float] | None = None  # None for the unit interval
-    masses: tuple[Any, Any] | None = None
+    masses: Masses | None = None
+
+    @classmethod
+    def of(
+        cls, family: Family, params: Mapping[str, Floats | float], scale: DataScale
+    ) -> "FittedLaws":
+        """From the ``params`` of a ``Fit``."""
+        masses = scale.masses and (params["zero"], params["one"])
+        unit = cls(family, tuple(params[name] for name in family.parameters))
+        return unit.on_scale(scale.bounds, masses)
 
     @classmethod
     @host_scope()
-    def placed(cls, family: Family, target: str, at: Placement) -> "FittedLaws":
-        return cls(family, at.parameters(family, target)[: family.degree + 1])
+    def placed(cls, family: Family, target: Placed, at: Placement) -> "FittedLaws":
+        return cls(family, at.parameters(family, target)[: len(family.parameters)])
+
+    @property
+    def shapes(self) -> LawParameters:
+        """α and β."""
+        return self.parameters[ONE_LAW["shapes"]]
 
     def take(self, index: np.ndarray) -> "FittedLaws":
         return jax.tree.map(lambda leaf: leaf[index] if np.ndim(leaf) else leaf, self)
 
-    def on_scale(self, bounds: tuple[float, float], masses: Any) -> "FittedLaws":
-        return FittedLaws(
-            self.family, self.parameters, None if bounds == (0, 1) else bounds, masses
-        )
+    def on_scale(self, bounds: tuple[float, float], masses: Masses | None) -> "FittedLaws":
+        is_unit = bounds == (0, 1)
+        return FittedLaws(self.family, self.parameters, None if is_unit else bounds, masses)
 
-    @property
-    def distribution(self) -> Distribution:
-        return self.validated(False)
-
-    def validated(self, validate_args: bool | None) -> Distribution:
+    def distribution(self, validate_args: bool | None = False) -> ProportionDistribution:
         unit = CLASSES[self.family.name](*self.parameters, validate_args=validate_args)
         return on_scale(unit, self.bounds, self.masses, validate_args)
 
     @host_scope()
-    def evaluate(self, member: str, *arguments: Any) -> np.ndarray:
+    def evaluate(self, member: str, *arguments: Floats | float) -> np.ndarray:
         """A method or property of the distribution."""
-        return in_blocks(partial(_member, member), (self, arguments), _BLOCK)
+        return _in_short_blocks(partial(_member, member), (self, arguments))
 
     @host_scope()
-    def posterior(self, method: str, trials: Any, *arguments: Any) -> np.ndarray:
+    def posterior(self, method: str, trials: Floats, *arguments: Floats | float) -> np.ndarray:
         """A method of the compound binomial that has these laws as its prior."""
-        return in_blocks(partial(_of_compound, method), (self, trials, arguments), _BLOCK)
+        return _in_short_blocks(partial(_of_compound, method), (self, trials, arguments))
 
     @host_scope()
     def log_tails(self, observed: Observed) -> np.ndarray:
         """``Observed.log_tails``, given that a value is not on a point mass."""
-        return in_blocks(partial(_log_tails, self.family), (self.parameters, observed), _BLOCK)
+        return _in_short_blocks(partial(_log_tails, self.family), (self.parameters, observed))
 
 
-@partial(quick_jit, static_argnums=0)
-def _member(name: str, arguments: tuple[FittedLaws, tuple]) -> Any:
+_Values: TypeAlias = tuple[Floats | float, ...]
+
+
+def _in_short_blocks(kernel: Callable[[Tree], Array], arguments: Tree) -> np.ndarray:
+    return np.asarray(in_blocks(kernel, arguments, _SHORT_BLOCK))
+
+
+@quick_jit_with_static(0)
+def _member(name: str, arguments: tuple[FittedLaws, _Values]) -> Array:
     laws, values = arguments
-    member = getattr(laws.distribution, name)
+    member = getattr(laws.distribution(), name)
     return member(*values) if callable(member) else member
 
 
-@partial(quick_jit, static_argnums=0)
-def _of_compound(name: str, arguments: tuple[FittedLaws, Any, tuple]) -> Any:
+@quick_jit_with_static(0)
+def _of_compound(name: str, arguments: tuple[FittedLaws, Floats, _Values]) -> Array:
     laws, trials, values = arguments
-    return getattr(CompoundBinomial(laws.distribution, trials, validate_args=False), name)(*values)
+    compound = CompoundBinomial(laws.distribution(), trials, validate_args=False)
+    return getattr(compound, name)(*values)
 
 
-@partial(quick_jit, static_argnums=0)
-def _log_tails(family: Family, arguments: tuple[tuple, Observed]) -> Any:
+@quick_jit_with_static(0)
+def _log_tails(family: Family, arguments: tuple[LawParameters, Observed]) -> Array:
     parameters, observed = arguments
     return jnp.stack(observed.log_tails(family.law(*parameters)))

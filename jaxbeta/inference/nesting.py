@@ -1,38 +1,34 @@
-"""Whether one regression is a special case of another, and by which restrictions."""
-
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+"""Whether one model is a special case of another, and by which restrictions."""
 
 import numpy as np
 from scipy import linalg
 
+from jaxbeta.inference.fitted import FittedModel
 from jaxbeta.inference.wald import Restrictions
-from jaxbeta.likelihoods.ends import NEVER
-from jaxbeta.likelihoods.predictors import Linear
+from jaxbeta.inputs.scale import MASSES
+from jaxbeta.law import IDENTITY
+from jaxbeta.likelihoods.ends import offset_of_absent
+from jaxbeta.likelihoods.predictors import PREDICTORS, Linear, Predictors, linear_values
 from jaxbeta.search.layout import MAP
 
-if TYPE_CHECKING:
-    from jaxbeta.results.regression import Regression
 
-
-def restrictions(larger: Regression, smaller: Regression) -> Restrictions:
+def restrictions(larger: FittedModel, smaller: FittedModel) -> Restrictions:
     """What the smaller model says of the larger one's parameters. It must be nested in that."""
     _check_alike(larger, smaller)
-    pairs = zip(_free_predictors(larger), _free_predictors(smaller, larger), strict=True)
-    blocks = [_restricted(whole, part) for whole, part in pairs]
-    big, small = larger._rows.box.last(2), smaller._rows.box.last(2)
-    blocks.append(
-        Restrictions(
-            np.eye(2)[np.ix_(small.fixed & ~big.fixed, ~big.fixed)],
-            small.lower[small.fixed & ~big.fixed],
-        )
-    )
+    wholes, parts = _free_predictors(larger), _free_predictors(smaller)
+    if larger.rows.linking.ends and smaller.scale.masses:
+        parts |= _as_intercepts(smaller.scale.masses, len(smaller.rows.weights))
+    blocks = [_restricted(wholes[name], parts[name]) for name in PREDICTORS if name in wholes]
+    big, small = larger.rows.map_box, smaller.rows.map_box
+    newly_fixed = small.fixed & ~big.fixed
+    of_map = np.eye(len(MAP))[np.ix_(newly_fixed, ~big.fixed)]
+    blocks.append(Restrictions(of_map, np.asarray(small.lower[newly_fixed])))
+
+    # The blocks' columns are the free parameters, in the order of the names.
+    free = np.flatnonzero(~larger.rows.box.fixed[larger.parameters.order])
     values = np.concatenate([block.values for block in blocks])
-    matrix = np.zeros((len(values), len(larger.params)))
-    matrix[:, np.flatnonzero(~larger._rows.box.fixed)] = linalg.block_diag(
-        *(b.matrix for b in blocks)
-    )
+    matrix = np.zeros((len(values), larger.listing.size))
+    matrix[:, free] = linalg.block_diag(*(block.matrix for block in blocks))
     return Restrictions(matrix, values)
 
 
@@ -40,11 +36,11 @@ def _not_nested(reason: str) -> ValueError:
     return ValueError(f"The two fits are not nested: {reason}.")
 
 
-def _check_alike(larger: Regression, smaller: Regression) -> None:
-    big, small = larger._rows, smaller._rows
+def _check_alike(larger: FittedModel, smaller: FittedModel) -> None:
+    big, small = larger.rows, smaller.rows
     data = (
-        (*fit._rows.observed.columns, fit._rows.weights, fit._scale.bounds)
-        for fit in (larger, smaller)
+        (*model.rows.observed.columns, model.rows.weights, model.scale.bounds)
+        for model in (larger, smaller)
     )
     if big.observed.kind != small.observed.kind or not all(map(np.array_equal, *data)):
         raise _not_nested("they were fitted to different responses, rows or weights")
@@ -52,34 +48,32 @@ def _check_alike(larger: Regression, smaller: Regression) -> None:
         raise _not_nested("they have the same number of parameters, so compare their AIC")
     if big.family != small.family and not big.family.contains(small.family):
         raise _not_nested(f"{big.family.label} does not contain {small.family.label}")
-    differences = abs(np.subtract(big.box.last(2), small.box.last(2))).max(axis=0)
-    if np.any(big.box.fixed[MAP] & (differences > 1e-5)):
+    differences = abs(np.subtract(big.map_box, small.map_box)).max(axis=0)
+    if np.any(big.map_box.fixed & (differences > 1e-5)):
         raise _not_nested("the larger one fixes gamma or delta where the smaller does not")
-    has_constants = smaller._scale.masses and big.location.ends == "inflate"
-    if big.location.ends != small.location.ends and not has_constants:
+    has_constants = smaller.scale.masses and big.linking.ends == "inflate"
+    if big.linking.ends != small.linking.ends and not has_constants:
         raise _not_nested("they model the ends in different ways, so compare their AIC")
-    if big.location[:2] != small.location[:2]:
+    if (big.linking.target, big.linking.link) != (small.linking.target, small.linking.link):
         raise _not_nested("their targets or links differ, so compare their AIC")
 
 
-def _free_predictors(fit: Regression, like: Regression | None = None) -> list[Linear]:
-    """With the fixed coefficients moved into the offsets.
+def _free_predictors(model: FittedModel) -> Predictors:
+    """With the fixed coefficients moved into the offsets."""
+    predictors, fixed = model.rows.predictors, model.rows.box.fixed
+    offsets = linear_values(predictors, np.where(fixed, model.vector, 0))
+    return {
+        name: Linear(design[:, ~fixed[model.layout[name]]], offsets[name])
+        for name, (design, _) in predictors.items()
+    }
 
-    Beside a fit whose masses have predictors, constant masses become intercepts.
-    """
-    rows, fixed = fit._rows.rows, fit._rows.box.fixed
-    offsets = rows.linear(np.where(fixed, fit._vector, 0))
-    held = np.split(fixed, np.cumsum([design.shape[1] for design, _ in rows.predictors]))
-    predictors = [
-        Linear(p.design[:, ~h], o) for p, h, o in zip(rows.predictors, held, offsets, strict=False)
-    ]
-    if like is not None and like._rows.location.ends and fit._scale.masses:
-        ones = np.ones(len(fit._rows.weights))
-        occurring, absent = (
-            Linear(ones[:, None], 0 * ones),
-            Linear(ones[:, None][:, :0], -NEVER * ones),
-        )
-        predictors += [occurring if mass else absent for mass in fit._scale.masses]
+
+def _as_intercepts(masses: tuple[float, float], rows: int) -> Predictors:
+    """Constant masses as predictors. An end that never occurs has no coefficient."""
+    predictors: Predictors = {}
+    for end, mass in zip(MASSES, masses, strict=True):
+        offset = 0.0 if mass else offset_of_absent("inflate", end)
+        predictors[end] = Linear(np.ones((rows, 1 if mass else 0)), np.full(rows, offset))
     return predictors
 
 
@@ -88,8 +82,20 @@ def _restricted(whole: Linear, part: Linear) -> Restrictions:
     basis, factor = np.linalg.qr(whole.design)
     wanted = np.c_[part.design, part.offset - whole.offset]
     inside = basis.T @ wanted
-    sizes = np.linalg.norm(np.c_[part.design, abs(part.offset) + abs(whole.offset)], axis=0)
+    sizes = np.linalg.norm(np.c_[part.design, np.abs(part.offset) + np.abs(whole.offset)], axis=0)
     if np.any(np.linalg.norm(wanted - basis @ inside, axis=0) > 1e-7 * sizes):
         raise _not_nested("the smaller one has a term that the larger lacks, or fixes otherwise")
-    across = np.linalg.qr(inside[:, :-1], mode="complete")[0][:, part.design.shape[1] :].T
-    return Restrictions(across @ factor, across @ inside[:, -1])
+    of_design, of_offset = inside[:, :-1], inside[:, -1]
+    across = np.linalg.qr(of_design, mode="complete").Q[:, of_design.shape[1] :].T
+    return Restrictions(across @ factor, across @ of_offset)
+
+
+def contains(larger: FittedModel, smaller: FittedModel) -> bool:
+    """Whether one family's fit is nested in another's, as ``compare`` makes them."""
+    identity = dict(zip(MAP, IDENTITY, strict=True))
+    extra = [name for name in MAP if name in larger.fixed and name not in smaller.params]
+    return (
+        larger.family.contains(smaller.family)
+        and larger.n_parameters > smaller.n_parameters
+        and all(larger.params[name] == identity[name] for name in extra)
+    )

@@ -1,12 +1,18 @@
 """What to draw of a fit, as plain arrays on the data's own scale."""
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
-from jaxbeta.inference.diagnostics import responses
+from jaxbeta.inference import diagnostics
+from jaxbeta.inference.fitted import FittedModel
+from jaxbeta.inference.laws import FittedLaws, Masses
+from jaxbeta.inference.particles import Particles
+from jaxbeta.inference.prediction import prediction
+from jaxbeta.inputs.scale import DataScale
+from jaxbeta.likelihoods.parameters import by_name
+from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.report.plots import Curve, Histogram, Quantiles, Responses
+from jaxbeta.search.status import Status, is_converged
 
 _MOST_QUANTILES = 1000
 
@@ -19,98 +25,111 @@ def _order_statistics(
     count = int(min(n, _MOST_QUANTILES))
     levels = (np.arange(count) + 0.5) / count
     ends = special.betaincinv(n * levels + 0.5, n * (1 - levels) + 0.5, [[0.025], [0.975]])
-    return np.r_[[levels], ends], np.quantile(
-        values, levels, weights=weights, method="inverted_cdf"
-    )
+    quantiles = np.quantile(values, levels, weights=weights, method="inverted_cdf")
+    return np.r_[[levels], ends], quantiles
 
 
-def histogram(fit: Any) -> tuple[Histogram, np.ndarray]:
+def _bars(problem: Problem, scale: DataScale) -> tuple[Histogram, np.ndarray]:
     """The data's histogram, and a grid on which to draw over it."""
-    problem, scale = fit._problem, fit._scale
-    (lower, upper), weights, (low, high) = problem.observed.span(), problem.weights, scale.bounds
-    if problem.observed.has_noise:
-        lower, _, weights = _rates(problem.observed, weights)
-        upper = lower
+    shown, (low, high) = _with_a_place(problem), scale.bounds
+    (lower, upper), weights = shown.observed.shown(), np.asarray(shown.weights)
     edges, heights = _histogram(scale.outward(lower), scale.outward(upper), weights, low, high)
     margin = 0.15 * (edges[-1] - edges[0])
     grid = np.linspace(max(low, edges[0] - margin), min(high, edges[-1] + margin), 802)[1:-1]
-    masses = zip(scale.masses or (), scale.bounds, strict=False)
-    shares = " and ".join(f"{mass / fit.n:.1%} at {end:g}" for mass, end in masses)
     total = weights.sum() + sum(scale.masses or ())
-    return Histogram(edges, heights / total, _name(fit), shares and f"Not drawn: {shares}"), grid
+    masses = zip(scale.masses or (), scale.bounds, strict=False)
+    shares = " and ".join(f"{mass / total:.1%} at {end:g}" for mass, end in masses)
+    title = shares and f"Not drawn: {shares}"
+    return Histogram(edges, heights / total, _name(problem, scale), title), grid
 
 
-def densities(fits: list[Any]) -> tuple[Histogram, list[Curve]]:
+def densities(models: list[FittedModel]) -> tuple[Histogram, list[Curve]]:
     """The data's histogram, and over it what each fit expects of it."""
-    bars, grid = histogram(fits[0])
+    bars, grid = _bars(models[0].problem, models[0].scale)
 
-    def curve(fit: Any) -> Curve:
-        label = fit._family.label + (f", AIC {fit.aic:.1f}" if fit.converged else f", {fit.status}")
-        if not fit._problem.observed.has_noise:
-            return Curve(fit.family, label, grid, np.exp(fit._laws.evaluate("log_prob", grid)))
+    def curve(model: FittedModel) -> Curve:
+        family, verdict = model.family, f"AIC {model.aic:.1f}" if model.converged else model.status
+        label = f"{family.label}, {verdict}"
+        if not model.problem.observed.has_noise:
+            return Curve(family.name, label, grid, np.exp(model.laws.evaluate("log_prob", grid)))
         # Raw rates spread more than the prior does, so they are set against simulated rates.
-        rates = _simulated_rates(fit)
+        rates = _simulated_rates(model)
         heights = np.histogram(rates, bars.edges)[0] / (len(rates) * np.diff(bars.edges))
         steps = np.repeat(bars.edges, 2)[1:-1], np.repeat(heights, 2)
-        return Curve(fit.family, f"{label}, with binomial noise", *steps)
+        return Curve(family.name, f"{label}, with binomial noise", *steps)
 
-    return bars, list(map(curve, fits))
+    return bars, list(map(curve, models))
 
 
-def against_fit(fit: Any) -> Quantiles:
-    observed, weights, laws = fit._problem.observed, fit._problem.weights, fit._laws
-    zeros, ones = fit._scale.masses or (0, 0)
-    if observed.has_noise:
-        rates, _, weights = _rates(observed, weights)
-        levels, seen = _order_statistics(rates, weights)
-        expected, is_placed = np.quantile(_simulated_rates(fit), levels), np.zeros(len(seen), bool)
-    elif observed.as_exact() is None:
+def predictive(
+    particles: Particles, problem: Problem, scale: DataScale, masses: Masses | None, status: Status
+) -> tuple[Histogram, list[Curve]]:
+    """The data's histogram, and over it the mean of the particles' densities, in their band."""
+    family, (bars, grid) = particles.family, _bars(problem, scale)
+    grid = np.linspace(grid[0], grid[-1], len(grid) // 4)  # every particle is drawn on it
+    columns = by_name(family, np.asarray(particles.points)[:, None])
+    laws = FittedLaws(family, tuple(columns.values())).on_scale(scale.bounds, masses)
+    heights, weights = np.exp(laws.evaluate("log_prob", grid)), np.exp(particles.log_weights)
+    band = np.quantile(heights, [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf")
+    label = f"{family.label} predictive" + ("" if is_converged(status) else f", {status}")
+    return bars, [Curve(family.name, label, grid, weights @ heights, band)]
+
+
+def against_fit(model: FittedModel) -> Quantiles:
+    problem, laws = _with_a_place(model.problem), model.laws
+    (lower, upper), weights = problem.observed.shown(), np.asarray(problem.weights)
+    zeros, ones = model.scale.masses or (0, 0)
+    if problem.observed.has_noise:
+        levels, seen = _order_statistics(lower, weights)
+        expected = np.quantile(_simulated_rates(model), levels)
+        is_placed = np.zeros(len(seen), bool)
+    elif problem.observed.as_exact() is None:
         # Each interval's weight is shared among places within it that the fit finds equally likely.
-        below, above = np.exp(laws.log_tails(observed))
+        below, above = np.exp(laws.log_tails(problem.observed))
         parts = max(1, 4096 // len(weights))
         within = below + (1 - above - below) * (np.arange(parts)[:, None] + 0.5) / parts
-        within = (zeros + weights.sum() * np.r_[0, within.ravel(), 1]) / fit.n
+        within = (zeros + weights.sum() * np.r_[0, within.ravel(), 1]) / model.n
         shares = np.r_[zeros, np.tile(weights / parts, parts), ones]
-        levels, placed = _order_statistics(within, shares, max(fit.n, len(weights)))
+        levels, placed = _order_statistics(within, shares, max(model.n, len(weights)))
         expected, seen = laws.evaluate("icdf", levels), laws.evaluate("icdf", placed)
-        is_placed = np.isin(placed, within[1:-1][np.tile(np.less(*observed.span()), parts)])
+        is_placed = np.isin(placed, within[1:-1][np.tile(lower < upper, parts)])
     else:
-        values = fit._scale.outward(np.r_[0, observed.x, 1])
+        values = model.scale.outward(np.r_[0, lower, 1])
         levels, seen = _order_statistics(values, np.r_[zeros, weights, ones])
         expected, is_placed = laws.evaluate("icdf", levels), np.zeros(len(seen), bool)
-    return Quantiles(expected[0], seen, expected[1:], ("fitted quantile", _name(fit)), is_placed)
+    labels = "fitted quantile", _name(problem, model.scale)
+    return Quantiles(expected[0], seen, expected[1:], labels, is_placed)
 
 
-def of_regression(fit: Any) -> tuple[Responses, Quantiles]:
-    residuals, ends = fit.residuals(), fit._scale.outward(np.array(fit._rows.observed.span()))
-    name = fit._scale.label or "the response"
-    rows = Responses(name, fit.predict(), residuals, responses(fit), *ends)
-    levels, seen = _order_statistics(residuals, fit._rows.weights)
-    expected, is_placed = special.ndtri(levels), np.isin(seen, residuals[rows.lower < rows.upper])
+def of_regression(model: FittedModel) -> tuple[Responses, Quantiles]:
+    residuals = diagnostics.residuals(model, "quantile", seed=0)
+    lower, upper = model.scale.outward(np.array(model.rows.observed.span()))
+    name, fitted = model.scale.label or "the response", prediction(model.predicted(), "mean")
+    rows = Responses(name, fitted, residuals, diagnostics.responses(model), lower, upper)
+    levels, seen = _order_statistics(residuals, np.asarray(model.rows.weights))
+    expected, is_placed = special.ndtri(levels), np.isin(seen, residuals[lower < upper])
     labels = "normal quantile", "quantile residual"
     return rows, Quantiles(expected[0], seen, expected[1:], labels, is_placed)
 
 
-def _name(fit: Any) -> str:
-    return fit._scale.label or fit._problem.observed.noun
+def _name(problem: Problem, scale: DataScale) -> str:
+    return scale.label or problem.observed.noun
 
 
-def _rates(counts: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """With the trials and weights, for the units that have any trials."""
-    trials = counts.trials()
-    return (
-        counts.shown()[0][trials > 0],
-        trials[trials > 0],
-        weights[trials > 0],
-    )
+def _with_a_place(problem: Problem) -> Problem:
+    """Without the rows that cannot be drawn, such as units with no trials."""
+    lower, _ = problem.observed.shown()
+    return problem.take(~np.isnan(lower))
 
 
-def _simulated_rates(fit: Any) -> np.ndarray:
-    _, trials, weights = _rates(fit._problem.observed, fit._problem.weights)
-    generator = np.random.default_rng(0)
-    chances = np.tile(fit._laws.evaluate("icdf", (np.arange(2000) + 0.5) / 2000), 50)
-    sizes = generator.choice(trials, len(chances), p=weights / weights.sum()).astype(int)
-    return generator.binomial(sizes, np.nan_to_num(chances)) / sizes
+def _simulated_rates(model: FittedModel) -> np.ndarray:
+    """What rows like those fitted would show under the fit."""
+    problem, generator = _with_a_place(model.problem), np.random.default_rng(0)
+    chances = np.tile(model.laws.evaluate("icdf", (np.arange(2000) + 0.5) / 2000), 50)
+    shares = problem.weights / problem.weights.sum()
+    rows = problem.observed.take(generator.choice(len(shares), len(chances), p=shares))
+    rates, _ = rows.redrawn(np.nan_to_num(chances), generator).shown()
+    return rates
 
 
 def _histogram(
@@ -127,14 +146,11 @@ def _histogram(
             # Rounded values get bins that hold the same number of grid points each.
             width = step * max(1, round((stop - start) / step / count))
             edges = np.unique(np.clip(np.arange(start - step / 2, stop + width, width), low, high))
+        elif stop > start:
+            edges = np.linspace(start, stop, count + 1)
         else:
-            edges = (
-                np.linspace(start, stop, count + 1)
-                if stop > start
-                else np.linspace(low, high, count + 1)
-            )
+            edges = np.linspace(low, high, count + 1)
     widths = (upper - lower)[~exact]
     spread = [weights[~exact] @ np.clip((edge - lower[~exact]) / widths, 0, 1) for edge in edges]
-    return edges, (
-        np.histogram(lower[exact], edges, weights=weights[exact])[0] + np.diff(spread)
-    ) / np.diff(edges)
+    of_exact, _ = np.histogram(lower[exact], edges, weights=weights[exact])
+    return edges, (of_exact + np.diff(spread)) / np.diff(edges)

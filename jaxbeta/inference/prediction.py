@@ -1,79 +1,118 @@
 """A fitted regression as a map from covariates to distributions."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
-from jaxbeta.inference.laws import FittedLaws
+from jaxbeta.inference.laws import FittedLaws, Masses
+from jaxbeta.inputs.options import check_choice
 from jaxbeta.inputs.scale import MASSES
 from jaxbeta.law import Family
-from jaxbeta.likelihoods import ends
+from jaxbeta.likelihoods.ends import log_shares
 from jaxbeta.likelihoods.links import LINKS
 from jaxbeta.likelihoods.placement import Placement
 from jaxbeta.likelihoods.predictors import Linking
+from jaxbeta.messages import counted, warn
+from jaxbeta.numerics.arrays import Floats
 from jaxbeta.numerics.host import host_scope
+from jaxbeta.search.layout import Predictor
 
-if TYPE_CHECKING:
-    pass
+Kind: TypeAlias = Literal[
+    "mean", "mode", "variance", "quantile", "concentration", "link", "zero", "one"
+]
+KINDS: tuple[Kind, ...] = get_args(Kind)
+# These need no law, and have no units.
+PLAIN_KINDS = ("link", "concentration", *MASSES)
 
-KINDS = ("mean", "mode", "variance", "quantile", "concentration", "link", *MASSES, "distribution")
+
+def check_kind(kind: str, q: ArrayLike | None, kinds: tuple[str, ...]) -> None:
+    check_choice("kind", kind, kinds)
+    has_levels = q is not None and bool(np.all(abs(np.subtract(q, 0.5)) <= 0.5))
+    if not (has_levels if kind == "quantile" else q is None):
+        raise ValueError(
+            'Pass kind="quantile" together with probabilities in [0, 1], such as q=[0.05, 0.95].'
+        )
 
 
 class PredictedRows(NamedTuple):
     """Everything that some rows' predictions depend on."""
 
     family: Family
-    location: Linking
+    linking: Linking
     bounds: tuple[float, float]
-    linear: list[np.ndarray]  # each predictor's values
+    linear: dict[Predictor, Floats]  # each predictor's values
     shared: dict[str, float]  # γ, δ and any constant masses
 
-    def shifted(self, index: int, change: float) -> "PredictedRows":
+    def shifted(self, predictor: Predictor, change: float) -> "PredictedRows":
         """With this added to one predictor."""
-        return self._replace(linear=[v + change * (i == index) for i, v in enumerate(self.linear)])
+        return self._replace(linear=self.linear | {predictor: self.linear[predictor] + change})
 
     @property
-    def masses(self) -> tuple[Any, Any] | None:
-        if self.location.ends is None:
+    def on_unit_scale(self) -> "PredictedRows":
+        return self._replace(bounds=(0, 1))
+
+    @property
+    def logit(self) -> Floats:
+        """That of the target."""
+        return LINKS[self.linking.link].logit(self.linear["location"]).value
+
+    @property
+    def masses(self) -> Masses | None:
+        if self.linking.ends is None:
             return (self.shared["zero"], self.shared["one"]) if "zero" in self.shared else None
         with np.errstate(invalid="ignore"):
-            zero, one, _ = np.exp(
-                ends.log_shares(self.location.ends, self.linear[0], *self.linear[2:])
-            )
+            zero, one, _ = np.exp(log_shares(self.linking.ends, self.linear))
         return zero, one
 
     @property
     @host_scope()
     def laws(self) -> FittedLaws:
-        logit = LINKS[self.location.link].logit(self.linear[0])[0]
-        at = Placement(logit, self.linear[1], self.shared["gamma"], self.shared["delta"])
-        return FittedLaws.placed(self.family, self.location.target, at).on_scale(
-            self.bounds, self.masses
-        )
+        gamma, delta = self.shared["gamma"], self.shared["delta"]
+        at = Placement(self.logit, self.linear["concentration"], gamma, delta)
+        unit = FittedLaws.placed(self.family, self.linking.target, at)
+        return unit.on_scale(self.bounds, self.masses)
 
-    @property
-    def lost(self) -> int:
-        """How many rows have predictors but no law."""
-        return int(np.sum(np.isnan(self.laws.parameters[0]) & ~np.isnan(sum(self.linear))))
+    def warn_of_lost_rows(self) -> None:
+        """Those that have predictors, but no law."""
+        alpha, _ = self.laws.shapes
+        if lost := int(np.sum(np.isnan(alpha) & ~np.isnan(sum(self.linear.values())))):
+            warn(
+                f"In {counted(lost, 'row')}, no {self.family.label} distribution has the "
+                f"predicted {self.linking.target} and concentration. Those are NaN."
+            )
 
     @property
     def target(self) -> np.ndarray:
         """The mode between any point masses, or the mean with them. It needs no law."""
-        unit = special.expit(LINKS[self.location.link].logit(self.linear[0])[0])
-        if self.location.target == "mean" and self.masses:
-            unit = self.masses[1] + (1 - sum(self.masses)) * unit
+        unit = special.expit(self.logit)
+        if self.linking.target == "mean" and (masses := self.masses):
+            zero, one = masses
+            unit = one + (1 - (zero + one)) * unit
         return self.bounds[0] + np.ptp(self.bounds) * unit
 
-    def predict(self, kind: str, q: Any = None) -> np.ndarray:
+    def predict(self, kind: Kind, q: ArrayLike | None = None) -> np.ndarray:
         """Several quantiles are on a first axis."""
-        if kind in ("link", "concentration"):
-            return self.linear[0] if kind == "link" else np.exp(self.linear[1])
-        if kind in MASSES:
-            return 0 * self.linear[0] + (self.masses or (0, 0))[MASSES.index(kind)]
-        if kind == "quantile":
-            return self.laws.evaluate("icdf", np.asarray(q, float)[..., None])
-        # The mode that is regressed is that of the values between any point masses.
-        return (self.laws.on_scale(self.bounds, None) if kind == "mode" else self.laws).evaluate(
-            kind
-        )
+        location = np.asarray(self.linear["location"])
+        match kind:
+            case "link":
+                return location
+            case "concentration":
+                return np.exp(self.linear["concentration"])
+            case "zero" | "one":
+                zero, one = self.masses or (0, 0)
+                return 0 * location + np.asarray(zero if kind == "zero" else one)
+            case "quantile":
+                return self.laws.evaluate("icdf", np.asarray(q, float)[..., None])
+            case "mode":  # as it is regressed: that of the values between any point masses
+                return self.laws.on_scale(self.bounds, None).evaluate(kind)
+            case "mean" | "variance":
+                return self.laws.evaluate(kind)
+
+
+def prediction(rows: PredictedRows, kind: Kind, q: ArrayLike | None = None) -> np.ndarray:
+    """As users get it: with the rows on the first axis, and a warning of any that have no law."""
+    if kind not in PLAIN_KINDS:
+        rows.warn_of_lost_rows()
+    return np.moveaxis(rows.predict(kind, q), -1, 0)

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxbeta.numerics.arrays import Floats
+
 
 class Sampling(NamedTuple):
     """By default, rows are independent and weights are frequencies."""
@@ -11,11 +13,11 @@ class Sampling(NamedTuple):
     clusters: tuple[np.ndarray, ...] = ()  # each row's number, in each of up to two groupings
     by_weight: bool = False  # whether weights are inverse chances of selection
 
-    def covariance(self, terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def covariance(self, terms: Floats, weights: Floats) -> np.ndarray:
         """That of the weighted sum of these rows of terms, each of which has mean 0."""
         if not self.clusters:
             totals = terms * (weights if self.by_weight else np.sqrt(weights))[:, None]
-            return totals.T @ totals
+            return np.asarray(totals.T @ totals)
         weighted = terms * weights[:, None]
         covariance = sum(_between(codes, weighted) for codes in self.clusters)
         if len(self.clusters) == 2:
@@ -25,6 +27,13 @@ class Sampling(NamedTuple):
         return np.asarray(covariance)
 
 
-def _between(codes: np.ndarray, weighted: np.ndarray) -> np.ndarray:
+class Sandwich(NamedTuple):
+    """What a fit keeps beside a sandwich covariance."""
+
+    bread: np.ndarray  # the inverse information
+    sampling: Sampling | None  # unknown in some stored results
+
+
+def _between(codes: np.ndarray, weighted: Floats) -> np.ndarray:
     totals = np.column_stack([np.bincount(codes, column) for column in weighted.T])
     return totals.T @ totals * len(totals) / (len(totals) - 1)

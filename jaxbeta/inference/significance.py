@@ -25,9 +25,9 @@ class Rule(NamedTuple):
     parameters: int = 0
 
     @classmethod
-    def of(cls, problem: Problem | None, sampling_weights: bool = False) -> "Rule":
+    def of(cls, problem: Problem, sampling_weights: bool) -> "Rule":
         """A regression with a prior is meant for few rows, so it allows for them."""
-        if problem is None or problem.prior is None or problem.predictors is None:
+        if problem.prior is None or not problem.is_regression:
             return cls()
         total = 0 if sampling_weights else float(problem.weights.sum())
         return cls(max(total, len(problem.weights)), int(np.sum(~problem.box.fixed)))

@@ -1,22 +1,19 @@
 """Wald tests of linear restrictions on a regression's parameters."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterable, Sequence
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxbeta.inference.fitted import FittedModel
 from jaxbeta.inputs.designs import FormulaPart
 from jaxbeta.inputs.formulas import Terms, is_one_term
 from jaxbeta.inputs.frames import one_thread_at_a_time
+from jaxbeta.inputs.model_formula import ModelFormula, titled, untitled
 from jaxbeta.inputs.quoting import spelled
-from jaxbeta.inputs.scale import MASSES
 from jaxbeta.messages import warn
-
-if TYPE_CHECKING:
-    from jaxbeta.results.regression import Regression
 
 
 class Wald(NamedTuple):
@@ -28,19 +25,20 @@ class Wald(NamedTuple):
 
 
 class Restrictions(NamedTuple):
-    """That ``matrix`` times the parameters equals ``values``."""
+    """That ``matrix`` times the parameters, in the model's listing, equals ``values``."""
 
     matrix: np.ndarray
     values: np.ndarray
 
 
-def wald_test(fit: Regression, restrictions: Restrictions) -> Wald:
+def wald_test(model: FittedModel, restrictions: Restrictions) -> Wald:
     used, df = restrictions.matrix.any(axis=0), len(restrictions.values)
-    matrix, cov = restrictions.matrix[:, used], fit.cov[np.ix_(used, used)]
+    matrix, cov = restrictions.matrix[:, used], model.cov[np.ix_(used, used)]
     if np.isnan(cov).any():
         warn("The test needs a standard error that the fit lacks, so it is NaN. See the summary.")
         return Wald(math.nan, df, math.nan)
-    misses = matrix @ np.array(list(fit.params.values()))[used] - restrictions.values
+    estimates = np.array([model.params[name] for name in model.names])
+    misses = matrix @ estimates[used] - restrictions.values
     variance = matrix @ cov @ matrix.T
     errors = np.sqrt(abs(np.diag(variance)))
     sizes, axes = np.linalg.eigh(variance / np.outer(errors, errors))
@@ -51,42 +49,48 @@ def wald_test(fit: Regression, restrictions: Restrictions) -> Wald:
         )
         return Wald(math.nan, df, math.nan)
     statistic = float(np.sum((misses / errors @ axes) ** 2 / sizes))
-    return Wald(statistic, df, float(fit._rule.p_value(statistic, df)))
+    return Wald(statistic, df, float(model.rule.p_value(statistic, df)))
+
+
+def z_values(model: FittedModel) -> dict[str, float]:
+    return {name: model.params[name] / model.stderr[name] for name in model.parameters.coefficients}
+
+
+def p_values(model: FittedModel) -> dict[str, float]:
+    return {name: float(model.rule.p_value(z * z)) for name, z in z_values(model).items()}
 
 
 @one_thread_at_a_time()
-def all_zero(fit: Regression, names: Iterable[str]) -> Restrictions:
-    """That these terms or coefficients are 0."""
-    places, coefficients = set[int](), list(fit.params)[: fit._coefficients]
-    for name in names:
-        named = _places(fit, name)
-        free = [place for place in named if coefficients[place] not in fit.fixed]
-        if not free or any(fit.params[coefficients[place]] for place in set(named) - set(free)):
+def all_zero(
+    model: FittedModel, formula: ModelFormula, names: Iterable[str | Sequence[str]]
+) -> Restrictions:
+    """That these terms or coefficients, or lists of them, are 0."""
+    tested = set[str]()
+    lists = (each if isinstance(each, list | tuple) else [each] for each in names)
+    for name in chain.from_iterable(lists):
+        meant = set(_coefficients_meant(model, formula, name))
+        free, held = meant.difference(model.fixed), meant.intersection(model.fixed)
+        if not free or any(model.params[coefficient] for coefficient in held):
             raise ValueError(f"{name} is fixed, so it cannot be tested. Fit it freely.")
-        places.update(free)
-    if not places:
+        tested |= free
+    if not tested:
         raise ValueError('Name the terms or coefficients to test, as in wald_test("g", "x:g").')
-    return Restrictions(np.eye(len(fit.params))[sorted(places)], np.zeros(len(places)))
+    is_tested = [name in tested for name in model.names]
+    return Restrictions(np.eye(len(is_tested))[is_tested], np.zeros(len(tested)))
 
 
-def _places(fit: Regression, name: str) -> list[int]:
+def _coefficients_meant(model: FittedModel, formula: ModelFormula, name: object) -> list[str]:
     """A term of a later part is named as its coefficients are, as in "log_concentration[g]"."""
-    coefficients = list(fit.params)[: fit._coefficients]
-    if name in coefficients:
-        return [coefficients.index(name)]
-    if name in list(fit.params):
+    if isinstance(name, str) and name in model.parameters.coefficients:
+        return [name]
+    if name in model.shared:
         raise ValueError(f"{name} has no null value of 0. Use lr_test against a smaller model.")
-    start, known = 0, []
-    for title, part in zip(("", "log_concentration", *MASSES), fit._recipe.parts, strict=False):
-        if part is None:
-            continue
-        opening, closing = (f"{title}[", "]") if title else ("", "")
-        if isinstance(name, str) and name.startswith(opening) and name.endswith(closing):
-            term = name.removeprefix(opening).removesuffix(closing)
-            if places := _places_in(part, term):
-                return [start + place for place in places]
-        start += len(part.names)
-        known += [f"{opening}{term}{closing}" for term in part.written_terms]
+    known = []
+    for predictor, part in formula.parts.items():
+        term = untitled(predictor, name) if isinstance(name, str) else None
+        if term is not None and (places := _places_in(part, term)):
+            return [model.parameters.names[predictor][place] for place in places]
+        known += [titled(predictor, written) for written in part.written_terms]
     raise ValueError(
         f"Unknown term or coefficient {name!r}. The terms are {', '.join(known) or 'constants'}; "
         "params names the coefficients. To test another hypothesis, give lr_test a smaller model."
@@ -105,7 +109,7 @@ def _places_in(part: FormulaPart, term: str) -> list[int]:
     terms, places = part.encoding.terms, part.places_of_terms
     for spelling in (lambda f: f.label, lambda f: f.plain_column or f.label):
         labels = set(map(spelling, wanted.factors.values()))
-        for own, found in zip(terms.formula, places, strict=True):
+        for own, columns in zip(terms.formula, places, strict=True):
             if labels and labels == set(map(spelling, terms.factors_of(own))):
-                return found
+                return columns
     return []

@@ -74,6 +74,10 @@ def _number(value: SupportsFloat | str | bytes | None, name: str) -> float:
         raise ValueError(f"{name} must hold numbers, but holds {value!r}.") from None
 
 
+def is_one_value(values: object) -> bool:
+    return np.ndim(cast(np.ndarray, values)) == 0
+
+
 def is_pandas(values: object) -> TypeGuard[Series | DataFrame]:
     """Whether it is a pandas column or frame. Asking does not import pandas."""
     return hasattr(values, "iloc")

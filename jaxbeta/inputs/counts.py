@@ -1,22 +1,27 @@
 """Checks on binomial counts."""
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from jaxbeta.inputs.columns import column, refuse_traced
+from jaxbeta.inputs.columns import column, is_one_value, refuse_traced
 from jaxbeta.inputs.samples import KeptRows, checked_rows
+from jaxbeta.inputs.types import Column, ColumnOrNumber, NanPolicy
 from jaxbeta.messages import counted, in_full
 
 _ROUNDING = 1e-14  # of the trials
 
 
-def count_rows(successes: Any, trials: Any, weights: Any, nan_policy: str) -> KeptRows:
+def count_rows(
+    successes: Column, trials: ColumnOrNumber, weights: Column | None, nan_policy: NanPolicy
+) -> KeptRows:
     """``trials`` is a number for each unit, or one for all."""
     refuse_traced(trials, "trials")
-    if np.ndim(trials) == 0:
+    if is_one_value(trials):
         trials = np.full(len(column(successes, "successes")), trials)
-    return checked_rows({"successes": successes, "trials": trials}, weights, nan_policy)
+    return checked_rows(
+        {"successes": successes, "trials": cast(Column, trials)}, weights, nan_policy
+    )
 
 
 def whole(counts: np.ndarray, trials: np.ndarray) -> np.ndarray:

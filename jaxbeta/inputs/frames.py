@@ -12,7 +12,14 @@ from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
-from jaxbeta.inputs.columns import aligned, column, first_labels, is_pandas, refuse_traced
+from jaxbeta.inputs.columns import (
+    aligned,
+    column,
+    first_labels,
+    is_one_value,
+    is_pandas,
+    refuse_traced,
+)
 from jaxbeta.inputs.types import ColumnOrName, FrameLike, NamedColumns
 from jaxbeta.messages import require
 
@@ -131,7 +138,7 @@ class Frame(Mapping[str, "Series"]):
                 )
             return column(self[source], role)
         refuse_traced(source, role)
-        if np.ndim(source) == 0:  # type: ignore[arg-type]
+        if is_one_value(source):
             source = np.full(self.length, source)
         values = column(aligned(source, self.labels, role), role)
         if len(values) != self.length:

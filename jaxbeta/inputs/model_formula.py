@@ -1,7 +1,8 @@
 """A regression's whole formula, which turns a frame into a response and linear predictors."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,12 +11,29 @@ from jaxbeta.inputs.frames import Frame
 from jaxbeta.inputs.reading import Observations
 from jaxbeta.inputs.response import Response, gaps_in
 from jaxbeta.inputs.scale import MASSES, DataScale
-from jaxbeta.likelihoods import ends
-from jaxbeta.likelihoods.predictors import Linear
+from jaxbeta.inputs.types import ColumnOrName, NanPolicy
+from jaxbeta.likelihoods.ends import Ends, offset_of_absent
+from jaxbeta.likelihoods.predictors import Linear, Predictors
 from jaxbeta.messages import require
+from jaxbeta.search.layout import Group, Predictor
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+
+# What a coefficient's name is wrapped in, as in "log_concentration[x]".
+_TITLES: dict[Predictor, str] = {"concentration": "log_concentration", "zero": "zero", "one": "one"}
+
+
+def titled(predictor: Predictor, name: str) -> str:
+    """A term's or a column's name, as users see it outside its own part."""
+    return f"{_TITLES[predictor]}[{name}]" if predictor in _TITLES else name
+
+
+def untitled(predictor: Predictor, name: str) -> str | None:
+    """The reverse of ``titled``; None for a name that belongs to another part."""
+    inner = name.partition("[")[2].removesuffix("]") if predictor in _TITLES else name
+    return inner if titled(predictor, inner) == name else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,72 +41,89 @@ class ModelFormula:
     """How the columns of a frame become the response and the linear predictors."""
 
     response: Response
-    parts: tuple[
-        FormulaPart | None, ...
-    ]  # location, concentration, and any for the ends that occur
+    parts: dict[Predictor, FormulaPart]  # an end that never occurs has none
     offset: str | bool  # its column, or whether there was one
-    ends: str | None = None
+    ends: Ends | None = None
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(name for part in self.parts if part for name in part.columns))
+        return list(dict.fromkeys(name for part in self.parts.values() for name in part.columns))
 
     @property
     def has_rows(self) -> bool:
         """A result of version 1 has no record of its covariates."""
-        return all(part.record is None for part in self.parts if part)
+        return all(part.record is None for part in self.parts.values())
 
     @property
     def fitted(self) -> "DataFrame":
         """The covariates, in the rows fitted."""
-        parts = [part for part in self.parts if part]
-        columns = {name: part.fitted[name] for part in parts for name in part.columns}
-        return require("pandas", "formula").DataFrame(columns, parts[0].fitted.index)
+        columns = {name: part.fitted[name] for part in self.parts.values() for name in part.columns}
+        index = self.parts["location"].fitted.index
+        return require("pandas", "formula").DataFrame(columns, index)
 
-    def coefficients(self, reserved: tuple[str, ...]) -> list[str]:
+    def coefficients(self, reserved: Collection[str]) -> dict[Group, list[str]]:
         """Their names. A covariate may not hide one of the model's own parameters."""
-        first, *others = (part.names if part else [] for part in self.parts)
-        later: list[str] = []
-        for title, part in zip(("log_concentration", *MASSES), others, strict=False):
-            is_cutpoint = self.ends == "ordered" and title in MASSES
-            later += [f"cutpoint[{title}]" if is_cutpoint else f"{title}[{name}]" for name in part]
-        return [f"`{name}`" if name in (*reserved, *later) else name for name in first] + later
+        later: dict[Group, list[str]] = {}
+        for predictor, part in self.parts.items():
+            if self.ends == "ordered" and predictor in MASSES:
+                later[predictor] = [f"cutpoint[{predictor}]"]
+            elif predictor != "location":
+                later[predictor] = [titled(predictor, name) for name in part.names]
+        taken = set(reserved).union(*later.values())
+        first = [f"`{name}`" if name in taken else name for name in self.parts["location"].names]
+        return {"location": first, **later}
 
-    def shift(self, frame: Frame, offset: Any) -> np.ndarray:
+    def shift(self, frame: Frame, offset: ColumnOrName | None) -> np.ndarray:
         if offset is None and self.offset is True:
             raise ValueError(
                 "The model was fitted with an offset array. Pass offset= for the new data too."
             )
         return frame.numbers((self.offset or 0.0) if offset is None else offset, "offset")
 
-    def predictors(self, frame: Frame, shift: np.ndarray, nan_policy: str) -> tuple[Linear, ...]:
+    def is_complete(self, frame: Frame) -> np.ndarray:
+        """Which rows have every covariate."""
+        return ~np.any([part.gaps(frame) for part in self.parts.values()], axis=0)
+
+    def predictors(self, frame: Frame, shift: np.ndarray, nan_policy: NanPolicy) -> Predictors:
         """For new data. A row with a gap is NaN."""
-        whole = ~np.any([part.gaps(frame) for part in self.parts if part], axis=0)
-        designs = [np.empty((frame.length, len(part.names) if part else 0)) for part in self.parts]
-        for part, design in zip(self.parts, designs, strict=True):
-            if part:
-                design[whole] = part.matrix(frame, whole, nan_policy)
-        incomplete = ~whole | np.any([np.isnan(design).any(axis=1) for design in designs], axis=0)
-        for design in designs:
-            design[incomplete] = np.nan
+        is_complete, designs = self.is_complete(frame), {}
+        for predictor, part in self.parts.items():
+            designs[predictor] = np.empty((frame.length, len(part.names)))
+            designs[predictor][is_complete] = part.matrix(frame, is_complete, nan_policy)
+        is_undefined = np.any([np.isnan(design).any(axis=1) for design in designs.values()], axis=0)
+        for design in designs.values():
+            design[~is_complete | is_undefined] = np.nan
         return self.with_offsets(designs, shift)
 
     def read(
-        self, frame: Frame, like: DataScale, weights: Any, offset: Any, trials: Any
-    ) -> tuple[Observations, tuple[Linear, ...]]:
+        self,
+        frame: Frame,
+        like: DataScale,
+        weights: ColumnOrName | None,
+        offset: ColumnOrName | None,
+        trials: ColumnOrName | None,
+    ) -> tuple[Observations, Predictors]:
         """New rows with their responses, under the options in ``like``."""
         shift = self.shift(frame, offset)
         predictors = self.predictors(frame, shift, like.nan_policy)
         gaps = {"the offset": shift} | gaps_in(frame, self.columns)
-        gaps["A term"] = 0 * predictors[0].design[:, 0]
-        reading = self.response.read(frame, like, weights, trials, gaps)
-        kept = reading.kept
-        return reading, tuple(Linear(design[kept], at[kept]) for design, at in predictors)
+        gaps["A term"] = 0 * np.asarray(predictors["location"].design[:, 0])
+        observations = self.response.read(frame, like, weights, trials, gaps)
+        kept = observations.kept
+        return observations, {
+            name: Linear(design[kept], at[kept]) for name, (design, at) in predictors.items()
+        }
 
-    def with_offsets(self, designs: list[np.ndarray], shift: np.ndarray) -> tuple[Linear, ...]:
-        absent = [0, 0, -ends.NEVER, ends.NEVER if self.ends == "ordered" else -ends.NEVER]
-        others = (
-            0 * shift + (0 if part else value)
-            for part, value in zip(self.parts[1:], absent[1:], strict=False)
-        )
-        return tuple(map(Linear, designs, [shift, *others]))
+    def with_offsets(
+        self, designs: Mapping[Predictor, np.ndarray], shift: np.ndarray
+    ) -> Predictors:
+        """From a design for each part. The shift is the location's offset."""
+        predictors = {
+            name: Linear(design, shift if name == "location" else 0 * shift)
+            for name, design in designs.items()
+        }
+        for end in MASSES if self.ends else ():
+            if end not in predictors:
+                never = 0 * shift + offset_of_absent(self.ends, end)
+                predictors[end] = Linear(np.zeros((len(shift), 0)), never)
+        return predictors

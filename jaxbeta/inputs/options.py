@@ -3,10 +3,11 @@
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any
 
 from jaxbeta.inputs.columns import in_numpy, refuse_traced
+from jaxbeta.inputs.types import Boundary, Bounds, Fixed
 from jaxbeta.law import Family
+from jaxbeta.search.climb import Optimizer
 
 
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
@@ -16,7 +17,7 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
         )
 
 
-def checked_optimizer(optimizer: Any) -> Any:
+def checked_optimizer(optimizer: Optimizer) -> Optimizer:
     methods = (getattr(optimizer, name, None) for name in ("init", "update"))
     if optimizer is not None and not all(map(callable, methods)):
         raise TypeError(
@@ -26,7 +27,7 @@ def checked_optimizer(optimizer: Any) -> Any:
     return optimizer
 
 
-def checked_bounds(bounds: Any) -> tuple[float, float]:
+def checked_bounds(bounds: Bounds) -> tuple[float, float]:
     refuse_traced(bounds, "bounds")
     try:
         low, high = map(float, in_numpy(bounds))
@@ -39,7 +40,7 @@ def checked_bounds(bounds: Any) -> tuple[float, float]:
     return low, high
 
 
-def check_fixed_names(fixed: Mapping[str, Any], family: Family) -> None:
+def check_fixed_names(fixed: Mapping[str, object], family: Family) -> None:
     for name in fixed:
         if name not in family.parameters:
             raise ValueError(
@@ -48,7 +49,7 @@ def check_fixed_names(fixed: Mapping[str, Any], family: Family) -> None:
             )
 
 
-def checked_fixed(fixed: Mapping[str, float] | None, family: Family) -> dict[str, float]:
+def checked_fixed(fixed: Fixed, family: Family) -> dict[str, float]:
     if not isinstance(fixed, Mapping | None):
         raise TypeError(
             f"fixed must map names to values, as in {{'gamma': 0.5}}, not be {fixed!r}."
@@ -64,7 +65,7 @@ def checked_fixed(fixed: Mapping[str, float] | None, family: Family) -> dict[str
     return values
 
 
-def checked_resolution(resolution: Any, width: float, boundary: str) -> float | None:
+def checked_resolution(resolution: float | None, width: float, boundary: Boundary) -> float | None:
     """As a share of the width of the bounds."""
     if resolution is None:
         return None

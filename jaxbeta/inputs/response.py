@@ -1,7 +1,6 @@
 """The left side of a formula, with the options that say how to read it."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -14,12 +13,13 @@ from jaxbeta.inputs.quoting import unaliased
 from jaxbeta.inputs.reading import Observations
 from jaxbeta.inputs.samples import checked_rows, checked_sample
 from jaxbeta.inputs.scale import DataScale
+from jaxbeta.inputs.types import ColumnOrName
 
 
 @dataclasses.dataclass(frozen=True)
 class Response:
     text: str
-    context: dict[str, Any]
+    context: dict[str, object]
     trials: str | bool = False  # their column, or whether there were any
 
     @classmethod
@@ -37,7 +37,12 @@ class Response:
         return [*used, self.trials] if isinstance(self.trials, str) else used
 
     def read(
-        self, frame: Frame, like: DataScale, weights: Any, trials: Any, gaps: dict
+        self,
+        frame: Frame,
+        like: DataScale,
+        weights: ColumnOrName | None,
+        trials: ColumnOrName | None,
+        gaps: dict[str, np.ndarray],
     ) -> Observations:
         """``like`` gives the options, and ``gaps`` more columns whose missing values count."""
         expressions = response_columns(self.text, frame, self.context)
@@ -52,17 +57,24 @@ class Response:
             for key, each in zip(keys, expressions, strict=True)
         }
         if self.trials:
-            if trials is None and self.trials is True:
-                raise ValueError("The trials were not a column. Pass trials= for the new data too.")
-            columns["the trials"] = frame.numbers(
-                self.trials if trials is None else trials, "trials"
-            )
+            columns["the trials"] = self._trials_in(frame, trials)
         weights = None if weights is None else frame.numbers(weights, "weights")
         rows = checked_rows(columns | gaps, weights, like.nan_policy)
         if not (is_interval or self.trials):
-            return Observations.of_sample(
-                checked_sample(rows, label, like.bounds, like.boundary, like.resolution), label
-            )
+            sample = checked_sample(rows, label, like.bounds, like.boundary, like.resolution)
+            return Observations.of_sample(sample, label)
+        self._refuse_unused(like, is_interval)
+        if is_interval:
+            return Observations.of_intervals(rows, like.bounds, label)
+        return Observations.of_counts(rows, label)
+
+    def _trials_in(self, frame: Frame, given: ColumnOrName | None) -> np.ndarray:
+        if given is None and self.trials is True:
+            raise ValueError("The trials were not a column. Pass trials= for the new data too.")
+        return frame.numbers(self.trials if given is None else given, "trials")
+
+    def _refuse_unused(self, like: DataScale, is_interval: bool) -> None:
+        """For an interval or a count, to which some options do not apply."""
         unused = {
             "trials": is_interval and self.trials,
             "bounds": self.trials and tuple(like.bounds) != (0, 1),
@@ -72,9 +84,6 @@ class Response:
         if given := [name for name, is_given in unused.items() if is_given]:
             kind = "an interval" if is_interval else "a count"
             raise ValueError(f"{given[0]}= does not apply to {kind} response. Leave it out.")
-        if is_interval:
-            return Observations.of_intervals(rows, like.bounds, label)
-        return Observations.of_counts(rows, label)
 
 
 def gaps_in(frame: Frame, names: list[str]) -> dict[str, np.ndarray]:

@@ -1,15 +1,17 @@
 """Which rows are fitted, and what becomes of values on the bounds."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple, get_args
 
 import numpy as np
 
 from jaxbeta.inputs.columns import as_columns
 from jaxbeta.inputs.options import check_choice, checked_bounds, checked_resolution
+from jaxbeta.inputs.types import Boundary, Bounds, Column, NanPolicy
 from jaxbeta.messages import counted, in_full
 
-BOUNDARIES = ("raise", "drop", "squeeze", "inflate")
-NAN_POLICIES = ("raise", "omit")
+BOUNDARIES: tuple[Boundary, ...] = get_args(Boundary)
+NAN_POLICIES: tuple[NanPolicy, ...] = get_args(NanPolicy)
 
 
 class KeptRows(NamedTuple):
@@ -20,12 +22,14 @@ class KeptRows(NamedTuple):
     weights: np.ndarray
     kept: np.ndarray  # over the rows as given
     omitted: int
-    nan_policy: str
+    nan_policy: NanPolicy
 
 
-def checked_rows(given: dict[str, Any], weights: Any, nan_policy: str) -> KeptRows:
+def checked_rows(
+    given: Mapping[str, Column], weights: Column | None, nan_policy: NanPolicy
+) -> KeptRows:
     check_choice("nan_policy", nan_policy, NAN_POLICIES)
-    columns = as_columns(given | {"weights": weights})
+    columns = as_columns({**given, "weights": weights})
     first, length = next((name, len(values)) for name, values in columns.items())
     if length == 0:
         raise ValueError(f"{first} is empty, so there is nothing to fit.")
@@ -33,16 +37,12 @@ def checked_rows(given: dict[str, Any], weights: Any, nan_policy: str) -> KeptRo
     for name, values in columns.items():
         if len(values) != length:
             raise ValueError(f"{name} has length {len(values)}, but {first} has length {length}.")
-    if np.any(weights < 0) or np.any(np.isinf(weights)):
-        kind, count = (
-            ("negative", np.sum(weights < 0))
-            if np.any(weights < 0)
-            else ("infinite", np.isinf(weights).sum())
-        )
-        raise ValueError(
-            f"weights has {counted(count, kind + ' value')}. They are frequencies: finite, and 0 "
-            "or more."
-        )
+    for fault, where in {"negative": weights < 0, "infinite": np.isinf(weights)}.items():
+        if where.any():
+            raise ValueError(
+                f"weights has {counted(where.sum(), fault + ' value')}. They are frequencies: "
+                "finite, and 0 or more."
+            )
 
     missing = np.zeros(length, bool)
     for name, values in columns.items():
@@ -58,9 +58,9 @@ def checked_rows(given: dict[str, Any], weights: Any, nan_policy: str) -> KeptRo
         raise ValueError(
             f"Nothing is left to fit: every value of {first} is missing or has zero weight."
         )
-    *values_kept, weights = (values if kept.all() else values[kept] for values in columns.values())
-    every = list(columns.values())[:-1]
-    return KeptRows(values_kept, every, weights, kept, int(missing.sum()), nan_policy)
+    whole = [columns[name] for name in given]
+    weights, *chosen = (values if kept.all() else values[kept] for values in (weights, *whole))
+    return KeptRows(chosen, whole, weights, kept, int(missing.sum()), nan_policy)
 
 
 def check_range(values: np.ndarray, name: str, low: float, high: float) -> None:
@@ -92,10 +92,10 @@ class UnitValues(NamedTuple):
     kept: np.ndarray
     omitted: int
     bounds: tuple[float, float]
-    boundary: str
+    boundary: Boundary
     name: str
     resolution: float | None  # as a share of the range
-    nan_policy: str
+    nan_policy: NanPolicy
 
     @property
     def inside(self) -> np.ndarray:
@@ -110,7 +110,7 @@ class UnitValues(NamedTuple):
 
 
 def checked_sample(
-    rows: KeptRows, name: str, bounds: Any, boundary: str, resolution: Any = None
+    rows: KeptRows, name: str, bounds: Bounds, boundary: Boundary, resolution: float | None = None
 ) -> UnitValues:
     """The first column of the rows as a sample, under this policy for values on the bounds."""
     check_choice("boundary", boundary, BOUNDARIES)
@@ -149,5 +149,6 @@ def checked_sample(
         rest = rest[~at_end]
         weights = weights[~at_end]
         omitted = omitted + int(at_end.sum())
-    options = (low, high), boundary, name, resolution, rows.nan_policy
-    return UnitValues(x, rest, weights, kept, omitted, *options)
+    return UnitValues(
+        x, rest, weights, kept, omitted, (low, high), boundary, name, resolution, rows.nan_policy
+    )

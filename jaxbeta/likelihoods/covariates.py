@@ -1,20 +1,33 @@
-"""Covariates move the law. Parameters are the predictors' coefficients, then γ and δ."""
+"""Covariates move the law. The parameters are the predictors' coefficients and the map."""
 
 import dataclasses
-from typing import Any
+import math
 
 import jax
 import numpy as np
 
-from jaxbeta.law import IDENTITY, Family
+from jaxbeta.law import IDENTITY
 from jaxbeta.likelihoods.ends import first_guess
 from jaxbeta.likelihoods.links import LINKS
-from jaxbeta.likelihoods.predictors import Linear, Linking
+from jaxbeta.likelihoods.predictors import Linear, Predictors, linear_values
 from jaxbeta.likelihoods.prior import Prior
-from jaxbeta.likelihoods.rowwise import Rows, RowwiseLikelihood
-from jaxbeta.numerics.arrays import collinearity_limit, fori_loop, lapack, matmul, with_entries, xp
+from jaxbeta.likelihoods.rows import Rows
+from jaxbeta.likelihoods.rowwise import RowwiseLikelihood, values_at
+from jaxbeta.numerics.arrays import (
+    Flags,
+    Floats,
+    Integers,
+    collinearity_limit,
+    fori_loop,
+    inverse,
+    matmul,
+    triangular_factor,
+    with_entries,
+    xp,
+)
 from jaxbeta.search.box import Box
-from jaxbeta.search.layout import OTHERS
+from jaxbeta.search.layout import MAP, Group
+from jaxbeta.search.protocol import Screened
 
 _SCREENED_WORK, _FEWEST_SCREENED = 2048, 256
 
@@ -24,113 +37,123 @@ _SCREENED_WORK, _FEWEST_SCREENED = 2048, 256
 class RegressionLikelihood(RowwiseLikelihood):
     """Its designs are orthonormal, so that the search is blind to units and correlations.
 
-    The coefficients as given are ``origin + basis @ parameters``.
+    The coefficients as given are ``origin + basis @ parameters``, and ``projection`` goes back.
     """
 
-    origin: Any
-    basis: Any
-    projection: Any
+    origin: Floats
+    basis: Floats  # NaN if a design's columns are collinear
+    projection: Floats
 
     is_one_law = False
 
     @classmethod
     def of(
-        cls, family: Family, weights: Any, box: Box, prior: Prior | None, rows: Rows, at: Linking
+        cls, rows: Rows, weights: Floats, box: Box, prior: Prior | None
     ) -> "RegressionLikelihood":
         """A coefficient that is fixed moves into the offset."""
-        is_coefficient = np.arange(len(box.lower)) < len(box.lower) - 2
-        held = box.fixed & is_coefficient
-        origin, between = xp.where(held, box.lower, 0), weights * rows.observed.outcome().between
-        basis = projection = np.diag(~is_coefficient).astype(weights.dtype)
-        predictors, start = list[Linear](), 0
-        for (design, _), offset in zip(rows.predictors, rows.linear(origin), strict=True):
-            informing = weights if at.sees_ends(len(predictors)) else between
-            shares = informing / informing.sum()
-            stop = start + design.shape[1]
-            whitener = _whitener(design, shares, held[start:stop])
-            predictors.append(Linear(matmul(design, whitener), offset))
-            margins, start = (start, len(basis) - stop), stop
-            basis = basis + xp.pad(whitener, margins)
-            projection = projection + xp.pad(
-                matmul(predictors[-1].design.T * shares, design), margins
-            )
-        rows = rows._replace(predictors=tuple(predictors))
-        return cls(
-            family, weights, box.holding(held, 0), prior, rows, at, origin, basis, projection
-        )
+        layout, between = rows.layout, weights * rows.observed.outcome().between
+        held = box.fixed & ~layout.mask(*MAP)
+        origin = xp.where(held, box.lower, 0)
+        offsets = linear_values(rows.predictors, origin)
 
-    def natural(self, parameters: Any) -> tuple[Any, Any]:
+        basis: Floats = np.diag(layout.mask(*MAP)).astype(weights.dtype)
+        projection = basis
+        whitened: Predictors = {}
+        for name, (design, _) in rows.predictors.items():
+            informing = weights if rows.linking.sees_ends(name) else between
+            shares = informing / informing.sum()
+            whitener = _whitener(design, shares, held[layout[name]])
+            whitened[name] = Linear(matmul(design, whitener), offsets[name])
+            back = matmul(whitened[name].design.T * shares, design)
+            basis = basis + layout.embedded(layout.only(name), whitener, axes=2)
+            projection = projection + layout.embedded(layout.only(name), back, axes=2)
+
+        rows = dataclasses.replace(rows, predictors=whitened)
+        box = box.holding(held, 0)
+        return cls(rows.family, weights, box, prior, rows, origin, basis, projection)
+
+    def natural(self, parameters: Floats) -> tuple[Floats, Floats]:
         return self.origin + matmul(self.basis, parameters), self.basis
 
-    def internal(self, parameters: Any) -> Any:
+    def internal(self, parameters: Floats) -> Floats:
         """The nearest parameters, once any fixed coefficient has its value."""
         return matmul(self.projection, parameters - self.origin)
 
-    def start(self) -> Any:
-        (first, second, *of_ends), link = self.rows.predictors, LINKS[self.location.link]
-        lower, upper, weights = self.span()
-        y = (lower + upper) / 2
+    def start(self) -> Floats:
+        """Least squares on the link's scale, and a constant concentration from the residuals."""
+        predictors, linking, inner = self.rows.predictors, self.rows.linking, self.inner_weights
+        location, link, span = predictors["location"], LINKS[linking.link], self.span()
+        y = span.middle
         # Extreme responses are drawn in, for this guess only, so that they do not dominate it.
-        mean = xp.average(y, weights=weights)
-        linked = link.forward(0.9 * y + 0.1 * mean) - first.offset
-        location = _project(first, self.weights if self.location.sees_ends(0) else weights, linked)
-        linear = matmul(first.design, location) + first.offset
-        p = 1 / (1 + xp.exp(-link.logit(linear)[0]))
-        squares = (y - p) ** 2 + (upper - lower) ** 2 / 12
-        total = (weights * p * (1 - p)).sum() / (weights * squares).sum() - 1
-        total = xp.clip(total, 3 if self.location.target == "mode" else 0.5, 1e8)
-        parts = [location, _project(second, weights, xp.log(total) - second.offset)]
-        if self.location.ends:
-            shares = xp.average(
-                xp.stack(self.rows.observed.outcome()[:2]), axis=1, weights=self.weights
-            )
-            guesses = first_guess(self.location.ends, shares, xp.average(linear, weights=weights))
-            parts += [
-                _project(part, self.weights, guess - part.offset)
-                for part, guess in zip(of_ends, guesses, strict=True)
-            ]
-        return xp.concatenate([*parts, np.array(IDENTITY, location.dtype)])
+        linked = link.forward(0.9 * y + 0.1 * xp.average(y, weights=inner))
+        informing = self.weights if linking.sees_ends("location") else inner
+        guesses: dict[Group, Floats] = {"location": _nearest(location, informing, linked)}
 
-    def screen_data(self, maps: Any, parameters: Any, stiffness: Any) -> tuple[Any, Any]:
+        linear = matmul(location.design, guesses["location"]) + location.offset
+        mean = 1 / (1 + xp.exp(-link.logit(linear)[0]))
+        squares = (y - mean) ** 2 + (span.upper - span.lower) ** 2 / 12
+        total = (inner * mean * (1 - mean)).sum() / (inner * squares).sum() - 1
+        total = xp.clip(total, 3 if linking.target == "mode" else 0.5, 1e8)
+        guesses["concentration"] = _nearest(predictors["concentration"], inner, xp.log(total))
+
+        if linking.ends:
+            outcome, typical = self.rows.observed.outcome(), xp.average(linear, weights=inner)
+            zero = xp.average(outcome.zero, weights=self.weights)
+            one = xp.average(outcome.one, weights=self.weights)
+            for end, constant in first_guess(linking.ends, zero, one, typical).items():
+                guesses[end] = _nearest(predictors[end], self.weights, constant)
+
+        coefficients = self.layout.without(*MAP).joined(guesses)
+        return self.layout.with_map(coefficients, np.array(IDENTITY, coefficients.dtype))
+
+    def screen_data(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:
         """The objective on a thinned sample, with the concentration rescaled to suit.
 
-        In the log s of that scale it is close to n s / 2 − C eˢ, which two values determine.
+        In the log s of that scale it is close to n s / 2 − C eˢ. Its values f₀ and f₁ at s = 0 and
+        1 give C = (n / 2 + f₀ − f₁) / (e − 1), and the third probe is at the peak, log(n / 2C).
         """
         most = max(_SCREENED_WORK // self.rows.observed.cost, _FEWEST_SCREENED)
-        stride = -(-len(self.weights) // most)
+        stride = math.ceil(len(self.weights) / most)
         rows, weights = jax.tree.map(lambda leaf: leaf[::stride], (self.rows, self.weights))
-        others = xp.broadcast_to(parameters[OTHERS], (len(maps), len(parameters) - 2))
-        base, (first, second, *_) = xp.concatenate([others, maps], axis=1), self.rows.predictors
-        before, direction = first.design.shape[1], _project(second, self.span()[2], 1.0)
-        direction = xp.pad(direction, (before, len(parameters) - before - len(direction)))
         half = (weights * rows.observed.outcome().between).sum() / 2
 
-        def probe(index: Any, table: tuple[Any, Any]) -> tuple[Any, Any]:
+        layout, coefficients = self.layout, parameters[self.layout.others]
+        base = layout.with_map(xp.broadcast_to(coefficients, (len(maps), len(coefficients))), maps)
+        constant = _project(self.rows.predictors["concentration"], self.inner_weights, 1.0)
+        direction = layout.embedded(layout.only("concentration"), constant)
+
+        def probe(index: Integers, table: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
             values, scales = table
-            best = xp.log(half * (np.e - 1) / (half + values[0] - values[1]))
-            scale = xp.where(index < 2, index, xp.clip(xp.nan_to_num(best, nan=1), -4, 4))
-            found = self.values(rows, weights, base + scale[:, None] * direction, stiffness)
-            found = xp.where(xp.isnan(found), -np.inf, found)
-            return with_entries(values, index, found), with_entries(scales, index, scale)
+            peak = xp.log(half * (np.e - 1) / (half + values[0] - values[1]))
+            scale = xp.where(index < 2, index, xp.clip(xp.nan_to_num(peak, nan=1), -4, 4))
+            value = values_at(base + scale[:, None] * direction, rows, weights, stiffness)
+            value = xp.where(xp.isnan(value), -np.inf, value)
+            return with_entries(values, index, value), with_entries(scales, index, scale)
 
-        values, scales = fori_loop(0, 3, probe, (xp.zeros_like(maps, shape=(3, len(maps))),) * 2)
-        scale = xp.take_along_axis(scales, values.argmax(axis=0)[None], axis=0)[0]
+        zeros = xp.zeros_like(maps, shape=(3, len(maps)))
+        values, scales = fori_loop(0, 3, probe, (zeros, zeros))
+        best = xp.take_along_axis(scales, values.argmax(axis=0)[None], axis=0)[0]
         share = weights.sum() / self.weights.sum()
-        return values.max(axis=0) / share, base + scale[:, None] * direction
+        return Screened(values.max(axis=0) / share, base + best[:, None] * direction)
 
 
-def _project(predictor: Linear, weights: Any, values: Any) -> Any:
+def _nearest(predictor: Linear, weights: Floats, values: Floats) -> Floats:
+    """The coefficients that bring the predictor, with its offset, nearest to these values."""
+    return _project(predictor, weights, values - predictor.offset)
+
+
+def _project(predictor: Linear, weights: Floats, values: Floats | float) -> Floats:
     """Least squares, under the weights for which the design is orthonormal."""
     return matmul(weights * values, predictor.design) / weights.sum()
 
 
-def _whitener(design: Any, weights: Any, held: Any) -> Any:
+def _whitener(design: Floats, weights: Floats, held: Flags) -> Floats:
     """The matrix that makes the columns orthonormal, less those held; NaN if they are collinear."""
-    scale = xp.where(held, np.inf, abs(design).max(axis=0))
+    scale = xp.where(held, np.inf, xp.abs(design).max(axis=0))
     weighted = design / scale * xp.sqrt(weights / weights.sum())[:, None]
     weighted = xp.concatenate([xp.diag(held.astype(design.dtype)), weighted])
-    factor, identity = lapack("qr", weighted, mode="r"), np.eye(len(scale), dtype=design.dtype)
+    factor, identity = triangular_factor(weighted), np.eye(len(scale), dtype=design.dtype)
     limit = collinearity_limit(design.dtype) * xp.sqrt((weighted**2).sum(axis=0))
-    independent = (abs(xp.diagonal(factor)) > limit).all()
-    inverse = lapack("inv", xp.where(independent, factor, identity))
-    return xp.where(independent, inverse / scale[:, None], np.nan)
+    independent = (xp.abs(xp.diagonal(factor)) > limit).all()
+    whitener = inverse(xp.where(independent, factor, identity)) / scale[:, None]
+    return xp.where(independent, whitener, np.nan)

@@ -1,46 +1,75 @@
-"""Link functions. Each is the quantile function of a distribution on the real line."""
+"""Link functions. Each is the quantile function of a distribution on the real line.
+
+A new link is a name in ``LinkName``, and an entry in ``LINKS``.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
-from jaxbeta.numerics.arrays import special, xp
+from jaxbeta.numerics.arrays import Floats, special, xp
+
+LinkName: TypeAlias = Literal["logit", "probit", "cloglog", "loglog", "cauchit"]
+
+
+class Logs(NamedTuple):
+    """A link's distribution at a linear predictor."""
+
+    p: Floats  # the log of its lower tail
+    q: Floats  # and of its upper
+    density: Floats
+    density_slope: Floats  # the derivative of that
+
+
+class Logit(NamedTuple):
+    """The logit of the target, and its first two derivatives in the predictor."""
+
+    value: Floats
+    rate: Floats | float
+    bend: Floats | float
 
 
 class Link(NamedTuple):
-    forward: Callable[[Any], Any]
-    # At a linear predictor: log p, log q, the log-density, and the derivative of that.
-    logs: Callable[[Any], tuple[Any, Any, Any, Any]] | None
+    forward: Callable[[Floats], Floats]  # the quantile function
+    logs: Callable[[Floats], Logs] | None  # None for the logit itself
 
-    def logit(self, predictor: Any) -> tuple[Any, Any, Any]:
-        """The logit of the location, and its first two derivatives in the predictor."""
+    @property
+    def is_logit(self) -> bool:
+        return self.logs is None
+
+    def logit(self, predictor: Floats) -> Logit:
+        """With the density f, the rate of log p − log q is f / p + f / q.
+
+        The rate of f / p is (f / p)(f′ / f − f / p), and that of f / q is (f / q)(f′ / f + f / q).
+        """
         if self.logs is None:
-            return predictor, 1, 0
-        log_p, log_q, log_density, tilt = self.logs(predictor)
-        over_p, over_q = xp.exp(log_density - log_p), xp.exp(log_density - log_q)
-        return log_p - log_q, over_p + over_q, over_p * (tilt - over_p) + over_q * (tilt + over_q)
+            return Logit(predictor, 1, 0)
+        logs = self.logs(predictor)
+        over_p, over_q = xp.exp(logs.density - logs.p), xp.exp(logs.density - logs.q)
+        bend = over_p * (logs.density_slope - over_p) + over_q * (logs.density_slope + over_q)
+        return Logit(logs.p - logs.q, over_p + over_q, bend)
 
 
-def _normal(z: Any) -> tuple[Any, Any, Any, Any]:
-    return special.log_ndtr(z), special.log_ndtr(-z), -(z * z + math.log(2 * math.pi)) / 2, -z
+def _normal(z: Floats) -> Logs:
+    return Logs(special.log_ndtr(z), special.log_ndtr(-z), -(z * z + math.log(2 * math.pi)) / 2, -z)
 
 
-def _least_extreme(z: Any) -> tuple[Any, Any, Any, Any]:
+def _least_extreme(z: Floats) -> Logs:
     rate = xp.exp(z)
-    return xp.log(-xp.expm1(-rate)), -rate, z - rate, 1 - rate
+    return Logs(xp.log(-xp.expm1(-rate)), -rate, z - rate, 1 - rate)
 
 
-def _greatest_extreme(z: Any) -> tuple[Any, Any, Any, Any]:
-    log_q, log_p, log_density, tilt = _least_extreme(-z)
-    return log_p, log_q, log_density, -tilt
+def _greatest_extreme(z: Floats) -> Logs:
+    mirrored = _least_extreme(-z)
+    return Logs(mirrored.q, mirrored.p, mirrored.density, -mirrored.density_slope)
 
 
-def _cauchy(z: Any) -> tuple[Any, Any, Any, Any]:
+def _cauchy(z: Floats) -> Logs:
     log_p, log_q = (xp.log(xp.arctan2(xp.ones_like(z), side) / math.pi) for side in (-z, z))
-    return log_p, log_q, -xp.log(math.pi * (1 + z * z)), -2 * z / (1 + z * z)
+    return Logs(log_p, log_q, -xp.log(math.pi * (1 + z * z)), -2 * z / (1 + z * z))
 
 
-LINKS = {
+LINKS: dict[LinkName, Link] = {
     "logit": Link(special.logit, None),
     "probit": Link(special.ndtri, _normal),
     "cloglog": Link(lambda p: xp.log(-xp.log1p(-p)), _least_extreme),

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.likelihoods.prior import Prior
+from jaxbeta.numerics.arrays import Floats
 from jaxbeta.numerics.cubature import CELLS_PER_ROUND
 from jaxbeta.search.chart import map_with_dip
 from jaxbeta.search.wall import SPIKE_SLOPE, can_spike
@@ -26,7 +27,7 @@ def least_allowed(family: Family) -> float:
     return SPIKE_SLOPE if can_spike(family) else 0.0
 
 
-def first_cells(family: Family, logits: Array, weights: Array) -> tuple[Array, Array]:
+def first_cells(family: Family, logits: Array, weights: Floats) -> tuple[Array, Array]:
     """The corners and sides of cells that cover the region, finest where the data are."""
     dtype = logits.dtype
     if family.degree == 2:

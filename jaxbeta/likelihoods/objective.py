@@ -1,47 +1,83 @@
 """What every likelihood has: weights, bounds, and perhaps a prior on γ and δ."""
 
+import abc
 import dataclasses
-from typing import Any
+
+import numpy as np
 
 from jaxbeta.law import Family
+from jaxbeta.likelihoods.derivatives import Derivatives
 from jaxbeta.likelihoods.prior import Prior
-from jaxbeta.numerics.arrays import xp
+from jaxbeta.numerics.arrays import Flags, Floats, xp
+from jaxbeta.numerics.fusion import stored
 from jaxbeta.search.box import Box
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.expansion import Expansion
-from jaxbeta.search.layout import MAP
+from jaxbeta.search.layout import MAP, Layout
+from jaxbeta.search.protocol import Screened
 
 
 @dataclasses.dataclass(frozen=True)
-class Objective:
-    """A ``Likelihood``, once a subclass says how the data score. The prior is added here."""
+class Objective(abc.ABC):
+    """The part of a ``Likelihood`` that adds the prior. A subclass says how the data score."""
 
     family: Family = dataclasses.field(metadata={"static": True})
-    weights: Any
+    weights: Floats
     box: Box
     prior: Prior | None
 
-    is_one_law = True
+    @property
+    @abc.abstractmethod
+    def layout(self) -> Layout: ...
 
-    def screen_data(self, maps: Any, parameters: Any, stiffness: Any) -> tuple[Any, Any]:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def screen_data(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:
+        """``screen``, without the prior."""
 
-    def expand_data(self, position: Any, chart: Chart, stiffness: Any) -> dict[str, Any]:
-        """The fields of an ``Expansion``."""
-        raise NotImplementedError
+    @abc.abstractmethod
+    def expand_data(self, position: Floats, chart: Chart, stiffness: Floats | float) -> Expansion:
+        """``expand``, without the prior."""
 
-    def screen(self, maps: Any, parameters: Any, stiffness: Any) -> tuple[Any, Any]:
+    def screen(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:
         values, positions = self.screen_data(maps, parameters, stiffness)
         if self.prior is not None:
-            values = values + self.prior.derivatives(maps, self.box.fixed[MAP])[0].sum(axis=-1)
-        return values, positions
+            values = values + self.prior.derivatives(maps, self._map_is_fixed).logs.sum(axis=-1)
+        return Screened(values, positions)
 
-    def expand(self, position: Any, chart: Chart, stiffness: Any) -> Expansion:
-        fields = self.expand_data(position, chart, stiffness)
+    def expand(self, position: Floats, chart: Chart, stiffness: Floats | float) -> Expansion:
+        at = self.expand_data(position, chart, stiffness)
         if self.prior is not None:
-            values, slopes, bends = self.prior.derivatives(position[MAP], self.box.fixed[MAP])
-            gradient, hessian = chart.of_gamma_and_delta().chain(slopes, xp.diag(bends))
-            terms = {"gradient": gradient, "hessian": hessian, "information": -hessian}
-            fields |= {n: fields[n] + xp.pad(t, (len(fields[n]) - 2, 0)) for n, t in terms.items()}
-            fields["value"] = fields["value"] + values.sum()
-        return Expansion.of(chart, **fields)
+            at = self._with_prior(at, position, self.prior)
+        is_usable = xp.isfinite(at.value + at.hessian.sum())
+        return at._replace(value=xp.where(is_usable, at.value, -np.inf))
+
+    @property
+    def _map_is_fixed(self) -> Flags:
+        return self.box.fixed[self.layout.map]
+
+    def _with_prior(self, at: Expansion, position: Floats, prior: Prior) -> Expansion:
+        whole, climbed, own = at.layout, at.layout.climbed, Layout.of(MAP)
+        logs, slopes, bends = prior.derivatives(position[climbed.map], self._map_is_fixed)
+        gradient, hessian = at.chart.of_gamma_and_delta().chain(slopes, xp.diag(bends))
+        return at._replace(
+            value=at.value + logs.sum(),
+            gradient=at.gradient + climbed.embedded(own, gradient),
+            hessian=at.hessian + climbed.embedded(own, hessian, axes=2),
+            information=at.information + whole.embedded(own, -hessian, axes=2),
+        )
+
+
+def in_chart(in_slopes: Derivatives, layout: Layout, chart: Chart) -> Derivatives:
+    """From derivatives that have the map's end slopes in place of γ and δ, to the chart's.
+
+    The other parameters do not move with the chart, so a mixed entry takes one Jacobian.
+    """
+    (gradient, hessian), others, bending = in_slopes, layout.others, chart.of_end_slopes()
+    slopes, corner = bending.chain(gradient[layout.map], hessian[layout.map, layout.map])
+    mixed = (hessian[others, layout.map, None] * bending.first).sum(axis=1)
+    rows_of_others = layout.with_map(hessian[others][:, others], mixed)
+    rows_of_map = layout.with_map(mixed.T, corner)
+    return Derivatives(
+        layout.with_map(gradient[others], slopes),
+        stored(layout.with_map(rows_of_others, rows_of_map, axis=0)),
+    )

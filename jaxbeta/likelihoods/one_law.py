@@ -1,78 +1,88 @@
-"""Nothing moves: every row has the same law. Parameters are (log α, log β, γ, δ)."""
+"""Nothing moves: every row has the same law. The search sees log α and log β in place of α and β.
+
+They are two constant predictors, in the places of the location and the concentration.
+"""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxbeta.distributions.quadrature import Nodes
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.likelihoods.observed import Observed
 from jaxbeta.likelihoods.observed.exact import Exact
+from jaxbeta.likelihoods.parameters import ONE_LAW
 from jaxbeta.likelihoods.placement import SHAPES
 from jaxbeta.likelihoods.predictors import Linear, Linking
 from jaxbeta.likelihoods.prior import Prior
 from jaxbeta.likelihoods.profiled import ProfiledLikelihood
-from jaxbeta.likelihoods.rowwise import Rows, RowwiseLikelihood
-from jaxbeta.numerics.arrays import on_host, xp
+from jaxbeta.likelihoods.rows import Rows
+from jaxbeta.likelihoods.rowwise import RowwiseLikelihood, values_at
+from jaxbeta.numerics.arrays import Floats, on_host, xp
 from jaxbeta.numerics.tracing import jit_with_static
 from jaxbeta.search.box import Box
+from jaxbeta.search.protocol import Screened
 from jaxbeta.special.inverse import logit_deviation
 
+BY_SHAPES = Linking(SHAPES, "logit")
 # A fit that reaches this α or β is on its way to a point mass, and has no maximum.
 _LARGEST_SHAPE = 1e9
-_IS_SHAPE = np.array([True, True, False, False])
+_IS_SHAPE = ONE_LAW.mask("shapes")
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class OneLawLikelihood(RowwiseLikelihood):
+    is_one_law = True
+
     @classmethod
     def of(
-        cls, family: Family, weights: Any, box: Box, prior: Prior | None, observed: Observed
+        cls, family: Family, observed: Observed, weights: Floats, box: Box, prior: Prior | None
     ) -> "OneLawLikelihood":
         constant = Linear(xp.ones_like(weights)[:, None], xp.zeros_like(weights))
         upper = xp.where(xp.isinf(box.upper), _LARGEST_SHAPE, box.upper)
         box = Box(cls.internal(box.lower), cls.internal(upper))
-        rows = Rows(observed, (constant, constant))
-        return cls(family, weights, box, prior, rows, Linking(SHAPES, "logit"))
+        rows = Rows(family, BY_SHAPES, observed, {"location": constant, "concentration": constant})
+        return cls(family, weights, box, prior, rows)
 
     @staticmethod
-    def internal(parameters: Any) -> Any:
+    def internal(parameters: Floats) -> Floats:
         return xp.where(_IS_SHAPE, xp.log(parameters), parameters)
 
     @staticmethod
-    def natural(parameters: Any) -> tuple[Any, Any]:
+    def natural(parameters: Floats) -> tuple[Floats, Floats]:
         values = xp.where(_IS_SHAPE, xp.exp(parameters), parameters)
         return values, xp.diag(xp.where(_IS_SHAPE, values, 1))
 
-    def start(self) -> Any:
+    def start(self) -> Floats:
         """The beta with the data's rough mean and variance."""
-        lower, upper, _ = self.span()
-        middles = (lower + upper) / 2
+        span = self.span()
+        middles = span.middle
         mean = xp.average(middles, weights=self.weights)
-        squares = (middles - mean) ** 2 + (upper - lower) ** 2 / 12
+        squares = (middles - mean) ** 2 + (span.upper - span.lower) ** 2 / 12
         ratio = mean * (1 - mean) / xp.average(squares, weights=self.weights)
         shapes = xp.clip(ratio - 1, 0.5, 1e6) * xp.stack([mean, 1 - mean])
-        return xp.concatenate([xp.log(shapes), np.array(IDENTITY, mean.dtype)])
+        return ONE_LAW.with_map(xp.log(shapes), np.array(IDENTITY, mean.dtype))
 
-    def screen_data(self, maps: Any, parameters: Any, stiffness: Any) -> tuple[Any, Any]:
-        box = Box(*(self.natural(side)[0] for side in self.box))
-        shapes = _closest_shapes(self.family, box, parameters, maps)
-        shapes = np.asarray(shapes) if on_host([maps]) else shapes
-        positions = self.box.clip(xp.concatenate([xp.log(shapes), maps], axis=1))
-        return self.values(self.rows, self.weights, positions, stiffness), positions
+    def screen_data(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:
+        box = Box(self.natural(self.box.lower)[0], self.natural(self.box.upper)[0])
+        shapes: Floats = _closest_shapes(self.family, box, parameters, maps)
+        if on_host([maps]):
+            shapes = np.asarray(shapes)
+        positions = self.box.clip(ONE_LAW.with_map(xp.log(shapes), maps))
+        return Screened(values_at(positions, self.rows, self.weights, stiffness), positions)
 
 
 @jit_with_static(0)
-def _closest_shapes(family: Family, box: Box, parameters: Any, maps: Any) -> Any:
+def _closest_shapes(family: Family, box: Box, parameters: Floats, maps: Floats) -> Array:
     """For each map, the α and β that bring it closest to the law with these parameters."""
     law = family.law(*OneLawLikelihood.natural(parameters)[0])
     steps = np.linspace(-5, 5, 48, dtype=maps.dtype) * logit_deviation(law.alpha, law.beta)
     nodes = Nodes.of(law, jnp.log(law.alpha / law.beta) + steps)
-    sample = Exact(nodes.x.p, nodes.x.q)
-    closest = ProfiledLikelihood.of(family, jnp.exp(nodes.log_density), box, None, sample)
-    found = jax.vmap(lambda at: closest.profile(at, tolerance=0.02).law)(maps)
-    return jnp.stack([found.alpha, found.beta], axis=1)
+    sample, weights = Exact(nodes.x.p, nodes.x.q), jnp.exp(nodes.log_density)
+    likelihood = ProfiledLikelihood.of(family, sample, weights, box, None)
+    closest = jax.vmap(lambda map_: likelihood.profile(map_, tolerance=0.02).law)(maps)
+    return jnp.stack([closest.alpha, closest.beta], axis=1)

@@ -1,7 +1,7 @@
 """From a row's two numbers to its α and β, and the chain rule back again."""
 
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, Final, Literal, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +16,10 @@ from jaxbeta.numerics.point import Point
 from jaxbeta.numerics.tracing import jit_with_static
 from jaxbeta.search.chart import end_slopes
 
+Target: TypeAlias = Literal["mean", "mode"]
 # The target of a model with no covariates, whose two numbers are log α and log β.
-SHAPES = "shapes"
+SHAPES: Final = "shapes"
+Placed: TypeAlias = Literal[Target, "shapes"]
 # The coefficients of q³, pq², p²q and p³ in x and in 1 − x, and those of q², pq and p² in J.
 # Each is a combination of 1 and the two end slopes.
 _MAP = np.array([[0, 0, 0], [0, 1, 0], [3, 0, -1], [1, 0, 0]])
@@ -34,7 +36,7 @@ class Placement(NamedTuple):
     gamma: Any
     delta: Any
 
-    def parameters(self, family: Family, target: str) -> tuple:
+    def parameters(self, family: Family, target: Placed) -> tuple:
         """(α, β, γ, δ), with NaN shapes where there is no such member."""
         if target == SHAPES:
             return xp.exp(self.first), xp.exp(self.second), self.gamma, self.delta
@@ -45,13 +47,15 @@ class Placement(NamedTuple):
 
 
 @jit_with_static(0, 1)
-def _located(family: Family, target: str, at: Placement) -> Any:
+def _located(family: Family, target: Placed, at: Placement) -> Any:
     template = family.law(1.0, 1.0, at.gamma, at.delta)
     law = LOCATORS[target](template, Point.from_logit(at.first), jnp.exp(at.second))
     return jnp.stack([law.alpha, law.beta])
 
 
-def in_placement(family: Family, target: str, parameters: tuple, found: Derivatives) -> Derivatives:
+def in_placement(
+    family: Family, target: Placed, parameters: tuple, found: Derivatives
+) -> Derivatives:
     """The same derivatives, with the placement's first two numbers in place of α and β."""
     (alpha, beta, *_), (gradient, hessian) = parameters, found
     one, is_shape = xp.ones_like(alpha), np.arange(len(gradient))[:, None] < 2
@@ -88,7 +92,7 @@ def _both_move_the_mean(alpha: Any, beta: Any, slopes: Any) -> Any:
     return (abs(alpha * slopes[0]) > least) & (abs(beta * slopes[1]) > least)
 
 
-def _of_location(family: Family, target: str, parameters: tuple) -> Derivatives:
+def _of_location(family: Family, target: Placed, parameters: tuple) -> Derivatives:
     """The derivatives of the logit of the target."""
     alpha, beta, gamma, delta = parameters
     if family.degree == 1:

@@ -1,22 +1,56 @@
 """The linear predictors of a regression, and how they set each row's law."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
+
+from jaxbeta.likelihoods.ends import Ends
+from jaxbeta.likelihoods.links import LinkName
+from jaxbeta.likelihoods.placement import Placed
+from jaxbeta.numerics.arrays import Floats, matmul
+from jaxbeta.search.layout import MAP, Group, Layout, Predictor
+
+# The order in which a result lists the predictors' coefficients, and stores their designs.
+PREDICTORS: tuple[Predictor, ...] = ("location", "concentration", "zero", "one")
+# The order of the groups in the vector that is searched. Any other would give the same results.
+_ORDER: tuple[Group, ...] = (*PREDICTORS, *MAP)
 
 
 class Linear(NamedTuple):
     """A linear predictor."""
 
-    design: Any
-    offset: Any
+    design: Floats
+    offset: Floats
+
+
+# "zero" and "one" are present together, if the ends are modelled. JAX reorders the keys.
+Predictors: TypeAlias = dict[Predictor, Linear]
 
 
 class Linking(NamedTuple):
-    """What the first predictor describes."""
+    """How the predictors set a row's law. That of the concentration is always log(α + β)."""
 
-    target: str
-    link: str
-    ends: str | None = None  # how two more predictors set the chances of 0 and 1, if they do
+    target: Placed  # what the location's predictor describes
+    link: LinkName
+    ends: Ends | None = None  # how two more predictors set the chances of 0 and 1, if they do
 
-    def sees_ends(self, predictor: int) -> bool:
+    def sees_ends(self, predictor: Predictor) -> bool:
         """Whether rows at 0 and 1 bear on this predictor, as well as the values between."""
-        return predictor > 1 or (predictor == 0 and self.ends == "ordered")
+        if predictor == "location":
+            return self.ends == "ordered"
+        return predictor in ("zero", "one")
+
+
+def layout_of(predictors: Predictors) -> Layout:
+    """That of their coefficients and the map."""
+    sizes = dict(MAP)
+    for name, (design, _) in predictors.items():
+        sizes[name] = design.shape[-1]
+    return Layout.of({group: sizes[group] for group in _ORDER if group in sizes})
+
+
+def linear_values(predictors: Predictors, parameters: Floats) -> dict[Predictor, Floats]:
+    """Each predictor's value in each row. The parameters may have leading axes."""
+    layout = layout_of(predictors)
+    return {
+        name: matmul(parameters[..., layout[name]], design.T) + offset
+        for name, (design, offset) in predictors.items()
+    }

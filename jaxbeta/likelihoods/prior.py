@@ -2,17 +2,19 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpyro.distributions import Distribution
 
-from jaxbeta.law import PARAMETERS, Family
-from jaxbeta.numerics.arrays import special, xp
+from jaxbeta.law import Family
+from jaxbeta.numerics.arrays import Flags, Floats, special, xp
 from jaxbeta.numerics.blocks import in_blocks
 from jaxbeta.numerics.tracing import jit
+from jaxbeta.search.layout import MAP, Group
 
 _MARGIN = 1e-6  # inside a support that ends within (0, 1), where the density may be 0
 
@@ -20,46 +22,62 @@ _MARGIN = 1e-6  # inside a support that ends within (0, 1), where the density ma
 class Powers(NamedTuple):
     """The density xᵃ (1 − x)ᵇ, up to a constant, which needs nothing compiled."""
 
-    a: Any
-    b: Any
+    a: Floats | float
+    b: Floats | float
 
-    def log_prob(self, x: Any) -> Any:
-        return special.xlogy(self.a, x) + special.xlog1py(self.b, -x)
-
-    def derivatives(self, x: Any) -> Any:
+    def derivatives(self, x: Floats) -> Floats:
+        """a log x + b log(1 − x), and its first two derivatives, stacked."""
+        log_density = special.xlogy(self.a, x) + special.xlog1py(self.b, -x)
         left, right = 1 / xp.where(self.a > 0, x, 1), 1 / xp.where(self.b > 0, 1 - x, 1)
         slope, bend = self.a * left - self.b * right, -self.a * left**2 - self.b * right**2
-        return xp.stack([self.log_prob(x), slope, bend])
+        return xp.stack([log_density, slope, bend])
+
+
+class PriorTerms(NamedTuple):
+    """The log-densities and their first two derivatives, each with γ and δ on a last axis."""
+
+    logs: Floats
+    slopes: Floats
+    bends: Floats
 
 
 class Prior(NamedTuple):
-    """Independent distributions: NumPyro's, or ``Powers``."""
+    """Independent distributions."""
 
-    gamma: Any
-    delta: Any
-    power: Any = 1.0  # to which it is raised, in step with any scaling of the weights
+    gamma: Distribution | Powers
+    delta: Distribution | Powers
+    power: Floats | float = 1.0  # to which it is raised, in step with any scaling of the weights
 
-    def derivatives(self, maps: Any, held: Any) -> Any:
-        """Each one's log-density and two derivatives at (γ, δ) on a last axis; 0 if it is held."""
-        found = [
-            one.derivatives(values)
-            if isinstance(one, Powers)
-            else in_blocks(partial(_derivatives, one), values, 16)
-            for one, values in zip(
-                (self.gamma, self.delta), (maps[..., 0], maps[..., 1]), strict=True
-            )
-        ]
-        return xp.where(held, 0, self.power * xp.stack(found, axis=-1)).astype(maps.dtype)
+    def derivatives(self, maps: Floats, held: Flags) -> PriorTerms:
+        """At (γ, δ) on a last axis. The terms of one that is held are 0."""
+        gamma, delta = maps[..., 0], maps[..., 1]
+        terms = xp.stack([_terms(self.gamma, gamma), _terms(self.delta, delta)], axis=-1)
+        return PriorTerms(*xp.where(held, 0, self.power * terms).astype(maps.dtype))
 
-    def ranges(self) -> dict[str, tuple[Any, Any]]:
+    def ranges(self) -> dict[Group, tuple[Floats, Floats]]:
         """The part of [0, 1] that each one allows."""
+        return {"gamma": _range(self.gamma), "delta": _range(self.delta)}
 
-        def ends(one: Any) -> tuple[Any, Any]:
-            support = getattr(one, "support", None)
-            low, high = getattr(support, "lower_bound", 0), getattr(support, "upper_bound", 1)
-            return xp.where(low > 0, low + _MARGIN, 0), xp.where(high < 1, high - _MARGIN, 1)
 
-        return {"gamma": ends(self.gamma), "delta": ends(self.delta)}
+def _terms(distribution: Distribution | Powers, values: Floats) -> Floats:
+    if isinstance(distribution, Powers):
+        return distribution.derivatives(values)
+    return in_blocks(partial(_by_autodiff, distribution), values, 16)
+
+
+@jit
+def _by_autodiff(distribution: Distribution, values: Floats) -> Array:
+    def with_slope(value: Floats) -> tuple[Array, Array]:
+        return jax.jvp(distribution.log_prob, (value,), (jnp.ones_like(value),))
+
+    (log_density, slope), (_, bend) = jax.jvp(with_slope, (values,), (jnp.ones_like(values),))
+    return jnp.stack([log_density, slope, bend])
+
+
+def _range(distribution: Distribution | Powers) -> tuple[Floats, Floats]:
+    support = getattr(distribution, "support", None)
+    low, high = getattr(support, "lower_bound", 0), getattr(support, "upper_bound", 1)
+    return xp.where(low > 0, low + _MARGIN, 0), xp.where(high < 1, high - _MARGIN, 1)
 
 
 UNIFORM = Powers(0.0, 0.0)
@@ -67,7 +85,7 @@ UNIFORM = Powers(0.0, 0.0)
 WEAK = Prior(Powers(3.0, 3.0), Powers(1.5, 3.0))
 
 
-def checked_prior(prior: Any, family: Family) -> Prior | None:
+def checked_prior(prior: object, family: Family) -> Prior | None:
     """A prior on a parameter that the family lacks has no effect, so one serves a comparison."""
     if prior is None or (isinstance(prior, str) and prior == "weak"):
         return WEAK if prior and family.degree > 1 else None
@@ -77,24 +95,15 @@ def checked_prior(prior: Any, family: Family) -> Prior | None:
             '{"delta": dist.Beta(2, 4)}.'
         )
     for name, one in prior.items():
-        if name not in PARAMETERS[2:]:
+        if name not in MAP:
             raise ValueError(f"Only gamma and delta take a prior, not {name!r}.")
         if not isinstance(one, Distribution) or one.shape() or one.is_discrete:
             raise ValueError(
                 f"The prior on {name} must be one continuous NumPyro distribution, with no batch "
                 f"axes, not {one!r}."
             )
-    found = Prior(*(prior.get(name, UNIFORM) for name in PARAMETERS[2:]))
-    for name, (low, high) in found.ranges().items():
+    checked = Prior(prior.get("gamma", UNIFORM), prior.get("delta", UNIFORM))
+    for name, (low, high) in checked.ranges().items():
         if not isinstance(high - low, jax.core.Tracer) and not np.all(low < high):
             raise ValueError(f"The prior on {name} allows no value in [0, 1], where {name} lies.")
-    return found if prior and family.degree > 1 else None
-
-
-@jit
-def _derivatives(distribution: Distribution, values: Any) -> Any:
-    def with_slope(function: Any) -> Any:
-        return lambda value: jax.jvp(function, (value,), (jnp.ones_like(value),))
-
-    (density, slope), (_, bend) = with_slope(with_slope(distribution.log_prob))(values)
-    return jnp.stack([density, slope, bend])
+    return checked if prior and family.degree > 1 else None

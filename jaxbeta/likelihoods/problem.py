@@ -1,45 +1,65 @@
 """A model with its data: what was observed, times what moves, times a prior."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from typing import TypedDict, Unpack
 
 import jax
-import numpy as np
+from jax import Array
 
-from jaxbeta.law import IDENTITY, PARAMETERS, Family
+from jaxbeta.law import Family
 from jaxbeta.likelihoods.covariates import RegressionLikelihood
 from jaxbeta.likelihoods.observed import Observed
-from jaxbeta.likelihoods.one_law import OneLawLikelihood
+from jaxbeta.likelihoods.one_law import BY_SHAPES, OneLawLikelihood
+from jaxbeta.likelihoods.parameters import ONE_LAW
+from jaxbeta.likelihoods.predictors import Linking, Predictors, layout_of
 from jaxbeta.likelihoods.prior import Prior
 from jaxbeta.likelihoods.profiled import ProfiledLikelihood
 from jaxbeta.likelihoods.row_kernel import walled_terms
-from jaxbeta.likelihoods.rowwise import Rows, RowwiseLikelihood
-from jaxbeta.numerics.arrays import xp
+from jaxbeta.likelihoods.rows import Rows
+from jaxbeta.numerics.arrays import Flags, Floats, Integers, xp
 from jaxbeta.search.box import Box
-from jaxbeta.search.layout import MAP, OTHERS
+from jaxbeta.search.layout import Layout
+from jaxbeta.search.protocol import Likelihood
 
-SMALLEST_SHAPE = 1e-6
-_RANGES = {"gamma": (0, 1), "delta": (0, 1)}
-_STATIC = {"static": True}
+
+class _Changes(TypedDict, total=False):
+    family: Family
+    observed: Observed
+    weights: Floats
+    box: Box
+    prior: Prior | None
+    predictors: Predictors
+    linking: Linking
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """Parameters are (α, β, γ, δ), or with predictors their coefficients and then γ and δ."""
+    """With no predictors, every row has one law. The box bounds the parameters that users see."""
 
-    family: Family = dataclasses.field(metadata=_STATIC)
+    family: Family = dataclasses.field(metadata={"static": True})
     observed: Observed
-    weights: Any
+    weights: Floats
     box: Box
     prior: Prior | None = None
-    predictors: Any = None  # each a Linear: for the location, the concentration, and any ends
-    location: Any = dataclasses.field(default=None, metadata=_STATIC)
+    predictors: Predictors = dataclasses.field(default_factory=dict)
+    linking: Linking = dataclasses.field(default=BY_SHAPES, metadata={"static": True})
+
+    @property
+    def is_regression(self) -> bool:
+        return bool(self.predictors)
 
     @property
     def is_profiled(self) -> bool:
-        return self.observed.as_exact() is not None and self.predictors is None
+        return not self.is_regression and self.observed.as_exact() is not None
+
+    @property
+    def layout(self) -> Layout:
+        return layout_of(self.predictors) if self.is_regression else ONE_LAW
+
+    @property
+    def map_box(self) -> Box:
+        return self.box.part(self.layout.map)
 
     @property
     def work(self) -> int:
@@ -48,61 +68,36 @@ class Problem:
 
     @property
     def rows(self) -> Rows:
-        return Rows(self.observed, self.predictors)
+        """A regression's terms, in its coefficients as they are."""
+        return Rows(self.family, self.linking, self.observed, self.predictors)
 
-    def replace(self, **changes: Any) -> "Problem":
+    def replace(self, **changes: Unpack[_Changes]) -> "Problem":
         return dataclasses.replace(self, **changes)
 
-    def take(self, index: Any) -> "Problem":
+    def take(self, index: Integers | Flags) -> "Problem":
         """The problem with these rows."""
-        rows = self.observed, self.weights, self.predictors
-        observed, weights, predictors = jax.tree.map(lambda leaf: leaf[index], rows)
+        by_row = self.observed, self.weights, self.predictors
+        observed, weights, predictors = jax.tree.map(lambda leaf: leaf[index], by_row)
         return self.replace(observed=observed, weights=weights, predictors=predictors)
 
-    def objectives(self, parameters: Any, stiffness: Any) -> tuple[Any, Any]:
-        """The log-likelihood and the objective as plain sums, where nothing moves."""
-        law = self.family.law(*parameters)
-        value, terms, _ = (
-            xp.sum(self.weights * t) for t in walled_terms(law, self.observed, stiffness)
-        )
+    def between_ends(self) -> "Problem":
+        """The problem without its rows at exactly 0 and 1."""
+        return self.take(self.observed.outcome().between)
+
+    def likelihood(self) -> Likelihood:
+        if self.is_regression:
+            return RegressionLikelihood.of(self.rows, self.weights, self.box, self.prior)
+        if (exact := self.observed.as_exact()) is not None:
+            return ProfiledLikelihood.of(self.family, exact, self.weights, self.box, self.prior)
+        return OneLawLikelihood.of(self.family, self.observed, self.weights, self.box, self.prior)
+
+    def log_likelihood_and_objective(
+        self, parameters: Array, stiffness: float
+    ) -> tuple[Floats, Floats]:
+        """For one law, as plain sums that JAX can differentiate in the data too."""
+        terms = walled_terms(self.family.law(*parameters), self.observed, stiffness)
+        objective = xp.sum(self.weights * terms.value)
         if self.prior is not None:
-            value += self.prior.derivatives(parameters[MAP], self.box.fixed[MAP])[0].sum()
-        return terms, value
-
-    def unwhitened(self) -> RowwiseLikelihood:
-        """A regression's terms, in its coefficients as they are."""
-        return RowwiseLikelihood(
-            self.family, self.weights, self.box, self.prior, self.rows, self.location
-        )
-
-    def likelihood(self) -> Any:
-        shared = self.family, self.weights, self.box, self.prior
-        if self.location is not None:
-            return RegressionLikelihood.of(*shared, self.rows, self.location)
-        kind: Any = ProfiledLikelihood if self.is_profiled else OneLawLikelihood
-        return kind.of(*shared, self.observed)
-
-
-def parameter_box(
-    family: Family,
-    fixed: Mapping[str, Any],
-    prior: Prior | None = None,
-    coefficients: list[float | None] | None = None,
-    dtype: Any = np.float64,
-) -> Box:
-    """Bounds that hold the fixed parameters, and at the identity those that the family lacks.
-
-    A regression gives the value of each coefficient that is fixed, and None for the others.
-    """
-    lacking = zip(PARAMETERS[family.degree + 1 :], IDENTITY[family.degree - 1 :], strict=True)
-    held = dict(lacking) | dict(fixed)
-    ranges = dict.fromkeys(PARAMETERS[:2], (SMALLEST_SHAPE, np.inf))
-    ranges |= _RANGES if prior is None else prior.ranges()
-    ends = [(held[name],) * 2 if name in held else ends for name, ends in ranges.items()]
-    if coefficients is not None:
-        ends[OTHERS] = [(-np.inf, np.inf) if at is None else (at, at) for at in coefficients]
-    sides = (
-        xp.broadcast_arrays(*(xp.asarray(end, dtype) for end in side))
-        for side in zip(*ends, strict=True)
-    )
-    return Box(*(xp.stack(side, -1) for side in sides))
+            map_ = parameters[self.layout.map]
+            objective += self.prior.derivatives(map_, self.map_box.fixed).logs.sum()
+        return xp.sum(self.weights * terms.log_likelihood), objective

@@ -16,19 +16,25 @@ from jaxbeta.cubic import Cubic
 from jaxbeta.law import IDENTITY, Family, Law
 from jaxbeta.likelihoods.best_shapes import Sums, best_shapes
 from jaxbeta.likelihoods.derivatives import Derivatives, map_entries, of_exact
-from jaxbeta.likelihoods.objective import Objective
+from jaxbeta.likelihoods.objective import Objective, in_chart
 from jaxbeta.likelihoods.observed.exact import Exact
+from jaxbeta.likelihoods.parameters import ONE_LAW
 from jaxbeta.likelihoods.prior import Prior
+from jaxbeta.numerics.arrays import Floats
 from jaxbeta.numerics.elementary import log, log_near_one
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point
 from jaxbeta.numerics.sums import steady_sum
 from jaxbeta.search.box import Box
 from jaxbeta.search.chart import Chart
+from jaxbeta.search.expansion import Expansion
+from jaxbeta.search.layout import Layout
+from jaxbeta.search.protocol import Screened, Span
 from jaxbeta.search.wall import can_spike, wall_depth
 
 _Sum: TypeAlias = Callable[[Array], Array]
 _SCREENED_AT_ONCE = 2**20
+_LAYOUT = Layout.of(dict(ONE_LAW.sizes), profiled=("shapes",))
 
 
 class Pass(NamedTuple):
@@ -52,50 +58,61 @@ class _Profile(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ProfiledLikelihood(Objective):
-    """Observations strictly inside (0, 1). Parameters are (α, β, γ, δ); positions are (γ, δ)."""
+    """Observations strictly inside (0, 1). A position is (γ, δ)."""
 
     observed: Exact
-    middle: Any  # the index of an observation in the bulk
+    middle: Array  # the index of an observation in the bulk
 
-    position_size = 2
+    is_one_law = True
 
     @classmethod
     def of(
-        cls, family: Family, weights: Array, box: Box, prior: Prior | None, observed: Exact
+        cls, family: Family, observed: Exact, weights: Floats, box: Box, prior: Prior | None
     ) -> "ProfiledLikelihood":
-        distance = jnp.abs(observed.x - steady_sum(weights * observed.x) / steady_sum(weights))
-        return cls(
-            family, weights, box, prior, observed, jnp.argmin(jnp.where(weights > 0, distance, 2))
-        )
+        mean = steady_sum(weights * observed.x) / steady_sum(weights)
+        middle = jnp.argmin(jnp.where(weights > 0, jnp.abs(observed.x - mean), 2))
+        return cls(family, weights, box, prior, observed, middle)
 
-    def start(self) -> Array:
+    @property
+    def layout(self) -> Layout:
+        return _LAYOUT
+
+    @property
+    def inner_weights(self) -> Floats:
+        return self.weights
+
+    def span(self) -> Span:
+        return self.observed.span()
+
+    def start(self) -> Floats:
         return jnp.array([1, 1, *IDENTITY], self.weights.dtype)
 
-    def internal(self, parameters: Array) -> Array:
+    def movement(self, step: Floats) -> Floats:
+        """Empty, since a position holds nothing but the map."""
+        return step[self.layout.climbed.others]
+
+    def internal(self, parameters: Floats) -> Floats:
         return parameters
 
-    def natural(self, parameters: Array) -> tuple[Array, np.ndarray]:
+    def natural(self, parameters: Floats) -> tuple[Floats, Floats]:
         return parameters, np.eye(len(parameters), dtype=parameters.dtype)
 
-    def span(self) -> tuple[Any, Any, Any]:
-        return *self.observed.span(), self.weights
-
-    def screen_data(self, maps: Array, parameters: Array, stiffness: Array) -> tuple[Array, Array]:
-        def value(at: Array) -> Array:
+    def screen_data(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:
+        def value(map_: Floats) -> Array:
             # A screen only ranks the starts, and takes the quicker sum.
-            profile = self.profile(at, tolerance=0.02, summed=jnp.sum)
+            profile = self.profile(map_, tolerance=0.02, summed=jnp.sum)
             return jnp.sum(self.weights) * (profile.log_likelihood - stiffness * profile.data.wall)
 
         together = len(maps) * len(self.weights) <= _SCREENED_AT_ONCE
-        return jax.vmap(value)(maps) if together else jax.lax.map(value, maps), maps
+        return Screened(jax.vmap(value)(maps) if together else jax.lax.map(value, maps), maps)
 
     def _means(self, terms: list[Array], summed: _Sum = steady_sum) -> Array:
         # Besides masking, the select keeps the terms in XLA's vectorised loops, out of its sums.
         share = self.weights * (1 / steady_sum(self.weights))
         return jnp.stack([summed(jnp.where(share > 0, share * term, 0)) for term in terms])
 
-    def pass_over(self, at: Array, summed: _Sum = steady_sum) -> Pass:
-        cubic = Cubic.of(*at)
+    def pass_over(self, map_: Floats, summed: _Sum = steady_sum) -> Pass:
+        cubic = Cubic.of(*map_)
         x = self.observed.point
         point, slope = cubic.pull(x) if self.family.degree > 1 else (x, x.p)
         slope = stored(jnp.where(self.weights > 0, slope, 1))
@@ -115,36 +132,38 @@ class ProfiledLikelihood(Objective):
         sums, (log_slope, wall) = Sums(origin, means[:2]), jnp.pad(means[2:], (0, 4 - len(terms)))
         return Pass(cubic, point, slope, depth, sums, log_slope, wall)
 
-    def profile(self, at: Array, tolerance: float, summed: _Sum = steady_sum) -> _Profile:
+    def profile(self, map_: Floats, tolerance: float, summed: _Sum = steady_sum) -> _Profile:
         """The best α and β at this (γ, δ), to a relative error of about tolerance²."""
-        data = self.pass_over(at, summed)
+        data = self.pass_over(map_, summed)
         tilt = None if self.family.jacobian else data.cubic
         alpha, beta = best_shapes(data.sums, tilt, self.box, tolerance)
         value = data.sums.log_likelihood(alpha, beta, tilt) - data.mean_log_slope
         return _Profile(data, Law(self.family, alpha, beta, data.cubic), stored(value))
 
-    def expand_data(self, position: Array, chart: Chart, stiffness: Array) -> dict[str, Array]:
+    def expand_data(self, position: Floats, chart: Chart, stiffness: Floats | float) -> Expansion:
         total, eps = steady_sum(self.weights), jnp.finfo(self.weights.dtype).eps
         profile = self.profile(position, tolerance=eps**0.4)
-        parameters = jnp.stack([profile.law.alpha, profile.law.beta, *position])
-        gradient, hessian = chart.of_end_slopes().chain(*self._derivatives(profile, stiffness))
-        free = self.box.is_inside(parameters)
-        reduced = _eliminate(*_eliminate(gradient, hessian, free[0]), free[1])
-        size = 16 + jnp.abs(profile.log_likelihood) + 16 * jnp.sqrt(jnp.min(parameters[:2]))
-        size += jnp.sum(jnp.abs((parameters[:2] - 1) * profile.data.sums.mean_logs))
+        shapes = jnp.stack([profile.law.alpha, profile.law.beta])
+        gradient, hessian = in_chart(self._derivatives(profile, stiffness), self.layout, chart)
+        alpha_is_free, beta_is_free = self.box.part(self.layout["shapes"]).is_inside(shapes)
+        reduced = _eliminate(*_eliminate(gradient, hessian, alpha_is_free), beta_is_free)
+        size = 16 + jnp.abs(profile.log_likelihood) + 16 * jnp.sqrt(jnp.min(shapes))
+        size += jnp.sum(jnp.abs((shapes - 1) * profile.data.sums.mean_logs))
         least_slope = jnp.min(profile.data.slope) if can_spike(self.family) else jnp.ones_like(size)
-        return {
-            "value": total * (profile.log_likelihood - stiffness * profile.data.wall),
-            "log_likelihood": total * profile.log_likelihood,
-            "noise": 2 * eps * total * size,
-            "least_log_slope": jnp.log(least_slope),
-            "parameters": parameters,
-            "information": -total * hessian,
-            "gradient": total * reduced[0],
-            "hessian": total * reduced[1],
-        }
+        return Expansion(
+            self.layout,
+            value=total * (profile.log_likelihood - stiffness * profile.data.wall),
+            noise=2 * eps * total * size,
+            log_likelihood=total * profile.log_likelihood,
+            least_log_slope=jnp.log(least_slope),
+            chart=chart,
+            parameters=self.layout.with_map(shapes, position),
+            information=-total * hessian,
+            gradient=total * reduced[0],
+            hessian=total * reduced[1],
+        )
 
-    def _derivatives(self, profile: _Profile, stiffness: Array) -> Derivatives:
+    def _derivatives(self, profile: _Profile, stiffness: Floats | float) -> Derivatives:
         """Per unit of weight."""
         of_map: Any = [0] * 9
         if self.family.degree > 1:
@@ -153,7 +172,7 @@ class ProfiledLikelihood(Objective):
         return of_exact(profile.law, *profile.data.sums, of_map)
 
 
-def _eliminate(gradient: Array, hessian: Array, free: Array) -> tuple[Array, Array]:
+def _eliminate(gradient: Floats, hessian: Floats, free: Array) -> tuple[Floats, Floats]:
     """Drop the first coordinate: maximise over it if it is free, and hold it otherwise."""
     factor = jnp.where(free, hessian[1:, 0] / hessian[0, 0], 0)
     return gradient[1:] - factor * gradient[0], hessian[1:, 1:] - factor[:, None] * hessian[0, 1:]

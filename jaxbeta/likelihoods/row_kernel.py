@@ -1,42 +1,55 @@
 """Each row's term and its derivatives, from kernels that serve any number of rows and columns."""
 
 from functools import partial
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxbeta.law import Family, Law
 from jaxbeta.likelihoods.derivatives import Derivatives
 from jaxbeta.likelihoods.observed import Observed
+from jaxbeta.numerics.arrays import Floats
 from jaxbeta.numerics.blocks import BLOCK, in_blocks
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.tracing import jit_with_static
 from jaxbeta.search.wall import can_spike, wall_depth
 
 _FEWEST_IN_BLOCK = 16
+# α, β, γ and δ, which broadcast with the rows.
+LawParameters: TypeAlias = tuple[Floats | float, ...]
+_Arguments: TypeAlias = tuple[LawParameters, Observed, Floats | float]
 
 
-def row_terms(family: Family, parameters: tuple, observed: Observed, stiffness: Any) -> Any:
-    """``walled_terms``, stacked."""
-    return in_blocks(partial(_terms, family), (parameters, observed, stiffness), _block(observed))
+class RowTerms(NamedTuple):
+    value: Floats  # the log-likelihood, less the wall
+    log_likelihood: Floats
+    log_slope: Floats  # log J, where the wall sees it, and otherwise 0
+
+
+def row_terms(
+    family: Family, parameters: LawParameters, observed: Observed, stiffness: Floats | float
+) -> RowTerms:
+    arguments = parameters, observed, stiffness
+    return RowTerms(*in_blocks(partial(_terms, family), arguments, _block(observed)))
 
 
 def row_derivatives(
-    family: Family, parameters: tuple, observed: Observed, stiffness: Any
+    family: Family, parameters: LawParameters, observed: Observed, stiffness: Floats | float
 ) -> Derivatives:
     arguments = parameters, observed, stiffness
-    return Derivatives.unpacked(
-        in_blocks(partial(_derivatives, family), arguments, _block(observed))
-    )
+    packed = in_blocks(partial(_derivatives, family), arguments, _block(observed))
+    return Derivatives.unpacked(packed)
 
 
-def walled_terms(law: Law, observed: Observed, stiffness: Any) -> tuple[Any, Any, Any]:
-    """The log-likelihood less the wall, the log-likelihood, and any log J that the wall sees."""
-    term, log_slope = map(stored, observed.terms(law))
+def walled_terms(law: Law, observed: Observed, stiffness: Floats | float) -> RowTerms:
+    """``row_terms``, for code that is traced in any case."""
+    term, log_slope = observed.terms(law)
+    term, log_slope = stored(term), stored(log_slope)
     if not can_spike(law.family):
-        return term, term, jnp.zeros_like(term)
+        return RowTerms(term, term, jnp.zeros_like(term))
     log_slope = jnp.broadcast_to(log_slope, term.shape)
-    return term - stiffness / 2 * wall_depth(log_slope, law.cubic) ** 2, term, log_slope
+    return RowTerms(term - stiffness / 2 * wall_depth(log_slope, law.cubic) ** 2, term, log_slope)
 
 
 def _block(observed: Observed) -> int:
@@ -44,12 +57,12 @@ def _block(observed: Observed) -> int:
 
 
 @jit_with_static(0)
-def _terms(family: Family, arguments: tuple) -> Any:
+def _terms(family: Family, arguments: _Arguments) -> Array:
     parameters, observed, stiffness = arguments
     return jnp.stack(walled_terms(family.law(*parameters), observed, stiffness))
 
 
 @jit_with_static(0)
-def _derivatives(family: Family, arguments: tuple) -> Any:
+def _derivatives(family: Family, arguments: _Arguments) -> Array:
     parameters, observed, stiffness = arguments
     return observed.derivatives(family.law(*parameters), stiffness).packed(family)

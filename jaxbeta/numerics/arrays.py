@@ -7,7 +7,7 @@ it needs no compiling at all, whatever the number of rows or parameters.
 from collections.abc import Callable, Iterable
 from functools import partial
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,19 +19,27 @@ from jax.custom_batching import sequential_vmap
 
 # Arrays that are NumPy's on the host and JAX's in a trace, named for what they hold.
 Floats: TypeAlias = jax.Array | np.ndarray
-Integers: TypeAlias = jax.Array | np.ndarray | np.integer
-Flags: TypeAlias = jax.Array | np.ndarray | np.bool_
+Integers: TypeAlias = jax.Array | np.ndarray
+Flags: TypeAlias = jax.Array | np.ndarray
+# One value, which on the host may also be a NumPy scalar.
+Integer: TypeAlias = Integers | np.integer
+Flag: TypeAlias = Flags | np.bool_
 
 State = TypeVar("State")
+Entry = TypeVar("Entry")
+Counter = TypeVar("Counter", bound=Integer)
 _PLAIN = (np.ndarray, np.generic, int, float, type(None))
 
 
-def on_host(values: Iterable[Any]) -> bool:
+def on_host(values: Iterable[object]) -> bool:
     """Whether there is no JAX array among the values, or in their lists and tuples."""
     for value in values:
         if isinstance(value, _PLAIN):
             continue
-        if not on_host(value) if isinstance(value, list | tuple) else isinstance(value, jax.Array):
+        if isinstance(value, list | tuple):
+            if not on_host(value):
+                return False
+        elif isinstance(value, jax.Array):
             return False
     return True
 
@@ -44,10 +52,10 @@ class _Namespace:
     def __init__(self, host: ModuleType, device: ModuleType) -> None:
         self._modules = host, device
 
-    def __getattr__(self, name: str) -> Callable[..., Any]:
+    def __getattr__(self, name: str) -> Callable[..., Floats]:
         host, device = (getattr(module, name) for module in self._modules)
 
-        def dispatch(*args: Any, **options: Any) -> Any:
+        def dispatch(*args: object, **options: object) -> Floats:
             return (host if on_host(args) else device)(*args, **options)
 
         setattr(self, name, dispatch)
@@ -58,25 +66,38 @@ xp = _Namespace(np, jnp)
 special = _Namespace(scipy.special, jax.scipy.special)
 
 
-def lapack(name: str, matrix: Any, **options: Any) -> Any:
-    """A function of ``linalg``. Under ``vmap`` on a CPU it takes one matrix at a time.
+def eigh(matrix: Floats) -> tuple[Floats, Floats]:
+    """The eigenvalues of a symmetric matrix, and its eigenvectors in columns."""
+    return _lapack(np.linalg.eigh, jnp.linalg.eigh, matrix)
+
+
+def inverse(matrix: Floats) -> Floats:
+    return _lapack(np.linalg.inv, jnp.linalg.inv, matrix)
+
+
+def triangular_factor(matrix: Floats) -> Floats:
+    """The R of a QR decomposition."""
+    return _lapack(partial(np.linalg.qr, mode="r"), lambda m: jnp.linalg.qr(m, mode="r"), matrix)
+
+
+def _lapack(host: Callable[..., object], device: Callable[..., Entry], matrix: Floats) -> Entry:
+    """Under ``vmap`` on a CPU it takes one matrix at a time.
 
     A batched call would wait for XLA's thread pool from within it, and two such can deadlock.
     """
     if on_host([matrix]):
-        return getattr(np.linalg, name)(matrix, **options)
-    function: Any = partial(getattr(jnp.linalg, name), **options)
-    one_by_one = sequential_vmap(lambda matrix: function(matrix))
-    return lax.platform_dependent(matrix, cpu=one_by_one, default=function)
+        return cast(Entry, host(matrix))
+    one_by_one = sequential_vmap(lambda matrix: device(matrix))
+    return lax.platform_dependent(matrix, cpu=one_by_one, default=device)
 
 
-def matmul(left: Any, right: Any) -> Any:
+def matmul(left: Floats, right: Floats) -> Floats:
     """A matrix product at full precision, which a GPU does not use by default."""
     return left @ right if on_host((left, right)) else jnp.matmul(left, right, precision="highest")
 
 
 def while_loop(
-    goes_on: Callable[[State], Any], step: Callable[[State], State], state: State
+    goes_on: Callable[[State], Flag | bool], step: Callable[[State], State], state: State
 ) -> State:
     if not on_host(jax.tree.leaves(state)):
         state = varying(state, lambda: (goes_on(state), step(state)))
@@ -86,22 +107,26 @@ def while_loop(
     return state
 
 
-def fori_loop(first: Any, end: Any, step: Callable[[Any, State], State], state: State) -> State:
+def fori_loop(
+    first: Integer | int, end: Integer | int, step: Callable[[Counter, State], State], state: State
+) -> State:
     if not on_host(jax.tree.leaves((first, end, state))):
-        first, state = varying((first, state), lambda: (end + 0, step(jnp.asarray(first), state)))
+        first, state = varying(
+            (first, state), lambda: (end + 0, step(cast(Counter, jnp.asarray(first)), state))
+        )
         return lax.fori_loop(first, end, step, state)
-    for index in np.arange(first, end):
-        state = step(index, state)
+    for index in np.arange(int(first), int(end)):
+        state = step(cast(Counter, index), state)
     return state
 
 
-def fold(step: Callable[[State, Any], State], state: State, entries: Any) -> State:
+def fold(step: Callable[[State, Entry], State], state: State, entries: Entry) -> State:
     """The state after a step with each entry on the leading axis. It is for JAX arrays only."""
     state = varying(state, lambda: step(state, jax.tree.map(lambda leaf: leaf[0], entries)))
     return lax.scan(lambda state, entry: (step(state, entry), None), state, entries)[0]
 
 
-def varying(state: State, body: Callable[[], Any]) -> State:
+def varying(state: State, body: Callable[[], object]) -> State:
     """Under ``shard_map``, a loop's state must from the start vary over all that its body reads."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return state
@@ -110,31 +135,32 @@ def varying(state: State, body: Callable[[], Any]) -> State:
     return jax.tree.map(lambda leaf: jnp.where(mark, leaf, leaf), state)
 
 
-def stacked(function: Callable[[Any], Any], entries: Any, host: bool) -> Any:
+def stacked(function: Callable[[Floats], Floats], entries: Floats, host: bool) -> Floats:
     """The function of each entry on the leading axis, one at a time."""
     if not host:
         return lax.map(function, entries)
     return np.stack([function(entry) for entry in entries])
 
 
-def with_entries(array: Any, indices: Any, values: Any) -> Any:
+def with_entries(array: Floats, indices: Integers, values: Floats) -> Floats:
     """A copy with these entries on its leading axis replaced."""
     if not on_host((array, indices, values)):
         return jnp.asarray(array).at[indices].set(values)
-    array = array.copy()
-    array[indices] = values
-    return array
+    changed = np.array(array)
+    changed[indices] = values
+    return changed
 
 
-def sorted_pairs(keys: Any, values: Any) -> Any:
+def sorted_pairs(keys: Floats, values: Floats) -> tuple[Floats, Floats]:
     """Both in the order of the keys, along the last axis."""
     if not on_host((keys, values)):
-        return lax.sort((keys, values), is_stable=False)
+        keys, values = lax.sort((jnp.asarray(keys), jnp.asarray(values)), is_stable=False)
+        return keys, values
     order = np.argsort(keys)
     return np.take_along_axis(keys, order, -1), np.take_along_axis(values, order, -1)
 
 
-def largest(values: Any, count: int) -> Any:
+def largest(values: Floats, count: int) -> tuple[Floats, Floats]:
     """The largest values in falling order, and their indices."""
     if not on_host([values]):
         return lax.top_k(values, count)

@@ -5,14 +5,17 @@ import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbeta.numerics.arrays import on_host
+from jaxbeta.numerics.arrays import Floats, on_host
+from jaxbeta.numerics.trees import Tree
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 BLOCK, _LONG = 512, 8
 _MOST_THREADS = 16
 _LONGEST_WAIT = 0.1  # seconds
@@ -23,7 +26,7 @@ _THREAD_SETTINGS = (
 )
 
 
-def in_blocks(kernel: Callable[[Any], Any], arguments: Any, size: int) -> Any:
+def in_blocks(kernel: Callable[[Tree], Floats], arguments: Tree, size: int) -> Floats:
     """A jitted elementwise kernel of a pytree whose leaves broadcast. It may add leading axes.
 
     On the host the kernel sees ``size`` elements at a time, and so compiles once. Long rows get
@@ -33,8 +36,10 @@ def in_blocks(kernel: Callable[[Any], Any], arguments: Any, size: int) -> Any:
     if not on_host(leaves):
         return kernel(arguments)
     shape = np.broadcast_shapes(*map(np.shape, leaves))
-    count, size = math.prod(shape), size * (_LONG if shape and shape[-1] >= _LONG * BLOCK else 1)
-    table = np.empty((len(leaves), max(1, -(-count // size)) * size))
+    count = math.prod(shape)
+    if shape and shape[-1] >= _LONG * BLOCK:
+        size *= _LONG
+    table = np.empty((len(leaves), max(1, math.ceil(count / size)) * size))
     for row, leaf in zip(table, leaves, strict=True):
         row[:count].reshape(shape)[...] = leaf
     table[:, count:] = table[:, :1] if count else np.nan
@@ -46,21 +51,23 @@ def in_blocks(kernel: Callable[[Any], Any], arguments: Any, size: int) -> Any:
     return joined[..., :count].reshape(*joined.shape[:-1], *shape)
 
 
-def over_chunks(function: Callable[[Any, Any], Any], rows: Any, weights: Any, most: int) -> Any:
+def over_chunks(
+    function: Callable[[Tree, Floats], Result], rows: Tree, weights: Floats, most: int
+) -> Result:
     """The function of each chunk of rows and their weights, stacked on a new leading axis."""
-    chunks = -(-len(weights) // most)
-    size = -(-len(weights) // chunks)
+    chunks = math.ceil(len(weights) / most)
+    size = math.ceil(len(weights) / chunks)
     if chunks == 1:
         return jax.tree.map(lambda leaf: leaf[None], function(rows, weights))
     if on_host((weights, *jax.tree.leaves(rows))):
 
-        def run(start: int) -> Any:
+        def run(start: int) -> Result:
             return function(*jax.tree.map(lambda leaf: leaf[start : start + most], (rows, weights)))
 
         parts = on_threads(run, range(0, len(weights), most))
         return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
 
-    def split(leaf: Any, mode: str = "edge") -> Any:
+    def split(leaf: Floats, mode: str = "edge") -> jax.Array:
         padding = [(0, chunks * size - len(weights))] + [(0, 0)] * (leaf.ndim - 1)
         return jnp.pad(leaf, padding, mode=mode).reshape(chunks, size, *leaf.shape[1:])
 
@@ -73,7 +80,7 @@ def usable_cores() -> int:
     return min(cores or 1, _MOST_THREADS)
 
 
-def on_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list:
+def on_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """The function of each item, under the caller's settings, which threads do not inherit.
 
     Ctrl-C returns at once. It, or an error, drops the items that have not begun.
@@ -81,7 +88,7 @@ def on_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list:
     settings = {name: getattr(jax.config, f"jax_{name}") for name in _THREAD_SETTINGS}
     errors = np.geterr()
 
-    def run(item: Any) -> Any:
+    def run(item: Item) -> Result:
         with ExitStack() as scopes, np.errstate(**errors):
             for name, value in settings.items():
                 scopes.enter_context(getattr(jax, name)(value))

@@ -4,16 +4,22 @@ On a CPU, XLA hands a sum to a library once its array has 4,096 elements, batch 
 the library adds in another order. In float32 that is enough to send a search to another maximum.
 """
 
+from typing import overload
+
 import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxbeta.numerics.arrays import on_host
+from jaxbeta.numerics.arrays import Floats, on_host
 
 _LIBRARY_SIZE = 4096
 
 
-def steady_sum(values: Array) -> Array:
+@overload
+def steady_sum(values: Array) -> Array: ...
+@overload
+def steady_sum(values: Floats) -> Floats: ...
+def steady_sum(values: Floats) -> Floats:
     """Over the last axis. Where the order is fixed anyway, or cannot matter, it is a plain sum."""
     is_at_risk = values.dtype == np.float32 and values.shape[-1] < _LIBRARY_SIZE
     if is_at_risk and not on_host([values]) and _is_on_one_device():

@@ -2,213 +2,154 @@
 
 import math
 from collections import defaultdict
-from typing import Any
 
-import numpy as np
-
-from jaxbeta.execution.binomial_limit import common_rate
-from jaxbeta.execution.eager import sharing_code
-from jaxbeta.law import PARAMETERS
 from jaxbeta.messages import counted, warn, wrapped
-from jaxbeta.numerics.host import host_scope
-from jaxbeta.search.chart import Chart
-from jaxbeta.search.cliff import Cliff
-from jaxbeta.search.layout import MAP
-from jaxbeta.search.newton import Paraboloid
-from jaxbeta.search.status import Status
+from jaxbeta.report.findings import BinomialLimit, Edge, Ending, Failure, Findings, Heaps, Lack
+from jaxbeta.search.status import Status, is_converged
 
-_VANISHING, _HUGE = 1e-4, 1e6  # shapes
-_FEW = 25  # observations for each parameter; docs/prediction.md has the evidence
+_REASONS: dict[Lack, str] = {
+    "fixed": "it is fixed",
+    "failed": "the fit did not converge",
+    "clusters": "two-way clusters give a negative variance",
+    "limit": "the binomial limit does not determine it",
+    "boundary": "it is on the boundary of its range",
+    "edge": "curvature on an edge or a cliff says nothing of sampling error",
+    "flat": "the likelihood is flat in some direction",
+}
+POSTERIOR_VERDICTS = {
+    Status.CONVERGED: "The quadrature has reached its tolerance.",
+    Status.SPIKE: (
+        "Much of the mass leans on the prior's limit of 0.01 for the least slope, so the result "
+        "depends on that limit. Tied values do this: use family='scbeta', or fit with resolution=."
+    ),
+    Status.MAX_STEPS: (
+        "The quadrature's error is too large to trust these figures. In a batch, use float64. With "
+        "so sharp a posterior, fit gives much the same answer."
+    ),
+    Status.INVALID_DATA: Status.INVALID_DATA.message,
+}
 
 
-def warn_unless_converged(fit: Any, noun: str, optimizer: Any) -> None:
-    if not fit.converged:
-        other = "" if optimizer is None else " Try the default optimiser too."
-        warn(
-            f"The {fit._family.label} {noun} did not converge ({fit.status}). {verdict(fit)}{other}"
-        )
+def warn_of_failure(ending: Ending, noun: str, has_own_optimizer: bool) -> None:
+    other = " Try the default optimiser too." if has_own_optimizer else ""
+    opening = f"The {ending.family.label} {noun} did not converge ({ending.status})."
+    warn(f"{opening} {verdict(ending)}{other}")
 
 
-def notes(fit: Any, *more: str) -> str:
+def notes(findings: Findings, *more: str) -> str:
     """The last paragraph of a summary."""
-    status = f"{Status(int(fit.status))}: {verdict(fit)}"
-    lines = [status, *cliff_or_edge(fit), *_missing_errors(fit), *ties(fit), *more]
-    return "\n".join(map(wrapped, lines))
+    ending, edge, lacks, heaps = findings
+    lines = [f"{ending.status}: {verdict(ending)}", *of_edge(edge), *_of_lacks(lacks)]
+    if edge and is_converged(ending.status):
+        lines.append('Any errors shown take the map as known; confint(method="profile") does not.')
+    return "\n".join(map(wrapped, [*lines, *of_heaps(heaps), *more]))
 
 
-def verdict(fit: Any) -> str:
-    status, problem = Status(int(fit.status)), fit._problem
-    if problem is not None and status == Status.MAX_STEPS:
-        return f"These are not estimates. {_failure(fit)}"
-    if fit._binomial_rows.any():
-        return _limit(fit)
-    if problem is not None and problem.prior is not None and status == Status.CONVERGED:
+def verdict(ending: Ending) -> str:
+    if ending.failure:
+        return f"These are not estimates. {_of_failure(ending.failure, _way_out(ending))}"
+    if ending.limit:
+        return _of_limit(ending.limit)
+    if ending.has_prior and ending.status == Status.CONVERGED:
         return "The fit is the best maximum found of the likelihood times the prior."
-    return status.message
+    return ending.status.message
 
 
-def _limit(fit: Any) -> str:
-    rows = fit._binomial_rows
-    if not rows.all():
+def _of_limit(limit: BinomialLimit) -> str:
+    if not limit.is_everywhere:
         return (
-            f"In {counted(rows.sum(), 'row')} the counts vary no more than binomial ones, so the "
+            f"In {counted(limit.rows, 'row')} the counts vary no more than binomial ones, so the "
             "fit is the binomial limit there. The concentration's large coefficients stand for "
             "infinite ones."
         )
     opening = "The counts show no overdispersion, so the best fit is the binomial limit"
-    if fit._problem.predictors:
+    if limit.common is None:
         return (
             f"{opening}, with the estimates and errors of a binomial regression. The concentration "
             "shown stands for an infinite one."
         )
-    rate, trials = common_rate(fit._problem)
+    rate, trials = limit.common
     return (
         f"{opening}: every unit has the rate {rate:.5g}, with a standard error of "
         f"{math.sqrt(rate * (1 - rate) / trials):.3g}. alpha and beta stand for infinite values."
     )
 
 
-def _failure(fit: Any) -> str:
-    problem, shapes = fit._problem, np.reshape(fit._inner_laws.parameters[:2], (2, -1))
-    if (
-        problem.predictors
-        and problem.location.target == "mode"
-        and np.nanmin(shapes, initial=2) < 1.01
-    ):
-        return (
-            "No maximum exists: the likelihood rises until some row's mode reaches an end of the "
-            'interval. Use target="mean".'
-        )
-    if terms := _separating(fit):
-        return (
-            f"No maximum exists, because of separation: the likelihood keeps rising as the "
-            f"coefficient of {' and of '.join(terms)} runs off to infinity. Remove that term, or "
-            "pool its levels."
-        )
-    if np.any(shapes < _VANISHING):
-        name = "alpha" if np.nanmin(shapes[0]) < np.nanmin(shapes[1]) else "beta"
-        rows = f" in {counted(np.sum(shapes < _VANISHING), 'row')}" if problem.predictors else ""
-        return (
-            f"No maximum exists: the likelihood keeps rising as {name} falls to 0{rows}, past "
-            f"which the family has no member. {_way_out(fit)}"
-        )
-    if problem.is_profiled and (np.isnan(shapes).any() or shapes.min() > _HUGE):
-        return (
-            "The values lie so close together, or so close to a bound, that rounding hides the "
-            "maximum. Pass narrower bounds."
-        )
-    if np.any(shapes.min(axis=0) > _HUGE) or problem.observed.has_noise:
-        return (
-            "The data may have no maximum: the likelihood rises as the concentration grows, when "
-            "they show no spread beyond what the rest of the model explains. Use a simpler model."
-        )
-    return f"The search stopped short, and the data may have no maximum. {_way_out(fit)}"
+def _of_failure(failure: Failure, way_out: str) -> str:
+    names = " and of ".join(failure.names)
+    match failure.cause:
+        case "mode at an end":
+            return (
+                "No maximum exists: the likelihood rises until some row's mode reaches an end of "
+                'the interval. Use target="mean".'
+            )
+        case "separation":
+            return (
+                "No maximum exists, because of separation: the likelihood keeps rising as the "
+                f"coefficient of {names} runs off to infinity. Remove that term, or pool its "
+                "levels."
+            )
+        case "no shape":
+            rows = "" if failure.rows is None else f" in {counted(failure.rows, 'row')}"
+            return (
+                f"No maximum exists: the likelihood keeps rising as {names} falls to 0{rows}, past "
+                f"which the family has no member. {way_out}"
+            )
+        case "rounding":
+            return (
+                "The values lie so close together, or so close to a bound, that rounding hides the "
+                "maximum. Pass narrower bounds."
+            )
+        case "no spread":
+            return (
+                "The data may have no maximum: the likelihood rises as the concentration grows, "
+                "when they show no spread beyond what the rest of the model explains. Use a "
+                "simpler model."
+            )
+        case "unknown":
+            return f"The search stopped short, and the data may have no maximum. {way_out}"
 
 
-@host_scope()
-def _separating(fit: Any) -> list[str]:
-    """The terms, other than the concentration's, along which Newton's method would still run."""
-    problem = sharing_code(fit._problem)
-    if not problem.predictors or np.isnan(fit._vector).any():
-        return []
-    likelihood = problem.likelihood()
-    at = likelihood.internal(fit._vector)
-    model = Paraboloid.of(likelihood.expand(at, Chart(np.False_, at[MAP]), 0.0), likelihood.box)
-    moves = abs(problem.unwhitened().movement(likelihood.basis @ model.step(1.0)))
-    names = [
-        name for name, move in zip(fit.params, moves, strict=False) if move > 0.1 * max(*moves, 1)
-    ]
-    names = [name for name in names if not name.startswith("log_concentration[")]
-    return [name for name in names if "Intercept" not in name] or names
-
-
-def _way_out(fit: Any) -> str:
-    if fit._family.degree == 1:
+def _way_out(ending: Ending) -> str:
+    if ending.family.degree == 1:
         return "Use a simpler model."
-    if fit._problem.prior is None:
-        return 'Pass prior="weak", or use a family with fewer parameters.'
-    return "Use a stronger prior, or a family with fewer parameters."
+    if ending.has_prior:
+        return "Use a stronger prior, or a family with fewer parameters."
+    return 'Pass prior="weak", or use a family with fewer parameters.'
 
 
-def _span(problem: Any) -> tuple[Any, Any, Any]:
-    return *problem.observed.span(), problem.weights * problem.observed.outcome().between
-
-
-def _cliff(fit: Any) -> Cliff:
-    problem = fit._problem
-    if problem is None or problem.box.fixed[MAP].all() or fit._binomial_rows.all():
-        return Cliff(False, math.nan)
-    with np.errstate(all="ignore"):
-        return Cliff.of(fit._vector[MAP], _span(problem))
-
-
-def cliff_or_edge(fit: Any) -> list[str]:
-    cliff, problem = _cliff(fit), fit._problem
-    if problem is None or not (cliff.exists or _edges(fit)):
+def of_edge(edge: Edge | None) -> list[str]:
+    if edge is None:
         return []
-    lower, upper, weights = _span(problem)
-    values, (gamma, delta) = ((lower + upper) / 2)[weights > 0], fit._vector[MAP]
-    edges = [f"{name} = {fit.params[name]:.4g}" for name in _edges(fit)]
-    place = cliff.place if delta > 0.5 else gamma
-    nearest = values[np.argmin(abs(values - place))]
-    count = weights[weights > 0][values == nearest].sum()
-    place, nearest = fit._scale.outward(np.r_[place, nearest])
-    beside = f"beside {counted(count, 'observation')} at {nearest:.6g}"
-    text = f"The fit is on the edge {' and '.join(edges)}. " if edges else ""
-    if cliff.exists:
-        shape = "a needle" if fit._family.jacobian else "a cliff"
-        text += f"Its density has {shape} at {place:.6g}, {beside}, which may be chance. "
-    elif gamma in (0, 1) or delta == 1:
-        text += f"The map is flat at {place:.6g}, {beside}. "
-    if problem.prior is None and max(fit.n, len(weights)) <= _FEW * fit.n_parameters:
-        others = "" if problem.predictors or not problem.is_profiled else ", or use posterior"
-        text += f'With so few observations that can overfit; to be safe, pass prior="weak"{others}.'
-    return [text.strip()]
+    sentences = []
+    if at_ends := [f"{name} = {value:.4g}" for name, value in edge.values.items()]:
+        sentences.append(f"The fit is on the edge {' and '.join(at_ends)}.")
+    where = (
+        f"at {edge.place:.6g}, beside {counted(edge.weight, 'observation')} at {edge.nearest:.6g}"
+    )
+    if edge.feature == "flat":
+        sentences.append(f"The map is flat {where}.")
+    elif edge.feature:
+        sentences.append(f"Its density has a {edge.feature} {where}, which may be chance.")
+    if edge.ways_out:
+        words = {"prior": 'pass prior="weak"', "posterior": "use posterior"}
+        ways = ", or ".join(words[way] for way in edge.ways_out)
+        sentences.append(f"With so few observations that can overfit; to be safe, {ways}.")
+    return [" ".join(sentences)]
 
 
-def _edges(fit: Any) -> list[str]:
-    """Which of γ and δ are estimated at an end of their range."""
-    if fit.status != Status.BOUNDARY or fit._binomial_rows.all():
-        return []
-    ranges = zip(*fit._problem.box.last(2), strict=True)
-    return [
-        name
-        for name, value, (low, high) in zip(PARAMETERS[MAP], fit._vector[MAP], ranges, strict=True)
-        if low < high and value in (low, high)
-    ]
-
-
-def _missing_errors(fit: Any) -> list[str]:
-    has_cliff, names = _cliff(fit).exists, defaultdict(list)
-    variances = np.diag(getattr(fit, "_model_cov", fit.cov))  # before any sandwich
-    had_errors = [name for name, size in zip(fit.params, variances, strict=True) if size > 0]
-
-    def reason(name: str) -> str:
-        if name in fit.fixed:
-            return "it is fixed"
-        if not fit.converged:
-            return "the fit did not converge"
-        if name in had_errors:
-            return "two-way clusters give a negative variance"
-        if fit._binomial_rows.any() and (fit._binomial_rows.all() or name not in PARAMETERS[MAP]):
-            return "the binomial limit does not determine it"
-        if fit.params[name] in (0, 1) or (name in ("alpha", "beta") and fit.params[name] < 2e-6):
-            return "it is on the boundary of its range"
-        if has_cliff or fit.status == Status.BOUNDARY:
-            return "curvature on an edge or a cliff says nothing of sampling error"
-        return "the likelihood is flat in some direction"
-
-    for name, error in fit.stderr.items():
-        if math.isnan(error):
-            names[reason(name)].append(name)
+def _of_lacks(lacks: dict[str, Lack | None]) -> list[str]:
+    names_by_lack = defaultdict(list)
+    for name, lack in lacks.items():
+        if lack:
+            names_by_lack[lack].append(name)
     lines = []
-    for why, group in names.items():
-        subject = f"{group[0]} has" if len(group) == 1 else f"{', '.join(group)} have"
-        subject = "The estimates have" if len(group) == len(fit.params) > 1 else subject
-        why = why if len(group) == 1 else _plural(why)
-        lines.append(f"{subject} no standard error: {why}.")
-    if fit.converged and fit._problem and (has_cliff or _edges(fit)):
-        lines.append('Any errors shown take the map as known; confint(method="profile") does not.')
+    for lack, names in names_by_lack.items():
+        if len(names) == 1:
+            lines.append(f"{names[0]} has no standard error: {_REASONS[lack]}.")
+        else:
+            subject = "The estimates" if len(names) == len(lacks) else ", ".join(names)
+            lines.append(f"{subject} have no standard error: {_plural(_REASONS[lack])}.")
     return lines
 
 
@@ -216,23 +157,11 @@ def _plural(reason: str) -> str:
     return reason.replace("it is", "they are").replace("its", "their").replace(" it", " them")
 
 
-def ties(fit: Any) -> list[str]:
-    """A hint, if a family that can fit heaps was given values that look rounded."""
-    problem = fit._problem
-    if problem is None or fit._family.degree == 1 or problem.observed.as_exact() is None:
+def of_heaps(heaps: Heaps | None) -> list[str]:
+    if heaps is None:
         return []
-    weights = _span(problem)[2]
-    values, n = np.unique(problem.observed.x[weights > 0]), weights.sum()
-    gaps = np.diff(values) * np.ptp(fit._scale.bounds)
-    if len(values) > n / 2:
-        return []
-    # Values that were once float32 have gaps such as 0.0999985.
-    short, long = (float(f"{gaps.min():.{digits}g}") for digits in (2, 6))
-    step = short if math.isclose(short, long, rel_tol=1e-3) else long
-    on_grid = np.allclose(gaps / step, np.round(gaps / step), rtol=0, atol=0.01)
-    if not on_grid and len(values) == len(problem.weights) and problem.weights.min() > 1.5:
-        return []  # these are weights, not ties
+    step = "..." if heaps.step is None else f"{heaps.step:g}"
     return [
-        f"Only {len(values)} of the {n:g} values are distinct, and this family can fit the heaps."
-        f" If they are rounded, fit them with resolution={f'{step:g}' if on_grid else '...'}."
+        f"Only {heaps.distinct} of the {heaps.n:g} values are distinct, and this family can fit "
+        f"the heaps. If they are rounded, fit them with resolution={step}."
     ]

@@ -3,25 +3,34 @@
 ``ax`` is None for a new figure, or the axes to draw on. With too few, later panels are left out.
 """
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxbeta.messages import require
 
-_STYLES = {
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Panels: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
+
+# Keyword arguments for matplotlib.
+_STYLES: dict[str, dict[str, Any]] = {
     "beta": {"color": "#333333", "linestyle": "-"},
     "qbeta": {"color": "#e69f00", "linestyle": "--"},
     "sqbeta": {"color": "#009e73", "linestyle": ":"},
     "cbeta": {"color": "#d55e00", "linestyle": "--"},
     "scbeta": {"color": "#0072b2", "linestyle": "-"},
 }
-_DOTS = {"s": 12, "color": "#0072b2", "alpha": 0.6, "linewidths": 0}
-_RINGS = {"s": 14, "facecolors": "none", "edgecolors": "#d55e00", "linewidths": 0.7}
-_BARS = {"color": "#d55e00", "alpha": 0.25, "linewidth": 0.8, "zorder": 0}
-_GUIDE = {"color": "#777777", "linewidth": 1, "zorder": 0}
+_DOTS: dict[str, Any] = {"s": 12, "color": "#0072b2", "alpha": 0.6, "linewidths": 0}
+_RINGS: dict[str, Any] = {"s": 14, "facecolors": "none", "edgecolors": "#d55e00", "linewidths": 0.7}
+_BARS: dict[str, Any] = {"color": "#d55e00", "alpha": 0.25, "linewidth": 0.8, "zorder": 0}
+_GUIDE: dict[str, Any] = {"color": "#777777", "linewidth": 1, "zorder": 0}
 
 
 class Histogram(NamedTuple):
@@ -58,25 +67,25 @@ class Responses(NamedTuple):
     upper: np.ndarray
 
 
-def plot_densities(histogram: Histogram, curves: list[Curve], ax: Any) -> Any:
+def plot_densities(histogram: Histogram, curves: list[Curve], ax: Panels) -> Figure:
     return _draw(ax, (7, 4.5), partial(_densities, histogram, curves))
 
 
-def plot_fit(histogram: Histogram, curves: list[Curve], quantiles: Quantiles, ax: Any) -> Any:
+def plot_fit(histogram: Histogram, curves: list[Curve], quantiles: Quantiles, ax: Panels) -> Figure:
     return _draw(
         ax, (10, 4), partial(_densities, histogram, curves), partial(_quantiles, quantiles)
     )
 
 
-def plot_regression(rows: Responses, quantiles: Quantiles, ax: Any) -> Any:
+def plot_regression(rows: Responses, quantiles: Quantiles, ax: Panels) -> Figure:
     is_wide = rows.lower < rows.upper
 
-    def against_fitted(axes: Any) -> None:
+    def against_fitted(axes: Axes) -> None:
         _points(axes, rows.fitted, rows.residuals, is_wide)
         axes.axhline(0, **_GUIDE)
         _label(axes, f"fitted mean of {rows.name}", "quantile residual", "Residuals")
 
-    def responses(axes: Any) -> None:
+    def responses(axes: Axes) -> None:
         _against(axes, rows.fitted, rows.values, is_wide)
         if is_wide.any():
             axes.vlines(rows.fitted[is_wide], rows.lower[is_wide], rows.upper[is_wide], **_BARS)
@@ -85,50 +94,55 @@ def plot_regression(rows: Responses, quantiles: Quantiles, ax: Any) -> Any:
     return _draw(ax, (12, 3.8), against_fitted, partial(_quantiles, quantiles), responses)
 
 
-def _draw(ax: Any, size: tuple[float, float], *panels: Callable[[Any], None]) -> Any:
+def _draw(ax: Panels, size: tuple[float, float], *panels: Callable[[Axes], None]) -> Figure:
     if ax is None:
         pyplot = require("matplotlib.pyplot", "plot")
         _, ax = pyplot.subplots(1, len(panels), figsize=size, layout="constrained")
-    for panel, axes in zip(panels, np.ravel(ax), strict=False):
+    every = np.asarray(ax).ravel()
+    for panel, axes in zip(panels, every, strict=False):
         panel(axes)
-    return np.ravel(ax)[0].figure
+    return every[0].figure
 
 
-def _label(axes: Any, x: str, y: str, title: str) -> None:
+def _label(axes: Axes, x: str, y: str, title: str) -> None:
     """A column's name is text, even with dollar signs in it."""
     axes.set_xlabel(x, parse_math=False, usetex=False)
     axes.set_ylabel(y, parse_math=False, usetex=False)
     axes.set_title(title)
 
 
-def _points(axes: Any, x: np.ndarray, y: np.ndarray, is_placed: np.ndarray) -> None:
+def _points(axes: Axes, x: np.ndarray, y: np.ndarray, is_placed: np.ndarray) -> None:
     axes.scatter(x[~is_placed], y[~is_placed], **_DOTS)
     if is_placed.any():
         axes.scatter(x[is_placed], y[is_placed], label="placed within an interval", **_RINGS)
         axes.legend(loc="upper left", fontsize="small", handletextpad=0)
 
 
-def _against(axes: Any, x: np.ndarray, y: np.ndarray, is_placed: np.ndarray) -> None:
+def _against(axes: Axes, x: np.ndarray, y: np.ndarray, is_placed: np.ndarray) -> None:
     _points(axes, x, y, is_placed)
-    axes.axline((np.nanmean(x),) * 2, slope=1, **_GUIDE)
+    middle = float(np.nanmean(x))
+    axes.axline((middle, middle), slope=1, **_GUIDE)
 
 
-def _quantiles(quantiles: Quantiles, axes: Any) -> None:
+def _quantiles(quantiles: Quantiles, axes: Axes) -> None:
     _against(axes, quantiles.expected, quantiles.observed, quantiles.is_placed)
-    axes.fill_between(quantiles.expected, *quantiles.envelope, color="#e6e6e6", zorder=-1)
+    low, high = quantiles.envelope
+    axes.fill_between(quantiles.expected, low, high, color="#e6e6e6", zorder=-1)
     _label(axes, *quantiles.labels, "Q-Q plot, with a 95% envelope")
 
 
-def _densities(histogram: Histogram, curves: list[Curve], axes: Any) -> None:
+def _densities(histogram: Histogram, curves: list[Curve], axes: Axes) -> None:
     edges, heights, name, title = histogram
     axes.stairs(heights, edges, fill=True, color="#d9d9d9", label="data")
     for family, label, x, density, band in curves:
         axes.plot(x, density, label=label, linewidth=1.8, **_STYLES[family])
         if band is not None:
-            shade = {"color": _STYLES[family]["color"], "alpha": 0.2, "linewidth": 0}
-            axes.fill_between(x, *band, label="95% of the posterior", **shade)
+            (low, high), color = band, _STYLES[family]["color"]
+            name_of_band = "95% of the posterior"
+            axes.fill_between(x, low, high, label=name_of_band, color=color, alpha=0.2, linewidth=0)
     # An unbounded density must not flatten the rest of the picture.
     peak = max(np.nanmax(c.density if c.band is None else c.band, initial=0) for c in curves)
-    axes.set(xlim=curves[0].x[[0, -1]], ylim=(0, 1.1 * np.clip(peak, *heights.max() * np.r_[1, 3])))
+    top = 1.1 * np.clip(peak, heights.max(), 3 * heights.max())
+    axes.set(xlim=curves[0].x[[0, -1]], ylim=(0, top))
     _label(axes, name, "density", title)
     axes.legend(frameon=False)

@@ -1,75 +1,109 @@
 """A regression's summary."""
 
-import math
-from itertools import islice
-from typing import Any
+from typing import NamedTuple
 
-from jaxbeta.inference.dispersion import concentration_p_value, has_constant_concentration
+from jaxbeta.likelihoods.predictors import Linking
 from jaxbeta.messages import Text, p_value, table, wrapped
 from jaxbeta.report.advice import notes
+from jaxbeta.report.findings import Findings
+from jaxbeta.report.summaries import Overview
+from jaxbeta.search.layout import Predictor
 
-_WORTH_SAYING = 0.01
 _END_TITLES = {"inflate": "log odds of {} against between", "ordered": "cutpoint for {}"}
 
 
-def summary(fit: Any) -> str:
-    (target, link, ends), (low, high) = fit._rows.location, fit._scale.bounds
-    has_masses = bool(ends or fit._scale.masses)
-    titles = [f"{target}{' between the ends' * has_masses} ({link})", "concentration (log)"]
-    titles += [_END_TITLES[ends].format(f"{end:g}") for end in (low, high) if ends]
-    errors = "std. error" if fit._bread is None else "sandwich s.e."
-    stderr, z, p, names = fit.stderr, fit.z_values, fit.p_values, iter(fit.params)
+class Coefficient(NamedTuple):
+    label: str  # within its part
+    estimate: float
+    stderr: float
+    z: float
+    p: float
 
-    def coefficients(title: str, labels: list[str]) -> str:
-        rows = [
-            (label, fit.params[name], stderr[name], f"{z[name]:.2f}", p_value(p[name]))
-            for label, name in zip(labels, islice(names, len(labels)), strict=True)
-        ]
-        return table((title, "estimate", errors, "z", "p"), rows)
 
-    parts = [
-        f"{fit.formula}\n{fit._headline(f'{fit._family.label} regression fitted', fit._scale)}"
-    ]
-    parts += [
-        coefficients(t, part.names)
-        for t, part in zip(titles, fit._recipe.parts, strict=True)
-        if part
-    ]
-    if has_constant_concentration(fit) and not fit._binomial_rows.all():
-        parts[2] += f"\nconcentration (phi) = {math.exp(fit._outlook().linear[1][0]):.5g}"
-    if fit._family.degree > 1 and not fit._binomial_rows.all():
-        parts[2] += (
-            "\nThis is alpha + beta before the map, and cannot be compared with a beta's phi."
+class VaryingSpread(NamedTuple):
+    """Evidence against a constant concentration."""
+
+    p: float
+    terms: list[str]  # that it was tested with
+
+
+class RegressionOverview(NamedTuple):
+    fit: Overview
+    formula: str
+    linking: Linking
+    parts: dict[Predictor, list[Coefficient]]
+    shared: list[str]  # the other parameters
+    has_sandwich: bool
+    is_binomial: bool  # in every row
+    concentration: float | None  # if it is a constant
+    df: float | None  # of Student's t, if that replaces the normal
+    spread: VaryingSpread | None
+
+
+def regression_summary(regression: RegressionOverview, findings: Findings) -> Text:
+    fit, errors = regression.fit, "sandwich s.e." if regression.has_sandwich else "std. error"
+    paragraphs = [f"{regression.formula}\n{fit.heading('regression fitted')}"]
+    for predictor, coefficients in regression.parts.items():
+        rows = [(c.label, c.estimate, c.stderr, f"{c.z:.2f}", p_value(c.p)) for c in coefficients]
+        lines = [table((_title(regression, predictor), "estimate", errors, "z", "p"), rows)]
+        if predictor == "concentration" and not regression.is_binomial:
+            lines += _of_concentration(regression)
+        paragraphs.append("\n".join(lines))
+    if shared := [(name, fit.params[name], fit.stderr[name]) for name in regression.shared]:
+        paragraphs.append(table(("shared", "estimate", errors), shared))
+    if _has_masses(regression):
+        paragraphs.append(wrapped(_of_masses(regression)))
+    paragraphs.append(notes(findings, *_of_widening(regression.df), *_of_spread(regression.spread)))
+    return Text("\n\n".join(paragraphs))
+
+
+def _has_masses(regression: RegressionOverview) -> bool:
+    return bool(regression.linking.ends or regression.fit.scale.masses)
+
+
+def _title(regression: RegressionOverview, predictor: Predictor) -> str:
+    (target, link, ends), (low, high) = regression.linking, regression.fit.scale.bounds
+    if predictor == "concentration":
+        return "concentration (log)"
+    if ends and predictor != "location":
+        return _END_TITLES[ends].format(f"{low if predictor == 'zero' else high:g}")
+    return f"{target}{' between the ends' * _has_masses(regression)} ({link})"
+
+
+def _of_concentration(regression: RegressionOverview) -> list[str]:
+    lines = []
+    if regression.concentration is not None:
+        lines.append(f"concentration (phi) = {regression.concentration:.5g}")
+    if regression.fit.family.degree > 1:
+        lines.append(
+            "This is alpha + beta before the map, and cannot be compared with a beta's phi."
         )
-    if shared := [(name, fit.params[name], stderr[name]) for name in names]:
-        parts.append(table(("shared", "estimate", errors), shared))
-    if has_masses:
-        parts.append(
-            wrapped(
-                f"The first table describes the values strictly between {low:g} and {high:g}"
-                + (", and its predictor also sets the chance of each end" * (ends == "ordered"))
-                + ". The mean of all values is what predict() gives."
-            )
-        )
-    return Text("\n\n".join([*parts, notes(fit, *_widening(fit), *_varying_spread(fit))]))
+    return lines
 
 
-def _widening(fit: Any) -> list[str]:
-    if fit._rule.is_normal or not fit.converged:
+def _of_masses(regression: RegressionOverview) -> str:
+    (low, high), is_ordered = regression.fit.scale.bounds, regression.linking.ends == "ordered"
+    also = ", and its predictor also sets the chance of each end" if is_ordered else ""
+    return (
+        f"The first table describes the values strictly between {low:g} and {high:g}{also}. The "
+        "mean of all values is what predict() gives."
+    )
+
+
+def _of_widening(df: float | None) -> list[str]:
+    if df is None:
         return []
     return [
         "With a prior, p values and intervals allow for the size of the sample, by Student's t on "
-        f"{fit._rule.df:.4g} degrees of freedom."
+        f"{df:.4g} degrees of freedom."
     ]
 
 
-def _varying_spread(fit: Any) -> list[str]:
-    p = concentration_p_value(fit)
-    if not p < _WORTH_SAYING:
+def _of_spread(spread: VaryingSpread | None) -> list[str]:
+    if spread is None:
         return []
-    terms = " + ".join(fit._recipe.parts[0].written_terms)
     return [
-        f"The spread varies with the covariates (a score test's p is {p_value(p)}). A "
+        f"The spread varies with the covariates (a score test's p is {p_value(spread.p)}). A "
         "concentration formula may gain more than another family would: end the formula with "
-        f'"| {terms}".'
+        f'"| {" + ".join(spread.terms)}".'
     ]

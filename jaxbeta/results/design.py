@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbeta.search.estimate import Estimate
+from jaxbeta.search.layout import MAP, Layout
 from jaxbeta.search.status import is_converged
 
 
@@ -25,3 +27,19 @@ class DesignFit(NamedTuple):
     @property
     def converged(self) -> Array:
         return jnp.asarray(is_converged(self.status))
+
+
+def design_fit(estimate: Estimate, layout: Layout) -> DesignFit:
+    values, order = (
+        jnp.asarray(estimate.parameters),
+        layout.index("location", "concentration", *MAP),
+    )
+    return DesignFit(
+        coefficients=values[layout["location"]],
+        concentration_coefficients=values[layout["concentration"]],
+        gamma=values[layout.gamma],
+        delta=values[layout.delta],
+        cov=jnp.asarray(estimate.reported_covariance())[order][:, order],
+        log_likelihood=jnp.asarray(estimate.log_likelihood),
+        status=jnp.asarray(estimate.status),
+    )

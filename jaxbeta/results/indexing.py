@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxbeta.numerics.arrays import Integers, is_traced, on_host
+from jaxbeta.numerics.arrays import Floats, Integers, is_traced, on_host
 from jaxbeta.numerics.tracing import jit_with_static
 from jaxbeta.numerics.trees import Tree
 from jaxbeta.search.status import Status
@@ -20,15 +20,21 @@ if TYPE_CHECKING:
     from collections.abc import Iterator
 
 
-class Indexed:
+Row = TypeVar("Row", covariant=True)
+
+
+class Indexed(Generic[Row]):
     """A pytree whose leaves all lead with the batch axes, which are those of ``status``."""
 
-    status: Any
+    if TYPE_CHECKING:
+
+        @property
+        def status(self) -> Status | Array: ...
 
     def __len__(self) -> int:
         return self._batch_shape[0]
 
-    def __getitem__(self, index: object) -> Self:
+    def __getitem__(self, index: object) -> Row:
         """Rows of a batch. An index acts on the batch axes alone, and one row is a single result.
 
         A traced index cannot raise when it is out of range, so it gives an ``INVALID_DATA`` row.
@@ -43,7 +49,7 @@ class Indexed:
 
     if TYPE_CHECKING:
         # Python iterates by the method above. With this one, pandas would take a result for a list.
-        def __iter__(self) -> Iterator[Self]: ...
+        def __iter__(self) -> Iterator[Row]: ...
 
     def __bool__(self) -> bool:
         return True
@@ -83,7 +89,7 @@ def _numbered(shape: tuple[int, ...]) -> np.ndarray:
     return np.arange(math.prod(shape)).reshape(shape)
 
 
-def _flat(leaf: Any, axes: int) -> Any:
+def _flat(leaf: Floats, axes: int) -> Floats:
     return leaf.reshape(math.prod(leaf.shape[:axes]), *leaf.shape[axes:])
 
 
@@ -92,11 +98,8 @@ def _gathered(batch: Tree, positions: Integers, axes: int) -> Tree:
     def gather(leaf: Array) -> Array:
         # The status is the only leaf of integers.
         blank = np.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else int(Status.INVALID_DATA)
-        return (
-            _flat(_whole(leaf), axes)
-            .at[_whole(jnp.asarray(positions))]
-            .get(mode="fill", fill_value=blank)
-        )
+        rows = jnp.asarray(_flat(_whole(leaf), axes))
+        return rows.at[_whole(jnp.asarray(positions))].get(mode="fill", fill_value=blank)
 
     return jax.tree.map(gather, batch)
 
@@ -111,7 +114,7 @@ def _whole(array: Array) -> Array:
     return array
 
 
-def _as_single(row: Any) -> Any:
+def _as_single(row: Any) -> Any:  # noqa: ANN401
     """With Python's numbers and a ``Status``, as from a call on one data set."""
     row = jax.tree.map(lambda leaf: leaf if leaf.ndim else leaf.item(), jax.device_get(row))
     return dataclasses.replace(row, status=Status(row.status))

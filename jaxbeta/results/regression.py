@@ -1,46 +1,66 @@
 """The result of ``regress``."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal, NamedTuple, get_args, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxbeta.inference import diagnostics, intervals, plot_data
+from jaxbeta.distributions.base import ProportionDistribution
+from jaxbeta.inference import checks, diagnostics, intervals, plot_data, summary_data, wald
 from jaxbeta.inference.bands import band
+from jaxbeta.inference.criteria import Criteria
+from jaxbeta.inference.diagnostics import ResidualKind
 from jaxbeta.inference.effects import Population, marginal_effects
-from jaxbeta.inference.influence import cooks_distance, influences
-from jaxbeta.inference.laws import FittedLaws
-from jaxbeta.inference.likelihood_ratio import LikelihoodRatio
-from jaxbeta.inference.nesting import restrictions
-from jaxbeta.inference.prediction import KINDS, PredictedRows
-from jaxbeta.inference.resampling import bootstrap_tests, units_in
-from jaxbeta.inference.sandwich import Sampling
-from jaxbeta.inference.significance import Rule
-from jaxbeta.inference.wald import Wald, all_zero, wald_test
+from jaxbeta.inference.estimates import Reported, standard_errors
+from jaxbeta.inference.fitted import FittedModel
+from jaxbeta.inference.influence import cooks_distance, with_sandwich
+from jaxbeta.inference.intervals import IntervalMethod
+from jaxbeta.inference.likelihood_ratio import LikelihoodRatio, TestMethod, between_regressions
+from jaxbeta.inference.prediction import KINDS, Kind, check_kind, prediction
+from jaxbeta.inference.sandwich import Sampling, Sandwich
+from jaxbeta.inference.scores import score
+from jaxbeta.inference.wald import Wald
 from jaxbeta.inputs.clusters import cluster_codes
 from jaxbeta.inputs.frames import Frame, one_thread_at_a_time
 from jaxbeta.inputs.model_formula import ModelFormula
 from jaxbeta.inputs.options import check_choice
-from jaxbeta.inputs.scale import MASSES, DataScale
-from jaxbeta.law import PARAMETERS, Family
-from jaxbeta.likelihoods.predictors import Linear
+from jaxbeta.inputs.scale import DataScale
+from jaxbeta.inputs.types import Clusters, ColumnOrName, FrameLike
+from jaxbeta.likelihoods.parameters import Parameters
+from jaxbeta.likelihoods.predictors import Predictors
 from jaxbeta.likelihoods.problem import Problem
-from jaxbeta.likelihoods.rowwise import Rows
-from jaxbeta.messages import counted, warn
-from jaxbeta.report import plots, regression_summary
-from jaxbeta.report.data_frames import as_frame
-from jaxbeta.results.criteria import Criteria
+from jaxbeta.report import plots
+from jaxbeta.report.data_frames import estimates_frame
+from jaxbeta.report.plots import Panels
+from jaxbeta.report.regression_summary import regression_summary
 from jaxbeta.search.estimate import Estimate
-from jaxbeta.search.layout import MAP
 from jaxbeta.search.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from pandas import Index
+    from pandas import DataFrame, Index
+
+
+class RegressionSource(NamedTuple):
+    """What a regression keeps of its formula and its data."""
+
+    formula: ModelFormula
+    parameters: Parameters
+    scale: DataScale
+    rows: Problem  # with those on a point mass
+    kept: np.ndarray | None  # over the frame's rows; unknown in a result of version 1
+    labels: "Index | None"  # the frame's, by which clusters are matched
+    frame: Frame | None = None  # for the columns that name clusters; it is not stored
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.parameters.places, *self.scale.mass_names]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Regression(Criteria):
+class Regression(Criteria[float, Status, bool]):
     """A fitted regression.
 
     Attributes:
@@ -57,134 +77,47 @@ class Regression(Criteria):
     n: float
     status: Status
     fixed: tuple[str, ...]
-    _recipe: ModelFormula
-    _scale: DataScale
-    _rows: Problem  # with those on a point mass
-    _kept: np.ndarray | None
-    _frame: Frame | None = None  # for the columns that name clusters; it is not stored
-    _labels: "Index | None" = None  # that frame's, by which clusters are matched
-    _bread: np.ndarray | None = None  # the inverse information, where cov is a sandwich
-    _sampling: Sampling | None = None  # of that sandwich; unknown in some stored results
-
-    @classmethod
-    def _of(
-        cls, formula: str, names: list[str], found: Estimate, fixed: tuple[str, ...], *sources: Any
-    ) -> "Regression":
-        _, scale, rows, *_ = sources
-        names = [*names, *rows.family.parameters[2:]]
-        params, cov, log_likelihood, n = scale.extend(
-            dict(zip(names, found.parameters.tolist(), strict=False)),
-            found.reported_covariance()[: len(names), : len(names)],
-            float(found.log_likelihood),
-            float(rows.weights.sum()) - sum(scale.masses or ()),
-        )
-        status = Status(int(found.status))
-        return cls(formula, params, cov, log_likelihood, n, status, fixed, *sources)
+    _source: RegressionSource
+    _sandwich: Sandwich | None = None
 
     @property
     def family(self) -> str:
-        return self._rows.family.name
-
-    @property
-    def _problem(self) -> Problem:
-        return (
-            self._rows.take(self._rows.observed.outcome().between)
-            if self._scale.masses
-            else self._rows
-        )
-
-    @property
-    def _coefficients(self) -> int:
-        return len(self._rows.box.lower) - 2
-
-    @property
-    def _names(self) -> list[str]:
-        return [*list(self.params)[: self._coefficients], *PARAMETERS[2:]]
-
-    @property
-    def _vector(self) -> np.ndarray:
-        size = self._coefficients + self._rows.family.degree - 1
-        return np.r_[list(self.params.values())[:size], self._rows.box.lower[size:]]
-
-    @property
-    def _rule(self) -> Rule:
-        return Rule.of(self._problem, self._sampling is not None and self._sampling.by_weight)
-
-    @property
-    def _model_cov(self) -> np.ndarray:
-        return self.cov if self._bread is None else self._bread
-
-    def _range(self, name: str) -> tuple[float, float]:
-        return intervals.REAL if name in self._names[:-2] else intervals.UNIT
-
-    def _stride(self, name: str) -> float:
-        """A first step along a coefficient's profile."""
-        designs = np.hstack([predictor.design for predictor in self._rows.predictors])
-        rough = 0.1 / abs(designs[:, self._names.index(name)]).max()
-        return self.stderr[name] if self.stderr[name] > 0 else rough
-
-    def _outlook(self, predictors: tuple[Linear, ...] | None = None) -> PredictedRows:
-        rows, vector = self._rows, self._vector
-        linear = Rows(rows.observed, predictors or rows.predictors).linear(vector)
-        shared = dict(zip(PARAMETERS[MAP], vector[MAP], strict=True))
-        shared |= {name: self.params[name] for name in MASSES if self._scale.masses}
-        return PredictedRows(rows.family, rows.location, self._scale.bounds, linear, shared)
-
-    @one_thread_at_a_time()
-    def _predictors(self, frame: Any, offset: Any) -> tuple[Linear, ...]:
-        _check_offset(frame, offset)
-        if frame is None:
-            return self._rows.predictors
-        frame = Frame(frame)
-        return self._recipe.predictors(
-            frame, self._recipe.shift(frame, offset), self._scale.nan_policy
-        )
-
-    @property
-    def _inner_laws(self) -> FittedLaws:
-        """For the rows of ``_problem``, on the unit scale."""
-        outlook = self._outlook(self._problem.predictors)
-        return outlook.laws.on_scale((0, 1), self._rows.location.ends and outlook.masses)
+        return self._source.rows.family.name
 
     @property
     def kept(self) -> np.ndarray:
         """For each row of the frame, whether it was used."""
-        if self._kept is None and self.n_omitted:
+        if self._source.kept is None and self.n_omitted:
             raise ValueError("This fit was stored without a record of its rows. Fit it again.")
-        return np.ones(len(self._rows.weights), bool) if self._kept is None else self._kept
-
-    @property
-    def _family(self) -> Family:
-        return self._rows.family
+        return self._kept
 
     @property
     def n_parameters(self) -> int:
-        return int(np.sum(~self._rows.box.fixed)) + self._scale.mass_parameters
+        """How many parameters were estimated."""
+        return model_of(self).n_parameters
 
     @property
     def n_omitted(self) -> int:
         """How many rows ``nan_policy="omit"`` and ``boundary="drop"`` left out."""
-        return self._scale.omitted
+        return self._source.scale.omitted
 
     @property
     def stderr(self) -> dict[str, float]:
-        return dict(zip(self.params, np.sqrt(np.diag(self.cov)).tolist(), strict=True))
+        return standard_errors(self._source.names, self.cov)
 
     @property
     def z_values(self) -> dict[str, float]:
         """Each coefficient over its standard error. γ, δ and the masses have no null value of 0."""
-        return {
-            name: self.params[name] / error
-            for name, error in list(self.stderr.items())[: self._coefficients]
-        }
+        return wald.z_values(model_of(self))
 
     @property
     def p_values(self) -> dict[str, float]:
         """Two-sided, by the rule that gives ``confint`` its Wald intervals."""
-        rule = self._rule
-        return {name: float(rule.p_value(z * z)) for name, z in self.z_values.items()}
+        return wald.p_values(model_of(self))
 
-    def sandwich(self, cluster: Any = None, sampling_weights: bool = False) -> "Regression":
+    def sandwich(
+        self, cluster: Clusters | None = None, sampling_weights: bool = False
+    ) -> "Regression":
         """The same fit with sandwich (HC0) standard errors, z values and intervals.
 
         Args:
@@ -193,32 +126,18 @@ class Regression(Criteria):
                 G / (G − 1) for G clusters.
             sampling_weights: whether the weights are inverse chances of selection, not frequencies.
         """
-        if cluster is None:
-            return self._under(Sampling((), sampling_weights))
-        kept = np.ones(len(self._rows.weights), bool) if self._kept is None else self._kept
-        codes = cluster_codes(cluster, self._frame, self._labels, kept)
-        return self._under(Sampling(codes, sampling_weights))
-
-    def _under(self, sampling: Sampling) -> "Regression":
-        cov = sampling.covariance(influences(self), self._rows.weights)
-        is_negative = (np.diag(cov) < 0) & ~np.isnan(np.diag(self._model_cov))
-        if is_negative.any():
-            names = ", ".join(np.array(list(self.params))[is_negative])
-            warn(
-                "Two-way clusters give a negative variance, and so no standard error, for "
-                f"{names}. Cluster by one of the two."
-            )
-        cov[np.isnan(self._model_cov) | is_negative | is_negative[:, None]] = np.nan
-        return dataclasses.replace(self, cov=cov, _bread=self._model_cov, _sampling=sampling)
-
-    def _like(self, other: "Regression") -> "Regression":
-        """With the same sandwich as another fit of these rows."""
-        if other._sampling is None:
-            raise ValueError("Only one of the fits has a sandwich. Give both the same.")
-        return self._under(other._sampling)
+        frame, labels = self._source.frame, self._source.labels
+        codes = () if cluster is None else cluster_codes(cluster, frame, labels, self._kept)
+        robust = with_sandwich(model_of(self), Sampling(codes, sampling_weights))
+        return dataclasses.replace(self, cov=robust.cov, _sandwich=robust.sandwich)
 
     def confint(
-        self, level: float = 0.95, *, method: str | None = None, draws: int = 1000, seed: int = 0
+        self,
+        level: float = 0.95,
+        *,
+        method: IntervalMethod | None = None,
+        draws: int = 1000,
+        seed: int = 0,
     ) -> dict[str, tuple[float, float]]:
         """A confidence interval (low, high) for each parameter.
 
@@ -229,25 +148,20 @@ class Regression(Criteria):
             draws: the number of bootstrap resamples.
             seed: fixes the resamples, for rows in a given order.
         """
-        if self._bread is not None and method not in (None, "wald"):
-            raise ValueError(
-                f"A sandwich has only Wald intervals. Ask the plain fit for {method!r}."
-            )
-        found = intervals.intervals(self, level, method or "wald", draws, seed)
-        if method is None and self.converged and self._bread is None:
-            found |= intervals.profile(self, level, self._family.parameters[2:])
-        return found
+        if method is None:
+            return intervals.regression_intervals(model_of(self), level)
+        return intervals.intervals(model_of(self), level, method, draws, seed)
 
-    def wald_test(self, *names: str) -> Wald:
+    def wald_test(self, *names: str | Sequence[str]) -> Wald:
         """The test that these terms or coefficients are all 0, under this fit's own covariance.
 
         A term of a later part is named as its coefficients are, as in "log_concentration[g]".
         """
-        listed = [n for each in names for n in (each if isinstance(each, list | tuple) else [each])]
-        return wald_test(self, all_zero(self, listed))
+        model = model_of(self)
+        return wald.wald_test(model, wald.all_zero(model, self._source.formula, names))
 
     def lr_test(
-        self, other: "Regression", method: str = "chi2", *, draws: int = 199, seed: int = 0
+        self, other: "Regression", method: TestMethod = "chi2", *, draws: int = 199, seed: int = 0
     ) -> LikelihoodRatio | Wald:
         """The likelihood-ratio test between two nested fits, given in either order.
 
@@ -258,33 +172,43 @@ class Regression(Criteria):
         A likelihood ratio cannot allow for a sandwich. If either fit has one, this warns, and gives
         the Wald test of the same restrictions.
         """
-        check_choice("method", method, ("chi2", "bootstrap"))
+        check_choice("method", method, get_args(TestMethod))
         if not isinstance(other, Regression):
             raise TypeError(
                 f"lr_test takes another result of regress, not {type(other).__name__}. To test "
                 "terms by name, use wald_test."
             )
-        smaller, larger = sorted((self, other), key=lambda fit: fit.n_parameters)
-        restricted = restrictions(larger, smaller)
-        if larger._bread is not None or smaller._bread is not None:
-            robust = larger if larger._bread is not None else larger._like(smaller)
-            warn(
-                "A likelihood ratio takes no notice of a sandwich, so this is the Wald test of the "
-                "same restrictions, under the sandwich. Call wald_test to ask for that."
-            )
-            return wald_test(robust, restricted)
-        if method == "chi2":
-            return LikelihoodRatio.between(larger, smaller)
-        if larger._rows.location != smaller._rows.location:
-            raise ValueError(
-                'To simulate, both fits must model the ends alike. Give the smaller one="1".'
-            )
-        units = units_in(smaller._problem.weights)
-        return bootstrap_tests(smaller, [larger], units, draws, seed)[0]
+        return between_regressions([model_of(self), model_of(other)], method, draws, seed)
 
+    @overload
     def predict(
-        self, frame: Any = None, kind: str = "mean", *, q: Any = None, offset: Any = None
-    ) -> Any:
+        self,
+        frame: FrameLike | None = None,
+        kind: Kind = "mean",
+        *,
+        q: ArrayLike | None = None,
+        offset: ColumnOrName | None = None,
+    ) -> np.ndarray: ...
+    @overload
+    def predict(
+        self,
+        frame: FrameLike | None,
+        kind: Literal["distribution"],
+        *,
+        offset: ColumnOrName | None = None,
+    ) -> ProportionDistribution: ...
+    @overload
+    def predict(
+        self, *, kind: Literal["distribution"], offset: ColumnOrName | None = None
+    ) -> ProportionDistribution: ...
+    def predict(
+        self,
+        frame: FrameLike | None = None,
+        kind: Kind | Literal["distribution"] = "mean",
+        *,
+        q: ArrayLike | None = None,
+        offset: ColumnOrName | None = None,
+    ) -> np.ndarray | ProportionDistribution:
         """Predictions on the response's own scale, for new data or else for the rows fitted.
 
         Args:
@@ -295,39 +219,37 @@ class Regression(Criteria):
             q: for quantiles, a probability, or several to give one column each.
             offset: for new data, if the fit's offset was not a named column.
         """
-        _check_kind(kind, q, KINDS)
-        outlook = self._outlook(self._predictors(frame, offset))
-        if kind not in ("link", "concentration", *MASSES) and (lost := outlook.lost):
-            warn(
-                f"In {counted(lost, 'row')}, no {self._family.label} distribution has the "
-                f"predicted {outlook.location.target} and concentration. Those are NaN."
-            )
-        return (
-            outlook.laws.distribution
-            if kind == "distribution"
-            else np.moveaxis(outlook.predict(kind, q), -1, 0)
-        )
+        check_kind(kind, q, (*KINDS, "distribution"))
+        rows = model_of(self).predicted(self._predictors(frame, offset))
+        if kind != "distribution":
+            return prediction(rows, kind, q)
+        rows.warn_of_lost_rows()
+        return rows.laws.distribution()
 
     def predict_interval(
         self,
-        frame: Any = None,
-        kind: str = "mean",
+        frame: FrameLike | None = None,
+        kind: Kind = "mean",
         level: float = 0.95,
         *,
-        q: Any = None,
-        offset: Any = None,
+        q: ArrayLike | None = None,
+        offset: ColumnOrName | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """A pointwise confidence band (low, high) for ``predict``, by the delta method.
 
         For the range of a new response, use ``predict`` with kind="quantile" instead.
         """
-        _check_kind(kind, q, KINDS[:-1])
-        return band(self, self._predictors(frame, offset), kind, q, level)
+        check_kind(kind, q, KINDS)
+        return band(model_of(self), self._predictors(frame, offset), kind, q, level)
 
     @one_thread_at_a_time()
     def marginal_effects(
-        self, frame: Any = None, level: float = 0.95, *, offset: Any = None
-    ) -> Any:
+        self,
+        frame: FrameLike | None = None,
+        level: float = 0.95,
+        *,
+        offset: ColumnOrName | None = None,
+    ) -> "DataFrame":
         """Each variable's average effect on the mean of all values (or on the regressed mode).
 
         A number gets the derivative, through every term that uses it. A factor or flag gets each
@@ -336,24 +258,30 @@ class Regression(Criteria):
         over those of ``frame``.
         """
         _check_offset(frame, offset)
-        population = (
-            Population.fitted(self) if frame is None else Population.of(self, Frame(frame), offset)
-        )
-        return marginal_effects(self, population, level)
+        model, formula = model_of(self), self._source.formula
+        if frame is None:
+            population = Population.fitted(formula, model.rows)
+        else:
+            population = Population.of(formula, Frame(frame), offset, model.scale.nan_policy)
+        return marginal_effects(model, formula, population, level)
 
     def score(
-        self, frame: Any, *, weights: Any = None, offset: Any = None, trials: Any = None
+        self,
+        frame: FrameLike,
+        *,
+        weights: ColumnOrName | None = None,
+        offset: ColumnOrName | None = None,
+        trials: ColumnOrName | None = None,
     ) -> float:
         """The mean log-likelihood of new rows, which are read as the fitted ones were."""
+        formula, like = self._source.formula, self._source.scale.for_scoring
         with one_thread_at_a_time():
-            reading, predictors = self._recipe.read(
-                Frame(frame), self._scale.for_scoring, weights, offset, trials
-            )
-        observed, weights, _, scale = reading
-        rows = self._rows.replace(observed=observed, weights=weights, predictors=predictors)
-        return float((weights @ diagnostics.log_terms(self, rows) + scale.constant) / weights.sum())
+            new, predictors = formula.read(Frame(frame), like, weights, offset, trials)
+        return score(model_of(self), new, predictors)
 
-    def residuals(self, seed: int | str = 0, kind: str = "quantile") -> np.ndarray:
+    def residuals(
+        self, seed: int | ResidualKind = 0, kind: ResidualKind = "quantile"
+    ) -> np.ndarray:
         """One for each row fitted, whatever its weight.
 
         Args:
@@ -365,11 +293,7 @@ class Regression(Criteria):
         """
         if isinstance(seed, str):
             return self.residuals(kind=seed)
-        check_choice("kind", kind, ("quantile", "pearson", "response"))
-        if kind == "quantile":
-            return diagnostics.quantile_residuals(self, seed)
-        misses = diagnostics.responses(self) - self.predict()
-        return misses if kind == "response" else misses / np.sqrt(diagnostics.variances(self))
+        return diagnostics.residuals(model_of(self), kind, seed)
 
     @property
     def leverage(self) -> np.ndarray:
@@ -377,7 +301,7 @@ class Regression(Criteria):
 
         They sum to the number of those. An interval counts as an exact value.
         """
-        return diagnostics.leverage(self)
+        return diagnostics.leverage(model_of(self))
 
     @property
     def cooks_distance(self) -> np.ndarray:
@@ -388,45 +312,78 @@ class Regression(Criteria):
         a coefficient, and 0 for one on a mass of ``boundary="inflate"``, which moves none of these.
         A cubic family is followed from its own maximum, where a new search might find another.
         """
-        return cooks_distance(self)
+        return cooks_distance(model_of(self))
 
     @property
     def pseudo_r2(self) -> float:
         """The squared correlation of the first predictor with the link of the response."""
-        return diagnostics.pseudo_r2(self)
+        return diagnostics.pseudo_r2(model_of(self))
 
-    def to_pandas(self, level: float = 0.95) -> Any:
+    def to_pandas(self, level: float = 0.95) -> "DataFrame":
         """By name: estimate, stderr, ``confint``'s low and high, and a coefficient's p_value."""
-        ends, p = np.array(list(self.confint(level).values())), self.p_values
-        columns = list(self.params.values()), list(self.stderr.values()), *ends.T
-        return as_frame(list(self.params), *columns, [p.get(n, np.nan) for n in self.params])
+        return estimates_frame(self.params, self.stderr, self.confint(level), self.p_values)
 
     def summary(self) -> str:
         """The coefficient tables as text."""
-        return regression_summary.summary(self)
+        model = model_of(self)
+        overview = summary_data.of_regression(model, self._source.formula, self.formula)
+        return regression_summary(overview, checks.findings(model))
 
     def __repr__(self) -> str:
         return self.summary()
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: Panels = None) -> "Figure":
         """Residuals against fitted means, their Q-Q plot, and the responses against the fit.
 
         A response that is known only as an interval is hollow, and has a bar over that interval.
         ``ax`` may give the axes for the first panel, or for several.
         """
-        return plots.plot_regression(*plot_data.of_regression(self), ax)
+        return plots.plot_regression(*plot_data.of_regression(model_of(self)), ax)
+
+    @property
+    def _kept(self) -> np.ndarray:
+        kept = self._source.kept
+        return np.ones(len(self._source.rows.weights), bool) if kept is None else kept
+
+    @one_thread_at_a_time()
+    def _predictors(self, data: FrameLike | None, offset: ColumnOrName | None) -> Predictors:
+        _check_offset(data, offset)
+        if data is None:
+            return self._source.rows.predictors
+        formula, frame = self._source.formula, Frame(data)
+        shift = formula.shift(frame, offset)
+        return formula.predictors(frame, shift, self._source.scale.nan_policy)
 
 
-def _check_offset(frame: Any, offset: Any) -> None:
+def _check_offset(frame: FrameLike | None, offset: ColumnOrName | None) -> None:
     if frame is None and offset is not None:
         raise ValueError("offset is for new data. Pass the frame as well.")
 
 
-def _check_kind(kind: str, q: Any, kinds: tuple[str, ...]) -> None:
-    check_choice("kind", kind, kinds)
-    if (kind == "quantile") != (q is not None) or (
-        q is not None and not np.all(abs(np.subtract(q, 0.5)) <= 0.5)
-    ):
-        raise ValueError(
-            'Pass kind="quantile" together with probabilities in [0, 1], such as q=[0.05, 0.95].'
-        )
+def source_of(regression: Regression) -> RegressionSource:
+    return regression._source  # noqa: SLF001
+
+
+def model_of(regression: Regression) -> FittedModel:
+    source = source_of(regression)
+    return FittedModel(
+        parameters=source.parameters,
+        params=regression.params,
+        stderr=regression.stderr,
+        cov=regression.cov,
+        log_likelihood=regression.log_likelihood,
+        n=regression.n,
+        status=regression.status,
+        fixed=regression.fixed,
+        scale=source.scale,
+        data=source.rows,
+        sandwich=regression._sandwich,  # noqa: SLF001
+    )
+
+
+def regression_of(
+    formula: str, source: RegressionSource, estimate: Estimate, fixed: tuple[str, ...]
+) -> Regression:
+    searched = float(source.rows.weights.sum()) - sum(source.scale.masses or ())
+    reported = Reported.of(estimate, source.parameters, source.scale, searched)
+    return Regression(formula, *reported, fixed, source)

@@ -7,15 +7,18 @@ change needs a new version, and a migration like ``version1``.
 import copyreg
 import importlib
 from collections.abc import Callable
+from itertools import islice
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxbeta.inference.cross_validation import CrossValidation, HeldOut
 from jaxbeta.inference.likelihood_ratio import LikelihoodRatio
-from jaxbeta.inference.sandwich import Sampling
+from jaxbeta.inference.sandwich import Sampling, Sandwich
+from jaxbeta.inference.shrinkage import Units
 from jaxbeta.inference.wald import Wald
 from jaxbeta.inputs.designs import FormulaPart
 from jaxbeta.inputs.frames import Frame, one_thread_at_a_time
@@ -24,25 +27,36 @@ from jaxbeta.inputs.response import Response
 from jaxbeta.inputs.scale import DataScale
 from jaxbeta.law import FAMILIES
 from jaxbeta.likelihoods.observed import Observed
-from jaxbeta.likelihoods.predictors import Linear, Linking
+from jaxbeta.likelihoods.one_law import BY_SHAPES
+from jaxbeta.likelihoods.parameters import Parameters
+from jaxbeta.likelihoods.predictors import PREDICTORS, Linear, Linking, layout_of
 from jaxbeta.likelihoods.prior import Powers, Prior
-from jaxbeta.likelihoods.problem import Problem, parameter_box
+from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import Text, require
-from jaxbeta.results.comparison import Comparison
+from jaxbeta.numerics.arrays import Floats
+from jaxbeta.results import regression
+from jaxbeta.results.comparison import Comparison, units_of
 from jaxbeta.results.design import DesignFit
-from jaxbeta.results.fit import CountsFit, Fit, Units
+from jaxbeta.results.fit import CountsFit, Fit
 from jaxbeta.results.posterior import Posterior
-from jaxbeta.results.regression import Regression
+from jaxbeta.results.regression import Regression, RegressionSource
+from jaxbeta.results.source import Source, source_of
 from jaxbeta.results.table import FitTable
+from jaxbeta.search.layout import Group
 from jaxbeta.search.status import Status
 
+if TYPE_CHECKING:
+    from pandas import Index, Series
+
 VERSION = 2
-State = dict[str, Any]
+# Its values are whatever an earlier release wrote, so their types cannot be promised.
+State: TypeAlias = dict[str, Any]
+Stored = TypeVar("Stored")
 _NUMBERS = ("params", "cov", "log_likelihood", "n", "status")
-_READERS: dict[str, Callable[[State], Any]] = {}
+_READERS: dict[str, Callable[[State], object]] = {}
 
 
-def restore(state: State) -> Any:
+def restore(state: State) -> object:
     """The result with this stored state. ``pickle`` calls it; you need not."""
     if state["version"] > VERSION or state["kind"] not in _READERS:
         raise ValueError("This result was stored by a later jaxbeta. Upgrade jaxbeta to open it.")
@@ -52,11 +66,15 @@ def restore(state: State) -> Any:
 restore.__module__ = "jaxbeta"  # the one name that a pickle holds, wherever this file goes
 
 
-def _register(cls: type, kind: str, write: Callable[[Any], State], read: Callable) -> None:
+def _register(
+    cls: type[Stored], kind: str, write: Callable[[Stored], State], read: Callable[[State], object]
+) -> None:
+    def reduced(result: Stored) -> tuple[Callable[[State], Stored], tuple[State]]:
+        state = {"version": VERSION, "kind": kind} | write(result)
+        return cast(Callable[[State], Stored], restore), (state,)
+
     _READERS[kind] = read
-    copyreg.pickle(
-        cls, lambda result: (restore, ({"version": VERSION, "kind": kind} | write(result),))
-    )
+    copyreg.pickle(cls, reduced)
 
 
 def _numbers(values: State) -> State:
@@ -66,53 +84,69 @@ def _numbers(values: State) -> State:
 
 
 def _read_numbers(state: State) -> State:
-    def to_jax(array: np.ndarray) -> Any:
+    def to_jax(array: np.ndarray) -> Floats:
         keeps_its_digits = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
         return jax.numpy.asarray(array) if keeps_its_digits else array
 
     return _each(state["numbers"], np.ndarray, to_jax) if state["in_jax"] else state["numbers"]
 
 
-def _each(value: Any, kind: type, convert: Callable) -> Any:
-    if isinstance(value, dict):  # by hand, since JAX would sort the keys
-        return {name: _each(entry, kind, convert) for name, entry in value.items()}
-    return convert(value) if isinstance(value, kind) else value
+def _each(values: State, kind: type[Stored], convert: Callable[[Stored], object]) -> State:
+    """By hand, since JAX would sort the keys."""
+    converted = dict(values)
+    for name, value in values.items():
+        if isinstance(value, dict):
+            converted[name] = _each(value, kind, convert)
+        elif isinstance(value, kind):
+            converted[name] = convert(value)
+    return converted
 
 
 def _data(problem: Problem) -> State:
+    predictors = [problem.predictors[name] for name in PREDICTORS if name in problem.predictors]
+    priors = (problem.prior.gamma, problem.prior.delta) if problem.prior else ()
     return {
         "observed": problem.observed.kind,
         "columns": problem.observed.columns,
         "weights": problem.weights,
-        "predictors": list(map(tuple, problem.predictors or ())),
-        "location": tuple(problem.location or ()),
-        "prior": [
-            tuple(one) if isinstance(one, Powers) else one for one in (problem.prior or ())[:2]
-        ],
+        "predictors": list(map(tuple, predictors)),
+        "location": tuple(problem.linking) if predictors else (),
+        "prior": [tuple(one) if isinstance(one, Powers) else one for one in priors],
     }
 
 
-def _read_data(state: State) -> Problem:
+def _read_data(state: State) -> tuple[Problem, Parameters]:
     data, family, params = state["data"], FAMILIES[state["family"]], state["numbers"]["params"]
-    parts = [Powers(*one) if isinstance(one, tuple) else one for one in data.get("prior", ())]
-    prior, fixed = Prior(*parts) if parts else None, {name: params[name] for name in state["fixed"]}
-    shared = Observed.named(data["observed"])(*data["columns"]), data["weights"]
-    if not data.get("predictors"):
-        return Problem(family, *shared, parameter_box(family, fixed, prior), prior)
-    predictors = tuple(Linear(*pair) for pair in data["predictors"])
-    names = list(params)[: sum(design.shape[1] for design, _ in predictors)]
-    coefficients = [fixed.pop(name, None) for name in names]
-    box = parameter_box(family, fixed, prior, coefficients)
-    return Problem(family, *shared, box, prior, predictors, Linking(*data["location"]))
+    priors = [Powers(*one) if isinstance(one, tuple) else one for one in data.get("prior", ())]
+    prior = Prior(priors[0], priors[1]) if priors else None
+    pairs = zip(PREDICTORS, data.get("predictors", ()), strict=False)
+    predictors = {name: Linear(*pair) for name, pair in pairs}
+    if predictors:
+        # The stored params open with each predictor's coefficients, in turn.
+        layout, stored = layout_of(predictors), iter(params)
+        names: dict[Group, list[str]] = {
+            name: list(islice(stored, design.shape[1])) for name, (design, _) in predictors.items()
+        }
+        parameters, linking = Parameters.of(family, layout, names), Linking(*data["location"])
+    else:
+        parameters, linking = Parameters.of_one_law(family), BY_SHAPES
+    observed = Observed.named(data["observed"])(*data["columns"])
+    box = parameters.box({name: params[name] for name in state["fixed"]}, prior)
+    return Problem(family, observed, data["weights"], box, prior, predictors, linking), parameters
 
 
-def _model(result: Any, problem: Problem | None, numbers: tuple[str, ...]) -> State:
+def _model(
+    result: Fit | Posterior | Regression,
+    numbers: tuple[str, ...],
+    scale: DataScale,
+    problem: Problem | None,
+) -> State:
     return _numbers({name: getattr(result, name) for name in numbers}) | {
         "family": result.family,
         "fixed": getattr(result, "fixed", ()),
         # Earlier readers refuse a scale with a new key.
-        "scale": {k: v for k, v in result._scale._asdict().items() if k != "nan_policy"},
-        "nan_policy": result._scale.nan_policy,
+        "scale": {key: value for key, value in scale._asdict().items() if key != "nan_policy"},
+        "nan_policy": scale.nan_policy,
         "data": problem and _data(problem),
     }
 
@@ -121,26 +155,31 @@ def _read_scale(state: State) -> DataScale:
     return DataScale(**state["scale"], nan_policy=state.get("nan_policy", "raise"))
 
 
+def _of_one_law(result: Fit | Posterior, numbers: tuple[str, ...]) -> State:
+    scale, problem, units = source_of(result)
+    return _model(result, numbers, scale, problem) | ({"units": vars(units)} if units else {})
+
+
+def _read_source(state: State) -> Source:
+    problem = _read_data(state)[0] if state["data"] else None
+    return Source(
+        _read_scale(state), problem, Units(**state["units"]) if "units" in state else None
+    )
+
+
 def _fit(fit: Fit) -> State:
-    units = {"units": vars(fit._units)} if isinstance(fit, CountsFit) else {}
-    return _model(fit, fit._problem, (*_NUMBERS, "stderr")) | units
+    return _of_one_law(fit, (*_NUMBERS, "stderr"))
 
 
 def _read_fit(state: State) -> Fit:
-    fields: State = _read_numbers(state) | {
-        "family": state["family"],
-        "fixed": state["fixed"],
-        "_scale": _read_scale(state),
-        "_problem": state["data"] and _read_data(state),
-    }
-    return (
-        CountsFit(**fields, _units=Units(**state["units"])) if "units" in state else Fit(**fields)
-    )
+    source = _read_source(state)
+    cls = CountsFit if source.units else Fit
+    return cls(**_read_numbers(state), family=state["family"], fixed=state["fixed"], _source=source)
 
 
 @one_thread_at_a_time()
 def _part(part: FormulaPart) -> State:
-    def column(values: Any) -> State:
+    def column(values: "Series") -> State:
         if values.dtype != "category":
             return {"values": np.asarray(values)}
         levels = {"levels": np.asarray(values.cat.categories), "ordered": values.cat.ordered}
@@ -160,9 +199,12 @@ def _part(part: FormulaPart) -> State:
 def _read_part(state: State, design: np.ndarray) -> FormulaPart:
     pandas = require("pandas", "formula")
 
-    def column(values: Any, levels: Any = None, ordered: bool = False) -> Any:
-        values = list(values) if values.dtype == object else values  # for pandas to find the type
-        return values if levels is None else pandas.Categorical.from_codes(values, levels, ordered)
+    def column(
+        values: np.ndarray, levels: ArrayLike | None = None, ordered: bool = False
+    ) -> object:
+        if levels is not None:
+            return pandas.Categorical.from_codes(values, levels, ordered)
+        return list(values) if values.dtype == object else values  # for pandas to find the type
 
     columns = {name: column(**stored) for name, stored in state["columns"].items()}
     fitted = Frame(pandas.DataFrame(columns, index=range(state["rows"]))).table(list(columns))
@@ -183,14 +225,14 @@ def _read_scope(state: State) -> State:
 
 
 @one_thread_at_a_time()
-def _labels(index: Any) -> range | list[np.ndarray]:
+def _labels(index: "Index") -> range | list[np.ndarray]:
     if isinstance(index, require("pandas", "formula").RangeIndex):
         return range(index.start, index.stop, index.step)
     return [np.asarray(index.get_level_values(level)) for level in range(index.nlevels)]
 
 
 @one_thread_at_a_time()
-def _read_labels(stored: range | list[np.ndarray] | None) -> Any:
+def _read_labels(stored: range | list[np.ndarray] | None) -> "Index | None":
     pandas = require("pandas", "formula")
     if not isinstance(stored, list):
         return None if stored is None else pandas.Index(stored)
@@ -198,48 +240,55 @@ def _read_labels(stored: range | list[np.ndarray] | None) -> Any:
 
 
 def _regression(fit: Regression) -> State:
-    response = fit._recipe.response
-    return _model(fit, fit._rows, _NUMBERS) | {
+    source, sandwich = regression.source_of(fit), regression.model_of(fit).sandwich
+    response, parts = source.formula.response, source.formula.parts
+    names = [name for name in PREDICTORS if name in source.rows.predictors]
+    return _model(fit, _NUMBERS, source.scale, source.rows) | {
         "formula": fit.formula,
         "response": {"text": response.text, "trials": response.trials} | _scope(response.context),
-        "parts": [part and _part(part) for part in fit._recipe.parts],
-        "offset": fit._recipe.offset,
-        "kept": fit._kept,
-        "bread": fit._bread,
-        "sampling": fit._sampling and fit._sampling._asdict(),
-        "labels": None if fit._labels is None else _labels(fit._labels),
+        "parts": [_part(parts[name]) if name in parts else None for name in names],
+        "offset": source.formula.offset,
+        "kept": source.kept,
+        "bread": sandwich and sandwich.bread,
+        "sampling": sandwich and sandwich.sampling and sandwich.sampling._asdict(),
+        "labels": None if source.labels is None else _labels(source.labels),
     }
 
 
 def _read_regression(state: State) -> Regression:
-    stored, rows = state["response"], _read_data(state)
+    stored, (rows, parameters) = state["response"], _read_data(state)
     response = Response(stored["text"], _read_scope(stored), stored["trials"])
-    parts = tuple(
-        part and _read_part(part, predictor.design)
-        for part, predictor in zip(state["parts"], rows.predictors, strict=True)
+    parts = {
+        name: _read_part(part, np.asarray(rows.predictors[name].design))
+        for name, part in zip(PREDICTORS, state["parts"], strict=False)
+        if part
+    }
+    source = RegressionSource(
+        formula=ModelFormula(response, parts, state["offset"], rows.linking.ends),
+        parameters=parameters,
+        scale=_read_scale(state),
+        rows=rows,
+        kept=state["kept"],
+        labels=_read_labels(state.get("labels")),
     )
+    sampling = Sampling(**state["sampling"]) if state.get("sampling") else None
+    sandwich = None if state["bread"] is None else Sandwich(state["bread"], sampling)
     return Regression(
         state["formula"],
         **state["numbers"],
         fixed=state["fixed"],
-        _recipe=ModelFormula(response, parts, state["offset"], rows.location.ends),
-        _scale=_read_scale(state),
-        _rows=rows,
-        _kept=state["kept"],
-        _labels=_read_labels(state.get("labels")),
-        _bread=state["bread"],
-        _sampling=Sampling(**state["sampling"]) if state.get("sampling") else None,
+        _source=source,
+        _sandwich=sandwich,
     )
 
 
-def _posterior(post: Posterior) -> State:
+def _posterior(posterior: Posterior) -> State:
     names = ("params", "log_evidence", "error", "n", "status", "_particles", "_log_weights")
-    return _model(post, post._problem, names)
+    return _of_one_law(posterior, names)
 
 
 def _read_posterior(state: State) -> Posterior:
-    problem, scale = state["data"] and _read_data(state), _read_scale(state)
-    return Posterior(**_read_numbers(state), family=state["family"], _scale=scale, _problem=problem)
+    return Posterior(**_read_numbers(state), family=state["family"], _source=_read_source(state))
 
 
 _register(Fit, "fit", _fit, _read_fit)
@@ -249,7 +298,7 @@ _register(Regression, "regression", _regression, _read_regression)
 _register(
     Comparison,
     "comparison",
-    lambda comparison: {"fits": comparison.fits, "units": comparison._units},
+    lambda comparison: {"fits": comparison.fits, "units": units_of(comparison)},
     lambda state: Comparison(state["fits"], state.get("units")),
 )
 _register(

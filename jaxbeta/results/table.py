@@ -2,30 +2,33 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxbeta.law import FAMILIES
 from jaxbeta.messages import require, table
 from jaxbeta.report.summaries import batch_summary
-from jaxbeta.results.fit import Fit
+from jaxbeta.results.fit import OneFit
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _SHOWN = 20
 
 
-class FitTable(Mapping[Hashable, Fit]):
+class FitTable(Mapping[Hashable, OneFit]):
     """A ``Fit`` for each data set, in the order given. Its attributes are columns in that order.
 
     Attributes:
         errors: why each data set with the status ``INVALID_DATA`` was refused.
     """
 
-    def __init__(self, fits: dict[Hashable, Fit], errors: dict[Hashable, str]) -> None:
+    def __init__(self, fits: dict[Hashable, OneFit], errors: dict[Hashable, str]) -> None:
         self._fits, self.errors = fits, errors
         self._first = next(iter(fits.values()))
 
-    def __getitem__(self, key: Hashable) -> Fit:
+    def __getitem__(self, key: Hashable) -> OneFit:
         return self._fits[key]
 
     def __iter__(self) -> Iterator[Hashable]:
@@ -43,26 +46,53 @@ class FitTable(Mapping[Hashable, Fit]):
             for name in self._first.params
         }
 
-    params = property(lambda self: self._by_parameter("params"))
-    stderr = property(lambda self: self._by_parameter("stderr"))
-    log_likelihood = property(lambda self: self._column("log_likelihood"))
-    aic = property(lambda self: self._column("aic"))
-    bic = property(lambda self: self._column("bic"))
-    n = property(lambda self: self._column("n"))
-    n_omitted = property(lambda self: self._column("n_omitted"))
-    status = property(lambda self: self._column("status"))
-    converged = property(lambda self: self._column("converged"))
+    @property
+    def params(self) -> dict[str, np.ndarray]:
+        return self._by_parameter("params")
 
-    def to_pandas(self) -> Any:
+    @property
+    def stderr(self) -> dict[str, np.ndarray]:
+        return self._by_parameter("stderr")
+
+    @property
+    def log_likelihood(self) -> np.ndarray:
+        return self._column("log_likelihood")
+
+    @property
+    def aic(self) -> np.ndarray:
+        return self._column("aic")
+
+    @property
+    def bic(self) -> np.ndarray:
+        return self._column("bic")
+
+    @property
+    def n(self) -> np.ndarray:
+        return self._column("n")
+
+    @property
+    def n_omitted(self) -> np.ndarray:
+        return self._column("n_omitted")
+
+    @property
+    def status(self) -> np.ndarray:
+        return self._column("status")
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self._column("converged")
+
+    def to_pandas(self) -> "DataFrame":
         """The table as a data frame, indexed by data set."""
         pandas = require("pandas", "formula")
-        columns = self.params | {f"{name}_stderr": values for name, values in self.stderr.items()}
-        columns |= {
-            name: self._column(name)
-            for name in ("log_likelihood", "aic", "bic", "n", "n_omitted", "converged")
+        figures = "log_likelihood", "aic", "bic", "n", "n_omitted", "converged"
+        columns = {
+            **self.params,
+            **{f"{name}_stderr": values for name, values in self.stderr.items()},
+            **{name: self._column(name) for name in figures},
+            "status": [fit.status.name for fit in self.values()],
+            "error": [self.errors.get(key) for key in self],
         }
-        columns["status"] = [fit.status.name for fit in self.values()]
-        columns["error"] = [self.errors.get(key) for key in self]
         return pandas.DataFrame(columns, index=pandas.Index(list(self)))
 
     def __repr__(self) -> str:

@@ -5,7 +5,7 @@ Stand-ins take those names, and each result turns itself into a state that ``res
 
 import sys
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -26,7 +26,7 @@ class _Record:
 class _Fields(tuple):
     """A named tuple, without its names."""
 
-    def __new__(cls, *values: Any) -> "_Fields":
+    def __new__(cls, *values: object) -> "_Fields":
         return super().__new__(cls, values)
 
 
@@ -38,7 +38,7 @@ class _Result:
         numbers = {name: old[name] for name in _NUMBERS if name in old}
         result = restore({"version": 2, "numbers": numbers, "in_jax": False} | self.migrated(old))
         self.__dict__.update(vars(result))
-        self.__class__ = type(result)
+        self.__class__ = cast("type[_Result]", type(result))
 
 
 class _Fit(_Result):
@@ -90,7 +90,7 @@ def _scale(old: tuple) -> State:
     return scale | {"boundary": "inflate" if scale["masses"] else "raise"}
 
 
-def _part(old: Any) -> State:
+def _part(old: Any) -> State:  # noqa: ANN401
     """Version 1 kept no covariates, so a few rows stand in, which show each column's kind."""
     rows = max(map(len, old.levels.values()), default=1)
 

@@ -1,28 +1,29 @@
 """Bounds on the parameters."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from jaxbeta.numerics.arrays import xp
+from jaxbeta.numerics.arrays import Flags, Floats, xp
+from jaxbeta.search.layout import Index
 
 
 class Box(NamedTuple):
     """Bounds on a vector. A parameter is fixed by giving it equal bounds."""
 
-    lower: Any
-    upper: Any
+    lower: Floats
+    upper: Floats
 
     @property
-    def fixed(self) -> Any:
+    def fixed(self) -> Flags:
         return self.lower == self.upper
 
-    def clip(self, vector: Any) -> Any:
+    def clip(self, vector: Floats) -> Floats:
         return xp.minimum(xp.maximum(vector, self.lower), self.upper)
 
-    def is_inside(self, vector: Any) -> Any:
+    def is_inside(self, vector: Floats) -> Flags:
         return (vector > self.lower) & (vector < self.upper)
 
-    def holding(self, held: Any, values: Any) -> "Box":
+    def holding(self, held: Flags, values: Floats | float) -> "Box":
         return Box(xp.where(held, values, self.lower), xp.where(held, values, self.upper))
 
-    def last(self, size: int) -> "Box":
-        return Box(self.lower[..., -size:], self.upper[..., -size:])
+    def part(self, index: Index) -> "Box":
+        return Box(self.lower[..., index], self.upper[..., index])

@@ -55,12 +55,7 @@ class Bending(NamedTuple):
         return cls(entries[:, :2], entries[:, 2:].reshape(2, 2, 2))
 
     def chain(self, gradient: Any, hessian: Any) -> tuple[Any, Any]:
-        """Derivatives whose last two entries are in the functions, moved to the coordinates."""
-        if gradient.size > 2:
-            side = (hessian[:-2, -2:, None] * self.first).sum(axis=1)
-            slopes, corner = self.chain(gradient[-2:], hessian[-2:, -2:])
-            hessian = xp.block([[hessian[:-2, :-2], side], [side.T, corner]])
-            return xp.concatenate([gradient[:-2], slopes]), stored(hessian)
+        """Derivatives in the two functions, moved to the coordinates."""
         half = (hessian[:, :, None] * self.first).sum(axis=1)
         curved = (gradient[:, None, None] * self.second).sum(axis=0)
         hessian = (self.first[:, :, None] * half[:, None, :]).sum(axis=0) + curved

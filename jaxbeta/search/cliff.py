@@ -4,42 +4,46 @@ SC-beta's density is almost vertical there, and C-beta's has a needle. The likel
 then shows how close the nearest observation is, and says nothing of sampling error.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxbeta.numerics.arrays import fori_loop, xp
+from jaxbeta.numerics.arrays import Flags, Floats, Integers, fori_loop, xp
 from jaxbeta.search.chart import Chart
+from jaxbeta.search.protocol import Span
 
 _SHARP_SLOPE, _FEWEST_WITHIN, _MARGIN = 0.1, 5, 0.02
 
 
 class Cliff(NamedTuple):
-    exists: Any
-    place: Any  # in x
+    exists: Flags
+    place: Floats  # in x
 
     @classmethod
-    def of(cls, point: Any, span: tuple[Any, Any, Any]) -> "Cliff":
-        """At this (γ, δ), for rows with this ``Likelihood.span``."""
-        dips, (least, p0) = Chart.at(point, np.True_)
-        c, (lower, upper, weights) = xp.maximum(6 * point[1] - 2, 1), span
+    def of(cls, map_: Floats, span: Span, weights: Floats) -> "Cliff":
+        """At this (γ, δ), for rows with this span."""
+        (_, delta), (lower, upper) = map_, span
+        dips, (least, p0) = Chart.at(map_, np.True_)
+        c = xp.maximum(6 * delta - 2, 1)  # the coefficient of p³
         place = p0 * (least + c * p0 * p0)
         reach = 2 * least * xp.sqrt(least / c)  # within it the slope is under four times its least
         near = xp.where((lower < place + reach) & (upper > place - reach), weights, 0)
         is_exact = lower == upper
         within = (near * ~is_exact).sum() + _in_heaps(lower, near * is_exact)
+
         first, last = xp.where(weights > 0, lower, 1).min(), xp.where(weights > 0, upper, 0).max()
-        among = abs(place - (first + last) / 2) < (0.5 + _MARGIN) * (last - first)
-        return cls(dips & (least < _SHARP_SLOPE) & among & (within < _FEWEST_WITHIN), place)
+        is_among_data = xp.abs(place - (first + last) / 2) < (0.5 + _MARGIN) * (last - first)
+        is_sharp = dips & (least < _SHARP_SLOPE)
+        return cls(is_sharp & is_among_data & (within < _FEWEST_WITHIN), place)
 
 
-def _in_heaps(values: Any, weights: Any) -> Any:
+def _in_heaps(values: Floats, weights: Floats) -> Floats:
     """The total weight, if a heap of tied values is no better than two, in whatever rows it lies.
 
     Heaps are peeled off from both ends, to spare a sort, until there would be enough for no cliff.
     """
 
-    def peel(turn: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
+    def peel(turn: Integers, state: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
         total, left = state
         signed = xp.where(turn % 2 == 0, values, -values)
         is_heap = signed == xp.where(left > 0, signed, np.inf).min()

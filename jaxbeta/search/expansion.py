@@ -2,98 +2,130 @@
 
 import dataclasses
 import math
-from functools import cache
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxbeta.numerics.arrays import xp
+from jaxbeta.numerics.arrays import Flags, Floats, Integers, xp
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.search.chart import Chart
-from jaxbeta.search.layout import OTHERS, is_entry
+from jaxbeta.search.layout import Layout
 
 
-@cache
-def _layout(size: int, count: int) -> dict[str, tuple[slice, tuple[int, ...]]]:
-    shapes: dict[str, tuple[int, ...]] = {
-        "value": (),
-        "log_likelihood": (),
-        "noise": (),  # the rounding error in the value
-        "least_log_slope": (),  # at an exact observation, for a family that can spike
-        "by_dip": (),  # this and the next are the chart
-        "chart_coordinates": (2,),
-        "parameters": (count,),
-        "information": (count, count),  # minus the Hessian, profiled parameters included
-        "gradient": (size,),
-        "hessian": (size, size),
-    }
-    ends = np.cumsum([math.prod(shape) for shape in shapes.values()]).tolist()
-    return {
-        name: (slice(end - math.prod(shape), end), shape)
-        for (name, shape), end in zip(shapes.items(), ends, strict=True)
-    }
+class Expansion(NamedTuple):
+    """In every derivative, the chart's two coordinates stand in for γ and δ."""
+
+    layout: Layout
+    value: Floats  # of the objective; −inf if it or its derivatives cannot be computed
+    noise: Floats  # the rounding error in the value
+    log_likelihood: Floats
+    least_log_slope: Floats  # at an exact observation, for a family that can spike
+    chart: Chart
+    parameters: Floats
+    information: Floats  # minus the Hessian in all parameters, the profiled ones included
+    gradient: Floats  # in the position
+    hessian: Floats  # likewise
+
+    @property
+    def position(self) -> Floats:
+        return self.parameters[self.layout.position]
+
+    @property
+    def delta(self) -> Floats:
+        return self.parameters[self.layout.delta]
+
+    @property
+    def coordinates(self) -> Floats:
+        """The position, with its map in the chart."""
+        climbed = self.layout.climbed
+        return climbed.with_map(self.position[climbed.others], self.chart.coordinates)
+
+
+_VALUE, _NOISE = 0, 1  # their places, as ``Packed.of`` orders them
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Expansion:
-    """The objective to second order at a position, with the fields that ``_layout`` names.
+class Packed:
+    """An ``Expansion`` as one vector, since every array that a loop carries costs time to compile.
 
-    They share one vector, since every array that a loop carries costs time to compile.
+    Several may be stacked on leading axes.
     """
 
-    packed: Any
-    size: int = dataclasses.field(metadata={"static": True})  # of a position
-    count: int = dataclasses.field(metadata={"static": True})  # of all parameters
+    vector: Floats
+    layout: Layout = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, chart: Chart, **fields: Any) -> "Expansion":
-        usable = xp.isfinite(fields["value"] + fields["hessian"].sum())
-        fields["value"] = xp.where(usable, fields["value"], -np.inf)
-        fields |= {"by_dip": chart.by_dip, "chart_coordinates": chart.coordinates}
-        size, count = fields["gradient"].size, fields["parameters"].size
-        packed = xp.concatenate([xp.ravel(fields[name]) for name in _layout(size, count)])
-        return cls(stored(packed), size, count)
+    def of(cls, at: Expansion) -> "Packed":
+        scalars = at.value, at.noise, at.log_likelihood, at.least_log_slope, at.chart.by_dip
+        arrays = at.chart.coordinates, at.parameters, at.information, at.gradient, at.hessian
+        vector = xp.concatenate([xp.ravel(field) for field in (*scalars, *arrays)])
+        return cls(stored(vector), at.layout)
+
+    def unpacked(self) -> Expansion:
+        """For one that is not stacked."""
+        start = 0
+
+        def take(*shape: int) -> Floats:
+            nonlocal start
+            start += (length := math.prod(shape))
+            return self.vector[start - length : start].reshape(shape)
+
+        size, climbed = self.layout.size, self.layout.climbed.size
+        return Expansion(
+            self.layout,
+            value=take(),
+            noise=take(),
+            log_likelihood=take(),
+            least_log_slope=take(),
+            chart=Chart(by_dip=take() > 0, coordinates=take(2)),
+            parameters=take(size),
+            information=take(size, size),
+            gradient=take(climbed),
+            hessian=take(climbed, climbed),
+        )
 
     @classmethod
-    def blank(cls, parameters: Any, size: int) -> "Expansion":
+    def blank(cls, layout: Layout, parameters: Floats) -> "Packed":
         """A placeholder that any real expansion beats."""
-        layout = _layout(size, parameters.size)
-        fields = {name: np.zeros(shape, parameters.dtype) for name, (_, shape) in layout.items()}
-        lowest = parameters.dtype.type(-np.inf)
-        fields |= {"value": lowest, "log_likelihood": lowest, "parameters": parameters}
-        return cls.of(Chart(fields["by_dip"], fields["chart_coordinates"]), **fields)
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name not in _layout(self.size, self.count):
-            raise AttributeError(name)
-        where, shape = _layout(self.size, self.count)[name]
-        return self.packed[..., where].reshape(self.packed.shape[:-1] + shape)
+        def zeros(*shape: int) -> np.ndarray:
+            return np.zeros(shape, parameters.dtype)
 
-    def __getitem__(self, index: Any) -> "Expansion":
-        return Expansion(self.packed[index], self.size, self.count)
+        size, climbed = layout.size, layout.climbed.size
+        lowest = np.full((), -np.inf, parameters.dtype)
+        expansion = Expansion(
+            layout,
+            value=lowest,
+            noise=zeros(),
+            log_likelihood=lowest,
+            least_log_slope=zeros(),
+            chart=Chart(by_dip=zeros(), coordinates=zeros(2)),
+            parameters=parameters,
+            information=zeros(size, size),
+            gradient=zeros(climbed),
+            hessian=zeros(climbed, climbed),
+        )
+        return cls.of(expansion)
 
-    def unless(self, condition: Any, other: "Expansion") -> "Expansion":
+    @property
+    def value(self) -> Floats:
+        return self.vector[..., _VALUE]
+
+    @property
+    def noise(self) -> Floats:
+        return self.vector[..., _NOISE]
+
+    def __getitem__(self, index: Integers | int) -> "Packed":
+        return Packed(self.vector[index], self.layout)
+
+    def unless(self, condition: Flags, other: "Packed") -> "Packed":
         """The other one where the condition holds, and this one elsewhere."""
-        packed = xp.where(condition[..., None], other.packed, self.packed)
-        return Expansion(stored(packed), self.size, self.count)
+        vector = xp.where(condition[..., None], other.vector, self.vector)
+        return Packed(stored(vector), self.layout)
 
-    def voided(self, condition: Any) -> "Expansion":
+    def voided(self, condition: Flags) -> "Packed":
         """The same, but with a value of −inf where the condition holds."""
-        is_value = is_entry(_layout(self.size, self.count)["value"][0].start, self.packed.shape[-1])
-        packed = xp.where(condition[..., None] & is_value, -np.inf, self.packed)
-        return Expansion(packed, self.size, self.count)
-
-    @property
-    def chart(self) -> Chart:
-        """The coordinates that stand in for γ and δ in the gradient, Hessian and information."""
-        return Chart(self.by_dip > 0, self.chart_coordinates)
-
-    @property
-    def position(self) -> Any:
-        return self.parameters[-self.size :]
-
-    @property
-    def coordinates(self) -> Any:
-        return xp.concatenate([self.position[OTHERS], self.chart_coordinates])
+        is_value = np.arange(self.vector.shape[-1]) == _VALUE
+        return Packed(xp.where(condition[..., None] & is_value, -np.inf, self.vector), self.layout)

@@ -1,52 +1,88 @@
-"""Derivatives of a fit in its data, by the implicit function theorem at the maximum."""
+"""Derivatives of a fit in its data, by the implicit function theorem at the maximum.
+
+Let s(θ, d) be the objective's gradient in the interior parameters, for data d, and let Σ be minus
+the inverse of its Jacobian in them. At the maximum s = 0, whatever the data. So
+
+    dθ = Σ ds,    where ds is taken with the interior parameters held still;
+    dΣ = Σ dH Σ,  where H is the Hessian, and dH follows both θ and the data.
+
+A fixed parameter moves as the value that it is fixed at does, and one on an edge stays there.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbeta.numerics.arrays import matmul
+from jaxbeta.numerics.arrays import Flags, Floats, matmul
 from jaxbeta.numerics.tracing import broadcasting, jit
+from jaxbeta.search.box import Box
 from jaxbeta.search.estimate import Estimate
 from jaxbeta.search.wall import STIFF
 
 
+class Differentiable(Protocol):
+    """A pytree of data, whose objective JAX can differentiate."""
+
+    @property
+    def box(self) -> Box: ...
+
+    def log_likelihood_and_objective(
+        self, parameters: Array, stiffness: float
+    ) -> tuple[Floats, Floats]: ...
+
+
+Problems = TypeVar("Problems", bound=Differentiable)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable(solve: Callable[..., Estimate], problems: Any, *rest: Any) -> Estimate:
-    """``solve(problems, *rest)`` for a batch, whose members have a ``box`` and ``objectives``."""
-    return solve(problems, *rest)
+def differentiable(
+    solve: Callable[[Problems, Flags], Estimate], problems: Problems, explores: Flags
+) -> Estimate:
+    """``solve(problems, explores)``, for a batch on one leading axis."""
+    return solve(problems, explores)
 
 
 @differentiable.defjvp
 @broadcasting
-def _implicit_jvp(solve: Callable[..., Estimate], primals: tuple, tangents: tuple) -> tuple:
-    found = differentiable(solve, *primals)
-    step, (log_likelihood, objective), covariance = jax.vmap(_changes)(
-        primals[0], tangents[0], found
-    )
-    masks = found.interior, found.trusted, found.status
-    interior, trusted, status = (np.zeros(leaf.shape, jax.dtypes.float0) for leaf in masks)
-    return found, Estimate(step, log_likelihood, objective, covariance, interior, trusted, status)
+def _implicit_jvp(
+    solve: Callable[[Problems, Flags], Estimate],
+    primals: tuple[Problems, Flags],
+    tangents: tuple[Problems, Flags],
+) -> tuple[Estimate, Estimate]:
+    (problems, _), (changes, _) = primals, tangents
+    estimate = differentiable(solve, *primals)
+    step, (log_likelihood, objective), covariance = jax.vmap(_changes)(problems, changes, estimate)
+    discrete = estimate.interior, estimate.trusted, estimate.status
+    interior, trusted, status = (np.zeros(leaf.shape, jax.dtypes.float0) for leaf in discrete)
+    change = Estimate(step, log_likelihood, objective, covariance, interior, trusted, status)
+    return estimate, change
 
 
 @jit
-def _changes(problem: Any, change: Any, found: Estimate) -> tuple[Array, Array, Array]:
-    """The score stays zero in the interior parameters; those on an edge stay there."""
-    at, free = found.parameters, found.interior
-    covariance = jnp.where(jnp.isfinite(found.covariance), found.covariance, 0)
+def _changes(
+    problem: Differentiable, change: Differentiable, estimate: Estimate
+) -> tuple[Array, tuple[Array, Array], Floats]:
+    """Those in the parameters, in the log-likelihood and objective, and in the covariance."""
+    at, free = estimate.parameters, estimate.interior
+    covariance = jnp.where(jnp.isfinite(estimate.covariance), estimate.covariance, 0)
 
-    def score(parameters: Array, problem: Any) -> Array:
-        return jnp.where(free, jax.grad(lambda at: problem.objectives(at, STIFF)[1])(parameters), 0)
+    def score(parameters: Array, problem: Differentiable) -> Array:
+        def objective(parameters: Array) -> Floats:
+            return problem.log_likelihood_and_objective(parameters, STIFF)[1]
 
-    def along(function: Callable, step: Array) -> Any:
-        return jax.jvp(function, (at, problem), (step, change))[1]
+        return jnp.where(free, jax.grad(objective)(parameters), 0)
+
+    def heights(parameters: Array, problem: Differentiable) -> tuple[Floats, Floats]:
+        return problem.log_likelihood_and_objective(parameters, 0.0)
 
     imposed = jnp.where(problem.box.fixed, change.box.lower, 0)
-    step = imposed + jnp.sum(covariance * along(score, imposed), axis=1)
-    gains = along(lambda parameters, problem: problem.objectives(parameters, 0.0), step)
-    bend = jnp.where(free, along(jax.jacfwd(score), step), 0)
-    return step, gains, matmul(matmul(covariance, bend), covariance)
+    _, of_score = jax.jvp(score, (at, problem), (imposed, change))
+    step = imposed + jnp.sum(covariance * of_score, axis=1)
+    _, gains = jax.jvp(heights, (at, problem), (step, change))
+    _, of_hessian = jax.jvp(jax.jacfwd(score), (at, problem), (step, change))
+    return step, gains, matmul(matmul(covariance, jnp.where(free, of_hessian, 0)), covariance)

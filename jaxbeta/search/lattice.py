@@ -4,12 +4,10 @@ The likelihood is rough only where the slope dips among the observations. So mos
 dip through the ranks of the data, each at one depth. The lattice is its own mirror image.
 """
 
-from typing import Any
-
 import numpy as np
 
 from jaxbeta.law import IDENTITY, Family
-from jaxbeta.numerics.arrays import fori_loop, on_host, sorted_pairs, stacked, xp
+from jaxbeta.numerics.arrays import Floats, Integers, fori_loop, on_host, sorted_pairs, stacked, xp
 from jaxbeta.numerics.sums import steady_sum
 from jaxbeta.search.chart import map_with_dip
 from jaxbeta.search.wall import SPIKE_SLOPE, can_spike
@@ -17,7 +15,7 @@ from jaxbeta.search.wall import SPIKE_SLOPE, can_spike
 MAPS_PER_SCREEN = 16  # every track is a whole number of screens
 _BINS = 16
 # Tracks through the data: the least slope, relative to that which a zero slope has regained one
-# standard deviation away, and the number of blocks.
+# standard deviation away, and the number of screens.
 _DIP_TRACKS = ((0.4, 1), (0.15, 1), (0.05, 1), (0.0, 3))
 
 
@@ -33,28 +31,30 @@ def _fixed_tracks() -> list[np.ndarray]:
     return [*tracks, np.stack([p0 > 0.5, (1 / (p0**3 + (1 - p0) ** 3) + 2) / 6], axis=-1)]
 
 
-def _dip_ranks(blocks: int) -> np.ndarray:
+def _dip_ranks(screens: int) -> np.ndarray:
     """Where a track puts the dip, counting the bin means from 1, with 0 and 1 at the two ends.
 
     A longer track moves evenly between them, and so visits the gaps between tied values.
     """
-    if blocks == 1:
+    if screens == 1:
         return np.arange(1, _BINS + 1)
-    return np.linspace(0.5 / blocks, _BINS + 1 - 0.5 / blocks, MAPS_PER_SCREEN * blocks + 2)[1:-1]
+    return np.linspace(0.5 / screens, _BINS + 1 - 0.5 / screens, MAPS_PER_SCREEN * screens + 2)[
+        1:-1
+    ]
 
 
-_RANKS = np.concatenate([_dip_ranks(blocks) for _, blocks in _DIP_TRACKS])
+_RANKS = np.concatenate([_dip_ranks(screens) for _, screens in _DIP_TRACKS])
 _SHARES = np.maximum(1 - np.abs(_RANKS[:, None] - np.arange(1, _BINS + 2)), 0)  # to interpolate
 _FIXED = _fixed_tracks()
 _LENGTHS = [len(track) for track in _FIXED] + [
-    MAPS_PER_SCREEN * blocks for _, blocks in _DIP_TRACKS
+    MAPS_PER_SCREEN * screens for _, screens in _DIP_TRACKS
 ]
 _TRACK = np.repeat(np.arange(len(_LENGTHS)), _LENGTHS)
-# The blocks of each part of the lattice, as ranges.
+# The screens of each part of the lattice, as ranges.
 QUADRATIC, SMOOTH, DIPPING, SWEEP = (0, 1), (1, 3), (3, len(_TRACK) // MAPS_PER_SCREEN), (1, 7)
 
 
-def lattice(family: Family, values: Any, weights: Any) -> Any:
+def lattice(family: Family, values: Floats, weights: Floats) -> Floats:
     """The (γ, δ) to screen for data with these values and weights, one in each row."""
     if family.degree < 3:
         return _FIXED[0].astype(values.dtype) + 0 * values[0]
@@ -68,7 +68,7 @@ def lattice(family: Family, values: Any, weights: Any) -> Any:
     return xp.concatenate([np.concatenate(_FIXED).astype(values.dtype), _with_dip(x0, least)])
 
 
-def priorities(values: Any) -> Any:
+def priorities(values: Floats) -> Floats:
     """The order in which to climb: the top of each track, other peaks (all above 0), the rest."""
     joined = np.diff(_TRACK[: len(values)], prepend=-1, append=-1) == 0
     padded = xp.pad(values, 1)
@@ -81,22 +81,22 @@ def priorities(values: Any) -> Any:
     return xp.where(values > -np.inf, rank, -np.inf).astype(np.float32)
 
 
-def _bin_means(values: Any, weights: Any) -> Any:
+def _bin_means(values: Floats, weights: Floats) -> Floats:
     """The means of the data in bins of equal weight."""
     values, weights = sorted_pairs(values, weights * (_BINS / steady_sum(weights)))
     passed = xp.cumsum(weights)
 
-    def bin_mean(edge: Any) -> Any:
+    def bin_mean(edge: Floats) -> Floats:
         overlap = xp.clip(passed - edge, 0, 1) - xp.clip(passed - weights - edge, 0, 1)
         return steady_sum(values * overlap)
 
     return stacked(bin_mean, np.arange(_BINS, dtype=values.dtype), on_host([values]))
 
 
-def _with_dip(x0: Any, least: Any) -> Any:
+def _with_dip(x0: Floats, least: Floats) -> Floats:
     """The (γ, δ) whose slope is least at x0, and has this value there."""
 
-    def halve(step: Any, p: Any) -> Any:
+    def halve(step: Integers, p: Floats) -> Floats:
         x = least * p + (1 - least) * p**3 / (1 - 3 * p * (1 - p))
         return p + xp.where(x < x0, 0.25, -0.25) * xp.exp2(-step.astype(p.dtype))
 

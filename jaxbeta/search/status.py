@@ -1,9 +1,9 @@
 """How a fit ended, and what to do about it."""
 
 import enum
+from typing import overload
 
-import numpy as np
-from jax import Array
+from jaxbeta.numerics.arrays import Flags, Integers
 
 
 class Status(enum.IntEnum):
@@ -43,5 +43,11 @@ _MESSAGES = {
 }
 
 
-def is_converged(status: Status | Array | np.ndarray) -> bool | Array | np.ndarray:
+@overload
+def is_converged(status: Status) -> bool: ...
+@overload
+def is_converged(status: Integers) -> Flags: ...
+@overload
+def is_converged(status: Status | Integers) -> bool | Flags: ...
+def is_converged(status: Status | Integers) -> bool | Flags:
     return status <= int(Status.BOUNDARY)

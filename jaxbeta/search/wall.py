@@ -1,9 +1,9 @@
 """The wall: a penalty that keeps C-beta's slope from falling to zero on top of an observation."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxbeta.cubic import Cubic
 from jaxbeta.law import Family
@@ -15,7 +15,7 @@ WALL = math.log(SPIKE_SLOPE) + 5e-4
 SOFT, STIFF = 30.0, 1e6
 
 
-def wall_depth(log_slope: Any, cubic: Cubic) -> Any:
+def wall_depth(log_slope: Array, cubic: Cubic) -> Array:
     """How far an observation has gone into spike territory. The wall is half its square."""
     return jnp.where(cubic.dips & (log_slope < WALL), WALL - log_slope, 0)
 

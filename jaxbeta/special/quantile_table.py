@@ -34,7 +34,7 @@ def interpolated(solve: Callable[[Tail], Array], level: Tail) -> tuple[Array, Ar
     sides = np.arange(2 * _PANELS) >= _PANELS
     logits = solve(Tail(jnp.asarray(np.tile(log_levels, 2), dtype), jnp.asarray(sides)))
     chebyshev = matmul(_TO_CHEBYSHEV.astype(dtype), logits - logits[0])
-    powers = matmul(_TO_POWERS.astype(dtype), chebyshev).at[0].add(logits[0])
+    powers = jnp.asarray(matmul(_TO_POWERS.astype(dtype), chebyshev)).at[0].add(logits[0])
     # The solved logits are themselves uncertain by some roundings of the level.
     noise = 16 * np.finfo(dtype).eps * (1 + jnp.abs(logits[0]) + 8 * jnp.abs(chebyshev[1]))
     is_exact = jnp.max(jnp.abs(chebyshev[-2:]), axis=0) < noise

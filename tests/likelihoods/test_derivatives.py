@@ -9,8 +9,9 @@ from jaxbeta.law import FAMILIES
 from jaxbeta.likelihoods.observed.counts import Counts
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.observed.intervals import Intervals
-from jaxbeta.likelihoods.predictors import Linear, Linking
-from jaxbeta.likelihoods.problem import Problem, parameter_box
+from jaxbeta.likelihoods.parameters import ONE_LAW, box_of
+from jaxbeta.likelihoods.predictors import Linear, Linking, layout_of
+from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.search.chart import Chart
 from tests import reference
 from tests.marks import slow
@@ -52,8 +53,8 @@ KINDS = {
 )
 def test_gradient_and_hessian(name, kind, moves):
     (observed, terms), family, weights = KINDS[kind], FAMILIES[name], np.arange(1.0, 7)
-    box = parameter_box(family, {}, None, [None] * 3 if moves else None)
-    predictors = Linear(DESIGN, 0 * X), Linear(DESIGN[:, :1], 0 * X)
+    predictors = {"location": Linear(DESIGN, 0 * X), "concentration": Linear(DESIGN[:, :1], 0 * X)}
+    box = box_of(family, layout_of(predictors) if moves else ONE_LAW, {}, None, float)
     motion = (predictors, Linking("mean", "probit")) if moves else ()
     with np.errstate(divide="ignore"):
         likelihood = Problem(family, observed, weights, box, None, *motion).likelihood()

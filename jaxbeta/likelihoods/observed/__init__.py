@@ -25,9 +25,9 @@ if TYPE_CHECKING:
 class Outcome(NamedTuple):
     """For each row, whether it is exactly 0, exactly 1, or neither."""
 
-    zero: Floats
-    one: Floats
-    between: Floats
+    zero: Flags
+    one: Flags
+    between: Flags
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -27,8 +27,8 @@ class Counts(Observed):
     kind, cost = "counts", marginal.NODES
     noun, has_noise = "rate", True
 
-    def _under(self, law: Law) -> marginal.Counts:
-        return marginal.Counts(law, jnp.asarray(self.successes), jnp.asarray(self.failures))
+    def _under(self, law: Law) -> marginal.CountsUnder:
+        return marginal.CountsUnder(law, jnp.asarray(self.successes), jnp.asarray(self.failures))
 
     def terms(self, law: Law) -> tuple[Array, Array]:
         terms = marginal.log_marginal(self._under(law))
@@ -53,7 +53,7 @@ class Counts(Observed):
         # Fewer successes than k is at most k − 1.
         fewer = jnp.stack([jnp.minimum(self.successes, 1), 0 * self.successes])
         tail = count_tail(
-            marginal.Counts(law, jnp.subtract(self.successes, fewer), fewer + self.failures)
+            marginal.CountsUnder(law, jnp.subtract(self.successes, fewer), fewer + self.failures)
         )
         below = jnp.where(self.successes > 0, tail.log_lower()[0], -jnp.inf)
         return below, tail.mirrored().log_lower()[1]

@@ -1,0 +1,31 @@
+"""Each unit's own rate, given its counts and a fitted prior."""
+
+import dataclasses
+
+import numpy as np
+from scipy import special
+
+from jaxbeta.execution.binomial_limit import common_rate
+from jaxbeta.inference.fitted import FittedModel
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Units:
+    """Every unit as it was given, with NaN where a count is missing."""
+
+    trials: np.ndarray
+    successes: np.ndarray
+
+
+def means(model: FittedModel, units: Units) -> np.ndarray:
+    return model.laws.posterior("posterior_mean", units.trials, units.successes)
+
+
+def quantiles(model: FittedModel, units: Units, q: float) -> np.ndarray:
+    if not 0 <= q <= 1:
+        raise ValueError(f"q must lie in [0, 1], not be {q!r}.")
+    if not model.binomial_rows.all():
+        return model.laws.posterior("posterior_quantile", units.trials, units.successes, q)
+    rate, trials = common_rate(model.problem)
+    common = special.betaincinv(trials * rate + 0.5, trials * (1 - rate) + 0.5, q)
+    return np.where(np.isnan(units.trials + units.successes), np.nan, common)

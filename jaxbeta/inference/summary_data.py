@@ -1,0 +1,56 @@
+"""What to print of a fit, as plain values."""
+
+import math
+
+from jaxbeta.inference import checks
+from jaxbeta.inference.dispersion import concentration_p_value, has_constant_concentration
+from jaxbeta.inference.fitted import FittedModel
+from jaxbeta.inference.wald import p_values, z_values
+from jaxbeta.inputs.model_formula import ModelFormula
+from jaxbeta.report.regression_summary import Coefficient, RegressionOverview, VaryingSpread
+from jaxbeta.report.summaries import Compared, Overview
+from jaxbeta.search.layout import Predictor
+
+_WORTH_SAYING = 0.01  # a p value
+
+
+def overview(model: FittedModel) -> Overview:
+    criteria = model.log_likelihood, model.aic, model.bic
+    return Overview(model.family, model.scale, model.n, *criteria, model.params, model.stderr)
+
+
+def compared(model: FittedModel) -> Compared:
+    edge = checks.edge(model) if model.converged else None
+    return Compared(overview(model), checks.ending(model), edge)
+
+
+def of_regression(model: FittedModel, formula: ModelFormula, text: str) -> RegressionOverview:
+    z, p = z_values(model), p_values(model)
+
+    def coefficients(predictor: Predictor) -> list[Coefficient]:
+        labels, names = formula.parts[predictor].names, model.parameters.names[predictor]
+        return [
+            Coefficient(label, model.params[name], model.stderr[name], z[name], p[name])
+            for label, name in zip(labels, names, strict=True)
+        ]
+
+    is_binomial, concentration = bool(model.binomial_rows.all()), None
+    if has_constant_concentration(model) and not is_binomial:
+        concentration = math.exp(model.predicted().linear["concentration"][0])
+    return RegressionOverview(
+        fit=overview(model),
+        formula=text,
+        linking=model.rows.linking,
+        parts={predictor: coefficients(predictor) for predictor in formula.parts},
+        shared=model.shared,
+        has_sandwich=model.sandwich is not None,
+        is_binomial=is_binomial,
+        concentration=concentration,
+        df=model.rule.df if model.converged and not model.rule.is_normal else None,
+        spread=_varying_spread(model, formula),
+    )
+
+
+def _varying_spread(model: FittedModel, formula: ModelFormula) -> VaryingSpread | None:
+    p = concentration_p_value(model)
+    return VaryingSpread(p, formula.parts["location"].written_terms) if p < _WORTH_SAYING else None

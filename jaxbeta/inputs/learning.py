@@ -1,0 +1,101 @@
+"""From a regression as it was written to its ``ModelFormula``, by way of the rows to be fitted."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from jaxbeta.inputs import formulas
+from jaxbeta.inputs.designs import FormulaPart, undefined_rows
+from jaxbeta.inputs.expressions import Names
+from jaxbeta.inputs.formulas import Terms
+from jaxbeta.inputs.frames import Frame
+from jaxbeta.inputs.model_formula import ModelFormula
+from jaxbeta.inputs.reading import Observations
+from jaxbeta.inputs.response import Response, gaps_in
+from jaxbeta.inputs.scale import MASSES, DataScale
+from jaxbeta.inputs.types import ColumnOrName
+from jaxbeta.likelihoods.ends import Ends
+from jaxbeta.likelihoods.predictors import Predictors
+from jaxbeta.search.layout import Predictor
+
+
+class Written(NamedTuple):
+    """The arguments of ``regress`` that say what to take from the frame."""
+
+    formula: str
+    zero: str | None
+    one: str | None
+    ends: Ends | None
+    weights: ColumnOrName | None
+    offset: ColumnOrName | None
+    trials: ColumnOrName | None
+
+
+def learn(
+    written: Written, frame: Frame, options: DataScale, namespace: Names
+) -> tuple[ModelFormula, Observations, Predictors]:
+    """The formula, and the response and predictors of the rows that are kept."""
+    text, location, concentration = formulas.split_formula(written.formula)
+    sides: dict[Predictor, str] = {"location": location, "concentration": concentration}
+    if written.ends:
+        for end, side in zip(MASSES, (written.zero, written.one), strict=True):
+            sides[end] = (side or "1").strip().removeprefix("~")
+    response = Response.of(text, frame, namespace, _source(written.trials))
+    taken = response.columns(frame)
+    others = [name for name in frame if name not in taken]
+    sides = {name: formulas.written_out(side, others) for name, side in sides.items()}
+    terms = {name: Terms.parse(side, frame, namespace) for name, side in sides.items()}
+
+    shift = frame.numbers(0 if written.offset is None else written.offset, "offset")
+    covariates = [name for each in terms.values() for name in each.columns]
+    gaps = {"the offset": shift} | gaps_in(frame, covariates)
+    read = partial(response.read, frame, options, written.weights, written.trials)
+    data = _complete_rows(read, gaps, sides.values(), frame, namespace)
+    if np.isinf(shift[data.kept]).any():
+        raise ValueError("The offset has infinite values. Correct or remove those rows.")
+
+    if written.ends:
+        for end in _absent_ends(data.scale, written):
+            del sides[end]
+        data = data._replace(scale=data.scale._replace(masses=None))  # they are no longer constants
+    parts, designs = {}, {}
+    for name, side in sides.items():
+        parts[name], designs[name] = FormulaPart.learn(side, terms[name], frame, data.kept)
+    formula = ModelFormula(response, parts, _source(written.offset), written.ends)
+    return formula, data, formula.with_offsets(designs, shift[data.kept])
+
+
+def _source(option: ColumnOrName | None) -> str | bool:
+    """Its column, or whether it was given."""
+    return option if isinstance(option, str) else option is not None
+
+
+def _complete_rows(
+    read: Callable[[dict[str, np.ndarray]], Observations],
+    gaps: dict[str, np.ndarray],
+    sides: Iterable[str],
+    frame: Frame,
+    namespace: Names,
+) -> Observations:
+    """A term with no value in a row is a gap too, as it would be if it were a column."""
+    data = read(gaps)
+    if data.scale.nan_policy == "raise":
+        return data  # learning the term will refuse it
+    lacking = np.any([undefined_rows(side, frame, data.kept, namespace) for side in sides], axis=0)
+    return read(gaps | {"A term": np.where(lacking, np.nan, 0)}) if lacking.any() else data
+
+
+def _absent_ends(scale: DataScale, written: Written) -> list[Literal["zero", "one"]]:
+    """Those that the data do not reach, and which so have probability 0."""
+    absent, sides = [], (written.zero, written.one)
+    for end, side, value, mass in zip(MASSES, sides, scale.bounds, scale.masses or (), strict=True):
+        if mass > 0:
+            continue
+        if side is not None:
+            raise ValueError(
+                f"No response equals {value:g}, so {end}= has nothing to fit. Leave it out."
+            )
+        absent.append(end)
+    return absent

@@ -1,0 +1,60 @@
+"""What has been noticed of a fit, as plain values. ``advice`` puts them into words."""
+
+from typing import Literal, NamedTuple, TypeAlias
+
+from jaxbeta.law import Family
+from jaxbeta.search.status import Status
+
+
+class Failure(NamedTuple):
+    """Why a search found no maximum."""
+
+    cause: Literal["mode at an end", "separation", "no shape", "rounding", "no spread", "unknown"]
+    names: tuple[str, ...] = ()  # of the parameters that run off
+    rows: int | None = None  # in which a regression's shape vanishes
+
+
+class BinomialLimit(NamedTuple):
+    rows: int  # that are at the limit
+    is_everywhere: bool
+    common: tuple[float, float] | None  # without covariates, the one rate and the trials in all
+
+
+class Ending(NamedTuple):
+    """How a fit ended."""
+
+    family: Family
+    status: Status
+    has_prior: bool = False
+    failure: Failure | None = None
+    limit: BinomialLimit | None = None
+
+
+class Edge(NamedTuple):
+    """A fit with γ or δ at an end of its range, or with a cliff. Places are on the data's scale."""
+
+    values: dict[str, float]  # those at an end
+    feature: Literal["cliff", "needle", "flat"] | None
+    place: float  # of that feature
+    nearest: float  # the observation beside it
+    weight: float  # of that observation
+    ways_out: tuple[Literal["prior", "posterior"], ...]  # none, unless it may be overfitted
+
+
+class Heaps(NamedTuple):
+    """Exact values that look rounded."""
+
+    distinct: int
+    n: float
+    step: float | None  # if they lie on a grid
+
+
+# Why an estimate has no standard error.
+Lack: TypeAlias = Literal["fixed", "failed", "clusters", "limit", "boundary", "edge", "flat"]
+
+
+class Findings(NamedTuple):
+    ending: Ending
+    edge: Edge | None
+    lacks: dict[str, Lack | None]  # for every estimate
+    heaps: Heaps | None
