@@ -18,8 +18,13 @@ from jaxbeta.distributions.rescaled import Rescaled
 from jaxbeta.distributions.transform import CubicTransform
 from jaxbeta.distributions.truncated import Truncated
 from jaxbeta.results import version1 as _version1  # noqa: F401  (it lets old pickles open)
+from jaxbeta.results.comparison import Comparison
+from jaxbeta.results.design import DesignFit
 from jaxbeta.results.fit import Fit
+from jaxbeta.results.posterior import Posterior
+from jaxbeta.results.regression import Regression
 from jaxbeta.results.storage import restore
+from jaxbeta.results.table import FitTable
 from jaxbeta.search.status import Status
 
 __version__ = "0.1.0"
@@ -27,12 +32,17 @@ __version__ = "0.1.0"
 __all__ = [
     "Beta",
     "CBeta",
+    "Comparison",
     "CompoundBinomial",
     "CubicTransform",
     "CubicUniform",
+    "DesignFit",
     "Fit",
+    "FitTable",
+    "Posterior",
     "QBeta",
     "Quadratic",
+    "Regression",
     "Rescaled",
     "SCBeta",
     "SQBeta",
