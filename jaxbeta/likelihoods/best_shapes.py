@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxbeta.cubic import Cubic
 from jaxbeta.law import mean_slope
-from jaxbeta.likelihoods.derivatives import normaliser_derivatives
+from jaxbeta.likelihoods.normaliser import normaliser_derivatives
 from jaxbeta.numerics.arrays import while_loop
 from jaxbeta.numerics.elementary import log
 from jaxbeta.numerics.fusion import quotient, stored

@@ -12,17 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbeta.cubic import Cubic
-from jaxbeta.law import Family, Law, mean_slope
+from jaxbeta.law import Family, Law
+from jaxbeta.likelihoods.normaliser import normaliser_derivatives
+from jaxbeta.likelihoods.sensitivity import SLOPE_PAIRS, Sensitivity
 from jaxbeta.numerics.fusion import quotient, stored
 from jaxbeta.numerics.point import Point
-from jaxbeta.numerics.tracing import jit
-from jaxbeta.special.beta import centre, logs_over_centre, shape_scores
-from jaxbeta.special.stirling import trigamma_remainder
+from jaxbeta.special.beta import centre, logs_over_centre
 
 # The distinct entries of the Hessian, in the order in which they are listed, and each one's place.
-_SLOPE_PAIRS = ((0, 0), (0, 1), (1, 1))
-_PAIRS = (*_SLOPE_PAIRS, (0, 2), (0, 3), (1, 2), (1, 3), (2, 2), (2, 3), (3, 3))
+_PAIRS = (*SLOPE_PAIRS, (0, 2), (0, 3), (1, 2), (1, 3), (2, 2), (2, 3), (3, 3))
 _SYMMETRIC = np.array([[_PAIRS.index((min(i, j), max(i, j))) for j in range(4)] for i in range(4)])
 
 
@@ -77,7 +75,7 @@ def map_entries(law: Law, point: Point, slope: Array, depth: Array, stiffness: A
     slopes = [score * t for t in change.logit]
     bends = [
         score * change.logit2[i + j] - curvature * change.logit[i] * change.logit[j]
-        for i, j in _SLOPE_PAIRS
+        for i, j in SLOPE_PAIRS
     ]
     if law.family.divides_by_slope:
         pull, push = 1 - stiffness * depth, jnp.where(depth > 0, stiffness, 0)
@@ -86,7 +84,7 @@ def map_entries(law: Law, point: Point, slope: Array, depth: Array, stiffness: A
             bends[i + j]
             - pull * change.log_slope2[i + j]
             - push * change.log_slope[i] * change.log_slope[j]
-            for i, j in _SLOPE_PAIRS
+            for i, j in SLOPE_PAIRS
         ]
     return [*slopes, *(weight * t for weight in (q, -p) for t in change.logit), *bends]
 
@@ -125,77 +123,3 @@ def of_integral(law: Law, gradient: Array, hessian: Array) -> Derivatives:
     """From the derivatives of the log of an integral of an ``Integrand``."""
     entries = [*gradient, *(hessian[pair] for pair in _PAIRS)]
     return normalised(law, centre(law.alpha, law.beta), entries)
-
-
-@jit
-def normaliser_derivatives(
-    alpha: Array, beta: Array, tilt: Cubic | None, origin: Point
-) -> tuple[list, list]:
-    """Derivatives in α, β and the two end slopes of minus the log-likelihood of the origin."""
-    total = alpha + beta
-    trigamma = trigamma_remainder(jnp.stack([alpha, beta, total]))
-    first: list = [*(-score for score in shape_scores(alpha, beta, origin)), 0, 0]
-    second: list[list] = [[0] * 4 for _ in range(4)]
-    near, far = quotient(1.0, total), quotient(1.0, total + 1)
-    second[0][0] = trigamma[0] - trigamma[2] + quotient(beta, alpha) * near
-    second[1][1] = trigamma[1] - trigamma[2] + quotient(alpha, beta) * near
-    second[0][1] = second[1][0] = -trigamma[2] - near
-    if tilt is None:
-        return first, second
-
-    # E[J] = N / η(η + 1), with N = left β(β + 1) + 2 middle αβ + right α(α + 1).
-    scale = 1 / (mean_slope(alpha, beta, tilt) * total * (total + 1))
-    dn = [
-        2 * tilt.middle * beta + tilt.right * (2 * alpha + 1),
-        2 * tilt.middle * alpha + tilt.left * (2 * beta + 1),
-        beta * (beta + 1 - 2 * alpha),
-        alpha * (alpha + 1 - 2 * beta),
-    ]
-    d2n = [
-        [2 * tilt.right, 2 * tilt.middle, -2 * beta, 2 * (alpha - beta) + 1],
-        [2 * tilt.middle, 2 * tilt.left, 2 * (beta - alpha) + 1, -2 * alpha],
-    ]
-    for i in range(4):
-        first[i] += dn[i] * scale - (near + far if i < 2 else 0)
-        for j in range(4):
-            low, high = sorted((i, j))
-            second[i][j] += (d2n[low][high] * scale if low < 2 else 0) - (dn[i] * scale) * (
-                dn[j] * scale
-            )
-            second[i][j] += near**2 + far**2 if high < 2 else 0
-    return first, second
-
-
-class Sensitivity(NamedTuple):
-    """Derivatives of logit p and log J at fixed x, in the left and the right end slope.
-
-    Second derivatives are listed as left-left, left-right and right-right.
-    """
-
-    logit: tuple[Array, ...]
-    logit2: tuple[Array, ...]
-    log_slope: tuple[Array, ...]
-    log_slope2: tuple[Array, ...]
-
-    @classmethod
-    def of(cls, cubic: Cubic, point: Point, slope: Array) -> "Sensitivity":
-        p, q, _ = point
-        bend = cubic.bend(p, q)
-        reciprocal = 1 / slope
-        t = (-q * reciprocal, p * reciprocal)
-        dp = (p * q * t[0], p * q * t[1])
-        g = (-t[0] * (q - 2 * p + bend * p * t[0]), t[1] * (p - 2 * q + bend * q * t[1]))
-        t2 = (-t[0] * (p * t[0] + g[0]), -t[0] * (p * t[1] + g[1]), t[1] * (q * t[1] - g[1]))
-        dbend = (2 * p - 4 * q, 4 * p - 2 * q)
-        g2 = tuple(
-            (
-                dbend[i] * dp[j]
-                + dbend[j] * dp[i]
-                + 6 * cubic.c * dp[i] * dp[j]
-                + bend * p * q * (t2[i + j] + (q - p) * t[i] * t[j])
-            )
-            * reciprocal
-            - g[i] * g[j]
-            for i, j in _SLOPE_PAIRS
-        )
-        return cls(t, t2, g, g2)

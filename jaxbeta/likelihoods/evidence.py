@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxbeta.cubic import Cubic
 from jaxbeta.likelihoods.best_shapes import Sums, best_shapes
-from jaxbeta.likelihoods.derivatives import normaliser_derivatives
+from jaxbeta.likelihoods.normaliser import normaliser_derivatives
 from jaxbeta.likelihoods.profiled import ProfiledLikelihood
 from jaxbeta.numerics.elementary import log, log1p
 from jaxbeta.numerics.fusion import stored

@@ -11,9 +11,10 @@ from jaxbeta.densities import log_density
 from jaxbeta.distributions.quadrature import Nodes, gauss_legendre
 from jaxbeta.distributions.tails import rough_tail, smaller_pair
 from jaxbeta.law import Law
-from jaxbeta.likelihoods.derivatives import Derivatives, Integrand, Sensitivity, of_integral, outer
+from jaxbeta.likelihoods.derivatives import Derivatives, Integrand, of_integral, outer
 from jaxbeta.likelihoods.observed import Observed
 from jaxbeta.likelihoods.observed.exact import at_point
+from jaxbeta.likelihoods.sensitivity import Sensitivity
 from jaxbeta.messages import counted
 from jaxbeta.numerics.arrays import Floats
 from jaxbeta.numerics.elementary import log, log1mexp
