@@ -9,6 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from jaxbeta.inference.criteria import Criteria
 from jaxbeta.inference.likelihood_ratio import LikelihoodRatio
 from jaxbeta.results.comparison import Comparison
 from jaxbeta.results.design import DesignFit
@@ -30,7 +31,9 @@ class _Fields(tuple):
         return super().__new__(cls, values)
 
 
-class _Result:
+class _Result(Criteria):
+    """It shares a base with the results, since an object can change only to a class built alike."""
+
     def migrated(self, old: State) -> State:
         raise NotImplementedError
 
