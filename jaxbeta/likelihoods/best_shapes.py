@@ -35,10 +35,20 @@ class Sums(NamedTuple):
         return value if tilt is None else value - log(mean_slope(alpha, beta, tilt))
 
 
+class _Newton(NamedTuple):
+    shapes: Array
+    goes_on: Array | bool
+    steps: Array | int
+
+
 def best_shapes(
-    sums: Sums, tilt: Cubic | None, box: Box, tolerance: float, penalty: Callable | None = None
+    sums: Sums,
+    tilt: Cubic | None,
+    box: Box,
+    tolerance: float,
+    penalty: Callable[[Array], tuple[Array, Array]] | None = None,
 ) -> Array:
-    """The (α, β) that maximise the log-likelihood.
+    """The (α, β) within this box on them that maximise the log-likelihood.
 
     That is concave. Newton's method stops at a relative step below ``tolerance``, or gives NaN.
     A ``penalty`` gives the gradient of one more term, and minus the diagonal of its Hessian.
@@ -51,31 +61,29 @@ def best_shapes(
         target = jnp.where(step > 0, shape + step, shape * shape / (shape - step))
         return stored(jnp.clip(target, box.lower[index], box.upper[index]))
 
-    def improve(state: tuple) -> tuple:
-        shapes, _, steps = state
-        first, second = normaliser_derivatives(shapes[0], shapes[1], tilt, origin)
+    def improve(state: _Newton) -> _Newton:
+        old_alpha, old_beta = state.shapes[0], state.shapes[1]
+        first, second = normaliser_derivatives(old_alpha, old_beta, tilt, origin)
+        # The gradient, and minus the Hessian.
         ga, gb = mean_logs[0] - first[0], mean_logs[1] - first[1]
         haa, hab, hbb = second[0][0], second[0][1], second[1][1]
         if penalty is not None:
-            slopes, bends = penalty(shapes)
+            slopes, bends = penalty(state.shapes)
             ga, gb, haa, hbb = ga + slopes[0], gb + slopes[1], haa + bends[0], hbb + bends[1]
         determinant = jnp.maximum(haa * hbb - hab * hab, 4 * eps * haa * hbb)
-        alpha = moved(shapes[0], quotient(ga * hbb - gb * hab, determinant), 0)
+        alpha = moved(old_alpha, quotient(ga * hbb - gb * hab, determinant), 0)
         # Each shape then answers the step that the other really took.
-        beta = moved(shapes[1], quotient(gb - hab * (alpha - shapes[0]), hbb), 1)
-        alpha = moved(shapes[0], quotient(ga - hab * (beta - shapes[1]), haa), 0)
-        change = jnp.maximum(jnp.abs(alpha / shapes[0] - 1), jnp.abs(beta / shapes[1] - 1))
+        beta = moved(old_beta, quotient(gb - hab * (alpha - old_alpha), hbb), 1)
+        alpha = moved(old_alpha, quotient(ga - hab * (beta - old_beta), haa), 0)
+        change = jnp.maximum(jnp.abs(alpha / old_alpha - 1), jnp.abs(beta / old_beta - 1))
         noise = 64 * eps * (1 + jnp.sqrt(jnp.minimum(alpha, beta)))
-        return (
-            jnp.stack([alpha, beta]),
-            (change > tolerance + noise) & (steps < _MAX_STEPS),
-            steps + 1,
-        )
+        goes_on = (change > tolerance + noise) & (state.steps < _MAX_STEPS)
+        return _Newton(jnp.stack([alpha, beta]), goes_on, state.steps + 1)
 
     # From ψ(z) ≈ log(z − ½), with the shortfall from 1 of the two geometric means.
     at_origin = jnp.stack([origin.p, origin.q])
     geometric = at_origin * jnp.exp(mean_logs)
     shortfall = jnp.maximum(-jnp.sum(at_origin * jnp.expm1(mean_logs)), eps**2 * jnp.min(geometric))
-    start = jnp.clip(0.5 + geometric / (2 * shortfall), box.lower[:2], box.upper[:2])
-    shapes, _, steps = while_loop(lambda state: state[1], improve, (start, True, 0))
-    return jnp.where(steps <= _MAX_STEPS, shapes, jnp.nan)
+    start = jnp.clip(0.5 + geometric / (2 * shortfall), box.lower, box.upper)
+    end = while_loop(lambda state: state.goes_on, improve, _Newton(start, True, 0))
+    return jnp.where(end.steps <= _MAX_STEPS, end.shapes, jnp.nan)

@@ -5,7 +5,7 @@ z = log(α / β) and s = log(α + β), except that z is known the better, the la
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxbeta.cubic import Cubic
 from jaxbeta.likelihoods.best_shapes import Sums, best_shapes
 from jaxbeta.likelihoods.normaliser import normaliser_derivatives
 from jaxbeta.likelihoods.profiled import ProfiledLikelihood
+from jaxbeta.numerics.arrays import Floats
 from jaxbeta.numerics.elementary import log, log1p
 from jaxbeta.numerics.fusion import stored
 
@@ -25,9 +26,8 @@ _PRIOR_MEAN, _PRIOR_DEVIATION = 3.0, 3.0  # of s
 def _product_rule(*orders: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Hermite nodes on a first axis, and the logarithms of their weights."""
     (first, u), (second, v) = map(np.polynomial.hermite_e.hermegauss, orders)
-    return np.stack(np.meshgrid(first, second)).reshape(2, -1), np.log(
-        np.outer(v, u) / (2 * np.pi)
-    ).ravel()
+    nodes = np.stack(np.meshgrid(first, second)).reshape(2, -1)
+    return nodes, np.log(np.outer(v, u) / (2 * np.pi)).ravel()
 
 
 _NODES, _LOG_WEIGHTS = _product_rule(6, 4)
@@ -57,29 +57,31 @@ class Conditional(NamedTuple):
     drift: Array  # of z with s
 
     @classmethod
-    def at(cls, likelihood: ProfiledLikelihood, point: Array) -> "Conditional":
-        found, n = likelihood.pass_over(point), jnp.sum(likelihood.weights)
-        tilt = None if likelihood.family.jacobian else found.cubic
+    def at(cls, likelihood: ProfiledLikelihood, map_: Array) -> "Conditional":
+        data, n = likelihood.pass_over(map_), jnp.sum(likelihood.weights)
+        tilt = None if likelihood.family.jacobian else data.cubic
 
         def prior_terms(shapes: Array) -> tuple[Array, Array]:
             total = jnp.sum(shapes)
             return (1 / shapes - _pull_down(total) / total) / n, 1 / (n * shapes**2)
 
-        alpha, beta = peak = best_shapes(found.sums, tilt, likelihood.box, 0.03, prior_terms)
-        _, second = normaliser_derivatives(alpha, beta, tilt, found.sums.origin)
+        alpha, beta = peak = best_shapes(data.sums, tilt, likelihood.shapes_box, 0.03, prior_terms)
+        _, second = normaliser_derivatives(alpha, beta, tilt, data.sums.origin)
+        # The information in log α and log β.
         aa = n * alpha * alpha * second[0][0]
         ab = n * alpha * beta * second[0][1]
         bb = n * beta * beta * second[1][1]
         p, q = alpha / (alpha + beta), beta / (alpha + beta)
-        # Minus the Hessian. Along s it is at least what the prior and a normal likelihood give.
+        # Minus the Hessian in z and s, from d log α = ds + q dz and d log β = ds − p dz, with the
+        # prior's part. Along s it is at least what the prior and a normal likelihood give.
         zz = q * q * (aa + 1) - 2 * p * q * ab + p * p * (bb + 1)
         zs = q * (aa + ab + 1) - p * (ab + bb + 1)
         ss = aa + 2 * ab + bb + 2 - _pull_down(alpha + beta) + _PRIOR_DEVIATION**-2
         marginal = jnp.maximum(ss - zs * zs / zz, _PRIOR_DEVIATION**-2 + n / 20)
         deviations = stored(jax.lax.rsqrt(jnp.stack([marginal, zz])))
-        return cls(found.sums, found.mean_log_slope, tilt, n, peak, deviations, stored(-zs / zz))
+        return cls(data.sums, data.mean_log_slope, tilt, n, peak, deviations, stored(-zs / zz))
 
-    def weigh(self, deviates: Any) -> tuple[Array, Array, Array]:
+    def weigh(self, deviates: Floats) -> tuple[Array, Array, Array]:
         """α and β at these two normal deviates, and the log of joint density over theirs."""
         alpha, beta = self.peak
         total, step = alpha + beta, self.deviations[0] * deviates[0]
@@ -103,6 +105,5 @@ class Conditional(NamedTuple):
         top = jnp.max(logs)
         masses = stored(jnp.exp(logs - top))
         total = jnp.sum(masses)
-        return top + jnp.log(total), jnp.stack(
-            [jnp.sum(masses * alpha), jnp.sum(masses * beta)]
-        ) / total
+        means = jnp.stack([jnp.sum(masses * alpha), jnp.sum(masses * beta)]) / total
+        return top + jnp.log(total), means

@@ -5,8 +5,6 @@ the slope has no dip, and they stand for γ and δ. Where t > 0, v places the di
 sets its depth, so that whatever the data do at one x stays at one v.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,7 +62,7 @@ def maps_at(family: Family, points: Array) -> tuple[Array, Array]:
     return jnp.where(t[:, None] > 0, dipping, smooth), jnp.log(jnp.where(t > 0, area, stretch / 2))
 
 
-def _dipping(v: Array, t: Array, floor: float) -> tuple[Array, Array]:
+def _dipping(v: Array, t: Array, floor: float) -> tuple[Floats, Array]:
     """The dip is at the x whose logit is three times v's; at δ = ½ its least slope is 3 p0 q0."""
 
     def dip(logit: Array) -> tuple[Array, tuple[Array, Array, Array]]:
@@ -78,21 +76,21 @@ def _dipping(v: Array, t: Array, floor: float) -> tuple[Array, Array]:
     for _ in range(4):
         reached, rate, (p, least, c) = jax.jvp(dip, (logit,), (jnp.ones_like(v),), has_aux=True)
         logit -= (reached - target) / rate
+    # The area is the product of dp0 / dv, d least / dt, and that of (γ, δ) for a unit of those two.
     of_p0 = p * (1 - p) * 3 / (rate * v * (1 - v))
     of_least = 2 * t * (3 * p * (1 - p) - floor)
     of_map = jnp.sqrt(3 * c / jnp.maximum(4 - c, np.finfo(c.dtype).eps)) / (6 - 18 * p * (1 - p))
     return map_with_dip(least, p), of_p0 * of_least * of_map
 
 
-def log_prior(family: Family, prior: Prior | None, maps: Array) -> Any:
+def log_prior(family: Family, prior: Prior | None, maps: Array) -> Array | float:
     """Up to the constant ``log_prior_mass``."""
     if prior is None:
         return 0
     lower, upper = jnp.array(list(prior.ranges().values()), maps.dtype).T
     lacking = np.array([False, family.degree < 3])
-    terms = jnp.where(
-        (maps >= lower) & (maps <= upper), prior.derivatives(maps, lacking)[0], -np.inf
-    )
+    is_allowed = (maps >= lower) & (maps <= upper)
+    terms = jnp.where(is_allowed, prior.derivatives(maps, lacking).logs, -np.inf)
     return jnp.where(lacking, 0, terms).sum(axis=-1)
 
 

@@ -1,5 +1,7 @@
 """Derivatives of the part of a log-likelihood that all rows of one law share."""
 
+from typing import cast
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,41 +13,53 @@ from jaxbeta.numerics.tracing import jit
 from jaxbeta.special.beta import shape_scores
 from jaxbeta.special.stirling import trigamma_remainder
 
+_SHAPES, _ALL = range(2), range(4)  # places among α, β and the two end slopes
+_ZERO = cast(Array, 0)  # jit makes an array of it
+
 
 @jit
 def normaliser_derivatives(
     alpha: Array, beta: Array, tilt: Cubic | None, origin: Point
-) -> tuple[list, list]:
-    """Derivatives in α, β and the two end slopes of minus the log-likelihood of the origin."""
-    total = alpha + beta
-    trigamma = trigamma_remainder(jnp.stack([alpha, beta, total]))
-    first: list = [*(-score for score in shape_scores(alpha, beta, origin)), 0, 0]
-    second: list[list] = [[0] * 4 for _ in range(4)]
-    near, far = quotient(1.0, total), quotient(1.0, total + 1)
-    second[0][0] = trigamma[0] - trigamma[2] + quotient(beta, alpha) * near
-    second[1][1] = trigamma[1] - trigamma[2] + quotient(alpha, beta) * near
-    second[0][1] = second[1][0] = -trigamma[2] - near
-    if tilt is None:
-        return first, second
+) -> tuple[list[Array], list[list[Array]]]:
+    """The gradient and Hessian of minus the origin's log-likelihood, in α, β and the end slopes.
 
-    # E[J] = N / η(η + 1), with N = left β(β + 1) + 2 middle αβ + right α(α + 1).
-    scale = 1 / (mean_slope(alpha, beta, tilt) * total * (total + 1))
-    dn = [
+    Let η = α + β. The beta's part has the Hessian of log B(α, β), which is ψ′(α) − ψ′(η) and the
+    like. Each ψ′(z) is 1/z and a remainder, and 1/α − 1/η = β / αη keeps its digits.
+
+    A tilt adds log E[J] = log N − log η − log(η + 1). With end slopes L and R, and M = 3 − L − R,
+
+        N = L β (β + 1) + 2 M α β + R α (α + 1),
+
+    and log N has the gradient Nᵢ / N and the Hessian Nᵢⱼ / N − Nᵢ Nⱼ / N².
+    """
+    total = alpha + beta
+    of_alpha, of_beta, of_total = trigamma_remainder(jnp.stack([alpha, beta, total]))
+    gradient = [*(-score for score in shape_scores(alpha, beta, origin)), _ZERO, _ZERO]
+    hessian = [[_ZERO for _ in _ALL] for _ in _ALL]
+    over_total, over_next = quotient(1.0, total), quotient(1.0, total + 1)
+    hessian[0][0] = of_alpha - of_total + quotient(beta, alpha) * over_total
+    hessian[1][1] = of_beta - of_total + quotient(alpha, beta) * over_total
+    hessian[0][1] = hessian[1][0] = -of_total - over_total
+    if tilt is None:
+        return gradient, hessian
+
+    over_n = 1 / (mean_slope(alpha, beta, tilt) * total * (total + 1))
+    first = [
         2 * tilt.middle * beta + tilt.right * (2 * alpha + 1),
         2 * tilt.middle * alpha + tilt.left * (2 * beta + 1),
         beta * (beta + 1 - 2 * alpha),
         alpha * (alpha + 1 - 2 * beta),
     ]
-    d2n = [
+    # N is linear in the slopes, so these are its rows for the shapes alone.
+    second = [
         [2 * tilt.right, 2 * tilt.middle, -2 * beta, 2 * (alpha - beta) + 1],
         [2 * tilt.middle, 2 * tilt.left, 2 * (beta - alpha) + 1, -2 * alpha],
     ]
-    for i in range(4):
-        first[i] += dn[i] * scale - (near + far if i < 2 else 0)
-        for j in range(4):
+    for i in _ALL:
+        gradient[i] += first[i] * over_n - (over_total + over_next if i in _SHAPES else 0)
+        for j in _ALL:
             low, high = sorted((i, j))
-            second[i][j] += (d2n[low][high] * scale if low < 2 else 0) - (dn[i] * scale) * (
-                dn[j] * scale
-            )
-            second[i][j] += near**2 + far**2 if high < 2 else 0
-    return first, second
+            curved = second[low][high] * over_n if low in _SHAPES else 0
+            hessian[i][j] += curved - (first[i] * over_n) * (first[j] * over_n)
+            hessian[i][j] += over_total**2 + over_next**2 if high in _SHAPES else 0
+    return gradient, hessian

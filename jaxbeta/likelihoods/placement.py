@@ -1,16 +1,17 @@
 """From a row's two numbers to its α and β, and the chain rule back again."""
 
 from functools import cache, partial
-from typing import Any, Final, Literal, NamedTuple, TypeAlias
+from typing import Final, Literal, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxbeta.distributions.locations import LOCATORS
 from jaxbeta.distributions.modes import mode
 from jaxbeta.law import Family
 from jaxbeta.likelihoods.derivatives import Derivatives, by_autodiff, outer
-from jaxbeta.numerics.arrays import matmul, special, xp
+from jaxbeta.numerics.arrays import Flags, Floats, matmul, special, xp
 from jaxbeta.numerics.blocks import BLOCK, in_blocks
 from jaxbeta.numerics.point import Point
 from jaxbeta.numerics.tracing import jit_with_static
@@ -26,90 +27,110 @@ _MAP = np.array([[0, 0, 0], [0, 1, 0], [3, 0, -1], [1, 0, 0]])
 _REST = _MAP[::-1][:, [0, 2, 1]]
 _SLOPE = np.array([[0, 1, 0], [6, -2, -2], [0, 0, 1]])
 _ORDERS = (0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)  # of derivatives in α and β
+# α, β, γ and δ. The shapes have an entry for each row.
+Laws: TypeAlias = tuple[Floats, Floats, Floats | float, Floats | float]
 
 
 class Placement(NamedTuple):
     """Where each row's law stands."""
 
-    first: Any  # the logit of the target
-    second: Any  # log(α + β)
-    gamma: Any
-    delta: Any
+    location: Floats  # the logit of the target; for ``SHAPES``, log α
+    concentration: Floats  # log(α + β); for ``SHAPES``, log β
+    gamma: Floats | float
+    delta: Floats | float
 
-    def parameters(self, family: Family, target: Placed) -> tuple:
-        """(α, β, γ, δ), with NaN shapes where there is no such member."""
+    def parameters(self, family: Family, target: Placed) -> Laws:
+        """With NaN shapes where there is no such member."""
         if target == SHAPES:
-            return xp.exp(self.first), xp.exp(self.second), self.gamma, self.delta
-        if family.degree == 1 and target == "mean":
-            shapes = (xp.exp(self.second) * special.expit(side * self.first) for side in (1, -1))
-            return *shapes, self.gamma, self.delta
-        return *in_blocks(partial(_located, family, target), self, BLOCK), self.gamma, self.delta
+            alpha, beta = xp.exp(self.location), xp.exp(self.concentration)
+        elif family.degree == 1 and target == "mean":
+            total = xp.exp(self.concentration)
+            alpha, beta = (
+                total * special.expit(self.location),
+                total * special.expit(-self.location),
+            )
+        else:
+            alpha, beta = in_blocks(partial(_located, family, target), self, BLOCK)
+        return alpha, beta, self.gamma, self.delta
 
 
 @jit_with_static(0, 1)
-def _located(family: Family, target: Placed, at: Placement) -> Any:
+def _located(family: Family, target: Target, at: Placement) -> Array:
     template = family.law(1.0, 1.0, at.gamma, at.delta)
-    law = LOCATORS[target](template, Point.from_logit(at.first), jnp.exp(at.second))
+    location = Point.from_logit(jnp.asarray(at.location))
+    law = LOCATORS[target](template, location, jnp.exp(at.concentration))
     return jnp.stack([law.alpha, law.beta])
 
 
-def in_placement(
-    family: Family, target: Placed, parameters: tuple, found: Derivatives
-) -> Derivatives:
-    """The same derivatives, with the placement's first two numbers in place of α and β."""
-    (alpha, beta, *_), (gradient, hessian) = parameters, found
+def in_placement(family: Family, target: Placed, laws: Laws, in_shapes: Derivatives) -> Derivatives:
+    """The same derivatives, with the placement's first two numbers in place of α and β.
+
+    Those are t, the logit of the target, and s = log η with η = α + β. Both are known as functions
+    of α, β and the end slopes m, so this inverts a chain rule. From dα + dβ = η ds and
+    dt = t_α dα + t_β dβ + t_m dm,
+
+        dα = (dt − η t_β ds − t_m dm) / (t_α − t_β),    and dβ likewise.
+
+    With those rates as the matrix A, a function f has the new gradient A′ ∇f, and the new Hessian
+    A′ (∇²f − f_t ∇²t − f_s ∇²s) A. Here ∇²s is −1 / η² among the shapes.
+    """
+    (alpha, beta, _, _), (gradient, hessian) = laws, in_shapes
     one, is_shape = xp.ones_like(alpha), np.arange(len(gradient))[:, None] < 2
     if target == SHAPES:
+        # In log α, f′ = α f_α and f″ = α² f_αα + α f_α.
         rates = xp.stack([alpha, beta, one, one][: len(gradient)])
         own = np.eye(len(rates), dtype=bool)[..., None] & is_shape
         return Derivatives(gradient * rates, hessian * outer(rates, rates) + own * gradient * rates)
 
-    # The two numbers are functions of α, β and the slopes, so this inverts a chain rule.
-    slopes, bends = _of_location(family, target, parameters)
-    total, across = alpha + beta, 1 / (slopes[0] - slopes[1])
+    slopes, bends = _of_target(family, target, laws)
+    by_alpha, by_beta, by_map = slopes[0], slopes[1], slopes[2:]
+    total, across = alpha + beta, 1 / (by_alpha - by_beta)
     if family.degree > 1 and target == "mean":
-        across = xp.where(_both_move_the_mean(alpha, beta, slopes), across, np.nan)
-    of_alpha = xp.concatenate([xp.stack([one, -total * slopes[1]]), -slopes[2:]]) * across
-    of_beta = xp.concatenate([xp.stack([-one, total * slopes[0]]), slopes[2:]]) * across
+        across = xp.where(_both_move_the_mean(alpha * by_alpha, beta * by_beta), across, np.nan)
+    of_alpha = xp.concatenate([xp.stack([one, -total * by_beta]), -by_map]) * across
+    of_beta = xp.concatenate([xp.stack([-one, total * by_alpha]), by_map]) * across
 
-    def changed(rows: Any) -> Any:
-        axes = (slice(None), *[None] * (rows.ndim - 2))
-        kept = xp.where(is_shape[axes], 0, rows)
-        return of_alpha[axes] * rows[0] + of_beta[axes] * rows[1] + kept
+    def changed(old: Floats) -> Floats:
+        """A′ times the leading axis."""
+        axes = (slice(None), *[None] * (old.ndim - 2))
+        kept = xp.where(is_shape[axes], 0, old)
+        return of_alpha[axes] * old[0] + of_beta[axes] * old[1] + kept
 
     gradient = changed(gradient)
-    hessian = hessian - gradient[0] * bends + outer(is_shape, is_shape) * (gradient[1] / total**2)
+    in_t, in_s = gradient[0], gradient[1]
+    hessian = hessian - in_t * bends + outer(is_shape, is_shape) * (in_s / total**2)
     return Derivatives(gradient, changed(changed(hessian).swapaxes(0, 1)))
 
 
-def _both_move_the_mean(alpha: Any, beta: Any, slopes: Any) -> Any:
+def _both_move_the_mean(by_log_alpha: Floats, by_log_beta: Floats) -> Flags:
     """Whether the mean still tells each shape to a quarter of its digits.
 
     Tilted beside a flat end, the mean nears a floor as a shape vanishes. Within rounding of it the
     derivatives are noise, and a climb towards no maximum can seem to be level.
     """
-    least = np.finfo(alpha.dtype).eps ** 0.75
-    return (abs(alpha * slopes[0]) > least) & (abs(beta * slopes[1]) > least)
+    least = np.finfo(by_log_alpha.dtype).eps ** 0.75
+    return (xp.abs(by_log_alpha) > least) & (xp.abs(by_log_beta) > least)
 
 
-def _of_location(family: Family, target: Placed, parameters: tuple) -> Derivatives:
+def _of_target(family: Family, target: Target, laws: Laws) -> Derivatives:
     """The derivatives of the logit of the target."""
-    alpha, beta, gamma, delta = parameters
+    alpha, beta, gamma, delta = laws
     if family.degree == 1:
+        # It is log α − log β for the mean, and log(α − 1) − log(β − 1) for the mode.
         shapes = xp.stack([alpha, beta]) - (target == "mode")
         slopes = np.array([[1], [-1]], np.int8) / shapes
         return Derivatives(slopes, np.eye(2, dtype=bool)[..., None] * -slopes / shapes)
+    if target == "mode" and family.jacobian:
+        return Derivatives.unpacked(in_blocks(partial(_of_peak, family), laws, BLOCK))
+    ends = end_slopes(xp.asarray(gamma), xp.asarray(delta))
     if target == "mean":
-        return _of_odds(alpha, beta, 1, end_slopes(gamma, delta), tilted=not family.jacobian)
-    if not family.jacobian:
-        return _of_odds(alpha - 1, beta - 1, 0, end_slopes(gamma, delta), tilted=False)
-    return Derivatives.unpacked(in_blocks(partial(_of_peak, family), parameters, BLOCK))
+        return _of_odds(alpha, beta, 1, ends, tilted=not family.jacobian)
+    return _of_odds(alpha - 1, beta - 1, 0, ends, tilted=False)
 
 
 @jit_with_static(0)
-def _of_peak(family: Family, parameters: tuple) -> Any:
-    law = family.law(*parameters)
-    return by_autodiff(lambda law: Point.of(mode(law)).logit, law).packed(family)
+def _of_peak(family: Family, laws: Laws) -> Array:
+    return by_autodiff(lambda law: Point.of(mode(law)).logit, family.law(*laws)).packed(family)
 
 
 @cache
@@ -122,14 +143,17 @@ def _forms(tilted: bool) -> np.ndarray:
     return (forms + forms.swapaxes(1, 2)) / 2
 
 
-def _of_odds(a: Any, b: Any, step: int, slopes: Any, tilted: bool) -> Derivatives:
+def _of_odds(a: Floats, b: Floats, step: int, slopes: Floats, tilted: bool) -> Derivatives:
     """Those of log E[x] − log E[1 − x] for Beta(a, b); or with a step of 0, at p = a / (a + b).
 
-    E[pᵏqⁿ⁻ᵏ] is (a)ₖ(b)ₙ₋ₖ over a constant, which cancels.
+    Each mean is V = Σₖ (v′ Fₖ v) mₖ, for the ``_forms`` F and v = (1, L, R) with the end slopes.
+    The moment mₖ = E[pᵏqⁿ⁻ᵏ] is (a)ₖ(b)ₙ₋ₖ over a constant, which cancels. So a and b act on m
+    alone, and the slopes on v′Fv, whose gradient is 2Fv and Hessian 2F. Last, log V has the
+    gradient V′ / V and the Hessian V″ / V − (V′ / V)².
     """
     forms = _forms(tilted).astype(a.dtype)
-    first, second = (_rising(z, a + b, step, forms.shape[-1]) for z in (a, b))
-    moments = xp.stack([first[i] * second[j][::-1] for i, j in _ORDERS])
+    of_a, of_b = (_rising(z, a + b, step, forms.shape[-1]) for z in (a, b))
+    moments = xp.stack([of_a[i] * of_b[j][::-1] for i, j in _ORDERS])
 
     # The end slopes are the same in every row, so the forms are applied to them first.
     v = xp.concatenate([xp.ones_like(slopes[:1]), slopes]).ravel()
@@ -140,11 +164,15 @@ def _of_odds(a: Any, b: Any, step: int, slopes: Any, tilted: bool) -> Derivative
     rows = [[aa, ab, al, ar], [ab, bb, bl, br], [al, bl, ll, lr], [ar, br, lr, rr]]
     gradient = xp.stack([by_a, by_b, left, right]) / value
     hessian = xp.stack([xp.stack(row) for row in rows]) / value - outer(gradient, gradient)
+    # The next axis is that of x and 1 − x.
     return Derivatives(gradient[:, 0] - gradient[:, 1], hessian[:, :, 0] - hessian[:, :, 1])
 
 
-def _rising(z: Any, scale: Any, step: int, count: int) -> list[Any]:
-    """z (z + step) ... with 0 to count − 1 factors, each over the scale; and two derivatives."""
+def _rising(z: Floats, scale: Floats, step: int, count: int) -> list[Floats]:
+    """z (z + step) ... with 0 to count − 1 factors, each over the scale; and two derivatives.
+
+    They follow by the product rule, one factor at a time.
+    """
     rate = 1 / (scale + step)
     terms = [(xp.ones_like(z), xp.zeros_like(z), xp.zeros_like(z))]
     for k in range(count - 1):

@@ -5,7 +5,7 @@ This is the inner loop of every batch fit: a pass over the data leaves only γ a
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jaxbeta.likelihoods.objective import Objective, in_chart
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.parameters import ONE_LAW
 from jaxbeta.likelihoods.prior import Prior
-from jaxbeta.numerics.arrays import Floats
+from jaxbeta.numerics.arrays import Flags, Floats
 from jaxbeta.numerics.elementary import log, log_near_one
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point
@@ -81,6 +81,10 @@ class ProfiledLikelihood(Objective):
     def inner_weights(self) -> Floats:
         return self.weights
 
+    @property
+    def shapes_box(self) -> Box:
+        return self.box.part(self.layout["shapes"])
+
     def span(self) -> Span:
         return self.observed.span()
 
@@ -117,6 +121,7 @@ class ProfiledLikelihood(Objective):
         point, slope = cubic.pull(x) if self.family.degree > 1 else (x, x.p)
         slope = stored(jnp.where(self.weights > 0, slope, 1))
         origin = jax.tree.map(lambda leaf: stored(leaf[self.middle]), point)
+        # p − p₀, as a difference that keeps its digits beside either end.
         offset = point.p * origin.q - point.q * origin.p
         terms = [
             log_near_one(point.p * (1 / origin.p), offset * (1 / origin.p)),
@@ -124,19 +129,20 @@ class ProfiledLikelihood(Objective):
         ]
         depth = jnp.zeros_like(slope)
         if self.family.divides_by_slope:
-            terms.append(stored(log(slope)))
-        if can_spike(self.family):
-            depth = wall_depth(terms[2], cubic)
-            terms.append(depth**2 / 2)
+            log_slope = stored(log(slope))
+            terms.append(log_slope)
+            if can_spike(self.family):
+                depth = wall_depth(log_slope, cubic)
+                terms.append(depth**2 / 2)
         means = self._means(terms, summed)
-        sums, (log_slope, wall) = Sums(origin, means[:2]), jnp.pad(means[2:], (0, 4 - len(terms)))
-        return Pass(cubic, point, slope, depth, sums, log_slope, wall)
+        mean_log_slope, wall = jnp.pad(means[2:], (0, 4 - len(terms)))  # 0 where there is none
+        return Pass(cubic, point, slope, depth, Sums(origin, means[:2]), mean_log_slope, wall)
 
     def profile(self, map_: Floats, tolerance: float, summed: _Sum = steady_sum) -> _Profile:
         """The best α and β at this (γ, δ), to a relative error of about tolerance²."""
         data = self.pass_over(map_, summed)
         tilt = None if self.family.jacobian else data.cubic
-        alpha, beta = best_shapes(data.sums, tilt, self.box, tolerance)
+        alpha, beta = best_shapes(data.sums, tilt, self.shapes_box, tolerance)
         value = data.sums.log_likelihood(alpha, beta, tilt) - data.mean_log_slope
         return _Profile(data, Law(self.family, alpha, beta, data.cubic), stored(value))
 
@@ -145,8 +151,10 @@ class ProfiledLikelihood(Objective):
         profile = self.profile(position, tolerance=eps**0.4)
         shapes = jnp.stack([profile.law.alpha, profile.law.beta])
         gradient, hessian = in_chart(self._derivatives(profile, stiffness), self.layout, chart)
-        alpha_is_free, beta_is_free = self.box.part(self.layout["shapes"]).is_inside(shapes)
-        reduced = _eliminate(*_eliminate(gradient, hessian, alpha_is_free), beta_is_free)
+        alpha_is_free, beta_is_free = self.shapes_box.is_inside(shapes)
+        without_alpha = _eliminate(Derivatives(gradient, hessian), alpha_is_free)
+        of_map = _eliminate(without_alpha, beta_is_free)
+        # The sizes of what is summed, which bound the rounding.
         size = 16 + jnp.abs(profile.log_likelihood) + 16 * jnp.sqrt(jnp.min(shapes))
         size += jnp.sum(jnp.abs((shapes - 1) * profile.data.sums.mean_logs))
         least_slope = jnp.min(profile.data.slope) if can_spike(self.family) else jnp.ones_like(size)
@@ -159,20 +167,25 @@ class ProfiledLikelihood(Objective):
             chart=chart,
             parameters=self.layout.with_map(shapes, position),
             information=-total * hessian,
-            gradient=total * reduced[0],
-            hessian=total * reduced[1],
+            gradient=total * of_map.gradient,
+            hessian=total * of_map.hessian,
         )
 
     def _derivatives(self, profile: _Profile, stiffness: Floats | float) -> Derivatives:
         """Per unit of weight."""
-        of_map: Any = [0] * 9
+        law, data, of_map = profile.law, profile.data, None
         if self.family.degree > 1:
-            at = profile.law, profile.data.point, profile.data.slope, profile.data.depth
-            of_map = self._means(map_entries(*at, stiffness))
-        return of_exact(profile.law, *profile.data.sums, of_map)
+            of_map = self._means(map_entries(law, data.point, data.slope, data.depth, stiffness))
+        return of_exact(law, data.sums.origin, data.sums.mean_logs, of_map)
 
 
-def _eliminate(gradient: Floats, hessian: Floats, free: Array) -> tuple[Floats, Floats]:
-    """Drop the first coordinate: maximise over it if it is free, and hold it otherwise."""
-    factor = jnp.where(free, hessian[1:, 0] / hessian[0, 0], 0)
-    return gradient[1:] - factor * gradient[0], hessian[1:, 1:] - factor[:, None] * hessian[0, 1:]
+def _eliminate(derivatives: Derivatives, is_free: Flags) -> Derivatives:
+    """Drop the first coordinate: maximise over it if it is free, and hold it otherwise.
+
+    At its best it moves with the others as −H₀ⱼ / H₀₀, which leaves Schur's complement.
+    """
+    gradient, hessian = derivatives
+    factor = jnp.where(is_free, hessian[1:, 0] / hessian[0, 0], 0)
+    return Derivatives(
+        gradient[1:] - factor * gradient[0], hessian[1:, 1:] - factor[:, None] * hessian[0, 1:]
+    )

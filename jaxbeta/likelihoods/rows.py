@@ -11,9 +11,9 @@ import jax
 from jaxbeta.law import Family
 from jaxbeta.likelihoods.derivatives import Derivatives
 from jaxbeta.likelihoods.ends import OF_ENDS, end_derivatives, log_shares
-from jaxbeta.likelihoods.links import LINKS
+from jaxbeta.likelihoods.links import LINKS, Logit
 from jaxbeta.likelihoods.observed import Observed
-from jaxbeta.likelihoods.placement import Placement, in_placement
+from jaxbeta.likelihoods.placement import Laws, Placement, in_placement
 from jaxbeta.likelihoods.predictors import Linking, Predictors, layout_of, linear_values
 from jaxbeta.likelihoods.row_kernel import RowTerms, row_derivatives, row_terms
 from jaxbeta.numerics.arrays import Floats, xp
@@ -25,9 +25,8 @@ class _Placed(NamedTuple):
     """The rows, at some values of the parameters."""
 
     linear: dict[Predictor, Floats]
-    link_rate: Floats | float  # the first derivative of the location's logit in its predictor
-    link_bend: Floats | float  # and the second
-    laws: tuple[Floats, ...]  # α, β, γ and δ
+    logit: Logit
+    laws: Laws
     observed: Observed  # with a harmless value in place of a 0 or 1 that has a predictor
 
 
@@ -84,11 +83,11 @@ class Rows:
 
     def _placed(self, parameters: Floats) -> _Placed:
         layout, linear = self.layout, linear_values(self.predictors, parameters)
-        logit, rate, bend = LINKS[self.linking.link].logit(linear["location"])
+        logit = LINKS[self.linking.link].logit(linear["location"])
         gamma, delta = parameters[..., layout["gamma"]], parameters[..., layout["delta"]]
-        placement = Placement(logit, linear["concentration"], gamma, delta)
+        placement = Placement(logit.value, linear["concentration"], gamma, delta)
         laws = placement.parameters(self.family, self.linking.target)
-        return _Placed(linear, rate, bend, laws, self._at_ends(self.observed, 0.5))
+        return _Placed(linear, logit, laws, self._at_ends(self.observed, 0.5))
 
     def _at_ends(self, by_row: Tree, value: float) -> Tree:
         """With this value in the rows at 0 and 1, if predictors set the chances of those."""
@@ -109,7 +108,7 @@ class Rows:
         in_shapes = row_derivatives(self.family, at.laws, at.observed, stiffness)
         between = in_placement(self.family, self.linking.target, at.laws, in_shapes)
         if not LINKS[self.linking.link].is_logit:
-            between = _through_link(between, own, at.link_rate, at.link_bend)
+            between = _through_link(between, own, at.logit)
         between = _embedded(self._at_ends(between, 0), own, whole)
         if self.linking.ends is None:
             return between
@@ -124,11 +123,9 @@ def placement_layout(family: Family) -> Layout:
     return layout if family.degree > 1 else layout.without(*MAP)
 
 
-def _through_link(
-    in_logit: Derivatives, layout: Layout, rate: Floats | float, bend: Floats | float
-) -> Derivatives:
+def _through_link(in_logit: Derivatives, layout: Layout, logit: Logit) -> Derivatives:
     """From the location's logit z to its predictor η: f′ = f_z z′, and f″ = f_zz z′² + f_z z″."""
-    gradient, hessian = in_logit
+    (gradient, hessian), (_, rate, bend) = in_logit, logit
     is_location = layout.mask("location")[:, None]
     rates = xp.where(is_location, rate, 1)
     curved = xp.where(is_location & is_location[:, None], gradient[layout["location"]] * bend, 0)

@@ -320,7 +320,7 @@ _register(Wald, "wald test", lambda t: _numbers(t._asdict()), lambda s: Wald(**s
 _register(
     CrossValidation,
     "cross-validation",
-    lambda found: {"scores": {name: row._asdict() for name, row in found.items()}},
+    lambda scores: {"scores": {name: row._asdict() for name, row in scores.items()}},
     lambda state: CrossValidation((name, HeldOut(**row)) for name, row in state["scores"].items()),
 )
 _register(HeldOut, "held out", lambda h: _numbers(h._asdict()), lambda s: HeldOut(**s["numbers"]))

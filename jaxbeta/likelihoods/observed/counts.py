@@ -35,15 +35,19 @@ class Counts(Observed):
         return terms, jnp.zeros_like(terms)
 
     def derivatives(self, law: Law, stiffness: Floats | float) -> Derivatives:
-        """Posterior means and covariances of the joint density's derivatives."""
+        """Those of an ``Integrand`` with the further factor xᵏ (1 − x)ᵐ, for k successes.
+
+        At fixed p, x is linear in the end slopes, with the rates p q² and −p² q. So log x has the
+        gradient g = rate / x and the Hessian −g g′, and likewise log(1 − x).
+        """
         if law.family.degree == 1:
             return super().derivatives(law, stiffness)
         shares, nodes = marginal.posterior_nodes(self._under(law))
         (p, q, _), (x, rest, _), zero = nodes.point, nodes.x, jnp.zeros_like(shares)
-        # How log x and log(1 − x) move with the end slopes.
         change = jnp.stack([zero, zero, p * q * q, -p * p * q])
         of_x, of_rest = stored(change / x), stored(-change / rest)
-        integrand = Integrand.at(law, nodes, (self.successes * of_x + self.failures * of_rest)[2:])
+        of_counts = self.successes * of_x + self.failures * of_rest
+        integrand = Integrand.at(law, nodes, along_slopes=of_counts[2:])
         bends = self.successes * outer(of_x, of_x) + self.failures * outer(of_rest, of_rest)
         gradient = jnp.sum(shares * sum(integrand), axis=1)
         hessian = jnp.sum(shares * (integrand.products(gradient) - bends), axis=2)

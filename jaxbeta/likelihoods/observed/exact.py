@@ -1,7 +1,6 @@
 """Exact values."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -70,8 +69,9 @@ class Exact(Observed):
         return Exact(np.where(zero | one, one, self.x), np.where(zero | one, zero, self.rest))
 
 
-def at_point(law: Law, point: Point, slope: Any, stiffness: Any) -> Derivatives:
-    of_map: Any = [0] * 9
+def at_point(law: Law, point: Point, slope: Array, stiffness: Floats | float) -> Derivatives:
+    """Each value is its own origin."""
+    of_map = None
     if law.family.degree > 1:
         slope = stored(slope)
         of_map = map_entries(law, point, slope, wall_depth(log(slope), law.cubic), stiffness)

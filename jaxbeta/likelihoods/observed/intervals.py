@@ -1,11 +1,11 @@
 """Values known only to lie in an interval: censored, rounded or grouped."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxbeta.densities import log_density
 from jaxbeta.distributions.quadrature import Nodes, gauss_legendre
@@ -25,6 +25,8 @@ from jaxbeta.search.protocol import Span
 
 _SIGNS = np.array([[-1], [1]], np.int8)
 _AFTER_SHAPES = (2, 0), (2, 0), (0, 0), (0, 0)
+_AS_MATRIX = np.add.outer([0, 1], [0, 1])  # for second derivatives in the two slopes
+_ANYWHERE = 0.37  # stands in for an end that plays no part
 _NODES_EACH_SIDE = 48
 
 
@@ -38,12 +40,11 @@ class Intervals(Observed):
 
     kind, cost = "intervals", 8
 
-    def terms(self, law: Law) -> tuple[Any, Any]:
+    def terms(self, law: Law) -> tuple[Array, Array]:
         exact = self.lower == self.upper
-        point, slope = law.pull(Point.of(jnp.where(exact, self.lower, 0.37)))
-        below, above = _at_both_ends(
-            law, jnp.where(exact, 0, self.lower), jnp.where(exact, 1, self.upper)
-        )
+        point, slope = law.pull(Point.of(jnp.where(exact, self.lower, _ANYWHERE)))
+        lower, upper = jnp.where(exact, 0, self.lower), jnp.where(exact, 1, self.upper)
+        below, above = _at_both_ends(law, lower, upper)
         larger, smaller = smaller_pair(below, above)
         empty = smaller == -jnp.inf
         between = larger + jnp.where(empty, 0, log1mexp(jnp.where(empty, -1, smaller - larger)))
@@ -51,36 +52,43 @@ class Intervals(Observed):
         return term, jnp.where(exact, log(slope), 0)
 
     def derivatives(self, law: Law, stiffness: Floats | float) -> Derivatives:
-        """Leibniz's rule for an integral over the parent's logit, between limits that move."""
+        """Leibniz's rule, for the integral of an ``Integrand`` f over z = logit p.
+
+        Each limit moves with the map. Let u be the gradient of log f there, less that of the log of
+        the integral, and let the flux be ±f over the integral. The limit adds flux × zᵢ to the
+        gradient, and to the Hessian flux × (zᵢⱼ + zᵢ zⱼ d log f / dz + zᵢ uⱼ + uᵢ zⱼ).
+        """
         ends, exact = jnp.stack(self.columns), self.lower == self.upper
         closed = (ends > 0) & (ends < 1)
-        point, slope = law.pull(Point.of(jnp.where(closed, ends, 0.37)))
+        point, slope = law.pull(Point.of(jnp.where(closed, ends, _ANYWHERE)))
         limits = jnp.where(closed & ~exact, point.logit, _SIGNS * jnp.inf)
         logits, weights = _quadrature(law, *stored(limits))
-        # The two limits ride along as the last two nodes.
+        # The two limits ride along as nodes, after those of the quadrature.
         nodes = Nodes.of(law, jnp.concatenate([logits, point.logit]))
-        density = jnp.exp(nodes.log_density - jnp.max(nodes.log_density[:-2], axis=0))
+        within, at_ends = slice(len(logits)), slice(len(logits), None)
+        density = jnp.exp(nodes.log_density - jnp.max(nodes.log_density[within], axis=0))
         weights = jnp.concatenate([weights, closed * _SIGNS])
         masses = jnp.where(weights != 0, weights * density, 0)
-        shares, flux = jnp.split(stored(masses / jnp.sum(masses[:-2], axis=0)), [len(logits)])
+        shares, flux = jnp.split(stored(masses / jnp.sum(masses[within], axis=0)), [len(logits)])
         whole = Integrand.at(law, nodes)
-        inside = Integrand(*(part[:, :-2] for part in whole))
+        inside = Integrand(whole.own[:, within], whole.of_tilt[:, within])
 
         (p, q, _), change = point, Sensitivity.of(law.cubic, point, slope)
         moves = stored(jnp.stack([0 * p, 0 * p, *change.logit]))
-        bends = jnp.pad(jnp.stack(change.logit2)[np.add.outer([0, 1], [0, 1])], _AFTER_SHAPES)
+        bends = jnp.pad(jnp.stack(change.logit2)[_AS_MATRIX], _AFTER_SHAPES)
         rise = law.alpha * q - law.beta * p
         rise += 0 if law.tilt is None else p * q * law.cubic.bend(p, q) / slope
         gradient = jnp.sum(shares * sum(inside), axis=1) + jnp.sum(flux * moves, axis=1)
-        at_limits = (whole.own + whole.of_tilt)[:, -2:] - gradient[:, None]
+        at_limits = (whole.own + whole.of_tilt)[:, at_ends] - gradient[:, None]
         bends += outer(moves, rise * moves + at_limits) + outer(at_limits, moves)
-        hessian = jnp.sum(shares * inside.products(gradient), axis=2) + jnp.sum(
-            flux * bends, axis=2
-        )
-        at_value = at_point(law, jax.tree.map(lambda leaf: leaf[0], point), slope[0], stiffness)
+        hessian = jnp.sum(shares * inside.products(gradient), axis=2)
+        hessian += jnp.sum(flux * bends, axis=2)
+
+        lower_end = jax.tree.map(lambda leaf: leaf[0], point)
+        at_value = at_point(law, lower_end, slope[0], stiffness)
         return select(exact, at_value, of_integral(law, gradient, hessian))
 
-    def log_tails(self, law: Law) -> tuple[Any, Any]:
+    def log_tails(self, law: Law) -> tuple[Array, Array]:
         below, above = _at_both_ends(law, self.lower, self.upper)
         return below[0], above[1]
 
@@ -119,10 +127,9 @@ class Intervals(Observed):
             return Intervals(x, x)
         starts, stops = np.unique(np.c_[self.lower, self.upper][wide], axis=0).T
         slack = 1e-9 * (stops - starts)[1:]
-        index = np.searchsorted(starts, self.lower[~wide], "right") - 1
-        covered = (
-            (index >= 0) & (self.lower[~wide] > starts[index]) & (self.lower[~wide] < stops[index])
-        )
+        exact = self.lower[~wide]
+        index = np.searchsorted(starts, exact, "right") - 1
+        covered = (index >= 0) & (exact > starts[index]) & (exact < stops[index])
         if np.any(starts[1:] < stops[:-1] - slack) or covered.any():
             raise ValueError(
                 "The intervals overlap, so they do not say how other values would have been "
@@ -148,7 +155,7 @@ def _on_grid(x: np.ndarray, lower: np.ndarray, upper: np.ndarray, width: float) 
     return np.clip([start, start + width], lower, upper)
 
 
-def _quadrature(law: Law, low: Any, high: Any) -> tuple[Any, Any]:
+def _quadrature(law: Law, low: Array, high: Array) -> tuple[Array, Array]:
     """Logits and weights between these, which spread out from near the highest density."""
     a, b = law.alpha, law.beta
     anchor = jnp.clip(log((a + 1) / (b + 1)), low, high)
@@ -163,8 +170,8 @@ def _quadrature(law: Law, low: Any, high: Any) -> tuple[Any, Any]:
     return stored(anchor + scale * jnp.sinh(steps)), scale * weights * jnp.cosh(steps)
 
 
-def _at_both_ends(law: Law, lower: Any, upper: Any) -> tuple[Any, Any]:
+def _at_both_ends(law: Law, lower: Floats, upper: Floats) -> tuple[Array, Array]:
     """The log tails below and above, each with the two ends on a new first axis."""
     shape = jnp.broadcast_shapes(law.shape, lower.shape)
-    found = rough_tail(law, jnp.stack([jnp.broadcast_to(end, shape) for end in (lower, upper)]))
-    return stored(found.log_lower()), stored(found.mirrored().log_lower())
+    tail = rough_tail(law, jnp.stack([jnp.broadcast_to(end, shape) for end in (lower, upper)]))
+    return stored(tail.log_lower()), stored(tail.mirrored().log_lower())
