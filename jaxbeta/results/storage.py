@@ -5,6 +5,7 @@ change needs a new version, and a migration like ``version1``.
 """
 
 import copyreg
+import dataclasses
 import importlib
 from collections.abc import Callable
 from itertools import islice
@@ -243,6 +244,8 @@ def _regression(fit: Regression) -> State:
     source, sandwich = regression.source_of(fit), regression.model_of(fit).sandwich
     response, parts = source.formula.response, source.formula.parts
     names = [name for name in PREDICTORS if name in source.rows.predictors]
+    # The order of the stored params says which predictor each belongs to.
+    fit = dataclasses.replace(fit, params={name: fit.params[name] for name in source.names})
     return _model(fit, _NUMBERS, source.scale, source.rows) | {
         "formula": fit.formula,
         "response": {"text": response.text, "trials": response.trials} | _scope(response.context),
