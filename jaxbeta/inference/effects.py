@@ -98,6 +98,8 @@ def _target(rows: PredictedRows) -> np.ndarray:
     return rows.on_unit_scale.target
 
 
+# A variable's. Code such as ``poly(x, 2)`` gives several columns.
+_Values: TypeAlias = "Series | DataFrame"
 # For each predictor, the target's derivative in it; and that one's gradient in the parameters.
 _Responses: TypeAlias = dict[Predictor, tuple[np.ndarray, np.ndarray]]
 
@@ -134,7 +136,7 @@ class _Averages:
             else:
                 yield self._slope(name, responses)
 
-    def _values_of(self, name: str) -> Series:
+    def _values_of(self, name: str) -> _Values:
         source, table = self.variables.by_name[name].source, self.population.table
         if source is None:
             return table[name]
@@ -142,11 +144,11 @@ class _Averages:
             warn_of_other_rows(source.label)
         return steps.values_of(source, table, self.rows)
 
-    def _factors_at(self, predictor: Predictor, values: dict[str, Series]) -> dict[str, Factor]:
+    def _factors_at(self, predictor: Predictor, values: dict[str, _Values]) -> dict[str, Factor]:
         factors = evaluated(self.code[predictor], values, self.rows)
         return {key: self.as_written[predictor][key].like(new) for key, new in factors.items()}
 
-    def _predictors(self, values: dict[str, Series]) -> Predictors:
+    def _predictors(self, values: dict[str, _Values]) -> Predictors:
         factors = {name: self._factors_at(name, values) for name in self.formula.parts}
         designs = {
             name: part.design(factors[name], self.rows) for name, part in self.formula.parts.items()
@@ -159,7 +161,7 @@ class _Averages:
     def _mean(self, values: np.ndarray) -> np.ndarray:
         return np.average(values, axis=0, weights=self.population.weights)
 
-    def _at_level(self, name: str, followers: list[str], row: int) -> dict[str, Series]:
+    def _at_level(self, name: str, followers: list[str], row: int) -> dict[str, _Values]:
         """Every row is given the level of this fitted row. What is computed from it follows."""
         variables = self.variables.by_name
         fitted = {each: variables[each].values for each in (name, *followers)}
@@ -231,7 +233,7 @@ class _Averages:
 
         def function(rows: np.ndarray, x: np.ndarray) -> np.ndarray:
             table = taken(self.values, code.columns, rows) | {name: series(x)}
-            return as_factor(code(table), len(rows), code.label).values
+            return np.asarray(as_factor(code(table), len(rows), code.label).values)
 
         fitted = {each: variables[each].values for each in code.columns}
         seen = as_factor(code(fitted), len(fitted[name]), code.label)
