@@ -10,7 +10,8 @@ from jaxbeta.search.layout import MAP, Group, Layout, Predictor
 
 # The order in which a result lists the predictors' coefficients, and stores their designs.
 PREDICTORS: tuple[Predictor, ...] = ("location", "concentration", "zero", "one")
-# The order of the groups in the vector that is searched. Any other would give the same results.
+# The order of the groups in the vector that is searched. A regression is the same in any order.
+# ``OneLawLikelihood`` needs the location, the concentration and the map to stay in this one.
 _ORDER: tuple[Group, ...] = (*PREDICTORS, *MAP)
 
 
