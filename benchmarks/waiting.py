@@ -44,6 +44,10 @@ def comparison(jb):
     yield "first compare", lambda: jb.compare(frame(250, 1)["y"])
 
 
+def posterior(jb):
+    yield "first posterior", lambda: jb.posterior(frame(250, 1)["y"])
+
+
 def intervals(jb):
     cells = (50 * frame(250, 1)["y"]) // 1
     yield "first scbeta fit_intervals", lambda: jb.fit_intervals(cells / 50, (cells + 1) / 50)
@@ -57,7 +61,7 @@ def counts(jb):
 GROUPS = {
     "beta": lambda jb: regressions(jb, "beta"),
     "scbeta": lambda jb: regressions(jb, "scbeta"),
-    **{group.__name__: group for group in (intervals, counts, exact, comparison)},
+    **{group.__name__: group for group in (intervals, counts, exact, comparison, posterior)},
 }
 
 
