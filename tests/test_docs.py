@@ -15,7 +15,8 @@ import jaxbeta as jb
 ROOT = Path(__file__).parents[1]
 README, DOCS = ROOT / "README.md", sorted(ROOT.glob("docs/*.md"))
 PAGES = [page for page in DOCS if "```python" in page.read_text("utf-8")]
-USER_PAGES = [README, *(page for page in DOCS if page.name not in ("api.md", "development.md"))]
+NOT_GUIDES = ("api.md", "development.md", "methods.md")
+USER_PAGES = [README, *(page for page in DOCS if page.name not in NOT_GUIDES)]
 
 
 def prose(page):
