@@ -1,0 +1,74 @@
+"""What docs/development.md promises of the code's shape, and what a type checker sees of it."""
+
+import ast
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+from typing import get_args
+
+import pytest
+
+import jaxbeta as jb
+from jaxbeta.likelihoods.links import LINKS, LinkName
+
+ROOT = Path(__file__).parents[1]
+PACKAGE, SCRIPTS = ROOT / "jaxbeta", sorted(ROOT.glob("tests/typing/*_script.py"))
+
+
+def floors():
+    """The number of each file or folder's line in the table of the layout."""
+    text = (ROOT / "docs" / "development.md").read_text("utf-8")
+    section = text.partition("## Layout")[2].partition("\n## ")[0]
+    cells = re.findall(r"^\| (`.*?) \|", section, re.M)
+    return {name: n for n, cell in enumerate(cells) for name in re.findall(r"`(\w+)", cell)}
+
+
+def imported(path):
+    """The dotted names that a file takes from the package, without the package's own."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.partition(".")[0] == "jaxbeta":
+            yield from (
+                f"{node.module}.{name.name}".removeprefix("jaxbeta.") for name in node.names
+            )
+
+
+def test_imports_point_one_way():
+    floor = floors()
+    wrong = [
+        f"{path.relative_to(PACKAGE)} imports {name}"
+        for path in PACKAGE.rglob("*.py")
+        if path != PACKAGE / "__init__.py"
+        for name in imported(path)
+        if floor[name.split(".")[0]] > floor[path.relative_to(PACKAGE).parts[0].removesuffix(".py")]
+    ]
+    assert not wrong
+
+
+def test_nothing_asks_an_observation_for_its_class():
+    asks = re.compile(r"isinstance\([^\n]*\b(Exact|Intervals|Counts)\b")
+    assert not [path for path in PACKAGE.rglob("*.py") if asks.search(path.read_text("utf-8"))]
+
+
+def test_the_type_of_a_link_names_every_link():
+    assert get_args(LinkName) == tuple(LINKS)
+
+
+def test_the_typed_scripts_use_every_public_name():
+    results = jb.Fit, jb.Regression, jb.Posterior, jb.Comparison, jb.FitTable, jb.DesignFit
+    names = set(jb.__all__)
+    for result in results:
+        for cls in result.__mro__:
+            if cls.__module__.startswith("jaxbeta"):
+                names |= {*vars(cls), *inspect.get_annotations(cls)}
+    text = "".join(script.read_text("utf-8") for script in SCRIPTS)
+    assert not [n for n in names if not n.startswith("_") and not re.search(rf"\.{n}\b", text)]
+
+
+@pytest.mark.slow
+def test_a_users_script_gets_real_types(tmp_path):
+    options = "--strict", "--follow-imports=silent", f"--cache-dir={tmp_path}"
+    command = [sys.executable, "-m", "mypy", *options, *map(str, SCRIPTS)]
+    run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
+    assert run.returncode == 0, run.stdout
