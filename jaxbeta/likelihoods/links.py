@@ -12,7 +12,7 @@ from jaxbeta.numerics.arrays import Floats, special, xp
 LinkName: TypeAlias = Literal["logit", "probit", "cloglog", "loglog", "cauchit"]
 
 
-class Logs(NamedTuple):
+class LinkLogs(NamedTuple):
     """A link's distribution at a linear predictor."""
 
     p: Floats  # the log of its lower tail
@@ -31,7 +31,7 @@ class Logit(NamedTuple):
 
 class Link(NamedTuple):
     forward: Callable[[Floats], Floats]  # the quantile function
-    logs: Callable[[Floats], Logs] | None  # None for the logit itself
+    logs: Callable[[Floats], LinkLogs] | None  # None for the logit itself
 
     @property
     def is_logit(self) -> bool:
@@ -50,23 +50,25 @@ class Link(NamedTuple):
         return Logit(logs.p - logs.q, over_p + over_q, bend)
 
 
-def _normal(z: Floats) -> Logs:
-    return Logs(special.log_ndtr(z), special.log_ndtr(-z), -(z * z + math.log(2 * math.pi)) / 2, -z)
+def _normal(z: Floats) -> LinkLogs:
+    return LinkLogs(
+        special.log_ndtr(z), special.log_ndtr(-z), -(z * z + math.log(2 * math.pi)) / 2, -z
+    )
 
 
-def _least_extreme(z: Floats) -> Logs:
+def _least_extreme(z: Floats) -> LinkLogs:
     rate = xp.exp(z)
-    return Logs(xp.log(-xp.expm1(-rate)), -rate, z - rate, 1 - rate)
+    return LinkLogs(xp.log(-xp.expm1(-rate)), -rate, z - rate, 1 - rate)
 
 
-def _greatest_extreme(z: Floats) -> Logs:
+def _greatest_extreme(z: Floats) -> LinkLogs:
     mirrored = _least_extreme(-z)
-    return Logs(mirrored.q, mirrored.p, mirrored.density, -mirrored.density_slope)
+    return LinkLogs(mirrored.q, mirrored.p, mirrored.density, -mirrored.density_slope)
 
 
-def _cauchy(z: Floats) -> Logs:
+def _cauchy(z: Floats) -> LinkLogs:
     log_p, log_q = (xp.log(xp.arctan2(xp.ones_like(z), side) / math.pi) for side in (-z, z))
-    return Logs(log_p, log_q, -xp.log(math.pi * (1 + z * z)), -2 * z / (1 + z * z))
+    return LinkLogs(log_p, log_q, -xp.log(math.pi * (1 + z * z)), -2 * z / (1 + z * z))
 
 
 LINKS: dict[LinkName, Link] = {

@@ -82,7 +82,7 @@ def test_a_new_link_is_one_entry(frame, monkeypatch):
     def logs(z):
         half = z / (2 * xp.sqrt(2 + z * z))
         tails = xp.log(0.5 + half), xp.log(0.5 - half)
-        return links.Logs(*tails, -1.5 * xp.log(2 + z * z), -3 * z / (2 + z * z))
+        return links.LinkLogs(*tails, -1.5 * xp.log(2 + z * z), -3 * z / (2 + z * z))
 
     link = links.Link(lambda p: (2 * p - 1) / xp.sqrt(2 * p * (1 - p)), logs)
     monkeypatch.setitem(links.LINKS, "student", link)
