@@ -29,4 +29,6 @@ def fit_intervals(
     model = Model.of(family, fixed, prior)
     rows = checked_rows({"lower": lower, "upper": upper}, weights, nan_policy)
     data = Observations.of_intervals(rows, bounds)
-    return model.fit(model.problem(data, "The data set"), data.scale, optimizer)
+    problem, scale = model.problem(data, "The data set"), data.scale
+    del data  # a second copy, which the search would otherwise hold on to
+    return model.fit(problem, scale, optimizer)
