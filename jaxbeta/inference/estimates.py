@@ -26,7 +26,7 @@ class Reported(NamedTuple):
     ) -> "Reported":
         """``searched`` is the total weight of the rows that are not on a constant mass."""
         params, order = parameters.named(estimate.parameters), parameters.order
-        cov = np.asarray(estimate.reported_covariance())[order][:, order]
+        cov = np.asarray(estimate.reported_covariance())[np.ix_(order, order)]
         log_likelihood = float(estimate.log_likelihood) + scale.constant
         n = searched + sum(scale.masses or ())
         if scale.masses:

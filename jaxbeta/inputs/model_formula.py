@@ -118,12 +118,14 @@ class ModelFormula:
         self, designs: Mapping[Predictor, np.ndarray], shift: np.ndarray
     ) -> Predictors:
         """From a design for each part. The shift is the location's offset."""
+        # A row with no offset has no predictors either, and adding 0 clears the sign of −0.
+        zeros = 0 * shift + 0
         predictors = {
-            name: Linear(design, shift if name == "location" else 0 * shift)
+            name: Linear(design, shift if name == "location" else zeros)
             for name, design in designs.items()
         }
         for end in MASSES if self.ends else ():
             if end not in predictors:
-                never = 0 * shift + offset_of_absent(self.ends, end)
+                never = zeros + offset_of_absent(self.ends, end)
                 predictors[end] = Linear(np.zeros((len(shift), 0)), never)
         return predictors
