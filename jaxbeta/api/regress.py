@@ -135,7 +135,7 @@ def _checked_held(fixed: Fixed, parameters: Parameters) -> dict[str, float]:
                 f"Cannot fix {name!r} at {value}: it must be finite, and one of "
                 f"{', '.join(parameters.places)}."
             )
-    of_map = {name: fixed[name] for name in parameters.names_in(*MAP) if name in fixed}
+    of_map = {name: value for name, value in fixed.items() if name not in parameters.coefficients}
     checked_fixed(of_map, parameters.family)
     return {name: float(value) for name, value in fixed.items()}
 

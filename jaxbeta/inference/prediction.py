@@ -29,8 +29,8 @@ PLAIN_KINDS = ("link", "concentration", *MASSES)
 
 def check_kind(kind: str, q: ArrayLike | None, kinds: tuple[str, ...]) -> None:
     check_choice("kind", kind, kinds)
-    has_levels = q is not None and bool(np.all(abs(np.subtract(q, 0.5)) <= 0.5))
-    if not (has_levels if kind == "quantile" else q is None):
+    is_paired = (kind == "quantile") == (q is not None)
+    if not is_paired or (q is not None and not np.all(abs(np.subtract(q, 0.5)) <= 0.5)):
         raise ValueError(
             'Pass kind="quantile" together with probabilities in [0, 1], such as q=[0.05, 0.95].'
         )

@@ -7,6 +7,7 @@ from scipy import special
 
 from jaxbeta.execution.binomial_limit import common_rate
 from jaxbeta.inference.fitted import FittedModel
+from jaxbeta.inference.laws import FittedLaws
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -17,8 +18,8 @@ class Units:
     successes: np.ndarray
 
 
-def means(model: FittedModel, units: Units) -> np.ndarray:
-    return model.laws.posterior("posterior_mean", units.trials, units.successes)
+def means(prior: FittedLaws, units: Units) -> np.ndarray:
+    return prior.posterior("posterior_mean", units.trials, units.successes)
 
 
 def quantiles(model: FittedModel, units: Units, q: float) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Wald tests of linear restrictions on a regression's parameters."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from itertools import chain
 from typing import NamedTuple
 
@@ -62,11 +62,11 @@ def p_values(model: FittedModel) -> dict[str, float]:
 
 @one_thread_at_a_time()
 def all_zero(
-    model: FittedModel, formula: ModelFormula, names: Iterable[str | Sequence[str]]
+    model: FittedModel, formula: ModelFormula, names: Iterable[str | Iterable[str]]
 ) -> Restrictions:
     """That these terms or coefficients, or lists of them, are 0."""
     tested = set[str]()
-    lists = (each if isinstance(each, list | tuple) else [each] for each in names)
+    lists = (each if np.iterable(each) and not isinstance(each, str) else [each] for each in names)
     for name in chain.from_iterable(lists):
         meant = set(_coefficients_meant(model, formula, name))
         free, held = meant.difference(model.fixed), meant.intersection(model.fixed)

@@ -80,8 +80,7 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
         """The fitted distribution, on the data's own scale."""
         # A failed row holds NaN, which must not stop the others from being used.
         can_be_checked = self._source.problem and not is_traced(self) and self.converged
-        laws = FittedLaws.of(self._family, self.params, self._source.scale)
-        return laws.distribution(validate_args=None if can_be_checked else False)
+        return self._laws.distribution(validate_args=None if can_be_checked else False)
 
     def confint(
         self,
@@ -165,6 +164,10 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
         model = model_of(self)
         return plots.plot_fit(*plot_data.densities([model]), plot_data.against_fit(model), ax)
 
+    @property
+    def _laws(self) -> FittedLaws:
+        return FittedLaws.of(self._family, self.params, self._source.scale)
+
     def _check_has_data(self, way_out: str) -> None:
         if self._source.problem is None:
             raise ValueError(f"A batch or its row does not keep its data{way_out}")
@@ -194,7 +197,7 @@ class CountsFit(Fit[float, Status, bool]):
     def shrunken(self) -> np.ndarray:
         """Each unit's posterior mean, in the order given; NaN where a count is missing."""
         self._check_concrete("shrunken rates", "CompoundBinomial.posterior_mean")
-        return shrinkage.means(model_of(self), self._units)
+        return shrinkage.means(self._laws, self._units)
 
     def shrunken_quantile(self, q: float) -> np.ndarray:
         """Each unit's posterior quantile, taking the fitted prior as known.

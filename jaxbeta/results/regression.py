@@ -1,7 +1,7 @@
 """The result of ``regress``."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Literal, NamedTuple, get_args, overload
 
 import numpy as np
@@ -94,7 +94,8 @@ class Regression(Criteria[float, Status, bool]):
     @property
     def n_parameters(self) -> int:
         """How many parameters were estimated."""
-        return model_of(self).n_parameters
+        source = self._source
+        return len(source.parameters.places) - len(self.fixed) + source.scale.mass_parameters
 
     @property
     def n_omitted(self) -> int:
@@ -152,7 +153,7 @@ class Regression(Criteria[float, Status, bool]):
             return intervals.regression_intervals(model_of(self), level)
         return intervals.intervals(model_of(self), level, method, draws, seed)
 
-    def wald_test(self, *names: str | Sequence[str]) -> Wald:
+    def wald_test(self, *names: str | Iterable[str]) -> Wald:
         """The test that these terms or coefficients are all 0, under this fit's own covariance.
 
         A term of a later part is named as its coefficients are, as in "log_concentration[g]".
