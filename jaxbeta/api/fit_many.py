@@ -75,7 +75,7 @@ def fit_many(
     check_choice("nan_policy", nan_policy, NAN_POLICIES)
 
     fits: dict[Hashable, OneFit] = {}
-    invalid = _invalid(model, boundary == "inflate")
+    placeholder = _invalid(model, boundary == "inflate")
     errors: dict[Hashable, str] = {}
     waiting: dict[int, dict[Hashable, tuple[Problem, DataScale]]] = defaultdict(dict)
     batched: set[int] = set()
@@ -100,7 +100,7 @@ def fit_many(
         for key, values, own_weights in each_data_set(datasets, weights):
             if key in fits:
                 raise ValueError(f"Two data sets have the key {key!r}. Give each a key of its own.")
-            fits[key] = invalid  # until it is fitted, this keeps its place in the order
+            fits[key] = placeholder  # this keeps its place in the order, until it is replaced
             try:
                 data = Observations.of_values(
                     values, own_weights, bounds, boundary, nan_policy, resolution

@@ -101,13 +101,13 @@ def regress(
     parameters = Parameters.of(chosen, layout_of(predictors), model_formula.coefficients(reserved))
     held = _checked_held(fixed, parameters)
     box = parameters.box(held, its_prior)
-    rows = Problem(chosen, data.observed, data.weights, box, its_prior, predictors, linking)
-    between = rows.between_ends()
-    _check_determined(rows, between, model_formula, data.scale.label)
+    problem = Problem(chosen, data.observed, data.weights, box, its_prior, predictors, linking)
+    between = problem.between_ends()
+    _check_determined(problem, between, model_formula, data.scale.label)
 
-    estimate = searched(rows if ends else between, optimizer)
+    estimate = searched(problem if ends else between, optimizer)
     source = RegressionSource(
-        model_formula, parameters, data.scale, rows, data.kept, table.labels, table
+        model_formula, parameters, data.scale, problem, data.kept, table.labels, table
     )
     result = regression_of(formula, source, estimate, tuple(fixed or ()))
     warn_unless_converged(model_of(result), "regression", optimizer)
@@ -140,9 +140,9 @@ def _checked_held(fixed: Fixed, parameters: Parameters) -> dict[str, float]:
     return {name: float(value) for name, value in fixed.items()}
 
 
-def _check_determined(rows: Problem, between: Problem, formula: ModelFormula, name: str) -> None:
+def _check_determined(problem: Problem, between: Problem, formula: ModelFormula, name: str) -> None:
     """Each part must be determined by the rows that bear on it."""
-    layout, is_free, linking = rows.layout, ~rows.box.fixed, rows.linking
+    layout, is_free, linking = problem.layout, ~problem.box.fixed, problem.linking
     design, of_location = between.predictors["location"].design, is_free[layout["location"]].sum()
     if linking.sees_ends("location") and len(design):
         of_location = min(of_location, np.linalg.matrix_rank(design))
@@ -150,7 +150,7 @@ def _check_determined(rows: Problem, between: Problem, formula: ModelFormula, na
     # One row's law must tell its location from its concentration.
     between.observed.check_fittable(np.asarray(between.weights), int(count), 2, name)
     for predictor, part in formula.parts.items():
-        seen = rows if linking.sees_ends(predictor) else between
+        seen = problem if linking.sees_ends(predictor) else between
         design, weights = np.asarray(seen.predictors[predictor].design), np.asarray(seen.weights)
         title = linking.target if predictor == "location" else predictor
         check_independent(design, part.names, weights, title)

@@ -69,7 +69,7 @@ def band(
     model: FittedModel, predictors: Predictors, kind: Kind, q: ArrayLike | None, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """It is symmetric on a scale where the prediction is unbounded, and so stays in range."""
-    linking = model.rows.linking
+    linking = model.problem.linking
     link = LINKS["logit" if kind in MASSES else linking.link]
 
     def on_unit_scale(rows: PredictedRows) -> np.ndarray:

@@ -27,16 +27,15 @@ def findings(model: FittedModel) -> Findings:
     its_edge = edge(model)
     has_cliff = its_edge is not None and its_edge.feature in ("cliff", "needle")
     lacks = {name: _lack(model, name, has_cliff) for name in model.params}
-    return Findings(
-        ending(model), its_edge, lacks, heaps(model.data and model.problem, model.scale)
-    )
+    its_heaps = heaps(model.searched, model.scale) if model.has_data else None
+    return Findings(ending(model), its_edge, lacks, its_heaps)
 
 
 def ending(model: FittedModel) -> Ending:
-    if model.data is None:
+    if not model.has_data:
         return Ending(model.family, model.status)
     failure = _failure(model) if model.status == Status.MAX_STEPS else None
-    has_prior = model.rows.prior is not None
+    has_prior = model.problem.prior is not None
     return Ending(model.family, model.status, has_prior, failure, _binomial_limit(model))
 
 
@@ -44,12 +43,12 @@ def _binomial_limit(model: FittedModel) -> BinomialLimit | None:
     at_limit = model.binomial_rows
     if not at_limit.any():
         return None
-    common = None if model.problem.is_regression else common_rate(model.problem)
+    common = None if model.searched.is_regression else common_rate(model.searched)
     return BinomialLimit(int(at_limit.sum()), bool(at_limit.all()), common)
 
 
 def _failure(model: FittedModel) -> Failure:
-    problem, shapes = model.problem, np.array(model.unit_laws.shapes).reshape(2, -1)
+    problem, shapes = model.searched, np.array(model.unit_laws.shapes).reshape(2, -1)
     if problem.linking.target == "mode" and np.nanmin(shapes, initial=2) < 1.01:
         return Failure("mode at an end")
     if problem.is_regression and (terms := _separating(model)):
@@ -70,7 +69,7 @@ def _separating(model: FittedModel) -> list[str]:
     """The terms, other than the concentration's, along which Newton's method would still run."""
     if np.isnan(model.vector).any():
         return []
-    problem, layout = sharing_code(model.problem), model.layout
+    problem, layout = sharing_code(model.searched), model.layout
     likelihood = problem.likelihood()
     at = likelihood.internal(model.vector)
     expansion = likelihood.expand(at, Chart(np.False_, at[layout.map]), 0.0)
@@ -84,9 +83,9 @@ def _separating(model: FittedModel) -> list[str]:
 
 
 def edge(model: FittedModel) -> Edge | None:
-    if model.data is None or model.binomial_rows.all() or model.rows.map_box.fixed.all():
+    if not model.has_data or model.binomial_rows.all() or model.problem.map_box.fixed.all():
         return None
-    problem, map_ = model.problem, model.vector[model.layout.map]
+    problem, map_ = model.searched, model.vector[model.layout.map]
     span, weights = problem.observed.span(), _inner_weights(problem)
     with np.errstate(all="ignore"):
         cliff = Cliff.of(map_, span, weights)
@@ -120,7 +119,7 @@ def _at_ends(model: FittedModel) -> dict[str, float]:
     """Those of γ and δ that are estimated at an end of their range."""
     at_ends = {}
     for name in model.parameters.names_in(*MAP):
-        low, high = (bound[model.parameters.places[name]] for bound in model.rows.box)
+        low, high = (bound[model.parameters.places[name]] for bound in model.problem.box)
         if low < high and model.params[name] in (low, high):
             at_ends[name] = model.params[name]
     return at_ends

@@ -39,12 +39,12 @@ def cross_validation(
     models: Sequence[FittedModel], units: np.ndarray, folds: int, seed: int
 ) -> CrossValidation:
     check_count("folds", folds, 2)
-    weights = np.asarray(models[0].problem.weights)
+    weights = np.asarray(models[0].searched.weights)
     n = weights.sum()
     held_out = weights * (_split(units, folds, np.random.default_rng(seed)) / units)
     if min(np.count_nonzero(weights - held) for held in held_out) < 2 or not held_out.any(1).all():
         raise ValueError(f"The data are too few, or too tied, to make {folds} folds.")
-    terms = np.stack([_held_out_terms(m.problem, held_out) + m.scale.constant / n for m in models])
+    terms = np.stack([_held_out_terms(m.searched, held_out) + m.scale.constant / n for m in models])
 
     def mean_and_error(values: np.ndarray) -> tuple[float, float]:
         mean = np.sum(held_out * values) / n

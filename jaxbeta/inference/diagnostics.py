@@ -34,12 +34,12 @@ def residuals(model: FittedModel, kind: ResidualKind, seed: int) -> np.ndarray:
 
 @host_scope()
 def _quantile_residuals(model: FittedModel, seed: int) -> np.ndarray:
-    observed, laws = model.rows.observed, model.laws
+    observed, laws = model.problem.observed, model.laws
     below, above = laws.log_tails(observed)
     if laws.masses:
         below, above = _with_masses(below, above, observed.outcome(), laws.masses)
     # Whatever probability the outcome has itself is shared at random between the two sides.
-    terms = log_terms(model, observed, model.rows.predictors)
+    terms = log_terms(model, observed, model.problem.predictors)
     own = np.where(observed.is_density(), -np.inf, terms)
     share = 1 - np.random.default_rng(seed).random(len(below))
     share = np.where(laws.masses is not None and observed.outcome().one, 1 - share, share)
@@ -66,7 +66,7 @@ def _with_masses(
 
 def responses(model: FittedModel) -> np.ndarray:
     """On the data's scale: a count's rate, and an interval's median under the fit."""
-    observed = model.rows.observed
+    observed = model.problem.observed
     lower, upper = observed.shown()
     if np.any(lower < upper):
         laws = model.laws.on_scale((0, 1), None)
@@ -77,7 +77,7 @@ def responses(model: FittedModel) -> np.ndarray:
 
 def _variances(model: FittedModel) -> np.ndarray:
     """Of ``responses``, but for the loss from grouping."""
-    observed, predicted = model.rows.observed, model.predicted()
+    observed, predicted = model.problem.observed, model.predicted()
     variance = prediction(predicted, "variance")
     if not observed.has_noise:
         return variance
@@ -89,45 +89,45 @@ def _variances(model: FittedModel) -> np.ndarray:
 @host_scope()
 def leverage(model: FittedModel) -> np.ndarray:
     """The hat matrix's diagonal, under each row's expected information on its location."""
-    rows, predicted = model.rows, model.predicted()
-    logit, rate, _ = LINKS[rows.linking.link].logit(predicted.linear["location"])
-    if rows.observed.has_noise:
+    problem, predicted = model.problem, model.predicted()
+    logit, rate, _ = LINKS[problem.linking.link].logit(predicted.linear["location"])
+    if problem.observed.has_noise:
         information = (special.expit(logit) * special.expit(-logit)) ** 2 / _variances(model)
     else:
         information = _information_on_logit(model)
     information = information * rate**2
-    if rows.linking.ends == "ordered" and (masses := predicted.masses):
+    if problem.linking.ends == "ordered" and (masses := predicted.masses):
         # Which outcome a row has also tells of its predictor, whose score is then P(1) − P(0) for a
         # value between, P(0) − 1 for a 0, and 1 − P(1) for a 1.
         zero, one = masses
         of_outcome = zero * (1 - zero) ** 2 + one * (1 - one) ** 2
         information = of_outcome + (1 - zero - one) * (information + (one - zero) ** 2)
     else:
-        information = np.where(rows.observed.outcome().between, information, 0)
-    weights = rows.weights * information
+        information = np.where(problem.observed.outcome().between, information, 0)
+    weights = problem.weights * information
     if not np.isfinite(weights).all():  # some row of a failed fit has no law
         return np.full(len(weights), np.nan)
-    is_free = ~rows.box.fixed[model.layout["location"]]
-    design = rows.predictors["location"].design[:, is_free]
+    is_free = ~problem.box.fixed[model.layout["location"]]
+    design = problem.predictors["location"].design[:, is_free]
     return np.sum(np.linalg.qr(design * np.sqrt(weights)[:, None]).Q ** 2, axis=1)
 
 
 def _information_on_logit(model: FittedModel) -> Floats:
     """For exact values. Given the map they are an exponential family, so any value gives it."""
-    family, anywhere = sharing_code(model.rows).family, Exact(np.array(0.37), np.array(0.63))
+    family, anywhere = sharing_code(model.problem).family, Exact(np.array(0.37), np.array(0.63))
     (alpha, beta), (gamma, delta) = model.laws.shapes, model.vector[model.layout.map, None]
     laws = np.asarray(alpha), np.asarray(beta), gamma, delta
     gradient, hessian = row_derivatives(family, laws, anywhere, 0.0)
     expected = Derivatives(0 * gradient, hessian)
     place = placement_layout(family)["location"].start
-    return -in_placement(family, model.rows.linking.target, laws, expected).hessian[place, place]
+    return -in_placement(family, model.problem.linking.target, laws, expected).hessian[place, place]
 
 
 def pseudo_r2(model: FittedModel) -> float:
-    rows, inside = model.rows, model.rows.observed.outcome().between
-    linked = LINKS[rows.linking.link].forward(rows.observed.span().middle[inside])
+    problem, inside = model.problem, model.problem.observed.outcome().between
+    linked = LINKS[problem.linking.link].forward(problem.observed.span().middle[inside])
     linear = model.predicted().linear["location"][inside]
     if np.ptp(linear) == 0:
         return np.nan
-    cov = np.cov(linked, linear, aweights=rows.weights[inside])
+    cov = np.cov(linked, linear, aweights=problem.weights[inside])
     return float(cov[0, 1] ** 2 / (cov[0, 0] * cov[1, 1]))

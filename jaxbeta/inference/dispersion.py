@@ -11,7 +11,7 @@ _MOST_COLUMNS = 100  # with more, the test has little power, and would slow a su
 
 
 def has_constant_concentration(model: FittedModel) -> bool:
-    design = model.rows.predictors["concentration"].design
+    design = model.problem.predictors["concentration"].design
     return design.shape[1] == 1 and bool(np.all(design == 1))
 
 
@@ -20,7 +20,7 @@ def concentration_p_value(model: FittedModel) -> float:
 
     The variance comes from the rows' own scores, so the test holds under any sandwich too.
     """
-    design, weights = model.rows.predictors["location"].design, model.rows.weights
+    design, weights = model.problem.predictors["location"].design, model.problem.weights
     added = design[:, np.ptp(design, axis=0) > 0]
     has_error = not np.isnan(np.diag(model.model_cov)[model.listing["concentration"]]).any()
     if not (

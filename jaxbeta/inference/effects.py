@@ -43,10 +43,11 @@ class Population(NamedTuple):
     is_fitted: bool
 
     @classmethod
-    def fitted(cls, formula: ModelFormula, rows: Problem) -> Population:
+    def fitted(cls, formula: ModelFormula, problem: Problem) -> Population:
         if not formula.has_rows:
             raise ValueError("This fit was stored without its covariates. Pass the frame.")
-        weights, offset = np.asarray(rows.weights), np.asarray(rows.predictors["location"].offset)
+        weights = np.asarray(problem.weights)
+        offset = np.asarray(problem.predictors["location"].offset)
         column = formula.offset if isinstance(formula.offset, str) else None
         return cls(formula.fitted, weights, offset, column, is_fitted=True)
 

@@ -37,7 +37,7 @@ class FittedModel(Criteria[float, Status, bool]):
     status: Status
     fixed: tuple[str, ...]
     scale: DataScale
-    data: Problem | None  # a row of a batch has none
+    problem_if_kept: Problem | None  # a row of a batch has none
     sandwich: Sandwich | None = None
 
     @property
@@ -51,23 +51,27 @@ class FittedModel(Criteria[float, Status, bool]):
     # The data.
 
     @property
-    def rows(self) -> Problem:
-        """Every row that was kept. Only a regression keeps those on a constant mass."""
-        assert self.data is not None
-        return self.data
+    def has_data(self) -> bool:
+        return self.problem_if_kept is not None
+
+    @property
+    def problem(self) -> Problem:
+        """With every row. Only a regression keeps those on a constant mass."""
+        assert self.problem_if_kept is not None
+        return self.problem_if_kept
 
     @cached_property
-    def problem(self) -> Problem:
-        """What was searched: the rows, less any on a constant mass."""
-        has_more = self.scale.masses and self.rows.is_regression
-        return self.rows.between_ends() if has_more else self.rows
+    def searched(self) -> Problem:
+        """The problem as the search saw it: without any rows on a constant mass."""
+        has_more = self.scale.masses and self.problem.is_regression
+        return self.problem.between_ends() if has_more else self.problem
 
     @cached_property
     def binomial_rows(self) -> np.ndarray:
-        """Which rows are counts that were fitted at the binomial limit."""
-        if self.data is None or self.status != Status.BOUNDARY:
+        """Which searched rows are counts at the binomial limit; one False if none can be."""
+        if not self.has_data or self.status != Status.BOUNDARY:
             return np.zeros(1, bool)
-        return binomial_rows(self.problem, self.vector)
+        return binomial_rows(self.searched, self.vector)
 
     # The parameters.
 
@@ -114,28 +118,28 @@ class FittedModel(Criteria[float, Status, bool]):
 
     @cached_property
     def rule(self) -> Rule:
-        return Rule() if self.data is None else Rule.of(self.problem, self.sampling.by_weight)
+        return Rule.of(self.searched, self.sampling.by_weight) if self.has_data else Rule()
 
     # The laws.
 
     def predicted(self, predictors: Predictors | None = None) -> PredictedRows:
         """For a regression's new rows, or else for its own."""
-        linear = linear_values(predictors or self.rows.predictors, self.vector)
+        linear = linear_values(predictors or self.problem.predictors, self.vector)
         shared = dict(zip(("gamma", "delta"), self.vector[self.layout.map], strict=True))
         shared |= zip(MASSES, self.masses or (), strict=False)
-        return PredictedRows(self.family, self.rows.linking, self.scale.bounds, linear, shared)
+        return PredictedRows(self.family, self.problem.linking, self.scale.bounds, linear, shared)
 
     @property
     def laws(self) -> FittedLaws:
-        """On the data's own scale: one for each of a regression's ``rows``, or one for all."""
+        """On the data's own scale: one for each of a regression's rows, or one for all."""
         if self.parameters.coefficients:
             return self.predicted().laws
         return FittedLaws.of(self.family, self.params, self.scale)
 
     @property
     def unit_laws(self) -> FittedLaws:
-        """Those of ``problem``: on the unit scale, and without any constant masses."""
+        """Those of ``searched``: on the unit scale, and without any constant masses."""
         if not self.parameters.coefficients:
             return self.laws.on_scale((0, 1), None)
-        predicted = self.predicted(self.problem.predictors)
+        predicted = self.predicted(self.searched.predictors)
         return predicted.laws.on_scale((0, 1), predicted.linking.ends and predicted.masses)

@@ -36,7 +36,7 @@ class RowDerivatives(NamedTuple):
     @classmethod
     @host_scope()
     def of(cls, model: FittedModel) -> "RowDerivatives":
-        problem = as_beta(model.rows) if model.binomial_rows.all() else model.rows
+        problem = as_beta(model.problem) if model.binomial_rows.all() else model.problem
         rows = sharing_code(problem).rows
         _, by_row = rows.expanded(model.vector, 0.0)
         gradient, hessian = (np.where(_is_searched(model), part, 0) for part in by_row)
@@ -71,7 +71,7 @@ class RowDerivatives(NamedTuple):
 
 def _is_searched(model: FittedModel) -> Flags:
     """A row on a constant mass says nothing of the other parameters."""
-    return model.rows.observed.outcome().between | (not model.scale.masses)
+    return model.problem.observed.outcome().between | (not model.scale.masses)
 
 
 def _in_gamma_and_delta(
@@ -90,9 +90,9 @@ def _inverse_information(model: FittedModel) -> np.ndarray:
     order, listed = model.parameters.order, model.listing.places(*model.parameters.names)
     inverse = np.zeros((model.layout.size,) * 2)
     inverse[np.ix_(order, order)] = model.model_cov[np.ix_(listed, listed)]
-    lacks_errors = np.isnan(np.diag(inverse)) & ~model.rows.box.fixed
+    lacks_errors = np.isnan(np.diag(inverse)) & ~model.problem.box.fixed
     if model.converged and lacks_errors.any() and not model.binomial_rows.all():
-        refitted = settled(model.problem, solve(model.problem, start=model.vector))
+        refitted = settled(model.searched, solve(model.searched, start=model.vector))
         inverse = np.asarray(refitted.covariance)
     return np.nan_to_num(inverse)
 
@@ -100,11 +100,11 @@ def _inverse_information(model: FittedModel) -> np.ndarray:
 def influences(model: FittedModel) -> np.ndarray:
     """How far a unit of each row's weight moves each estimate, in the model's listing."""
     rows, listing = RowDerivatives.of(model), model.listing
-    moves, listed = rows.moves, np.zeros((len(model.rows.weights), listing.size))
+    moves, listed = rows.moves, np.zeros((len(model.problem.weights), listing.size))
     for group in rows.layout.slices.keys() & listing.slices.keys():
         listed[:, listing[group]] = moves[:, rows.layout[group]]
     if model.masses:
-        outcome = model.rows.observed.outcome()
+        outcome = model.problem.observed.outcome()
         at_ends = np.column_stack([outcome.zero, outcome.one])
         listed[:, listing["masses"]] = (at_ends - model.masses) / model.n
     return listed
@@ -112,7 +112,7 @@ def influences(model: FittedModel) -> np.ndarray:
 
 def with_sandwich(model: FittedModel, sampling: Sampling) -> FittedModel:
     """Its covariance is that of the sum of the rows' influences, but NaN where the model's is."""
-    cov = sampling.covariance(influences(model), model.rows.weights)
+    cov = sampling.covariance(influences(model), model.problem.weights)
     is_negative = (np.diag(cov) < 0) & ~np.isnan(np.diag(model.model_cov))
     if is_negative.any():
         names = ", ".join(np.array(model.names)[is_negative])
@@ -133,8 +133,8 @@ def cooks_distance(model: FittedModel) -> np.ndarray:
     takes the parameters to the row's predictors. By Woodbury's identity the step is −A⁻¹J'u, with
     (I + w HG) u = w g and G = J A⁻¹ J', which is one small system for each row.
     """
-    weights = np.asarray(model.rows.weights)
-    is_free = ~model.rows.box.fixed[model.layout["location"]]
+    weights = np.asarray(model.problem.weights)
+    is_free = ~model.problem.box.fixed[model.layout["location"]]
 
     def free_in(layout: Layout) -> np.ndarray:
         return layout.places("location")[is_free]
@@ -154,7 +154,7 @@ def cooks_distance(model: FittedModel) -> np.ndarray:
 
     lengths = np.sqrt(abs(np.sum(pulls * (covariances @ pulls), axis=(1, 2))) / weights.mean())
     doubts = np.maximum(lengths / _LONG_STEP, share / _LARGE_SHARE)
-    is_alone = _is_alone(model.rows, is_free)
+    is_alone = _is_alone(model.problem, is_free)
     steps[is_alone], doubts[is_alone] = np.nan, 0
     for row in np.argsort(-doubts)[: min(np.sum(doubts > 1), _MOST_REFITS)]:
         steps[row] = (_without(model, row) - model.vector)[free_in(model.layout)]
@@ -163,17 +163,17 @@ def cooks_distance(model: FittedModel) -> np.ndarray:
     return np.sum(standard @ np.linalg.inv(correlations) * standard, axis=1) / len(cov)
 
 
-def _is_alone(rows: Problem, is_free: Flags) -> np.ndarray:
+def _is_alone(problem: Problem, is_free: Flags) -> np.ndarray:
     """Which rows are the only ones to determine some free coefficient of the location."""
-    counts = rows.observed.outcome().between | rows.linking.sees_ends("location")
-    design = rows.predictors["location"].design[:, is_free]
-    return np.sum(np.linalg.qr(design * counts[:, None]).Q ** 2, axis=1) > 1 - 1e-10
+    is_informing = problem.observed.outcome().between | problem.linking.sees_ends("location")
+    design = problem.predictors["location"].design[:, is_free]
+    return np.sum(np.linalg.qr(design * is_informing[:, None]).Q ** 2, axis=1) > 1 - 1e-10
 
 
 def _without(model: FittedModel, row: int) -> Floats:
     """The estimates without this row; NaN if the others do not determine them."""
-    is_other = np.arange(len(model.rows.weights)) != row
-    problem = model.rows.take(_is_searched(model) & is_other)
+    is_other = np.arange(len(model.problem.weights)) != row
+    problem = model.problem.take(_is_searched(model) & is_other)
     _, basis = problem.likelihood().natural(model.vector)
     if np.isnan(basis).any():
         return np.nan * model.vector

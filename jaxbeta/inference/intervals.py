@@ -82,7 +82,7 @@ def _bootstrap_intervals(
     model: FittedModel, level: float, draws: int, seed: int
 ) -> dict[str, Interval]:
     """Percentile intervals. A resample is a new set of weights."""
-    problem, tail, total = model.problem, special.ndtr(-deviate(level)), round(model.n)
+    problem, tail, total = model.searched, special.ndtr(-deviate(level)), round(model.n)
     check_count("draws", draws, math.ceil(1 / tail - 1e-9))
     if total <= model.n_parameters:
         raise ValueError(

@@ -53,11 +53,11 @@ def between_regressions(
         return wald_test(robust, restricted)
     if method == "chi2":
         return LikelihoodRatio.between(larger, smaller)
-    if larger.rows.linking != smaller.rows.linking:
+    if larger.problem.linking != smaller.problem.linking:
         raise ValueError(
             'To simulate, both fits must model the ends alike. Give the smaller one="1".'
         )
-    return by_simulation(smaller, [larger], units_in(smaller.problem.weights), draws, seed)[0]
+    return by_simulation(smaller, [larger], units_in(smaller.searched.weights), draws, seed)[0]
 
 
 def _with_sandwich_of(other: FittedModel, model: FittedModel) -> FittedModel:
@@ -82,7 +82,7 @@ def by_simulation(
         )
 
     def refitted(model: FittedModel) -> Estimate:
-        problems = _simulated(smaller, model.problem, units, draws, seed)
+        problems = _simulated(smaller, model.searched, units, draws, seed)
         return refit(problems, draws, f"Simulating {model.family.label}")
 
     null = refitted(smaller)
@@ -97,7 +97,7 @@ def _simulated(
 ) -> Iterator[Problem]:
     """The problem with new responses, a row for each unit. One seed gives every model the same."""
     each = np.repeat(np.arange(len(units)), units.astype(int))
-    problem = problem.take(each).replace(weights=(truth.problem.weights / units)[each])
+    problem = problem.take(each).replace(weights=(truth.searched.weights / units)[each])
     laws, generator = truth.unit_laws.take(each), np.random.default_rng(seed)
     # Rows on a point mass say nothing of how the others are recorded.
     observed = problem.between_ends().observed

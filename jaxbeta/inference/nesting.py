@@ -16,16 +16,16 @@ def restrictions(larger: FittedModel, smaller: FittedModel) -> Restrictions:
     """What the smaller model says of the larger one's parameters. It must be nested in that."""
     _check_alike(larger, smaller)
     wholes, parts = _free_predictors(larger), _free_predictors(smaller)
-    if larger.rows.linking.ends and smaller.scale.masses:
-        parts |= _as_intercepts(smaller.scale.masses, len(smaller.rows.weights))
+    if larger.problem.linking.ends and smaller.scale.masses:
+        parts |= _as_intercepts(smaller.scale.masses, len(smaller.problem.weights))
     blocks = [_restricted(wholes[name], parts[name]) for name in PREDICTORS if name in wholes]
-    big, small = larger.rows.map_box, smaller.rows.map_box
+    big, small = larger.problem.map_box, smaller.problem.map_box
     newly_fixed = small.fixed & ~big.fixed
     of_map = np.eye(len(MAP))[np.ix_(newly_fixed, ~big.fixed)]
     blocks.append(Restrictions(of_map, np.asarray(small.lower[newly_fixed])))
 
     # The blocks' columns are the free parameters, in the order of the names.
-    free = np.flatnonzero(~larger.rows.box.fixed[larger.parameters.order])
+    free = np.flatnonzero(~larger.problem.box.fixed[larger.parameters.order])
     values = np.concatenate([block.values for block in blocks])
     matrix = np.zeros((len(values), larger.listing.size))
     matrix[:, free] = linalg.block_diag(*(block.matrix for block in blocks))
@@ -37,9 +37,9 @@ def _not_nested(reason: str) -> ValueError:
 
 
 def _check_alike(larger: FittedModel, smaller: FittedModel) -> None:
-    big, small = larger.rows, smaller.rows
+    big, small = larger.problem, smaller.problem
     data = (
-        (*model.rows.observed.columns, model.rows.weights, model.scale.bounds)
+        (*model.problem.observed.columns, model.problem.weights, model.scale.bounds)
         for model in (larger, smaller)
     )
     if big.observed.kind != small.observed.kind or not all(map(np.array_equal, *data)):
@@ -60,7 +60,7 @@ def _check_alike(larger: FittedModel, smaller: FittedModel) -> None:
 
 def _free_predictors(model: FittedModel) -> Predictors:
     """With the fixed coefficients moved into the offsets."""
-    predictors, fixed = model.rows.predictors, model.rows.box.fixed
+    predictors, fixed = model.problem.predictors, model.problem.box.fixed
     offsets = linear_values(predictors, np.where(fixed, model.vector, 0))
     return {
         name: Linear(design[:, ~fixed[model.layout[name]]], offsets[name])

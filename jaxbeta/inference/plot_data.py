@@ -45,12 +45,12 @@ def _bars(problem: Problem, scale: DataScale) -> tuple[Histogram, np.ndarray]:
 
 def densities(models: list[FittedModel]) -> tuple[Histogram, list[Curve]]:
     """The data's histogram, and over it what each fit expects of it."""
-    bars, grid = _bars(models[0].problem, models[0].scale)
+    bars, grid = _bars(models[0].searched, models[0].scale)
 
     def curve(model: FittedModel) -> Curve:
         family, verdict = model.family, f"AIC {model.aic:.1f}" if model.converged else model.status
         label = f"{family.label}, {verdict}"
-        if not model.problem.observed.has_noise:
+        if not model.searched.observed.has_noise:
             return Curve(family.name, label, grid, np.exp(model.laws.evaluate("log_prob", grid)))
         # Raw rates spread more than the prior does, so they are set against simulated rates.
         rates = _simulated_rates(model)
@@ -76,7 +76,7 @@ def predictive(
 
 
 def against_fit(model: FittedModel) -> Quantiles:
-    problem, laws = _with_a_place(model.problem), model.laws
+    problem, laws = _with_a_place(model.searched), model.laws
     (lower, upper), weights = problem.observed.shown(), np.asarray(problem.weights)
     zeros, ones = model.scale.masses or (0, 0)
     if problem.observed.has_noise:
@@ -103,10 +103,10 @@ def against_fit(model: FittedModel) -> Quantiles:
 
 def of_regression(model: FittedModel) -> tuple[Responses, Quantiles]:
     residuals = diagnostics.residuals(model, "quantile", seed=0)
-    lower, upper = model.scale.outward(np.array(model.rows.observed.span()))
+    lower, upper = model.scale.outward(np.array(model.problem.observed.span()))
     name, fitted = model.scale.label or "the response", prediction(model.predicted(), "mean")
     rows = Responses(name, fitted, residuals, diagnostics.responses(model), lower, upper)
-    levels, seen = _order_statistics(residuals, np.asarray(model.rows.weights))
+    levels, seen = _order_statistics(residuals, np.asarray(model.problem.weights))
     expected, is_placed = special.ndtri(levels), np.isin(seen, residuals[lower < upper])
     labels = "normal quantile", "quantile residual"
     return rows, Quantiles(expected[0], seen, expected[1:], labels, is_placed)
@@ -124,7 +124,7 @@ def _with_a_place(problem: Problem) -> Problem:
 
 def _simulated_rates(model: FittedModel) -> np.ndarray:
     """What rows like those fitted would show under the fit."""
-    problem, generator = _with_a_place(model.problem), np.random.default_rng(0)
+    problem, generator = _with_a_place(model.searched), np.random.default_rng(0)
     chances = np.tile(model.laws.evaluate("icdf", (np.arange(2000) + 0.5) / 2000), 50)
     shares = problem.weights / problem.weights.sum()
     rows = problem.observed.take(generator.choice(len(shares), len(chances), p=shares))

@@ -30,7 +30,7 @@ def profile_intervals(
     wanted, drop = [name for name in names if name not in model.fixed], model.rule.drop(level)
     if not wanted:
         return {}
-    profile = _Profile(model, drop, threshold=_height(model, model.problem, wanted[0]) - drop)
+    profile = _Profile(model, drop, threshold=_height(model, model.searched, wanted[0]) - drop)
     ends = {}
     with working("Profiling", len(wanted)) as progress:
         for name in wanted:
@@ -64,12 +64,12 @@ class _Profile(NamedTuple):
             return _walk_out(margin, value, side * self._stride(name))
         if limits == POSITIVE:
             return self._end_of_shape(name, side)
-        edges = model.problem.box.upper if side == _HIGH else model.problem.box.lower
+        edges = model.searched.box.upper if side == _HIGH else model.searched.box.lower
         return _outermost(margin, np.linspace(value, edges[model.parameters.places[name]], 9))
 
     def _margin(self, name: str, value: float) -> float:
         """How far the profile at this value is above the threshold."""
-        model, problem = self.model, self.model.problem
+        model, problem = self.model, self.model.searched
         is_held = np.arange(model.layout.size) == model.parameters.places[name]
         held = problem.replace(box=problem.box.holding(is_held, value))
         margin, of_map = _height(model, held, name) - self.threshold, is_held[model.layout.map]
@@ -86,8 +86,8 @@ class _Profile(NamedTuple):
         model = self.model
         if model.stderr[name] > 0:
             return model.stderr[name]
-        is_own = np.arange(model.layout.size) == model.parameters.places[name]
-        return 0.1 / float(model.rows.rows.movement(is_own).max())
+        unit_step = np.eye(model.layout.size)[model.parameters.places[name]]
+        return 0.1 / float(model.problem.rows.movement(unit_step).max())
 
     def _end_of_shape(self, name: str, side: int) -> float:
         """For α or β, by steps in its logarithm."""

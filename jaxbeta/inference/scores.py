@@ -8,6 +8,7 @@ from jaxbeta.inputs.reading import Observations
 from jaxbeta.likelihoods.observed import Observed
 from jaxbeta.likelihoods.predictors import Predictors
 from jaxbeta.likelihoods.row_kernel import row_terms
+from jaxbeta.likelihoods.rows import Rows
 from jaxbeta.numerics.host import host_scope
 
 
@@ -17,7 +18,7 @@ def log_terms(
 ) -> np.ndarray:
     """Each row's, on the unit scale and with any point masses. A regression needs predictors."""
     if predictors:
-        rows = sharing_code(model.rows.replace(observed=observed, predictors=predictors)).rows
+        rows = Rows(sharing_code(model.problem).family, model.problem.linking, observed, predictors)
         terms = rows.terms(model.vector, 0.0).log_likelihood
     else:
         terms = row_terms(model.family, tuple(model.vector), observed, 0.0).log_likelihood

@@ -27,6 +27,6 @@ def quantiles(model: FittedModel, units: Units, q: float) -> np.ndarray:
         raise ValueError(f"q must lie in [0, 1], not be {q!r}.")
     if not model.binomial_rows.all():
         return model.laws.posterior("posterior_quantile", units.trials, units.successes, q)
-    rate, trials = common_rate(model.problem)
+    rate, trials = common_rate(model.searched)
     common = special.betaincinv(trials * rate + 0.5, trials * (1 - rate) + 0.5, q)
     return np.where(np.isnan(units.trials + units.successes), np.nan, common)

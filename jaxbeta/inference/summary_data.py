@@ -40,7 +40,7 @@ def of_regression(model: FittedModel, formula: ModelFormula, text: str) -> Regre
     return RegressionOverview(
         fit=overview(model),
         formula=text,
-        linking=model.rows.linking,
+        linking=model.problem.linking,
         parts={predictor: coefficients(predictor) for predictor in formula.parts},
         shared=model.shared,
         has_sandwich=model.sandwich is not None,

@@ -51,7 +51,7 @@ class ModelFormula:
 
     @property
     def has_rows(self) -> bool:
-        """A result of version 1 has no record of its covariates."""
+        """A result of version 1 has formulaic's record in place of its covariates."""
         return all(part.record is None for part in self.parts.values())
 
     @property

@@ -72,7 +72,7 @@ class Comparison:
         """The fits and their tests as text."""
         models = self._models
         largest = max(models, key=lambda model: model.family.degree)
-        heaps = checks.heaps(largest.data, largest.scale)
+        heaps = checks.heaps(largest.problem_if_kept, largest.scale)
         return comparison_summary(list(map(summary_data.compared, models)), self.tests, heaps)
 
     def __repr__(self) -> str:
@@ -88,7 +88,7 @@ class Comparison:
 
     @property
     def _known_units(self) -> np.ndarray:
-        return units_in(self._models[0].rows.weights) if self._units is None else self._units
+        return units_in(self._models[0].problem.weights) if self._units is None else self._units
 
 
 def units_of(comparison: Comparison) -> np.ndarray | None:

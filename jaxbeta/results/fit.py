@@ -226,7 +226,7 @@ def model_of(fit: Fit) -> FittedModel:
         status=Status(int(fit.status)),
         fixed=fit.fixed,
         scale=source.scale,
-        data=source.problem,
+        problem_if_kept=source.problem,
     )
 
 

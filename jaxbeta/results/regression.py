@@ -49,7 +49,7 @@ class RegressionSource(NamedTuple):
     formula: ModelFormula
     parameters: Parameters
     scale: DataScale
-    rows: Problem  # with those on a point mass
+    problem: Problem  # with the rows on a point mass
     kept: np.ndarray | None  # over the frame's rows; unknown in a result of version 1
     labels: "Index | None"  # the frame's, by which clusters are matched
     frame: Frame | None = None  # for the columns that name clusters; it is not stored
@@ -82,7 +82,7 @@ class Regression(Criteria[float, Status, bool]):
 
     @property
     def family(self) -> str:
-        return self._source.rows.family.name
+        return self._source.problem.family.name
 
     @property
     def kept(self) -> np.ndarray:
@@ -261,7 +261,7 @@ class Regression(Criteria[float, Status, bool]):
         _check_offset(frame, offset)
         model, formula = model_of(self), self._source.formula
         if frame is None:
-            population = Population.fitted(formula, model.rows)
+            population = Population.fitted(formula, model.problem)
         else:
             population = Population.of(formula, Frame(frame), offset, model.scale.nan_policy)
         return marginal_effects(model, formula, population, level)
@@ -344,13 +344,13 @@ class Regression(Criteria[float, Status, bool]):
     @property
     def _kept(self) -> np.ndarray:
         kept = self._source.kept
-        return np.ones(len(self._source.rows.weights), bool) if kept is None else kept
+        return np.ones(len(self._source.problem.weights), bool) if kept is None else kept
 
     @one_thread_at_a_time()
     def _predictors(self, data: FrameLike | None, offset: ColumnOrName | None) -> Predictors:
         _check_offset(data, offset)
         if data is None:
-            return self._source.rows.predictors
+            return self._source.problem.predictors
         formula, frame = self._source.formula, Frame(data)
         shift = formula.shift(frame, offset)
         return formula.predictors(frame, shift, self._source.scale.nan_policy)
@@ -377,7 +377,7 @@ def model_of(regression: Regression) -> FittedModel:
         status=regression.status,
         fixed=regression.fixed,
         scale=source.scale,
-        data=source.rows,
+        problem_if_kept=source.problem,
         sandwich=regression._sandwich,  # noqa: SLF001
     )
 
@@ -385,6 +385,6 @@ def model_of(regression: Regression) -> FittedModel:
 def regression_of(
     formula: str, source: RegressionSource, estimate: Estimate, fixed: tuple[str, ...]
 ) -> Regression:
-    searched = float(source.rows.weights.sum()) - sum(source.scale.masses or ())
+    searched = float(source.problem.weights.sum()) - sum(source.scale.masses or ())
     reported = Reported.of(estimate, source.parameters, source.scale, searched)
     return Regression(formula, *reported, fixed, source)

@@ -243,10 +243,10 @@ def _read_labels(stored: range | list[np.ndarray] | None) -> "Index | None":
 def _regression(fit: Regression) -> State:
     source, sandwich = regression.source_of(fit), regression.model_of(fit).sandwich
     response, parts = source.formula.response, source.formula.parts
-    names = [name for name in PREDICTORS if name in source.rows.predictors]
+    names = [name for name in PREDICTORS if name in source.problem.predictors]
     # The order of the stored params says which predictor each belongs to.
     fit = dataclasses.replace(fit, params={name: fit.params[name] for name in source.names})
-    return _model(fit, _NUMBERS, source.scale, source.rows) | {
+    return _model(fit, _NUMBERS, source.scale, source.problem) | {
         "formula": fit.formula,
         "response": {"text": response.text, "trials": response.trials} | _scope(response.context),
         "parts": [_part(parts[name]) if name in parts else None for name in names],
@@ -259,18 +259,18 @@ def _regression(fit: Regression) -> State:
 
 
 def _read_regression(state: State) -> Regression:
-    stored, (rows, parameters) = state["response"], _read_data(state)
+    stored, (problem, parameters) = state["response"], _read_data(state)
     response = Response(stored["text"], _read_scope(stored), stored["trials"])
     parts = {
-        name: _read_part(part, np.asarray(rows.predictors[name].design))
+        name: _read_part(part, np.asarray(problem.predictors[name].design))
         for name, part in zip(PREDICTORS, state["parts"], strict=False)
         if part
     }
     source = RegressionSource(
-        formula=ModelFormula(response, parts, state["offset"], rows.linking.ends),
+        formula=ModelFormula(response, parts, state["offset"], problem.linking.ends),
         parameters=parameters,
         scale=_read_scale(state),
-        rows=rows,
+        problem=problem,
         kept=state["kept"],
         labels=_read_labels(state.get("labels")),
     )

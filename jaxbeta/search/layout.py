@@ -1,4 +1,4 @@
-"""Where each parameter is in a vector. No other code assumes an order."""
+"""Where each parameter is in a vector. Only one law's (α, β, γ, δ) is known by its order."""
 
 import dataclasses
 from collections.abc import Mapping
