@@ -141,3 +141,20 @@ def test_a_new_kind_of_observation_is_one_class(frame):
     assert fit.summary() == same.summary()
     assert len(fit.plot().axes) == 2
     plt.close("all")
+
+
+def test_a_rough_span_puts_no_row_on_a_point_mass():
+    sides = Sides(np.array([0.0, 0.5, 1]), np.array([0.0, 1, 1]))
+    assert sides.outcome().between.all()
+
+
+def test_a_kind_is_found_by_its_own_name():
+    class Derived(Sides):
+        kind = "derived"
+
+    class Unnamed(Sides):
+        pass
+
+    assert (Observed.named("derived"), Observed.named("sides")) == (Derived, Sides)
+    with pytest.raises(ValueError, match="later jaxbeta"):
+        Observed.named("unheard of")

@@ -15,11 +15,13 @@ from jax import Array
 from jaxbeta.law import Law
 from jaxbeta.likelihoods.derivatives import Derivatives, by_autodiff
 from jaxbeta.messages import counted
-from jaxbeta.numerics.arrays import Flags, Floats, Integers
+from jaxbeta.numerics.arrays import Flags, Floats, Integers, xp
 from jaxbeta.search.protocol import Span
 
 if TYPE_CHECKING:
     from jaxbeta.likelihoods.observed.exact import Exact
+
+_KINDS: dict[str, type["Observed"]] = {}
 
 
 class Outcome(NamedTuple):
@@ -32,7 +34,7 @@ class Outcome(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Observed(abc.ABC):
-    """A registered dataclass of arrays, each with one entry for each row.
+    """A registered dataclass of arrays, each with one number for each row.
 
     A subclass gives ``kind``, ``cost`` and the abstract methods. The other members suit a kind
     that sees the proportion itself, if only roughly, and are overridden where they do not.
@@ -41,12 +43,20 @@ class Observed(abc.ABC):
     kind: ClassVar[str]  # its name in a stored result, which must never change
     cost: ClassVar[int]  # the work for one row, in evaluations of the density
     noun: ClassVar[str] = "value"  # for an axis, if the data have no name
-    # Whether rows would vary even if all had one proportion. ``trials`` then says how much.
+    # Whether each row is a rate of successes in some ``trials``, and so has binomial noise.
     has_noise: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            _KINDS[cls.kind] = cls
 
     @staticmethod
     def named(kind: str) -> type["Observed"]:
-        return {cls.kind: cls for cls in Observed.__subclasses__()}[kind]
+        if kind not in _KINDS:
+            raise ValueError(
+                f"These data are of the kind {kind!r}, from a later jaxbeta. Upgrade to open them."
+            )
+        return _KINDS[kind]
 
     @property
     def columns(self) -> list[Floats]:
@@ -74,12 +84,12 @@ class Observed(abc.ABC):
 
     @abc.abstractmethod
     def span(self) -> Span:
-        """Roughly where in [0, 1] each row lies. It guides the starts."""
+        """Roughly where in [0, 1] each row lies. It guides the starts, and figures show it."""
 
     def outcome(self) -> Outcome:
-        lower, upper = self.span()
-        zero, one = upper == 0, lower == 1
-        return Outcome(zero, one, ~zero & ~one)
+        """No row is on a point mass, unless the kind says so here and has ``with_ends``."""
+        never = xp.zeros_like(self.columns[0], dtype=bool)
+        return Outcome(never, never, ~never)
 
     def as_exact(self) -> "Exact | None":
         """The rows as exact values, if every row of this kind is one. α and β are then profiled."""
@@ -108,7 +118,7 @@ class Observed(abc.ABC):
         return np.asarray(lower), np.asarray(upper)
 
     def is_density(self) -> np.ndarray:
-        """Which rows have a density as their likelihood, and not a probability."""
+        """Which rows have a density, and not a probability. By default, those that span a point."""
         lower, upper = self.span()
         return np.asarray((lower == upper) & self.outcome().between)
 
@@ -121,5 +131,9 @@ class Observed(abc.ABC):
         """What would have been observed if the rows' proportions were x."""
 
     def with_ends(self, zero: np.ndarray, one: np.ndarray) -> Self:
-        """With these rows at exactly 0 and 1. Only a kind that takes point masses needs it."""
+        """With these rows at exactly 0 and 1. Only a kind that takes point masses needs it.
+
+        Such a kind must bear ½ in every column of those rows. Its ``redrawn`` sees only the other
+        rows, and so may get more proportions than it has rows.
+        """
         raise NotImplementedError(f"Observations of the kind {self.kind!r} have no point masses.")

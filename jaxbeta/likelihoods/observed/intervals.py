@@ -12,7 +12,7 @@ from jaxbeta.distributions.quadrature import Nodes, gauss_legendre
 from jaxbeta.distributions.tails import rough_tail, smaller_pair
 from jaxbeta.law import Law
 from jaxbeta.likelihoods.derivatives import Derivatives, Integrand, of_integral, outer
-from jaxbeta.likelihoods.observed import Observed
+from jaxbeta.likelihoods.observed import Observed, Outcome
 from jaxbeta.likelihoods.observed.exact import at_point
 from jaxbeta.likelihoods.sensitivity import Sensitivity
 from jaxbeta.messages import counted
@@ -94,6 +94,10 @@ class Intervals(Observed):
 
     def span(self) -> Span:
         return Span(self.lower, self.upper)
+
+    def outcome(self) -> Outcome:
+        zero, one = self.upper == 0, self.lower == 1
+        return Outcome(zero, one, ~zero & ~one)
 
     def check_fittable(self, weights: np.ndarray, parameters: int, of_law: int, name: str) -> None:
         super().check_fittable(weights, parameters, of_law, name)
