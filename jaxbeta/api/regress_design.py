@@ -104,9 +104,10 @@ def _fit(problem: Problem, optimizer: Optimizer) -> DesignFit:
 
 def _is_valid(problem: Problem) -> Array:
     """Collinear columns show as NaN in the likelihood's designs."""
-    (y, rest), weights = problem.observed.columns, problem.weights
+    exact, weights = problem.observed.as_exact(), problem.weights
+    assert exact is not None
     whitened = RegressionLikelihood.of(problem.rows, weights, problem.box, problem.prior)
     finite = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(whitened.rows)]
-    in_range = (weights >= 0) & (y > 0) & (rest > 0)
+    in_range = (weights >= 0) & (exact.x > 0) & (exact.rest > 0)
     enough = jnp.maximum(jnp.sum(weights > 0), jnp.sum(weights)) > jnp.sum(~problem.box.fixed)
-    return jnp.all(jnp.stack(finite)) & jnp.all(in_range) & (jnp.ptp(y) > 0) & enough
+    return jnp.all(jnp.stack(finite)) & jnp.all(in_range) & (jnp.ptp(exact.x) > 0) & enough

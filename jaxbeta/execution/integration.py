@@ -25,6 +25,7 @@ from jaxbeta.search.status import Status
 _MOST_ERROR, _MOST_CELLS = 0.05, 2048
 # The posterior leans on C-beta's limit if this share of it has under twice the least slope allowed.
 _LEANING = 0.25
+_AVERAGED = ONE_LAW.size + 1  # the parameters, and whether a map is near that limit
 _TERMS_AT_ONCE = 2**14
 _FITS_PER_CUBATURE, _SECONDS_PER_PARTICLE = 8, 5e-7
 
@@ -76,7 +77,7 @@ def integrate(problem: Problem, log_prior_mass: Array, effort: Effort) -> Integr
         alpha, beta, ratios = conditional.weigh(deviates.T)
     else:
         first = map_region.first_cells(family, exact.point.logit, problem.weights)
-        cells = cubature.integrate(integrand, *first, 5, effort.tolerance, _MOST_CELLS)
+        cells = cubature.integrate(integrand, *first, _AVERAGED, effort.tolerance, _MOST_CELLS)
         log_evidence, error = cells.log_integral - log_prior_mass, cells.error
         means, (leaning,) = jnp.split(cells.mean(), [ONE_LAW.size])
         points, log_densities = cells.scatter(uniform[:, 0], uniform[:, 1 : family.degree])

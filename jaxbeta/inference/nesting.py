@@ -8,7 +8,7 @@ from jaxbeta.inference.wald import Restrictions
 from jaxbeta.inputs.scale import MASSES
 from jaxbeta.law import IDENTITY
 from jaxbeta.likelihoods.ends import offset_of_absent
-from jaxbeta.likelihoods.predictors import PREDICTORS, Linear, Predictors, linear_values
+from jaxbeta.likelihoods.predictors import Linear, Predictors, linear_values
 from jaxbeta.search.layout import MAP
 
 
@@ -18,7 +18,8 @@ def restrictions(larger: FittedModel, smaller: FittedModel) -> Restrictions:
     wholes, parts = _free_predictors(larger), _free_predictors(smaller)
     if larger.problem.linking.ends and smaller.scale.masses:
         parts |= _as_intercepts(smaller.scale.masses, len(smaller.problem.weights))
-    blocks = [_restricted(wholes[name], parts[name]) for name in PREDICTORS if name in wholes]
+    listed = sorted(wholes, key=lambda name: larger.listing[name].start)
+    blocks = [_restricted(wholes[name], parts[name]) for name in listed]
     big, small = larger.problem.map_box, smaller.problem.map_box
     newly_fixed = small.fixed & ~big.fixed
     of_map = np.eye(len(MAP))[np.ix_(newly_fixed, ~big.fixed)]

@@ -5,6 +5,7 @@ import numpy as np
 from jaxbeta.execution.eager import sharing_code
 from jaxbeta.inference.fitted import FittedModel
 from jaxbeta.inputs.reading import Observations
+from jaxbeta.likelihoods.ends import Shares
 from jaxbeta.likelihoods.observed import Observed
 from jaxbeta.likelihoods.predictors import Predictors
 from jaxbeta.likelihoods.row_kernel import row_terms
@@ -25,8 +26,8 @@ def log_terms(
     if model.masses is None:
         return np.asarray(terms)
     zero, one = model.masses
-    by_outcome = [np.log(zero), np.log(one), np.log(1 - zero - one) + terms]
-    return np.select(observed.outcome(), by_outcome)
+    by_outcome = Shares(zero=np.log(zero), one=np.log(one), between=np.log(1 - zero - one) + terms)
+    return np.asarray(by_outcome.of(observed.outcome()))
 
 
 def score(model: FittedModel, new: Observations, predictors: Predictors | None = None) -> float:

@@ -64,11 +64,13 @@ class ModelFormula:
     def coefficients(self, reserved: Collection[str]) -> dict[Group, list[str]]:
         """Their names. A covariate may not hide one of the model's own parameters."""
         later: dict[Group, list[str]] = {}
-        for predictor, part in self.parts.items():
+        predictors: tuple[Predictor, ...] = ("concentration", *(MASSES if self.ends else ()))
+        for predictor in predictors:
+            names = self.parts[predictor].names if predictor in self.parts else []
             if self.ends == "ordered" and predictor in MASSES:
-                later[predictor] = [f"cutpoint[{predictor}]"]
-            elif predictor != "location":
-                later[predictor] = [titled(predictor, name) for name in part.names]
+                later[predictor] = [f"cutpoint[{predictor}]" for _ in names]
+            else:
+                later[predictor] = [titled(predictor, name) for name in names]
         taken = set(reserved).union(*later.values())
         first = [f"`{name}`" if name in taken else name for name in self.parts["location"].names]
         return {"location": first, **later}

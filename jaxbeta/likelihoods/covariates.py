@@ -90,7 +90,7 @@ class RegressionLikelihood(RowwiseLikelihood):
         guesses: dict[Group, Floats] = {"location": _nearest(location, informing, linked)}
 
         linear = matmul(location.design, guesses["location"]) + location.offset
-        mean = 1 / (1 + xp.exp(-link.logit(linear)[0]))
+        mean = 1 / (1 + xp.exp(-link.logit(linear).value))
         squares = (y - mean) ** 2 + (span.upper - span.lower) ** 2 / 12
         total = (inner * mean * (1 - mean)).sum() / (inner * squares).sum() - 1
         total = xp.clip(total, 3 if linking.target == "mode" else 0.5, 1e8)

@@ -58,7 +58,7 @@ class Intervals(Observed):
         the integral, and let the flux be ±f over the integral. The limit adds flux × zᵢ to the
         gradient, and to the Hessian flux × (zᵢⱼ + zᵢ zⱼ d log f / dz + zᵢ uⱼ + uᵢ zⱼ).
         """
-        ends, exact = jnp.stack(self.columns), self.lower == self.upper
+        ends, exact = jnp.stack([self.lower, self.upper]), self.lower == self.upper
         closed = (ends > 0) & (ends < 1)
         point, slope = law.pull(Point.of(jnp.where(closed, ends, _ANYWHERE)))
         limits = jnp.where(closed & ~exact, point.logit, _SIGNS * jnp.inf)
