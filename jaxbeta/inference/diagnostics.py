@@ -97,7 +97,7 @@ def leverage(model: FittedModel) -> np.ndarray:
         information = _information_on_logit(model)
     information = information * rate**2
     if problem.linking.ends == "ordered" and (masses := predicted.masses):
-        # Which outcome a row has also tells of its predictor, whose score is then P(1) − P(0) for a
+        # Which outcome a row has also tells of its predictor, whose score is then P(0) − P(1) for a
         # value between, P(0) − 1 for a 0, and 1 − P(1) for a 1.
         zero, one = masses
         of_outcome = zero * (1 - zero) ** 2 + one * (1 - one) ** 2

@@ -51,7 +51,7 @@ def best_shapes(
     """The (α, β) within this box on them that maximise the log-likelihood.
 
     That is concave. Newton's method stops at a relative step below ``tolerance``, or gives NaN.
-    A ``penalty`` gives the gradient of one more term, and minus the diagonal of its Hessian.
+    A ``penalty`` gives the gradient of one more term, and roughly minus its Hessian's diagonal.
     """
     origin, mean_logs = sums
     eps = jnp.finfo(mean_logs.dtype).eps

@@ -121,9 +121,10 @@ def of_exact(
 class Integrand(NamedTuple):
     """The gradient of the log of the parent's unnormalised density f, at fixed p.
 
-    Under f, the log of its integral has the gradient m = E[(log f)′], and the Hessian
-    E[((log f)′ − m)² + (log f)″]. A factor J is linear in the end slopes, so that with t = J′ / J
-    it adds −t² to (log f)″. That cancels a square which may be unbounded, so t is kept apart.
+    Under f, the log of its integral has the gradient m = E[∇ log f], and the Hessian
+    E[(∇ log f − m)² + ∇² log f], where a square is an outer product. A factor J is linear in the
+    end slopes, so with t = ∇ log J it adds −t² to ∇² log f. That cancels a square which may be
+    unbounded, so t is kept apart.
     """
 
     own: Array

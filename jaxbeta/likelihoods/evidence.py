@@ -62,6 +62,7 @@ class Conditional(NamedTuple):
         tilt = None if likelihood.family.jacobian else data.cubic
 
         def prior_terms(shapes: Array) -> tuple[Array, Array]:
+            """Its gradient; and of its curvature, only that of log α + log β, which is most."""
             total = jnp.sum(shapes)
             return (1 / shapes - _pull_down(total) / total) / n, 1 / (n * shapes**2)
 
@@ -72,8 +73,9 @@ class Conditional(NamedTuple):
         ab = n * alpha * beta * second[0][1]
         bb = n * beta * beta * second[1][1]
         p, q = alpha / (alpha + beta), beta / (alpha + beta)
-        # Minus the Hessian in z and s, from d log α = ds + q dz and d log β = ds − p dz, with the
-        # prior's part. Along s it is at least what the prior and a normal likelihood give.
+        # Minus the Hessian in z and s, from d log α = ds + q dz and d log β = ds − p dz. The prior
+        # adds 1 to each of aa and bb, as above, and the rest of it bends only along s. There the
+        # whole is at least what the prior and a normal likelihood give.
         zz = q * q * (aa + 1) - 2 * p * q * ab + p * p * (bb + 1)
         zs = q * (aa + ab + 1) - p * (ab + bb + 1)
         ss = aa + 2 * ab + bb + 2 - _pull_down(alpha + beta) + _PRIOR_DEVIATION**-2

@@ -1,6 +1,6 @@
 """Link functions. Each is the quantile function of a distribution on the real line.
 
-A new link is a name in ``LinkName``, and an entry in ``LINKS``.
+A new link is a name in ``LinkName`` and an entry in ``LINKS``, written with ``xp`` and ``special``.
 """
 
 import math
@@ -13,12 +13,12 @@ LinkName: TypeAlias = Literal["logit", "probit", "cloglog", "loglog", "cauchit"]
 
 
 class LinkLogs(NamedTuple):
-    """A link's distribution at a linear predictor."""
+    """The logarithms of a link's tails and density, at a linear predictor."""
 
-    p: Floats  # the log of its lower tail
-    q: Floats  # and of its upper
+    p: Floats  # below
+    q: Floats  # above
     density: Floats
-    density_slope: Floats  # the derivative of that
+    density_slope: Floats  # the derivative of the log-density
 
 
 class Logit(NamedTuple):

@@ -76,7 +76,8 @@ def _dipping(v: Array, t: Array, floor: float) -> tuple[Floats, Array]:
     for _ in range(4):
         reached, rate, (p, least, c) = jax.jvp(dip, (logit,), (jnp.ones_like(v),), has_aux=True)
         logit -= (reached - target) / rate
-    # The area is the product of dp0 / dv, d least / dt, and that of (γ, δ) for a unit of those two.
+    # The area is the product of dp0 / dv, d least / dt, and the Jacobian of (γ, δ) in those two.
+    # In the terms of ``Chart.of_gamma_and_delta``, that is g / 6D.
     of_p0 = p * (1 - p) * 3 / (rate * v * (1 - v))
     of_least = 2 * t * (3 * p * (1 - p) - floor)
     of_map = jnp.sqrt(3 * c / jnp.maximum(4 - c, np.finfo(c.dtype).eps)) / (6 - 18 * p * (1 - p))

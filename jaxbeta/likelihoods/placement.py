@@ -71,8 +71,8 @@ def in_placement(family: Family, target: Placed, laws: Laws, in_shapes: Derivati
 
         dα = (dt − η t_β ds − t_m dm) / (t_α − t_β),    and dβ likewise.
 
-    With those rates as the matrix A, a function f has the new gradient A′ ∇f, and the new Hessian
-    A′ (∇²f − f_t ∇²t − f_s ∇²s) A. Here ∇²s is −1 / η² among the shapes.
+    With those rates as the matrix A, a function f has the new gradient Aᵀ ∇f, and the new Hessian
+    Aᵀ (∇²f − f_t ∇²t − f_s ∇²s) A. Here ∇²s is −1 / η² among the shapes.
     """
     (alpha, beta, _, _), (gradient, hessian) = laws, in_shapes
     one, is_shape = xp.ones_like(alpha), np.arange(len(gradient))[:, None] < 2
@@ -91,7 +91,7 @@ def in_placement(family: Family, target: Placed, laws: Laws, in_shapes: Derivati
     of_beta = xp.concatenate([xp.stack([-one, total * by_alpha]), by_map]) * across
 
     def changed(old: Floats) -> Floats:
-        """A′ times the leading axis."""
+        """Aᵀ times the leading axis."""
         axes = (slice(None), *[None] * (old.ndim - 2))
         kept = xp.where(is_shape[axes], 0, old)
         return of_alpha[axes] * old[0] + of_beta[axes] * old[1] + kept
@@ -146,9 +146,9 @@ def _forms(tilted: bool) -> np.ndarray:
 def _of_odds(a: Floats, b: Floats, step: int, slopes: Floats, tilted: bool) -> Derivatives:
     """Those of log E[x] − log E[1 − x] for Beta(a, b); or with a step of 0, at p = a / (a + b).
 
-    Each mean is V = Σₖ (v′ Fₖ v) mₖ, for the ``_forms`` F and v = (1, L, R) with the end slopes.
+    Each mean is V = Σₖ (vᵀ Fₖ v) mₖ, for the ``_forms`` F and v = (1, L, R) with the end slopes.
     The moment mₖ = E[pᵏqⁿ⁻ᵏ] is (a)ₖ(b)ₙ₋ₖ over a constant, which cancels. So a and b act on m
-    alone, and the slopes on v′Fv, whose gradient is 2Fv and Hessian 2F. Last, log V has the
+    alone, and the slopes on vᵀFv, whose gradient is 2Fv and Hessian 2F. Last, log V has the
     gradient V′ / V and the Hessian V″ / V − (V′ / V)².
     """
     forms = _forms(tilted).astype(a.dtype)
@@ -169,9 +169,9 @@ def _of_odds(a: Floats, b: Floats, step: int, slopes: Floats, tilted: bool) -> D
 
 
 def _rising(z: Floats, scale: Floats, step: int, count: int) -> list[Floats]:
-    """z (z + step) ... with 0 to count − 1 factors, each over the scale; and two derivatives.
+    """z (z + step) ... with 0 to count − 1 factors, and its first two derivatives.
 
-    They follow by the product rule, one factor at a time.
+    Each factor is divided by scale + step. The derivatives follow by the product rule.
     """
     rate = 1 / (scale + step)
     terms = [(xp.ones_like(z), xp.zeros_like(z), xp.zeros_like(z))]

@@ -60,7 +60,7 @@ class Bending(NamedTuple):
     def chain(self, gradient: Floats, hessian: Floats) -> tuple[Floats, Floats]:
         """Derivatives g and H in the two functions, moved to the coordinates.
 
-        With the first derivatives as A, they become A′g and A′HA + Σₖ gₖ secondₖ.
+        With the first derivatives as A, they become Aᵀg and AᵀHA + Σₖ gₖ secondₖ.
         """
         half = (hessian[:, :, None] * self.first).sum(axis=1)
         curved = (gradient[:, None, None] * self.second).sum(axis=0)
@@ -113,7 +113,7 @@ class Chart(NamedTuple):
     def of_gamma_and_delta(self) -> Bending:
         """By the dip, γ = ½ + (v − ½) g(c) and δ = (c + 2) / 6, where g² = 3c / (4 − c).
 
-        The derivatives of c follow from c D = 1 − u, and those of g from g′ / g = 2 / c (4 − c).
+        The derivatives of c follow from c D = 1 − u, and those of g from g′ = 2g / (c (4 − c)).
         Each stack here lists derivatives in u, v, uu, uv and vv.
         """
         u, v = xp.where(self.by_dip, self.coordinates, 0.25)

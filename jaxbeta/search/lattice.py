@@ -1,7 +1,7 @@
 """Where to look for maxima: tracks of (γ, δ), laid out to suit the data.
 
-The likelihood is rough only where the slope dips among the observations. So most tracks carry the
-dip through the ranks of the data, each at one depth. The lattice is its own mirror image.
+The likelihood is rough only where the slope dips among the observations. So most tracks move the
+dip from the smallest values to the largest, each at one depth. The lattice is its own mirror image.
 """
 
 import numpy as np

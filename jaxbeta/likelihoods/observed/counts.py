@@ -35,10 +35,10 @@ class Counts(Observed):
         return terms, jnp.zeros_like(terms)
 
     def derivatives(self, law: Law, stiffness: Floats | float) -> Derivatives:
-        """Those of an ``Integrand`` with the further factor xᵏ (1 − x)ᵐ, for k successes.
+        """For k successes and m failures, those of an ``Integrand`` times xᵏ (1 − x)ᵐ.
 
         At fixed p, x is linear in the end slopes, with the rates p q² and −p² q. So log x has the
-        gradient g = rate / x and the Hessian −g g′, and likewise log(1 − x).
+        gradient g = rate / x and the Hessian −g gᵀ, and likewise log(1 − x).
         """
         if law.family.degree == 1:
             return super().derivatives(law, stiffness)
