@@ -30,7 +30,7 @@ def profile_intervals(
     wanted, drop = [name for name in names if name not in model.fixed], model.rule.drop(level)
     if not wanted:
         return {}
-    profile = _Profile(model, drop, threshold=_height(model, model.searched, wanted[0]) - drop)
+    profile = _Profiler(model, drop, threshold=_height(model, model.searched, wanted[0]) - drop)
     ends = {}
     with working("Profiling", len(wanted)) as progress:
         for name in wanted:
@@ -50,7 +50,7 @@ def _height(model: FittedModel, problem: Problem, name: str) -> float:
     return float(np.nan_to_num(solve(problem, start=start).objective, nan=_LOST, neginf=_LOST))
 
 
-class _Profile(NamedTuple):
+class _Profiler(NamedTuple):
     model: FittedModel
     drop: float
     threshold: float  # the objective at the ends of an interval

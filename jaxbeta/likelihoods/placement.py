@@ -28,7 +28,7 @@ _REST = _MAP[::-1][:, [0, 2, 1]]
 _SLOPE = np.array([[0, 1, 0], [6, -2, -2], [0, 0, 1]])
 _ORDERS = (0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)  # of derivatives in α and β
 # α, β, γ and δ. The shapes have an entry for each row.
-Laws: TypeAlias = tuple[Floats, Floats, Floats | float, Floats | float]
+RowLaws: TypeAlias = tuple[Floats, Floats, Floats | float, Floats | float]
 
 
 class Placement(NamedTuple):
@@ -39,7 +39,7 @@ class Placement(NamedTuple):
     gamma: Floats | float
     delta: Floats | float
 
-    def parameters(self, family: Family, target: Placed) -> Laws:
+    def parameters(self, family: Family, target: Placed) -> RowLaws:
         """With NaN shapes where there is no such member."""
         if target == SHAPES:
             alpha, beta = xp.exp(self.location), xp.exp(self.concentration)
@@ -62,7 +62,9 @@ def _located(family: Family, target: Target, at: Placement) -> Array:
     return jnp.stack([law.alpha, law.beta])
 
 
-def in_placement(family: Family, target: Placed, laws: Laws, in_shapes: Derivatives) -> Derivatives:
+def in_placement(
+    family: Family, target: Placed, laws: RowLaws, in_shapes: Derivatives
+) -> Derivatives:
     """The same derivatives, with the placement's first two numbers in place of α and β.
 
     Those are t, the logit of the target, and s = log η with η = α + β. Both are known as functions
@@ -112,7 +114,7 @@ def _both_move_the_mean(by_log_alpha: Floats, by_log_beta: Floats) -> Flags:
     return (xp.abs(by_log_alpha) > least) & (xp.abs(by_log_beta) > least)
 
 
-def _of_target(family: Family, target: Target, laws: Laws) -> Derivatives:
+def _of_target(family: Family, target: Target, laws: RowLaws) -> Derivatives:
     """The derivatives of the logit of the target."""
     alpha, beta, gamma, delta = laws
     if family.degree == 1:
@@ -129,7 +131,7 @@ def _of_target(family: Family, target: Target, laws: Laws) -> Derivatives:
 
 
 @jit_with_static(0)
-def _of_peak(family: Family, laws: Laws) -> Array:
+def _of_peak(family: Family, laws: RowLaws) -> Array:
     return by_autodiff(lambda law: Point.of(mode(law)).logit, family.law(*laws)).packed(family)
 
 

@@ -13,7 +13,7 @@ from jaxbeta.likelihoods.derivatives import Derivatives
 from jaxbeta.likelihoods.ends import OF_ENDS, end_derivatives, log_shares
 from jaxbeta.likelihoods.links import LINKS, Logit
 from jaxbeta.likelihoods.observed import Observed
-from jaxbeta.likelihoods.placement import Laws, Placement, in_placement
+from jaxbeta.likelihoods.placement import Placement, RowLaws, in_placement
 from jaxbeta.likelihoods.predictors import Linking, Predictors, layout_of, linear_values
 from jaxbeta.likelihoods.row_kernel import RowTerms, row_derivatives, row_terms
 from jaxbeta.numerics.arrays import Floats, xp
@@ -21,12 +21,12 @@ from jaxbeta.numerics.trees import Tree
 from jaxbeta.search.layout import MAP, Layout, Predictor
 
 
-class _Placed(NamedTuple):
+class _Evaluated(NamedTuple):
     """The rows, at some values of the parameters."""
 
     linear: dict[Predictor, Floats]
     logit: Logit
-    laws: Laws
+    laws: RowLaws
     observed: Observed  # with a harmless value in place of a 0 or 1 that has a predictor
 
 
@@ -72,22 +72,22 @@ class Rows:
 
     def terms(self, parameters: Floats, stiffness: Floats | float) -> RowTerms:
         """The parameters may have leading axes."""
-        return self._terms(self._placed(parameters), stiffness)
+        return self._terms(self._evaluated(parameters), stiffness)
 
     def expanded(
         self, parameters: Floats, stiffness: Floats | float
     ) -> tuple[RowTerms, Derivatives]:
         """The terms, and their derivatives with ``row_layout`` on leading axes."""
-        at = self._placed(parameters)
+        at = self._evaluated(parameters)
         return self._terms(at, stiffness), self._derivatives(at, stiffness)
 
-    def _placed(self, parameters: Floats) -> _Placed:
+    def _evaluated(self, parameters: Floats) -> _Evaluated:
         layout, linear = self.layout, linear_values(self.predictors, parameters)
         logit = LINKS[self.linking.link].logit(linear["location"])
         gamma, delta = parameters[..., layout["gamma"]], parameters[..., layout["delta"]]
         placement = Placement(logit.value, linear["concentration"], gamma, delta)
         laws = placement.parameters(self.family, self.linking.target)
-        return _Placed(linear, logit, laws, self._at_ends(self.observed, 0.5))
+        return _Evaluated(linear, logit, laws, self._at_ends(self.observed, 0.5))
 
     def _at_ends(self, by_row: Tree, value: float) -> Tree:
         """With this value in the rows at 0 and 1, if predictors set the chances of those."""
@@ -96,14 +96,14 @@ class Rows:
         between = self.observed.outcome().between
         return jax.tree.map(lambda leaf: xp.where(between, leaf, value), by_row)
 
-    def _terms(self, at: _Placed, stiffness: Floats | float) -> RowTerms:
+    def _terms(self, at: _Evaluated, stiffness: Floats | float) -> RowTerms:
         terms = self._at_ends(row_terms(self.family, at.laws, at.observed, stiffness), 0)
         if self.linking.ends is None:
             return terms
         share = log_shares(self.linking.ends, at.linear).of(self.observed.outcome())
         return RowTerms(terms.value + share, terms.log_likelihood + share, terms.log_slope)
 
-    def _derivatives(self, at: _Placed, stiffness: Floats | float) -> Derivatives:
+    def _derivatives(self, at: _Evaluated, stiffness: Floats | float) -> Derivatives:
         whole, own = self.row_layout, placement_layout(self.family)
         in_shapes = row_derivatives(self.family, at.laws, at.observed, stiffness)
         between = in_placement(self.family, self.linking.target, at.laws, in_shapes)
