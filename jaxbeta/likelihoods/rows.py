@@ -4,6 +4,7 @@ The chain is: coefficients → predictors → (link) → placement → α and β
 """
 
 import dataclasses
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -40,12 +41,12 @@ class Rows:
     observed: Observed
     predictors: Predictors
 
-    @property
+    @cached_property
     def layout(self) -> Layout:
         """That of the parameters."""
         return layout_of(self.predictors)
 
-    @property
+    @cached_property
     def row_layout(self) -> Layout:
         """That of a row's derivatives: one for each predictor, and two for any map.
 

@@ -1,5 +1,7 @@
 """Where each parameter is in a vector. Only one law's (α, β, γ, δ) is known by its order."""
 
+# ruff: noqa: B019  (layouts are few and small, and are never freed in any case)
+
 import dataclasses
 from collections.abc import Mapping
 from functools import cache, cached_property
@@ -23,6 +25,7 @@ class Layout:
     """Named groups of parameters, one after another. δ must follow γ: together they are the map.
 
     A *position* is the part of a vector that a search climbs: all but the ``profiled`` groups.
+    A search in NumPy asks the same questions at every step, so the answers are kept.
     """
 
     sizes: tuple[tuple[Group, int], ...]
@@ -47,33 +50,36 @@ class Layout:
     def size(self) -> int:
         return sum(size for _, size in self.sizes)
 
+    @cache
     def places(self, *groups: Group) -> np.ndarray:
         """The indices of these groups' entries."""
         every = np.arange(self.size)
-        return np.concatenate([every[:0], *(every[self[group]] for group in groups)])
+        return _read_only(np.concatenate([every[:0], *(every[self[group]] for group in groups)]))
 
+    @cache
     def index(self, *groups: Group) -> Index:
-        """The same, as a slice if they are side by side."""
-        return _as_index(self.places(*groups))
+        """The same, as a slice if they are side by side: that neither copies nor gathers."""
+        places = self.places(*groups)
+        start = int(places[0]) if len(places) else 0
+        is_a_run = np.array_equal(places, start + np.arange(len(places)))
+        return slice(start, start + len(places)) if is_a_run else places
 
+    @cache
     def mask(self, *groups: Group) -> np.ndarray:
         """Which entries belong to these groups."""
-        mask = np.zeros(self.size, bool)
-        for group in groups:
-            mask[self[group]] = True
-        return mask
+        return _read_only(np.isin(np.arange(self.size), self.places(*groups)))
 
     # The map, and the rest.
 
-    @property
+    @cached_property
     def gamma(self) -> int:
         return self["gamma"].start
 
-    @property
+    @cached_property
     def delta(self) -> int:
         return self["delta"].start
 
-    @property
+    @cached_property
     def map(self) -> slice:
         return slice(self.gamma, self.delta + 1)
 
@@ -91,9 +97,11 @@ class Layout:
 
     # Related layouts, and moving values between them.
 
+    @cache
     def without(self, *groups: Group) -> "Layout":
         return Layout.of({group: size for group, size in self.sizes if group not in groups})
 
+    @cache
     def only(self, *groups: Group) -> "Layout":
         return Layout.of({group: size for group, size in self.sizes if group in groups})
 
@@ -115,10 +123,15 @@ class Layout:
         """Values whose leading axes have the part's layout, in this one, with 0 everywhere else."""
         if part.sizes == self.sizes:
             return values
-        places = self.places(*part.slices)
+        places = self.index(*part.slices)
+        if isinstance(values, np.ndarray):  # NumPy's padding is slow
+            whole = np.zeros((self.size,) * axes + values.shape[axes:], values.dtype)
+            block = (places,) * axes if isinstance(places, slice) else np.ix_(*[places] * axes)
+            whole[block] = values
+            return whole
         untouched = [(0, 0)] * (values.ndim - axes)
-        if isinstance(run := _as_index(places), slice):
-            return xp.pad(values, [(run.start, self.size - run.stop)] * axes + untouched)
+        if isinstance(places, slice):
+            return xp.pad(values, [(places.start, self.size - places.stop)] * axes + untouched)
         sources = np.full(self.size, part.size)  # one past the end, where a 0 is added
         sources[places] = np.arange(part.size)
         return xp.pad(values, [(0, 1)] * axes + untouched)[np.ix_(*[sources] * axes)]
@@ -130,8 +143,6 @@ def _shared(sizes: tuple[tuple[Group, int], ...], profiled: tuple[Group, ...]) -
     return Layout(sizes, profiled)
 
 
-def _as_index(places: np.ndarray) -> Index:
-    """A slice where one serves, since that neither copies nor compiles to a gather."""
-    start = int(places[0]) if len(places) else 0
-    is_a_run = np.array_equal(places, start + np.arange(len(places)))
-    return slice(start, start + len(places)) if is_a_run else places
+def _read_only(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False
+    return array
