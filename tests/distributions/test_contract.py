@@ -54,11 +54,13 @@ CASES = [
     Case(jb.CompoundBinomial, (7,), None, BASE),
     Case(jb.Truncated, (0.02, 0.94), None, BASE),
 ]
+ONE_OF_EACH_KIND = {jb.SCBeta, jb.Rescaled, jb.CompoundBinomial}
 
 
-def over(cases):
-    """Truncated compiles for as long as several others together, so the slow suite takes it."""
-    cases = [slow(case)[0] if case.cls is jb.Truncated else case for case in cases]
+def over(cases, quick=None):
+    """The main suite takes the classes in ``quick``, or all but Truncated, which compiles long."""
+    quick = quick or {case.cls for case in cases} - {jb.Truncated}
+    cases = [case if case.cls in quick else slow(case)[0] for case in cases]
     return pytest.mark.parametrize("case", cases, ids=lambda case: case.cls.__name__)
 
 
@@ -88,7 +90,7 @@ def summaries(d, value):
     return results
 
 
-@over(CASES)
+@over(CASES, quick=ONE_OF_EACH_KIND)
 def test_shapes_broadcast_and_float32_is_kept(case):
     shapes = (
         [(2, 1), *[()] * (len(case.parameters) - 2), (3,)] if len(case.parameters) > 1 else [(2, 3)]
@@ -123,7 +125,7 @@ def test_declarations(case):
         assert np.all(d.support(dist.biject_to(d.support)(np.array([-30.0, 0, 30]))))
 
 
-@over(CASES)
+@over(CASES, quick=ONE_OF_EACH_KIND)
 def test_pytrees_vmap_and_wrappers(case):
     d, value = case.build(), value_for(case)
     expected = d.log_prob(value)
@@ -236,7 +238,7 @@ def test_mixture_of_one_family():
     assert shape_of(lambda key: mixture.sample(key, (5,)), KEY).shape == (5,)
 
 
-@over(CASES)
+@over(CASES, quick=ONE_OF_EACH_KIND)
 @pytest.mark.parametrize("steps", [3, *slow(4)])
 def test_inside_scan_with_a_plate(case, steps):
     values = np.resize(value_for(case), (3, steps)).T

@@ -15,6 +15,7 @@ from tests import datasets
 SHAPE = (40, 600)
 
 
+@pytest.mark.slow
 def test_rows_match_single_fits_and_bad_rows_stand_alone():
     x, weights = datasets.simulated(SHAPE), np.ones(SHAPE)
     x[:, 200:], weights[:, 200:] = np.nan, 0

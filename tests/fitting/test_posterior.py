@@ -152,6 +152,7 @@ def test_float32_admits_when_the_data_are_too_many_for_it():
     assert_array_equal(found.status, [jb.Status.CONVERGED, jb.Status.MAX_STEPS])
 
 
+@pytest.mark.slow
 def test_a_handful_of_values_always_converges():
     generator = np.random.default_rng(0)
     for size in np.repeat([5, 8, 20], 10):
