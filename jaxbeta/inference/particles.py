@@ -45,7 +45,9 @@ class Particles(NamedTuple):
     def _quantile(self, values: Floats, q: float) -> Floats:
         values, log_weights = sorted_pairs(values, self.log_weights)
         passed = xp.cumsum(xp.exp(log_weights), axis=-1)
-        return xp.where(passed < q, values[..., -1:], values).min(axis=-1)
+        quantile = xp.where(passed < q, values[..., -1:], values).min(axis=-1)
+        # XLA's minimum may pass over the NaN of an invalid row.
+        return xp.where(xp.isnan(passed[..., -1]), np.nan, quantile)[()]
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> dict[str, Array]:
         first, second = jax.random.split(key)

@@ -134,6 +134,7 @@ def test_a_batch_in_float32_under_jit():
         == found.distribution.sample(KEY, (5,)).shape
         == (5, 2, 2)
     )
+    assert np.isnan(np.array(found.interval()["alpha"])[:, 1, 1]).all()
     single = jb.posterior(x[1, 0])
     assert_allclose(found.log_evidence[1, 0], single.log_evidence, atol=0.02)
     assert_allclose(
