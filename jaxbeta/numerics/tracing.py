@@ -1,12 +1,19 @@
 """Tracing this package's code the same way, whatever checks a user has set for their own."""
 
+import logging
+import threading
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import TypeVar, cast
 
 import jax
+import numpy as np
+
+from jaxbeta.numerics.arrays import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., object])
+_FEW = 4
+_ONE_AT_A_TIME = threading.Lock()
 
 
 def broadcasting(function: Function) -> Function:
@@ -33,14 +40,23 @@ def jit_with_static(*places: int) -> Callable[[Function], Function]:
     return lambda function: jit(function, static_argnums=places)
 
 
-def quick_jit(function: Function, **options: object) -> Function:
-    """``jit`` for a small program that is called from Python, where compiling is the main cost."""
+def quick_jit(function: Function, optimised: bool = True, **options: object) -> Function:
+    """``jit`` for a small program that is called from Python, where compiling is the main cost.
+
+    Unless it is ``optimised``, it compiles in up to half the time, and runs slower.
+    """
 
     @cache
-    def compiled() -> Function:
-        return jit(function, compiler_options=_quick_options(), **options)
+    def jitted() -> Function:
+        level = {} if optimised else {"xla_backend_optimization_level": 0}
+        return jit(function, compiler_options=quick_options() | level, **options)
 
-    return cast(Function, lambda *args, **kwargs: compiled()(*args, **kwargs))
+    def call(*args: object, **kwargs: object) -> object:
+        with _ONE_AT_A_TIME:  # Two threads would otherwise each make one, and compile it.
+            shared = jitted()
+        return shared(*args, **kwargs)
+
+    return cast(Function, call)
 
 
 def quick_jit_with_static(*places: int) -> Callable[[Function], Function]:
@@ -48,16 +64,37 @@ def quick_jit_with_static(*places: int) -> Callable[[Function], Function]:
     return lambda function: quick_jit(function, static_argnums=places)
 
 
+def jit_by_size(**options: object) -> Callable[[Function], Function]:
+    """``jit`` as a decorator, for a long program that is often called once, on a few numbers.
+
+    Such a call from Python gets the quickest compilation. XLA allows that only outside a trace.
+    """
+
+    def decorate(function: Function) -> Function:
+        usual, soonest = jit(function, **options), quick_jit(function, optimised=False, **options)
+
+        @wraps(function)
+        def wrapped(*args: object) -> object:
+            # Under jit the 0 is traced, even if the arguments are constants.
+            is_eager = not is_traced((args, jax.device_put(0)))
+            is_small = is_eager and all(np.size(leaf) <= _FEW for leaf in jax.tree.leaves(args))
+            return (soonest if is_small else usual)(*args)
+
+        return cast(Function, wrapped)
+
+    return decorate
+
+
 @cache
-def _quick_options() -> dict[str, int]:
-    """Those that this version of XLA has."""
-    wanted: dict[str, int] = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": 4,
-    }
-    for name in list(wanted):
-        try:
-            jax.jit(lambda: 0, compiler_options={name: wanted[name]}).lower().compile()
-        except jax.errors.JaxRuntimeError:
-            del wanted[name]
-    return wanted
+def quick_options() -> dict[str, int]:
+    """XLA's older emitters, which compile a third faster, if it still has them.
+
+    It does in JAX 0.10, and has nothing in their place in 0.12.
+    """
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError as error:
+        logging.getLogger("jaxbeta").info("First calls will compile more slowly. %s", error)
+        return {}
+    return options
