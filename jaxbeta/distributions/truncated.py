@@ -28,7 +28,7 @@ from jaxbeta.distributions.rescaled import Rescaled
 from jaxbeta.distributions.wrapper import Wrapper, unwrapped
 from jaxbeta.numerics.elementary import log1mexp
 from jaxbeta.numerics.slices import in_slices
-from jaxbeta.numerics.tracing import jit, jit_with_static
+from jaxbeta.numerics.tracing import jit, jit_by_size
 from jaxbeta.numerics.trees import common_float
 from jaxbeta.special.incomplete import Tail
 
@@ -145,27 +145,29 @@ class Truncated(ByTails, Wrapper):
         x = self._quantile(tails.random_level(key, shape, common_float(self)))
         return tails.strictly_between(x, self.low, self.high)
 
-    def _nodes(self, *cuts: Array) -> tuple[Array, Array, Tail]:
-        """Nodes, weights and tails, on panels that follow the mass and also span the interval."""
+    def _nodes(self) -> tuple[Array, Array, Array]:
+        """The median, and a rule on panels that follow the mass and also span the interval."""
         _, low, high = self._with_ends(0.0)
         levels = along_first_axis(1 / (1 + np.exp(np.sinh(np.linspace(-4, 4, 33)))), low)
         even = low + (high - low) * along_first_axis(np.linspace(0, 1, 9)[1:-1], low)
         inner = lax.stop_gradient(jnp.concatenate([self.icdf(levels), even]))
-        edges = jnp.sort(jnp.concatenate([jnp.stack([low, high, *cuts]), inner]), axis=0)
-        points, weights = gauss_legendre(edges, 10)
-        return points, weights, self._tail(points)
+        edges = jnp.sort(jnp.concatenate([jnp.stack([low, high]), inner]), axis=0)
+        return inner[len(levels) // 2], *gauss_legendre(edges, 10)
 
     def _mean(self) -> Array:
-        _, weights, tail = self._nodes()
-        return cast(Array, self.low + jnp.sum(weights * tail.mirrored().lower(), axis=0))
+        _, points, weights = self._nodes()
+        return cast(
+            Array, self.low + jnp.sum(weights * self._tail(points).mirrored().lower(), axis=0)
+        )
 
     def _variance(self) -> Array:
-        mean = self._mean()
-        points, weights, tail = self._nodes(mean)
-        beyond = jnp.where(points < mean, tail.lower(), tail.mirrored().lower())
-        return 2 * jnp.sum(weights * jnp.abs(points - mean) * beyond, axis=0)
+        """From moments about the median, which is within a standard deviation of the mean."""
+        median, points, weights = self._nodes()
+        tail = self._tail(points)
+        masses = weights * jnp.where(points < median, -tail.lower(), tail.mirrored().lower())
+        return 2 * jnp.sum(masses * (points - median), axis=0) - jnp.sum(masses, axis=0) ** 2
 
-    @jit_with_static(1)
+    @jit_by_size(static_argnums=1)
     def _moment(self, formula: Callable[["Truncated"], Array]) -> Array:
         # A predictive's leaves have axes for its members, which must not be sliced.
         is_elementwise = all(jnp.ndim(leaf) <= len(self._shape) for leaf in jax.tree.leaves(self))
