@@ -59,6 +59,14 @@ def log_near_one(x: Array, excess: Array) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), result, irregular)
 
 
+def quick_log_near_one(x: Array, excess: Array) -> Array:
+    """``log_near_one``, by the quickest route, with a further absolute error of ε²."""
+    if _is_worth_unrolling(x):
+        return log_near_one(x, excess)
+    # To first order, this takes back the rounding in x.
+    return jnp.log(x) + jnp.where(jnp.abs(excess) < 0.3, (excess - (x - 1)) * (2 - x), 0)
+
+
 @jax.custom_jvp
 def log(x: Array) -> Array:
     """The natural logarithm."""

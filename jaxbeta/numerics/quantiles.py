@@ -1,0 +1,41 @@
+"""Weighted values in order, and their means between any two quantiles."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbeta.numerics.arrays import Floats, sorted_pairs, xp
+from jaxbeta.numerics.sums import steady_sum
+
+
+class Ranked(NamedTuple):
+    values: Floats  # in order
+    shares: Floats  # they sum to 1
+
+    @classmethod
+    def of(cls, values: Floats, weights: Floats) -> "Ranked":
+        """A value that has no weight is replaced by the largest that has some."""
+        values = xp.where(weights > 0, values, xp.where(weights > 0, values, -np.inf).max())
+        return cls(*sorted_pairs(values, weights * (1 / steady_sum(weights))))
+
+    def gaps_near(self, place: Floats, count: int) -> Floats:
+        """The middles of the gaps between distinct values, half of them on each side of the place.
+
+        Beyond the values they go on, as if there were more at even steps.
+        """
+        values, half = self.values, count // 2
+        ranks = xp.cumsum(xp.diff(values, prepend=values[:1]) > 0)
+        wanted = xp.where(values < place, ranks, -1).max() + np.arange(-half, half + 2)
+        within = xp.clip(wanted, 0, ranks[-1])
+        step = (values[-1] - values[0]) / 64
+        edges = values[xp.searchsorted(ranks, within)] + (wanted - within) * step
+        middles = (edges[1:] + edges[:-1]) / 2
+        return xp.concatenate([middles[:half], middles[half + 1 :]]).astype(values.dtype)
+
+    def means_between(self, levels: np.ndarray) -> Floats:
+        """A value that straddles a level is split, so ties and weights come to the same."""
+        dtype, centre = self.shares.dtype, steady_sum(self.shares * self.values)
+        passed = xp.pad(xp.cumsum(self.shares), (1, 0))
+        integral = xp.pad(xp.cumsum(self.shares * (self.values - centre)), (1, 0))
+        at_levels = xp.interp(levels.astype(dtype), passed, integral)
+        return centre + xp.diff(at_levels) / np.diff(levels).astype(dtype)
