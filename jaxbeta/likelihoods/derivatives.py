@@ -85,26 +85,34 @@ def map_entries(
     """At exact values: the two slopes' gradient, then the Hessian's last seven distinct entries.
 
     In z = logit p, the kernel (α − 1) log p + (β − 1) log q has the slope (α − 1) q − (β − 1) p
-    and the bend −(α + β − 2) p q. That slope moves with α as q, and with β as −p. A Jacobian adds
-    −log J, and the wall −k d² / 2 with the depth d = ``WALL`` − log J. In log J those have the
-    slope −(1 − k d), and within the wall the bend −k. The chain rule does the rest.
+    and the bend −(α + β − 2) p q. That slope moves with α as q, and with β as −p. The chain rule
+    does the rest.
     """
     (p, q, _), change = point, Sensitivity.of(law.cubic, point, slope)
     score = (law.alpha - 1) * q - (law.beta - 1) * p
     curvature = (law.alpha + law.beta - 2) * p * q
-    gradient = [score * rate for rate in change.logit]
-    hessian = [
+    entries = [score * rate for rate in change.logit] + [
         score * change.logit2[i + j] - curvature * change.logit[i] * change.logit[j]
         for i, j in SLOPE_PAIRS
     ]
     if law.family.divides_by_slope:
-        pull, push = 1 - stiffness * depth, jnp.where(depth > 0, stiffness, 0)
-        gradient = [gradient[i] - pull * change.log_slope[i] for i in range(2)]
-        for i, j in SLOPE_PAIRS:
-            hessian[i + j] -= pull * change.log_slope2[i + j]
-            hessian[i + j] -= push * change.log_slope[i] * change.log_slope[j]
+        entries = list(map(jnp.add, entries, jacobian_entries(change, depth, stiffness)))
+    left, right, *second = entries
     with_shapes = [of_score * rate for of_score in (q, -p) for rate in change.logit]
-    return [*gradient, *with_shapes, *hessian]
+    return [left, right, *with_shapes, *second]
+
+
+def jacobian_entries(change: Sensitivity, depth: Array, stiffness: Floats | float) -> list[Array]:
+    """The gradient and distinct Hessian entries, in the slopes, of −log J and the wall.
+
+    The wall is −k d² / 2, with the depth d = ``WALL`` − log J. In log J the two have the slope
+    −(1 − k d), and within the wall the bend −k.
+    """
+    pull, push = 1 - stiffness * depth, jnp.where(depth > 0, stiffness, 0)
+    return [-pull * rate for rate in change.log_slope] + [
+        -pull * change.log_slope2[i + j] - push * change.log_slope[i] * change.log_slope[j]
+        for i, j in SLOPE_PAIRS
+    ]
 
 
 def of_exact(
