@@ -9,7 +9,7 @@ from jax import Array
 from jaxbeta.cubic import Cubic
 from jaxbeta.law import mean_slope
 from jaxbeta.likelihoods.normaliser import normaliser_derivatives
-from jaxbeta.numerics.arrays import while_loop
+from jaxbeta.numerics.arrays import Floats, while_loop
 from jaxbeta.numerics.elementary import log
 from jaxbeta.numerics.fusion import quotient, stored
 from jaxbeta.numerics.point import Point
@@ -45,7 +45,7 @@ def best_shapes(
     sums: Sums,
     tilt: Cubic | None,
     box: Box,
-    tolerance: float,
+    tolerance: Floats | float,
     penalty: Callable[[Array], tuple[Array, Array]] | None = None,
 ) -> Array:
     """The (α, β) within this box on them that maximise the log-likelihood.
