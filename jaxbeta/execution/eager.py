@@ -1,5 +1,6 @@
 """Running searches from Python: in float64, with NumPy arrays in and out, and soon."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -13,7 +14,7 @@ from jaxbeta.execution.devices import Job, where_the_rows_are
 from jaxbeta.execution.padding import padded
 from jaxbeta.law import FAMILIES, Family
 from jaxbeta.likelihoods.problem import Problem
-from jaxbeta.numerics.arrays import Floats
+from jaxbeta.numerics.arrays import Flag, Floats, State
 from jaxbeta.numerics.blocks import on_threads
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.numerics.tracing import jit, quick_jit
@@ -21,6 +22,8 @@ from jaxbeta.search import lattice
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.estimate import Estimate
+from jaxbeta.search.protocol import Detail
+from jaxbeta.search.runner import Alone, Given
 
 # Fewer exact values are padded to this many, which costs milliseconds and saves compiling again.
 _SHORTEST = 2**10
@@ -29,6 +32,29 @@ _LONGEST_QUICK = 2**12
 _ready: set[tuple[Family, str]] = set()  # with the kind of observation
 _compiled = jit(pure.estimate, static_argnames="optimizer")
 _compiled_quickly = quick_jit(pure.estimate, static_argnames="optimizer")
+_repeat = jit(Alone().repeat, static_argnums=0)
+_repeat_quickly = quick_jit(Alone().repeat, static_argnums=0)
+_repeat_soonest = quick_jit(Alone().repeat, optimised=False, static_argnums=0)
+
+
+@dataclasses.dataclass
+class _CompiledClimbs(Alone):
+    """The stages run in NumPy, and only their steps, which are many and small, are compiled."""
+
+    length: int  # the more data there are, the more it pays to compile with care
+
+    def repeat(
+        self,
+        goes_on: Callable[[State], Flag],
+        step: Callable[[Given, State], State],
+        given: Given,
+        state: State,
+    ) -> State:
+        if not goes_on(state):
+            return state
+        compiled = _repeat_quickly if self.length <= _LONGEST_QUICK else _repeat
+        compiled = _repeat_soonest if self.length <= _SHORTEST else compiled
+        return jax.tree.map(np.asarray, compiled(goes_on, step, given, state))
 
 
 def as_cubic(problem: Problem) -> Problem:
@@ -43,28 +69,41 @@ def sharing_code(problem: Problem) -> Problem:
 @host_scope()
 def solve(problem: Problem, optimizer: Optimizer = None, start: Floats | None = None) -> Estimate:
     """Fit one data set: by the whole search, or by one climb from ``start``."""
-    problem = sharing_code(problem)
+    problem = jax.device_get(sharing_code(problem))
     arguments = optimizer, *_beginning(problem, start)
-    if problem.is_profiled:
+    if optimizer is not None:  # optax works on JAX arrays, and takes thousands of steps
+        if not problem.is_profiled:
+            return jax.device_get(_compiled(padded(problem, 32, growth=2), *arguments))
         run = _compiled_quickly if problem.work <= _LONGEST_QUICK else _compiled
         return jax.device_get(run(padded(problem, _SHORTEST), *arguments))
-    if optimizer is not None:  # optax works on JAX arrays, and takes thousands of steps
-        return jax.device_get(_compiled(padded(problem, 32, growth=2), *arguments))
-    if not problem.is_regression and problem.family.degree > 1:
-        _compile_side_by_side(problem)
-    return pure.estimate(problem, *arguments)
+    runner = Alone()
+    if problem.is_profiled:
+        problem = padded(problem, _SHORTEST)
+        runner = _CompiledClimbs(problem.work)
+    if start is None and problem.family.degree > 1 and not problem.is_regression:
+        _compile_side_by_side(problem, runner)
+    return pure.estimate(problem, *arguments, runner)
 
 
-def _compile_side_by_side(problem: Problem) -> None:
+def is_brief(problem: Problem) -> bool:
+    """Whether Newton's search takes only a moment, once it is compiled."""
+    return problem.is_profiled and problem.work <= _SHORTEST
+
+
+def _compile_side_by_side(problem: Problem, runner: Alone) -> None:
     """The first time, compile the screen's kernels and the climb's on two threads."""
-    if (key := (problem.family, problem.observed.kind)) in _ready:
+    key = problem.family, problem.observed.kind
+    if key in _ready or (problem.is_profiled and not is_brief(problem)):
         return
     _ready.add(key)
     likelihood = problem.likelihood()
     start = likelihood.box.clip(likelihood.start())
-    map_ = start[likelihood.layout.map]
-    climb = partial(likelihood.expand, start, Chart(np.False_, map_), 0.0)
-    screen = partial(likelihood.screen, np.tile(map_, (lattice.MAPS_PER_SCREEN, 1)), start, 0.0)
+    map_, stiffness = start[likelihood.layout.map], np.float64(0)
+    maps = np.tile(map_, (lattice.MAPS_PER_SCREEN, 1))
+    screen = partial(likelihood.screen, maps, start, stiffness, np.int64(Detail.SUMMARY))
+    climb: Callable[[], object] = partial(likelihood.expand, start, Chart(np.False_, map_), 0.0)
+    if problem.is_profiled:
+        climb = partial(pure.estimate, problem, None, start, np.False_, runner)
     tasks: list[Callable[[], object]] = [climb, screen]
     on_threads(lambda task: task(), tasks)
 

@@ -2,37 +2,37 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbeta.execution.lanes import Lanes
-from jaxbeta.execution.pure import seconds_to_estimate
+from jaxbeta.cubic import Cubic
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.likelihoods import map_region
-from jaxbeta.likelihoods.evidence import Conditional
+from jaxbeta.likelihoods.evidence import NEARLY_NORMAL, Conditional
+from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.parameters import ONE_LAW
+from jaxbeta.likelihoods.passes import Pass, Sample, pass_over
 from jaxbeta.likelihoods.problem import Problem
-from jaxbeta.likelihoods.profiled import ProfiledLikelihood
 from jaxbeta.numerics import cubature
-from jaxbeta.numerics.arrays import Floats
-from jaxbeta.numerics.blocks import Result
 from jaxbeta.search.status import Status
 
-_MOST_ERROR, _MOST_CELLS = 0.05, 2048
+MOST_ERROR, _MOST_CELLS = 0.05, 2048
 # The posterior leans on C-beta's limit if this share of it has under twice the least slope allowed.
 _LEANING = 0.25
 _AVERAGED = ONE_LAW.size + 1  # the parameters, and whether a map is near that limit
 _TERMS_AT_ONCE = 2**14
-_FITS_PER_CUBATURE, _SECONDS_PER_PARTICLE = 8, 5e-7
+
+Passes: TypeAlias = Callable[[Cubic], Pass]  # at each of many maps
 
 
 class Effort(NamedTuple):
     tolerance: float  # for the cubature's own estimate of its error
     particles: int
+    is_hasty: bool = False  # whether it takes the short cuts whose errors are below a batch's
 
 
 class Integral(NamedTuple):
@@ -46,16 +46,32 @@ class Integral(NamedTuple):
 
 def integrate(problem: Problem, log_prior_mass: Array, effort: Effort) -> Integral:
     """The posterior, with weighted particles that are placed by a Sobol sequence."""
-    family, dtype, count = problem.family, problem.weights.dtype, effort.particles
+    whole = Sample.of(values_of(problem), problem.weights)
+    return from_passes(problem, log_prior_mass, effort, partial(passes_over, problem.family, whole))
+
+
+def values_of(problem: Problem) -> Exact:
     exact = problem.observed.as_exact()
     assert exact is not None
-    likelihood = ProfiledLikelihood.of(family, exact, problem.weights, problem.box, None)
-    uniform, deviates, log_factors = (array.astype(dtype) for array in _seeds(count))
-    n = jnp.sum(problem.weights)
+    return exact
 
-    def each(function: Callable[..., Result], *columns: Floats) -> Result:
-        size = 2 ** int(np.log2(np.clip(_TERMS_AT_ONCE // problem.work, 1, 64)))
-        return jax.lax.map(lambda row: function(*row), columns, batch_size=size)
+
+def passes_over(family: Family, sample: Sample, cubics: Cubic) -> Pass:
+    size = 2 ** int(np.log2(max(_TERMS_AT_ONCE // len(sample.x), 1)))
+    return jax.lax.map(partial(pass_over, family, sample), cubics, batch_size=size)
+
+
+def from_passes(
+    problem: Problem, log_prior_mass: Array, effort: Effort, passes: Passes
+) -> Integral:
+    family, dtype, count = problem.family, problem.weights.dtype, effort.particles
+    uniform, deviates, log_factors = (array.astype(dtype) for array in _seeds(count))
+    n, box = jnp.sum(problem.weights), problem.box.part(ONE_LAW["shapes"])
+    briefly = effort.is_hasty and n >= NEARLY_NORMAL
+
+    def given(maps: Array) -> Conditional:
+        cubics = Cubic.of(*maps.T)
+        return jax.vmap(partial(Conditional.of, family, n, box))(cubics, passes(cubics))
 
     def place(points: Array) -> tuple[Array, Array]:
         maps, log_areas = map_region.maps_at(family, points)
@@ -63,7 +79,7 @@ def integrate(problem: Problem, log_prior_mass: Array, effort: Effort) -> Integr
 
     def integrand(points: Array) -> tuple[Array, Array]:
         maps, log_masses = place(points)
-        logs, shapes = each(lambda at: Conditional.at(likelihood, at).integral(), maps)
+        logs, shapes = jax.vmap(lambda one: one.integral(briefly))(given(maps))
         gamma, delta = maps[:, 0], maps[:, 1]
         least = 6 * (1 - delta) * gamma * (1 - gamma)
         near_limit = (delta > 0.5) & (least < 2 * map_region.least_allowed(family))
@@ -71,20 +87,18 @@ def integrate(problem: Problem, log_prior_mass: Array, effort: Effort) -> Integr
 
     if family.degree == 1:
         maps = jnp.tile(np.array(IDENTITY, dtype), (count, 1))
-        conditional = Conditional.at(likelihood, maps[0])
+        conditional = jax.tree.map(lambda leaf: leaf[0], given(maps[:1]))
         log_evidence, shapes = conditional.integral()
         means, error, leaning = jnp.append(shapes, maps[0]), jnp.zeros((), dtype), 0
         alpha, beta, ratios = conditional.weigh(deviates.T)
     else:
-        first = map_region.first_cells(family, exact.point.logit, problem.weights)
+        first = map_region.first_cells(family, values_of(problem).point.logit, problem.weights)
         cells = cubature.integrate(integrand, *first, _AVERAGED, effort.tolerance, _MOST_CELLS)
         log_evidence, error = cells.log_integral - log_prior_mass, cells.error
         means, (leaning,) = jnp.split(cells.mean(), [ONE_LAW.size])
         points, log_densities = cells.scatter(uniform[:, 0], uniform[:, 1 : family.degree])
         maps, log_masses = place(points)
-        alpha, beta, ratios = each(
-            lambda at, d: Conditional.at(likelihood, at).weigh(d), maps, deviates
-        )
+        alpha, beta, ratios = jax.vmap(Conditional.weigh)(given(maps), deviates)
         ratios += log_masses - log_densities
 
     ratios += log_factors
@@ -94,26 +108,11 @@ def integrate(problem: Problem, log_prior_mass: Array, effort: Effort) -> Integr
     eps = np.finfo(dtype).eps
     smaller_shape = jnp.min(means[ONE_LAW["shapes"]])
     error += eps * (n * (2 + jnp.sqrt(smaller_shape) / 8) + smaller_shape)
-    sound = (error < _MOST_ERROR) & (jnp.sum(jnp.exp(2 * log_weights)) < 16 / count)
+    sound = (error < MOST_ERROR) & (jnp.sum(jnp.exp(2 * log_weights)) < 16 / count)
     status = jnp.where(leaning > _LEANING, int(Status.SPIKE), int(Status.CONVERGED))
     status = jnp.where(sound, status, int(Status.MAX_STEPS)).astype(np.int32)
     particles = jnp.where(usable[:, None], particles, means)
     return Integral(means, particles, log_weights, log_evidence, error, status)
-
-
-def integrate_rows(
-    problems: Problem, log_prior_mass: Array, effort: Effort, platform: str | None
-) -> Integral:
-    """``integrate`` for each entry on the leading axis of every array."""
-    work = problems.work * (cubature.CELLS_PER_ROUND**2 if problems.family.degree > 1 else 1)
-    one = partial(integrate, log_prior_mass=log_prior_mass, effort=effort)
-    return Lanes(platform, work + effort.particles, iterative=False)(one, problems)
-
-
-def seconds_to_integrate(family: Family, terms: int, effort: Effort) -> float:
-    """Roughly how long one core takes over a row of a batch."""
-    fits = 1 if family.degree == 1 else _FITS_PER_CUBATURE
-    return fits * seconds_to_estimate(family, terms) + effort.particles * _SECONDS_PER_PARTICLE
 
 
 @cache

@@ -12,12 +12,12 @@ from jaxbeta.numerics.sums import steady_sum
 from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.estimate import Estimate, conclude
 from jaxbeta.search.protocol import Likelihood
-from jaxbeta.search.stages import Winner, alone, search
-from jaxbeta.search.wall import can_spike
+from jaxbeta.search.runner import Alone, Runner
+from jaxbeta.search.stages import Winner, search
 
-_SECONDS_PER_TERM = {1: 5e-8, 2: 1e-6, 3: 3.5e-6}  # by degree
-_OVERHEAD = 256  # a row's own, in terms
-_WITH_SPIKES, _WITHOUT_NEWTON = 2, 60  # times as long
+_SECONDS_PER_TERM = {1: 1e-7, 2: 2e-6, 3: 3.9e-6}  # by degree
+_FEWEST_TERMS = 256  # a shorter row takes no less time
+_WITHOUT_NEWTON = 60  # times as long
 
 
 class _Prepared(NamedTuple):
@@ -26,10 +26,18 @@ class _Prepared(NamedTuple):
     scale: Floats  # by which the weights were multiplied
 
 
-def estimate(problem: Problem, optimizer: Optimizer, start: Floats, explores: Flag) -> Estimate:
+def estimate(
+    problem: Problem,
+    optimizer: Optimizer,
+    start: Floats,
+    explores: Flag,
+    runner: Runner | None = None,
+) -> Estimate:
     """Fit one data set. Unless it ``explores``, this is only a climb from ``start``, if not NaN."""
     likelihood, start, scale = _prepare(problem, start)
-    return _finish(likelihood, scale, search(likelihood, optimizer, start, explores, alone))
+    return _finish(
+        likelihood, scale, search(likelihood, optimizer, start, explores, runner or Alone())
+    )
 
 
 def estimate_rows(
@@ -37,17 +45,16 @@ def estimate_rows(
 ) -> Estimate:
     """``estimate`` for each entry on the leading axis of every array."""
     likelihood, start, scale = jax.vmap(_prepare)(problem, start)
-    iterative = problem.family.degree > 1 or not problem.is_profiled
-    lanes = Lanes(platform, problem.work, iterative)
+    lanes = Lanes(
+        platform, problem.work, in_step=problem.is_profiled and problem.family.degree == 1
+    )
     winners = search(likelihood, optimizer, start, explores, lanes)
     return jax.vmap(_finish)(likelihood, scale, winners)
 
 
 def seconds_to_estimate(family: Family, terms: int, optimizer: Optimizer = None) -> float:
     """Roughly how long one core takes over a row of a batch."""
-    seconds = _SECONDS_PER_TERM[family.degree] * (terms + _OVERHEAD)
-    if can_spike(family):
-        seconds *= _WITH_SPIKES
+    seconds = _SECONDS_PER_TERM[family.degree] * max(terms, _FEWEST_TERMS)
     return seconds if optimizer is None or family.degree == 1 else seconds * _WITHOUT_NEWTON
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import partial
 
 import jax
 import numpy as np
@@ -11,13 +12,16 @@ from jaxbeta.likelihoods.ends import first_guess
 from jaxbeta.likelihoods.links import LINKS
 from jaxbeta.likelihoods.predictors import Linear, Predictors, linear_values
 from jaxbeta.likelihoods.prior import Prior
+from jaxbeta.likelihoods.row_sample import sampled
 from jaxbeta.likelihoods.rows import Rows
 from jaxbeta.likelihoods.rowwise import RowwiseLikelihood, values_at
 from jaxbeta.numerics.arrays import (
     Flags,
     Floats,
+    Integer,
     Integers,
     collinearity_limit,
+    cond,
     fori_loop,
     inverse,
     matmul,
@@ -26,9 +30,13 @@ from jaxbeta.numerics.arrays import (
     xp,
 )
 from jaxbeta.search.box import Box
+from jaxbeta.search.chart import Chart
+from jaxbeta.search.expansion import Expansion, Packed
 from jaxbeta.search.layout import MAP, Group
-from jaxbeta.search.protocol import Screened
+from jaxbeta.search.protocol import Detail, Margins, Screened
 
+_FEWEST_SAMPLED, _SAMPLED_PER_PARAMETER = 1024, 40
+_ROWS_PER_SAMPLED = 16  # at the least
 _SCREENED_WORK, _FEWEST_SCREENED = 2048, 256
 
 
@@ -43,6 +51,7 @@ class RegressionLikelihood(RowwiseLikelihood):
     origin: Floats
     basis: Floats  # NaN if a design's columns are collinear
     projection: Floats
+    summary: tuple[Rows, Floats] | None = None  # a weighted sample, if there are many rows
 
     is_one_law = False
 
@@ -70,7 +79,34 @@ class RegressionLikelihood(RowwiseLikelihood):
 
         rows = dataclasses.replace(rows, predictors=whitened)
         box = box.holding(held, 0)
-        return cls(rows.family, weights, box, prior, rows, origin, basis, projection)
+        whole = cls(rows.family, weights, box, prior, rows, origin, basis, projection)
+        size = max(_FEWEST_SAMPLED, _SAMPLED_PER_PARAMETER * layout.size)
+        if rows.family.degree == 1 or len(weights) < _ROWS_PER_SAMPLED * size:
+            return whole
+        return dataclasses.replace(whole, summary=sampled(rows, weights, whole.start(), size))
+
+    @property
+    def is_long(self) -> bool:
+        return self.summary is not None
+
+    @property
+    def margins(self) -> Margins:
+        if self.summary is None:
+            return super().margins
+        total = self.weights.sum()
+        return Margins(summary=2 + 0.3 * total / len(self.summary[1]), sharp=5.0)
+
+    def expand_data(
+        self, position: Floats, chart: Chart, stiffness: Floats | float, detail: Integer | int
+    ) -> Expansion:
+        on_all = partial(self.expansion_on, self.rows, self.weights, position, chart, stiffness)
+        if self.summary is None:
+            return on_all()
+        on_sample = partial(self.expansion_on, *self.summary, position, chart, stiffness)
+        is_summary = detail == int(Detail.SUMMARY)
+        return cond(
+            is_summary, lambda: Packed.of(on_sample()), lambda: Packed.of(on_all())
+        ).unpacked()
 
     def natural(self, parameters: Floats) -> tuple[Floats, Floats]:
         return self.origin + matmul(self.basis, parameters), self.basis
@@ -106,15 +142,15 @@ class RegressionLikelihood(RowwiseLikelihood):
         coefficients = self.layout.without(*MAP).joined(guesses)
         return self.layout.with_map(coefficients, np.array(IDENTITY, coefficients.dtype))
 
-    def screen_data(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:
-        """The objective on a thinned sample, with the concentration rescaled to suit.
+    def screen(
+        self, maps: Floats, parameters: Floats, stiffness: Floats | float, detail: Integer | int
+    ) -> Screened:
+        """The objective on some of the rows, with the concentration rescaled to suit.
 
         In the log s of that scale it is close to n s / 2 − C eˢ. Its values f₀ and f₁ at s = 0 and
         1 give C = (n / 2 + f₀ − f₁) / (e − 1), and the third probe is at the peak, log(n / 2C).
         """
-        most = max(_SCREENED_WORK // self.rows.observed.cost, _FEWEST_SCREENED)
-        stride = math.ceil(len(self.weights) / most)
-        rows, weights = jax.tree.map(lambda leaf: leaf[::stride], (self.rows, self.weights))
+        rows, weights = self.summary or self._thinned()
         half = (weights * rows.observed.outcome().between).sum() / 2
 
         layout, coefficients = self.layout, parameters[self.layout.others]
@@ -135,6 +171,11 @@ class RegressionLikelihood(RowwiseLikelihood):
         best = xp.take_along_axis(scales, values.argmax(axis=0)[None], axis=0)[0]
         share = weights.sum() / self.weights.sum()
         return Screened(values.max(axis=0) / share, base + best[:, None] * direction)
+
+    def _thinned(self) -> tuple[Rows, Floats]:
+        most = max(_SCREENED_WORK // self.rows.observed.cost, _FEWEST_SCREENED)
+        stride = math.ceil(len(self.weights) / most)
+        return jax.tree.map(lambda leaf: leaf[::stride], (self.rows, self.weights))
 
 
 def _nearest(predictor: Linear, weights: Floats, values: Floats) -> Floats:

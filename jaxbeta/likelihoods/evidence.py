@@ -13,24 +13,29 @@ import numpy as np
 from jax import Array
 
 from jaxbeta.cubic import Cubic
+from jaxbeta.law import Family
 from jaxbeta.likelihoods.best_shapes import Sums, best_shapes
 from jaxbeta.likelihoods.normaliser import normaliser_derivatives
-from jaxbeta.likelihoods.profiled import ProfiledLikelihood
-from jaxbeta.numerics.arrays import Floats
+from jaxbeta.likelihoods.passes import Pass
+from jaxbeta.numerics.arrays import Flag, Floats, fori_loop
 from jaxbeta.numerics.elementary import log, log1p
 from jaxbeta.numerics.fusion import stored
+from jaxbeta.search.box import Box
 
 _PRIOR_MEAN, _PRIOR_DEVIATION = 3.0, 3.0  # of s
 
 
-def _product_rule(*orders: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Hermite nodes on a first axis, and the logarithms of their weights."""
+def _product_rule(*orders: int) -> np.ndarray:
+    """Each row is a Gauss-Hermite node's two coordinates, and the logarithm of its weight."""
     (first, u), (second, v) = map(np.polynomial.hermite_e.hermegauss, orders)
     nodes = np.stack(np.meshgrid(first, second)).reshape(2, -1)
-    return nodes, np.log(np.outer(v, u) / (2 * np.pi)).ravel()
+    return np.column_stack([*nodes, np.log(np.outer(v, u) / (2 * np.pi)).ravel()])
 
 
-_NODES, _LOG_WEIGHTS = _product_rule(6, 4)
+# From this many observations, the short rule errs by only about 0.002.
+NEARLY_NORMAL = 100
+_FULL_RULE, _SHORT_RULE = _product_rule(6, 4), _product_rule(3, 2)
+_RULES = np.concatenate([_FULL_RULE, _SHORT_RULE])
 
 
 def _log_prior(alpha: Array, beta: Array, s: Array) -> Array:
@@ -57,16 +62,16 @@ class Conditional(NamedTuple):
     drift: Array  # of z with s
 
     @classmethod
-    def at(cls, likelihood: ProfiledLikelihood, map_: Array) -> "Conditional":
-        data, n = likelihood.pass_over(map_), jnp.sum(likelihood.weights)
-        tilt = None if likelihood.family.jacobian else data.cubic
+    def of(cls, family: Family, n: Array, box: Box, cubic: Cubic, data: Pass) -> "Conditional":
+        """From a pass over data of total weight n, within this box on α and β."""
+        tilt = None if family.jacobian else cubic
 
         def prior_terms(shapes: Array) -> tuple[Array, Array]:
             """Its gradient; and of its curvature, only that of log α + log β, which is most."""
             total = jnp.sum(shapes)
             return (1 / shapes - _pull_down(total) / total) / n, 1 / (n * shapes**2)
 
-        alpha, beta = peak = best_shapes(data.sums, tilt, likelihood.shapes_box, 0.03, prior_terms)
+        alpha, beta = peak = best_shapes(data.sums, tilt, box, 0.03, prior_terms)
         _, second = normaliser_derivatives(alpha, beta, tilt, data.sums.origin)
         # The information in log α and log β.
         aa = n * alpha * alpha * second[0][0]
@@ -99,13 +104,21 @@ class Conditional(NamedTuple):
         jacobian = log(2 * math.pi * self.deviations[0] * deviation)
         return alpha, beta, joint + jacobian + (deviates[0] ** 2 + deviates[1] ** 2) / 2
 
-    def integral(self) -> tuple[Array, Array]:
+    def integral(self, briefly: Flag | bool = False) -> tuple[Array, Array]:
         """The logarithm of the evidence at this map, and the means of α and β."""
-        dtype = self.peak.dtype
-        alpha, beta, ratios = self.weigh(_NODES.astype(dtype))
-        logs = stored(ratios + _LOG_WEIGHTS.astype(dtype))
-        top = jnp.max(logs)
-        masses = stored(jnp.exp(logs - top))
-        total = jnp.sum(masses)
-        means = jnp.stack([jnp.sum(masses * alpha), jnp.sum(masses * beta)]) / total
-        return top + jnp.log(total), means
+        rules = jnp.asarray(_RULES, self.peak.dtype)
+
+        def add_node(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            """The sums of 1, α and β are kept relative to the largest mass so far."""
+            (top, totals), node = sums, rules[index]
+            alpha, beta, ratio = self.weigh(node[:2])
+            log_mass = stored(ratio + node[2])
+            new_top = jnp.maximum(top, log_mass)
+            terms = jnp.exp(log_mass - new_top) * jnp.stack([jnp.ones_like(alpha), alpha, beta])
+            return new_top, totals * jnp.exp(top - new_top) + terms
+
+        first = jnp.where(briefly, len(_FULL_RULE), 0)
+        end = jnp.where(briefly, len(_RULES), len(_FULL_RULE))
+        nothing = jnp.asarray(jnp.finfo(rules.dtype).min), jnp.zeros(3, rules.dtype)
+        top, totals = fori_loop(first, end, add_node, nothing)
+        return top + jnp.log(totals[0]), totals[1:] / totals[0]

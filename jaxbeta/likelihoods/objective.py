@@ -8,13 +8,13 @@ import numpy as np
 from jaxbeta.law import Family
 from jaxbeta.likelihoods.derivatives import Derivatives
 from jaxbeta.likelihoods.prior import Prior
-from jaxbeta.numerics.arrays import Flags, Floats, xp
+from jaxbeta.numerics.arrays import Flags, Floats, Integer, xp
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.search.box import Box
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.expansion import Expansion
 from jaxbeta.search.layout import MAP, Layout
-from jaxbeta.search.protocol import Screened
+from jaxbeta.search.protocol import Detail
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,21 +31,24 @@ class Objective(abc.ABC):
     def layout(self) -> Layout: ...
 
     @abc.abstractmethod
-    def screen_data(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:
-        """``screen``, without the prior."""
-
-    @abc.abstractmethod
-    def expand_data(self, position: Floats, chart: Chart, stiffness: Floats | float) -> Expansion:
+    def expand_data(
+        self, position: Floats, chart: Chart, stiffness: Floats | float, detail: Integer | int
+    ) -> Expansion:
         """``expand``, without the prior."""
 
-    def screen(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:
-        values, positions = self.screen_data(maps, parameters, stiffness)
-        if self.prior is not None:
-            values = values + self.prior.derivatives(maps, self._map_is_fixed).logs.sum(axis=-1)
-        return Screened(values, positions)
+    def log_prior(self, maps: Floats) -> Floats:
+        if self.prior is None:
+            return xp.zeros_like(maps[..., 0])
+        return self.prior.derivatives(maps, self._map_is_fixed).logs.sum(axis=-1)
 
-    def expand(self, position: Floats, chart: Chart, stiffness: Floats | float) -> Expansion:
-        at = self.expand_data(position, chart, stiffness)
+    def expand(
+        self,
+        position: Floats,
+        chart: Chart,
+        stiffness: Floats | float,
+        detail: Integer | int = Detail.EXACT,
+    ) -> Expansion:
+        at = self.expand_data(position, chart, stiffness, detail)
         if self.prior is not None:
             at = self._with_prior(at, position, self.prior)
         is_usable = xp.isfinite(at.value + at.hessian.sum())

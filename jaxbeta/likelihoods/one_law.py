@@ -10,18 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbeta.cubic import Cubic
 from jaxbeta.distributions.quadrature import Nodes
 from jaxbeta.law import IDENTITY, Family
+from jaxbeta.likelihoods.at_best_shapes import Profile
 from jaxbeta.likelihoods.observed import Observed
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.parameters import ONE_LAW
+from jaxbeta.likelihoods.passes import Sample, pass_over
 from jaxbeta.likelihoods.placement import SHAPES
 from jaxbeta.likelihoods.predictors import Linear, Linking
 from jaxbeta.likelihoods.prior import Prior
-from jaxbeta.likelihoods.profiled import ProfiledLikelihood
 from jaxbeta.likelihoods.rows import Rows
 from jaxbeta.likelihoods.rowwise import RowwiseLikelihood, values_at
-from jaxbeta.numerics.arrays import Floats, on_host, xp
+from jaxbeta.numerics.arrays import Floats, Integer, on_host, xp
 from jaxbeta.numerics.tracing import jit_with_static
 from jaxbeta.search.box import Box
 from jaxbeta.search.protocol import Screened
@@ -67,7 +69,9 @@ class OneLawLikelihood(RowwiseLikelihood):
         shapes = xp.clip(ratio - 1, 0.5, 1e6) * xp.stack([mean, 1 - mean])
         return ONE_LAW.with_map(xp.log(shapes), np.array(IDENTITY, mean.dtype))
 
-    def screen_data(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:
+    def screen(
+        self, maps: Floats, parameters: Floats, stiffness: Floats | float, detail: Integer | int
+    ) -> Screened:
         box = Box(self.natural(self.box.lower)[0], self.natural(self.box.upper)[0])
         shapes: Floats = _closest_shapes(self.family, box, parameters, maps)
         if on_host([maps]):
@@ -82,7 +86,11 @@ def _closest_shapes(family: Family, box: Box, parameters: Floats, maps: Floats) 
     law = family.law(*OneLawLikelihood.natural(parameters)[0])
     steps = np.linspace(-5, 5, 48, dtype=maps.dtype) * logit_deviation(law.alpha, law.beta)
     nodes = Nodes.of(law, jnp.log(law.alpha / law.beta) + steps)
-    sample, weights = Exact(nodes.x.p, nodes.x.q), jnp.exp(nodes.log_density)
-    likelihood = ProfiledLikelihood.of(family, sample, weights, box, None)
-    closest = jax.vmap(lambda map_: likelihood.profile(map_, tolerance=0.02).law)(maps)
-    return jnp.stack([closest.alpha, closest.beta], axis=1)
+    sample = Sample.of(Exact(nodes.x.p, nodes.x.q), jnp.exp(nodes.log_density))
+
+    def closest(map_: Floats) -> Floats:
+        cubic = Cubic.of(*map_)
+        data = pass_over(family, sample, cubic)
+        return Profile.of(family, data, cubic, box.part(ONE_LAW["shapes"]), tolerance=0.02).shapes
+
+    return jnp.asarray(jax.vmap(closest)(maps))

@@ -48,6 +48,10 @@ class Prior(NamedTuple):
     delta: Distribution | Powers
     power: Floats | float = 1.0  # to which it is raised, in step with any scaling of the weights
 
+    @property
+    def is_built_in(self) -> bool:
+        return isinstance(self.gamma, Powers) and isinstance(self.delta, Powers)
+
     def derivatives(self, maps: Floats, held: Flags) -> PriorTerms:
         """At (γ, δ) on a last axis. The terms of one that is held are 0."""
         gamma, delta = maps[..., 0], maps[..., 1]

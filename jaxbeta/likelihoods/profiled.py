@@ -4,8 +4,7 @@ This is the inner loop of every batch fit: a pass over the data leaves only γ a
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,46 +12,30 @@ import numpy as np
 from jax import Array
 
 from jaxbeta.cubic import Cubic
-from jaxbeta.law import IDENTITY, Family, Law
-from jaxbeta.likelihoods.best_shapes import Sums, best_shapes
-from jaxbeta.likelihoods.derivatives import Derivatives, map_entries, of_exact
+from jaxbeta.law import IDENTITY, Family
+from jaxbeta.likelihoods.at_best_shapes import Profile
+from jaxbeta.likelihoods.derivatives import Derivatives
 from jaxbeta.likelihoods.objective import Objective, in_chart
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.parameters import ONE_LAW
+from jaxbeta.likelihoods.passes import Pass, Sample, pass_over
 from jaxbeta.likelihoods.prior import Prior
-from jaxbeta.numerics.arrays import Flags, Floats
-from jaxbeta.numerics.elementary import log, log_near_one
-from jaxbeta.numerics.fusion import stored
-from jaxbeta.numerics.point import Point
+from jaxbeta.likelihoods.summary import summarised
+from jaxbeta.numerics.arrays import Flags, Floats, Integer, cond, on_host, special, xp
+from jaxbeta.numerics.quantiles import Ranked
 from jaxbeta.numerics.sums import steady_sum
+from jaxbeta.numerics.tracing import quick_jit
 from jaxbeta.search.box import Box
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.expansion import Expansion
+from jaxbeta.search.lattice import LEVELS
 from jaxbeta.search.layout import Layout
-from jaxbeta.search.protocol import Screened, Span
-from jaxbeta.search.wall import can_spike, wall_depth
+from jaxbeta.search.protocol import Detail, Margins, Screened, Span
 
-_Sum: TypeAlias = Callable[[Array], Array]
-_SCREENED_AT_ONCE = 2**20
 _LAYOUT = Layout.of(dict(ONE_LAW.sizes), profiled=("shapes",))
-
-
-class Pass(NamedTuple):
-    """One pass over the data at a given map. Means are per unit of weight."""
-
-    cubic: Cubic
-    point: Point
-    slope: Array
-    depth: Array  # into the wall
-    sums: Sums
-    mean_log_slope: Array  # 0 unless the density divides by the slope
-    wall: Array
-
-
-class _Profile(NamedTuple):
-    data: Pass
-    law: Law
-    log_likelihood: Array
+# Tolerances of α and β, short of the exact. The value's error is about their fourth power.
+_SCREENING, _CLIMBING = 0.1, 0.003
+_BINS, _BINS_IF_LONG, _LONGEST_SHORT = 16, 64, 2**10
 
 
 @jax.tree_util.register_dataclass
@@ -61,7 +44,11 @@ class ProfiledLikelihood(Objective):
     """Observations strictly inside (0, 1). A position is (γ, δ)."""
 
     observed: Exact
-    middle: Array  # the index of an observation in the bulk
+    total: Floats  # of the weights
+    whole: Sample
+    summary: Sample
+    logits: Ranked | None
+    summary_error: Floats  # roughly, in the log-likelihood of short data with wide bins
 
     is_one_law = True
 
@@ -69,9 +56,14 @@ class ProfiledLikelihood(Objective):
     def of(
         cls, family: Family, observed: Exact, weights: Floats, box: Box, prior: Prior | None
     ) -> "ProfiledLikelihood":
-        mean = steady_sum(weights * observed.x) / steady_sum(weights)
-        middle = jnp.argmin(jnp.where(weights > 0, jnp.abs(observed.x - mean), 2))
-        return cls(family, weights, box, prior, observed, middle)
+        total, whole = steady_sum(weights), Sample.of(observed, weights)
+        if family.degree == 1:  # It has no map to search for, and is spared the sort.
+            return cls(family, weights, box, prior, observed, total, whole, whole, None, 0 * total)
+        logits = Ranked.of(xp.log(observed.x / observed.rest), weights)
+        is_long = len(weights) > _LONGEST_SHORT
+        summary = Sample.of(*summarised(logits, _BINS_IF_LONG if is_long else _BINS))
+        error = 0 * total if is_long else total * xp.abs(_mean_log(summary) - _mean_log(whole))
+        return cls(family, weights, box, prior, observed, total, whole, summary, logits, error)
 
     @property
     def layout(self) -> Layout:
@@ -85,11 +77,39 @@ class ProfiledLikelihood(Objective):
     def shapes_box(self) -> Box:
         return self.box.part(self.layout["shapes"])
 
+    @property
+    def is_long(self) -> bool:
+        return self.family.degree > 1 and self.weights.shape[-1] > _LONGEST_SHORT
+
+    @property
+    def margins(self) -> Margins:
+        """They are tuned by trial; ``benchmarks/kept.py`` shows what a change to them loses.
+
+        A fixed parameter or a user's prior can make the objective so steep between the lattice's
+        maps that a climb may rise by any amount.
+        """
+        total, is_steep = self.total, self.box.fixed.any()
+        is_steep |= self.prior is not None and not self.prior.is_built_in
+        rise = xp.where(is_steep, np.inf, 1.5 + (total / 160) ** 2 + 2 * self.summary_error)
+        return Margins(rise, lag=0.2, summary=1 + total / 2000, sharp=2 + total / 1000)
+
     def span(self) -> Span:
         return self.observed.span()
 
+    def landmarks(self) -> Floats:
+        assert self.logits is not None
+        return self.logits._replace(values=special.expit(self.logits.values)).means_between(LEVELS)
+
+    @property
+    def has_cusps(self) -> bool:
+        return self.family.degree == 3 and not self.family.jacobian
+
+    def gaps_near(self, x: Floats, count: int) -> Floats:
+        assert self.logits is not None
+        return special.expit(self.logits.gaps_near(xp.log(x / (1 - x)), count))
+
     def start(self) -> Floats:
-        return jnp.array([1, 1, *IDENTITY], self.weights.dtype)
+        return np.array([1, 1, *IDENTITY], self.weights.dtype)
 
     def movement(self, step: Floats) -> Floats:
         """Empty, since a position holds nothing but the map."""
@@ -101,69 +121,40 @@ class ProfiledLikelihood(Objective):
     def natural(self, parameters: Floats) -> tuple[Floats, Floats]:
         return parameters, np.eye(len(parameters), dtype=parameters.dtype)
 
-    def screen_data(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:
-        def value(map_: Floats) -> Array:
-            # A screen only ranks the starts, and takes the quicker sum.
-            profile = self.profile(map_, tolerance=0.02, summed=jnp.sum)
-            return jnp.sum(self.weights) * (profile.log_likelihood - stiffness * profile.data.wall)
+    def screen(
+        self, maps: Floats, parameters: Floats, stiffness: Floats | float, detail: Integer | int
+    ) -> Screened:
+        whole = self.whole if self.has_cusps else None  # no other screen reads all the data
+        arguments = self.family, whole, self.summary, self.shapes_box, maps, stiffness, detail
+        if on_host([maps]):
+            kernel = _screened_quickly if self.is_long else _screened_soonest
+            return Screened(self.total * np.asarray(kernel(*arguments)), maps)
+        return Screened(self.total * _screened(*arguments), maps)
 
-        together = len(maps) * len(self.weights) <= _SCREENED_AT_ONCE
-        return Screened(jax.vmap(value)(maps) if together else jax.lax.map(value, maps), maps)
-
-    def _means(self, terms: list[Array], summed: _Sum = steady_sum) -> Array:
-        # Besides masking, the select keeps the terms in XLA's vectorised loops, out of its sums.
-        share = self.weights * (1 / steady_sum(self.weights))
-        return jnp.stack([summed(jnp.where(share > 0, share * term, 0)) for term in terms])
-
-    def pass_over(self, map_: Floats, summed: _Sum = steady_sum) -> Pass:
-        cubic = Cubic.of(*map_)
-        x = self.observed.point
-        point, slope = cubic.pull(x) if self.family.degree > 1 else (x, x.p)
-        slope = stored(jnp.where(self.weights > 0, slope, 1))
-        origin = jax.tree.map(lambda leaf: stored(leaf[self.middle]), point)
-        # p − p₀, as a difference that keeps its digits beside either end.
-        offset = point.p * origin.q - point.q * origin.p
-        terms = [
-            log_near_one(point.p * (1 / origin.p), offset * (1 / origin.p)),
-            log_near_one(point.q * (1 / origin.q), offset * (-1 / origin.q)),
-        ]
-        depth = jnp.zeros_like(slope)
-        if self.family.divides_by_slope:
-            log_slope = stored(log(slope))
-            terms.append(log_slope)
-            if can_spike(self.family):
-                depth = wall_depth(log_slope, cubic)
-                terms.append(depth**2 / 2)
-        means = self._means(terms, summed)
-        mean_log_slope, wall = jnp.pad(means[2:], (0, 4 - len(terms)))  # 0 where there is none
-        return Pass(cubic, point, slope, depth, Sums(origin, means[:2]), mean_log_slope, wall)
-
-    def profile(self, map_: Floats, tolerance: float, summed: _Sum = steady_sum) -> _Profile:
-        """The best α and β at this (γ, δ), to a relative error of about tolerance²."""
-        data = self.pass_over(map_, summed)
-        tilt = None if self.family.jacobian else data.cubic
-        alpha, beta = best_shapes(data.sums, tilt, self.shapes_box, tolerance)
-        value = data.sums.log_likelihood(alpha, beta, tilt) - data.mean_log_slope
-        return _Profile(data, Law(self.family, alpha, beta, data.cubic), stored(value))
-
-    def expand_data(self, position: Floats, chart: Chart, stiffness: Floats | float) -> Expansion:
-        total, eps = steady_sum(self.weights), jnp.finfo(self.weights.dtype).eps
-        profile = self.profile(position, tolerance=eps**0.4)
-        shapes = jnp.stack([profile.law.alpha, profile.law.beta])
-        gradient, hessian = in_chart(self._derivatives(profile, stiffness), self.layout, chart)
+    def expand_data(
+        self, position: Floats, chart: Chart, stiffness: Floats | float, detail: Integer | int
+    ) -> Expansion:
+        family, total, eps = self.family, self.total, np.finfo(position.dtype).eps
+        cubic = Cubic.of(*position)
+        over = partial(pass_over, family, cubic=cubic, stiffness=stiffness)
+        scouts = self.is_long and detail == int(Detail.SUMMARY)
+        data = cond(scouts, partial(over, self.summary), partial(over, self.whole))
+        tolerance = jnp.where(detail == int(Detail.EXACT), eps**0.4, _CLIMBING).astype(eps.dtype)
+        profile = Profile.of(family, data, cubic, self.shapes_box, tolerance)
+        shapes, log_likelihood = profile
+        gradient, hessian = in_chart(profile.derivatives(family, data, cubic), self.layout, chart)
         alpha_is_free, beta_is_free = self.shapes_box.is_inside(shapes)
         without_alpha = _eliminate(Derivatives(gradient, hessian), alpha_is_free)
         of_map = _eliminate(without_alpha, beta_is_free)
         # The sizes of what is summed, which bound the rounding.
-        size = 16 + jnp.abs(profile.log_likelihood) + 16 * jnp.sqrt(jnp.min(shapes))
-        size += jnp.sum(jnp.abs((shapes - 1) * profile.data.sums.mean_logs))
-        least_slope = jnp.min(profile.data.slope) if can_spike(self.family) else jnp.ones_like(size)
+        size = 16 + jnp.abs(log_likelihood) + 16 * jnp.sqrt(jnp.min(shapes))
+        size += jnp.sum(jnp.abs((shapes - 1) * data.sums.mean_logs))
         return Expansion(
             self.layout,
-            value=total * (profile.log_likelihood - stiffness * profile.data.wall),
+            value=total * (log_likelihood - stiffness * data.wall),
             noise=2 * eps * total * size,
-            log_likelihood=total * profile.log_likelihood,
-            least_log_slope=jnp.log(least_slope),
+            log_likelihood=total * log_likelihood,
+            least_log_slope=jnp.log(data.least_slope),
             chart=chart,
             parameters=self.layout.with_map(shapes, position),
             information=-total * hessian,
@@ -171,12 +162,38 @@ class ProfiledLikelihood(Objective):
             hessian=total * of_map.hessian,
         )
 
-    def _derivatives(self, profile: _Profile, stiffness: Floats | float) -> Derivatives:
-        """Per unit of weight."""
-        law, data, of_map = profile.law, profile.data, None
-        if self.family.degree > 1:
-            of_map = self._means(map_entries(law, data.point, data.slope, data.depth, stiffness))
-        return of_exact(law, data.sums.origin, data.sums.mean_logs, of_map)
+
+def _mean_log(sample: Sample) -> Floats:
+    return steady_sum(sample.shares * xp.log(sample.x * sample.rest))
+
+
+def _screened(
+    family: Family,
+    whole: Sample | None,
+    summary: Sample,
+    box: Box,
+    maps: Floats,
+    stiffness: Floats | float,
+    detail: Integer | int,
+) -> Array:
+    """The objective at each map, for a unit of weight."""
+    cubics = jax.vmap(Cubic.of)(*maps.T)
+
+    def value(data: Pass, cubic: Cubic) -> Floats:
+        profile = Profile.of(family, data, cubic, box, _SCREENING)
+        return profile.log_likelihood - stiffness * data.wall
+
+    over_summary = partial(jax.vmap(partial(pass_over, family, summary)), cubics)
+    if whole is None:
+        passes = over_summary()
+    else:
+        over_whole = partial(jax.lax.map, partial(pass_over, family, whole), cubics)
+        passes = cond(detail == int(Detail.SUMMARY), over_summary, over_whole)
+    return jnp.asarray(jax.vmap(value)(passes, cubics))
+
+
+_screened_quickly = quick_jit(_screened, static_argnums=0)
+_screened_soonest = quick_jit(_screened, optimised=False, static_argnums=0)
 
 
 def _eliminate(derivatives: Derivatives, is_free: Flags) -> Derivatives:
@@ -185,7 +202,7 @@ def _eliminate(derivatives: Derivatives, is_free: Flags) -> Derivatives:
     At its best it moves with the others as −H₀ⱼ / H₀₀, which leaves Schur's complement.
     """
     gradient, hessian = derivatives
-    factor = jnp.where(is_free, hessian[1:, 0] / hessian[0, 0], 0)
+    factor = xp.where(is_free & (hessian[0, 0] != 0), hessian[1:, 0] / hessian[0, 0], 0)
     return Derivatives(
         gradient[1:] - factor * gradient[0], hessian[1:, 1:] - factor[:, None] * hessian[0, 1:]
     )

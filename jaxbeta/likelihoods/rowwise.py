@@ -8,12 +8,14 @@ import numpy as np
 from jaxbeta.likelihoods.derivatives import Derivatives
 from jaxbeta.likelihoods.objective import Objective, in_chart
 from jaxbeta.likelihoods.rows import Rows
-from jaxbeta.numerics.arrays import Floats, matmul, xp
+from jaxbeta.numerics.arrays import Floats, Integer, matmul, xp
 from jaxbeta.numerics.blocks import over_chunks
+from jaxbeta.numerics.quantiles import Ranked
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.expansion import Expansion
+from jaxbeta.search.lattice import LEVELS
 from jaxbeta.search.layout import MAP, Layout
-from jaxbeta.search.protocol import Span
+from jaxbeta.search.protocol import Margins, Span
 
 _CHUNK_WORK = 2**14
 
@@ -30,6 +32,8 @@ class _Chunk(NamedTuple):
 class RowwiseLikelihood(Objective):
     rows: Rows
 
+    has_cusps = False
+
     @property
     def layout(self) -> Layout:
         return self.rows.layout
@@ -41,10 +45,31 @@ class RowwiseLikelihood(Objective):
     def span(self) -> Span:
         return self.rows.observed.span()
 
+    @property
+    def is_long(self) -> bool:
+        return False
+
+    @property
+    def margins(self) -> Margins:
+        return Margins()
+
+    def landmarks(self) -> Floats:
+        return Ranked.of(self.span().middle, self.inner_weights).means_between(LEVELS)
+
+    def gaps_near(self, x: Floats, count: int) -> Floats:
+        return Ranked.of(self.span().middle, self.inner_weights).gaps_near(x, count)
+
     def movement(self, step: Floats) -> Floats:
         return self.rows.movement(step)
 
-    def expand_data(self, position: Floats, chart: Chart, stiffness: Floats | float) -> Expansion:
+    def expand_data(
+        self, position: Floats, chart: Chart, stiffness: Floats | float, detail: Integer | int
+    ) -> Expansion:
+        return self.expansion_on(self.rows, self.weights, position, chart, stiffness)
+
+    def expansion_on(
+        self, rows: Rows, weights: Floats, position: Floats, chart: Chart, stiffness: Floats | float
+    ) -> Expansion:
         def of_chunk(rows: Rows, weights: Floats) -> _Chunk:
             terms, by_row = rows.expanded(position, stiffness)
             totals = xp.stack([terms.value, terms.log_likelihood, 1 + xp.abs(terms.log_likelihood)])
@@ -55,7 +80,7 @@ class RowwiseLikelihood(Objective):
             )
 
         layout, most = self.layout, max(1, _CHUNK_WORK // self.rows.observed.cost)
-        chunks = over_chunks(of_chunk, self.rows, self.weights, most)
+        chunks = over_chunks(of_chunk, rows, weights, most)
         value, log_likelihood, size = chunks.totals.sum(axis=0)
         gradient, hessian = (part.sum(axis=0) for part in chunks.derivatives)
         if self.family.degree > 1:

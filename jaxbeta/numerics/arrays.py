@@ -120,6 +120,16 @@ def fori_loop(
     return state
 
 
+def cond(
+    condition: Flag | bool, if_true: Callable[[], Entry], if_false: Callable[[], Entry]
+) -> Entry:
+    """Only one side runs, unless the condition differs along an axis of ``vmap``."""
+    if on_host([condition]):
+        return if_true() if condition else if_false()
+    mark = _marker(lambda: (if_true(), if_false()))
+    return lax.cond(condition, lambda: mark(if_true()), lambda: mark(if_false()))
+
+
 def fold(step: Callable[[State, Entry], State], state: State, entries: Entry) -> State:
     """The state after a step with each entry on the leading axis. It is for JAX arrays only."""
     state = varying(state, lambda: step(state, jax.tree.map(lambda leaf: leaf[0], entries)))
@@ -128,18 +138,16 @@ def fold(step: Callable[[State, Entry], State], state: State, entries: Entry) ->
 
 def varying(state: State, body: Callable[[], object]) -> State:
     """Under ``shard_map``, a loop's state must from the start vary over all that its body reads."""
+    return _marker(lambda: (body(), state))(state)
+
+
+def _marker(body: Callable[[], object]) -> Callable[[State], State]:
+    """What makes a pytree vary, under ``shard_map``, over all that the body reads."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
-        return state
-    read = [*jax.make_jaxpr(body)().consts, *jax.tree.leaves(state)]
-    mark = jnp.any(jnp.stack([jnp.any(value != value) for value in read]))
-    return jax.tree.map(lambda leaf: jnp.where(mark, leaf, leaf), state)
-
-
-def stacked(function: Callable[[Floats], Floats], entries: Floats, host: bool) -> Floats:
-    """The function of each entry on the leading axis, one at a time."""
-    if not host:
-        return lax.map(function, entries)
-    return np.stack([function(entry) for entry in entries])
+        return lambda tree: tree
+    read = jax.make_jaxpr(body)().consts
+    mark = jnp.any(jnp.array([jnp.any(value != value) for value in read]))
+    return lambda tree: jax.tree.map(lambda leaf: jnp.where(mark, leaf, leaf), tree)
 
 
 def with_entries(array: Floats, indices: Integers, values: Floats) -> Floats:

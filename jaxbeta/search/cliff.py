@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbeta.numerics.arrays import Flags, Floats, Integers, fori_loop, xp
-from jaxbeta.search.chart import Chart
+from jaxbeta.search.lattice import dip_of
 from jaxbeta.search.protocol import Span
 
 _SHARP_SLOPE, _FEWEST_WITHIN, _MARGIN = 0.1, 5, 0.02
@@ -23,9 +23,8 @@ class Cliff(NamedTuple):
     def of(cls, map_: Floats, span: Span, weights: Floats) -> "Cliff":
         """At this (γ, δ), for rows with this span."""
         (_, delta), (lower, upper) = map_, span
-        dips, (least, p0) = Chart.at(map_, np.True_)
+        dips, (least, place) = delta > 0.5, dip_of(map_)
         c = xp.maximum(6 * delta - 2, 1)  # the coefficient of p³
-        place = p0 * (least + c * p0 * p0)
         reach = 2 * least * xp.sqrt(least / c)  # within it the slope is under four times its least
         near = xp.where((lower < place + reach) & (upper > place - reach), weights, 0)
         is_exact = lower == upper

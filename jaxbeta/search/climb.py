@@ -1,12 +1,18 @@
-"""The one optimiser loop: climb from each start in a queue, and keep the best ends."""
+"""The one optimiser loop: climb from each start in a queue, and keep the best ends.
 
+One flat loop runs through the whole queue, so that in a batch a data set moves on to its next
+start without waiting for the others.
+"""
+
+import dataclasses
 from typing import NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 import optax
 
 from jaxbeta.law import Family
-from jaxbeta.numerics.arrays import Flag, Flags, Floats, Integer, Integers, while_loop, xp
+from jaxbeta.numerics.arrays import Flag, Flags, Floats, Integer, Integers, xp
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.trees import select
 from jaxbeta.search import optax_adapter
@@ -14,7 +20,8 @@ from jaxbeta.search.box import Box
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.expansion import Expansion, Packed
 from jaxbeta.search.newton import NEWTON, Paraboloid, Situation
-from jaxbeta.search.protocol import Likelihood
+from jaxbeta.search.plans import Stage
+from jaxbeta.search.protocol import Likelihood, Screened
 from jaxbeta.search.wall import WALL, can_spike
 
 _NOTHING = 1e-17
@@ -25,16 +32,21 @@ MAXIMUM, UNFINISHED, WALLED = ENDS = np.arange(3, dtype=np.int32)
 
 
 class Task(NamedTuple):
-    """Starts to climb from, of which the first ``used`` are real."""
+    """One data set's starts, to be climbed from in turn."""
 
     starts: Floats
-    used: Integer
+    ceilings: Floats  # a start is passed over unless this is above the best maximum so far
     box: Box  # on the position
     floor: Floats  # ends below this value are not recorded
-    stiffness: Floats
-    tolerance: Floats  # a climb is level once it has less than this left to gain
-    min_steps: Integers  # how many steps in a row must be level
-    max_steps: Integers
+    lag: Floats  # as in ``Margins``
+    slack: Floats  # a climb goes on while it may end within this of the best maximum
+
+    def turn_after(self, turn: Integer, records: Packed) -> Integer:
+        """That of the next start worth climbing from, or −1."""
+        turns = np.arange(len(self.starts), dtype=np.int32)
+        is_worthy = (turns > turn) & (self.ceilings > records.value[MAXIMUM])
+        first = xp.where(is_worthy, turns, len(turns)).min()
+        return xp.where(first < len(turns), first, -1).astype(np.int32)
 
 
 class _Climber(NamedTuple):
@@ -46,37 +58,41 @@ class _Climber(NamedTuple):
     optimizer_state: optax.OptState
 
 
-class _Progress(NamedTuple):
+class Progress(NamedTuple):
     turn: Integer  # which start
     climber: _Climber
     best: Packed  # of this climb
-    records: Packed
+    records: Packed  # the best end of each kind
+    ends: Screened | None  # of each climb, if they are wanted
 
 
-def climb(likelihood: Likelihood, optimizer: Optimizer, task: Task, records: Packed) -> Packed:
-    """Update ``records``, the best end of each kind, with a climb from every start.
+def goes_on(progress: Progress) -> Flag:
+    return progress.turn >= 0
 
-    One flat loop runs through the whole queue, so that under ``vmap`` a data set moves on to its
-    next start without waiting for the others.
-    """
-    layout, is_newton = likelihood.layout.climbed, optimizer is None
-    stepper = NEWTON if optimizer is None else optax_adapter.adapted(optimizer)
-    max_steps = task.max_steps if is_newton else optax_adapter.MAX_STEPS
-    # Neither another optimiser's memory nor a narrower box would survive a change of chart.
-    allow_dip = is_newton & ((task.box.upper - task.box.lower)[layout.map] == 1).all()
-    # On the way to a spike are ledges that would pass for maxima within the value's rounding, and
-    # displace a true one. The gain comes from derivatives, which keep more digits.
-    noise_share = 1 / 16 if can_spike(likelihood.family) else 1
 
-    def expand(position: Floats) -> Packed:
-        chart = Chart.at(position[layout.map], allow_dip)
-        return Packed.of(likelihood.expand(position, chart, task.stiffness))
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Climb:
+    """A stage's way of climbing. Calling it takes one step."""
 
-    def setting_out(start: Floats) -> _Climber:
-        return _Climber(np.int32(0), np.int32(0), start, stepper.init(start))
+    optimizer: Optimizer = dataclasses.field(metadata={"static": True})
+    stage: Stage
 
-    def step(now: _Progress) -> _Progress:
+    def begin(self, task: Task, records: Packed, ends: Screened | None) -> Progress:
+        turn = task.turn_after(np.int32(-1), records)
+        return Progress(turn, self._setting_out(task.starts[turn]), records[0], records, ends)
+
+    def __call__(self, given: tuple[Likelihood, Task], now: Progress) -> Progress:
+        (likelihood, task), stage, is_newton = given, self.stage, self.optimizer is None
         steps, level_steps, position, state = now.climber
+        layout = likelihood.layout.climbed
+        # Neither another optimiser's memory nor a narrower box would survive a change of chart.
+        allow_dip = is_newton & ((task.box.upper - task.box.lower)[layout.map] == 1).all()
+
+        def expand(position: Floats) -> Packed:
+            chart = Chart.at(position[layout.map], allow_dip)
+            return Packed.of(likelihood.expand(position, chart, stage.stiffness, stage.detail))
+
         here = expand(position)
         accepted = (steps == 0) | (here.value > now.best.value - now.best.noise)
         packed_best = now.best.unless(accepted, here)
@@ -85,39 +101,64 @@ def climb(likelihood: Likelihood, optimizer: Optimizer, task: Task, records: Pac
         box, walled = _confine(task.box, best, likelihood.family)
         model = Paraboloid.of(best, box)
         situation = Situation(model, accepted, here, expand)
-        change, state = stepper.update(None, state, position, situation=situation)
+        change, state = self._stepper.update(None, state, position, situation=situation)
         moved = stored(box.clip(position + change))
 
         steps, gain = steps + 1, stored(model.gain)
-        level = gain < task.tolerance + noise_share * best.noise
+        level = gain < stage.tolerance + _blur(best, likelihood.family)
         # Further steps would only add digits, and with so little to gain there are none to add.
-        skipped = task.min_steps * (gain < _NOTHING)
+        skipped = stage.min_steps * (gain < _NOTHING)
         level_steps = (level_steps + 1 + skipped).astype(np.int32) * level
         # Another optimiser may rest and then move on, as under a warm-up schedule.
         stuck = is_newton & (moved == position).all()
         stuck |= (best.value == -np.inf) | xp.isnan(moved).any()
-        hopeless = _is_hopeless(best, gain if is_newton else np.inf, walled, steps, now.records)
-        ended = (level_steps >= task.min_steps) | stuck | hopeless | (steps >= max_steps)
+        hope = best.value + task.slack + (_reach(gain, steps, task.lag) if is_newton else np.inf)
+        hopeless = _is_hopeless(hope, walled, steps, now.records)
+        is_spent = steps >= (stage.max_steps if is_newton else optax_adapter.MAX_STEPS)
+        ended = (level_steps >= stage.min_steps) | stuck | hopeless | is_spent
 
         improves = ended & (best.value >= task.floor) & (best.value > now.records.value)
         is_its_kind = _kind_of_end(best, level, walled) == ENDS
         records = now.records.unless(improves & is_its_kind, packed_best)
-        turn = now.turn + ended
-        next_start = task.starts[xp.minimum(turn, len(task.starts) - 1)]
-        climber = select(ended, setting_out(next_start), _Climber(steps, level_steps, moved, state))
-        return _Progress(turn, climber, packed_best, records)
+        turn = xp.where(ended, task.turn_after(now.turn, records), now.turn)
+        onward = _Climber(steps, level_steps, moved, state)
+        climber = select(ended, self._setting_out(task.starts[turn]), onward)
+        ends = (
+            None if now.ends is None else now.ends.with_entry(now.turn, best.value, best.position)
+        )
+        return Progress(turn, climber, packed_best, records, ends)
 
-    first = _Progress(np.int32(0), setting_out(task.starts[0]), records[0], records)
-    return while_loop(lambda now: now.turn < task.used, step, first).records
+    @property
+    def _stepper(self) -> optax.GradientTransformationExtraArgs:
+        return NEWTON if self.optimizer is None else optax_adapter.adapted(self.optimizer)
+
+    def _setting_out(self, start: Floats) -> _Climber:
+        return _Climber(np.int32(0), np.int32(0), start, self._stepper.init(start))
 
 
-def _is_hopeless(
-    best: Expansion, gain: Floats | float, walled: Flag, steps: Integer, records: Packed
-) -> Flags:
-    """With a maximum in hand, give up on a climb that is far behind it or has met the wall."""
+def _blur(best: Expansion, family: Family) -> Floats:
+    """The gain that rounding hides.
+
+    On the way to a spike are ledges that would pass for maxima within the value's rounding, and
+    displace a true one. The gain comes from derivatives, which keep more digits.
+    """
+    return best.noise / 16 if can_spike(family) else best.noise
+
+
+def _reach(gain: Floats, steps: Integer, lag: Floats) -> Floats:
+    """The most that a climb is likely to gain yet. Its model is trusted more with every step."""
+    doubt = xp.maximum(24 / steps.astype(gain.dtype), 4)
+    return xp.minimum(doubt * gain + lag, xp.where(steps >= 3, 4 * gain + 2, np.inf))
+
+
+def _is_hopeless(hope: Floats, walled: Flag, steps: Integer, records: Packed) -> Flags:
+    """Give up on a climb that will not reach the best maximum, or that has met the wall.
+
+    Until there is a maximum, the best end on the wall is worth improving.
+    """
     rival = records.value[MAXIMUM]
-    behind = best.value + 4 * gain + 2 < rival
-    return (behind & (steps >= 3)) | (walled & (steps >= 2) & (rival > -np.inf))
+    is_outdone = (rival > -np.inf) | (hope < records.value[WALLED])
+    return (hope < rival) | (walled & (steps >= 2) & is_outdone)
 
 
 def _kind_of_end(best: Expansion, level: Flags, walled: Flag) -> Integers:

@@ -7,13 +7,14 @@ dip from the smallest values to the largest, each at one depth. The lattice is i
 import numpy as np
 
 from jaxbeta.law import IDENTITY, Family
-from jaxbeta.numerics.arrays import Floats, Integers, fori_loop, on_host, sorted_pairs, stacked, xp
+from jaxbeta.numerics.arrays import Flags, Floats, Integers, fori_loop, xp
 from jaxbeta.numerics.sums import steady_sum
-from jaxbeta.search.chart import map_with_dip
+from jaxbeta.search.chart import Chart, map_with_dip
 from jaxbeta.search.wall import SPIKE_SLOPE, can_spike
 
 MAPS_PER_SCREEN = 16  # every track is a whole number of screens
 _BINS = 16
+LEVELS = np.linspace(0, 1, _BINS + 1)  # of the quantiles that bound the bins
 # Tracks through the data: the least slope, relative to that which a zero slope has regained one
 # standard deviation away, and the number of screens.
 _DIP_TRACKS = ((0.4, 1), (0.15, 1), (0.05, 1), (0.0, 3))
@@ -50,22 +51,31 @@ _LENGTHS = [len(track) for track in _FIXED] + [
     MAPS_PER_SCREEN * screens for _, screens in _DIP_TRACKS
 ]
 _TRACK = np.repeat(np.arange(len(_LENGTHS)), _LENGTHS)
+_SCREENS = len(_TRACK) // MAPS_PER_SCREEN
 # The screens of each part of the lattice, as ranges.
-QUADRATIC, SMOOTH, DIPPING, SWEEP = (0, 1), (1, 3), (3, len(_TRACK) // MAPS_PER_SCREEN), (1, 7)
+QUADRATIC, SMOOTH, DIPPING, CUBIC, SWEEP = (0, 1), (1, 3), (3, _SCREENS), (1, _SCREENS), (1, 7)
+# The last fixed track is the edges above δ = ½, and the last two of all are the deepest dips.
+_IS_DEEP = (len(_FIXED) - 1 == _TRACK) | (len(_LENGTHS) - 2 <= _TRACK)
+_CUSP_SLOPE = 0.03
 
 
-def lattice(family: Family, values: Floats, weights: Floats) -> Floats:
-    """The (γ, δ) to screen for data with these values and weights, one in each row."""
+def lattice(family: Family, means: Floats) -> Floats:
+    """The (γ, δ) to screen for data with these means between ``LEVELS``, one in each row."""
     if family.degree < 3:
-        return _FIXED[0].astype(values.dtype) + 0 * values[0]
-    means = _bin_means(values, weights)
-    shares = _SHARES.astype(values.dtype)
+        return _FIXED[0].astype(means.dtype) + 0 * means[0]
+    shares = _SHARES.astype(means.dtype)
     x0 = steady_sum(shares[:, :-1] * means) + shares[:, -1]
     depths = np.repeat([depth for depth, _ in _DIP_TRACKS], _LENGTHS[len(_FIXED) :])
     variance = steady_sum((means - steady_sum(means) / _BINS) ** 2) / _BINS
-    least = 3 * xp.cbrt(variance) * depths.astype(values.dtype)
+    least = 3 * xp.cbrt(variance) * depths.astype(means.dtype)
     least = xp.clip(least, SPIKE_SLOPE if can_spike(family) else 0, 0.9)
-    return xp.concatenate([np.concatenate(_FIXED).astype(values.dtype), _with_dip(x0, least)])
+    return xp.concatenate([np.concatenate(_FIXED).astype(means.dtype), with_dip(x0, least)])
+
+
+def rises(family: Family, dtype: np.dtype) -> np.ndarray:
+    """How far the best climbs from each map rise, relative to SC-beta's from a shallow dip."""
+    factors = np.where(_IS_DEEP, 3, 1) if not family.jacobian else np.full(len(_TRACK), 1.75)
+    return factors[: MAPS_PER_SCREEN if family.degree < 3 else None].astype(dtype)
 
 
 def priorities(values: Floats) -> Floats:
@@ -81,19 +91,7 @@ def priorities(values: Floats) -> Floats:
     return xp.where(values > -np.inf, rank, -np.inf).astype(np.float32)
 
 
-def _bin_means(values: Floats, weights: Floats) -> Floats:
-    """The means of the data in bins of equal weight."""
-    values, weights = sorted_pairs(values, weights * (_BINS / steady_sum(weights)))
-    passed = xp.cumsum(weights)
-
-    def bin_mean(edge: Floats) -> Floats:
-        overlap = xp.clip(passed - edge, 0, 1) - xp.clip(passed - weights - edge, 0, 1)
-        return steady_sum(values * overlap)
-
-    return stacked(bin_mean, np.arange(_BINS, dtype=values.dtype), on_host([values]))
-
-
-def _with_dip(x0: Floats, least: Floats) -> Floats:
+def with_dip(x0: Floats, least: Floats) -> Floats:
     """The (γ, δ) whose slope is least at x0, and has this value there."""
 
     def halve(step: Integers, p: Floats) -> Floats:
@@ -101,3 +99,15 @@ def _with_dip(x0: Floats, least: Floats) -> Floats:
         return p + xp.where(x < x0, 0.25, -0.25) * xp.exp2(-step.astype(p.dtype))
 
     return map_with_dip(least, fori_loop(0, 22, halve, xp.full_like(x0, 0.5)))
+
+
+def dip_of(map_: Floats) -> tuple[Floats, Floats]:
+    """The least slope, and the x at which it falls. They mean nothing unless δ > ½."""
+    least, p0 = Chart.at(map_, np.True_).coordinates
+    return least, p0 * (least + (6 * map_[1] - 2) * p0 * p0)
+
+
+def is_sharp(maps: Floats) -> Flags:
+    """Whether each (γ, δ) on a last axis dips so far that single rows can matter."""
+    gamma, delta = maps[..., 0], maps[..., 1]
+    return (delta > 0.5) & (6 * (1 - delta) * gamma * (1 - gamma) < _CUSP_SLOPE)

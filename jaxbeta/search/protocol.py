@@ -4,10 +4,13 @@ A likelihood has its own parameters, which it may scale or transform to suit the
 ``internal`` and ``natural`` deal in the parameters that users see.
 """
 
+import enum
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from jaxbeta.law import Family
-from jaxbeta.numerics.arrays import Floats
+from jaxbeta.numerics.arrays import Flag, Floats, Integer, xp
 from jaxbeta.search.box import Box
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.expansion import Expansion
@@ -30,6 +33,36 @@ class Screened(NamedTuple):
 
     values: Floats
     positions: Floats
+
+    @classmethod
+    def nowhere(cls, count: int, position: Floats) -> "Screened":
+        """Values of −inf, at copies of this position."""
+        return cls(xp.full_like(position, -np.inf, shape=count), xp.tile(position, (count, 1)))
+
+    def only_if(self, condition: Flag) -> "Screened":
+        return self._replace(values=xp.where(condition, self.values, -np.inf))
+
+    def with_entry(self, index: Integer, value: Floats, position: Floats) -> "Screened":
+        here = np.arange(len(self.values)) == index
+        values = xp.where(here, value, self.values)
+        return Screened(values, xp.where(here[:, None], position, self.positions))
+
+
+class Detail(enum.IntEnum):
+    """How closely a stage looks at the objective."""
+
+    SUMMARY = 0  # a few weighted rows stand in for the data
+    ROUGH = 1  # on all the data, but any profiled parameters need only be good to a few digits
+    EXACT = 2
+
+
+class Margins(NamedTuple):
+    """How far the cheap values of the objective may mislead. All within these is looked into."""
+
+    rise: Floats | float = np.inf  # that a climb may make from a screened start
+    lag: float = np.inf  # that it may make up, beyond what its first steps promise
+    summary: Floats | float = np.inf  # in the gap between two maxima
+    sharp: Floats | float = np.inf  # between a maximum with a sharp dip and its neighbours
 
 
 class Likelihood(Protocol):
@@ -62,16 +95,44 @@ class Likelihood(Protocol):
     def inner_weights(self) -> Floats:
         """The same, but 0 for a row on a point mass, which says nothing of the map."""
 
+    @property
+    def is_long(self) -> bool:
+        """Whether it has so many rows that the first climbs should be on a summary."""
+
+    @property
+    def has_cusps(self) -> bool:
+        """Whether a zero of the slope has a local maximum in each gap between the rows."""
+
+    @property
+    def margins(self) -> Margins: ...
+
     def span(self) -> Span:
-        """Where the rows lie, so that the maps to screen can be laid out among them."""
+        """Where the rows lie."""
+
+    def landmarks(self) -> Floats:
+        """The means of the rows between ``lattice.LEVELS``, among which the maps are laid out."""
+
+    def gaps_near(self, x: Floats, count: int) -> Floats:
+        """A point in each of the gaps between distinct rows that are nearest to x."""
+
+    def log_prior(self, maps: Floats) -> Floats:
+        """At each (γ, δ) on the last axis; 0 if there is no prior."""
 
     def start(self) -> Floats:
         """A first guess at all parameters."""
 
-    def screen(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:
-        """Rank these rows of (γ, δ) as starts, given the best parameters yet."""
+    def screen(
+        self, maps: Floats, parameters: Floats, stiffness: Floats | float, detail: Integer | int
+    ) -> Screened:
+        """Rank these rows of (γ, δ) as starts, but for the prior, given the best parameters yet."""
 
-    def expand(self, position: Floats, chart: Chart, stiffness: Floats | float) -> Expansion:
+    def expand(
+        self,
+        position: Floats,
+        chart: Chart,
+        stiffness: Floats | float,
+        detail: Integer | int = Detail.EXACT,
+    ) -> Expansion:
         """The objective to second order, at the best values of any profiled parameters."""
 
     def movement(self, step: Floats) -> Floats:

@@ -1,0 +1,136 @@
+"""The posteriors of a batch: on a summary of each row where that serves, and else on all of it."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from jaxbeta.cubic import Cubic
+from jaxbeta.execution.integration import (
+    MOST_ERROR,
+    Effort,
+    Integral,
+    Passes,
+    from_passes,
+    integrate,
+    passes_over,
+    values_of,
+)
+from jaxbeta.execution.lanes import Lanes
+from jaxbeta.execution.pure import seconds_to_estimate
+from jaxbeta.law import Family
+from jaxbeta.likelihoods.parameters import ONE_LAW
+from jaxbeta.likelihoods.passes import Pass, Sample
+from jaxbeta.likelihoods.problem import Problem
+from jaxbeta.likelihoods.summary import summarised
+from jaxbeta.numerics import cubature
+from jaxbeta.numerics.arrays import cond, fori_loop
+from jaxbeta.numerics.quantiles import Ranked
+from jaxbeta.search.status import Status
+from jaxbeta.search.wall import can_spike
+
+_FITS_PER_CUBATURE, _SECONDS_PER_PARTICLE = 8, 5e-7
+_VALUES_PER_BIN, _FEWEST_BINS, _MOST_BINS = 16, 8, 1024
+# A summary is trusted if its log-likelihood errs alike, within this spread, at so many particles.
+_WIDEST_SPREAD, _PROBES = 0.1, 64
+
+
+def integrate_rows(
+    problems: Problem, log_prior_mass: Array, effort: Effort, platform: str | None
+) -> Integral:
+    """``integrate`` for each entry on the leading axis of every array."""
+    work = problems.work * (cubature.CELLS_PER_ROUND**2 if problems.family.degree > 1 else 1)
+    lanes = Lanes(platform, work + effort.particles, in_step=True)
+    family, bins = problems.family, min(problems.work // _VALUES_PER_BIN + 1, _MOST_BINS)
+    # A summary cannot show the spikes that C-beta has on single values.
+    if not effort.is_hasty or family.degree == 1 or can_spike(family) or bins < _FEWEST_BINS:
+        return lanes.each(
+            partial(integrate, log_prior_mass=log_prior_mass, effort=effort), problems
+        )
+
+    is_light = jnp.sum(problems.weights, axis=-1) <= 2 * _VALUES_PER_BIN * bins
+
+    def turn(index: Array, state: _Attempts) -> _Attempts:
+        """First on the summary, then on all the data. One body keeps compilation short."""
+        attempt = partial(_attempt, log_prior_mass, effort, bins, index == 0)
+        state = state._replace(is_due=jnp.where(index == 0, is_light, ~state.is_trusted))
+        return lanes._replace(in_step=False).repeat(
+            lambda row: row.is_due, lambda problem, _: attempt(problem), problems, state
+        )
+
+    blank = jax.vmap(lambda _: _Attempts.before(effort, problems.weights.dtype))(is_light)
+    return fori_loop(0, 2, turn, blank).integral
+
+
+def seconds_to_integrate(family: Family, terms: int, effort: Effort) -> float:
+    """Roughly how long one core takes over a row of a batch."""
+    fits = 1 if family.degree == 1 else _FITS_PER_CUBATURE
+    return fits * seconds_to_estimate(family, terms) + effort.particles * _SECONDS_PER_PARTICLE
+
+
+def _attempt(
+    log_prior_mass: Array, effort: Effort, bins: int, on_summary: Array, problem: Problem
+) -> "_Attempts":
+    values, weights = values_of(problem), problem.weights
+    whole = Sample.of(values, weights)
+    summary = whole.with_values(*summarised(Ranked.of(values.point.logit, weights), bins))
+    over_summary, over_whole = (
+        partial(passes_over, problem.family, one) for one in (summary, whole)
+    )
+
+    def passes(cubics: Cubic) -> Pass:
+        return cond(on_summary, partial(over_summary, cubics), partial(over_whole, cubics))
+
+    integral = from_passes(problem, log_prior_mass, effort, passes)
+    check = partial(_corrected, integral, jnp.sum(weights), over_summary, over_whole)
+    return cond(on_summary, check, lambda: _Attempts(integral, jnp.array(True)))
+
+
+class _Attempts(NamedTuple):
+    integral: Integral
+    is_trusted: Array
+    is_due: Array | np.bool_ = np.False_
+
+    @classmethod
+    def before(cls, effort: Effort, dtype: np.dtype) -> "_Attempts":
+        zeros, count = partial(jnp.zeros, dtype=dtype), effort.particles
+        blank = Integral(
+            means=zeros(ONE_LAW.size),
+            particles=zeros((count, ONE_LAW.size)),
+            log_weights=zeros(count),
+            log_evidence=zeros(()),
+            error=zeros(()),
+            status=jnp.zeros((), np.int32),
+        )
+        return cls(blank, jnp.array(False))
+
+
+def _corrected(integral: Integral, n: Array, over_summary: Passes, over_whole: Passes) -> _Attempts:
+    """An integral on the summary, checked against all the data at its first few particles.
+
+    The true evidence is the summary's, times the posterior mean of the ratio of their likelihoods.
+    The means move by their covariance with that ratio.
+    """
+    probes = integral.particles[:_PROBES]
+    alpha, beta, gamma, delta = probes.T
+    cubics = Cubic.of(gamma, delta)
+
+    def log_kernels(data: Pass) -> Array:
+        log_p, log_q = data.sums.mean_logs.T
+        return (alpha - 1) * log_p + (beta - 1) * log_q - data.mean_log_slope
+
+    gaps = n * (log_kernels(over_whole(cubics)) - log_kernels(over_summary(cubics)))
+    shares = jax.nn.softmax(integral.log_weights[:_PROBES])
+    shift = logsumexp(gaps, b=shares)
+    spread = jnp.sqrt(jnp.sum(shares * (gaps - shift) ** 2))
+    error = integral.error + spread * jnp.sqrt(jnp.sum(shares**2))
+    is_trusted = (integral.status == int(Status.CONVERGED)) & (spread < _WIDEST_SPREAD)
+    moves = jnp.sum((shares * jnp.expm1(gaps - shift))[:, None] * probes, axis=0)
+    corrected = integral._replace(
+        means=integral.means + moves, log_evidence=integral.log_evidence + shift, error=error
+    )
+    return _Attempts(corrected, is_trusted & (error < MOST_ERROR))
