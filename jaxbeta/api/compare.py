@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxbeta.api.steps import Model
+from jaxbeta.api.steps import Model, searched_side_by_side
 from jaxbeta.inference.resampling import units_in
 from jaxbeta.inputs.options import checked_fixed
 from jaxbeta.inputs.reading import Observations
@@ -48,13 +48,18 @@ def compare(
     held = checked_fixed(fixed, max(chosen, key=lambda family: family.degree))
     data = Observations.of_values(x, weights, bounds, boundary, nan_policy, resolution)
     in_cubic = resolution is None and any(family.divides_by_slope for family in chosen)
-    fits = {}
-    for family in chosen:
-        own = {name: value for name, value in held.items() if name in family.parameters}
-        model = Model.of(family.name, own, prior)
-        fits[family.name] = model.fit(model.problem(data), data.scale, optimizer, in_cubic)
+    models = [
+        Model.of(family.name, {k: v for k, v in held.items() if k in family.parameters}, prior)
+        for family in chosen
+    ]
+    problems = [model.problem(data) for model in models]
+    estimates = searched_side_by_side(problems, optimizer, in_cubic)
+    fits = {
+        model.family.name: model.fitted(problem, data.scale, estimate, optimizer)
+        for model, problem, estimate in zip(models, problems, estimates, strict=True)
+    }
     units = units_in(data.weights)
     if np.array_equal(units, data.weights):
         return Comparison(fits)
-    tallied = model.problem(data._replace(weights=units))
+    tallied = models[-1].problem(data._replace(weights=units))
     return Comparison(fits, np.asarray(tallied.weights))

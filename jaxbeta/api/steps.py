@@ -8,7 +8,7 @@ import numpy as np
 from numpyro.distributions import Beta, Distribution
 
 from jaxbeta.execution.binomial_limit import settled
-from jaxbeta.execution.eager import as_cubic, solve
+from jaxbeta.execution.eager import as_cubic, is_brief, solve
 from jaxbeta.execution.padding import tallied
 from jaxbeta.execution.progress import working
 from jaxbeta.inference import checks
@@ -23,6 +23,7 @@ from jaxbeta.likelihoods.parameters import Parameters
 from jaxbeta.likelihoods.prior import Prior, checked_prior
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.arrays import is_traced
+from jaxbeta.numerics.blocks import on_threads
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.report.advice import warn_of_failure
 from jaxbeta.results.fit import OneFit, model_of, one_fit
@@ -53,10 +54,13 @@ class Model(NamedTuple):
         observed, weights = tallied(problem.observed, problem.weights)
         return problem.replace(observed=observed, weights=weights)
 
-    def fit(
-        self, problem: Problem, scale: DataScale, optimizer: Optimizer, in_cubic: bool = False
+    def fit(self, problem: Problem, scale: DataScale, optimizer: Optimizer) -> OneFit:
+        return self.fitted(problem, scale, searched(problem, optimizer), optimizer)
+
+    def fitted(
+        self, problem: Problem, scale: DataScale, estimate: Estimate, optimizer: Optimizer
     ) -> OneFit:
-        fit = one_fit(problem, scale, searched(problem, optimizer, in_cubic), self.fixed)
+        fit = one_fit(problem, scale, estimate, self.fixed)
         warn_unless_converged(model_of(fit), "fit", optimizer)
         return fit
 
@@ -84,6 +88,27 @@ def searched(problem: Problem, optimizer: Optimizer, in_cubic: bool = False) -> 
     with working(f"Fitting {problem.family.label}"):
         estimate = solve(as_cubic(problem) if in_cubic else problem, checked_optimizer(optimizer))
         return settled(problem, estimate)
+
+
+@host_scope()
+def searched_side_by_side(
+    problems: list[Problem], optimizer: Optimizer, in_cubic: bool
+) -> list[Estimate]:
+    """``searched``, for several families and the same data.
+
+    The families with a Jacobian share one program and the others another. Where compiling is
+    nearly all of the wait, each has a thread.
+    """
+    if optimizer is not None or not is_brief(problems[0]):
+        return [searched(problem, optimizer, in_cubic) for problem in problems]
+    problems = [as_cubic(problem) if in_cubic else problem for problem in problems]
+
+    def search(jacobian: bool) -> dict[int, Estimate]:
+        return {k: solve(one) for k, one in enumerate(problems) if one.family.jacobian == jacobian}
+
+    with working("Fitting the families"):
+        first, second = on_threads(search, [True, False])
+    return [(first | second)[index] for index in range(len(problems))]
 
 
 def warn_unless_converged(model: FittedModel, noun: str, optimizer: Optimizer) -> None:
