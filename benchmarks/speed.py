@@ -16,7 +16,7 @@ from tensorflow_probability.substrates import jax as tfp
 
 import jaxbeta as jb
 from benchmarks import peers
-from benchmarks.scale import regression_data
+from benchmarks.scale import regression, regression_data, statsmodels
 from benchmarks.timing import compiled, race, seconds
 from tests import datasets, reference
 
@@ -179,42 +179,71 @@ def sampling():
 
 
 def fitting():
-    x = datasets.simulated((1000, 250))
+    x, rounds = datasets.simulated((1000, 250)), 5
     for family in ("cbeta", "scbeta"):
-        call = partial(jb.fit_batch, jax.device_put(x), family)
-        first = seconds(call)
+        plain = partial(jb.fit_batch, jax.device_put(x), family)
+        calls = {
+            f"1,000 {family} fits of 250": plain,
+            '  with prior="weak"': partial(plain, prior="weak"),
+        }
+        firsts = list(map(seconds, calls.values()))
         jitted, jit_time = compiled(partial(jb.fit_batch, family=family), jax.device_put(x))
+        calls["  inside an outer jit"] = jitted
+
+        # The peer takes a share of the rows in each round, in turn with our whole batch.
         peers.papers_sequence(x[0], True)
-        start = time.perf_counter()
-        found = [peers.papers_sequence(row, family == "cbeta") for row in x]
-        theirs = time.perf_counter() - start
-        ours, within_jit = race(call, jitted, 3)
-        compile_time = first - ours
-        report(f"1,000 {family} fits of 250", "SciPy and Numba loop", (ours, theirs), compile_time)
-        report("  inside an outer jit", "SciPy and Numba loop", (within_jit, theirs), jit_time)
+        found, theirs, ours = [], [], []
+        for share in np.split(x, rounds):
+            start = time.perf_counter()
+            found += [peers.papers_sequence(row, family == "cbeta") for row in share]
+            theirs.append(rounds * (time.perf_counter() - start))
+            ours.append(list(map(seconds, calls.values())))
+        ours, theirs = np.median(ours, axis=0), np.median(theirs)
+        compile_times = [*(firsts - ours[:2]), jit_time]
+        for work, warm, compile_time in zip(calls, ours, compile_times, strict=True):
+            report(work, "SciPy and Numba loop", (warm, theirs), compile_time)
+
         best, gamma, delta = np.array(found).T[..., None]
-        spikes = (
-            (family == "cbeta")
-            & (delta > 0.5)
-            & (reference.slope(reference.inverse(x, gamma, delta), gamma, delta) < 0.01)
-        )
-        as_good = np.asarray(call().log_likelihood) > best[:, 0] - 0.01
+        slopes = reference.slope(reference.inverse(x, gamma, delta), gamma, delta)
+        spikes = (family == "cbeta") & (delta > 0.5) & (slopes < 0.01)
+        as_good = np.asarray(plain().log_likelihood) > best[:, 0] - 0.01
         print(
             f"  within 0.01 of the peer or above: {as_good.mean():.1%}; "
             f"{(as_good | spikes.any(axis=1)).mean():.1%} apart from its spikes"
         )
-        if family == "cbeta":
-            weak = partial(call, prior="weak")
-            first, warm = seconds(weak), np.median([seconds(weak) for _ in range(3)])
-            report('  with prior="weak"', "SciPy and Numba loop", (warm, theirs), first - warm)
         if family == "cbeta" and jax.config.jax_enable_x64:
             theirs = seconds(compiled(jax.vmap(peers.lbfgs_loop), x)[0])
-            report("1,000 cbeta fits of 250", "vmap of optax.lbfgs", (ours, theirs), compile_time)
+            report(
+                "1,000 cbeta fits of 250",
+                "vmap of optax.lbfgs",
+                (ours[0], theirs),
+                compile_times[0],
+            )
 
     x = datasets.simulated((10_000, 250))
     call, compile_time = compiled(partial(jb.fit_batch, family="beta"), jax.device_put(x))
     times = race(call, lambda: [stats.beta.fit(row, floc=0, fscale=1) for row in x], 2)
     report("10,000 beta fits of 250", "scipy.stats.beta.fit", times, compile_time)
+
+
+def single():
+    """These compute in float64 whatever JAX's setting."""
+    if not jax.config.jax_enable_x64:
+        return
+    x = datasets.simulated(10**6)
+    by_scipy = partial(stats.beta.fit, x, floc=0, fscale=1)
+    for work, peer, ours, theirs in (
+        ("fit, SC-beta, 1e6 values", "scipy.stats.beta.fit", partial(jb.fit, x), by_scipy),
+        (
+            "regress, SC-beta, 1e5 rows",
+            "statsmodels' beta",
+            regression(10**5, "scbeta"),
+            statsmodels(10**5),
+        ),
+    ):
+        first, _ = seconds(ours), theirs()
+        times = race(ours, theirs, 5)
+        report(work, peer, times, first - times[0])
 
 
 def leapfrog(model, cubic):
@@ -244,7 +273,7 @@ def nuts():
         law = jb.SCBeta(*shapes, *map_parameters()) if cubic else dist.Beta(*shapes)
         numpyro.sample("x", law, obs=x)
 
-    def regression(cubic):
+    def with_covariates(cubic):
         slopes = numpyro.sample("slopes", dist.Normal(0, 0.3).expand([10]).to_event())
         mean = jax.nn.sigmoid(numpyro.sample("intercept", dist.Normal()) + covariates @ slopes)
         located = mean, numpyro.sample("concentration", dist.LogNormal(3, 1))
@@ -255,7 +284,7 @@ def nuts():
 
     for work, peer, model in (
         ("NUTS leapfrog step, SCBeta, 1,000 points", "NumPyro Beta", one_law),
-        ("  in a regression on 10 covariates", "NumPyro BetaProportion", regression),
+        ("  in a regression on 10 covariates", "NumPyro BetaProportion", with_covariates),
     ):
         calls, steps, (compile_time, _) = zip(
             leapfrog(model, True), leapfrog(model, False), strict=True
@@ -268,7 +297,7 @@ if __name__ == "__main__":
     show("work", "peer", "type", "ours, ms", "peer, ms", "speed-up", "compile, s")
     for x64 in [bits == "float64" for bits in TYPES if bits in sys.argv] or (True, False):
         jax.config.update("jax_enable_x64", x64)
-        for group in (densities, rows, policies, tails, sampling, fitting, nuts):
+        for group in (densities, rows, policies, tails, sampling, fitting, single, nuts):
             if group.__name__ in (set(sys.argv[1:]) - set(TYPES) or [group.__name__]):
                 group()
                 jax.clear_caches()

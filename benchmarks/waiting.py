@@ -48,6 +48,16 @@ def posterior(jb):
     yield "first posterior", lambda: jb.posterior(frame(250, 1)["y"])
 
 
+def batch(jb):
+    rows = frame(250_000, 1)["y"].reshape(1000, 250)
+    yield "first fit_batch", lambda: jb.fit_batch(rows).status.block_until_ready()
+
+
+def truncated(jb):
+    law = jb.Truncated(jb.SCBeta(2.6, 9.7, 0.34, 0.73), 0.1, 0.3)
+    yield "first Truncated variance", lambda: law.variance.block_until_ready()
+
+
 def intervals(jb):
     cells = (50 * frame(250, 1)["y"]) // 1
     yield "first scbeta fit_intervals", lambda: jb.fit_intervals(cells / 50, (cells + 1) / 50)
@@ -62,6 +72,7 @@ GROUPS = {
     "beta": lambda jb: regressions(jb, "beta"),
     "scbeta": lambda jb: regressions(jb, "scbeta"),
     **{group.__name__: group for group in (intervals, counts, exact, comparison, posterior)},
+    **{group.__name__: group for group in (batch, truncated)},
 }
 
 
