@@ -11,11 +11,7 @@ from jaxbeta.api.batches import batch_arrays, flat_problems, with_batch_axes
 from jaxbeta.api.steps import Model
 from jaxbeta.execution.batch_integration import integrate_rows, seconds_to_integrate
 from jaxbeta.execution.devices import Job, where_the_rows_are
-from jaxbeta.execution.integration import (
-    Effort,
-    Integral,
-    integrate,
-)
+from jaxbeta.execution.integration import Effort, Integral, Quadrature
 from jaxbeta.execution.padding import padded
 from jaxbeta.execution.progress import working
 from jaxbeta.inputs.reading import Observations
@@ -74,7 +70,7 @@ def posterior(
 
 def _of_one(effort: Effort, problem: Problem) -> Integral:
     mass = log_prior_mass(problem.family, problem.prior, problem.weights.dtype)
-    return integrate(problem, mass, effort)
+    return Quadrature.of(problem, effort).integrate(mass)
 
 
 _of_short, _of_long = quick_jit(partial(_of_one, _FOR_SHORT)), jit(partial(_of_one, _FOR_LONG))

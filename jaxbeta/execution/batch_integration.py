@@ -15,8 +15,7 @@ from jaxbeta.execution.integration import (
     Effort,
     Integral,
     Passes,
-    from_passes,
-    integrate,
+    Quadrature,
     passes_over,
     values_of,
 )
@@ -42,14 +41,14 @@ _WIDEST_SPREAD, _PROBES = 0.1, 64
 def integrate_rows(
     problems: Problem, log_prior_mass: Array, effort: Effort, platform: str | None
 ) -> Integral:
-    """``integrate`` for each entry on the leading axis of every array."""
+    """The posterior of each entry on the leading axis of every array."""
     work = problems.work * (cubature.CELLS_PER_ROUND**2 if problems.family.degree > 1 else 1)
     lanes = Lanes(platform, work + effort.particles, in_step=True)
     family, bins = problems.family, min(problems.work // _VALUES_PER_BIN + 1, _MOST_BINS)
     # A summary cannot show the spikes that C-beta has on single values.
     if not effort.is_hasty or family.degree == 1 or can_spike(family) or bins < _FEWEST_BINS:
         return lanes.each(
-            partial(integrate, log_prior_mass=log_prior_mass, effort=effort), problems
+            lambda one: Quadrature.of(one, effort).integrate(log_prior_mass), problems
         )
 
     is_light = jnp.sum(problems.weights, axis=-1) <= 2 * _VALUES_PER_BIN * bins
@@ -85,7 +84,7 @@ def _attempt(
     def passes(cubics: Cubic) -> Pass:
         return cond(on_summary, partial(over_summary, cubics), partial(over_whole, cubics))
 
-    integral = from_passes(problem, log_prior_mass, effort, passes)
+    integral = Quadrature(problem, effort, passes).integrate(log_prior_mass)
     check = partial(_corrected, integral, jnp.sum(weights), over_summary, over_whole)
     return cond(on_summary, check, lambda: _Attempts(integral, jnp.array(True)))
 

@@ -18,6 +18,7 @@ from jaxbeta.likelihoods.parameters import ONE_LAW
 from jaxbeta.likelihoods.passes import Pass, Sample, pass_over
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics import cubature
+from jaxbeta.numerics.cubature import Cells
 from jaxbeta.search.status import Status
 
 MOST_ERROR, _MOST_CELLS = 0.05, 2048
@@ -44,12 +45,6 @@ class Integral(NamedTuple):
     status: Array
 
 
-def integrate(problem: Problem, log_prior_mass: Array, effort: Effort) -> Integral:
-    """The posterior, with weighted particles that are placed by a Sobol sequence."""
-    whole = Sample.of(values_of(problem), problem.weights)
-    return from_passes(problem, log_prior_mass, effort, partial(passes_over, problem.family, whole))
-
-
 def values_of(problem: Problem) -> Exact:
     exact = problem.observed.as_exact()
     assert exact is not None
@@ -61,58 +56,81 @@ def passes_over(family: Family, sample: Sample, cubics: Cubic) -> Pass:
     return jax.lax.map(partial(pass_over, family, sample), cubics, batch_size=size)
 
 
-def from_passes(
-    problem: Problem, log_prior_mass: Array, effort: Effort, passes: Passes
-) -> Integral:
-    family, dtype, count = problem.family, problem.weights.dtype, effort.particles
-    uniform, deviates, log_factors = (array.astype(dtype) for array in _seeds(count))
-    n, box = jnp.sum(problem.weights), problem.box.part(ONE_LAW["shapes"])
-    briefly = effort.is_hasty and n >= NEARLY_NORMAL
+class Quadrature(NamedTuple):
+    """It has two stages: the cells over the maps, and then particles that are spread on them."""
 
-    def given(maps: Array) -> Conditional:
-        cubics = Cubic.of(*maps.T)
-        return jax.vmap(partial(Conditional.of, family, n, box))(cubics, passes(cubics))
+    problem: Problem
+    effort: Effort
+    passes: Passes
 
-    def place(points: Array) -> tuple[Array, Array]:
-        maps, log_areas = map_region.maps_at(family, points)
-        return maps, log_areas + map_region.log_prior(family, problem.prior, maps)
+    @classmethod
+    def of(cls, problem: Problem, effort: Effort) -> "Quadrature":
+        """On all the data."""
+        whole = Sample.of(values_of(problem), problem.weights)
+        return cls(problem, effort, partial(passes_over, problem.family, whole))
 
-    def integrand(points: Array) -> tuple[Array, Array]:
-        maps, log_masses = place(points)
-        logs, shapes = jax.vmap(lambda one: one.integral(briefly))(given(maps))
+    def integrate(self, log_prior_mass: Array) -> Integral:
+        return self.finish(self.cells(), log_prior_mass)
+
+    def cells(self) -> Cells | None:
+        """None for the plain beta, which has only one map."""
+        family, weights = self.problem.family, self.problem.weights
+        if family.degree == 1:
+            return None
+        first = map_region.first_cells(family, values_of(self.problem).point.logit, weights)
+        tolerance = self.effort.tolerance
+        return cubature.integrate(self._integrand, *first, _AVERAGED, tolerance, _MOST_CELLS)
+
+    def finish(self, cells: Cells | None, log_prior_mass: Array) -> Integral:
+        """The posterior, with weighted particles that are placed by a Sobol sequence."""
+        weights, count = self.problem.weights, self.effort.particles
+        dtype, degree = weights.dtype, self.problem.family.degree
+        uniform, deviates, log_factors = (array.astype(dtype) for array in _seeds(count))
+        if cells is None:
+            maps = jnp.tile(np.array(IDENTITY, dtype), (count, 1))
+            conditional = jax.tree.map(lambda leaf: leaf[0], self._given(maps[:1]))
+            log_evidence, shapes = conditional.integral()
+            means, error, leaning = jnp.append(shapes, maps[0]), jnp.zeros((), dtype), 0
+            alpha, beta, ratios = conditional.weigh(deviates.T)
+        else:
+            log_evidence, error = cells.log_integral - log_prior_mass, cells.error
+            means, (leaning,) = jnp.split(cells.mean(), [ONE_LAW.size])
+            points, log_densities = cells.scatter(uniform[:, 0], uniform[:, 1:degree])
+            maps, log_masses = self._place(points)
+            alpha, beta, ratios = jax.vmap(Conditional.weigh)(self._given(maps), deviates)
+            ratios += log_masses - log_densities
+
+        ratios += log_factors
+        particles, usable = jnp.column_stack([alpha, beta, maps]), jnp.isfinite(ratios)
+        log_weights = jax.nn.log_softmax(jnp.where(usable, ratios, -np.inf))
+        # Rounding blurs each term, and for tight data the curvature that the inner rule relies on.
+        n, smaller_shape = jnp.sum(weights), jnp.min(means[ONE_LAW["shapes"]])
+        error += np.finfo(dtype).eps * (n * (2 + jnp.sqrt(smaller_shape) / 8) + smaller_shape)
+        sound = (error < MOST_ERROR) & (jnp.sum(jnp.exp(2 * log_weights)) < 16 / count)
+        status = jnp.where(leaning > _LEANING, int(Status.SPIKE), int(Status.CONVERGED))
+        status = jnp.where(sound, status, int(Status.MAX_STEPS)).astype(np.int32)
+        particles = jnp.where(usable[:, None], particles, means)
+        return Integral(means, particles, log_weights, log_evidence, error, status)
+
+    def _integrand(self, points: Array) -> tuple[Array, Array]:
+        maps, log_masses = self._place(points)
+        briefly = self.effort.is_hasty and jnp.sum(self.problem.weights) >= NEARLY_NORMAL
+        logs, shapes = jax.vmap(lambda one: one.integral(briefly))(self._given(maps))
         gamma, delta = maps[:, 0], maps[:, 1]
         least = 6 * (1 - delta) * gamma * (1 - gamma)
-        near_limit = (delta > 0.5) & (least < 2 * map_region.least_allowed(family))
+        near_limit = (delta > 0.5) & (least < 2 * map_region.least_allowed(self.problem.family))
         return logs + log_masses, jnp.column_stack([shapes, maps, near_limit])
 
-    if family.degree == 1:
-        maps = jnp.tile(np.array(IDENTITY, dtype), (count, 1))
-        conditional = jax.tree.map(lambda leaf: leaf[0], given(maps[:1]))
-        log_evidence, shapes = conditional.integral()
-        means, error, leaning = jnp.append(shapes, maps[0]), jnp.zeros((), dtype), 0
-        alpha, beta, ratios = conditional.weigh(deviates.T)
-    else:
-        first = map_region.first_cells(family, values_of(problem).point.logit, problem.weights)
-        cells = cubature.integrate(integrand, *first, _AVERAGED, effort.tolerance, _MOST_CELLS)
-        log_evidence, error = cells.log_integral - log_prior_mass, cells.error
-        means, (leaning,) = jnp.split(cells.mean(), [ONE_LAW.size])
-        points, log_densities = cells.scatter(uniform[:, 0], uniform[:, 1 : family.degree])
-        maps, log_masses = place(points)
-        alpha, beta, ratios = jax.vmap(Conditional.weigh)(given(maps), deviates)
-        ratios += log_masses - log_densities
+    def _place(self, points: Array) -> tuple[Array, Array]:
+        family, prior = self.problem.family, self.problem.prior
+        maps, log_areas = map_region.maps_at(family, points)
+        return maps, log_areas + map_region.log_prior(family, prior, maps)
 
-    ratios += log_factors
-    particles, usable = jnp.column_stack([alpha, beta, maps]), jnp.isfinite(ratios)
-    log_weights = jax.nn.log_softmax(jnp.where(usable, ratios, -np.inf))
-    # Rounding blurs each term, and for tight data the curvature that the inner rule relies on.
-    eps = np.finfo(dtype).eps
-    smaller_shape = jnp.min(means[ONE_LAW["shapes"]])
-    error += eps * (n * (2 + jnp.sqrt(smaller_shape) / 8) + smaller_shape)
-    sound = (error < MOST_ERROR) & (jnp.sum(jnp.exp(2 * log_weights)) < 16 / count)
-    status = jnp.where(leaning > _LEANING, int(Status.SPIKE), int(Status.CONVERGED))
-    status = jnp.where(sound, status, int(Status.MAX_STEPS)).astype(np.int32)
-    particles = jnp.where(usable[:, None], particles, means)
-    return Integral(means, particles, log_weights, log_evidence, error, status)
+    def _given(self, maps: Array) -> Conditional:
+        problem, cubics = self.problem, Cubic.of(*maps.T)
+        n, box = jnp.sum(problem.weights), problem.box.part(ONE_LAW["shapes"])
+        at_map = partial(Conditional.of, problem.family, n, box)
+        return jax.vmap(at_map)(cubics, self.passes(cubics))
 
 
 @cache
