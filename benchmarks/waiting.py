@@ -10,7 +10,7 @@ import sys
 import time
 import warnings
 
-REPEATS = 3
+REPEATS = 5
 
 
 def frame(rows, covariates):

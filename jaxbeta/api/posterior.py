@@ -1,7 +1,5 @@
 """``posterior`` and ``posterior_batch``: all the parameters' posterior, by quadrature."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -11,8 +9,8 @@ from jaxbeta.api.batches import batch_arrays, flat_problems, with_batch_axes
 from jaxbeta.api.steps import Model
 from jaxbeta.execution.batch_integration import integrate_rows, seconds_to_integrate
 from jaxbeta.execution.devices import Job, where_the_rows_are
-from jaxbeta.execution.integration import Effort, Integral, Quadrature
-from jaxbeta.execution.padding import padded
+from jaxbeta.execution.eager_integration import integrated
+from jaxbeta.execution.integration import Effort
 from jaxbeta.execution.progress import working
 from jaxbeta.inputs.reading import Observations
 from jaxbeta.inputs.types import (
@@ -26,18 +24,14 @@ from jaxbeta.inputs.types import (
 from jaxbeta.law import Family, family_named
 from jaxbeta.likelihoods.map_region import log_prior_mass
 from jaxbeta.likelihoods.prior import Prior, checked_prior
-from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import warn
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.numerics.tracing import broadcasting, jit, quick_jit
+from jaxbeta.numerics.tracing import broadcasting
 from jaxbeta.report.advice import POSTERIOR_VERDICTS
 from jaxbeta.results.posterior import BatchPosterior, OnePosterior, batch_posterior, one_posterior
 from jaxbeta.search.status import Status
 
-# A tight tolerance finds narrow side peaks. Long data have none, and are costly to refine on.
-_FOR_SHORT, _FOR_LONG = Effort(0.0005, 2048), Effort(0.02, 2048)
 _IN_BATCH = Effort(0.007, 512, is_hasty=True)
-_SHORT = 4096
 
 
 def posterior(
@@ -60,20 +54,11 @@ def posterior(
     problem, scale, label = model.problem(data), data.scale, model.family.label
     del data  # a second copy, which the quadrature would otherwise hold on to
     with host_scope(), working(f"Integrating {label}"):
-        of_one = _of_short if problem.work <= _SHORT else _of_long
-        result = one_posterior(problem, scale, jax.device_get(of_one(padded(problem, 256))))
+        result = one_posterior(problem, scale, integrated(problem))
     if not result.converged:
         verdict = POSTERIOR_VERDICTS[result.status]
         warn(f"The {label} posterior has the status {result.status}. {verdict}")
     return result
-
-
-def _of_one(effort: Effort, problem: Problem) -> Integral:
-    mass = log_prior_mass(problem.family, problem.prior, problem.weights.dtype)
-    return Quadrature.of(problem, effort).integrate(mass)
-
-
-_of_short, _of_long = quick_jit(partial(_of_one, _FOR_SHORT)), jit(partial(_of_one, _FOR_LONG))
 
 
 @broadcasting

@@ -15,7 +15,7 @@ from jaxbeta.execution.padding import padded
 from jaxbeta.law import FAMILIES, Family
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.arrays import Flag, Floats, State
-from jaxbeta.numerics.blocks import on_threads
+from jaxbeta.numerics.blocks import side_by_side
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.numerics.tracing import jit, quick_jit
 from jaxbeta.search import lattice
@@ -104,8 +104,7 @@ def _compile_side_by_side(problem: Problem, runner: Alone) -> None:
     climb: Callable[[], object] = partial(likelihood.expand, start, Chart(np.False_, map_), 0.0)
     if problem.is_profiled:
         climb = partial(pure.estimate, problem, None, start, np.False_, runner)
-    tasks: list[Callable[[], object]] = [climb, screen]
-    on_threads(lambda task: task(), tasks)
+    side_by_side(climb, screen)
 
 
 @host_scope()

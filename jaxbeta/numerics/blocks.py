@@ -105,3 +105,7 @@ def on_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
         return results
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def side_by_side(*tasks: Callable[[], object]) -> None:
+    on_threads(lambda task: task(), tasks)

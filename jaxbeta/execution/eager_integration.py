@@ -1,0 +1,58 @@
+"""The posterior of one data set, from Python: in float64, with NumPy arrays out, and soon."""
+
+from functools import partial
+
+import jax
+import numpy as np
+
+from jaxbeta.execution.integration import Effort, Integral, Quadrature
+from jaxbeta.execution.padding import padded
+from jaxbeta.law import Family
+from jaxbeta.likelihoods.map_region import log_prior_mass
+from jaxbeta.likelihoods.problem import Problem
+from jaxbeta.numerics.blocks import side_by_side
+from jaxbeta.numerics.cubature import Cells
+from jaxbeta.numerics.host import host_scope
+from jaxbeta.numerics.tracing import jit, quick_jit
+
+_SHORTEST, _LONGEST_SHORT = 2**8, 2**12
+# A tight tolerance finds narrow side peaks. Long data have none, and are costly to refine on.
+_FOR_SHORT, _FOR_LONG = Effort(0.0005, 2048), Effort(0.02, 2048)
+
+_ready: set[Family] = set()
+
+
+def _quadrature(problem: Problem) -> Quadrature:
+    return Quadrature.of(problem, _FOR_SHORT if problem.work <= _LONGEST_SHORT else _FOR_LONG)
+
+
+@jit
+def _cells(problem: Problem) -> Cells | None:
+    return _quadrature(problem).cells()
+
+
+@jit
+def _finish(problem: Problem, cells: Cells | None) -> Integral:
+    mass = log_prior_mass(problem.family, problem.prior, problem.weights.dtype)
+    return _quadrature(problem).finish(cells, mass)
+
+
+_quick_cells, _quick_finish = quick_jit(_cells), quick_jit(_finish)
+
+
+@host_scope()
+def integrated(problem: Problem) -> Integral:
+    problem = padded(problem, _SHORTEST)
+    if problem.work > _LONGEST_SHORT:
+        return jax.device_get(_finish(problem, _cells(problem)))
+    if problem.family not in _ready:
+        _ready.add(problem.family)
+        _compile_side_by_side(problem)
+    return jax.device_get(_quick_finish(problem, jax.device_get(_quick_cells(problem))))
+
+
+def _compile_side_by_side(problem: Problem) -> None:
+    """Python traces the second stage while XLA compiles the first."""
+    shapes = jax.eval_shape(_cells, problem)
+    blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    side_by_side(partial(_quick_cells, problem), partial(_quick_finish, problem, blank))
