@@ -12,7 +12,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxbeta.execution.threads import in_pieces, piece_size
 from jaxbeta.numerics.arrays import is_traced
 from jaxbeta.numerics.blocks import Result
-from jaxbeta.numerics.tracing import jit_with_static
+from jaxbeta.numerics.tracing import jit_with_static, lighter_jit
 
 
 class Job(NamedTuple, Generic[Result]):
@@ -31,9 +31,10 @@ def where_the_rows_are(
     home, split = _home((rows, job.shared)), _batch_sharding(rows, batch)
     devices: list[jax.Device] = [] if home is None else list(home.sharding.device_set)
     platform = devices[0].platform if devices else None
-    run = partial(_on_devices, job.function, (*job.settings, platform))
-    size = piece_size(math.prod(batch), job.seconds_per_row)
     is_eager_on_one_cpu = platform == "cpu" and len(devices) == 1
+    program = _on_one_cpu if is_eager_on_one_cpu else _on_devices
+    run = partial(program, job.function, (*job.settings, platform))
+    size = piece_size(math.prod(batch), job.seconds_per_row)
     # A standard error that does not exist is NaN, which is no fault to be debugged.
     with jax.debug_nans(False):
         if home is not None and is_eager_on_one_cpu and size < math.prod(batch):
@@ -103,3 +104,6 @@ def _on_devices(
     specs = PartitionSpec(), *[spec] * len(rows)
     on_each = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=spec, check_vma=False)
     return on_each(shared, *rows)
+
+
+_on_one_cpu = lighter_jit(_on_devices, static_argnums=(0, 1, 2))

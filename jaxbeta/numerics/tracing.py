@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, wraps
 from typing import TypeVar, cast
 
@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxbeta.numerics.arrays import is_traced
+from jaxbeta.numerics.blocks import usable_cores
 
 Function = TypeVar("Function", bound=Callable[..., object])
 _FEW = 4
@@ -45,11 +46,32 @@ def quick_jit(function: Function, optimised: bool = True, **options: object) -> 
 
     Unless it is ``optimised``, it compiles in up to half the time, and runs slower.
     """
+    # The older emitters compile a third faster. JAX 0.12 has nothing in their place.
+    of_xla: dict[str, int] = {"xla_cpu_use_fusion_emitters": False}
+    if not optimised:
+        of_xla |= {"xla_backend_optimization_level": 0}
+    return _jit_with_options(function, of_xla, options)
+
+
+def lighter_jit(function: Function, **options: object) -> Function:
+    """``jit`` for a long program that is called from Python, on a CPU.
+
+    With fewer of LLVM's passes, a batch compiles a fifth sooner and runs as fast.
+    """
+    return _jit_with_options(function, {"xla_backend_optimization_level": 1}, options)
+
+
+def _jit_with_options(
+    function: Function, of_xla: Mapping[str, int], of_jit: Mapping[str, object]
+) -> Function:
+    """XLA is asked which options it has at the first call, so that an import starts no backend."""
 
     @cache
     def jitted() -> Function:
-        level = {} if optimised else {"xla_backend_optimization_level": 0}
-        return jit(function, compiler_options=quick_options() | level, **options)
+        # Each part has a cost, and XLA's 32 are too many for a few cores.
+        wanted = {**of_xla, "xla_cpu_parallel_codegen_split_count": 2 * usable_cores()}
+        offered = {name: value for name, value in wanted.items() if xla_has(name, value)}
+        return jit(function, compiler_options=offered, **of_jit)
 
     def call(*args: object, **kwargs: object) -> object:
         with _ONE_AT_A_TIME:  # Two threads would otherwise each make one, and compile it.
@@ -86,15 +108,11 @@ def jit_by_size(**options: object) -> Callable[[Function], Function]:
 
 
 @cache
-def quick_options() -> dict[str, int]:
-    """XLA's older emitters, which compile a third faster, if it still has them.
-
-    It does in JAX 0.10, and has nothing in their place in 0.12.
-    """
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
+def xla_has(option: str, value: int) -> bool:
+    """Whether XLA still has this option for quick compilation. The loss of one is logged."""
     try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+        jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
     except jax.errors.JaxRuntimeError as error:
         logging.getLogger("jaxbeta").info("First calls will compile more slowly. %s", error)
-        return {}
-    return options
+        return False
+    return True

@@ -147,9 +147,12 @@ def test_a_batch_of_posteriors_matches_brute_force_whether_or_not_its_summary_se
 
 def test_options_for_quick_compilation_are_used_or_their_loss_is_logged(caplog):
     with caplog.at_level(logging.INFO, "jaxbeta"):
-        options = tracing.quick_options.__wrapped__()
-    assert bool(options) != ("compile more slowly" in caplog.text)
-    assert options or jax.__version_info__ >= (0, 11)
+        assert tracing.xla_has.__wrapped__("xla_backend_optimization_level", 1)
+        assert tracing.xla_has.__wrapped__("xla_cpu_parallel_codegen_split_count", 4)
+        assert not caplog.text
+        has_emitters = tracing.xla_has.__wrapped__("xla_cpu_use_fusion_emitters", False)
+    assert has_emitters != ("compile more slowly" in caplog.text)
+    assert has_emitters or jax.__version_info__ >= (0, 11)
 
 
 @pytest.mark.slow
