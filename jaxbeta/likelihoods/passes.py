@@ -14,6 +14,7 @@ and log q these ten are, up to sign, only seven functions:
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -25,11 +26,14 @@ from jaxbeta.likelihoods.derivatives import jacobian_entries
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.sensitivity import Sensitivity
 from jaxbeta.numerics.arrays import Floats, Integer, xp
+from jaxbeta.numerics.blocks import over_chunks
 from jaxbeta.numerics.elementary import log, quick_log_near_one
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point
 from jaxbeta.numerics.sums import steady_sum
 from jaxbeta.search.wall import can_spike, wall_depth
+
+_CHUNK = 2**16  # values, which bounds the temporaries
 
 
 class Sample(NamedTuple):
@@ -82,18 +86,48 @@ def pass_over(
     family: Family, sample: Sample, cubic: Cubic, stiffness: Floats | float | None = None
 ) -> Pass:
     """It has derivatives if it is given the wall's stiffness, on which they depend."""
-    x = Point.of(jnp.asarray(sample.x), jnp.asarray(sample.rest))
-    point, slope = cubic.pull(x) if family.degree > 1 else (x, x.p)
-    (p, q, _), slope = point, jnp.where(sample.shares > 0, slope, 1)
-    means = partial(_means, sample.shares)
-    p0, q0 = stored(p[sample.middle]), stored(q[sample.middle])
+    values, shares = Exact(jnp.asarray(sample.x), jnp.asarray(sample.rest)), sample.shares
+    summed = partial(_summed, family, cubic, stiffness)
+
+    def pulled(values: Exact) -> tuple[Point, Array]:
+        x = values.point
+        return cubic.pull(x) if family.degree > 1 else (x, x.p)
+
+    if len(shares) <= _CHUNK:
+        point, slope = pulled(values)
+        origin = Point.of(stored(point.p[sample.middle]), stored(point.q[sample.middle]))
+        return summed(origin, point, slope, shares)
+
+    origin, _ = pulled(values.take(jnp.asarray(sample.middle)))
+    parts = over_chunks(
+        lambda values, shares: summed(origin, *pulled(values), shares),
+        values,
+        jnp.asarray(shares),
+        _CHUNK,
+    )
+    totals = jax.tree.map(lambda leaf: leaf.sum(axis=0), parts)
+    sums = totals.sums._replace(origin=origin)
+    return totals._replace(sums=sums, least_slope=parts.least_slope.min())
+
+
+def _summed(
+    family: Family,
+    cubic: Cubic,
+    stiffness: Floats | float | None,
+    origin: Point,
+    point: Point,
+    slope: Array,
+    shares: Floats,
+) -> Pass:
+    (p, q, _), (p0, q0, _), slope = point, origin, jnp.where(shares > 0, slope, 1)
+    means = partial(_means, shares)
     offset = p * q0 - q * p0  # p − p₀, with its digits beside either end
     logs = means(
         quick_log_near_one(p * (1 / p0), offset * (1 / p0)),
         quick_log_near_one(q * (1 / q0), offset * (-1 / q0)),
     )
     zero = jnp.zeros_like(p0)
-    data = Pass(Sums(Point.of(p0, q0), logs), zero, zero, zero + 1)
+    data = Pass(Sums(origin, logs), zero, zero, zero + 1)
 
     if family.divides_by_slope:
         slope = stored(slope)
