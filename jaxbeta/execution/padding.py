@@ -24,14 +24,20 @@ def padded(problem: Problem, smallest: int, growth: int = 4) -> Problem:
     return longer.replace(weights=np.where(index < count, longer.weights, 0))
 
 
-def tallied(observed: Observed, weights: Floats) -> tuple[Observed, np.ndarray]:
+def tallied(observed: Observed, weights: Floats) -> tuple[Observed, Floats]:
     """The distinct rows in order, and their summed weights."""
-    columns = observed.columns
-    order = np.argsort(columns[0])
-    first, *others = (np.diff(values[order], prepend=np.nan) != 0 for values in columns)
+    order = np.argsort(observed.columns[0])
+    ordered = observed.take(order)
+    first, *others = _changes(ordered)
+    if first.all():
+        return ordered, weights[order]
     if any(np.any(changes & ~first) for changes in others):  # one key is far quicker, if it serves
-        order = np.lexsort(columns[::-1])
-        first, *others = (np.diff(values[order], prepend=np.nan) != 0 for values in columns)
-    starts = np.flatnonzero(np.any([first, *others], axis=0))
-    distinct = observed.take(order[starts])
-    return distinct, np.add.reduceat(weights[order], starts)
+        order = np.lexsort(observed.columns[::-1])
+        ordered = observed.take(order)
+    starts = np.flatnonzero(np.any(_changes(ordered), axis=0))
+    return ordered.take(starts), np.add.reduceat(weights[order], starts)
+
+
+def _changes(observed: Observed) -> list[np.ndarray]:
+    """For each column, whether a row differs from the one before."""
+    return [np.append(True, values[1:] != values[:-1]) for values in observed.columns]

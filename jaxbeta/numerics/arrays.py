@@ -164,6 +164,8 @@ def sorted_pairs(keys: Floats, values: Floats) -> tuple[Floats, Floats]:
     if not on_host((keys, values)):
         keys, values = lax.sort((jnp.asarray(keys), jnp.asarray(values)), is_stable=False)
         return keys, values
+    if np.all(keys[..., 1:] >= keys[..., :-1]):
+        return keys, values
     order = np.argsort(keys)
     return np.take_along_axis(keys, order, -1), np.take_along_axis(values, order, -1)
 

@@ -4,11 +4,12 @@ SC-beta's density is almost vertical there, and C-beta's has a needle. The likel
 then shows how close the nearest observation is, and says nothing of sampling error.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxbeta.numerics.arrays import Flags, Floats, Integers, fori_loop, xp
+from jaxbeta.numerics.arrays import Flags, Floats, Integers, cond, fori_loop, xp
 from jaxbeta.search.lattice import dip_of
 from jaxbeta.search.protocol import Span
 
@@ -22,18 +23,25 @@ class Cliff(NamedTuple):
     @classmethod
     def of(cls, map_: Floats, span: Span, weights: Floats) -> "Cliff":
         """At this (γ, δ), for rows with this span."""
-        (_, delta), (lower, upper) = map_, span
-        dips, (least, place) = delta > 0.5, dip_of(map_)
-        c = xp.maximum(6 * delta - 2, 1)  # the coefficient of p³
-        reach = 2 * least * xp.sqrt(least / c)  # within it the slope is under four times its least
-        near = xp.where((lower < place + reach) & (upper > place - reach), weights, 0)
-        is_exact = lower == upper
-        within = (near * ~is_exact).sum() + _in_heaps(lower, near * is_exact)
+        (_, delta), (least, place) = map_, dip_of(map_)
+        is_sharp = (delta > 0.5) & (least < _SHARP_SLOPE)
+        return cls(
+            cond(is_sharp, partial(_is_lonely, map_, span, weights), lambda: is_sharp), place
+        )
 
-        first, last = xp.where(weights > 0, lower, 1).min(), xp.where(weights > 0, upper, 0).max()
-        is_among_data = xp.abs(place - (first + last) / 2) < (0.5 + _MARGIN) * (last - first)
-        is_sharp = dips & (least < _SHARP_SLOPE)
-        return cls(is_sharp & is_among_data & (within < _FEWEST_WITHIN), place)
+
+def _is_lonely(map_: Floats, span: Span, weights: Floats) -> Flags:
+    """Whether the dip stands among the data, with few of them within it."""
+    (_, delta), (least, place), (lower, upper) = map_, dip_of(map_), span
+    c = xp.maximum(6 * delta - 2, 1)  # the coefficient of p³
+    reach = 2 * least * xp.sqrt(least / c)  # within it the slope is under four times its least
+    near = xp.where((lower < place + reach) & (upper > place - reach), weights, 0)
+    is_exact = lower == upper
+    within = (near * ~is_exact).sum() + _in_heaps(lower, near * is_exact)
+
+    first, last = xp.where(weights > 0, lower, 1).min(), xp.where(weights > 0, upper, 0).max()
+    is_among_data = xp.abs(place - (first + last) / 2) < (0.5 + _MARGIN) * (last - first)
+    return is_among_data & (within < _FEWEST_WITHIN)
 
 
 def _in_heaps(values: Floats, weights: Floats) -> Floats:
