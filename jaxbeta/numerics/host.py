@@ -12,7 +12,8 @@ from jax.sharding import AbstractMesh, Mesh
 def host_scope() -> Iterator[None]:
     """The scope of all eager work: at once, in float64, and on one device.
 
-    Nothing traced may enter it. NaN has a meaning within it, and is no cause for alarm.
+    Nothing traced may enter it. NaN and infinity have meanings within it, and are no cause
+    for alarm.
     """
     with (
         jax.core.eval_context(),
@@ -20,6 +21,7 @@ def host_scope() -> Iterator[None]:
         jax.default_device(jax.default_device.value or _local_cpu()),
         jax.enable_x64(True),
         jax.debug_nans(False),
+        jax.debug_infs(False),
         np.errstate(all="ignore"),
     ):
         yield

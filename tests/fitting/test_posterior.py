@@ -35,6 +35,13 @@ def test_evidence_means_and_predictive_match_brute_force(family):
 
 
 @pytest.mark.slow
+def test_the_infinities_of_unused_cells_do_not_trip_debug_infs():
+    with jax.debug_infs(True):
+        post = jb.posterior(X, "sqbeta")
+    assert_matches(post, X, size=28)
+
+
+@pytest.mark.slow
 def test_a_hundred_thousand_values():
     levels = (np.arange(60) + 0.5) / 60
     x, weights = (
