@@ -12,7 +12,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxbeta.execution.threads import in_pieces, piece_size
 from jaxbeta.numerics.arrays import is_traced
 from jaxbeta.numerics.blocks import Result
-from jaxbeta.numerics.tracing import jit_with_static, lighter_jit
+from jaxbeta.numerics.tracing import heavy_jit, jit_with_static
 
 
 class Job(NamedTuple, Generic[Result]):
@@ -106,4 +106,4 @@ def _on_devices(
     return on_each(shared, *rows)
 
 
-_on_one_cpu = lighter_jit(_on_devices, static_argnums=(0, 1, 2))
+_on_one_cpu = heavy_jit(_on_devices, static_argnums=(0, 1, 2))

@@ -17,7 +17,7 @@ from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.arrays import Flag, Floats, State
 from jaxbeta.numerics.blocks import side_by_side
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.numerics.tracing import jit, quick_jit
+from jaxbeta.numerics.tracing import heavy_jit, jit, quick_jit
 from jaxbeta.search import lattice
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.climb import Optimizer
@@ -32,7 +32,7 @@ _LONGEST_QUICK = 2**12
 _ready: set[tuple[Family, str]] = set()  # with the kind of observation
 _compiled = jit(pure.estimate, static_argnames="optimizer")
 _compiled_quickly = quick_jit(pure.estimate, static_argnames="optimizer")
-_repeat = jit(Alone().repeat, static_argnums=0)
+_repeat = heavy_jit(Alone().repeat, static_argnums=0)
 _repeat_quickly = quick_jit(Alone().repeat, static_argnums=0)
 _repeat_soonest = quick_jit(Alone().repeat, optimised=False, static_argnums=0)
 

@@ -13,7 +13,7 @@ from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.blocks import side_by_side
 from jaxbeta.numerics.cubature import Cells
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.numerics.tracing import jit, quick_jit
+from jaxbeta.numerics.tracing import heavy_jit, jit, quick_jit
 
 _SHORTEST, _LONGEST_SHORT = 2**8, 2**12
 # A tight tolerance finds narrow side peaks. Long data have none, and are costly to refine on.
@@ -40,19 +40,23 @@ def _finish(problem: Problem, cells: Cells | None) -> Integral:
 _quick_cells, _quick_finish = quick_jit(_cells), quick_jit(_finish)
 
 
+@heavy_jit
+def _both(problem: Problem) -> Integral:
+    return _finish(problem, _cells(problem))
+
+
 @host_scope()
 def integrated(problem: Problem) -> Integral:
     problem = padded(problem, _SHORTEST)
     if problem.work > _LONGEST_SHORT:
-        return jax.device_get(_finish(problem, _cells(problem)))
-    if problem.family not in _ready:
-        _ready.add(problem.family)
-        _compile_side_by_side(problem)
-    return jax.device_get(_quick_finish(problem, jax.device_get(_quick_cells(problem))))
+        return jax.device_get(_both(problem))
+    cells = _quick_cells(problem) if problem.family in _ready else _first_cells(problem)
+    return jax.device_get(_quick_finish(problem, jax.device_get(cells)))
 
 
-def _compile_side_by_side(problem: Problem) -> None:
-    """Python traces the second stage while XLA compiles the first."""
+def _first_cells(problem: Problem) -> Cells | None:
+    """While XLA compiles the first stage, Python traces the second, and tries it on blank cells."""
     shapes = jax.eval_shape(_cells, problem)
     blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-    side_by_side(partial(_quick_cells, problem), partial(_quick_finish, problem, blank))
+    _ready.add(problem.family)
+    return side_by_side(partial(_quick_cells, problem), partial(_quick_finish, problem, blank))

@@ -2,10 +2,11 @@
 
 import math
 import os
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -85,6 +86,8 @@ def on_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
 
     Ctrl-C returns at once. It, or an error, drops the items that have not begun.
     """
+    if not threading.main_thread().is_alive():  # Python is shutting down, and starts no threads.
+        return list(map(function, items))
     settings = {name: getattr(jax.config, f"jax_{name}") for name in _THREAD_SETTINGS}
     errors = np.geterr()
 
@@ -107,5 +110,6 @@ def on_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def side_by_side(*tasks: Callable[[], object]) -> None:
-    on_threads(lambda task: task(), tasks)
+def side_by_side(first: Callable[[], Result], second: Callable[[], object]) -> Result:
+    """The first's result, once both have ended."""
+    return cast(Result, on_threads(lambda task: task(), (first, second))[0])

@@ -10,10 +10,11 @@ import jax
 import numpy as np
 
 from jaxbeta.numerics.arrays import is_traced
-from jaxbeta.numerics.blocks import usable_cores
 
 Function = TypeVar("Function", bound=Callable[..., object])
 _FEW = 4
+# A program is compiled in parts, side by side. Each has a cost, so XLA's 32 are too many.
+_PARTS = "xla_cpu_parallel_codegen_split_count"
 _ONE_AT_A_TIME = threading.Lock()
 
 
@@ -47,18 +48,20 @@ def quick_jit(function: Function, optimised: bool = True, **options: object) -> 
     Unless it is ``optimised``, it compiles in up to half the time, and runs slower.
     """
     # The older emitters compile a third faster. JAX 0.12 has nothing in their place.
-    of_xla: dict[str, int] = {"xla_cpu_use_fusion_emitters": False}
+    of_xla: dict[str, int] = {"xla_cpu_use_fusion_emitters": False, _PARTS: 4}
     if not optimised:
         of_xla |= {"xla_backend_optimization_level": 0}
     return _jit_with_options(function, of_xla, options)
 
 
-def lighter_jit(function: Function, **options: object) -> Function:
-    """``jit`` for a long program that is called from Python, on a CPU.
+def heavy_jit(function: Function, **options: object) -> Function:
+    """``jit`` for a program that is called from Python, on a CPU, and has much work to do.
 
-    With fewer of LLVM's passes, a batch compiles a fifth sooner and runs as fast.
+    With fewer of LLVM's passes, a batch compiles a tenth sooner and runs as fast. Where the
+    processor has AVX-512, which XLA leaves unused, that saves a sixth of the time to run.
     """
-    return _jit_with_options(function, {"xla_backend_optimization_level": 1}, options)
+    of_xla = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512, _PARTS: 8}
+    return _jit_with_options(function, of_xla, options)
 
 
 def _jit_with_options(
@@ -68,9 +71,7 @@ def _jit_with_options(
 
     @cache
     def jitted() -> Function:
-        # Each part has a cost, and XLA's 32 are too many for a few cores.
-        wanted = {**of_xla, "xla_cpu_parallel_codegen_split_count": 2 * usable_cores()}
-        offered = {name: value for name, value in wanted.items() if xla_has(name, value)}
+        offered = {name: value for name, value in of_xla.items() if xla_has(name, value)}
         return jit(function, compiler_options=offered, **of_jit)
 
     def call(*args: object, **kwargs: object) -> object:
