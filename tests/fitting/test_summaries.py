@@ -106,6 +106,19 @@ def test_long_data_are_finished_on_all_their_values(family):
     assert_allclose(objective(fit.params.values()), fit.log_likelihood, rtol=1e-11)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["beta", "cbeta", "scbeta"])
+def test_a_pass_in_uneven_chunks_gives_the_fit_of_the_tallied_values(family):
+    values = datasets.simulated(500)
+    x = np.append(np.tile(values, 263), [np.nan] * 7)
+    batch = jb.fit_batch(x[None], family, weights=~np.isnan(x))[0]
+    tallied = jb.fit(values, family, weights=np.full(500, 263))
+    expected = 263 * reference.logpdf(family, values, *map(float, batch.params.values())).sum()
+    assert batch.converged
+    assert_allclose([batch.log_likelihood, tallied.log_likelihood], expected, rtol=1e-10)
+    assert_allclose(list(batch.stderr.values()), list(tallied.stderr.values()), rtol=1e-5)
+
+
 def long_frame(rows=17_000):
     """With a level that a plain sample of the rows would seldom hold."""
     generator = np.random.default_rng(0)
@@ -146,13 +159,12 @@ def test_a_batch_of_posteriors_matches_brute_force_whether_or_not_its_summary_se
 
 
 def test_options_for_quick_compilation_are_used_or_their_loss_is_logged(caplog):
+    has = tracing.xla_has.__wrapped__
     with caplog.at_level(logging.INFO, "jaxbeta"):
-        assert tracing.xla_has.__wrapped__("xla_backend_optimization_level", 1)
-        assert tracing.xla_has.__wrapped__("xla_cpu_parallel_codegen_split_count", 4)
-        assert not caplog.text
-        has_emitters = tracing.xla_has.__wrapped__("xla_cpu_use_fusion_emitters", False)
-    assert has_emitters != ("compile more slowly" in caplog.text)
-    assert has_emitters or jax.__version_info__ >= (0, 11)
+        assert has("xla_backend_optimization_level", 1) and has("xla_cpu_prefer_vector_width", 512)
+        assert has("xla_cpu_parallel_codegen_split_count", 4) and not caplog.text
+        assert not has("xla_cpu_withdrawn", 1) and "xla_cpu_withdrawn" in caplog.text
+    assert has("xla_cpu_use_fusion_emitters", False) or jax.__version_info__ >= (0, 11)
 
 
 @pytest.mark.slow
