@@ -9,17 +9,20 @@ import optax
 from jax import Array
 
 from jaxbeta.numerics.arrays import Floats, matmul
+from jaxbeta.numerics.trees import select
 from jaxbeta.search.expansion import Packed
-from jaxbeta.search.newton import Situation, is_free, steering_gradient, transformation
+from jaxbeta.search.newton import NEWTON, Situation, is_free, steering_gradient, transformation
 
 MAX_STEPS = 3000
 _PATIENCE, _RECOVERY = 15, 1.02
+_LEAST_SCALE = 2.0**-14
 
 
 class _State(NamedTuple):
     inner: optax.OptState
     scale: Array
     misses: Array
+    of_newton: optax.OptState
 
 
 def adapted(optimizer: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
@@ -27,16 +30,24 @@ def adapted(optimizer: optax.GradientTransformation) -> optax.GradientTransforma
 
     A fixed learning rate circles a sharp maximum for ever. So after a run of steps that gain
     nothing, the climb goes back to its best point, with steps half as long. Steady gains lengthen
-    them again.
+    them again. If they still shrink to almost nothing, the climb is on a ridge that gradients alone
+    would take millions of steps to follow, and Newton's method finishes it.
     """
 
     def init(position: Floats) -> _State:
         scale, misses = jnp.ones((), position.dtype), jnp.zeros((), jnp.int32)
-        return _State(optimizer.init(position), scale, misses)
+        return _State(optimizer.init(position), scale, misses, NEWTON.init(position))
 
     def update(
         _: None, state: _State, position: Floats, *, situation: Situation
     ) -> tuple[Array, _State]:
+        step, of_newton = NEWTON.update(None, state.of_newton, position, situation=situation)
+        by_newton = step, state._replace(of_newton=of_newton)
+        return select(
+            state.scale < _LEAST_SCALE, by_newton, by_optimizer(state, position, situation)
+        )
+
+    def by_optimizer(state: _State, position: Floats, situation: Situation) -> tuple[Array, _State]:
         here, model = situation.here.unpacked(), situation.model
         ascent = jnp.where(here.value > -jnp.inf, steering_gradient(here), 0)
         free, loss = is_free(ascent, position, model.box), _loss(situation.expand)
@@ -55,7 +66,7 @@ def adapted(optimizer: optax.GradientTransformation) -> optax.GradientTransforma
         recovery = jnp.where((misses == 0) & (state.misses == 0), _RECOVERY, 1)
         scale = jnp.where(retreats, state.scale / 2, jnp.minimum(state.scale * recovery, 1))
         step = jnp.where(retreats, model.at.position - position, onward)
-        return step, _State(inner, scale, misses)
+        return step, _State(inner, scale, misses, state.of_newton)
 
     return transformation(init, update)
 

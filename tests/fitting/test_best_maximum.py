@@ -210,8 +210,9 @@ def test_fixed_parameters(bodyfat, fixed):
     ],
 )
 def test_other_optimizers_reach_the_same_maxima(bodyfat, optimizer):
-    # The second maximum is on an edge.
-    for x in (bodyfat, datasets.simulated(60, seed=2, parameters=(3, 6, 0.0, 0.7))):
+    # These maxima are on an edge, at the end of a narrow ridge.
+    on_edges = [datasets.simulated(60, seed, parameters=(3, 6, 0.0, 0.7)) for seed in (0, 2)]
+    for x in (bodyfat, *on_edges):
         fit = jb.fit(x, "scbeta", optimizer=optimizer)
         assert fit.converged
         assert abs(fit.log_likelihood - jb.fit(x, "scbeta").log_likelihood) < 1e-4
