@@ -45,7 +45,7 @@ def report(work, peer, times, compile_time):
         bits,
         f"{1e3 * ours:.4g}",
         f"{1e3 * theirs:.4g}",
-        f"{theirs / ours:.2f}",
+        f"{theirs / ours:.3g}",
         f"{compile_time:.1f}",
     )
 
