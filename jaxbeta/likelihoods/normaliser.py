@@ -2,7 +2,6 @@
 
 from typing import cast
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxbeta.cubic import Cubic
@@ -33,7 +32,7 @@ def normaliser_derivatives(
     and log N has the gradient Nᵢ / N and the Hessian Nᵢⱼ / N − Nᵢ Nⱼ / N².
     """
     total = alpha + beta
-    of_alpha, of_beta, of_total = trigamma_remainder(jnp.stack([alpha, beta, total]))
+    of_alpha, of_beta, of_total = map(trigamma_remainder, (alpha, beta, total))
     gradient = [*(-score for score in shape_scores(alpha, beta, origin)), _ZERO, _ZERO]
     hessian = [[_ZERO for _ in _ALL] for _ in _ALL]
     over_total, over_next = quotient(1.0, total), quotient(1.0, total + 1)
