@@ -55,7 +55,8 @@ class Cells(NamedTuple):
 
     corners: Array
     sides: Array
-    log_masses: Array  # at each node
+    log_masses: Array
+    shares: Array  # of a cell's mass, at each of its nodes
     means: Array  # of whatever else the function returns
     log_errors: Array
     worst_axes: Array
@@ -70,7 +71,7 @@ class Cells(NamedTuple):
         return jnp.exp(logsumexp(self.log_errors) - self.log_integral)
 
     def mean(self) -> Array:
-        shares = jnp.exp(self.log_masses - self.log_integral).sum(axis=1)
+        shares = jnp.exp(self.log_masses - self.log_integral)
         return jnp.sum(jnp.where(shares[:, None] > 0, shares[:, None] * self.means, 0), axis=0)
 
     def scatter(self, levels: Floats, offsets: Floats) -> tuple[Array, Array]:
@@ -80,17 +81,20 @@ class Cells(NamedTuple):
         """
         rule, shares = _rule(self.sides.shape[1]), jnp.exp(self.log_masses - self.log_integral)
         passed = jnp.cumsum(shares)
-        cell, node = jnp.divmod(jnp.searchsorted(passed, levels * passed[-1]), shares.shape[1])
+        cell = jnp.searchsorted(passed, levels * passed[-1])
+        beyond = (passed[cell] - levels * passed[-1]) / shares[
+            cell
+        ]  # the part of the cell above it
+        node = jnp.sum(jnp.cumsum(self.shares[cell], axis=1)[:, :-1] < 1 - beyond[:, None], axis=1)
         corners = jnp.asarray(rule.corners, shares.dtype)[node] * self.sides[cell]
         sides = jnp.asarray(rule.sides, shares.dtype)[node] * self.sides[cell]
         points = self.corners[cell] + corners + offsets * sides
-        return points, jnp.log(shares[cell, node] / sides.prod(axis=1))
+        return points, jnp.log(shares[cell] * self.shares[cell, node] / sides.prod(axis=1))
 
 
 class _Progress(NamedTuple):
     cells: Cells
     used: Array
-    log_totals: Array  # of each cell's masses
 
 
 def integrate(
@@ -120,23 +124,22 @@ def integrate(
         return _Progress(
             jax.tree.map(lambda old, new: old.at[rows].set(new), cells, new_cells),
             now.used + jnp.where(is_new, CELLS_PER_ROUND, half),
-            now.log_totals.at[rows].set(logsumexp(new_cells.log_masses, axis=1)),
         )
 
     def goes_on(now: _Progress) -> Array:
-        error = logsumexp(now.cells.log_errors) - logsumexp(now.log_totals)
-        return (now.used < first) | ((error > np.log(tolerance)) & (now.used + half <= capacity))
+        return (now.used < first) | ((now.cells.error > tolerance) & (now.used + half <= capacity))
 
     nothing = jnp.full(capacity, -np.inf, dtype)
     cells = Cells(
         jnp.pad(corners, ((0, capacity - first), (0, 0))),
         jnp.pad(sides, ((0, capacity - first), (0, 0))),
-        jnp.full((capacity, _ORDER**dimensions), -np.inf, dtype),
+        nothing,
+        jnp.zeros((capacity, _ORDER**dimensions), dtype),
         jnp.zeros((capacity, extras), dtype),
         nothing,
         jnp.zeros(capacity, np.int32),
     )
-    return while_loop(goes_on, refine, _Progress(cells, jnp.int32(0), nothing)).cells
+    return while_loop(goes_on, refine, _Progress(cells, jnp.int32(0))).cells
 
 
 def _evaluate(
@@ -150,8 +153,9 @@ def _evaluate(
     logs, log_volumes = logs.reshape(count, -1), jnp.log(sides.prod(axis=1))
     logs = jnp.where(jnp.isfinite(logs), logs, -np.inf)
     log_masses = logs + np.log(rule.sides.prod(axis=1))
-    shares = jax.nn.softmax(log_masses, axis=1)[..., None]
-    means = jnp.sum(jnp.where(shares > 0, shares * extras.reshape(*logs.shape, -1), 0), axis=1)
+    shares = jax.nn.softmax(log_masses, axis=1)
+    terms = shares[..., None] * extras.reshape(*logs.shape, -1)
+    means = jnp.sum(jnp.where(shares[..., None] > 0, terms, 0), axis=1)
 
     # Where the function is 0, a fall by a factor of 50 stands in for it.
     lowest = jnp.min(jnp.where(logs > -np.inf, logs, np.inf), axis=1, keepdims=True)
@@ -162,7 +166,10 @@ def _evaluate(
     log_errors = top + log_volumes + fine + slack + jnp.log(jnp.minimum(errors.sum(axis=0), 1))
     log_errors = jnp.where(jnp.isnan(log_errors), -np.inf, log_errors)
     axes = jnp.argmax(errors, axis=0).astype(np.int32)
-    return Cells(corners, sides, log_masses + log_volumes[:, None], means, log_errors, axes)
+    log_totals = logsumexp(log_masses, axis=1) + log_volumes
+    return Cells(
+        corners, sides, log_totals, jnp.where(shares > 0, shares, 0), means, log_errors, axes
+    )
 
 
 def _roughness(logs: Array) -> tuple[Array, Array]:
