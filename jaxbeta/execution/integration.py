@@ -88,7 +88,7 @@ class Quadrature(NamedTuple):
         uniform, deviates, log_factors = (array.astype(dtype) for array in _seeds(count))
         if cells is None:
             maps = jnp.tile(np.array(IDENTITY, dtype), (count, 1))
-            conditional = jax.tree.map(lambda leaf: leaf[0], self._given(maps[:1]))
+            conditional = jax.tree.map(lambda leaf: leaf[..., 0], self._given(maps[:1]))
             log_evidence, shapes = conditional.integral()
             means, error, leaning = jnp.append(shapes, maps[0]), jnp.zeros((), dtype), 0
             alpha, beta, ratios = conditional.weigh(deviates.T)
@@ -97,7 +97,7 @@ class Quadrature(NamedTuple):
             means, (leaning,) = jnp.split(cells.mean(), [ONE_LAW.size])
             points, log_densities = cells.scatter(uniform[:, 0], uniform[:, 1:degree])
             maps, log_masses = self._place(points)
-            alpha, beta, ratios = jax.vmap(Conditional.weigh)(self._given(maps), deviates)
+            alpha, beta, ratios = self._given(maps).weigh(deviates.T)
             ratios += log_masses - log_densities
 
         ratios += log_factors
@@ -115,11 +115,11 @@ class Quadrature(NamedTuple):
     def _integrand(self, points: Array) -> tuple[Array, Array]:
         maps, log_masses = self._place(points)
         briefly = self.effort.is_hasty and jnp.sum(self.problem.weights) >= NEARLY_NORMAL
-        logs, shapes = jax.vmap(lambda one: one.integral(briefly))(self._given(maps))
+        logs, shapes = self._given(maps).integral(briefly)
         gamma, delta = maps[:, 0], maps[:, 1]
         least = 6 * (1 - delta) * gamma * (1 - gamma)
         near_limit = (delta > 0.5) & (least < 2 * map_region.least_allowed(self.problem.family))
-        return logs + log_masses, jnp.column_stack([shapes, maps, near_limit])
+        return logs + log_masses, jnp.column_stack([*shapes, maps, near_limit])
 
     def _place(self, points: Array) -> tuple[Array, Array]:
         family, prior = self.problem.family, self.problem.prior
@@ -130,7 +130,7 @@ class Quadrature(NamedTuple):
         problem, cubics = self.problem, Cubic.of(*maps.T)
         n, box = jnp.sum(problem.weights), problem.box.part(ONE_LAW["shapes"])
         at_map = partial(Conditional.of, problem.family, n, box)
-        return jax.vmap(at_map)(cubics, self.passes(cubics))
+        return jax.vmap(at_map, out_axes=-1)(cubics, self.passes(cubics))
 
 
 @cache

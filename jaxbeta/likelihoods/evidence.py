@@ -51,7 +51,10 @@ def _pull_down(total: Array) -> Array:
 
 
 class Conditional(NamedTuple):
-    """The posterior of α and β at one map, with a normal approximation to it."""
+    """The posterior of α and β at one map, with a normal approximation to it.
+
+    Every array may have a last axis of maps. Unlike ``vmap``, that gets the vectorised logarithm.
+    """
 
     sums: Sums
     mean_log_slope: Array
@@ -100,7 +103,7 @@ class Conditional(NamedTuple):
         beta = stored(beta * growth * (total / (alpha * odds + beta)))
         alpha = stored(beta * odds * (self.peak[0] / self.peak[1]))
         joint = self.n * (self.sums.log_likelihood(alpha, beta, self.tilt) - self.mean_log_slope)
-        joint += _log_prior(alpha, beta, jnp.log(total) + step)
+        joint += _log_prior(alpha, beta, log(total) + step)
         jacobian = log(2 * math.pi * self.deviations[0] * deviation)
         return alpha, beta, joint + jacobian + (deviates[0] ** 2 + deviates[1] ** 2) / 2
 
@@ -119,6 +122,7 @@ class Conditional(NamedTuple):
 
         first = jnp.where(briefly, len(_FULL_RULE), 0)
         end = jnp.where(briefly, len(_RULES), len(_FULL_RULE))
-        nothing = jnp.asarray(jnp.finfo(rules.dtype).min), jnp.zeros(3, rules.dtype)
+        lowest = jnp.full_like(self.drift, jnp.finfo(rules.dtype).min)
+        nothing = lowest, jnp.zeros((3, *lowest.shape), rules.dtype)
         top, totals = fori_loop(first, end, add_node, nothing)
         return top + jnp.log(totals[0]), totals[1:] / totals[0]
