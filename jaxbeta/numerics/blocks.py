@@ -2,10 +2,10 @@
 
 import math
 import os
-import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
+from functools import partial
 from typing import TypeVar, cast
 
 import jax
@@ -86,8 +86,6 @@ def on_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
 
     Ctrl-C returns at once. It, or an error, drops the items that have not begun.
     """
-    if not threading.main_thread().is_alive():  # Python is shutting down, and starts no threads.
-        return list(map(function, items))
     settings = {name: getattr(jax.config, f"jax_{name}") for name in _THREAD_SETTINGS}
     errors = np.geterr()
 
@@ -100,7 +98,7 @@ def on_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
     pool = ThreadPoolExecutor(usable_cores())
     try:
         results = []
-        for future in [pool.submit(run, item) for item in items]:
+        for future in [_begun(pool, partial(run, item)) for item in items]:
             # Once polars has installed its signal handler, Ctrl-C cannot end an untimed wait.
             while not future.done():
                 wait([future], _LONGEST_WAIT)
@@ -108,6 +106,18 @@ def on_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
         return results
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _begun(pool: ThreadPoolExecutor, task: Callable[[], Result]) -> Future[Result]:
+    """Once Python has begun to shut down, a pool takes no work, and the caller does it."""
+    try:
+        return pool.submit(task)
+    except RuntimeError as error:
+        if "shutdown" not in str(error):
+            raise
+    done: Future[Result] = Future()
+    done.set_result(task())
+    return done
 
 
 def side_by_side(first: Callable[[], Result], second: Callable[[], object]) -> Result:

@@ -88,8 +88,7 @@ def test_workers_have_the_callers_settings():
         assert blocks.on_threads(settings, range(3)) == [settings(0)] * 3
 
 
-def test_work_goes_on_after_the_main_thread_has_ended(monkeypatch):
-    ended = threading.Thread()
-    monkeypatch.setattr(threading, "main_thread", lambda: ended)
+def test_work_goes_on_while_python_shuts_down(monkeypatch):
+    monkeypatch.setattr("concurrent.futures.thread._shutdown", True)
     workers = blocks.on_threads(lambda _: threading.get_ident(), range(3))
     assert workers == [threading.get_ident()] * 3
