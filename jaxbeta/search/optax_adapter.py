@@ -41,8 +41,10 @@ def adapted(optimizer: optax.GradientTransformation) -> optax.GradientTransforma
     def update(
         _: None, state: _State, position: Floats, *, situation: Situation
     ) -> tuple[Array, _State]:
-        step, of_newton = NEWTON.update(None, state.of_newton, position, situation=situation)
-        by_newton = step, state._replace(of_newton=of_newton)
+        # Newton's first step follows a retreat, which is no failed step of its own.
+        afresh = situation._replace(accepted=situation.accepted | (state.misses > 0))
+        step, of_newton = NEWTON.update(None, state.of_newton, position, situation=afresh)
+        by_newton = step, state._replace(of_newton=of_newton, misses=0 * state.misses)
         return select(
             state.scale < _LEAST_SCALE, by_newton, by_optimizer(state, position, situation)
         )
