@@ -81,11 +81,11 @@ class Cells(NamedTuple):
         """
         rule, shares = _rule(self.sides.shape[1]), jnp.exp(self.log_masses - self.log_integral)
         passed = jnp.cumsum(shares)
-        cell = jnp.searchsorted(passed, levels * passed[-1])
-        beyond = (passed[cell] - levels * passed[-1]) / shares[
-            cell
-        ]  # the part of the cell above it
-        node = jnp.sum(jnp.cumsum(self.shares[cell], axis=1)[:, :-1] < 1 - beyond[:, None], axis=1)
+        levels = levels * passed[-1]
+        cell = jnp.searchsorted(passed, levels)
+        level_in_cell = 1 - (passed[cell] - levels) / shares[cell]
+        passed_in_cell = jnp.cumsum(self.shares[cell], axis=1)[:, :-1]
+        node = jnp.sum(passed_in_cell < level_in_cell[:, None], axis=1)
         corners = jnp.asarray(rule.corners, shares.dtype)[node] * self.sides[cell]
         sides = jnp.asarray(rule.sides, shares.dtype)[node] * self.sides[cell]
         points = self.corners[cell] + corners + offsets * sides

@@ -55,7 +55,7 @@ def quick_jit(function: Function, optimised: bool = True, **options: object) -> 
 
 
 def heavy_jit(function: Function, **options: object) -> Function:
-    """``jit`` for a program that is called from Python, on a CPU, and has much work to do.
+    """``jit`` for a program that is called from Python, and has much work for a CPU to do.
 
     With fewer of LLVM's passes, a batch compiles a tenth sooner and runs as fast. Where the
     processor has AVX-512, which XLA leaves unused, that saves a sixth of the time to run.
