@@ -25,14 +25,13 @@ class Cliff(NamedTuple):
         """At this (γ, δ), for rows with this span."""
         (_, delta), (least, place) = map_, dip_of(map_)
         is_sharp = (delta > 0.5) & (least < _SHARP_SLOPE)
-        return cls(
-            cond(is_sharp, partial(_is_lonely, map_, span, weights), lambda: is_sharp), place
-        )
+        is_lonely = partial(_is_lonely, delta, least, place, span, weights)
+        return cls(cond(is_sharp, is_lonely, lambda: is_sharp), place)
 
 
-def _is_lonely(map_: Floats, span: Span, weights: Floats) -> Flags:
+def _is_lonely(delta: Floats, least: Floats, place: Floats, span: Span, weights: Floats) -> Flags:
     """Whether the dip stands among the data, with few of them within it."""
-    (_, delta), (least, place), (lower, upper) = map_, dip_of(map_), span
+    lower, upper = span
     c = xp.maximum(6 * delta - 2, 1)  # the coefficient of p³
     reach = 2 * least * xp.sqrt(least / c)  # within it the slope is under four times its least
     near = xp.where((lower < place + reach) & (upper > place - reach), weights, 0)
