@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxbeta.numerics.arrays import Floats
 from jaxbeta.numerics.elementary import rough_exp2, rough_log2
 from jaxbeta.numerics.fusion import quotient, stored
 from jaxbeta.numerics.point import Point
@@ -61,6 +62,11 @@ def end_slope_range(delta: Array) -> tuple[Array, Array]:
     return jnp.where(dips, floor, 0), 6 * jnp.where(dips, root, delta)
 
 
+def least_slope(gamma: Floats, delta: Floats) -> Floats:
+    """That at the dip, if δ > ½."""
+    return 6 * (1 - delta) * gamma * (1 - gamma)
+
+
 class Cubic(NamedTuple):
     """The map with slope J = left q² + 2 middle pq + right p², where q = 1 − p.
 
@@ -78,7 +84,7 @@ class Cubic(NamedTuple):
     def of(cls, gamma: Array, delta: Array) -> "Cubic":
         gamma, delta = _within_unit(gamma), _within_unit(delta)
         floor, width = end_slope_range(delta)
-        least = 6 * (1 - delta) * gamma * (1 - gamma)
+        least = jnp.asarray(least_slope(gamma, delta))
         left, right = floor + gamma * width, floor + (1 - gamma) * width
         return cls(stored(left), 6 * (0.5 - delta), stored(right), stored(least))
 

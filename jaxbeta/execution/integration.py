@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbeta.cubic import Cubic
+from jaxbeta.cubic import Cubic, least_slope
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.likelihoods import map_region
 from jaxbeta.likelihoods.evidence import NEARLY_NORMAL, Conditional
@@ -117,7 +117,7 @@ class Quadrature(NamedTuple):
         briefly = self.effort.is_hasty and jnp.sum(self.problem.weights) >= NEARLY_NORMAL
         logs, shapes = self._given(maps).integral(briefly)
         gamma, delta = maps[:, 0], maps[:, 1]
-        least = 6 * (1 - delta) * gamma * (1 - gamma)
+        least = least_slope(gamma, delta)
         near_limit = (delta > 0.5) & (least < 2 * map_region.least_allowed(self.problem.family))
         return logs + log_masses, jnp.column_stack([*shapes, maps, near_limit])
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxbeta.cubic import least_slope
 from jaxbeta.numerics.arrays import Flag, Floats, xp
 from jaxbeta.numerics.fusion import quotient, stored
 
@@ -84,7 +85,7 @@ class Chart(NamedTuple):
         left = end_slopes(gamma, delta)[0]
         p0 = xp.clip(quotient(left + 6 * delta - 3, 18 * delta - 6), 0, 1)
         by_dip = allow_dip & (delta > 0.5)
-        dip = xp.stack([6 * (1 - delta) * gamma * (1 - gamma), p0])
+        dip = xp.stack([least_slope(gamma, delta), p0])
         return cls(by_dip, stored(xp.where(by_dip, dip, map_)))
 
     def map_at(self, coordinates: Floats) -> Floats:

@@ -6,6 +6,7 @@ dip from the smallest values to the largest, each at one depth. The lattice is i
 
 import numpy as np
 
+from jaxbeta.cubic import least_slope
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.numerics.arrays import Flags, Floats, Integers, fori_loop, xp
 from jaxbeta.numerics.sums import steady_sum
@@ -110,4 +111,4 @@ def dip_of(map_: Floats) -> tuple[Floats, Floats]:
 def is_sharp(maps: Floats) -> Flags:
     """Whether each (γ, δ) on a last axis dips so far that single rows can matter."""
     gamma, delta = maps[..., 0], maps[..., 1]
-    return (delta > 0.5) & (6 * (1 - delta) * gamma * (1 - gamma) < _CUSP_SLOPE)
+    return (delta > 0.5) & (least_slope(gamma, delta) < _CUSP_SLOPE)
