@@ -23,8 +23,8 @@ from jaxbeta.likelihoods.parameters import Parameters
 from jaxbeta.likelihoods.prior import Prior, checked_prior
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.arrays import is_traced
-from jaxbeta.numerics.blocks import on_threads
 from jaxbeta.numerics.host import host_scope
+from jaxbeta.numerics.workers import on_threads
 from jaxbeta.report.advice import warn_of_failure
 from jaxbeta.results.fit import OneFit, model_of, one_fit
 from jaxbeta.search.climb import Optimizer

@@ -11,8 +11,8 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxbeta.execution.threads import in_pieces, piece_size
 from jaxbeta.numerics.arrays import is_traced
-from jaxbeta.numerics.blocks import Result
 from jaxbeta.numerics.tracing import heavy_jit, jit_with_static
+from jaxbeta.numerics.workers import Result
 
 
 class Job(NamedTuple, Generic[Result]):

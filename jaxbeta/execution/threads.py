@@ -11,7 +11,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxbeta.numerics.blocks import Result, on_threads, usable_cores
+from jaxbeta.numerics.workers import Result, on_threads, usable_cores
 
 _FEWEST_ROWS = 64  # that repay a thread
 _LONGEST_PIECE = 0.5  # seconds

@@ -8,11 +8,11 @@ from numpy.testing import assert_array_equal
 
 import jaxbeta as jb
 from jaxbeta.execution import devices, threads
-from jaxbeta.numerics import blocks
+from jaxbeta.numerics import workers
 
 
 def with_cores(monkeypatch, cores):
-    for module in (blocks, threads):
+    for module in (workers, threads):
         monkeypatch.setattr(module, "usable_cores", lambda: cores)
 
 
@@ -35,13 +35,13 @@ def ctrl_c():
 def test_ctrl_c_waits_for_no_piece_and_drops_the_rest(
     monkeypatch, cores, function, shape, most_rows
 ):
-    begun, ended, workers, release = [], [], set(), threading.Event()
+    begun, ended, running, release = [], [], set(), threading.Event()
     all_busy = threading.Barrier(
         cores, lambda: signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
     )
 
     def piece(function, settings, sharding, shared, x, *rest):
-        workers.add(threading.current_thread())
+        running.add(threading.current_thread())
         begun.append(len(x))
         if not release.is_set():
             all_busy.wait(60)
@@ -54,7 +54,7 @@ def test_ctrl_c_waits_for_no_piece_and_drops_the_rest(
         function(np.full(shape, 0.5))
     assert not ended
     release.set()
-    for worker in list(workers):
+    for worker in list(running):
         worker.join()
     assert len(begun) == cores and max(begun) <= most_rows
 
@@ -85,10 +85,10 @@ def test_workers_have_the_callers_settings():
         jax.debug_nans(True),
         np.errstate(divide="raise"),
     ):
-        assert blocks.on_threads(settings, range(3)) == [settings(0)] * 3
+        assert workers.on_threads(settings, range(3)) == [settings(0)] * 3
 
 
 def test_work_goes_on_while_python_shuts_down(monkeypatch):
     monkeypatch.setattr("concurrent.futures.thread._shutdown", True)
-    workers = blocks.on_threads(lambda _: threading.get_ident(), range(3))
-    assert workers == [threading.get_ident()] * 3
+    used = workers.on_threads(lambda _: threading.get_ident(), range(3))
+    assert used == [threading.get_ident()] * 3

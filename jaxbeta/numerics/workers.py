@@ -1,0 +1,70 @@
+"""Threads that share a CPU's cores, under their caller's settings."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack
+from functools import partial
+from typing import TypeVar, cast
+
+import jax
+import numpy as np
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_MOST_THREADS = 16
+_LONGEST_WAIT = 0.1  # seconds
+_THREAD_SETTINGS = (
+    *("enable_x64", "default_device", "default_matmul_precision"),
+    *("numpy_rank_promotion", "numpy_dtype_promotion"),
+    *("debug_nans", "debug_infs", "disable_jit", "log_compiles"),
+)
+
+
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
+
+
+def on_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """The function of each item, under the caller's settings, which threads do not inherit.
+
+    Ctrl-C returns at once. It, or an error, drops the items that have not begun.
+    """
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in _THREAD_SETTINGS}
+    errors = np.geterr()
+
+    def run(item: Item) -> Result:
+        with ExitStack() as scopes, np.errstate(**errors):
+            for name, value in settings.items():
+                scopes.enter_context(getattr(jax, name)(value))
+            return jax.block_until_ready(function(item))
+
+    pool = ThreadPoolExecutor(usable_cores())
+    try:
+        results = []
+        for future in [_begun(pool, partial(run, item)) for item in items]:
+            # Once polars has installed its signal handler, Ctrl-C cannot end an untimed wait.
+            while not future.done():
+                wait([future], _LONGEST_WAIT)
+            results.append(future.result())
+        return results
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _begun(pool: ThreadPoolExecutor, task: Callable[[], Result]) -> Future[Result]:
+    """Once Python has begun to shut down, a pool takes no work, and the caller does it."""
+    try:
+        return pool.submit(task)
+    except RuntimeError as error:
+        if "shutdown" not in str(error):
+            raise
+    done: Future[Result] = Future()
+    done.set_result(task())
+    return done
+
+
+def side_by_side(first: Callable[[], Result], second: Callable[[], object]) -> Result:
+    """The first's result, once both have ended."""
+    return cast(Result, on_threads(lambda task: task(), (first, second))[0])
