@@ -1,9 +1,10 @@
 """Threads that share a CPU's cores, under their caller's settings."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import TypeVar, cast
 
@@ -19,6 +20,8 @@ _THREAD_SETTINGS = (
     *("numpy_rank_promotion", "numpy_dtype_promotion"),
     *("debug_nans", "debug_infs", "disable_jit", "log_compiles"),
 )
+# By process, since a fork has none of their threads, and by size.
+_idle_pools = defaultdict[tuple[int, int], list[ThreadPoolExecutor]](list)
 
 
 def usable_cores() -> int:
@@ -40,8 +43,7 @@ def on_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
                 scopes.enter_context(getattr(jax, name)(value))
             return jax.block_until_ready(function(item))
 
-    pool = ThreadPoolExecutor(usable_cores())
-    try:
+    with _borrowed_pool() as pool:
         results = []
         for future in [_begun(pool, partial(run, item)) for item in items]:
             # Once polars has installed its signal handler, Ctrl-C cannot end an untimed wait.
@@ -49,8 +51,26 @@ def on_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
                 wait([future], _LONGEST_WAIT)
             results.append(future.result())
         return results
-    finally:
+
+
+@contextmanager
+def _borrowed_pool() -> Iterator[ThreadPoolExecutor]:
+    """A pool for this caller alone, so that work on one may borrow another.
+
+    Pools are kept, because malloc gives each new thread another of its heaps, and all would grow.
+    """
+    cores = usable_cores()
+    idle = _idle_pools[os.getpid(), cores]
+    try:
+        pool = idle.pop()
+    except IndexError:
+        pool = ThreadPoolExecutor(cores, "jaxbeta")
+    try:
+        yield pool
+    except BaseException:
         pool.shutdown(wait=False, cancel_futures=True)
+        raise
+    idle.append(pool)
 
 
 def _begun(pool: ThreadPoolExecutor, task: Callable[[], Result]) -> Future[Result]:

@@ -92,3 +92,21 @@ def test_work_goes_on_while_python_shuts_down(monkeypatch):
     monkeypatch.setattr("concurrent.futures.thread._shutdown", True)
     used = workers.on_threads(lambda _: threading.get_ident(), range(3))
     assert used == [threading.get_ident()] * 3
+
+
+def test_threads_are_kept_for_the_next_call(monkeypatch):
+    with_cores(monkeypatch, 1)
+    first, second = (workers.on_threads(lambda _: threading.current_thread(), [0]) for _ in "12")
+    assert first == second != [threading.current_thread()]
+
+
+def test_work_on_every_thread_can_share_out_more(monkeypatch):
+    with_cores(monkeypatch, 2)
+    rows = workers.on_threads(lambda i: workers.on_threads(lambda j: i * j, range(3)), range(4))
+    assert_array_equal(rows, np.outer(range(4), range(3)))
+
+
+def test_work_goes_on_after_an_error():
+    with pytest.raises(ZeroDivisionError):
+        workers.on_threads(lambda divisor: 1 / divisor, [1, 0, 2])
+    assert workers.on_threads(lambda divisor: 1 / divisor, [1, 2]) == [1, 0.5]
