@@ -8,8 +8,8 @@ import numpy as np
 from jaxbeta.likelihoods.derivatives import Derivatives
 from jaxbeta.likelihoods.objective import Objective, in_chart
 from jaxbeta.likelihoods.rows import Rows
-from jaxbeta.numerics.arrays import Floats, Integer, matmul, xp
-from jaxbeta.numerics.blocks import over_chunks
+from jaxbeta.numerics.arrays import Floats, Integer, xp
+from jaxbeta.numerics.blocks import over_chunks, product_over_rows
 from jaxbeta.numerics.quantiles import Ranked
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.expansion import Expansion
@@ -126,5 +126,5 @@ def _summed(by_row: Derivatives, designs: list[Floats], weights: Floats) -> Deri
     gradient, hessian = _weighted(by_row.gradient, weights), _weighted(by_row.hessian, weights)
     columns = xp.concatenate(designs, axis=1).T
     owner = np.repeat(np.arange(len(designs)), [design.shape[1] for design in designs])
-    blocks = [matmul(columns * hessian[k][owner], design) for k, design in enumerate(designs)]
+    blocks = [product_over_rows(columns * hessian[k][owner], x) for k, x in enumerate(designs)]
     return Derivatives((columns * gradient[owner]).sum(axis=1), xp.concatenate(blocks, axis=1))

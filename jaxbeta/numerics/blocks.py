@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbeta.numerics.arrays import Floats, on_host
+from jaxbeta.numerics.arrays import Floats, matmul, on_host
 from jaxbeta.numerics.trees import Tree
 from jaxbeta.numerics.workers import Result, on_threads
 
 BLOCK, _LONG = 512, 8
+_MOST_ON_ONE_THREAD = 2**18  # multiplications, in OpenBLAS
 
 
 def in_blocks(kernel: Callable[[Tree], Floats], arguments: Tree, size: int) -> Floats:
@@ -61,3 +62,17 @@ def over_chunks(
 
     pieces = jax.tree.map(split, rows), split(weights, "constant")
     return jax.lax.map(lambda piece: function(*piece), pieces)
+
+
+def product_over_rows(left: Floats, right: Floats) -> Floats:
+    """``matmul`` along a long inner axis, which on the host is taken in runs.
+
+    For a larger product BLAS would wake threads of its own, which then spin on our workers' cores.
+    """
+    if not on_host((left, right)):
+        return matmul(left, right)
+    run = max(_MOST_ON_ONE_THREAD // max(len(left) * right.shape[1], 1), BLOCK)
+    total = left[:, :run] @ right[:run]
+    for start in range(run, len(right), run):
+        total += left[:, start : start + run] @ right[start : start + run]
+    return total
