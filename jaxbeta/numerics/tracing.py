@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxbeta.numerics.arrays import is_traced
+from jaxbeta.numerics.heap import release_freed_memory
 
 Function = TypeVar("Function", bound=Callable[..., object])
 _FEW = 4
@@ -67,17 +68,30 @@ def heavy_jit(function: Function, **options: object) -> Function:
 def _jit_with_options(
     function: Function, of_xla: Mapping[str, int], of_jit: Mapping[str, object]
 ) -> Function:
-    """XLA is asked which options it has at the first call, so that an import starts no backend."""
+    """XLA is asked which options it has at the first call, so that an import starts no backend.
+
+    A call that compiles then gives back the compiler's memory.
+    """
+    this_thread = threading.local()
+
+    @wraps(function)
+    def traced(*args: object, **kwargs: object) -> object:
+        this_thread.compiles = True
+        return function(*args, **kwargs)
 
     @cache
-    def jitted() -> Function:
+    def jitted() -> Callable[..., object]:
         offered = {name: value for name, value in of_xla.items() if xla_has(name, value)}
-        return jit(function, compiler_options=offered, **of_jit)
+        return jit(traced, compiler_options=offered, **of_jit)
 
     def call(*args: object, **kwargs: object) -> object:
         with _ONE_AT_A_TIME:  # Two threads would otherwise each make one, and compile it.
             shared = jitted()
-        return shared(*args, **kwargs)
+        this_thread.compiles = False
+        result = shared(*args, **kwargs)
+        if this_thread.compiles:
+            release_freed_memory()
+        return result
 
     return cast(Function, call)
 

@@ -190,3 +190,15 @@ def test_a_product_in_runs_is_the_whole_product(shape):
     generator = np.random.default_rng(0)
     left, right = generator.integers(-9, 9, shape[:2]), generator.integers(-9, 9, shape[1:])
     assert_array_equal(product_over_rows(1.0 * left, 1.0 * right), left @ right)
+
+
+@pytest.mark.parametrize("compiled", [tracing.quick_jit, tracing.heavy_jit])
+def test_the_compilers_memory_is_released_after_each_compilation_and_only_then(
+    monkeypatch, compiled
+):
+    releases, release = [], tracing.release_freed_memory
+    monkeypatch.setattr(tracing, "release_freed_memory", lambda: releases.append(release()))
+    doubled = compiled(lambda x: 2 * x)
+    for length, count in ((3, 1), (3, 1), (4, 2), (3, 2)):
+        assert_array_equal(doubled(np.ones(length)), np.full(length, 2))
+        assert len(releases) == count
