@@ -26,9 +26,10 @@ from jaxbeta.distributions.mixture import Mixture
 from jaxbeta.distributions.quadrature import along_first_axis, gauss_legendre
 from jaxbeta.distributions.rescaled import Rescaled
 from jaxbeta.distributions.wrapper import Wrapper, unwrapped
+from jaxbeta.numerics.compiling import jit_by_size
 from jaxbeta.numerics.elementary import log1mexp
 from jaxbeta.numerics.slices import in_slices
-from jaxbeta.numerics.tracing import jit, jit_by_size
+from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import common_float
 from jaxbeta.special.incomplete import Tail
 

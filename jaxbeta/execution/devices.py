@@ -11,7 +11,8 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxbeta.execution.threads import in_pieces, piece_size
 from jaxbeta.numerics.arrays import is_traced
-from jaxbeta.numerics.tracing import heavy_jit, jit_with_static
+from jaxbeta.numerics.compiling import heavy_jit
+from jaxbeta.numerics.tracing import jit_with_static
 from jaxbeta.numerics.workers import Result
 
 

@@ -15,8 +15,9 @@ from jaxbeta.execution.padding import padded
 from jaxbeta.law import FAMILIES, Family
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.arrays import Flag, Floats, State
+from jaxbeta.numerics.compiling import heavy_jit, quick_jit
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.numerics.tracing import heavy_jit, jit, quick_jit
+from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.workers import side_by_side
 from jaxbeta.search import lattice
 from jaxbeta.search.chart import Chart

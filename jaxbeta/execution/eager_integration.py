@@ -10,9 +10,10 @@ from jaxbeta.execution.padding import padded
 from jaxbeta.law import Family
 from jaxbeta.likelihoods.map_region import log_prior_mass
 from jaxbeta.likelihoods.problem import Problem
+from jaxbeta.numerics.compiling import heavy_jit, quick_jit
 from jaxbeta.numerics.cubature import Cells
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.numerics.tracing import heavy_jit, jit, quick_jit
+from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.workers import side_by_side
 
 _SHORTEST, _LONGEST_SHORT = 2**8, 2**12

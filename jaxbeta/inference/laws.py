@@ -23,8 +23,8 @@ from jaxbeta.likelihoods.placement import Placed, Placement
 from jaxbeta.likelihoods.row_kernel import LawParameters
 from jaxbeta.numerics.arrays import Floats
 from jaxbeta.numerics.blocks import in_blocks
+from jaxbeta.numerics.compiling import quick_jit_with_static
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.numerics.tracing import quick_jit_with_static
 from jaxbeta.numerics.trees import Tree
 
 _SHORT_BLOCK = 96  # short enough for the quick-to-compile logarithm

@@ -22,9 +22,9 @@ from jaxbeta.likelihoods.passes import Pass, Sample, pass_over
 from jaxbeta.likelihoods.prior import Prior
 from jaxbeta.likelihoods.summary import summarised
 from jaxbeta.numerics.arrays import Flags, Floats, Integer, cond, on_host, special, xp
+from jaxbeta.numerics.compiling import quick_jit
 from jaxbeta.numerics.quantiles import Ranked
 from jaxbeta.numerics.sums import steady_sum
-from jaxbeta.numerics.tracing import quick_jit
 from jaxbeta.search.box import Box
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.expansion import Expansion

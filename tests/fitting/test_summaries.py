@@ -1,7 +1,5 @@
 """What stands in for the data while the search finds its way, and what the search makes of it."""
 
-import logging
-
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -12,7 +10,6 @@ from scipy import optimize, special
 import jaxbeta as jb
 from jaxbeta.likelihoods import covariates
 from jaxbeta.likelihoods.summary import summarised
-from jaxbeta.numerics import tracing
 from jaxbeta.numerics.blocks import product_over_rows
 from jaxbeta.numerics.quantiles import Ranked
 from tests import datasets, reference
@@ -159,15 +156,6 @@ def test_a_batch_of_posteriors_matches_brute_force_whether_or_not_its_summary_se
         )
 
 
-def test_options_for_quick_compilation_are_used_or_their_loss_is_logged(caplog):
-    has = tracing.xla_has.__wrapped__
-    with caplog.at_level(logging.INFO, "jaxbeta"):
-        assert has("xla_backend_optimization_level", 1) and has("xla_cpu_prefer_vector_width", 512)
-        assert has("xla_cpu_parallel_codegen_split_count", 4) and not caplog.text
-        assert not has("xla_cpu_withdrawn", 1) and "xla_cpu_withdrawn" in caplog.text
-    assert has("xla_cpu_use_fusion_emitters", False) or jax.__version_info__ >= (0, 11)
-
-
 @pytest.mark.slow
 def test_a_prior_whose_support_is_made_of_jax_arrays():
     transform = dist.transforms.AffineTransform(0.1, 0.5, domain=dist.constraints.unit_interval)
@@ -190,15 +178,3 @@ def test_a_product_in_runs_is_the_whole_product(shape):
     generator = np.random.default_rng(0)
     left, right = generator.integers(-9, 9, shape[:2]), generator.integers(-9, 9, shape[1:])
     assert_array_equal(product_over_rows(1.0 * left, 1.0 * right), left @ right)
-
-
-@pytest.mark.parametrize("compiled", [tracing.quick_jit, tracing.heavy_jit])
-def test_the_compilers_memory_is_released_after_each_compilation_and_only_then(
-    monkeypatch, compiled
-):
-    releases, release = [], tracing.release_freed_memory
-    monkeypatch.setattr(tracing, "release_freed_memory", lambda: releases.append(release()))
-    doubled = compiled(lambda x: 2 * x)
-    for length, count in ((3, 1), (3, 1), (4, 2), (3, 2)):
-        assert_array_equal(doubled(np.ones(length)), np.full(length, 2))
-        assert len(releases) == count

@@ -1,0 +1,29 @@
+import logging
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from jaxbeta.numerics import compiling
+
+
+def test_options_for_quick_compilation_are_used_or_their_loss_is_logged(caplog):
+    has = compiling.xla_has.__wrapped__
+    with caplog.at_level(logging.INFO, "jaxbeta"):
+        assert has("xla_backend_optimization_level", 1) and has("xla_cpu_prefer_vector_width", 512)
+        assert has("xla_cpu_parallel_codegen_split_count", 4) and not caplog.text
+        assert not has("xla_cpu_withdrawn", 1) and "xla_cpu_withdrawn" in caplog.text
+    assert has("xla_cpu_use_fusion_emitters", False) or jax.__version_info__ >= (0, 11)
+
+
+@pytest.mark.parametrize("compiled", [compiling.quick_jit, compiling.heavy_jit])
+def test_the_compilers_memory_is_released_after_each_compilation_and_only_then(
+    monkeypatch, compiled
+):
+    releases, release = [], compiling.release_freed_memory
+    monkeypatch.setattr(compiling, "release_freed_memory", lambda: releases.append(release()))
+    doubled = compiled(lambda x: 2 * x)
+    for length, count in ((3, 1), (3, 1), (4, 2), (3, 2)):
+        assert_array_equal(doubled(np.ones(length)), np.full(length, 2))
+        assert len(releases) == count
