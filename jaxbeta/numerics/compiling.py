@@ -4,7 +4,7 @@ import logging
 import threading
 from collections.abc import Callable, Mapping
 from functools import cache, wraps
-from typing import cast
+from typing import Generic, ParamSpec, TypeVar, cast
 
 import jax
 import numpy as np
@@ -13,68 +13,87 @@ from jaxbeta.numerics.arrays import is_traced
 from jaxbeta.numerics.heap import release_freed_memory
 from jaxbeta.numerics.tracing import Function, jit
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 _FEW = 4
+# With fewer of LLVM's passes than at XLA's own level, a program compiles sooner and runs as fast.
+_LEVEL = "xla_backend_optimization_level"
 # A program is compiled in parts, side by side. Each has a cost, so XLA's 32 are too many.
 _PARTS = "xla_cpu_parallel_codegen_split_count"
 _ONE_AT_A_TIME = threading.Lock()
 
 
-def quick_jit(function: Function, optimised: bool = True, **options: object) -> Function:
-    """``jit`` for a small program that is called from Python, where compiling is the main cost.
+class Program(Generic[Arguments, Result]):
+    """A jitted function with options for XLA. Once compiled, it gives back the compiler's memory.
 
-    Unless it is ``optimised``, it compiles in up to half the time, and runs slower.
+    XLA is asked which options it has at the first call, so that an import starts no backend.
+    """
+
+    def __init__(
+        self,
+        function: Callable[Arguments, Result],
+        of_xla: Mapping[str, int],
+        of_jit: Mapping[str, object],
+    ) -> None:
+        self._function, self._of_xla, self._of_jit = function, of_xla, of_jit
+        self._made: jax.stages.Wrapped | None = None
+        self._unreleased = 0  # compilations
+
+    def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        result = self._jitted()(*args, **kwargs)
+        if self._unreleased > 0:
+            self._unreleased -= 1
+            release_freed_memory()
+        return cast(Result, result)
+
+    def lower(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
+        """Do Python's part of a first call. The rest is XLA's, which holds no other thread up."""
+        self._jitted().lower(*args, **kwargs)
+
+    def _jitted(self) -> jax.stages.Wrapped:
+        with _ONE_AT_A_TIME:  # Two threads would otherwise each make one, and compile it.
+            self._made = self._made or self._make()
+            return self._made
+
+    def _make(self) -> jax.stages.Wrapped:
+        @wraps(self._function)
+        def traced(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+            self._unreleased += 1
+            return self._function(*args, **kwargs)
+
+        offered = {name: value for name, value in self._of_xla.items() if xla_has(name, value)}
+        return cast(jax.stages.Wrapped, jit(traced, compiler_options=offered, **self._of_jit))
+
+
+def quick_jit(
+    function: Callable[Arguments, Result], optimised: bool = True, **options: object
+) -> Program[Arguments, Result]:
+    """``jit`` for a small program, where compiling is the main cost.
+
+    Unless it is ``optimised``, it compiles a fifth sooner still, and takes four times as long.
     """
     # The older emitters compile a third faster. JAX 0.12 has nothing in their place.
-    of_xla: dict[str, int] = {"xla_cpu_use_fusion_emitters": False, _PARTS: 4}
-    if not optimised:
-        of_xla |= {"xla_backend_optimization_level": 0}
-    return _jit_with_options(function, of_xla, options)
+    of_xla = {"xla_cpu_use_fusion_emitters": False, _LEVEL: int(optimised), _PARTS: 4}
+    return Program(function, of_xla, options)
 
 
-def heavy_jit(function: Function, **options: object) -> Function:
-    """``jit`` for a program that is called from Python, and has much work for a CPU to do.
+def heavy_jit(
+    function: Callable[Arguments, Result], **options: object
+) -> Program[Arguments, Result]:
+    """``jit`` for a program that has much work for a CPU to do.
 
-    With fewer of LLVM's passes, a batch compiles a tenth sooner and runs as fast. Where the
-    processor has AVX-512, which XLA leaves unused, that saves a sixth of the time to run.
+    Where the processor has AVX-512, which XLA leaves unused, that saves a sixth of the time.
     """
-    of_xla = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512, _PARTS: 8}
-    return _jit_with_options(function, of_xla, options)
-
-
-def _jit_with_options(
-    function: Function, of_xla: Mapping[str, int], of_jit: Mapping[str, object]
-) -> Function:
-    """XLA is asked which options it has at the first call, so that an import starts no backend.
-
-    A call that compiles then gives back the compiler's memory.
-    """
-    this_thread = threading.local()
-
-    @wraps(function)
-    def traced(*args: object, **kwargs: object) -> object:
-        this_thread.compiles = True
-        return function(*args, **kwargs)
-
-    @cache
-    def jitted() -> Callable[..., object]:
-        offered = {name: value for name, value in of_xla.items() if xla_has(name, value)}
-        return jit(traced, compiler_options=offered, **of_jit)
-
-    def call(*args: object, **kwargs: object) -> object:
-        with _ONE_AT_A_TIME:  # Two threads would otherwise each make one, and compile it.
-            shared = jitted()
-        this_thread.compiles = False
-        result = shared(*args, **kwargs)
-        if this_thread.compiles:
-            release_freed_memory()
-        return result
-
-    return cast(Function, call)
+    return Program(function, {_LEVEL: 1, "xla_cpu_prefer_vector_width": 512, _PARTS: 8}, options)
 
 
 def quick_jit_with_static(*places: int) -> Callable[[Function], Function]:
     """``quick_jit`` as a decorator, for a function whose arguments in these places are static."""
-    return lambda function: quick_jit(function, static_argnums=places)
+
+    def decorate(function: Function) -> Function:
+        return cast(Function, quick_jit(function, static_argnums=places))
+
+    return decorate
 
 
 def jit_by_size(**options: object) -> Callable[[Function], Function]:

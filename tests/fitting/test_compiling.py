@@ -27,3 +27,11 @@ def test_the_compilers_memory_is_released_after_each_compilation_and_only_then(
     for length, count in ((3, 1), (3, 1), (4, 2), (3, 2)):
         assert_array_equal(doubled(np.ones(length)), np.full(length, 2))
         assert len(releases) == count
+
+
+def test_a_program_that_was_lowered_ahead_is_traced_once():
+    traces = []
+    doubled = compiling.quick_jit(lambda x: traces.append(x) or 2 * x)
+    doubled.lower(np.ones(3))
+    assert_array_equal(doubled(np.ones(3)), np.full(3, 2))
+    assert len(traces) == 1
