@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxbeta.api.steps import Model, searched_side_by_side
+from jaxbeta.api.steps import Model, searched_in_turn
 from jaxbeta.inference.resampling import units_in
 from jaxbeta.inputs.options import checked_fixed
 from jaxbeta.inputs.reading import Observations
@@ -53,7 +53,7 @@ def compare(
         for family in chosen
     ]
     problems = [model.problem(data) for model in models]
-    estimates = searched_side_by_side(problems, optimizer, in_cubic)
+    estimates = searched_in_turn(problems, optimizer, in_cubic)
     fits = {
         model.family.name: model.fitted(problem, data.scale, estimate, optimizer)
         for model, problem, estimate in zip(models, problems, estimates, strict=True)

@@ -8,7 +8,7 @@ import numpy as np
 from numpyro.distributions import Beta, Distribution
 
 from jaxbeta.execution.binomial_limit import settled
-from jaxbeta.execution.eager import as_cubic, is_brief, solve
+from jaxbeta.execution.eager import as_cubic, compile_side_by_side, solve
 from jaxbeta.execution.padding import tallied
 from jaxbeta.execution.progress import working
 from jaxbeta.inference import checks
@@ -24,7 +24,6 @@ from jaxbeta.likelihoods.prior import Prior, checked_prior
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.arrays import is_traced
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.numerics.workers import on_threads
 from jaxbeta.report.advice import warn_of_failure
 from jaxbeta.results.fit import OneFit, model_of, one_fit
 from jaxbeta.search.climb import Optimizer
@@ -90,25 +89,14 @@ def searched(problem: Problem, optimizer: Optimizer, in_cubic: bool = False) -> 
         return settled(problem, estimate)
 
 
-@host_scope()
-def searched_side_by_side(
+def searched_in_turn(
     problems: list[Problem], optimizer: Optimizer, in_cubic: bool
 ) -> list[Estimate]:
-    """``searched``, for several families and the same data.
-
-    The families with a Jacobian share one program and the others another. Where compiling is
-    nearly all of the wait, each has a thread.
-    """
-    if optimizer is not None or not is_brief(problems[0]):
-        return [searched(problem, optimizer, in_cubic) for problem in problems]
-    problems = [as_cubic(problem) if in_cubic else problem for problem in problems]
-
-    def search(jacobian: bool) -> dict[int, Estimate]:
-        return {k: solve(one) for k, one in enumerate(problems) if one.family.jacobian == jacobian}
-
-    with working("Fitting the families"):
-        first, second = on_threads(search, [True, False])
-    return [(first | second)[index] for index in range(len(problems))]
+    """``searched``, for several families and the same data."""
+    if optimizer is None:
+        with working("Compiling"):
+            compile_side_by_side(map(as_cubic, problems) if in_cubic else problems)
+    return [searched(problem, optimizer, in_cubic) for problem in problems]
 
 
 def warn_unless_converged(model: FittedModel, noun: str, optimizer: Optimizer) -> None:

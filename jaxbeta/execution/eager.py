@@ -1,7 +1,8 @@
 """Running searches from Python: in float64, with NumPy arrays in and out, and soon."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
 import jax
@@ -18,7 +19,7 @@ from jaxbeta.numerics.arrays import Flag, Floats, State
 from jaxbeta.numerics.compiling import heavy_jit, quick_jit
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.numerics.tracing import jit
-from jaxbeta.numerics.workers import side_by_side
+from jaxbeta.numerics.workers import on_threads
 from jaxbeta.search import lattice
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.climb import Optimizer
@@ -35,7 +36,6 @@ _compiled = jit(pure.estimate, static_argnames="optimizer")
 _compiled_quickly = quick_jit(pure.estimate, static_argnames="optimizer")
 _repeat = heavy_jit(Alone().repeat, static_argnums=0)
 _repeat_quickly = quick_jit(Alone().repeat, static_argnums=0)
-_repeat_soonest = quick_jit(Alone().repeat, optimised=False, static_argnums=0)
 
 
 @dataclasses.dataclass
@@ -54,8 +54,22 @@ class _CompiledClimbs(Alone):
         if not goes_on(state):
             return state
         compiled = _repeat_quickly if self.length <= _LONGEST_QUICK else _repeat
-        compiled = _repeat_soonest if self.length <= _SHORTEST else compiled
         return jax.tree.map(np.asarray, compiled(goes_on, step, given, state))
+
+
+class _Rehearsal(Alone):
+    """It takes no step, and only gets a brief search's climb ready for XLA."""
+
+    def repeat(
+        self,
+        goes_on: Callable[[State], Flag],
+        step: Callable[[Given, State], State],
+        given: Given,
+        state: State,
+    ) -> State:
+        if goes_on(state):
+            _repeat_quickly.lower(goes_on, step, given, state)
+        return state
 
 
 def as_cubic(problem: Problem) -> Problem:
@@ -77,35 +91,50 @@ def solve(problem: Problem, optimizer: Optimizer = None, start: Floats | None = 
             return jax.device_get(_compiled(padded(problem, 32, growth=2), *arguments))
         run = _compiled_quickly if problem.work <= _LONGEST_QUICK else _compiled
         return jax.device_get(run(padded(problem, _SHORTEST), *arguments))
-    runner = Alone()
-    if problem.is_profiled:
-        problem = padded(problem, _SHORTEST)
-        runner = _CompiledClimbs(problem.work)
-    if start is None and problem.family.degree > 1 and not problem.is_regression:
-        _compile_side_by_side(problem, runner)
-    return pure.estimate(problem, *arguments, runner)
+    if start is None and problem.family.degree > 1:
+        compile_side_by_side([problem])
+    if not problem.is_profiled:
+        return pure.estimate(problem, *arguments, Alone())
+    problem = padded(problem, _SHORTEST)
+    return pure.estimate(problem, *arguments, _CompiledClimbs(problem.work))
 
 
-def is_brief(problem: Problem) -> bool:
-    """Whether Newton's search takes only a moment, once it is compiled."""
-    return problem.is_profiled and problem.work <= _SHORTEST
-
-
-def _compile_side_by_side(problem: Problem, runner: Alone) -> None:
-    """The first time, compile the screen's kernels and the climb's on two threads."""
-    key = problem.family, problem.observed.kind
-    if key in _ready or (problem.is_profiled and not is_brief(problem)):
+@host_scope()
+def compile_side_by_side(problems: Iterable[Problem]) -> None:
+    """The first time, compile on threads the code that brief searches like these all share."""
+    due: dict[tuple[Family, str], Problem] = {}
+    for problem in map(sharing_code, problems):
+        key = problem.family, problem.observed.kind
+        is_long = problem.is_profiled and problem.work > _SHORTEST
+        if key not in _ready and not problem.is_regression and not is_long:
+            due[key] = jax.device_get(problem)
+    if not due:
         return
-    _ready.add(key)
-    likelihood = problem.likelihood()
+    _ready.update(due)
+    first, *_ = due.values()
+    if first.is_profiled:
+        # Threads that trace at once all finish late. This way XLA has its longest job soonest.
+        _one_climb(first, _Rehearsal())
+    on_threads(operator.call, [call for one in due.values() for call in _first_calls(one)])
+
+
+def _first_calls(problem: Problem) -> Iterator[Callable[[], object]]:
+    """One of the climb's kernels, and one of the screen's."""
+    likelihood = (padded(problem, _SHORTEST) if problem.is_profiled else problem).likelihood()
     start = likelihood.box.clip(likelihood.start())
     map_, stiffness = start[likelihood.layout.map], np.float64(0)
-    maps = np.tile(map_, (lattice.MAPS_PER_SCREEN, 1))
-    screen = partial(likelihood.screen, maps, start, stiffness, np.int64(Detail.SUMMARY))
-    climb: Callable[[], object] = partial(likelihood.expand, start, Chart(np.False_, map_), 0.0)
     if problem.is_profiled:
-        climb = partial(pure.estimate, problem, None, start, np.False_, runner)
-    side_by_side(climb, screen)
+        yield partial(_one_climb, problem, _CompiledClimbs(_SHORTEST))
+    else:
+        yield partial(likelihood.expand, start, Chart(np.False_, map_), 0.0)
+    if problem.family.degree > 1:
+        maps = np.tile(map_, (lattice.MAPS_PER_SCREEN, 1))
+        yield partial(likelihood.screen, maps, start, stiffness, np.int64(Detail.SUMMARY))
+
+
+def _one_climb(problem: Problem, runner: Alone) -> Estimate:
+    start, _ = _beginning(problem, None)
+    return pure.estimate(padded(problem, _SHORTEST), None, start, np.False_, runner)
 
 
 @host_scope()
