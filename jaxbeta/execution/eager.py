@@ -1,6 +1,5 @@
 """Running searches from Python: in float64, with NumPy arrays in and out, and soon."""
 
-import dataclasses
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
@@ -11,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxbeta.execution import pure
+from jaxbeta.execution.climbs import LONGEST_QUICK, CompiledClimbs, Rehearsal
 from jaxbeta.execution.devices import Job, where_the_rows_are
 from jaxbeta.execution.padding import padded
 from jaxbeta.law import FAMILIES, Family
 from jaxbeta.likelihoods.problem import Problem
-from jaxbeta.numerics.arrays import Flag, Floats, State
-from jaxbeta.numerics.compiling import heavy_jit, quick_jit
+from jaxbeta.numerics.arrays import Floats
+from jaxbeta.numerics.compiling import quick_jit
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.workers import on_threads
@@ -25,51 +25,14 @@ from jaxbeta.search.chart import Chart
 from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.estimate import Estimate
 from jaxbeta.search.protocol import Detail
-from jaxbeta.search.runner import Alone, Given
+from jaxbeta.search.runner import Alone
 
 # Fewer exact values are padded to this many, which costs milliseconds and saves compiling again.
 _SHORTEST = 2**10
-_LONGEST_QUICK = 2**12
 
 _ready: set[tuple[Family, str]] = set()  # with the kind of observation
 _compiled = jit(pure.estimate, static_argnames="optimizer")
 _compiled_quickly = quick_jit(pure.estimate, static_argnames="optimizer")
-_repeat = heavy_jit(Alone().repeat, static_argnums=0)
-_repeat_quickly = quick_jit(Alone().repeat, static_argnums=0)
-
-
-@dataclasses.dataclass
-class _CompiledClimbs(Alone):
-    """The stages run in NumPy, and only their steps, which are many and small, are compiled."""
-
-    length: int  # the more data there are, the more it pays to compile with care
-
-    def repeat(
-        self,
-        goes_on: Callable[[State], Flag],
-        step: Callable[[Given, State], State],
-        given: Given,
-        state: State,
-    ) -> State:
-        if not goes_on(state):
-            return state
-        compiled = _repeat_quickly if self.length <= _LONGEST_QUICK else _repeat
-        return jax.tree.map(np.asarray, compiled(goes_on, step, given, state))
-
-
-class _Rehearsal(Alone):
-    """It takes no step, and only gets a brief search's climb ready for XLA."""
-
-    def repeat(
-        self,
-        goes_on: Callable[[State], Flag],
-        step: Callable[[Given, State], State],
-        given: Given,
-        state: State,
-    ) -> State:
-        if goes_on(state):
-            _repeat_quickly.lower(goes_on, step, given, state)
-        return state
 
 
 def as_cubic(problem: Problem) -> Problem:
@@ -89,14 +52,14 @@ def solve(problem: Problem, optimizer: Optimizer = None, start: Floats | None = 
     if optimizer is not None:  # optax works on JAX arrays, and takes thousands of steps
         if not problem.is_profiled:
             return jax.device_get(_compiled(padded(problem, 32, growth=2), *arguments))
-        run = _compiled_quickly if problem.work <= _LONGEST_QUICK else _compiled
+        run = _compiled_quickly if problem.work <= LONGEST_QUICK else _compiled
         return jax.device_get(run(padded(problem, _SHORTEST), *arguments))
     if start is None and problem.family.degree > 1:
         compile_side_by_side([problem])
     if not problem.is_profiled:
         return pure.estimate(problem, *arguments, Alone())
     problem = padded(problem, _SHORTEST)
-    return pure.estimate(problem, *arguments, _CompiledClimbs(problem.work))
+    return pure.estimate(problem, *arguments, CompiledClimbs(problem.work))
 
 
 @host_scope()
@@ -114,7 +77,7 @@ def compile_side_by_side(problems: Iterable[Problem]) -> None:
     first, *_ = due.values()
     if first.is_profiled:
         # Threads that trace at once all finish late. This way XLA has its longest job soonest.
-        _one_climb(first, _Rehearsal())
+        _one_climb(first, Rehearsal())
     on_threads(operator.call, [call for one in due.values() for call in _first_calls(one)])
 
 
@@ -124,7 +87,7 @@ def _first_calls(problem: Problem) -> Iterator[Callable[[], object]]:
     start = likelihood.box.clip(likelihood.start())
     map_, stiffness = start[likelihood.layout.map], np.float64(0)
     if problem.is_profiled:
-        yield partial(_one_climb, problem, _CompiledClimbs(_SHORTEST))
+        yield partial(_one_climb, problem, CompiledClimbs(_SHORTEST))
     else:
         yield partial(likelihood.expand, start, Chart(np.False_, map_), 0.0)
     if problem.family.degree > 1:
