@@ -122,7 +122,9 @@ def _update(
     room = xp.where(step > 0, model.box.upper, model.box.lower) - origin
     share = xp.where(room * step > 0, 1.0001 * room / step, 1).min(initial=1)
     in_chart, layout = stored(model.box.clip(origin + share * step)), model.at.layout.climbed
-    target = layout.with_map(in_chart[layout.others], model.at.chart.map_at(in_chart[layout.map]))
+    gamma, delta = model.at.chart.map_at(in_chart[layout.map])
+    # Joined by ``with_map``, a batch of six parameters is miscompiled on x86 by JAX 0.8 to 0.10.
+    target = xp.where(layout.mask("gamma"), gamma, xp.where(layout.mask("delta"), delta, in_chart))
     return target - position, xp.stack([radius, share * xp.abs(model.strides(radius)).max()])
 
 
