@@ -45,6 +45,11 @@ def log_near_one(x: Array, excess: Array) -> Array:
     """
     if _is_short(x):
         return jnp.where(jnp.abs(excess) < 0.3, jnp.log1p(excess), jnp.log(x))
+    return _log_by_series(x, excess)
+
+
+@jit
+def _log_by_series(x: Array, excess: Array) -> Array:
     info = jnp.finfo(x.dtype)
     integer = np.dtype(f"int{info.bits}")
     bits = lax.bitcast_convert_type(x, integer)
@@ -60,9 +65,12 @@ def log_near_one(x: Array, excess: Array) -> Array:
 
 
 def quick_log_near_one(x: Array, excess: Array) -> Array:
-    """``log_near_one``, by the quickest route, with a further absolute error of ε²."""
-    if _is_worth_unrolling(x):
-        return log_near_one(x, excess)
+    """``log_near_one``, by the quickest route, with a further absolute error of ε².
+
+    It is for loops over data, which ``vmap`` makes long even where they look short.
+    """
+    if x.dtype == jnp.float64:
+        return _log_by_series(x, excess)
     # To first order, this takes back the rounding in x.
     return jnp.log(x) + jnp.where(jnp.abs(excess) < 0.3, (excess - (x - 1)) * (2 - x), 0)
 
