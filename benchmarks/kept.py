@@ -67,7 +67,7 @@ def posteriors(earlier):
     x = datasets.simulated((256, 250))
     calls = lambda: log_evidences(x), lambda: earlier.submit(log_evidences, x).result()
     gap = np.abs(calls[0]() - calls[1]()).max()
-    ours, theirs = race(*calls, rounds=5)
+    ours, theirs = race(*calls, rounds=11)
     print(f"posterior_batch: {theirs / ours:.1f} times as fast; log evidences within {gap:.3f}")
 
 
