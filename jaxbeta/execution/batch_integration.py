@@ -33,7 +33,7 @@ from jaxbeta.search.status import Status
 from jaxbeta.search.wall import can_spike
 
 _FITS_PER_CUBATURE, _SECONDS_PER_PARTICLE = 8, 5e-7
-_VALUES_PER_BIN, _FEWEST_BINS, _MOST_BINS = 16, 8, 1024
+_VALUES_PER_BIN, _FEWEST_BINS, _MOST_BINS = 12, 10, 1024
 # A summary is trusted if its log-likelihood errs alike, within this spread, at so many particles.
 _WIDEST_SPREAD, _PROBES = 0.1, 64
 
