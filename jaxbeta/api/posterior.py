@@ -71,8 +71,8 @@ def posterior_batch(
 ) -> BatchPosterior:
     """``posterior`` for each row of ``x``, of shape (..., n), with ``weights`` as in ``fit_batch``.
 
-    This is pure JAX: it runs under ``jit`` and ``vmap``, and follows the type and sharding of
-    ``x``. A row that cannot be used gets NaN and the status ``INVALID_DATA``.
+    This is pure JAX: it runs under ``jit``, ``vmap`` and ``jvp``, and follows the type and sharding
+    of ``x``. A row that cannot be used gets NaN and the status ``INVALID_DATA``.
     """
     chosen, rows = family_named(family), batch_arrays(x, weights, {})
     seconds = seconds_to_integrate(chosen, rows[0].shape[-1], _IN_BATCH)

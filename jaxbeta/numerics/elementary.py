@@ -39,15 +39,14 @@ def _is_worth_unrolling(x: Array) -> bool:
 
 @jit
 def log_near_one(x: Array, excess: Array) -> Array:
-    """log x, using ``excess`` = x − 1 where x is too close to 1 to hold its digits.
-
-    It has no derivative of its own: callers supply one.
-    """
+    """log x, using ``excess`` = x − 1 where x is too close to 1 to hold its digits."""
     if _is_short(x):
-        return jnp.where(jnp.abs(excess) < 0.3, jnp.log1p(excess), jnp.log(x))
+        is_near = jnp.abs(excess) < 0.3
+        return jnp.where(is_near, jnp.log1p(jnp.where(is_near, excess, 0)), jnp.log(x))
     return _log_by_series(x, excess)
 
 
+@jax.custom_jvp
 @jit
 def _log_by_series(x: Array, excess: Array) -> Array:
     info = jnp.finfo(x.dtype)
@@ -64,8 +63,12 @@ def _log_by_series(x: Array, excess: Array) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), result, irregular)
 
 
+# Autodiff takes the derivative of a bit operation for zero.
+_log_by_series.defjvps(lambda dx, _, x, excess: dx / x, None)
+
+
 def quick_log_near_one(x: Array, excess: Array) -> Array:
-    """``log_near_one``, by the quickest route, with a further absolute error of ε².
+    """``log_near_one``, by the quickest route. In float32 it has a further absolute error of ε².
 
     It is for loops over data, which ``vmap`` makes long even where they look short.
     """

@@ -25,6 +25,13 @@ def test_vectorised_logarithm():
         assert_allclose(elementary.log1p(jnp.asarray(x)), np.log1p(x), rtol=1e-15)
 
 
+@pytest.mark.parametrize("log", [elementary.log_near_one, elementary.quick_log_near_one])
+@pytest.mark.parametrize("length", [5, 500])
+def test_logarithms_from_bit_operations_have_their_derivative(log, length):
+    x = np.geomspace(1e-100, 1e100, length)
+    assert_allclose(jax.grad(lambda x: log(x, x - 1).sum())(x), 1 / x, rtol=1e-15)
+
+
 def test_betaln_and_its_gradient():
     points = np.r_[
         [[8, 9], [1, 1], [1e-300, 2], [1e15, 0.5]],
