@@ -51,7 +51,7 @@ def integrate_rows(
             lambda one: Quadrature.of(one, effort).integrate(log_prior_mass), problems
         )
 
-    is_light = jnp.sum(problems.weights, axis=-1) <= 2 * _VALUES_PER_BIN * bins
+    is_light = jnp.sum(problems.weights, axis=-1) <= 2 * problems.work
 
     def turn(index: Array, state: _Attempts) -> _Attempts:
         """First on the summary, then on all the data. One body keeps compilation short."""
