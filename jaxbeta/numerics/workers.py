@@ -13,14 +13,14 @@ import numpy as np
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_MOST_THREADS = 16
+_MOST_THREADS, _MOST_IDLE_POOLS = 16, 3
 _LONGEST_WAIT = 0.1  # seconds
 _THREAD_SETTINGS = (
     *("enable_x64", "default_device", "default_matmul_precision"),
     *("numpy_rank_promotion", "numpy_dtype_promotion"),
     *("debug_nans", "debug_infs", "disable_jit", "log_compiles"),
 )
-# By process, since a fork has none of their threads, and by size.
+# Keyed by process id, since a fork inherits no threads, and by the number of threads.
 _idle_pools = defaultdict[tuple[int, int], list[ThreadPoolExecutor]](list)
 
 
@@ -57,7 +57,7 @@ def on_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
 def _borrowed_pool() -> Iterator[ThreadPoolExecutor]:
     """A pool for this caller alone, so that work on one may borrow another.
 
-    Pools are kept, because malloc gives each new thread another of its heaps, and all would grow.
+    A few are kept, because malloc gives each new thread another of its heaps, and all would grow.
     """
     cores = usable_cores()
     idle = _idle_pools[os.getpid(), cores]
@@ -70,7 +70,10 @@ def _borrowed_pool() -> Iterator[ThreadPoolExecutor]:
     except BaseException:
         pool.shutdown(wait=False, cancel_futures=True)
         raise
-    idle.append(pool)
+    if len(idle) < _MOST_IDLE_POOLS:
+        idle.append(pool)
+    else:
+        pool.shutdown()
 
 
 def _begun(pool: ThreadPoolExecutor, task: Callable[[], Result]) -> Future[Result]:

@@ -1,5 +1,6 @@
 import signal
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -98,6 +99,19 @@ def test_threads_are_kept_for_the_next_call(monkeypatch):
     with_cores(monkeypatch, 1)
     first, second = (workers.on_threads(lambda _: threading.current_thread(), [0]) for _ in "12")
     assert first == second != [threading.current_thread()]
+
+
+def test_a_burst_of_callers_leaves_few_threads_behind(monkeypatch):
+    with_cores(monkeypatch, 1)
+    together, used = threading.Barrier(12), []
+
+    def task(_):
+        together.wait(60)
+        used.append(threading.current_thread())
+
+    with ThreadPoolExecutor(12) as callers:
+        list(callers.map(lambda _: workers.on_threads(task, [0]), range(12)))
+    assert len(set(used)) == 12 and sum(thread.is_alive() for thread in used) < 6
 
 
 def test_work_on_every_thread_can_share_out_more(monkeypatch):
