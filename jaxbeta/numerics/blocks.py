@@ -71,7 +71,9 @@ def product_over_rows(left: Floats, right: Floats) -> Floats:
     """
     if not on_host((left, right)):
         return matmul(left, right)
-    run = max(_MOST_ON_ONE_THREAD // max(len(left) * right.shape[1], 1), BLOCK)
+    run = _MOST_ON_ONE_THREAD // max(len(left) * right.shape[1], 1)
+    if run < BLOCK:  # so wide that those threads are worth waking
+        return left @ right
     total = left[:, :run] @ right[:run]
     for start in range(run, len(right), run):
         total += left[:, start : start + run] @ right[start : start + run]
