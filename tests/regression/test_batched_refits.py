@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jaxbeta as jb
-from jaxbeta.execution.eager import solve_together
+from jaxbeta.execution.eager import solve, solve_together
 from jaxbeta.results.regression import model_of
 
 
@@ -24,3 +24,5 @@ def test_every_lane_of_a_batch_with_six_parameters_reaches_its_maximum(family, s
     together = solve_together([model_of(fit).searched for fit in alone], size)
     assert [fit.status for fit in together] == [fit.status for fit in alone]
     assert_allclose(*([fit.log_likelihood for fit in fits] for fits in (together, alone)))
+    covariances = [solve(model_of(fit).searched).covariance for fit in alone[:5]] * (size // 5)
+    assert_allclose([fit.covariance for fit in together], covariances, rtol=1e-3, atol=1e-6)
