@@ -35,7 +35,7 @@ class CompiledClimbs(Alone):
 
 
 class Rehearsal(Alone):
-    """It takes no step, and only gets a brief search's climb ready for XLA."""
+    """It takes no step, and only lowers the climb that up to ``LONGEST_QUICK`` values use."""
 
     def repeat(
         self,

@@ -30,7 +30,7 @@ from jaxbeta.search.runner import Alone
 # Fewer exact values are padded to this many, which costs milliseconds and saves compiling again.
 _SHORTEST = 2**10
 
-_ready: set[tuple[Family, str]] = set()  # with the kind of observation
+_begun: set[tuple[Family, str]] = set()  # compilations, by family and kind of observation
 _compiled = jit(pure.estimate, static_argnames="optimizer")
 _compiled_quickly = quick_jit(pure.estimate, static_argnames="optimizer")
 
@@ -64,16 +64,19 @@ def solve(problem: Problem, optimizer: Optimizer = None, start: Floats | None = 
 
 @host_scope()
 def compile_side_by_side(problems: Iterable[Problem]) -> None:
-    """The first time, compile on threads the code that brief searches like these all share."""
+    """The first time, compile on threads the code that searches like these all share.
+
+    Regressions, and more exact values than ``_SHORTEST``, compile theirs as they go.
+    """
     due: dict[tuple[Family, str], Problem] = {}
     for problem in map(sharing_code, problems):
         key = problem.family, problem.observed.kind
         is_long = problem.is_profiled and problem.work > _SHORTEST
-        if key not in _ready and not problem.is_regression and not is_long:
+        if key not in _begun and not problem.is_regression and not is_long:
             due[key] = jax.device_get(problem)
     if not due:
         return
-    _ready.update(due)
+    _begun.update(due)
     first, *_ = due.values()
     if first.is_profiled:
         # Threads that trace at once all finish late. This way XLA has its longest job soonest.
@@ -82,7 +85,7 @@ def compile_side_by_side(problems: Iterable[Problem]) -> None:
 
 
 def _first_calls(problem: Problem) -> Iterator[Callable[[], object]]:
-    """One of the climb's kernels, and one of the screen's."""
+    """A call to compile what climbs use, and one for screens. Exact values have a whole climb."""
     likelihood = (padded(problem, _SHORTEST) if problem.is_profiled else problem).likelihood()
     start = likelihood.box.clip(likelihood.start())
     map_, stiffness = start[likelihood.layout.map], np.float64(0)

@@ -60,5 +60,5 @@ def _first_cells(problem: Problem) -> Cells | None:
     shapes = jax.eval_shape(_cells, problem)
     blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
     _ready.add(problem.family)
-    _quick_cells.lower(problem)
+    _quick_cells.lower(problem)  # first, since threads that trace at once all finish late
     return side_by_side(partial(_quick_cells, problem), partial(_quick_finish, problem, blank))

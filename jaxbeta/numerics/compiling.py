@@ -37,7 +37,7 @@ class Program(Generic[Arguments, Result]):
     ) -> None:
         self._function, self._of_xla, self._of_jit = function, of_xla, of_jit
         self._made: jax.stages.Wrapped | None = None
-        self._unreleased = 0  # compilations
+        self._unreleased = 0  # traces, each of which a compilation follows
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         result = self._jitted()(*args, **kwargs)

@@ -123,7 +123,7 @@ def _update(
     share = xp.where(room * step > 0, 1.0001 * room / step, 1).min(initial=1)
     in_chart, layout = stored(model.box.clip(origin + share * step)), model.at.layout.climbed
     gamma, delta = model.at.chart.map_at(in_chart[layout.map])
-    # Joined by ``with_map``, a batch of six parameters is miscompiled on x86 by JAX 0.8 to 0.10.
+    # Not ``with_map``: here JAX 0.8 to 0.10 miscompile it on x86, in a batch of six parameters.
     target = xp.where(layout.mask("gamma"), gamma, xp.where(layout.mask("delta"), delta, in_chart))
     return target - position, xp.stack([radius, share * xp.abs(model.strides(radius)).max()])
 
