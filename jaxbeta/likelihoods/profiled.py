@@ -91,7 +91,10 @@ class ProfiledLikelihood(Objective):
         total, is_steep = self.total, self.box.fixed.any()
         is_steep |= self.prior is not None and not self.prior.is_built_in
         rise = xp.where(is_steep, np.inf, 1.5 + (total / 160) ** 2 + 2 * self.summary_error)
-        return Margins(rise, lag=0.2, summary=1 + total / 2000, sharp=2 + total / 1000)
+        # A gap's maximum is shaped by the two values beside it, with all their ties and weights.
+        distinct = 1 if self.logits is None else self.logits.count_distinct().astype(total.dtype)
+        gap = 1.5 * xp.maximum(total / distinct, 1)
+        return Margins(rise, lag=0.2, summary=1 + total / 2000, sharp=2 + total / 1000, gap=gap)
 
     def span(self) -> Span:
         return self.observed.span()

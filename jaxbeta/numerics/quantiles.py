@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbeta.numerics.arrays import Floats, sorted_pairs, xp
+from jaxbeta.numerics.arrays import Floats, Integers, sorted_pairs, xp
 from jaxbeta.numerics.sums import steady_sum
 
 
@@ -17,6 +17,9 @@ class Ranked(NamedTuple):
         """A value that has no weight is replaced by the largest that has some."""
         values = xp.where(weights > 0, values, xp.where(weights > 0, values, -np.inf).max())
         return cls(*sorted_pairs(values, weights * (1 / steady_sum(weights))))
+
+    def count_distinct(self) -> Integers:
+        return 1 + xp.sum(xp.diff(self.values) > 0)
 
     def gaps_near(self, place: Floats, count: int) -> Floats:
         """The middles of the gaps between distinct values, half of them on each side of the place.

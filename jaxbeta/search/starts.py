@@ -23,7 +23,6 @@ from jaxbeta.search.plans import Role, Stage
 from jaxbeta.search.protocol import Detail, Likelihood, Screened
 
 _SAME = 1e-3  # ends that differ by less are taken for one
-_RISE_IN_GAP = 1.5
 
 
 def from_screens(
@@ -43,8 +42,9 @@ def from_screens(
     priorities, order = largest(priorities, count)
     is_used = (np.arange(count) < stage.starts) & (priorities > xp.where(hops | sweeps, -np.inf, 0))
 
-    rises = likelihood.margins.rise * lattice.rises(likelihood.family, values.dtype)
-    ceilings = xp.where(sweeps, np.inf, values + xp.where(hops, _RISE_IN_GAP, rises))
+    margins = likelihood.margins
+    rises = margins.rise * lattice.rises(likelihood.family, values.dtype)
+    ceilings = xp.where(sweeps, np.inf, values + xp.where(hops, margins.gap, rises))
     return Screened(ceilings[order], positions[order]).only_if(is_used)
 
 

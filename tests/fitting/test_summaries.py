@@ -84,6 +84,12 @@ def test_an_edge_fit_finds_the_best_of_the_gaps_between_the_values(seed):
     assert jb.fit(x).log_likelihood > best_in_any_gap(x) - 1e-6
 
 
+@pytest.mark.parametrize("seed", [31, *slow(16, 145)])
+def test_ties_do_not_hide_the_best_gap(seed):
+    x = datasets.simulated(60, seed, parameters=(3, 6, 0.02, 0.7))
+    assert jb.fit(np.tile(x, 50)).log_likelihood / 50 > best_in_any_gap(x) - 1e-6
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["cbeta", "scbeta"])
 def test_long_data_are_finished_on_all_their_values(family):
