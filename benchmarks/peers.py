@@ -65,7 +65,7 @@ def lbfgs_loop(x):
         return v + updates, state
 
     def unfinished(carry):
-        count, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
+        count, grad = (optax.tree_utils.tree_get(carry[1], name) for name in ("count", "grad"))
         return (count == 0) | ((count < 200) & (jnp.linalg.norm(grad) > 1e-6))
 
     concentration = x.mean() * (1 - x.mean()) / x.var() - 1
