@@ -49,6 +49,7 @@ class ProfiledLikelihood(Objective):
     summary: Sample
     logits: Ranked | None
     summary_error: Floats  # roughly, in the log-likelihood of short data with wide bins
+    ties: Floats  # the mean weight of a distinct value
 
     is_one_law = True
 
@@ -57,13 +58,14 @@ class ProfiledLikelihood(Objective):
         cls, family: Family, observed: Exact, weights: Floats, box: Box, prior: Prior | None
     ) -> "ProfiledLikelihood":
         total, whole = steady_sum(weights), Sample.of(observed, weights)
+        of_whole = partial(cls, family, weights, box, prior, observed, total, whole)
         if family.degree == 1:  # It has no map to search for, and is spared the sort.
-            return cls(family, weights, box, prior, observed, total, whole, whole, None, 0 * total)
+            return of_whole(whole, None, 0 * total, 0 * total)
         logits = Ranked.of(xp.log(observed.x / observed.rest), weights)
         is_long = len(weights) > _LONGEST_SHORT
         summary = Sample.of(*summarised(logits, _BINS_IF_LONG if is_long else _BINS))
         error = 0 * total if is_long else total * xp.abs(_mean_log(summary) - _mean_log(whole))
-        return cls(family, weights, box, prior, observed, total, whole, summary, logits, error)
+        return of_whole(summary, logits, error, total / logits.count_distinct().astype(total.dtype))
 
     @property
     def layout(self) -> Layout:
@@ -92,8 +94,7 @@ class ProfiledLikelihood(Objective):
         is_steep |= self.prior is not None and not self.prior.is_built_in
         rise = xp.where(is_steep, np.inf, 1.5 + (total / 160) ** 2 + 2 * self.summary_error)
         # A gap's maximum is shaped by the two values beside it, with all their ties and weights.
-        distinct = 1 if self.logits is None else self.logits.count_distinct().astype(total.dtype)
-        gap = 1.5 * xp.maximum(total / distinct, 1)
+        gap = 1.5 * xp.maximum(self.ties, 1)
         return Margins(rise, lag=0.2, summary=1 + total / 2000, sharp=2 + total / 1000, gap=gap)
 
     def span(self) -> Span:
