@@ -242,7 +242,7 @@ def single():
         ),
     ):
         first, _ = seconds(ours), theirs()
-        times = race(ours, theirs, 5)
+        times = race(ours, theirs, 15)
         report(work, peer, times, first - times[0])
 
 
