@@ -20,7 +20,7 @@ _SHORTEST, _LONGEST_SHORT = 2**8, 2**12
 # A tight tolerance finds narrow side peaks. Long data have none, and are costly to refine on.
 _FOR_SHORT, _FOR_LONG = Effort(0.0005, 2048), Effort(0.02, 2048)
 
-_ready: set[Family] = set()
+_begun: set[Family] = set()  # compilations
 
 
 def _quadrature(problem: Problem) -> Quadrature:
@@ -51,7 +51,7 @@ def integrated(problem: Problem) -> Integral:
     problem = padded(problem, _SHORTEST)
     if problem.work > _LONGEST_SHORT:
         return jax.device_get(_both(problem))
-    cells = _quick_cells(problem) if problem.family in _ready else _first_cells(problem)
+    cells = _quick_cells(problem) if problem.family in _begun else _first_cells(problem)
     return jax.device_get(_quick_finish(problem, jax.device_get(cells)))
 
 
@@ -59,6 +59,6 @@ def _first_cells(problem: Problem) -> Cells | None:
     """While XLA compiles the first stage, Python traces the second, and tries it on blank cells."""
     shapes = jax.eval_shape(_cells, problem)
     blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-    _ready.add(problem.family)
+    _begun.add(problem.family)
     _quick_cells.lower(problem)  # first, since threads that trace at once all finish late
     return side_by_side(partial(_quick_cells, problem), partial(_quick_finish, problem, blank))
