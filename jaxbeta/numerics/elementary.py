@@ -39,7 +39,10 @@ def _is_worth_unrolling(x: Array) -> bool:
 
 @jit
 def log_near_one(x: Array, excess: Array) -> Array:
-    """log x, using ``excess`` = x − 1 where x is too close to 1 to hold its digits."""
+    """log x, using ``excess`` = x − 1 where x is too close to 1 to hold its digits.
+
+    Its derivative may follow either argument, so the two must move together.
+    """
     if _is_short(x):
         is_near = jnp.abs(excess) < 0.3
         return jnp.where(is_near, jnp.log1p(jnp.where(is_near, excess, 0)), jnp.log(x))

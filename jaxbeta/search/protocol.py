@@ -63,7 +63,7 @@ class Margins(NamedTuple):
     lag: float = np.inf  # that it may make up, beyond what its first steps promise
     summary: Floats | float = np.inf  # in the gap between two maxima
     sharp: Floats | float = np.inf  # between a maximum with a sharp dip and its neighbours
-    gap: Floats | float = np.inf  # the rise from the middle of a gap between values
+    gap: Floats | float = np.inf  # that a climb may rise from the middle of a gap between values
 
 
 class Likelihood(Protocol):
