@@ -19,18 +19,14 @@ from jaxbeta.distributions.base import (
 from jaxbeta.distributions.callers import warning_if_latent
 from jaxbeta.distributions.contract import Shape, distribution_methods, validate_sample
 from jaxbeta.distributions.wrapper import Wrapper, is_interval
+from jaxbeta.numerics.elementary import log_of_mass
 from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import common_float, widened
 
 
-def _log(mass: Parameter) -> Array:
-    """The logarithm, with no NaN in the gradient at 0."""
-    return jnp.where(mass > 0, jnp.log(jnp.where(mass > 0, mass, 1)), -jnp.inf)
-
-
 def _log_sum(mass: Parameter, log_other: Array) -> Array:
     """log(mass + other), with the right gradient at a mass of 0, and none where both are 0."""
-    top = lax.stop_gradient(jnp.maximum(_log(mass), log_other))
+    top = lax.stop_gradient(jnp.maximum(log_of_mass(mass), log_other))
     neither = top == -jnp.inf
     top = jnp.where(neither, 0, top)
     # Only beside a mass of 0 can the factor overflow.
@@ -118,17 +114,22 @@ class ZeroOneInflated(ByCentralMoments, Wrapper, ProportionDistribution):
     def _inside(self) -> Parameter:
         return 1 - (self.zero + self.one)
 
+    @property
+    def _log_inside(self) -> Array:
+        """The two masses may sum to 1 and a rounding error."""
+        return log_of_mass(jnp.maximum(self._inside, 0))
+
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         value, (low, high) = self._batched(jnp.asarray(value)), self._ends
         value = value if self.is_discrete else warning_if_latent(value)
         added = jnp.where(value == low, self.zero, 0) + jnp.where(value == high, self.one, 0)
         if has_atoms(self.base_dist):
-            return _log_sum(added, _log(self._inside) + self.base_dist.log_prob(value))
+            return _log_sum(added, self._log_inside + self.base_dist.log_prob(value))
         # A density adds nothing to a mass, and may be infinite there.
         at_end = (value == low) | (value == high)
         between = self.base_dist.log_prob(jnp.where(at_end, (low + high) / 2, value))
-        return jnp.where(at_end, _log(added), _log(self._inside) + between)
+        return jnp.where(at_end, log_of_mass(added), self._log_inside + between)
 
     def _piecewise(self, value: ArrayLike, before: float, between: Array, after: float) -> Array:
         value, (low, high) = jnp.asarray(value), self._ends
@@ -143,11 +144,11 @@ class ZeroOneInflated(ByCentralMoments, Wrapper, ProportionDistribution):
         return self._piecewise(value, 1, self.one + self._inside * self.base_dist.sf(value), 0)
 
     def log_cdf(self, value: ArrayLike) -> Array:
-        of_base = _log(self._inside) + self.base_dist.log_cdf(value)
+        of_base = self._log_inside + self.base_dist.log_cdf(value)
         return self._piecewise(value, -jnp.inf, _log_sum(self.zero, of_base), 0)
 
     def log_sf(self, value: ArrayLike) -> Array:
-        of_base = _log(self._inside) + self.base_dist.log_sf(value)
+        of_base = self._log_inside + self.base_dist.log_sf(value)
         return self._piecewise(value, 0, _log_sum(self.one, of_base), -jnp.inf)
 
     @jit

@@ -1,5 +1,7 @@
 """A weighted mixture of many members of one family, such as a posterior predictive."""
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -91,7 +93,7 @@ class Mixture(ByTails, ByCentralMoments, ProportionDistribution):
 
     def _draws(self, key: Array, shape: Shape) -> Array:
         first, second = jax.random.split(key)
-        chosen = _chosen(first, self.members, self.log_weights, shape)
+        chosen = chosen_members(first, self.members, self.log_weights, shape)
         law = FAMILIES[self.family].law(*jnp.unstack(chosen, axis=-1))
         return tails.draw(law, second, law.shape)
 
@@ -115,21 +117,21 @@ class Mixture(ByTails, ByCentralMoments, ProportionDistribution):
         return self._average(moments.about(self._each, self.mean[..., None], n))
 
     @in_common_type
-    def reflect(self) -> "Mixture":
+    def reflect(self) -> Self:
         alpha, beta, gamma, delta = jnp.unstack(self.members, axis=-1)
         members = jnp.stack([beta, alpha, 1 - gamma, delta], axis=-1)
-        return Mixture(self.family, members, self.log_weights, validate_args=self._validate_args)
+        return type(self)(self.family, members, self.log_weights, validate_args=self._validate_args)
 
 
 def choose(key: Array, members: Array, log_weights: Array, shape: Shape) -> Array:
     """Members drawn by their weights, with this shape before their batch axes."""
     # The axis of the members is never split, and that of the parameters takes its place.
-    run = any_sharding(_chosen, lambda _: [split_of(log_weights)])
+    run = any_sharding(chosen_members, lambda _: [split_of(log_weights)])
     return run(key, members, log_weights, (*shape, *log_weights.shape[:-1]))
 
 
 @jit_with_static(3)
-def _chosen(key: Array, members: Array, log_weights: Array, shape: Shape) -> Array:
+def chosen_members(key: Array, members: Array, log_weights: Array, shape: Shape) -> Array:
     """Members drawn by their weights, in a shape that their batch axes broadcast to."""
     passed = jnp.cumsum(jnp.exp(log_weights), axis=-1)
     levels = jax.random.uniform(key, shape, passed.dtype) * passed[..., -1]

@@ -42,7 +42,7 @@ def is_interval(support: Constraint) -> bool:
     return hasattr(support, "lower_bound") and hasattr(support, "upper_bound")
 
 
-def _with_axes(leaf: Parameter, count: int, dtype: np.dtype) -> Parameter:
+def with_axes(leaf: Parameter, count: int, dtype: np.dtype) -> Parameter:
     """The leaf with new leading axes. With x64 on, a Python float must not widen the others."""
     if count == 0:
         return leaf
@@ -80,10 +80,10 @@ class Wrapper(PytreeDistribution):
         # Every leaf gets the batch's rank, so that an axis which scan or vmap adds lines up in all.
         dtype, missing = common_float((base, values)), len(shape) - len(shape_of(base))
         self.base_dist: Distribution = jax.tree.map(
-            lambda leaf: _with_axes(leaf, missing, dtype), base
+            lambda leaf: with_axes(leaf, missing, dtype), base
         )
         for name, value in zip(self.arg_constraints, values, strict=True):
-            setattr(self, name, _with_axes(value, len(shape) - jnp.ndim(value), dtype))
+            setattr(self, name, with_axes(value, len(shape) - jnp.ndim(value), dtype))
         super().__init__(shape, validate_args=validate_args)
 
     def __setstate__(self, state: dict[str, object]) -> None:

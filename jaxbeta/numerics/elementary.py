@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbeta.numerics.arrays import Floats
 from jaxbeta.numerics.fusion import quotient
 from jaxbeta.numerics.tracing import jit
 
@@ -110,6 +111,11 @@ def leading_half(x: Array) -> Array:
     info = jnp.finfo(x.dtype)
     bits = lax.bitcast_convert_type(x, np.dtype(f"int{info.bits}"))
     return lax.bitcast_convert_type(bits & -(1 << (info.nmant // 2 + 1)), x.dtype)
+
+
+def log_of_mass(mass: Floats | float) -> Array:
+    """The logarithm, with no NaN in the gradient at 0."""
+    return jnp.where(mass == 0, -jnp.inf, jnp.log(jnp.where(mass == 0, 1, mass)))
 
 
 def log1mexp(x: Array) -> Array:

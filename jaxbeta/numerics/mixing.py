@@ -68,6 +68,13 @@ def _mixed_jvp(
     return totals, jax.jvp(summed, primals, tangents)[1]
 
 
+def log_sum(logs: Array, axis: int) -> Array:
+    """``logsumexp``, with no NaN in the gradient where it is infinite."""
+    top = jax.lax.stop_gradient(jnp.max(logs, axis, keepdims=True))
+    offsets = jnp.where(jnp.isinf(top), 0, logs - top)
+    return top.squeeze(axis) + jnp.log(jnp.sum(jnp.exp(offsets), axis))
+
+
 def _in_groups(members: Members, log_weights: Array, x: Points) -> tuple[Members, Array]:
     points = math.prod(
         jnp.broadcast_shapes(log_weights.shape[1:], *map(jnp.shape, jax.tree.leaves(x)))

@@ -16,7 +16,8 @@ _MOST_ELEMENTS = 2**10
 def in_slices(function: Function) -> Function:
     """The function of pytrees whose leaves broadcast, a thousand elements at a time.
 
-    Reverse mode computes each slice again, so that it has only the arguments to keep.
+    Its results may have further leading axes. Reverse mode computes each slice again, so that it
+    has only the arguments to keep.
     """
 
     @wraps(function)
@@ -37,8 +38,12 @@ def in_slices(function: Function) -> Function:
             merged = (part[i] if i in part else jnp.squeeze(v) for i, v in enumerate(leaves))
             return function(*jax.tree.unflatten(structure, merged))
 
+        def joined(by_slice: Array) -> Array:
+            leading = by_slice.shape[1:-1]
+            flat = jnp.moveaxis(by_slice, 0, -2).reshape(*leading, -1)
+            return flat[..., :count].reshape(*leading, *shape)
+
         varying = {index: split(leaf) for index, leaf in enumerate(leaves) if jnp.size(leaf) > 1}
-        by_slice = lax.map(of_slice, varying)
-        return jax.tree.map(lambda leaf: leaf.ravel()[:count].reshape(shape), by_slice)
+        return jax.tree.map(joined, lax.map(of_slice, varying))
 
     return cast(Function, wrapped)
