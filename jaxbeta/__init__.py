@@ -17,6 +17,7 @@ from jaxbeta.distributions.inflated import ZeroOneInflated
 from jaxbeta.distributions.rescaled import Rescaled
 from jaxbeta.distributions.transform import CubicTransform
 from jaxbeta.distributions.truncated import Truncated
+from jaxbeta.distributions.updated import Updated
 from jaxbeta.results import version1 as _version1  # noqa: F401  (it lets old pickles open)
 from jaxbeta.results.comparison import Comparison
 from jaxbeta.results.design import DesignFit
@@ -48,6 +49,7 @@ __all__ = [
     "SQBeta",
     "Status",
     "Truncated",
+    "Updated",
     "ZeroOneInflated",
     "compare",
     "cubic",

@@ -1,27 +1,35 @@
-"""The beta-binomial, for any of the five families."""
+"""The beta-binomial, for any prior that counts can update."""
 
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from numpyro.distributions import BinomialProbs, Distribution, constraints
 
-from jaxbeta.distributions import marginal
-from jaxbeta.distributions.appendices import CubicUniform
-from jaxbeta.distributions.base import ByTails, Parameter, as_parameter, law_of
+from jaxbeta.distributions.base import ByTails, Parameter, ProportionDistribution, as_parameter
+from jaxbeta.distributions.blend import Blend
+from jaxbeta.distributions.blended import as_prior, blend_of
 from jaxbeta.distributions.callers import support_between
 from jaxbeta.distributions.contract import Shape, distribution_methods, validate_sample
-from jaxbeta.distributions.count_tails import count_quantile, count_tail
-from jaxbeta.distributions.families import FamilyDistribution
+from jaxbeta.distributions.count_tails import count_quantile
+from jaxbeta.distributions.updated import Updated
 from jaxbeta.distributions.wrapper import Wrapper
+from jaxbeta.numerics.tracing import jit
+from jaxbeta.numerics.trees import common_float
 from jaxbeta.special.incomplete import Tail
+
+_log_chance, _count_tail = jit(Blend.log_chance), jit(Blend.count_tail)
 
 
 @distribution_methods
 class CompoundBinomial(ByTails, Wrapper):
-    """Successes in ``total_count`` trials whose common probability is drawn from ``prior``."""
+    """Successes in ``total_count`` trials whose common probability is drawn from ``prior``.
+
+    It takes the priors that ``Updated`` takes.
+    """
 
     arg_constraints = {"total_count": constraints.nonnegative_integer}
     has_enumerate_support = True
@@ -38,57 +46,58 @@ class CompoundBinomial(ByTails, Wrapper):
         self, prior: Distribution, total_count: ArrayLike, *, validate_args: bool | None = None
     ) -> None:
         trials = total_count if isinstance(total_count, int) else as_parameter(total_count)
-        super().__init__(prior, trials, validate_args=validate_args)
-        if not isinstance(self.prior, FamilyDistribution | CubicUniform):
-            raise TypeError(
-                "The prior must be a Beta, QBeta, SQBeta, CBeta, SCBeta or CubicUniform, "
-                f"not {type(self.prior).__module__}.{type(self.prior).__name__}."
-            )
+        super().__init__(as_prior(prior), trials, validate_args=validate_args)
 
     @property
-    def prior(self) -> FamilyDistribution | CubicUniform:
+    def prior(self) -> ProportionDistribution:
         return self.base_dist
 
     @constraints.dependent_property(is_discrete=True, event_dim=0)
     def support(self) -> constraints.Constraint:
         return support_between(0, self.total_count, discrete=True)
 
-    def _given(self, count: ArrayLike) -> tuple[marginal.CountsUnder, Array]:
-        """The prior with this count, or 0 if it is impossible; and where it is possible."""
-        count, law = self._batched(jnp.asarray(count)), law_of(self.prior)
+    @property
+    def _blend(self) -> Blend:
+        return blend_of(self.prior, common_float(self.prior))
+
+    def _counts(self, count: Array) -> tuple[tuple[Array, Array], Array]:
+        """The successes and failures, as for 0 if the count is impossible; and where it is not."""
+        count, dtype = self._batched(count), common_float(self.prior)
         possible = (count >= 0) & (count <= self.total_count) & (count == jnp.floor(count))
         count = jnp.where(possible, count, 0)
-        successes, failures = (
-            jnp.asarray(n, law.alpha.dtype) for n in (count, self.total_count - count)
-        )
-        return marginal.CountsUnder(law, successes, failures), possible
+        return (jnp.asarray(count, dtype), jnp.asarray(self.total_count - count, dtype)), possible
 
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
-        counts, possible = self._given(value)
-        return jnp.where(possible, marginal.log_marginal(counts), -jnp.inf)
+        counts, possible = self._counts(jnp.asarray(value))
+        return jnp.where(possible, _log_chance(self._blend, *counts), -jnp.inf)
 
     def _tail(self, value: ArrayLike) -> Tail:
         value = self._batched(jnp.asarray(value))
-        counts, _ = self._given(jnp.clip(jnp.floor(value), 0, self.total_count))
-        log_mass, is_upper = count_tail(counts)
+        counts, _ = self._counts(jnp.clip(jnp.floor(value), 0, self.total_count))
+        log_mass, is_upper = _count_tail(self._blend, *counts)
         log_mass = jnp.where(
             value < 0, -jnp.inf, log_mass + 0 * jnp.sign(value).astype(log_mass.dtype)
         )
         return Tail(log_mass, is_upper & (value >= 0))
 
     def _quantile(self, level: Tail) -> Array:
-        return count_quantile(self._given(0)[0], level)
+        (_, trials), _ = self._counts(jnp.asarray(0))
+        return count_quantile(Partial(_count_tail, self._blend), trials, level)
 
     def posterior_mean(self, count: ArrayLike) -> Array:
         """E[probability | count]; NaN for an impossible count."""
-        counts, possible = self._given(count)
-        return jnp.where(possible, marginal.posterior_mean(counts), jnp.nan)
+        updated, possible = self._updated(count)
+        return jnp.where(possible, updated.mean, jnp.nan)
 
     def posterior_quantile(self, count: ArrayLike, q: ArrayLike) -> Array:
         """The q quantile of the probability given the count; NaN for an impossible count."""
-        counts, possible = self._given(count)
-        return jnp.where(possible, marginal.posterior_quantile(counts, jnp.asarray(q)), jnp.nan)
+        updated, possible = self._updated(count)
+        return jnp.where(possible, updated.icdf(q), jnp.nan)
+
+    def _updated(self, count: ArrayLike) -> tuple[Updated, Array]:
+        (successes, failures), possible = self._counts(jnp.asarray(count))
+        return Updated(self.prior, successes, successes + failures, validate_args=False), possible
 
     def _draws(self, key: Array, shape: Shape) -> Array:
         first, second = jax.random.split(key)

@@ -20,6 +20,7 @@ from jaxbeta.distributions.base import (
     quantile_of,
     tail_of,
 )
+from jaxbeta.distributions.blended import Blended
 from jaxbeta.distributions.callers import support_between
 from jaxbeta.distributions.contract import Shape, distribution_methods, validate_sample
 from jaxbeta.distributions.mixture import Mixture
@@ -60,7 +61,7 @@ class Truncated(ByTails, Wrapper):
         inner = unwrapped(base_dist)
         while isinstance(inner, Rescaled | Truncated):
             inner = inner.base_dist
-        if not isinstance(inner, UnitDistribution | Mixture):
+        if not isinstance(inner, UnitDistribution | Mixture | Blended):
             raise TypeError(
                 "Truncated needs a continuous jaxbeta distribution, or NumPyro's Beta, not "
                 f"{type(inner).__name__}. Add any point masses after truncating."

@@ -23,6 +23,12 @@ def predictive(alpha):
     return Mixture("scbeta", members, log_weights)
 
 
+def robust(alpha):
+    """One of NumPyro's mixtures, with a member that has counts of its own."""
+    parts = [jb.Updated(jb.SCBeta(alpha, 3.0, 0.25, 0.625), 2, 3), dist.Beta(1.0, 1.0)]
+    return dist.MixtureGeneral(dist.Categorical(np.array([0.75, 0.25])), parts)
+
+
 # Numbers other than the first shape are exact in bfloat16.
 PLAIN = {
     "Beta": lambda alpha: jb.Beta(alpha, 3.0),
@@ -39,6 +45,7 @@ WRAPPERS = {
     "Truncated": lambda base: jb.Truncated(base, 0.25, 0.875),
     "ZeroOneInflated": lambda base: jb.ZeroOneInflated(base, 0.25, 0.125),
     "CompoundBinomial": lambda base: jb.CompoundBinomial(base, 7),
+    "Updated": lambda base: jb.Updated(base, 2, 7),
 }
 
 
@@ -52,17 +59,23 @@ BASES = PLAIN | {
     **{name: wrapping(name, PLAIN["Beta"]) for name in WRAPPERS},
     "Rescaled(ZeroOneInflated)": lambda alpha: jb.Rescaled(BASES["ZeroOneInflated"](alpha), 0, 1),
 }
-_WRAPPED = [*WRAPPERS, "Rescaled(ZeroOneInflated)"]
+_NO_PRIORS = ["Quadratic", *(name for name in WRAPPERS if name != "Updated")]
+_NO_PRIORS += ["Rescaled(ZeroOneInflated)"]
 _REFUSES = {
     "Rescaled": ["Rescaled", "Truncated", "CompoundBinomial"],
     "Truncated": ["ZeroOneInflated", "CompoundBinomial", "Rescaled(ZeroOneInflated)"],
     "ZeroOneInflated": [],
-    "CompoundBinomial": ["Quadratic", "predictive", *_WRAPPED],
+    "CompoundBinomial": _NO_PRIORS,
+    "Updated": _NO_PRIORS,
 }
 _PAIRS = {
     (f"{wrapper}({name})", name in _REFUSES[wrapper]): wrapping(wrapper, base)
     for wrapper in WRAPPERS
     for name, base in BASES.items()
+}
+_PAIRS |= {
+    (f"{wrapper}(robust)", False): wrapping(wrapper, robust)
+    for wrapper in ("CompoundBinomial", "Updated")
 }
 REFUSED = {name: build for (name, refused), build in _PAIRS.items() if refused}
 ACCEPTED = PLAIN | {name: build for (name, refused), build in _PAIRS.items() if not refused}

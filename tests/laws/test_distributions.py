@@ -3,6 +3,7 @@
 import inspect
 import os
 import pickle
+import re
 import subprocess
 import sys
 from functools import cache
@@ -85,7 +86,7 @@ def test_density_tails_quantiles_draws_and_moments_describe_one_law(name):
     assert_allclose(variance, masses @ (points - mean) ** 2, rtol=1e-7)
     drawn = np.mean(np.asarray(draws)[:, None] <= edges, axis=0)
     assert np.abs(drawn - summed).max() < stats.kstwo.isf(1e-3, 4000)
-    if "Truncated" not in name and "predictive" not in name and not d.is_discrete:
+    if not d.is_discrete and not re.search("Truncated|predictive|Updated", name):
         assert_allclose(d.entropy(), -masses @ np.where(masses > 0, logs, 0), atol=1e-7)
 
 
