@@ -13,6 +13,7 @@ from jaxbeta.api.regress_design import regress_design
 from jaxbeta.distributions.appendices import CubicUniform, Quadratic
 from jaxbeta.distributions.compound import CompoundBinomial
 from jaxbeta.distributions.families import Beta, CBeta, QBeta, SCBeta, SQBeta
+from jaxbeta.distributions.greater import probability_greater
 from jaxbeta.distributions.inflated import ZeroOneInflated
 from jaxbeta.distributions.rescaled import Rescaled
 from jaxbeta.distributions.transform import CubicTransform
@@ -61,6 +62,7 @@ __all__ = [
     "fit_many",
     "posterior",
     "posterior_batch",
+    "probability_greater",
     "regress",
     "regress_design",
     "restore",
