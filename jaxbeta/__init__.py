@@ -7,7 +7,7 @@ from jaxbeta.api.fit_batch import fit_batch
 from jaxbeta.api.fit_counts import fit_counts
 from jaxbeta.api.fit_intervals import fit_intervals
 from jaxbeta.api.fit_many import fit_many
-from jaxbeta.api.posterior import posterior, posterior_batch
+from jaxbeta.api.posterior import posterior, posterior_batch, posterior_counts
 from jaxbeta.api.regress import regress
 from jaxbeta.api.regress_design import regress_design
 from jaxbeta.distributions.appendices import CubicUniform, Quadratic
@@ -62,6 +62,7 @@ __all__ = [
     "fit_many",
     "posterior",
     "posterior_batch",
+    "posterior_counts",
     "probability_greater",
     "regress",
     "regress_design",

@@ -3,7 +3,7 @@
 from jaxbeta.api.steps import Model
 from jaxbeta.inference.shrinkage import Units
 from jaxbeta.inputs.columns import label_of
-from jaxbeta.inputs.counts import count_rows, whole
+from jaxbeta.inputs.counts import count_rows
 from jaxbeta.inputs.reading import Observations
 from jaxbeta.inputs.types import Column, ColumnOrNumber, FamilyLike, Fixed, NanPolicy, PriorLike
 from jaxbeta.results.fit import CountsFit, with_units
@@ -29,5 +29,4 @@ def fit_counts(
     rows = count_rows(successes, trials, weights, nan_policy)
     data = Observations.of_counts(rows, label_of(successes))
     fit = model.fit(model.problem(data, "The data set"), data.scale, optimizer)
-    all_successes, all_trials = rows.given
-    return with_units(fit, Units(whole(all_trials, all_trials), whole(all_successes, all_trials)))
+    return with_units(fit, Units.of(rows))

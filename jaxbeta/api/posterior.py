@@ -1,4 +1,4 @@
-"""``posterior`` and ``posterior_batch``: all the parameters' posterior, by quadrature."""
+"""``posterior``, ``posterior_counts`` and ``posterior_batch``: all the parameters' posterior."""
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +9,20 @@ from jaxbeta.api.batches import batch_arrays, flat_problems, with_batch_axes
 from jaxbeta.api.steps import Model
 from jaxbeta.execution.batch_integration import integrate_rows, seconds_to_integrate
 from jaxbeta.execution.devices import Job, where_the_rows_are
-from jaxbeta.execution.eager_integration import integrated
+from jaxbeta.execution.eager_integration import of_exact_values
 from jaxbeta.execution.integration import Effort
 from jaxbeta.execution.progress import working
+from jaxbeta.execution.sampled_integration import of_inexact_values
+from jaxbeta.inference.shrinkage import Units
+from jaxbeta.inputs.columns import label_of
+from jaxbeta.inputs.counts import count_rows
 from jaxbeta.inputs.reading import Observations
+from jaxbeta.inputs.scale import DataScale
 from jaxbeta.inputs.types import (
     Boundary,
     Bounds,
     Column,
+    ColumnOrNumber,
     FamilyLike,
     NanPolicy,
     PriorLike,
@@ -24,11 +30,19 @@ from jaxbeta.inputs.types import (
 from jaxbeta.law import Family, family_named
 from jaxbeta.likelihoods.map_region import log_prior_mass
 from jaxbeta.likelihoods.prior import Prior, checked_prior
+from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import warn
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.numerics.tracing import broadcasting
 from jaxbeta.report.advice import POSTERIOR_VERDICTS
-from jaxbeta.results.posterior import BatchPosterior, OnePosterior, batch_posterior, one_posterior
+from jaxbeta.results.posterior import (
+    BatchPosterior,
+    CountsPosterior,
+    OnePosterior,
+    batch_posterior,
+    one_posterior,
+    with_units,
+)
 from jaxbeta.search.status import Status
 
 _IN_BATCH = Effort(0.007, 512, is_hasty=True)
@@ -43,6 +57,7 @@ def posterior(
     bounds: Bounds = (0, 1),
     boundary: Boundary = "raise",
     nan_policy: NanPolicy = "raise",
+    resolution: float | None = None,
 ) -> OnePosterior:
     """The posterior of one family's parameters, with its predictive distribution and evidence.
 
@@ -50,11 +65,38 @@ def posterior(
     is "weak" or gives NumPyro distributions by name. The other options are those of ``fit``.
     """
     model = Model.of(family, None, prior)
-    data = Observations.of_values(x, weights, bounds, boundary, nan_policy)
-    problem, scale, label = model.problem(data), data.scale, model.family.label
+    data = Observations.of_values(x, weights, bounds, boundary, nan_policy, resolution)
+    problem, scale = model.problem_to_integrate(data), data.scale
     del data  # a second copy, which the quadrature would otherwise hold on to
+    return _integrated(problem, scale)
+
+
+def posterior_counts(
+    successes: Column,
+    trials: ColumnOrNumber,
+    family: FamilyLike = "scbeta",
+    *,
+    prior: PriorLike = None,
+    weights: Column | None = None,
+    nan_policy: NanPolicy = "raise",
+) -> CountsPosterior:
+    """``posterior`` for the distribution of the units' rates, from their binomial counts.
+
+    Its ``distribution`` is that of a new unit's rate. ``trials`` is a number for each unit, or one
+    for all. Any counts will do, even one unit's, or all zeros.
+    """
+    model = Model.of(family, None, prior)
+    rows = count_rows(successes, trials, weights, nan_policy)
+    data = Observations.of_counts(rows, label_of(successes))
+    result = _integrated(model.problem_to_integrate(data, "The data set"), data.scale)
+    return with_units(result, Units.of(rows))
+
+
+def _integrated(problem: Problem, scale: DataScale) -> OnePosterior:
+    label = problem.family.label
     with host_scope(), working(f"Integrating {label}"):
-        result = one_posterior(problem, scale, integrated(problem))
+        integrate = of_exact_values if problem.is_profiled else of_inexact_values
+        result = one_posterior(problem, scale, integrate(problem))
     if not result.converged:
         verdict = POSTERIOR_VERDICTS[result.status]
         warn(f"The {label} posterior has the status {result.status}. {verdict}")

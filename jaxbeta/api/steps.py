@@ -44,14 +44,20 @@ class Model(NamedTuple):
 
     def problem(self, data: Observations, name: str = "x") -> Problem:
         """That of the distinct values between any point masses. ``name`` is for messages."""
+        problem, free = self._of_all_rows(data), len(self.family.parameters) - len(self.fixed)
+        problem.observed.check_fittable(np.asarray(problem.weights), free, free, name)
+        return _tallied(problem)
+
+    def problem_to_integrate(self, data: Observations, name: str = "x") -> Problem:
+        """The same, for a posterior, which may exist where a maximum does not."""
+        problem, free = self._of_all_rows(data), len(self.family.parameters)
+        problem.observed.check_integrable(np.asarray(problem.weights), free, name)
+        return _tallied(problem)
+
+    def _of_all_rows(self, data: Observations) -> Problem:
         box = Parameters.of_one_law(self.family).box(self.fixed, self.prior)
         problem = Problem(self.family, data.observed, data.weights, box, self.prior)
-        if data.scale.masses:
-            problem = problem.between_ends()
-        free = len(self.family.parameters) - len(self.fixed)
-        problem.observed.check_fittable(np.asarray(problem.weights), free, free, name)
-        observed, weights = tallied(problem.observed, problem.weights)
-        return problem.replace(observed=observed, weights=weights)
+        return problem.between_ends() if data.scale.masses else problem
 
     def fit(self, problem: Problem, scale: DataScale, optimizer: Optimizer) -> OneFit:
         return self.fitted(problem, scale, searched(problem, optimizer), optimizer)
@@ -62,6 +68,11 @@ class Model(NamedTuple):
         fit = one_fit(problem, scale, estimate, self.fixed)
         warn_unless_converged(model_of(fit), "fit", optimizer)
         return fit
+
+
+def _tallied(problem: Problem) -> Problem:
+    observed, weights = tallied(problem.observed, problem.weights)
+    return problem.replace(observed=observed, weights=weights)
 
 
 @host_scope()

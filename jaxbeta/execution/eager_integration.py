@@ -47,7 +47,7 @@ def _both(problem: Problem) -> Integral:
 
 
 @host_scope()
-def integrated(problem: Problem) -> Integral:
+def of_exact_values(problem: Problem) -> Integral:
     problem = padded(problem, _SHORTEST)
     if problem.work > _LONGEST_SHORT:
         return jax.device_get(_both(problem))

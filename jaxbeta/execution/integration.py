@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbeta.cubic import Cubic, least_slope
+from jaxbeta.cubic import Cubic
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.likelihoods import map_region
 from jaxbeta.likelihoods.evidence import NEARLY_NORMAL, Conditional
@@ -18,12 +18,12 @@ from jaxbeta.likelihoods.parameters import ONE_LAW
 from jaxbeta.likelihoods.passes import Pass, Sample, pass_over
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics import cubature
+from jaxbeta.numerics.arrays import Flag, Floats, Integers, xp
 from jaxbeta.numerics.cubature import Cells
 from jaxbeta.search.status import Status
 
 MOST_ERROR, _MOST_CELLS = 0.05, 2048
-# The posterior leans on C-beta's limit if this share of it has under twice the least slope allowed.
-_LEANING = 0.25
+_LEANING = 0.25  # the posterior leans on C-beta's limit if this share of it is near that
 _AVERAGED = ONE_LAW.size + 1  # the parameters, and whether a map is near that limit
 _TERMS_AT_ONCE = 2**14
 
@@ -43,6 +43,12 @@ class Integral(NamedTuple):
     log_evidence: Array
     error: Array  # an estimate of that in the log evidence
     status: Array
+
+
+def status_of(is_sound: Flag, leaning: Floats | float) -> Integers:
+    """From the share of the posterior that is near C-beta's limit."""
+    status = xp.where(leaning > _LEANING, int(Status.SPIKE), int(Status.CONVERGED))
+    return xp.where(is_sound, status, int(Status.MAX_STEPS)).astype(np.int32)
 
 
 def values_of(problem: Problem) -> Exact:
@@ -107,8 +113,7 @@ class Quadrature(NamedTuple):
         n, smaller_shape = jnp.sum(weights), jnp.min(means[ONE_LAW["shapes"]])
         error += np.finfo(dtype).eps * (n * (2 + jnp.sqrt(smaller_shape) / 8) + smaller_shape)
         sound = (error < MOST_ERROR) & (jnp.sum(jnp.exp(2 * log_weights)) < 16 / count)
-        status = jnp.where(leaning > _LEANING, int(Status.SPIKE), int(Status.CONVERGED))
-        status = jnp.where(sound, status, int(Status.MAX_STEPS)).astype(np.int32)
+        status = jnp.asarray(status_of(sound, leaning))
         particles = jnp.where(usable[:, None], particles, means)
         return Integral(means, particles, log_weights, log_evidence, error, status)
 
@@ -116,9 +121,7 @@ class Quadrature(NamedTuple):
         maps, log_masses = self._place(points)
         briefly = self.effort.is_hasty and jnp.sum(self.problem.weights) >= NEARLY_NORMAL
         logs, shapes = self._given(maps).integral(briefly)
-        gamma, delta = maps[:, 0], maps[:, 1]
-        least = least_slope(gamma, delta)
-        near_limit = (delta > 0.5) & (least < 2 * map_region.least_allowed(self.problem.family))
+        near_limit = map_region.is_near_limit(self.problem.family, maps)
         return logs + log_masses, jnp.column_stack([*shapes, maps, near_limit])
 
     def _place(self, points: Array) -> tuple[Array, Array]:

@@ -71,7 +71,8 @@ def predictive(
     laws = FittedLaws(family, tuple(columns.values())).on_scale(scale.bounds, masses)
     heights, weights = np.exp(laws.evaluate("log_prob", grid)), np.exp(particles.log_weights)
     band = np.quantile(heights, [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf")
-    label = f"{family.label} predictive" + ("" if is_converged(status) else f", {status}")
+    label = f"{family.label} predictive" + ", without binomial noise" * problem.observed.has_noise
+    label += "" if is_converged(status) else f", {status}"
     return bars, [Curve(family.name, label, grid, weights @ heights, band)]
 
 

@@ -8,6 +8,8 @@ from scipy import special
 from jaxbeta.execution.binomial_limit import common_rate
 from jaxbeta.inference.fitted import FittedModel
 from jaxbeta.inference.laws import FittedLaws
+from jaxbeta.inputs.counts import whole
+from jaxbeta.inputs.samples import KeptRows
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -17,14 +19,23 @@ class Units:
     trials: np.ndarray
     successes: np.ndarray
 
+    @classmethod
+    def of(cls, rows: KeptRows) -> "Units":
+        successes, trials = rows.given
+        return cls(whole(trials, trials), whole(successes, trials))
+
+
+def check_level(q: float) -> None:
+    if not 0 <= q <= 1:
+        raise ValueError(f"q must lie in [0, 1], not be {q!r}.")
+
 
 def means(prior: FittedLaws, units: Units) -> np.ndarray:
     return prior.posterior("posterior_mean", units.trials, units.successes)
 
 
 def quantiles(model: FittedModel, units: Units, q: float) -> np.ndarray:
-    if not 0 <= q <= 1:
-        raise ValueError(f"q must lie in [0, 1], not be {q!r}.")
+    check_level(q)
     if not model.binomial_rows.all():
         return model.laws.posterior("posterior_quantile", units.trials, units.successes, q)
     rate, trials = common_rate(model.searched)

@@ -17,12 +17,12 @@ from jaxbeta.law import Family
 from jaxbeta.likelihoods.best_shapes import Sums, best_shapes
 from jaxbeta.likelihoods.normaliser import normaliser_derivatives
 from jaxbeta.likelihoods.passes import Pass
-from jaxbeta.numerics.arrays import Flag, Floats, fori_loop
+from jaxbeta.numerics.arrays import Flag, Floats, fori_loop, on_host
 from jaxbeta.numerics.elementary import log, log1p
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.search.box import Box
 
-_PRIOR_MEAN, _PRIOR_DEVIATION = 3.0, 3.0  # of s
+PRIOR_MEAN, PRIOR_DEVIATION = 3.0, 3.0  # of s
 
 
 def _product_rule(*orders: int) -> np.ndarray:
@@ -40,14 +40,23 @@ _RULES = np.concatenate([_FULL_RULE, _SHORT_RULE])
 
 def _log_prior(alpha: Array, beta: Array, s: Array) -> Array:
     """The density of (z, s)."""
-    constant = math.log(_PRIOR_DEVIATION * math.sqrt(2 * math.pi))
-    normal = -(((s - _PRIOR_MEAN) / _PRIOR_DEVIATION) ** 2) / 2 - constant
+    constant = math.log(PRIOR_DEVIATION * math.sqrt(2 * math.pi))
+    normal = -(((s - PRIOR_MEAN) / PRIOR_DEVIATION) ** 2) / 2 - constant
     return normal + log(alpha / (alpha + beta) * (beta / (alpha + beta)))
 
 
 def _pull_down(total: Array) -> Array:
     """The log prior's gradient in log α is 1 less this times α / (α + β); likewise for β."""
-    return 2 + (jnp.log(total) - _PRIOR_MEAN) / _PRIOR_DEVIATION**2
+    return 2 + (jnp.log(total) - PRIOR_MEAN) / PRIOR_DEVIATION**2
+
+
+def travel(growth: Floats, information: Floats) -> Floats:
+    """How far the peak in z moves as α + β grows by this factor, for each unit of its drift.
+
+    It moves as 1 / (α + β) while the shapes are large, and then as s.
+    """
+    change = (1 / growth - 1) / (information + 1)
+    return -(information + 1) * (np.log1p(change) if on_host((change,)) else log1p(change))
 
 
 class Conditional(NamedTuple):
@@ -86,8 +95,8 @@ class Conditional(NamedTuple):
         # whole is at least what the prior and a normal likelihood give.
         zz = q * q * (aa + 1) - 2 * p * q * ab + p * p * (bb + 1)
         zs = q * (aa + ab + 1) - p * (ab + bb + 1)
-        ss = aa + 2 * ab + bb + 2 - _pull_down(alpha + beta) + _PRIOR_DEVIATION**-2
-        marginal = jnp.maximum(ss - zs * zs / zz, _PRIOR_DEVIATION**-2 + n / 20)
+        ss = aa + 2 * ab + bb + 2 - _pull_down(alpha + beta) + PRIOR_DEVIATION**-2
+        marginal = jnp.maximum(ss - zs * zs / zz, PRIOR_DEVIATION**-2 + n / 20)
         deviations = stored(jax.lax.rsqrt(jnp.stack([marginal, zz])))
         return cls(data.sums, data.mean_log_slope, tilt, n, peak, deviations, stored(-zs / zz))
 
@@ -97,9 +106,7 @@ class Conditional(NamedTuple):
         total, step = alpha + beta, self.deviations[0] * deviates[0]
         growth, information = jnp.exp(step), alpha * (beta / total)
         deviation = self.deviations[1] * jnp.sqrt((information + 1) / (information * growth + 1))
-        # The peak in z moves as 1 / (α + β) while the shapes are large, and then as s.
-        travel = -(information + 1) * log1p((1 / growth - 1) / (information + 1))
-        odds = jnp.exp(self.drift * travel + deviation * deviates[1])
+        odds = jnp.exp(self.drift * travel(growth, information) + deviation * deviates[1])
         beta = stored(beta * growth * (total / (alpha * odds + beta)))
         alpha = stored(beta * odds * (self.peak[0] / self.peak[1]))
         joint = self.n * (self.sums.log_likelihood(alpha, beta, self.tilt) - self.mean_log_slope)

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbeta.cubic import least_slope
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.likelihoods.prior import Prior
-from jaxbeta.numerics.arrays import Floats
+from jaxbeta.numerics.arrays import Flags, Floats
 from jaxbeta.numerics.cubature import CELLS_PER_ROUND
 from jaxbeta.search.chart import map_with_dip
 from jaxbeta.search.wall import SPIKE_SLOPE, can_spike
@@ -23,6 +24,12 @@ _FIXED_CUTS, _CUTS_IN_DATA = (0.25, 0.4, 0.5, 0.6, 0.75), (-2.5, -1.2, -0.4, 0.4
 def least_allowed(family: Family) -> float:
     """Tied values on a C-beta spike have no finite integral, so the prior leaves spikes out."""
     return SPIKE_SLOPE if can_spike(family) else 0.0
+
+
+def is_near_limit(family: Family, maps: Floats) -> Flags:
+    """Whether each row (γ, δ) has a dip with under twice the least slope allowed."""
+    gamma, delta = maps[:, 0], maps[:, 1]
+    return (delta > 0.5) & (least_slope(gamma, delta) < 2 * least_allowed(family))
 
 
 def first_cells(family: Family, logits: Array, weights: Floats) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ POSTERIOR_VERDICTS = {
     Status.CONVERGED: "The quadrature has reached its tolerance.",
     Status.SPIKE: (
         "Much of the mass leans on the prior's limit of 0.01 for the least slope, so the result "
-        "depends on that limit. Tied values do this: use family='scbeta', or fit with resolution=."
+        "depends on that limit. Tied values do this: use family='scbeta', or pass resolution=."
     ),
     Status.MAX_STEPS: (
         "The quadrature's error is too large to trust these figures. In a batch, use float64. With "

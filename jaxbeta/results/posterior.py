@@ -15,7 +15,10 @@ from jaxbeta.inference import checks, plot_data
 from jaxbeta.inference.criteria import Code, Number, Truth
 from jaxbeta.inference.estimates import whole_if_possible
 from jaxbeta.inference.laws import Masses, on_scale
+from jaxbeta.inference.own_rates import OwnRates
 from jaxbeta.inference.particles import Particles, dirichlet_of
+from jaxbeta.inference.shrinkage import Units
+from jaxbeta.inference.simplifying import simplified
 from jaxbeta.inputs.scale import MASSES, DataScale
 from jaxbeta.law import Family
 from jaxbeta.likelihoods.parameters import Parameters, by_name
@@ -25,7 +28,7 @@ from jaxbeta.report import plots
 from jaxbeta.report.plots import Panels
 from jaxbeta.report.summaries import PosteriorOverview, batch_summary, posterior_summary
 from jaxbeta.results.indexing import Indexed
-from jaxbeta.results.source import OfOneLaw, Source
+from jaxbeta.results.source import OfOneLaw, Source, source_of
 from jaxbeta.search.status import Status, is_converged
 
 if TYPE_CHECKING:
@@ -69,6 +72,15 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
         mixture = Mixture(self.family, self._particles, self._log_weights, validate_args=False)
         return on_scale(mixture, self._source.scale.bounds, self._masses, False)
 
+    def simplified(self) -> ProportionDistribution:
+        """The predictive as a mixture of a few betas, which is cheap enough for a sampler.
+
+        It warns if that is over 0.002 from ``distribution`` in KL divergence. It cannot be traced,
+        so call it once, outside the model.
+        """
+        self._check_concrete("simplified predictive")
+        return on_scale(simplified(self._weighted), self._source.scale.bounds, self._masses, False)
+
     def interval(self, level: float = 0.95) -> dict[str, tuple[Number, Number]]:
         """An equal-tailed credible interval (low, high) for each parameter."""
         intervals = self._weighted.intervals(level)
@@ -111,6 +123,13 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
         drawn = plot_data.predictive(self._weighted, problem, scale, self._masses, status)
         return plots.plot_densities(*drawn, ax)
 
+    def _check_concrete(self, wanted: str) -> None:
+        if is_traced(self):
+            raise TypeError(
+                f"This posterior is traced, and its {wanted} cannot be. Find that outside the "
+                "traced function, or close over the posterior instead of passing it."
+            )
+
     @property
     def _weighted(self) -> Particles:
         dirichlet = dirichlet_of(self._source.problem, self._source.scale)
@@ -123,6 +142,32 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
 
 OnePosterior: TypeAlias = Posterior[float, Status, bool]
 BatchPosterior: TypeAlias = Posterior[Array, Array, Array]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class CountsPosterior(Posterior[float, Status, bool]):
+    """A ``Posterior`` whose ``distribution`` is that of a new unit's rate."""
+
+    @property
+    def shrunken(self) -> np.ndarray:
+        """Each unit's posterior mean, in the order given; NaN where a count is missing."""
+        return self._own_rates.means()
+
+    def shrunken_quantile(self, q: float) -> np.ndarray:
+        """Each unit's posterior quantile, which allows for the doubt about the parameters."""
+        return self._own_rates.quantiles(q)
+
+    @property
+    def _own_rates(self) -> OwnRates:
+        self._check_concrete("shrunken rates")
+        assert self._source.units is not None
+        return OwnRates(self._weighted, self._source.units)
+
+
+def with_units(posterior: OnePosterior, units: Units) -> CountsPosterior:
+    source = source_of(posterior)._replace(units=units)
+    return dataclasses.replace(CountsPosterior(**vars(posterior)), _source=source)
 
 
 def one_posterior(problem: Problem, scale: DataScale, integral: Integral) -> OnePosterior:

@@ -39,7 +39,7 @@ from jaxbeta.results import regression
 from jaxbeta.results.comparison import Comparison, units_of
 from jaxbeta.results.design import DesignFit
 from jaxbeta.results.fit import CountsFit, Fit
-from jaxbeta.results.posterior import Posterior
+from jaxbeta.results.posterior import CountsPosterior, Posterior
 from jaxbeta.results.regression import Regression, RegressionSource
 from jaxbeta.results.source import Source, source_of
 from jaxbeta.results.table import FitTable
@@ -291,12 +291,15 @@ def _posterior(posterior: Posterior) -> State:
 
 
 def _read_posterior(state: State) -> Posterior:
-    return Posterior(**_read_numbers(state), family=state["family"], _source=_read_source(state))
+    source = _read_source(state)
+    cls = CountsPosterior if source.units else Posterior
+    return cls(**_read_numbers(state), family=state["family"], _source=source)
 
 
 _register(Fit, "fit", _fit, _read_fit)
 _register(CountsFit, "fit", _fit, _read_fit)
 _register(Posterior, "posterior", _posterior, _read_posterior)
+_register(CountsPosterior, "posterior", _posterior, _read_posterior)
 _register(Regression, "regression", _regression, _read_regression)
 _register(
     Comparison,

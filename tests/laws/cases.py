@@ -87,7 +87,7 @@ TAKES = {
     "regress": list(OPTIONS),
     "fit": _ONE_SAMPLE,
     "compare": _ONE_SAMPLE,
-    "posterior": ["ends", "weights", "bounds", "prior", "family"],
+    "posterior": ["response", "ends", "weights", "bounds", "prior", "family"],
 }
 
 
@@ -102,6 +102,7 @@ def is_allowed(entry, chosen):
             case["response"] == "counts" and case["bounds"] != "unit",
             case["fixed"] == "gamma" and case["family"] == "beta",
             entry != "regress" and has_covariates,
+            entry == "posterior" and case["response"] == "interval",
             entry == "compare" and case["response"] in ("interval", "counts"),
         ]
     )

@@ -141,12 +141,17 @@ def of_fit(study, fit):
             fit.plot(axes(1))
         ),
     }
-    if study.response == "counts":
-        figures["shrunken: by row"] = lambda: read.by_row(study.inward(fit.shrunken))
-        figures["shrunken_quantile: by row"] = lambda: read.by_row(
-            study.inward(fit.shrunken_quantile(read.levels[0]))
-        )
-    return figures
+    return figures | of_units(study, fit, read)
+
+
+def of_units(study, result, read):
+    figures = {
+        "shrunken: by row": lambda: read.by_row(study.inward(result.shrunken)),
+        "shrunken_quantile: by row": lambda: read.by_row(
+            study.inward(result.shrunken_quantile(read.levels[0]))
+        ),
+    }
+    return figures if study.response == "counts" else {}
 
 
 def of_comparison(study, comparison):
@@ -171,11 +176,13 @@ def of_comparison(study, comparison):
 
 def of_posterior(study, posterior):
     read, figures = shared(study, posterior)
+    figures |= of_units(study, posterior, read)
     return figures | {
         "log_evidence": lambda: read.log_likelihood(posterior.log_evidence),
-        "error": lambda: posterior.error < 0.01,
+        "error": lambda: posterior.error < (0.01 if study.response == "exact" else 0.02),
         "interval": lambda: read.intervals(posterior.interval(0.8)),
         "distribution": lambda: read.distribution(posterior.distribution),
+        "simplified": lambda: read.distribution(posterior.simplified()),
         "sample": lambda: read.values(posterior.sample(jax.random.key(0), 20_000)).mean(axis=0),
         "plot": lambda: read.curve(posterior.plot(axes(1))),
     }

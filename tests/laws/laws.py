@@ -76,8 +76,8 @@ TOGETHER = {
 if os.environ.get("JAXBETA_LAWS") == "each":
     TOGETHER = {name: [name] for name in LAWS}
 # A posterior's particles are a sample, which any change to the data draws anew.
-OF_PARTICLES = ("interval", "distribution", "sample", "plot")
-TRACEABLE = ("distribution", "sample")
+OF_PARTICLES = ("interval", "distribution", "simplified", "sample", "plot")
+TRACEABLE = ("distribution", "simplified", "sample")
 # How many models the main suite and the slow one take.
 SELECTION = {"regress": (2, 4), "fit": (1, 2), "compare": (1, 1), "posterior": (0, 1)}
 
@@ -153,7 +153,9 @@ def check(study, law):
             value = value.groupby(level=0).agg("sum" if key.startswith("leverage") else "mean")
             assert list(value.index) == list(true.index), key
         is_rough = study.entry == "posterior" and key in OF_PARTICLES
-        tolerance = max(law.tolerance, 0.05 if is_rough else 2e-3 * (study.entry == "posterior"))
+        of_integral = 2e-3 if study.response == "exact" else 0.02  # by cubature, or by sampling
+        least = 0.05 if is_rough else of_integral * (study.entry == "posterior")
+        tolerance = max(law.tolerance, least)
         value, true = np.asarray(value, float), np.asarray(true, float)
         size = np.abs(true[np.isfinite(true)]).max(initial=0)
         close = value.shape == true.shape and np.isclose(

@@ -194,7 +194,8 @@ class Study:
         if self.response == "interval":
             return jb.fit_intervals(frame[name("lo")], self.column("hi"), family, **self.options)
         if self.response == "counts":
-            return jb.fit_counts(frame[name("k")], self.column("n"), family, **self.options)
+            of_counts = getattr(jb, f"{self.entry}_counts")
+            return of_counts(frame[name("k")], self.column("n"), family, **self.options)
         family = sorted({"beta", family}) if self.entry == "compare" else family
         return getattr(jb, self.entry)(frame[name("y")], family, **self.options)
 

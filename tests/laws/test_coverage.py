@@ -33,6 +33,7 @@ def test_every_argument_of_regress_is_an_option():
     [
         *(("regress", "exact"), ("fit", "exact"), ("fit", "counts"), ("compare", "exact")),
         pytest.param("posterior", "exact", marks=pytest.mark.slow),
+        ("posterior", "counts"),
     ],
 )
 def test_every_public_member_is_a_figure(entry, response):

@@ -122,6 +122,14 @@ def posterior() -> tuple[jb.Posterior, jb.Posterior]:
     assert_type((many.log_evidence, many.converged), tuple[Array, Array])
     assert_type(many.interval(), dict[str, tuple[Array, Array]])
     assert_type(many[0], jb.Posterior)
+    assert_type(jb.posterior(x, resolution=0.01).simplified().log_prob(0.5), Array)
+    of_counts = jb.posterior_counts([3, 9], 20, "beta", weights=[1, 2])
+    assert_type(
+        (of_counts.shrunken, of_counts.shrunken_quantile(0.5)), tuple[np.ndarray, np.ndarray]
+    )
+    rate = jb.Updated(of_counts.distribution, 3, 10)
+    assert_type((rate.icdf(0.5), rate.mean, rate.moment(2)), tuple[Array, Array, Array])
+    assert_type(jb.probability_greater(rate, rate.reflect(), margin=0.1), Array)
     return one, many
 
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 import jax
 import numpy as np
 from jax import Array
+from scipy import special
 
 from jaxbeta.law import Law
 from jaxbeta.likelihoods.derivatives import Derivatives, by_autodiff
@@ -72,6 +73,10 @@ class Observed(abc.ABC):
     def terms(self, law: Law) -> tuple[Array, Array]:
         """Each row's log-likelihood; and its log J if it is an exact value, or else 0."""
 
+    def rough_terms(self, law: Law) -> Array:
+        """The log-likelihoods to about 1e-6, by any quicker route. They need no derivatives."""
+        return self.terms(law)[0]
+
     def derivatives(self, law: Law, stiffness: Floats | float) -> Derivatives:
         """Those of the terms. A kind that has exact values must subtract the wall's."""
         return by_autodiff(lambda law: self.terms(law)[0], law)
@@ -112,6 +117,13 @@ class Observed(abc.ABC):
                 f"{parameters + 1} usable observations, and it has {count:g}."
             )
 
+    def check_integrable(self, weights: np.ndarray, parameters: int, name: str) -> None:
+        """Refuse rows that have no posterior. Any probabilities have one, since none exceeds 1."""
+        if self.is_density().any():
+            self.check_fittable(weights, parameters, parameters, name)
+        elif not np.any(self.trials() > 0):
+            raise ValueError(f"{name} has no usable observations, and a posterior needs one.")
+
     def shown(self) -> tuple[np.ndarray, np.ndarray]:
         """Where a figure or a residual puts each row, from and to; NaN for a row with no place."""
         lower, upper = self.span()
@@ -121,6 +133,14 @@ class Observed(abc.ABC):
         """Which rows have a density, and not a probability. By default, those that span a point."""
         lower, upper = self.span()
         return np.asarray((lower == upper) & self.outcome().between)
+
+    def imputed(self, alpha: float, beta: float, levels: np.ndarray) -> np.ndarray:
+        """The logit of roughly this quantile of each row's proportion, given that it is Beta(α, β).
+
+        Such values only guide a posterior's integral.
+        """
+        lower, upper = self.span()
+        return special.logit(lower + levels * (upper - lower))
 
     def trials(self) -> np.ndarray:
         """Given its proportion x, a row varies as the mean of this many Bernoulli(x) draws."""

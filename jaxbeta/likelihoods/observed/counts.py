@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from jaxbeta.distributions import marginal
 from jaxbeta.distributions.count_tails import count_tail
+from jaxbeta.distributions.quick_marginal import Window
 from jaxbeta.law import Law
 from jaxbeta.likelihoods.derivatives import Derivatives, Integrand, of_integral, outer
 from jaxbeta.likelihoods.observed import Observed
@@ -16,6 +18,8 @@ from jaxbeta.messages import counted
 from jaxbeta.numerics.arrays import Floats
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.search.protocol import Span
+
+_LEAST_SHAPE = 0.05  # with less, quantiles would underflow
 
 
 @jax.tree_util.register_dataclass
@@ -33,6 +37,9 @@ class Counts(Observed):
     def terms(self, law: Law) -> tuple[Array, Array]:
         terms = marginal.log_marginal(self._under(law))
         return terms, jnp.zeros_like(terms)
+
+    def rough_terms(self, law: Law) -> Array:
+        return self.terms(law)[0] if law.is_plain else Window.of(self._under(law)).log_marginal()
 
     def derivatives(self, law: Law, stiffness: Floats | float) -> Derivatives:
         """For k successes and m failures, those of an ``Integrand`` times xᵏ (1 − x)ᵐ.
@@ -86,6 +93,10 @@ class Counts(Observed):
 
     def is_density(self) -> np.ndarray:
         return np.zeros(len(self.successes), bool)
+
+    def imputed(self, alpha: float, beta: float, levels: np.ndarray) -> np.ndarray:
+        a, b = np.maximum([alpha + self.successes, beta + self.failures], _LEAST_SHAPE)
+        return np.log(special.betaincinv(a, b, levels) / special.betainccinv(b, a, levels))
 
     def trials(self) -> np.ndarray:
         return np.asarray(self.successes + self.failures)
