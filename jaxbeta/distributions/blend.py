@@ -62,15 +62,15 @@ class Blend(NamedTuple):
     parts: tuple[Part, ...]
 
     @property
-    def _is_single(self) -> bool:
-        return sum(part.shape[-1] for part in self.parts) == 1
+    def size(self) -> int:
+        return sum(part.shape[-1] for part in self.parts)
 
     def given(self, successes: Array, failures: Array) -> "Blend":
         """The posterior: each member's own, with its share times the chance it gave the counts."""
         posteriors = [
             part.members.given(successes[..., None], failures[..., None]) for part in self.parts
         ]
-        if self._is_single:  # its share stays 1, which saves compiling an integral
+        if self.size == 1:  # its share stays 1, which saves compiling an integral
             return Blend((Part(posteriors[0][0], self.parts[0].log_shares),))
         parts = [
             Part(members, jnp.where(part.log_shares == -jnp.inf, -jnp.inf, part.log_shares + gain))
@@ -89,7 +89,7 @@ class Blend(NamedTuple):
 
     def quantile(self, level: Tail) -> Array:
         tables = self._tables(level.log_mass)
-        if self._is_single and isinstance(only := _first(tables[0][0]), AsItIs):
+        if self.size == 1 and isinstance(only := _first(tables[0][0]), AsItIs):
             return tails.quantile(only.law, level)
         return invert_tail(_tail_and_density, tables, *_rough_shapes(tables), level).p
 
@@ -117,7 +117,7 @@ class Blend(NamedTuple):
     def count_tail(self, successes: Array, failures: Array) -> Tail:
         """That of at most these successes, or that of more."""
         groups = self._groups(successes)
-        if self._is_single:
+        if self.size == 1:
             return _first(groups[0][0]).count_tail(successes, failures)
         return Tail.smaller(*_summed(_count_tails, groups, (successes, failures)))
 

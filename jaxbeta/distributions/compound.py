@@ -14,14 +14,17 @@ from jaxbeta.distributions.blend import Blend
 from jaxbeta.distributions.blended import as_prior, blend_of
 from jaxbeta.distributions.callers import support_between
 from jaxbeta.distributions.contract import Shape, distribution_methods, validate_sample
-from jaxbeta.distributions.count_tails import count_quantile
+from jaxbeta.distributions.count_tails import count_quantile, summed_tail
 from jaxbeta.distributions.updated import Updated
 from jaxbeta.distributions.wrapper import Wrapper
+from jaxbeta.numerics.arrays import is_traced
 from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.trees import common_float
 from jaxbeta.special.incomplete import Tail
 
 _log_chance, _count_tail = jit(Blend.log_chance), jit(Blend.count_tail)
+_MANY_MEMBERS, _HALVINGS = 64, 8
+_TAIL_COST = 30  # in probabilities of a count
 
 
 @distribution_methods
@@ -75,7 +78,7 @@ class CompoundBinomial(ByTails, Wrapper):
     def _tail(self, value: ArrayLike) -> Tail:
         value = self._batched(jnp.asarray(value))
         counts, _ = self._counts(jnp.clip(jnp.floor(value), 0, self.total_count))
-        log_mass, is_upper = _count_tail(self._blend, *counts)
+        log_mass, is_upper = self._tail_function(value.size)(*counts)
         log_mass = jnp.where(
             value < 0, -jnp.inf, log_mass + 0 * jnp.sign(value).astype(log_mass.dtype)
         )
@@ -83,7 +86,17 @@ class CompoundBinomial(ByTails, Wrapper):
 
     def _quantile(self, level: Tail) -> Array:
         (_, trials), _ = self._counts(jnp.asarray(0))
-        return count_quantile(Partial(_count_tail, self._blend), trials, level)
+        tail_at = self._tail_function(_HALVINGS * level.log_mass.size)
+        return count_quantile(tail_at, trials, level)
+
+    def _tail_function(self, uses: int) -> Partial:
+        """Of successes and failures. For a predictive it pays to sum every count's probability."""
+        blend, trials = self._blend, self.total_count
+        is_known = not self._shape and not is_traced(trials)
+        if is_known and blend.size > _MANY_MEMBERS and 0 <= int(trials) < _TAIL_COST * uses:
+            counts, _ = self._counts(jnp.arange(int(trials) + 1))
+            return Partial(summed_tail, _log_chance(blend, *counts))
+        return Partial(_count_tail, blend)
 
     def posterior_mean(self, count: ArrayLike) -> Array:
         """E[probability | count]; NaN for an impossible count."""

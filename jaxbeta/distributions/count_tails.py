@@ -58,6 +58,14 @@ def _over_all(first: Array, *others: Array) -> tuple[Array, Array]:
 
 
 @jit
+def summed_tail(log_chances: Array, successes: Array, failures: Array) -> Tail:
+    """The same, from the log-probabilities of all the counts."""
+    below, above = lax.cumlogsumexp(log_chances), lax.cumlogsumexp(log_chances, reverse=True)
+    index = successes.astype(int)
+    return Tail.smaller(below[index], jnp.append(above[1:], -jnp.inf)[index])
+
+
+@jit
 def count_quantile(tail_at: Partial, trials: Array, level: Tail) -> Array:
     """The least count whose lower tail reaches the level, by bisection.
 

@@ -141,6 +141,18 @@ def test_the_next_count_follows_from_an_update():
 
 
 @pytest.mark.slow
+def test_a_predictive_with_many_members_is_the_prior_of_a_count():
+    members = np.c_[np.linspace(1, 9, 80), np.linspace(30, 4, 80), np.tile([0.5, 1 / 3], (80, 1))]
+    compound = jb.CompoundBinomial(Mixture("beta", members, np.full(80, -np.log(80))), 40)
+    counts = np.arange(41)
+    each = stats.betabinom(40, members[:, :1], members[:, 1:2])
+    below, above = each.cdf(counts).mean(axis=0), each.sf(counts).mean(axis=0)
+    assert_allclose([compound.cdf(counts), compound.sf(counts)], [below, above], atol=1e-12)
+    assert_allclose(compound.cdf(7), below[7])  # which is not summed
+    assert_array_equal(compound.icdf(np.array([0.1, 0.9])), np.searchsorted(below, [0.1, 0.9]))
+
+
+@pytest.mark.slow
 def test_gradients_match_differences_of_quadrature():
     def ours(theta):
         weights = dist.Categorical(jnp.array([theta[4], 1 - theta[4]]))
