@@ -27,6 +27,7 @@ from jaxbeta.distributions.members import AsItIs
 from jaxbeta.distributions.mixture import Mixture
 from jaxbeta.distributions.wrapper import is_interval, unwrapped, with_axes
 from jaxbeta.law import FAMILIES
+from jaxbeta.numerics.compiling import jit_by_size
 from jaxbeta.numerics.elementary import log_of_mass
 from jaxbeta.numerics.tracing import jit, jit_with_static
 from jaxbeta.numerics.trees import common_float
@@ -59,18 +60,18 @@ class Blended(ByTails, ByCentralMoments, ProportionDistribution):
         """The log-density: its true limit at 0 and 1, and −inf outside."""
         return self._log_density(jnp.asarray(value))
 
-    @jit
+    @jit_by_size()
     def _log_density(self, value: Array) -> Array:
         return self._batched(Blend.log_density(*self._blend_and(value)))
 
     def _tail(self, value: ArrayLike) -> Tail:
         return self._tail_of_array(jnp.asarray(value))
 
-    @jit
+    @jit_by_size()
     def _tail_of_array(self, value: Array) -> Tail:
         return jax.tree.map(self._batched, Blend.tail(*self._blend_and(value)))
 
-    @jit
+    @jit_by_size()
     def _quantile(self, level: Tail) -> Array:
         blend, log_mass = self._blend_and(level.log_mass)
         return blend.quantile(Tail(self._batched(log_mass), level.is_upper))

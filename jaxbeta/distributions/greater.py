@@ -20,7 +20,7 @@ from jaxbeta.distributions.inflated import has_atoms
 from jaxbeta.distributions.quadrature import along_first_axis
 from jaxbeta.distributions.wrapper import is_interval, unwrapped, with_axes
 from jaxbeta.numerics.area import TOLERANCE, area_under
-from jaxbeta.numerics.tracing import jit_with_static
+from jaxbeta.numerics.compiling import jit_by_size
 from jaxbeta.numerics.trees import common_float, promote
 
 # The sweep stops this many rounding errors short of an end.
@@ -113,7 +113,7 @@ def _curve(structure: PyTreeDef, leaves: list[Array], logit: Array) -> tuple[Arr
 
 
 @numerical
-@jit_with_static(1)
+@jit_by_size(static_argnums=1)
 def _probability(pair: _Pair, shape: Shape) -> Array:
     a, b, margin = pair = pair.of_rank(len(shape))
     overlap, (leaves, structure) = pair.overlap(), jax.tree.flatten(pair)

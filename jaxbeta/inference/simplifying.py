@@ -60,7 +60,7 @@ def simplified(particles: Particles) -> FewBetas:
     shares, alpha, beta = np.moveaxis(table[..., :most], -2, 0).astype(particles.points.dtype)
     members = np.stack([alpha, beta, *(np.full_like(alpha, value) for value in IDENTITY)], axis=-1)
     with np.errstate(divide="ignore"):
-        return FewBetas("beta", members, np.log(shares), validate_args=False)
+        return FewBetas("beta", cast(Array, members), np.log(shares), validate_args=False)
 
 
 class _Betas(NamedTuple):
