@@ -92,7 +92,7 @@ class Window(NamedTuple):
         """The posterior's two tails and its density of logit X, given the sum of ``masses``."""
         law = self.counts.law
         point, slope = law.pull(x)
-        cut = stored(point.logit)
+        cut = stored(jnp.broadcast_to(point.logit, total.shape))
         is_upper = cut > (self.low + self.high) / 2
         end = jnp.where(is_upper, jnp.maximum(self.high, cut), jnp.minimum(self.low, cut))
         logit, weights = gauss_legendre(jnp.stack([cut, end]), _HALF_ORDER)
