@@ -104,7 +104,7 @@ class Mixture(ByTails, ByCentralMoments, ProportionDistribution):
 
     def _average(self, values: Array) -> Array:
         weights = jnp.exp(self.log_weights)
-        return jnp.sum(jnp.where(weights > 0, weights * values, 0), axis=-1)
+        return jnp.sum(jnp.where(weights == 0, 0, weights * values), axis=-1)
 
     def moment(self, n: float) -> Array:
         return self._average(self._each.moment(n))
