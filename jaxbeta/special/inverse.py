@@ -44,11 +44,14 @@ def invert_tail(
     start, stride = _start(a, b, warp, levels)
     is_shared = all(jnp.size(leaf) == 1 for leaf in jax.tree.leaves(parameters))
     if is_shared and isinstance(size := math.prod(shape), int) and size >= FEWEST_LEVELS:
-        frozen = lax.stop_gradient((parameters, a, b, warp))
-        shared, one_a, one_b, one_warp = jax.tree.map(jnp.squeeze, frozen)
+        shared, one_a, one_b, one_warp = lax.stop_gradient((parameters, a, b, warp))
 
         def solve_table(levels: Tail) -> Array:
-            return _solve(tail, shared, levels, *_start(one_a, one_b, one_warp, levels))
+            """With the levels in one row, of the rank that the parameters are laid out for."""
+            sizes = *[1] * (len(shape) - 1), levels.log_mass.size
+            row = Tail(*(leaf.reshape(sizes) for leaf in jnp.broadcast_arrays(*levels)))
+            logits = _solve(tail, shared, row, *_start(one_a, one_b, one_warp, row))
+            return logits.reshape(levels.log_mass.shape)
 
         tabulated, is_exact = interpolated(solve_table, lax.stop_gradient(levels))
         start = jnp.where(jnp.isnan(tabulated), 0 * log_mass, tabulated)
