@@ -143,14 +143,14 @@ def _histogram(
     if exact.any() or len(edges) > 60:
         count = int(np.clip(1.4 * np.sqrt(max(len(weights), weights.sum())), 5, 60))
         start, stop, step = edges[0], edges[-1], np.diff(edges).min(initial=np.inf)
-        if (stop - start) / step < 20 * count:
+        if stop == start:
+            edges = np.linspace(low, high, count + 1)
+        elif (stop - start) / step < 20 * count:
             # Rounded values get bins that hold the same number of grid points each.
             width = step * max(1, round((stop - start) / step / count))
             edges = np.unique(np.clip(np.arange(start - step / 2, stop + width, width), low, high))
-        elif stop > start:
-            edges = np.linspace(start, stop, count + 1)
         else:
-            edges = np.linspace(low, high, count + 1)
+            edges = np.linspace(start, stop, count + 1)
     widths = (upper - lower)[~exact]
     spread = [weights[~exact] @ np.clip((edge - lower[~exact]) / widths, 0, 1) for edge in edges]
     of_exact, _ = np.histogram(lower[exact], edges, weights=weights[exact])
