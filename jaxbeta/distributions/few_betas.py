@@ -39,6 +39,7 @@ def _log_density(members: Array, log_weights: Array, x: Array) -> Array:
     is_outside = (x <= 0) | (x >= 1)
     log_p, log_q = map(stored, logs_over_centre(*shapes, Point.of(jnp.where(is_outside, 0.37, x))))
     inside = log_sum(heights + (alpha - 1) * log_p + (beta - 1) * log_q, axis=0)
-    has_pole = jnp.where(x == 0, jnp.any(alpha < 1, axis=0), (x == 1) & jnp.any(beta < 1, axis=0))
+    is_pole = ((x == 0) & (alpha < 1)) | ((x == 1) & (beta < 1))
+    has_pole = jnp.any(is_pole & (log_weights > -jnp.inf), axis=0)
     limit = jnp.where(has_pole, jnp.inf, -jnp.inf)
     return jnp.where(is_outside & ~jnp.isnan(inside), limit, inside)

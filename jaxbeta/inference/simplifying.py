@@ -55,7 +55,7 @@ def simplified(particles: Particles) -> FewBetas:
             f"The simplified predictive is {worst:.2g} from the full one in KL divergence, which "
             f"is over {_PROMISED}. Where that matters, use the posterior's distribution."
         )
-    most = max((np.sum(fit.betas.shares > 0) for fit in fits), default=0) or 1
+    most = 1 + max((i for fit in fits for i in np.flatnonzero(fit.betas.shares > 0)), default=0)
     table = np.reshape([fit.betas for fit in fits], (*batch, len(_Betas._fields), _MOST_BETAS))
     shares, alpha, beta = np.moveaxis(table[..., :most], -2, 0).astype(particles.points.dtype)
     members = np.stack([alpha, beta, *(np.full_like(alpha, value) for value in IDENTITY)], axis=-1)
