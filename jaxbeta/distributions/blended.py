@@ -25,10 +25,9 @@ from jaxbeta.distributions.contract import Shape, distribution_methods, shape_of
 from jaxbeta.distributions.families import Beta, FamilyDistribution
 from jaxbeta.distributions.members import AsItIs
 from jaxbeta.distributions.mixture import Mixture
-from jaxbeta.distributions.wrapper import is_interval, unwrapped, with_axes
+from jaxbeta.distributions.wrapper import described, is_interval, unwrapped, with_axes
 from jaxbeta.law import FAMILIES
 from jaxbeta.numerics.compiling import jit_by_size
-from jaxbeta.numerics.elementary import log_of_mass
 from jaxbeta.numerics.tracing import jit, jit_with_static
 from jaxbeta.numerics.trees import common_float
 from jaxbeta.special.incomplete import Tail
@@ -101,6 +100,17 @@ class Blended(ByTails, ByCentralMoments, ProportionDistribution):
         """E[(1 − X)/X]; infinite where it diverges."""
         return self._product_moment(-1.0, 1.0)
 
+    @property
+    def mode(self) -> Array:
+        raise NotImplementedError(
+            f"{type(self).__name__} may have many peaks, and has no mode. Use mean or icdf(0.5)."
+        )
+
+    def entropy(self) -> Array:
+        raise NotImplementedError(
+            f"{type(self).__name__} has no entropy. Average -log_prob over some draws."
+        )
+
     @jit
     def _product_moment(self, power: float, rest_power: float) -> Array:
         blend, powers = self._blend_and(jnp.stack([power, rest_power]))
@@ -160,7 +170,7 @@ class Combined(Blended):
 def as_prior(prior: Distribution) -> Distribution:
     """The same distribution, made only of those that ``blend_of`` takes."""
     if not isinstance(prior, Distribution) or prior.event_shape:
-        raise TypeError(f"The prior must be a distribution of one number, not {prior!r}.")
+        raise TypeError(f"The prior must be a distribution of one number, not {described(prior)}.")
     inner = unwrapped(prior)
     if isinstance(inner, NUMPYROS_MIXTURES):
         inner = _combined(inner)
@@ -176,7 +186,8 @@ def _combined(mixture: Distribution) -> Combined:
     if isinstance(mixing, distributions.CategoricalLogits):
         logits = jnp.asarray(mixing.logits, common_float(mixing.logits))
     else:
-        logits = log_of_mass(jnp.asarray(mixing.probs, common_float(mixing.probs)))
+        # A weight of 0 has no share to carry its derivative, which is better NaN than 0.
+        logits = jnp.log(jnp.asarray(mixing.probs, common_float(mixing.probs)))
     shape = *mixture.batch_shape, mixture.mixture_size
     is_stacked = isinstance(mixture, distributions.MixtureSameFamily)
     given = [mixture.component_distribution] if is_stacked else mixture.component_distributions

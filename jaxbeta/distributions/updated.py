@@ -12,6 +12,7 @@ from jaxbeta.distributions.blend import Blend
 from jaxbeta.distributions.blended import Blended, as_prior, blend_of
 from jaxbeta.distributions.contract import distribution_methods
 from jaxbeta.distributions.wrapper import Wrapper
+from jaxbeta.numerics.arrays import is_traced
 
 
 @distribution_methods
@@ -19,8 +20,11 @@ class Updated(Blended, Wrapper):
     """The posterior of a probability that had this prior, after ``successes`` in ``trials``.
 
     The prior is a member of a family, a predictive, another ``Updated``, NumPyro's ``Beta`` or
-    ``Uniform(0, 1)``, or a NumPyro mixture of any of these. Impossible counts raise, or give NaN if
-    they are traced or ``validate_args=False``. With that, counts may also be fractional.
+    ``Uniform(0, 1)``, or a NumPyro mixture of any of these. In a mixture, write the uniform as
+    ``Beta(1, 1)``, whose support NumPyro accepts as the same.
+
+    Impossible counts raise, or give NaN if they are traced. ``validate_args=False`` turns the error
+    into NaN too, and lets counts be fractional.
     """
 
     arg_constraints = {
@@ -40,7 +44,7 @@ class Updated(Blended, Wrapper):
     ) -> None:
         counts = as_parameter(successes), as_parameter(trials)
         if validate_args is not False:
-            _check_counts(*counts)
+            counts = _checked(*counts)
         super().__init__(as_prior(prior), *counts, validate_args=validate_args)
 
     @property
@@ -62,12 +66,23 @@ class Updated(Blended, Wrapper):
         return self._with(base_dist=self.prior.reflect(), successes=self.trials - self.successes)
 
 
-def _check_counts(successes: Parameter, trials: Parameter) -> None:
-    for name, count in (("successes", successes), ("trials", trials)):
-        with np.errstate(invalid="ignore"):
-            is_count = (count >= 0) & (count % 1 == 0)
-        check_if_known(is_count, f"Updated needs {name} that are whole numbers, 0 or more.")
+def _checked(successes: Parameter, trials: Parameter) -> tuple[Parameter, Parameter]:
+    successes, trials = _whole(successes, "successes"), _whole(trials, "trials")
     check_if_known(
         successes <= trials,
         "Updated has more successes than trials. Check the order of the two arguments.",
     )
+    return successes, trials
+
+
+def _whole(count: Parameter, name: str) -> Parameter:
+    """Less the rounding that arithmetic leaves on a whole number, as in rate × trials."""
+    if is_traced(count):
+        return count
+    given = np.asarray(count)
+    nearest = np.round(given)
+    check_if_known(
+        np.isfinite(given) & (given >= 0) & np.isclose(given, nearest, rtol=1e-14, atol=0),
+        f"Updated needs {name} that are whole numbers, 0 or more.",
+    )
+    return count if np.array_equal(given, nearest) else as_parameter(nearest)

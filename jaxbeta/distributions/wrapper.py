@@ -42,6 +42,16 @@ def is_interval(support: Constraint) -> bool:
     return hasattr(support, "lower_bound") and hasattr(support, "upper_bound")
 
 
+def described(argument: object) -> str:
+    """For the refusal of something that is not a distribution of one number."""
+    name = type(argument).__name__
+    if isinstance(argument, Distribution):
+        return f"this {name} with event shape {argument.event_shape}"
+    if hasattr(type(argument), "distribution"):
+        return f"a {name}. Pass its .distribution"
+    return repr(argument)
+
+
 def with_axes(leaf: Parameter, count: int, dtype: np.dtype) -> Parameter:
     """The leaf with new leading axes. With x64 on, a Python float must not widen the others."""
     if count == 0:

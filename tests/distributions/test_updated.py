@@ -210,6 +210,19 @@ def test_impossible_counts_are_refused(counts, message):
         jb.Updated(jb.Beta(2.0, 3.0), *counts)
 
 
+def test_a_rate_times_its_trials_is_a_count():
+    assert_allclose(jb.Updated(jb.Beta(2.0, 3.0), 0.07 * 100, 100).mean, 9 / 105)
+
+
+@pytest.mark.slow
+def test_many_draws_from_a_mixture_of_betas():
+    d = jb.Updated(mixture([0.5, 0.5], [jb.Beta(30.0, 10.0), dist.Beta(1.0, 1.0)]), 3, 10)
+    shapes = np.array([[33, 4], [17, 8]])
+    shares = special.softmax(special.betaln(*shapes) - special.betaln([30, 1], [10, 1]))
+    draws = np.asarray(d.sample(KEY, (40_000,)))
+    assert stats.kstest(draws, lambda x: stats.beta.cdf(x[:, None], *shapes) @ shares).pvalue > 0.01
+
+
 def test_traced_impossible_counts_give_nan():
     means = jax.jit(lambda k: jb.Updated(jb.Beta(2.0, 3.0), k, 3).mean)(np.array([1, 4, -1]))
     assert_allclose(means, [3 / 8, np.nan, np.nan])
