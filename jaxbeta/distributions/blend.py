@@ -87,6 +87,22 @@ class Blend(NamedTuple):
         tables = self._tables(x)
         return extend_tail(lambda point: _tail_and_density(tables, point)[0], x)
 
+    def member_tails(self, x: Array) -> tuple[Array, Array]:
+        """The log of each member's part of the mass below x, and above. They are on a last axis."""
+
+        def of_group(table: AsItIs | Cumulative, log_shares: Array) -> Array:
+            tail = extend_tail(lambda point: table.tail(point)[0], x[None])
+            logs = jnp.stack([tail.log_lower(), tail.mirrored().log_lower()])
+            return jnp.moveaxis(
+                jnp.where(log_shares == -jnp.inf, -jnp.inf, logs + log_shares), 1, -1
+            )
+
+        groups = [of_group(*group) for group in self._tables(x)]
+        shape = jnp.broadcast_shapes(*(logs.shape[:-1] for logs in groups))
+        spread = [jnp.broadcast_to(logs, (*shape, logs.shape[-1])) for logs in groups]
+        below, above = jnp.concatenate(spread, axis=-1)
+        return below, above
+
     def quantile(self, level: Tail) -> Array:
         tables = self._tables(level.log_mass)
         if self.size == 1 and isinstance(only := _first(tables[0][0]), AsItIs):

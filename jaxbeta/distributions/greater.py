@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -11,16 +11,19 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, MixtureGeneral, Uniform
 
 from jaxbeta.distributions.base import ByTails, tail_of
-from jaxbeta.distributions.blended import as_prior
+from jaxbeta.distributions.blended import Blended, as_prior, blend_of
 from jaxbeta.distributions.contract import Shape, numerical, shape_of
+from jaxbeta.distributions.corner import DISTANCES, corner
 from jaxbeta.distributions.inflated import has_atoms
+from jaxbeta.distributions.mixture import Mixture
 from jaxbeta.distributions.quadrature import along_first_axis
-from jaxbeta.distributions.wrapper import is_interval, unwrapped, with_axes
-from jaxbeta.numerics.area import TOLERANCE, area_under
+from jaxbeta.distributions.wrapper import described, is_interval, unwrapped, with_axes
+from jaxbeta.numerics.area import area_under
 from jaxbeta.numerics.compiling import jit_by_size
+from jaxbeta.numerics.elementary import log_of_mass
 from jaxbeta.numerics.trees import common_float, promote
 
 # The sweep stops this many rounding errors short of an end.
@@ -42,7 +45,7 @@ def _checked_shape(distribution: Distribution) -> Shape:
     if not isinstance(distribution, Distribution) or distribution.event_shape:
         raise TypeError(
             "probability_greater needs two distributions of one number each, not "
-            f"{distribution!r}. For a result, pass its .distribution; against a number, use sf."
+            f"{described(distribution)}. Against a number, use sf."
         )
     if has_atoms(distribution) or not is_interval(distribution.support):
         raise TypeError(
@@ -54,9 +57,18 @@ def _checked_shape(distribution: Distribution) -> Shape:
 
 def _with_tails(distribution: Distribution) -> Distribution:
     """NumPyro's beta and its mixtures get our tails, which are exact and have derivatives."""
-    with contextlib.suppress(TypeError, ValueError):
-        distribution = as_prior(distribution)
+    if not isinstance(unwrapped(distribution), Uniform):  # whose ends may be anywhere
+        with contextlib.suppress(TypeError, ValueError):
+            distribution = as_prior(distribution)
     return unwrapped(distribution)
+
+
+def _ends(distribution: Distribution) -> tuple[Array, Array]:
+    """NumPyro gives a mixture the support of its first component, though others may be wider."""
+    if not isinstance(distribution, MixtureGeneral):
+        return distribution.support.lower_bound, distribution.support.upper_bound
+    lows, highs = zip(*map(_ends, distribution.component_distributions), strict=True)
+    return reduce(jnp.minimum, lows), reduce(jnp.maximum, highs)
 
 
 class _Pair(NamedTuple):
@@ -74,10 +86,17 @@ class _Pair(NamedTuple):
         shapes = shape_of(self.a), shape_of(self.b), self.margin.shape
         return _Pair._make(promote(list(map(padded, self, shapes))))
 
+    def well_apart_if_apart(self) -> "_Pair":
+        """Then the margin is finite, and no rounding can make the supports touch."""
+        (a_low, a_high), (b_low, b_high) = lax.stop_gradient((_ends(self.a), _ends(self.b)))
+        least, most = a_low - b_high, a_high - b_low
+        margin = jnp.where(self.margin >= most, 2 * most - least, self.margin)
+        return self._replace(margin=jnp.where(margin <= least, 2 * least - most, margin))
+
     def overlap(self) -> "_Overlap":
         (a, b, margin), dtype = lax.stop_gradient(self), self.margin.dtype
-        low = jnp.maximum(a.support.lower_bound, b.support.lower_bound + margin)
-        high = jnp.minimum(a.support.upper_bound, b.support.upper_bound + margin)
+        (a_low, a_high), (b_low, b_high) = _ends(a), _ends(b)
+        low, high = jnp.maximum(a_low, b_low + margin), jnp.minimum(a_high, b_high + margin)
         low, high = jnp.broadcast_arrays(low, jnp.maximum(high, low))
         info = jnp.finfo(dtype)
         roundings = [info.eps * (jnp.abs(end) + jnp.abs(margin)) for end in (low, high)]
@@ -115,7 +134,7 @@ def _curve(structure: PyTreeDef, leaves: list[Array], logit: Array) -> tuple[Arr
 @numerical
 @jit_by_size(static_argnums=1)
 def _probability(pair: _Pair, shape: Shape) -> Array:
-    a, b, margin = pair = pair.of_rank(len(shape))
+    a, b, margin = pair = pair.of_rank(len(shape)).well_apart_if_apart()
     overlap, (leaves, structure) = pair.overlap(), jax.tree.flatten(pair)
     # In a grid of outcomes, shared panels find each one's tails once, and not for each pair.
     sizes = [math.prod(shape_of(distribution)) for distribution in (a, b)]
@@ -123,30 +142,24 @@ def _probability(pair: _Pair, shape: Shape) -> Array:
     ends = overlap.logits() if is_grid else (jnp.broadcast_to(t, shape) for t in overlap.logits())
     between = area_under(partial(_curve, structure), leaves, *ends)
 
-    steps = along_first_axis(np.array([1, 4, 16]), overlap.low)
+    steps = along_first_axis(DISTANCES, overlap.low)
     x = jnp.stack([overlap.low + overlap.low_gap * steps, overlap.high - overlap.high_gap * steps])
     (below_a, above_a), (below_b, above_b) = _outer_tails(a, x), _outer_tails(b, x - margin)
-    corners = _corner(below_a, below_b) + above_a[0] - _corner(above_a, above_b)
-    total = jnp.broadcast_to(between + corners, shape)
+    a_is_above = jnp.sum(jnp.exp(above_a[0]), axis=-1)
+    total = between + corner(below_a, below_b) + a_is_above - corner(above_a, above_b)
+    total = jnp.broadcast_to(total, shape)
     return total + lax.stop_gradient(jnp.clip(total, 0, 1) - total)
 
 
 def _outer_tails(distribution: Distribution, x: Array) -> tuple[Array, Array]:
-    """The probabilities below the first of two rows, and above the second."""
-    if not isinstance(distribution, ByTails):
-        below = distribution.cdf(x)
-        return below[0], 1 - below[1]
-    tail = tail_of(distribution, x)
-    return tail.lower()[0], tail.mirrored().lower()[1]
-
-
-def _corner(of_a: Array, of_b: Array) -> Array:
-    """The chance that both are in the gap at an end, with A the further in.
-
-    There the tails go as powers j and k of the distance, so A is further in with the chance
-    j / (j + k). A third point shows whether that holds.
-    """
-    j, k = (jnp.diff(jnp.log(lax.stop_gradient(tail)), axis=0) for tail in (of_a, of_b))
-    shares, both = jnp.nan_to_num(j / (j + k), nan=0.5).clip(0, 1), of_a[0] * of_b[0]
-    is_doubtful = both * jnp.abs(shares[1] - shares[0]) > 1e3 * TOLERANCE[both.dtype.name]
-    return jnp.where(is_doubtful, jnp.nan, both * shares[0])
+    """The log-probabilities below the first of two rows, and above the second, for ``corner``."""
+    if isinstance(distribution, Blended | Mixture):
+        below, above = blend_of(distribution, x.dtype).member_tails(x)
+        return below[0], above[1]
+    if isinstance(distribution, ByTails):
+        tail = tail_of(distribution, x)
+        below, above = tail.log_lower(), tail.mirrored().log_lower()
+    else:
+        passed = jnp.clip(distribution.cdf(x), 0, 1)
+        below, above = log_of_mass(passed), log_of_mass(1 - passed)
+    return below[0, ..., None], above[1, ..., None]

@@ -20,7 +20,7 @@ from jaxbeta.numerics.arrays import while_loop
 from jaxbeta.numerics.tracing import broadcasting
 
 _NODES, _MOST_PANELS = 24, 20_000
-TOLERANCE = {"float32": 1e-6, "float64": 1e-9}  # for a panel; its error is mostly far smaller
+_TOLERANCE = {"float32": 1e-6, "float64": 1e-9}  # for a panel; its error is mostly far smaller
 
 # From parameters, and values of t on a new first axis, to u and v.
 Curve: TypeAlias = Callable[[list[Array], Array], tuple[Array, Array]]
@@ -122,7 +122,7 @@ def _swept(
     curve: Curve, leaves: list[Array], moving: list[int], start: Array, stop: Array
 ) -> list[Array]:
     start, stop = lax.stop_gradient((start, stop))
-    tolerance, eps = TOLERANCE[start.dtype.name], float(jnp.finfo(start.dtype).eps)
+    tolerance, eps = _TOLERANCE[start.dtype.name], float(jnp.finfo(start.dtype).eps)
     shares = _rule(start.dtype).nodes.reshape(-1, *[1] * start.ndim)
     shared = tuple(axis - start.ndim for axis, size in enumerate(start.shape) if size == 1)
 

@@ -114,10 +114,35 @@ def test_float32_is_right_or_says_that_it_cannot_be():
     assert_allclose(ours, [*true, np.nan], atol=2e-5)
 
 
+@pytest.mark.slow
+def test_mixtures_with_several_poles_at_each_end():
+    rows = np.array([[1, 0.002], [1, 0.05], [3, 4.0]]), np.array([[0.001, 0.01], [2, 0.2]])
+    weights = np.array([0.3, 0.3, 0.4]), np.array([0.6, 0.4])
+    a, b = (
+        dist.MixtureSameFamily(dist.Categorical(w), jb.Beta(*shapes.T))
+        for w, shapes in zip(weights, rows, strict=True)
+    )
+    pairs = np.array([[between_betas(*first, *second) for second in rows[1]] for first in rows[0]])
+    assert abs(jb.probability_greater(a, b) - weights[0] @ pairs @ weights[1]) < 1e-9
+
+
+@pytest.mark.slow
+def test_supports_that_are_traced_apart_or_mixed():
+    beta = jb.Beta(2.0, 3.0)
+    true = integrate.quad(stats.beta(2, 3).cdf, 0.2, 0.6)[0] / 0.4
+    assert_allclose(jax.jit(jb.probability_greater)(dist.Uniform(0.2, 0.6), beta), true)
+    moved, margins = jb.Rescaled(jb.Beta(0.1, 2.0), 0.1, 1.0), np.array([-np.inf, -1, 1, np.inf])
+    assert_allclose(jb.probability_greater(beta, moved, margins), [1, 1, 0, 0], atol=1e-15)
+    parts = [dist.Uniform(0.2, 0.6), dist.Uniform()]
+    mixture = dist.MixtureGeneral(dist.Categorical(np.array([0.5, 0.5])), parts)
+    assert_allclose(jb.probability_greater(mixture, beta), (true + 0.6) / 2, atol=1e-8)
+
+
 @pytest.mark.parametrize(
     ("other", "message"),
     [
         (0.3, "use sf"),
+        (jb.Beta(np.ones(2), 1.0).to_event(1), "event shape"),
         (jb.CompoundBinomial(jb.Beta(2.0, 3.0), 5), "continuous"),
         (jb.ZeroOneInflated(jb.Beta(2.0, 3.0), 0.1, 0.0), "no masses"),
         (dist.Normal(), "on intervals"),
