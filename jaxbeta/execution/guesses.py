@@ -1,6 +1,7 @@
 """Where to begin sampling a posterior, and in which coordinates."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,22 +10,30 @@ from scipy import special
 from jaxbeta.execution.eager_integration import of_exact_values
 from jaxbeta.execution.padding import padded_length
 from jaxbeta.likelihoods.evidence import PRIOR_DEVIATION, PRIOR_MEAN
+from jaxbeta.likelihoods.many_laws import log_likelihoods
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.parameters import ONE_LAW
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.likelihoods.resemblance import Resemblance, plain_laws_at
 from jaxbeta.numerics.proposal import Proposal, systematic
+from jaxbeta.numerics.ridge import Ridge
 
 _FEWEST_IMPUTED, _MOST_IMPUTED = 256, 4096
 _GOLDEN = (np.sqrt(5) - 1) / 2  # its multiples spread evenly over (0, 1), as does any run of them
 # So few noisy rows leave the map's posterior smooth and wide.
 _MOST_UNSEEDED = 40
+_MOST_UNSHEARED = 256  # rows
+_DEVIATIONS = np.array([1, 0.03])  # roughly, those of the first two coordinates at one map
 
 
 class Guess(NamedTuple):
     # From points to rows (α, β, γ, δ), and the prior's log-density.
     laws_at: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
     proposal: Proposal
+
+    def log_joint(self, problem: Problem, points: np.ndarray) -> np.ndarray:
+        laws, log_prior = self.laws_at(points)
+        return log_prior + log_likelihoods(problem, laws)
 
 
 def among_betas(problem: Problem) -> Guess:
@@ -56,6 +65,17 @@ def among_maps(problem: Problem, betas: np.ndarray) -> Guess:
 
     seeds = seeded(n).mixed_with(seeded(n / 6), 0.3)
     return Guess(frame.laws_at, seeds.mixed_with(at_any_map, 0.25))
+
+
+def straightened(guess: Guess, problem: Problem) -> Guess:
+    """Many rows pin the shapes so tightly that those of the resembling values may be far off."""
+    others = problem.family.degree - 1
+    if others == 0 or problem.weights.sum() <= _MOST_UNSHEARED:
+        return guess
+    ridge = Ridge.of(partial(guess.log_joint, problem), others, _DEVIATIONS)
+    along = Proposal(np.ones(1), np.zeros((1, 2)), ridge.root[None]).with_more_axes(others)
+    proposal = guess.proposal.mixed_with(along, 0.5)
+    return Guess(lambda points: guess.laws_at(ridge.unsheared(points)), proposal)
 
 
 def _imputed(problem: Problem, betas: np.ndarray, count: int) -> np.ndarray:
