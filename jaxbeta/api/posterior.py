@@ -10,6 +10,7 @@ from jaxbeta.api.steps import Model
 from jaxbeta.execution.batch_integration import integrate_rows, seconds_to_integrate
 from jaxbeta.execution.devices import Job, where_the_rows_are
 from jaxbeta.execution.eager_integration import of_exact_values
+from jaxbeta.execution.float32_particles import are_within
 from jaxbeta.execution.integration import Effort
 from jaxbeta.execution.progress import working
 from jaxbeta.execution.sampled_integration import of_inexact_values
@@ -95,11 +96,16 @@ def posterior_counts(
 def _integrated(problem: Problem, scale: DataScale) -> OnePosterior:
     label = problem.family.label
     with host_scope(), working(f"Integrating {label}"):
-        integrate = of_exact_values if problem.is_profiled else of_inexact_values
-        result = one_posterior(problem, scale, integrate(problem))
+        integral = (of_exact_values if problem.is_profiled else of_inexact_values)(problem)
+        result = one_posterior(problem, scale, integral)
     if not result.converged:
         verdict = POSTERIOR_VERDICTS[result.status]
         warn(f"The {label} posterior has the status {result.status}. {verdict}")
+    elif not jax.config.jax_enable_x64 and not are_within(integral.particles):
+        warn(
+            f"The {label} posterior has shapes that are too large or small for float32, in which "
+            "its predictive's moments and updates are NaN. Turn on jax_enable_x64."
+        )
     return result
 
 

@@ -1,11 +1,13 @@
 """The posterior from counts or intervals, which no few sums can summarise: importance sampling."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from jaxbeta.execution.guesses import Guess, among_betas, among_maps
+from jaxbeta.execution.float32_particles import brought_within
+from jaxbeta.execution.guesses import Guess, among_betas, among_maps, straightened
 from jaxbeta.execution.integration import MOST_ERROR, Integral, status_of
 from jaxbeta.law import FAMILIES
 from jaxbeta.likelihoods import map_region
@@ -48,12 +50,12 @@ class _Sample(NamedTuple):
         Some are taken whatever their weight, since a predictive's tails rest on unlikely laws.
         """
         (z, s), shares = self.drawn.points.T[:2], self.drawn.shares
-        if len(shares) == _PARTICLES and shares.all():
-            return self.laws, np.log(shares)
         chances = np.where(shares > 0, self.emphasised + 0.2 / len(shares), 0)
         by_concentration, strata = np.argsort(s), np.empty(len(s))
         strata[by_concentration] = _STRATA * np.cumsum(chances[by_concentration]) // chances.sum()
         order = np.lexsort([np.where(strata % 2, z, -z), strata])
+        if len(shares) == _PARTICLES and shares.all():
+            return self.laws[order], np.log(shares[order])
         chosen = order[systematic(chances[order], _PARTICLES)]
         return self.laws[chosen], special.log_softmax(np.log(shares[chosen] / chances[chosen]))
 
@@ -73,7 +75,8 @@ def of_inexact_values(problem: Problem) -> Integral:
     shares, laws = drawn.shares[drawn.shares > 0], laws[drawn.shares > 0]
     leaning = shares @ map_region.is_near_limit(family, laws[:, ONE_LAW.map])
     status = status_of(error < MOST_ERROR, leaning)
-    return Integral._make([shares @ laws, *sample.particles(), log_evidence, error, status])
+    particles = brought_within(*sample.particles())
+    return Integral._make([shares @ laws, *particles, log_evidence, error, status])
 
 
 def _of_any_length(problem: Problem, guess: Guess, effort: Effort) -> _Sample:
@@ -97,15 +100,9 @@ def _of_any_length(problem: Problem, guess: Guess, effort: Effort) -> _Sample:
 
 
 def _sampled(problem: Problem, guess: Guess, effort: Effort) -> _Sample:
-    laws = np.empty(0)  # of the last round
-
-    def log_joint(points: np.ndarray) -> np.ndarray:
-        nonlocal laws
-        laws, log_prior = guess.laws_at(points)
-        return log_prior + log_likelihoods(problem, laws)
-
-    drawn = importance.sample(log_joint, guess.proposal, _emphasis, effort)
-    return _Sample(drawn, laws)
+    guess = straightened(guess, problem)
+    drawn = importance.sample(partial(guess.log_joint, problem), guess.proposal, _emphasis, effort)
+    return _Sample(drawn, guess.laws_at(drawn.points)[0])
 
 
 def _emphasis(drawn: Weighted) -> np.ndarray:

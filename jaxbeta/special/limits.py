@@ -25,6 +25,7 @@ DENSITIES = Limits((0, 1e300), (0, 1e34))
 TAILS = Limits((0, 1e15), (0, 1e15))
 MOMENTS = Limits((1e-30, 1e30), (1e-8, 1e8))
 INTEGRALS = Limits((1e-12, 1e15), (1e-8, 1e8))
+FLATTEST_END = {"float64": 1e-6, "float32": 1e-3}
 
 
 def outweighs_flat_end(total: Array, left: Array, right: Array) -> Array:
@@ -32,7 +33,7 @@ def outweighs_flat_end(total: Array, left: Array, right: Array) -> Array:
 
     With a minute α + β the parent sits at the ends, and a zero slope there cancels that mass.
     """
-    return total + jnp.minimum(left, right) > (1e-6 if total.dtype == jnp.float64 else 1e-3)
+    return total + jnp.minimum(left, right) > FLATTEST_END[total.dtype.name]
 
 
 def is_blurred(a: Array, b: Array, log_p: Array, log_q: Array) -> Array:

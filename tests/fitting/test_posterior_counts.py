@@ -121,6 +121,25 @@ def test_fine_rounding_finds_the_narrow_peak_that_exact_values_have():
     assert_allclose(list(rounded.params.values()), list(exact.params.values()), rtol=0.05)
 
 
+@pytest.mark.parametrize("family", ["beta", *slow("scbeta")])
+def test_all_zeros_can_be_plotted_and_used_in_float32(family):
+    post = jb.posterior_counts([0] * 10, 50, family)
+    assert len(post.plot().axes) == 1
+    with jax.enable_x64(False):
+        narrow = post.distribution.mean, post.distribution.variance
+    assert_allclose(narrow, [post.distribution.mean, post.distribution.variance], rtol=1e-3)
+
+
+def test_a_posterior_that_float32_cannot_hold_says_so():
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="jax_enable_x64"):
+        jb.posterior_counts([100] * 10, 10**7, "beta")
+
+
+def test_a_result_is_not_a_prior_but_its_distribution_is():
+    with pytest.raises(TypeError, match=r"CountsPosterior. Pass its \.distribution"):
+        jb.Updated(jb.posterior_counts(SUCCESSES, TRIALS, "beta"), 1, 3)
+
+
 @pytest.mark.parametrize(
     ("counts", "message"),
     [(([5, 2], 3), "exceed"), (([0.5, 2], 3), "fractional"), (([0, 0], 0), "no usable")],
