@@ -61,6 +61,13 @@ def best_shapes(
         target = jnp.where(step > 0, shape + step, shape * shape / (shape - step))
         return stored(jnp.clip(target, box.lower[index], box.upper[index]))
 
+    def answered(shape: Array, slope: Array, pull: Array, bend: Array, index: int) -> Array:
+        """The move of one shape, where the other's has added ``pull`` to its slope."""
+        if penalty is None:
+            return moved(shape, quotient(slope + pull, bend), index)
+        # A penalty draws both far along a ridge that is straight, and narrow if the data are tight.
+        return moved(jnp.maximum(shape + pull / bend, shape / 8), slope / bend, index)
+
     def improve(state: _Newton) -> _Newton:
         old_alpha, old_beta = state.shapes[0], state.shapes[1]
         first, second = normaliser_derivatives(old_alpha, old_beta, tilt, origin)
@@ -73,8 +80,8 @@ def best_shapes(
         determinant = jnp.maximum(haa * hbb - hab * hab, 4 * eps * haa * hbb)
         alpha = moved(old_alpha, quotient(ga * hbb - gb * hab, determinant), 0)
         # Each shape then answers the step that the other really took.
-        beta = moved(old_beta, quotient(gb - hab * (alpha - old_alpha), hbb), 1)
-        alpha = moved(old_alpha, quotient(ga - hab * (beta - old_beta), haa), 0)
+        beta = answered(old_beta, gb, -hab * (alpha - old_alpha), hbb, 1)
+        alpha = answered(old_alpha, ga, -hab * (beta - old_beta), haa, 0)
         change = jnp.maximum(jnp.abs(alpha / old_alpha - 1), jnp.abs(beta / old_beta - 1))
         noise = 64 * eps * (1 + jnp.sqrt(jnp.minimum(alpha, beta)))
         goes_on = (change > tolerance + noise) & (state.steps < _MAX_STEPS)

@@ -34,6 +34,17 @@ def test_evidence_means_and_predictive_match_brute_force(family):
         assert_matches(jb.posterior(x, family), x, size=28)
 
 
+@pytest.mark.parametrize(("n", "spread"), [(8, 1e-4), (100, 1e-4), (600, 1e-6)])
+def test_tight_values_have_the_evidence_of_a_normal_sample(n, spread):
+    """Whose mean is flat, and whose log variance is that of a beta with the prior's s."""
+    x = 0.3 + spread * stats.norm.ppf((np.arange(n) + 0.5) / n)
+    s = np.log(0.21 / x.var()) + np.linspace(-8, 4, 2000)
+    variance = 0.21 * np.exp(-s)
+    logs = -(n - 1) / 2 * np.log(2 * np.pi * variance) - n * x.var() / variance / 2 - np.log(n) / 2
+    true = special.logsumexp(logs + stats.norm.logpdf(s, 3, 3), b=s[1] - s[0])
+    assert abs(jb.posterior(x, "beta").log_evidence - true) < 0.02
+
+
 @pytest.mark.slow
 def test_the_infinities_of_unused_cells_do_not_trip_debug_infs():
     with jax.debug_infs(True):
