@@ -12,7 +12,16 @@ from jaxbeta.inputs.scale import DataScale
 from jaxbeta.likelihoods.parameters import SMALLEST_SHAPE
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.report.findings import BinomialLimit, Edge, Ending, Failure, Findings, Heaps, Lack
+from jaxbeta.report.findings import (
+    BinomialLimit,
+    Edge,
+    Ending,
+    Failure,
+    Findings,
+    Heaps,
+    Lack,
+    WayOut,
+)
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.cliff import Cliff
 from jaxbeta.search.layout import MAP
@@ -105,10 +114,17 @@ def edge(model: FittedModel) -> Edge | None:
     count = float(counts[values == nearest].sum())
     place, nearest = model.scale.outward(np.r_[place, nearest]).tolist()
 
-    ways_out: tuple[Literal["prior", "posterior"], ...] = ()
-    if problem.prior is None and max(model.n, len(weights)) <= _FEW * model.n_parameters:
-        ways_out = ("prior", "posterior") if problem.is_profiled else ("prior",)
+    is_short = max(model.n, len(weights)) <= _FEW * model.n_parameters
+    ways_out = _ways_out(problem, model.scale) if is_short and problem.prior is None else ()
     return Edge(at_ends, feature, place, nearest, count, ways_out)
+
+
+def _ways_out(problem: Problem, scale: DataScale) -> tuple[WayOut, ...]:
+    if problem.is_regression:
+        return ("prior",)
+    if np.isfinite(problem.observed.trials()).all():
+        return "prior", "posterior_counts"
+    return ("prior", "posterior") if problem.is_profiled or scale.resolution else ("prior",)
 
 
 def _inner_weights(problem: Problem) -> np.ndarray:

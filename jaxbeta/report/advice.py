@@ -17,14 +17,15 @@ _REASONS: dict[Lack, str] = {
     "flat": "the likelihood is flat in some direction",
 }
 POSTERIOR_VERDICTS = {
-    Status.CONVERGED: "The quadrature has reached its tolerance.",
+    Status.CONVERGED: "The integral has reached its tolerance.",
     Status.SPIKE: (
         "Much of the mass leans on the prior's limit of 0.01 for the least slope, so the result "
-        "depends on that limit. Tied values do this: use family='scbeta', or pass resolution=."
+        "depends on that limit. Use family='scbeta'. If exact values are tied because they were "
+        "rounded, pass resolution=."
     ),
     Status.MAX_STEPS: (
-        "The quadrature's error is too large to trust these figures. In a batch, use float64. With "
-        "so sharp a posterior, fit gives much the same answer."
+        "The integral's error is too large to trust these figures. In a batch, use float64. With "
+        "so sharp a posterior, the maximum likelihood fit gives much the same answer."
     ),
     Status.INVALID_DATA: Status.INVALID_DATA.message,
 }
@@ -132,9 +133,9 @@ def of_edge(edge: Edge | None) -> list[str]:
     elif edge.feature:
         sentences.append(f"Its density has a {edge.feature} {where}, which may be chance.")
     if edge.ways_out:
-        words = {"prior": 'pass prior="weak"', "posterior": "use posterior"}
-        ways = ", or ".join(words[way] for way in edge.ways_out)
-        sentences.append(f"With so few observations that can overfit; to be safe, {ways}.")
+        ways = ['pass prior="weak"' if way == "prior" else f"use {way}" for way in edge.ways_out]
+        advice = ", or ".join(ways)
+        sentences.append(f"With so few observations that can overfit; to be safe, {advice}.")
     return [" ".join(sentences)]
 
 

@@ -30,6 +30,9 @@ class Ending(NamedTuple):
     limit: BinomialLimit | None = None
 
 
+WayOut: TypeAlias = Literal["prior", "posterior", "posterior_counts"]
+
+
 class Edge(NamedTuple):
     """A fit with γ or δ at an end of its range, or with a cliff. Places are on the data's scale."""
 
@@ -38,7 +41,7 @@ class Edge(NamedTuple):
     place: float  # of that feature
     nearest: float  # the observation beside it
     weight: float  # of that observation
-    ways_out: tuple[Literal["prior", "posterior"], ...]  # none, unless it may be overfitted
+    ways_out: tuple[WayOut, ...]  # none, unless it may be overfitted
 
 
 class Heaps(NamedTuple):
