@@ -41,8 +41,8 @@ from jaxbeta.results.posterior import (
     CountsPosterior,
     OnePosterior,
     batch_posterior,
+    counts_posterior,
     one_posterior,
-    with_units,
 )
 from jaxbeta.search.status import Status
 
@@ -64,6 +64,7 @@ def posterior(
 
     α / (α + β) is uniform and log(α + β) is Normal(3, 3²). So are γ and δ uniform, unless ``prior``
     is "weak" or gives NumPyro distributions by name. The other options are those of ``fit``.
+    With ``resolution`` the integral is sampled, as in ``posterior_counts``.
     """
     model = Model.of(family, None, prior)
     data = Observations.of_values(x, weights, bounds, boundary, nan_policy, resolution)
@@ -85,12 +86,15 @@ def posterior_counts(
 
     Its ``distribution`` is that of a new unit's rate. ``trials`` is a number for each unit, or one
     for all. Any counts will do, even one unit's, or all zeros.
+
+    The integral is sampled on fixed points. So the same call gives the same result, but the same
+    model in another form, such as its mirror image, may differ by 0.02 in the log evidence.
     """
     model = Model.of(family, None, prior)
     rows = count_rows(successes, trials, weights, nan_policy)
     data = Observations.of_counts(rows, label_of(successes))
     result = _integrated(model.problem_to_integrate(data, "The data set"), data.scale)
-    return with_units(result, Units.of(rows))
+    return counts_posterior(result, Units.of(rows))
 
 
 def _integrated(problem: Problem, scale: DataScale) -> OnePosterior:
@@ -101,7 +105,7 @@ def _integrated(problem: Problem, scale: DataScale) -> OnePosterior:
     if not result.converged:
         verdict = POSTERIOR_VERDICTS[result.status]
         warn(f"The {label} posterior has the status {result.status}. {verdict}")
-    elif not jax.config.jax_enable_x64 and not are_within(integral.particles):
+    elif jnp.result_type(float) == jnp.float32 and not are_within(integral.particles):
         warn(
             f"The {label} posterior has shapes that are too large or small for float32, in which "
             "its predictive's moments and updates are NaN. Turn on jax_enable_x64."

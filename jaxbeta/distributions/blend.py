@@ -110,7 +110,7 @@ class Blend(NamedTuple):
         return invert_tail(_tail_and_density, tables, *_rough_shapes(tables), level).p
 
     def drawn(self, key: Array, shape: tuple[int, ...]) -> "Blend":
-        """With one member of each part for each element. A draw from that is one from this."""
+        """Each part is cut to one random member for each draw, whose quantile is then cheap."""
         keys = jax.random.split(key, len(self.parts))
         pairs = zip(self.parts, keys, strict=True)
         return Blend(tuple(p if p.shape[-1] == 1 else p.drawn(key, shape) for p, key in pairs))
@@ -204,7 +204,7 @@ def _rough_shapes(tables: _Tables) -> tuple[Array, Array]:
     """Where the search for a quantile starts: the members' mean logarithms of theirs."""
 
     def of_group(table: AsItIs | Cumulative, log_shares: Array) -> Array:
-        logs = jnp.log(jnp.stack(jnp.broadcast_arrays(*table.rough_shapes(), log_shares)[:2], -1))
+        logs = jnp.log(jnp.stack(jnp.broadcast_arrays(*table.rough_shapes()), axis=-1))
         shares = jnp.exp(log_shares)[..., None]
         return jnp.sum(jnp.where(shares == 0, 0, shares * logs), axis=0)
 

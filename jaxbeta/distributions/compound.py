@@ -23,8 +23,9 @@ from jaxbeta.numerics.trees import common_float
 from jaxbeta.special.incomplete import Tail
 
 _log_chance, _count_tail = jit(Blend.log_chance), jit(Blend.count_tail)
-_MANY_MEMBERS, _HALVINGS = 64, 8
+_MANY_MEMBERS = 64  # with fewer, tails are cheap enough either way
 _TAIL_COST = 30  # in probabilities of a count
+_HALVINGS = 8  # about how many tails a quantile takes
 
 
 @distribution_methods
@@ -90,7 +91,7 @@ class CompoundBinomial(ByTails, Wrapper):
         return count_quantile(tail_at, trials, level)
 
     def _tail_function(self, uses: int) -> Partial:
-        """Of successes and failures. For a predictive it pays to sum every count's probability."""
+        """To be called on so many counts. For a predictive, summing them all may be cheaper."""
         blend, trials = self._blend, self.total_count
         is_known = not self._shape and not is_traced(trials)
         if is_known and blend.size > _MANY_MEMBERS and 0 <= int(trials) < _TAIL_COST * uses:

@@ -20,6 +20,8 @@ CORE_PANELS = 22
 _SCAN_POINTS, _MOST_SCANS, _DEPTH, _COARSE = 24, 12, 18, 0.4
 # With two cores, each has nine panels and one more into the valley, which the last two span.
 _EACH = (CORE_PANELS - 4) // 2
+_EDGES_OF_EACH = np.append(np.arange(_EACH + 1), _EACH + 3) / _EACH  # the last panel is wide
+_WHOLE, _BEFORE, _AFTER = range(3)
 
 # From logits on a first axis to the logarithms of the prior and of the likelihood.
 Factors: TypeAlias = Callable[[Array], tuple[Array, Array]]
@@ -43,21 +45,21 @@ def core_edges(factors: Factors, prior_peak: Array, likelihood_peak: Array) -> A
     def close_in(turn: Array, spans: tuple[_Span, _Span, _Span]) -> tuple[_Span, _Span, _Span]:
         """First on the whole, and then on each side of any valley. One loop compiles once."""
         whole, before, _ = spans
-        is_split = ~jnp.isnan(whole.valley)
-        low = jnp.where(turn == 2, whole.valley, whole.low)
-        high = jnp.where(turn == 1, whole.valley, whole.high)
-        span = while_loop(goes_on, scan, _Span(low, high, whole.valley, is_split | (turn == 0)))
-        return select(turn == 0, span, whole), select(turn == 1, span, before), span
+        is_wanted = (turn == _WHOLE) | ~jnp.isnan(whole.valley)
+        low = jnp.where(turn == _AFTER, whole.valley, whole.low)
+        high = jnp.where(turn == _BEFORE, whole.valley, whole.high)
+        span = while_loop(goes_on, scan, _Span(low, high, whole.valley, is_wanted))
+        return select(turn == _WHOLE, span, whole), select(turn == _BEFORE, span, before), span
 
     low = jnp.minimum(prior_peak, likelihood_peak) - 14
     high = jnp.maximum(prior_peak, likelihood_peak) + 14
     first = _Span(low, high, jnp.full_like(low, jnp.nan), jnp.ones(low.shape, bool))
-    whole, before, after = fori_loop(0, 3, close_in, (first, first, first))
+    whole, before, after = fori_loop(_WHOLE, _AFTER + 1, close_in, (first, first, first))
 
     def steps(span: _Span, shares: np.ndarray) -> Array:
         return span.low + (span.high - span.low) * along_first_axis(shares, low)
 
-    shares, valley = np.r_[: _EACH + 1, _EACH + 3] / _EACH, whole.valley[None]
+    shares, valley = _EDGES_OF_EACH, whole.valley[None]
     two = jnp.minimum(steps(before, shares), valley), jnp.maximum(steps(after, 1 - shares), valley)
     one = steps(whole, np.linspace(0, 1, CORE_PANELS + 1))
     return jnp.where(jnp.isnan(valley), one, jnp.concatenate([two[0], valley, two[1][::-1]]))
@@ -67,7 +69,7 @@ def _scan(factors: Factors, likelihood_peak: Array, span: _Span) -> _Span:
     low, high = span.low, span.high
     cell = (high - low) / (_SCAN_POINTS - 1)
     grid = low + cell * along_first_axis(np.arange(_SCAN_POINTS), low)
-    # A peak too narrow for the grid to see is the likelihood's, so that point is added.
+    # A peak too narrow for the grid to see is the likelihood's, so that point is added last.
     logit = jnp.concatenate([grid, jnp.clip(likelihood_peak, low, high)[None]])
     prior, likelihood = factors(logit)
     height = prior + likelihood

@@ -86,9 +86,9 @@ def _log_mass_towards(counts: CountsUnder, start: Array, stop: Array) -> Array:
     """The joint probability between two logits. The rule ends early on a steep fall."""
     still, origin = lax.stop_gradient((counts, start + jnp.zeros_like(stop)))
     direction = jnp.sign(stop - origin)
-    _, (rise, of_nodes) = jax.jvp(still.log_joint, (origin,), (direction,))
+    _, (rise, node_tangents) = jax.jvp(still.log_joint, (origin,), (direction,))
     if still.law.tilt is not None:  # a zero of the slope is steep, but ends nothing
-        rise += jnp.clip(of_nodes.log_slope, -2, 2) - of_nodes.log_slope
+        rise += jnp.clip(node_tangents.log_slope, -2, 2) - node_tangents.log_slope
     reach = jnp.fmin(jnp.abs(stop - origin), _DEPTH / jnp.maximum(-rise, 0))
     reach = jnp.where(jnp.isinf(reach), 1, reach)  # up a minor peak that the scans did not see
     ends = jnp.stack(jnp.broadcast_arrays(start, origin + direction * reach))

@@ -34,14 +34,14 @@ class CountsUnder(NamedTuple):
         return jnp.broadcast_shapes(self.law.shape, self.successes.shape, self.failures.shape)
 
     @property
-    def rates(self) -> tuple[Array, Array]:
+    def decays(self) -> tuple[Array, Array]:
         """How fast the joint density falls, far out on each side in the logit."""
         law = self.law
         orders = law.cubic.order, law.cubic.mirrored().order
-        tilt = 0 if law.family.jacobian else 1
+        of_tilt = [0 if law.family.jacobian else order - 1 for order in orders]
         return (
-            law.alpha + orders[0] * self.successes + tilt * (orders[0] - 1),
-            law.beta + orders[1] * self.failures + tilt * (orders[1] - 1),
+            law.alpha + orders[0] * self.successes + of_tilt[0],
+            law.beta + orders[1] * self.failures + of_tilt[1],
         )
 
     def plus(self, successes: Array, failures: Array) -> "CountsUnder":
@@ -79,9 +79,10 @@ def panel_edges(counts: CountsUnder) -> Array:
 
     core = core_edges(factors, *jnp.broadcast_arrays(*peaks))
     powers = along_first_axis(np.arange(1, _TAIL_PANELS + 1) / _TAIL_PANELS, core[0])
+    outermost = core[1] - core[0], core[-1] - core[-2]
     left, right = (
-        width * (2 * CORE_PANELS + 40 / (jnp.maximum(rate, 1) * width)) ** powers
-        for rate, width in zip(counts.rates, (core[1] - core[0], core[-1] - core[-2]), strict=True)
+        width * (2 * CORE_PANELS + 40 / (jnp.maximum(decay, 1) * width)) ** powers
+        for decay, width in zip(counts.decays, outermost, strict=True)
     )
     return jnp.concatenate([core[0] - left[::-1], core, core[-1] + right])
 
@@ -104,7 +105,7 @@ class NodeMasses(NamedTuple):
     @classmethod
     def of(cls, counts: CountsUnder, edges: Array) -> "NodeMasses":
         """Of the joint density."""
-        logit, weights = _rule(edges, counts.rates)
+        logit, weights = _rule(edges, counts.decays)
         return cls.at(weights, *counts.log_joint(logit))
 
     @classmethod
@@ -127,9 +128,9 @@ class NodeMasses(NamedTuple):
         return jnp.concatenate([shares[-2:-1], panels, shares[-1:]])
 
 
-def _rule(edges: Array, rates: tuple[Array, Array]) -> tuple[Array, Array]:
+def _rule(edges: Array, decays: tuple[Array, Array]) -> tuple[Array, Array]:
     logit, weights = gauss_legendre(edges, _ORDER)
-    beyond = [jnp.broadcast_to(1 / rate, edges[:1].shape) for rate in rates]
+    beyond = [jnp.broadcast_to(1 / decay, edges[:1].shape) for decay in decays]
     return jnp.concatenate([logit, edges[:1], edges[-1:]]), jnp.concatenate([weights, *beyond])
 
 
@@ -170,12 +171,12 @@ def log_marginal(counts: CountsUnder) -> Array:
 def log_marginal_with_powers(counts: CountsUnder, power: Array, rest_power: Array) -> Array:
     """That with X^power (1 − X)^rest_power under the integral, for rest_power ≥ 0. May be inf."""
     law, successes, failures = counts.law, counts.successes + power, counts.failures + rest_power
-    rates = CountsUnder(law, successes, failures).rates
-    diverges = rates[0] <= 0
+    decays = CountsUnder(law, successes, failures).decays
+    diverges = decays[0] <= 0
     # A negative count has no binomial, but moves the mass much as a smaller α does.
-    alpha = jnp.where((successes < 0) & ~diverges, rates[0], law.alpha)
+    alpha = jnp.where((successes < 0) & ~diverges, decays[0], law.alpha)
     alike = CountsUnder(dataclasses.replace(law, alpha=alpha), jnp.maximum(successes, 0), failures)
-    logit, weights = _rule(panel_edges(alike), (jnp.where(diverges, 1, rates[0]), rates[1]))
+    logit, weights = _rule(panel_edges(alike), (jnp.where(diverges, 1, decays[0]), decays[1]))
     joint, nodes = counts.log_joint(logit)
     logs = joint + power * nodes.log_x + rest_power * nodes.log_rest
     return counts.guard(jnp.where(diverges, jnp.inf, NodeMasses.at(weights, logs, nodes).log_total))

@@ -45,6 +45,7 @@ class Window(NamedTuple):
         with_pq = of_law + log(tried.p * tried.q)
         # No point has a share of the mass unless each factor is within this of its own peak.
         depth = stored(with_pq[0] + _peak(k, m) - jnp.max(with_pq + of_rate, axis=0) + _DEPTH)
+        # The prior's bound below and above, and then the likelihood's. Those above are mirrored.
         nearer, further = (
             jnp.stack(jnp.broadcast_arrays(*v)) for v in ((a, b, k, m), (b, a, m, k))
         )

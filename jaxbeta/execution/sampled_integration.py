@@ -17,13 +17,13 @@ from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics import importance
 from jaxbeta.numerics.compiling import quick_jit
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.numerics.importance import Effort, Weighted
+from jaxbeta.numerics.importance import Aim, Weighted
 from jaxbeta.numerics.proposal import systematic
 
 _PARTICLES, _STRATA = 2048, 16
 # On Sobol points the true error is a half of the estimate or less, and in two dimensions a tenth.
-_FOR_CUBICS, _FOR_BETA = Effort(0.015, 2 * _PARTICLES), Effort(0.019, _PARTICLES)
-_ROUGH = Effort(0.06, importance.ROUND)
+_FOR_CUBICS, _FOR_BETA = Aim(0.015, 2 * _PARTICLES), Aim(0.019, _PARTICLES)
+_ROUGH = Aim(0.06, importance.ROUND)
 # Past this many rows, a few stand in for all, if their log-likelihood strays by this little.
 _MOST_ROWS, _MOST_STRAY, _TRIES = 512, 0.05, 3
 
@@ -66,8 +66,8 @@ def of_inexact_values(problem: Problem) -> Integral:
     if family.degree > 1:
         plain = _of_any_length(problem.replace(family=FAMILIES["beta"]), guess, _ROUGH)
         guess = among_maps(problem, plain.evenly(importance.ROUND))
-    effort = _FOR_BETA if family.degree == 1 else _FOR_CUBICS
-    drawn, laws, strays = sample = _of_any_length(problem, guess, effort)
+    aim = _FOR_BETA if family.degree == 1 else _FOR_CUBICS
+    drawn, laws, strays = sample = _of_any_length(problem, guess, aim)
     log_evidence = drawn.log_integral + special.logsumexp(strays, b=1 / len(strays))
     if family.degree > 1:
         log_evidence -= float(_log_prior_mass(family, problem.prior, np.dtype(float)))
@@ -79,29 +79,29 @@ def of_inexact_values(problem: Problem) -> Integral:
     return Integral._make([shares @ laws, *particles, log_evidence, error, status])
 
 
-def _of_any_length(problem: Problem, guess: Guess, effort: Effort) -> _Sample:
+def _of_any_length(problem: Problem, guess: Guess, aim: Aim) -> _Sample:
     """For many rows, a few are chosen to agree with all at some laws, and tried at the sample's."""
     weights = np.asarray(problem.weights)
     if len(weights) <= _MOST_ROWS:
-        return _sampled(problem, guess, effort)
+        return _sampled(problem, guess, aim)
     rows, repeats = np.unique(systematic(weights, LAWS_AT_ONCE), return_counts=True)
     few = problem.take(rows).replace(weights=repeats * min(weights.sum() / LAWS_AT_ONCE, 2))
     terms = terms_under(problem, _sampled(few, guess, _ROUGH).evenly(LAWS_AT_ONCE))
     for _ in range(_TRIES):
         few = standing_in(problem, terms[:, np.isfinite(terms).all(axis=0)])
-        sample = _sampled(few, guess, effort)
+        sample = _sampled(few, guess, aim)
         laws = sample.evenly(LAWS_AT_ONCE)
         new_terms = terms_under(problem, laws)
         strays = new_terms.sum(axis=0) - log_likelihoods(few, laws)
         if np.std(strays) < _MOST_STRAY:
             return sample._replace(strays=strays)
         terms = np.hstack([terms, new_terms])
-    return _sampled(problem, guess, effort)
+    return _sampled(problem, guess, aim)
 
 
-def _sampled(problem: Problem, guess: Guess, effort: Effort) -> _Sample:
+def _sampled(problem: Problem, guess: Guess, aim: Aim) -> _Sample:
     guess = straightened(guess, problem)
-    drawn = importance.sample(partial(guess.log_joint, problem), guess.proposal, _emphasis, effort)
+    drawn = importance.sample(partial(guess.log_joint, problem), guess.proposal, _emphasis, aim)
     return _Sample(drawn, guess.laws_at(drawn.points)[0])
 
 

@@ -19,7 +19,7 @@ _MOST_ROUNDS, _MOST_IN_ALL, _LEAST_WORTH = 30, 2**17, 128
 _FOR_OUTLIERS, _FOR_LAST = 0.15, 0.1
 
 
-class Effort(NamedTuple):
+class Aim(NamedTuple):
     tolerance: float
     fewest: int  # points
 
@@ -62,13 +62,13 @@ def sample(
     log_target: Callable[[np.ndarray], np.ndarray],
     proposal: Proposal,
     emphasis: Callable[[Weighted], np.ndarray],
-    effort: Effort,
+    aim: Aim,
 ) -> Weighted:
     """The last round, whose ``error`` is within the tolerance if that can be had.
 
     ``emphasis`` gives the logarithm of how much more densely the points should lie than the mass.
     """
-    (tolerance, fewest), count = effort, ROUND
+    (tolerance, fewest), count = aim, ROUND
     pool = _Pool(proposal.means[:0], np.empty(0), np.empty(0), [])
     for _ in range(_MOST_ROUNDS):
         proposal = proposal.in_whole_points(count)

@@ -165,7 +165,7 @@ class CountsPosterior(Posterior[float, Status, bool]):
         return OwnRates(self._weighted, self._source.units)
 
 
-def with_units(posterior: OnePosterior, units: Units) -> CountsPosterior:
+def counts_posterior(posterior: OnePosterior, units: Units) -> CountsPosterior:
     source = source_of(posterior)._replace(units=units)
     return dataclasses.replace(CountsPosterior(**vars(posterior)), _source=source)
 
