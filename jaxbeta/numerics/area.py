@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import legendre
+from scipy import special
 
 from jaxbeta.numerics.arrays import while_loop
 from jaxbeta.numerics.tracing import broadcasting
@@ -35,7 +36,7 @@ class _Rule(NamedTuple):
 @cache
 def _rule(dtype: np.dtype) -> _Rule:
     last = legendre.Legendre.basis(_NODES - 1)
-    nodes = np.r_[-1, last.deriv().roots(), 1]
+    nodes = np.r_[-1, special.roots_jacobi(_NODES - 2, 1, 1)[0], 1]
     weights = 2 / (_NODES * (_NODES - 1) * last(nodes) ** 2)
     coefficients = np.linalg.inv(legendre.legvander(nodes, _NODES - 1))
     slopes = legendre.legvander(nodes, _NODES - 2) @ legendre.legder(coefficients)
