@@ -170,7 +170,7 @@ def prediction():
     }
     sizes, scores = [], []
     for name, counts in count_sets().items():
-        kept = np.random.default_rng(0).permutation(len(counts[0]))[:500]
+        kept = np.random.default_rng(0).permutation(len(counts[0]))[:200]
         sizes.append(len(kept))
         scores.append([held_out_score(m, *np.array(counts)[:, kept]) for m in methods.values()])
         print(name, len(kept), np.round(scores[-1], 4), flush=True)
@@ -181,7 +181,7 @@ def prediction():
         "SC-beta fit, over the beta fit": cubic_fit - fit,
         "SC-beta posterior, over the beta posterior": cubic_post - post,
     }
-    for low, high in ((0, 12), (12, 30), (30, 100), (100, 500)):
+    for low, high in ((0, 12), (12, 30), (30, 100), (100, 200)):
         chosen = (sizes > low) & (sizes <= high)
         print(f"{low + 1} to {high} units, {chosen.sum()} sets: share won, median, worst, best")
         for name, gains in contrasts.items():
