@@ -23,6 +23,7 @@ _GOLDEN = (np.sqrt(5) - 1) / 2  # its multiples spread evenly over (0, 1), as do
 # So few noisy rows leave the map's posterior smooth and wide.
 _MOST_UNSEEDED = 40
 _MOST_UNSHEARED = 256  # rows
+_MOST_HALF_GRID = 12
 _DEVIATIONS = np.array([1, 0.03])  # roughly, those of the first two coordinates at one map
 
 
@@ -69,10 +70,12 @@ def among_maps(problem: Problem, betas: np.ndarray) -> Guess:
 
 def straightened(guess: Guess, problem: Problem) -> Guess:
     """Many rows pin the shapes so tightly that those of the resembling values may be far off."""
-    others = problem.family.degree - 1
-    if others == 0 or problem.weights.sum() <= _MOST_UNSHEARED:
+    others, n = problem.family.degree - 1, problem.weights.sum()
+    if others == 0 or n <= _MOST_UNSHEARED:
         return guess
-    ridge = Ridge.of(partial(guess.log_joint, problem), others, _DEVIATIONS)
+    # The ridge narrows as 1 / √n, and interpolation errs as the square of the grid's step.
+    nodes = 1 + 2 * min(round(1.2 * n**0.25), _MOST_HALF_GRID)
+    ridge = Ridge.of(partial(guess.log_joint, problem), (nodes,) * others, _DEVIATIONS)
     along = Proposal(np.ones(1), np.zeros((1, 2)), ridge.root[None]).with_more_axes(others)
     proposal = guess.proposal.mixed_with(along, 0.5)
     return Guess(lambda points: guess.laws_at(ridge.unsheared(points)), proposal)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-_REACH, _NODES = 3.0, 13  # of each other coordinate, which is a standard normal before any data
-_STEPS, _FARTHEST = 5, 40  # of Newton's method; and a step's length, in spacings
+_REACH = 3.0  # of each other coordinate, which is a standard normal before any data
+_STEPS, _FARTHEST = 7, 40  # of Newton's method; and a step's length, in spacings
 _STENCIL = np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1], [1, 1]])
 
 
@@ -21,11 +21,14 @@ class Ridge(NamedTuple):
 
     @classmethod
     def of(
-        cls, log_density: Callable[[np.ndarray], np.ndarray], others: int, spacing: np.ndarray
+        cls,
+        log_density: Callable[[np.ndarray], np.ndarray],
+        shape: tuple[int, ...],
+        spacing: np.ndarray,
     ) -> "Ridge":
-        """``spacing`` is that of the differences in the first two, about a standard deviation."""
-        shape = (_NODES,) * others
-        nodes = np.linspace(-_REACH, _REACH, _NODES)[np.indices(shape).reshape(others, -1).T]
+        """On a grid of this shape. Differences in the first two have this spacing."""
+        places = np.indices(shape).reshape(len(shape), -1).T
+        nodes = _REACH * (2 * places / np.subtract(shape, 1) - 1)
 
         def expanded_at(centres: np.ndarray) -> _Quadratics:
             firsts = (spacing * (centres + _STENCIL[:, None])).reshape(-1, 2)
@@ -48,7 +51,7 @@ class Ridge(NamedTuple):
 
     def unsheared(self, points: np.ndarray) -> np.ndarray:
         """From rows whose first two coordinates are measured from the ridge."""
-        places = (points[:, 2:].T + _REACH) / (2 * _REACH) * (_NODES - 1)
+        places = ((points[:, 2:] / _REACH + 1) / 2 * np.subtract(self.peaks.shape[1:], 1)).T
         peaks = [ndimage.map_coordinates(p, places, order=1, mode="nearest") for p in self.peaks]
         return np.hstack([points[:, :2] + np.transpose(peaks), points[:, 2:]])
 
