@@ -1,6 +1,6 @@
 """``posterior_counts``: its evidence, intervals and speed, and how it predicts real counts.
 
-Name any of accuracy, coverage, speed, simplified and prediction. All five take about 45 minutes.
+Name any of accuracy, coverage, speed, simplified and prediction. All five take over an hour.
 """
 
 import sys
@@ -52,22 +52,27 @@ def accuracy():
         print(f"{units} units:", ", ".join(misses), flush=True)
 
 
-def coverage(repeats=80):
-    """Of 95% intervals, for a new rate and for each unit's own."""
+def coverage(repeats=1200, cubic_repeats=80):
+    """Of 95% intervals, for a new rate and for each unit's own.
+
+    SC-beta is slower, so it is compared with the beta on the first few data sets.
+    """
+
+    def covered(family, truth, successes, trials, rates):
+        post = jb.posterior_counts(successes, trials, family)
+        new = np.asarray(post.distribution.icdf(np.array([0.025, 0.975])))
+        own = [post.shrunken_quantile(q) for q in (0.025, 0.975)]
+        pairs = (new, truth((np.arange(2000) + 0.5) / 2000)), (own, rates)
+        return [np.mean((low < x) & (x < high)) for (low, high), x in pairs]
+
     for name, truth in TRUTHS.items():
-        new_rates = truth((np.arange(2000) + 0.5) / 2000)
         for units in (4, 8, 30):
-            generator, shares = np.random.default_rng(units), []
-            for _ in range(repeats):
-                successes, trials, rates = simulated(units, truth, generator)
-                for family in FAMILIES:
-                    post = jb.posterior_counts(successes, trials, family)
-                    new = post.distribution.icdf(np.array([0.025, 0.975]))
-                    own = [post.shrunken_quantile(q) for q in (0.025, 0.975)]
-                    pairs = (new, new_rates), (own, rates)
-                    shares += [np.mean((low < x) & (x < high)) for (low, high), x in pairs]
-            means = np.reshape(shares, (repeats, -1)).mean(axis=0)
-            text = "beta {:.3f}, {:.3f}; SC-beta {:.3f}, {:.3f}".format(*means)
+            generator = np.random.default_rng(units)
+            sets = [simulated(units, truth, generator) for _ in range(repeats)]
+            plain = np.array([covered("beta", truth, *each) for each in sets])
+            cubic = np.array([covered("scbeta", truth, *each) for each in sets[:cubic_repeats]])
+            figures = *plain.mean(axis=0), *np.mean(cubic - plain[:cubic_repeats], axis=0)
+            text = "beta {:.3f}, {:.3f}; SC-beta {:+.3f}, {:+.3f} from those".format(*figures)
             print(f"{name}, {units} units: {text}", flush=True)
 
 
@@ -109,7 +114,7 @@ def speed():
         successes, trials, _ = simulated(30, TRUTHS[name], np.random.default_rng(0))
         for family in FAMILIES:
             call = partial(jb.posterior_counts, successes, trials, family)
-            ours = np.median([seconds(call) for _ in range(6)][1:])
+            ours = np.median([seconds(call) for _ in range(31)][1:])
             theirs = nuts_seconds(partial(hierarchy, family, successes, trials))
             print(f"{name}, {family}: {ours:.3f} s, which is {ours / theirs:.3f} of NUTS's")
     generator = np.random.default_rng(0)
@@ -137,8 +142,9 @@ def simplified():
         post = jb.posterior_counts(successes[:30], trials[:30])
         simpler = post.simplified()
         a, b = simpler.members.T[:2]
-        density = stats.beta.pdf(x[:, None], a, b) @ np.exp(simpler.log_weights)
-        divergences.append(special.kl_div(np.exp(post.distribution.log_prob(x)), density) @ widths)
+        ours = special.logsumexp(stats.beta.logpdf(x[:, None], a, b) + simpler.log_weights, axis=1)
+        full = np.asarray(post.distribution.log_prob(x))
+        divergences.append((np.exp(full) * (full - ours - 1) + np.exp(ours)) @ widths)
         largest = max(largest or simpler, simpler, key=lambda d: len(d.members))
     print(f"largest divergence {max(divergences):.4f}, most betas {len(largest.members)}")
     for shape in ((), (100,)):
