@@ -70,7 +70,7 @@ def among_maps(problem: Problem, betas: np.ndarray) -> Guess:
 
 def straightened(guess: Guess, problem: Problem) -> Guess:
     """Many rows pin the shapes so tightly that those of the resembling values may be far off."""
-    others, n = problem.family.degree - 1, problem.weights.sum()
+    others, n = problem.family.degree - 1, float(problem.weights.sum())
     if others == 0 or n <= _MOST_UNSHEARED:
         return guess
     # The ridge narrows as 1 / √n, and interpolation errs as the square of the grid's step.
