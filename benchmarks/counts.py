@@ -1,6 +1,6 @@
 """``posterior_counts``: its evidence, intervals and speed, and how it predicts real counts.
 
-Name any of accuracy, coverage, speed, simplified and prediction. All five take over an hour.
+Name any of accuracy, coverage, speed, simplified and prediction. All five take about two hours.
 """
 
 import sys
@@ -52,7 +52,7 @@ def accuracy():
         print(f"{units} units:", ", ".join(misses), flush=True)
 
 
-def coverage(repeats=1200, cubic_repeats=80):
+def coverage(cubic_repeats=80):
     """Of 95% intervals, for a new rate and for each unit's own.
 
     SC-beta is slower, so it is compared with the beta on the first few data sets.
@@ -66,7 +66,7 @@ def coverage(repeats=1200, cubic_repeats=80):
         return [np.mean((low < x) & (x < high)) for (low, high), x in pairs]
 
     for name, truth in TRUTHS.items():
-        for units in (4, 8, 30):
+        for units, repeats in {4: 1200, 8: 1200, 30: 300}.items():
             generator = np.random.default_rng(units)
             sets = [simulated(units, truth, generator) for _ in range(repeats)]
             plain = np.array([covered("beta", truth, *each) for each in sets])
