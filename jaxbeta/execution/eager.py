@@ -12,6 +12,7 @@ from jax import Array
 from jaxbeta.execution import pure
 from jaxbeta.execution.climbs import LONGEST_QUICK, CompiledClimbs, Rehearsal
 from jaxbeta.execution.devices import Job, where_the_rows_are
+from jaxbeta.execution.groups import solve_grouped
 from jaxbeta.execution.padding import padded
 from jaxbeta.law import FAMILIES, Family
 from jaxbeta.likelihoods.problem import Problem
@@ -48,6 +49,8 @@ def sharing_code(problem: Problem) -> Problem:
 def solve(problem: Problem, optimizer: Optimizer = None, start: Floats | None = None) -> Estimate:
     """Fit one data set: by the whole search, or by one climb from ``start``."""
     problem = jax.device_get(sharing_code(problem))
+    if problem.grouping:
+        return solve_grouped(problem, start)
     arguments = optimizer, *_beginning(problem, start)
     if optimizer is not None:  # optax works on JAX arrays, and takes thousands of steps
         if not problem.is_profiled:

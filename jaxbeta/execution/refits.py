@@ -37,6 +37,8 @@ def refit(
 
 def _repays_a_batch(problem: Problem, size: int, explores: bool) -> bool:
     """On the host, only a whole search over few rows spends most of its time in Python."""
+    if problem.grouping:
+        return False
     if problem.is_profiled:
         return size >= 50
     return size >= 50 and explores and problem.family.degree > 1 and problem.work <= 2**10

@@ -57,7 +57,7 @@ class RegressionLikelihood(RowwiseLikelihood):
 
     @classmethod
     def of(
-        cls, rows: Rows, weights: Floats, box: Box, prior: Prior | None
+        cls, rows: Rows, weights: Floats, box: Box, prior: Prior | None, samples: bool = True
     ) -> "RegressionLikelihood":
         """A coefficient that is fixed moves into the offset."""
         layout, between = rows.layout, weights * rows.observed.outcome().between
@@ -81,7 +81,7 @@ class RegressionLikelihood(RowwiseLikelihood):
         box = box.holding(held, 0)
         whole = cls(rows.family, weights, box, prior, rows, origin, basis, projection)
         size = max(_FEWEST_SAMPLED, _SAMPLED_PER_PARAMETER * layout.size)
-        if rows.family.degree == 1 or len(weights) < _ROWS_PER_SAMPLED * size:
+        if not samples or rows.family.degree == 1 or len(weights) < _ROWS_PER_SAMPLED * size:
             return whole
         return dataclasses.replace(whole, summary=sampled(rows, weights, whole.start(), size))
 
@@ -155,8 +155,7 @@ class RegressionLikelihood(RowwiseLikelihood):
 
         layout, coefficients = self.layout, parameters[self.layout.others]
         base = layout.with_map(xp.broadcast_to(coefficients, (len(maps), len(coefficients))), maps)
-        constant = _project(self.rows.predictors["concentration"], self.inner_weights, 1.0)
-        direction = layout.embedded(layout.only("concentration"), constant)
+        direction = self.concentrating
 
         def probe(index: Integers, table: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
             values, scales = table
@@ -171,6 +170,12 @@ class RegressionLikelihood(RowwiseLikelihood):
         best = xp.take_along_axis(scales, values.argmax(axis=0)[None], axis=0)[0]
         share = weights.sum() / self.weights.sum()
         return Screened(values.max(axis=0) / share, base + best[:, None] * direction)
+
+    @property
+    def concentrating(self) -> Floats:
+        """The step that comes nearest to adding 1 to every row's log concentration."""
+        constant = _project(self.rows.predictors["concentration"], self.inner_weights, 1.0)
+        return self.layout.embedded(self.layout.only("concentration"), constant)
 
     def _thinned(self) -> tuple[Rows, Floats]:
         most = max(_SCREENED_WORK // self.rows.observed.cost, _FEWEST_SCREENED)

@@ -13,12 +13,13 @@ from jaxbeta.likelihoods.predictors import PREDICTORS
 from jaxbeta.likelihoods.prior import Prior
 from jaxbeta.numerics.arrays import Floats, xp
 from jaxbeta.search.box import Box
-from jaxbeta.search.layout import MAP, Group, Layout
+from jaxbeta.search.layout import MAP, SPREAD, Group, Layout
 
 # α, β, γ and δ, as ``Family.law`` takes them.
 ONE_LAW = Layout.of({"shapes": 2, **MAP})
 SMALLEST_SHAPE = 1e-6
 POSITIVE, UNIT, REAL = (0, math.inf), (0, 1), (-math.inf, math.inf)
+_RANGES: dict[Group, tuple[float, float]] = {"shapes": POSITIVE, "sd": POSITIVE, "cor": (-1, 1)}
 
 Values = TypeVar("Values", bound=Floats)
 
@@ -63,8 +64,9 @@ class Parameters(NamedTuple):
 
     def range(self, name: str) -> tuple[float, float]:
         """The values that a parameter can take. One that has no place is a point mass."""
-        if name in self.names_in("shapes"):
-            return POSITIVE
+        for group, limits in _RANGES.items():
+            if name in self.names_in(group):
+                return limits
         return REAL if name in self.coefficients else UNIT
 
     def named(self, vector: Floats) -> dict[str, float]:
@@ -101,6 +103,8 @@ def box_of(
     ranges: list[tuple[Floats | float, Floats | float]] = [REAL] * layout.size
     if "shapes" in layout.slices:
         ranges[layout["shapes"]] = [(SMALLEST_SHAPE, np.inf)] * 2
+    for group in layout.only(*SPREAD).slices:
+        ranges[layout[group]] = [_RANGES[group]] * len(layout.places(group))
     allowed = dict.fromkeys(MAP, UNIT) if prior is None else prior.ranges()
     for group, identity in zip(MAP, IDENTITY, strict=True):
         is_free = group in family.parameters

@@ -48,6 +48,17 @@ def layout_of(predictors: Predictors) -> Layout:
     return Layout.of({group: sizes[group] for group in _ORDER if group in sizes})
 
 
+def with_spread(layout: Layout, effects: int) -> Layout:
+    """The spread of random effects comes last, so that the rest keep their places."""
+    return Layout.of(dict(layout.sizes) | {"sd": effects, "cor": effects - 1})
+
+
+def shifted(predictors: Predictors, change: Floats) -> Predictors:
+    """With this added to the location's."""
+    design, offset = predictors["location"]
+    return {**predictors, "location": Linear(design, offset + change)}
+
+
 def linear_values(predictors: Predictors, parameters: Floats) -> dict[Predictor, Floats]:
     """Each predictor's value in each row. The parameters may have leading axes."""
     layout = layout_of(predictors)

@@ -1,25 +1,43 @@
 """A model with its data: what was observed, times what moves, times a prior."""
 
 import dataclasses
-from typing import TypedDict, Unpack
+from typing import NamedTuple, TypedDict, Unpack
 
 import jax
 from jax import Array
 
 from jaxbeta.law import Family
 from jaxbeta.likelihoods.covariates import RegressionLikelihood
+from jaxbeta.likelihoods.groups.grouping import Designs, Grouping, Groups
+from jaxbeta.likelihoods.groups.likelihood import GroupedLikelihood
+from jaxbeta.likelihoods.groups.spread import factor_of
 from jaxbeta.likelihoods.observed import Observed
 from jaxbeta.likelihoods.one_law import BY_SHAPES, OneLawLikelihood
 from jaxbeta.likelihoods.parameters import ONE_LAW
-from jaxbeta.likelihoods.predictors import Linking, Predictors, layout_of
+from jaxbeta.likelihoods.predictors import Linking, Predictors, layout_of, with_spread
 from jaxbeta.likelihoods.prior import Prior
 from jaxbeta.likelihoods.profiled import ProfiledLikelihood
 from jaxbeta.likelihoods.row_kernel import walled_terms
 from jaxbeta.likelihoods.rows import Rows
 from jaxbeta.numerics.arrays import Flags, Floats, Integers, xp
 from jaxbeta.search.box import Box
-from jaxbeta.search.layout import Layout
+from jaxbeta.search.layout import SPREAD, Layout
 from jaxbeta.search.protocol import Likelihood
+
+
+class Covariates(NamedTuple):
+    """All that a regression knows of some rows before their responses."""
+
+    predictors: Predictors
+    grouping: Grouping | None = None
+
+    @property
+    def layout(self) -> Layout:
+        layout = layout_of(self.predictors)
+        return with_spread(layout, self.grouping.design.shape[1]) if self.grouping else layout
+
+    def take(self, index: Integers | Flags) -> "Covariates":
+        return jax.tree.map(lambda leaf: leaf[index], self)
 
 
 class _Changes(TypedDict, total=False):
@@ -30,6 +48,7 @@ class _Changes(TypedDict, total=False):
     prior: Prior | None
     predictors: Predictors
     linking: Linking
+    grouping: Grouping | None
 
 
 @jax.tree_util.register_dataclass
@@ -44,6 +63,7 @@ class Problem:
     prior: Prior | None = None
     predictors: Predictors = dataclasses.field(default_factory=dict)
     linking: Linking = dataclasses.field(default=BY_SHAPES, metadata={"static": True})
+    grouping: Grouping | None = None
 
     @property
     def is_regression(self) -> bool:
@@ -55,7 +75,7 @@ class Problem:
 
     @property
     def layout(self) -> Layout:
-        return layout_of(self.predictors) if self.is_regression else ONE_LAW
+        return self.covariates.layout if self.is_regression else ONE_LAW
 
     @property
     def map_box(self) -> Box:
@@ -71,20 +91,43 @@ class Problem:
         """A regression's terms, in its coefficients as they are."""
         return Rows(self.family, self.linking, self.observed, self.predictors)
 
+    @property
+    def covariates(self) -> Covariates:
+        return Covariates(self.predictors, self.grouping)
+
     def replace(self, **changes: Unpack[_Changes]) -> "Problem":
         return dataclasses.replace(self, **changes)
 
     def take(self, index: Integers | Flags) -> "Problem":
         """The problem with these rows."""
-        by_row = self.observed, self.weights, self.predictors
-        observed, weights, predictors = jax.tree.map(lambda leaf: leaf[index], by_row)
-        return self.replace(observed=observed, weights=weights, predictors=predictors)
+        by_row = self.observed, self.weights, self.predictors, self.grouping
+        observed, weights, predictors, grouping = jax.tree.map(lambda leaf: leaf[index], by_row)
+        return self.replace(
+            observed=observed, weights=weights, predictors=predictors, grouping=grouping
+        )
+
+    def without_groups(self) -> "Problem":
+        return self.replace(grouping=None, box=self.box.part(slice(self.rows.layout.size)))
+
+    def designs(self) -> Designs:
+        assert self.grouping is not None
+        return self.grouping.designs(self.rows)
+
+    def groups(self, parameters: Floats) -> Groups:
+        """The rows by group, at these values of the parameters that users see."""
+        assert self.grouping is not None
+        factor = factor_of(parameters[self.layout.index(*SPREAD)])
+        return Groups.of(self.rows, self.weights, self.grouping, parameters, factor)
 
     def between_ends(self) -> "Problem":
         """The problem without its rows at exactly 0 and 1."""
         return self.take(self.observed.outcome().between)
 
     def likelihood(self) -> Likelihood:
+        if self.grouping:
+            return GroupedLikelihood.of(
+                self.rows, self.weights, self.box, self.prior, self.grouping
+            )
         if self.is_regression:
             return RegressionLikelihood.of(self.rows, self.weights, self.box, self.prior)
         if (exact := self.observed.as_exact()) is not None:

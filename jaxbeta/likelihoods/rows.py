@@ -15,9 +15,16 @@ from jaxbeta.likelihoods.ends import OF_ENDS, end_derivatives, log_shares
 from jaxbeta.likelihoods.links import LINKS, Logit
 from jaxbeta.likelihoods.observed import Observed
 from jaxbeta.likelihoods.placement import Placement, RowLaws, in_placement
-from jaxbeta.likelihoods.predictors import Linking, Predictors, layout_of, linear_values
+from jaxbeta.likelihoods.predictors import (
+    Linear,
+    Linking,
+    Predictors,
+    layout_of,
+    linear_values,
+    shifted,
+)
 from jaxbeta.likelihoods.row_kernel import RowTerms, row_derivatives, row_terms
-from jaxbeta.numerics.arrays import Floats, xp
+from jaxbeta.numerics.arrays import Floats, Integers, xp
 from jaxbeta.numerics.trees import Tree
 from jaxbeta.search.layout import MAP, Layout, Predictor
 
@@ -62,6 +69,21 @@ class Rows:
         for name, (design, _) in self.predictors.items():
             designs[name] = design
         return [designs[group] for group in self.row_layout.slices]
+
+    def take(self, index: Integers) -> "Rows":
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def shifted(self, change: Floats) -> "Rows":
+        """With this added to the first predictor."""
+        return dataclasses.replace(self, predictors=shifted(self.predictors, change))
+
+    def frozen(self, parameters: Floats) -> "Rows":
+        """With each predictor's value as its offset. The only parameters left are the map."""
+        linear = linear_values(self.predictors, parameters)
+        predictors = {
+            name: Linear(values[:, None][:, :0], values) for name, values in linear.items()
+        }
+        return dataclasses.replace(self, predictors=predictors)
 
     def movement(self, step: Floats) -> Floats:
         """For each coefficient's entry in a step, the most that it moves a row's predictor."""

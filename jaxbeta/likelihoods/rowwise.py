@@ -20,12 +20,17 @@ from jaxbeta.search.protocol import Margins, Span
 _CHUNK_WORK = 2**14
 
 
-class _Chunk(NamedTuple):
+class Sums(NamedTuple):
     """What some rows give."""
 
     totals: Floats  # of the value, of the log-likelihood, and of sizes that bound its rounding
     derivatives: Derivatives
     least_log_slope: Floats
+
+    def merged(self) -> "Sums":
+        """From those of several chunks, stacked on a leading axis."""
+        derivatives = Derivatives(*(part.sum(axis=0) for part in self.derivatives))
+        return Sums(self.totals.sum(axis=0), derivatives, self.least_log_slope.min())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,19 +75,22 @@ class RowwiseLikelihood(Objective):
     def expansion_on(
         self, rows: Rows, weights: Floats, position: Floats, chart: Chart, stiffness: Floats | float
     ) -> Expansion:
-        def of_chunk(rows: Rows, weights: Floats) -> _Chunk:
+        def of_chunk(rows: Rows, weights: Floats) -> Sums:
             terms, by_row = rows.expanded(position, stiffness)
             totals = xp.stack([terms.value, terms.log_likelihood, 1 + xp.abs(terms.log_likelihood)])
-            return _Chunk(
+            return Sums(
                 _weighted(totals, weights).sum(axis=-1),
-                _summed(by_row, rows.designs(), weights),
+                summed(by_row, rows.designs(), weights),
                 xp.where(weights > 0, terms.log_slope, 0).min(),
             )
 
-        layout, most = self.layout, max(1, _CHUNK_WORK // self.rows.observed.cost)
-        chunks = over_chunks(of_chunk, rows, weights, most)
-        value, log_likelihood, size = chunks.totals.sum(axis=0)
-        gradient, hessian = (part.sum(axis=0) for part in chunks.derivatives)
+        most = max(1, _CHUNK_WORK // self.rows.observed.cost)
+        sums = over_chunks(of_chunk, rows, weights, most).merged()
+        return self.expansion_from(sums, position, chart)
+
+    def expansion_from(self, sums: Sums, position: Floats, chart: Chart) -> Expansion:
+        layout, (value, log_likelihood, size) = self.layout, sums.totals
+        gradient, hessian = sums.derivatives
         if self.family.degree > 1:
             gradient, hessian = in_chart(Derivatives(gradient, hessian), layout, chart)
         else:
@@ -93,7 +101,7 @@ class RowwiseLikelihood(Objective):
             value=value,
             noise=8 * np.finfo(size.dtype).eps * size,
             log_likelihood=log_likelihood,
-            least_log_slope=chunks.least_log_slope.min(),
+            least_log_slope=sums.least_log_slope,
             chart=chart,
             parameters=position,
             information=-hessian,
@@ -117,7 +125,7 @@ def _weighted(terms: Floats, weights: Floats) -> Floats:
     return xp.where(weights > 0, weights * terms, 0)
 
 
-def _summed(by_row: Derivatives, designs: list[Floats], weights: Floats) -> Derivatives:
+def summed(by_row: Derivatives, designs: list[Floats], weights: Floats) -> Derivatives:
     """Derivatives of the weighted sum in the coefficients, from each row's in its predictors.
 
     Predictor j is Xⱼ bⱼ. So the gradient in bⱼ is Xⱼ' gⱼ, and the Hessian's block in bⱼ and bₖ is

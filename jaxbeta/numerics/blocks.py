@@ -12,6 +12,7 @@ from jaxbeta.numerics.trees import Tree
 from jaxbeta.numerics.workers import Result, on_threads
 
 BLOCK, _LONG = 512, 8
+SHORT_RUN = (_LONG - 1) * BLOCK  # the most whole blocks that do not make a long row
 _MOST_ON_ONE_THREAD = 2**18  # multiplications, in OpenBLAS
 
 

@@ -13,11 +13,15 @@ from jaxbeta.numerics.arrays import Floats, xp
 
 # The coefficients of one linear predictor. "zero" and "one" set the chances of the two ends.
 Predictor: TypeAlias = Literal["location", "concentration", "zero", "one"]
-# "shapes" are α and β, and "masses" the constant chances of the two ends.
-Group: TypeAlias = Literal[Predictor, "shapes", "gamma", "delta", "masses"]
+# What has a design: a predictor, or the random effects on the first one.
+Part: TypeAlias = Literal[Predictor, "effects"]
+# "shapes" are α and β, and "masses" the constant chances of the two ends. "sd" and "cor" say how
+# random effects vary.
+Group: TypeAlias = Literal[Predictor, "shapes", "gamma", "delta", "masses", "sd", "cor"]
 Index: TypeAlias = slice | np.ndarray
 
 MAP: dict[Group, int] = {"gamma": 1, "delta": 1}
+SPREAD: tuple[Group, ...] = ("sd", "cor")
 
 
 @dataclasses.dataclass(frozen=True)

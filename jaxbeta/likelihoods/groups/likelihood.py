@@ -1,0 +1,185 @@
+"""The likelihood of a regression with groups, for the search.
+
+Under the posterior of z, a group's log-likelihood has the gradient E[∇ℓ] and the Hessian
+E[∇²ℓ] + Cov[∇ℓ], where ℓ is the sum of its rows' terms.
+"""
+
+import dataclasses
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy import linalg
+
+from jaxbeta.likelihoods.covariates import RegressionLikelihood
+from jaxbeta.likelihoods.derivatives import Derivatives
+from jaxbeta.likelihoods.groups.grouping import Designs, Grouping, Groups
+from jaxbeta.likelihoods.groups.integral import Accuracy, Expanded, integrate
+from jaxbeta.likelihoods.groups.peaks import Peaks
+from jaxbeta.likelihoods.groups.spread import Coordinates
+from jaxbeta.likelihoods.links import LINKS
+from jaxbeta.likelihoods.predictors import linear_values, with_spread
+from jaxbeta.likelihoods.prior import Prior
+from jaxbeta.likelihoods.rows import Rows
+from jaxbeta.likelihoods.rowwise import RowwiseLikelihood, Sums, summed
+from jaxbeta.numerics.arrays import Floats, Integer
+from jaxbeta.search.box import Box
+from jaxbeta.search.chart import Chart
+from jaxbeta.search.expansion import Expansion
+from jaxbeta.search.layout import Layout
+from jaxbeta.search.protocol import Detail, Screened
+
+
+class _Residuals(NamedTuple):
+    """The variances of the link of the responses, about a first guess."""
+
+    total: float
+    within: float
+    between: float
+
+
+@dataclasses.dataclass(frozen=True)
+class GroupedLikelihood(RowwiseLikelihood):
+    """Its parameters are those of ``plain``, and then the spread's coordinates."""
+
+    plain: RegressionLikelihood  # without the groups
+    grouping: Grouping
+    coordinates: Coordinates
+    scans: bool = False  # as in ``Accuracy``
+
+    is_one_law = False
+
+    @classmethod
+    def of(
+        cls, rows: Rows, weights: Floats, box: Box, prior: Prior | None, grouping: Grouping
+    ) -> "GroupedLikelihood":
+        size = rows.layout.size
+        plain = RegressionLikelihood.of(rows, weights, box.part(slice(size)), prior, samples=False)
+        coordinates = Coordinates.of(grouping.design, weights, box.part(slice(size, None)))
+        whole = Box(*map(np.concatenate, zip(plain.box, coordinates.box, strict=True)))
+        return cls(rows.family, weights, whole, prior, plain.rows, plain, grouping, coordinates)
+
+    @property
+    def layout(self) -> Layout:
+        return with_spread(self.rows.layout, self.grouping.design.shape[1])
+
+    def natural(self, parameters: Floats) -> tuple[Floats, Floats]:
+        plain, own = self._split(parameters)
+        values, jacobians = zip(
+            self.plain.natural(plain), self.coordinates.spread(own), strict=True
+        )
+        return np.concatenate(values), linalg.block_diag(*jacobians)
+
+    def internal(self, parameters: Floats) -> Floats:
+        plain, spread = self._split(parameters)
+        small = 0.3 * np.sqrt(self._residuals.total)
+        own = self.coordinates.off_zero(self.coordinates.nearest(spread), small)
+        return np.r_[self.plain.internal(plain), own]
+
+    def movement(self, step: Floats) -> Floats:
+        plain, own = self._split(step)
+        return np.r_[self.plain.movement(plain), own]
+
+    def start(self) -> Floats:
+        """That without groups, with its residual variance split as in an analysis of variance."""
+        total, within, between = self._residuals
+        plain = self.plain.start() + np.log(total / within) * self.plain.concentrating
+        spread = self.coordinates.of_size(np.sqrt(between / self.grouping.design.shape[1]))
+        return np.r_[
+            plain, self.coordinates.off_zero(self.coordinates.nearest(spread), between**0.5)
+        ]
+
+    def screen(
+        self, maps: Floats, parameters: Floats, stiffness: Floats | float, detail: Integer | int
+    ) -> Screened:
+        """The posteriors are held, with each row one deviation to either side of its effect."""
+        groups, (plain, own) = self._groups(parameters, stiffness), self._split(parameters)
+        centres, axes = Peaks.of(groups)
+        middle = groups.shifts(centres[None])[0]
+        reach = np.linalg.norm(groups.shifts(axes.transpose(2, 0, 1)), axis=0)
+        twice = np.tile(groups.index, 2)
+        rows = self.rows.take(twice).shifted(np.r_[middle - reach, middle + reach])
+        given = dataclasses.replace(self.plain, rows=rows, weights=self.weights[twice] / 2)
+        values, positions = given.screen(maps, plain, stiffness, detail)
+        return Screened(values, np.c_[positions, np.tile(own, (len(maps), 1))])
+
+    def expand_data(
+        self, position: Floats, chart: Chart, stiffness: Floats | float, detail: Integer | int
+    ) -> Expansion:
+        groups, (_, own) = self._groups(position, stiffness), self._split(position)
+        if detail == Detail.EXACT:
+            accuracy = Accuracy.exact(len(groups), self.scans)
+        else:
+            accuracy = Accuracy.rough(len(groups))
+        integrals, batches = integrate(groups, accuracy, self._sums)
+        sums = jax.tree.map(lambda *leaves: np.stack(leaves), *batches).merged()
+        sums = sums._replace(derivatives=self._in_coordinates(sums.derivatives, own))
+        at = self.expansion_from(sums, position, chart)
+        return at._replace(noise=at.noise + integrals.errors.sum())
+
+    def _split(self, vector: Floats) -> tuple[Floats, Floats]:
+        return vector[: self.rows.layout.size], vector[self.rows.layout.size :]
+
+    def _groups(self, parameters: Floats, stiffness: Floats | float) -> Groups:
+        plain, own = self._split(parameters)
+        factor = self.coordinates.factor(own)
+        return Groups.of(self.rows, self.weights, self.grouping, plain, factor, stiffness)
+
+    @cached_property
+    def _designs(self) -> Designs:
+        return self.grouping.designs(self.rows)
+
+    def _sums(self, at: Expanded) -> Sums:
+        """Their derivatives are in the parameters of ``Expanded.row_scores``."""
+        groups = at.groups
+        shares = np.where(at.matter, at.shares[:, groups.owners], 0)
+
+        def mean(by_row: Floats) -> np.ndarray:
+            return np.where(at.matter, shares * by_row, 0).sum(axis=-2)
+
+        # Each column of Λ has a predictor, whose derivatives are the location's times a z.
+        own, (gradient, hessian) = groups.rows.row_layout["location"].start, at.by_row
+        z = at.nodes.z[:, groups.owners].transpose(2, 0, 1)
+        mixed, corner = mean(z[:, None] * hessian[own]), mean(z[:, None] * z * hessian[own, own])
+        upper, lower = np.hstack([mean(hessian), mixed.swapaxes(0, 1)]), np.hstack([mixed, corner])
+        by_row = Derivatives(np.r_[mean(gradient), mean(z * gradient[own])], np.r_[upper, lower])
+        designs = [each[groups.index] for each in self._designs]
+        expected = summed(by_row, designs, groups.weights)
+
+        scores = at.scores(self._designs)
+        centred = np.sqrt(at.shares)[..., None] * (scores - at.mean(scores))
+        centred = centred[at.matter[:, groups.starts]]
+        derivatives = expected._replace(hessian=expected.hessian + centred.T @ centred)
+
+        value, terms = at.log_integrals.sum(), at.terms
+        wall = groups.weights @ mean(terms.log_likelihood - terms.value)
+        size = groups.weights @ (1 + abs(mean(terms.log_likelihood)))
+        return Sums(np.array([value, value + wall, size]), derivatives, mean(terms.log_slope).min())
+
+    def _in_coordinates(self, in_factor: Derivatives, own: Floats) -> Derivatives:
+        gradient, hessian = in_factor
+        rates, bends = (
+            each.swapaxes(1, 2).reshape(len(own), -1)
+            for each in (self.coordinates.rates(own), self.coordinates.bends(own))
+        )
+        others = len(gradient) - rates.shape[1]
+        chain = linalg.block_diag(np.eye(others), rates)
+        curved = np.diag(np.r_[np.zeros(others), bends @ gradient[others:]])
+        return Derivatives(chain @ gradient, chain @ hessian @ chain.T + curved)
+
+    @cached_property
+    def _residuals(self) -> _Residuals:
+        weights, y, codes = self.inner_weights, self.span().middle, self.grouping.codes
+        linked = LINKS[self.rows.linking.link].forward(
+            0.98 * y + 0.02 * np.average(y, weights=weights)
+        )
+        misses = linked - linear_values(self.rows.predictors, self.plain.start())["location"]
+        misses = misses - np.average(misses, weights=weights)
+        sizes = np.bincount(codes, weights)
+        means = np.bincount(codes, weights * misses) / np.where(sizes > 0, sizes, 1)
+        total = np.average(misses**2, weights=weights) + 1e-24
+        spare = weights.sum() - np.minimum(sizes, 1).sum()
+        within = weights @ (misses - means[codes]) ** 2 / spare if spare >= 1 else total / 2
+        within = float(np.clip(within, 1e-6 * total, total))
+        return _Residuals(total, within, max(total - within, 0.1 * total))
