@@ -32,11 +32,10 @@ from jaxbeta.likelihoods.ends import Ends
 from jaxbeta.likelihoods.links import LinkName
 from jaxbeta.likelihoods.parameters import Parameters
 from jaxbeta.likelihoods.placement import Target
-from jaxbeta.likelihoods.predictors import layout_of
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.results.regression import Regression, RegressionSource, model_of, regression_of
 from jaxbeta.search.climb import Optimizer
-from jaxbeta.search.layout import MAP
+from jaxbeta.search.layout import MAP, SPREAD
 
 
 def regress(
@@ -65,18 +64,21 @@ def regress(
 
     Args:
         formula: "y ~ x1 + x2", or "y ~ x1 + x2 | z" to model log(α + β) as well. The response
-            may be "interval(lower, upper)". A formula is Python code, and is run.
+            may be "interval(lower, upper)". A formula is Python code, and is run. One term of the
+            first part may give each group an intercept, as "(1 | g)", and a slope, as
+            "(1 + t | g)". Those are normal, and are integrated out.
         frame: a pandas, polars or Arrow data frame, or a mapping of columns.
         family: "beta", "qbeta", "sqbeta", "cbeta" or "scbeta".
         target: whether the first part models the "mean" or the "mode".
         link: "logit", "probit", "cloglog", "loglog" or "cauchit".
-        weights: frequency weights, as a column name or an array.
+        weights: frequency weights, as a column name or an array. With groups, a weight repeats
+            its row within its group.
         offset: added to the first linear predictor, as a column name or an array.
         trials: makes the response a binomial count out of these: a column name, array or number.
         boundary: as in ``fit``, or "ordered", where the first part also sets each end's chance.
         zero, one: with ``boundary="inflate"``, terms such as "x + z" for the log odds of that end
             against a value between. Without them the two masses are constant.
-        fixed: values to hold, for gamma, delta or any coefficient by its name.
+        fixed: values to hold, for any parameter by its name.
 
     The other options are those of ``fit``. With masses at the ends, the formula describes the
     values between them.
@@ -95,13 +97,19 @@ def regress(
     written = Written(formula, zero, one, ends, weights, offset, trials)
     with one_thread_at_a_time():
         table = Frame(frame)
-        model_formula, data, predictors = learn(written, table, options, namespace)
+        model_formula, data, covariates = learn(written, table, options, namespace)
+
+    predictors, grouping = covariates
+    if grouping and optimizer is not None:
+        raise ValueError("Random effects are fitted by Newton's method. Leave optimizer= out.")
 
     reserved = [*(name for name in MAP if name in chosen.parameters), *data.scale.mass_names]
-    parameters = Parameters.of(chosen, layout_of(predictors), model_formula.coefficients(reserved))
+    parameters = Parameters.of(chosen, covariates.layout, model_formula.coefficients(reserved))
     held = _checked_held(fixed, parameters)
     box = parameters.box(held, its_prior)
-    problem = Problem(chosen, data.observed, data.weights, box, its_prior, predictors, linking)
+    problem = Problem(
+        chosen, data.observed, data.weights, box, its_prior, predictors, linking, grouping
+    )
     between = problem.between_ends()
     _check_determined(problem, between, model_formula, data.scale.label)
 
@@ -109,7 +117,7 @@ def regress(
     source = RegressionSource(
         model_formula, parameters, data.scale, problem, data.kept, table.labels, table
     )
-    result = regression_of(formula, source, estimate, tuple(fixed or ()))
+    result = regression_of(formula, source, estimate, tuple(held))
     warn_unless_converged(model_of(result), "regression", optimizer)
     return result
 
@@ -135,9 +143,15 @@ def _checked_held(fixed: Fixed, parameters: Parameters) -> dict[str, float]:
                 f"Cannot fix {name!r} at {value}: it must be finite, and one of "
                 f"{', '.join(parameters.places)}."
             )
-    of_map = {name: value for name, value in fixed.items() if name not in parameters.coefficients}
+        low, high = parameters.range(name)
+        if name in parameters.names_in(*SPREAD) and not low <= value <= high:
+            raise ValueError(f"Cannot fix {name!r} at {value}: it must lie in [{low}, {high}].")
+    of_map = {name: value for name, value in fixed.items() if name in parameters.names_in(*MAP)}
     checked_fixed(of_map, parameters.family)
-    return {name: float(value) for name, value in fixed.items()}
+    held = {name: float(value) for name, value in fixed.items()}
+    if any(held.get(name) == 0 for name in parameters.names_in("sd")):
+        return dict.fromkeys(parameters.names_in("cor"), 0.0) | held  # it then has no effect
+    return held
 
 
 def _check_determined(problem: Problem, between: Problem, formula: ModelFormula, name: str) -> None:
@@ -154,3 +168,5 @@ def _check_determined(problem: Problem, between: Problem, formula: ModelFormula,
         design, weights = np.asarray(seen.predictors[predictor].design), np.asarray(seen.weights)
         title = linking.target if predictor == "location" else predictor
         check_independent(design, part.names, weights, title)
+    if formula.groups:
+        formula.groups.check_fittable(problem if linking.sees_ends("location") else between)

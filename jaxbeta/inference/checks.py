@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxbeta.execution.binomial_limit import common_rate
 from jaxbeta.execution.eager import sharing_code
+from jaxbeta.execution.groups import MOST_ERROR
 from jaxbeta.inference.fitted import FittedModel
 from jaxbeta.inputs.scale import DataScale
 from jaxbeta.likelihoods.parameters import SMALLEST_SHAPE
@@ -20,11 +21,12 @@ from jaxbeta.report.findings import (
     Findings,
     Heaps,
     Lack,
+    SpreadLimit,
     WayOut,
 )
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.cliff import Cliff
-from jaxbeta.search.layout import MAP
+from jaxbeta.search.layout import MAP, SPREAD, Group
 from jaxbeta.search.newton import Paraboloid
 from jaxbeta.search.status import Status
 
@@ -45,7 +47,9 @@ def ending(model: FittedModel) -> Ending:
         return Ending(model.family, model.status)
     failure = _failure(model) if model.status == Status.MAX_STEPS else None
     has_prior = model.problem.prior is not None
-    return Ending(model.family, model.status, has_prior, failure, _binomial_limit(model))
+    bounded = _at_ends(model, *SPREAD) if model.status == Status.BOUNDARY else {}
+    spread = SpreadLimit(bounded, model.groups_vary) if bounded else None
+    return Ending(model.family, model.status, has_prior, failure, _binomial_limit(model), spread)
 
 
 def _binomial_limit(model: FittedModel) -> BinomialLimit | None:
@@ -66,6 +70,8 @@ def _failure(model: FittedModel) -> Failure:
         alpha, beta = shapes
         name = "alpha" if np.nanmin(alpha) < np.nanmin(beta) else "beta"
         return Failure("no shape", (name,), vanishing if problem.is_regression else None)
+    if model.posteriors and not model.posteriors.integrals.errors.sum() <= MOST_ERROR:
+        return Failure("integral")
     if problem.is_profiled and (np.isnan(shapes).any() or shapes.min() > _HUGE):
         return Failure("rounding")
     if np.any(shapes.min(axis=0) > _HUGE) or problem.observed.has_noise:
@@ -84,7 +90,7 @@ def _separating(model: FittedModel) -> list[str]:
     expansion = likelihood.expand(at, Chart(np.False_, at[layout.map]), 0.0)
     _, basis = likelihood.natural(at)
     step = basis @ Paraboloid.of(expansion, likelihood.box).step(1.0)
-    moves = layout.with_map(np.abs(problem.rows.movement(step)), np.zeros(len(MAP)))
+    moves = problem.rows.layout.with_map(np.abs(problem.rows.movement(step)), np.zeros(len(MAP)))
     is_running = moves > 0.1 * max(*moves, 1)
     terms = model.parameters.names_in("location", "zero", "one")
     terms = [name for name in terms if is_running[model.parameters.places[name]]]
@@ -98,7 +104,7 @@ def edge(model: FittedModel) -> Edge | None:
     span, weights = problem.observed.span(), _inner_weights(problem)
     with np.errstate(all="ignore"):
         cliff = Cliff.of(map_, span, weights)
-    at_ends = _at_ends(model) if model.status == Status.BOUNDARY else {}
+    at_ends = _at_ends(model, *MAP) if model.status == Status.BOUNDARY else {}
     if not (cliff.exists or at_ends):
         return None
 
@@ -131,10 +137,10 @@ def _inner_weights(problem: Problem) -> np.ndarray:
     return np.asarray(problem.weights * problem.observed.outcome().between)
 
 
-def _at_ends(model: FittedModel) -> dict[str, float]:
-    """Those of γ and δ that are estimated at an end of their range."""
+def _at_ends(model: FittedModel, *groups: Group) -> dict[str, float]:
+    """Those of these groups that are estimated at an end of their range."""
     at_ends = {}
-    for name in model.parameters.names_in(*MAP):
+    for name in model.parameters.names_in(*groups):
         low, high = (bound[model.parameters.places[name]] for bound in model.problem.box)
         if low < high and model.params[name] in (low, high):
             at_ends[name] = model.params[name]
@@ -151,6 +157,11 @@ def _lack(model: FittedModel, name: str, has_cliff: bool) -> Lack | None:
         return "failed"
     if np.diag(model.model_cov)[model.names.index(name)] > 0:
         return "clusters"
+    if name in model.parameters.names_in(*SPREAD):
+        deviations = model.vector[model.layout["sd"]]
+        if name in model.parameters.names_in("cor") and not deviations.all():
+            return "idle"
+        return "boundary" if value in model.parameters.range(name) else "flat"
     if at_limit.all() or (at_limit.any() and name not in model.parameters.names_in(*MAP)):
         return "limit"
     is_shape = name in model.parameters.names_in("shapes")

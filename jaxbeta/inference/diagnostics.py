@@ -7,15 +7,19 @@ from scipy import special
 
 from jaxbeta.execution.eager import sharing_code
 from jaxbeta.inference.fitted import FittedModel
+from jaxbeta.inference.groups.left_out import log_means_given_others
 from jaxbeta.inference.laws import Masses
-from jaxbeta.inference.prediction import prediction
+from jaxbeta.inference.prediction import Predicted, prediction
 from jaxbeta.inference.scores import log_terms
 from jaxbeta.inputs.options import check_choice
 from jaxbeta.likelihoods.derivatives import Derivatives
+from jaxbeta.likelihoods.groups.spread import factor_of
 from jaxbeta.likelihoods.links import LINKS
-from jaxbeta.likelihoods.observed import Outcome
+from jaxbeta.likelihoods.observed import Observed, Outcome
 from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.placement import in_placement
+from jaxbeta.likelihoods.predictors import Predictors, shifted
+from jaxbeta.likelihoods.problem import Covariates
 from jaxbeta.likelihoods.row_kernel import row_derivatives
 from jaxbeta.likelihoods.rows import placement_layout
 from jaxbeta.numerics.arrays import Flags, Floats
@@ -28,24 +32,39 @@ def residuals(model: FittedModel, kind: ResidualKind, seed: int) -> np.ndarray:
     check_choice("kind", kind, get_args(ResidualKind))
     if kind == "quantile":
         return _quantile_residuals(model, seed)
-    misses = responses(model) - prediction(model.predicted(), "mean")
-    return misses if kind == "response" else misses / np.sqrt(_variances(model))
+    misses = responses(model) - prediction(model.averaged(), "mean")
+    return misses if kind == "response" else misses / np.sqrt(_variances(model, model.averaged()))
 
 
 @host_scope()
 def _quantile_residuals(model: FittedModel, seed: int) -> np.ndarray:
-    observed, laws = model.problem.observed, model.laws
-    below, above = laws.log_tails(observed)
-    if laws.masses:
-        below, above = _with_masses(below, above, observed.outcome(), laws.masses)
+    problem = model.problem
+    observed, chances = problem.observed, _log_chances(model, problem.observed, problem.predictors)
+    if model.posteriors is not None:
+
+        def chances_at(rows: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+            some = model.searched.take(rows)
+            return _log_chances(model, some.observed, shifted(some.predictors, shifts))
+
+        chances[model.is_searched] = log_means_given_others(model.posteriors, chances_at)
     # Whatever probability the outcome has itself is shared at random between the two sides.
-    terms = log_terms(model, observed, model.problem.predictors)
-    own = np.where(observed.is_density(), -np.inf, terms)
+    below, above, own = chances.T
+    has_masses = bool(problem.linking.ends or model.masses)
     share = 1 - np.random.default_rng(seed).random(len(below))
-    share = np.where(laws.masses is not None and observed.outcome().one, 1 - share, share)
+    share = np.where(has_masses and observed.outcome().one, 1 - share, share)
     below = np.logaddexp(below, own + np.log(share))
     above = np.logaddexp(above, own + np.log1p(-share))
     return np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above))
+
+
+def _log_chances(model: FittedModel, observed: Observed, predictors: Predictors) -> np.ndarray:
+    """In columns: of an outcome below each row's, of one above, and of that outcome itself."""
+    laws = model.predicted(predictors).laws
+    below, above = laws.log_tails(observed)
+    if laws.masses:
+        below, above = _with_masses(below, above, observed.outcome(), laws.masses)
+    terms = log_terms(model, observed, Covariates(predictors))
+    return np.column_stack([below, above, np.where(observed.is_density(), -np.inf, terms)])
 
 
 def _with_masses(
@@ -75,10 +94,9 @@ def responses(model: FittedModel) -> np.ndarray:
     return model.scale.outward(lower)
 
 
-def _variances(model: FittedModel) -> np.ndarray:
+def _variances(model: FittedModel, predicted: Predicted) -> np.ndarray:
     """Of ``responses``, but for the loss from grouping."""
-    observed, predicted = model.problem.observed, model.predicted()
-    variance = prediction(predicted, "variance")
+    observed, variance = model.problem.observed, prediction(predicted, "variance")
     if not observed.has_noise:
         return variance
     mean = prediction(predicted, "mean")
@@ -92,7 +110,9 @@ def leverage(model: FittedModel) -> np.ndarray:
     problem, predicted = model.problem, model.predicted()
     logit, rate, _ = LINKS[problem.linking.link].logit(predicted.linear["location"])
     if problem.observed.has_noise:
-        information = (special.expit(logit) * special.expit(-logit)) ** 2 / _variances(model)
+        information = (special.expit(logit) * special.expit(-logit)) ** 2 / _variances(
+            model, predicted
+        )
     else:
         information = _information_on_logit(model)
     information = information * rate**2
@@ -109,7 +129,22 @@ def leverage(model: FittedModel) -> np.ndarray:
         return np.full(len(weights), np.nan)
     is_free = ~problem.box.fixed[model.layout["location"]]
     design = problem.predictors["location"].design[:, is_free]
-    return np.sum(np.linalg.qr(design * np.sqrt(weights)[:, None]).Q ** 2, axis=1)
+    basis = np.linalg.qr(design * np.sqrt(weights)[:, None]).Q
+    if problem.grouping is None or not model.groups_vary:
+        return np.sum(basis**2, axis=1)
+    codes, of_effects = problem.grouping
+    loadings = of_effects @ factor_of(model.spread) * np.sqrt(weights)[:, None]
+    left = basis - _taken_by_groups(basis, loadings, codes)
+    return np.sum(basis @ np.linalg.inv(basis.T @ left) * left, axis=1)
+
+
+def _taken_by_groups(columns: np.ndarray, loadings: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """A group's rows have the covariance V = I + AA', and I − V⁻¹ is A (I + A'A)⁻¹ A'."""
+    effects = loadings.shape[1]
+    products = np.zeros((codes.max() + 1, effects, effects + columns.shape[1]))
+    np.add.at(products, codes, loadings[:, :, None] * np.c_[loadings, columns][:, None])
+    fitted = np.linalg.solve(np.eye(effects) + products[..., :effects], products[..., effects:])
+    return np.einsum("nd,ndp->np", loadings, fitted[codes])
 
 
 def _information_on_logit(model: FittedModel) -> Floats:

@@ -20,6 +20,8 @@ def concentration_p_value(model: FittedModel) -> float:
 
     The variance comes from the rows' own scores, so the test holds under any sandwich too.
     """
+    if model.groups_vary:  # the rows have no scores of their own
+        return math.nan
     design, weights = model.problem.predictors["location"].design, model.problem.weights
     added = design[:, np.ptp(design, axis=0) > 0]
     has_error = not np.isnan(np.diag(model.model_cov)[model.listing["concentration"]]).any()

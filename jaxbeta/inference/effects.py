@@ -7,9 +7,16 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxbeta.inference.bands import along_predictor, standard_error, with_gradient
+from jaxbeta.inference.bands import (
+    Prediction,
+    along_effects,
+    along_predictor,
+    standard_error,
+    with_gradient,
+)
 from jaxbeta.inference.fitted import FittedModel
-from jaxbeta.inference.prediction import PredictedRows
+from jaxbeta.inference.groups.row_effects import RowEffects
+from jaxbeta.inference.prediction import Predicted
 from jaxbeta.inputs import steps
 from jaxbeta.inputs.encoding import evaluated
 from jaxbeta.inputs.expressions import Expression
@@ -19,12 +26,13 @@ from jaxbeta.inputs.model_formula import ModelFormula
 from jaxbeta.inputs.other_rows import is_by_row, taken, warn_of_other_rows
 from jaxbeta.inputs.types import ColumnOrName, NanPolicy
 from jaxbeta.inputs.variables import Variables
+from jaxbeta.likelihoods.groups.grouping import NEW, Grouping
 from jaxbeta.likelihoods.predictors import Predictors
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import counted, require, warn
 from jaxbeta.numerics.differences import derivative
 from jaxbeta.report.data_frames import as_frame
-from jaxbeta.search.layout import Predictor
+from jaxbeta.search.layout import Part
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
@@ -41,6 +49,7 @@ class Population(NamedTuple):
     offset: np.ndarray
     offset_column: str | None  # which moves the offset, if it is a covariate too
     is_fitted: bool
+    codes: np.ndarray | None  # of their groups
 
     @classmethod
     def fitted(cls, formula: ModelFormula, problem: Problem) -> Population:
@@ -49,13 +58,14 @@ class Population(NamedTuple):
         weights = np.asarray(problem.weights)
         offset = np.asarray(problem.predictors["location"].offset)
         column = formula.offset if isinstance(formula.offset, str) else None
-        return cls(formula.fitted, weights, offset, column, is_fitted=True)
+        codes = problem.grouping.codes if problem.grouping else None
+        return cls(formula.fitted, weights, offset, column, True, codes)
 
     @classmethod
     def of(
         cls, formula: ModelFormula, frame: Frame, offset: ColumnOrName | None, nan_policy: NanPolicy
     ) -> Population:
-        shift, parts = formula.shift(frame, offset), formula.parts.values()
+        shift, parts = formula.shift(frame, offset), formula.all_parts.values()
         is_complete = ~np.isnan(shift) & formula.is_complete(frame)
         for part in parts:
             is_complete[is_complete] = ~part.undefined(frame, is_complete)
@@ -73,13 +83,20 @@ class Population(NamedTuple):
         table = require("pandas", "formula").DataFrame(columns, range(is_complete.sum()))
         source = formula.offset if offset is None else offset
         column = source if isinstance(source, str) else None
-        return cls(table, np.ones(len(table)), shift[is_complete], column, is_fitted=False)
+        codes = formula.groups.codes(frame)[is_complete] if formula.groups else None
+        return cls(table, np.ones(len(table)), shift[is_complete], column, False, codes)
+
+    def scope(self, column: str) -> str:
+        """Which groups its effects describe."""
+        is_new = np.asarray(self.codes) == NEW
+        kind = "new" if is_new.all() else "fitted and new" if is_new.any() else "the fitted"
+        return f"in {kind} {column} groups"
 
 
 class Effect(NamedTuple):
     label: str
     estimate: float  # on the unit scale
-    gradient: np.ndarray  # in the model's listing
+    gradient: np.ndarray  # as ``standard_error`` takes it
 
 
 def marginal_effects(
@@ -92,17 +109,33 @@ def marginal_effects(
     with np.errstate(all="ignore"):
         p_values = model.rule.p_value(np.where(stderr > 0, estimate / stderr, np.nan) ** 2)
     ends = estimate - reach * stderr, estimate + reach * stderr
-    return as_frame([effect.label for effect in effects], estimate, stderr, *ends, p_values)
+    frame = as_frame([effect.label for effect in effects], estimate, stderr, *ends, p_values)
+    return (
+        frame.rename_axis(columns=population.scope(formula.groups.column))
+        if formula.groups
+        else frame
+    )
 
 
-def _target(rows: PredictedRows) -> np.ndarray:
+def _target(rows: Predicted) -> np.ndarray:
     return rows.on_unit_scale.target
+
+
+def _along_slopes(effects: RowEffects) -> Prediction:
+    """The target's derivative in each column of the effects' design, on a first axis."""
+    deviations = effects.spread[: len(effects.nudge)]
+    slopes = [
+        along_effects(_target, "design", place, _STEP / (deviation or 1))
+        for place, deviation in enumerate(deviations)
+    ]
+    return lambda rows: np.array([slope(rows) for slope in slopes])
 
 
 # A variable's. Code such as ``poly(x, 2)`` gives several columns.
 _Values: TypeAlias = "Series | DataFrame"
-# For each predictor, the target's derivative in it; and that one's gradient in the parameters.
-_Responses: TypeAlias = dict[Predictor, tuple[np.ndarray, np.ndarray]]
+# For each predictor, and the effects' design, the target's derivative in it;
+# and that one's gradient in the parameters.
+_Responses: TypeAlias = dict[Part, tuple[np.ndarray, np.ndarray]]
 
 
 class _Averages:
@@ -112,7 +145,7 @@ class _Averages:
         self.model, self.formula, self.population = model, formula, population
         self.rows = len(population.weights)
         self.variables = Variables(_reference(formula, population))
-        written = {name: part.encoding.terms.factors for name, part in formula.parts.items()}
+        written = {name: part.encoding.terms.factors for name, part in formula.all_parts.items()}
         self.code = {
             name: {key: self.variables.add(each) for key, each in factors.items()}
             for name, factors in written.items()
@@ -123,14 +156,20 @@ class _Averages:
             name: evaluated(factors, population.table, self.rows)
             for name, factors in written.items()
         }
-        self.factors = {name: self._factors_at(name, self.values) for name in formula.parts}
+        self.factors = {name: self._factors_at(name, self.values) for name in formula.all_parts}
+        grouping = None
+        if population.codes is not None:
+            grouping = Grouping(population.codes, self._design("effects", self.values))
+        self.row_effects = model.row_effects(grouping)
 
     def effects(self) -> Iterator[Effect]:
-        predictors = self._predictors(self.values)
-        responses = {
-            name: with_gradient(self.model, predictors, along_predictor(_target, name, _STEP))
-            for name in self.formula.parts
+        slopes: dict[Part, Prediction] = {
+            name: along_predictor(_target, name, _STEP) for name in self.formula.parts
         }
+        if self.row_effects and self.formula.groups and self.formula.groups.part.columns:
+            slopes["effects"] = _along_slopes(self.row_effects)
+        at = self._rows_at(self.values)
+        responses = {name: with_gradient(self.model, *at, slope) for name, slope in slopes.items()}
         for name, followers in self.variables.leaders().items():
             if self.variables.by_name[name].has_levels:
                 yield from self._contrasts(name, followers)
@@ -145,22 +184,32 @@ class _Averages:
             warn_of_other_rows(source.label)
         return steps.values_of(source, table, self.rows)
 
-    def _factors_at(self, predictor: Predictor, values: dict[str, _Values]) -> dict[str, Factor]:
+    def _factors_at(self, predictor: Part, values: dict[str, _Values]) -> dict[str, Factor]:
         factors = evaluated(self.code[predictor], values, self.rows)
         return {key: self.as_written[predictor][key].like(new) for key, new in factors.items()}
 
-    def _predictors(self, values: dict[str, _Values]) -> Predictors:
-        factors = {name: self._factors_at(name, values) for name in self.formula.parts}
-        designs = {
-            name: part.design(factors[name], self.rows) for name, part in self.formula.parts.items()
-        }
+    def _design(self, name: Part, values: dict[str, _Values]) -> np.ndarray:
+        return self.formula.all_parts[name].design(self._factors_at(name, values), self.rows)
+
+    def _rows_at(self, values: dict[str, _Values]) -> tuple[Predictors, RowEffects | None]:
+        designs = {name: self._design(name, values) for name in self.formula.all_parts}
         offset, column = self.population.offset, self.population.offset_column
         if column in values:
             offset = values[column].to_numpy(float)
-        return self.formula.with_offsets(designs, offset)
+        effects = self.row_effects.with_design(designs["effects"]) if self.row_effects else None
+        return self.formula.with_offsets(designs, offset), effects
 
     def _mean(self, values: np.ndarray) -> np.ndarray:
         return np.average(values, axis=0, weights=self.population.weights)
+
+    def _mean_gradient(self, by_row: np.ndarray) -> np.ndarray:
+        """What a group's posterior leaves open is shared by its own rows alone."""
+        listed, of_groups = np.split(by_row, [self.model.listing.size], axis=1)
+        if self.row_effects is None:
+            return self._mean(listed)
+        owners, weights = self.row_effects.places - NEW, self.population.weights
+        totals = [np.bincount(owners, each * weights / weights.sum()) for each in of_groups.T]
+        return np.concatenate([self._mean(listed), *totals])
 
     def _at_level(self, name: str, followers: list[str], row: int) -> dict[str, _Values]:
         """Every row is given the level of this fitted row. What is computed from it follows."""
@@ -181,12 +230,12 @@ class _Averages:
 
         def mean_at(level: Hashable, row: int) -> tuple[float, np.ndarray]:
             try:
-                predictors = self._predictors(self._at_level(name, followers, row))
+                at = self._rows_at(self._at_level(name, followers, row))
             except ValueError as error:
                 warn(f"Not every row can have {label} at {level}, so that effect is NaN. {error}")
-                return np.nan, np.full(self.model.listing.size, np.nan)
-            target, gradient = with_gradient(self.model, predictors, _target)
-            return float(self._mean(target)), self._mean(gradient)
+                return np.nan, np.nan * self._mean_gradient(self._no_gradient())
+            target, gradient = with_gradient(self.model, *at, _target)
+            return float(self._mean(target)), self._mean_gradient(gradient)
 
         first, *others = self.variables.levels(name)
         base, base_gradient = mean_at(*first)
@@ -197,26 +246,34 @@ class _Averages:
     def _slope(self, name: str, responses: _Responses) -> Effect:
         """The sum over predictors η = X b of (∂ target / ∂η) (∂X / ∂x) b, and its gradient."""
         model, label = self.model, self.variables.by_name[name].label
-        slopes, gradient = np.zeros(self.rows), np.zeros(model.listing.size)
+        slopes, gradient = np.zeros(self.rows), self._no_gradient()
         for predictor, (response, response_gradient) in responses.items():
             if not response.any():  # the target does not depend on this predictor
                 continue
             change = self._design_slope(predictor, name)
+            if predictor == "effects":
+                slopes += np.sum(response * change.T, axis=0)
+                gradient += np.sum(response_gradient * change.T[..., None], axis=0)
+                continue
             is_offset = predictor == "location" and name == self.population.offset_column
             rate = change @ model.vector[model.layout[predictor]] + (1 if is_offset else 0)
             slopes += response * rate
-            gradient += self._mean(response_gradient * rate[:, None])
-            gradient[model.listing[predictor]] += self._mean(response[:, None] * change)
+            gradient += response_gradient * rate[:, None]
+            gradient[:, model.listing[predictor]] += response[:, None] * change
         if count := np.isnan(slopes).sum():
             warn(
                 f"The formula has no finite slope in {label} in {counted(count, 'row')}, as a "
                 "square root has none at 0, so that effect is NaN. Pass a frame without those rows."
             )
-        return Effect(label, float(self._mean(slopes)), gradient)
+        return Effect(label, float(self._mean(slopes)), self._mean_gradient(gradient))
 
-    def _design_slope(self, predictor: Predictor, name: str) -> np.ndarray:
+    def _no_gradient(self) -> np.ndarray:
+        effects = len(self.row_effects.nudge) if self.row_effects else 0
+        return np.zeros((self.rows, self.model.listing.size + effects))
+
+    def _design_slope(self, predictor: Part, name: str) -> np.ndarray:
         """By the product rule: a design is linear in each of its factors."""
-        part, factors = self.formula.parts[predictor], self.factors[predictor]
+        part, factors = self.formula.all_parts[predictor], self.factors[predictor]
         change = np.zeros((self.rows, len(part.names)))
         for key, code in self.code[predictor].items():
             if name in code.columns and isinstance(factor := factors[key], Numbers):

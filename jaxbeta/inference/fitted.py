@@ -5,18 +5,25 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxbeta.execution.binomial_limit import binomial_rows
+from jaxbeta.execution.binomial_limit import as_beta, binomial_rows
+from jaxbeta.execution.eager import sharing_code
 from jaxbeta.inference.criteria import Criteria
+from jaxbeta.inference.groups.mixed_rows import MixedRows
+from jaxbeta.inference.groups.posteriors import Posteriors
+from jaxbeta.inference.groups.row_effects import RowEffects
 from jaxbeta.inference.laws import FittedLaws
-from jaxbeta.inference.prediction import PredictedRows
+from jaxbeta.inference.prediction import Predicted, PredictedRows
 from jaxbeta.inference.sandwich import Sampling, Sandwich
 from jaxbeta.inference.significance import Rule
 from jaxbeta.inputs.scale import MASSES, DataScale
 from jaxbeta.law import Family
+from jaxbeta.likelihoods.groups.grouping import Grouping
+from jaxbeta.likelihoods.groups.integral import Accuracy
 from jaxbeta.likelihoods.parameters import Parameters
-from jaxbeta.likelihoods.predictors import Predictors, linear_values
-from jaxbeta.likelihoods.problem import Problem
-from jaxbeta.search.layout import MAP, Group, Layout
+from jaxbeta.likelihoods.predictors import Predictors, linear_values, shifted
+from jaxbeta.likelihoods.problem import Covariates, Problem
+from jaxbeta.numerics.arrays import Flags
+from jaxbeta.search.layout import MAP, SPREAD, Group, Layout
 from jaxbeta.search.status import Status
 
 
@@ -65,6 +72,11 @@ class FittedModel(Criteria[float, Status, bool]):
         """The problem as the search saw it: without any rows on a constant mass."""
         has_more = self.scale.masses and self.problem.is_regression
         return self.problem.between_ends() if has_more else self.problem
+
+    @property
+    def is_searched(self) -> Flags:
+        """A row on a constant mass says nothing of the other parameters."""
+        return self.problem.observed.outcome().between | (not self.scale.masses)
 
     @cached_property
     def binomial_rows(self) -> np.ndarray:
@@ -120,11 +132,62 @@ class FittedModel(Criteria[float, Status, bool]):
     def rule(self) -> Rule:
         return Rule.of(self.searched, self.sampling.by_weight) if self.has_data else Rule()
 
+    # Any random effects.
+
+    @property
+    def spread(self) -> np.ndarray:
+        """Their standard deviations, and any correlation."""
+        return self.vector[self.layout.index(*SPREAD)]
+
+    @property
+    def groups_vary(self) -> bool:
+        is_finite = np.isfinite(self.vector).all()
+        return bool(
+            "sd" in self.layout.slices and self.vector[self.layout["sd"]].any() and is_finite
+        )
+
+    @cached_property
+    def evaluated(self) -> Problem:
+        """``searched``, in the family whose compiled code the search used."""
+        return as_beta(self.searched) if self.binomial_rows.all() else sharing_code(self.searched)
+
+    @cached_property
+    def posteriors(self) -> Posteriors | None:
+        """Those of all the fitted groups, if they vary."""
+        return self._posteriors_in(self.evaluated) if self.groups_vary else None
+
+    def row_effects(self, grouping: Grouping | None) -> RowEffects | None:
+        """For rows in these groups; None if groups do not vary."""
+        if grouping is None or self.searched.grouping is None or not self.groups_vary:
+            return None
+        is_needed, posteriors = np.isin(self.searched.grouping.codes, grouping.codes), None
+        if is_needed.all():
+            posteriors = self.posteriors
+        elif is_needed.any():
+            posteriors = self._posteriors_in(self.evaluated.take(is_needed))
+        return RowEffects.of(grouping, posteriors, self.spread)
+
+    def _posteriors_in(self, problem: Problem) -> Posteriors:
+        assert self.problem.grouping is not None
+        return Posteriors(
+            problem, self.vector, Accuracy.exact(self.problem.grouping.codes.max() + 1)
+        )
+
+    def _at_own_effects(self, problem: Problem) -> Predictors:
+        effects = self.row_effects(problem.grouping)
+        return shifted(problem.predictors, effects.means) if effects else problem.predictors
+
     # The laws.
 
+    def averaged(self, covariates: Covariates | None = None) -> Predicted:
+        """A regression's new rows, or else its own, with any effects integrated out."""
+        predictors, grouping = covariates or self.problem.covariates
+        rows, effects = self.predicted(predictors), self.row_effects(grouping)
+        return MixedRows(rows, effects) if effects else rows
+
     def predicted(self, predictors: Predictors | None = None) -> PredictedRows:
-        """For a regression's new rows, or else for its own."""
-        linear = linear_values(predictors or self.problem.predictors, self.vector)
+        """At these predictors; or else for its own rows, with each group at its mean effects."""
+        linear = linear_values(predictors or self._at_own_effects(self.problem), self.vector)
         shared = dict(zip(("gamma", "delta"), self.vector[self.layout.map], strict=True))
         shared |= zip(MASSES, self.masses or (), strict=False)
         return PredictedRows(self.family, self.problem.linking, self.scale.bounds, linear, shared)
@@ -141,5 +204,8 @@ class FittedModel(Criteria[float, Status, bool]):
         """Those of ``searched``: on the unit scale, and without any constant masses."""
         if not self.parameters.coefficients:
             return self.laws.on_scale((0, 1), None)
-        predicted = self.predicted(self.searched.predictors)
+        return self.unit_laws_at(self._at_own_effects(self.searched))
+
+    def unit_laws_at(self, predictors: Predictors) -> FittedLaws:
+        predicted = self.predicted(predictors)
         return predicted.laws.on_scale((0, 1), predicted.linking.ends and predicted.masses)

@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxbeta.execution.binomial_limit import as_beta, settled
 from jaxbeta.execution.eager import sharing_code, solve
+from jaxbeta.inference.diagnostics import leverage
 from jaxbeta.inference.estimates import standard_errors
 from jaxbeta.inference.fitted import FittedModel
+from jaxbeta.inference.groups.left_out import score_changes
 from jaxbeta.inference.sandwich import Sampling, Sandwich
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import warn
@@ -39,7 +41,7 @@ class RowDerivatives(NamedTuple):
         problem = as_beta(model.problem) if model.binomial_rows.all() else model.problem
         rows = sharing_code(problem).rows
         _, by_row = rows.expanded(model.vector, 0.0)
-        gradient, hessian = (np.where(_is_searched(model), part, 0) for part in by_row)
+        gradient, hessian = (np.where(model.is_searched, part, 0) for part in by_row)
         if problem.family.degree > 1:
             map_ = model.vector[model.layout.map]
             gradient, hessian = _in_gamma_and_delta(gradient, hessian, rows.row_layout, map_)
@@ -69,11 +71,6 @@ class RowDerivatives(NamedTuple):
         return np.moveaxis(np.array(covariances), -1, 0)
 
 
-def _is_searched(model: FittedModel) -> Flags:
-    """A row on a constant mass says nothing of the other parameters."""
-    return model.problem.observed.outcome().between | (not model.scale.masses)
-
-
 def _in_gamma_and_delta(
     gradient: np.ndarray, hessian: np.ndarray, layout: Layout, map_: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -99,10 +96,19 @@ def _inverse_information(model: FittedModel) -> np.ndarray:
 
 def influences(model: FittedModel) -> np.ndarray:
     """How far a unit of each row's weight moves each estimate, in the model's listing."""
-    rows, listing = RowDerivatives.of(model), model.listing
-    moves, listed = rows.moves, np.zeros((len(model.problem.weights), listing.size))
-    for group in rows.layout.slices.keys() & listing.slices.keys():
-        listed[:, listing[group]] = moves[:, rows.layout[group]]
+    listing = model.listing
+    listed = np.zeros((len(model.problem.weights), listing.size))
+    if (posteriors := model.posteriors) is None:
+        rows = RowDerivatives.of(model)
+        layout, moves = rows.layout, rows.moves
+    else:  # a group's influence is shared evenly, so it means something only in their sum
+        groups, layout = posteriors.groups, model.layout
+        of_groups = posteriors.moments.scores @ _inverse_information(model)
+        moves = np.zeros((len(listed), layout.size))
+        index = np.flatnonzero(model.is_searched)[groups.index]
+        moves[index] = (of_groups / groups.totals(np.ones(1))[:, None])[groups.owners]
+    for group in layout.slices.keys() & listing.slices.keys():
+        listed[:, listing[group]] = moves[:, layout[group]]
     if model.masses:
         outcome = model.problem.observed.outcome()
         at_ends = np.column_stack([outcome.zero, outcome.one])
@@ -112,6 +118,8 @@ def influences(model: FittedModel) -> np.ndarray:
 
 def with_sandwich(model: FittedModel, sampling: Sampling) -> FittedModel:
     """Its covariance is that of the sum of the rows' influences, but NaN where the model's is."""
+    if model.problem.grouping:
+        sampling = sampling.over_groups(model.problem.grouping.codes)
     cov = sampling.covariance(influences(model), model.problem.weights)
     is_negative = (np.diag(cov) < 0) & ~np.isnan(np.diag(model.model_cov))
     if is_negative.any():
@@ -127,22 +135,38 @@ def with_sandwich(model: FittedModel, sampling: Sampling) -> FittedModel:
 
 @host_scope()
 def cooks_distance(model: FittedModel) -> np.ndarray:
-    """One Newton step of the fit without each row, and that fit itself where a step is not enough.
-
-    Without a row of weight w the gradient is −w J'g, and the information is A + w J'HJ, where J
-    takes the parameters to the row's predictors. By Woodbury's identity the step is −A⁻¹J'u, with
-    (I + w HG) u = w g and G = J A⁻¹ J', which is one small system for each row.
-    """
-    weights = np.asarray(model.problem.weights)
+    """One Newton step of the fit without each row, and the fit itself where that is too little."""
     is_free = ~model.problem.box.fixed[model.layout["location"]]
-
-    def free_in(layout: Layout) -> np.ndarray:
-        return layout.places("location")[is_free]
-
-    cov = model.model_cov[np.ix_(free_in(model.listing), free_in(model.listing))]
+    listed, own = (each.places("location")[is_free] for each in (model.listing, model.layout))
+    cov = model.model_cov[np.ix_(listed, listed)]
     if not is_free.any() or np.isnan(cov).any():
-        return np.full(len(weights), np.nan)
-    rows = RowDerivatives.of(model)
+        return np.full(len(model.problem.weights), np.nan)
+    steps, lengths, shares = _steps_in_groups(model) if model.posteriors else _steps(model)
+    steps, doubts = steps[:, is_free], np.maximum(lengths / _LONG_STEP, shares / _LARGE_SHARE)
+    is_alone = _is_alone(model.problem, is_free)
+    steps[is_alone], doubts[is_alone] = np.nan, 0
+    for row in np.argsort(-doubts)[: min(np.sum(doubts > 1), _MOST_REFITS)]:
+        steps[row] = (_without(model, row) - model.vector)[own]
+    errors = np.sqrt(np.diag(cov))
+    standard, correlations = steps / errors, cov / np.outer(errors, errors)
+    return np.sum(standard @ np.linalg.inv(correlations) * standard, axis=1) / len(cov)
+
+
+class _Steps(NamedTuple):
+    """Without each row."""
+
+    of_location: np.ndarray  # row, coefficient
+    lengths: np.ndarray  # in all parameters, and in standard errors
+    shares: np.ndarray  # of the information, that the row holds
+
+
+def _steps(model: FittedModel) -> _Steps:
+    """Without a row of weight w the gradient is −w J'g, and the information is A + w J'HJ.
+
+    J takes the parameters to the row's predictors. By Woodbury's identity the step is −A⁻¹J'u,
+    with (I + w HG) u = w g and G = J A⁻¹ J', which is one small system for each row.
+    """
+    rows, weights = RowDerivatives.of(model), np.asarray(model.problem.weights)
     covariances = rows.predictor_covariances
     shares = -np.moveaxis(weights * rows.hessian, -1, 0) @ covariances
     share = abs(np.linalg.eigvals(np.nan_to_num(shares))).max(axis=1)
@@ -150,17 +174,23 @@ def cooks_distance(model: FittedModel) -> np.ndarray:
     shares = shares / np.maximum(share / 0.9, 1)[:, None, None]
     system = np.eye(rows.row_layout.size) - shares
     pulls = np.linalg.solve(system, (weights * rows.gradient).T[..., None])
-    steps = -rows.spread(pulls[..., 0].T) @ rows.inverse_information[:, free_in(rows.layout)]
-
+    steps = -rows.spread(pulls[..., 0].T) @ rows.inverse_information[:, rows.layout["location"]]
     lengths = np.sqrt(abs(np.sum(pulls * (covariances @ pulls), axis=(1, 2))) / weights.mean())
-    doubts = np.maximum(lengths / _LONG_STEP, share / _LARGE_SHARE)
-    is_alone = _is_alone(model.problem, is_free)
-    steps[is_alone], doubts[is_alone] = np.nan, 0
-    for row in np.argsort(-doubts)[: min(np.sum(doubts > 1), _MOST_REFITS)]:
-        steps[row] = (_without(model, row) - model.vector)[free_in(model.layout)]
-    errors = np.sqrt(np.diag(cov))
-    standard, correlations = steps / errors, cov / np.outer(errors, errors)
-    return np.sum(standard @ np.linalg.inv(correlations) * standard, axis=1) / len(cov)
+    return _Steps(steps, lengths, share)
+
+
+def _steps_in_groups(model: FittedModel) -> _Steps:
+    """The gradient is exact, and the information loses the row's leverage."""
+    assert model.posteriors is not None
+    changes, shares = (
+        np.zeros((len(model.problem.weights), model.layout.size)),
+        abs(leverage(model)),
+    )
+    changes[model.is_searched] = score_changes(model.posteriors)
+    steps = changes @ _inverse_information(model)
+    lengths = np.sqrt(abs(np.sum(steps * changes, axis=1)))
+    kept = 1 - np.minimum(shares, 0.9)
+    return _Steps(steps[:, model.layout["location"]] / kept[:, None], lengths, shares)
 
 
 def _is_alone(problem: Problem, is_free: Flags) -> np.ndarray:
@@ -173,7 +203,7 @@ def _is_alone(problem: Problem, is_free: Flags) -> np.ndarray:
 def _without(model: FittedModel, row: int) -> Floats:
     """The estimates without this row; NaN if the others do not determine them."""
     is_other = np.arange(len(model.problem.weights)) != row
-    problem = model.problem.take(_is_searched(model) & is_other)
+    problem = model.problem.take(model.is_searched & is_other)
     _, basis = problem.likelihood().natural(model.vector)
     if np.isnan(basis).any():
         return np.nan * model.vector

@@ -15,11 +15,12 @@ from jaxbeta.inference.resampling import check_count, is_usable
 from jaxbeta.inference.significance import deviate
 from jaxbeta.inputs.options import check_choice
 from jaxbeta.inputs.scale import MASSES
+from jaxbeta.likelihoods.groups.grouping import Grouping, runs
 from jaxbeta.likelihoods.parameters import Parameters
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import warn
 from jaxbeta.numerics.arrays import xp
-from jaxbeta.search.layout import MAP
+from jaxbeta.search.layout import MAP, SPREAD
 
 IntervalMethod: TypeAlias = Literal["profile", "bootstrap", "wald"]
 _NONE = math.nan, math.nan
@@ -53,10 +54,10 @@ def intervals(
 
 
 def regression_intervals(model: FittedModel, level: float) -> dict[str, Interval]:
-    """The default: Wald's, but the profile for γ and δ, whose likelihood is far from normal."""
+    """The default: Wald's, but the profile for γ, δ and any spread, which are far from normal."""
     ends = intervals(model, level, "wald", draws=0, seed=0)
     if model.converged and not model.sandwich:
-        ends |= profile_intervals(model, level, model.parameters.names_in(*MAP))
+        ends |= profile_intervals(model, level, model.parameters.names_in(*SPREAD, *MAP))
     return ends
 
 
@@ -81,7 +82,7 @@ def wald_intervals(
 def _bootstrap_intervals(
     model: FittedModel, level: float, draws: int, seed: int
 ) -> dict[str, Interval]:
-    """Percentile intervals. A resample is a new set of weights."""
+    """Percentile intervals. A resample is a new set of weights, or of whole groups."""
     problem, tail, total = model.searched, special.ndtr(-deviate(level)), round(model.n)
     check_count("draws", draws, math.ceil(1 / tail - 1e-9))
     if total <= model.n_parameters:
@@ -93,6 +94,12 @@ def _bootstrap_intervals(
 
     def resamples() -> Iterator[Problem]:
         for _ in range(draws):
+            if problem.grouping:
+                drawn = _with_groups_drawn(model.problem, generator)
+                zero, one, _ = drawn.observed.outcome()
+                masses.append(np.average([zero, one], axis=1, weights=drawn.weights))
+                yield drawn.between_ends() if model.scale.masses else drawn
+                continue
             counts = generator.multinomial(total, weights / weights.sum()).astype(float)
             at_ends, between = np.split(counts, [len(MASSES)])
             masses.append(at_ends / total)
@@ -117,3 +124,13 @@ def _bootstrap_intervals(
         # What the limit leaves open would seem to be known, as most resamples are there too.
         ends |= {name: _NONE for name, error in model.stderr.items() if math.isnan(error)}
     return ends
+
+
+def _with_groups_drawn(problem: Problem, generator: np.random.Generator) -> Problem:
+    """A group that is drawn twice counts as two."""
+    assert problem.grouping is not None
+    codes, sizes = problem.grouping.codes, np.bincount(problem.grouping.codes)
+    chosen = generator.integers(len(sizes), size=len(sizes))
+    rows = np.argsort(codes, kind="stable")[runs((np.cumsum(sizes) - sizes)[chosen], sizes[chosen])]
+    numbers = np.repeat(np.arange(len(sizes)), sizes[chosen])
+    return problem.take(rows).replace(grouping=Grouping(numbers, problem.grouping.design[rows]))

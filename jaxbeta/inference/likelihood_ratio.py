@@ -9,10 +9,14 @@ from scipy import special
 
 from jaxbeta.execution.refits import refit
 from jaxbeta.inference.fitted import FittedModel
+from jaxbeta.inference.groups.nesting import is_on_boundary
 from jaxbeta.inference.influence import with_sandwich
+from jaxbeta.inference.laws import FittedLaws
 from jaxbeta.inference.nesting import restrictions
 from jaxbeta.inference.resampling import check_count, is_usable, units_in
 from jaxbeta.inference.wald import Wald, wald_test
+from jaxbeta.likelihoods.groups.spread import factor_of
+from jaxbeta.likelihoods.predictors import shifted
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import warn
 from jaxbeta.search.estimate import Estimate
@@ -20,6 +24,7 @@ from jaxbeta.search.status import Status
 
 TestMethod: TypeAlias = Literal["chi2", "bootstrap"]
 _MOST_SIMULATED = 10**7
+_NO_GAIN = 1e-6  # a statistic that is 0 but for rounding
 
 
 class LikelihoodRatio(NamedTuple):
@@ -45,6 +50,13 @@ def between_regressions(
     smaller, larger = sorted(models, key=lambda model: model.n_parameters)
     restricted = restrictions(larger, smaller)
     if larger.sandwich or smaller.sandwich:
+        if (
+            len(restricted.values) < larger.n_parameters - smaller.n_parameters
+            and larger.problem.grouping
+        ):
+            raise ValueError(
+                "Under a sandwich there is no test of random effects. Test the fits without one."
+            )
         robust = larger if larger.sandwich else _with_sandwich_of(smaller, larger)
         warn(
             "A likelihood ratio takes no notice of a sandwich, so this is the Wald test of the "
@@ -52,12 +64,25 @@ def between_regressions(
         )
         return wald_test(robust, restricted)
     if method == "chi2":
-        return LikelihoodRatio.between(larger, smaller)
+        test = LikelihoodRatio.between(larger, smaller)
+        return _on_boundary(test) if is_on_boundary(larger.problem, smaller.problem) else test
     if larger.problem.linking != smaller.problem.linking:
         raise ValueError(
             'To simulate, both fits must model the ends alike. Give the smaller one="1".'
         )
     return by_simulation(smaller, [larger], units_in(smaller.searched.weights), draws, seed)[0]
+
+
+def _on_boundary(test: LikelihoodRatio) -> LikelihoodRatio:
+    """Half the time, an added variance is estimated as 0, and takes a degree of freedom with it.
+
+    That is the limit for one more effect (Stram and Lee 1994), and a bound on p for two at once.
+    """
+    statistic, df, p_value = test
+    if statistic < _NO_GAIN and not math.isnan(p_value):
+        return test._replace(p_value=1.0)
+    fewer = special.chdtrc(df - 1, statistic) if df > 1 else 0
+    return test._replace(p_value=float((p_value + fewer) / 2))
 
 
 def _with_sandwich_of(other: FittedModel, model: FittedModel) -> FittedModel:
@@ -102,6 +127,8 @@ def _simulated(
     # Rows on a point mass say nothing of how the others are recorded.
     observed = problem.between_ends().observed
     for _ in range(draws):
+        if truth.groups_vary:
+            laws = _in_new_groups(truth, generator).take(each)
         levels = generator.random(len(each))
         x = laws.evaluate("icdf", levels)
         drawn = observed.redrawn(x.clip(1e-300, 1 - 2**-53), generator)
@@ -109,6 +136,15 @@ def _simulated(
             zero, one = laws.masses
             drawn = drawn.with_ends(np.less(levels, zero), np.greater(levels, 1 - one))
         yield problem.replace(observed=drawn)
+
+
+def _in_new_groups(truth: FittedModel, generator: np.random.Generator) -> FittedLaws:
+    assert truth.searched.grouping is not None
+    codes, design = truth.searched.grouping
+    effects = generator.normal(size=(codes.max() + 1, design.shape[1])) @ factor_of(truth.spread).T
+    return truth.unit_laws_at(
+        shifted(truth.searched.predictors, np.sum(design * effects[codes], 1))
+    )
 
 
 def _with_p_value(test: LikelihoodRatio, null: Estimate, larger: Estimate) -> LikelihoodRatio:

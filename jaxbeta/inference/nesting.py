@@ -4,16 +4,17 @@ import numpy as np
 from scipy import linalg
 
 from jaxbeta.inference.fitted import FittedModel
+from jaxbeta.inference.groups.nesting import why_not_nested
 from jaxbeta.inference.wald import Restrictions
 from jaxbeta.inputs.scale import MASSES
 from jaxbeta.law import IDENTITY
 from jaxbeta.likelihoods.ends import offset_of_absent
 from jaxbeta.likelihoods.predictors import Linear, Predictors, linear_values
-from jaxbeta.search.layout import MAP
+from jaxbeta.search.layout import MAP, SPREAD
 
 
 def restrictions(larger: FittedModel, smaller: FittedModel) -> Restrictions:
-    """What the smaller model says of the larger one's parameters. It must be nested in that."""
+    """What the smaller model says of the larger one's coefficients and map. It must be nested."""
     _check_alike(larger, smaller)
     wholes, parts = _free_predictors(larger), _free_predictors(smaller)
     if larger.problem.linking.ends and smaller.scale.masses:
@@ -26,7 +27,8 @@ def restrictions(larger: FittedModel, smaller: FittedModel) -> Restrictions:
     blocks.append(Restrictions(of_map, np.asarray(small.lower[newly_fixed])))
 
     # The blocks' columns are the free parameters, in the order of the names.
-    free = np.flatnonzero(~larger.problem.box.fixed[larger.parameters.order])
+    is_spread = np.isin(list(larger.parameters.places), larger.parameters.names_in(*SPREAD))
+    free = np.flatnonzero(~larger.problem.box.fixed[larger.parameters.order] & ~is_spread)
     values = np.concatenate([block.values for block in blocks])
     matrix = np.zeros((len(values), larger.listing.size))
     matrix[:, free] = linalg.block_diag(*(block.matrix for block in blocks))
@@ -47,6 +49,8 @@ def _check_alike(larger: FittedModel, smaller: FittedModel) -> None:
         raise _not_nested("they were fitted to different responses, rows or weights")
     if larger.n_parameters == smaller.n_parameters:
         raise _not_nested("they have the same number of parameters, so compare their AIC")
+    if reason := why_not_nested(big, small):
+        raise _not_nested(reason)
     if big.family != small.family and not big.family.contains(small.family):
         raise _not_nested(f"{big.family.label} does not contain {small.family.label}")
     differences = abs(np.subtract(big.map_box, small.map_box)).max(axis=0)

@@ -5,13 +5,15 @@ from scipy import special
 
 from jaxbeta.inference import diagnostics
 from jaxbeta.inference.fitted import FittedModel
+from jaxbeta.inference.groups.estimates import group_effects
 from jaxbeta.inference.laws import FittedLaws, Masses
 from jaxbeta.inference.particles import Particles
 from jaxbeta.inference.prediction import prediction
+from jaxbeta.inputs.groups import GroupTerm
 from jaxbeta.inputs.scale import DataScale
 from jaxbeta.likelihoods.parameters import by_name
 from jaxbeta.likelihoods.problem import Problem
-from jaxbeta.report.plots import Curve, Histogram, Quantiles, Responses
+from jaxbeta.report.plots import Caterpillar, Curve, Histogram, Quantiles, Responses
 from jaxbeta.search.status import Status, is_converged
 
 _MOST_QUANTILES = 1000
@@ -105,12 +107,24 @@ def against_fit(model: FittedModel) -> Quantiles:
 def of_regression(model: FittedModel) -> tuple[Responses, Quantiles]:
     residuals = diagnostics.residuals(model, "quantile", seed=0)
     lower, upper = model.scale.outward(np.array(model.problem.observed.span()))
-    name, fitted = model.scale.label or "the response", prediction(model.predicted(), "mean")
+    name, fitted = model.scale.label or "the response", prediction(model.averaged(), "mean")
     rows = Responses(name, fitted, residuals, diagnostics.responses(model), lower, upper)
     levels, seen = _order_statistics(residuals, np.asarray(model.problem.weights))
     expected, is_placed = special.ndtri(levels), np.isin(seen, residuals[lower < upper])
     labels = "normal quantile", "quantile residual"
     return rows, Quantiles(expected[0], seen, expected[1:], labels, is_placed)
+
+
+def of_groups(model: FittedModel, term: GroupTerm | None) -> list[Caterpillar]:
+    """One for each effect."""
+    if term is None:
+        return []
+    estimate, _, low, high = group_effects(model, len(term.labels), 0.95)
+    labels = list(map(str, term.labels))
+    return [
+        Caterpillar(term.column, name, labels, *ends)
+        for name, *ends in zip(term.part.names, estimate.T, low.T, high.T, strict=True)
+    ]
 
 
 def _name(problem: Problem, scale: DataScale) -> str:

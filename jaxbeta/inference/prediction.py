@@ -1,11 +1,12 @@
 """A fitted regression as a map from covariates to distributions."""
 
-from typing import Literal, NamedTuple, TypeAlias, get_args
+from typing import Literal, NamedTuple, Protocol, Self, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from jaxbeta.distributions.base import ProportionDistribution
 from jaxbeta.inference.laws import FittedLaws, Masses
 from jaxbeta.inputs.options import check_choice
 from jaxbeta.inputs.scale import MASSES
@@ -36,6 +37,20 @@ def check_kind(kind: str, q: ArrayLike | None, kinds: tuple[str, ...]) -> None:
         )
 
 
+class Predicted(Protocol):
+    """Rows that can be predicted. ``PredictedRows`` says what each member does."""
+
+    def shifted(self, predictor: Predictor, change: float) -> Self: ...
+    def sharing(self, name: str, value: float) -> Self: ...
+    @property
+    def on_unit_scale(self) -> Self: ...
+    @property
+    def target(self) -> np.ndarray: ...
+    def predict(self, kind: Kind, q: ArrayLike | None = None) -> np.ndarray: ...
+    def distribution(self) -> ProportionDistribution: ...
+    def warn_of_lost_rows(self) -> None: ...
+
+
 class PredictedRows(NamedTuple):
     """Everything that some rows' predictions depend on."""
 
@@ -45,9 +60,12 @@ class PredictedRows(NamedTuple):
     linear: dict[Predictor, Floats]  # each predictor's values
     shared: dict[str, float]  # γ, δ and any constant masses
 
-    def shifted(self, predictor: Predictor, change: float) -> "PredictedRows":
+    def shifted(self, predictor: Predictor, change: Floats | float) -> "PredictedRows":
         """With this added to one predictor."""
         return self._replace(linear=self.linear | {predictor: self.linear[predictor] + change})
+
+    def sharing(self, name: str, value: float) -> "PredictedRows":
+        return self._replace(shared=self.shared | {name: value})
 
     @property
     def on_unit_scale(self) -> "PredictedRows":
@@ -74,10 +92,16 @@ class PredictedRows(NamedTuple):
         unit = FittedLaws.placed(self.family, self.linking.target, at)
         return unit.on_scale(self.bounds, self.masses)
 
+    def distribution(self) -> ProportionDistribution:
+        return self.laws.distribution()
+
     def warn_of_lost_rows(self) -> None:
         """Those that have predictors, but no law."""
         alpha, _ = self.laws.shapes
-        if lost := int(np.sum(np.isnan(alpha) & ~np.isnan(sum(self.linear.values())))):
+        self.warn_of(np.isnan(alpha))
+
+    def warn_of(self, has_no_law: np.ndarray) -> None:
+        if lost := int(np.sum(has_no_law & ~np.isnan(sum(self.linear.values())))):
             warn(
                 f"In {counted(lost, 'row')}, no {self.family.label} distribution has the "
                 f"predicted {self.linking.target} and concentration. Those are NaN."
@@ -111,7 +135,7 @@ class PredictedRows(NamedTuple):
                 return self.laws.evaluate(kind)
 
 
-def prediction(rows: PredictedRows, kind: Kind, q: ArrayLike | None = None) -> np.ndarray:
+def prediction(rows: Predicted, kind: Kind, q: ArrayLike | None = None) -> np.ndarray:
     """As users get it: with the rows on the first axis, and a warning of any that have no law."""
     if kind not in PLAIN_KINDS:
         rows.warn_of_lost_rows()

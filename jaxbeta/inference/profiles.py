@@ -14,7 +14,7 @@ from jaxbeta.inference.fitted import FittedModel
 from jaxbeta.likelihoods.parameters import POSITIVE, REAL
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.host import host_scope
-from jaxbeta.search.layout import MAP
+from jaxbeta.search.layout import MAP, SPREAD
 
 Interval: TypeAlias = tuple[float, float]
 _LOW, _HIGH = -1, 1  # the sides of an interval
@@ -45,7 +45,7 @@ def _height(model: FittedModel, problem: Problem, name: str) -> float:
     It repeats the whole search where that is cheap, and otherwise climbs from the estimate. No
     climb would leave the binomial limit, where the likelihood is flat.
     """
-    is_flat = model.binomial_rows.any() and name not in model.parameters.names_in(*MAP)
+    is_flat = model.binomial_rows.any() and name not in model.parameters.names_in(*MAP, *SPREAD)
     start = None if problem.is_profiled or is_flat else model.vector
     return float(np.nan_to_num(solve(problem, start=start).objective, nan=_LOST, neginf=_LOST))
 
@@ -60,6 +60,8 @@ class _Profiler(NamedTuple):
         if name not in model.parameters.places:
             return _mass_end(value, model.n, self.drop, 1 if side == _HIGH else 0)
         margin, limits = partial(self._margin, name), model.parameters.range(name)
+        if name in model.parameters.names_in(*SPREAD):
+            return self._end_of_spread(name, side)
         if limits == REAL:
             return _walk_out(margin, value, side * self._stride(name))
         if limits == POSITIVE:
@@ -88,6 +90,20 @@ class _Profiler(NamedTuple):
             return model.stderr[name]
         unit_step = np.eye(model.layout.size)[model.parameters.places[name]]
         return 0.1 / float(model.problem.rows.movement(unit_step).max())
+
+    def _end_of_spread(self, name: str, side: int) -> float:
+        """Its refits are dear, and its profile has one peak, so it gets few steps."""
+        model, margin = self.model, cache(partial(self._margin, name))
+        value, error = model.params[name], model.stderr[name]
+        limit = model.parameters.range(name)[side == _HIGH]
+        if math.isfinite(limit):
+            near = [value + side * 3 * error] if 3 * error < abs(limit - value) else []
+            return _outermost(
+                margin, [value, *near] if near and margin(near[0]) < 0 else [value, limit]
+            )
+        assert model.problem.grouping is not None
+        column = model.problem.grouping.design[:, model.parameters.names["sd"].index(name)]
+        return _walk_out(margin, value, error if error > 0 else 0.1 / np.sqrt(np.mean(column**2)))
 
     def _end_of_shape(self, name: str, side: int) -> float:
         """For α or β, by steps in its logarithm."""

@@ -13,6 +13,22 @@ class Sampling(NamedTuple):
     clusters: tuple[np.ndarray, ...] = ()  # each row's number, in each of up to two groupings
     by_weight: bool = False  # whether weights are inverse chances of selection
 
+    def over_groups(self, codes: np.ndarray) -> "Sampling":
+        """For a likelihood in which these groups of rows are the terms."""
+        if self.by_weight:
+            raise ValueError(
+                "With random effects a weight repeats its row within its group, so it cannot be a "
+                "sampling weight. Leave the random effects out, and cluster by the groups."
+            )
+        if any(
+            len(np.unique(np.c_[codes, each], axis=0)) > codes.max() + 1 for each in self.clusters
+        ):
+            raise ValueError(
+                "With random effects each group must lie within one cluster. Call sandwich() to "
+                "cluster by the groups themselves."
+            )
+        return Sampling(self.clusters or (codes,))
+
     def covariance(self, terms: Floats, weights: Floats) -> np.ndarray:
         """That of the weighted sum of these rows of terms, each of which has mean 0."""
         if not self.clusters:

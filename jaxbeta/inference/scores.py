@@ -4,23 +4,24 @@ import numpy as np
 
 from jaxbeta.execution.eager import sharing_code
 from jaxbeta.inference.fitted import FittedModel
+from jaxbeta.inference.groups.new_rows import integrated_terms
 from jaxbeta.inputs.reading import Observations
 from jaxbeta.likelihoods.ends import Shares
 from jaxbeta.likelihoods.observed import Observed
-from jaxbeta.likelihoods.predictors import Predictors
+from jaxbeta.likelihoods.problem import Covariates
 from jaxbeta.likelihoods.row_kernel import row_terms
 from jaxbeta.likelihoods.rows import Rows
+from jaxbeta.numerics.arrays import Floats
 from jaxbeta.numerics.host import host_scope
 
 
 @host_scope()
 def log_terms(
-    model: FittedModel, observed: Observed, predictors: Predictors | None = None
+    model: FittedModel, observed: Observed, covariates: Covariates | None = None
 ) -> np.ndarray:
-    """Each row's, on the unit scale and with any point masses. A regression needs predictors."""
-    if predictors:
-        rows = Rows(sharing_code(model.problem).family, model.problem.linking, observed, predictors)
-        terms = rows.terms(model.vector, 0.0).log_likelihood
+    """Each row's, on the unit scale and with any point masses. A regression needs covariates."""
+    if covariates:
+        terms = _of_regression(model, observed, covariates)
     else:
         terms = row_terms(model.family, tuple(model.vector), observed, 0.0).log_likelihood
     if model.masses is None:
@@ -30,8 +31,21 @@ def log_terms(
     return np.asarray(by_outcome.of(observed.outcome()))
 
 
-def score(model: FittedModel, new: Observations, predictors: Predictors | None = None) -> float:
+def _of_regression(model: FittedModel, observed: Observed, covariates: Covariates) -> Floats:
+    linking, (predictors, grouping) = model.problem.linking, covariates
+    if grouping is None or not model.groups_vary:
+        rows = Rows(sharing_code(model.problem).family, linking, observed, predictors)
+        return rows.terms(model.vector, 0.0).log_likelihood
+    terms = np.full(len(grouping.codes), np.nan)
+    index = np.flatnonzero(observed.outcome().between | (model.masses is None))
+    if effects := model.row_effects(covariates.take(index).grouping):
+        rows = Rows(model.evaluated.family, linking, observed, predictors).take(index)
+        terms[index] = integrated_terms(rows, model.vector, effects)
+    return terms
+
+
+def score(model: FittedModel, new: Observations, covariates: Covariates | None = None) -> float:
     """The mean, on the data's own scale."""
     with np.errstate(all="ignore"):
-        total = new.weights @ log_terms(model, new.observed, predictors) + new.scale.constant
+        total = new.weights @ log_terms(model, new.observed, covariates) + new.scale.constant
     return float(total / new.weights.sum())

@@ -7,9 +7,14 @@ from jaxbeta.inference.dispersion import concentration_p_value, has_constant_con
 from jaxbeta.inference.fitted import FittedModel
 from jaxbeta.inference.wald import p_values, z_values
 from jaxbeta.inputs.model_formula import ModelFormula
-from jaxbeta.report.regression_summary import Coefficient, RegressionOverview, VaryingSpread
+from jaxbeta.report.regression_summary import (
+    Coefficient,
+    RandomEffects,
+    RegressionOverview,
+    VaryingSpread,
+)
 from jaxbeta.report.summaries import Compared, Overview
-from jaxbeta.search.layout import Predictor
+from jaxbeta.search.layout import SPREAD, Predictor
 
 _WORTH_SAYING = 0.01  # a p value
 
@@ -36,7 +41,12 @@ def of_regression(model: FittedModel, formula: ModelFormula, text: str) -> Regre
 
     is_binomial, concentration = bool(model.binomial_rows.all()), None
     if has_constant_concentration(model) and not is_binomial:
-        concentration = math.exp(model.predicted().linear["concentration"][0])
+        concentration = math.exp(
+            model.predicted(model.problem.predictors).linear["concentration"][0]
+        )
+    groups, term = None, formula.groups
+    if term is not None:
+        groups = RandomEffects(term.column, len(term.labels), model.parameters.names_in(*SPREAD))
     return RegressionOverview(
         fit=overview(model),
         formula=text,
@@ -48,6 +58,7 @@ def of_regression(model: FittedModel, formula: ModelFormula, text: str) -> Regre
         concentration=concentration,
         df=model.rule.df if model.converged and not model.rule.is_normal else None,
         spread=_varying_spread(model, formula),
+        groups=groups,
     )
 
 

@@ -14,6 +14,7 @@ from jaxbeta.inputs.frames import one_thread_at_a_time
 from jaxbeta.inputs.model_formula import ModelFormula, titled, untitled
 from jaxbeta.inputs.quoting import spelled
 from jaxbeta.messages import warn
+from jaxbeta.search.layout import SPREAD
 
 
 class Wald(NamedTuple):
@@ -83,6 +84,8 @@ def _coefficients_meant(model: FittedModel, formula: ModelFormula, name: object)
     """A term of a later part is named as its coefficients are, as in "log_concentration[g]"."""
     if isinstance(name, str) and name in model.parameters.coefficients:
         return [name]
+    if name in model.parameters.names_in(*SPREAD):
+        raise ValueError(f"{name} has no Wald test. Use lr_test against a model without it.")
     if name in model.shared:
         raise ValueError(f"{name} has no null value of 0. Use lr_test against a smaller model.")
     known = []

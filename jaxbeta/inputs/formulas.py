@@ -28,7 +28,7 @@ _KEY = re.compile(r"_jaxbeta_factor_\d+_")
 def split_formula(formula: str) -> tuple[str, str, str]:
     """The response, the location part and the concentration part of "y ~ x | z"."""
     text = formula if isinstance(formula, str) else ""
-    parts, marks = _split(masked(text), "~|")
+    parts, marks = split_at(masked(text), "~|")
     if marks not in ("~", "~|") or not all(parts):
         raise ValueError(
             f"The formula must look like 'y ~ x1 + x2' or 'y ~ x1 + x2 | z', not {formula!r}."
@@ -42,7 +42,7 @@ def split_formula(formula: str) -> tuple[str, str, str]:
 
 
 def is_one_part(text: object) -> bool:
-    return isinstance(text, str) and not _split(masked(text), "|")[1]
+    return isinstance(text, str) and not split_at(masked(text), "|")[1]
 
 
 def is_one_term(text: str) -> bool:
@@ -52,7 +52,7 @@ def is_one_term(text: str) -> bool:
     )
 
 
-def _split(masked_text: str, signs: str) -> tuple[list[str], str]:
+def split_at(masked_text: str, signs: str) -> tuple[list[str], str]:
     """The pieces between these signs, where they are outside all brackets; and the signs met."""
     pieces = [""]
     marks = ""
@@ -77,7 +77,7 @@ def response_columns(text: str, columns: Collection[str], namespace: Names) -> l
     if not re.match(r"interval\s*\(", text):
         return [_parsed_factor(masked(text), columns, namespace)]
     call = re.fullmatch(r"interval\s*\((.*)\)", masked(text), re.DOTALL)
-    ends = _split(call[1], ",")[0] if call else []
+    ends = split_at(call[1], ",")[0] if call else []
     if len(ends) != 2 or not all(ends):
         raise ValueError(f"Write a censored response as interval(lower, upper), not {text}.")
     return [_parsed_factor(end, columns, namespace) for end in ends]

@@ -196,6 +196,16 @@ def is_time(values: Series | DataFrame) -> bool:
     return flat.dtype.kind in "mM" or (len(flat) > 0 and isinstance(flat[0], times))
 
 
+def numbered(values: Series) -> tuple[np.ndarray, Index]:
+    """Each row's place among the distinct values, and those in order. Categories keep theirs."""
+    codes, labels = values.factorize()
+    try:
+        order = labels.argsort()
+    except TypeError:  # text among numbers
+        order = np.argsort([str(label) for label in labels])
+    return np.argsort(order)[codes], require("pandas", "formula").Index(labels[order].tolist())
+
+
 def as_fitted(values: Series, fitted: Series, name: str) -> Series:
     """New values as the kind of column that was fitted."""
     if values.dtype == "category":

@@ -11,14 +11,16 @@ from jaxbeta.inputs.designs import FormulaPart, undefined_rows
 from jaxbeta.inputs.expressions import Names
 from jaxbeta.inputs.formulas import Terms
 from jaxbeta.inputs.frames import Frame
+from jaxbeta.inputs.group_syntax import refuse_groups, split_groups
+from jaxbeta.inputs.groups import GroupTerm
 from jaxbeta.inputs.model_formula import ModelFormula
 from jaxbeta.inputs.reading import Observations
 from jaxbeta.inputs.response import Response, gaps_in
 from jaxbeta.inputs.scale import MASSES, DataScale
 from jaxbeta.inputs.types import ColumnOrName
 from jaxbeta.likelihoods.ends import Ends
-from jaxbeta.likelihoods.predictors import Predictors
-from jaxbeta.search.layout import Predictor
+from jaxbeta.likelihoods.problem import Covariates
+from jaxbeta.search.layout import Part, Predictor
 
 
 class Written(NamedTuple):
@@ -35,24 +37,31 @@ class Written(NamedTuple):
 
 def learn(
     written: Written, frame: Frame, options: DataScale, namespace: Names
-) -> tuple[ModelFormula, Observations, Predictors]:
-    """The formula, and the response and predictors of the rows that are kept."""
+) -> tuple[ModelFormula, Observations, Covariates]:
+    """The formula, and the response and covariates of the rows that are kept."""
     text, location, concentration = formulas.split_formula(written.formula)
+    location, groups = split_groups(location, frame)
     sides: dict[Predictor, str] = {"location": location, "concentration": concentration}
     if written.ends:
         for end, side in zip(MASSES, (written.zero, written.one), strict=True):
             sides[end] = (side or "1").strip().removeprefix("~")
+    for name, side in sides.items():
+        refuse_groups(side, name)
     response = Response.of(text, frame, namespace, _source(written.trials))
-    taken = response.columns(frame)
+    labels = [groups.column] if groups else []
+    taken = [*response.columns(frame), *labels]
     others = [name for name in frame if name not in taken]
     sides = {name: formulas.written_out(side, others) for name, side in sides.items()}
     terms = {name: Terms.parse(side, frame, namespace) for name, side in sides.items()}
 
+    of_effects = [formulas.written_out(groups.terms, others)] if groups else []
+    effects = [Terms.parse(side, frame, namespace) for side in of_effects]
+
     shift = frame.numbers(0 if written.offset is None else written.offset, "offset")
-    covariates = [name for each in terms.values() for name in each.columns]
-    gaps = {"the offset": shift} | gaps_in(frame, covariates)
+    covariates = [name for each in (*terms.values(), *effects) for name in each.columns]
+    gaps = {"the offset": shift} | gaps_in(frame, [*covariates, *labels])
     read = partial(response.read, frame, options, written.weights, written.trials)
-    data = _complete_rows(read, gaps, sides.values(), frame, namespace)
+    data = _complete_rows(read, gaps, [*sides.values(), *of_effects], frame, namespace)
     if np.isinf(shift[data.kept]).any():
         raise ValueError("The offset has infinite values. Correct or remove those rows.")
 
@@ -60,11 +69,16 @@ def learn(
         for end in _absent_ends(data.scale, written):
             del sides[end]
         data = data._replace(scale=data.scale._replace(masses=None))  # they are no longer constants
-    parts, designs = {}, {}
+    parts: dict[Predictor, FormulaPart] = {}
+    designs: dict[Part, np.ndarray] = {}
     for name, side in sides.items():
         parts[name], designs[name] = FormulaPart.learn(side, terms[name], frame, data.kept)
-    formula = ModelFormula(response, parts, _source(written.offset), written.ends)
-    return formula, data, formula.with_offsets(designs, shift[data.kept])
+    term, grouping = None, None
+    if groups:
+        groups = groups._replace(terms=of_effects[0])
+        term, grouping = GroupTerm.learn(groups, effects[0], frame, data.kept)
+    formula = ModelFormula(response, parts, _source(written.offset), written.ends, term)
+    return formula, data, Covariates(formula.with_offsets(designs, shift[data.kept]), grouping)
 
 
 def _source(option: ColumnOrName | None) -> str | bool:

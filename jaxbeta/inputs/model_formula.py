@@ -8,14 +8,17 @@ import numpy as np
 
 from jaxbeta.inputs.designs import FormulaPart
 from jaxbeta.inputs.frames import Frame
+from jaxbeta.inputs.groups import GroupTerm
 from jaxbeta.inputs.reading import Observations
 from jaxbeta.inputs.response import Response, gaps_in
 from jaxbeta.inputs.scale import MASSES, DataScale
 from jaxbeta.inputs.types import ColumnOrName, NanPolicy
 from jaxbeta.likelihoods.ends import Ends, offset_of_absent
+from jaxbeta.likelihoods.groups.grouping import Grouping
 from jaxbeta.likelihoods.predictors import Linear, Predictors
+from jaxbeta.likelihoods.problem import Covariates
 from jaxbeta.messages import require
-from jaxbeta.search.layout import Group, Predictor
+from jaxbeta.search.layout import Group, Part, Predictor
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -44,10 +47,19 @@ class ModelFormula:
     parts: dict[Predictor, FormulaPart]  # an end that never occurs has none
     offset: str | bool  # its column, or whether there was one
     ends: Ends | None = None
+    groups: GroupTerm | None = None
+
+    @property
+    def all_parts(self) -> dict[Part, FormulaPart]:
+        """With that of any random effects."""
+        parts: dict[Part, FormulaPart] = dict(self.parts.items())
+        return parts | ({"effects": self.groups.part} if self.groups else {})
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(name for part in self.parts.values() for name in part.columns))
+        """Those that its terms use."""
+        parts = self.all_parts.values()
+        return list(dict.fromkeys(name for part in parts for name in part.columns))
 
     @property
     def has_rows(self) -> bool:
@@ -57,12 +69,13 @@ class ModelFormula:
     @property
     def fitted(self) -> "DataFrame":
         """The covariates, in the rows fitted."""
-        columns = {name: part.fitted[name] for part in self.parts.values() for name in part.columns}
+        parts = self.all_parts.values()
+        columns = {name: part.fitted[name] for part in parts for name in part.columns}
         index = self.parts["location"].fitted.index
         return require("pandas", "formula").DataFrame(columns, index)
 
     def coefficients(self, reserved: Collection[str]) -> dict[Group, list[str]]:
-        """Their names. A covariate may not hide one of the model's own parameters."""
+        """Their names, and any spread's. A covariate may not hide another parameter."""
         later: dict[Group, list[str]] = {}
         predictors: tuple[Predictor, ...] = ("concentration", *(MASSES if self.ends else ()))
         for predictor in predictors:
@@ -71,6 +84,7 @@ class ModelFormula:
                 later[predictor] = [f"cutpoint[{predictor}]" for _ in names]
             else:
                 later[predictor] = [titled(predictor, name) for name in names]
+        later |= self.groups.names if self.groups else {}
         taken = set(reserved).union(*later.values())
         first = [f"`{name}`" if name in taken else name for name in self.parts["location"].names]
         return {"location": first, **later}
@@ -84,18 +98,19 @@ class ModelFormula:
 
     def is_complete(self, frame: Frame) -> np.ndarray:
         """Which rows have every covariate."""
-        return ~np.any([part.gaps(frame) for part in self.parts.values()], axis=0)
+        return ~np.any([part.gaps(frame) for part in self.all_parts.values()], axis=0)
 
-    def predictors(self, frame: Frame, shift: np.ndarray, nan_policy: NanPolicy) -> Predictors:
+    def covariates(self, frame: Frame, shift: np.ndarray, nan_policy: NanPolicy) -> Covariates:
         """For new data. A row with a gap is NaN."""
         is_complete, designs = self.is_complete(frame), {}
-        for predictor, part in self.parts.items():
-            designs[predictor] = np.empty((frame.length, len(part.names)))
-            designs[predictor][is_complete] = part.matrix(frame, is_complete, nan_policy)
+        for name, part in self.all_parts.items():
+            designs[name] = np.empty((frame.length, len(part.names)))
+            designs[name][is_complete] = part.matrix(frame, is_complete, nan_policy)
         is_undefined = np.any([np.isnan(design).any(axis=1) for design in designs.values()], axis=0)
         for design in designs.values():
             design[~is_complete | is_undefined] = np.nan
-        return self.with_offsets(designs, shift)
+        grouping = Grouping(self.groups.codes(frame), designs["effects"]) if self.groups else None
+        return Covariates(self.with_offsets(designs, shift), grouping)
 
     def read(
         self,
@@ -104,27 +119,22 @@ class ModelFormula:
         weights: ColumnOrName | None,
         offset: ColumnOrName | None,
         trials: ColumnOrName | None,
-    ) -> tuple[Observations, Predictors]:
+    ) -> tuple[Observations, Covariates]:
         """New rows with their responses, under the options in ``like``."""
         shift = self.shift(frame, offset)
-        predictors = self.predictors(frame, shift, like.nan_policy)
+        covariates = self.covariates(frame, shift, like.nan_policy)
         gaps = {"the offset": shift} | gaps_in(frame, self.columns)
-        gaps["A term"] = 0 * np.asarray(predictors["location"].design[:, 0])
+        gaps["A term"] = 0 * np.asarray(covariates.predictors["location"].design[:, 0])
         observations = self.response.read(frame, like, weights, trials, gaps)
-        kept = observations.kept
-        return observations, {
-            name: Linear(design[kept], at[kept]) for name, (design, at) in predictors.items()
-        }
+        return observations, covariates.take(observations.kept)
 
-    def with_offsets(
-        self, designs: Mapping[Predictor, np.ndarray], shift: np.ndarray
-    ) -> Predictors:
+    def with_offsets(self, designs: Mapping[Part, np.ndarray], shift: np.ndarray) -> Predictors:
         """From a design for each part. The shift is the location's offset."""
         # A row with no offset has no predictors either, and adding 0 clears the sign of −0.
         zeros = 0 * shift + 0
         predictors = {
-            name: Linear(design, shift if name == "location" else zeros)
-            for name, design in designs.items()
+            name: Linear(designs[name], shift if name == "location" else zeros)
+            for name in self.parts
         }
         for end in MASSES if self.ends else ():
             if end not in predictors:

@@ -4,7 +4,16 @@ import math
 from collections import defaultdict
 
 from jaxbeta.messages import counted, warn, wrapped
-from jaxbeta.report.findings import BinomialLimit, Edge, Ending, Failure, Findings, Heaps, Lack
+from jaxbeta.report.findings import (
+    BinomialLimit,
+    Edge,
+    Ending,
+    Failure,
+    Findings,
+    Heaps,
+    Lack,
+    SpreadLimit,
+)
 from jaxbeta.search.status import Status, is_converged
 
 _REASONS: dict[Lack, str] = {
@@ -15,6 +24,7 @@ _REASONS: dict[Lack, str] = {
     "boundary": "it is on the boundary of its range",
     "edge": "curvature on an edge or a cliff says nothing of sampling error",
     "flat": "the likelihood is flat in some direction",
+    "idle": "it has no effect beside a standard deviation of 0",
 }
 POSTERIOR_VERDICTS = {
     Status.CONVERGED: "The integral has reached its tolerance.",
@@ -49,11 +59,23 @@ def notes(findings: Findings, *more: str) -> str:
 def verdict(ending: Ending) -> str:
     if ending.failure:
         return f"These are not estimates. {_of_failure(ending.failure, _way_out(ending))}"
-    if ending.limit:
-        return _of_limit(ending.limit)
+    limits = [_of_limit(ending.limit)] if ending.limit else []
+    limits += [_of_spread(ending.spread)] if ending.spread else []
+    if limits:
+        return " ".join(limits)
     if ending.has_prior and ending.status == Status.CONVERGED:
         return "The fit is the best maximum found of the likelihood times the prior."
     return ending.status.message
+
+
+def _of_spread(spread: SpreadLimit) -> str:
+    if not spread.groups_vary:
+        return (
+            "The groups vary no more than chance would have them, so this is the fit without "
+            "random effects. confint() says how much they may still vary."
+        )
+    values = " and ".join(f"{name} = {value:g}" for name, value in spread.values.items())
+    return f"The best maximum has {values}, so the data support one random effect, and not two."
 
 
 def _of_limit(limit: BinomialLimit) -> str:
@@ -100,6 +122,11 @@ def _of_failure(failure: Failure, way_out: str) -> str:
             return (
                 "The values lie so close together, or so close to a bound, that rounding hides the "
                 "maximum. Pass narrower bounds."
+            )
+        case "integral":
+            return (
+                "The integral over some group's effects did not settle, even by the finest rule. "
+                f"{way_out}"
             )
         case "no spread":
             return (

@@ -9,7 +9,9 @@ from jaxbeta.search.status import Status
 class Failure(NamedTuple):
     """Why a search found no maximum."""
 
-    cause: Literal["mode at an end", "separation", "no shape", "rounding", "no spread", "unknown"]
+    cause: Literal[
+        "mode at an end", "separation", "no shape", "rounding", "integral", "no spread", "unknown"
+    ]
     names: tuple[str, ...] = ()  # of the parameters that run off
     rows: int | None = None  # in which a regression's shape vanishes
 
@@ -20,6 +22,13 @@ class BinomialLimit(NamedTuple):
     common: tuple[float, float] | None  # without covariates, the one rate and the trials in all
 
 
+class SpreadLimit(NamedTuple):
+    """Random effects with a standard deviation of 0, or a correlation of ±1."""
+
+    values: dict[str, float]
+    groups_vary: bool
+
+
 class Ending(NamedTuple):
     """How a fit ended."""
 
@@ -28,6 +37,7 @@ class Ending(NamedTuple):
     has_prior: bool = False
     failure: Failure | None = None
     limit: BinomialLimit | None = None
+    spread: SpreadLimit | None = None
 
 
 WayOut: TypeAlias = Literal["prior", "posterior", "posterior_counts"]
@@ -53,7 +63,9 @@ class Heaps(NamedTuple):
 
 
 # Why an estimate has no standard error.
-Lack: TypeAlias = Literal["fixed", "failed", "clusters", "limit", "boundary", "edge", "flat"]
+Lack: TypeAlias = Literal[
+    "fixed", "failed", "clusters", "limit", "boundary", "edge", "flat", "idle"
+]
 
 
 class Findings(NamedTuple):

@@ -31,6 +31,9 @@ _DOTS: dict[str, Any] = {"s": 12, "color": "#0072b2", "alpha": 0.6, "linewidths"
 _RINGS: dict[str, Any] = {"s": 14, "facecolors": "none", "edgecolors": "#d55e00", "linewidths": 0.7}
 _BARS: dict[str, Any] = {"color": "#d55e00", "alpha": 0.25, "linewidth": 0.8, "zorder": 0}
 _GUIDE: dict[str, Any] = {"color": "#777777", "linewidth": 1, "zorder": 0}
+# A column's name is text, even with dollar signs in it.
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+_MOST_NAMED = 100  # groups
 
 
 class Histogram(NamedTuple):
@@ -67,34 +70,64 @@ class Responses(NamedTuple):
     upper: np.ndarray
 
 
+class Caterpillar(NamedTuple):
+    """One random effect, with its interval in each group."""
+
+    column: str
+    name: str
+    labels: list[str]
+    estimate: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
 def plot_densities(histogram: Histogram, curves: list[Curve], ax: Panels) -> Figure:
-    return _draw(ax, (7, 4.5), partial(_densities, histogram, curves))
+    return draw(ax, (7, 4.5), partial(_densities, histogram, curves))
 
 
 def plot_fit(histogram: Histogram, curves: list[Curve], quantiles: Quantiles, ax: Panels) -> Figure:
-    return _draw(
-        ax, (10, 4), partial(_densities, histogram, curves), partial(_quantiles, quantiles)
-    )
+    return draw(ax, (10, 4), partial(_densities, histogram, curves), partial(_quantiles, quantiles))
 
 
-def plot_regression(rows: Responses, quantiles: Quantiles, ax: Panels) -> Figure:
+def plot_regression(
+    rows: Responses, quantiles: Quantiles, effects: list[Caterpillar], ax: Panels
+) -> Figure:
     is_wide = rows.lower < rows.upper
 
     def against_fitted(axes: Axes) -> None:
         _points(axes, rows.fitted, rows.residuals, is_wide)
         axes.axhline(0, **_GUIDE)
-        _label(axes, f"fitted mean of {rows.name}", "quantile residual", "Residuals")
+        label_axes(axes, f"fitted mean of {rows.name}", "quantile residual", "Residuals")
 
     def responses(axes: Axes) -> None:
         _against(axes, rows.fitted, rows.values, is_wide)
         if is_wide.any():
             axes.vlines(rows.fitted[is_wide], rows.lower[is_wide], rows.upper[is_wide], **_BARS)
-        _label(axes, f"fitted mean of {rows.name}", rows.name, "Responses")
+        label_axes(axes, f"fitted mean of {rows.name}", rows.name, "Responses")
 
-    return _draw(ax, (12, 3.8), against_fitted, partial(_quantiles, quantiles), responses)
+    if ax is None and effects:  # they get a row each, across the other three
+        below = [[f"effect {number}"] * 3 for number in range(len(effects))]
+        figure = require("matplotlib.pyplot", "plot").figure(
+            figsize=(12, 3.8 + 3.2 * len(effects)), layout="constrained"
+        )
+        ax = list(figure.subplot_mosaic([["left", "middle", "right"], *below]).values())
+    panels = against_fitted, partial(_quantiles, quantiles), responses
+    return draw(ax, (12, 3.8), *panels, *(partial(_caterpillar, each) for each in effects))
 
 
-def _draw(ax: Panels, size: tuple[float, float], *panels: Callable[[Axes], None]) -> Figure:
+def _caterpillar(effect: Caterpillar, axes: Axes) -> None:
+    order, ranks = np.argsort(effect.estimate), np.arange(len(effect.estimate))
+    axes.vlines(ranks, effect.low[order], effect.high[order], color="#8fbfdb", linewidth=1)
+    axes.scatter(ranks, effect.estimate[order], s=12, color="#0072b2", linewidths=0)
+    axes.axhline(0, **_GUIDE)
+    if len(ranks) <= _MOST_NAMED:
+        labels = [effect.labels[group] for group in order]
+        axes.set_xticks(ranks, labels, rotation=90, fontsize="x-small", **AS_TEXT)
+    axes.margins(x=0.01)
+    label_axes(axes, f"{effect.column}, by rank", effect.name, "Group effects, with 95% intervals")
+
+
+def draw(ax: Panels, size: tuple[float, float], *panels: Callable[[Axes], None]) -> Figure:
     if ax is None:
         pyplot = require("matplotlib.pyplot", "plot")
         _, ax = pyplot.subplots(1, len(panels), figsize=size, layout="constrained")
@@ -104,11 +137,10 @@ def _draw(ax: Panels, size: tuple[float, float], *panels: Callable[[Axes], None]
     return every[0].figure
 
 
-def _label(axes: Axes, x: str, y: str, title: str) -> None:
-    """A column's name is text, even with dollar signs in it."""
-    axes.set_xlabel(x, parse_math=False, usetex=False)
-    axes.set_ylabel(y, parse_math=False, usetex=False)
-    axes.set_title(title)
+def label_axes(axes: Axes, x: str, y: str, title: str) -> None:
+    axes.set_xlabel(x, **AS_TEXT)
+    axes.set_ylabel(y, **AS_TEXT)
+    axes.set_title(title, **AS_TEXT)
 
 
 def _points(axes: Axes, x: np.ndarray, y: np.ndarray, is_placed: np.ndarray) -> None:
@@ -128,7 +160,7 @@ def _quantiles(quantiles: Quantiles, axes: Axes) -> None:
     _against(axes, quantiles.expected, quantiles.observed, quantiles.is_placed)
     low, high = quantiles.envelope
     axes.fill_between(quantiles.expected, low, high, color="#e6e6e6", zorder=-1)
-    _label(axes, *quantiles.labels, "Q-Q plot, with a 95% envelope")
+    label_axes(axes, *quantiles.labels, "Q-Q plot, with a 95% envelope")
 
 
 def _densities(histogram: Histogram, curves: list[Curve], axes: Axes) -> None:
@@ -144,5 +176,5 @@ def _densities(histogram: Histogram, curves: list[Curve], axes: Axes) -> None:
     peak = max(np.nanmax(c.density if c.band is None else c.band, initial=0) for c in curves)
     top = 1.1 * np.clip(peak, heights.max(), 3 * heights.max())
     axes.set(xlim=curves[0].x[[0, -1]], ylim=(0, top))
-    _label(axes, name, "density", title)
+    label_axes(axes, name, "density", title)
     axes.legend(frameon=False)

@@ -10,6 +10,7 @@ from jaxbeta.report.summaries import Overview
 from jaxbeta.search.layout import Predictor
 
 _END_TITLES = {"inflate": "log odds of {} against between", "ordered": "cutpoint for {}"}
+_FEW_GROUPS = 25  # docs/groups.md has the evidence
 
 
 class Coefficient(NamedTuple):
@@ -27,6 +28,12 @@ class VaryingSpread(NamedTuple):
     terms: list[str]  # that it was tested with
 
 
+class RandomEffects(NamedTuple):
+    column: str
+    groups: int
+    names: list[str]  # of the parameters
+
+
 class RegressionOverview(NamedTuple):
     fit: Overview
     formula: str
@@ -38,6 +45,7 @@ class RegressionOverview(NamedTuple):
     concentration: float | None  # if it is a constant
     df: float | None  # of Student's t, if that replaces the normal
     spread: VaryingSpread | None
+    groups: RandomEffects | None
 
 
 def regression_summary(regression: RegressionOverview, findings: Findings) -> Text:
@@ -49,11 +57,16 @@ def regression_summary(regression: RegressionOverview, findings: Findings) -> Te
         if predictor == "concentration" and not regression.is_binomial:
             lines += _of_concentration(regression)
         paragraphs.append("\n".join(lines))
+    if groups := regression.groups:
+        values = [(name, fit.params[name], fit.stderr[name]) for name in groups.names]
+        title = f"random effects ({groups.groups} groups)"
+        paragraphs.append(table((title, "estimate", errors), values))
     if shared := [(name, fit.params[name], fit.stderr[name]) for name in regression.shared]:
         paragraphs.append(table(("shared", "estimate", errors), shared))
     if _has_masses(regression):
         paragraphs.append(wrapped(_of_masses(regression)))
-    paragraphs.append(notes(findings, *_of_widening(regression.df), *_of_spread(regression.spread)))
+    more = *_of_widening(regression.df), *_of_spread(regression.spread), *_of_groups(groups)
+    paragraphs.append(notes(findings, *more))
     return Text("\n\n".join(paragraphs))
 
 
@@ -96,6 +109,15 @@ def _of_widening(df: float | None) -> list[str]:
     return [
         "With a prior, p values and intervals allow for the size of the sample, by Student's t on "
         f"{df:.4g} degrees of freedom."
+    ]
+
+
+def _of_groups(groups: RandomEffects | None) -> list[str]:
+    if groups is None or groups.groups >= _FEW_GROUPS:
+        return []
+    return [
+        f"With only {groups.groups} groups of {groups.column}, intervals are too narrow for the "
+        "intercept, for a term that varies mostly between groups, and for one with a random slope."
     ]
 
 

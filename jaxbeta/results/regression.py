@@ -12,9 +12,11 @@ from jaxbeta.inference import checks, diagnostics, intervals, plot_data, summary
 from jaxbeta.inference.bands import band
 from jaxbeta.inference.criteria import Criteria
 from jaxbeta.inference.diagnostics import ResidualKind
+from jaxbeta.inference.effect_curves import effect_picture
 from jaxbeta.inference.effects import Population, marginal_effects
 from jaxbeta.inference.estimates import Reported, standard_errors
 from jaxbeta.inference.fitted import FittedModel
+from jaxbeta.inference.groups.estimates import group_effects
 from jaxbeta.inference.influence import cooks_distance, with_sandwich
 from jaxbeta.inference.intervals import IntervalMethod
 from jaxbeta.inference.likelihood_ratio import LikelihoodRatio, TestMethod, between_regressions
@@ -29,10 +31,10 @@ from jaxbeta.inputs.options import check_choice
 from jaxbeta.inputs.scale import DataScale
 from jaxbeta.inputs.types import Clusters, ColumnOrName, FrameLike
 from jaxbeta.likelihoods.parameters import Parameters
-from jaxbeta.likelihoods.predictors import Predictors
-from jaxbeta.likelihoods.problem import Problem
+from jaxbeta.likelihoods.problem import Covariates, Problem
 from jaxbeta.report import plots
-from jaxbeta.report.data_frames import estimates_frame
+from jaxbeta.report.data_frames import estimates_frame, groups_frame
+from jaxbeta.report.effect_plots import plot_effect
 from jaxbeta.report.plots import Panels
 from jaxbeta.report.regression_summary import regression_summary
 from jaxbeta.search.estimate import Estimate
@@ -66,7 +68,8 @@ class Regression(Criteria[float, Status, bool]):
     Attributes:
         params: the coefficients by name; then those of the second part, as
             "log_concentration[name]"; any for the ends, as "zero[name]" and "one[name]", or
-            "cutpoint[zero]" and "cutpoint[one]"; then "gamma", "delta" and constant masses.
+            "cutpoint[zero]" and "cutpoint[one]"; any for random effects, as "sd[Intercept | g]",
+            "sd[t | g]" and "cor[Intercept, t | g]"; then "gamma", "delta" and constant masses.
         cov: their covariance, in that order, from the observed information.
     """
 
@@ -126,6 +129,8 @@ class Regression(Criteria[float, Status, bool]):
                 for two-way clusters. Rows of a cluster may be dependent. The variance is scaled by
                 G / (G − 1) for G clusters.
             sampling_weights: whether the weights are inverse chances of selection, not frequencies.
+
+        With random effects the clusters are the groups, or must hold whole groups.
         """
         frame, labels = self._source.frame, self._source.labels
         codes = () if cluster is None else cluster_codes(cluster, frame, labels, self._kept)
@@ -144,8 +149,8 @@ class Regression(Criteria[float, Status, bool]):
 
         Args:
             level: the intended coverage.
-            method: "wald", "profile", or "bootstrap", which resamples rows. The default is Wald's
-                for the coefficients and masses, and the profile for γ and δ.
+            method: "wald", "profile", or "bootstrap", which resamples rows, or whole groups. The
+                default is Wald's for the coefficients and masses, and the profile for the rest.
             draws: the number of bootstrap resamples.
             seed: fixes the resamples, for rows in a given order.
         """
@@ -168,7 +173,8 @@ class Regression(Criteria[float, Status, bool]):
 
         With method="bootstrap", p comes from ``draws`` data sets simulated from the smaller fit.
         Use that to test γ and δ, for which "chi2" rejects too often. The draws follow the order of
-        the rows, so that another order is like another seed.
+        the rows, so that another order is like another seed. If the larger fit adds a random
+        effect, "chi2" allows for its variance being on the boundary of its range.
 
         A likelihood ratio cannot allow for a sandwich. If either fit has one, this warns, and gives
         the Wald test of the same restrictions.
@@ -219,13 +225,17 @@ class Regression(Criteria[float, Status, bool]):
                 the last give NumPy arrays. For counts they describe the probability.
             q: for quantiles, a probability, or several to give one column each.
             offset: for new data, if the fit's offset was not a named column.
+
+        With random effects, a row of a fitted group gets that group's posterior. A row whose group
+        is new, missing or has no column gets the distribution of all groups. Either is integrated
+        out, and a mode or a link is averaged over it.
         """
         check_kind(kind, q, (*KINDS, "distribution"))
-        rows = model_of(self).predicted(self._predictors(frame, offset))
+        rows = model_of(self).averaged(self._covariates(frame, offset))
         if kind != "distribution":
             return prediction(rows, kind, q)
         rows.warn_of_lost_rows()
-        return rows.laws.distribution()
+        return rows.distribution()
 
     def predict_interval(
         self,
@@ -239,9 +249,12 @@ class Regression(Criteria[float, Status, bool]):
         """A pointwise confidence band (low, high) for ``predict``, by the delta method.
 
         For the range of a new response, use ``predict`` with kind="quantile" instead.
+
+        For a fitted group, the band describes that group, and allows for what its rows leave
+        unknown. For a new or absent one, it describes the average over all groups.
         """
         check_kind(kind, q, KINDS)
-        return band(model_of(self), self._predictors(frame, offset), kind, q, level)
+        return band(model_of(self), self._covariates(frame, offset), kind, q, level)
 
     @one_thread_at_a_time()
     def marginal_effects(
@@ -257,6 +270,9 @@ class Regression(Criteria[float, Status, bool]):
         level less the first. So does a term with steps, such as ``I(x > 15)``, in rows named after
         it; the slope of x is then that between the steps. The average is over the rows fitted, or
         over those of ``frame``.
+
+        As in ``predict``, a row of a fitted group describes that group. For the effects over all
+        groups, pass the frame without the groups' column. The columns' title says which they are.
         """
         _check_offset(frame, offset)
         model, formula = model_of(self), self._source.formula
@@ -266,6 +282,18 @@ class Regression(Criteria[float, Status, bool]):
             population = Population.of(formula, Frame(frame), offset, model.scale.nan_policy)
         return marginal_effects(model, formula, population, level)
 
+    def group_effects(self, level: float = 0.95) -> "DataFrame":
+        """By group: the estimate of what it adds to the first predictor, stderr, low and high.
+
+        The estimate is the posterior mean. The error also allows for that of the parameters. With
+        a slope, the index has a second level, which names the effect.
+        """
+        term = self._source.formula.groups
+        if term is None:
+            raise ValueError("This fit has no random effects. Add a term such as (1 | group).")
+        effects = group_effects(model_of(self), len(term.labels), level)
+        return groups_frame(term.column, term.labels, term.part.names, *effects)
+
     def score(
         self,
         frame: FrameLike,
@@ -274,11 +302,14 @@ class Regression(Criteria[float, Status, bool]):
         offset: ColumnOrName | None = None,
         trials: ColumnOrName | None = None,
     ) -> float:
-        """The mean log-likelihood of new rows, which are read as the fitted ones were."""
+        """The mean log-likelihood of new rows, which are read as the fitted ones were.
+
+        With random effects, each row is scored alone, under the distribution that ``predict`` has.
+        """
         formula, like = self._source.formula, self._source.scale.for_scoring
         with one_thread_at_a_time():
-            new, predictors = formula.read(Frame(frame), like, weights, offset, trials)
-        return score(model_of(self), new, predictors)
+            new, covariates = formula.read(Frame(frame), like, weights, offset, trials)
+        return score(model_of(self), new, covariates)
 
     def residuals(
         self, seed: int | ResidualKind = 0, kind: ResidualKind = "quantile"
@@ -291,6 +322,9 @@ class Regression(Criteria[float, Status, bool]):
             kind: "quantile" is Φ⁻¹(F(y)) (Dunn and Smyth), standard normal if the model holds.
                 "response" is y less its mean, and "pearson" that over its standard deviation. There
                 a count stands as its rate, and an interval as its median under the fit.
+
+        With random effects, F is given the other rows of the group, so a row's weight does count.
+        The mean and the standard deviation are those of ``predict``.
         """
         if isinstance(seed, str):
             return self.residuals(kind=seed)
@@ -337,9 +371,27 @@ class Regression(Criteria[float, Status, bool]):
         """Residuals against fitted means, their Q-Q plot, and the responses against the fit.
 
         A response that is known only as an interval is hollow, and has a bar over that interval.
-        ``ax`` may give the axes for the first panel, or for several.
+        Each random effect adds a panel of the groups' estimates, in order of size. ``ax`` may give
+        the axes for the first panel, or for several.
         """
-        return plots.plot_regression(*plot_data.of_regression(model_of(self)), ax)
+        model = model_of(self)
+        effects = plot_data.of_groups(model, self._source.formula.groups)
+        return plots.plot_regression(*plot_data.of_regression(model), effects, ax)
+
+    def plot_effect(self, x: str, by: str | None = None, ax: Panels = None) -> "Figure":
+        """The predicted mean along one column, with its 95% band, over the data.
+
+        Other columns are held at their medians or commonest levels. With random effects it is the
+        mean over all groups, unless ``x`` or ``by`` names the groups.
+
+        Args:
+            x: a column that the formula uses.
+            by: another, with a curve for each level, or for a number's 10%, 50% and 90% points.
+            ax: the axes to draw on.
+        """
+        with one_thread_at_a_time():
+            picture = effect_picture(model_of(self), self._source.formula, x, by)
+        return plot_effect(picture, ax)
 
     @property
     def _kept(self) -> np.ndarray:
@@ -347,13 +399,13 @@ class Regression(Criteria[float, Status, bool]):
         return np.ones(len(self._source.problem.weights), bool) if kept is None else kept
 
     @one_thread_at_a_time()
-    def _predictors(self, data: FrameLike | None, offset: ColumnOrName | None) -> Predictors:
+    def _covariates(self, data: FrameLike | None, offset: ColumnOrName | None) -> Covariates:
         _check_offset(data, offset)
         if data is None:
-            return self._source.problem.predictors
+            return self._source.problem.covariates
         formula, frame = self._source.formula, Frame(data)
         shift = formula.shift(frame, offset)
-        return formula.predictors(frame, shift, self._source.scale.nan_policy)
+        return formula.covariates(frame, shift, self._source.scale.nan_policy)
 
 
 def _check_offset(frame: FrameLike | None, offset: ColumnOrName | None) -> None:

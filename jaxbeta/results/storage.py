@@ -23,16 +23,18 @@ from jaxbeta.inference.shrinkage import Units
 from jaxbeta.inference.wald import Wald
 from jaxbeta.inputs.designs import FormulaPart
 from jaxbeta.inputs.frames import Frame, one_thread_at_a_time
+from jaxbeta.inputs.groups import GroupTerm
 from jaxbeta.inputs.model_formula import ModelFormula
 from jaxbeta.inputs.response import Response
 from jaxbeta.inputs.scale import DataScale
 from jaxbeta.law import FAMILIES
+from jaxbeta.likelihoods.groups.grouping import Grouping
 from jaxbeta.likelihoods.observed import Observed
 from jaxbeta.likelihoods.one_law import BY_SHAPES
 from jaxbeta.likelihoods.parameters import Parameters
-from jaxbeta.likelihoods.predictors import PREDICTORS, Linear, Linking, layout_of
+from jaxbeta.likelihoods.predictors import PREDICTORS, Linear, Linking
 from jaxbeta.likelihoods.prior import Powers, Prior
-from jaxbeta.likelihoods.problem import Problem
+from jaxbeta.likelihoods.problem import Covariates, Problem
 from jaxbeta.messages import Text, require
 from jaxbeta.numerics.arrays import Floats
 from jaxbeta.results import regression
@@ -43,7 +45,7 @@ from jaxbeta.results.posterior import CountsPosterior, Posterior
 from jaxbeta.results.regression import Regression, RegressionSource
 from jaxbeta.results.source import Source, source_of
 from jaxbeta.results.table import FitTable
-from jaxbeta.search.layout import Group
+from jaxbeta.search.layout import SPREAD
 from jaxbeta.search.status import Status
 
 if TYPE_CHECKING:
@@ -54,6 +56,7 @@ VERSION = 2
 State: TypeAlias = dict[str, Any]
 Stored = TypeVar("Stored")
 _NUMBERS = ("params", "cov", "log_likelihood", "n", "status")
+_WITH_GROUPS = "regression with groups"
 _READERS: dict[str, Callable[[State], object]] = {}
 
 
@@ -112,6 +115,7 @@ def _data(problem: Problem) -> State:
         "weights": problem.weights,
         "predictors": list(map(tuple, predictors)),
         "location": tuple(problem.linking) if predictors else (),
+        "grouping": problem.grouping and tuple(problem.grouping),
         "prior": [tuple(one) if isinstance(one, Powers) else one for one in priors],
     }
 
@@ -122,18 +126,19 @@ def _read_data(state: State) -> tuple[Problem, Parameters]:
     prior = Prior(priors[0], priors[1]) if priors else None
     pairs = zip(PREDICTORS, data.get("predictors", ()), strict=False)
     predictors = {name: Linear(*pair) for name, pair in pairs}
+    grouping = Grouping(*data["grouping"]) if data.get("grouping") else None
     if predictors:
-        # The stored params open with each predictor's coefficients, in turn.
-        layout, stored = layout_of(predictors), iter(params)
-        names: dict[Group, list[str]] = {
-            name: list(islice(stored, design.shape[1])) for name, (design, _) in predictors.items()
-        }
+        # The stored params open with each predictor's coefficients in turn, and then any spread.
+        layout, stored = Covariates(predictors, grouping).layout, iter(params)
+        listed = [group for group in (*PREDICTORS, *SPREAD) if group in layout.slices]
+        names = {group: list(islice(stored, len(layout.places(group)))) for group in listed}
         parameters, linking = Parameters.of(family, layout, names), Linking(*data["location"])
     else:
         parameters, linking = Parameters.of_one_law(family), BY_SHAPES
     observed = Observed.named(data["observed"])(*data["columns"])
     box = parameters.box({name: params[name] for name in state["fixed"]}, prior)
-    return Problem(family, observed, data["weights"], box, prior, predictors, linking), parameters
+    problem = Problem(family, observed, data["weights"], box, prior, predictors, linking, grouping)
+    return problem, parameters
 
 
 def _model(
@@ -246,16 +251,35 @@ def _regression(fit: Regression) -> State:
     names = [name for name in PREDICTORS if name in source.problem.predictors]
     # The order of the stored params says which predictor each belongs to.
     fit = dataclasses.replace(fit, params={name: fit.params[name] for name in source.names})
-    return _model(fit, _NUMBERS, source.scale, source.problem) | {
-        "formula": fit.formula,
-        "response": {"text": response.text, "trials": response.trials} | _scope(response.context),
-        "parts": [_part(parts[name]) if name in parts else None for name in names],
-        "offset": source.formula.offset,
-        "kept": source.kept,
-        "bread": sandwich and sandwich.bread,
-        "sampling": sandwich and sandwich.sampling and sandwich.sampling._asdict(),
-        "labels": None if source.labels is None else _labels(source.labels),
-    }
+    return (
+        _model(fit, _NUMBERS, source.scale, source.problem)
+        | {
+            "formula": fit.formula,
+            "response": {"text": response.text, "trials": response.trials}
+            | _scope(response.context),
+            "parts": [_part(parts[name]) if name in parts else None for name in names],
+            "offset": source.formula.offset,
+            "kept": source.kept,
+            "bread": sandwich and sandwich.bread,
+            "sampling": sandwich and sandwich.sampling and sandwich.sampling._asdict(),
+            "labels": None if source.labels is None else _labels(source.labels),
+        }
+        | (_groups(source.formula.groups) if source.formula.groups else {})
+    )
+
+
+def _groups(term: GroupTerm) -> State:
+    """A kind of its own, since an earlier reader would take it for a fit without groups."""
+    stored = {"column": term.column, "labels": _labels(term.labels), "part": _part(term.part)}
+    return {"kind": _WITH_GROUPS, "groups": stored}
+
+
+def _read_groups(state: State, problem: Problem) -> GroupTerm | None:
+    if problem.grouping is None:
+        return None
+    stored, labels = state["groups"], _read_labels(state["groups"]["labels"])
+    assert labels is not None
+    return GroupTerm(stored["column"], labels, _read_part(stored["part"], problem.grouping.design))
 
 
 def _read_regression(state: State) -> Regression:
@@ -267,7 +291,9 @@ def _read_regression(state: State) -> Regression:
         if part
     }
     source = RegressionSource(
-        formula=ModelFormula(response, parts, state["offset"], problem.linking.ends),
+        formula=ModelFormula(
+            response, parts, state["offset"], problem.linking.ends, _read_groups(state, problem)
+        ),
         parameters=parameters,
         scale=_read_scale(state),
         problem=problem,
@@ -301,6 +327,7 @@ _register(CountsFit, "fit", _fit, _read_fit)
 _register(Posterior, "posterior", _posterior, _read_posterior)
 _register(CountsPosterior, "posterior", _posterior, _read_posterior)
 _register(Regression, "regression", _regression, _read_regression)
+_READERS[_WITH_GROUPS] = _read_regression
 _register(
     Comparison,
     "comparison",

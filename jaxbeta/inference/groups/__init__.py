@@ -1,0 +1,1 @@
+"""What random effects add to inference: each group's posterior, and averages over it."""

@@ -1,0 +1,67 @@
+"""Each fitted row against the rest of its group: the same nodes, weighted without that row."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxbeta.inference.groups.posteriors import Posteriors
+from jaxbeta.likelihoods.groups.grouping import Groups
+from jaxbeta.likelihoods.groups.integral import Expanded, Weighed, log_sum
+from jaxbeta.likelihoods.groups.rules import FIRST_WIDE, Nodes
+from jaxbeta.numerics.host import host_scope
+
+# Without one of so few rows, a posterior may be far wider, or lie elsewhere.
+_FEW_ROWS, _LEVEL_FOR_MANY = 20, 2
+_FAINT = np.log(1e-14)
+
+
+def _levels(posteriors: Posteriors) -> np.ndarray:
+    least = np.where(posteriors.groups.sizes > _FEW_ROWS, _LEVEL_FOR_MANY, FIRST_WIDE)
+    return np.maximum(posteriors.integrals.levels, least)
+
+
+def _by_row(posteriors: Posteriors, of_chunk: Callable[[Groups, Nodes], np.ndarray]) -> np.ndarray:
+    """The function's rows, in the order of the problem's."""
+    chunks = posteriors.at_levels(
+        _levels(posteriors), lambda _, groups, nodes: (groups.index, of_chunk(groups, nodes))
+    )
+    index, values = map(np.concatenate, zip(*chunks, strict=True))
+    return values[np.argsort(index)]
+
+
+@host_scope()
+def log_means_given_others(
+    posteriors: Posteriors, logs_at: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """For each row, the logs of some chances, given all but one of its repeats and the other rows.
+
+    ``logs_at`` gives them in columns, for these rows with this added to their first predictor.
+    """
+
+    def of_chunk(groups: Groups, nodes: Nodes) -> np.ndarray:
+        log_shares = Weighed.of(groups, nodes).log_shares_without(np.minimum(groups.weights, 1))
+        node, row = np.nonzero(~(log_shares < _FAINT))
+        some = logs_at(groups.index[row], groups.shifts(nodes.z)[node, row])
+        logs = np.full((*log_shares.shape, some.shape[1]), -np.inf)
+        logs[node, row] = some + log_shares[node, row, None]
+        return log_sum(logs)
+
+    return _by_row(posteriors, of_chunk)
+
+
+@host_scope()
+def score_changes(posteriors: Posteriors) -> np.ndarray:
+    """How the log-likelihood's gradient changes without each row and all its weight."""
+    designs = posteriors.problem.designs()
+
+    def of_chunk(groups: Groups, nodes: Nodes) -> np.ndarray:
+        at = Expanded.of(groups, nodes)
+        log_shares, changes = at.log_shares_without(groups.weights), []
+        for own in at.row_scores(designs):
+            total = groups.totals(own)
+            others = total[:, groups.owners] - groups.weights * own
+            without = np.where(log_shares < _FAINT, 0, np.exp(log_shares) * others).sum(axis=0)
+            changes.append(without - at.mean(total)[groups.owners])
+        return np.column_stack(changes)
+
+    return _by_row(posteriors, of_chunk) @ posteriors.chain

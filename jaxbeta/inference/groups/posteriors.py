@@ -1,0 +1,160 @@
+"""The posteriors of fitted groups' effects, at the estimates."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from jaxbeta.likelihoods.groups.grouping import NEW, Groups
+from jaxbeta.likelihoods.groups.integral import (
+    Accuracy,
+    Expanded,
+    Integrals,
+    can_afford,
+    in_chunks,
+    integrate,
+    log_masses,
+    log_sum,
+)
+from jaxbeta.likelihoods.groups.rules import Nodes, ladder
+from jaxbeta.likelihoods.groups.spread import factor_of, rates_of
+from jaxbeta.likelihoods.problem import Problem
+from jaxbeta.numerics.host import host_scope
+from jaxbeta.numerics.workers import Result
+from jaxbeta.search.chart import Chart
+from jaxbeta.search.layout import MAP, SPREAD
+
+_FAINT = 1e-14  # a node's share
+
+
+class Moments(NamedTuple):
+    """For each group. Parameters are in the problem's layout."""
+
+    means: np.ndarray  # of its effects
+    roots: np.ndarray  # of their covariance, as R in R R'
+    moves: np.ndarray  # the means' derivatives in the parameters
+    scores: np.ndarray  # its log-likelihood's
+
+
+class Points(NamedTuple):
+    """Some groups' posteriors, each as so many weighted values of its effects."""
+
+    places: np.ndarray  # of the groups
+    effects: np.ndarray  # node, group, effect
+    shares: np.ndarray  # node, group
+    resolution: np.ndarray  # as the rule has it, for each group
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Posteriors:
+    """A group's *place* is its position among these."""
+
+    problem: Problem  # with the rows of these groups
+    vector: np.ndarray
+    accuracy: Accuracy
+    _points: dict[bytes, list[Points]] = dataclasses.field(default_factory=dict)
+
+    @cached_property
+    def groups(self) -> Groups:
+        return self.problem.groups(self.vector)
+
+    def places(self, codes: np.ndarray) -> np.ndarray:
+        """``NEW`` for a group that has no rows here."""
+        known = self.groups.codes
+        return np.where(np.isin(codes, known), np.searchsorted(known, codes), NEW)
+
+    @property
+    def integrals(self) -> Integrals:
+        return self._integrated[0]
+
+    @property
+    def moments(self) -> Moments:
+        return self._integrated[1]
+
+    @cached_property
+    def chain(self) -> np.ndarray:
+        """The matrix that takes rows of ``Expanded.scores`` to the problem's layout."""
+        layout = self.problem.rows.layout
+        of_rows = np.eye(layout.size)
+        bending = Chart(np.False_, self.vector[layout.map]).of_end_slopes()
+        of_rows[layout.map, layout.map] = bending.first
+        if self.problem.family.degree == 1:
+            of_rows = of_rows[~layout.mask(*MAP)]
+        rates = rates_of(self._spread)
+        return linalg.block_diag(of_rows, rates.swapaxes(1, 2).reshape(len(rates), -1).T)
+
+    def levels_for(self, resolution: np.ndarray) -> np.ndarray:
+        """Each group's first rule that has this and suits its posterior, or else its last."""
+        rules, (_, _, least, peaks) = ladder(self.groups.effects), self.integrals
+        levels = least.copy()
+        for level, rule in enumerate(rules[:-1]):
+            is_short = (levels == level) & (rule.resolution(peaks) < resolution)
+            levels += is_short & can_afford(self.groups, rules[level + 1])
+        return levels
+
+    def at_levels(
+        self, levels: np.ndarray, function: Callable[[np.ndarray, Groups, Nodes], Result]
+    ) -> list[Result]:
+        """The function of each few groups' places, rows and nodes."""
+        rules, peaks = ladder(self.groups.effects), self.integrals.peaks
+
+        def of_chunk(level: int, chunk: np.ndarray) -> Result:
+            return function(chunk, self.groups.take(chunk), rules[level].nodes(peaks.take(chunk)))
+
+        return [
+            result
+            for level in np.unique(levels)
+            for result in in_chunks(
+                partial(of_chunk, level), self.groups, np.flatnonzero(levels == level), rules[level]
+            )
+        ]
+
+    @host_scope()
+    def points(self, levels: np.ndarray) -> list[Points]:
+        """They are kept, since the delta method asks for the same ones many times."""
+        rules, peaks = ladder(self.groups.effects), self.integrals.peaks
+
+        def of_chunk(places: np.ndarray, groups: Groups, nodes: Nodes) -> Points:
+            masses = log_masses(groups, nodes)
+            shares = np.exp(masses - log_sum(masses))
+            kept = np.argsort(-shares, axis=0)[: np.sum(~(shares < _FAINT), axis=0).max()]
+            own = np.arange(len(places))
+            resolution = rules[levels[places[0]]].resolution(peaks.take(places))
+            effects = nodes.z[kept, own] @ factor_of(self._spread).T
+            return Points(places, effects, shares[kept, own], resolution)
+
+        key = levels.tobytes()
+        if key not in self._points:
+            self._points[key] = self.at_levels(levels, of_chunk)
+        return self._points[key]
+
+    @property
+    def _spread(self) -> np.ndarray:
+        return self.vector[self.problem.layout.index(*SPREAD)]
+
+    @cached_property
+    @host_scope()
+    def _integrated(self) -> tuple[Integrals, Moments]:
+        designs, chain = self.problem.designs(), self.chain
+
+        def summarise(at: Expanded) -> tuple[np.ndarray, ...]:
+            return at.groups.codes, *self._moments(at, at.scores(designs) @ chain)
+
+        integrals, batches = integrate(self.groups, self.accuracy, summarise)
+        codes, *moments = map(np.concatenate, zip(*batches, strict=True))
+        return integrals, Moments(*(each[np.argsort(codes)] for each in moments))
+
+    def _moments(self, at: Expanded, scores: np.ndarray) -> Moments:
+        """The mean of z moves with a parameter by its covariance with that parameter's score."""
+        factor, mean, score = factor_of(self._spread), at.mean(at.nodes.z), at.mean(scores)
+        centred = (at.nodes.z - mean)[..., None]
+        sizes, axes = np.linalg.eigh(np.nan_to_num(at.mean(centred * centred.swapaxes(2, 3))))
+        moves = factor @ at.mean(centred * (scores - score)[:, :, None])
+        of_factor = np.einsum("sij,gj->gis", rates_of(self._spread), mean)
+        moves[..., self.problem.layout.index(*SPREAD)] += of_factor
+        return Moments(
+            mean @ factor.T, factor @ (axes * np.sqrt(abs(sizes))[:, None]), moves, score
+        )
