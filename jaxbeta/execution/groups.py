@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxbeta.execution import pure
-from jaxbeta.likelihoods.groups.integral import Accuracy, Integrals, integrate
+from jaxbeta.likelihoods.groups.integral import MOST_ERROR, Accuracy, Integrals, integrate
 from jaxbeta.likelihoods.groups.likelihood import GroupedLikelihood
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.arrays import Floats
@@ -16,8 +16,7 @@ from jaxbeta.search.runner import Alone
 from jaxbeta.search.stages import search
 from jaxbeta.search.status import Status, is_converged
 
-MOST_ERROR = 0.005  # in the log-likelihood of all the groups
-_TIED, _CLEARLY = 1e-5, 1e-3  # differences in the objective
+_TIED, _CLEARLY, _FAR = 1e-5, 1e-3, 1.0  # differences in the objective
 _NEAR, _PLAIN = 1.0, 5.0  # distances from a boundary, in standard errors
 
 
@@ -105,7 +104,10 @@ def _distances(problem: Problem, estimate: Estimate) -> np.ndarray:
     """From each entry of the spread to its boundary, in standard errors; NaN if it has none."""
     values = np.asarray(estimate.parameters)
     gaps = np.where(problem.layout.mask("cor"), 1 - abs(values), values)
-    return gaps / np.sqrt(np.diag(estimate.reported_covariance()))
+    # A correlation's error vanishes along with its gap.
+    return gaps / (
+        np.sqrt(np.diag(estimate.reported_covariance())) + 1e-9 * problem.layout.mask("cor")
+    )
 
 
 def _on_boundary(estimate: Estimate) -> Estimate:
@@ -121,14 +123,15 @@ def _may_lack_groups(problem: Problem, estimate: Estimate) -> bool:
 def _or_without_groups(problem: Problem, estimate: Estimate) -> Estimate:
     """The two searches may find different maxima, and groups must never score below none."""
     plain = _on_boundary(_without_groups(problem, None))
-    rivals = [estimate]
-    is_higher = plain.objective > estimate.objective + _TIED
-    if np.isfinite(plain.objective) and (is_higher or problem.family.degree > 1):
-        rivals.append(_settled(problem, plain.parameters))
-    best = plain
-    for rival in rivals:
-        best = rival if _displaces(rival, best) else best
-    return best
+    # A climb from there shows whether it is a maximum, or leads to one.
+    is_rival = plain.objective > estimate.objective - (
+        _FAR if problem.family.degree > 1 else -_TIED
+    )
+    if is_rival or (estimate.status == Status.SPIKE and is_converged(plain.status)):
+        climbed = _settled(problem, plain.parameters)
+        estimate = climbed if _displaces(climbed, estimate) else estimate
+    is_as_high = not estimate.objective > plain.objective + _CLEARLY
+    return plain if is_as_high and not _displaces(estimate, plain) else estimate
 
 
 def _displaces(rival: Estimate, best: Estimate) -> bool:

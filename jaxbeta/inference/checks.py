@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxbeta.execution.binomial_limit import common_rate
 from jaxbeta.execution.eager import sharing_code
-from jaxbeta.execution.groups import MOST_ERROR
 from jaxbeta.inference.fitted import FittedModel
 from jaxbeta.inputs.scale import DataScale
+from jaxbeta.likelihoods.groups.integral import MOST_ERROR
 from jaxbeta.likelihoods.parameters import SMALLEST_SHAPE
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.host import host_scope

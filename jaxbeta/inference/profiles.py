@@ -70,7 +70,10 @@ class _Profiler(NamedTuple):
         return _outermost(margin, np.linspace(value, edges[model.parameters.places[name]], 9))
 
     def _margin(self, name: str, value: float) -> float:
-        """How far the profile at this value is above the threshold."""
+        """How far the profile at this value is above the threshold, in the root of its drop.
+
+        That is nearly linear in the value, so that a search for its zero takes few refits.
+        """
         model, problem = self.model, self.model.searched
         is_held = np.arange(model.layout.size) == model.parameters.places[name]
         held = problem.replace(box=problem.box.holding(is_held, value))
@@ -81,7 +84,9 @@ class _Profiler(NamedTuple):
             at = model.params[name] if problem.is_regression else value
             with host_scope():
                 margin += float(problem.prior.derivatives(np.full(2, at), ~of_map).logs.sum())
-        return max(margin, _LOST)
+        if margin <= _LOST / 2:
+            return _LOST
+        return math.sqrt(self.drop) - math.sqrt(max(self.drop - margin, 0))
 
     def _stride(self, name: str) -> float:
         """A first step along a coefficient's profile."""

@@ -99,6 +99,8 @@ class Climb:
         best = packed_best.unpacked()
 
         box, walled = _confine(task.box, best, likelihood.family)
+        if likelihood.margins.noise < np.inf:
+            walled |= best.noise >= likelihood.margins.noise
         model = Paraboloid.of(best, box)
         situation = Situation(model, accepted, here, expand)
         change, state = self._stepper.update(None, state, position, situation=situation)

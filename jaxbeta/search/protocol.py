@@ -64,6 +64,7 @@ class Margins(NamedTuple):
     summary: Floats | float = np.inf  # in the gap between two maxima
     sharp: Floats | float = np.inf  # between a maximum with a sharp dip and its neighbours
     gap: Floats | float = np.inf  # that a climb may rise from the middle of a gap between values
+    noise: float = np.inf  # a climb to where there is as much is set aside, as one on the wall is
 
 
 class Likelihood(Protocol):

@@ -15,6 +15,7 @@ from jaxbeta.likelihoods.groups.rules import FIRST_WIDE, SCAN, Hermite, Nodes, R
 from jaxbeta.likelihoods.row_kernel import RowTerms
 from jaxbeta.numerics.workers import Result, on_threads
 
+MOST_ERROR = 0.005  # in the log-likelihood of all the groups
 # Counted in pairs of a row and a node.
 _CHUNK, _MOST_IN_A_GROUP = 2**14, 2**23
 _UNSEEN = 1e-4  # a scan that differs by more has found what the rule did not
@@ -24,17 +25,22 @@ _OF_CURVATURE = 1e3  # the relative error allowed in a Hessian, over the toleran
 
 class Accuracy(NamedTuple):
     tolerance: float  # in each group's log-likelihood
-    levels: slice  # of the ladder
+    is_rough: bool
     scans: bool = False  # whether to look far from each peak too
 
     @classmethod
     def rough(cls, groups: int) -> "Accuracy":
         """Enough to climb by, and to rank maxima."""
-        return cls(max(0.03 / groups, 1e-4), slice(FIRST_WIDE + 1))
+        return cls(max(0.03 / groups, 1e-4), is_rough=True)
 
     @classmethod
     def exact(cls, groups: int, scans: bool = True) -> "Accuracy":
-        return cls(min(1e-3 / max(groups, 1), 1e-6), slice(1, None), scans)
+        return cls(min(1e-3 / groups, 1e-6), is_rough=False, scans=scans)
+
+    def levels(self, effects: int) -> range:
+        """A rough integral stops well short, so that an exact one can settle wherever it does."""
+        top = len(ladder(effects))
+        return range(max(top - 4, FIRST_WIDE + 1)) if self.is_rough else range(1, top)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,10 +147,10 @@ def integrate(
     logs, errors = np.full((2, len(groups)), np.nan)
     found = Integrals(logs, errors, np.zeros(len(groups), int), peaks)
     scanned = _scanned(groups, peaks) if accuracy.scans else None
-    rules = [*enumerate(ladder(groups.effects))][accuracy.levels]
+    rules, levels = ladder(groups.effects), accuracy.levels(groups.effects)
 
-    def attempt(turn: int, chunk: np.ndarray) -> tuple[np.ndarray, list[Result]]:
-        (level, rule), own = rules[turn], peaks.take(chunk)
+    def attempt(level: int, chunk: np.ndarray) -> tuple[np.ndarray, list[Result]]:
+        rule, own = rules[level], peaks.take(chunk)
         at = Expanded.of(groups.take(chunk), rule.nodes(own))
         error = doubt = abs(at.log_integrals - logs[chunk])
         if isinstance(rule, Hermite):
@@ -156,15 +162,15 @@ def integrate(
                 doubt[abs(at.log_integrals - scanned[chunk]) > _UNSEEN] = np.inf
         logs[chunk], errors[chunk], found.levels[chunk] = at.log_integrals, error, level
 
-        is_last = turn + 1 == len(rules) or ~can_afford(at.groups, rules[turn + 1][1])
+        is_last = level == levels[-1] or ~can_afford(at.groups, rules[level + 1])
         is_done = (doubt <= accuracy.tolerance) | is_last | ~np.isfinite(at.log_integrals)
         done = np.flatnonzero(is_done)
         return chunk[~is_done], [summarise(at.take(done))] if len(done) else []
 
     left, summaries = np.arange(len(groups)), list[Result]()
-    for turn, (_, rule) in enumerate(rules):
+    for level in levels:
         if len(left):
-            ends = in_chunks(partial(attempt, turn), groups, left, rule)
+            ends = in_chunks(partial(attempt, level), groups, left, rules[level])
             left = np.concatenate([undone for undone, _ in ends])
             summaries += [summary for _, some in ends for summary in some]
     return found, summaries

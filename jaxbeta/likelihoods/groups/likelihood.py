@@ -15,7 +15,7 @@ from scipy import linalg
 from jaxbeta.likelihoods.covariates import RegressionLikelihood
 from jaxbeta.likelihoods.derivatives import Derivatives
 from jaxbeta.likelihoods.groups.grouping import Designs, Grouping, Groups
-from jaxbeta.likelihoods.groups.integral import Accuracy, Expanded, integrate
+from jaxbeta.likelihoods.groups.integral import MOST_ERROR, Accuracy, Expanded, integrate
 from jaxbeta.likelihoods.groups.peaks import Peaks
 from jaxbeta.likelihoods.groups.spread import Coordinates
 from jaxbeta.likelihoods.links import LINKS
@@ -28,7 +28,7 @@ from jaxbeta.search.box import Box
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.expansion import Expansion
 from jaxbeta.search.layout import Layout
-from jaxbeta.search.protocol import Detail, Screened
+from jaxbeta.search.protocol import Detail, Margins, Screened
 
 
 class _Residuals(NamedTuple):
@@ -63,6 +63,12 @@ class GroupedLikelihood(RowwiseLikelihood):
     @property
     def layout(self) -> Layout:
         return with_spread(self.rows.layout, self.grouping.design.shape[1])
+
+    @cached_property
+    def margins(self) -> Margins:
+        """An integral that does not settle is given more noise than any that does."""
+        groups = self.grouping.codes.max() + 1
+        return Margins(noise=1 + groups * Accuracy.rough(groups).tolerance)
 
     def natural(self, parameters: Floats) -> tuple[Floats, Floats]:
         plain, own = self._split(parameters)
@@ -116,7 +122,9 @@ class GroupedLikelihood(RowwiseLikelihood):
         sums = jax.tree.map(lambda *leaves: np.stack(leaves), *batches).merged()
         sums = sums._replace(derivatives=self._in_coordinates(sums.derivatives, own))
         at = self.expansion_from(sums, position, chart)
-        return at._replace(noise=at.noise + integrals.errors.sum())
+        errors = integrals.errors
+        is_lost = errors[errors > accuracy.tolerance].sum() > MOST_ERROR
+        return at._replace(noise=at.noise + (self.margins.noise if is_lost else errors.sum()))
 
     def _split(self, vector: Floats) -> tuple[Floats, Floats]:
         return vector[: self.rows.layout.size], vector[self.rows.layout.size :]
