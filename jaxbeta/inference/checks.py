@@ -64,14 +64,14 @@ def _failure(model: FittedModel) -> Failure:
     problem, shapes = model.searched, np.array(model.unit_laws.shapes).reshape(2, -1)
     if problem.linking.target == "mode" and np.nanmin(shapes, initial=2) < 1.01:
         return Failure("mode at an end")
+    if model.posteriors and model.posteriors.integrals.errors.sum() > MOST_ERROR:
+        return Failure("integral")
     if problem.is_regression and (terms := _separating(model)):
         return Failure("separation", tuple(terms))
     if vanishing := int(np.sum(shapes < _VANISHING)):
         alpha, beta = shapes
         name = "alpha" if np.nanmin(alpha) < np.nanmin(beta) else "beta"
         return Failure("no shape", (name,), vanishing if problem.is_regression else None)
-    if model.posteriors and not model.posteriors.integrals.errors.sum() <= MOST_ERROR:
-        return Failure("integral")
     if problem.is_profiled and (np.isnan(shapes).any() or shapes.min() > _HUGE):
         return Failure("rounding")
     if np.any(shapes.min(axis=0) > _HUGE) or problem.observed.has_noise:

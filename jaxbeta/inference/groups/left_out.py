@@ -22,9 +22,10 @@ def _levels(posteriors: Posteriors) -> np.ndarray:
 
 def _by_row(posteriors: Posteriors, of_chunk: Callable[[Groups, Nodes], np.ndarray]) -> np.ndarray:
     """The function's rows, in the order of the problem's."""
-    chunks = posteriors.at_levels(
-        _levels(posteriors), lambda _, groups, nodes: (groups.index, of_chunk(groups, nodes))
-    )
+    levels, chunks = _levels(posteriors), []
+    for level in np.unique(levels).tolist():
+        places = np.flatnonzero(levels == level)
+        chunks += posteriors.at_level(level, places, lambda _, g, z: (g.index, of_chunk(g, z)))
     index, values = map(np.concatenate, zip(*chunks, strict=True))
     return values[np.argsort(index)]
 

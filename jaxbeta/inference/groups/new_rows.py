@@ -26,7 +26,7 @@ def integrated_terms(rows: Rows, vector: Floats, effects: RowEffects) -> np.ndar
     if (posteriors := effects.posteriors) is None:
         return terms
     last = len(ladder(posteriors.groups.effects)) - 1
-    levels = np.clip(posteriors.integrals.levels, _FIRST_LEVEL, last - 1)
+    levels = np.clip(posteriors.integrals.levels[effects.places], _FIRST_LEVEL, last - 1)
     coarse, fine = (_on_nodes(rows, map_, effects, levels + more) for more in (0, 1))
     terms = np.where(effects.is_known, fine, terms)
     doubted = np.flatnonzero(effects.is_known & ~(abs(fine - coarse) < _AGREED))

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +55,7 @@ class Posteriors:
     problem: Problem  # with the rows of these groups
     vector: np.ndarray
     accuracy: Accuracy
-    _points: dict[bytes, list[Points]] = dataclasses.field(default_factory=dict)
+    _points: dict[tuple[int, bytes], list[Points]] = dataclasses.field(default_factory=dict)
 
     @cached_property
     def groups(self) -> Groups:
@@ -86,49 +86,45 @@ class Posteriors:
         rates = rates_of(self._spread)
         return linalg.block_diag(of_rows, rates.swapaxes(1, 2).reshape(len(rates), -1).T)
 
-    def levels_for(self, resolution: np.ndarray) -> np.ndarray:
-        """Each group's first rule that has this and suits its posterior, or else its last."""
+    def levels_for(self, places: np.ndarray, resolution: np.ndarray) -> np.ndarray:
+        """For each, the first rule that has this and suits the posterior, or else the last."""
         rules, (_, _, least, peaks) = ladder(self.groups.effects), self.integrals
-        levels = least.copy()
+        levels = least[places]
         for level, rule in enumerate(rules[:-1]):
-            is_short = (levels == level) & (rule.resolution(peaks) < resolution)
-            levels += is_short & can_afford(self.groups, rules[level + 1])
+            is_short = (levels == level) & (rule.resolution(peaks)[places] < resolution)
+            levels += is_short & can_afford(self.groups, rules[level + 1])[places]
         return levels
 
-    def at_levels(
-        self, levels: np.ndarray, function: Callable[[np.ndarray, Groups, Nodes], Result]
+    def at_level(
+        self,
+        level: int,
+        places: np.ndarray,
+        function: Callable[[np.ndarray, Groups, Nodes], Result],
     ) -> list[Result]:
-        """The function of each few groups' places, rows and nodes."""
-        rules, peaks = ladder(self.groups.effects), self.integrals.peaks
+        """The function of each few of these groups' places, rows and nodes."""
+        rule, peaks = ladder(self.groups.effects)[level], self.integrals.peaks
 
-        def of_chunk(level: int, chunk: np.ndarray) -> Result:
-            return function(chunk, self.groups.take(chunk), rules[level].nodes(peaks.take(chunk)))
+        def of_chunk(chunk: np.ndarray) -> Result:
+            return function(chunk, self.groups.take(chunk), rule.nodes(peaks.take(chunk)))
 
-        return [
-            result
-            for level in np.unique(levels)
-            for result in in_chunks(
-                partial(of_chunk, level), self.groups, np.flatnonzero(levels == level), rules[level]
-            )
-        ]
+        return in_chunks(of_chunk, self.groups, places, rule)
 
     @host_scope()
-    def points(self, levels: np.ndarray) -> list[Points]:
+    def points(self, level: int, places: np.ndarray) -> list[Points]:
         """They are kept, since the delta method asks for the same ones many times."""
-        rules, peaks = ladder(self.groups.effects), self.integrals.peaks
+        resolution = ladder(self.groups.effects)[level].resolution(self.integrals.peaks)
 
-        def of_chunk(places: np.ndarray, groups: Groups, nodes: Nodes) -> Points:
+        def of_chunk(chunk: np.ndarray, groups: Groups, nodes: Nodes) -> Points:
             masses = log_masses(groups, nodes)
             shares = np.exp(masses - log_sum(masses))
-            kept = np.argsort(-shares, axis=0)[: np.sum(~(shares < _FAINT), axis=0).max()]
-            own = np.arange(len(places))
-            resolution = rules[levels[places[0]]].resolution(peaks.take(places))
-            effects = nodes.z[kept, own] @ factor_of(self._spread).T
-            return Points(places, effects, shares[kept, own], resolution)
+            heaviest = np.argsort(-shares, axis=0)[: np.sum(~(shares < _FAINT), axis=0).max()]
+            kept = heaviest, np.arange(len(chunk))
+            effects = nodes.z[kept] @ factor_of(self._spread).T
+            return Points(chunk, effects, shares[kept], resolution[chunk])
 
-        key = levels.tobytes()
+        key = level, places.tobytes()
         if key not in self._points:
-            self._points[key] = self.at_levels(levels, of_chunk)
+            self._points[key] = self.at_level(level, places, of_chunk)
         return self._points[key]
 
     @property

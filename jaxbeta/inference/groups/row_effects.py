@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbeta.inference.groups.posteriors import Posteriors
-from jaxbeta.likelihoods.groups.grouping import NEW, Grouping, runs
+from jaxbeta.inference.groups.posteriors import Points, Posteriors
+from jaxbeta.likelihoods.groups.grouping import NEW, Grouping
 from jaxbeta.likelihoods.groups.spread import factor_of
 
 _MOST_PAIRS, _MOST_ROWS = 2**17, 2**11  # in a piece
@@ -70,24 +70,29 @@ class RowEffects(NamedTuple):
         resolution = np.nan_to_num(resolution)
         yield from self._of_new_groups(resolution)
         if self.posteriors is not None:
-            wanted = np.zeros(len(self.posteriors.groups))
-            np.maximum.at(wanted, self.places[self.is_known], resolution[self.is_known])
-            yield from self.at_levels(self.posteriors.levels_for(np.minimum(wanted, _FINEST)))
+            yield from self.at_levels(
+                self.posteriors.levels_for(self.places, np.minimum(resolution, _FINEST))
+            )
 
     def at_levels(self, levels: np.ndarray) -> Iterator[Piece]:
-        """The rows of fitted groups, under these rules."""
+        """The rows of fitted groups, each under its own rule."""
         assert self.posteriors is not None
-        order = np.argsort(self.places, kind="stable")
-        for places, effects, shares, resolution in self.posteriors.points(levels):
-            first, end = (np.searchsorted(self.places[order], places + k) for k in (0, 1))
-            rows, owners = (
-                order[runs(first, end - first)],
-                np.repeat(np.arange(len(places)), end - first),
+        for level in np.unique(levels[self.is_known]).tolist():
+            rows = np.flatnonzero(self.is_known & (levels == level))
+            rows = rows[np.argsort(self.places[rows], kind="stable")]
+            places = self.places[rows]
+            for points in self.posteriors.points(level, np.unique(places)):
+                first, end = np.searchsorted(places, points.places[[0, -1]] + [0, 1])
+                yield from self._on_points(rows[first:end], points)
+
+    def _on_points(self, rows: np.ndarray, points: Points) -> Iterator[Piece]:
+        for some in _slices(len(rows), len(points.shares)):
+            index = rows[some]
+            own = np.searchsorted(points.places, self.places[index])
+            shifts = np.einsum(
+                "knd,nd->kn", points.effects[:, own] + self.nudge, self.design[index]
             )
-            for some in _slices(len(rows), len(shares)):
-                index, own = rows[some], owners[some]
-                shifts = np.einsum("knd,nd->kn", effects[:, own] + self.nudge, self.design[index])
-                yield Piece(index, shifts, shares[:, own], resolution[own])
+            yield Piece(index, shifts, points.shares[:, own], points.resolution[own])
 
     def _of_new_groups(self, resolution: np.ndarray) -> Iterator[Piece]:
         counts = _COUNTS[np.searchsorted(_COUNTS[:-1], _SPAN * np.hypot(resolution, 1))]

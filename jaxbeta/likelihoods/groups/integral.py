@@ -31,7 +31,7 @@ class Accuracy(NamedTuple):
     @classmethod
     def rough(cls, groups: int) -> "Accuracy":
         """Enough to climb by, and to rank maxima."""
-        return cls(max(0.03 / groups, 1e-4), is_rough=True)
+        return cls(max(0.003 / groups, 1e-4), is_rough=True)
 
     @classmethod
     def exact(cls, groups: int, scans: bool = True) -> "Accuracy":
