@@ -79,12 +79,18 @@ OPTIONS = {
         "clustered": {"sandwich": {"cluster": ["school"]}},
         "two-way": {"sandwich": {"cluster": ["school", "year"]}},
     },
+    "groups": {
+        "none": {},
+        "intercept": {"groups": "(1 | {school})"},
+        "slope": {"groups": "(1 + {x} | {school})"},
+    },
 }
 DEFAULTS = {option: next(iter(values)) for option, values in OPTIONS.items()}
 
 _ONE_SAMPLE = ["response", "ends", "weights", "bounds", "fixed", "prior", "family"]
 TAKES = {
-    "regress": list(OPTIONS),
+    "regress": [option for option in OPTIONS if option != "groups"],
+    "groups": list(OPTIONS),  # a regression that has them
     "fit": _ONE_SAMPLE,
     "compare": _ONE_SAMPLE,
     "posterior": ["response", "ends", "weights", "bounds", "prior", "family"],
@@ -101,7 +107,9 @@ def is_allowed(entry, chosen):
             case["ends"] == "squeezed" and case["response"] == "rounded",
             case["response"] == "counts" and case["bounds"] != "unit",
             case["fixed"] == "gamma" and case["family"] == "beta",
-            entry != "regress" and has_covariates,
+            entry not in ("regress", "groups") and has_covariates,
+            entry == "groups" and chosen.get("groups") == "none",
+            entry == "groups" and case["sandwich"] in ("sampled", "two-way"),
             entry == "posterior" and case["response"] == "interval",
             entry == "compare" and case["response"] in ("interval", "counts"),
         ]
@@ -115,6 +123,8 @@ def pairs_in(case):
 def all_pairs(entry):
     values = sorted((option, value) for option in TAKES[entry] for value in OPTIONS[option])
     pairs = itertools.combinations(values, 2)
+    if entry == "groups":  # the plain regressions have the other pairs
+        pairs = [(a, b) for a, b in pairs if "groups" in (a[0], b[0])]
     return {(a, b) for a, b in pairs if a[0] != b[0] and is_allowed(entry, dict([a, b]))}
 
 

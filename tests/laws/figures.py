@@ -219,6 +219,19 @@ def of_regression(study, fit):
         scaled = np.vstack([sign * found.estimate, found.stderr, ends]) * units
         return np.vstack([scaled, found.p_value])
 
+    def of_groups():
+        if not study.has_groups:
+            return []
+        found = fit.group_effects(0.9)
+        is_slope = found.index.get_level_values(-1) == study.name("x")
+        ends = np.sort(sign * found[["low", "high"]].to_numpy().T, axis=0)
+        scaled = np.vstack([sign * found.estimate, found.stderr, ends])
+        return scaled * np.where(is_slope, study.covariate_unit, 1)
+
+    def effect_curve():
+        x, mean = fit.plot_effect(study.name("x"), ax=axes(1)).axes[0].lines[0].get_data()
+        return x / study.covariate_unit, study.inward(mean)
+
     is_random = study.response != "exact" or study.case["ends"] in (
         "constant",
         "modelled",
@@ -235,6 +248,8 @@ def of_regression(study, fit):
         "predict: by row": lambda: read.by_row(study.inward(fit.predict())),
         "marginal_effects": effects,
         "marginal_effects: new": lambda: effects(new),
+        "group_effects": of_groups,
+        "plot_effect": effect_curve,
         "score": lambda: read.score(fit.score(new)),
         "pseudo_r2": lambda: fit.pseudo_r2,
         f"residuals: {'seeded, ' * is_random}by row": lambda: read.by_row(sign * fit.residuals()),

@@ -81,6 +81,15 @@ TRACEABLE = ("distribution", "simplified", "sample")
 # How many models the main suite and the slow one take.
 SELECTION = {"regress": (2, 4), "fit": (1, 2), "compare": (1, 1), "posterior": (0, 1)}
 
+# The slow suite takes these too, which between them have most that groups add.
+WITH_GROUPS = [
+    Study("regress", DEFAULTS | case)
+    for case in (
+        {"groups": "intercept", "ends": "ordered", "weights": "whole", "bounds": "other"},
+        {"groups": "slope", "ends": "constant", "sandwich": "plain", "offset": "column"},
+    )
+]
+
 
 def combined(study, names):
     laws = [LAWS[name] for name in names if LAWS[name].applies(study)]
@@ -93,7 +102,7 @@ def combined(study, names):
 
 @cache
 def studies(entry):
-    return [Study(entry, case) for case in covering(entry)]
+    return [Study("regress" if entry == "groups" else entry, case) for case in covering(entry)]
 
 
 def label(study):
@@ -102,6 +111,8 @@ def label(study):
 
 def speed(study):
     """The first models cover the most pairs, and exact values under the beta compile least."""
+    if study.has_groups:
+        return [pytest.mark.slow] + [pytest.mark.exhaustive] * (study not in WITH_GROUPS)
     every = studies(study.entry)
     cheap = [each for each in every if each.case["family"] == "beta" and each.response == "exact"]
     quick, slow = SELECTION[study.entry]

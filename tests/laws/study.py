@@ -27,11 +27,13 @@ ODD_NAMES = {
 MIRRORED_LINKS = {"cloglog": "loglog", "loglog": "cloglog"}
 
 
-def simulated(rows, seed):
+def simulated(rows, seed, spread=0.0):
     generator = np.random.default_rng(seed)
     x, z, o = generator.normal(size=(3, rows)) * [[1], [1], [0.1]]
     u, g = np.exp(generator.uniform(-1, 1, rows)), generator.choice(list("abc"), rows)
-    mean = special.expit(0.4 * x + 0.1 * z + 0.3 * np.log(u) + 0.2 * (g == "b") + o - 0.3)
+    school, (level, slope) = np.arange(rows) % 16, np.random.default_rng(2).normal(size=(2, 16))
+    linear = 0.4 * x + 0.1 * z + 0.3 * np.log(u) + 0.2 * (g == "b") + o - 0.3
+    mean = special.expit(linear + spread * (level[school] + 0.7 * slope[school] * x))
     y = reference.forward(generator.beta(14 * mean, 14 * (1 - mean)), 0.35, 0.5)
     latent, n = 0.6 * x + generator.logistic(size=rows), generator.integers(20, 60, rows)
     columns = {
@@ -42,10 +44,13 @@ def simulated(rows, seed):
         "school": generator.integers(0, 16, rows),
         "year": generator.integers(0, 30, rows),
     }
+    columns |= {"school": school} if spread else {}
     return pd.DataFrame(columns, index=[f"row {i:03}" for i in range(rows)])
 
 
 DATA, NEW = simulated(90, 0), simulated(12, 1)
+GROUPED, NEW_GROUPED = simulated(90, 0, spread=0.5), simulated(12, 1, spread=0.5)
+NEW_GROUPED.loc[::3, "school"] += 100  # which were not fitted
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,6 +80,10 @@ class Study:
     @property
     def response(self):
         return self.case.get("response", "exact")
+
+    @property
+    def has_groups(self):
+        return "groups" in self.settings
 
     @property
     def bounds(self):
@@ -140,11 +149,11 @@ class Study:
 
     @cached_property
     def new(self):
-        return self._named(self.table(NEW))
+        return self._named(self.table(NEW_GROUPED if self.has_groups else NEW))
 
     @cached_property
     def frame(self):
-        table = self.table(DATA)
+        table = self.table(GROUPED if self.has_groups else DATA)
         table["weight"] = self.weight * table.get(self.settings.get("weights"), 1)
         if self.repeated:
             table = table.loc[table.index.repeat(table.copies)].assign(weight=1)
@@ -207,6 +216,7 @@ class Study:
         settings, frame = self.settings, self.frame if frame is None else frame
         left = {"interval": "interval({lo}, {hi})", "counts": "{k}"}.get(self.response, "{y}")
         formula = self.written(left + " ~ {x} + {z}") + f" + {self.term}" * with_term
+        formula += self.written(f" + {settings['groups']}") if self.has_groups else ""
         formula += self.written(f" | {settings.get('concentration', 1)}")
         link = settings.get("link", "logit")
         options = {
@@ -234,7 +244,9 @@ class Study:
         for row, name in enumerate(names):
             title, _, rest = name.partition("[")
             source, factor = name, self.covariate_unit if self.name("x") in (name, rest[:-1]) else 1
-            if self.mirrored and title in other_end:
+            if title in ("sd", "cor"):
+                factor = self.covariate_unit if name.startswith(f"sd[{self.name('x')} |") else 1
+            elif self.mirrored and title in other_end:
                 source = name.replace(title, other_end[title], 1)
             elif self.mirrored and title == "cutpoint":
                 source, factor = f"cutpoint[{other_end[rest[:-1]]}]", -1

@@ -17,7 +17,7 @@ NOT_OPTIONS = {"nan_policy", "frame", "optimizer", "formula"}
 @pytest.mark.parametrize("entry", cases.TAKES)
 def test_every_pair_of_options_is_in_some_model(entry):
     models = cases.covering(entry)
-    assert set().union(*map(cases.pairs_in, models)) == cases.all_pairs(entry)
+    assert set().union(*map(cases.pairs_in, models)) >= cases.all_pairs(entry)
     assert all(cases.is_allowed(entry, model) for model in models)
 
 

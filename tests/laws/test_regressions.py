@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from tests.laws import laws
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:A likelihood ratio")
-STUDIES = laws.studies("regress")
+STUDIES = [*laws.studies("regress"), *laws.WITH_GROUPS, *laws.studies("groups")]
 
 
 @laws.each_study_and_law(STUDIES)
@@ -60,6 +60,7 @@ def test_effects_are_differences_of_predictions(study):
 def test_errors_are_the_spread_over_parameters_drawn_from_the_covariance(study):
     """The draws are close to the estimate, and have exactly that covariance, scaled down."""
     fit, frame, target = study.result, study.new[:3], study.case["target"]
+    frame = frame.drop(columns="school")  # a fitted group's band also has its own uncertainty
     sizes, axes = np.linalg.eigh(np.nan_to_num(fit.cov))
     is_free = ~np.isnan(np.diag(fit.cov))
     kinds = [{"kind": target}, {"kind": "zero"}, {"kind": "quantile", "q": 0.8}]

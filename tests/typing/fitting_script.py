@@ -155,7 +155,8 @@ def regression() -> None:
     for test in (fit.wald_test("x"), fit.lr_test(fit, "bootstrap")):
         assert_type((test.statistic, test.df, test.p_value), tuple[float, int, float])
     assert_type((fit.marginal_effects(), fit.to_pandas()), tuple[pd.DataFrame, pd.DataFrame])
-    assert_type(fit.plot(), Figure)
+    assert_type((fit.plot(), fit.plot_effect("x", by="g")), tuple[Figure, Figure])
+    assert_type(fit.group_effects(0.9), pd.DataFrame)
 
 
 def design() -> None:
