@@ -75,9 +75,9 @@ def test_random_effects_example():
     with jax.enable_x64(False):
         found = runpy.run_path(ROOT / "examples" / "random_effects.py")
     frame, draws = found["frame"], found["sampler"].get_samples()
-    effects = (draws["spread"][:, None] * draws["effect"]).mean(axis=0)
+    effects = (draws["county_spread"][:, None] * draws["county_effect"]).mean(axis=0)
     assert np.corrcoef(effects, frame.groupby("county").prbpris.median())[0, 1] > 0.9
-    assert max(split_gelman_rubin(draws[name][None]) for name in ("spread", "delta")) < 1.05
+    assert max(split_gelman_rubin(draws[name][None]) for name in ("county_spread", "delta")) < 1.05
 
 
 @pytest.mark.slow

@@ -34,7 +34,7 @@ def effect_picture(
     held = {name: _typical(table[name], weights) for name in others}
     offset = None
     if formula.offset and formula.offset not in (*formula.columns, x, by):
-        offset = _quantile(np.asarray(model.problem.predictors["location"].offset), weights, 0.5)
+        offset = float(np.average(model.problem.predictors["location"].offset, weights=weights))
 
     def is_factor(name: str) -> bool:
         return name == group or table[name].dtype.kind not in "if" or name in _as_levels(formula)

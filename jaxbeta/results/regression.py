@@ -381,8 +381,8 @@ class Regression(Criteria[float, Status, bool]):
     def plot_effect(self, x: str, by: str | None = None, ax: Panels = None) -> "Figure":
         """The predicted mean along one column, with its 95% band, over the data.
 
-        Other columns are held at their medians or commonest levels. With random effects it is the
-        mean over all groups, unless ``x`` or ``by`` names the groups.
+        Other columns are held at their medians or commonest levels, and an offset at its mean. With
+        random effects it is the mean over all groups, unless ``x`` or ``by`` names the groups.
 
         Args:
             x: a column that the formula uses.

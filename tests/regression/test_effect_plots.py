@@ -24,7 +24,7 @@ def test_the_curve_and_its_band_are_predictions_at_typical_values():
     fit = jb.regress("y ~ ns(x, 2) + w + kind", frame, "beta", bounds=(0, 100), offset="effect")
     axes = drawn(fit, "x")
     (x, mean), (dots, band) = axes.lines[0].get_data(), axes.collections
-    new = {"x": x, "w": frame.w.median(), "kind": "$a_$", "effect": frame.effect.median()}
+    new = {"x": x, "w": frame.w.median(), "kind": "$a_$", "effect": frame.effect.mean()}
     assert_allclose(mean, fit.predict(new))
     heights = band.get_paths()[0].vertices[:, 1]
     assert_allclose(np.unique(heights), np.unique(fit.predict_interval(new)))
