@@ -22,43 +22,40 @@ _NEAR, _PLAIN = 1.0, 5.0  # distances from a boundary, in standard errors
 
 def solve_grouped(problem: Problem, start: Floats | None) -> Estimate:
     """As ``eager.solve``, within its scope."""
-    estimate = _settled(problem, start)
+    estimate = _climbed_to_boundary(problem, start)
     if start is None and _may_lack_groups(problem, estimate):
         estimate = _or_without_groups(problem, estimate)
-    if _has_none(problem, estimate.parameters) or not np.isfinite(estimate.log_likelihood):
+    groups_vary = estimate.parameters[problem.layout["sd"]].any()
+    if not (groups_vary and np.isfinite(estimate.log_likelihood)):
         return estimate
-    scanned = integrals_at(problem, estimate.parameters)
+    # The climbs looked only near each group's peak.
+    scanned = _integrals(problem, estimate.parameters, scans=True)
     if abs(scanned.logs.sum() - estimate.log_likelihood) > _CLEARLY:
-        estimate = _settled(problem, estimate.parameters, scans=True)
-        scanned = integrals_at(problem, estimate.parameters)
-    if scanned.errors.sum() <= MOST_ERROR:
-        return estimate
-    return estimate._replace(status=np.array(Status.MAX_STEPS, np.int32))
+        estimate = _climbed_to_boundary(problem, estimate.parameters, scans=True)
+        scanned = _integrals(problem, estimate.parameters, scans=True)
+    is_exact = scanned.errors.sum() <= MOST_ERROR
+    return estimate if is_exact else _no_better_than(Status.MAX_STEPS, estimate)
 
 
-def integrals_at(problem: Problem, parameters: Floats, scans: bool = True) -> Integrals:
+def _integrals(problem: Problem, parameters: Floats, scans: bool) -> Integrals:
     groups = problem.groups(parameters)
     return integrate(groups, Accuracy.exact(len(groups), scans), lambda _: None)[0]
 
 
+def _no_better_than(status: Status, estimate: Estimate) -> Estimate:
+    return estimate._replace(status=np.maximum(estimate.status, np.int32(status)))
+
+
 def _climbed(problem: Problem, start: Floats | None, scans: bool) -> Estimate:
-    if _has_none(problem, problem.box.upper):
+    """Unlike ``pure.estimate`` it never scales the weights, which would change the model."""
+    if not problem.box.upper[problem.layout["sd"]].any():
         return _without_groups(problem, start)
-    assert problem.grouping is not None
-    likelihood = GroupedLikelihood.of(
-        problem.rows, problem.weights, problem.box, problem.prior, problem.grouping
-    )
+    likelihood = problem.likelihood()
+    assert isinstance(likelihood, GroupedLikelihood)
     likelihood = dataclasses.replace(likelihood, scans=scans)
-    first = likelihood.start() if start is None else likelihood.internal(start)
-    best, kind = search(
-        likelihood, None, likelihood.box.clip(first), np.bool_(start is None), Alone()
-    )
+    first = likelihood.box.clip(likelihood.start() if start is None else likelihood.internal(start))
+    best, kind = search(likelihood, None, first, np.bool_(start is None), Alone())
     return conclude(likelihood, best.unpacked(), kind)
-
-
-def _has_none(problem: Problem, parameters: Floats) -> bool:
-    """Whether every variance is 0."""
-    return not parameters[problem.layout["sd"]].any()
 
 
 def _without_groups(problem: Problem, start: Floats | None) -> Estimate:
@@ -75,17 +72,17 @@ def _without_groups(problem: Problem, start: Floats | None) -> Estimate:
     )
 
 
-def _settled(problem: Problem, start: Floats | None, scans: bool = False) -> Estimate:
+def _climbed_to_boundary(problem: Problem, start: Floats | None, scans: bool = False) -> Estimate:
     """A climb only nears a variance of 0 or a correlation of ±1. Here it is held there."""
     estimate = _climbed(problem, start, scans)
     if not np.isfinite(estimate.log_likelihood):
         return estimate
     for box in _boundaries(problem, estimate):
         there = box.clip(estimate.parameters)
-        if integrals_at(problem, there, scans).logs.sum() > estimate.log_likelihood - _CLEARLY:
-            held = _on_boundary(_settled(problem.replace(box=box), there, scans))
+        if _integrals(problem, there, scans).logs.sum() > estimate.log_likelihood - _CLEARLY:
+            held = _climbed_to_boundary(problem.replace(box=box), there, scans)
             if held.objective > estimate.objective - _TIED:
-                return held
+                return _no_better_than(Status.BOUNDARY, held)
     return estimate
 
 
@@ -93,52 +90,50 @@ def _boundaries(problem: Problem, estimate: Estimate) -> Iterator[Box]:
     """Boxes that hold the spread on a boundary that the estimate is near, the simplest first."""
     layout, box, values = problem.layout, problem.box, estimate.parameters
     is_near = ~box.fixed & ~(_distances(problem, estimate) > _NEAR)
-    deviations = np.flatnonzero(is_near & layout.mask("sd"))
-    for places in [deviations, *deviations] if len(deviations) > 1 else deviations:
-        yield box.holding(np.isin(np.arange(layout.size), places), 0.0)
+    small = is_near & layout.mask("sd")
+    if small.sum() > 1:
+        yield box.holding(small, 0.0)
+    for place in np.flatnonzero(small):
+        yield box.holding(np.arange(layout.size) == place, 0.0)
     if np.any(is_near & layout.mask("cor")) and values[layout["sd"]].all():
         yield box.holding(layout.mask("cor"), np.copysign(1, values))
 
 
 def _distances(problem: Problem, estimate: Estimate) -> np.ndarray:
     """From each entry of the spread to its boundary, in standard errors; NaN if it has none."""
-    values = np.asarray(estimate.parameters)
-    gaps = np.where(problem.layout.mask("cor"), 1 - abs(values), values)
+    values, is_cor = np.asarray(estimate.parameters), problem.layout.mask("cor")
+    errors = np.sqrt(np.diag(estimate.reported_covariance()))
     # A correlation's error vanishes along with its gap.
-    return gaps / (
-        np.sqrt(np.diag(estimate.reported_covariance())) + 1e-9 * problem.layout.mask("cor")
-    )
-
-
-def _on_boundary(estimate: Estimate) -> Estimate:
-    return estimate._replace(status=np.maximum(estimate.status, np.int32(Status.BOUNDARY)))
+    return np.where(is_cor, (1 - abs(values)) / (errors + 1e-9), values / errors)
 
 
 def _may_lack_groups(problem: Problem, estimate: Estimate) -> bool:
     deviations = problem.layout["sd"]
-    is_allowed = _has_none(problem, problem.box.lower) and not problem.box.fixed[deviations].all()
-    return is_allowed and not np.any(_distances(problem, estimate)[deviations] > _PLAIN)
+    lower, upper = problem.box.part(deviations)
+    is_plain = np.any(_distances(problem, estimate)[deviations] > _PLAIN)
+    return bool(not lower.any() and upper.any() and not is_plain)
 
 
 def _or_without_groups(problem: Problem, estimate: Estimate) -> Estimate:
     """The two searches may find different maxima, and groups must never score below none."""
-    plain = _on_boundary(_without_groups(problem, None))
-    # A climb from there shows whether it is a maximum, or leads to one.
-    is_rival = plain.objective > estimate.objective - (
-        _FAR if problem.family.degree > 1 else -_TIED
-    )
-    if is_rival or (estimate.status == Status.SPIKE and is_converged(plain.status)):
-        climbed = _settled(problem, plain.parameters)
-        estimate = climbed if _displaces(climbed, estimate) else estimate
-    is_as_high = not estimate.objective > plain.objective + _CLEARLY
-    return plain if is_as_high and not _displaces(estimate, plain) else estimate
+    plain = _no_better_than(Status.BOUNDARY, _without_groups(problem, None))
+    lead = plain.objective - estimate.objective
+    has_other_map = problem.family.degree > 1 and lead > -_FAR
+    avoids_spike = estimate.status == Status.SPIKE and is_converged(plain.status)
+    if lead > _TIED or has_other_map or avoids_spike:
+        # A climb from there shows whether it is a maximum, or leads to one.
+        estimate = _better(estimate, _climbed_to_boundary(problem, plain.parameters))
+    return estimate if estimate.objective > plain.objective + _CLEARLY else _better(plain, estimate)
 
 
-def _displaces(rival: Estimate, best: Estimate) -> bool:
-    """As in the search: a maximum beats a spike, and an unfinished climb must be clearly higher."""
-    gain, statuses = rival.objective - best.objective, (int(rival.status), int(best.status))
-    if statuses.count(Status.MAX_STEPS) == 1:
-        return bool(gain > (_CLEARLY if rival.status == Status.MAX_STEPS else -_CLEARLY))
-    if statuses.count(Status.SPIKE) == 1:
-        return bool(is_converged(rival.status))
-    return bool(gain > _TIED or not np.isfinite(best.objective))
+def _better(first: Estimate, second: Estimate) -> Estimate:
+    """As in the search, a maximum beats a spike, and an unfinished climb must be clearly higher."""
+    statuses = int(first.status), int(second.status)
+    if Status.SPIKE in statuses and min(statuses) <= Status.BOUNDARY:
+        return first if is_converged(first.status) else second
+
+    def height(estimate: Estimate) -> float:
+        handicap = _CLEARLY if estimate.status == Status.MAX_STEPS else 0
+        return float(np.fmax(estimate.objective, -np.inf)) - handicap
+
+    return second if height(second) > height(first) + _TIED else first

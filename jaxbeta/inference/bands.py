@@ -65,7 +65,7 @@ def with_gradient(
     plain = model.predicted(predictors)
     rows = MixedRows(plain, effects) if effects else plain
     value = function(rows)
-    gradient = np.zeros((*value.shape, model.listing.size + (len(effects.nudge) if effects else 0)))
+    gradient = np.zeros((*value.shape, model.listing.size + (effects.size if effects else 0)))
     for predictor, (design, _) in predictors.items():
         if design.shape[1]:
             slope = along_predictor(function, predictor)(rows)
@@ -83,7 +83,7 @@ def _add_effects(
     model: FittedModel, rows: MixedRows, function: Prediction, gradient: np.ndarray
 ) -> None:
     """New groups move with the spread. A fitted one's effects move with every parameter."""
-    effects, (deviations, _) = rows.effects, np.split(model.spread, [len(rows.effects.nudge)])
+    effects, deviations = rows.effects, model.vector[model.layout["sd"]]
     for place, name in enumerate(model.parameters.names_in(*SPREAD)):
         if model.stderr[name] > 0 and not effects.is_known.all():
             value = model.params[name]
@@ -94,9 +94,9 @@ def _add_effects(
         return
     _, roots, moves, _ = effects.posteriors.moments
     rates = np.concatenate([in_listing(model, moves), roots], axis=-1)[effects.places]
-    sizes = np.sqrt(np.mean(effects.posteriors.problem.designs()[-1] ** 2, axis=0))
-    for place in np.flatnonzero(deviations).tolist():
-        slope = along_effects(function, "nudge", place, _STEP / (sizes[place] or 1))(rows)
+    sizes = np.fmax.reduce(abs(effects.design), initial=0)
+    for place in np.flatnonzero(deviations * sizes).tolist():
+        slope = along_effects(function, "nudge", place, _STEP / sizes[place])(rows)
         gradient += slope[..., None] * rates[:, place]
 
 

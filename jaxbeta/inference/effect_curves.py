@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from jaxbeta.inference.fitted import FittedModel
 from jaxbeta.inference.prediction import prediction
 from jaxbeta.inputs.frames import Frame, numbered
 from jaxbeta.inputs.model_formula import ModelFormula
+from jaxbeta.likelihoods.groups.grouping import NEW
 from jaxbeta.likelihoods.problem import Covariates
 from jaxbeta.messages import require
 from jaxbeta.report.effect_plots import EffectCurve, EffectPicture
@@ -24,65 +25,72 @@ _POINTS, _MOST_CURVES, _FEW_VALUES = 101, 60, 6
 _SHOWN_LEVELS = 0.1, 0.5, 0.9  # of a number that has more than a few values
 
 
+class _Axis(NamedTuple):
+    """The covariate that is drawn along."""
+
+    values: Series  # at which to predict
+    places: np.ndarray  # where those are drawn
+    of_rows: np.ndarray  # where the fitted rows are
+    ticks: list[str] | None = None
+
+
 def effect_picture(
     model: FittedModel, formula: ModelFormula, x: str, by: str | None
 ) -> EffectPicture:
     table, weights = _covariates(model, formula), np.asarray(model.problem.weights)
     _check_names(table, x, by)
-    group = formula.groups.column if formula.groups else None
-    others = [name for name in formula.columns if name not in (x, by)]
-    held = {name: _typical(table[name], weights) for name in others}
+    held = {name: _typical(table[name], weights) for name in formula.columns if name not in (x, by)}
     offset = None
     if formula.offset and formula.offset not in (*formula.columns, x, by):
         offset = float(np.average(model.problem.predictors["location"].offset, weights=weights))
-
-    def is_factor(name: str) -> bool:
-        return name == group or table[name].dtype.kind not in "if" or name in _as_levels(formula)
+    group = formula.groups.column if formula.groups else None
+    is_by_group = group is not None and group in (x, by)
+    factors = {group, *_as_levels(formula), *(n for n in table if table[n].dtype.kind not in "if")}
 
     def rows(values: Series, level: Hashable) -> Covariates:
         constants = held | ({} if by is None else {by: level})
-        frame = Frame(
-            {x: values} | {name: [value] * len(values) for name, value in constants.items()}
-        )
-        return formula.covariates(frame, formula.shift(frame, offset), "omit")
+        frame = Frame({x: values} | {name: [v] * len(values) for name, v in constants.items()})
+        predictors, grouping = formula.covariates(frame, formula.shift(frame, offset), "omit")
+        if grouping and not is_by_group:  # even if a term uses the groups' column
+            grouping = grouping._replace(codes=np.full(len(values), NEW))
+        return Covariates(predictors, grouping)
 
-    levels: list[Hashable] = [None]
-    owners = np.zeros(len(table), int)
-    if by is not None:
-        levels, owners = _curves_by(table[by], weights, is_factor(by))
-    if is_factor(x):
-        codes, along = _distinct(table[x])
-        places, ticks, positions = np.arange(len(along)), list(map(str, along)), codes
+    levels, owners = _curves_by(None if by is None else table[by], weights, by in factors)
+    if x in factors:
+        axis = _of_factor(table[x])
     else:
-        positions, ticks = table[x].to_numpy(float), None
-        along = require("pandas", "formula").Series(
-            np.linspace(positions.min(), positions.max(), _POINTS)
-        )
-        try:
-            rows(along, levels[0])
-        except ValueError:  # a term has levels only at the values that were fitted
-            along = _distinct(table[x])[1]
-        places = along.to_numpy(float)
-
+        axis = _of_number(table[x], lambda values: rows(values, levels[0]))
     responses, curves = diagnostics.responses(model), []
     for number, level in enumerate(levels):
-        covariates, own = rows(along, level), owners == number
+        covariates, own = rows(axis.values, level), owners == number
         mean = prediction(model.averaged(covariates), "mean")
         low, high = band(model, covariates, "mean", None, 0.95)
-        label = "" if by is None else _shown(level)
-        curves.append(EffectCurve(label, places, mean, low, high, positions[own], responses[own]))
+        data = axis.of_rows[own], responses[own]
+        curves.append(EffectCurve(_shown(level), axis.places, mean, low, high, *data))
 
     conditions = [f"{name} = {_shown(value)}" for name, value in held.items()]
-    conditions += [f"offset = {_shown(offset)}"] if offset is not None else []
-    scope = (
-        ""
-        if group is None
-        else f", in each {group}"
-        if group in (x, by, *held)
-        else f", over all {group} groups"
-    )
+    conditions += [] if offset is None else [f"offset = {_shown(offset)}"]
+    scope = f", in each {group}" if is_by_group else f", over all {group} groups"
     name = model.scale.label or "the response"
-    return EffectPicture(curves, x, name, by, ticks, scope, conditions)
+    return EffectPicture(curves, x, name, by, axis.ticks, scope * (group is not None), conditions)
+
+
+def _of_factor(values: Series) -> _Axis:
+    codes, levels = _distinct(values)
+    return _Axis(levels, np.arange(len(levels)), codes, list(map(str, levels)))
+
+
+def _of_number(values: Series, rows: Callable[[Series], Covariates]) -> _Axis:
+    """A grid, with the fitted values if they are few; or those alone, if a term takes no others."""
+    seen = _distinct(values)[1]
+    grid = np.linspace(seen.min(), seen.max(), _POINTS)
+    along = type(seen)(np.union1d(grid, seen.to_numpy(float)) if len(seen) < _POINTS else grid)
+    try:
+        is_defined = not np.isnan(rows(along).predictors["location"].design).any()
+    except ValueError:
+        is_defined = False
+    along = along if is_defined else seen
+    return _Axis(along, along.to_numpy(float), values.to_numpy(float))
 
 
 def _covariates(model: FittedModel, formula: ModelFormula) -> DataFrame:
@@ -90,7 +98,7 @@ def _covariates(model: FittedModel, formula: ModelFormula) -> DataFrame:
     if not formula.has_rows:
         raise ValueError("This fit was stored without its covariates. Fit it again to plot them.")
     table, problem = formula.fitted, model.problem
-    if formula.groups and problem.grouping:
+    if formula.groups and problem.grouping and formula.groups.column not in table:
         labels = require("pandas", "formula").Categorical.from_codes
         table[formula.groups.column] = labels(problem.grouping.codes, formula.groups.labels)
     if isinstance(formula.offset, str) and formula.offset not in table:
@@ -135,9 +143,11 @@ def _typical(values: Series, weights: np.ndarray) -> Hashable:
 
 
 def _curves_by(
-    values: Series, weights: np.ndarray, is_factor: bool
+    values: Series | None, weights: np.ndarray, is_factor: bool
 ) -> tuple[list[Hashable], np.ndarray]:
     """The value that each curve is drawn at, and the curve that each row is nearest to."""
+    if values is None:
+        return [None], np.zeros(len(weights), int)
     codes, distinct = _distinct(values)
     if is_factor and len(distinct) > _MOST_CURVES:
         raise ValueError(

@@ -123,7 +123,7 @@ def _target(rows: Predicted) -> np.ndarray:
 
 def _along_slopes(effects: RowEffects) -> Prediction:
     """The target's derivative in each column of the effects' design, on a first axis."""
-    deviations = effects.spread[: len(effects.nudge)]
+    deviations = effects.spread[: effects.size]
     slopes = [
         along_effects(_target, "design", place, _STEP / (deviation or 1))
         for place, deviation in enumerate(deviations)
@@ -207,7 +207,8 @@ class _Averages:
         listed, of_groups = np.split(by_row, [self.model.listing.size], axis=1)
         if self.row_effects is None:
             return self._mean(listed)
-        owners, weights = self.row_effects.places - NEW, self.population.weights
+        # A row of a new group has nothing here, and so may be counted with any.
+        owners, weights = np.maximum(self.row_effects.places, 0), self.population.weights
         totals = [np.bincount(owners, each * weights / weights.sum()) for each in of_groups.T]
         return np.concatenate([self._mean(listed), *totals])
 
@@ -268,7 +269,7 @@ class _Averages:
         return Effect(label, float(self._mean(slopes)), self._mean_gradient(gradient))
 
     def _no_gradient(self) -> np.ndarray:
-        effects = len(self.row_effects.nudge) if self.row_effects else 0
+        effects = self.row_effects.size if self.row_effects else 0
         return np.zeros((self.rows, self.model.listing.size + effects))
 
     def _design_slope(self, predictor: Part, name: str) -> np.ndarray:

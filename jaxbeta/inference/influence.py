@@ -88,6 +88,7 @@ def _inverse_information(model: FittedModel) -> np.ndarray:
     inverse = np.zeros((model.layout.size,) * 2)
     inverse[np.ix_(order, order)] = model.model_cov[np.ix_(listed, listed)]
     lacks_errors = np.isnan(np.diag(inverse)) & ~model.problem.box.fixed
+    lacks_errors[model.problem.rows.layout.size :] = False  # a spread on its boundary is held
     if model.converged and lacks_errors.any() and not model.binomial_rows.all():
         refitted = settled(model.searched, solve(model.searched, start=model.vector))
         inverse = np.asarray(refitted.covariance)

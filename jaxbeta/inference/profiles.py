@@ -45,7 +45,7 @@ def _height(model: FittedModel, problem: Problem, name: str) -> float:
     It repeats the whole search where that is cheap, and otherwise climbs from the estimate. No
     climb would leave the binomial limit, where the likelihood is flat.
     """
-    is_flat = model.binomial_rows.any() and name not in model.parameters.names_in(*MAP, *SPREAD)
+    is_flat = model.binomial_rows.any() and name not in model.parameters.names_in(*MAP)
     start = None if problem.is_profiled or is_flat else model.vector
     return float(np.nan_to_num(solve(problem, start=start).objective, nan=_LOST, neginf=_LOST))
 

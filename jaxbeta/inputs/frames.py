@@ -203,7 +203,9 @@ def numbered(values: Series) -> tuple[np.ndarray, Index]:
         order = labels.argsort()
     except TypeError:  # text among numbers
         order = np.argsort([str(label) for label in labels])
-    return np.argsort(order)[codes], require("pandas", "formula").Index(labels[order].tolist())
+    return np.argsort(order)[codes], require("pandas", "formula").Index(
+        labels[order].tolist(), tupleize_cols=False
+    )
 
 
 def as_fitted(values: Series, fitted: Series, name: str) -> Series:

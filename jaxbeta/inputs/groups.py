@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import datetime
+from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,7 +16,8 @@ from jaxbeta.inputs.frames import Frame, as_fitted, is_time, numbered
 from jaxbeta.inputs.group_syntax import BY_NUMPYRO, WrittenGroups
 from jaxbeta.likelihoods.groups.grouping import NEW, Grouping
 from jaxbeta.likelihoods.problem import Problem
-from jaxbeta.search.layout import Group
+from jaxbeta.messages import require
+from jaxbeta.search.layout import SPREAD, Group
 
 if TYPE_CHECKING:
     from pandas import Index, Series
@@ -56,43 +59,73 @@ class GroupTerm:
         if self.column not in frame or frame[self.column].isna().all():
             return codes
         is_given = frame[self.column].notna().to_numpy()
-        labels = self._as_fitted(frame[self.column][is_given])
-        known = {label: code for code, label in enumerate(self.labels.tolist())}
-        codes[is_given] = [known.get(label, NEW) for label in labels.tolist()]
+        fitted, labels = self._comparable(frame[self.column][is_given])
+        known = {label: code for code, label in enumerate(fitted)}
+        codes[is_given] = [known.get(label, NEW) for label in labels]
         return codes
 
-    def _as_fitted(self, values: Series) -> Series:
-        """Labels of another kind, such as "7" for 7, would all pass for new groups."""
+    def _comparable(self, new: Series) -> tuple[list[Hashable], list[Hashable]]:
+        """The fitted labels and these. Another kind, such as "7" for 7, would pass for new."""
         fitted = Frame({self.column: self.labels.to_numpy()})[self.column]
-        if is_time(fitted) != is_time(values):
+        if not (is_time(fitted) or is_time(new)):
+            return fitted.tolist(), as_fitted(new, fitted, self.column).tolist()
+        old_times, new_times = ([*map(_as_time, each)] for each in (fitted, new))
+        kinds = {
+            (type(t), getattr(t, "tzinfo", None) is None) for t in (old_times[0], new_times[0])
+        }
+        if len(kinds) > 1:
             raise ValueError(
-                f"{self.column} holds labels such as {values.iloc[0]!r}, but was fitted with "
-                f"labels such as {fitted[0]!r}. Convert it to that kind."
+                f"{self.column} holds labels such as {new.iloc[0]!r}, but was fitted with labels "
+                f"such as {fitted[0]!r}. Convert it to that kind."
             )
-        return values if is_time(fitted) else as_fitted(values, fitted, self.column)
+        return old_times, new_times
 
     def check_fittable(self, problem: Problem) -> None:
         """For the rows that bear on the first part."""
         assert problem.grouping is not None
         codes, design = problem.grouping
-        _, firsts, owners = np.unique(codes, return_index=True, return_inverse=True)
-        if len(firsts) < 2:
+        if len(np.unique(codes)) < 2:
             raise ValueError(
                 f"{self.column} has a single group among the rows fitted, so it cannot show how "
                 "groups vary. Leave the random effects out."
             )
         check_independent(design, self.part.names, np.asarray(problem.weights), "random")
-        is_alike = all(np.all(each == each[firsts][owners]) for each in problem.observed.columns)
-        is_free = not problem.box.fixed[problem.layout["sd"]].all()
-        if is_alike and is_free and not problem.observed.has_noise:
+        is_free = ~problem.box.fixed
+        distinct, kinds = np.unique(design, axis=0, return_inverse=True)
+        responses = np.column_stack(problem.observed.columns)
+        # Without binomial noise, only repeats tell the concentration from the spread.
+        is_open = is_free[problem.layout["concentration"]].any() and not problem.observed.has_noise
+        if is_open and is_free[problem.layout["sd"]].any() and _is_decided(responses, codes):
             raise ValueError(
                 f"Every group of {self.column} has one row, or rows with one response, so the "
                 "variation between groups cannot be told from that within them. Leave the random "
                 "effects out, or group by a column that rows share."
             )
-        is_level = np.all(design == design[firsts][owners])
-        if is_level and design.shape[1] > 1 and len(np.unique(design, axis=0)) < 3:
+        if not len(distinct) == design.shape[1] == _MOST_EFFECTS:
+            return
+        if is_free[problem.layout["cor"]].all() and _is_decided(design, codes):
             raise ValueError(
                 f"{self.part.names[1]} does not vary within any group of {self.column}, so a group "
                 f"has no slope in it. Keep it as a fixed term, beside (1 | {self.column})."
             )
+        is_open = is_open and is_free[problem.layout.index(*SPREAD)].all()
+        if is_open and _is_decided(responses, 2 * codes + kinds.ravel()):
+            raise ValueError(
+                f"Every group of {self.column} has at most one row at each of two values of "
+                f"{self.part.names[1]}, which its intercept and slope would fit exactly. Keep the "
+                f"slope as a fixed term, beside (1 | {self.column})."
+            )
+
+
+def _is_decided(values: np.ndarray, codes: np.ndarray) -> bool:
+    """Whether all rows with one code have the same values."""
+    _, firsts, owners = np.unique(codes, return_index=True, return_inverse=True)
+    return bool(np.all(values == values[firsts][owners]))
+
+
+def _as_time(label: Hashable) -> Hashable:
+    """A date equals no timestamp, even that of its own midnight."""
+    pandas = require("pandas", "formula")
+    if isinstance(label, datetime.timedelta):
+        return pandas.Timedelta(label)
+    return pandas.Timestamp(label) if isinstance(label, datetime.date) else label

@@ -60,7 +60,7 @@ def verdict(ending: Ending) -> str:
     if ending.failure:
         return f"These are not estimates. {_of_failure(ending.failure, _way_out(ending))}"
     limits = [_of_limit(ending.limit)] if ending.limit else []
-    limits += [_of_spread(ending.spread)] if ending.spread else []
+    limits += [_of_spread_limit(ending.spread)] if ending.spread else []
     if limits:
         return " ".join(limits)
     if ending.has_prior and ending.status == Status.CONVERGED:
@@ -68,11 +68,11 @@ def verdict(ending: Ending) -> str:
     return ending.status.message
 
 
-def _of_spread(spread: SpreadLimit) -> str:
+def _of_spread_limit(spread: SpreadLimit) -> str:
     if not spread.groups_vary:
         return (
-            "The groups vary no more than chance would have them, so this is the fit without "
-            "random effects. confint() says how much they may still vary."
+            "The groups vary no more than the other terms and chance explain, so this is the fit "
+            "without random effects. confint() says how much they may still vary."
         )
     values = " and ".join(f"{name} = {value:g}" for name, value in spread.values.items())
     return f"The best maximum has {values}, so the data support one random effect, and not two."

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxbeta.messages import require
 from jaxbeta.report.plots import AS_TEXT, Panels, draw, label_axes
 
 if TYPE_CHECKING:
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _COLORS = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333"
-_MOST_TICKS, _MOST_HELD = 60, 6
+_MOST_TICKS, _MOST_HELD, _MOST_NAMED = 60, 6, 20
 _ACROSS = 70  # characters
 
 
@@ -45,9 +46,9 @@ def plot_effect(picture: EffectPicture, ax: Panels) -> Figure:
     def panel(axes: Axes) -> None:
         rows = sum(len(curve.data_x) for curve in curves)
         dots = partial(axes.scatter, s=12, alpha=np.clip(10 / np.sqrt(rows), 0.05, 0.45), lw=0)
-        handles = []
+        handles, colors = [], _colors(len(curves))
         for number, curve in enumerate(curves):
-            color, width = _COLORS[number % len(_COLORS)], 0.6 / len(curves)
+            color, width = colors[number], 0.6 / len(curves)
             if ticks is None:
                 dots(curve.data_x, curve.data_y, color=color)
                 handles += axes.plot(curve.x, curve.mean, color=color, linewidth=1.8)
@@ -60,8 +61,10 @@ def plot_effect(picture: EffectPicture, ax: Panels) -> Figure:
             handles += axes.plot(curve.x + beside, curve.mean, "o", color=color, mec="black", ms=5)
         if ticks is not None:
             _name_levels(axes, ticks)
-        if by is not None and len(curves) <= len(_COLORS):
-            legend = axes.legend(handles, [curve.label for curve in curves], title=by)
+        if by is not None and len(curves) <= _MOST_NAMED:
+            legend = axes.legend(
+                handles, [curve.label for curve in curves], title=by, ncols=1 + len(curves) // 8
+            )
             for text in (*legend.get_texts(), legend.get_title()):
                 text.set(**AS_TEXT)
         label_axes(
@@ -69,6 +72,13 @@ def plot_effect(picture: EffectPicture, ax: Panels) -> Figure:
         )
 
     return draw(ax, (7, 4.5), panel)
+
+
+def _colors(count: int) -> list[str]:
+    if count <= len(_COLORS):
+        return list(_COLORS)
+    matplotlib = require("matplotlib", "plot")
+    return [*map(matplotlib.colors.to_hex, matplotlib.colormaps["turbo"](np.linspace(0, 1, count)))]
 
 
 def _name_levels(axes: Axes, levels: list[str]) -> None:

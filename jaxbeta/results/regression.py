@@ -133,6 +133,9 @@ class Regression(Criteria[float, Status, bool]):
         With random effects the clusters are the groups, or must hold whole groups.
         """
         frame, labels = self._source.frame, self._source.labels
+        groups = self._source.formula.groups
+        if groups and isinstance(cluster, str) and cluster == groups.column:
+            cluster = None  # the same, and it needs no frame
         codes = () if cluster is None else cluster_codes(cluster, frame, labels, self._kept)
         robust = with_sandwich(model_of(self), Sampling(codes, sampling_weights))
         return dataclasses.replace(self, cov=robust.cov, _sandwich=robust.sandwich)
@@ -174,7 +177,8 @@ class Regression(Criteria[float, Status, bool]):
         With method="bootstrap", p comes from ``draws`` data sets simulated from the smaller fit.
         Use that to test γ and δ, for which "chi2" rejects too often. The draws follow the order of
         the rows, so that another order is like another seed. If the larger fit adds a random
-        effect, "chi2" allows for its variance being on the boundary of its range.
+        effect, "chi2" allows for its variance being on the boundary of its range. That halves p,
+        so it may be under 0.05 while the two-sided 95% interval still reaches 0.
 
         A likelihood ratio cannot allow for a sandwich. If either fit has one, this warns, and gives
         the Wald test of the same restrictions.
@@ -324,7 +328,8 @@ class Regression(Criteria[float, Status, bool]):
                 a count stands as its rate, and an interval as its median under the fit.
 
         With random effects, F is given the other rows of the group, so a row's weight does count.
-        The mean and the standard deviation are those of ``predict``.
+        The mean and the standard deviation are those of ``predict``, which has seen the row, so
+        those two kinds spread less than the errors do.
         """
         if isinstance(seed, str):
             return self.residuals(kind=seed)
@@ -334,7 +339,8 @@ class Regression(Criteria[float, Status, bool]):
     def leverage(self) -> np.ndarray:
         """Each row's share of the expected information on the first part's free coefficients.
 
-        They sum to the number of those. An interval counts as an exact value.
+        They sum to the number of those. An interval counts as an exact value. With random effects
+        the rows of a group are not independent, and a share may be slightly negative.
         """
         return diagnostics.leverage(model_of(self))
 

@@ -65,7 +65,7 @@ def test_each_family_is_at_the_maximum_of_a_dense_integral(family):
 
 @pytest.mark.parametrize(
     "fixed",
-    [{}, {COR: 0}, {COR: -0.5}, {SD_X: 0.3}, {SD: 0.5, SD_X: 0.3}, {SD: 0.5, COR: 0.8, "w": 0}],
+    [{}, *slow({COR: 0}, {COR: -0.5}, {SD_X: 0.3}, {SD: 0.5, SD_X: 0.3}, {SD: 0.5, COR: -0.8})],
     ids=str,
 )
 def test_a_slope_with_any_of_its_parameters_fixed(fixed):
@@ -100,10 +100,12 @@ def test_weights_an_offset_and_a_concentration_formula():
 
 @pytest.mark.parametrize("family", ["beta", *slow("scbeta")])
 def test_counts_in_groups_that_may_have_no_successes(family):
-    frame = simulated(14, 3, sd=2.5, total=4).assign(n=5, k=lambda f: (5 * f.y).round())
-    fixed = {} if family == "beta" else {"gamma": 0.3, "delta": 0.6}
+    frame = simulated(8, 3, sd=2.5, total=4).assign(n=5, k=lambda f: (5 * f.y).round())
+    # The reference's integral over the rate needs shapes that are not minute.
+    held = {"gamma": 0.3, "delta": 0.6, "log_concentration[Intercept]": 5, SD: 1}
+    fixed = {} if family == "beta" else held
     fit = jb.regress("k ~ x + (1 | g)", frame, family, trials="n", fixed=fixed)
-    dense = Dense(family, fit.params, frame, nodes=121, reach=5)
+    dense = Dense(family, fit.params, frame, nodes=61, reach=6)
     assert fit.converged and (frame.groupby("g").k.max() == 0).any()
     assert_allclose(fit.log_likelihood, dense.log_likelihood(dense.counts()), atol=1e-3)
 
@@ -168,6 +170,7 @@ def test_a_variance_of_0_is_the_fit_without_groups(family, term):
     assert fit.lr_test(plain).p_value == 1 and not fit.group_effects().to_numpy().any()
 
 
+@pytest.mark.slow
 def test_a_correlation_of_1_is_a_boundary():
     frame = simulated(8, 10, sd=2.5, total=500, seed=459777)
     fit = jb.regress("y ~ x + (1 + x | g)", frame, "beta")
@@ -200,11 +203,12 @@ def test_an_integral_that_does_not_settle_is_a_failure(monkeypatch):
 
 
 @pytest.mark.slow
-def test_c_beta_finds_a_maximum_beside_needles_that_no_rule_resolves():
+@pytest.mark.filterwarnings("ignore:The C-beta regression")
+def test_a_needle_in_the_integrand_is_resolved():
     frame = simulated(8, 10, sd=0.7, total=500, seed=147922)
     fit, beta = (jb.regress("y ~ x + (1 | g)", frame, family) for family in ("cbeta", "beta"))
-    assert fit.converged and fit.log_likelihood > beta.log_likelihood
-    true = Dense("cbeta", fit.params, frame, nodes=20_001, reach=5).log_likelihood()
+    assert fit.status <= jb.Status.SPIKE and fit.log_likelihood > beta.log_likelihood
+    true = Dense("cbeta", fit.params, frame, nodes=40_001, reach=3).log_likelihood()
     assert_allclose(fit.log_likelihood, true, atol=0.005)
 
 

@@ -1,5 +1,7 @@
 """How random effects are written, and what is refused."""
 
+import pickle
+
 import numpy as np
 import optax
 import pandas as pd
@@ -10,7 +12,9 @@ import jaxbeta as jb
 from tests.dense import simulated
 
 FRAME = simulated()[["y", "x", "g"]]
-MORE = FRAME.assign(year=np.arange(60) % 5, row=np.arange(60), one=1, half=FRAME.g % 2)
+MORE = FRAME.assign(
+    year=np.arange(60) % 5, row=np.arange(60), one=1, half=FRAME.g % 2, pair=np.arange(60) // 2
+)
 
 
 @pytest.mark.parametrize(
@@ -42,14 +46,39 @@ def test_a_bar_in_code_is_no_random_effect():
         FRAME.g / 4,
         pd.Timestamp("2001-01-01") + pd.to_timedelta(FRAME.g, "D"),
         FRAME.g.map(lambda g: g if g % 2 else str(g)),
+        FRAME.g.map(lambda g: (g // 3, g % 3)),
     ],
-    ids=["text", "floats", "dates", "mixed"],
+    ids=["text", "floats", "dates", "mixed", "tuples"],
 )
 def test_labels_of_any_kind(labels):
     frame = FRAME.assign(g=labels)
     fit, true = (jb.regress("y ~ x + (1 | g)", each, "beta") for each in (frame, FRAME))
+    fit = pickle.loads(pickle.dumps(fit))
     assert_allclose(fit.predict(frame[::-1]), true.predict()[::-1], rtol=1e-6)
-    assert_allclose(fit.group_effects().estimate[labels[7]], true.group_effects().estimate[1], 1e-5)
+    assert_allclose(
+        dict(fit.group_effects().estimate.items())[labels[7]],
+        true.group_effects().estimate[1],
+        1e-5,
+    )
+
+
+def test_a_date_is_its_own_midnight_but_in_no_time_zone():
+    days = pd.Timestamp("2001-01-01") + pd.to_timedelta(FRAME.g, "D")
+    fit = jb.regress("y ~ x + (1 | g)", FRAME.assign(g=days), "beta")
+    assert_allclose(fit.predict(FRAME.assign(g=days.dt.date)), fit.predict())
+    for other in (days.dt.tz_localize("UTC"), days.astype(str)):
+        with pytest.raises(ValueError, match="Convert it"):
+            fit.predict(FRAME.assign(g=other))
+
+
+def test_what_is_fixed_need_not_be_told_apart():
+    for terms, name in (
+        ("(1 | row)", "log_concentration[Intercept]"),
+        ("(half | g)", "cor[Intercept, half | g]"),
+    ):
+        assert jb.regress(
+            f"y ~ x + {terms}", MORE, "beta", fixed={name: 3 * ("log" in name)}
+        ).converged
 
 
 def test_a_missing_label_is_a_gap():
@@ -75,6 +104,7 @@ def test_a_missing_label_is_a_gap():
         ("(0 | g)", {}, "0 effects"),
         ("(one | g)", {}, "collinear"),
         ("(half | g)", {}, "does not vary within any group"),
+        ("(I(row % 2) | pair)", {}, "would fit exactly"),
         ("x * (1 | g)", {}, "plus sign"),
         ("x - (1 | g)", {}, "plus sign"),
         ("( | g)", {}, "Write random effects as"),

@@ -158,6 +158,28 @@ def test_a_deviation_of_0_has_an_upper_limit():
     assert_allclose(fit.log_likelihood - held.log_likelihood, 1.9207, atol=1e-3)
 
 
+@pytest.mark.slow
+def test_at_the_binomial_limit_a_smaller_deviation_is_made_up_for():
+    generator = np.random.default_rng(0)
+    frame = {
+        "g": np.arange(40) // 2,
+        "k": generator.binomial(25, special.expit(generator.normal(0, 0.6, 20).repeat(2))),
+    }
+    fit = jb.regress("k ~ 1 + (1 | g)", frame, "beta", trials=25)
+    held = jb.regress(fit.formula, frame, "beta", trials=25, fixed={SD: fit.confint()[SD][0]})
+    assert fit.status == jb.Status.BOUNDARY
+    assert_allclose(fit.log_likelihood - held.log_likelihood, 1.9207, atol=1e-3)
+
+
+def test_far_out_a_link_may_put_a_member_at_an_end():
+    fit = jb.regress("y ~ x + (1 | g)", FRAME, "beta", link="cloglog", fixed={SD: 1.2})
+    new = {"x": [0.0, 2.0], "y": 0.4}
+    law = fit.predict(new, "distribution")
+    assert_allclose(law.log_prob(0.4).mean(), fit.score(new), atol=1e-5)
+    assert_allclose(law.cdf(fit.predict(new, "quantile", q=0.3)), 0.3, rtol=1e-6)
+    assert_allclose(law.variance, fit.predict(new, "variance"), rtol=1e-5)
+
+
 def test_the_test_of_an_added_effect_allows_for_the_boundary():
     plain, one, two = jb.regress("y ~ x + w", FRAME, "beta"), fitted("intercept"), fitted("slope")
     apart = jb.regress(two.formula, FRAME, "beta", fixed={"cor[Intercept, x | g]": 0})
@@ -176,6 +198,7 @@ def test_the_test_of_an_added_effect_allows_for_the_boundary():
             one.lr_test(other)
 
 
+@pytest.mark.slow
 def test_a_bootstrap_draws_whole_groups_and_a_simulation_new_effects():
     fit = fitted("intercept")
     low, high = fit.confint(0.68, method="bootstrap", draws=40)["Intercept"]
@@ -226,4 +249,5 @@ def test_a_stored_fit_keeps_its_groups():
         "Intercept",
     )
     pd.testing.assert_frame_equal(opened.group_effects(), fit.group_effects())
-    assert_allclose(opened.predict(frame[::7]), fit.predict()[::7])
+    assert_allclose(opened.predict(frame[::7]), fit.predict()[::7], rtol=1e-10)
+    assert_allclose(opened.sandwich("g").cov, fit.sandwich().cov)

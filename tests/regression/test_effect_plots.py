@@ -41,9 +41,14 @@ def test_factors_on_either_side():
     assert len(drawn(fit, "kind", "x").lines) == 3
 
 
-def test_a_term_that_has_levels_only_where_it_was_fitted():
-    fit = jb.regress("y ~ C(2 * year)", FRAME, "beta")
-    assert_allclose(drawn(fit, "year").lines[0].get_ydata(), fit.predict({"year": [0, 1, 2, 3]}))
+@pytest.mark.parametrize(
+    "term", ["C(2 * year)", "I(year == 2)", "I(year.map({0: 0, 1: 1, 2: 4, 3: 5}))"]
+)
+def test_a_term_that_shows_only_at_the_values_fitted(term):
+    fit = jb.regress(f"y ~ {term}", FRAME, "beta")
+    x, mean = drawn(fit, "year").lines[0].get_data()
+    assert np.isfinite(mean).all()
+    assert_allclose(mean[np.isin(x, range(4))], fit.predict({"year": range(4)}))
 
 
 def test_with_groups_it_says_which_it_describes():
@@ -55,6 +60,14 @@ def test_with_groups_it_says_which_it_describes():
     assert "over all g groups" in overall.get_title() and "in each g" in by_group.get_title()
     ranked = fit.plot(Figure().subplots(1, 4)).axes[3].collections[1].get_offsets()[:, 1]
     assert_allclose(ranked, np.sort(fit.group_effects().estimate))
+
+
+def test_a_grouping_column_may_be_a_covariate_too():
+    fit = jb.regress("y ~ x + g + (1 | g)", FRAME, "beta")
+    twin = jb.regress("y ~ x + g + (1 | h)", FRAME.assign(h=FRAME.g), "beta")
+    x, mean = drawn(fit, "x").lines[0].get_data()
+    assert_allclose(mean, twin.predict({"x": x, "g": 4}))
+    assert len(drawn(fit, "x", "g").get_legend().get_texts()) == 9
 
 
 def test_only_the_formulas_columns_can_be_drawn():

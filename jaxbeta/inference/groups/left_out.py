@@ -6,13 +6,13 @@ import numpy as np
 
 from jaxbeta.inference.groups.posteriors import Posteriors
 from jaxbeta.likelihoods.groups.grouping import Groups
-from jaxbeta.likelihoods.groups.integral import Expanded, Weighed, log_sum
+from jaxbeta.likelihoods.groups.integral import FAINT, Expanded, Weighed, log_sum
 from jaxbeta.likelihoods.groups.rules import FIRST_WIDE, Nodes
 from jaxbeta.numerics.host import host_scope
 
 # Without one of so few rows, a posterior may be far wider, or lie elsewhere.
 _FEW_ROWS, _LEVEL_FOR_MANY = 20, 2
-_FAINT = np.log(1e-14)
+_LOG_FAINT = np.log(FAINT)
 
 
 def _levels(posteriors: Posteriors) -> np.ndarray:
@@ -41,7 +41,7 @@ def log_means_given_others(
 
     def of_chunk(groups: Groups, nodes: Nodes) -> np.ndarray:
         log_shares = Weighed.of(groups, nodes).log_shares_without(np.minimum(groups.weights, 1))
-        node, row = np.nonzero(~(log_shares < _FAINT))
+        node, row = np.nonzero(~(log_shares < _LOG_FAINT))
         some = logs_at(groups.index[row], groups.shifts(nodes.z)[node, row])
         logs = np.full((*log_shares.shape, some.shape[1]), -np.inf)
         logs[node, row] = some + log_shares[node, row, None]
@@ -61,7 +61,7 @@ def score_changes(posteriors: Posteriors) -> np.ndarray:
         for own in at.row_scores(designs):
             total = groups.totals(own)
             others = total[:, groups.owners] - groups.weights * own
-            without = np.where(log_shares < _FAINT, 0, np.exp(log_shares) * others).sum(axis=0)
+            without = np.where(log_shares < _LOG_FAINT, 0, np.exp(log_shares) * others).sum(axis=0)
             changes.append(without - at.mean(total)[groups.owners])
         return np.column_stack(changes)
 

@@ -49,7 +49,7 @@ class MixedRows(NamedTuple):
             case "zero" | "one":
                 return self._mean(lambda rows: rows.predict(kind), is_sharp=False)
             case "mean" if self.rows.linking.target == "mean":
-                return self.target
+                return np.where(self._is_lost(), np.nan, self.target)
             case "mean":
                 return self._mean(lambda rows: rows.predict(kind), is_bent)
             case "mode":
@@ -70,8 +70,10 @@ class MixedRows(NamedTuple):
         return as_distribution(self.rows, pieces, len(self.effects.places))
 
     def warn_of_lost_rows(self) -> None:
-        is_lost = np.isnan(self._mean(lambda rows: rows.laws.shapes[0], is_sharp=False))
-        self.rows.warn_of(is_lost)
+        self.rows.warn_of(self._is_lost())
+
+    def _is_lost(self) -> np.ndarray:
+        return np.isnan(self._mean(lambda rows: rows.laws.shapes[0], is_sharp=False))
 
     def _at(self, index: np.ndarray | slice, shifts: np.ndarray) -> PredictedRows:
         """Some rows, with nodes on a first axis."""
@@ -114,7 +116,9 @@ class MixedRows(NamedTuple):
     def _resolved(self, piece: Piece, is_short: np.ndarray) -> PredictedRows:
         """Laws far narrower than the gaps between nodes, as at the binomial limit, would be steps.
 
-        They are widened to those gaps, and the nodes drawn in so that the variance is kept.
+        They are widened to those gaps, and the nodes drawn in so that the variance is kept. In
+        the effect's standard deviations a gap is 1 / resolution, and a law ``excess`` times less.
+        Its variance falls as the concentration rises, and widening adds the difference of squares.
         """
         index, shifts, shares, resolution = piece
         at = self._at(index, shifts)

@@ -17,6 +17,7 @@ from jaxbeta.numerics.host import host_scope
 
 _MOST_STEPS, _TOLERANCE = 100, 1e-8
 _FARTHEST = 700.0  # logit
+_LEAST_SHAPE = 1e-30  # a mass at an end, in float32 too; far out, some links give exactly 0
 
 
 class Mixtures(NamedTuple):
@@ -33,7 +34,9 @@ class Mixtures(NamedTuple):
         """A member with no share may have no law."""
         zero, one = at.masses or (0, 0)
         between, unit = shares * (1 - (zero + one)), at.laws.on_scale((0, 1), None)
-        laws = jax.tree.map(lambda leaf: np.where(np.isnan(leaf), 1, leaf) + 0 * shares[:1], unit)
+        shapes = [np.maximum(np.nan_to_num(shape, nan=1), _LEAST_SHAPE) for shape in unit.shapes]
+        map_ = [np.full(shares.shape, value) for value in unit.parameters[len(shapes) :]]
+        laws = FittedLaws(unit.family, (*shapes, *map_))
         masses = (np.sum(np.where(shares == 0, 0, shares * end), axis=0) for end in (zero, one))
         return cls(laws, np.log(between / between.sum(axis=0)), *masses)
 

@@ -10,6 +10,7 @@ from scipy import linalg
 
 from jaxbeta.likelihoods.groups.grouping import NEW, Groups
 from jaxbeta.likelihoods.groups.integral import (
+    FAINT,
     Accuracy,
     Expanded,
     Integrals,
@@ -26,8 +27,6 @@ from jaxbeta.numerics.host import host_scope
 from jaxbeta.numerics.workers import Result
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.layout import MAP, SPREAD
-
-_FAINT = 1e-14  # a node's share
 
 
 class Moments(NamedTuple):
@@ -117,7 +116,7 @@ class Posteriors:
         def of_chunk(chunk: np.ndarray, groups: Groups, nodes: Nodes) -> Points:
             masses = log_masses(groups, nodes)
             shares = np.exp(masses - log_sum(masses))
-            heaviest = np.argsort(-shares, axis=0)[: np.sum(~(shares < _FAINT), axis=0).max()]
+            heaviest = np.argsort(-shares, axis=0)[: np.sum(~(shares < FAINT), axis=0).max()]
             kept = heaviest, np.arange(len(chunk))
             effects = nodes.z[kept] @ factor_of(self._spread).T
             return Points(chunk, effects, shares[kept], resolution[chunk])

@@ -47,6 +47,11 @@ class RowEffects(NamedTuple):
         return changed._replace(scales=changed.deviations)
 
     @property
+    def size(self) -> int:
+        """How many effects a group has."""
+        return self.design.shape[1]
+
+    @property
     def is_known(self) -> np.ndarray:
         return self.places != NEW
 

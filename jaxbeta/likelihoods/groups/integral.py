@@ -19,7 +19,7 @@ MOST_ERROR = 0.005  # in the log-likelihood of all the groups
 # Counted in pairs of a row and a node.
 _CHUNK, _MOST_IN_A_GROUP = 2**14, 2**23
 _UNSEEN = 1e-4  # a scan that differs by more has found what the rule did not
-_NEGLIGIBLE = 1e-15  # a node's share, under which its derivatives may be anything
+FAINT = 1e-14  # a node's share, under which its derivatives may be anything
 _OF_CURVATURE = 1e3  # the relative error allowed in a Hessian, over the tolerance
 
 
@@ -39,8 +39,9 @@ class Accuracy(NamedTuple):
 
     def levels(self, effects: int) -> range:
         """A rough integral stops well short, so that an exact one can settle wherever it does."""
-        top = len(ladder(effects))
-        return range(max(top - 4, FIRST_WIDE + 1)) if self.is_rough else range(1, top)
+        if not self.is_rough:
+            return range(1, len(ladder(effects)))
+        return range(FIRST_WIDE + (4 if effects == 1 else 1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Weighed:
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Over the nodes, for values whose first axes are node and group."""
         shares = self.shares.reshape(self.shares.shape + (1,) * (values.ndim - 2))
-        return np.where(shares < _NEGLIGIBLE, 0, shares * values).sum(axis=0)
+        return np.where(shares < FAINT, 0, shares * values).sum(axis=0)
 
     def log_shares_without(self, amounts: np.ndarray) -> np.ndarray:
         """By node and row: the posterior, if that row alone lost this amount of its weight."""
@@ -108,7 +109,7 @@ class Expanded(Weighed):
     @cached_property
     def matter(self) -> np.ndarray:
         """By node and row."""
-        return ~(self.shares < _NEGLIGIBLE)[:, self.groups.owners]
+        return ~(self.shares < FAINT)[:, self.groups.owners]
 
     def row_scores(self, designs: Designs) -> Iterator[np.ndarray]:
         """For each parameter, by node and row, the derivative of the row's term.
@@ -150,6 +151,10 @@ def integrate(
     rules, levels = ladder(groups.effects), accuracy.levels(groups.effects)
 
     def attempt(level: int, chunk: np.ndarray) -> tuple[np.ndarray, list[Result]]:
+        """It fills in these groups' entries of ``found``, and gives back those that must go on.
+
+        The error is that of the log. The doubt, which decides, also counts what else may be wrong.
+        """
         rule, own = rules[level], peaks.take(chunk)
         at = Expanded.of(groups.take(chunk), rule.nodes(own))
         error = doubt = abs(at.log_integrals - logs[chunk])

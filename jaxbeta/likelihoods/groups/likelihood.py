@@ -66,7 +66,10 @@ class GroupedLikelihood(RowwiseLikelihood):
 
     @cached_property
     def margins(self) -> Margins:
-        """An integral that does not settle is given more noise than any that does."""
+        """An integral that does not settle is given this noise, which no other one reaches.
+
+        The search then ends that climb, and prefers any true maximum.
+        """
         groups = self.grouping.codes.max() + 1
         return Margins(noise=1 + groups * Accuracy.rough(groups).tolerance)
 

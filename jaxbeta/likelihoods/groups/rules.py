@@ -13,7 +13,7 @@ from jaxbeta.likelihoods.groups.peaks import Peaks
 _EVEN = 3.0  # standard deviations, within which a wide rule is evenly spaced
 _PRIOR_REACH = 7.5
 _MOST_NODES = 10_000
-_FAINT = 1e-7  # the error at which a rule still resolves a feature
+_RESOLVED = 1e-7  # the error at which a rule still resolves a feature
 
 
 class Nodes(NamedTuple):
@@ -54,7 +54,7 @@ class Hermite:
 
         The error is then about (r² / (r² + 2)) to the power of the count.
         """
-        ratio = _FAINT ** (1 / self.count)
+        ratio = _RESOLVED ** (1 / self.count)
         return np.full(len(peaks.centres), math.sqrt(2 * ratio / (1 - ratio)))
 
 
@@ -90,14 +90,14 @@ Rule: TypeAlias = Hermite | Wide
 # Further out, its nodes would be too far apart for the peak itself.
 SCAN = Wide(32, farthest=300)
 _HERMITE_COUNTS = 5, 8, 13, 20
+_WIDE_COUNTS = 48, 72, 108, 216, 432, 864, 1728, 3456, 6912
 FIRST_WIDE = len(_HERMITE_COUNTS)
 
 
 @cache
 def ladder(effects: int) -> tuple[Rule, ...]:
     """A rule's place here is its level."""
-    wide = (Wide(2 * round(24 * 1.5**step)) for step in range(8))
-    rules: tuple[Rule, ...] = (*map(Hermite, _HERMITE_COUNTS), *wide)
+    rules: tuple[Rule, ...] = (*map(Hermite, _HERMITE_COUNTS), *map(Wide, _WIDE_COUNTS))
     return tuple(rule for rule in rules if rule.size(effects) <= _MOST_NODES)
 
 

@@ -51,7 +51,14 @@ def _spread_of(factor: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.nd
 class Coordinates:
     """Those of a search, one in the place of each entry of the spread. Λ is linear in them.
 
-    Each moves the predictor by about 1, whatever the units of a slope's covariate.
+    With the ``first`` effect's row on top, and ρ′ = √(1 − ρ²), what moves is:
+
+        one effect             [a]
+        the correlation free   [a 0; b c]
+        held at ρ              [a 0; ρc ρ′c]
+
+    A deviation that is held is a, or c in the last case, and goes into the origin. The rest are
+    whitened, so that each moves the predictor by about 1 whatever a slope's covariate is like.
     """
 
     limits: Box  # on the spread
