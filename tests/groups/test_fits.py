@@ -203,13 +203,14 @@ def test_an_integral_that_does_not_settle_is_a_failure(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The C-beta regression")
 def test_a_needle_in_the_integrand_is_resolved():
+    """One value lies beside a zero of the slope, and so pins its group's effect."""
     frame = simulated(8, 10, sd=0.7, total=500, seed=147922)
-    fit, beta = (jb.regress("y ~ x + (1 | g)", frame, family) for family in ("cbeta", "beta"))
-    assert fit.status <= jb.Status.SPIKE and fit.log_likelihood > beta.log_likelihood
-    true = Dense("cbeta", fit.params, frame, nodes=40_001, reach=3).log_likelihood()
-    assert_allclose(fit.log_likelihood, true, atol=0.005)
+    fixed = {"gamma": 0, "delta": 0.801, "log_concentration[Intercept]": 6.886}
+    fit = jb.regress("y ~ x + (1 | g)", frame, "cbeta", fixed=fixed)
+    groups = (Dense("cbeta", fit.params, rows, nodes=40_001) for _, rows in frame.groupby("g"))
+    assert fit.converged
+    assert_allclose(fit.log_likelihood, sum(each.log_likelihood() for each in groups), atol=1e-4)
 
 
 def test_a_new_size_compiles_nothing(caplog):

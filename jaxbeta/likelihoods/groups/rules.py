@@ -90,7 +90,7 @@ Rule: TypeAlias = Hermite | Wide
 # Further out, its nodes would be too far apart for the peak itself.
 SCAN = Wide(32, farthest=300)
 _HERMITE_COUNTS = 5, 8, 13, 20
-_WIDE_COUNTS = 48, 72, 108, 216, 432, 864, 1728, 3456, 6912
+_WIDE_COUNTS = 48, 72, 108, 216, 432, 864, 1728
 FIRST_WIDE = len(_HERMITE_COUNTS)
 
 
