@@ -128,16 +128,15 @@ def speed(_):
 
 
 def scale(_):
-    print("Groups of 10: seconds, and the most megabytes that the fit holds")
+    print("Groups of 10: seconds, and the most megabytes of arrays, traced in the same run")
     for family, term in (("beta", "1"), ("beta", "1 + x"), ("scbeta", "1")):
         fit, cells = partial(jb.regress, f"y ~ x + w + ({term} | g)", family=family), []
         fit(simulated(10, 10))
         for groups in (100, 1000, 10_000):
             frame = simulated(groups, 10, slope_sd=0.3 * (term != "1"), map_=(0.35, 0.6))
-            time = seconds(fit, frame)
             tracemalloc.start()
-            status = fit(frame).status
-            cells.append(f"{time:.2f} s {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB {status}")
+            time = seconds(fit, frame)
+            cells.append(f"{time:.2f} s {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB")
             tracemalloc.stop()
         print(f"  {family:7} ({term} | g)", *cells, sep="   ", flush=True)
 

@@ -17,7 +17,7 @@ from jaxbeta.numerics.host import host_scope
 
 _MOST_STEPS, _TOLERANCE = 100, 1e-8
 _FARTHEST = 700.0  # logit
-_LEAST_SHAPE = 1e-30  # a mass at an end, in float32 too; far out, some links give exactly 0
+_LEAST_SHAPE = 2e-8  # a member with less is all but a mass at an end, and has no moments in float32
 
 
 class Mixtures(NamedTuple):
@@ -34,7 +34,7 @@ class Mixtures(NamedTuple):
         """A member with no share may have no law."""
         zero, one = at.masses or (0, 0)
         between, unit = shares * (1 - (zero + one)), at.laws.on_scale((0, 1), None)
-        shapes = [np.maximum(np.nan_to_num(shape, nan=1), _LEAST_SHAPE) for shape in unit.shapes]
+        shapes = [np.nan_to_num(shape, nan=1) for shape in unit.shapes]
         map_ = [np.full(shares.shape, value) for value in unit.parameters[len(shapes) :]]
         laws = FittedLaws(unit.family, (*shapes, *map_))
         masses = (np.sum(np.where(shares == 0, 0, shares * end), axis=0) for end in (zero, one))
@@ -86,7 +86,7 @@ def as_distribution(
     log_weights, (zero, one) = np.full((count, most), -np.inf), np.zeros((2, count))
     for index, mixtures in pieces:
         size = len(mixtures.log_weights)
-        members[index, :size, :2] = np.array(mixtures.laws.shapes).T
+        members[index, :size, :2] = np.maximum(np.array(mixtures.laws.shapes).T, _LEAST_SHAPE)
         log_weights[index, :size] = mixtures.log_weights.T
         zero[index], one[index] = mixtures.zero, mixtures.one
     # They stay on the host, and so in float64, as the parameters of a single law do.

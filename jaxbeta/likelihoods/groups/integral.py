@@ -35,7 +35,7 @@ class Accuracy(NamedTuple):
 
     @classmethod
     def exact(cls, groups: int, scans: bool = True) -> "Accuracy":
-        return cls(min(1e-3 / groups, 1e-6), is_rough=False, scans=scans)
+        return cls(min(MOST_ERROR / groups, 5e-7), is_rough=False, scans=scans)
 
     def levels(self, effects: int) -> range:
         """A rough integral stops well short, so that an exact one can settle wherever it does."""

@@ -31,12 +31,16 @@ from jaxbeta.search.layout import Layout
 from jaxbeta.search.protocol import Detail, Margins, Screened
 
 
+_SAMPLED_ROWS, _FEWEST_SAMPLED, _GROUPS_PER_SAMPLED = 2048, 100, 6
+
+
 class _Residuals(NamedTuple):
     """The variances of the link of the responses, about a first guess."""
 
     total: float
     within: float
     between: float
+    means: np.ndarray  # each group's
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +75,35 @@ class GroupedLikelihood(RowwiseLikelihood):
         The search then ends that climb, and prefers any true maximum.
         """
         groups = self.grouping.codes.max() + 1
-        return Margins(noise=1 + groups * Accuracy.rough(groups).tolerance)
+        margins = Margins(noise=1 + groups * Accuracy.rough(groups).tolerance)
+        if self._sample is None:
+            return margins
+        doubt = 0.3 * self.weights.sum() / np.sqrt(len(self._sample.weights))
+        return margins._replace(summary=doubt, sharp=5.0)
+
+    @property
+    def is_long(self) -> bool:
+        return self._sample is not None
+
+    @cached_property
+    def _sample(self) -> "GroupedLikelihood | None":
+        """Whole groups, spread evenly over their residuals, for a cubic family's first climbs."""
+        codes = np.unique(self.grouping.codes)
+        count = max(_SAMPLED_ROWS * len(codes) // len(self.weights), _FEWEST_SAMPLED)
+        if self.family.degree == 1 or len(codes) < _GROUPS_PER_SAMPLED * count:
+            return None
+        ranks = ((np.arange(count) + 0.5) * len(codes) / count).astype(int)
+        chosen = codes[np.argsort(self._residuals.means[codes])[ranks]]
+        index = np.flatnonzero(np.isin(self.grouping.codes, chosen))
+        rows, weights = self.rows.take(index), self.weights[index]
+        grouping = Grouping(*(each[index] for each in self.grouping))
+        return dataclasses.replace(self, rows=rows, weights=weights, grouping=grouping)
+
+    def _seen(self, detail: Integer | int) -> tuple["GroupedLikelihood", float]:
+        """The groups to look at, and how many each stands for."""
+        if detail != Detail.SUMMARY or self._sample is None:
+            return self, 1
+        return self._sample, float(self.weights.sum() / self._sample.weights.sum())
 
     def natural(self, parameters: Floats) -> tuple[Floats, Floats]:
         plain, own = self._split(parameters)
@@ -92,7 +124,7 @@ class GroupedLikelihood(RowwiseLikelihood):
 
     def start(self) -> Floats:
         """That without groups, with its residual variance split as in an analysis of variance."""
-        total, within, between = self._residuals
+        total, within, between, _ = self._residuals
         plain = self.plain.start() + np.log(total / within) * self.plain.concentrating
         spread = self.coordinates.of_size(np.sqrt(between / self.grouping.design.shape[1]))
         return np.r_[
@@ -103,36 +135,41 @@ class GroupedLikelihood(RowwiseLikelihood):
         self, maps: Floats, parameters: Floats, stiffness: Floats | float, detail: Integer | int
     ) -> Screened:
         """The posteriors are held, with each row one deviation to either side of its effect."""
-        groups, (plain, own) = self._groups(parameters, stiffness), self._split(parameters)
+        (seen, factor), (plain, own) = self._seen(detail), self._split(parameters)
+        groups = seen.groups_at(parameters, stiffness)
         centres, axes = Peaks.of(groups)
         middle = groups.shifts(centres[None])[0]
         reach = np.linalg.norm(groups.shifts(axes.transpose(2, 0, 1)), axis=0)
         twice = np.tile(groups.index, 2)
-        rows = self.rows.take(twice).shifted(np.r_[middle - reach, middle + reach])
-        given = dataclasses.replace(self.plain, rows=rows, weights=self.weights[twice] / 2)
+        rows = seen.rows.take(twice).shifted(np.r_[middle - reach, middle + reach])
+        given = dataclasses.replace(self.plain, rows=rows, weights=seen.weights[twice] * factor / 2)
         values, positions = given.screen(maps, plain, stiffness, detail)
         return Screened(values, np.c_[positions, np.tile(own, (len(maps), 1))])
 
     def expand_data(
         self, position: Floats, chart: Chart, stiffness: Floats | float, detail: Integer | int
     ) -> Expansion:
-        groups, (_, own) = self._groups(position, stiffness), self._split(position)
+        (seen, factor), (_, own) = self._seen(detail), self._split(position)
+        groups = seen.groups_at(position, stiffness)
         if detail == Detail.EXACT:
             accuracy = Accuracy.exact(len(groups), self.scans)
         else:
             accuracy = Accuracy.rough(len(groups))
-        integrals, batches = integrate(groups, accuracy, self._sums)
+        integrals, batches = integrate(groups, accuracy, seen.sums)
         sums = jax.tree.map(lambda *leaves: np.stack(leaves), *batches).merged()
-        sums = sums._replace(derivatives=self._in_coordinates(sums.derivatives, own))
+        gradient, hessian = self._in_coordinates(sums.derivatives, own)
+        derivatives = Derivatives(factor * gradient, factor * hessian)
+        sums = Sums(factor * sums.totals, derivatives, sums.least_log_slope)
         at = self.expansion_from(sums, position, chart)
         errors = integrals.errors
         is_lost = errors[errors > accuracy.tolerance].sum() > MOST_ERROR
-        return at._replace(noise=at.noise + (self.margins.noise if is_lost else errors.sum()))
+        noise = self.margins.noise if is_lost else factor * errors.sum()
+        return at._replace(noise=at.noise + noise)
 
     def _split(self, vector: Floats) -> tuple[Floats, Floats]:
         return vector[: self.rows.layout.size], vector[self.rows.layout.size :]
 
-    def _groups(self, parameters: Floats, stiffness: Floats | float) -> Groups:
+    def groups_at(self, parameters: Floats, stiffness: Floats | float) -> Groups:
         plain, own = self._split(parameters)
         factor = self.coordinates.factor(own)
         return Groups.of(self.rows, self.weights, self.grouping, plain, factor, stiffness)
@@ -141,7 +178,7 @@ class GroupedLikelihood(RowwiseLikelihood):
     def _designs(self) -> Designs:
         return self.grouping.designs(self.rows)
 
-    def _sums(self, at: Expanded) -> Sums:
+    def sums(self, at: Expanded) -> Sums:
         """Their derivatives are in the parameters of ``Expanded.row_scores``."""
         groups = at.groups
         shares = np.where(at.matter, at.shares[:, groups.owners], 0)
@@ -193,4 +230,4 @@ class GroupedLikelihood(RowwiseLikelihood):
         spare = weights.sum() - np.minimum(sizes, 1).sum()
         within = weights @ (misses - means[codes]) ** 2 / spare if spare >= 1 else total / 2
         within = float(np.clip(within, 1e-6 * total, total))
-        return _Residuals(total, within, max(total - within, 0.1 * total))
+        return _Residuals(total, within, max(total - within, 0.1 * total), means)
