@@ -127,18 +127,30 @@ def speed(_):
         )
 
 
-def scale(_):
-    print("Groups of 10: seconds, and the most megabytes of arrays, traced in the same run")
+def at_each_size(measure):
     for family, term in (("beta", "1"), ("beta", "1 + x"), ("scbeta", "1")):
-        fit, cells = partial(jb.regress, f"y ~ x + w + ({term} | g)", family=family), []
+        fit = partial(jb.regress, f"y ~ x + w + ({term} | g)", family=family)
         fit(simulated(10, 10))
-        for groups in (100, 1000, 10_000):
-            frame = simulated(groups, 10, slope_sd=0.3 * (term != "1"), map_=(0.35, 0.6))
-            tracemalloc.start()
-            time = seconds(fit, frame)
-            cells.append(f"{time:.2f} s {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB")
-            tracemalloc.stop()
-        print(f"  {family:7} ({term} | g)", *cells, sep="   ", flush=True)
+        options = {"size": 10, "slope_sd": 0.3 * (term != "1"), "map_": (0.35, 0.6)}
+        cells = (measure(fit, simulated(groups, **options)) for groups in (100, 1000, 10_000))
+        print(f"  {family:7} ({term} | g)", *map("{:.2f}".format, cells), sep="   ", flush=True)
+
+
+def scale(_):
+    print("Seconds for 100, 1,000 and 10,000 groups of 10")
+    at_each_size(seconds)
+
+
+def memory(_):
+    def megabytes(fit, frame):
+        tracemalloc.start()
+        fit(frame)
+        _, peak = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        return peak / 1e6
+
+    print("The most megabytes of arrays, for 100, 1,000 and 10,000 groups of 10")
+    at_each_size(megabytes)
 
 
 def coverage(repeats):
@@ -202,6 +214,6 @@ def held_out(_):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     repeats = next((int(word) for word in sys.argv[1:] if word.isdigit()), 1000)
-    parts = [agreement, exactness, speed, scale, coverage, size, held_out]
+    parts = [agreement, exactness, speed, scale, memory, coverage, size, held_out]
     for part in [part for part in parts if part.__name__ in sys.argv] or parts:
         part(repeats)
