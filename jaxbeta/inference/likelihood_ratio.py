@@ -50,10 +50,8 @@ def between_regressions(
     smaller, larger = sorted(models, key=lambda model: model.n_parameters)
     restricted = restrictions(larger, smaller)
     if larger.sandwich or smaller.sandwich:
-        if (
-            len(restricted.values) < larger.n_parameters - smaller.n_parameters
-            and larger.problem.grouping
-        ):
+        unstated = larger.n_parameters - smaller.n_parameters - len(restricted.values)
+        if unstated and larger.problem.grouping:
             raise ValueError(
                 "Under a sandwich there is no test of random effects. Test the fits without one."
             )

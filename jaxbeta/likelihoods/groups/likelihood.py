@@ -30,7 +30,6 @@ from jaxbeta.search.expansion import Expansion
 from jaxbeta.search.layout import Layout
 from jaxbeta.search.protocol import Detail, Margins, Screened
 
-
 _SAMPLED_ROWS, _FEWEST_SAMPLED, _GROUPS_PER_SAMPLED = 2048, 100, 6
 
 
@@ -107,10 +106,11 @@ class GroupedLikelihood(RowwiseLikelihood):
 
     def natural(self, parameters: Floats) -> tuple[Floats, Floats]:
         plain, own = self._split(parameters)
-        values, jacobians = zip(
-            self.plain.natural(plain), self.coordinates.spread(own), strict=True
+        (plain, of_plain), (spread, of_own) = (
+            self.plain.natural(plain),
+            self.coordinates.spread(own),
         )
-        return np.concatenate(values), linalg.block_diag(*jacobians)
+        return np.r_[plain, spread], linalg.block_diag(of_plain, of_own)
 
     def internal(self, parameters: Floats) -> Floats:
         plain, spread = self._split(parameters)
@@ -127,9 +127,8 @@ class GroupedLikelihood(RowwiseLikelihood):
         total, within, between, _ = self._residuals
         plain = self.plain.start() + np.log(total / within) * self.plain.concentrating
         spread = self.coordinates.of_size(np.sqrt(between / self.grouping.design.shape[1]))
-        return np.r_[
-            plain, self.coordinates.off_zero(self.coordinates.nearest(spread), between**0.5)
-        ]
+        own = self.coordinates.off_zero(self.coordinates.nearest(spread), np.sqrt(between))
+        return np.r_[plain, own]
 
     def screen(
         self, maps: Floats, parameters: Floats, stiffness: Floats | float, detail: Integer | int
