@@ -136,6 +136,20 @@ def test_a_residual_is_given_the_other_rows_of_its_group(model):
     assert_allclose(fit.residuals(), true, atol=2e-3)
 
 
+@pytest.mark.slow
+def test_so_is_that_of_a_count_with_a_slope():
+    frame = FRAME.assign(k=FRAME.k * (FRAME.index > 0))  # a count of 0 has no lower tail
+    fit = jb.regress("k ~ x + w + (1 + x | g)", frame, "beta", trials="n")
+    rows = Dense("beta", fit.params, frame, nodes=61, reach=6)
+    terms = rows.counts()
+    others = special.softmax(rows.log_masses(terms)[:, rows.codes] - terms, axis=0)
+    law = stats.betabinom(frame.n.to_numpy(), *rows.laws[:2])
+    below = sum(law.pmf(k) * (k < frame.k.to_numpy()) for k in range(frame.k.max()))
+    share = 1 - np.random.default_rng(0).random(len(frame))
+    true = special.ndtri(np.sum(others * (below + share * np.exp(terms)), axis=0))
+    assert_allclose(fit.residuals(), true, atol=1e-3)
+
+
 @pytest.mark.parametrize("model", ["intercept", *slow("slope")])
 def test_at_the_ends_of_a_profile_interval_a_refit_falls_by_the_quantile(model):
     fit = fitted(model)

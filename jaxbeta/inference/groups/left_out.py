@@ -1,6 +1,7 @@
 """Each fitted row against the rest of its group: the same nodes, weighted without that row."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
@@ -9,10 +10,14 @@ from jaxbeta.likelihoods.groups.grouping import Groups
 from jaxbeta.likelihoods.groups.integral import FAINT, Expanded, Weighed, log_sum
 from jaxbeta.likelihoods.groups.rules import FIRST_WIDE, Nodes
 from jaxbeta.numerics.host import host_scope
+from jaxbeta.numerics.interpolation import interpolated
 
 # Without one of so few rows, a posterior may be far wider, or lie elsewhere.
 _FEW_ROWS, _LEVEL_FOR_MANY = 20, 2
 _LOG_FAINT = np.log(FAINT)
+_LOG_NEVER = -1e5  # no chance at all, as a number that can be interpolated
+
+_LogsAt: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def _levels(posteriors: Posteriors) -> np.ndarray:
@@ -30,10 +35,18 @@ def _by_row(posteriors: Posteriors, of_chunk: Callable[[Groups, Nodes], np.ndarr
     return values[np.argsort(index)]
 
 
+def _from_fewer_shifts(logs_at: _LogsAt, rows: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """The same as ``logs_at``, for rows whose repeats are side by side."""
+
+    def of_row(row: int, own: np.ndarray) -> np.ndarray:
+        return interpolated(lambda at: logs_at(np.full(len(at), row), at).clip(_LOG_NEVER), own)
+
+    starts = np.flatnonzero(np.diff(rows, prepend=-1))
+    return np.concatenate(list(map(of_row, rows[starts], np.split(shifts, starts[1:]))))
+
+
 @host_scope()
-def log_means_given_others(
-    posteriors: Posteriors, logs_at: Callable[[np.ndarray, np.ndarray], np.ndarray]
-) -> np.ndarray:
+def log_means_given_others(posteriors: Posteriors, logs_at: _LogsAt) -> np.ndarray:
     """For each row, the logs of some chances, given all but one of its repeats and the other rows.
 
     ``logs_at`` gives them in columns, for these rows with this added to their first predictor.
@@ -41,8 +54,11 @@ def log_means_given_others(
 
     def of_chunk(groups: Groups, nodes: Nodes) -> np.ndarray:
         log_shares = Weighed.of(groups, nodes).log_shares_without(np.minimum(groups.weights, 1))
-        node, row = np.nonzero(~(log_shares < _LOG_FAINT))
-        some = logs_at(groups.index[row], groups.shifts(nodes.z)[node, row])
+        row, node = np.nonzero(~(log_shares.T < _LOG_FAINT))
+        pairs = groups.index[row], groups.shifts(nodes.z)[node, row]
+        # A count's tails are integrals, and a slope gives each row a thousand nodes.
+        is_costly = posteriors.problem.observed.has_noise and nodes.z.shape[-1] > 1
+        some = _from_fewer_shifts(logs_at, *pairs) if is_costly else logs_at(*pairs)
         logs = np.full((*log_shares.shape, some.shape[1]), -np.inf)
         logs[node, row] = some + log_shares[node, row, None]
         return log_sum(logs)
