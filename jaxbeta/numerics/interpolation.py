@@ -10,11 +10,12 @@ _DEGREES, _TOLERANCE = (95, 287), 1e-5  # with 96 points, a short block of a ker
 
 def interpolated(function: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
     """The function's columns, by a Chebyshev series if a short one converges, or else directly."""
-    middle, half = (points.max() + points.min()) / 2, np.ptp(points) / 2
+    middle, half = float(points.max() + points.min()) / 2, float(np.ptp(points)) / 2
     for degree in _DEGREES:
         if half == 0 or len(points) < 2 * degree:
             break
-        series = chebyshev.chebinterpolate(lambda t: function(middle + half * t), degree)
+        nodes = chebyshev.chebpts1(degree + 1)
+        series = chebyshev.chebfit(nodes, function(middle + half * nodes), degree)
         if np.all(abs(series[-3:]) < _TOLERANCE):
-            return chebyshev.chebval((points - middle) / half, series).T
+            return chebyshev.chebvander((points - middle) / half, degree) @ series
     return function(points)
