@@ -187,7 +187,11 @@ def size(repeats):
 
 def held_out(_):
     print("Five folds: the mean log score of a row, less the beta's without groups")
-    for name, (formula, term, frame) in panels().items():
+    cases = panels()
+    formula, term, frame = cases["Produc"]
+    usual = frame.groupby("state").lk.transform("mean")
+    cases["Produc, mean"] = f"{formula} + usual", term, frame.assign(usual=usual)
+    for name, (formula, term, frame) in cases.items():
         generator, codes = np.random.default_rng(0), frame.groupby(term.partition("| ")[2]).ngroup()
         splits = {
             "rows": generator.permutation(len(frame)) % 5,

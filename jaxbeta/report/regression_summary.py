@@ -117,7 +117,8 @@ def _of_groups(groups: RandomEffects | None) -> list[str]:
         return []
     return [
         f"With only {groups.groups} groups of {groups.column}, intervals are too narrow for the "
-        "intercept, for a term that varies mostly between groups, and for one with a random slope."
+        "intercept, the standard deviations, and any term that varies mostly between groups or "
+        "has a random slope."
     ]
 
 
