@@ -131,6 +131,7 @@ def _distinct(values: Series) -> tuple[np.ndarray, Series]:
 
 def _quantile(values: np.ndarray, weights: np.ndarray, level: float) -> float:
     """One of the values, so that every term can take it."""
+    level -= 1e-9  # or else rounding in the weights' sums would choose between two values
     return float(np.quantile(values, level, weights=weights, method="inverted_cdf"))
 
 
@@ -157,9 +158,8 @@ def _curves_by(
     if is_factor or len(distinct) <= _FEW_VALUES:
         return distinct.tolist(), codes
     shown = distinct[np.unique([int(_quantile(codes, weights, q)) for q in _SHOWN_LEVELS])]
-    return shown.tolist(), abs(values.to_numpy(float)[:, None] - shown.to_numpy(float)).argmin(
-        axis=1
-    )
+    distances = abs(values.to_numpy(float)[:, None] - shown.to_numpy(float))
+    return shown.tolist(), distances.argmin(axis=1)
 
 
 def _shown(value: Hashable) -> str:
