@@ -33,6 +33,13 @@ def counts_rows(study, key):
     return is_drawn_by_row(study, key) or key.startswith(("cooks_distance", "n_omitted"))
 
 
+def is_of_the_covariate(study, key):
+    """A column's slope is in its own units, and its commonest bin need not hold the median."""
+    if key == "plot_effect":
+        return study.case["term"] == "bins"
+    return key.startswith("marginal") and study.case["term"] in ("logarithm", "hinge")
+
+
 def has_frequencies(study):
     """Sampling weights are none, and scale() takes no notice of weights."""
     is_plain = study.case.get("sandwich") != "sampled" and study.case.get("term") != "scaled"
@@ -50,10 +57,7 @@ LAWS = {
     "as a column": Law(
         {"as_column": True},
         lambda study: study.entry == "regress" and study.case["term"] not in ("spline", "scaled"),
-        # A column's slope is in its own units.
-        lambda study, key: (
-            key.startswith("marginal") and study.case["term"] in ("logarithm", "hinge")
-        ),
+        is_of_the_covariate,
     ),
     "repeated": Law(
         {"repeated": True},

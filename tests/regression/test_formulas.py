@@ -123,7 +123,7 @@ def test_natural_splines_are_those_of_r():
         regress("y ~ ns(np.maximum(x, 0.5), 3)")
 
 
-@pytest.mark.parametrize("formula", ["y ~ x +", "y ~ x w", "y ~ (1 | g)", "y ~ I(x", "y ~ 'x'"])
+@pytest.mark.parametrize("formula", ["y ~ x +", "y ~ x w", "y ~ (1 | g", "y ~ I(x", "y ~ 'x'"])
 def test_a_message_is_plain_text(formula):
     with pytest.raises(ValueError, match="formula") as error:
         regress(formula)
