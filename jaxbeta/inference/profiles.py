@@ -20,6 +20,7 @@ Interval: TypeAlias = tuple[float, float]
 _LOW, _HIGH = -1, 1  # the sides of an interval
 _LOG_STEPS = np.r_[0, 0.1, 0.2, 0.4, 0.7, 1.1, 1.6, 2.4, 4, 7, 12]
 _FROM_THE_LIMIT = np.arange(0, 42, 3)
+_CLEARLY_INSIDE = 0.005  # a margin, in standard errors over √2
 _LOST = -1e100  # in place of an objective that cannot be computed
 
 
@@ -39,14 +40,14 @@ def profile_intervals(
     return ends
 
 
-def _height(model: FittedModel, problem: Problem, name: str) -> float:
+def _height(model: FittedModel, problem: Problem, name: str, searches: bool = False) -> float:
     """The objective of a refit, on the profile of this parameter.
 
-    It repeats the whole search where that is cheap, and otherwise climbs from the estimate. No
-    climb would leave the binomial limit, where the likelihood is flat.
+    It repeats the whole search where that is cheap or asked for, and otherwise climbs from the
+    estimate. No climb would leave the binomial limit, where the likelihood is flat.
     """
     is_flat = model.binomial_rows.any() and name not in model.parameters.names_in(*MAP)
-    start = None if problem.is_profiled or is_flat else model.vector
+    start = None if searches or problem.is_profiled or is_flat else model.vector
     return float(np.nan_to_num(solve(problem, start=start).objective, nan=_LOST, neginf=_LOST))
 
 
@@ -66,10 +67,9 @@ class _Profiler(NamedTuple):
             return _walk_out(margin, value, side * self._stride(name))
         if limits == POSITIVE:
             return self._end_of_shape(name, side)
-        edges = model.searched.box.upper if side == _HIGH else model.searched.box.lower
-        return _outermost(margin, np.linspace(value, edges[model.parameters.places[name]], 9))
+        return self._end_of_map(name, side)
 
-    def _margin(self, name: str, value: float) -> float:
+    def _margin(self, name: str, value: float, searches: bool = False) -> float:
         """How far the profile at this value is above the threshold, in the root of its drop.
 
         That is nearly linear in the value, so that a search for its zero takes few refits.
@@ -77,7 +77,8 @@ class _Profiler(NamedTuple):
         model, problem = self.model, self.model.searched
         is_held = np.arange(model.layout.size) == model.parameters.places[name]
         held = problem.replace(box=problem.box.holding(is_held, value))
-        margin, of_map = _height(model, held, name) - self.threshold, is_held[model.layout.map]
+        margin = _height(model, held, name, searches) - self.threshold
+        of_map = is_held[model.layout.map]
         if problem.prior is not None and of_map.any():
             # A refit leaves out this one's prior, so it is added back. In a regression it is added
             # as at the estimate, so that it cannot pull the interval off a truth far from its peak.
@@ -95,6 +96,16 @@ class _Profiler(NamedTuple):
             return model.stderr[name]
         unit_step = np.eye(model.layout.size)[model.parameters.places[name]]
         return 0.1 / float(model.problem.rows.movement(unit_step).max())
+
+    def _end_of_map(self, name: str, side: int) -> float:
+        """Climbs may stop on a lower maximum, so a whole search checks the end that they give."""
+        model, box = self.model, self.model.searched.box
+        edge = (box.upper if side == _HIGH else box.lower)[model.parameters.places[name]]
+        end = _outermost(partial(self._margin, name), np.linspace(model.params[name], edge, 9))
+        searched = cache(partial(self._margin, name, searches=True))
+        if end == edge or model.searched.is_profiled or searched(end) < _CLEARLY_INSIDE:
+            return end
+        return _outermost(searched, np.linspace(end, edge, 9))
 
     def _end_of_spread(self, name: str, side: int) -> float:
         """Its refits are dear, and its profile has one peak, so it gets few steps."""

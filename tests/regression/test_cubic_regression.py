@@ -29,6 +29,21 @@ def test_mean_regression_of_body_fat_on_bmi():
     assert_allclose(fit.predict(), special.expit(at[0] + at[1] * frame.bmi))
 
 
+@pytest.mark.slow
+def test_a_profile_of_the_map_ends_where_the_best_refit_falls_by_the_quantile():
+    """Climbs from this estimate reach a lower maximum at some values of γ over 0.33."""
+    generator = np.random.default_rng(0)
+    x, group = generator.normal(size=90), np.resize(["c", "a", "b"], 90)
+    frame = {"y": generator.beta(4 * np.exp(0.3 * x), 6), "x": x, "group": group}
+    model = "y ~ np.exp(x) + group", frame, "scbeta"
+    fit = jb.regress(*model, link="probit")
+    refit = jb.regress(*model, link="probit", fixed={"gamma": fit.confint()["gamma"][1]})
+    *_, log_total, gamma, delta = refit.params.values()
+    shapes = reference.shapes_with_mean("scbeta", refit.predict(), np.exp(log_total), gamma, delta)
+    height = reference.logpdf("scbeta", frame["y"], *shapes, gamma, delta).sum()
+    assert_allclose(fit.log_likelihood - height, 1.9207, atol=1e-3)
+
+
 def test_a_cubic_mean_regression_never_scores_below_the_beta():
     generator = np.random.default_rng(0)
     for total in (1.5, 8, 400):

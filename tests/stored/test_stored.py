@@ -54,6 +54,9 @@ def test_a_stored_object_gives_what_it_gave_and_can_be_stored_again(path):
     for name, true in json.loads(path.with_suffix(".json").read_text()).items():
         if (path.parent.name, path.stem, name) == ("version1", "regression_cubic", "confint"):
             found[name], true = found[name][:-2], true[:-2]  # γ and δ now get profiles
+        if (path.parent.name, path.stem, name) == ("version2", "regression_cubic", "confint"):
+            assert found[name][-2][1] > true[-2][1]  # γ's profile had stopped on a lower maximum
+            true[-2][1] = found[name][-2][1]
         if (path.parent.name, path.stem, name) == ("version2", "regression_cubic", "sandwich"):
             continue  # on a cliff that release left out how the map moves the coefficients
         assert_allclose(np.asarray(found[name], float), true, rtol=1e-5, err_msg=name)
