@@ -183,13 +183,11 @@ def _steps(model: FittedModel) -> _Steps:
 def _steps_in_groups(model: FittedModel) -> _Steps:
     """The gradient is exact, and the information loses the row's leverage."""
     assert model.posteriors is not None
-    changes, shares = (
-        np.zeros((len(model.problem.weights), model.layout.size)),
-        abs(leverage(model)),
-    )
+    weights, shares = np.asarray(model.problem.weights), abs(leverage(model))
+    changes = np.zeros((len(weights), model.layout.size))
     changes[model.is_searched] = score_changes(model.posteriors)
     steps = changes @ _inverse_information(model)
-    lengths = np.sqrt(abs(np.sum(steps * changes, axis=1)))
+    lengths = np.sqrt(abs(np.sum(steps * changes, axis=1)) / weights.mean())
     kept = 1 - np.minimum(shares, 0.9)
     return _Steps(steps[:, model.layout["location"]] / kept[:, None], lengths, shares)
 
