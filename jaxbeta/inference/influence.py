@@ -22,6 +22,7 @@ from jaxbeta.search.layout import Layout
 # A row is refitted if one step would move the estimates by more than this many standard errors, at
 # a mean weight of 1, or if it holds more than this share of the information in some direction.
 _LONG_STEP, _LARGE_SHARE = 0.5, 0.25
+_FADING_IN = 0.95, 1.0  # of those limits, so that a distance does not jump at them
 _MOST_REFITS = 50
 
 
@@ -146,8 +147,10 @@ def cooks_distance(model: FittedModel) -> np.ndarray:
     steps, doubts = steps[:, is_free], np.maximum(lengths / _LONG_STEP, shares / _LARGE_SHARE)
     is_alone = _is_alone(model.problem, is_free)
     steps[is_alone], doubts[is_alone] = np.nan, 0
-    for row in np.argsort(-doubts)[: min(np.sum(doubts > 1), _MOST_REFITS)]:
-        steps[row] = (_without(model, row) - model.vector)[own]
+    of_refit = np.interp(doubts, _FADING_IN, (0, 1))
+    for row in np.argsort(-doubts)[: min(np.sum(of_refit > 0), _MOST_REFITS)]:
+        refitted = (_without(model, row) - model.vector)[own]
+        steps[row] = refitted + (1 - of_refit[row]) * np.nan_to_num(steps[row] - refitted)
     errors = np.sqrt(np.diag(cov))
     standard, correlations = steps / errors, cov / np.outer(errors, errors)
     return np.sum(standard @ np.linalg.inv(correlations) * standard, axis=1) / len(cov)
