@@ -59,6 +59,7 @@ class PredictedRows(NamedTuple):
     bounds: tuple[float, float]
     linear: dict[Predictor, Floats]  # each predictor's values
     shared: dict[str, float]  # γ, δ and any constant masses
+    farthest: float = np.inf  # the largest logit, of either sign, at which a law is placed
 
     def shifted(self, predictor: Predictor, change: Floats | float) -> "PredictedRows":
         """With this added to one predictor."""
@@ -88,7 +89,8 @@ class PredictedRows(NamedTuple):
     @host_scope()
     def laws(self) -> FittedLaws:
         gamma, delta = self.shared["gamma"], self.shared["delta"]
-        at = Placement(self.logit, self.linear["concentration"], gamma, delta)
+        logit = np.clip(self.logit, -self.farthest, self.farthest)
+        at = Placement(logit, self.linear["concentration"], gamma, delta)
         unit = FittedLaws.placed(self.family, self.linking.target, at)
         return unit.on_scale(self.bounds, self.masses)
 

@@ -194,6 +194,18 @@ def test_far_out_a_link_may_put_a_member_at_an_end():
     assert_allclose(law.variance, fit.predict(new, "variance"), rtol=1e-5)
 
 
+@pytest.mark.parametrize("link", ["cloglog", *slow("loglog", "probit")])
+def test_the_chances_of_ordered_ends_go_on_where_the_link_has_saturated(link):
+    frame = FRAME.assign(y=np.select([FRAME.y.rank() > 36, FRAME.y.rank() < 5], [1, 0], FRAME.y))
+    fit = jb.regress("y ~ x + (1 | g)", frame, "beta", link=link, boundary="ordered")
+    new, params = {"x": np.array([-60.0, -20, 0, 20, 60])}, fit.params
+    z, weights = special.roots_hermitenorm(60)
+    linear = params["Intercept"] + params["x"] * new["x"] + params[SD] * z[:, None]
+    for end, sign in (("zero", -1), ("one", 1)):
+        chances = special.expit(sign * (linear - params[f"cutpoint[{end}]"]))
+        assert_allclose(fit.predict(new, end), weights @ chances / weights.sum(), rtol=1e-6)
+
+
 def test_the_test_of_an_added_effect_allows_for_the_boundary():
     plain, one, two = jb.regress("y ~ x + w", FRAME, "beta"), fitted("intercept"), fitted("slope")
     apart = jb.regress(two.formula, FRAME, "beta", fixed={"cor[Intercept, x | g]": 0})

@@ -10,14 +10,13 @@ from jaxbeta.distributions.base import ProportionDistribution
 from jaxbeta.inference.groups.mixtures import Mixtures, as_distribution
 from jaxbeta.inference.groups.row_effects import Piece, RowEffects
 from jaxbeta.inference.prediction import Kind, PredictedRows
-from jaxbeta.likelihoods.links import LINKS
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.search.layout import Predictor
 
 _OF_LINKS = 2.0  # no link has a feature narrower than 1 over this, in its predictor
 _PROBES = np.arange(-3.0, 4)[:, None]  # standard deviations of a row's effect
 _STEP = 1e-3
-_NEAREST = 2.0**-50  # that a node comes to an end; further out, some links give a shape of 0
+_FARTHEST = 50 * np.log(2)  # a node's logit; further out, some links give a shape of 0
 _MOST_LOST = 1e-3  # the chance of an effect at which a row has no law
 
 
@@ -80,9 +79,7 @@ class MixedRows(NamedTuple):
     def _at(self, index: np.ndarray | slice, shifts: np.ndarray) -> PredictedRows:
         """Some rows, with nodes on a first axis."""
         linear = {name: values[index] + 0 * shifts for name, values in self.rows.linear.items()}
-        limits = LINKS[self.rows.linking.link].forward(np.array([_NEAREST, 1 - _NEAREST]))
-        linear["location"] = np.clip(linear["location"] + shifts, *limits)
-        return self.rows._replace(linear=linear)
+        return self.rows._replace(linear=linear, farthest=_FARTHEST).shifted("location", shifts)
 
     def _resolution(self, is_sharp: bool) -> np.ndarray:
         """What a function of the link needs, or one that changes as fast as a law's tails do."""
