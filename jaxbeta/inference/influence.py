@@ -186,11 +186,12 @@ def _steps(model: FittedModel) -> _Steps:
 def _steps_in_groups(model: FittedModel) -> _Steps:
     """The gradient is exact, and the information loses the row's leverage."""
     assert model.posteriors is not None
-    weights, shares = np.asarray(model.problem.weights), abs(leverage(model))
-    changes = np.zeros((len(weights), model.layout.size))
+    shares = abs(leverage(model))
+    changes = np.zeros((len(shares), model.layout.size))
     changes[model.is_searched] = score_changes(model.posteriors)
     steps = changes @ _inverse_information(model)
-    lengths = np.sqrt(abs(np.sum(steps * changes, axis=1)) / weights.mean())
+    # Not at a mean weight of 1, since what is known between groups does not grow with the weights.
+    lengths = np.sqrt(abs(np.sum(steps * changes, axis=1)))
     kept = 1 - np.minimum(shares, 0.9)
     return _Steps(steps[:, model.layout["location"]] / kept[:, None], lengths, shares)
 
