@@ -36,7 +36,7 @@ def _by_row(posteriors: Posteriors, of_chunk: Callable[[Groups, Nodes], np.ndarr
 
 
 def _from_fewer_shifts(logs_at: _LogsAt, rows: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """The same as ``logs_at``, for rows whose repeats are side by side."""
+    """The same as ``logs_at``, for pairs in which each row's shifts are side by side."""
 
     def of_row(row: int, own: np.ndarray) -> np.ndarray:
         return interpolated(lambda at: logs_at(np.full(len(at), row), at).clip(_LOG_NEVER), own)

@@ -71,7 +71,8 @@ class GroupedLikelihood(RowwiseLikelihood):
     def margins(self) -> Margins:
         """An integral that does not settle is given this noise, which no other one reaches.
 
-        The search then ends that climb, and prefers any true maximum.
+        The search then ends that climb, and prefers any true maximum. A sample of the groups
+        is not calibrated as one of rows is, so its error in a mean falls as the root of its size.
         """
         groups = self.grouping.codes.max() + 1
         margins = Margins(noise=1 + groups * Accuracy.rough(groups).tolerance)
