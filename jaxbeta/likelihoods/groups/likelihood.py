@@ -92,6 +92,8 @@ class GroupedLikelihood(RowwiseLikelihood):
         count = max(_SAMPLED_ROWS * len(codes) // len(self.weights), _FEWEST_SAMPLED)
         if self.family.degree == 1 or len(codes) < _GROUPS_PER_SAMPLED * count:
             return None
+        if np.bincount(self.grouping.codes, self.weights).max() > self.weights.sum() / count:
+            return None  # no other group can stand for one so heavy
         ranks = ((np.arange(count) + 0.5) * len(codes) / count).astype(int)
         chosen = codes[np.argsort(self._residuals.means[codes])[ranks]]
         index = np.flatnonzero(np.isin(self.grouping.codes, chosen))
