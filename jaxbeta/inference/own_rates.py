@@ -13,6 +13,7 @@ from jaxbeta.distributions.quick_marginal import Window
 from jaxbeta.inference.particles import Particles
 from jaxbeta.inference.shrinkage import Units, check_level
 from jaxbeta.law import Family
+from jaxbeta.numerics.budget import CPU
 from jaxbeta.numerics.compiling import heavy_jit
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.numerics.point import Point
@@ -23,7 +24,7 @@ from jaxbeta.special.inverse import invert_tail
 
 # The more units there are, the less the parameters are in doubt, and the fewer particles serve.
 _MANY_UNITS, _FEW_PARTICLES = 1000, 256
-_PAIRS_AT_ONCE = 2**13
+_PAIRS_AT_ONCE = CPU.chunk(32)  # of a unit and a law, each with that many nodes
 
 
 class _Block(NamedTuple):

@@ -27,13 +27,14 @@ from jaxbeta.likelihoods.observed.exact import Exact
 from jaxbeta.likelihoods.sensitivity import Sensitivity
 from jaxbeta.numerics.arrays import Floats, Integer, xp
 from jaxbeta.numerics.blocks import over_chunks
+from jaxbeta.numerics.budget import CPU
 from jaxbeta.numerics.elementary import log, quick_log_near_one
 from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point
 from jaxbeta.numerics.sums import steady_sum
 from jaxbeta.search.wall import can_spike, wall_depth
 
-_CHUNK = 2**16  # values, which bounds the temporaries
+_WIDTH = 4  # numbers in flight for each value
 
 
 class Sample(NamedTuple):
@@ -93,21 +94,22 @@ def pass_over(
         x = values.point
         return cubic.pull(x) if family.degree > 1 else (x, x.p)
 
-    if len(shares) <= _CHUNK:
+    if len(shares) <= CPU.chunk(_WIDTH):
         point, slope = pulled(values)
         origin = Point.of(stored(point.p[sample.middle]), stored(point.q[sample.middle]))
         return summed(origin, point, slope, shares)
 
     origin, _ = pulled(values.take(jnp.asarray(sample.middle)))
-    parts = over_chunks(
-        lambda values, shares: summed(origin, *pulled(values), shares),
-        values,
-        jnp.asarray(shares),
-        _CHUNK,
-    )
-    totals = jax.tree.map(lambda leaf: leaf.sum(axis=0), parts)
-    sums = totals.sums._replace(origin=origin)
-    return totals._replace(sums=sums, least_slope=parts.least_slope.min())
+
+    def merged(parts: Pass) -> Pass:
+        totals = jax.tree.map(lambda leaf: leaf.sum(axis=0), parts)
+        sums = totals.sums._replace(origin=origin)
+        return totals._replace(sums=sums, least_slope=parts.least_slope.min())
+
+    def of_chunk(values: Exact, shares: Floats) -> Pass:
+        return summed(origin, *pulled(values), shares)
+
+    return over_chunks(of_chunk, merged, values, jnp.asarray(shares), _WIDTH)
 
 
 def _summed(

@@ -17,7 +17,7 @@ from jaxbeta.search.lattice import LEVELS
 from jaxbeta.search.layout import MAP, Layout
 from jaxbeta.search.protocol import Margins, Span
 
-_CHUNK_WORK = 2**14
+_WIDTH, _WIDTH_OF_VALUES = 16, 2  # numbers in flight for each term, with derivatives and without
 
 
 class Sums(NamedTuple):
@@ -84,8 +84,7 @@ class RowwiseLikelihood(Objective):
                 xp.where(weights > 0, terms.log_slope, 0).min(),
             )
 
-        most = max(1, _CHUNK_WORK // self.rows.observed.cost)
-        sums = over_chunks(of_chunk, rows, weights, most).merged()
+        sums = over_chunks(of_chunk, Sums.merged, rows, weights, _WIDTH * rows.observed.cost)
         return self.expansion_from(sums, position, chart)
 
     def expansion_from(self, sums: Sums, position: Floats, chart: Chart) -> Expansion:
@@ -116,8 +115,8 @@ def values_at(positions: Floats, rows: Rows, weights: Floats, stiffness: Floats 
     def of_chunk(rows: Rows, weights: Floats) -> Floats:
         return _weighted(rows.terms(positions, stiffness).value, weights).sum(axis=-1)
 
-    most = max(1, 8 * _CHUNK_WORK // (len(positions) * rows.observed.cost))
-    return over_chunks(of_chunk, rows, weights, most).sum(axis=0)
+    width = _WIDTH_OF_VALUES * len(positions) * rows.observed.cost
+    return over_chunks(of_chunk, lambda parts: parts.sum(axis=0), rows, weights, width)
 
 
 def _weighted(terms: Floats, weights: Floats) -> Floats:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbeta.numerics.arrays import Floats, matmul, on_host
+from jaxbeta.numerics.budget import CPU, Budget, with_budget
 from jaxbeta.numerics.trees import Tree
 from jaxbeta.numerics.workers import Result, on_threads
 
@@ -42,27 +43,41 @@ def in_blocks(kernel: Callable[[Tree], Floats], arguments: Tree, size: int) -> F
 
 
 def over_chunks(
-    function: Callable[[Tree, Floats], Result], rows: Tree, weights: Floats, most: int
+    function: Callable[[Tree, Floats], Result],
+    merge: Callable[[Result], Result],
+    rows: Tree,
+    weights: Floats,
+    width: int,
 ) -> Result:
-    """The function of each chunk of rows and their weights, stacked on a new leading axis."""
-    chunks = math.ceil(len(weights) / most)
-    size = math.ceil(len(weights) / chunks)
-    if chunks == 1:
-        return jax.tree.map(lambda leaf: leaf[None], function(rows, weights))
-    if on_host((weights, *jax.tree.leaves(rows))):
+    """The function of the rows and their weights, in chunks that suit the budget.
 
-        def run(start: int) -> Result:
-            return function(*jax.tree.map(lambda leaf: leaf[start : start + most], (rows, weights)))
+    ``merge`` gets the chunks' results, stacked on a new leading axis.
+    """
+    count = len(weights)
 
-        parts = on_threads(run, range(0, len(weights), most))
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+    def of_slice(start: int) -> Result:
+        end = start + CPU.chunk(width)
+        return function(*jax.tree.map(lambda leaf: leaf[start:end], (rows, weights)))
 
-    def split(leaf: Floats, mode: str = "edge") -> jax.Array:
-        padding = [(0, chunks * size - len(weights))] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, padding, mode=mode).reshape(chunks, size, *leaf.shape[1:])
+    def traced(budget: Budget) -> Result:
+        chunks = math.ceil(count / budget.chunk(width))
+        size = math.ceil(count / chunks)
+        if chunks == 1:
+            return function(rows, weights)
 
-    pieces = jax.tree.map(split, rows), split(weights, "constant")
-    return jax.lax.map(lambda piece: function(*piece), pieces)
+        def split(leaf: Floats, mode: str = "edge") -> jax.Array:
+            padding = [(0, chunks * size - count)] + [(0, 0)] * (leaf.ndim - 1)
+            return jnp.pad(leaf, padding, mode=mode).reshape(chunks, size, *leaf.shape[1:])
+
+        stacked = jax.tree.map(split, rows), split(weights, "constant")
+        return merge(jax.lax.map(lambda chunk: function(*chunk), stacked))
+
+    if count <= CPU.chunk(width):
+        return function(rows, weights)
+    if not on_host((weights, *jax.tree.leaves(rows))):
+        return with_budget(traced, count * width)
+    parts = on_threads(of_slice, range(0, count, CPU.chunk(width)))
+    return merge(jax.tree.map(lambda *leaves: np.stack(leaves), *parts))
 
 
 def product_over_rows(left: Floats, right: Floats) -> Floats:

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbeta.numerics.arrays import fold
+from jaxbeta.numerics.budget import Budget, with_budget
 from jaxbeta.numerics.elementary import log
 from jaxbeta.numerics.tracing import broadcasting, jit_with_static
 
 # ``vmap`` hides how many points there are, so even for one the members are taken a few at a time.
-_MOST_MEMBERS, _MOST_TERMS = 32, 2**18
+_MOST_MEMBERS = 32
 
 # Three pytrees: the members, the points, and the logarithms that a function gives of those.
 Members = TypeVar("Members")
@@ -37,7 +38,7 @@ def mixed(
 
     shapes = jax.eval_shape(partial(_terms, function), members, log_weights, x)
     nothing = jax.tree.map(lambda terms: jnp.full(terms.shape[1:], -jnp.inf, terms.dtype), shapes)
-    return fold(add, nothing, _in_groups(members, log_weights, x))
+    return _over_groups(add, nothing, members, log_weights, x)
 
 
 @mixed.defjvp
@@ -63,7 +64,7 @@ def _mixed_jvp(
             return jax.tree.map(jnp.add, sums, shares(group, x))
 
         zeros = jax.tree.map(jnp.zeros_like, totals)
-        return fold(add, zeros, _in_groups(members, log_weights, x))
+        return _over_groups(add, zeros, members, log_weights, x)
 
     return totals, jax.jvp(summed, primals, tangents)[1]
 
@@ -75,15 +76,32 @@ def log_sum(logs: Array, axis: int) -> Array:
     return top.squeeze(axis) + jnp.log(jnp.sum(jnp.exp(offsets), axis))
 
 
-def _in_groups(members: Members, log_weights: Array, x: Points) -> tuple[Members, Array]:
+def _over_groups(
+    add: Callable[[Logs, tuple[Members, Array]], Logs],
+    totals: Logs,
+    members: Members,
+    log_weights: Array,
+    x: Points,
+) -> Logs:
+    """The totals, once each group of members has been added."""
     points = math.prod(
         jnp.broadcast_shapes(log_weights.shape[1:], *map(jnp.shape, jax.tree.leaves(x)))
     )
-    most = min(_MOST_MEMBERS, _MOST_TERMS // max(points, 1)) if isinstance(points, int) else 1
-    size = max(size for size in range(1, max(most, 1) + 1) if len(log_weights) % size == 0)
-    return jax.tree.map(
-        lambda leaf: leaf.reshape(len(leaf) // size, size, *leaf.shape[1:]), (members, log_weights)
-    )
+
+    def in_groups_of(most: int) -> Logs:
+        size = max(size for size in range(1, most + 1) if len(log_weights) % size == 0)
+        groups = jax.tree.map(
+            lambda leaf: leaf.reshape(len(leaf) // size, size, *leaf.shape[1:]),
+            (members, log_weights),
+        )
+        return fold(add, totals, groups)
+
+    def within(budget: Budget) -> Logs:
+        return in_groups_of(min(_MOST_MEMBERS, budget.chunk(max(points, 1))))
+
+    if not isinstance(points, int):
+        return in_groups_of(1)
+    return with_budget(within, points * min(_MOST_MEMBERS, len(log_weights)))
 
 
 def _terms(

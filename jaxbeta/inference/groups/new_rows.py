@@ -11,9 +11,10 @@ from jaxbeta.likelihoods.groups.rules import ladder
 from jaxbeta.likelihoods.groups.spread import factor_of
 from jaxbeta.likelihoods.rows import Rows
 from jaxbeta.numerics.arrays import Floats
+from jaxbeta.numerics.budget import CPU
 
 _AGREED, _FIRST_LEVEL = 1e-6, 2
-_MOST_ROWS = 2**18  # that are copied at once
+_MOST_ROWS = CPU.chunk(1)  # that are copied at once
 
 
 def integrated_terms(rows: Rows, vector: Floats, effects: RowEffects) -> np.ndarray:

@@ -11,8 +11,9 @@ import numpy as np
 from jaxbeta.inference.groups.posteriors import Points, Posteriors
 from jaxbeta.likelihoods.groups.grouping import NEW, Grouping
 from jaxbeta.likelihoods.groups.spread import factor_of
+from jaxbeta.numerics.budget import CPU
 
-_MOST_PAIRS, _MOST_ROWS = 2**17, 2**11  # in a piece
+_MOST_PAIRS, _MOST_ROWS = CPU.chunk(2), CPU.chunk(128)  # in a piece
 # A new group's rule is the trapezoid, over so many standard deviations, with one of these counts.
 _SPAN, _COUNTS = 17, np.array([32, 64, 128, 256, 512])
 _FINEST = 16  # the most resolution that is asked of a posterior

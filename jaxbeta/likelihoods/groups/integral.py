@@ -13,11 +13,12 @@ from jaxbeta.likelihoods.groups.grouping import Designs, Groups
 from jaxbeta.likelihoods.groups.peaks import Peaks
 from jaxbeta.likelihoods.groups.rules import FIRST_WIDE, SCAN, Hermite, Nodes, Rule, ladder
 from jaxbeta.likelihoods.row_kernel import RowTerms
+from jaxbeta.numerics.budget import CPU
 from jaxbeta.numerics.workers import Result, on_threads
 
 MOST_ERROR = 0.005  # in the log-likelihood of all the groups
 # Counted in pairs of a row and a node.
-_CHUNK, _MOST_IN_A_GROUP = 2**14, 2**23
+_CHUNK, _MOST_IN_A_GROUP = CPU.chunk(16), 2**23
 _UNSEEN = 1e-4  # a scan that differs by more has found what the rule did not
 FAINT = 1e-14  # a node's share, under which its derivatives may be anything
 _OF_CURVATURE = 1e3  # the relative error allowed in a Hessian, over the tolerance
