@@ -24,9 +24,10 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 class Program(Generic[Arguments, Result]):
-    """A jitted function with options for XLA. Once compiled, it gives back the compiler's memory.
+    """A jitted function with options for XLA's CPU compiler, whose memory it then gives back.
 
-    XLA is asked which options it has at the first call, so that an import starts no backend.
+    XLA is asked which options it has at the first call, so that an import starts no backend. An
+    accelerator gets none: its compiler would take a low optimisation level at its word.
     """
 
     def __init__(
@@ -36,11 +37,11 @@ class Program(Generic[Arguments, Result]):
         of_jit: Mapping[str, object],
     ) -> None:
         self._function, self._of_xla, self._of_jit = function, of_xla, of_jit
-        self._made: jax.stages.Wrapped | None = None
+        self._made: dict[bool, jax.stages.Wrapped] = {}  # by whether it is for a CPU
         self._unreleased = 0  # traces, each of which a compilation follows
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        result = self._jitted()(*args, **kwargs)
+        result = self._jitted((args, kwargs))(*args, **kwargs)
         if self._unreleased > 0:
             self._unreleased -= 1
             release_freed_memory()
@@ -48,21 +49,32 @@ class Program(Generic[Arguments, Result]):
 
     def lower(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
         """Do Python's part of a first call. The rest is XLA's, which holds no other thread up."""
-        self._jitted().lower(*args, **kwargs)
+        self._jitted((args, kwargs)).lower(*args, **kwargs)
 
-    def _jitted(self) -> jax.stages.Wrapped:
+    def _jitted(self, arguments: object) -> jax.stages.Wrapped:
+        on_cpu = platform_of(arguments) == "cpu"
         with _ONE_AT_A_TIME:  # Two threads would otherwise each make one, and compile it.
-            self._made = self._made or self._make()
-            return self._made
+            if on_cpu not in self._made:
+                self._made[on_cpu] = self._make(self._of_xla if on_cpu else {})
+            return self._made[on_cpu]
 
-    def _make(self) -> jax.stages.Wrapped:
+    def _make(self, of_xla: Mapping[str, int]) -> jax.stages.Wrapped:
         @wraps(self._function)
         def traced(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
             self._unreleased += 1
             return self._function(*args, **kwargs)
 
-        offered = {name: value for name, value in self._of_xla.items() if xla_has(name, value)}
+        offered = {name: value for name, value in of_xla.items() if xla_has(name, value)}
         return cast(jax.stages.Wrapped, jit(traced, compiler_options=offered, **self._of_jit))
+
+
+def platform_of(arguments: object) -> str:
+    """That on which JAX will compute with these arguments."""
+    for leaf in jax.tree.leaves(arguments):
+        if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
+            return next(iter(leaf.sharding.device_set)).platform
+    default = jax.default_device.value or jax.default_backend()
+    return default if isinstance(default, str) else default.platform
 
 
 def quick_jit(

@@ -35,3 +35,20 @@ def test_a_program_that_was_lowered_ahead_is_traced_once():
     doubled.lower(np.ones(3))
     assert_array_equal(doubled(np.ones(3)), np.full(3, 2))
     assert len(traces) == 1
+
+
+def test_an_accelerator_gets_none_of_the_cpus_options(monkeypatch):
+    given = []
+
+    def jit(function, compiler_options):
+        given.append(compiler_options)
+        return function
+
+    monkeypatch.setattr(compiling, "jit", jit)
+    monkeypatch.setattr(compiling, "xla_has", lambda option, value: True)
+    program = compiling.quick_jit(lambda x: x, optimised=False)
+    committed = jax.device_put(np.ones(3), jax.local_devices(backend="cpu")[0])
+    with jax.default_device("gpu"):
+        program(np.ones(3))
+        program(committed)
+    assert given[0] == {} and given[1]["xla_backend_optimization_level"] == 0
