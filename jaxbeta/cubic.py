@@ -194,8 +194,8 @@ def _solve(cubic: Cubic, x: Array, low: Array) -> Array:
     square = jnp.where(from_dip, 0, cubic.middle - end_slope)
 
     # Rescale to A z + B z² + C z³ = 1 with the largest term near 1, so nothing can underflow.
-    target = jnp.maximum(jnp.abs(gap), jnp.finfo(x.dtype).tiny)
-    log_target = rough_log2(target)
+    target = jnp.where(gap == 0, jnp.finfo(x.dtype).tiny, jnp.abs(gap))
+    log_target = rough_log2(target, subnormal=True)
     log_chord = jnp.maximum(
         jnp.maximum(rough_log2(linear), (rough_log2(jnp.maximum(square, 0)) + log_target) >> 1),
         ((rough_log2(jnp.maximum(cubic.c, 0)) + 2 * log_target) * 683) >> 11,  # a third of it

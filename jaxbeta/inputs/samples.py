@@ -119,7 +119,7 @@ def checked_sample(
     values, weights, kept, omitted = rows.columns[0], rows.weights, rows.kept, rows.omitted
     check_range(values, name, low, high)
     x, rest = (values - low) / (high - low), (high - values) / (high - low)
-    # XLA reads a subnormal number as 0.
+    # On a CPU, XLA reads a subnormal number as 0.
     if np.any((np.minimum(x, rest) < np.finfo(float).tiny) & (values > low) & (values < high)):
         raise ValueError(
             f"{name} has values within 2e-308 of a bound. Round them to it, and choose a boundary "

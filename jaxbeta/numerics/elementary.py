@@ -50,13 +50,26 @@ def log_near_one(x: Array, excess: Array) -> Array:
     return _log_by_series(x, excess)
 
 
+def _bits(x: Array) -> Array:
+    return lax.bitcast_convert_type(x, np.dtype(f"int{jnp.finfo(x.dtype).bits}"))
+
+
+def _logarithmic_bits(x: Array) -> Array:
+    """The bits of x ≥ 0, as if the exponent went on falling through the subnormal numbers.
+
+    A GPU keeps those. Under the exponent of 1, the digits of one make 1 + x / tiny.
+    """
+    info, bits = jnp.finfo(x.dtype), _bits(x)
+    over_tiny = lax.bitcast_convert_type(bits | np.ones((), x.dtype).view(bits.dtype), x.dtype) - 1
+    return jnp.where(bits < 1 << info.nmant, _bits(over_tiny) + (info.minexp << info.nmant), bits)
+
+
 @jax.custom_jvp
 @jit
 def _log_by_series(x: Array, excess: Array) -> Array:
     info = jnp.finfo(x.dtype)
-    integer = np.dtype(f"int{info.bits}")
-    bits = lax.bitcast_convert_type(x, integer)
-    exponent = (bits - np.sqrt(0.5).astype(x.dtype).view(integer)) >> info.nmant
+    bits = _logarithmic_bits(x)
+    exponent = (bits - np.sqrt(0.5).astype(x.dtype).view(bits.dtype)) >> info.nmant
     mantissa = lax.bitcast_convert_type(bits - (exponent << info.nmant), x.dtype)
     f = jnp.where(exponent == 0, excess, mantissa - 1)
     # log(1 + f) = 2 artanh s (DLMF 4.6.4), where |s| < 0.172.
@@ -64,7 +77,7 @@ def _log_by_series(x: Array, excess: Array) -> Array:
     series = horner([2 / (2 * k + 3) for k in range(info.nmant // 5)], s * s)
     result = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + f - s * (f - s * s * series)
     irregular = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), result, irregular)
+    return jnp.where((_bits(x) > 0) & (x < jnp.inf), result, irregular)
 
 
 # Autodiff takes the derivative of a bit operation for zero.
@@ -108,9 +121,7 @@ def log1p_excess(x: Array, excess: Array) -> Array:
 
 def leading_half(x: Array) -> Array:
     """x with the lower half of its digits set to zero."""
-    info = jnp.finfo(x.dtype)
-    bits = lax.bitcast_convert_type(x, np.dtype(f"int{info.bits}"))
-    return lax.bitcast_convert_type(bits & -(1 << (info.nmant // 2 + 1)), x.dtype)
+    return lax.bitcast_convert_type(_bits(x) & -(1 << (jnp.finfo(x.dtype).nmant // 2 + 1)), x.dtype)
 
 
 def log_of_mass(mass: Floats | float) -> Array:
@@ -128,10 +139,12 @@ _log_with_excess = jax.custom_jvp(log_near_one)
 _log_with_excess.defjvps(None, lambda dexcess, _, x, excess: dexcess / x)
 
 
-def rough_log2(x: Array) -> Array:
-    """log₂ x within 0.09, as a fixed-point integer; finite at 0."""
-    info = jnp.finfo(x.dtype)
-    bits = lax.bitcast_convert_type(x, np.dtype(f"int{info.bits}"))
+def rough_log2(x: Array, subnormal: bool = False) -> Array:
+    """log₂ x within 0.09, as a fixed-point integer; finite at 0.
+
+    Unless it is to read ``subnormal`` numbers, it takes them for about the least normal one.
+    """
+    info, bits = jnp.finfo(x.dtype), _logarithmic_bits(x) if subnormal else _bits(x)
     return (bits >> (info.nmant - 8)).astype(jnp.int32) - ((info.maxexp - 1) << 8)
 
 
