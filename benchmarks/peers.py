@@ -2,14 +2,9 @@
 
 import math
 
-import jax
-import jax.numpy as jnp
 import numba
 import numpy as np
-import optax
 from scipy import optimize
-
-import jaxbeta as jb
 
 
 @numba.njit(fastmath=False)
@@ -48,33 +43,3 @@ def papers_sequence(x, jacobian):
         )
         point = result.x
     return -result.fun, *point[2:]
-
-
-def lbfgs_loop(x):
-    """One start, sigmoid parameters and at most 200 steps of ``optax.lbfgs``, for ``vmap``."""
-
-    def loss(v):
-        return -jnp.mean(jb.densities.cbeta_logpdf(x, *jnp.exp(v[:2]), *jax.nn.sigmoid(v[2:])))
-
-    optimizer, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(loss)
-
-    def step(carry):
-        v, state = carry
-        value, grad = value_and_grad(v, state=state)
-        updates, state = optimizer.update(grad, state, v, value=value, grad=grad, value_fn=loss)
-        return v + updates, state
-
-    def unfinished(carry):
-        count, grad = (optax.tree_utils.tree_get(carry[1], name) for name in ("count", "grad"))
-        return (count == 0) | ((count < 200) & (jnp.linalg.norm(grad) > 1e-6))
-
-    concentration = x.mean() * (1 - x.mean()) / x.var() - 1
-    start = jnp.array(
-        [
-            jnp.log(concentration * x.mean()),
-            jnp.log(concentration * (1 - x.mean())),
-            0,
-            -math.log(2),
-        ]
-    )
-    return jax.lax.while_loop(unfinished, step, (start, optimizer.init(start)))[0]

@@ -16,6 +16,7 @@ from tensorflow_probability.substrates import jax as tfp
 
 import jaxbeta as jb
 from benchmarks import peers
+from benchmarks.lbfgs import lbfgs_fit
 from benchmarks.scale import regression, regression_data, statsmodels
 from benchmarks.timing import compiled, race, seconds
 from tests import datasets, reference
@@ -212,7 +213,9 @@ def fitting():
             f"{(as_good | spikes.any(axis=1)).mean():.1%} apart from its spikes"
         )
         if family == "cbeta" and jax.config.jax_enable_x64:
-            theirs = seconds(compiled(jax.vmap(peers.lbfgs_loop), x)[0])
+            theirs = seconds(
+                compiled(jax.vmap(partial(lbfgs_fit, jb.densities.cbeta_logpdf)), x)[0]
+            )
             report(
                 "1,000 cbeta fits of 250",
                 "vmap of optax.lbfgs",
