@@ -27,6 +27,7 @@ from jaxbeta.results.posterior import Posterior
 from jaxbeta.results.regression import Regression
 from jaxbeta.results.storage import restore
 from jaxbeta.results.table import FitTable
+from jaxbeta.search.newton import newton
 from jaxbeta.search.status import Status
 
 __version__ = "0.1.0"
@@ -60,6 +61,7 @@ __all__ = [
     "fit_counts",
     "fit_intervals",
     "fit_many",
+    "newton",
     "posterior",
     "posterior_batch",
     "posterior_counts",

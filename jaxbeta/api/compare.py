@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxbeta.api.steps import Model, searched_in_turn
 from jaxbeta.inference.resampling import units_in
-from jaxbeta.inputs.options import checked_fixed
+from jaxbeta.inputs.options import checked_fixed, checked_optimizer
 from jaxbeta.inputs.reading import Observations
 from jaxbeta.inputs.types import (
     Boundary,
@@ -15,11 +15,12 @@ from jaxbeta.inputs.types import (
     FamilyLike,
     Fixed,
     NanPolicy,
+    OptimizerLike,
     PriorLike,
 )
 from jaxbeta.law import FAMILIES, family_named
 from jaxbeta.results.comparison import Comparison
-from jaxbeta.search.climb import Optimizer
+from jaxbeta.search.newton import NEWTON
 
 
 def compare(
@@ -33,7 +34,7 @@ def compare(
     fixed: Fixed = None,
     resolution: float | None = None,
     prior: PriorLike = None,
-    optimizer: Optimizer = None,
+    optimizer: OptimizerLike = None,
 ) -> Comparison:
     """Fit several families, all five by default. The options are those of ``fit``.
 
@@ -47,7 +48,9 @@ def compare(
         )
     held = checked_fixed(fixed, max(chosen, key=lambda family: family.degree))
     data = Observations.of_values(x, weights, bounds, boundary, nan_policy, resolution)
+    optimizer = checked_optimizer(optimizer)
     in_cubic = resolution is None and any(family.divides_by_slope for family in chosen)
+    in_cubic &= optimizer is NEWTON  # in the cubic's code, the beta would leave it nothing to climb
     models = [
         Model.of(family.name, {k: v for k, v in held.items() if k in family.parameters}, prior)
         for family in chosen

@@ -2,9 +2,17 @@
 
 from jaxbeta.api.steps import Model
 from jaxbeta.inputs.reading import Observations
-from jaxbeta.inputs.types import Boundary, Bounds, Column, FamilyLike, Fixed, NanPolicy, PriorLike
+from jaxbeta.inputs.types import (
+    Boundary,
+    Bounds,
+    Column,
+    FamilyLike,
+    Fixed,
+    NanPolicy,
+    OptimizerLike,
+    PriorLike,
+)
 from jaxbeta.results.fit import OneFit
-from jaxbeta.search.climb import Optimizer
 
 
 def fit(
@@ -18,7 +26,7 @@ def fit(
     fixed: Fixed = None,
     resolution: float | None = None,
     prior: PriorLike = None,
-    optimizer: Optimizer = None,
+    optimizer: OptimizerLike = None,
 ) -> OneFit:
     """Fit one family to one data set by maximum likelihood, in float64.
 

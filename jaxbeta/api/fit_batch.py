@@ -12,6 +12,7 @@ from jaxbeta.execution.pure import estimate_rows, seconds_to_estimate
 from jaxbeta.inputs.options import check_fixed_names, checked_optimizer
 from jaxbeta.inputs.types import (
     FamilyLike,
+    OptimizerLike,
     PriorLike,
 )
 from jaxbeta.law import Family, family_named
@@ -33,7 +34,7 @@ def fit_batch(
     weights: ArrayLike | None = None,
     fixed: Mapping[str, ArrayLike] | None = None,
     prior: PriorLike = None,
-    optimizer: Optimizer = None,
+    optimizer: OptimizerLike = None,
 ) -> BatchFit:
     """Fit each row of ``x``, of shape (..., n), by maximum likelihood.
 

@@ -5,9 +5,16 @@ from jaxbeta.inference.shrinkage import Units
 from jaxbeta.inputs.columns import label_of
 from jaxbeta.inputs.counts import count_rows
 from jaxbeta.inputs.reading import Observations
-from jaxbeta.inputs.types import Column, ColumnOrNumber, FamilyLike, Fixed, NanPolicy, PriorLike
+from jaxbeta.inputs.types import (
+    Column,
+    ColumnOrNumber,
+    FamilyLike,
+    Fixed,
+    NanPolicy,
+    OptimizerLike,
+    PriorLike,
+)
 from jaxbeta.results.fit import CountsFit, with_units
-from jaxbeta.search.climb import Optimizer
 
 
 def fit_counts(
@@ -19,7 +26,7 @@ def fit_counts(
     nan_policy: NanPolicy = "raise",
     fixed: Fixed = None,
     prior: PriorLike = None,
-    optimizer: Optimizer = None,
+    optimizer: OptimizerLike = None,
 ) -> CountsFit:
     """Fit the distribution of the units' probabilities to their counts, by marginal likelihood.
 

@@ -3,9 +3,16 @@
 from jaxbeta.api.steps import Model
 from jaxbeta.inputs.reading import Observations
 from jaxbeta.inputs.samples import checked_rows
-from jaxbeta.inputs.types import Bounds, Column, FamilyLike, Fixed, NanPolicy, PriorLike
+from jaxbeta.inputs.types import (
+    Bounds,
+    Column,
+    FamilyLike,
+    Fixed,
+    NanPolicy,
+    OptimizerLike,
+    PriorLike,
+)
 from jaxbeta.results.fit import OneFit
-from jaxbeta.search.climb import Optimizer
 
 
 def fit_intervals(
@@ -18,7 +25,7 @@ def fit_intervals(
     nan_policy: NanPolicy = "raise",
     fixed: Fixed = None,
     prior: PriorLike = None,
-    optimizer: Optimizer = None,
+    optimizer: OptimizerLike = None,
 ) -> OneFit:
     """Fit values that are known only to lie between ``lower`` and ``upper``.
 

@@ -28,13 +28,13 @@ from jaxbeta.inputs.types import (
     FamilyLike,
     Fixed,
     NanPolicy,
+    OptimizerLike,
     PriorLike,
 )
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.messages import counted, warn
 from jaxbeta.results.fit import Fit, OneFit, one_fit, without_data
 from jaxbeta.results.table import FitTable
-from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.status import Status
 
 _CHUNK_TERMS, _CHUNK_ROWS = 2**20, 1024
@@ -52,7 +52,7 @@ def fit_many(
     fixed: Fixed = None,
     resolution: float | None = None,
     prior: PriorLike = None,
-    optimizer: Optimizer = None,
+    optimizer: OptimizerLike = None,
     progress: bool = True,
 ) -> FitTable:
     """Fit one family to each of many data sets, as ``fit`` would, but in batches.
@@ -143,6 +143,5 @@ def _invalid(model: Model, inflated: bool) -> OneFit:
     family, fixed, _ = model
     unknown = dict.fromkeys(family.parameters + (MASSES if inflated else ()), np.nan)
     cov = np.full((len(unknown),) * 2, np.nan)
-    return Fit(
-        unknown, unknown, cov, np.nan, np.nan, Status.INVALID_DATA, family.name, tuple(fixed)
-    )
+    status = Status.INVALID_DATA
+    return Fit(unknown, unknown, cov, np.nan, np.nan, status, False, family.name, tuple(fixed))

@@ -15,7 +15,7 @@ from jaxbeta.inputs.columns import refuse_traced
 from jaxbeta.inputs.frames import Frame, one_thread_at_a_time
 from jaxbeta.inputs.learning import Written, learn
 from jaxbeta.inputs.model_formula import ModelFormula
-from jaxbeta.inputs.options import check_choice, checked_fixed
+from jaxbeta.inputs.options import check_choice, checked_fixed, checked_optimizer
 from jaxbeta.inputs.scale import DataScale
 from jaxbeta.inputs.types import (
     Bounds,
@@ -24,6 +24,7 @@ from jaxbeta.inputs.types import (
     Fixed,
     FrameLike,
     NanPolicy,
+    OptimizerLike,
     PriorLike,
     RegressionBoundary,
 )
@@ -34,8 +35,8 @@ from jaxbeta.likelihoods.parameters import Parameters
 from jaxbeta.likelihoods.placement import Target
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.results.regression import Regression, RegressionSource, model_of, regression_of
-from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.layout import MAP, SPREAD
+from jaxbeta.search.newton import NEWTON
 
 
 def regress(
@@ -56,7 +57,7 @@ def regress(
     fixed: Fixed = None,
     resolution: float | None = None,
     prior: PriorLike = None,
-    optimizer: Optimizer = None,
+    optimizer: OptimizerLike = None,
 ) -> Regression:
     """Regress a proportion on covariates by maximum likelihood, in float64.
 
@@ -100,7 +101,8 @@ def regress(
         model_formula, data, covariates = learn(written, table, options, namespace)
 
     predictors, grouping = covariates
-    if grouping and optimizer is not None:
+    optimizer = checked_optimizer(optimizer)
+    if grouping and optimizer is not NEWTON:
         raise ValueError("Random effects are fitted by Newton's method. Leave optimizer= out.")
 
     reserved = [*(name for name in MAP if name in chosen.parameters), *data.scale.mass_names]

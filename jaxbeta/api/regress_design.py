@@ -12,6 +12,7 @@ from jaxbeta.execution.pure import estimate
 from jaxbeta.inputs.options import check_choice, checked_optimizer
 from jaxbeta.inputs.types import (
     FamilyLike,
+    OptimizerLike,
     PriorLike,
 )
 from jaxbeta.law import family_named
@@ -47,7 +48,7 @@ def regress_design(
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     prior: PriorLike = None,
-    optimizer: Optimizer = None,
+    optimizer: OptimizerLike = None,
 ) -> DesignFit:
     """Fit link(target) = design @ b + offset and log(α + β) = concentration_design @ c.
 

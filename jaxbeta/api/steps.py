@@ -17,7 +17,7 @@ from jaxbeta.inputs.columns import refuse_traced
 from jaxbeta.inputs.options import checked_fixed, checked_optimizer
 from jaxbeta.inputs.reading import Observations
 from jaxbeta.inputs.scale import DataScale
-from jaxbeta.inputs.types import FamilyLike, Fixed, PriorLike
+from jaxbeta.inputs.types import FamilyLike, Fixed, OptimizerLike, PriorLike
 from jaxbeta.law import Family, family_named
 from jaxbeta.likelihoods.parameters import Parameters
 from jaxbeta.likelihoods.prior import Prior, checked_prior
@@ -28,6 +28,7 @@ from jaxbeta.report.advice import warn_of_failure
 from jaxbeta.results.fit import OneFit, model_of, one_fit
 from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.estimate import Estimate
+from jaxbeta.search.newton import NEWTON
 
 
 class Model(NamedTuple):
@@ -59,7 +60,8 @@ class Model(NamedTuple):
         problem = Problem(self.family, data.observed, data.weights, box, self.prior)
         return problem.between_ends() if data.scale.masses else problem
 
-    def fit(self, problem: Problem, scale: DataScale, optimizer: Optimizer) -> OneFit:
+    def fit(self, problem: Problem, scale: DataScale, optimizer: OptimizerLike) -> OneFit:
+        optimizer = checked_optimizer(optimizer)
         return self.fitted(problem, scale, searched(problem, optimizer), optimizer)
 
     def fitted(
@@ -96,7 +98,7 @@ def _constant(distribution: Distribution, name: str) -> Distribution:
 def searched(problem: Problem, optimizer: Optimizer, in_cubic: bool = False) -> Estimate:
     """``in_cubic`` borrows the cubic family's compiled code."""
     with working(f"Fitting {problem.family.label}"):
-        estimate = solve(as_cubic(problem) if in_cubic else problem, checked_optimizer(optimizer))
+        estimate = solve(as_cubic(problem) if in_cubic else problem, optimizer)
         return settled(problem, estimate)
 
 
@@ -104,7 +106,7 @@ def searched_in_turn(
     problems: list[Problem], optimizer: Optimizer, in_cubic: bool
 ) -> list[Estimate]:
     """``searched``, for several families and the same data."""
-    if optimizer is None:
+    if optimizer is NEWTON:
         with working("Compiling"):
             compile_side_by_side(map(as_cubic, problems) if in_cubic else problems)
     return [searched(problem, optimizer, in_cubic) for problem in problems]
@@ -112,4 +114,4 @@ def searched_in_turn(
 
 def warn_unless_converged(model: FittedModel, noun: str, optimizer: Optimizer) -> None:
     if not model.converged:
-        warn_of_failure(checks.ending(model), noun, has_own_optimizer=optimizer is not None)
+        warn_of_failure(checks.ending(model), noun, has_own_optimizer=optimizer is not NEWTON)

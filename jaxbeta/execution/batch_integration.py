@@ -19,7 +19,7 @@ from jaxbeta.execution.integration import (
     passes_over,
     values_of,
 )
-from jaxbeta.execution.lanes import Lanes
+from jaxbeta.execution.lanes import Lanes, count_of, in_chunks
 from jaxbeta.execution.pure import seconds_to_estimate
 from jaxbeta.law import Family
 from jaxbeta.likelihoods.parameters import ONE_LAW
@@ -28,11 +28,13 @@ from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.likelihoods.summary import summarised
 from jaxbeta.numerics import cubature
 from jaxbeta.numerics.arrays import cond, fori_loop
+from jaxbeta.numerics.budget import Budget, budget_of, with_budget
 from jaxbeta.numerics.quantiles import Ranked
 from jaxbeta.search.status import Status
 from jaxbeta.search.wall import can_spike
 
 _FITS_PER_CUBATURE, _SECONDS_PER_PARTICLE = 8, 5e-7
+_WIDTH = 4  # numbers in flight for each term of a round of the cubature
 _VALUES_PER_BIN, _FEWEST_BINS, _MOST_BINS = 12, 10, 1024
 # A summary is trusted if its log-likelihood errs alike, within this spread, at so many particles.
 _WIDEST_SPREAD, _PROBES = 0.1, 64
@@ -42,27 +44,40 @@ def integrate_rows(
     problems: Problem, log_prior_mass: Array, effort: Effort, platform: str | None
 ) -> Integral:
     """The posterior of each entry on the leading axis of every array."""
-    work = problems.work * (cubature.CELLS_PER_ROUND**2 if problems.family.degree > 1 else 1)
-    lanes = Lanes(platform, work + effort.particles, in_step=True)
+    maps = cubature.CELLS_PER_ROUND**2 if problems.family.degree > 1 else 1
+    width = _WIDTH * (problems.work * maps + effort.particles)
+    within = partial(_integrate_within, problems, log_prior_mass, effort, width)
+    return with_budget(within, count_of(problems) * width, budget_of(platform))
+
+
+def _integrate_within(
+    problems: Problem, log_prior_mass: Array, effort: Effort, width: int, budget: Budget
+) -> Integral:
     family, bins = problems.family, min(problems.work // _VALUES_PER_BIN + 1, _MOST_BINS)
+
+    def on_all_data(problem: Problem) -> Integral:
+        return Quadrature.of(problem, effort, budget).integrate(log_prior_mass)
+
     # A summary cannot show the spikes that C-beta has on single values.
     if not effort.is_hasty or family.degree == 1 or can_spike(family) or bins < _FEWEST_BINS:
-        return lanes.each(
-            lambda one: Quadrature.of(one, effort).integrate(log_prior_mass), problems
-        )
+        return in_chunks(on_all_data, (problems,), budget.chunk(width))
 
-    is_light = jnp.sum(problems.weights, axis=-1) <= 2 * problems.work
+    is_light = jnp.sum(problems.weights, axis=-1, keepdims=True) <= 2 * problems.work
+    lanes = Lanes(budget._replace(steps_per_test=1), width)  # a step is a whole integral
 
     def turn(index: Array, state: _Attempts) -> _Attempts:
         """First on the summary, then on all the data. One body keeps compilation short."""
-        attempt = partial(_attempt, log_prior_mass, effort, bins, index == 0)
+        attempt = partial(_attempt, log_prior_mass, effort, budget, bins, index == 0)
         state = state._replace(is_due=jnp.where(index == 0, is_light, ~state.is_trusted))
-        return lanes._replace(in_step=False).repeat(
+        return lanes.repeat(
             lambda row: row.is_due, lambda problem, _: attempt(problem), problems, state
         )
 
-    blank = jax.vmap(lambda _: _Attempts.before(effort, problems.weights.dtype))(is_light)
-    return fori_loop(0, 2, turn, blank).integral
+    blank = jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf, is_light.shape + leaf.shape),
+        _Attempts.before(effort, problems.weights.dtype),
+    )
+    return jax.tree.map(lambda leaf: leaf[:, 0], fori_loop(0, 2, turn, blank).integral)
 
 
 def seconds_to_integrate(family: Family, terms: int, effort: Effort) -> float:
@@ -72,13 +87,18 @@ def seconds_to_integrate(family: Family, terms: int, effort: Effort) -> float:
 
 
 def _attempt(
-    log_prior_mass: Array, effort: Effort, bins: int, on_summary: Array, problem: Problem
+    log_prior_mass: Array,
+    effort: Effort,
+    budget: Budget,
+    bins: int,
+    on_summary: Array,
+    problem: Problem,
 ) -> "_Attempts":
     values, weights = values_of(problem), problem.weights
     whole = Sample.of(values, weights)
     summary = whole.with_values(*summarised(Ranked.of(values.point.logit, weights), bins))
     over_summary, over_whole = (
-        partial(passes_over, problem.family, one) for one in (summary, whole)
+        partial(passes_over, problem.family, budget, one) for one in (summary, whole)
     )
 
     def passes(cubics: Cubic) -> Pass:

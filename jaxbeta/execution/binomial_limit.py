@@ -56,7 +56,7 @@ def settled(problem: Problem, searched: Estimate) -> Estimate:
         limit = _in_every_row(problem, searched) or _in_some_rows(problem, searched, is_binomial)
     else:
         limit = _of_one_law(problem, searched)
-    return limit or searched
+    return limit._replace(newton_took_over=searched.newton_took_over) if limit else searched
 
 
 def _log_concentration(problem: Problem, parameters: Floats) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxbeta.numerics.arrays import Flag, State
 from jaxbeta.numerics.compiling import heavy_jit, quick_jit
+from jaxbeta.search.climb import Climb
 from jaxbeta.search.runner import Alone, Given
 
 LONGEST_QUICK = 2**12
@@ -26,12 +27,12 @@ class CompiledClimbs(Alone):
         goes_on: Callable[[State], Flag],
         step: Callable[[Given, State], State],
         given: Given,
-        state: State,
+        states: State,
     ) -> State:
-        if not goes_on(state):
-            return state
+        if not _has_climbs(goes_on, step, states):
+            return super().repeat(goes_on, step, given, states)
         compiled = _repeat_quickly if self.length <= LONGEST_QUICK else _repeat
-        return jax.tree.map(np.asarray, compiled(goes_on, step, given, state))
+        return jax.tree.map(np.asarray, compiled(goes_on, step, given, states))
 
 
 class Rehearsal(Alone):
@@ -42,8 +43,13 @@ class Rehearsal(Alone):
         goes_on: Callable[[State], Flag],
         step: Callable[[Given, State], State],
         given: Given,
-        state: State,
+        states: State,
     ) -> State:
-        if goes_on(state):
-            _repeat_quickly.lower(goes_on, step, given, state)
-        return state
+        if _has_climbs(goes_on, step, states):
+            _repeat_quickly.lower(goes_on, step, given, states)
+        return states
+
+
+def _has_climbs(goes_on: Callable[[State], Flag], step: object, states: State) -> bool:
+    """Screens are few, and have a kernel of their own."""
+    return isinstance(step, Climb) and bool(goes_on(states).any())

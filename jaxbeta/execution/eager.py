@@ -25,7 +25,7 @@ from jaxbeta.search import lattice
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.climb import Optimizer
 from jaxbeta.search.estimate import Estimate
-from jaxbeta.search.protocol import Detail
+from jaxbeta.search.newton import NEWTON
 from jaxbeta.search.runner import Alone
 
 # Fewer exact values are padded to this many, which costs milliseconds and saves compiling again.
@@ -46,13 +46,13 @@ def sharing_code(problem: Problem) -> Problem:
 
 
 @host_scope()
-def solve(problem: Problem, optimizer: Optimizer = None, start: Floats | None = None) -> Estimate:
+def solve(problem: Problem, optimizer: Optimizer = NEWTON, start: Floats | None = None) -> Estimate:
     """Fit one data set: by the whole search, or by one climb from ``start``."""
     problem = jax.device_get(sharing_code(problem))
     if problem.grouping:
         return solve_grouped(problem, start)
     arguments = optimizer, *_beginning(problem, start)
-    if optimizer is not None:  # optax works on JAX arrays, and takes thousands of steps
+    if optimizer is not NEWTON:  # The others work on JAX arrays, and may take thousands of steps.
         if not problem.is_profiled:
             return jax.device_get(_compiled(padded(problem, 32, growth=2), *arguments))
         run = _compiled_quickly if problem.work <= LONGEST_QUICK else _compiled
@@ -98,17 +98,20 @@ def _first_calls(problem: Problem) -> Iterator[Callable[[], object]]:
         yield partial(likelihood.expand, start, Chart(np.False_, map_), 0.0)
     if problem.family.degree > 1:
         maps = np.tile(map_, (lattice.MAPS_PER_SCREEN, 1))
-        yield partial(likelihood.screen, maps, start, stiffness, np.int64(Detail.SUMMARY))
+        yield partial(likelihood.screen, maps, start, stiffness)
 
 
 def _one_climb(problem: Problem, runner: Alone) -> Estimate:
     start, _ = _beginning(problem, None)
-    return pure.estimate(padded(problem, _SHORTEST), None, start, np.False_, runner)
+    return pure.estimate(padded(problem, _SHORTEST), NEWTON, start, np.False_, runner)
 
 
 @host_scope()
 def solve_together(
-    problems: Sequence[Problem], size: int, optimizer: Optimizer = None, start: Floats | None = None
+    problems: Sequence[Problem],
+    size: int,
+    optimizer: Optimizer = NEWTON,
+    start: Floats | None = None,
 ) -> list[Estimate]:
     """Fit up to ``size`` problems of one shape as a batch, on every core."""
     start, explores = _beginning(problems[0], start)

@@ -12,6 +12,7 @@ from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.arrays import Floats
 from jaxbeta.search.box import Box
 from jaxbeta.search.estimate import Estimate, conclude
+from jaxbeta.search.newton import NEWTON
 from jaxbeta.search.runner import Alone
 from jaxbeta.search.stages import search
 from jaxbeta.search.status import Status, is_converged
@@ -54,15 +55,14 @@ def _climbed(problem: Problem, start: Floats | None, scans: bool) -> Estimate:
     assert isinstance(likelihood, GroupedLikelihood)
     likelihood = dataclasses.replace(likelihood, scans=scans)
     first = likelihood.box.clip(likelihood.start() if start is None else likelihood.internal(start))
-    best, kind = search(likelihood, None, first, np.bool_(start is None), Alone())
-    return conclude(likelihood, best.unpacked(), kind)
+    return conclude(likelihood, search(likelihood, NEWTON, first, np.bool_(start is None), Alone()))
 
 
 def _without_groups(problem: Problem, start: Floats | None) -> Estimate:
     """The estimate of the plain regression, in this problem's layout."""
     plain, layout = problem.without_groups(), problem.layout
     first = np.full(plain.layout.size, np.nan) if start is None else start[: plain.layout.size]
-    found = pure.estimate(plain, None, first, np.bool_(start is None))
+    found = pure.estimate(plain, NEWTON, first, np.bool_(start is None))
     parameters = layout.embedded(plain.layout, found.parameters)
     return found._replace(
         parameters=np.where(problem.box.fixed, problem.box.lower, parameters),

@@ -19,13 +19,14 @@ from jaxbeta.likelihoods.passes import Pass, Sample, pass_over
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics import cubature
 from jaxbeta.numerics.arrays import Flag, Floats, Integers, xp
+from jaxbeta.numerics.budget import CPU, Budget
 from jaxbeta.numerics.cubature import Cells
 from jaxbeta.search.status import Status
 
 MOST_ERROR, _MOST_CELLS = 0.05, 2048
 _LEANING = 0.25  # the posterior leans on C-beta's limit if this share of it is near that
 _AVERAGED = ONE_LAW.size + 1  # the parameters, and whether a map is near that limit
-_TERMS_AT_ONCE = 2**14
+_WIDTH = 16  # numbers in flight for each term of a pass
 
 Passes: TypeAlias = Callable[[Cubic], Pass]  # at each of many maps
 
@@ -57,8 +58,8 @@ def values_of(problem: Problem) -> Exact:
     return exact
 
 
-def passes_over(family: Family, sample: Sample, cubics: Cubic) -> Pass:
-    size = 2 ** int(np.log2(max(_TERMS_AT_ONCE // len(sample.x), 1)))
+def passes_over(family: Family, budget: Budget, sample: Sample, cubics: Cubic) -> Pass:
+    size = 2 ** int(np.log2(budget.chunk(_WIDTH * len(sample.x))))
     return jax.lax.map(partial(pass_over, family, sample), cubics, batch_size=size)
 
 
@@ -70,10 +71,10 @@ class Quadrature(NamedTuple):
     passes: Passes
 
     @classmethod
-    def of(cls, problem: Problem, effort: Effort) -> "Quadrature":
+    def of(cls, problem: Problem, effort: Effort, budget: Budget = CPU) -> "Quadrature":
         """On all the data."""
         whole = Sample.of(values_of(problem), problem.weights)
-        return cls(problem, effort, partial(passes_over, problem.family, whole))
+        return cls(problem, effort, partial(passes_over, problem.family, budget, whole))
 
     def integrate(self, log_prior_mass: Array) -> Integral:
         return self.finish(self.cells(), log_prior_mass)

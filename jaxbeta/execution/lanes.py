@@ -1,111 +1,113 @@
-"""Running many data sets, some at a time, side by side under ``vmap``.
+"""Running many data sets on one device, side by side under ``vmap``.
 
-Only the rows in the lanes have temporaries, and a slow row holds up no others. This is the work
-of one device.
+The climbs of all the rows wait in one queue. A fixed number of lanes take steps together, and a
+lane whose climb has ended takes the next. So a slow climb holds up no other, and only the lanes
+have temporaries.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbeta.numerics.arrays import Flag, State, fori_loop, while_loop
+from jaxbeta.numerics.arrays import Flag, State, while_loop
+from jaxbeta.numerics.budget import Budget, with_budget
 from jaxbeta.numerics.trees import Tree
 from jaxbeta.search.runner import Alone, Arguments, Given, Result
-
-# Terms in flight. On a CPU, more lanes in a loop only leave the cache or stand idle, unless all
-# rows take about as many steps.
-_ON_ACCELERATOR, _ON_CPU, _ON_CPU_IN_STEP, _ON_CPU_IN_LOOP = 2**22, 2**17, 2**16, 2**13
-_MOST_LANES_IN_LOOP = 64
 
 
 class Lanes(NamedTuple):
     """The ``Runner`` for arrays with a data set in each entry of their leading axis."""
 
-    platform: str | None  # a trace has none until it is lowered
-    terms_per_row: int
-    in_step: bool  # whether all rows take about as many steps
+    budget: Budget | None  # a trace may leave it to the platform that it is lowered for
+    width: int  # the numbers that a lane has in flight
 
     def each(self, function: Callable[[*Arguments], Result], *rows: *Arguments) -> Result:
-        terms = _ON_CPU_IN_STEP if self.in_step else _ON_CPU
-        return self._laid_out(_in_turns, function, rows, terms // self.terms_per_row)
+        return jax.vmap(function)(*rows)
 
     def repeat(
         self,
         goes_on: Callable[[State], Flag],
         step: Callable[[Given, State], State],
         given: Given,
-        state: State,
+        states: State,
     ) -> State:
-        if self.in_step:
-            return self.each(partial(Alone().repeat, goes_on, step), given, state)
-        lanes = min(_ON_CPU_IN_LOOP // self.terms_per_row, _MOST_LANES_IN_LOOP)
-        return self._laid_out(partial(_in_rounds, goes_on), step, (given, state), lanes)
+        # Two platforms, and the checks under ``shard_map``, all share one trace of the step.
+        rows, step = count_of(given), jax.jit(lambda *arguments, step=step: step(*arguments))
 
-    def _laid_out(
-        self,
-        run: Callable[..., Result],
-        function: Callable[..., object],
-        rows: tuple[object, ...],
-        on_cpu: int,
-    ) -> Result:
-        """``run(function, lanes, rows)``, with the number of lanes that suits the platform."""
-        wanted = on_cpu, _ON_ACCELERATOR // self.terms_per_row
-        few, many = (max(1, min(_count(rows), lanes)) for lanes in wanted)
-        if self.platform is not None or few == many:
-            return run(function, few if self.platform == "cpu" else many, rows)
-        # Both layouts share one trace of the function, and only one of them is lowered.
-        shared = jax.jit(lambda *arguments: function(*arguments))
-        cpu, accelerator = (partial(run, shared, lanes) for lanes in (few, many))
-        return lax.platform_dependent(rows, cpu=cpu, default=accelerator)
+        def run(budget: Budget) -> State:
+            lanes = min(rows, budget.chunk(self.width))
+            if lanes == 1:
+                return in_chunks(partial(Alone().repeat, goes_on, step), (given, states), 1)
+            return _from_queue(goes_on, step, lanes, budget.steps_per_test, given, states)
+
+        return with_budget(run, rows * self.width, self.budget)
 
 
-def _in_turns(function: Callable[..., Result], lanes: int, rows: tuple[object, ...]) -> Result:
-    count, together = _count(rows), jax.vmap(function)
-    if lanes == 1:  # Without ``vmap``, a loop need not copy its state at every step.
+def in_chunks(function: Callable[..., Result], rows: tuple[object, ...], most: int) -> Result:
+    """``vmap`` of the function, on at most so many rows at a time."""
+    if most == 1:  # Without ``vmap``, a loop need not copy its state at every step.
         return lax.map(lambda row: function(*row), rows)
-    if lanes == count:
-        return together(*rows)
-    turns = jnp.pad(jnp.arange(count), (0, -count % lanes), mode="edge").reshape(-1, lanes)
-    results = lax.map(lambda turn: together(*_take(rows, turn)), turns)
+    return of_chunks(jax.vmap(function), rows, most)
+
+
+def of_chunks(function: Callable[..., Result], rows: tuple[object, ...], most: int) -> Result:
+    """A function that treats each row separately, on equal chunks of at most so many."""
+    count = count_of(rows)
+    if count <= most:
+        return function(*rows)
+    chunks = -(-count // most)
+    places = jnp.pad(jnp.arange(count), (0, -count % chunks), mode="edge").reshape(chunks, -1)
+    results = lax.map(lambda chunk: function(*_take(rows, chunk)), places)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
 
 
-def _in_rounds(
+class _Progress(NamedTuple, Generic[State]):
+    states: State
+    places: Array  # each lane's, in the queue; past its end a lane is idle
+    taken: Array  # how many places have been given out
+
+
+def _from_queue(
     goes_on: Callable[[State], Flag],
     step: Callable[[Given, State], State],
     lanes: int,
-    rows: tuple[Given, State],
+    steps_per_test: int,
+    given: Given,
+    states: State,
 ) -> State:
-    """In each round, the rows that still go on fill the lanes in turn, and take one step each."""
-    (given, state), count = rows, _count(rows)
-    if lanes == count > 1:
-        return jax.vmap(partial(Alone().repeat, goes_on, step))(given, state)
+    is_queued = jnp.asarray(goes_on(states))
+    (rows, each), count = is_queued.shape, is_queued.size
+    lengths = jnp.cumsum(is_queued.ravel(), dtype=jnp.int32)
+    # An index past the end is dropped when it is written to, and clipped when it is read.
+    places, indices = jnp.where(is_queued.ravel(), lengths - 1, count + 1), jnp.arange(count)
+    queue = jnp.full(count + 1, count).at[places].set(indices, mode="drop")
 
-    def one_round(state: State) -> State:
-        is_active = jax.vmap(goes_on)(state)
-        queue = jnp.sort(jnp.where(is_active, jnp.arange(count), count))
+    def one_step(now: _Progress[State], _: None) -> tuple[_Progress[State], None]:
+        chosen = _take(queue, now.places)
+        stepped = jax.vmap(step)(_take(given, chosen // each), _take(now.states, chosen))
+        states = jax.tree.map(
+            lambda old, new: old.at[chosen].set(new, mode="drop"), now.states, stepped
+        )
+        has_ended = ~goes_on(stepped)
+        taken = now.taken + jnp.cumsum(has_ended, dtype=jnp.int32)
+        return _Progress(states, jnp.where(has_ended, taken - 1, now.places), taken[-1]), None
 
-        def one_turn(turn: Array, state: State) -> State:
-            # A lane that is left over repeats the last row, and so writes the same result.
-            chosen = queue[jnp.minimum(turn * lanes + jnp.arange(lanes), is_active.sum() - 1)]
-            if lanes == 1:
-                stepped = step(*_take((given, state), chosen[0]))
-            else:
-                stepped = jax.vmap(step)(*_take((given, state), chosen))
-            return jax.tree.map(lambda old, new: old.at[chosen].set(new), state, stepped)
-
-        return fori_loop(0, -(-is_active.sum() // lanes), one_turn, state)
-
-    return while_loop(lambda state: jnp.any(jax.vmap(goes_on)(state)), one_round, state)
+    flat = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), states)
+    end = while_loop(
+        lambda now: now.places.min() < lengths[-1],
+        lambda now: lax.scan(one_step, now, length=steps_per_test)[0],
+        _Progress(flat, jnp.arange(lanes, dtype=jnp.int32), jnp.int32(lanes)),
+    )
+    return jax.tree.map(lambda leaf: leaf.reshape(rows, each, *leaf.shape[1:]), end.states)
 
 
-def _count(rows: object) -> int:
+def count_of(rows: object) -> int:
     return len(jax.tree.leaves(rows)[0])
 
 
 def _take(rows: Tree, index: Array) -> Tree:
-    return jax.tree.map(lambda leaf: leaf[index], rows)
+    return jax.tree.map(lambda leaf: jnp.take(leaf, index, axis=0, mode="clip"), rows)

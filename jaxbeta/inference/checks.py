@@ -27,7 +27,7 @@ from jaxbeta.report.findings import (
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.cliff import Cliff
 from jaxbeta.search.layout import MAP, SPREAD, Group
-from jaxbeta.search.newton import Paraboloid
+from jaxbeta.search.paraboloid import Paraboloid
 from jaxbeta.search.status import Status
 
 _VANISHING, _HUGE = 1e-4, 1e6  # shapes
@@ -44,12 +44,13 @@ def findings(model: FittedModel) -> Findings:
 
 def ending(model: FittedModel) -> Ending:
     if not model.has_data:
-        return Ending(model.family, model.status)
+        return Ending(model.family, model.status, model.newton_took_over)
     failure = _failure(model) if model.status == Status.MAX_STEPS else None
     has_prior = model.problem.prior is not None
     bounded = _at_ends(model, *SPREAD) if model.status == Status.BOUNDARY else {}
     spread = SpreadLimit(bounded, model.groups_vary) if bounded else None
-    return Ending(model.family, model.status, has_prior, failure, _binomial_limit(model), spread)
+    details = has_prior, failure, _binomial_limit(model), spread
+    return Ending(model.family, model.status, model.newton_took_over, *details)
 
 
 def _binomial_limit(model: FittedModel) -> BinomialLimit | None:

@@ -45,6 +45,7 @@ class FittedModel(Criteria[float, Status, bool]):
     fixed: tuple[str, ...]
     scale: DataScale
     problem_if_kept: Problem | None  # a row of a batch has none
+    newton_took_over: bool
     sandwich: Sandwich | None = None
 
     @property

@@ -3,11 +3,20 @@
 import math
 import numbers
 from collections.abc import Mapping
+from functools import lru_cache
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
 
 from jaxbeta.inputs.columns import in_numpy, refuse_traced
-from jaxbeta.inputs.types import Boundary, Bounds, Fixed
+from jaxbeta.inputs.types import Boundary, Bounds, Fixed, OptimizerLike
 from jaxbeta.law import Family
+from jaxbeta.numerics.tracing import broadcasting
 from jaxbeta.search.climb import Optimizer
+from jaxbeta.search.newton import NEWTON
 
 
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
@@ -17,14 +26,35 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
         )
 
 
-def checked_optimizer(optimizer: Optimizer) -> Optimizer:
-    methods = (getattr(optimizer, name, None) for name in ("init", "update"))
-    if optimizer is not None and not all(map(callable, methods)):
+def checked_optimizer(optimizer: OptimizerLike) -> Optimizer:
+    if optimizer is None or optimizer is NEWTON:
+        return NEWTON
+    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
         raise TypeError(
             "optimizer must be an optax transformation such as optax.adam(0.01), not "
             f"{optimizer!r}."
         )
-    return optimizer
+    try:
+        _try_a_step(optimizer)
+    except Exception as error:
+        raise TypeError(
+            "This optimizer cannot be used for a fit, whose parameters are one plain vector and "
+            "which passes no extra arguments but value, grad and value_fn. Use one such as "
+            "optax.adam(0.02) or optax.lbfgs(), or leave it out. A trial step raised "
+            f"{type(error).__name__}: {error}"
+        ) from error
+    return cast(Optimizer, optimizer)
+
+
+@lru_cache
+def _try_a_step(optimizer: Optimizer) -> None:
+    @broadcasting
+    def step(params: jax.Array) -> optax.Params:
+        update, state = optax.with_extra_args_support(optimizer).update, optimizer.init(params)
+        change, _ = update(params, state, params, value=params.sum(), grad=params, value_fn=jnp.sum)
+        return optax.apply_updates(params, change)
+
+    jax.eval_shape(step, np.ones(2))
 
 
 def checked_bounds(bounds: Bounds) -> tuple[float, float]:

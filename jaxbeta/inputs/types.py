@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal, Protocol, SupportsFloat, TypeAlias
 
+import optax
 from numpyro.distributions import Distribution
 
 from jaxbeta.numerics.arrays import Floats
@@ -64,6 +65,8 @@ Clusters: TypeAlias = str | _Array | _ExtensionArray | Sequence[object] | FrameL
 FamilyLike: TypeAlias = str | type[Distribution]
 # On γ and δ, by name.
 PriorLike: TypeAlias = Literal["weak"] | Mapping[str, Distribution] | None
+# None stands for ``jb.newton()``.
+OptimizerLike: TypeAlias = optax.GradientTransformation | optax.MultiSteps | None
 Bounds: TypeAlias = Sequence[float] | Floats
 Fixed: TypeAlias = Mapping[str, float] | None
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 
 from jaxbeta.cubic import Cubic
 from jaxbeta.law import Family, Law
@@ -23,9 +24,12 @@ class Profile(NamedTuple):
     def of(
         cls, family: Family, data: Pass, cubic: Cubic, box: Box, tolerance: Floats | float
     ) -> "Profile":
-        """Within this box on α and β, to a relative error of about tolerance²."""
+        """Within this box on α and β, to a relative error of about tolerance².
+
+        At their best, the shapes' own moves add nothing to the log-likelihood's gradient.
+        """
         tilt = None if family.jacobian else cubic
-        shapes = best_shapes(data.sums, tilt, box, tolerance)
+        shapes = best_shapes(*stop_gradient((data.sums, tilt)), box, tolerance)
         return cls(
             shapes, data.sums.log_likelihood(shapes[0], shapes[1], tilt) - data.mean_log_slope
         )

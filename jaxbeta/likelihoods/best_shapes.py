@@ -9,14 +9,14 @@ from jax import Array
 from jaxbeta.cubic import Cubic
 from jaxbeta.law import mean_slope
 from jaxbeta.likelihoods.normaliser import normaliser_derivatives
-from jaxbeta.numerics.arrays import Floats, while_loop
+from jaxbeta.numerics.arrays import Floats, short_loop
 from jaxbeta.numerics.elementary import log
 from jaxbeta.numerics.fusion import quotient, stored
 from jaxbeta.numerics.point import Point
 from jaxbeta.search.box import Box
 from jaxbeta.special.beta import log_density
 
-_MAX_STEPS = 50
+_MAX_STEPS = 16  # four or five are usual
 
 
 class Sums(NamedTuple):
@@ -37,8 +37,7 @@ class Sums(NamedTuple):
 
 class _Newton(NamedTuple):
     shapes: Array
-    goes_on: Array | bool
-    steps: Array | int
+    goes_on: Array
 
 
 def best_shapes(
@@ -84,13 +83,17 @@ def best_shapes(
         alpha = answered(old_alpha, ga, -hab * (beta - old_beta), haa, 0)
         change = jnp.maximum(jnp.abs(alpha / old_alpha - 1), jnp.abs(beta / old_beta - 1))
         noise = 64 * eps * (1 + jnp.sqrt(jnp.minimum(alpha, beta)))
-        goes_on = (change > tolerance + noise) & (state.steps < _MAX_STEPS)
-        return _Newton(jnp.stack([alpha, beta]), goes_on, state.steps + 1)
+        return _Newton(jnp.stack([alpha, beta]), change > tolerance + noise)
 
     # From ψ(z) ≈ log(z − ½), with the shortfall from 1 of the two geometric means.
     at_origin = jnp.stack([origin.p, origin.q])
     geometric = at_origin * jnp.exp(mean_logs)
     shortfall = jnp.maximum(-jnp.sum(at_origin * jnp.expm1(mean_logs)), eps**2 * jnp.min(geometric))
-    start = jnp.clip(0.5 + geometric / (2 * shortfall), box.lower, box.upper)
-    end = while_loop(lambda state: state.goes_on, improve, _Newton(start, True, 0))
-    return jnp.where(end.steps <= _MAX_STEPS, end.shapes, jnp.nan)
+    excess = geometric / (2 * shortfall)
+    # If one shape is fixed, the other's start follows it, so as to keep the mean.
+    growth = jnp.clip(0.5 + excess, box.lower, box.upper) / (0.5 + excess)
+    start = jnp.clip(0.5 + excess * (growth[0] * growth[1]), box.lower, box.upper)
+    end = short_loop(
+        lambda state: state.goes_on, improve, _Newton(start, jnp.bool(True)), _MAX_STEPS
+    )
+    return jnp.where(end.goes_on, jnp.nan, end.shapes)

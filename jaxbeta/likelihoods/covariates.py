@@ -96,6 +96,15 @@ class RegressionLikelihood(RowwiseLikelihood):
         total = self.weights.sum()
         return Margins(summary=2 + 0.3 * total / len(self.summary[1]), sharp=5.0)
 
+    def value_of_data(
+        self, position: Floats, stiffness: Floats | float, detail: Integer | int
+    ) -> Floats:
+        on_all = partial(values_at, position[None], self.rows, self.weights, stiffness)
+        if self.summary is None:
+            return on_all()[0]
+        on_sample = partial(values_at, position[None], *self.summary, stiffness)
+        return cond(detail == int(Detail.SUMMARY), on_sample, on_all)[0]
+
     def expand_data(
         self, position: Floats, chart: Chart, stiffness: Floats | float, detail: Integer | int
     ) -> Expansion:
@@ -142,9 +151,7 @@ class RegressionLikelihood(RowwiseLikelihood):
         coefficients = self.layout.without(*MAP).joined(guesses)
         return self.layout.with_map(coefficients, np.array(IDENTITY, coefficients.dtype))
 
-    def screen(
-        self, maps: Floats, parameters: Floats, stiffness: Floats | float, detail: Integer | int
-    ) -> Screened:
+    def screen(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:
         """The objective on some of the rows, with the concentration rescaled to suit.
 
         In the log s of that scale it is close to n s / 2 − C eˢ. Its values f₀ and f₁ at s = 0 and

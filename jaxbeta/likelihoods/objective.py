@@ -4,6 +4,7 @@ import abc
 import dataclasses
 
 import numpy as np
+from jax.lax import stop_gradient
 
 from jaxbeta.law import Family
 from jaxbeta.likelihoods.derivatives import Derivatives
@@ -36,9 +37,24 @@ class Objective(abc.ABC):
     ) -> Expansion:
         """``expand``, without the prior."""
 
+    @abc.abstractmethod
+    def value_of_data(
+        self, position: Floats, stiffness: Floats | float, detail: Integer | int
+    ) -> Floats:
+        """``value``, without the prior."""
+
+    def value(self, position: Floats, stiffness: Floats | float, detail: Integer | int) -> Floats:
+        value = self.value_of_data(position, stiffness, detail)
+        if self.prior is not None:
+            # Its own slopes are finite on an edge, where those by autodiff would not be.
+            map_ = position[self.layout.climbed.map]
+            logs, slopes, _ = self.prior.derivatives(stop_gradient(map_), self._map_is_fixed)
+            value += (logs + slopes * (map_ - stop_gradient(map_))).sum()
+        return xp.where(xp.isfinite(value), value, -np.inf)
+
     def log_prior(self, maps: Floats) -> Floats:
         if self.prior is None:
-            return xp.zeros_like(maps[..., 0])
+            return 0 * maps[..., 0]  # XLA would take seconds to fold a large constant
         return self.prior.derivatives(maps, self._map_is_fixed).logs.sum(axis=-1)
 
     def expand(

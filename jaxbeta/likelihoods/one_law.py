@@ -23,7 +23,7 @@ from jaxbeta.likelihoods.predictors import Linear, Linking
 from jaxbeta.likelihoods.prior import Prior
 from jaxbeta.likelihoods.rows import Rows
 from jaxbeta.likelihoods.rowwise import RowwiseLikelihood, values_at
-from jaxbeta.numerics.arrays import Floats, Integer, on_host, xp
+from jaxbeta.numerics.arrays import Floats, on_host, xp
 from jaxbeta.numerics.tracing import jit_with_static
 from jaxbeta.search.box import Box
 from jaxbeta.search.protocol import Screened
@@ -69,9 +69,7 @@ class OneLawLikelihood(RowwiseLikelihood):
         shapes = xp.clip(ratio - 1, 0.5, 1e6) * xp.stack([mean, 1 - mean])
         return ONE_LAW.with_map(xp.log(shapes), np.array(IDENTITY, mean.dtype))
 
-    def screen(
-        self, maps: Floats, parameters: Floats, stiffness: Floats | float, detail: Integer | int
-    ) -> Screened:
+    def screen(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:
         box = Box(self.natural(self.box.lower)[0], self.natural(self.box.upper)[0])
         shapes: Floats = _closest_shapes(self.family, box, parameters, maps)
         if on_host([maps]):

@@ -123,14 +123,15 @@ class Problem:
         """The problem without its rows at exactly 0 and 1."""
         return self.take(self.observed.outcome().between)
 
-    def likelihood(self) -> Likelihood:
+    def likelihood(self, profiles: bool = True) -> Likelihood:
+        """If it ``profiles``, α and β are solved for where they can be, and are not climbed."""
         if self.grouping:
             return GroupedLikelihood.of(
                 self.rows, self.weights, self.box, self.prior, self.grouping
             )
         if self.is_regression:
             return RegressionLikelihood.of(self.rows, self.weights, self.box, self.prior)
-        if (exact := self.observed.as_exact()) is not None:
+        if profiles and (exact := self.observed.as_exact()) is not None:
             return ProfiledLikelihood.of(self.family, exact, self.weights, self.box, self.prior)
         return OneLawLikelihood.of(self.family, self.observed, self.weights, self.box, self.prior)
 

@@ -125,26 +125,34 @@ class ProfiledLikelihood(Objective):
     def natural(self, parameters: Floats) -> tuple[Floats, Floats]:
         return parameters, np.eye(len(parameters), dtype=parameters.dtype)
 
-    def screen(
-        self, maps: Floats, parameters: Floats, stiffness: Floats | float, detail: Integer | int
-    ) -> Screened:
-        whole = self.whole if self.has_cusps else None  # no other screen reads all the data
-        arguments = self.family, whole, self.summary, self.shapes_box, maps, stiffness, detail
+    def screen(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:
+        arguments = self.family, self.summary, self.shapes_box, maps, stiffness
         if on_host([maps]):
             kernel = _screened_quickly if self.is_long else _screened_soonest
             return Screened(self.total * np.asarray(kernel(*arguments)), maps)
         return Screened(self.total * _screened(*arguments), maps)
+
+    def value_of_data(
+        self, position: Floats, stiffness: Floats | float, detail: Integer | int
+    ) -> Floats:
+        data, profile = self._profile(Cubic.of(*position), None, detail)
+        return self.total * (profile.log_likelihood - stiffness * data.wall)
+
+    def _profile(
+        self, cubic: Cubic, stiffness: Floats | float | None, detail: Integer | int
+    ) -> tuple[Pass, Profile]:
+        over = partial(pass_over, self.family, cubic=cubic, stiffness=stiffness)
+        scouts, eps = self.is_long and detail == int(Detail.SUMMARY), np.finfo(self.total.dtype).eps
+        data = cond(scouts, partial(over, self.summary), partial(over, self.whole))
+        tolerance = jnp.where(detail == int(Detail.EXACT), eps**0.4, _CLIMBING).astype(eps.dtype)
+        return data, Profile.of(self.family, data, cubic, self.shapes_box, tolerance)
 
     def expand_data(
         self, position: Floats, chart: Chart, stiffness: Floats | float, detail: Integer | int
     ) -> Expansion:
         family, total, eps = self.family, self.total, np.finfo(position.dtype).eps
         cubic = Cubic.of(*position)
-        over = partial(pass_over, family, cubic=cubic, stiffness=stiffness)
-        scouts = self.is_long and detail == int(Detail.SUMMARY)
-        data = cond(scouts, partial(over, self.summary), partial(over, self.whole))
-        tolerance = jnp.where(detail == int(Detail.EXACT), eps**0.4, _CLIMBING).astype(eps.dtype)
-        profile = Profile.of(family, data, cubic, self.shapes_box, tolerance)
+        data, profile = self._profile(cubic, stiffness, detail)
         shapes, log_likelihood = profile
         gradient, hessian = in_chart(profile.derivatives(family, data, cubic), self.layout, chart)
         alpha_is_free, beta_is_free = self.shapes_box.is_inside(shapes)
@@ -172,28 +180,17 @@ def _mean_log(sample: Sample) -> Floats:
 
 
 def _screened(
-    family: Family,
-    whole: Sample | None,
-    summary: Sample,
-    box: Box,
-    maps: Floats,
-    stiffness: Floats | float,
-    detail: Integer | int,
+    family: Family, summary: Sample, box: Box, maps: Floats, stiffness: Floats | float
 ) -> Array:
     """The objective at each map, for a unit of weight."""
-    cubics = jax.vmap(Cubic.of)(*maps.T)
 
-    def value(data: Pass, cubic: Cubic) -> Floats:
+    def value(map_: Floats) -> Floats:
+        cubic = Cubic.of(*map_)
+        data = pass_over(family, summary, cubic)
         profile = Profile.of(family, data, cubic, box, _SCREENING)
         return profile.log_likelihood - stiffness * data.wall
 
-    over_summary = partial(jax.vmap(partial(pass_over, family, summary)), cubics)
-    if whole is None:
-        passes = over_summary()
-    else:
-        over_whole = partial(jax.lax.map, partial(pass_over, family, whole), cubics)
-        passes = cond(detail == int(Detail.SUMMARY), over_summary, over_whole)
-    return jnp.asarray(jax.vmap(value)(passes, cubics))
+    return jnp.asarray(jax.vmap(value)(maps))
 
 
 _screened_quickly = quick_jit(_screened, static_argnums=0)

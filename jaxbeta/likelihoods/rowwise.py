@@ -67,6 +67,11 @@ class RowwiseLikelihood(Objective):
     def movement(self, step: Floats) -> Floats:
         return self.rows.movement(step)
 
+    def value_of_data(
+        self, position: Floats, stiffness: Floats | float, detail: Integer | int
+    ) -> Floats:
+        return values_at(position[None], self.rows, self.weights, stiffness)[0]
+
     def expand_data(
         self, position: Floats, chart: Chart, stiffness: Floats | float, detail: Integer | int
     ) -> Expansion:

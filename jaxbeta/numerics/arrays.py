@@ -107,6 +107,31 @@ def while_loop(
     return state
 
 
+def short_loop(
+    goes_on: Callable[[State], Flag], step: Callable[[State], State], state: State, most: int
+) -> State:
+    """A ``while_loop`` on JAX arrays, of at most so many light steps.
+
+    An accelerator takes them all, needed or not, since its host would have to wait for each test.
+    """
+    step = jax.jit(step)  # traced once, for both platforms
+    state = varying(state, lambda: (goes_on(state), step(state)))
+
+    def tested() -> State:
+        return lax.while_loop(
+            lambda now: goes_on(now[1]) & (now[0] < most),
+            lambda now: (now[0] + 1, step(now[1])),
+            varying((0, state), lambda: state),
+        )[1]
+
+    def step_if_needed(state: State, _: None) -> tuple[State, None]:
+        return jax.tree.map(partial(jnp.where, goes_on(state)), step(state), state), None
+
+    return lax.platform_dependent(
+        cpu=tested, default=lambda: lax.scan(step_if_needed, state, length=most)[0]
+    )
+
+
 def fori_loop(
     first: Integer | int, end: Integer | int, step: Callable[[Counter, State], State], state: State
 ) -> State:

@@ -72,7 +72,8 @@ def platform_of(arguments: object) -> str:
     """That on which JAX will compute with these arguments."""
     for leaf in jax.tree.leaves(arguments):
         if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
-            return next(iter(leaf.sharding.device_set)).platform
+            devices: list[jax.Device] = list(leaf.sharding.device_set)
+            return devices[0].platform
     default = jax.default_device.value or jax.default_backend()
     return default if isinstance(default, str) else default.platform
 

@@ -50,7 +50,8 @@ def warn_of_failure(ending: Ending, noun: str, has_own_optimizer: bool) -> None:
 def notes(findings: Findings, *more: str) -> str:
     """The last paragraph of a summary."""
     ending, edge, lacks, heaps = findings
-    lines = [f"{ending.status}: {verdict(ending)}", *of_edge(edge), *_of_lacks(lacks)]
+    lines = [f"{ending.status}: {verdict(ending)}", *of_optimizer(ending)]
+    lines += [*of_edge(edge), *_of_lacks(lacks)]
     if edge and is_converged(ending.status):
         lines.append('Any errors shown take the map as known; confint(method="profile") does not.')
     return "\n".join(map(wrapped, [*lines, *of_heaps(heaps), *more]))
@@ -66,6 +67,11 @@ def verdict(ending: Ending) -> str:
     if ending.has_prior and ending.status == Status.CONVERGED:
         return "The fit is the best maximum found of the likelihood times the prior."
     return ending.status.message
+
+
+def of_optimizer(ending: Ending) -> list[str]:
+    took_over = "The optimiser that was given stalled, and Newton's method took over from it."
+    return [took_over] if ending.newton_took_over else []
 
 
 def _of_spread_limit(spread: SpreadLimit) -> str:

@@ -34,6 +34,7 @@ class Ending(NamedTuple):
 
     family: Family
     status: Status
+    newton_took_over: bool
     has_prior: bool = False
     failure: Failure | None = None
     limit: BinomialLimit | None = None

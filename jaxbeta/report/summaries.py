@@ -9,7 +9,7 @@ from jax import Array
 from jaxbeta.inputs.scale import MASSES, DataScale
 from jaxbeta.law import FAMILIES, PARAMETERS, Family
 from jaxbeta.messages import Text, counted, p_value, table, wrapped
-from jaxbeta.numerics.arrays import is_traced
+from jaxbeta.numerics.arrays import Flags, Integers, is_traced
 from jaxbeta.report import advice
 from jaxbeta.report.findings import Edge, Ending, Findings, Heaps
 from jaxbeta.search.status import Status, is_converged
@@ -77,6 +77,7 @@ def comparison_summary(
         parts.append(f"Lowest AIC among converged fits: {best.family.label}")
     for fit, ending, edge in entries:
         lines = advice.of_edge(edge) if is_converged(ending.status) else [advice.verdict(ending)]
+        lines += advice.of_optimizer(ending)
         parts += [wrapped(f"{fit.family.label}: {line}") for line in lines]
     return Text("\n\n".join([*parts, *map(wrapped, advice.of_heaps(heaps))]))
 
@@ -118,7 +119,7 @@ def posterior_summary(posterior: PosteriorOverview, heaps: Heaps | None) -> Text
     return Text("\n\n".join(parts))
 
 
-def batch_summary(label: str, status: np.ndarray | Array) -> str:
+def batch_summary(label: str, status: Integers, newton_took_over: Flags | None = None) -> str:
     codes = _in_this_process(status)
     if codes.dtype.kind not in "iuf":
         raise TypeError(f"A summary needs status codes, not {status!r}.")
@@ -126,7 +127,10 @@ def batch_summary(label: str, status: np.ndarray | Array) -> str:
     if codes.size < np.size(status):
         title += f", {codes.size} in this process"
     counts = [f"{count} {member}" for member in Status if (count := np.sum(codes == member))]
-    return Text(f"{title}: {', '.join(counts)}" if counts else title)
+    text = f"{title}: {', '.join(counts)}" if counts else title
+    if newton_took_over is not None and (count := _in_this_process(newton_took_over).sum()):
+        text += f". In {count} the optimiser stalled, and Newton's method took over"
+    return Text(text)
 
 
 def _in_this_process(values: np.ndarray | Array) -> np.ndarray:

@@ -23,6 +23,7 @@ class DesignFit(NamedTuple):
     cov: Array
     log_likelihood: Array
     status: Array
+    newton_took_over: Array | bool = False  # as in ``Fit``
 
     @property
     def converged(self) -> Array:
@@ -42,4 +43,5 @@ def design_fit(estimate: Estimate, layout: Layout) -> DesignFit:
         cov=jnp.asarray(estimate.reported_covariance())[order][:, order],
         log_likelihood=jnp.asarray(estimate.log_likelihood),
         status=jnp.asarray(estimate.status),
+        newton_took_over=jnp.asarray(estimate.newton_took_over),
     )

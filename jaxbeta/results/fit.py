@@ -58,6 +58,7 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
         log_likelihood: on the data's own scale.
         n: the total weight of the observations used.
         status: a ``Status``, or an array of its codes.
+        newton_took_over: whether an ``optimizer`` stalled, and Newton's method did its work.
     """
 
     params: dict[str, Number]
@@ -66,6 +67,7 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
     log_likelihood: Number
     n: Number
     status: Code
+    newton_took_over: Truth
     family: str = dataclasses.field(metadata=_STATIC)
     fixed: tuple[str, ...] = dataclasses.field(default=(), metadata=_STATIC)
     _source: Source = dataclasses.field(default_factory=Source, metadata=_STATIC)
@@ -148,7 +150,8 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
     def summary(self) -> str:
         """The estimates as text, with the reason for any standard error that is missing."""
         if np.ndim(self.status):
-            return batch_summary(f"{self._family.label} fit", cast(Array, self.status))
+            status, took_over = cast(Array, self.status), cast(Array, self.newton_took_over)
+            return batch_summary(f"{self._family.label} fit", status, took_over)
         model = model_of(self)
         return fit_summary(overview(model), checks.findings(model))
 
@@ -227,6 +230,7 @@ def model_of(fit: Fit) -> FittedModel:
         fixed=fit.fixed,
         scale=source.scale,
         problem_if_kept=source.problem,
+        newton_took_over=bool(fit.newton_took_over),
     )
 
 
@@ -242,6 +246,7 @@ def one_fit(
         log_likelihood=log_likelihood,
         n=n,
         status=status,
+        newton_took_over=bool(estimate.newton_took_over),
         family=problem.family.name,
         fixed=tuple(fixed),
         _source=Source(scale, problem),
@@ -262,6 +267,7 @@ def batch_fit(family: Family, estimate: Estimate, n: Array, fixed: tuple[str, ..
         log_likelihood=jnp.asarray(estimate.log_likelihood),
         n=n,
         status=jnp.asarray(estimate.status),
+        newton_took_over=jnp.asarray(estimate.newton_took_over),
         family=family.name,
         fixed=fixed,
     )

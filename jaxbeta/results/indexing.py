@@ -97,7 +97,7 @@ def _flat(leaf: Floats, axes: int) -> Floats:
 def _gathered(batch: Tree, positions: Integers, axes: int) -> Tree:
     def gather(leaf: Array) -> Array:
         # The status is the only leaf of integers.
-        blank = np.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else int(Status.INVALID_DATA)
+        blank = {"f": np.nan, "i": int(Status.INVALID_DATA), "b": False}[leaf.dtype.kind]
         rows = jnp.asarray(_flat(_whole(leaf), axes))
         return rows.at[_whole(jnp.asarray(positions))].get(mode="fill", fill_value=blank)
 

@@ -71,6 +71,7 @@ class Regression(Criteria[float, Status, bool]):
             "cutpoint[zero]" and "cutpoint[one]"; any for random effects, as "sd[Intercept | g]",
             "sd[t | g]" and "cor[Intercept, t | g]"; then "gamma", "delta" and constant masses.
         cov: their covariance, in that order, from the observed information.
+        newton_took_over: whether an ``optimizer`` stalled, and Newton's method did its work.
     """
 
     formula: str
@@ -79,6 +80,7 @@ class Regression(Criteria[float, Status, bool]):
     log_likelihood: float
     n: float
     status: Status
+    newton_took_over: bool
     fixed: tuple[str, ...]
     _source: RegressionSource
     _sandwich: Sandwich | None = None
@@ -436,6 +438,7 @@ def model_of(regression: Regression) -> FittedModel:
         fixed=regression.fixed,
         scale=source.scale,
         problem_if_kept=source.problem,
+        newton_took_over=regression.newton_took_over,
         sandwich=regression._sandwich,  # noqa: SLF001
     )
 
@@ -445,4 +448,4 @@ def regression_of(
 ) -> Regression:
     searched = float(source.problem.weights.sum()) - sum(source.scale.masses or ())
     reported = Reported.of(estimate, source.parameters, source.scale, searched)
-    return Regression(formula, *reported, fixed, source)
+    return Regression(formula, *reported, bool(estimate.newton_took_over), fixed, source)

@@ -174,13 +174,15 @@ def _read_source(state: State) -> Source:
 
 
 def _fit(fit: Fit) -> State:
-    return _of_one_law(fit, (*_NUMBERS, "stderr"))
+    return _of_one_law(fit, (*_NUMBERS, "stderr", "newton_took_over"))
 
 
 def _read_fit(state: State) -> Fit:
     source = _read_source(state)
     cls = CountsFit if source.units else Fit
-    return cls(**_read_numbers(state), family=state["family"], fixed=state["fixed"], _source=source)
+    numbers = _read_numbers(state)
+    numbers.setdefault("newton_took_over", numbers["status"] < 0)  # False for each row
+    return cls(**numbers, family=state["family"], fixed=state["fixed"], _source=source)
 
 
 @one_thread_at_a_time()
@@ -252,7 +254,7 @@ def _regression(fit: Regression) -> State:
     # The order of the stored params says which predictor each belongs to.
     fit = dataclasses.replace(fit, params={name: fit.params[name] for name in source.names})
     return (
-        _model(fit, _NUMBERS, source.scale, source.problem)
+        _model(fit, (*_NUMBERS, "newton_took_over"), source.scale, source.problem)
         | {
             "formula": fit.formula,
             "response": {"text": response.text, "trials": response.trials}
@@ -304,7 +306,7 @@ def _read_regression(state: State) -> Regression:
     sandwich = None if state["bread"] is None else Sandwich(state["bread"], sampling)
     return Regression(
         state["formula"],
-        **state["numbers"],
+        **{"newton_took_over": False} | state["numbers"],
         fixed=state["fixed"],
         _source=source,
         _sandwich=sandwich,

@@ -82,6 +82,10 @@ class FitTable(Mapping[Hashable, OneFit]):
     def converged(self) -> np.ndarray:
         return self._column("converged")
 
+    @property
+    def newton_took_over(self) -> np.ndarray:
+        return self._column("newton_took_over")
+
     def to_pandas(self) -> "DataFrame":
         """The table as a data frame, indexed by data set."""
         pandas = require("pandas", "formula")
@@ -103,4 +107,4 @@ class FitTable(Mapping[Hashable, OneFit]):
         text = table(("data set", "n", *self._first.params, "log-lik", "status"), rows)
         more = f"\n... and {len(self) - _SHOWN} more" if len(self) > _SHOWN else ""
         noun = f"{FAMILIES[self._first.family].label} fit"
-        return f"{batch_summary(noun, self.status)}\n\n{text}{more}"
+        return f"{batch_summary(noun, self.status, self.newton_took_over)}\n\n{text}{more}"

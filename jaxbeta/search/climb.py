@@ -1,11 +1,7 @@
-"""The one optimiser loop: climb from each start in a queue, and keep the best ends.
-
-One flat loop runs through the whole queue, so that in a batch a data set moves on to its next
-start without waiting for the others.
-"""
+"""One step of one climb. Climbs share nothing but their rivals' heights, so any may run at once."""
 
 import dataclasses
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import numpy as np
@@ -14,60 +10,47 @@ import optax
 from jaxbeta.law import Family
 from jaxbeta.numerics.arrays import Flag, Flags, Floats, Integer, Integers, xp
 from jaxbeta.numerics.fusion import stored
-from jaxbeta.numerics.trees import select
-from jaxbeta.search import optax_adapter
 from jaxbeta.search.box import Box
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.expansion import Expansion, Packed
-from jaxbeta.search.newton import NEWTON, Paraboloid, Situation
+from jaxbeta.search.first_order import in_epochs
+from jaxbeta.search.newton import NEWTON, includes_newton
+from jaxbeta.search.paraboloid import Paraboloid
 from jaxbeta.search.plans import Stage
-from jaxbeta.search.protocol import Likelihood, Screened
+from jaxbeta.search.protocol import Likelihood
 from jaxbeta.search.wall import WALL, can_spike
 
 _NOTHING = 1e-17
-# None stands for Newton's method.
-Optimizer: TypeAlias = optax.GradientTransformation | None
-# How a climb can end. Records are stacked in this order.
+_MOST_UPDATES = 200  # of any optimiser but the default
+Optimizer: TypeAlias = optax.GradientTransformation
+# How a climb can end, in the order in which records are stacked; and what comes before an end.
 MAXIMUM, UNFINISHED, WALLED = ENDS = np.arange(3, dtype=np.int32)
+WAITING, CLIMBING = np.arange(3, 5, dtype=np.int32)
 
 
 class Task(NamedTuple):
-    """One data set's starts, to be climbed from in turn."""
+    """What one data set's climbs share."""
 
-    starts: Floats
-    ceilings: Floats  # a start is passed over unless this is above the best maximum so far
     box: Box  # on the position
-    floor: Floats  # ends below this value are not recorded
+    rivals: Floats  # the height of the best end of each kind, when these climbs began
+    rise: Floats  # that a climb may make from its start
     lag: Floats  # as in ``Margins``
     slack: Floats  # a climb goes on while it may end within this of the best maximum
 
-    def turn_after(self, turn: Integer, records: Packed) -> Integer:
-        """That of the next start worth climbing from, or −1."""
-        turns = np.arange(len(self.starts), dtype=np.int32)
-        is_worthy = (turns > turn) & (self.ceilings > records.value[MAXIMUM])
-        first = xp.where(is_worthy, turns, len(turns)).min()
-        return xp.where(first < len(turns), first, -1).astype(np.int32)
 
+class Climber(NamedTuple):
+    """One climb, or a stack of them."""
 
-class _Climber(NamedTuple):
-    """What begins afresh with each start."""
-
+    phase: Integer  # WAITING, CLIMBING, or one of ENDS
     steps: Integer
     level_steps: Integer
-    position: Floats
+    position: Floats  # to try next
+    best: Packed
     optimizer_state: optax.OptState
 
 
-class Progress(NamedTuple):
-    turn: Integer  # which start
-    climber: _Climber
-    best: Packed  # of this climb
-    records: Packed  # the best end of each kind
-    ends: Screened | None  # of each climb, if they are wanted
-
-
-def goes_on(progress: Progress) -> Flag:
-    return progress.turn >= 0
+def goes_on(climber: Climber) -> Flag:
+    return climber.phase == CLIMBING
 
 
 @jax.tree_util.register_dataclass
@@ -78,33 +61,41 @@ class Climb:
     optimizer: Optimizer = dataclasses.field(metadata={"static": True})
     stage: Stage
 
-    def begin(self, task: Task, records: Packed, ends: Screened | None) -> Progress:
-        turn = task.turn_after(np.int32(-1), records)
-        return Progress(turn, self._setting_out(task.starts[turn]), records[0], records, ends)
+    def waiting_at(self, starts: Floats, blank: Packed) -> Climber:
+        """A climber for each row of ``starts``."""
+        none, state = np.int32(0), self._stepper.init(starts[0])
+        stacked = jax.tree.map(
+            lambda leaf: xp.broadcast_to(leaf, (len(starts), *np.shape(leaf))),
+            Climber(WAITING, none, none, starts[0], blank, state),
+        )
+        return stacked._replace(position=starts)
 
-    def __call__(self, given: tuple[Likelihood, Task], now: Progress) -> Progress:
-        (likelihood, task), stage, is_newton = given, self.stage, self.optimizer is None
-        steps, level_steps, position, state = now.climber
-        layout = likelihood.layout.climbed
-        # Neither another optimiser's memory nor a narrower box would survive a change of chart.
-        allow_dip = is_newton & ((task.box.upper - task.box.lower)[layout.map] == 1).all()
+    def __call__(self, given: tuple[Likelihood, Task], climber: Climber) -> Climber:
+        (likelihood, task), stage, is_default = given, self.stage, self.optimizer is NEWTON
+        _, steps, level_steps, position, before, state = climber
+        of_map = likelihood.layout.climbed.map
+        # Neither a gradient method's memory nor a narrower box would survive a change of chart.
+        is_whole = ((task.box.upper - task.box.lower)[of_map] == 1).all()
+        chart = Chart.at(position[of_map], includes_newton(self.optimizer) & is_whole)
 
-        def expand(position: Floats) -> Packed:
-            chart = Chart.at(position[layout.map], allow_dip)
-            return Packed.of(likelihood.expand(position, chart, stage.stiffness, stage.detail))
-
-        here = expand(position)
-        accepted = (steps == 0) | (here.value > now.best.value - now.best.noise)
-        packed_best = now.best.unless(accepted, here)
+        here = Packed.of(likelihood.expand(position, chart, stage.stiffness, stage.detail))
+        accepted = (steps == 0) | (here.value > before.value - before.noise)
+        packed_best = before.unless(accepted, here)
         best = packed_best.unpacked()
-
         box, walled = _confine(task.box, best, likelihood.family)
         if likelihood.margins.noise < np.inf:
             walled |= best.noise >= likelihood.margins.noise
         model = Paraboloid.of(best, box)
-        situation = Situation(model, accepted, here, expand)
-        change, state = self._stepper.update(None, state, position, situation=situation)
-        moved = stored(box.clip(position + change))
+
+        def loss(coordinates: Floats) -> Floats:
+            return -likelihood.value(best.position_at(coordinates), stage.stiffness, stage.detail)
+
+        descent, extra = -model.gradient, {"model": model, "accepted": accepted}
+        change, state = self._stepper.update(
+            descent, state, model.origin, value=-best.value, grad=descent, value_fn=loss, **extra
+        )
+        in_chart = stored(model.box.clip(model.origin + cast(Floats, change)))
+        moved = stored(box.clip(best.position_at(in_chart)))
 
         steps, gain = steps + 1, stored(model.gain)
         level = gain < stage.tolerance + _blur(best, likelihood.family)
@@ -112,30 +103,20 @@ class Climb:
         skipped = stage.min_steps * (gain < _NOTHING)
         level_steps = (level_steps + 1 + skipped).astype(np.int32) * level
         # Another optimiser may rest and then move on, as under a warm-up schedule.
-        stuck = is_newton & (moved == position).all()
+        stuck = is_default & (moved == position).all()
         stuck |= (best.value == -np.inf) | xp.isnan(moved).any()
-        hope = best.value + task.slack + (_reach(gain, steps, task.lag) if is_newton else np.inf)
-        hopeless = _is_hopeless(hope, walled, steps, now.records)
-        is_spent = steps >= (stage.max_steps if is_newton else optax_adapter.MAX_STEPS)
-        ended = (level_steps >= stage.min_steps) | stuck | hopeless | is_spent
-
-        improves = ended & (best.value >= task.floor) & (best.value > now.records.value)
-        is_its_kind = _kind_of_end(best, level, walled) == ENDS
-        records = now.records.unless(improves & is_its_kind, packed_best)
-        turn = xp.where(ended, task.turn_after(now.turn, records), now.turn)
-        onward = _Climber(steps, level_steps, moved, state)
-        climber = select(ended, self._setting_out(task.starts[turn]), onward)
-        ends = (
-            None if now.ends is None else now.ends.with_entry(now.turn, best.value, best.position)
-        )
-        return Progress(turn, climber, packed_best, records, ends)
+        reach = _reach(gain, steps, task.lag) if is_default else np.inf
+        hope = best.value + task.slack + xp.minimum(reach, task.rise)
+        is_spent = steps >= (stage.max_steps if is_default else _MOST_UPDATES)
+        ended = (level_steps >= stage.min_steps) | stuck | is_spent
+        ended |= _is_hopeless(hope, walled, steps, task.rivals)
+        phase = xp.where(ended, _kind_of_end(best, level, walled), CLIMBING)
+        return Climber(phase, steps, level_steps, moved, packed_best, state)
 
     @property
     def _stepper(self) -> optax.GradientTransformationExtraArgs:
-        return NEWTON if self.optimizer is None else optax_adapter.adapted(self.optimizer)
-
-    def _setting_out(self, start: Floats) -> _Climber:
-        return _Climber(np.int32(0), np.int32(0), start, self._stepper.init(start))
+        wrap = optax.with_extra_args_support if includes_newton(self.optimizer) else in_epochs
+        return wrap(self.optimizer)
 
 
 def _blur(best: Expansion, family: Family) -> Floats:
@@ -153,13 +134,13 @@ def _reach(gain: Floats, steps: Integer, lag: Floats) -> Floats:
     return xp.minimum(doubt * gain + lag, xp.where(steps >= 3, 4 * gain + 2, np.inf))
 
 
-def _is_hopeless(hope: Floats, walled: Flag, steps: Integer, records: Packed) -> Flags:
+def _is_hopeless(hope: Floats, walled: Flag, steps: Integer, rivals: Floats) -> Flags:
     """Give up on a climb that will not reach the best maximum, or that has met the wall.
 
     Until there is a maximum, the best end on the wall is worth improving.
     """
-    rival = records.value[MAXIMUM]
-    is_outdone = (rival > -np.inf) | (hope < records.value[WALLED])
+    rival = rivals[MAXIMUM]
+    is_outdone = (rival > -np.inf) | (hope < rivals[WALLED])
     return (hope < rival) | (walled & (steps >= 2) & is_outdone)
 
 

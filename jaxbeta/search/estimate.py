@@ -9,8 +9,9 @@ from jaxbeta.search.cliff import Cliff
 from jaxbeta.search.climb import MAXIMUM, WALLED
 from jaxbeta.search.expansion import Expansion
 from jaxbeta.search.layout import MAP
-from jaxbeta.search.newton import Paraboloid, charted
+from jaxbeta.search.paraboloid import Paraboloid, charted
 from jaxbeta.search.protocol import Likelihood
+from jaxbeta.search.stages import Winner
 from jaxbeta.search.status import Status, is_converged
 from jaxbeta.search.wall import can_spike
 
@@ -29,6 +30,7 @@ class Estimate(NamedTuple):
     interior: Flags
     trusted: Flags  # where the covariance is also a fair guide to sampling error
     status: Integers
+    newton_took_over: Flags  # from an optimiser that was given
 
     def reported_covariance(self) -> Floats:
         """The covariance, with NaN wherever it does not exist or would mislead."""
@@ -40,11 +42,12 @@ class Estimate(NamedTuple):
             parameters=xp.where(valid[..., None], self.parameters, np.nan),
             log_likelihood=xp.where(valid, self.log_likelihood, np.nan),
             status=xp.where(valid, self.status, int(Status.INVALID_DATA)),
+            newton_took_over=valid & self.newton_took_over,
         )
 
 
-def conclude(likelihood: Likelihood, best: Expansion, kind: Integers) -> Estimate:
-    """From the best end of a climb, and the kind of end that it was."""
+def conclude(likelihood: Likelihood, winner: Winner) -> Estimate:
+    best, kind = winner.best.unpacked(), winner.kind
     box, layout, parameters, delta = likelihood.box, best.layout, best.parameters, best.delta
     inside = box.is_inside(parameters)
     # At δ = 0 or 1 every γ gives the same map.
@@ -69,6 +72,7 @@ def conclude(likelihood: Likelihood, best: Expansion, kind: Integers) -> Estimat
         interior=interior,
         trusted=trusted,
         status=_status(likelihood, best, kind, on_edge),
+        newton_took_over=winner.newton_took_over,
     )
 
 

@@ -41,8 +41,16 @@ class Expansion(NamedTuple):
         climbed = self.layout.climbed
         return climbed.with_map(self.position[climbed.others], self.chart.coordinates)
 
+    def position_at(self, coordinates: Floats) -> Floats:
+        """From coordinates in this point's chart."""
+        layout = self.layout.climbed
+        gamma, delta = self.chart.map_at(coordinates[layout.map])
+        # Not ``with_map``: here JAX 0.8 to 0.10 miscompile it on x86, in a batch of six parameters.
+        with_delta = xp.where(layout.mask("delta"), delta, coordinates)
+        return xp.where(layout.mask("gamma"), gamma, with_delta)
 
-_VALUE, _NOISE = 0, 1  # their places, as ``Packed.of`` orders them
+
+_VALUE, _NOISE, _PARAMETERS = 0, 1, 7  # their places, as ``Packed.of`` orders them
 
 
 @jax.tree_util.register_dataclass
@@ -116,6 +124,10 @@ class Packed:
     @property
     def noise(self) -> Floats:
         return self.vector[..., _NOISE]
+
+    @property
+    def parameters(self) -> Floats:
+        return self.vector[..., _PARAMETERS : _PARAMETERS + self.layout.size]
 
     def __getitem__(self, index: Integers | int) -> "Packed":
         return Packed(self.vector[index], self.layout)

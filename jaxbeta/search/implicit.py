@@ -57,10 +57,10 @@ def _implicit_jvp(
     (problems, _), (changes, _) = primals, tangents
     estimate = differentiable(solve, *primals)
     step, (log_likelihood, objective), covariance = jax.vmap(_changes)(problems, changes, estimate)
-    discrete = estimate.interior, estimate.trusted, estimate.status
-    interior, trusted, status = (np.zeros(leaf.shape, jax.dtypes.float0) for leaf in discrete)
-    change = Estimate(step, log_likelihood, objective, covariance, interior, trusted, status)
-    return estimate, change
+    discrete = jax.tree.map(lambda leaf: np.zeros(leaf.shape, jax.dtypes.float0), estimate)
+    return estimate, discrete._replace(
+        parameters=step, log_likelihood=log_likelihood, objective=objective, covariance=covariance
+    )
 
 
 @jit

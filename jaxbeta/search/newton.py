@@ -1,137 +1,97 @@
 """The default optimiser: Newton's method in a trust region, as an optax transformation."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple, cast
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 
-from jaxbeta.numerics.arrays import Flags, Floats, eigh, xp
-from jaxbeta.numerics.fusion import quotient, stored
-from jaxbeta.search.box import Box
-from jaxbeta.search.chart import DIP_BOUNDS
-from jaxbeta.search.expansion import Expansion, Packed
-from jaxbeta.search.layout import MAP
+from jaxbeta.numerics.arrays import Flag, Floats, xp
+from jaxbeta.search.paraboloid import FIRST_RADIUS, Paraboloid
 
-_FIRST_RADIUS, _LARGEST_RADIUS = 0.1, 2.0
-_STEEPEST = 100.0
+_LARGEST_RADIUS = 2.0
 
 
-class Paraboloid(NamedTuple):
-    """The quadratic model at a point, along the principal axes of its free coordinates."""
-
-    at: Expansion
-    box: Box  # in the coordinates of the point's chart
-    axes: Floats  # one in each column
-    slopes: Floats
-    curvatures: Floats
-
-    @classmethod
-    def of(cls, at: Expansion, box: Box) -> "Paraboloid":
-        layout, box = at.layout.climbed, charted(box, at)
-        gradient = steering_gradient(at)
-        free = is_free(gradient, at.coordinates, box) & (at.value > -np.inf)
-        identity = np.eye(layout.size, dtype=gradient.dtype)
-        matrix = xp.where(free[:, None] & free, -at.hessian, identity)
-        units: Floats = free
-        if layout.size > len(MAP):
-            # Beside a cliff the map's curvature would drown all others, so its units shrink.
-            diagonal = xp.abs(xp.diagonal(matrix))
-            excess = diagonal / (_STEEPEST * diagonal[layout.others].max())
-            units = free * xp.maximum(excess, 1) ** -0.5
-            matrix = xp.where(free[:, None] & free, matrix * units * units[:, None], identity)
-        curvatures, axes = _principal_axes(stored(matrix))
-        axes = stored(axes * units[:, None])
-        return cls(at, box, axes, (axes * gradient[:, None]).sum(axis=0), curvatures)
-
-    def strides(self, radius: Floats | float) -> Floats:
-        """The step along each axis. Where the model is convex it moves away from the minimum."""
-        resistance = xp.maximum(self.curvatures, -0.3 * self.curvatures)
-        tiny = np.finfo(self.slopes.dtype).tiny
-        return self.slopes / xp.maximum(resistance, xp.abs(self.slopes) * (1 / radius) + tiny)
-
-    def step(self, radius: Floats | float) -> Floats:
-        return (self.axes * self.strides(radius)).sum(axis=1)
-
-    @property
-    def gain(self) -> Floats:
-        """What is left to gain nearby, by this model."""
-        return (self.slopes * self.strides(_FIRST_RADIUS)).sum() / 2
+class NewtonState(NamedTuple):
+    radius: Floats  # of the trust region
+    length: Floats  # of the last step
+    value: Floats  # where that began
 
 
-class Situation(NamedTuple):
-    """What a climb tells its optimiser at each step, in place of optax's bare gradient."""
+def newton() -> optax.GradientTransformationExtraArgs:
+    """Newton's method in a trust region: the default ``optimizer`` of every fit.
 
-    model: Paraboloid  # at the best point so far
-    accepted: Flags  # whether that is the last point tried
-    here: Packed  # the last point tried
-    expand: Callable[[Floats], Packed]  # for a line search
+    It is an optax transformation whose updates are whole steps, so it needs no learning rate, and
+    ``optax.chain(jb.newton(), optax.clip(0.5))`` limits them. Steps start at 0.1, grow to at most
+    2 along each principal axis while the loss falls, and shrink when it does not.
 
-
-def charted(box: Box, at: Expansion) -> Box:
-    """These bounds on a position, as bounds on the coordinates of this point's chart."""
-    layout = at.layout.climbed
-    lower, upper = np.zeros((2, layout.size), box.lower.dtype)
-    lower[layout.map], upper[layout.map] = DIP_BOUNDS
-    replaced = at.chart.by_dip & layout.mask(*MAP)
-    return Box(xp.where(replaced, lower, box.lower), xp.where(replaced, upper, box.upper))
-
-
-def steering_gradient(at: Expansion) -> Floats:
-    """The gradient, but for γ at δ = 0 or 1, where every γ gives the same map.
-
-    There γ still decides whether it pays for δ to leave the edge, so it is steered that way.
+    A fit hands it the Hessian and the bounds. In a loop of your own, call
+    ``update(grads, state, params, value=loss(params), value_fn=loss)``, and it differentiates the
+    loss twice itself.
     """
-    layout, (_, delta) = at.layout.climbed, at.chart.coordinates
-    outward = (delta == 1) * 1 - (delta == 0) * 1
-    pinched = (outward * at.gradient[layout.delta] > 0) & layout.mask("gamma")
-    return stored(xp.where(pinched, -outward * at.hessian[layout.delta, layout.gamma], at.gradient))
+    return NEWTON
 
 
-def is_free(gradient: Floats, coordinates: Floats, box: Box) -> Floats:
-    """Which coordinates are neither fixed nor pressed against a bound."""
-    return xp.where(gradient > 0, coordinates < box.upper, coordinates > box.lower)
+@lru_cache
+def includes_newton(optimizer: optax.GradientTransformation) -> bool:
+    """Whether it is Newton's method, or a chain with that in it."""
+
+    def is_newtons(state: object) -> bool:
+        return isinstance(state, NewtonState)
+
+    if optimizer is NEWTON:
+        return True
+    state = jax.eval_shape(optimizer.init, np.zeros(2, np.float32))
+    return any(map(is_newtons, jax.tree.leaves(state, is_leaf=is_newtons)))
 
 
-def _principal_axes(matrix: Floats) -> tuple[Floats, Floats]:
-    """``eigh``, or for 2 × 2 one Jacobi rotation, which keeps a tiny eigenvalue's digits."""
-    if matrix.shape != (2, 2):
-        return eigh(matrix)
-    first, cross, second = matrix[0, 0], matrix[0, 1], matrix[1, 1]
-    ratio = quotient(second - first, 2 * cross)
-    tangent = xp.where(cross == 0, 0, 1 / (ratio + xp.copysign(xp.sqrt(1 + ratio**2), ratio)))
-    tangent = stored(tangent)
-    rotation = np.eye(2, dtype=matrix.dtype) + tangent * np.array([[0, 1], [-1, 0]], matrix.dtype)
-    values = xp.stack([first - tangent * cross, second + tangent * cross])
-    return values, rotation / xp.sqrt(1 + tangent**2)
-
-
-def _init(position: Floats) -> Floats:
-    """The state is the radius and the length of the last step."""
-    return np.array([_FIRST_RADIUS, 0], position.dtype)
+def _init(params: optax.Params) -> NewtonState:
+    dtype = np.result_type(*(xp.asarray(leaf).dtype for leaf in jax.tree.leaves(params)))
+    return NewtonState(*np.array([FIRST_RADIUS, 0, np.inf], dtype))
 
 
 def _update(
-    _: None, state: Floats, position: Floats, *, situation: Situation
-) -> tuple[Floats, Floats]:
-    """Step from the best point so far."""
-    (radius, length), model = state, situation.model
-    radius = xp.where(situation.accepted, xp.clip(2 * length, radius, _LARGEST_RADIUS), length / 4)
-    step, origin = model.step(radius), model.at.coordinates
+    grads: optax.Updates,
+    state: NewtonState,
+    params: optax.Params,
+    *,
+    value: Floats,
+    value_fn: Callable[[optax.Params], Floats],
+    model: Paraboloid | None = None,
+    accepted: Flag | None = None,
+    **_: object,
+) -> tuple[optax.Updates, NewtonState]:
+    """A search gives its ``model`` at the params, and whether it ``accepted`` the last step."""
+    if model is not None and accepted is not None:
+        return _step(model._replace(gradient=-cast(Floats, grads)), state, value, accepted)
+    (origin, unravel), (gradient, _unravel) = ravel_pytree(params), ravel_pytree(grads)
+    hessian = jax.hessian(lambda flat: value_fn(unravel(flat)))(origin)
+    model = Paraboloid.unbounded(origin, -gradient, -hessian)
+    step, state = _step(model, state, jnp.asarray(value, origin.dtype), value <= state.value)
+    return unravel(jnp.asarray(step)), state
+
+
+def _step(
+    model: Paraboloid, state: NewtonState, value: Floats, accepted: Flag
+) -> tuple[Floats, NewtonState]:
+    wider = xp.clip(2 * state.length, state.radius, _LARGEST_RADIUS)
+    radius = xp.where(accepted, wider, state.length / 4)
+    step = model.step(radius)
     # Stop at the first bound ahead, and just past it, so that clipping lands on it exactly.
-    room = xp.where(step > 0, model.box.upper, model.box.lower) - origin
+    room = xp.where(step > 0, model.box.upper, model.box.lower) - model.origin
     share = xp.where(room * step > 0, 1.0001 * room / step, 1).min(initial=1)
-    in_chart, layout = stored(model.box.clip(origin + share * step)), model.at.layout.climbed
-    gamma, delta = model.at.chart.map_at(in_chart[layout.map])
-    # Not ``with_map``: here JAX 0.8 to 0.10 miscompile it on x86, in a batch of six parameters.
-    target = xp.where(layout.mask("gamma"), gamma, xp.where(layout.mask("delta"), delta, in_chart))
-    return target - position, xp.stack([radius, share * xp.abs(model.strides(radius)).max()])
+    length = share * xp.abs(model.strides(radius)).max()
+    return share * step, NewtonState(radius, length, value)
 
 
 def transformation(
-    init: Callable[[Floats], object], update: Callable[..., tuple[Floats, object]]
+    init: Callable[..., object], update: Callable[..., tuple[optax.Updates, object]]
 ) -> optax.GradientTransformationExtraArgs:
-    """optax's own types are for any pytree, and a position is one vector."""
+    """optax's own types do not admit an update with named extra arguments."""
     return optax.GradientTransformationExtraArgs(
         cast(optax.TransformInitFn, init), cast(optax.TransformUpdateExtraArgsFn, update)
     )

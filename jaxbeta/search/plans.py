@@ -88,7 +88,7 @@ def _cubic(likelihood: Likelihood) -> list[Plan]:
     else:  # Its screens start from the best parameters yet, which the smooth maps improve.
         smooth = Plan(Role.GROWS, 3, *lattice.SMOOTH, starts=2)
         plans = [smooth, Plan(Role.ADDS, 3, *lattice.DIPPING, starts=6)]
-    return [*plans, Plan(Role.HOPS, 3, 0, 1, starts=8)] if likelihood.has_cusps else plans
+    return [*plans, Plan(Role.HOPS, starts=16)] if likelihood.has_cusps else plans
 
 
 def _scouted(plan: Plan) -> list[Plan]:

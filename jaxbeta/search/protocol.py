@@ -42,10 +42,8 @@ class Screened(NamedTuple):
     def only_if(self, condition: Flag) -> "Screened":
         return self._replace(values=xp.where(condition, self.values, -np.inf))
 
-    def with_entry(self, index: Integer, value: Floats, position: Floats) -> "Screened":
-        here = np.arange(len(self.values)) == index
-        values = xp.where(here, value, self.values)
-        return Screened(values, xp.where(here[:, None], position, self.positions))
+    def followed_by(self, other: "Screened") -> "Screened":
+        return Screened(*map(xp.concatenate, zip(self, other, strict=True)))
 
 
 class Detail(enum.IntEnum):
@@ -123,10 +121,11 @@ class Likelihood(Protocol):
     def start(self) -> Floats:
         """A first guess at all parameters."""
 
-    def screen(
-        self, maps: Floats, parameters: Floats, stiffness: Floats | float, detail: Integer | int
-    ) -> Screened:
+    def screen(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:
         """Rank these rows of (γ, δ) as starts, but for the prior, given the best parameters yet."""
+
+    def value(self, position: Floats, stiffness: Floats | float, detail: Integer | int) -> Floats:
+        """The objective alone, or −inf. It is only ever traced, and JAX can take its gradient."""
 
     def expand(
         self,

@@ -1,9 +1,12 @@
 """How a search's work is carried out: for one data set, or for each of many."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Protocol, TypeVar, TypeVarTuple
 
-from jaxbeta.numerics.arrays import Flag, State, while_loop
+import jax
+
+from jaxbeta.numerics.arrays import Flag, State, while_loop, with_entries, xp
 
 Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
@@ -11,7 +14,7 @@ Given = TypeVar("Given")
 
 
 class Runner(Protocol):
-    """Every array in ``rows``, ``given`` and ``state`` has an entry for each data set."""
+    """Every array in ``rows``, ``given`` and ``states`` has an entry for each data set."""
 
     def each(self, function: Callable[[*Arguments], Result], *rows: *Arguments) -> Result:
         """Apply the function to each data set."""
@@ -21,9 +24,12 @@ class Runner(Protocol):
         goes_on: Callable[[State], Flag],
         step: Callable[[Given, State], State],
         given: Given,
-        state: State,
+        states: State,
     ) -> State:
-        """Take steps for each data set, as long as it goes on. ``step`` is a pytree."""
+        """Step each state, as long as it goes on. Each data set has a stack of them.
+
+        ``goes_on`` is elementwise, and ``step`` is a pytree.
+        """
 
 
 class Alone:
@@ -37,6 +43,12 @@ class Alone:
         goes_on: Callable[[State], Flag],
         step: Callable[[Given, State], State],
         given: Given,
-        state: State,
+        states: State,
     ) -> State:
-        return while_loop(goes_on, lambda state: step(given, state), state)
+        def finish_one(states: State) -> State:
+            index = xp.argmax(goes_on(states))
+            state = jax.tree.map(lambda leaf: leaf[index], states)
+            state = while_loop(goes_on, partial(step, given), state)
+            return jax.tree.map(lambda old, new: with_entries(old, index, new), states, state)
+
+        return while_loop(lambda states: goes_on(states).any(), finish_one, states)

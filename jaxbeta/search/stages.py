@@ -12,22 +12,28 @@ from jaxbeta.numerics.trees import select
 from jaxbeta.search import lattice, starts
 from jaxbeta.search.box import Box
 from jaxbeta.search.climb import (
+    CLIMBING,
     ENDS,
     MAXIMUM,
     UNFINISHED,
+    WAITING,
     WALLED,
     Climb,
+    Climber,
     Optimizer,
-    Progress,
     Task,
     goes_on,
 )
 from jaxbeta.search.expansion import Packed
+from jaxbeta.search.first_order import newton_took_over
 from jaxbeta.search.layout import Layout
 from jaxbeta.search.plans import Role, Stage, plans_for
 from jaxbeta.search.protocol import Likelihood, Screened
 from jaxbeta.search.runner import Runner
 
+# A stage's climbs run in waves, which end with these of its starts. The best end so far sets the
+# height that each wave must hope to reach.
+_WAVES = np.array([1, 99], np.int32)
 _SLACK = 1e-3  # an unfinished climb must beat a maximum by this much to displace it
 _RUGGED = 2.0  # a spike this far above the best maximum may hide others on its slopes
 
@@ -35,6 +41,7 @@ _RUGGED = 2.0  # a spike this far above the best maximum may hide others on its 
 class Winner(NamedTuple):
     best: Packed
     kind: Integers  # how its climb ended: one of ``ENDS``
+    newton_took_over: Flags  # in that climb, or in one of its degree that it went on from
 
 
 class _State(NamedTuple):
@@ -42,6 +49,18 @@ class _State(NamedTuple):
     nested: Packed  # the best fit of the degree below
     ends: Screened | None  # of the last stage's climbs, for long data
     explores: Flag
+    newton_took_over: Flags
+
+
+class _Field(NamedTuple):
+    """A stage's climbs, for one data set."""
+
+    task: Task
+    ceilings: Floats  # a start is passed over unless this is above the best maximum so far
+    floor: Floats  # ends below this value are not recorded
+    inherits_takeover: Flags
+    climbers: Climber
+    state: _State
 
 
 def search(
@@ -58,14 +77,21 @@ def search(
     maps, first = runner.each(partial(_begin, most_starts), likelihood, start, explores)
 
     def run(index: Integers, state: _State) -> _State:
-        climb = Climb(optimizer, Stage.of(plans, index, start.dtype))
+        stage = Stage.of(plans, index, start.dtype)
+        climb, screen = Climb(optimizer, stage), partial(starts.screened, stage)
+        wanted, parameters, screens = runner.each(partial(_survey, stage), likelihood, maps, state)
+        if screens is not None:
+            screens = runner.repeat(starts.is_due, screen, (likelihood, parameters), screens)
+
+        def wave(number: Integers, field: _Field) -> _Field:
+            task, climbers = runner.each(partial(_admit, xp.take(_WAVES, number)), field)
+            climbers = runner.repeat(goes_on, climb, (likelihood, task), climbers)
+            return runner.each(_record, field._replace(climbers=climbers))
+
         set_out = partial(_set_out, climb, most_starts)
-        task, progress, nested = runner.each(set_out, likelihood, maps, state)
-        end = runner.repeat(goes_on, climb, (likelihood, task), progress)
-        climbed = state._replace(records=end.records, nested=nested)
-        if state.ends is not None:
-            climbed = select(climb.stage.has_role(Role.SCOUTS), state, climbed)
-        return climbed._replace(ends=end.ends)
+        field = runner.each(set_out, likelihood, screens, wanted, state)
+        field = fori_loop(0, len(_WAVES) if most_starts else 1, wave, field)
+        return runner.each(partial(_close, stage), field, state)
 
     return runner.each(_winner, fori_loop(0, len(plans), run, first))
 
@@ -76,8 +102,8 @@ def _begin(
     """The lattice with its log prior, and the state before any stage."""
     layout, blank = likelihood.layout, Packed.blank(likelihood.layout, start)
     records = jax.tree.map(lambda leaf: xp.stack([leaf] * len(ENDS)), blank)
-    ends = Screened.nowhere(most_starts + 2, start[layout.position]) if likelihood.is_long else None
-    state = _State(records, blank, ends, explores)
+    ends = Screened.nowhere(most_starts + 1, start[layout.position]) if likelihood.is_long else None
+    state = _State(records, blank, ends, explores, xp.zeros_like(explores))
     if not most_starts:
         return None, state
     maps = lattice.lattice(likelihood.family, likelihood.landmarks())
@@ -85,48 +111,120 @@ def _begin(
     return Screened(likelihood.log_prior(maps), maps), state
 
 
-def _set_out(
-    climb: Climb, most_starts: int, likelihood: Likelihood, maps: Screened | None, state: _State
-) -> tuple[Task, Progress, Packed]:
-    """A stage's task, its progress before the first step, and the fit that is nested in it."""
-    stage, layout, margins = climb.stage, likelihood.layout, likelihood.margins
-    best, kind = _winner(state)
-    parameters = best.unpacked().parameters
-    leads = None if state.ends is None else starts.from_ends(likelihood, state.ends, most_starts)
+def _survey(
+    stage: Stage, likelihood: Likelihood, maps: Screened | None, state: _State
+) -> tuple[Flags, Floats, starts.Screen | None]:
+    """Whether the data set needs this stage, its best parameters yet, and what to screen."""
+    best = _winner(state).best
     wanted = _is_wanted(likelihood, state, best, stage)
+    screens = None if maps is None else starts.screens_of(likelihood, maps, stage, wanted)
+    return wanted, best.parameters, screens
+
+
+def _set_out(
+    climb: Climb,
+    most_starts: int,
+    likelihood: Likelihood,
+    screens: starts.Screen | None,
+    wanted: Flags,
+    state: _State,
+) -> _Field:
+    stage, layout, margins = climb.stage, likelihood.layout, likelihood.margins
+    best, kind, _ = _winner(state)
+    parameters = best.parameters
     scouts, follows = stage.has_role(Role.SCOUTS), stage.has_role(Role.FOLLOWS)
-    grows = stage.has_role(Role.GROWS, Role.FOLLOWS)
-    resumes = stage.has_role(Role.ADDS, Role.SWEEPS, Role.POLISHES)
+    grows, hops = stage.has_role(Role.GROWS, Role.FOLLOWS), stage.has_role(Role.HOPS)
+    resumes = stage.has_role(Role.ADDS, Role.POLISHES)
     nested = state.nested.unless(wanted & grows, best.voided(kind == WALLED))
     records = state.records.voided(wanted & (grows | scouts | (resumes & (kind == ENDS))))
 
     # The best end so far is one more start. It comes last where the others may make it needless.
     may_be_spared = follows | ((grows | scouts) & (margins.rise < np.inf))
     comes_last = may_be_spared & (stage.degree > 1)
-    again = Screened(xp.full_like(parameters[:1], np.inf), parameters[layout.position][None])
-    queue = [again.only_if(~comes_last & ~stage.has_role(Role.HOPS))]
-    if maps is not None:
-        peaks = cond(
-            stage.starts > 0,
-            lambda: starts.from_screens(likelihood, maps, parameters, stage, wanted, most_starts),
-            lambda: Screened.nowhere(most_starts, again.positions[0]),
-        )
-        ceiling = xp.where(follows, best.value, best.value + margins.rise)[None]
-        queue.append(peaks if leads is None else select(follows, leads, peaks))
-        queue.append(again._replace(values=ceiling).only_if(comes_last))
-    ceilings, positions = map(xp.concatenate, zip(*queue, strict=True))
+    is_covered = follows | (stage.degree == 2)  # by the leads, or by a screen through it
+    ceiling = xp.where(comes_last, best.value + xp.where(is_covered, 0, margins.rise), np.inf)
+    queue = Screened(ceiling[None], parameters[layout.position][None])
+    queue = queue.only_if(grows | scouts | resumes)
+    if screens is not None:
+        peaks = _peaks(likelihood, screens, parameters, state.ends, stage, most_starts)
+        queue = select(comes_last, peaks.followed_by(queue), queue.followed_by(peaks))
 
     box = _held_above(likelihood.box.part(layout.position), layout.climbed, stage.degree)
+    like_value = partial(xp.full_like, best.value)
     task = Task(
-        starts=box.clip(positions),
-        ceilings=xp.where(wanted, ceilings, -np.inf),
         box=box,
-        floor=xp.where(scouts, -np.inf, nested.value - 16 * nested.noise),
-        lag=xp.full_like(best.value, margins.lag),
-        slack=xp.where(scouts, margins.summary, xp.zeros_like(best.value)),
+        rivals=records.value,
+        rise=xp.where(hops, margins.gap, like_value(np.inf)),
+        lag=like_value(margins.lag),
+        slack=xp.where(scouts, margins.summary, like_value(0)),
     )
-    ends = None if state.ends is None else state.ends.only_if(np.False_)
-    return task, climb.begin(task, records, ends), nested
+    return _Field(
+        task,
+        ceilings=queue.only_if(wanted).values,
+        floor=xp.where(scouts, -np.inf, nested.value - 16 * nested.noise),
+        inherits_takeover=state.newton_took_over & ~stage.has_role(Role.GROWS, Role.SCOUTS),
+        climbers=climb.waiting_at(box.clip(queue.positions), best),
+        state=state._replace(records=records, nested=nested),
+    )
+
+
+def _peaks(
+    likelihood: Likelihood,
+    screens: starts.Screen,
+    parameters: Floats,
+    ends: Screened | None,
+    stage: Stage,
+    count: int,
+) -> Screened:
+    """The stage's own starts."""
+    peaks = cond(
+        stage.end_screen > 0,
+        partial(starts.from_screens, likelihood, screens, stage, count),
+        partial(Screened.nowhere, count, parameters[likelihood.layout.position]),
+    )
+    if likelihood.has_cusps:
+        in_gaps = partial(starts.from_gaps, likelihood, parameters, count)
+        peaks = cond(stage.has_role(Role.HOPS), in_gaps, lambda: peaks)
+    if ends is None:
+        return peaks
+    return select(stage.has_role(Role.FOLLOWS), starts.from_ends(likelihood, ends, count), peaks)
+
+
+def _admit(end: Integers, field: _Field) -> tuple[Task, Climber]:
+    """Set off the climbers before this place that may still win."""
+    rivals, phases = field.state.records.value, field.climbers.phase
+    is_due = (phases == WAITING) & (np.arange(len(field.ceilings)) < end)
+    phases = xp.where(is_due & (field.ceilings > rivals[MAXIMUM]), CLIMBING, phases)
+    return field.task._replace(rivals=rivals), field.climbers._replace(phase=phases)
+
+
+def _record(field: _Field) -> _Field:
+    """Keep the best end of each kind."""
+    climbers, state, heights = field.climbers, field.state, field.climbers.best.value
+    counts = (climbers.phase == ENDS[:, None]) & (heights >= field.floor)
+    by_kind = xp.where(counts, heights, -np.inf)
+    tops = climbers.best[by_kind.argmax(axis=1)]
+    state = state._replace(
+        records=state.records.unless(by_kind.max(axis=1) > state.records.value, tops)
+    )
+    if (took_over := newton_took_over(climbers.optimizer_state)) is not False:
+        leads = counts.any(axis=0) & (heights == _winner(state).best.value)
+        of_leader = field.inherits_takeover | (took_over & leads).any()
+        state = state._replace(
+            newton_took_over=xp.where(leads.any(), of_leader, state.newton_took_over)
+        )
+    return field._replace(state=state)
+
+
+def _close(stage: Stage, field: _Field, before: _State) -> _State:
+    """Long data keep the end of each climb. Scouts leave nothing else."""
+    if before.ends is None:
+        return field.state
+    best, layout = field.climbers.best, field.climbers.best.layout
+    ends = Screened(best.value, best.parameters[:, layout.position])
+    scouted = field.state._replace(records=before.records, nested=before.nested)
+    state = select(stage.has_role(Role.SCOUTS), scouted, field.state)
+    return state._replace(ends=ends.only_if(field.climbers.phase != WAITING))
 
 
 def _is_wanted(likelihood: Likelihood, state: _State, best: Packed, stage: Stage) -> Flags:
@@ -136,7 +234,7 @@ def _is_wanted(likelihood: Likelihood, state: _State, best: Packed, stage: Stage
     wanted = state.explores & ((stage.degree == 1) | (best.value > -np.inf))
     wanted &= stage.degree <= _degree(likelihood.box.part(layout.map))
     wanted &= ~stage.has_role(Role.SWEEPS) | (values[WALLED] > values[MAXIMUM] + _RUGGED)
-    wanted &= ~stage.has_role(Role.HOPS) | lattice.is_sharp(best.unpacked().parameters[layout.map])
+    wanted &= ~stage.has_role(Role.HOPS) | lattice.is_sharp(best.parameters[layout.map])
     if state.ends is not None:
         is_close = state.ends.values > best.value - likelihood.margins.sharp
         is_sharp = is_close & lattice.is_sharp(state.ends.positions[:, layout.climbed.map])
@@ -152,7 +250,8 @@ def _winner(state: _State) -> Winner:
     rival = xp.where(has_maximum, values[MAXIMUM], values[WALLED])
     higher = values[UNFINISHED] > rival + _SLACK + 4 * records.noise[UNFINISHED]
     kind = xp.where(higher, UNFINISHED, xp.where(has_maximum, MAXIMUM, WALLED))
-    return Winner(state.nested.unless(records[kind].value > -np.inf, records[kind]), kind)
+    best = state.nested.unless(records[kind].value > -np.inf, records[kind])
+    return Winner(best, kind, state.newton_took_over)
 
 
 def _degree(of_map: Box) -> Integers:

@@ -1,51 +1,68 @@
-"""Where a stage's climbs start: at the best maps of its screens, or at the ends on a summary.
+"""Where a stage's climbs start: at the best maps of its screens, beside a dip, or at some leads.
 
 Each start has a ceiling in place of its value: the most that a climb from it is expected to reach.
 One that is not to be used has −inf.
 """
 
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxbeta.numerics.arrays import (
-    Flags,
-    Floats,
-    Integers,
-    cond,
-    fori_loop,
-    largest,
-    with_entries,
-    xp,
-)
+from jaxbeta.numerics.arrays import Flag, Floats, largest, xp
 from jaxbeta.search import lattice
 from jaxbeta.search.plans import Role, Stage
-from jaxbeta.search.protocol import Detail, Likelihood, Screened
+from jaxbeta.search.protocol import Likelihood, Screened
 
 _SAME = 1e-3  # ends that differ by less are taken for one
 
 
-def from_screens(
-    likelihood: Likelihood,
-    maps: Screened,
-    parameters: Floats,
-    stage: Stage,
-    wanted: Flags,
-    count: int,
-) -> Screened:
-    """``count`` starts, in the order in which to climb. ``maps`` is the lattice with its prior."""
-    hops, sweeps = stage.has_role(Role.HOPS), stage.has_role(Role.SWEEPS)
-    if likelihood.has_cusps:
-        maps = cond(hops, partial(_with_hops, likelihood, maps, parameters), lambda: maps)
-    values, positions = _screened(likelihood, maps, parameters, stage, wanted)
-    priorities = xp.where(hops, values.astype(np.float32), lattice.priorities(values))
-    priorities, order = largest(priorities, count)
-    is_used = (np.arange(count) < stage.starts) & (priorities > xp.where(hops | sweeps, -np.inf, 0))
+class Screen(NamedTuple):
+    """Some of the lattice's maps, or a stack of such. Until they are screened, their log prior."""
 
-    margins = likelihood.margins
-    rises = margins.rise * lattice.rises(likelihood.family, values.dtype)
-    ceilings = xp.where(sweeps, np.inf, values + xp.where(hops, margins.gap, rises))
-    return Screened(ceilings[order], positions[order]).only_if(is_used)
+    is_due: Flag
+    maps: Screened
+
+
+def is_due(screen: Screen) -> Flag:
+    return screen.is_due
+
+
+def screens_of(likelihood: Likelihood, maps: Screened, stage: Stage, wanted: Flag) -> Screen:
+    """From the lattice with its log prior. The values are −inf outside this stage's screens."""
+    layout, priors = likelihood.layout.climbed, maps.values.reshape(-1, lattice.MAPS_PER_SCREEN)
+    numbers = np.arange(len(priors), dtype=np.int32)
+    is_used = wanted & (numbers >= stage.first_screen) & (numbers < stage.end_screen)
+    # A prior may rule out whole screens, as "weak" does the edges.
+    is_used &= (priors > -np.inf).any(axis=1)
+    others = xp.zeros_like(priors, shape=(*priors.shape, layout.size - 2))
+    positions = layout.with_map(others, maps.positions.reshape(*priors.shape, 2))
+    return Screen(is_used, Screened(priors, positions).only_if(is_used[:, None]))
+
+
+def screened(stage: Stage, given: tuple[Likelihood, Floats], screen: Screen) -> Screen:
+    """``given`` has the best parameters yet."""
+    (likelihood, parameters), (priors, positions) = given, screen.maps
+    maps = positions[:, likelihood.layout.climbed.map]
+    values, positions = likelihood.screen(maps, parameters, stage.stiffness)
+    return Screen(np.False_, Screened(values + priors, positions))
+
+
+def from_screens(likelihood: Likelihood, screens: Screen, stage: Stage, count: int) -> Screened:
+    """``count`` starts, the most promising first."""
+    values, positions = screens.maps.values.ravel(), screens.maps.positions
+    values, sweeps = xp.where(xp.isfinite(values), values, -np.inf), stage.has_role(Role.SWEEPS)
+    priorities, order = largest(lattice.priorities(values), count)
+    is_used = (np.arange(count) < stage.starts) & (priorities > xp.where(sweeps, -np.inf, 0))
+    rises = likelihood.margins.rise * lattice.rises(likelihood.family, values.dtype)
+    ceilings = xp.where(sweeps, np.inf, values + rises)
+    return Screened(ceilings[order], positions.reshape(len(values), -1)[order]).only_if(is_used)
+
+
+def from_gaps(likelihood: Likelihood, parameters: Floats, count: int) -> Screened:
+    """The best map yet, with its dip moved into each of the gaps between rows that are nearest."""
+    least, place = lattice.dip_of(parameters[likelihood.layout.map])
+    maps = lattice.with_dip(likelihood.gaps_near(place, count), least)
+    return Screened(xp.full_like(maps[:, 0], np.inf), maps)
 
 
 def from_ends(likelihood: Likelihood, ends: Screened, count: int) -> Screened:
@@ -54,42 +71,3 @@ def from_ends(likelihood: Likelihood, ends: Screened, count: int) -> Screened:
     is_distinct = xp.diff(values, prepend=np.inf) < -_SAME
     is_lead = is_distinct & (values > values[0] - likelihood.margins.summary)
     return Screened(xp.full_like(values, np.inf), ends.positions[order]).only_if(is_lead)
-
-
-def _with_hops(likelihood: Likelihood, maps: Screened, parameters: Floats) -> Screened:
-    """The lattice with a new first screen: the best map, with its dip in each gap beside it."""
-    of_map, size = likelihood.layout.map, lattice.MAPS_PER_SCREEN
-    least, place = lattice.dip_of(parameters[of_map])
-    beside = lattice.with_dip(likelihood.gaps_near(place, size), least)
-    beside = likelihood.box.part(of_map).clip(beside)
-    first = Screened(likelihood.log_prior(beside), beside)
-    return Screened(
-        *(xp.concatenate([new, old[size:]]) for new, old in zip(first, maps, strict=True))
-    )
-
-
-def _screened(
-    likelihood: Likelihood, maps: Screened, parameters: Floats, stage: Stage, wanted: Flags
-) -> Screened:
-    """The objective on the whole lattice, but −inf outside this stage's screens."""
-    screens = maps.positions.reshape(-1, lattice.MAPS_PER_SCREEN, 2)
-    numbers, size = np.arange(len(screens)), likelihood.layout.climbed.size
-    is_used = wanted & (numbers >= stage.first_screen) & (numbers < stage.end_screen)
-    # A prior may rule out whole screens, as "weak" does the edges.
-    is_used &= (maps.values > -np.inf).reshape(len(screens), -1).any(axis=1)
-    in_order = xp.argsort(~is_used)
-    detail = xp.where(stage.has_role(Role.HOPS), int(Detail.ROUGH), int(Detail.SUMMARY))
-
-    def fill(turn: Integers, table: Screened) -> Screened:
-        index = in_order[turn]
-        values, positions = likelihood.screen(screens[index], parameters, stage.stiffness, detail)
-        return Screened(
-            with_entries(table.values, index, values),
-            with_entries(table.positions, index, positions),
-        )
-
-    lowest = xp.full_like(screens[..., 0], -np.inf)
-    empty = Screened(lowest, xp.zeros_like(lowest, shape=(*lowest.shape, size)))
-    table = fori_loop(0, is_used.sum(), fill, empty)
-    values = table.values.ravel() + maps.values
-    return Screened(values, table.positions.reshape(-1, size)).only_if(xp.isfinite(values))

@@ -114,7 +114,7 @@ else:
 
     # Data on one device get that device's lanes, and pieces of them stay there.
     text = jax.jit(fit_beta).lower(jax.ShapeDtypeStruct((4096, 128), "float64")).as_text()
-    assert "tensor<512x128xf64>" in text and "tensor<1024x128xf64>" not in text
+    assert "tensor<64x128xf64>" in text and "tensor<4096x1x128xf64>" not in text
     job = devices.Job(lambda platform, shared, x: -x, (), None, seconds_per_row=1.0)
     assert devices.where_the_rows_are(job, (jax.device_put(x, second),), (8,)).devices() == {second}
 

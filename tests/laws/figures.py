@@ -107,6 +107,7 @@ def estimated(study, fit, read):
     figures = {
         "stderr": lambda: read.errors(fit.stderr),
         "cov": read.cov,
+        "newton_took_over": lambda: fit.newton_took_over,
         "log_likelihood": lambda: read.log_likelihood(fit.log_likelihood),
         "aic": lambda: read.log_likelihood(fit.aic, -2),
         "bic": lambda: read.log_likelihood(fit.bic, -2),

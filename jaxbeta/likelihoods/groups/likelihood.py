@@ -133,11 +133,9 @@ class GroupedLikelihood(RowwiseLikelihood):
         own = self.coordinates.off_zero(self.coordinates.nearest(spread), np.sqrt(between))
         return np.r_[plain, own]
 
-    def screen(
-        self, maps: Floats, parameters: Floats, stiffness: Floats | float, detail: Integer | int
-    ) -> Screened:
+    def screen(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:
         """The posteriors are held, with each row one deviation to either side of its effect."""
-        (seen, factor), (plain, own) = self._seen(detail), self._split(parameters)
+        (seen, factor), (plain, own) = self._seen(Detail.SUMMARY), self._split(parameters)
         groups = seen.groups_at(parameters, stiffness)
         centres, axes = Peaks.of(groups)
         middle = groups.shifts(centres[None])[0]
@@ -145,7 +143,7 @@ class GroupedLikelihood(RowwiseLikelihood):
         twice = np.tile(groups.index, 2)
         rows = seen.rows.take(twice).shifted(np.r_[middle - reach, middle + reach])
         given = dataclasses.replace(self.plain, rows=rows, weights=seen.weights[twice] * factor / 2)
-        values, positions = given.screen(maps, plain, stiffness, detail)
+        values, positions = given.screen(maps, plain, stiffness)
         return Screened(values, np.c_[positions, np.tile(own, (len(maps), 1))])
 
     def expand_data(
