@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Sized
+from functools import cache
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from jaxbeta.api.steps import Model
-from jaxbeta.execution.eager import solve, solve_together
+from jaxbeta.execution.eager import rows_in_budget, solve, solve_together
 from jaxbeta.execution.padding import padded, padded_length
 from jaxbeta.inputs.datasets import each_data_set
 from jaxbeta.inputs.frames import names_in
@@ -37,7 +38,7 @@ from jaxbeta.results.fit import Fit, OneFit, one_fit, without_data
 from jaxbeta.results.table import FitTable
 from jaxbeta.search.status import Status
 
-_CHUNK_TERMS, _CHUNK_ROWS = 2**20, 1024
+_MOST_ROWS, _BUDGETS = 1024, 4  # in a batch, which the cores share
 _SHORTEST, _FEWEST_IN_BATCH = 64, 16
 
 
@@ -79,12 +80,13 @@ def fit_many(
     errors: dict[Hashable, str] = {}
     waiting: dict[int, dict[Hashable, tuple[Problem, DataScale]]] = defaultdict(dict)
     batched: set[int] = set()
+    chunk_rows = cache(_chunk_rows)
     total = len(datasets) if isinstance(datasets, Sized) and not names_in(datasets) else None
 
     with tqdm(total=total, unit="fit", disable=not progress) as bar:
 
         def flush(width: int) -> None:
-            queue, size = waiting.pop(width), _chunk_rows(width)
+            queue, size = waiting.pop(width), chunk_rows(width)
             problems = [problem for problem, _ in queue.values()]
             # Too few to repay compiling a batch go through the code for one.
             if len(problems) == size >= _FEWEST_IN_BATCH or width in batched:
@@ -112,7 +114,7 @@ def fit_many(
                 continue
             width = padded_length(len(problem.weights), _SHORTEST)
             waiting[width][key] = problem, data.scale
-            if len(waiting[width]) == _chunk_rows(width):
+            if len(waiting[width]) == chunk_rows(width):
                 flush(width)
         for width in list(waiting):
             flush(width)
@@ -136,7 +138,7 @@ def _warn_of_failures(table: FitTable) -> None:
 
 
 def _chunk_rows(width: int) -> int:
-    return max(1, min(_CHUNK_ROWS, _CHUNK_TERMS // width))
+    return min(_MOST_ROWS, rows_in_budget(width // _BUDGETS))
 
 
 def _invalid(model: Model, inflated: bool) -> OneFit:

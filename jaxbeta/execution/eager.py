@@ -17,7 +17,8 @@ from jaxbeta.execution.padding import padded
 from jaxbeta.law import FAMILIES, Family
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.arrays import Floats
-from jaxbeta.numerics.compiling import quick_jit
+from jaxbeta.numerics.budget import ACCELERATOR, CPU
+from jaxbeta.numerics.compiling import platform_of, quick_jit
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.numerics.tracing import jit
 from jaxbeta.numerics.workers import on_threads
@@ -104,6 +105,12 @@ def _first_calls(problem: Problem) -> Iterator[Callable[[], object]]:
 def _one_climb(problem: Problem, runner: Alone) -> Estimate:
     start, _ = _beginning(problem, None)
     return pure.estimate(padded(problem, _SHORTEST), NEWTON, start, np.False_, runner)
+
+
+@host_scope()
+def rows_in_budget(work: int) -> int:
+    """How many problems with this much work fill the budget of the device that solves them."""
+    return (CPU if platform_of(()) == "cpu" else ACCELERATOR).chunk(work)
 
 
 @host_scope()

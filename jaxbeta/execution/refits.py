@@ -6,14 +6,14 @@ from itertools import islice
 import numpy as np
 
 from jaxbeta.execution.binomial_limit import settled
-from jaxbeta.execution.eager import solve, solve_together
+from jaxbeta.execution.eager import rows_in_budget, solve, solve_together
 from jaxbeta.execution.padding import padded
 from jaxbeta.execution.progress import working
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.arrays import Floats
 from jaxbeta.search.estimate import Estimate
 
-_BATCH_WORK, _BATCH_SIZE = 2**22, 200
+_MOST_ROWS, _BUDGETS = 200, 16  # in a batch, which the cores share
 
 
 def refit(
@@ -23,7 +23,7 @@ def refit(
     remaining, estimates = iter(problems), list[Estimate]()
     with working(label, count) as progress:
         for first in remaining:
-            size = min(_BATCH_SIZE, _BATCH_WORK // first.work)
+            size = min(_MOST_ROWS, rows_in_budget(1 + first.work // _BUDGETS))
             if _repays_a_batch(first, min(size, count), explores=start is None):
                 smallest = 128 if first.is_profiled else 16
                 batch = [first, *islice(remaining, size - 1)]
