@@ -56,11 +56,13 @@ def conclude(likelihood: Likelihood, winner: Winner) -> Estimate:
     interior = inside & ~pinched & ~capped
     on_edge = (~inside & ~box.fixed)[layout.map].any()
 
-    # Without covariates α and β move with the map, and share the fate of its errors on a cliff.
-    on_cliff = Cliff.of(parameters[layout.map], likelihood.span(), likelihood.inner_weights).exists
-    on_cliff &= ~box.fixed[layout.map].all()
     is_map = layout.mask(*MAP)
-    trusted = interior & ~(is_map & on_edge) & ~((is_map | likelihood.is_one_law) & on_cliff)
+    trusted = interior & ~(is_map & on_edge)
+    if likelihood.family.degree > 1:
+        cliff = Cliff.of(parameters[layout.map], likelihood.span(), likelihood.inner_weights)
+        on_cliff = cliff.exists & ~box.fixed[layout.map].all()
+        # Without covariates α and β move with the map, and share the fate of its errors.
+        trusted &= ~((is_map | likelihood.is_one_law) & on_cliff)
 
     covariance = xp.where(interior[:, None] & interior, _covariance(best, likelihood, interior), 0)
     parameters, jacobian = likelihood.natural(xp.where(pinched, 0.5, parameters))
