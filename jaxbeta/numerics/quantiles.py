@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbeta.numerics.arrays import Floats, Integers, sorted_pairs, xp
+from jaxbeta.numerics.arrays import Floats, Integers, on_host, sorted_pairs, xp
 from jaxbeta.numerics.sums import steady_sum
+
+_PLACES = 2**10
 
 
 class Ranked(NamedTuple):
@@ -16,7 +18,9 @@ class Ranked(NamedTuple):
     def of(cls, values: Floats, weights: Floats) -> "Ranked":
         """A value that has no weight is replaced by the largest that has some."""
         values = xp.where(weights > 0, values, xp.where(weights > 0, values, -np.inf).max())
-        return cls(*sorted_pairs(values, weights * (1 / steady_sum(weights))))
+        is_quick = values.dtype == np.float64 and len(values) <= _PLACES and not on_host([values])
+        sort = _sorted_as_integers if is_quick else sorted_pairs
+        return cls(*sort(values, weights * (1 / steady_sum(weights))))
 
     def count_distinct(self) -> Integers:
         return 1 + xp.sum(xp.diff(self.values) > 0)
@@ -42,3 +46,14 @@ class Ranked(NamedTuple):
         integral = xp.pad(xp.cumsum(self.shares * (self.values - centre)), (1, 0))
         at_levels = xp.interp(levels.astype(dtype), passed, integral)
         return centre + xp.diff(at_levels) / np.diff(levels).astype(dtype)
+
+
+def _sorted_as_integers(values: Floats, shares: Floats) -> tuple[Floats, Floats]:
+    """The values to 13 digits, since each gives up its last bits to carry its own index.
+
+    XLA sorts one array of integers four times as fast as it sorts pairs.
+    """
+    magnitudes = xp.abs(values).view(np.int64) & -_PLACES
+    keys = xp.sort(xp.where(values < 0, -magnitudes, magnitudes) + np.arange(len(values)))
+    rounded = xp.sign(keys) * xp.abs(keys & -_PLACES).view(np.float64)
+    return rounded, shares[keys & (_PLACES - 1)]

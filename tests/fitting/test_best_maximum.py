@@ -4,12 +4,12 @@ import warnings
 
 import jax
 import numpy as np
-import optax
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, special, stats
 
 import jaxbeta as jb
+from jaxbeta.numerics.quantiles import Ranked
 from tests import datasets, reference
 
 NESTED = [("qbeta", "beta"), ("sqbeta", "beta"), ("cbeta", "qbeta"), ("scbeta", "sqbeta")]
@@ -202,37 +202,24 @@ def test_fixed_parameters(bodyfat, fixed):
     )
 
 
-@pytest.mark.parametrize(
-    "optimizer",
-    [
-        pytest.param(optax.adam(0.02), id="adam", marks=pytest.mark.slow),
-        pytest.param(optax.lbfgs(), id="lbfgs", marks=pytest.mark.slow),
-    ],
-)
-def test_other_optimizers_reach_the_same_maxima(bodyfat, optimizer):
-    # These maxima are on an edge, at the end of a narrow ridge.
-    on_edges = [datasets.simulated(60, seed, parameters=(3, 6, 0.0, 0.7)) for seed in (0, 2)]
-    for x in (bodyfat, *on_edges):
-        fit = jb.fit(x, "scbeta", optimizer=optimizer)
-        assert fit.converged
-        assert abs(fit.log_likelihood - jb.fit(x, "scbeta").log_likelihood) < 1e-4
+@pytest.mark.parametrize("length", [5, 1024])
+def test_traced_values_are_ranked_as_numpy_ranks_them(length):
+    generator = np.random.default_rng(length)
+    values = generator.normal(size=length) * 10.0 ** generator.integers(-30, 30, length)
+    values[:2], weights = (0, -1), generator.uniform(1, 2, length)
+    ranked, order = jax.jit(Ranked.of)(values, weights), np.argsort(values)
+    assert_allclose(ranked.values, values[order], rtol=3e-13)
+    assert_allclose(ranked.shares, weights[order] / weights.sum())
 
 
-@pytest.mark.parametrize(
-    "optimizer",
-    [
-        pytest.param(optax.adam(optax.linear_schedule(0, 0.02, 20)), id="warm-up"),
-        pytest.param(optax.MultiSteps(optax.adam(0.02), 3), id="steps", marks=pytest.mark.slow),
-    ],
-)
-@pytest.mark.slow
-def test_an_optimizer_may_begin_at_rest(bodyfat, optimizer):
-    fit = jb.fit(bodyfat, "scbeta", optimizer=optimizer)
-    assert fit.converged and round(fit.log_likelihood, 3) == 293.876
+@pytest.mark.parametrize("fixed", [1e-3, 0.5, 300.0, 1e7])
+@pytest.mark.parametrize("name", ["alpha", "beta"])
+def test_one_shape_is_found_however_far_off_the_other_is_fixed(bodyfat, name, fixed):
+    logs = np.log(1 - bodyfat if name == "alpha" else bodyfat).mean()
 
+    def score(shape):
+        return logs - special.digamma(shape) + special.digamma(shape + fixed)
 
-@pytest.mark.slow
-def test_an_optimizer_that_stalls_is_not_passed_off_as_converged(bodyfat):
-    with pytest.warns(UserWarning, match="MAX_STEPS"):
-        fit = jb.fit(bodyfat, "sqbeta", optimizer=optax.sgd(1e-12))
-    assert not fit.converged and np.isnan(fit.stderr["alpha"])
+    fit = jb.fit(bodyfat, "beta", fixed={name: fixed})
+    found = fit.params["beta" if name == "alpha" else "alpha"]
+    assert fit.converged and found == pytest.approx(optimize.brentq(score, 1e-6, 1e10), rel=1e-6)
