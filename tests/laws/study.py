@@ -68,6 +68,7 @@ class Study:
     as_column: bool = False
     stored: bool = False
     in_a_trace: bool = False
+    optimizer: object = None
 
     def but(self, **changes):
         return dataclasses.replace(self, **changes)
@@ -184,6 +185,8 @@ class Study:
             options["resolution"] = self.width * self.settings["resolution"]
         if self.incomplete:
             options["nan_policy"] = "omit"
+        if self.optimizer:
+            options["optimizer"] = self.optimizer
         if self.incomplete or not (self.frame.weight == 1).all():
             options["weights"] = self.column("weight")
         for name, value in self.settings.get("fixed", {}).items():

@@ -10,7 +10,7 @@ from tests.laws import cases
 from tests.laws.figures import figures_of
 from tests.laws.study import Study
 
-# The laws themselves vary the first two, and a search's result does not depend on the third.
+# The laws themselves vary these.
 NOT_OPTIONS = {"nan_policy", "frame", "optimizer", "formula"}
 
 
