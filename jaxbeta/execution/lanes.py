@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbeta.numerics.arrays import Flag, State, while_loop
+from jaxbeta.numerics.arrays import Flag, State, fori_loop, while_loop
 from jaxbeta.numerics.budget import Budget, with_budget
 from jaxbeta.numerics.trees import Tree
 from jaxbeta.search.runner import Alone, Arguments, Given, Result
@@ -86,7 +86,7 @@ def _from_queue(
     places, indices = jnp.where(is_queued.ravel(), lengths - 1, count + 1), jnp.arange(count)
     queue = jnp.full(count + 1, count).at[places].set(indices, mode="drop")
 
-    def one_step(now: _Progress[State], _: None) -> tuple[_Progress[State], None]:
+    def one_step(_: Array, now: _Progress[State]) -> _Progress[State]:
         chosen = _take(queue, now.places)
         stepped = jax.vmap(step)(_take(given, chosen // each), _take(now.states, chosen))
         states = jax.tree.map(
@@ -94,12 +94,12 @@ def _from_queue(
         )
         has_ended = ~goes_on(stepped)
         taken = now.taken + jnp.cumsum(has_ended, dtype=jnp.int32)
-        return _Progress(states, jnp.where(has_ended, taken - 1, now.places), taken[-1]), None
+        return _Progress(states, jnp.where(has_ended, taken - 1, now.places), taken[-1])
 
     flat = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), states)
     end = while_loop(
         lambda now: now.places.min() < lengths[-1],
-        lambda now: lax.scan(one_step, now, length=steps_per_test)[0],
+        partial(fori_loop, 0, steps_per_test, one_step),
         _Progress(flat, jnp.arange(lanes, dtype=jnp.int32), jnp.int32(lanes)),
     )
     return jax.tree.map(lambda leaf: leaf.reshape(rows, each, *leaf.shape[1:]), end.states)
