@@ -61,7 +61,7 @@ class ProfiledLikelihood(Objective):
         of_whole = partial(cls, family, weights, box, prior, observed, total, whole)
         if family.degree == 1:  # It has no map to search for, and is spared the sort.
             return of_whole(whole, None, 0 * total, 0 * total)
-        logits = Ranked.of(xp.log(observed.x / observed.rest), weights)
+        logits = Ranked.of(xp.log(observed.x / observed.rest), weights, roughly=True)
         is_long = len(weights) > _LONGEST_SHORT
         summary = Sample.of(*summarised(logits, _BINS_IF_LONG if is_long else _BINS))
         error = 0 * total if is_long else total * xp.abs(_mean_log(summary) - _mean_log(whole))

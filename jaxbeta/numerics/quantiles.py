@@ -15,11 +15,14 @@ class Ranked(NamedTuple):
     shares: Floats  # they sum to 1
 
     @classmethod
-    def of(cls, values: Floats, weights: Floats) -> "Ranked":
-        """A value that has no weight is replaced by the largest that has some."""
+    def of(cls, values: Floats, weights: Floats, roughly: bool = False) -> "Ranked":
+        """A value that has no weight is replaced by the largest that has some.
+
+        If they are ranked ``roughly``, the values may keep only 13 digits, and no derivative.
+        """
         values = xp.where(weights > 0, values, xp.where(weights > 0, values, -np.inf).max())
-        is_quick = values.dtype == np.float64 and len(values) <= _PLACES and not on_host([values])
-        sort = _sorted_as_integers if is_quick else sorted_pairs
+        can_pack = values.dtype == np.float64 and len(values) <= _PLACES and not on_host([values])
+        sort = _sorted_as_integers if roughly and can_pack else sorted_pairs
         return cls(*sort(values, weights * (1 / steady_sum(weights))))
 
     def count_distinct(self) -> Integers:
@@ -49,10 +52,7 @@ class Ranked(NamedTuple):
 
 
 def _sorted_as_integers(values: Floats, shares: Floats) -> tuple[Floats, Floats]:
-    """The values to 13 digits, since each gives up its last bits to carry its own index.
-
-    XLA sorts one array of integers four times as fast as it sorts pairs.
-    """
+    """XLA sorts these four times as fast as pairs. Each value's last bits carry its index."""
     magnitudes = xp.abs(values).view(np.int64) & -_PLACES
     keys = xp.sort(xp.where(values < 0, -magnitudes, magnitudes) + np.arange(len(values)))
     rounded = xp.sign(keys) * xp.abs(keys & -_PLACES).view(np.float64)

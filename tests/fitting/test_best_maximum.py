@@ -207,7 +207,7 @@ def test_traced_values_are_ranked_as_numpy_ranks_them(length):
     generator = np.random.default_rng(length)
     values = generator.normal(size=length) * 10.0 ** generator.integers(-30, 30, length)
     values[:2], weights = (0, -1), generator.uniform(1, 2, length)
-    ranked, order = jax.jit(Ranked.of)(values, weights), np.argsort(values)
+    ranked, order = jax.jit(Ranked.of, static_argnums=2)(values, weights, True), np.argsort(values)
     assert_allclose(ranked.values, values[order], rtol=3e-13)
     assert_allclose(ranked.shares, weights[order] / weights.sum())
 
