@@ -1,7 +1,6 @@
 """Real and simulated data for the tests and benchmarks."""
 
 import numpy as np
-from faraway.datasets import fat
 
 from tests import reference
 
@@ -20,6 +19,8 @@ PAPER_FITS = {
 
 def bodyfat():
     """Penrose, Nelson and Fisher (1985), without the one zero that Baker also leaves out."""
+    from faraway.datasets import fat  # which the GPU tests do without
+
     frame = fat.load().query("brozek > 0")
     return frame.assign(fat=frame.brozek / 100, bmi=frame.adipos)[["fat", "bmi", "age"]]
 
