@@ -3,7 +3,6 @@ import os
 from pathlib import Path
 
 import jax
-import matplotlib
 import numpy as np
 import pytest
 
@@ -12,10 +11,16 @@ from tests import datasets
 ROOT = Path(__file__).parents[1]
 
 jax.config.update("jax_enable_x64", True)
-matplotlib.use("Agg")
+os.environ["MPLBACKEND"] = "Agg"
 # Nearly all the suite's time is compilation, which workers and subprocesses can share.
 cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "jax"))
 jax.config.update("jax_compilation_cache_dir", cache)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def pytest_itemcollected(item):
+    if item.get_closest_marker("exhaustive"):
+        item.add_marker("slow")
 
 
 @pytest.fixture(scope="session")

@@ -8,5 +8,4 @@ def slow(*values):
 
 def exhaustive(*values):
     """Cases that only ``make test-laws`` takes."""
-    marks = pytest.mark.slow, pytest.mark.exhaustive
-    return [pytest.param(value, marks=marks) for value in values]
+    return [pytest.param(value, marks=pytest.mark.exhaustive) for value in values]

@@ -73,7 +73,7 @@ def test_the_reference_covers_every_public_name():
 @pytest.mark.slow
 def test_random_effects_example():
     with jax.enable_x64(False):
-        found = runpy.run_path(ROOT / "examples" / "random_effects.py")
+        found = runpy.run_path(str(ROOT / "examples" / "random_effects.py"))
     frame, draws = found["frame"], found["sampler"].get_samples()
     effects = (draws["county_spread"][:, None] * draws["county_effect"]).mean(axis=0)
     assert np.corrcoef(effects, frame.groupby("county").prbpris.median())[0, 1] > 0.9
@@ -83,7 +83,7 @@ def test_random_effects_example():
 @pytest.mark.slow
 def test_neural_network_example():
     with jax.enable_x64(False):
-        found = runpy.run_path(ROOT / "examples" / "neural_network.py")
+        found = runpy.run_path(str(ROOT / "examples" / "neural_network.py"))
     y, scores = found["y"], found["scores"]
     constant = stats.beta.logpdf(y, *stats.beta.fit(y, floc=0, fscale=1)).mean()
     assert scores[jb.SCBeta] - 0.01 > scores[jb.Beta] > constant + 0.2

@@ -68,7 +68,7 @@ def check_nuts(model, exact):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
 def test_nuts_and_log_likelihood(x64):
     with jax.enable_x64(x64):
         samples = check_nuts(as_prior_and_likelihood, exact_posteriors())
@@ -112,7 +112,7 @@ def test_svi_with_an_autoguide():
         assert abs(np.mean(np.asarray(draws[site])) - mean) < 0.3 * deviation, site
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_svi_with_each_family_as_the_guide_and_predictive():
     def model():
         for name in CLASSES:
@@ -135,7 +135,7 @@ def test_svi_with_each_family_as_the_guide_and_predictive():
         assert_allclose([found.mean(), found.std()], [11 / 25, stats.beta.std(11, 14)], atol=0.012)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_hierarchy_regression_and_censoring():
     generator = np.random.default_rng(0)
     counts, covariate, limit = generator.binomial(30, DATA[:8]), generator.normal(size=30), 0.25

@@ -168,7 +168,7 @@ def test_quantiles_are_bracketed_by_the_tails(name, dtype):
     assert not table[(before > np.log(level) + slack) | (after < np.log(level) - slack)].tolist()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @both_types
 @three_families
 def test_draws_fall_on_each_side_in_proportion(name, dtype):
@@ -246,7 +246,7 @@ def test_entropy_and_divergence(dtype):
     check(found, divergence, table, "integral")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @both_types
 @three_families
 def test_integrals(name, dtype):

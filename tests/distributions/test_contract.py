@@ -17,7 +17,7 @@ from scipy import stats
 
 import jaxbeta as jb
 from tests import reference
-from tests.marks import slow
+from tests.marks import exhaustive, slow
 
 KEY = jax.random.key(0)
 X = np.array([0.05, 0.4, 0.93])
@@ -201,7 +201,7 @@ def test_inside_a_plate(case):
     assert shape_of(site_density, KEY).shape == (4, 3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @over([CONTINUOUS[index] for index in (0, 3, 4, 5, 6, 7)])
 def test_mixtures_and_censoring_with_gradients(case):
     flags = np.array([True, False, True])
@@ -294,8 +294,14 @@ def test_export_with_a_symbolic_length(case):
     assert_allclose(case.cdf(np.asarray(quantiles)), X)
 
 
-@pytest.mark.slow
-@over([CASES[index] for index in (3, 4, 6, 8, 9)] + [CASES[7]._replace(parameters=(0.0, 2.0))])
+@pytest.mark.parametrize(
+    "case",
+    [
+        *slow(CASES[9], CASES[7]._replace(parameters=(0.0, 2.0))),
+        *exhaustive(*(CASES[index] for index in (3, 4, 6, 8))),
+    ],
+    ids=lambda case: case.cls.__name__,
+)
 def test_valid_input_does_not_trip_debug_nans(case):
     def everything(last):
         d = case.build(*case.parameters[:-1], last)

@@ -63,7 +63,7 @@ def test_a_grid_of_outcomes_is_one_batch():
         assert abs(grid[i, j] - true) < 1e-9
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_other_intervals_truncation_and_predictives():
     a = jb.Rescaled(predictive(np.array(2.5)), -1.0, 3.0)
     b = jb.Truncated(jb.Beta(0.5, 2.0), high=0.7)
@@ -79,7 +79,7 @@ def test_other_intervals_truncation_and_predictives():
     assert_allclose(jb.probability_greater(a, b, margins), list(map(true, margins)), atol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_derivatives_in_both_modes_and_under_vmap():
     def ours(theta):
         parts = jb.Beta(jnp.stack([theta[0], 1.0]), jnp.stack([theta[1], 1.0]))

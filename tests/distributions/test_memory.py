@@ -65,7 +65,7 @@ def test_a_mixture_has_two_derivatives_in_its_members_and_its_value():
     assert_allclose(jax.jit(jax.hessian(ours))(at), curvature, rtol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_slices_of_an_expanded_base_keep_their_places():
     rows = 2100
     alphas, low = np.linspace(1, 9, rows), np.array([[0.1], [0.6]])

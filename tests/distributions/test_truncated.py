@@ -55,7 +55,7 @@ def test_density_tails_and_quantiles_match_mpmath():
     assert_array_equal(d.cdf(outside)[:, 0], [0, 1, 1])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_draws_and_their_gradients():
     def total(rows):
         draws = truncated(rows).rsample(KEY, (2000,))
@@ -93,7 +93,7 @@ def test_moments_and_other_bases():
         jb.Truncated(jb.Beta(2, 3), 0.5, 0.2)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_upper_tails_are_inverted_far_out():
     a, b, q = np.array([[2, 0.01, 300, 5], [1e4, 1e9, 900, 40], [1e-300, 1e-30, 1e-100, 0.9]])
     x = jb.special.betainccinv(a, b, q)

@@ -12,7 +12,7 @@ import jaxbeta as jb
 from jaxbeta.distributions.mixture import Mixture
 from tests import sweeps, updates
 from tests.laws.distributions import quickly
-from tests.marks import slow
+from tests.marks import exhaustive, slow
 
 KEY = jax.random.key(0)
 LEVELS = np.array([1e-30, 1e-8, 0.02, 0.5, 0.9])
@@ -44,7 +44,7 @@ def assert_describes(d, references):
         assert_allclose(moments.reshape(3, -1)[:, i], expected, rtol=1e-8)
 
 
-@pytest.mark.parametrize("name", slow("cbeta", "scbeta"))
+@pytest.mark.parametrize("name", [*exhaustive("cbeta"), *slow("scbeta")])
 def test_a_family_matches_quadrature_through_conflict_and_a_million_trials(name):
     generator, rows = np.random.default_rng(1), sweeps.parameters(name, 12, seed=5)
     trials = np.resize([0, 1, 30, 2000, 10**5, 10**6], 12)
@@ -77,7 +77,7 @@ def test_a_conflict_across_a_dip_makes_two_peaks():
     assert_allclose(below, [[np.exp(each.log_tails(v)[0]) for each in true] for v in x], atol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_mixtures_of_every_kind_of_prior_match_quadrature():
     members = np.array([[8, 30, 0.4, 0.3], [40, 90, 0.6, 0.7]])
     predictive = Mixture("scbeta", members, np.log([0.25, 0.75]))
@@ -109,7 +109,7 @@ def test_a_beta_stays_a_beta():
     assert_allclose(jb.Updated(dist.Uniform(), 3, 10).mean, 4 / 12)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_updating_twice_is_updating_once_with_the_sums():
     def figures(d):
         return d.log_prob(np.array([0.1, 0.5])), d.cdf(np.array([0.1, 0.5])), d.mean
@@ -152,7 +152,7 @@ def test_a_predictive_with_many_members_is_the_prior_of_a_count():
     assert_array_equal(compound.icdf(np.array([0.1, 0.9])), np.searchsorted(below, [0.1, 0.9]))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_gradients_match_differences_of_quadrature():
     def ours(theta):
         weights = dist.Categorical(jnp.array([theta[4], 1 - theta[4]]))
@@ -182,7 +182,7 @@ def test_gradients_match_differences_of_quadrature():
     assert_allclose(quickly(jax.jacrev(ours))(theta).T, differences, rtol=1e-8, atol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_ends_and_moments_that_diverge():
     successes = np.array([0, 1, 3])
     d = jb.Updated(jb.QBeta(0.5, 0.5, 0.5), successes, 3)  # the identity map, by quadrature

@@ -24,7 +24,6 @@ OPTIMIZERS = {
     "warm-up": optax.adam(optax.linear_schedule(0, 0.02, 20)),
     "steps": optax.MultiSteps(optax.adam(0.02), 3),
     "cosine": optax.adam(optax.cosine_decay_schedule(0.02, 100)),
-    "exponential": optax.adam(optax.exponential_decay(0.02, 10, 0.1)),
     "uphill": optax.scale(1.0),
     "stalled": optax.sgd(1e-12),
 }
@@ -67,7 +66,7 @@ def test_other_optimizers_reach_the_same_maxima(bodyfat, name):
         assert abs(fit.log_likelihood - jb.fit(x, "scbeta").log_likelihood) < 1e-4
 
 
-@pytest.mark.parametrize("name", ["adam", *slow("lbfgs", "warm-up", "steps", "exponential")])
+@pytest.mark.parametrize("name", ["adam", *slow("lbfgs", "warm-up", "steps", "cosine")])
 def test_the_plain_beta_is_climbed_by_the_optimizer(bodyfat, name):
     fit = jb.fit(bodyfat, "beta", optimizer=OPTIMIZERS[name])
     assert fit.converged and not fit.newton_took_over

@@ -75,7 +75,7 @@ def test_a_prior_of_ones_own():
     assert_matches(jb.posterior(X, "cbeta", prior=prior), X, log_prior=log_prior)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_intervals_and_draws_agree_with_nuts():
     def model():
         mean, s = numpyro.sample("mean", dist.Uniform()), numpyro.sample("s", dist.Normal(3, 3))

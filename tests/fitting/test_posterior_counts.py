@@ -44,7 +44,7 @@ def test_counts_with_no_maximum_have_a_posterior(family, successes, weights):
     assert_matches(post, rows, posteriors.of_counts, np.array(weights), size=12, points=61)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_ten_thousand_units():
     generator = np.random.default_rng(0)
     rates = reference.forward(generator.beta(3, 9, 10_000), 0.3, 0.7)
@@ -95,7 +95,7 @@ def test_each_unit_is_averaged_over_the_parameters():
     assert opened.summary() == post.summary() and post.n_omitted == 1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_cubic_units_rate_agrees_with_updating_each_particle():
     post = jb.posterior_counts(SUCCESSES, TRIALS, "cbeta")
     predictive = post.distribution

@@ -49,7 +49,7 @@ def test_a_prior_that_ends_inside_the_range_bounds_the_search():
     assert_allclose(narrow.log_likelihood, best, atol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_traceable_functions_take_a_prior():
     prior = {"gamma": dist.Beta(4.0, 4.0), "delta": dist.Beta(2.5, 4.0)}
     batch = jb.fit_batch(np.stack([X, 1 - X]), prior=prior)
@@ -169,7 +169,7 @@ def test_leaving_one_out_matches_scipy():
     assert_allclose(found[:2], [np.mean(scores) - np.log(100), stats.sem(scores)], rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_bootstrap_test_agrees_with_chi2_where_that_holds():
     comparison = jb.compare(np.random.default_rng(1).beta(0.8, 1.2, 500), ["beta", "qbeta"])
     ((pair, found),) = comparison.tests_by_bootstrap(draws=999).items()

@@ -13,7 +13,7 @@ from jaxbeta.likelihoods.summary import summarised
 from jaxbeta.numerics.blocks import product_over_rows
 from jaxbeta.numerics.quantiles import Ranked
 from tests import datasets, reference
-from tests.marks import slow
+from tests.marks import exhaustive, slow
 from tests.posteriors import brute_force
 
 
@@ -111,7 +111,7 @@ def test_long_data_are_finished_on_all_their_values(family):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", ["beta", "cbeta", "scbeta"])
+@pytest.mark.parametrize("family", ["beta", *exhaustive("cbeta"), "scbeta"])
 def test_a_pass_in_uneven_chunks_gives_the_fit_of_the_tallied_values(family):
     values = datasets.simulated(500)
     x = np.append(np.tile(values, 263), [np.nan] * 7)

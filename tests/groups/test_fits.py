@@ -202,7 +202,7 @@ def test_an_integral_that_does_not_settle_is_a_failure(monkeypatch):
     assert fit.status == jb.Status.MAX_STEPS and np.isnan(fit.stderr["x"])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_needle_in_the_integrand_is_resolved():
     """One value lies beside a zero of the slope, and so pins its group's effect."""
     frame = simulated(8, 10, sd=0.7, total=500, seed=147922)

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.slow
 FORMULA = "y ~ x + (1 | g)"
 
 
+@pytest.mark.exhaustive
 def test_a_sample_of_groups_leads_to_the_maximum_that_all_of_them_do(monkeypatch):
     frame = simulated(1300, 10, map_=(0.35, 0.6))
     sampled = jb.regress(FORMULA, frame)

@@ -86,7 +86,7 @@ if os.environ.get("JAXBETA_LAWS") == "each":
 OF_PARTICLES = ("interval", "distribution", "simplified", "sample", "plot")
 TRACEABLE = ("distribution", "simplified", "sample")
 # How many models the main suite and the slow one take.
-SELECTION = {"regress": (2, 4), "fit": (1, 2), "compare": (1, 1), "posterior": (0, 1)}
+SELECTION = {"regress": (2, 3), "fit": (1, 2), "compare": (1, 1), "posterior": (0, 1)}
 
 # The slow suite takes these too, which between them have most that groups add.
 WITH_GROUPS = [

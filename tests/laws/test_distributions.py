@@ -249,7 +249,7 @@ def test_trees_are_the_same_in_every_process():
     assert run_script("-c", code, seed=1) == run_script("-c", code, seed=2)
 
 
-@pytest.mark.parametrize("names", [*slow(["Rescaled(Beta)"]), *exhaustive(DISTINCT)], ids=len)
+@pytest.mark.parametrize("names", exhaustive(DISTINCT), ids=len)
 def test_sharding_changes_nothing(names):
     assert run_script("-m", "tests.laws.sharded", *names).split("\n")[:-1] == names
 

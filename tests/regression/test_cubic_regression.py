@@ -79,7 +79,7 @@ def test_mode_regression_of_body_fat_on_bmi():
     assert_allclose(fit.predict(kind="mode"), special.expit(at[0] + at[1] * frame.bmi))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_bootstrap_test_of_the_map_runs_as_one_batch():
     frame = datasets.bodyfat()[:100]
     beta, cubic = (jb.regress("fat ~ bmi + age", frame, family) for family in ("beta", "scbeta"))
