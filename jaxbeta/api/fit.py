@@ -44,7 +44,8 @@ def fit(
         resolution: the step to which the values were rounded. Each then stands for its cell.
         prior: on γ and δ: "weak", which suits a few hundred values or fewer, or NumPyro
             distributions by name. The estimate is then the posterior's mode.
-        optimizer: an optax transformation to use for γ and δ in place of Newton's method.
+        optimizer: an optax transformation; ``newton()`` by default. It climbs γ and δ, or the
+            plain beta's α and β.
     """
     model = Model.of(family, fixed, prior)
     data = Observations.of_values(x, weights, bounds, boundary, nan_policy, resolution)

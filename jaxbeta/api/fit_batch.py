@@ -48,7 +48,7 @@ def fit_batch(
         weights: frequency weights that broadcast with ``x``. Zero masks a value, even a NaN.
         fixed: parameters to hold, by name; each broadcasts with the batch axes.
         prior: on γ and δ, as in ``fit``.
-        optimizer: an optax transformation to use in place of Newton's method.
+        optimizer: an optax transformation, as in ``fit``; ``newton()`` by default.
     """
     chosen, fixed = family_named(family), dict(fixed or {})
     check_fixed_names(fixed, chosen)
