@@ -71,12 +71,14 @@ def plans_for(likelihood: Likelihood) -> list[Plan]:
     if family.degree == 3:
         plans += _cubic(likelihood)
     polish = Plan(Role.POLISHES, max_steps=50, tolerance=1e-6)
-    if can_spike(family):
-        sweep = Plan(
-            Role.SWEEPS, 3, *lattice.SWEEP, starts=32 if likelihood.layout.profiled else 64
-        )
-        plans += [sweep, polish, polish._replace(stiffness=3e3)]
-    return [*plans, polish._replace(stiffness=STIFF, min_steps=3, max_steps=100)]
+    last = polish._replace(stiffness=STIFF, min_steps=3, max_steps=100)
+    if not can_spike(family):
+        return [*plans, last]
+    sweep = Plan(Role.SWEEPS, 3, *lattice.SWEEP, starts=64)
+    if likelihood.layout.profiled:  # Only a fit that has failed on the wall would use more steps.
+        sweep = sweep._replace(starts=32)
+        polish, last = polish._replace(max_steps=20), last._replace(max_steps=60)
+    return [*plans, sweep, polish, polish._replace(stiffness=3e3), last]
 
 
 def _cubic(likelihood: Likelihood) -> list[Plan]:
