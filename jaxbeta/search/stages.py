@@ -31,8 +31,8 @@ from jaxbeta.search.plans import Role, Stage, plans_for
 from jaxbeta.search.protocol import Likelihood, Screened
 from jaxbeta.search.runner import Runner
 
-# A stage's climbs run in waves, which end with these of its starts. The best end so far sets the
-# height that each wave must hope to reach.
+# How many of a stage's starts have set off by each wave: the best, and then all. The first one's
+# end is the height that the others must hope to reach.
 _WAVES = np.array([1, 99], np.int32)
 _SLACK = 1e-3  # an unfinished climb must beat a maximum by this much to displace it
 _RUGGED = 2.0  # a spike this far above the best maximum may hide others on its slopes
@@ -41,7 +41,7 @@ _RUGGED = 2.0  # a spike this far above the best maximum may hide others on its 
 class Winner(NamedTuple):
     best: Packed
     kind: Integers  # how its climb ended: one of ``ENDS``
-    newton_took_over: Flags  # in that climb, or in one of its degree that it went on from
+    newton_took_over: Flags  # in any climb that gave the best end so far
 
 
 class _State(NamedTuple):
@@ -58,7 +58,6 @@ class _Field(NamedTuple):
     task: Task
     ceilings: Floats  # a start is passed over unless this is above the best maximum so far
     floor: Floats  # ends below this value are not recorded
-    inherits_takeover: Flags
     climbers: Climber
     state: _State
 
@@ -163,7 +162,6 @@ def _set_out(
         task,
         ceilings=queue.only_if(wanted).values,
         floor=xp.where(scouts, -np.inf, nested.value - 16 * nested.noise),
-        inherits_takeover=state.newton_took_over & ~stage.has_role(Role.GROWS, Role.SCOUTS),
         climbers=climb.waiting_at(box.clip(queue.positions), best),
         state=state._replace(records=records, nested=nested),
     )
@@ -212,10 +210,7 @@ def _record(field: _Field) -> _Field:
     )
     if (took_over := newton_took_over(climbers.optimizer_state)) is not False:
         leads = counts.any(axis=0) & (heights == _winner(state).best.value)
-        of_leader = field.inherits_takeover | (took_over & leads).any()
-        state = state._replace(
-            newton_took_over=xp.where(leads.any(), of_leader, state.newton_took_over)
-        )
+        state = state._replace(newton_took_over=state.newton_took_over | (took_over & leads).any())
     return field._replace(state=state)
 
 
