@@ -14,7 +14,7 @@ from jaxbeta.search.box import Box
 from jaxbeta.search.chart import Chart
 from jaxbeta.search.expansion import Expansion, Packed
 from jaxbeta.search.first_order import in_epochs
-from jaxbeta.search.newton import NEWTON, includes_newton
+from jaxbeta.search.newton import NEWTON, ModelledLoss, includes_newton
 from jaxbeta.search.paraboloid import Paraboloid
 from jaxbeta.search.plans import Stage
 from jaxbeta.search.protocol import Likelihood
@@ -92,11 +92,13 @@ class Climb:
         def loss(coordinates: Floats) -> Floats:
             return -likelihood.value(best.position_at(coordinates), stage.stiffness, stage.detail)
 
-        descent, extra = -model.gradient, {"model": model, "accepted": accepted}
+        descent, value_fn = -model.gradient, ModelledLoss(loss, model, accepted)
         change, state = self._stepper.update(
-            descent, state, model.origin, value=-best.value, grad=descent, value_fn=loss, **extra
+            descent, state, model.origin, value=-best.value, grad=descent, value_fn=value_fn
         )
-        in_chart = stored(model.box.clip(model.origin + cast(Floats, change)))
+        in_chart = stored(
+            model.box.clip(model.origin + cast(Floats, change).astype(position.dtype))
+        )
         moved = stored(box.clip(best.position_at(in_chart)))
 
         steps, gain = steps + 1, stored(model.gain)

@@ -1,6 +1,6 @@
 """An optax optimiser that uses only gradients, made to respect the bounds and to settle."""
 
-from collections.abc import Callable
+import dataclasses
 from typing import NamedTuple, cast
 
 import jax
@@ -10,14 +10,12 @@ from jax import Array
 
 from jaxbeta.numerics.arrays import Flag, Floats, cond, fori_loop
 from jaxbeta.numerics.trees import select
-from jaxbeta.search.newton import NEWTON, transformation
-from jaxbeta.search.paraboloid import Paraboloid, is_free
+from jaxbeta.search.newton import NEWTON, ModelledLoss, transformation
+from jaxbeta.search.paraboloid import is_free
 
 _STEPS_PER_EPOCH = 15
 _RECOVERY, _MOST_SETBACKS = 1.02, 16
 _DIED_OUT = 1e-3  # an epoch's steps, relative to the longest epoch's
-
-Loss = Callable[[Array], Floats]
 
 
 class _Iterate(NamedTuple):
@@ -67,22 +65,20 @@ def in_epochs(optimizer: optax.GradientTransformation) -> optax.GradientTransfor
         params: Floats,
         *,
         value: Floats,
-        value_fn: Loss,
-        model: Paraboloid,
-        accepted: Flag,
+        value_fn: ModelledLoss,
         **_: object,
     ) -> tuple[Floats, _State]:
         def by_newton() -> tuple[Floats, _State]:
             # Its first step follows the optimiser's failure, which is none of its own.
-            given = {"model": model, "accepted": accepted | ~state.by_newton}
+            loss = dataclasses.replace(value_fn, accepted=value_fn.accepted | ~state.by_newton)
             step, of_newton = NEWTON.update(
-                grads, state.of_newton, params, value=value, value_fn=value_fn, **given
+                grads, state.of_newton, params, value=value, value_fn=loss
             )
             return cast(Floats, step), state._replace(of_newton=of_newton, by_newton=jnp.bool(True))
 
         def by_optimizer() -> tuple[Floats, _State]:
             best = _Iterate(params, value, grads)
-            epoch = _epoch(optimizer, value_fn, model, state, best)
+            epoch = _epoch(optimizer, value_fn, state, best)
             has_missed = (epoch.gains == 0) & (epoch.path != 0)
             scale = jnp.minimum(state.scale * _RECOVERY**epoch.gains, 1)
             has_died = epoch.path < _DIED_OUT * state.longest
@@ -105,11 +101,12 @@ def newton_took_over(state: optax.OptState) -> Flag | bool:
 
 def _epoch(
     optimizer: optax.GradientTransformationExtraArgs,
-    loss: Loss,
-    model: Paraboloid,
+    loss: ModelledLoss,
     state: _State,
     best: _Iterate,
 ) -> _Epoch:
+    model = loss.model
+
     def step(_: Array, epoch: _Epoch) -> _Epoch:
         point, value, gradient = epoch.last
         gradient = jnp.where(jnp.isfinite(value + gradient), gradient, 0)

@@ -1,5 +1,6 @@
 """The default optimiser: Newton's method in a trust region, as an optax transformation."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple, cast
@@ -11,15 +12,27 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from jaxbeta.numerics.arrays import Flag, Floats, xp
+from jaxbeta.numerics.trees import select
 from jaxbeta.search.paraboloid import FIRST_RADIUS, Paraboloid
 
-_LARGEST_RADIUS = 2.0
+_LARGEST_RADIUS, _SHRINKAGE = 2.0, 0.25
 
 
 class NewtonState(NamedTuple):
     radius: Floats  # of the trust region
     length: Floats  # of the last step
-    value: Floats  # where that began
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ModelledLoss:
+    """A search's ``value_fn``. It carries all else, since a line search refuses other arguments."""
+
+    function: Callable[[Floats], Floats]
+    model: Paraboloid  # at the params
+    accepted: Flag  # whether the last step was kept
+
+    def __call__(self, params: Floats) -> Floats:
+        return self.function(params)
 
 
 def newton() -> optax.GradientTransformationExtraArgs:
@@ -31,7 +44,7 @@ def newton() -> optax.GradientTransformationExtraArgs:
 
     A fit hands it the Hessian and the bounds. In a loop of your own, call
     ``update(grads, state, params, value=loss(params), value_fn=loss)``, and it differentiates the
-    loss twice itself.
+    loss twice itself. There a step that would raise the loss, or make it NaN, is zero.
     """
     return NEWTON
 
@@ -51,7 +64,7 @@ def includes_newton(optimizer: optax.GradientTransformation) -> bool:
 
 def _init(params: optax.Params) -> NewtonState:
     dtype = np.result_type(*(xp.asarray(leaf).dtype for leaf in jax.tree.leaves(params)))
-    return NewtonState(*np.array([FIRST_RADIUS, 0, np.inf], dtype))
+    return NewtonState(*np.array([FIRST_RADIUS, 0], dtype))
 
 
 def _update(
@@ -61,31 +74,28 @@ def _update(
     *,
     value: Floats,
     value_fn: Callable[[optax.Params], Floats],
-    model: Paraboloid | None = None,
-    accepted: Flag | None = None,
     **_: object,
 ) -> tuple[optax.Updates, NewtonState]:
-    """A search gives its ``model`` at the params, and whether it ``accepted`` the last step."""
-    if model is not None and accepted is not None:
-        return _step(model._replace(gradient=-cast(Floats, grads)), state, value, accepted)
+    if isinstance(value_fn, ModelledLoss):
+        model = value_fn.model._replace(gradient=-cast(Floats, grads))
+        return _step(model, state, value_fn.accepted)
     (origin, unravel), (gradient, _unravel) = ravel_pytree(params), ravel_pytree(grads)
     hessian = jax.hessian(lambda flat: value_fn(unravel(flat)))(origin)
-    model = Paraboloid.unbounded(origin, -gradient, -hessian)
-    step, state = _step(model, state, jnp.asarray(value, origin.dtype), value <= state.value)
-    return unravel(jnp.asarray(step)), state
+    step, state = _step(Paraboloid.unbounded(origin, -gradient, -hessian), state, np.True_)
+    falls = value_fn(unravel(jnp.asarray(origin + step))) <= value
+    shrunk = NewtonState(state.length * _SHRINKAGE, 0 * state.length)
+    return unravel(jnp.where(falls, step, 0)), select(falls, state, shrunk)
 
 
-def _step(
-    model: Paraboloid, state: NewtonState, value: Floats, accepted: Flag
-) -> tuple[Floats, NewtonState]:
+def _step(model: Paraboloid, state: NewtonState, accepted: Flag) -> tuple[Floats, NewtonState]:
     wider = xp.clip(2 * state.length, state.radius, _LARGEST_RADIUS)
-    radius = xp.where(accepted, wider, state.length / 4)
+    radius = xp.where(accepted, wider, state.length * _SHRINKAGE)
     step = model.step(radius)
     # Stop at the first bound ahead, and just past it, so that clipping lands on it exactly.
     room = xp.where(step > 0, model.box.upper, model.box.lower) - model.origin
     share = xp.where(room * step > 0, 1.0001 * room / step, 1).min(initial=1)
     length = share * xp.abs(model.strides(radius)).max()
-    return share * step, NewtonState(radius, length, value)
+    return share * step, NewtonState(radius, length)
 
 
 def transformation(

@@ -1,6 +1,7 @@
 """Newton's method as an optax transformation, and the other optimisers that a search can drive."""
 
 import pickle
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +46,18 @@ def test_newton_finds_rosenbrocks_minimum_in_a_loop_of_ones_own(optimizer):
     assert_allclose([end["x"], end["y"][0]], 1, rtol=1e-9)
 
 
+def test_newton_takes_no_step_to_where_the_loss_is_nan():
+    def loss(p):
+        return jnp.sum(100 * p - jnp.log(p))
+
+    params, state = jnp.ones(1), jb.newton().init(jnp.ones(1))
+    update = jax.jit(partial(jb.newton().update, value_fn=loss))
+    for _ in range(40):
+        updates, state = update(jax.grad(loss)(params), state, params, value=loss(params))
+        params += updates
+    assert_allclose(params, 0.01)
+
+
 def test_newton_is_the_default(bodyfat):
     fit = jb.fit(bodyfat, optimizer=jb.newton())
     assert fit.params == jb.fit(bodyfat).params and fit.newton_took_over is False
@@ -56,7 +69,7 @@ def test_a_chain_acts_on_newtons_steps(bodyfat):
     assert not fit.converged and not fit.newton_took_over
 
 
-@pytest.mark.parametrize("name", [*slow("adam", "clipped"), *exhaustive("lbfgs", "line search")])
+@pytest.mark.parametrize("name", [*slow("adam", "clipped"), *exhaustive("lbfgs")])
 def test_other_optimizers_reach_the_same_maxima(bodyfat, name):
     # These maxima are on an edge, at the end of a narrow ridge.
     on_edges = [datasets.simulated(60, seed, parameters=(3, 6, 0.0, 0.7)) for seed in (0, 2)]
@@ -66,7 +79,9 @@ def test_other_optimizers_reach_the_same_maxima(bodyfat, name):
         assert abs(fit.log_likelihood - jb.fit(x, "scbeta").log_likelihood) < 1e-4
 
 
-@pytest.mark.parametrize("name", ["adam", *slow("lbfgs", "warm-up", "steps", "cosine")])
+@pytest.mark.parametrize(
+    "name", ["adam", *slow("lbfgs", "line search", "warm-up", "steps", "cosine")]
+)
 def test_the_plain_beta_is_climbed_by_the_optimizer(bodyfat, name):
     fit = jb.fit(bodyfat, "beta", optimizer=OPTIMIZERS[name])
     assert fit.converged and not fit.newton_took_over
@@ -102,6 +117,13 @@ def test_a_batch_says_when_newton_took_over(family):
         assert_array_equal(batch.newton_took_over, batch.converged)
         assert "In 24 the optimiser stalled, and Newton's method took over" in batch.summary()
         assert batch[3].newton_took_over is True and "Newton's method" in batch[3].summary()
+
+
+@pytest.mark.slow
+def test_a_takeover_is_remembered_when_later_stages_have_nothing_to_climb():
+    for x in ROWS[:6]:
+        fit = jb.fit(x, fixed={"delta": 0.6}, optimizer=OPTIMIZERS["uphill"])
+        assert fit.converged and (fit.newton_took_over or fit.params["gamma"] in (0, 1))
 
 
 @pytest.mark.slow
