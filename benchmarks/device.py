@@ -22,6 +22,7 @@ THETA = 2.6116, 10.9491, 0.3539, 0.6374  # the paper's C-beta fit to body fat
 LENGTH, DISTINCT_ROWS = 250, 10_000
 DEADLINE = time.monotonic() + 450
 LONGEST_COMPILATION = 45  # seconds
+GIGABYTES = (jax.devices()[0].memory_stats() or {}).get("bytes_limit", np.inf) / 1e9
 
 
 class Program(NamedTuple):
@@ -45,8 +46,8 @@ def show(work, *cells):
     print(f"{work:34}", *(f"{text:>11}" for text in texts), flush=True)
 
 
-def has_time_for(work, expected):
-    if time.monotonic() + LONGEST_COMPILATION + expected < DEADLINE:
+def has_time_for(work, compilations, expected=0):
+    if time.monotonic() + compilations * LONGEST_COMPILATION + expected < DEADLINE:
         return True
     show(work, "left out, to end within eight minutes")
     return False
@@ -69,7 +70,7 @@ def kernels(points, dtype, names):
     show("", "ours, ms", "speed-up", "compile, s", "peak, GB")
     x, theta = simulated(points // LENGTH, dtype).ravel(), jnp.array(THETA, dtype)
     for name in names or work:
-        if has_time_for(name, 0):
+        if has_time_for(name, 1):
             ours, theirs = (
                 Program.of(partial(work[name], law), theta, x)
                 for law in (jb.SCBeta, lambda alpha, beta, *_: dist.Beta(alpha, beta))
@@ -82,17 +83,20 @@ def batches(sizes, dtype, most_for_lbfgs):
     """A peer is timed on at most so many rows, and its time for more is in proportion."""
     print(f"\nSC-beta fits of {LENGTH} points in {dtype}, and their speed-up over two peers")
     show("rows", "ours, s", "CPU", "lbfgs", "compile, s", "peak, GB", "converged", "above lbfgs")
-    if not has_time_for("all", LONGEST_COMPILATION):
+    if not has_time_for("all", 3):
         return
     x = jax.device_put(simulated(min(sizes[-1], DISTINCT_ROWS), dtype), jax.devices("cpu")[0])
     on_cpu = min(seconds(jb.fit_batch, x) for _ in range(3)) / len(x)
-    by_lbfgs, per_row = 0, 0
+    by_lbfgs, per_row = 10 * on_cpu, on_cpu  # until they are measured
     for rows in sizes:
         is_timed = rows <= most_for_lbfgs
-        if not has_time_for(f"{rows:,}", rows * (4 * per_row + is_timed * by_lbfgs)):
+        if not has_time_for(f"{rows:,}", 1 + is_timed, rows * (4 * per_row + is_timed * by_lbfgs)):
             return
         x = simulated(rows, dtype)
         ours = Program.of(jb.fit_batch, x)
+        if ours.gigabytes > GIGABYTES:
+            show(f"{rows:,}", f"left out, since it needs {ours.gigabytes:.0f} GB")
+            return
         fits = jax.block_until_ready(ours.run())
         per_row = np.median([seconds(ours.run) for _ in range(3)]) / rows
         if is_timed:
@@ -100,7 +104,7 @@ def batches(sizes, dtype, most_for_lbfgs):
             start = time.perf_counter()
             heights = np.asarray(peer.run())
             by_lbfgs = (time.perf_counter() - start) / rows
-        is_above = ~(np.asarray(fits.log_likelihood)[: len(heights)] < heights + 0.05)
+        is_above = np.asarray(fits.log_likelihood)[: len(heights)] > heights + 0.05
         speeds = rows * per_row, on_cpu / per_row, by_lbfgs / per_row
         shares = (f"{np.mean(flags):.1%}" for flags in (np.asarray(fits.converged), is_above))
         show(f"{rows:,}", *speeds, ours.compile_time, ours.gigabytes, *shares)
@@ -118,5 +122,5 @@ if __name__ == "__main__":
         kernels(points, "float32", None)
         batches([10**3, 10**4, 10**5, 10**6], "float32", 10**4)
         with jax.enable_x64(True):
-            batches([10**4, 10**5], "float64", 10**4)
+            batches([10**3, 10**5], "float64", 10**3)
             kernels(points, "float64", None)

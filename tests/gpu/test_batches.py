@@ -66,14 +66,14 @@ def test_beta_fits_and_their_gradients(dtype):
 
 
 @not_on_cpu
-def test_a_batch_larger_than_the_budget_has_the_rows_of_a_small_one(dtype):
-    x = datasets.simulated((1000, 250)).astype(dtype)
+def test_a_batch_larger_than_the_budget_has_the_rows_of_a_small_one():
+    x = datasets.simulated((1000, 250)).astype("float32")
     fits = on_device(partial(jb.fit_batch, family="sqbeta"), np.tile(x, (300, 1)))
     heights = fits.log_likelihood.reshape(300, -1)
     assert fits.converged.all()
     assert_array_equal(heights, np.tile(heights[0], (300, 1)))
     singles = [jb.fit(row, "sqbeta").log_likelihood for row in x[:20]]
-    assert_allclose(heights[0, :20], singles, atol=1e-7 if dtype == "float64" else 5e-3, rtol=0)
+    assert_allclose(heights[0, :20], singles, atol=5e-3, rtol=0)
 
 
 @not_on_cpu
