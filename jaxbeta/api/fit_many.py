@@ -38,7 +38,8 @@ from jaxbeta.results.fit import Fit, OneFit, one_fit, without_data
 from jaxbeta.results.table import FitTable
 from jaxbeta.search.status import Status
 
-_MOST_ROWS, _BUDGETS = 1024, 4  # in a batch, which the cores share
+# A batch has at most so many rows, and fills the budget so many times, to keep all cores busy.
+_MOST_ROWS, _BUDGETS = 1024, 4
 _SHORTEST, _FEWEST_IN_BATCH = 64, 16
 
 

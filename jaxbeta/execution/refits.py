@@ -13,7 +13,8 @@ from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.arrays import Floats
 from jaxbeta.search.estimate import Estimate
 
-_MOST_ROWS, _BUDGETS = 200, 16  # in a batch, which the cores share
+# A batch has at most so many rows, and fills the budget so many times, to keep all cores busy.
+_MOST_ROWS, _BUDGETS = 200, 16
 
 
 def refit(
