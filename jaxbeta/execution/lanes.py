@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxbeta.numerics.arrays import Flag, State, fori_loop, while_loop
 from jaxbeta.numerics.budget import Budget, with_budget
 from jaxbeta.numerics.trees import Tree
-from jaxbeta.search.runner import Alone, Arguments, Given, Result
+from jaxbeta.search.runner import Arguments, Given, Result
 
 
 class Lanes(NamedTuple):
@@ -40,8 +40,6 @@ class Lanes(NamedTuple):
 
         def run(budget: Budget) -> State:
             lanes = min(rows, budget.chunk(self.width))
-            if lanes == 1:
-                return in_chunks(partial(Alone().repeat, goes_on, step), (given, states), 1)
             return _from_queue(goes_on, step, lanes, budget.steps_per_test, given, states)
 
         return with_budget(run, rows * self.width, self.budget)
@@ -88,7 +86,7 @@ def _from_queue(
 
     def one_step(_: Array, now: _Progress[State]) -> _Progress[State]:
         chosen = _take(queue, now.places)
-        stepped = jax.vmap(step)(_take(given, chosen // each), _take(now.states, chosen))
+        stepped = in_chunks(step, (_take(given, chosen // each), _take(now.states, chosen)), lanes)
         states = jax.tree.map(
             lambda old, new: old.at[chosen].set(new, mode="drop"), now.states, stepped
         )
