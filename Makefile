@@ -42,7 +42,7 @@ test-floors:
 	$(subst $(VENV)/,$(VENV)-floors/,$(PYTEST)) -m "not slow" tests/test_cubic.py \
 		tests/stored tests/regression/test_frames.py tests/regression/test_reading_a_fit.py \
 		tests/regression/test_formulas.py tests/regression/test_effects.py \
-		tests/distributions/test_sampling.py tests/test_docs.py
+		tests/distributions/test_sampling.py tests/test_docs.py tests/fitting/test_optimizers.py
 
 lint: $(VENV)/dev.stamp
 	$(BIN)/ruff check .
