@@ -70,7 +70,7 @@ def test_the_reference_covers_every_public_name():
     assert not [name for name in names if not re.search(rf"\b{name}\b", text)]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_random_effects_example():
     with jax.enable_x64(False):
         found = runpy.run_path(str(ROOT / "examples" / "random_effects.py"))
@@ -80,7 +80,7 @@ def test_random_effects_example():
     assert max(split_gelman_rubin(draws[name][None]) for name in ("county_spread", "delta")) < 1.05
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_neural_network_example():
     with jax.enable_x64(False):
         found = runpy.run_path(str(ROOT / "examples" / "neural_network.py"))

@@ -152,7 +152,7 @@ def test_gradients_of_a_minute_complement(name):
     assert_allclose(jax.jit(jax.vmap(gradient))(table), np.array(true, float), rtol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @both_types
 @three_families
 def test_quantiles_are_bracketed_by_the_tails(name, dtype):
@@ -182,7 +182,7 @@ def test_draws_fall_on_each_side_in_proportion(name, dtype):
     assert not table[miss > 0.02 + 0.4 * np.sqrt(below * (1 - below))].tolist()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @both_types
 @three_families
 def test_rational_moments(name, dtype):

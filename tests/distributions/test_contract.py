@@ -272,7 +272,7 @@ def test_numpy_data_out_of_support_warn_under_jit(case):
         shape_of(lambda: d.log_prob(value_for(case) + 8))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @over(CASES)
 def test_strict_promotion_is_not_tripped(case):
     def everything(*parameters):
@@ -284,7 +284,7 @@ def test_strict_promotion_is_not_tripped(case):
         assert shape_of(jax.grad(everything, allow_int=True), *arguments).shape == (2, 1)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @over(CONTINUOUS)
 def test_export_with_a_symbolic_length(case):
     d, length = case.build(), jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), float)

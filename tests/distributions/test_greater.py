@@ -52,7 +52,7 @@ def test_cubics_match_quadrature():
     assert_allclose(ours, true, atol=1e-8, rtol=0)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_grid_of_outcomes_is_one_batch():
     row, outcomes = (3.0, 9.0, 0.3, 0.7), np.arange(21)
     treated = jb.Updated(dist.Beta(1.0, 1.0), outcomes, 20)

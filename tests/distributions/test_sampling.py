@@ -66,7 +66,7 @@ def test_tiny_shapes_in_float32_have_finite_gradients():
     assert np.isfinite(gradient).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_many_quantiles_of_one_law_equal_those_solved_one_by_one(dtype):
     generator, eps = np.random.default_rng(0), np.finfo(dtype).eps

@@ -124,7 +124,7 @@ def test_updating_twice_is_updating_once_with_the_sums():
         assert_allclose(np.hstack(twice), np.hstack(once), rtol=1e-11)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_next_count_follows_from_an_update():
     components = [(0.7, "scbeta", FAT), (0.3, "beta", TIGHT)]
     prior = jb.Updated(mixture([0.7, 0.3], [jb.SCBeta(*FAT), jb.Beta(*TIGHT)]), 300, 1000)

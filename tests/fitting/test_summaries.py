@@ -132,7 +132,7 @@ def long_frame(rows=17_000):
     return {"y": y, "x": x, "level": level, "w": generator.integers(1, 4, rows)}
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("zeros", "ones"), [(0, 0), (400, 0), (12, 150)])
 def test_a_long_regression_reaches_the_maximum_of_a_search_on_every_row(monkeypatch, zeros, ones):
     frame, options = long_frame(), {"weights": "w"}

@@ -8,7 +8,7 @@ import jaxbeta as jb
 from tests.dense import simulated
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("weight", [1, 5, 100])
 def test_cooks_distance_follows_the_refits_however_heavy_the_rows(weight):
     frame = simulated(30, 2).assign(weight=weight).drop(index=1)
