@@ -80,7 +80,7 @@ def test_other_optimizers_reach_the_same_maxima(bodyfat, name):
 
 
 @pytest.mark.parametrize(
-    "name", ["adam", *slow("lbfgs", "line search", "warm-up", "steps", "cosine")]
+    "name", ["adam", "lbfgs", *slow("line search", "warm-up", "steps", "cosine")]
 )
 def test_the_plain_beta_is_climbed_by_the_optimizer(bodyfat, name):
     fit = jb.fit(bodyfat, "beta", optimizer=OPTIMIZERS[name])
