@@ -75,9 +75,10 @@ def plans_for(likelihood: Likelihood) -> list[Plan]:
     if not can_spike(family):
         return [*plans, last]
     sweep = Plan(Role.SWEEPS, 3, *lattice.SWEEP, starts=64)
-    if likelihood.layout.profiled:  # Only a fit that has failed on the wall would use more steps.
+    if likelihood.layout.profiled:
         sweep = sweep._replace(starts=32)
-        polish, last = polish._replace(max_steps=20), last._replace(max_steps=60)
+        # Only a fit that ends as a SPIKE would use more steps, and a whole batch would wait for it.
+        polish, last = polish._replace(max_steps=36), last._replace(max_steps=44)
     return [*plans, sweep, polish, polish._replace(stiffness=3e3), last]
 
 
