@@ -17,7 +17,7 @@ from jaxbeta.execution.padding import padded
 from jaxbeta.law import FAMILIES, Family
 from jaxbeta.likelihoods.problem import Problem
 from jaxbeta.numerics.arrays import Floats
-from jaxbeta.numerics.budget import ACCELERATOR, CPU
+from jaxbeta.numerics.budget import budget_of
 from jaxbeta.numerics.compiling import platform_of, quick_jit
 from jaxbeta.numerics.host import host_scope
 from jaxbeta.numerics.tracing import jit
@@ -110,7 +110,7 @@ def _one_climb(problem: Problem, runner: Alone) -> Estimate:
 @host_scope()
 def rows_in_budget(work: int) -> int:
     """How many problems with this much work fill the budget of the device that solves them."""
-    return (CPU if platform_of(()) == "cpu" else ACCELERATOR).chunk(work)
+    return budget_of(platform_of(())).chunk(work)
 
 
 @host_scope()

@@ -5,7 +5,7 @@ A CPU is quickest on what fits in its cache, and an accelerator on enough to hid
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, overload
 
 from jax import lax
 
@@ -24,6 +24,10 @@ class Budget(NamedTuple):
 CPU, ACCELERATOR = Budget(2**18, 1), Budget(2**26, 4)
 
 
+@overload
+def budget_of(platform: str) -> Budget: ...
+@overload
+def budget_of(platform: None) -> None: ...
 def budget_of(platform: str | None) -> Budget | None:
     """A trace has no platform until it is lowered."""
     return None if platform is None else CPU if platform == "cpu" else ACCELERATOR
