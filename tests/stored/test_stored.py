@@ -14,9 +14,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import jaxbeta as jb
-from tests.stored import make_version1, make_version2
+from tests.stored import make_version1, make_version2, make_version2_additions
 
-READINGS = {"version1": make_version1.readings, "version2": make_version2.readings}
+READINGS = {
+    "version1": make_version1.readings,
+    "version2": make_version2.readings,
+    "version2_additions": make_version2_additions.readings,
+}
 FILES = sorted(Path(__file__).parent.glob("version*/*.pickle"))
 
 
