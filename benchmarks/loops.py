@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 import jaxbeta as jb
-from jaxbeta.api.fit_batch import _fit
-from jaxbeta.execution import lanes
+from jaxbeta.fitting.fit_batch import _fit
 from jaxbeta.law import FAMILIES
-from jaxbeta.numerics.budget import ACCELERATOR
+from jaxbeta.runtime import queue
+from jaxbeta.runtime.budget import ACCELERATOR
 
 
 class Counts(NamedTuple):
@@ -25,7 +25,7 @@ class Counts(NamedTuple):
 
 def counted(family, x):
     """The counts and the fits, for as many rows as an accelerator has lanes, or fewer."""
-    loops, from_queue = [], lanes._from_queue
+    loops, from_queue = [], queue._from_queue
 
     def counting(goes_on, step, width, steps_per_test, given, states):
         def tallied(given, state):
@@ -42,11 +42,11 @@ def counted(family, x):
             return end
 
         tallies = np.zeros(goes_on(states).shape, int)
-        with mock.patch.object(lanes, "while_loop", tested):
+        with mock.patch.object(queue, "while_loop", tested):
             arguments = tallied, width, steps_per_test, given, (states, tallies)
             return from_queue(lambda state: goes_on(state[0]), *arguments)[0]
 
-    with mock.patch.object(lanes, "_from_queue", counting):
+    with mock.patch.object(queue, "_from_queue", counting):
         fit = jax.jit(partial(_fit, FAMILIES[family], jb.newton(), "gpu", None))
         fits = jax.block_until_ready(fit(x, np.ones_like(x), {}))
     jax.effects_barrier()

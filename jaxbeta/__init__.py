@@ -1,34 +1,34 @@
 """Baker's quadratic and cubic generalizations of the beta distribution, for JAX and NumPyro."""
 
 from jaxbeta import cubic, densities, special
-from jaxbeta.api.compare import compare
-from jaxbeta.api.fit import fit
-from jaxbeta.api.fit_batch import fit_batch
-from jaxbeta.api.fit_counts import fit_counts
-from jaxbeta.api.fit_intervals import fit_intervals
-from jaxbeta.api.fit_many import fit_many
-from jaxbeta.api.posterior import posterior, posterior_batch, posterior_counts
-from jaxbeta.api.regress import regress
-from jaxbeta.api.regress_design import regress_design
-from jaxbeta.distributions.appendices import CubicUniform, Quadratic
-from jaxbeta.distributions.compound import CompoundBinomial
+from jaxbeta.bayes.posterior import posterior, posterior_batch, posterior_counts
+from jaxbeta.bayes.results import Posterior
+from jaxbeta.distributions.counts.compound import CompoundBinomial
+from jaxbeta.distributions.counts.updated import Updated
 from jaxbeta.distributions.families import Beta, CBeta, QBeta, SCBeta, SQBeta
+from jaxbeta.distributions.from_uniform import CubicUniform, Quadratic
 from jaxbeta.distributions.greater import probability_greater
 from jaxbeta.distributions.inflated import ZeroOneInflated
 from jaxbeta.distributions.rescaled import Rescaled
 from jaxbeta.distributions.transform import CubicTransform
 from jaxbeta.distributions.truncated import Truncated
-from jaxbeta.distributions.updated import Updated
-from jaxbeta.results import version1 as _version1  # noqa: F401  (it lets old pickles open)
-from jaxbeta.results.comparison import Comparison
-from jaxbeta.results.design import DesignFit
-from jaxbeta.results.fit import Fit
-from jaxbeta.results.posterior import Posterior
-from jaxbeta.results.regression import Regression
-from jaxbeta.results.storage import restore
-from jaxbeta.results.table import FitTable
-from jaxbeta.search.newton import newton
-from jaxbeta.search.status import Status
+from jaxbeta.fitting.compare import compare
+from jaxbeta.fitting.comparison_ import Comparison
+from jaxbeta.fitting.fit import fit
+from jaxbeta.fitting.fit_batch import fit_batch
+from jaxbeta.fitting.fit_counts import fit_counts
+from jaxbeta.fitting.fit_intervals import fit_intervals
+from jaxbeta.fitting.fit_many import fit_many
+from jaxbeta.fitting.results import Fit
+from jaxbeta.fitting.search.newton import newton
+from jaxbeta.fitting.search.status import Status
+from jaxbeta.fitting.table_ import FitTable
+from jaxbeta.regression.design_ import DesignFit
+from jaxbeta.regression.regress import regress
+from jaxbeta.regression.regress_design import regress_design
+from jaxbeta.regression.results import Regression
+from jaxbeta.storage import version1 as _version1  # noqa: F401
+from jaxbeta.storage.results import restore
 
 __version__ = "0.1.0"
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbeta.numerics.arrays import Floats
 from jaxbeta.numerics.elementary import rough_exp2, rough_log2
-from jaxbeta.numerics.fusion import quotient, stored
 from jaxbeta.numerics.point import Point
-from jaxbeta.numerics.tracing import broadcasting, jit
-from jaxbeta.numerics.trees import as_floats
+from jaxbeta.runtime.arrays import Floats
+from jaxbeta.runtime.fusion import quotient, stored
+from jaxbeta.runtime.tracing import broadcasting, jit
+from jaxbeta.runtime.trees import as_floats
 
 __all__ = ["forward", "inverse", "slope"]
 

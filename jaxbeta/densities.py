@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 
 from jaxbeta.law import FAMILIES, Law, mean_slope
 from jaxbeta.numerics.elementary import log
-from jaxbeta.numerics.fusion import quotient
 from jaxbeta.numerics.point import Point
-from jaxbeta.numerics.tracing import broadcasting, jit
-from jaxbeta.numerics.trees import promote
+from jaxbeta.runtime.fusion import quotient
+from jaxbeta.runtime.tracing import broadcasting, jit
+from jaxbeta.runtime.trees import promote
 from jaxbeta.special import beta as parent
 from jaxbeta.special import limits
 

@@ -10,10 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbeta.cubic import Cubic
-from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point
-from jaxbeta.numerics.tracing import jit_with_static
-from jaxbeta.numerics.trees import as_floats
+from jaxbeta.runtime.fusion import stored
+from jaxbeta.runtime.tracing import jit_with_static
+from jaxbeta.runtime.trees import as_floats
 
 PARAMETERS = ("alpha", "beta", "gamma", "delta")
 # The γ and δ of the identity map, at which a family holds those that it lacks.

@@ -11,7 +11,7 @@ from typing import get_args
 import pytest
 
 import jaxbeta as jb
-from jaxbeta.likelihoods.links import LINKS, LinkName
+from jaxbeta.regression.model.links import LINKS, LinkName
 
 ROOT = Path(__file__).parents[1]
 PACKAGE, SCRIPTS = ROOT / "jaxbeta", sorted(ROOT.glob("tests/typing/*_script.py"))

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbeta as jb
-from jaxbeta.distributions import integrals
+from jaxbeta.properties import integrals
 from tests import oracle, sweeps
 
 KEY = jax.random.key(0)

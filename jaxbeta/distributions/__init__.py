@@ -1,3 +1,3 @@
 """The NumPyro distributions, and the formulas behind their methods."""
 
-from jaxbeta.distributions import kl_dispatch as kl_dispatch
+from jaxbeta.distributions import kl as kl

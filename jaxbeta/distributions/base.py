@@ -12,8 +12,7 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import promote_shapes
 
 from jaxbeta import densities
-from jaxbeta.distributions import entropy, integrals, modes, moments, tails
-from jaxbeta.distributions.contract import (
+from jaxbeta.distributions.pytree import (
     PytreeDistribution,
     Shape,
     distribution_methods,
@@ -21,9 +20,10 @@ from jaxbeta.distributions.contract import (
     validate_sample,
 )
 from jaxbeta.law import Family, Law
-from jaxbeta.numerics.arrays import Flags, Floats
-from jaxbeta.numerics.tracing import jit, jit_with_static
-from jaxbeta.numerics.trees import common_float
+from jaxbeta.properties import entropy, integrals, modes, moments, tails
+from jaxbeta.runtime.arrays import Flags, Floats
+from jaxbeta.runtime.tracing import jit, jit_with_static
+from jaxbeta.runtime.trees import common_float
 from jaxbeta.special.incomplete import Tail
 
 # A parameter as a distribution holds it: a plain number stays one.

@@ -12,12 +12,12 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from jaxbeta.distributions.base import Parameter, UnitDistribution
-from jaxbeta.distributions.contract import distribution_methods, with_signature
-from jaxbeta.distributions.elicitation import match_quantiles
-from jaxbeta.distributions.locations import located_shapes
-from jaxbeta.distributions.unconstrained import constrained
+from jaxbeta.distributions.pytree import distribution_methods, with_signature
 from jaxbeta.law import FAMILIES
-from jaxbeta.numerics.tracing import Function
+from jaxbeta.properties.elicitation import match_quantiles
+from jaxbeta.properties.locations import located_shapes
+from jaxbeta.properties.unconstrained import constrained
+from jaxbeta.runtime.tracing import Function
 
 _WHY_NOT = {
     "mean": "The mean must lie strictly inside (0, 1) and the concentration must be positive. With "

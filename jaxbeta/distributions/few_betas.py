@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxbeta.distributions.contract import distribution_methods, validate_sample
 from jaxbeta.distributions.mixture import Mixture
-from jaxbeta.numerics.fusion import stored
-from jaxbeta.numerics.mixing import log_sum
+from jaxbeta.distributions.pytree import distribution_methods, validate_sample
+from jaxbeta.numerics.log_sums import log_sum
 from jaxbeta.numerics.point import Point
-from jaxbeta.numerics.tracing import jit
-from jaxbeta.numerics.trees import promote
+from jaxbeta.runtime.fusion import stored
+from jaxbeta.runtime.tracing import jit
+from jaxbeta.runtime.trees import promote
 from jaxbeta.special.beta import centre, log_density, logs_over_centre
 
 

@@ -14,17 +14,17 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, MixtureGeneral, Uniform
 
 from jaxbeta.distributions.base import ByTails, tail_of
-from jaxbeta.distributions.blended import Blended, as_prior, blend_of
-from jaxbeta.distributions.contract import Shape, numerical, shape_of
 from jaxbeta.distributions.corner import DISTANCES, corner
 from jaxbeta.distributions.inflated import has_atoms
 from jaxbeta.distributions.mixture import Mixture
-from jaxbeta.distributions.quadrature import along_first_axis
+from jaxbeta.distributions.mixtures import Blended, as_prior, blend_of
+from jaxbeta.distributions.pytree import Shape, numerical, shape_of
 from jaxbeta.distributions.wrapper import described, is_interval, unwrapped, with_axes
 from jaxbeta.numerics.area import area_under
-from jaxbeta.numerics.compiling import jit_by_size
 from jaxbeta.numerics.elementary import log_of_mass
-from jaxbeta.numerics.trees import common_float, promote
+from jaxbeta.properties.quadrature import along_first_axis
+from jaxbeta.runtime.compiling import jit_by_size
+from jaxbeta.runtime.trees import common_float, promote
 
 # The sweep stops this many rounding errors short of an end.
 _GAP = {"float32": 8, "float64": 4096}

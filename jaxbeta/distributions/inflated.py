@@ -8,7 +8,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
-from jaxbeta.distributions import moments
 from jaxbeta.distributions.base import (
     ByCentralMoments,
     Parameter,
@@ -16,12 +15,13 @@ from jaxbeta.distributions.base import (
     as_parameter,
     check_if_known,
 )
-from jaxbeta.distributions.callers import warning_if_latent
-from jaxbeta.distributions.contract import Shape, distribution_methods, validate_sample
+from jaxbeta.distributions.pytree import Shape, distribution_methods, validate_sample
+from jaxbeta.distributions.supports import warning_if_latent
 from jaxbeta.distributions.wrapper import Wrapper, is_interval
 from jaxbeta.numerics.elementary import log_of_mass
-from jaxbeta.numerics.tracing import jit
-from jaxbeta.numerics.trees import common_float, widened
+from jaxbeta.properties import moments
+from jaxbeta.runtime.tracing import jit
+from jaxbeta.runtime.trees import common_float, widened
 
 
 def _log_sum(mass: Parameter, log_other: Array) -> Array:

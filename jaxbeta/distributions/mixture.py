@@ -10,21 +10,21 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from jaxbeta import densities
-from jaxbeta.distributions import moments, tails
 from jaxbeta.distributions.base import ByCentralMoments, ByTails, ProportionDistribution
-from jaxbeta.distributions.contract import (
+from jaxbeta.distributions.families import CLASSES, FamilyDistribution
+from jaxbeta.distributions.pytree import (
     Shape,
     distribution_methods,
     in_common_type,
     validate_sample,
 )
-from jaxbeta.distributions.families import CLASSES, FamilyDistribution
 from jaxbeta.law import FAMILIES, Law
-from jaxbeta.numerics.mixing import mixed
+from jaxbeta.numerics.log_sums import mixed
 from jaxbeta.numerics.point import Point
-from jaxbeta.numerics.sharding import any_sharding, split_of
-from jaxbeta.numerics.tracing import jit, jit_with_static
-from jaxbeta.numerics.trees import promote
+from jaxbeta.properties import moments, tails
+from jaxbeta.runtime.sharding import any_sharding, split_of
+from jaxbeta.runtime.tracing import jit, jit_with_static
+from jaxbeta.runtime.trees import promote
 from jaxbeta.special.incomplete import Tail
 from jaxbeta.special.inverse import invert_tail
 

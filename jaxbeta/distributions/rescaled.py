@@ -8,7 +8,6 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
-from jaxbeta.distributions import integrals
 from jaxbeta.distributions.base import (
     Parameter,
     ProportionDistribution,
@@ -20,12 +19,13 @@ from jaxbeta.distributions.base import (
     quantile_of,
     tail_of,
 )
-from jaxbeta.distributions.callers import support_between, warning_if_latent
-from jaxbeta.distributions.contract import Shape, distribution_methods, validate_sample
 from jaxbeta.distributions.inflated import end_masses, has_atoms
-from jaxbeta.distributions.tails import strictly_between
+from jaxbeta.distributions.pytree import Shape, distribution_methods, validate_sample
+from jaxbeta.distributions.supports import support_between, warning_if_latent
 from jaxbeta.distributions.wrapper import Wrapper, is_interval
-from jaxbeta.numerics.tracing import jit_with_static
+from jaxbeta.properties import integrals
+from jaxbeta.properties.tails import strictly_between
+from jaxbeta.runtime.tracing import jit_with_static
 from jaxbeta.special.incomplete import Tail
 
 

@@ -10,7 +10,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
-from jaxbeta.distributions import tails
 from jaxbeta.distributions.base import (
     ByTails,
     Parameter,
@@ -20,18 +19,19 @@ from jaxbeta.distributions.base import (
     quantile_of,
     tail_of,
 )
-from jaxbeta.distributions.blended import Blended
-from jaxbeta.distributions.callers import support_between
-from jaxbeta.distributions.contract import Shape, distribution_methods, validate_sample
 from jaxbeta.distributions.mixture import Mixture
-from jaxbeta.distributions.quadrature import along_first_axis, gauss_legendre
+from jaxbeta.distributions.mixtures import Blended
+from jaxbeta.distributions.pytree import Shape, distribution_methods, validate_sample
 from jaxbeta.distributions.rescaled import Rescaled
+from jaxbeta.distributions.supports import support_between
 from jaxbeta.distributions.wrapper import Wrapper, unwrapped
-from jaxbeta.numerics.compiling import jit_by_size
 from jaxbeta.numerics.elementary import log1mexp
-from jaxbeta.numerics.slices import in_slices
-from jaxbeta.numerics.tracing import jit
-from jaxbeta.numerics.trees import common_float
+from jaxbeta.properties import tails
+from jaxbeta.properties.quadrature import along_first_axis, gauss_legendre
+from jaxbeta.runtime.compiling import jit_by_size
+from jaxbeta.runtime.slices import in_slices
+from jaxbeta.runtime.tracing import jit
+from jaxbeta.runtime.trees import common_float
 from jaxbeta.special.incomplete import Tail
 
 # Once two log tails differ by less than this, their difference is replaced by a quadrature.

@@ -14,15 +14,15 @@ from numpyro.distributions import Distribution, ExpandedDistribution
 from numpyro.distributions.constraints import Constraint
 
 from jaxbeta.distributions.base import Parameter
-from jaxbeta.distributions.contract import (
+from jaxbeta.distributions.families import Beta
+from jaxbeta.distributions.pytree import (
     PytreeDistribution,
     Shape,
     distribution_methods,
     draws_of,
     shape_of,
 )
-from jaxbeta.distributions.families import Beta
-from jaxbeta.numerics.trees import common_float
+from jaxbeta.runtime.trees import common_float
 
 
 def unwrapped(base_dist: Distribution) -> Distribution:

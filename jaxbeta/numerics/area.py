@@ -17,8 +17,8 @@ from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import legendre
 from scipy import special
 
-from jaxbeta.numerics.arrays import while_loop
-from jaxbeta.numerics.tracing import broadcasting
+from jaxbeta.runtime.arrays import while_loop
+from jaxbeta.runtime.tracing import broadcasting
 
 _NODES, _MOST_PANELS = 24, 20_000
 _TOLERANCE = {"float32": 1e-6, "float64": 1e-9}  # for a panel; its error is mostly far smaller

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbeta.numerics.arrays import Floats
-from jaxbeta.numerics.fusion import quotient
-from jaxbeta.numerics.tracing import jit
+from jaxbeta.runtime.arrays import Floats
+from jaxbeta.runtime.fusion import quotient
+from jaxbeta.runtime.tracing import jit
 
 _SHORT = 100
 

@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxbeta.numerics.arrays import matmul, varying, while_loop
-from jaxbeta.numerics.tracing import broadcasting, jit_with_static
-from jaxbeta.numerics.trees import Tree
+from jaxbeta.runtime.arrays import matmul, varying, while_loop
+from jaxbeta.runtime.tracing import broadcasting, jit_with_static
+from jaxbeta.runtime.trees import Tree
 
 # The least sum of a point's distances from a panel's two ends, in widths; it is (ρ + 1/ρ) / 2.
 # The peak's was tuned on beta densities, whose mass it gets to 1e-6 with 6 nodes and 4e-12 with 12.

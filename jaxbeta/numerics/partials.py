@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbeta.numerics.tracing import broadcasting, jit
-from jaxbeta.numerics.trees import Tree
+from jaxbeta.runtime.tracing import broadcasting, jit
+from jaxbeta.runtime.trees import Tree
 
 
 def with_partials(function: Callable[..., Tree], count: int) -> Callable[..., tuple[Tree, Tree]]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbeta.numerics.elementary import log
-from jaxbeta.numerics.tracing import broadcasting
+from jaxbeta.runtime.tracing import broadcasting
 
 
 class Point(NamedTuple):

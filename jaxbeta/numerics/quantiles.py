@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbeta.numerics.arrays import Floats, Integers, on_host, sorted_pairs, xp
-from jaxbeta.numerics.sums import steady_sum
+from jaxbeta.runtime.arrays import Floats, Integers, on_host, sorted_pairs, xp
+from jaxbeta.runtime.sums import steady_sum
 
 _PLACES = 2**10
 

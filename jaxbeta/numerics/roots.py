@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbeta.numerics.arrays import while_loop
-from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import logit_limit
-from jaxbeta.numerics.tracing import broadcasting
-from jaxbeta.numerics.trees import Tree
+from jaxbeta.runtime.arrays import while_loop
+from jaxbeta.runtime.fusion import stored
+from jaxbeta.runtime.tracing import broadcasting
+from jaxbeta.runtime.trees import Tree
 
 Equation: TypeAlias = Callable[[Array, Tree], tuple[Array, Array]]
 _MAX_STEPS = 100

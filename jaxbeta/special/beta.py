@@ -16,10 +16,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbeta.numerics.elementary import leading_half, log, log1p, log1p_excess, log_near_one
-from jaxbeta.numerics.fusion import quotient, stored
 from jaxbeta.numerics.point import Point
-from jaxbeta.numerics.tracing import broadcasting, jit, jit_with_static
-from jaxbeta.numerics.trees import as_floats
+from jaxbeta.runtime.fusion import quotient, stored
+from jaxbeta.runtime.tracing import broadcasting, jit, jit_with_static
+from jaxbeta.runtime.trees import as_floats
 from jaxbeta.special import limits
 from jaxbeta.special.stirling import SHIFT, digamma_gap, lgamma_series, scaled_rise
 

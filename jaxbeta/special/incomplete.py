@@ -9,10 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbeta.numerics.elementary import log, log1mexp
-from jaxbeta.numerics.fusion import stored
 from jaxbeta.numerics.point import Point
-from jaxbeta.numerics.tracing import jit
-from jaxbeta.numerics.trees import as_floats, select
+from jaxbeta.runtime.fusion import stored
+from jaxbeta.runtime.tracing import jit
+from jaxbeta.runtime.trees import as_floats, select
 from jaxbeta.special import limits
 from jaxbeta.special.beta import log_kernel, logs_over_centre
 from jaxbeta.special.small_shape import is_nearly_whole, upper_tail_over_shape

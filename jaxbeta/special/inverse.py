@@ -14,8 +14,8 @@ from jax.typing import ArrayLike
 from jaxbeta.numerics.elementary import log, log1p
 from jaxbeta.numerics.point import Point, logit_limit
 from jaxbeta.numerics.roots import solve_for_logit
-from jaxbeta.numerics.tracing import jit
-from jaxbeta.numerics.trees import Tree, as_floats, select
+from jaxbeta.runtime.tracing import jit
+from jaxbeta.runtime.trees import Tree, as_floats, select
 from jaxbeta.special.beta import betaln, log_kernel
 from jaxbeta.special.incomplete import Tail, beta_tail
 from jaxbeta.special.quantile_table import FEWEST_LEVELS, interpolated

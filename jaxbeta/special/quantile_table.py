@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbeta.numerics.arrays import matmul
 from jaxbeta.numerics.elementary import horner, log
-from jaxbeta.numerics.fusion import stored
+from jaxbeta.runtime.arrays import matmul
+from jaxbeta.runtime.fusion import stored
 from jaxbeta.special.incomplete import Tail
 
 FEWEST_LEVELS = 30_000  # to repay the table

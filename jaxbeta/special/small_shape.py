@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbeta.numerics.arrays import fori_loop
 from jaxbeta.numerics.elementary import log, log1p
-from jaxbeta.numerics.fusion import quotient
 from jaxbeta.numerics.partials import seldom
 from jaxbeta.numerics.point import Point
+from jaxbeta.runtime.arrays import fori_loop
+from jaxbeta.runtime.fusion import quotient
 from jaxbeta.special.stirling import SHIFT, digamma_gap
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbeta.numerics.elementary import horner
-from jaxbeta.numerics.fusion import quotient, stored
-from jaxbeta.numerics.tracing import broadcasting, jit, jit_with_static
+from jaxbeta.runtime.fusion import quotient, stored
+from jaxbeta.runtime.tracing import broadcasting, jit, jit_with_static
 
 SHIFT = 8
 _BERNOULLI = {

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbeta.numerics.arrays import fori_loop
 from jaxbeta.numerics.elementary import log1p
-from jaxbeta.numerics.fusion import quotient
 from jaxbeta.numerics.partials import with_partials
 from jaxbeta.numerics.point import Point
-from jaxbeta.numerics.tracing import broadcasting, jit
+from jaxbeta.runtime.arrays import fori_loop
+from jaxbeta.runtime.fusion import quotient
+from jaxbeta.runtime.tracing import broadcasting, jit
 
 _LARGE_SHAPE = 1000
 _UNROLL = 4

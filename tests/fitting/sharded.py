@@ -10,9 +10,9 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import jaxbeta as jb
-from jaxbeta.execution import devices
-from jaxbeta.numerics.host import host_scope
-from jaxbeta.numerics.workers import on_threads
+from jaxbeta.runtime import devices
+from jaxbeta.runtime.host import host_scope
+from jaxbeta.runtime.threads import on_threads
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)

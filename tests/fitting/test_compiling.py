@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxbeta.numerics import compiling
+from jaxbeta.runtime import compiling
 
 
 def test_options_for_quick_compilation_are_used_or_their_loss_is_logged(caplog):

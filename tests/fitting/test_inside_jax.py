@@ -12,8 +12,8 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import jaxbeta as jb
-from jaxbeta.api.steps import Model
-from jaxbeta.numerics.host import host_scope
+from jaxbeta.fitting.model import Model
+from jaxbeta.runtime.host import host_scope
 from tests import datasets
 from tests.fitting.stored import opened
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxbeta as jb
-from jaxbeta.likelihoods.objective import Objective
+from jaxbeta.fitting.likelihoods.objective import Objective
 from tests import datasets, reference
 from tests.marks import exhaustive, slow
 

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, special
 
 import jaxbeta as jb
-from jaxbeta.likelihoods import covariates
-from jaxbeta.likelihoods.summary import summarised
-from jaxbeta.numerics.blocks import product_over_rows
+from jaxbeta.fitting.likelihoods.coreset import summarised
 from jaxbeta.numerics.quantiles import Ranked
+from jaxbeta.regression.model import likelihood
+from jaxbeta.runtime.chunks import product_over_rows
 from tests import datasets, reference
 from tests.marks import exhaustive, slow
 from tests.posteriors import brute_force
@@ -140,7 +140,7 @@ def test_a_long_regression_reaches_the_maximum_of_a_search_on_every_row(monkeypa
     options |= {"boundary": "inflate", "zero": "x"} if zeros else {}
     reversed_frame = {name: column[::-1] for name, column in frame.items()}
     fit, shuffled = (jb.regress("y ~ x + level", one, **options) for one in (frame, reversed_frame))
-    monkeypatch.setattr(covariates, "_ROWS_PER_SAMPLED", 10**6)
+    monkeypatch.setattr(likelihood, "_ROWS_PER_SAMPLED", 10**6)
     thorough = jb.regress("y ~ x + level", frame, **options)
     for other in (shuffled, thorough):
         assert fit.status == other.status == jb.Status.CONVERGED

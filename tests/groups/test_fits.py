@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxbeta as jb
-from jaxbeta.likelihoods.groups import integral, rules
+from jaxbeta.regression.groups import integral, rules
 from tests import reference
 from tests.dense import Dense, simulated
 from tests.marks import slow

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbeta as jb
-from jaxbeta.likelihoods.groups import likelihood
+from jaxbeta.regression.groups import likelihood
 from tests.dense import simulated
 
 pytestmark = pytest.mark.slow

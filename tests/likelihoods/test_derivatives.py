@@ -5,14 +5,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
+from jaxbeta.fitting.likelihoods.observed.counts import Counts
+from jaxbeta.fitting.likelihoods.observed.exact import Exact
+from jaxbeta.fitting.likelihoods.observed.intervals import Intervals
+from jaxbeta.fitting.likelihoods.parameters import ONE_LAW, box_of
+from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.search.chart import Chart
 from jaxbeta.law import FAMILIES
-from jaxbeta.likelihoods.observed.counts import Counts
-from jaxbeta.likelihoods.observed.exact import Exact
-from jaxbeta.likelihoods.observed.intervals import Intervals
-from jaxbeta.likelihoods.parameters import ONE_LAW, box_of
-from jaxbeta.likelihoods.predictors import Linear, Linking, layout_of
-from jaxbeta.likelihoods.problem import Problem
-from jaxbeta.search.chart import Chart
+from jaxbeta.regression.model.predictors import Linear, Linking, layout_of
 from tests import reference
 from tests.marks import slow
 

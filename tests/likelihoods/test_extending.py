@@ -13,14 +13,14 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import jaxbeta as jb
-from jaxbeta.api.steps import Model
-from jaxbeta.distributions.tails import rough_tail
-from jaxbeta.inputs.reading import Observations
-from jaxbeta.inputs.scale import DataScale
-from jaxbeta.likelihoods import links, predictors
-from jaxbeta.likelihoods.observed import Observed
-from jaxbeta.numerics.arrays import xp
-from jaxbeta.search.protocol import Span
+from jaxbeta.fitting.inputs.observations import Observations
+from jaxbeta.fitting.inputs.scale import DataScale
+from jaxbeta.fitting.likelihoods.observed import Observed
+from jaxbeta.fitting.model import Model
+from jaxbeta.fitting.search.protocol import Span
+from jaxbeta.properties.tails import rough_tail
+from jaxbeta.regression.model import links, predictors
+from jaxbeta.runtime.arrays import xp
 from tests.marks import slow
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxbeta.search.layout import Layout
+from jaxbeta.fitting.search.layout import Layout
 
 WHOLE = Layout.of({"zero": 0, "location": 3, "gamma": 1, "delta": 1, "concentration": 2})
 PLACES = {"zero": [], "location": [0, 1, 2], "gamma": [3], "delta": [4], "concentration": [5, 6]}

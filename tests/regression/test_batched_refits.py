@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jaxbeta as jb
-from jaxbeta.execution.eager import solve, solve_together
-from jaxbeta.results.regression import model_of
+from jaxbeta.fitting.eager import solve, solve_together
+from jaxbeta.regression.results import model_of
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from scipy import stats
 from statsmodels.othermod.betareg import BetaModel
 
 import jaxbeta as jb
-from jaxbeta.likelihoods.links import LINKS
+from jaxbeta.regression.model.links import LINKS
 
 THEIR_LINKS = {
     "logit": "Logit",

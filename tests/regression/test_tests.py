@@ -12,7 +12,7 @@ from scipy import stats
 from statsmodels.othermod.betareg import BetaModel
 
 import jaxbeta as jb
-from jaxbeta.likelihoods.observed.intervals import Intervals
+from jaxbeta.fitting.likelihoods.observed.intervals import Intervals
 from tests.laws.study import simulated
 
 FRAME = simulated(150, 2)

@@ -1,1 +1,0 @@
-"""One file for each entry point: check, build, search, report."""

@@ -1,0 +1,59 @@
+"""A posterior as weighted points, and what follows from them. It is traceable."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxbeta.distributions.mixture import choose
+from jaxbeta.fitting.inference.significance import deviate
+from jaxbeta.fitting.inputs.scale import MASSES, DataScale
+from jaxbeta.fitting.likelihoods.parameters import by_name
+from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.law import Family
+from jaxbeta.runtime.arrays import Floats, sorted_pairs, xp
+
+
+def dirichlet_of(problem: Problem | None, scale: DataScale) -> np.ndarray | None:
+    """The posterior of any two masses and the rest, whose prior is uniform."""
+    if problem is None or scale.masses is None:
+        return None
+    return np.array([*scale.masses, problem.weights.sum()]) + 1
+
+
+class Particles(NamedTuple):
+    family: Family
+    points: Array  # batch axes, particle, parameter
+    log_weights: Array
+    dirichlet: np.ndarray | None
+
+    def intervals(self, level: float) -> dict[str, tuple[Floats, Floats]]:
+        """With equal tails."""
+        tail = float(special.ndtr(-deviate(level)))
+        intervals = {
+            name: (self._quantile(values, tail), self._quantile(values, 1 - tail))
+            for name, values in by_name(self.family, self.points).items()
+        }
+        if (counts := self.dirichlet) is not None:
+            for name, count in zip(MASSES, counts, strict=False):
+                ends = special.betaincinv(count, counts.sum() - count, [tail, 1 - tail])
+                intervals[name] = tuple(ends.tolist())
+        return intervals
+
+    def _quantile(self, values: Floats, q: float) -> Floats:
+        values, log_weights = sorted_pairs(values, self.log_weights)
+        passed = xp.cumsum(xp.exp(log_weights), axis=-1)
+        quantile = xp.where(passed < q, values[..., -1:], values).min(axis=-1)
+        # XLA's minimum may pass over the NaN of an invalid row.
+        return xp.where(xp.isnan(passed[..., -1]), np.nan, quantile)[()]
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> dict[str, Array]:
+        first, second = jax.random.split(key)
+        points = choose(first, self.points, self.log_weights, shape)
+        drawn = by_name(self.family, points)
+        if self.dirichlet is not None:
+            shares = jax.random.dirichlet(second, self.dirichlet, shape)
+            drawn |= {name: shares[..., i] for i, name in enumerate(MASSES)}
+        return drawn

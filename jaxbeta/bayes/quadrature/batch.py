@@ -1,0 +1,155 @@
+"""The posteriors of a batch: on a summary of each row where that serves, and else on all of it."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from jaxbeta.bayes.quadrature.integral import (
+    MOST_ERROR,
+    Effort,
+    Integral,
+    Passes,
+    Quadrature,
+    passes_over,
+    values_of,
+)
+from jaxbeta.cubic import Cubic
+from jaxbeta.fitting.estimation import seconds_to_estimate
+from jaxbeta.fitting.likelihoods.coreset import summarised
+from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
+from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.likelihoods.statistics import Pass, Sample
+from jaxbeta.fitting.search.spikes import can_spike
+from jaxbeta.fitting.search.status import Status
+from jaxbeta.law import Family
+from jaxbeta.numerics import cubature
+from jaxbeta.numerics.quantiles import Ranked
+from jaxbeta.runtime.arrays import cond, fori_loop
+from jaxbeta.runtime.budget import Budget, budget_of, with_budget
+from jaxbeta.runtime.queue import Lanes, count_of, in_chunks
+
+_FITS_PER_CUBATURE, _SECONDS_PER_PARTICLE = 8, 5e-7
+_WIDTH = 4  # numbers in flight for each term of a round of the cubature
+_VALUES_PER_BIN, _FEWEST_BINS, _MOST_BINS = 12, 10, 1024
+# A summary is trusted if its log-likelihood errs alike, within this spread, at so many particles.
+_WIDEST_SPREAD, _PROBES = 0.1, 64
+
+
+def integrate_rows(
+    problems: Problem, log_prior_mass: Array, effort: Effort, platform: str | None
+) -> Integral:
+    """The posterior of each entry on the leading axis of every array."""
+    maps = cubature.CELLS_PER_ROUND**2 if problems.family.degree > 1 else 1
+    width = _WIDTH * (problems.work * maps + effort.particles)
+    within = partial(_integrate_within, problems, log_prior_mass, effort, width)
+    return with_budget(within, count_of(problems) * width, budget_of(platform))
+
+
+def _integrate_within(
+    problems: Problem, log_prior_mass: Array, effort: Effort, width: int, budget: Budget
+) -> Integral:
+    family, bins = problems.family, min(problems.work // _VALUES_PER_BIN + 1, _MOST_BINS)
+
+    def on_all_data(problem: Problem) -> Integral:
+        return Quadrature.of(problem, effort, budget).integrate(log_prior_mass)
+
+    # A summary cannot show the spikes that C-beta has on single values.
+    if not effort.is_hasty or family.degree == 1 or can_spike(family) or bins < _FEWEST_BINS:
+        return in_chunks(on_all_data, (problems,), budget.chunk(width))
+
+    is_light = jnp.sum(problems.weights, axis=-1, keepdims=True) <= 2 * problems.work
+    lanes = Lanes(budget._replace(steps_per_test=1), width)  # a step is a whole integral
+
+    def turn(index: Array, state: _Attempts) -> _Attempts:
+        """First on the summary, then on all the data. One body keeps compilation short."""
+        attempt = partial(_attempt, log_prior_mass, effort, budget, bins, index == 0)
+        state = state._replace(is_due=jnp.where(index == 0, is_light, ~state.is_trusted))
+        return lanes.repeat(
+            lambda row: row.is_due, lambda problem, _: attempt(problem), problems, state
+        )
+
+    blank = jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf, is_light.shape + leaf.shape),
+        _Attempts.before(effort, problems.weights.dtype),
+    )
+    return jax.tree.map(lambda leaf: leaf[:, 0], fori_loop(0, 2, turn, blank).integral)
+
+
+def seconds_to_integrate(family: Family, terms: int, effort: Effort) -> float:
+    """Roughly how long one core takes over a row of a batch."""
+    fits = 1 if family.degree == 1 else _FITS_PER_CUBATURE
+    return fits * seconds_to_estimate(family, terms) + effort.particles * _SECONDS_PER_PARTICLE
+
+
+def _attempt(
+    log_prior_mass: Array,
+    effort: Effort,
+    budget: Budget,
+    bins: int,
+    on_summary: Array,
+    problem: Problem,
+) -> "_Attempts":
+    values, weights = values_of(problem), problem.weights
+    whole = Sample.of(values, weights)
+    summary = whole.with_values(*summarised(Ranked.of(values.point.logit, weights), bins))
+    over_summary, over_whole = (
+        partial(passes_over, problem.family, budget, one) for one in (summary, whole)
+    )
+
+    def passes(cubics: Cubic) -> Pass:
+        return cond(on_summary, partial(over_summary, cubics), partial(over_whole, cubics))
+
+    integral = Quadrature(problem, effort, passes).integrate(log_prior_mass)
+    check = partial(_corrected, integral, jnp.sum(weights), over_summary, over_whole)
+    return cond(on_summary, check, lambda: _Attempts(integral, jnp.array(True)))
+
+
+class _Attempts(NamedTuple):
+    integral: Integral
+    is_trusted: Array
+    is_due: Array | np.bool_ = np.False_
+
+    @classmethod
+    def before(cls, effort: Effort, dtype: np.dtype) -> "_Attempts":
+        zeros, count = partial(jnp.zeros, dtype=dtype), effort.particles
+        blank = Integral(
+            means=zeros(ONE_LAW.size),
+            particles=zeros((count, ONE_LAW.size)),
+            log_weights=zeros(count),
+            log_evidence=zeros(()),
+            error=zeros(()),
+            status=jnp.zeros((), np.int32),
+        )
+        return cls(blank, jnp.array(False))
+
+
+def _corrected(integral: Integral, n: Array, over_summary: Passes, over_whole: Passes) -> _Attempts:
+    """An integral on the summary, checked against all the data at its first few particles.
+
+    The true evidence is the summary's, times the posterior mean of the ratio of their likelihoods.
+    The means move by their covariance with that ratio.
+    """
+    probes = integral.particles[:_PROBES]
+    alpha, beta, gamma, delta = probes.T
+    cubics = Cubic.of(gamma, delta)
+
+    def log_kernels(data: Pass) -> Array:
+        log_p, log_q = data.sums.mean_logs.T
+        return (alpha - 1) * log_p + (beta - 1) * log_q - data.mean_log_slope
+
+    gaps = n * (log_kernels(over_whole(cubics)) - log_kernels(over_summary(cubics)))
+    shares = jax.nn.softmax(integral.log_weights[:_PROBES])
+    shift = logsumexp(gaps, b=shares)
+    spread = jnp.sqrt(jnp.sum(shares * (gaps - shift) ** 2))
+    error = integral.error + spread * jnp.sqrt(jnp.sum(shares**2))
+    is_trusted = (integral.status == int(Status.CONVERGED)) & (spread < _WIDEST_SPREAD)
+    moves = jnp.sum((shares * jnp.expm1(gaps - shift))[:, None] * probes, axis=0)
+    corrected = integral._replace(
+        means=integral.means + moves, log_evidence=integral.log_evidence + shift, error=error
+    )
+    return _Attempts(corrected, is_trusted & (error < MOST_ERROR))

@@ -1,0 +1,115 @@
+"""The posterior from counts or intervals, which no few sums can summarise: importance sampling."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxbeta.bayes.float32_particles import brought_within
+from jaxbeta.bayes.quadrature import map_region
+from jaxbeta.bayes.quadrature.integral import MOST_ERROR, Integral, status_of
+from jaxbeta.bayes.sampling.many_laws import LAWS_AT_ONCE, log_likelihoods, standing_in, terms_under
+from jaxbeta.bayes.sampling.proposals import Guess, among_betas, among_maps, straightened
+from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
+from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.law import FAMILIES
+from jaxbeta.numerics import importance
+from jaxbeta.numerics.importance import Aim, Weighted
+from jaxbeta.numerics.proposal import systematic
+from jaxbeta.runtime.compiling import quick_jit
+from jaxbeta.runtime.host import host_scope
+
+_PARTICLES, _STRATA = 2048, 16
+# On Sobol points the true error is a half of the estimate or less, and in two dimensions a tenth.
+_FOR_CUBICS, _FOR_BETA = Aim(0.015, 2 * _PARTICLES), Aim(0.019, _PARTICLES)
+_ROUGH = Aim(0.06, importance.ROUND)
+# Past this many rows, a few stand in for all, if their log-likelihood strays by this little.
+_MOST_ROWS, _MOST_STRAY, _TRIES = 512, 0.05, 3
+
+_log_prior_mass = quick_jit(map_region.log_prior_mass, static_argnums=(0, 2))
+
+
+class _Sample(NamedTuple):
+    drawn: Weighted  # its first two coordinates rise with the mean and the concentration
+    laws: np.ndarray
+    # At some of the laws, the log-likelihood of all the rows, less that of those that were used.
+    strays: np.ndarray = np.zeros(1)
+
+    @property
+    def emphasised(self) -> np.ndarray:
+        return special.softmax(self.drawn.log_weights + _emphasis(self.drawn))
+
+    def evenly(self, count: int) -> np.ndarray:
+        """Laws that cover the posterior."""
+        return self.laws[systematic(self.emphasised, count)]
+
+    def particles(self) -> tuple[np.ndarray, np.ndarray]:
+        """Fewer laws and their log weights, taken evenly by concentration and then by mean.
+
+        Some are taken whatever their weight, since a predictive's tails rest on unlikely laws.
+        """
+        (z, s), shares = self.drawn.points.T[:2], self.drawn.shares
+        chances = np.where(shares > 0, self.emphasised + 0.2 / len(shares), 0)
+        by_concentration, strata = np.argsort(s), np.empty(len(s))
+        strata[by_concentration] = _STRATA * np.cumsum(chances[by_concentration]) // chances.sum()
+        order = np.lexsort([np.where(strata % 2, z, -z), strata])
+        if len(shares) == _PARTICLES and shares.all():
+            return self.laws[order], np.log(shares[order])
+        chosen = order[systematic(chances[order], _PARTICLES)]
+        return self.laws[chosen], special.log_softmax(np.log(shares[chosen] / chances[chosen]))
+
+
+@host_scope()
+def of_inexact_values(problem: Problem) -> Integral:
+    family, guess = problem.family, among_betas(problem)
+    if family.degree > 1:
+        plain = _of_any_length(problem.replace(family=FAMILIES["beta"]), guess, _ROUGH)
+        guess = among_maps(problem, plain.evenly(importance.ROUND))
+    aim = _FOR_BETA if family.degree == 1 else _FOR_CUBICS
+    drawn, laws, strays = sample = _of_any_length(problem, guess, aim)
+    log_evidence = drawn.log_integral + special.logsumexp(strays, b=1 / len(strays))
+    if family.degree > 1:
+        log_evidence -= float(_log_prior_mass(family, problem.prior, np.dtype(float)))
+    error = np.hypot(drawn.error, np.std(strays) / np.sqrt(len(strays)))
+    shares, laws = drawn.shares[drawn.shares > 0], laws[drawn.shares > 0]
+    leaning = shares @ map_region.is_near_limit(family, laws[:, ONE_LAW.map])
+    status = status_of(error < MOST_ERROR, leaning)
+    particles = brought_within(*sample.particles())
+    return Integral._make([shares @ laws, *particles, log_evidence, error, status])
+
+
+def _of_any_length(problem: Problem, guess: Guess, aim: Aim) -> _Sample:
+    """For many rows, a few are chosen to agree with all at some laws, and tried at the sample's."""
+    weights = np.asarray(problem.weights)
+    if len(weights) <= _MOST_ROWS:
+        return _sampled(problem, guess, aim)
+    rows, repeats = np.unique(systematic(weights, LAWS_AT_ONCE), return_counts=True)
+    few = problem.take(rows).replace(weights=repeats * min(weights.sum() / LAWS_AT_ONCE, 2))
+    terms = terms_under(problem, _sampled(few, guess, _ROUGH).evenly(LAWS_AT_ONCE))
+    for _ in range(_TRIES):
+        few = standing_in(problem, terms[:, np.isfinite(terms).all(axis=0)])
+        sample = _sampled(few, guess, aim)
+        laws = sample.evenly(LAWS_AT_ONCE)
+        new_terms = terms_under(problem, laws)
+        strays = new_terms.sum(axis=0) - log_likelihoods(few, laws)
+        if np.std(strays) < _MOST_STRAY:
+            return sample._replace(strays=strays)
+        terms = np.hstack([terms, new_terms])
+    return _sampled(problem, guess, aim)
+
+
+def _sampled(problem: Problem, guess: Guess, aim: Aim) -> _Sample:
+    guess = straightened(guess, problem)
+    drawn = importance.sample(partial(guess.log_joint, problem), guess.proposal, _emphasis, aim)
+    return _Sample(drawn, guess.laws_at(drawn.points)[0])
+
+
+def _emphasis(drawn: Weighted) -> np.ndarray:
+    """Tight laws get more points than their weight, as a logarithm.
+
+    They set the means of α and β, and each makes a spike in the predictive.
+    """
+    s = drawn.points[:, 1]
+    log_mean = special.logsumexp(drawn.log_weights + s) - special.logsumexp(drawn.log_weights)
+    return np.logaddexp(0, s - log_mean + np.log(0.25))

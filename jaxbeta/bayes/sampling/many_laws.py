@@ -1,0 +1,61 @@
+"""The log-likelihood of some rows under each of many laws, and a few rows that stand in for all."""
+
+from functools import partial
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import optimize
+
+from jaxbeta.fitting.likelihoods.observed import Observed
+from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.law import Family
+from jaxbeta.runtime.arrays import Floats
+from jaxbeta.runtime.compiling import heavy_jit
+
+LAWS_AT_ONCE, _ROWS_AT_ONCE = 128, 16
+
+
+@partial(heavy_jit, static_argnums=0)
+def _block(family: Family, observed: Observed, laws: Floats) -> Array:
+    return jax.tree.map(lambda column: column[:, None], observed).rough_terms(family.law(*laws))
+
+
+def terms_under(problem: Problem, laws: np.ndarray) -> np.ndarray:
+    """Each row's weighted term, with a column for each row (α, β, γ, δ) of the laws."""
+    rows, count = len(problem.weights), len(laws)
+    observed = [problem.observed.take(index) for index in _in_runs(rows, _ROWS_AT_ONCE)]
+    blocks = [laws[index].T for index in _in_runs(count, LAWS_AT_ONCE)]
+    parts = np.array([_block(problem.family, some, block) for some in observed for block in blocks])
+    grid = parts.reshape(len(observed), len(blocks), _ROWS_AT_ONCE, LAWS_AT_ONCE).swapaxes(1, 2)
+    return np.asarray(problem.weights)[:, None] * grid.reshape(-1, grid[0, 0].size)[:rows, :count]
+
+
+def _in_runs(count: int, size: int) -> np.ndarray:
+    """Rows of indices. The last is filled with repeats."""
+    return np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+
+
+def log_likelihoods(problem: Problem, laws: np.ndarray) -> np.ndarray:
+    step = max(1, 2**22 // len(problem.weights) // LAWS_AT_ONCE) * LAWS_AT_ONCE
+    runs = (laws[start : start + step] for start in range(0, len(laws), step))
+    return np.concatenate([terms_under(problem, run).sum(axis=0) for run in runs])
+
+
+def standing_in(problem: Problem, terms: np.ndarray) -> Problem:
+    """Reweighted rows, no more than there are laws, with the same likelihood at those laws.
+
+    Carathéodory's theorem says that there are such. Non-negative least squares picks them out of a
+    few groups of rows at a time, so that each round leaves a quarter of the rows or fewer.
+    """
+    rows, factors, most = np.arange(len(terms)), np.ones(len(terms)), terms.shape[1]
+    while len(rows) > most:
+        count = min(len(rows), 4 * most)
+        groups = np.arange(len(rows)) * count // len(rows)
+        starts = np.searchsorted(groups, np.arange(count))
+        sums = np.add.reduceat(factors[:, None] * terms[rows], starts)
+        basis = np.linalg.svd(sums, full_matrices=False)[0].T  # the terms are nearly collinear
+        factors *= optimize.nnls(basis, basis.sum(axis=1), maxiter=30 * count)[0][groups]
+        rows, factors = rows[factors > 0], factors[factors > 0]
+    chosen = problem.take(rows)
+    return chosen.replace(weights=chosen.weights * factors)

@@ -1,0 +1,102 @@
+"""Each unit's own rate, given its counts, averaged over a posterior's particles."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbeta.bayes.particles import Particles
+from jaxbeta.fitting.inference.shrinkage import Units, check_level
+from jaxbeta.law import Family
+from jaxbeta.numerics.point import Point
+from jaxbeta.numerics.proposal import systematic
+from jaxbeta.properties.counts.marginal import CountsUnder
+from jaxbeta.properties.counts.window import Window
+from jaxbeta.runtime.budget import CPU
+from jaxbeta.runtime.compiling import heavy_jit
+from jaxbeta.runtime.host import host_scope
+from jaxbeta.runtime.threads import on_threads
+from jaxbeta.special.incomplete import Tail
+from jaxbeta.special.inverse import invert_tail
+
+# The more units there are, the less the parameters are in doubt, and the fewer particles serve.
+_MANY_UNITS, _FEW_PARTICLES = 1000, 256
+_PAIRS_AT_ONCE = CPU.chunk(32)  # of a unit and a law, each with that many nodes
+
+
+class _Block(NamedTuple):
+    """Some units, and on a last axis the particles."""
+
+    successes: np.ndarray
+    failures: np.ndarray
+    laws: np.ndarray
+    shares: np.ndarray
+
+
+class OwnRates(NamedTuple):
+    particles: Particles
+    units: Units
+
+    def means(self) -> np.ndarray:
+        return self._for_each_unit(partial(_means, self.particles.family))
+
+    def quantiles(self, q: float) -> np.ndarray:
+        check_level(q)
+        return self._for_each_unit(partial(_quantiles, self.particles.family, float(q)))
+
+    @host_scope()
+    def _for_each_unit(self, kernel: Callable[[_Block], Array]) -> np.ndarray:
+        counts = np.column_stack([self.units.successes, self.units.trials - self.units.successes])
+        is_known = np.all((counts >= 0) & (counts < np.inf), axis=1)
+        distinct, places = np.unique(counts[is_known], axis=0, return_inverse=True)
+        laws = np.asarray(self.particles.points, float)
+        shares = np.exp(np.asarray(self.particles.log_weights, float))
+        if len(distinct) > _MANY_UNITS:
+            laws, shares = laws[systematic(shares, _FEW_PARTICLES)], np.ones(_FEW_PARTICLES)
+        size = _PAIRS_AT_ONCE // len(laws)
+        padded = np.pad(distinct, ((0, -len(distinct) % size), (0, 0)), mode="edge")
+        first, *others = (
+            _Block(some[:, :1], some[:, 1:], laws.T, shares / shares.sum())
+            for some in padded.reshape(-1, size, 2)
+        )
+        values = np.full(len(counts), np.nan)
+        done = [kernel(first), *on_threads(kernel, others)]  # the first may have to compile
+        values[is_known] = np.concatenate(done)[places.ravel()]
+        return values
+
+
+def _window(family: Family, block: _Block) -> Window:
+    counts = jnp.asarray(block.successes), jnp.asarray(block.failures)
+    return Window.of(CountsUnder(family.law(*block.laws), *counts))
+
+
+@partial(heavy_jit, static_argnums=0)
+def _means(family: Family, block: _Block) -> Array:
+    masses, x = _window(family, block).masses()
+    return jnp.sum(block.shares * jnp.sum(masses * x, axis=0) / jnp.sum(masses, axis=0), axis=-1)
+
+
+@partial(heavy_jit, static_argnums=0)
+def _quantiles(family: Family, q: float, block: _Block) -> Array:
+    """The search starts from the beta with the same mean and variance."""
+    window = _window(family, block)
+    masses, x = window.masses()
+    totals = jnp.sum(masses, axis=0)
+    shares = block.shares * masses / totals
+    mean = jnp.sum(shares * x, axis=(0, -1))
+    variance = jnp.sum(shares * (x - mean[:, None]) ** 2, axis=(0, -1))
+    concentration = mean * (1 - mean) / variance - 1
+    shapes = mean * concentration, (1 - mean) * concentration
+    return invert_tail(
+        _tail, (window, totals, block.shares), *shapes, Tail.at_level(jnp.asarray(q))
+    ).p
+
+
+def _tail(mixture: tuple[Window, Array, np.ndarray], x: Point) -> tuple[Tail, Array]:
+    window, totals, shares = mixture
+    each = window.tails(Point(*(side[:, None] for side in x)), totals)
+    below, above, density = (jnp.log(jnp.sum(shares * values, axis=-1)) for values in each)
+    return Tail.smaller(below, above), density

@@ -1,0 +1,88 @@
+"""A rate, given its counts."""
+
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, constraints
+
+from jaxbeta.distributions.base import Parameter, as_parameter, check_if_known
+from jaxbeta.distributions.mixtures import Blended, as_prior, blend_of
+from jaxbeta.distributions.pytree import distribution_methods
+from jaxbeta.distributions.wrapper import Wrapper
+from jaxbeta.properties.mixtures import Blend
+from jaxbeta.runtime.arrays import is_traced
+
+
+@distribution_methods
+class Updated(Blended, Wrapper):
+    """The posterior of a probability that had this prior, after ``successes`` in ``trials``.
+
+    The prior is a member of a family, a predictive, another ``Updated``, NumPyro's ``Beta`` or
+    ``Uniform(0, 1)``, or a NumPyro mixture of any of these. In a mixture, write the uniform as
+    ``Beta(1, 1)``, whose support NumPyro accepts as the same.
+
+    Impossible counts raise, or give NaN if they are traced. ``validate_args=False`` turns the error
+    into NaN too, and lets counts be fractional.
+    """
+
+    arg_constraints = {
+        "successes": constraints.nonnegative_integer,
+        "trials": constraints.nonnegative_integer,
+    }
+    successes: Parameter
+    trials: Parameter
+
+    def __init__(
+        self,
+        prior: Distribution,
+        successes: ArrayLike,
+        trials: ArrayLike,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        counts = as_parameter(successes), as_parameter(trials)
+        if validate_args is not False:
+            counts = _checked(*counts)
+        super().__init__(as_prior(prior), *counts, validate_args=validate_args)
+
+    @property
+    def prior(self) -> Distribution:
+        return self.base_dist
+
+    def _blend(self, dtype: np.dtype) -> Blend:
+        """Updates in a row are one update with the sums."""
+        prior, successes, failures = self, jnp.zeros((), dtype), jnp.zeros((), dtype)
+        while isinstance(prior, Updated):
+            is_possible = (prior.successes >= 0) & (prior.successes <= prior.trials)
+            counts = prior.successes, prior.trials - prior.successes
+            more = [jnp.where(is_possible, jnp.asarray(n, dtype), jnp.nan) for n in counts]
+            prior, successes, failures = prior.prior, successes + more[0], failures + more[1]
+        return blend_of(prior, dtype).given(successes, failures)
+
+    def reflect(self) -> Self:
+        """The distribution of 1 − X."""
+        return self._with(base_dist=self.prior.reflect(), successes=self.trials - self.successes)
+
+
+def _checked(successes: Parameter, trials: Parameter) -> tuple[Parameter, Parameter]:
+    successes, trials = _whole(successes, "successes"), _whole(trials, "trials")
+    check_if_known(
+        successes <= trials,
+        "Updated has more successes than trials. Check the order of the two arguments.",
+    )
+    return successes, trials
+
+
+def _whole(count: Parameter, name: str) -> Parameter:
+    """Less the rounding that arithmetic leaves on a whole number, as in rate × trials."""
+    if is_traced(count):
+        return count
+    given = np.asarray(count)
+    nearest = np.round(given)
+    check_if_known(
+        np.isfinite(given) & (given >= 0) & np.isclose(given, nearest, rtol=1e-14, atol=0),
+        f"Updated needs {name} that are whole numbers, 0 or more.",
+    )
+    return count if np.array_equal(given, nearest) else as_parameter(nearest)

@@ -1,1 +1,0 @@
-"""Where and how a search runs: padding, lanes, threads and devices."""

@@ -1,0 +1,144 @@
+"""Running searches from Python: in float64, with NumPy arrays in and out, and soon."""
+
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbeta.fitting import estimation
+from jaxbeta.fitting.climbs import LONGEST_QUICK, CompiledClimbs, Rehearsal
+from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.padding import padded
+from jaxbeta.fitting.search import grid
+from jaxbeta.fitting.search.chart import Chart
+from jaxbeta.fitting.search.climb import Optimizer
+from jaxbeta.fitting.search.estimate import Estimate
+from jaxbeta.fitting.search.newton import NEWTON
+from jaxbeta.law import FAMILIES, Family
+from jaxbeta.regression.groups.solve import solve_grouped
+from jaxbeta.runtime.arrays import Floats
+from jaxbeta.runtime.budget import budget_of
+from jaxbeta.runtime.compiling import platform_of, quick_jit
+from jaxbeta.runtime.devices import Job, where_the_rows_are
+from jaxbeta.runtime.host import host_scope
+from jaxbeta.runtime.runner import Alone
+from jaxbeta.runtime.threads import on_threads
+from jaxbeta.runtime.tracing import jit
+
+# Fewer exact values are padded to this many, which costs milliseconds and saves compiling again.
+_SHORTEST = 2**10
+
+_begun: set[tuple[Family, str]] = set()  # compilations, by family and kind of observation
+_compiled = jit(estimation.estimate, static_argnames="optimizer")
+_compiled_quickly = quick_jit(estimation.estimate, static_argnames="optimizer")
+
+
+def as_cubic(problem: Problem) -> Problem:
+    """The same problem in the cubic family's compiled code. Its box holds what the family lacks."""
+    return problem.replace(family=FAMILIES["cbeta" if problem.family.jacobian else "scbeta"])
+
+
+def sharing_code(problem: Problem) -> Problem:
+    return as_cubic(problem) if problem.family.degree > 1 else problem
+
+
+@host_scope()
+def solve(problem: Problem, optimizer: Optimizer = NEWTON, start: Floats | None = None) -> Estimate:
+    """Fit one data set: by the whole search, or by one climb from ``start``."""
+    problem = jax.device_get(sharing_code(problem))
+    if problem.grouping:
+        return solve_grouped(problem, start)
+    arguments = optimizer, *_beginning(problem, start)
+    if optimizer is not NEWTON:  # The others work on JAX arrays, and may take thousands of steps.
+        if not problem.is_profiled:
+            return jax.device_get(_compiled(padded(problem, 32, growth=2), *arguments))
+        run = _compiled_quickly if problem.work <= LONGEST_QUICK else _compiled
+        return jax.device_get(run(padded(problem, _SHORTEST), *arguments))
+    if start is None and problem.family.degree > 1:
+        compile_side_by_side([problem])
+    if not problem.is_profiled:
+        return estimation.estimate(problem, *arguments, Alone())
+    problem = padded(problem, _SHORTEST)
+    return estimation.estimate(problem, *arguments, CompiledClimbs(problem.work))
+
+
+@host_scope()
+def compile_side_by_side(problems: Iterable[Problem]) -> None:
+    """The first time, compile on threads the code that searches like these all share.
+
+    Regressions, and more exact values than ``_SHORTEST``, compile theirs as they go.
+    """
+    due: dict[tuple[Family, str], Problem] = {}
+    for problem in map(sharing_code, problems):
+        key = problem.family, problem.observed.kind
+        is_long = problem.is_profiled and problem.work > _SHORTEST
+        if key not in _begun and not problem.is_regression and not is_long:
+            due[key] = jax.device_get(problem)
+    if not due:
+        return
+    _begun.update(due)
+    first, *_ = due.values()
+    if first.is_profiled:
+        # Threads that trace at once all finish late. This way XLA has its longest job soonest.
+        _one_climb(first, Rehearsal())
+    on_threads(operator.call, [call for one in due.values() for call in _first_calls(one)])
+
+
+def _first_calls(problem: Problem) -> Iterator[Callable[[], object]]:
+    """A call to compile what climbs use, and one for screens. Exact values have a whole climb."""
+    likelihood = (padded(problem, _SHORTEST) if problem.is_profiled else problem).likelihood()
+    start = likelihood.box.clip(likelihood.start())
+    map_, stiffness = start[likelihood.layout.map], np.float64(0)
+    if problem.is_profiled:
+        yield partial(_one_climb, problem, CompiledClimbs(_SHORTEST))
+    else:
+        yield partial(likelihood.expand, start, Chart(np.False_, map_), 0.0)
+    if problem.family.degree > 1:
+        maps = np.tile(map_, (grid.MAPS_PER_SCREEN, 1))
+        yield partial(likelihood.screen, maps, start, stiffness)
+
+
+def _one_climb(problem: Problem, runner: Alone) -> Estimate:
+    start, _ = _beginning(problem, None)
+    return estimation.estimate(padded(problem, _SHORTEST), NEWTON, start, np.False_, runner)
+
+
+@host_scope()
+def rows_in_budget(work: int) -> int:
+    """How many problems with this much work fill the budget of the device that solves them."""
+    return budget_of(platform_of(())).chunk(work)
+
+
+@host_scope()
+def solve_together(
+    problems: Sequence[Problem],
+    size: int,
+    optimizer: Optimizer = NEWTON,
+    start: Floats | None = None,
+) -> list[Estimate]:
+    """Fit up to ``size`` problems of one shape as a batch, on every core."""
+    start, explores = _beginning(problems[0], start)
+    filled = [*problems, *[problems[0]] * (size - len(problems))]
+    rows = sharing_code(jax.tree.map(lambda *leaves: np.stack(leaves), *filled))
+    seconds = estimation.seconds_to_estimate(rows.family, rows.work, optimizer)
+    job = Job(_estimate_rows, (optimizer,), start, seconds)
+    is_real = np.arange(size) < len(problems)
+    stacked = jax.device_get(where_the_rows_are(job, (rows, explores & is_real), (size,)))
+    return [Estimate(*row) for row in zip(*stacked, strict=True)][: len(problems)]
+
+
+def _estimate_rows(
+    optimizer: Optimizer, platform: str | None, start: Array, rows: Problem, explores: Array
+) -> Estimate:
+    starts = jnp.tile(start, (len(explores), 1))
+    return estimation.estimate_rows(rows, optimizer, starts, explores, platform)
+
+
+def _beginning(problem: Problem, start: Floats | None) -> tuple[np.ndarray, np.bool_]:
+    """The ``start`` and ``explores`` of ``estimation.estimate``."""
+    explores = np.bool_(start is None)
+    return np.full_like(problem.box.lower, np.nan if start is None else start), explores

@@ -1,0 +1,54 @@
+"""``fit``: one data set of exact observations."""
+
+from jaxbeta.fitting.inputs.observations import Observations
+from jaxbeta.fitting.inputs.types import (
+    Boundary,
+    Bounds,
+    Column,
+    FamilyLike,
+    Fixed,
+    NanPolicy,
+    OptimizerLike,
+    PriorLike,
+)
+from jaxbeta.fitting.model import Model
+from jaxbeta.fitting.results import OneFit
+
+
+def fit(
+    x: Column,
+    family: FamilyLike = "scbeta",
+    *,
+    weights: Column | None = None,
+    bounds: Bounds = (0, 1),
+    boundary: Boundary = "raise",
+    nan_policy: NanPolicy = "raise",
+    fixed: Fixed = None,
+    resolution: float | None = None,
+    prior: PriorLike = None,
+    optimizer: OptimizerLike = None,
+) -> OneFit:
+    """Fit one family to one data set by maximum likelihood, in float64.
+
+    It searches for the best maximum, and warns if the fit did not converge.
+
+    Args:
+        x: a list, array, or pandas or polars column.
+        family: "beta", "qbeta", "sqbeta", "cbeta" or "scbeta".
+        weights: frequency weights.
+        bounds: the interval on which the data lie, such as (0, 100) for percentages.
+        boundary: for values on a bound: "raise", "inflate" (model them as point masses), "drop",
+            or "squeeze" (move every value to (x (n − 1) + ½) / n, if any is on a bound).
+        nan_policy: for missing values: "raise" or "omit".
+        fixed: parameters to hold, by name.
+        resolution: the step to which the values were rounded. Each then stands for its cell.
+        prior: on γ and δ: "weak", which suits a few hundred values or fewer, or NumPyro
+            distributions by name. The estimate is then the posterior's mode.
+        optimizer: an optax transformation; ``newton()`` by default. It climbs γ and δ, or the
+            plain beta's α and β.
+    """
+    model = Model.of(family, fixed, prior)
+    data = Observations.of_values(x, weights, bounds, boundary, nan_policy, resolution)
+    problem, scale = model.problem(data), data.scale
+    del data  # a second copy, which the search would otherwise hold on to
+    return model.fit(problem, scale, optimizer)

@@ -1,0 +1,72 @@
+"""``fit_batch``: the traceable layer."""
+
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxbeta.fitting.batches import batch_arrays, flat_problems, with_batch_axes
+from jaxbeta.fitting.estimation import estimate_rows, seconds_to_estimate
+from jaxbeta.fitting.inputs.options import check_fixed_names, checked_optimizer
+from jaxbeta.fitting.inputs.types import FamilyLike, OptimizerLike, PriorLike
+from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior
+from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.results import BatchFit, batch_fit
+from jaxbeta.fitting.search.climb import Optimizer
+from jaxbeta.fitting.search.estimate import Estimate
+from jaxbeta.fitting.search.implicit import differentiable
+from jaxbeta.law import Family, family_named
+from jaxbeta.runtime.arrays import Flags
+from jaxbeta.runtime.devices import Job, where_the_rows_are
+from jaxbeta.runtime.tracing import broadcasting
+
+
+@broadcasting
+def fit_batch(
+    x: ArrayLike,
+    family: FamilyLike = "scbeta",
+    *,
+    weights: ArrayLike | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
+    prior: PriorLike = None,
+    optimizer: OptimizerLike = None,
+) -> BatchFit:
+    """Fit each row of ``x``, of shape (..., n), by maximum likelihood.
+
+    This is pure JAX: it runs under ``jit`` and ``vmap``, follows the type and sharding of ``x``,
+    and is differentiable in ``x``, ``weights`` and ``fixed``. It never raises on account of values:
+    a row that cannot be fitted gets NaN and the status ``INVALID_DATA``, so check ``converged``.
+
+    Args:
+        x: values strictly inside (0, 1).
+        family: "beta", "qbeta", "sqbeta", "cbeta" or "scbeta".
+        weights: frequency weights that broadcast with ``x``. Zero masks a value, even a NaN.
+        fixed: parameters to hold, by name; each broadcasts with the batch axes.
+        prior: on γ and δ, as in ``fit``.
+        optimizer: an optax transformation, as in ``fit``; ``newton()`` by default.
+    """
+    chosen, fixed = family_named(family), dict(fixed or {})
+    check_fixed_names(fixed, chosen)
+    rows, optimizer = batch_arrays(x, weights, fixed), checked_optimizer(optimizer)
+    seconds = seconds_to_estimate(chosen, rows[0].shape[-1], optimizer)
+    job = Job(_fit, (chosen, optimizer), checked_prior(prior, chosen), seconds)
+    return where_the_rows_are(job, rows, rows[0].shape[:-1])
+
+
+def _fit(
+    family: Family,
+    optimizer: Optimizer,
+    platform: str | None,
+    prior: Prior | None,
+    x: Array,
+    weights: Array,
+    held: dict[str, Array],
+) -> BatchFit:
+    problems, valid = flat_problems(family, prior, x, weights, held)
+
+    def solve(problems: Problem, explores: Flags) -> Estimate:
+        return estimate_rows(problems, optimizer, jnp.nan * problems.box.lower, explores, platform)
+
+    estimate = with_batch_axes(differentiable(solve, problems, valid.ravel()), valid.shape)
+    return batch_fit(family, estimate.invalid_unless(valid), jnp.sum(weights, axis=-1), tuple(held))

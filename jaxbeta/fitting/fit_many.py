@@ -1,0 +1,150 @@
+"""``fit_many``: any number of data sets of any lengths, in bounded memory."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sized
+from functools import cache
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from jaxbeta.fitting.eager import rows_in_budget, solve, solve_together
+from jaxbeta.fitting.inputs.datasets import each_data_set
+from jaxbeta.fitting.inputs.observations import Observations
+from jaxbeta.fitting.inputs.options import (
+    check_choice,
+    checked_bounds,
+    checked_optimizer,
+    checked_resolution,
+)
+from jaxbeta.fitting.inputs.samples import BOUNDARIES, NAN_POLICIES
+from jaxbeta.fitting.inputs.scale import MASSES, DataScale
+from jaxbeta.fitting.inputs.types import (
+    Boundary,
+    Bounds,
+    ColumnOrName,
+    DataSets,
+    FamilyLike,
+    Fixed,
+    NanPolicy,
+    OptimizerLike,
+    PriorLike,
+)
+from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.model import Model
+from jaxbeta.fitting.padding import padded, padded_length
+from jaxbeta.fitting.results import Fit, OneFit, one_fit, without_data
+from jaxbeta.fitting.search.status import Status
+from jaxbeta.fitting.table_ import FitTable
+from jaxbeta.messages import counted, warn
+from jaxbeta.regression.formula.frames import names_in
+
+# A batch has at most so many rows, and fills the budget so many times, to keep all cores busy.
+_MOST_ROWS, _BUDGETS = 1024, 4
+_SHORTEST, _FEWEST_IN_BATCH = 64, 16
+
+
+def fit_many(
+    datasets: DataSets,
+    family: FamilyLike = "scbeta",
+    *,
+    weights: DataSets | ColumnOrName | None = None,
+    bounds: Bounds = (0, 1),
+    boundary: Boundary = "raise",
+    nan_policy: NanPolicy = "raise",
+    fixed: Fixed = None,
+    resolution: float | None = None,
+    prior: PriorLike = None,
+    optimizer: OptimizerLike = None,
+    progress: bool = True,
+) -> FitTable:
+    """Fit one family to each of many data sets, as ``fit`` would, but in batches.
+
+    A data set that ``fit`` would refuse gets the status ``INVALID_DATA``, with the reason in
+    ``errors``, and the others go on. One warning counts the fits that did not converge.
+
+    Args:
+        datasets: a list or other iterable, a mapping, a data frame (each column is a data set), or
+            a pandas or polars group-by with one column besides its keys and weights.
+        weights: frequency weights: a container with the same keys as ``datasets``, or for a frame
+            or group-by one column, which may be given by name.
+        progress: whether to show a progress bar.
+
+    The other options are those of ``fit``.
+    """
+    model, optimizer = Model.of(family, fixed, prior), checked_optimizer(optimizer)
+    checked_resolution(resolution, float(np.ptp(checked_bounds(bounds))), boundary)
+    check_choice("boundary", boundary, BOUNDARIES)
+    check_choice("nan_policy", nan_policy, NAN_POLICIES)
+
+    fits: dict[Hashable, OneFit] = {}
+    placeholder = _invalid(model, boundary == "inflate")
+    errors: dict[Hashable, str] = {}
+    waiting: dict[int, dict[Hashable, tuple[Problem, DataScale]]] = defaultdict(dict)
+    batched: set[int] = set()
+    chunk_rows = cache(_chunk_rows)
+    total = len(datasets) if isinstance(datasets, Sized) and not names_in(datasets) else None
+
+    with tqdm(total=total, unit="fit", disable=not progress) as bar:
+
+        def flush(width: int) -> None:
+            queue, size = waiting.pop(width), chunk_rows(width)
+            problems = [problem for problem, _ in queue.values()]
+            # Too few to repay compiling a batch go through the code for one.
+            if len(problems) == size >= _FEWEST_IN_BATCH or width in batched:
+                batched.add(width)
+                estimates = solve_together([padded(p, width) for p in problems], size, optimizer)
+            else:
+                estimates = [solve(problem, optimizer) for problem in problems]
+            for (key, (problem, scale)), estimate in zip(queue.items(), estimates, strict=True):
+                # The data are let go, or memory would grow with every data set.
+                fits[key] = without_data(one_fit(problem, scale, estimate, model.fixed))
+            bar.update(len(problems))
+
+        for key, values, own_weights in each_data_set(datasets, weights):
+            if key in fits:
+                raise ValueError(f"Two data sets have the key {key!r}. Give each a key of its own.")
+            fits[key] = placeholder  # this keeps its place in the order, until it is replaced
+            try:
+                data = Observations.of_values(
+                    values, own_weights, bounds, boundary, nan_policy, resolution
+                )
+                problem = model.problem(data)
+            except ValueError as error:
+                fits[key], errors[key] = _invalid(model, boundary == "inflate"), str(error)
+                bar.update()
+                continue
+            width = padded_length(len(problem.weights), _SHORTEST)
+            waiting[width][key] = problem, data.scale
+            if len(waiting[width]) == chunk_rows(width):
+                flush(width)
+        for width in list(waiting):
+            flush(width)
+
+    if not fits:
+        raise ValueError("datasets is empty, so there is nothing to fit.")
+    table = FitTable(fits, errors)
+    _warn_of_failures(table)
+    return table
+
+
+def _warn_of_failures(table: FitTable) -> None:
+    unusable, refused = int(np.sum(~table.converged)), len(table.errors)
+    causes = []
+    if refused:
+        causes.append(f"{counted(refused, 'data set')} had input that was refused (see .errors)")
+    if unusable > refused:
+        causes.append(f"{counted(unusable - refused, 'fit')} did not converge (see .status)")
+    if causes:
+        warn(f"{unusable} of {len(table)} fits cannot be used: {', and '.join(causes)}.")
+
+
+def _chunk_rows(width: int) -> int:
+    return min(_MOST_ROWS, rows_in_budget(width // _BUDGETS))
+
+
+def _invalid(model: Model, inflated: bool) -> OneFit:
+    family, fixed, _ = model
+    unknown = dict.fromkeys(family.parameters + (MASSES if inflated else ()), np.nan)
+    cov = np.full((len(unknown),) * 2, np.nan)
+    status = Status.INVALID_DATA
+    return Fit(unknown, unknown, cov, np.nan, np.nan, status, False, family.name, tuple(fixed))

@@ -1,0 +1,45 @@
+"""Many refits of one model, as for a bootstrap: in batches, if that repays compiling them."""
+
+from collections.abc import Iterable
+from itertools import islice
+
+import numpy as np
+
+from jaxbeta.fitting.binomial_limit import settled
+from jaxbeta.fitting.eager import rows_in_budget, solve, solve_together
+from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.padding import padded
+from jaxbeta.fitting.search.estimate import Estimate
+from jaxbeta.runtime.arrays import Floats
+from jaxbeta.runtime.progress import working
+
+# A batch has at most so many rows, and fills the budget so many times, to keep all cores busy.
+_MOST_ROWS, _BUDGETS = 200, 16
+
+
+def refit(
+    problems: Iterable[Problem], count: int, label: str, start: Floats | None = None
+) -> Estimate:
+    """The stacked estimates of ``count`` problems of one shape. ``start`` is as in ``solve``."""
+    remaining, estimates = iter(problems), list[Estimate]()
+    with working(label, count) as progress:
+        for first in remaining:
+            size = min(_MOST_ROWS, rows_in_budget(1 + first.work // _BUDGETS))
+            if _repays_a_batch(first, min(size, count), explores=start is None):
+                smallest = 128 if first.is_profiled else 16
+                batch = [first, *islice(remaining, size - 1)]
+                alike = [padded(one, smallest, 2) for one in batch]
+                estimates += map(settled, batch, solve_together(alike, size, start=start))
+            else:
+                estimates.append(settled(first, solve(first, start=start)))
+            progress.update(len(estimates) - progress.n)
+    return Estimate(*map(np.stack, zip(*estimates, strict=True)))
+
+
+def _repays_a_batch(problem: Problem, size: int, explores: bool) -> bool:
+    """On the host, only a whole search over few rows spends most of its time in Python."""
+    if problem.grouping:
+        return False
+    if problem.is_profiled:
+        return size >= 50
+    return size >= 50 and explores and problem.family.degree > 1 and problem.work <= 2**10

@@ -1,0 +1,43 @@
+"""Each unit's own rate, given its counts and a fitted prior."""
+
+import dataclasses
+
+import numpy as np
+from scipy import special
+
+from jaxbeta.fitting.binomial_limit import common_rate
+from jaxbeta.fitting.inference.fitted import FittedModel
+from jaxbeta.fitting.inference.laws import FittedLaws
+from jaxbeta.fitting.inputs.counts import whole
+from jaxbeta.fitting.inputs.samples import KeptRows
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Units:
+    """Every unit as it was given, with NaN where a count is missing."""
+
+    trials: np.ndarray
+    successes: np.ndarray
+
+    @classmethod
+    def of(cls, rows: KeptRows) -> "Units":
+        successes, trials = rows.given
+        return cls(whole(trials, trials), whole(successes, trials))
+
+
+def check_level(q: float) -> None:
+    if not 0 <= q <= 1:
+        raise ValueError(f"q must lie in [0, 1], not be {q!r}.")
+
+
+def means(prior: FittedLaws, units: Units) -> np.ndarray:
+    return prior.posterior("posterior_mean", units.trials, units.successes)
+
+
+def quantiles(model: FittedModel, units: Units, q: float) -> np.ndarray:
+    check_level(q)
+    if not model.binomial_rows.all():
+        return model.laws.posterior("posterior_quantile", units.trials, units.successes, q)
+    rate, trials = common_rate(model.searched)
+    common = special.betaincinv(trials * rate + 0.5, trials * (1 - rate) + 0.5, q)
+    return np.where(np.isnan(units.trials + units.successes), np.nan, common)

@@ -1,0 +1,101 @@
+"""Columns of a response as observations. Fitting and scoring read them in the same way."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbeta.fitting.inputs.columns import label_of
+from jaxbeta.fitting.inputs.counts import checked_counts, count_rows
+from jaxbeta.fitting.inputs.intervals import rounding_cells, unit_intervals
+from jaxbeta.fitting.inputs.options import checked_bounds
+from jaxbeta.fitting.inputs.samples import KeptRows, UnitValues, checked_rows, checked_sample
+from jaxbeta.fitting.inputs.scale import DataScale
+from jaxbeta.fitting.inputs.types import Boundary, Bounds, Column, ColumnOrNumber, NanPolicy
+from jaxbeta.fitting.likelihoods.observed import Observed
+from jaxbeta.fitting.likelihoods.observed.counts import Counts
+from jaxbeta.fitting.likelihoods.observed.exact import Exact
+from jaxbeta.fitting.likelihoods.observed.intervals import Intervals
+
+
+class Observations(NamedTuple):
+    observed: Observed
+    weights: np.ndarray
+    kept: np.ndarray  # over the rows as given
+    scale: DataScale
+
+    @classmethod
+    def of_sample(cls, sample: UnitValues, label: str = "") -> "Observations":
+        """Each value as it is, or as its rounding cell."""
+        width = np.ptp(sample.bounds)
+        if sample.resolution is None:
+            observed: Observed = Exact(sample.x, sample.rest)
+            constant = -sample.weights[sample.inside].sum() * np.log(width)
+        else:
+            lower, upper, constants = rounding_cells(sample)
+            observed, constant = Intervals(lower, upper), sample.weights @ constants
+        scale = DataScale(
+            bounds=sample.bounds,
+            masses=sample.masses,
+            omitted=sample.omitted,
+            constant=float(constant),
+            boundary=sample.boundary,
+            resolution=sample.resolution and sample.resolution * width,
+            label=label,
+            nan_policy=sample.nan_policy,
+        )
+        return cls(observed, sample.weights, sample.kept, scale)
+
+    @classmethod
+    def of_values(
+        cls,
+        x: Column,
+        weights: Column | None,
+        bounds: Bounds,
+        boundary: Boundary,
+        nan_policy: NanPolicy,
+        resolution: float | None = None,
+    ) -> "Observations":
+        """From the arguments of ``fit``."""
+        rows = checked_rows({"x": x}, weights, nan_policy)
+        return cls.of_sample(checked_sample(rows, "x", bounds, boundary, resolution), label_of(x))
+
+    @classmethod
+    def of_intervals(cls, rows: KeptRows, bounds: Bounds, label: str = "") -> "Observations":
+        """From rows whose first two columns are the lower and upper ends."""
+        bounds = checked_bounds(bounds)
+        lower, upper, constants = unit_intervals(rows.columns[0], rows.columns[1], bounds)
+        scale = DataScale(
+            bounds=bounds,
+            omitted=rows.omitted,
+            constant=float(rows.weights @ constants),
+            label=label,
+            nan_policy=rows.nan_policy,
+        )
+        return cls(Intervals(lower, upper), rows.weights, rows.kept, scale)
+
+    @classmethod
+    def of_counts(cls, rows: KeptRows, label: str = "") -> "Observations":
+        """From rows whose first two columns are the successes and trials."""
+        successes, trials = checked_counts(*rows.columns[:2])
+        label = label and f"{label} / trials"
+        scale = DataScale(omitted=rows.omitted, label=label, nan_policy=rows.nan_policy)
+        return cls(Counts(successes, trials - successes), rows.weights, rows.kept, scale)
+
+    @classmethod
+    def of_new(
+        cls,
+        like: DataScale,
+        x: Column,
+        upper: Column | None,
+        trials: ColumnOrNumber | None,
+        weights: Column | None,
+    ) -> "Observations":
+        """From the arguments of ``Fit.score``, under the options in ``like``."""
+        if trials is not None:
+            return cls.of_counts(count_rows(x, trials, weights, like.nan_policy))
+        if upper is not None:
+            rows = checked_rows({"x": x, "upper": upper}, weights, like.nan_policy)
+            return cls.of_intervals(rows, like.bounds)
+        return cls.of_values(
+            x, weights, like.bounds, like.boundary, like.nan_policy, like.resolution
+        )

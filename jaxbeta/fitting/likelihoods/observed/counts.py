@@ -1,0 +1,107 @@
+"""Binomial counts, whose probability is the proportion."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxbeta.fitting.likelihoods.derivatives import Derivatives, Integrand, of_integral, outer
+from jaxbeta.fitting.likelihoods.observed import Observed
+from jaxbeta.fitting.search.protocol import Span
+from jaxbeta.law import Law
+from jaxbeta.messages import counted
+from jaxbeta.properties.counts import marginal
+from jaxbeta.properties.counts.tails import count_tail
+from jaxbeta.properties.counts.window import Window
+from jaxbeta.runtime.arrays import Floats
+from jaxbeta.runtime.fusion import stored
+
+_LEAST_SHAPE = 0.05  # with less, quantiles would underflow
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Counts(Observed):
+    successes: Floats
+    failures: Floats
+
+    kind, cost = "counts", marginal.NODES
+    noun, has_noise = "rate", True
+
+    def _under(self, law: Law) -> marginal.CountsUnder:
+        return marginal.CountsUnder(law, jnp.asarray(self.successes), jnp.asarray(self.failures))
+
+    def terms(self, law: Law) -> tuple[Array, Array]:
+        terms = marginal.log_marginal(self._under(law))
+        return terms, jnp.zeros_like(terms)
+
+    def rough_terms(self, law: Law) -> Array:
+        return self.terms(law)[0] if law.is_plain else Window.of(self._under(law)).log_marginal()
+
+    def derivatives(self, law: Law, stiffness: Floats | float) -> Derivatives:
+        """For k successes and m failures, those of an ``Integrand`` times xᵏ (1 − x)ᵐ.
+
+        At fixed p, x is linear in the end slopes, with the rates p q² and −p² q. So log x has the
+        gradient g = rate / x and the Hessian −g gᵀ, and likewise log(1 − x).
+        """
+        if law.family.degree == 1:
+            return super().derivatives(law, stiffness)
+        shares, nodes = marginal.posterior_nodes(self._under(law))
+        (p, q, _), (x, rest, _), zero = nodes.point, nodes.x, jnp.zeros_like(shares)
+        change = jnp.stack([zero, zero, p * q * q, -p * p * q])
+        of_x, of_rest = stored(change / x), stored(-change / rest)
+        of_counts = self.successes * of_x + self.failures * of_rest
+        integrand = Integrand.at(law, nodes, along_slopes=of_counts[2:])
+        bends = self.successes * outer(of_x, of_x) + self.failures * outer(of_rest, of_rest)
+        gradient = jnp.sum(shares * sum(integrand), axis=1)
+        hessian = jnp.sum(shares * (integrand.products(gradient) - bends), axis=2)
+        return of_integral(law, gradient, hessian)
+
+    def log_tails(self, law: Law) -> tuple[Array, Array]:
+        # Fewer successes than k is at most k − 1.
+        fewer = jnp.stack([jnp.minimum(self.successes, 1), 0 * self.successes])
+        tail = count_tail(
+            marginal.CountsUnder(law, jnp.subtract(self.successes, fewer), fewer + self.failures)
+        )
+        below = jnp.where(self.successes > 0, tail.log_lower()[0], -jnp.inf)
+        return below, tail.mirrored().log_lower()[1]
+
+    def span(self) -> Span:
+        rate = (self.successes + 0.5) / (self.successes + self.failures + 1)
+        return Span(rate, rate)
+
+    def check_fittable(self, weights: np.ndarray, parameters: int, of_law: int, name: str) -> None:
+        trials = self.trials()
+        if trials.max() < of_law:
+            raise ValueError(
+                f"Units of at most {counted(trials.max(), 'trial')} cannot determine {of_law} "
+                "parameters. Use a smaller family, or fix some."
+            )
+        if np.all((self.successes == 0) | (self.failures == 0)):
+            raise ValueError(
+                "Every unit has no successes or no failures, so the likelihood has no maximum."
+            )
+        super().check_fittable(weights[trials > 0], parameters, of_law, name)
+
+    def shown(self) -> tuple[np.ndarray, np.ndarray]:
+        with np.errstate(invalid="ignore"):
+            rate = np.asarray(self.successes) / self.trials()
+        return rate, rate
+
+    def is_density(self) -> np.ndarray:
+        return np.zeros(len(self.successes), bool)
+
+    def imputed(self, alpha: float, beta: float, levels: np.ndarray) -> np.ndarray:
+        a, b = np.maximum([alpha + self.successes, beta + self.failures], _LEAST_SHAPE)
+        return np.log(special.betaincinv(a, b, levels) / special.betainccinv(b, a, levels))
+
+    def trials(self) -> np.ndarray:
+        return np.asarray(self.successes + self.failures)
+
+    def redrawn(self, x: np.ndarray, generator: np.random.Generator) -> "Counts":
+        trials = self.trials()
+        successes = generator.binomial(trials.astype(int), x).astype(float)
+        return Counts(successes, trials - successes)

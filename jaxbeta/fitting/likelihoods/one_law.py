@@ -1,0 +1,94 @@
+"""Nothing moves: every row has the same law. The search sees log α and log β in place of α and β.
+
+They are two constant predictors, in the places of the location and the concentration.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbeta.cubic import Cubic
+from jaxbeta.fitting.likelihoods.at_best_shapes import Profile
+from jaxbeta.fitting.likelihoods.observed import Observed
+from jaxbeta.fitting.likelihoods.observed.exact import Exact
+from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
+from jaxbeta.fitting.likelihoods.prior import Prior
+from jaxbeta.fitting.likelihoods.rowwise import RowwiseLikelihood, values_at
+from jaxbeta.fitting.likelihoods.statistics import Sample, pass_over
+from jaxbeta.fitting.search.box import Box
+from jaxbeta.fitting.search.protocol import Screened
+from jaxbeta.law import IDENTITY, Family
+from jaxbeta.properties.quadrature import Nodes
+from jaxbeta.regression.model.predictors import Linear, Linking
+from jaxbeta.regression.model.rows import Rows
+from jaxbeta.regression.model.shapes import SHAPES
+from jaxbeta.runtime.arrays import Floats, on_host, xp
+from jaxbeta.runtime.tracing import jit_with_static
+from jaxbeta.special.inverse import logit_deviation
+
+BY_SHAPES = Linking(SHAPES, "logit")
+# A fit that reaches this α or β is on its way to a point mass, and has no maximum.
+_LARGEST_SHAPE = 1e9
+_IS_SHAPE = ONE_LAW.mask("shapes")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class OneLawLikelihood(RowwiseLikelihood):
+    is_one_law = True
+
+    @classmethod
+    def of(
+        cls, family: Family, observed: Observed, weights: Floats, box: Box, prior: Prior | None
+    ) -> "OneLawLikelihood":
+        constant = Linear(xp.ones_like(weights)[:, None], xp.zeros_like(weights))
+        upper = xp.where(xp.isinf(box.upper), _LARGEST_SHAPE, box.upper)
+        box = Box(cls.internal(box.lower), cls.internal(upper))
+        rows = Rows(family, BY_SHAPES, observed, {"location": constant, "concentration": constant})
+        return cls(family, weights, box, prior, rows)
+
+    @staticmethod
+    def internal(parameters: Floats) -> Floats:
+        return xp.where(_IS_SHAPE, xp.log(parameters), parameters)
+
+    @staticmethod
+    def natural(parameters: Floats) -> tuple[Floats, Floats]:
+        values = xp.where(_IS_SHAPE, xp.exp(parameters), parameters)
+        return values, xp.diag(xp.where(_IS_SHAPE, values, 1))
+
+    def start(self) -> Floats:
+        """The beta with the data's rough mean and variance."""
+        span = self.span()
+        middles = span.middle
+        mean = xp.average(middles, weights=self.weights)
+        squares = (middles - mean) ** 2 + (span.upper - span.lower) ** 2 / 12
+        ratio = mean * (1 - mean) / xp.average(squares, weights=self.weights)
+        shapes = xp.clip(ratio - 1, 0.5, 1e6) * xp.stack([mean, 1 - mean])
+        return ONE_LAW.with_map(xp.log(shapes), np.array(IDENTITY, mean.dtype))
+
+    def screen(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:
+        box = Box(self.natural(self.box.lower)[0], self.natural(self.box.upper)[0])
+        shapes: Floats = _closest_shapes(self.family, box, parameters, maps)
+        if on_host([maps]):
+            shapes = np.asarray(shapes)
+        positions = self.box.clip(ONE_LAW.with_map(xp.log(shapes), maps))
+        return Screened(values_at(positions, self.rows, self.weights, stiffness), positions)
+
+
+@jit_with_static(0)
+def _closest_shapes(family: Family, box: Box, parameters: Floats, maps: Floats) -> Array:
+    """For each map, the α and β that bring it closest to the law with these parameters."""
+    law = family.law(*OneLawLikelihood.natural(parameters)[0])
+    steps = np.linspace(-5, 5, 48, dtype=maps.dtype) * logit_deviation(law.alpha, law.beta)
+    nodes = Nodes.of(law, jnp.log(law.alpha / law.beta) + steps)
+    sample = Sample.of(Exact(nodes.x.p, nodes.x.q), jnp.exp(nodes.log_density))
+
+    def closest(map_: Floats) -> Floats:
+        cubic = Cubic.of(*map_)
+        data = pass_over(family, sample, cubic)
+        return Profile.of(family, data, cubic, box.part(ONE_LAW["shapes"]), tolerance=0.02).shapes
+
+    return jnp.asarray(jax.vmap(closest)(maps))

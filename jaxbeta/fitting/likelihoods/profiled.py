@@ -1,0 +1,209 @@
+"""The likelihood of exact observations, with α and β profiled out.
+
+This is the inner loop of every batch fit: a pass over the data leaves only γ and δ to climb.
+"""
+
+import dataclasses
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbeta.cubic import Cubic
+from jaxbeta.fitting.likelihoods.at_best_shapes import Profile
+from jaxbeta.fitting.likelihoods.coreset import summarised
+from jaxbeta.fitting.likelihoods.derivatives import Derivatives
+from jaxbeta.fitting.likelihoods.objective import Objective, in_chart
+from jaxbeta.fitting.likelihoods.observed.exact import Exact
+from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
+from jaxbeta.fitting.likelihoods.prior import Prior
+from jaxbeta.fitting.likelihoods.statistics import Pass, Sample, pass_over
+from jaxbeta.fitting.search.box import Box
+from jaxbeta.fitting.search.chart import Chart
+from jaxbeta.fitting.search.expansion import Expansion
+from jaxbeta.fitting.search.grid import LEVELS
+from jaxbeta.fitting.search.layout import Layout
+from jaxbeta.fitting.search.protocol import Detail, Margins, Screened, Span
+from jaxbeta.law import IDENTITY, Family
+from jaxbeta.numerics.quantiles import Ranked
+from jaxbeta.runtime.arrays import Flags, Floats, Integer, cond, on_host, special, xp
+from jaxbeta.runtime.compiling import quick_jit
+from jaxbeta.runtime.sums import steady_sum
+
+_LAYOUT = Layout.of(dict(ONE_LAW.sizes), profiled=("shapes",))
+# Tolerances of α and β, short of the exact. The value's error is about their fourth power.
+_SCREENING, _CLIMBING = 0.1, 0.003
+_BINS, _BINS_IF_LONG, _LONGEST_SHORT = 16, 64, 2**10
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ProfiledLikelihood(Objective):
+    """Observations strictly inside (0, 1). A position is (γ, δ)."""
+
+    observed: Exact
+    total: Floats  # of the weights
+    whole: Sample
+    summary: Sample
+    logits: Ranked | None
+    summary_error: Floats  # roughly, in the log-likelihood of short data with wide bins
+    ties: Floats  # the mean weight of a distinct value
+
+    is_one_law = True
+
+    @classmethod
+    def of(
+        cls, family: Family, observed: Exact, weights: Floats, box: Box, prior: Prior | None
+    ) -> "ProfiledLikelihood":
+        total, whole = steady_sum(weights), Sample.of(observed, weights)
+        of_whole = partial(cls, family, weights, box, prior, observed, total, whole)
+        if family.degree == 1:  # It has no map to search for, and is spared the sort.
+            return of_whole(whole, None, 0 * total, 0 * total)
+        logits = Ranked.of(xp.log(observed.x / observed.rest), weights, roughly=True)
+        is_long = len(weights) > _LONGEST_SHORT
+        summary = Sample.of(*summarised(logits, _BINS_IF_LONG if is_long else _BINS))
+        error = 0 * total if is_long else total * xp.abs(_mean_log(summary) - _mean_log(whole))
+        return of_whole(summary, logits, error, total / logits.count_distinct().astype(total.dtype))
+
+    @property
+    def layout(self) -> Layout:
+        return _LAYOUT
+
+    @property
+    def inner_weights(self) -> Floats:
+        return self.weights
+
+    @property
+    def shapes_box(self) -> Box:
+        return self.box.part(self.layout["shapes"])
+
+    @property
+    def is_long(self) -> bool:
+        return self.family.degree > 1 and self.weights.shape[-1] > _LONGEST_SHORT
+
+    @property
+    def margins(self) -> Margins:
+        """They are tuned by trial; ``benchmarks/kept.py`` shows what a change to them loses.
+
+        A fixed parameter or a user's prior can make the objective so steep between the lattice's
+        maps that a climb may rise by any amount.
+        """
+        total, is_steep = self.total, self.box.fixed.any()
+        is_steep |= self.prior is not None and not self.prior.is_built_in
+        rise = xp.where(is_steep, np.inf, 1.5 + (total / 160) ** 2 + 2 * self.summary_error)
+        # A gap's maximum is shaped by the two values beside it, with all their ties and weights.
+        gap = 1.5 * xp.maximum(self.ties, 1)
+        return Margins(rise, lag=0.2, summary=1 + total / 2000, sharp=2 + total / 1000, gap=gap)
+
+    def span(self) -> Span:
+        return self.observed.span()
+
+    def landmarks(self) -> Floats:
+        assert self.logits is not None
+        return self.logits._replace(values=special.expit(self.logits.values)).means_between(LEVELS)
+
+    @property
+    def has_cusps(self) -> bool:
+        return self.family.degree == 3 and not self.family.jacobian
+
+    def gaps_near(self, x: Floats, count: int) -> Floats:
+        assert self.logits is not None
+        return special.expit(self.logits.gaps_near(xp.log(x / (1 - x)), count))
+
+    def start(self) -> Floats:
+        return np.array([1, 1, *IDENTITY], self.weights.dtype)
+
+    def movement(self, step: Floats) -> Floats:
+        """Empty, since a position holds nothing but the map."""
+        return step[self.layout.climbed.others]
+
+    def internal(self, parameters: Floats) -> Floats:
+        return parameters
+
+    def natural(self, parameters: Floats) -> tuple[Floats, Floats]:
+        return parameters, np.eye(len(parameters), dtype=parameters.dtype)
+
+    def screen(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:
+        arguments = self.family, self.summary, self.shapes_box, maps, stiffness
+        if on_host([maps]):
+            kernel = _screened_quickly if self.is_long else _screened_soonest
+            return Screened(self.total * np.asarray(kernel(*arguments)), maps)
+        return Screened(self.total * _screened(*arguments), maps)
+
+    def value_of_data(
+        self, position: Floats, stiffness: Floats | float, detail: Integer | int
+    ) -> Floats:
+        data, profile = self._profile(Cubic.of(*position), None, detail)
+        return self.total * (profile.log_likelihood - stiffness * data.wall)
+
+    def _profile(
+        self, cubic: Cubic, stiffness: Floats | float | None, detail: Integer | int
+    ) -> tuple[Pass, Profile]:
+        over = partial(pass_over, self.family, cubic=cubic, stiffness=stiffness)
+        scouts, eps = self.is_long and detail == int(Detail.SUMMARY), np.finfo(self.total.dtype).eps
+        data = cond(scouts, partial(over, self.summary), partial(over, self.whole))
+        tolerance = jnp.where(detail == int(Detail.EXACT), eps**0.4, _CLIMBING).astype(eps.dtype)
+        return data, Profile.of(self.family, data, cubic, self.shapes_box, tolerance)
+
+    def expand_data(
+        self, position: Floats, chart: Chart, stiffness: Floats | float, detail: Integer | int
+    ) -> Expansion:
+        family, total, eps = self.family, self.total, np.finfo(position.dtype).eps
+        cubic = Cubic.of(*position)
+        data, profile = self._profile(cubic, stiffness, detail)
+        shapes, log_likelihood = profile
+        gradient, hessian = in_chart(profile.derivatives(family, data, cubic), self.layout, chart)
+        alpha_is_free, beta_is_free = self.shapes_box.is_inside(shapes)
+        without_alpha = _eliminate(Derivatives(gradient, hessian), alpha_is_free)
+        of_map = _eliminate(without_alpha, beta_is_free)
+        # The sizes of what is summed, which bound the rounding.
+        size = 16 + jnp.abs(log_likelihood) + 16 * jnp.sqrt(jnp.min(shapes))
+        size += jnp.sum(jnp.abs((shapes - 1) * data.sums.mean_logs))
+        return Expansion(
+            self.layout,
+            value=total * (log_likelihood - stiffness * data.wall),
+            noise=2 * eps * total * size,
+            log_likelihood=total * log_likelihood,
+            least_log_slope=jnp.log(data.least_slope),
+            chart=chart,
+            parameters=self.layout.with_map(shapes, position),
+            information=-total * hessian,
+            gradient=total * of_map.gradient,
+            hessian=total * of_map.hessian,
+        )
+
+
+def _mean_log(sample: Sample) -> Floats:
+    return steady_sum(sample.shares * xp.log(sample.x * sample.rest))
+
+
+def _screened(
+    family: Family, summary: Sample, box: Box, maps: Floats, stiffness: Floats | float
+) -> Array:
+    """The objective at each map, for a unit of weight."""
+
+    def value(map_: Floats) -> Floats:
+        cubic = Cubic.of(*map_)
+        data = pass_over(family, summary, cubic)
+        profile = Profile.of(family, data, cubic, box, _SCREENING)
+        return profile.log_likelihood - stiffness * data.wall
+
+    return jnp.asarray(jax.vmap(value)(maps))
+
+
+_screened_quickly = quick_jit(_screened, static_argnums=0)
+_screened_soonest = quick_jit(_screened, optimised=False, static_argnums=0)
+
+
+def _eliminate(derivatives: Derivatives, is_free: Flags) -> Derivatives:
+    """Drop the first coordinate: maximise over it if it is free, and hold it otherwise.
+
+    At its best it moves with the others as −H₀ⱼ / H₀₀, which leaves Schur's complement.
+    """
+    gradient, hessian = derivatives
+    factor = xp.where(is_free & (hessian[0, 0] != 0), hessian[1:, 0] / hessian[0, 0], 0)
+    return Derivatives(
+        gradient[1:] - factor * gradient[0], hessian[1:, 1:] - factor[:, None] * hessian[0, 1:]
+    )

@@ -1,0 +1,68 @@
+"""Each row's term and its derivatives, from kernels that serve any number of rows and columns."""
+
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbeta.fitting.likelihoods.derivatives import Derivatives
+from jaxbeta.fitting.likelihoods.observed import Observed
+from jaxbeta.fitting.search.spikes import can_spike, wall_depth
+from jaxbeta.law import Family, Law
+from jaxbeta.runtime.arrays import Floats
+from jaxbeta.runtime.chunks import BLOCK, in_blocks
+from jaxbeta.runtime.fusion import stored
+from jaxbeta.runtime.tracing import jit_with_static
+
+_FEWEST_IN_BLOCK = 16
+# α, β, γ and δ, which broadcast with the rows.
+LawParameters: TypeAlias = tuple[Floats | float, ...]
+_Arguments: TypeAlias = tuple[LawParameters, Observed, Floats | float]
+
+
+class RowTerms(NamedTuple):
+    value: Floats  # the log-likelihood, less the wall
+    log_likelihood: Floats
+    log_slope: Floats  # log J, where the wall sees it, and otherwise 0
+
+
+def row_terms(
+    family: Family, parameters: LawParameters, observed: Observed, stiffness: Floats | float
+) -> RowTerms:
+    arguments = parameters, observed, stiffness
+    return RowTerms(*in_blocks(partial(_terms, family), arguments, _block(observed)))
+
+
+def row_derivatives(
+    family: Family, parameters: LawParameters, observed: Observed, stiffness: Floats | float
+) -> Derivatives:
+    arguments = parameters, observed, stiffness
+    packed = in_blocks(partial(_derivatives, family), arguments, _block(observed))
+    return Derivatives.unpacked(packed)
+
+
+def walled_terms(law: Law, observed: Observed, stiffness: Floats | float) -> RowTerms:
+    """``row_terms``, for code that is traced in any case."""
+    term, log_slope = observed.terms(law)
+    term, log_slope = stored(term), stored(log_slope)
+    if not can_spike(law.family):
+        return RowTerms(term, term, jnp.zeros_like(term))
+    log_slope = jnp.broadcast_to(log_slope, term.shape)
+    return RowTerms(term - stiffness / 2 * wall_depth(log_slope, law.cubic) ** 2, term, log_slope)
+
+
+def _block(observed: Observed) -> int:
+    return max(BLOCK // observed.cost, _FEWEST_IN_BLOCK)
+
+
+@jit_with_static(0)
+def _terms(family: Family, arguments: _Arguments) -> Array:
+    parameters, observed, stiffness = arguments
+    return jnp.stack(walled_terms(family.law(*parameters), observed, stiffness))
+
+
+@jit_with_static(0)
+def _derivatives(family: Family, arguments: _Arguments) -> Array:
+    parameters, observed, stiffness = arguments
+    return observed.derivatives(family.law(*parameters), stiffness).packed(family)

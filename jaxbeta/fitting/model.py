@@ -1,0 +1,117 @@
+"""The steps that the entry points share."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from numpyro.distributions import Beta, Distribution
+
+from jaxbeta.fitting.binomial_limit import settled
+from jaxbeta.fitting.eager import as_cubic, compile_side_by_side, solve
+from jaxbeta.fitting.inference.fitted import FittedModel
+from jaxbeta.fitting.inputs.columns import refuse_traced
+from jaxbeta.fitting.inputs.observations import Observations
+from jaxbeta.fitting.inputs.options import checked_fixed, checked_optimizer
+from jaxbeta.fitting.inputs.scale import DataScale
+from jaxbeta.fitting.inputs.types import FamilyLike, Fixed, OptimizerLike, PriorLike
+from jaxbeta.fitting.likelihoods.parameters import Parameters
+from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior
+from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.padding import tallied
+from jaxbeta.fitting.report import checks
+from jaxbeta.fitting.report.advice import warn_of_failure
+from jaxbeta.fitting.results import OneFit, model_of, one_fit
+from jaxbeta.fitting.search.climb import Optimizer
+from jaxbeta.fitting.search.estimate import Estimate
+from jaxbeta.fitting.search.newton import NEWTON
+from jaxbeta.law import Family, family_named
+from jaxbeta.runtime.arrays import is_traced
+from jaxbeta.runtime.host import host_scope
+from jaxbeta.runtime.progress import working
+
+
+class Model(NamedTuple):
+    """The options that say what is fitted, checked."""
+
+    family: Family
+    fixed: dict[str, float]
+    prior: Prior | None
+
+    @classmethod
+    def of(cls, family: FamilyLike, fixed: Fixed, prior: PriorLike) -> "Model":
+        chosen = family_named(family)
+        return cls(chosen, checked_fixed(fixed, chosen), constant_prior(prior, chosen))
+
+    def problem(self, data: Observations, name: str = "x") -> Problem:
+        """That of the distinct values between any point masses. ``name`` is for messages."""
+        problem, free = self._of_all_rows(data), len(self.family.parameters) - len(self.fixed)
+        problem.observed.check_fittable(np.asarray(problem.weights), free, free, name)
+        return _tallied(problem)
+
+    def problem_to_integrate(self, data: Observations, name: str = "x") -> Problem:
+        """The same, for a posterior, which may exist where a maximum does not."""
+        problem, free = self._of_all_rows(data), len(self.family.parameters)
+        problem.observed.check_integrable(np.asarray(problem.weights), free, name)
+        return _tallied(problem)
+
+    def _of_all_rows(self, data: Observations) -> Problem:
+        box = Parameters.of_one_law(self.family).box(self.fixed, self.prior)
+        problem = Problem(self.family, data.observed, data.weights, box, self.prior)
+        return problem.between_ends() if data.scale.masses else problem
+
+    def fit(self, problem: Problem, scale: DataScale, optimizer: OptimizerLike) -> OneFit:
+        optimizer = checked_optimizer(optimizer)
+        return self.fitted(problem, scale, searched(problem, optimizer), optimizer)
+
+    def fitted(
+        self, problem: Problem, scale: DataScale, estimate: Estimate, optimizer: Optimizer
+    ) -> OneFit:
+        fit = one_fit(problem, scale, estimate, self.fixed)
+        warn_unless_converged(model_of(fit), "fit", optimizer)
+        return fit
+
+
+def _tallied(problem: Problem) -> Problem:
+    observed, weights = tallied(problem.observed, problem.weights)
+    return problem.replace(observed=observed, weights=weights)
+
+
+@host_scope()
+def constant_prior(prior: PriorLike, family: Family) -> Prior | None:
+    """The prior with its arrays in NumPy, so that it ties the search to no trace or device."""
+    if isinstance(prior, Mapping):
+        prior = {name: _constant(one, f"The prior on {name}") for name, one in prior.items()}
+    return checked_prior(prior, family)
+
+
+def _constant(distribution: Distribution, name: str) -> Distribution:
+    # One that is made under jit keeps a traced copy of its shapes, even if they are constants.
+    if type(distribution) is Beta and is_traced(distribution):
+        shapes = distribution.concentration1, distribution.concentration0
+        refuse_traced(shapes, name)
+        distribution = Beta(*shapes)
+    refuse_traced(jax.tree.leaves(distribution), name)
+    return jax.device_get(distribution)
+
+
+def searched(problem: Problem, optimizer: Optimizer, in_cubic: bool = False) -> Estimate:
+    """``in_cubic`` borrows the cubic family's compiled code."""
+    with working(f"Fitting {problem.family.label}"):
+        estimate = solve(as_cubic(problem) if in_cubic else problem, optimizer)
+        return settled(problem, estimate)
+
+
+def searched_in_turn(
+    problems: list[Problem], optimizer: Optimizer, in_cubic: bool
+) -> list[Estimate]:
+    """``searched``, for several families and the same data."""
+    if optimizer is NEWTON:
+        with working("Compiling"):
+            compile_side_by_side(map(as_cubic, problems) if in_cubic else problems)
+    return [searched(problem, optimizer, in_cubic) for problem in problems]
+
+
+def warn_unless_converged(model: FittedModel, noun: str, optimizer: Optimizer) -> None:
+    if not model.converged:
+        warn_of_failure(checks.ending(model), noun, has_own_optimizer=optimizer is not NEWTON)

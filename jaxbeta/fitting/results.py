@@ -1,0 +1,281 @@
+"""The result of a fit, or of a batch of fits."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, TypeAlias, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.infer import init_to_value
+
+from jaxbeta.distributions.base import ProportionDistribution
+from jaxbeta.fitting.indexing import Indexed
+from jaxbeta.fitting.inference import intervals, shrinkage
+from jaxbeta.fitting.inference.chains import initial_values
+from jaxbeta.fitting.inference.criteria import Code, Criteria, Number, Truth
+from jaxbeta.fitting.inference.estimates import Reported, standard_errors
+from jaxbeta.fitting.inference.fitted import FittedModel
+from jaxbeta.fitting.inference.intervals import IntervalMethod
+from jaxbeta.fitting.inference.laws import FittedLaws
+from jaxbeta.fitting.inference.scores import score
+from jaxbeta.fitting.inference.significance import deviate
+from jaxbeta.fitting.inputs.observations import Observations
+from jaxbeta.fitting.inputs.scale import DataScale
+from jaxbeta.fitting.inputs.types import Column, ColumnOrNumber
+from jaxbeta.fitting.likelihoods.parameters import Parameters, by_name
+from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.report import checks, plot_data, plots
+from jaxbeta.fitting.report.data_frames import estimates_frame
+from jaxbeta.fitting.report.plots import Panels
+from jaxbeta.fitting.report.summaries import batch_summary, fit_summary
+from jaxbeta.fitting.report.summary_data import overview
+from jaxbeta.fitting.search.estimate import Estimate
+from jaxbeta.fitting.search.status import Status
+from jaxbeta.fitting.source import OfOneLaw, Source, source_of
+from jaxbeta.law import FAMILIES, Family
+from jaxbeta.runtime.arrays import Floats, is_traced
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
+    """A maximum-likelihood fit, and a pytree. From ``fit_batch``, every number has batch axes.
+
+    A batch has a length, and can be indexed and iterated by row.
+
+    Attributes:
+        params: the estimates, by name.
+        stderr: standard errors from the observed information; NaN where there is none.
+        cov: their covariance, in the order alpha, beta, gamma, delta, zero, one.
+        log_likelihood: on the data's own scale.
+        n: the total weight of the observations used.
+        status: a ``Status``, or an array of its codes.
+        newton_took_over: whether an ``optimizer`` stalled, and Newton's method did its work.
+    """
+
+    params: dict[str, Number]
+    stderr: dict[str, Number]
+    cov: Floats
+    log_likelihood: Number
+    n: Number
+    status: Code
+    newton_took_over: Truth
+    family: str = dataclasses.field(metadata=_STATIC)
+    fixed: tuple[str, ...] = dataclasses.field(default=(), metadata=_STATIC)
+    _source: Source = dataclasses.field(default_factory=Source, metadata=_STATIC)
+
+    @property
+    def n_parameters(self) -> int:
+        """How many parameters were estimated."""
+        return len(self._family.parameters) - len(self.fixed) + self._source.scale.mass_parameters
+
+    @property
+    def distribution(self) -> ProportionDistribution:
+        """The fitted distribution, on the data's own scale."""
+        # A failed row holds NaN, which must not stop the others from being used.
+        can_be_checked = self._source.problem and not is_traced(self) and self.converged
+        return self._laws.distribution(validate_args=None if can_be_checked else False)
+
+    def confint(
+        self,
+        level: float = 0.95,
+        *,
+        method: IntervalMethod | None = None,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> dict[str, tuple[Number, Number]]:
+        """A confidence interval (low, high) for each parameter.
+
+        Args:
+            level: the intended coverage.
+            method: "profile" (the default), "bootstrap" or "wald". A batch has only "wald".
+            draws: the number of bootstrap resamples.
+            seed: fixes the resamples.
+        """
+        method = method or ("profile" if self._source.problem else "wald")
+        intervals.check_method(method, level)
+        if method == "wald":
+            parameters, reach = Parameters.of_one_law(self._family), deviate(level)
+            return intervals.wald_intervals(parameters, self.params, self.stderr, self.fixed, reach)
+        self._check_has_data(f", which method={method!r} needs. Use fit on one data set.")
+        self._check_concrete(f"{method} intervals", 'confint(method="wald")')
+        ends = intervals.intervals(model_of(self), level, method, draws, seed)
+        return cast(dict[str, tuple[Number, Number]], ends)
+
+    def to_pandas(self, level: float = 0.95) -> "DataFrame":
+        """By name: estimate, stderr, and ``confint``'s low and high."""
+        self._check_single("a data frame")
+        ends, model = self.confint(level), model_of(self)
+        return estimates_frame(model.params, model.stderr, ends)
+
+    def score(
+        self,
+        x: Column,
+        *,
+        weights: Column | None = None,
+        upper: Column | None = None,
+        trials: ColumnOrNumber | None = None,
+    ) -> float:
+        """The mean log-likelihood of new data, which are read as the fitted ones were.
+
+        For intervals, x is the lower end and ``upper`` the other. For counts, give ``trials``.
+        """
+        self._check_single("a score")
+        self._check_concrete("score", "distribution.log_prob")
+        if (trials is None) != (self._source.units is None):
+            raise ValueError("trials= is needed for a fit of counts, and only for that.")
+        new = Observations.of_new(self._source.scale.for_scoring, x, upper, trials, weights)
+        return score(model_of(self), new)
+
+    def init_strategy(self, **sites: str) -> Callable[..., object]:
+        """A NumPyro ``init_strategy`` that starts chains at this fit, just inside any edge.
+
+        It sets the sites "alpha", "beta", "gamma", "delta", "mean" and "concentration" (and "zero"
+        and "one"), where the model has them. Rename them by keyword, as in ``alpha="a"``.
+        """
+        if np.ndim(self.status) or self.status == Status.INVALID_DATA:
+            raise ValueError(
+                "Chains can start from one fit to valid data, not from a batch or a failure."
+            )
+        return init_to_value(values=initial_values(model_of(self), sites))
+
+    def summary(self) -> str:
+        """The estimates as text, with the reason for any standard error that is missing."""
+        if np.ndim(self.status):
+            status, took_over = cast(Array, self.status), cast(Array, self.newton_took_over)
+            return batch_summary(f"{self._family.label} fit", status, took_over)
+        model = model_of(self)
+        return fit_summary(overview(model), checks.findings(model))
+
+    def __repr__(self) -> str:
+        try:
+            return self.summary()
+        except (TypeError, ValueError):  # traced, or mapped to leaves that are not numbers
+            return f"Fit(family={self.family!r}, params={self.params!r})"
+
+    def plot(self, ax: Panels = None) -> "Figure":
+        """The density over the data, beside a Q-Q plot. ``ax`` may give one or both axes."""
+        self._check_has_data(". Call fit to plot it.")
+        model = model_of(self)
+        return plots.plot_fit(*plot_data.densities([model]), plot_data.against_fit(model), ax)
+
+    @property
+    def _laws(self) -> FittedLaws:
+        return FittedLaws.of(self._family, self.params, self._source.scale)
+
+    def _check_has_data(self, way_out: str) -> None:
+        if self._source.problem is None:
+            raise ValueError(f"A batch or its row does not keep its data{way_out}")
+
+    def _check_single(self, wanted: str) -> None:
+        if np.ndim(self.status):
+            raise ValueError(f"Only one fit gives {wanted}, not a batch. Take a row: batch[0].")
+
+    def _check_concrete(self, wanted: str, instead: str) -> None:
+        if is_traced(self):
+            raise TypeError(
+                f"This fit is traced, and its {wanted} cannot be. Close over the fit instead of "
+                f"passing it as an argument, or use {instead}."
+            )
+
+
+OneFit: TypeAlias = Fit[float, Status, bool]
+BatchFit: TypeAlias = Fit[Array, Array, Array]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class CountsFit(Fit[float, Status, bool]):
+    """A ``Fit`` whose ``distribution`` is the prior of each unit's probability."""
+
+    @property
+    def shrunken(self) -> np.ndarray:
+        """Each unit's posterior mean, in the order given; NaN where a count is missing."""
+        self._check_concrete("shrunken rates", "CompoundBinomial.posterior_mean")
+        return shrinkage.means(self._laws, self._units)
+
+    def shrunken_quantile(self, q: float) -> np.ndarray:
+        """Each unit's posterior quantile, taking the fitted prior as known.
+
+        At the binomial limit all units have one rate, and this is its quantile (Jeffreys's).
+        """
+        self._check_concrete("shrunken quantiles", "CompoundBinomial.posterior_quantile")
+        return shrinkage.quantiles(model_of(self), self._units, q)
+
+    @property
+    def _units(self) -> shrinkage.Units:
+        assert self._source.units is not None
+        return self._source.units
+
+
+def model_of(fit: Fit) -> FittedModel:
+    """For one fit that is not traced. Its numbers may have been through JAX."""
+    source = source_of(fit)
+    return FittedModel(
+        parameters=Parameters.of_one_law(FAMILIES[fit.family]),
+        params={name: float(value) for name, value in fit.params.items()},
+        stderr={name: float(error) for name, error in fit.stderr.items()},
+        cov=np.asarray(fit.cov),
+        log_likelihood=float(fit.log_likelihood),
+        n=float(fit.n),
+        status=Status(int(fit.status)),
+        fixed=fit.fixed,
+        scale=source.scale,
+        problem_if_kept=source.problem,
+        newton_took_over=bool(fit.newton_took_over),
+    )
+
+
+def one_fit(
+    problem: Problem, scale: DataScale, estimate: Estimate, fixed: Mapping[str, float]
+) -> OneFit:
+    parameters, searched = Parameters.of_one_law(problem.family), float(problem.weights.sum())
+    params, cov, log_likelihood, n, status = Reported.of(estimate, parameters, scale, searched)
+    return Fit(
+        params={**params, **fixed},  # as they were given, though a search may take their logs
+        stderr=standard_errors(list(params), cov),
+        cov=cov,
+        log_likelihood=log_likelihood,
+        n=n,
+        status=status,
+        newton_took_over=bool(estimate.newton_took_over),
+        family=problem.family.name,
+        fixed=tuple(fixed),
+        _source=Source(scale, problem),
+    )
+
+
+def batch_fit(family: Family, estimate: Estimate, n: Array, fixed: tuple[str, ...]) -> BatchFit:
+    size = len(family.parameters)  # ``ONE_LAW`` has them first, and in order
+    cov = estimate.reported_covariance()[..., :size, :size]
+    # A root is taken only where there is one, which keeps NaN out of the gradient.
+    exists = ~jnp.isnan(cov)
+    variances = jnp.abs(jnp.where(exists & np.eye(size, dtype=bool), cov, 1))
+    roots = jnp.where(exists, jnp.sqrt(variances), jnp.nan)
+    return Fit(
+        params=by_name(family, jnp.asarray(estimate.parameters)),
+        stderr={name: roots[..., i, i] for i, name in enumerate(family.parameters)},
+        cov=cov,
+        log_likelihood=jnp.asarray(estimate.log_likelihood),
+        n=n,
+        status=jnp.asarray(estimate.status),
+        newton_took_over=jnp.asarray(estimate.newton_took_over),
+        family=family.name,
+        fixed=fixed,
+    )
+
+
+def with_units(fit: OneFit, units: shrinkage.Units) -> CountsFit:
+    return dataclasses.replace(CountsFit(**vars(fit)), _source=source_of(fit)._replace(units=units))
+
+
+def without_data(fit: OneFit) -> OneFit:
+    return dataclasses.replace(fit, _source=Source(source_of(fit).scale))

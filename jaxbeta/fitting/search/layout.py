@@ -1,0 +1,152 @@
+"""Where each parameter is in a vector. Only one law's (α, β, γ, δ) is known by its order."""
+
+# ruff: noqa: B019  (layouts are few and small, and are never freed in any case)
+
+import dataclasses
+from collections.abc import Mapping
+from functools import cache, cached_property
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from jaxbeta.runtime.arrays import Floats, xp
+
+# The coefficients of one linear predictor. "zero" and "one" set the chances of the two ends.
+Predictor: TypeAlias = Literal["location", "concentration", "zero", "one"]
+# What has a design: a predictor, or the random effects on the first one.
+Part: TypeAlias = Literal[Predictor, "effects"]
+# "shapes" are α and β, and "masses" the constant chances of the two ends. "sd" and "cor" say how
+# random effects vary.
+Group: TypeAlias = Literal[Predictor, "shapes", "gamma", "delta", "masses", "sd", "cor"]
+Index: TypeAlias = slice | np.ndarray
+
+MAP: dict[Group, int] = {"gamma": 1, "delta": 1}
+SPREAD: tuple[Group, ...] = ("sd", "cor")
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Named groups of parameters, one after another. δ must follow γ: together they are the map.
+
+    A *position* is the part of a vector that a search climbs: all but the ``profiled`` groups.
+    A search in NumPy asks the same questions at every step, so the answers are kept.
+    """
+
+    sizes: tuple[tuple[Group, int], ...]
+    profiled: tuple[Group, ...] = ()
+
+    @staticmethod
+    def of(sizes: Mapping[Group, int], profiled: tuple[Group, ...] = ()) -> "Layout":
+        return _shared(tuple(sizes.items()), profiled)
+
+    @cached_property
+    def slices(self) -> dict[Group, slice]:
+        slices, start = {}, 0
+        for group, size in self.sizes:
+            slices[group] = slice(start, start + size)
+            start += size
+        return slices
+
+    def __getitem__(self, group: Group) -> slice:
+        return self.slices[group]
+
+    @cached_property
+    def size(self) -> int:
+        return sum(size for _, size in self.sizes)
+
+    @cache
+    def places(self, *groups: Group) -> np.ndarray:
+        """The indices of these groups' entries."""
+        every = np.arange(self.size)
+        return _read_only(np.concatenate([every[:0], *(every[self[group]] for group in groups)]))
+
+    @cache
+    def index(self, *groups: Group) -> Index:
+        """The same, as a slice if they are side by side: that neither copies nor gathers."""
+        places = self.places(*groups)
+        start = int(places[0]) if len(places) else 0
+        is_a_run = np.array_equal(places, start + np.arange(len(places)))
+        return slice(start, start + len(places)) if is_a_run else places
+
+    @cache
+    def mask(self, *groups: Group) -> np.ndarray:
+        """Which entries belong to these groups."""
+        return _read_only(np.isin(np.arange(self.size), self.places(*groups)))
+
+    # The map, and the rest.
+
+    @cached_property
+    def gamma(self) -> int:
+        return self["gamma"].start
+
+    @cached_property
+    def delta(self) -> int:
+        return self["delta"].start
+
+    @cached_property
+    def map(self) -> slice:
+        return slice(self.gamma, self.delta + 1)
+
+    @cached_property
+    def others(self) -> Index:
+        """Every entry but γ and δ."""
+        return self.index(*self.without(*MAP).slices)
+
+    def with_map(self, others: Floats, map_: Floats, axis: int = -1) -> Floats:
+        """The whole, from its ``others`` and its ``map`` along this axis."""
+        if self.gamma == others.shape[axis]:
+            return xp.concatenate([others, map_], axis=axis)
+        before, after = xp.split(others, [self.gamma], axis=axis)
+        return xp.concatenate([before, map_, after], axis=axis)
+
+    # Related layouts, and moving values between them.
+
+    @cache
+    def without(self, *groups: Group) -> "Layout":
+        return Layout.of({group: size for group, size in self.sizes if group not in groups})
+
+    @cache
+    def only(self, *groups: Group) -> "Layout":
+        return Layout.of({group: size for group, size in self.sizes if group in groups})
+
+    @cached_property
+    def climbed(self) -> "Layout":
+        """The layout of a position."""
+        return self.without(*self.profiled)
+
+    @cached_property
+    def position(self) -> Index:
+        """The entries that make a position."""
+        return self.index(*self.climbed.slices)
+
+    def joined(self, parts: Mapping[Group, Floats]) -> Floats:
+        """One vector, from the values of every group."""
+        return xp.concatenate([parts[group] for group in self.slices], axis=-1)
+
+    def embedded(self, part: "Layout", values: Floats, axes: int = 1) -> Floats:
+        """Values whose leading axes have the part's layout, in this one, with 0 everywhere else."""
+        if part.sizes == self.sizes:
+            return values
+        places = self.index(*part.slices)
+        if isinstance(values, np.ndarray):  # NumPy's padding is slow
+            whole = np.zeros((self.size,) * axes + values.shape[axes:], values.dtype)
+            block = (places,) * axes if isinstance(places, slice) else np.ix_(*[places] * axes)
+            whole[block] = values
+            return whole
+        untouched = [(0, 0)] * (values.ndim - axes)
+        if isinstance(places, slice):
+            return xp.pad(values, [(places.start, self.size - places.stop)] * axes + untouched)
+        sources = np.full(self.size, part.size)  # one past the end, where a 0 is added
+        sources[places] = np.arange(part.size)
+        return xp.pad(values, [(0, 1)] * axes + untouched)[np.ix_(*[sources] * axes)]
+
+
+@cache
+def _shared(sizes: tuple[tuple[Group, int], ...], profiled: tuple[Group, ...]) -> Layout:
+    """Equal layouts are one object, so that each works out its indices once."""
+    return Layout(sizes, profiled)
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,98 @@
+"""What each stage of a search does: beta, then quadratic, then cubic, each from many starts."""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbeta.fitting.search import grid
+from jaxbeta.fitting.search.protocol import Detail, Likelihood
+from jaxbeta.fitting.search.spikes import SOFT, STIFF, can_spike
+from jaxbeta.runtime.arrays import Flags, Floats, Integers, xp
+
+
+class Role(enum.IntEnum):
+    """Where a stage's climbs start, and which data sets need it."""
+
+    GROWS = 0  # a new degree, from the peaks of its screens
+    SCOUTS = 1  # the same, but it climbs on the summary, and leaves only leads
+    FOLLOWS = 2  # a new degree, from those leads
+    ADDS = 3  # more peaks of that degree; in long data, only if the best end is sharp or no maximum
+    HOPS = 4  # the gaps between the rows, beside a sharp dip
+    SWEEPS = 5  # more than the peaks, if a spike stands well above the best maximum
+    POLISHES = 6  # only the best end so far
+
+
+class Plan(NamedTuple):
+    role: Role
+    degree: int = 3  # of the maps that it may climb to, as far as the box allows
+    first_screen: int = 0
+    end_screen: int = 0
+    starts: int = 0
+    min_steps: int = 1  # how many steps in a row must be level
+    max_steps: int = 20
+    stiffness: float = SOFT
+    tolerance: float = 1e-4  # a climb is level once it has less than this left to gain
+
+
+class Stage(NamedTuple):
+    """A ``Plan`` in arrays, as the loop over the stages sees it."""
+
+    role: Integers
+    degree: Integers
+    first_screen: Integers
+    end_screen: Integers
+    starts: Integers
+    min_steps: Integers
+    max_steps: Integers
+    stiffness: Floats
+    tolerance: Floats
+
+    @classmethod
+    def of(cls, plans: list[Plan], index: Integers, dtype: np.dtype) -> "Stage":
+        row = xp.take(np.array(plans, dtype), index, axis=0)
+        return cls(*row[:-2].astype(np.int32), *row[-2:])
+
+    def has_role(self, *roles: Role) -> Flags:
+        return (1 << self.role) & sum(1 << role for role in roles) > 0
+
+    @property
+    def detail(self) -> Integers:
+        on_all = xp.where(self.has_role(Role.POLISHES), int(Detail.EXACT), int(Detail.ROUGH))
+        return xp.where(self.has_role(Role.SCOUTS), int(Detail.SUMMARY), on_all)
+
+
+def plans_for(likelihood: Likelihood) -> list[Plan]:
+    family, plans = likelihood.family, []
+    if family.degree >= 2:
+        quadratic = Plan(Role.GROWS, 2, *grid.QUADRATIC, starts=2)
+        plans += [Plan(Role.GROWS, 1, max_steps=100)]
+        plans += _scouted(quadratic) if likelihood.is_long else [quadratic]
+    if family.degree == 3:
+        plans += _cubic(likelihood)
+    polish = Plan(Role.POLISHES, max_steps=50, tolerance=1e-6)
+    last = polish._replace(stiffness=STIFF, min_steps=3, max_steps=100)
+    if not can_spike(family):
+        return [*plans, last]
+    sweep = Plan(Role.SWEEPS, 3, *grid.SWEEP, starts=64)
+    if likelihood.layout.profiled:
+        sweep = sweep._replace(starts=32)
+        # Only a fit that ends as a SPIKE would use more steps, and a whole batch would wait for it.
+        polish, last = polish._replace(max_steps=36), last._replace(max_steps=44)
+    return [*plans, sweep, polish, polish._replace(stiffness=3e3), last]
+
+
+def _cubic(likelihood: Likelihood) -> list[Plan]:
+    whole = Plan(Role.GROWS, 3, *grid.CUBIC, starts=9)
+    if likelihood.is_long:
+        plans = [*_scouted(whole), whole._replace(role=Role.ADDS)]
+    elif likelihood.layout.profiled:
+        plans = [whole]
+    else:  # Its screens start from the best parameters yet, which the smooth maps improve.
+        smooth = Plan(Role.GROWS, 3, *grid.SMOOTH, starts=2)
+        plans = [smooth, Plan(Role.ADDS, 3, *grid.DIPPING, starts=6)]
+    return [*plans, Plan(Role.HOPS, starts=16)] if likelihood.has_cusps else plans
+
+
+def _scouted(plan: Plan) -> list[Plan]:
+    return [plan._replace(role=Role.SCOUTS), Plan(Role.FOLLOWS, plan.degree)]

@@ -1,0 +1,43 @@
+"""What a ``Fit`` or a ``Posterior`` keeps of its data."""
+
+from typing import NamedTuple
+
+from jaxbeta.fitting.inference.shrinkage import Units
+from jaxbeta.fitting.inputs.scale import MASSES, DataScale
+from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.law import FAMILIES, Family
+
+
+class Source(NamedTuple):
+    """It is static in a pytree, and so is never traced. A batch and its rows keep no data."""
+
+    scale: DataScale = DataScale()
+    problem: Problem | None = None
+    units: Units | None = None  # for counts
+
+
+class OfOneLaw:
+    """A dataclass with estimates of one law's parameters."""
+
+    family: str
+    _source: Source
+
+    def __post_init__(self) -> None:
+        # JAX sorts the keys of a dict that passes through it.
+        order = (*self._family.parameters, *MASSES)
+        for name in ("params", "stderr"):
+            if isinstance(values := getattr(self, name, None), dict):
+                object.__setattr__(self, name, {key: values[key] for key in order if key in values})
+
+    @property
+    def _family(self) -> Family:
+        return FAMILIES[self.family]
+
+    @property
+    def n_omitted(self) -> int:
+        """How many values ``nan_policy="omit"`` and ``boundary="drop"`` left out."""
+        return self._source.scale.omitted
+
+
+def source_of(result: OfOneLaw) -> Source:
+    return result._source  # noqa: SLF001

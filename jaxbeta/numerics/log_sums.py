@@ -1,0 +1,128 @@
+"""A weighted sum over many members, as a logarithm, in memory that does not grow with them."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbeta.numerics.elementary import log
+from jaxbeta.runtime.arrays import fold
+from jaxbeta.runtime.budget import Budget, with_budget
+from jaxbeta.runtime.tracing import broadcasting, jit_with_static
+
+# ``vmap`` hides how many points there are, so even for one the members are taken a few at a time.
+_MOST_MEMBERS = 32
+
+# Three pytrees: the members, the points, and the logarithms that a function gives of those.
+Members = TypeVar("Members")
+Points = TypeVar("Points")
+Logs = TypeVar("Logs")
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@jit_with_static(0)
+def mixed(
+    function: Callable[[Members, Points], Logs], members: Members, log_weights: Array, x: Points
+) -> Logs:
+    """log Σ exp(log weight + function(member, x)), for each array that the function gives.
+
+    The members and their weights are on the first axis of their arrays.
+    """
+
+    def add(totals: Logs, group: tuple[Members, Array]) -> Logs:
+        return jax.tree.map(_add_logs, totals, _terms(function, *group, x))
+
+    shapes = jax.eval_shape(partial(_terms, function), members, log_weights, x)
+    nothing = jax.tree.map(lambda terms: jnp.full(terms.shape[1:], -jnp.inf, terms.dtype), shapes)
+    return _over_groups(add, nothing, members, log_weights, x)
+
+
+@mixed.defjvp
+@broadcasting
+def _mixed_jvp(
+    function: Callable[[Members, Points], Logs],
+    primals: tuple[Members, Array, Points],
+    tangents: tuple[Members, Array, Points],
+) -> tuple[Logs, Logs]:
+    """For T = log Σ exp(tᵢ), dT = Σ exp(tᵢ − T) dtᵢ.
+
+    That is the change in the sum of the shares exp(tᵢ − T), with T held still. A plain sum leaves
+    reverse mode nothing to keep from one group to the next.
+    """
+    totals = mixed(function, *primals)
+
+    @jax.checkpoint
+    def shares(group: tuple[Members, Array], x: Points) -> Logs:
+        return jax.tree.map(_summed_shares, totals, _terms(function, *group, x))
+
+    def summed(members: Members, log_weights: Array, x: Points) -> Logs:
+        def add(sums: Logs, group: tuple[Members, Array]) -> Logs:
+            return jax.tree.map(jnp.add, sums, shares(group, x))
+
+        zeros = jax.tree.map(jnp.zeros_like, totals)
+        return _over_groups(add, zeros, members, log_weights, x)
+
+    return totals, jax.jvp(summed, primals, tangents)[1]
+
+
+def log_sum(logs: Array, axis: int) -> Array:
+    """``logsumexp``, with no NaN in the gradient where it is infinite."""
+    top = jax.lax.stop_gradient(jnp.max(logs, axis, keepdims=True))
+    offsets = jnp.where(jnp.isinf(top), 0, logs - top)
+    return top.squeeze(axis) + jnp.log(jnp.sum(jnp.exp(offsets), axis))
+
+
+def _over_groups(
+    add: Callable[[Logs, tuple[Members, Array]], Logs],
+    totals: Logs,
+    members: Members,
+    log_weights: Array,
+    x: Points,
+) -> Logs:
+    """The totals, once each group of members has been added."""
+    points = math.prod(
+        jnp.broadcast_shapes(log_weights.shape[1:], *map(jnp.shape, jax.tree.leaves(x)))
+    )
+
+    def in_groups_of(most: int) -> Logs:
+        size = max(size for size in range(1, most + 1) if len(log_weights) % size == 0)
+        groups = jax.tree.map(
+            lambda leaf: leaf.reshape(len(leaf) // size, size, *leaf.shape[1:]),
+            (members, log_weights),
+        )
+        return fold(add, totals, groups)
+
+    def within(budget: Budget) -> Logs:
+        return in_groups_of(min(_MOST_MEMBERS, budget.chunk(max(points, 1))))
+
+    if not isinstance(points, int):
+        return in_groups_of(1)
+    return with_budget(within, points * min(_MOST_MEMBERS, len(log_weights)))
+
+
+def _terms(
+    function: Callable[[Members, Points], Logs], members: Members, log_weights: Array, x: Points
+) -> Logs:
+    """A member with no weight adds nothing, even where it is infinite."""
+    return jax.tree.map(
+        lambda logs: jnp.where(log_weights == -jnp.inf, -jnp.inf, logs + log_weights),
+        function(members, x),
+    )
+
+
+def _add_logs(total: Array, terms: Array) -> Array:
+    top = jnp.maximum(total, jnp.max(terms, axis=0))
+    top = jnp.where(jnp.isinf(top), 0, top)
+    return top + log(jnp.exp(total - top) + jnp.sum(jnp.exp(terms - top), axis=0))
+
+
+def _summed_shares(total: Array, terms: Array) -> Array:
+    """An infinite total has no derivative."""
+    infinite = jnp.isinf(total)
+    return jnp.sum(
+        jnp.exp(jnp.where(infinite, -jnp.inf, terms - jnp.where(infinite, 0, total))), axis=0
+    )

@@ -1,0 +1,88 @@
+"""Gauss-Legendre quadrature over the logit of the parent P, in which every tail is exponential."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbeta.law import Law, mean_slope
+from jaxbeta.numerics.elementary import log
+from jaxbeta.numerics.point import Point, logit_limit
+from jaxbeta.runtime.fusion import stored
+from jaxbeta.special.beta import log_kernel
+
+
+class Nodes(NamedTuple):
+    """A law at some logits of P, which run along the first axis.
+
+    Far out, where powers of p or q would underflow, the points are held back and the logarithms
+    go on as straight lines.
+    """
+
+    point: Point
+    slope: Array
+    past: tuple[Array, Array]  # what to add to log p and to log q
+    x: Point
+    beyond: tuple[Array, Array]  # what to add to log x.p and to log x.q
+    log_slope: Array
+    log_density: Array  # of the logit
+
+    @classmethod
+    def of(cls, law: Law, logit: Array) -> "Nodes":
+        limit, cubic = logit_limit(logit) / 3.2, law.cubic
+        point = Point.from_logit(jnp.clip(logit, -limit, limit))
+        under, over = jnp.minimum(logit + limit, 0), jnp.minimum(limit - logit, 0)
+        left, right = cubic.order, cubic.mirrored().order
+        slope = jnp.maximum(cubic.slope(point.p, point.q), jnp.finfo(logit.dtype).tiny)
+        log_slope = log(slope) + (left - 1) * under + (right - 1) * over
+        log_density = log_kernel(law.alpha, law.beta, point) + law.alpha * under + law.beta * over
+        if not law.family.jacobian:
+            log_density += log_slope - log(mean_slope(law.alpha, law.beta, cubic))
+        beyond = (left * under, right * over) if law.family.degree > 1 else (under, over)
+        return cls(
+            point, slope, (under, over), law.push(point), beyond, log_slope, stored(log_density)
+        )
+
+    @property
+    def log_x(self) -> Array:
+        return log(self.x.p) + self.beyond[0]
+
+    @property
+    def log_rest(self) -> Array:
+        return log(self.x.q) + self.beyond[1]
+
+
+def along_first_axis(values: np.ndarray, like: Array) -> Array:
+    """Constants on a new first axis, to broadcast against ``like``."""
+    return jnp.asarray(values, like.dtype).reshape(-1, *(1,) * like.ndim)
+
+
+def gauss_legendre(edges: Array, order: int) -> tuple[Array, Array]:
+    """Nodes and weights for the panels between successive entries on the first axis."""
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    start, width = edges[:-1], jnp.diff(edges, axis=0)
+    points = start + width * along_first_axis((nodes + 1) / 2, start)
+    masses = width * along_first_axis(weights / 2, start)
+    shape = (order * len(start), *edges.shape[1:])
+    return points.reshape(shape), masses.reshape(shape)
+
+
+def covering(law: Law, left_rate: Array) -> tuple[Nodes, Array]:
+    """Nodes and weights for a smooth integrand that falls off as exp(left_rate × logit)."""
+    logit, weights = gauss_legendre(covering_edges(law, left_rate), 14)
+    return Nodes.of(law, logit), weights
+
+
+def covering_edges(law: Law, left_rate: Array) -> Array:
+    """Panels widen geometrically away from the bulk, and narrow towards a dip."""
+    frozen, a = lax.stop_gradient((law, jnp.broadcast_to(left_rate, law.shape)))
+    b, cubic = frozen.beta, frozen.cubic
+    bulk, width = jnp.log((a + 1) / (b + 1)), jnp.sqrt(1 / (a + 1) + 1 / (b + 1))
+    rungs = along_first_axis(np.linspace(0, 1, 37), bulk)
+    left, right = (
+        width * jnp.sinh(rungs * jnp.arcsinh(10 + 45 / (rate * width))) for rate in (a, b)
+    )
+    dip = jnp.where(cubic.dips, jnp.log(cubic.dip[0] / cubic.dip[1]), bulk)
+    steps = along_first_axis(np.outer([-6, 6], 0.35 ** np.arange(20)), bulk)
+    return jnp.sort(jnp.concatenate([bulk - left, bulk + right[1:], dip + steps]), axis=0)

@@ -1,0 +1,233 @@
+"""A data frame of any library, as pandas columns of a few plain kinds."""
+
+from __future__ import annotations
+
+import datetime
+import decimal
+import numbers
+import threading
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, TypeGuard
+
+import numpy as np
+
+from jaxbeta.fitting.inputs.columns import (
+    aligned,
+    column,
+    first_labels,
+    is_one_value,
+    is_pandas,
+    refuse_traced,
+)
+from jaxbeta.fitting.inputs.types import ColumnOrName, FrameLike, NamedColumns
+from jaxbeta.messages import require
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Index, Series
+
+_TURN = threading.RLock()
+
+
+@contextmanager
+def one_thread_at_a_time() -> Iterator[None]:
+    """The scope of all work on frames and formulas, which holds the GIL in any case.
+
+    pandas swaps the global warning filters in and out, so that two threads can leave one behind.
+    Python 3.11's parser fails at random when two threads are in it.
+    """
+    with _TURN:
+        yield
+
+
+def names_in(data: Any) -> list[Hashable]:  # noqa: ANN401
+    """The column names of a pandas, polars or Arrow frame; empty for anything else."""
+    kind = type(data)
+    if hasattr(kind, "column_names"):
+        return list(data.column_names)
+    return list(data.columns) if hasattr(kind, "columns") else []
+
+
+def has_columns(data: object) -> TypeGuard[NamedColumns]:
+    """Whether it is a pandas, polars or Arrow frame, with at least one column."""
+    return bool(names_in(data))
+
+
+class Frame(Mapping[str, "Series"]):
+    """Columns by name, each converted once, when it is first used. Rows are numbered from 0."""
+
+    def __init__(self, data: FrameLike) -> None:
+        self._pandas = pandas = require("pandas", "formula")
+        if type(data).__name__ == "LazyFrame":
+            raise TypeError("The data are a lazy frame. Call .collect() on it first.")
+        if isinstance(data, pandas.Series):
+            data = data.to_dict()
+        self._data: NamedColumns
+        is_labelled = True
+        if isinstance(data, Mapping):
+            is_labelled = any(map(is_pandas, data.values()))
+            self._data = self._joined(data)
+        elif isinstance(data, pandas.DataFrame) or has_columns(data):
+            self._data = data
+        else:
+            raise TypeError(
+                f"The data must be a data frame or a mapping of columns, not {type(data).__name__}."
+            )
+        if isinstance(self._data, pandas.DataFrame):
+            # A shallow copy keeps the rows as they are now, should the caller sort them in place.
+            self._data = self._data.copy(deep=False)
+        self._converted: dict[str, Series] = {}
+        self._keys: dict[str, list[Hashable]] = {}
+        for key in names_in(self._data):
+            self._keys.setdefault(str(key), []).append(key)
+        self.labels: Index | None = None
+        if is_labelled and is_pandas(self._data):
+            self.labels = self._data.index
+        self.length = len(self._data)
+
+    def _joined(self, mapping: Mapping[Hashable, object]) -> DataFrame:
+        """A pandas frame. Columns are matched by their labels, and a single value is repeated."""
+        for name, values in mapping.items():
+            refuse_traced(values, f"The column {name!r}")
+        labels = first_labels(mapping.values())
+        columns = {
+            name: _for_pandas(aligned(values, labels, str(name)))
+            for name, values in mapping.items()
+        }
+        if labels is not None:
+            return self._pandas.DataFrame(columns)
+        lengths = {name: len(values) for name, values in columns.items() if np.ndim(values)}
+        if len(set(lengths.values())) > 1:
+            raise ValueError(f"The columns must have one length, but have {lengths}.")
+        # Single values alone make one row.
+        return self._pandas.DataFrame(columns, index=None if lengths else [0])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._keys)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._keys
+
+    def __getitem__(self, name: str) -> Series:
+        if name not in self._converted:
+            key, *others = self._keys[name]
+            if others:
+                raise ValueError(f"The data have several columns named {name!r}. Rename them.")
+            values = self._pandas.Series(_for_pandas(self._data[key]), name=name)
+            self._converted[name] = _plain(values.reset_index(drop=True))
+        return self._converted[name]
+
+    def check_has(self, names: list[str]) -> None:
+        if absent := [name for name in names if name not in self]:
+            raise ValueError(f"The data have no column {absent[0]!r}, which the formula needs.")
+
+    def table(self, names: list[str], rows: np.ndarray | slice = slice(None)) -> DataFrame:
+        """These columns and rows as a pandas frame."""
+        whole = self._pandas.DataFrame({n: self[n] for n in names}, index=range(self.length))
+        return whole.iloc[rows].reset_index(drop=True)
+
+    def numbers(self, source: ColumnOrName, role: str) -> np.ndarray:
+        """One number for each row, from a column's name, an array or a constant."""
+        if isinstance(source, str):
+            if source not in self:
+                raise ValueError(
+                    f"Unknown column {source!r} for the {role}. The data have {list(self)}."
+                )
+            return column(self[source], role)
+        refuse_traced(source, role)
+        if is_one_value(source):
+            source = np.full(self.length, source)
+        values = column(aligned(source, self.labels, role), role)
+        if len(values) != self.length:
+            raise ValueError(
+                f"{role} has length {len(values)}, but the data have {self.length} rows."
+            )
+        return values
+
+
+def _for_pandas(values: Any) -> Any:  # noqa: ANN401
+    """The values in a form from which pandas loses neither gaps nor the order of levels."""
+    library = type(values).__module__.partition(".")[0]
+    if library == "pyarrow":
+        return values.to_pandas().array
+    if library == "polars" and type(values.dtype).__name__ == "Enum":
+        pandas = require("pandas", "formula")
+        return pandas.Categorical(values.to_list(), values.dtype.categories.to_list(), ordered=True)
+    if np.ma.isMA(values):
+        return np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
+    if library == "pandas" or isinstance(values, list) or np.isscalar(values) or values is None:
+        return values
+    return np.asarray(values)[()]  # a scalar, if it has no dimensions
+
+
+def _plain(values: Series) -> Series:
+    """Numbers at full width, in types that can hold gaps. Text becomes objects."""
+    if values.dtype == "category" or values.dtype.kind in "mMc":
+        return values
+    if values.dtype.kind not in "iufb":
+        values = values.astype(object)
+        kinds = set(map(type, values.dropna()))
+        if not all(issubclass(k, numbers.Real | decimal.Decimal | np.bool_) for k in kinds):
+            return values
+        # Whole numbers stay whole despite gaps, so that a factor's levels keep their names.
+        if kinds and all(issubclass(k, numbers.Integral | np.bool_) for k in kinds):
+            values = values.convert_dtypes()
+        if values.dtype == object:
+            return values.where(values.notna(), np.nan).astype(float)
+    if values.dtype.kind == "f" or (values.dtype.kind == "u" and values.max() >= 2**63):
+        return values.astype(float)
+    return values.astype("boolean" if values.dtype.kind == "b" else "Int64")
+
+
+def is_series(values: object) -> TypeGuard[Series]:
+    return isinstance(values, require("pandas", "formula").Series)
+
+
+def is_numeric(values: Series) -> bool:
+    return values.dtype.kind in "iufb"
+
+
+def is_time(values: Series | DataFrame) -> bool:
+    flat = np.asarray(values).ravel()
+    times = datetime.date | datetime.time | datetime.timedelta
+    return flat.dtype.kind in "mM" or (len(flat) > 0 and isinstance(flat[0], times))
+
+
+def numbered(values: Series) -> tuple[np.ndarray, Index]:
+    """Each row's place among the distinct values, and those in order. Categories keep theirs."""
+    codes, labels = values.factorize()
+    try:
+        order = labels.argsort()
+    except TypeError:  # text among numbers
+        order = np.argsort([str(label) for label in labels])
+    return np.argsort(order)[codes], require("pandas", "formula").Index(
+        labels[order].tolist(), tupleize_cols=False
+    )
+
+
+def as_fitted(values: Series, fitted: Series, name: str) -> Series:
+    """New values as the kind of column that was fitted."""
+    if values.dtype == "category":
+        values = _plain(values.astype(object))
+    is_factor = fitted.dtype == "category"
+    seen = _plain(fitted.cat.categories.to_series()) if is_factor else fitted
+    is_mixed = seen.dtype == object and not all(isinstance(value, str) for value in seen.unique())
+    if is_numeric(values) != is_numeric(seen) and not is_mixed:
+        examples = list(fitted.drop_duplicates()[:3])
+        raise ValueError(
+            f"{name} holds values such as {values.tolist()[0]!r}, but was fitted with values such "
+            f"as {examples}. Convert it to that kind."
+        )
+    if not is_factor:
+        return values
+    # Levels that were not fitted are kept, to be refused by name wherever they matter.
+    levels = fitted.cat.categories.tolist()
+    levels += sorted(set(values) - set(levels), key=str)
+    codes = values.astype(object).map({level: code for code, level in enumerate(levels)})
+    pandas = require("pandas", "formula")
+    return pandas.Series(
+        pandas.Categorical.from_codes(codes.astype(int), levels, fitted.cat.ordered)
+    )

@@ -1,0 +1,216 @@
+"""The text of a formula: its response, its parts, and the terms of each.
+
+formulaic parses the terms, and Python the code within them.
+"""
+
+from __future__ import annotations
+
+import ast
+import copy
+import dataclasses
+import re
+from collections.abc import Collection, Hashable, Iterable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxbeta.messages import require, warn
+from jaxbeta.regression.formula.expressions import Expression, Names, column_named, unknown_column
+from jaxbeta.regression.formula.quoting import alias, is_alias, masked, unaliased
+
+if TYPE_CHECKING:
+    from formulaic import Formula
+    from formulaic.parser.types import Term, Token
+
+_KEY = re.compile(r"_jaxbeta_factor_\d+_")
+
+
+def split_formula(formula: str) -> tuple[str, str, str]:
+    """The response, the location part and the concentration part of "y ~ x | z"."""
+    text = formula if isinstance(formula, str) else ""
+    parts, marks = split_at(masked(text), "~|")
+    if marks not in ("~", "~|") or not all(parts):
+        raise ValueError(
+            f"The formula must look like 'y ~ x1 + x2' or 'y ~ x1 + x2 | z', not {formula!r}."
+        )
+    if marks == "~":
+        parts.append("1")  # a constant concentration
+    response, location, concentration = map(unaliased, parts)
+    if response.isdigit():
+        raise ValueError(f"The response {response} is a number. Write `{response}` for a column.")
+    return response, location, concentration
+
+
+def is_one_part(text: object) -> bool:
+    return isinstance(text, str) and not split_at(masked(text), "|")[1]
+
+
+def is_one_term(text: str) -> bool:
+    """Whether it is no more than factors joined by colons."""
+    return all(
+        token.kind.value in ("name", "python") or token.token == ":" for token in _tokens(text)
+    )
+
+
+def split_at(masked_text: str, signs: str) -> tuple[list[str], str]:
+    """The pieces between these signs, where they are outside all brackets; and the signs met."""
+    pieces = [""]
+    marks = ""
+    depth = 0
+    for character in masked_text:
+        if character in "([{":
+            depth += 1
+        elif character in ")]}":
+            depth -= 1
+        if character in signs and depth == 0:
+            pieces.append("")
+            marks += character
+        else:
+            pieces[-1] += character
+    return [piece.strip() for piece in pieces], marks
+
+
+def response_columns(text: str, columns: Collection[str], namespace: Names) -> list[Expression]:
+    """One expression, or two for "interval(lower, upper)". A lone name needs no backticks."""
+    if text in columns:
+        return [Expression.of_column(text)]
+    if not re.match(r"interval\s*\(", text):
+        return [_parsed_factor(masked(text), columns, namespace)]
+    call = re.fullmatch(r"interval\s*\((.*)\)", masked(text), re.DOTALL)
+    ends = split_at(call[1], ",")[0] if call else []
+    if len(ends) != 2 or not all(ends):
+        raise ValueError(f"Write a censored response as interval(lower, upper), not {text}.")
+    return [_parsed_factor(end, columns, namespace) for end in ends]
+
+
+class Terms(NamedTuple):
+    """One part of a formula. formulaic knows each factor only by its key."""
+
+    formula: Formula
+    factors: dict[str, Expression]
+
+    @classmethod
+    def parse(cls, text: str, columns: Collection[str], namespace: Names) -> Terms:
+        keys: dict[Hashable, str] = {}
+        factors: dict[str, Expression] = {}
+        spellings: dict[str, str] = {}
+        faults: dict[str, ValueError] = {}  # they matter only if the factor is not taken out again
+
+        def key_of(identity: Hashable) -> str:
+            return keys.setdefault(identity, f"_jaxbeta_factor_{len(keys)}_")
+
+        def written(token: Token) -> str:
+            code = token.token
+            kind = token.kind.value
+            is_string = is_alias(code) and unaliased(code)[0] != "`"
+            if kind not in ("name", "python") or is_string:
+                return "%in%" if code == "in" else unaliased(code)
+            try:
+                factor = _parsed_factor(code, columns, namespace, is_name=kind == "name")
+            except ValueError as fault:
+                key = key_of(unaliased(unaliased(code)).strip("`").replace(" ", ""))
+                faults[key] = fault
+            else:
+                key = key_of((factor.label, isinstance(factor.tree, ast.Name)))
+                factors[key] = factor
+            spellings[key] = code
+            return key
+
+        errors = require("formulaic.errors", "formula")
+        try:
+            in_keys = " ".join(map(written, _tokens(text)))
+            formula = require("formulaic", "formula").Formula(in_keys)
+            used = {factor.expr for term in formula for factor in term.factors}
+        except (errors.FormulaicError, SyntaxError, AttributeError) as error:
+            message = _KEY.sub(lambda key: unaliased(spellings[key[0]]), str(error))
+            raise _unreadable(text, message) from None
+        for key, fault in faults.items():
+            if key in used:
+                raise fault
+        return cls(formula, {key: factor for key, factor in factors.items() if key in used})
+
+    @property
+    def columns(self) -> list[str]:
+        names = [name for factor in self.factors.values() for name in factor.columns]
+        return list(dict.fromkeys(names))
+
+    @property
+    def written(self) -> list[str]:
+        """Each term but the intercept, as a user would write it."""
+        terms = []
+        for term in self.formula:
+            if factors := self.factors_of(term):
+                terms.append(":".join(factor.spelling for factor in factors))
+        return terms
+
+    def factors_of(self, term: Term) -> list[Expression]:
+        return [self.factors[each.expr] for each in term.factors if each.expr in self.factors]
+
+    def using(self, context: dict[str, object]) -> Terms:
+        """With the caller's names taken from this context."""
+        factors = {}
+        for key, factor in self.factors.items():
+            own = {name: context[name] for name in factor.context}
+            factors[key] = dataclasses.replace(factor, context=own)
+        return self._replace(factors=factors)
+
+    def named(self, text: str) -> str:
+        """With each key replaced by its factor's label."""
+        return _KEY.sub(lambda key: self.factors[key[0]].label, text)
+
+
+def _tokens(text: str) -> list[Token]:
+    tokenize = require("formulaic.parser.algos.tokenize", "formula").tokenize
+    try:
+        return list(tokenize(masked(text)))
+    except require("formulaic.errors", "formula").FormulaicError as error:
+        raise _unreadable(text, unaliased(str(error))) from None
+
+
+def _unreadable(text: str, message: str) -> ValueError:
+    reason = message.partition("\n")[0]  # the other lines repeat the formula, in colour
+    if reason.startswith("Missing operator"):
+        reason += " Put Python code inside I(...)."
+    return ValueError(f"The formula could not be evaluated at {text!r}. {reason}")
+
+
+def _parsed_factor(
+    masked_code: str, columns: Collection[str], namespace: Names, is_name: bool = False
+) -> Expression:
+    if is_alias(masked_code) and unaliased(masked_code)[0] == "`":
+        return Expression.of_column(column_named(unaliased(masked_code)[1:-1], columns))
+    if masked_code in columns:
+        return Expression.of_column(masked_code)
+    is_name = is_name or masked_code.isidentifier()
+    if is_name and not isinstance(namespace.get(masked_code), list | tuple | np.ndarray):
+        raise unknown_column(masked_code, columns)
+    return Expression.parse(masked_code, columns, namespace)
+
+
+def written_out(text: str, others: Iterable[str]) -> str:
+    """A right side, with these columns in place of a lone dot."""
+    tokens = _tokens(text)
+    for name, sign, power in zip(tokens, tokens[1:], tokens[2:], strict=False):
+        if name.kind.value == "name" and sign.token in ("^", "**") and power.token.isdigit():
+            base = unaliased(name.token)
+            warn(
+                f"In a formula, a power crosses terms, so that of {base} is {base} itself. For "
+                f"arithmetic, write I({base}**{power.token})."
+            )
+    dot = " + ".join(alias(f"`{alias(name)}`") for name in others) or "1"
+    hidden = masked(text)
+    for token in reversed(tokens):
+        if token.token == "." and token.kind.value != "python":
+            hidden = f"{hidden[: token.source_start]}({dot}){hidden[token.source_start + 1 :]}"
+    return unaliased(hidden)
+
+
+def context_of(expressions: Iterable[Expression]) -> dict[str, object]:
+    """The caller's names that these use. Containers are copied, in case they change."""
+    context = {name: value for each in expressions for name, value in each.context.items()}
+    pandas = require("pandas", "formula")
+    containers = (list, dict, set, np.ndarray, pandas.Series, pandas.DataFrame)
+    for name, value in context.items():
+        if isinstance(value, containers):
+            context[name] = copy.deepcopy(value)
+    return context

@@ -1,0 +1,95 @@
+"""Each row's law as a finite mixture, with one member for each value of its effect."""
+
+from typing import NamedTuple, cast
+
+import jax
+import numpy as np
+from scipy import special
+
+from jaxbeta.distributions.base import ProportionDistribution
+from jaxbeta.distributions.mixture import Mixture
+from jaxbeta.fitting.inference.laws import FittedLaws, on_scale
+from jaxbeta.fitting.likelihoods.observed.exact import Exact
+from jaxbeta.fitting.likelihoods.row_terms import row_terms
+from jaxbeta.regression.groups.integral import log_sum
+from jaxbeta.regression.inference.prediction import PredictedRows
+from jaxbeta.runtime.host import host_scope
+
+_MOST_STEPS, _TOLERANCE = 100, 1e-8
+_FARTHEST = 700.0  # logit
+_LEAST_SHAPE = 2e-8  # a member with less is all but a mass at an end, and has no moments in float32
+
+
+class Mixtures(NamedTuple):
+    """On the unit scale. Members are on a first axis, and rows on the last."""
+
+    laws: FittedLaws  # between the ends
+    log_weights: np.ndarray
+    zero: np.ndarray
+    one: np.ndarray
+
+    @classmethod
+    @host_scope()
+    def of(cls, at: PredictedRows, shares: np.ndarray) -> "Mixtures":
+        """A member with no share may have no law."""
+        zero, one = at.masses or (0, 0)
+        between, unit = shares * (1 - (zero + one)), at.laws.on_scale((0, 1), None)
+        shapes = [np.nan_to_num(shape, nan=1) for shape in unit.shapes]
+        map_ = [np.full(shares.shape, value) for value in unit.parameters[len(shapes) :]]
+        laws = FittedLaws(unit.family, (*shapes, *map_))
+        masses = (np.sum(np.where(shares == 0, 0, shares * end), axis=0) for end in (zero, one))
+        return cls(laws, np.log(between / between.sum(axis=0)), *masses)
+
+    @host_scope()
+    def quantile(self, q: float) -> np.ndarray:
+        """Newton's method for the logit of the distribution function, in the logit of the value.
+
+        ``Mixture.icdf`` would compile again for every number of rows and members.
+        """
+        wanted = np.log(np.maximum(q - self.zero, 0)) - np.log(np.maximum(1 - q - self.one, 0))
+        alpha, beta = self.laws.shapes
+        centre = np.sum(np.exp(self.log_weights) * alpha / (alpha + beta), axis=0)
+        moving = np.flatnonzero(np.isfinite(wanted + centre))
+        logits = np.where(np.isfinite(wanted), special.logit(centre), wanted)
+        low, high = np.full((2, len(wanted)), [[-_FARTHEST], [_FARTHEST]])
+        for turn in range(_MOST_STEPS):
+            if not len(moving):
+                break
+            here = logits[moving]
+            reached, rate = self._log_odds(moving, here)
+            miss = reached - wanted[moving]
+            low[moving[miss < 0]], high[moving[miss > 0]] = here[miss < 0], here[miss > 0]
+            step = np.sign(miss) * np.fmin(abs(miss) / rate, 2.0**turn)
+            is_within = (here - step >= low[moving]) & (here - step <= high[moving])
+            is_fair = is_within & (turn % 8 < 7 or np.isinf(miss))  # Newton's method can cycle
+            is_close = abs(miss) < _TOLERANCE
+            logits[moving] = np.where(is_fair | is_close, here - step, (low + high)[moving] / 2)
+            moving = moving[~is_close & ((high - low)[moving] > 1e-13 * (1 + abs(here)))]
+        return np.where(np.isnan(self.log_weights[0]), np.nan, special.expit(logits))
+
+    def _log_odds(self, rows: np.ndarray, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of a value below these, and their derivative."""
+        laws = jax.tree.map(lambda leaf: leaf[:, rows], self.laws)
+        at = Exact(special.expit(logits), special.expit(-logits))
+        density = row_terms(laws.family, laws.parameters, at, 0.0).log_likelihood
+        logs = np.array([*laws.log_tails(at), density]) + self.log_weights[:, rows]
+        below, above, density = map(log_sum, np.where(np.isnan(logs), -np.inf, logs))
+        return below - above, np.exp(density - below - above) * at.x * at.rest
+
+
+def as_distribution(
+    rows: PredictedRows, pieces: list[tuple[np.ndarray, Mixtures]], count: int
+) -> ProportionDistribution:
+    """A row with fewer members than others is filled up with some of no weight."""
+    most = max((len(mixtures.log_weights) for _, mixtures in pieces), default=1)
+    members = np.tile([1.0, 1.0, rows.shared["gamma"], rows.shared["delta"]], (count, most, 1))
+    log_weights, (zero, one) = np.full((count, most), -np.inf), np.zeros((2, count))
+    for index, mixtures in pieces:
+        size = len(mixtures.log_weights)
+        members[index, :size, :2] = np.maximum(np.array(mixtures.laws.shapes).T, _LEAST_SHAPE)
+        log_weights[index, :size] = mixtures.log_weights.T
+        zero[index], one[index] = mixtures.zero, mixtures.one
+    # They stay on the host, and so in float64, as the parameters of a single law do.
+    arrays = cast(jax.Array, members), cast(jax.Array, log_weights)
+    unit = Mixture(rows.family.name, *arrays, validate_args=False)
+    return on_scale(unit, rows.bounds, rows.masses and (zero, one), validate_args=False)

@@ -1,0 +1,155 @@
+"""The delta method for a regression: the error of any function of its predictions."""
+
+from collections.abc import Callable
+from typing import Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from jaxbeta.fitting.inference.fitted import FittedModel
+from jaxbeta.fitting.inputs.scale import MASSES
+from jaxbeta.fitting.likelihoods.problem import Covariates
+from jaxbeta.fitting.search.layout import SPREAD, Predictor
+from jaxbeta.regression.groups.mixed_rows import MixedRows
+from jaxbeta.regression.groups.row_effects import RowEffects
+from jaxbeta.regression.inference.prediction import PLAIN_KINDS, Kind, Predicted
+from jaxbeta.regression.model.links import LINKS
+from jaxbeta.regression.model.predictors import Predictors
+
+Prediction: TypeAlias = Callable[[Predicted], np.ndarray]
+_STEP = 1e-5
+
+
+def along_predictor(function: Prediction, predictor: Predictor, step: float = _STEP) -> Prediction:
+    """The function's derivative in one linear predictor, by a central difference."""
+
+    def slope(rows: Predicted) -> np.ndarray:
+        up, down = (function(rows.shifted(predictor, change)) for change in (step, -step))
+        return (up - down) / (2 * step)
+
+    return slope
+
+
+def along_effects(
+    function: Prediction, field: Literal["design", "spread", "nudge"], place: int, step: float
+) -> Prediction:
+    """Likewise in one column or entry of a field of ``RowEffects``."""
+
+    def slope(rows: Predicted) -> np.ndarray:
+        assert isinstance(rows, MixedRows)
+        at = getattr(rows.effects, field)
+        change = step * np.eye(at.shape[-1])[place]
+        moved = (rows.effects._replace(**{field: at + sign * change}) for sign in (1, -1))
+        up, down = (function(rows._replace(effects=effects)) for effects in moved)
+        return (up - down) / (2 * step)
+
+    return slope
+
+
+def _along_shared(function: Prediction, rows: Predicted, name: str, at: float) -> np.ndarray:
+    """Likewise in γ, δ or a constant mass, each of which lies in [0, 1]."""
+    step = _STEP * min(at, 1 - at)
+    up, down = (function(rows.sharing(name, at + change)) for change in (step, -step))
+    return (up - down) / (2 * step)
+
+
+def with_gradient(
+    model: FittedModel, predictors: Predictors, effects: RowEffects | None, function: Prediction
+) -> tuple[np.ndarray, np.ndarray]:
+    """A function of the rows, and on a last axis its gradient, laid out as the model's listing.
+
+    With effects it goes on, in the standard normals that a fitted group's posterior leaves open.
+    A row depends on a few numbers whatever the design, so a few central differences serve.
+    """
+    plain = model.predicted(predictors)
+    rows = MixedRows(plain, effects) if effects else plain
+    value = function(rows)
+    gradient = np.zeros((*value.shape, model.listing.size + (effects.size if effects else 0)))
+    for predictor, (design, _) in predictors.items():
+        if design.shape[1]:
+            slope = along_predictor(function, predictor)(rows)
+            gradient[..., model.listing[predictor]] = slope[..., None] * design
+    for name in model.shared:
+        if model.stderr[name] > 0:
+            slope = _along_shared(function, rows, name, model.params[name])
+            gradient[..., model.names.index(name)] = slope
+    if isinstance(rows, MixedRows):
+        _add_effects(model, rows, function, gradient)
+    return value, gradient
+
+
+def _add_effects(
+    model: FittedModel, rows: MixedRows, function: Prediction, gradient: np.ndarray
+) -> None:
+    """New groups move with the spread. A fitted one's effects move with every parameter."""
+    effects, deviations = rows.effects, model.vector[model.layout["sd"]]
+    for place, name in enumerate(model.parameters.names_in(*SPREAD)):
+        if model.stderr[name] > 0 and not effects.is_known.all():
+            value = model.params[name]
+            step = _STEP * (value if place < len(deviations) else 1 - abs(value))
+            slope = along_effects(function, "spread", place, step)(rows)
+            gradient[..., model.names.index(name)] = slope
+    if effects.posteriors is None:
+        return
+    _, roots, moves, _ = effects.posteriors.moments
+    rates = np.concatenate([in_listing(model, moves), roots], axis=-1)[effects.places]
+    sizes = np.fmax.reduce(abs(effects.design), initial=0)
+    for place in np.flatnonzero(deviations * sizes).tolist():
+        slope = along_effects(function, "nudge", place, _STEP / sizes[place])(rows)
+        gradient += slope[..., None] * rates[:, place]
+
+
+def in_listing(model: FittedModel, by_parameter: np.ndarray) -> np.ndarray:
+    """From derivatives in the layout. A parameter with no standard error is taken as known."""
+    listed = np.zeros((*by_parameter.shape[:-1], model.listing.size))
+    order = model.parameters.order
+    listed[..., : len(order)] = by_parameter[..., order]
+    return np.where(np.isnan(np.diag(model.cov)), 0, listed)
+
+
+def standard_error(model: FittedModel, gradient: np.ndarray) -> np.ndarray:
+    """NaN if it needs a coefficient that has none. Any other parameter with none counts as known.
+
+    Entries past the model's listing are in independent standard normals.
+    """
+    gradient, of_groups = np.split(gradient, [model.listing.size], axis=-1)
+    coefficients = set(model.parameters.coefficients).difference(model.fixed)
+    is_free = np.array([name in coefficients for name in model.names])
+    is_needed = (gradient[..., is_free & np.isnan(np.diag(model.cov))] != 0).any(axis=-1)
+    variance = np.sum(gradient @ np.nan_to_num(model.cov) * gradient, axis=-1)
+    variance += np.sum(of_groups**2, axis=-1)
+    # Two-way clusters can give a negative variance.
+    return np.sqrt(np.where(is_needed | (variance < 0) | (not model.converged), np.nan, variance))
+
+
+def band(
+    model: FittedModel, covariates: Covariates, kind: Kind, q: ArrayLike | None, level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """It is symmetric on a scale where the prediction is unbounded, and so stays in range."""
+    linking = model.problem.linking
+    link = LINKS["logit" if kind in MASSES else linking.link]
+
+    def on_unit_scale(rows: Predicted) -> np.ndarray:
+        rows = rows.on_unit_scale
+        return rows.target if kind == linking.target else rows.predict(kind, q)
+
+    effects = model.row_effects(covariates.grouping)
+    value, gradient = with_gradient(model, covariates.predictors, effects, on_unit_scale)
+    reach = np.multiply.outer([-1, 1], model.rule.reach(level) * standard_error(model, gradient))
+    with np.errstate(all="ignore"):
+        if kind == "link":
+            ends = value + reach
+        elif kind in ("variance", "concentration"):
+            ends = value * np.exp(reach / value)
+        else:
+            linked = link.forward(value)
+            rate = value * (1 - value) * link.logit(linked).rate
+            ends = special.expit(link.logit(linked + reach / rate).value)
+        ends = np.where(reach == 0, value, ends)
+    if kind == "variance":
+        ends = ends * np.ptp(model.scale.bounds) ** 2
+    elif kind not in PLAIN_KINDS:
+        ends = model.scale.outward(ends)
+    low, high = np.moveaxis(ends, -1, 1)
+    return low, high

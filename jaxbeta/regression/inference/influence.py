@@ -1,0 +1,215 @@
+"""How each row of a regression moves its estimates."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbeta.fitting.binomial_limit import as_beta, settled
+from jaxbeta.fitting.eager import sharing_code, solve
+from jaxbeta.fitting.inference.estimates import standard_errors
+from jaxbeta.fitting.inference.fitted import FittedModel
+from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.search.chart import Chart
+from jaxbeta.fitting.search.layout import Layout
+from jaxbeta.messages import warn
+from jaxbeta.regression.groups.left_out import score_changes
+from jaxbeta.regression.inference.diagnostics import leverage
+from jaxbeta.regression.inference.sandwich import Sampling, Sandwich
+from jaxbeta.runtime.arrays import Flags, Floats
+from jaxbeta.runtime.host import host_scope
+
+# A row is refitted if one step would move the estimates by more than this many standard errors, at
+# a mean weight of 1, or if it holds more than this share of the information in some direction.
+_LONG_STEP, _LARGE_SHARE = 0.5, 0.25
+_FADING_IN = 0.95, 1.0  # of those limits, so that a distance does not jump at them
+_MOST_REFITS = 50
+
+
+class RowDerivatives(NamedTuple):
+    """Those of each row's log-likelihood in its linear predictors, which here include γ and δ."""
+
+    layout: Layout  # of the parameters; it has no map where that plays no part
+    row_layout: Layout  # of the predictors
+    designs: list[Floats]  # one for each predictor
+    gradient: np.ndarray  # predictor, row
+    hessian: np.ndarray  # predictor, predictor, row
+    inverse_information: np.ndarray  # 0 for a parameter that is fixed, or on an edge
+
+    @classmethod
+    @host_scope()
+    def of(cls, model: FittedModel) -> "RowDerivatives":
+        problem = as_beta(model.problem) if model.binomial_rows.all() else model.problem
+        rows = sharing_code(problem).rows
+        _, by_row = rows.expanded(model.vector, 0.0)
+        gradient, hessian = (np.where(model.is_searched, part, 0) for part in by_row)
+        if problem.family.degree > 1:
+            map_ = model.vector[model.layout.map]
+            gradient, hessian = _in_gamma_and_delta(gradient, hessian, rows.row_layout, map_)
+        layout = model.layout.only(*rows.row_layout.slices)
+        places = model.layout.places(*layout.slices)
+        inverse = _inverse_information(model)[np.ix_(places, places)]
+        return cls(layout, rows.row_layout, rows.designs(), gradient, hessian, inverse)
+
+    def spread(self, by_predictor: Floats) -> np.ndarray:
+        """Rows by parameters, from numbers for each predictor and row."""
+        pairs = zip(self.designs, by_predictor, strict=True)
+        return np.hstack([design * values[:, None] for design, values in pairs])
+
+    @property
+    def moves(self) -> np.ndarray:
+        """How far a unit of each row's weight moves each estimate."""
+        return self.spread(self.gradient) @ self.inverse_information
+
+    @property
+    def predictor_covariances(self) -> np.ndarray:
+        """For each row, the covariance of its fitted predictors."""
+        owned = list(zip(self.designs, self.layout.slices.values(), strict=True))
+        covariances = []
+        for design, own in owned:
+            product = design @ self.inverse_information[own]
+            covariances.append([np.sum(product[:, at] * other, axis=1) for other, at in owned])
+        return np.moveaxis(np.array(covariances), -1, 0)
+
+
+def _in_gamma_and_delta(
+    gradient: np.ndarray, hessian: np.ndarray, layout: Layout, map_: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The chain rule, for derivatives that have the map's end slopes in place of γ and δ."""
+    bending, jacobian, at = Chart(np.False_, map_).of_end_slopes(), np.eye(layout.size), layout.map
+    jacobian[at, at] = bending.first
+    hessian = np.einsum("ai,abn,bj->ijn", jacobian, hessian, jacobian, optimize=True)
+    hessian[at, at] += np.einsum("sn,sij->ijn", gradient[at], bending.second)
+    return jacobian.T @ gradient, hessian
+
+
+def _inverse_information(model: FittedModel) -> np.ndarray:
+    """In the model's layout. On a cliff the map has no error, but still moves the rest."""
+    order, listed = model.parameters.order, model.listing.places(*model.parameters.names)
+    inverse = np.zeros((model.layout.size,) * 2)
+    inverse[np.ix_(order, order)] = model.model_cov[np.ix_(listed, listed)]
+    lacks_errors = np.isnan(np.diag(inverse)) & ~model.problem.box.fixed
+    lacks_errors[model.problem.rows.layout.size :] = False  # a spread on its boundary is held
+    if model.converged and lacks_errors.any() and not model.binomial_rows.all():
+        refitted = settled(model.searched, solve(model.searched, start=model.vector))
+        inverse = np.asarray(refitted.covariance)
+    return np.nan_to_num(inverse)
+
+
+def influences(model: FittedModel) -> np.ndarray:
+    """How far a unit of each row's weight moves each estimate, in the model's listing."""
+    listing = model.listing
+    listed = np.zeros((len(model.problem.weights), listing.size))
+    if (posteriors := model.posteriors) is None:
+        rows = RowDerivatives.of(model)
+        layout, moves = rows.layout, rows.moves
+    else:  # a group's influence is shared evenly, so it means something only in their sum
+        groups, layout = posteriors.groups, model.layout
+        of_groups = posteriors.moments.scores @ _inverse_information(model)
+        moves = np.zeros((len(listed), layout.size))
+        index = np.flatnonzero(model.is_searched)[groups.index]
+        moves[index] = (of_groups / groups.totals(np.ones(1))[:, None])[groups.owners]
+    for group in layout.slices.keys() & listing.slices.keys():
+        listed[:, listing[group]] = moves[:, layout[group]]
+    if model.masses:
+        outcome = model.problem.observed.outcome()
+        at_ends = np.column_stack([outcome.zero, outcome.one])
+        listed[:, listing["masses"]] = (at_ends - model.masses) / model.n
+    return listed
+
+
+def with_sandwich(model: FittedModel, sampling: Sampling) -> FittedModel:
+    """Its covariance is that of the sum of the rows' influences, but NaN where the model's is."""
+    if model.problem.grouping:
+        sampling = sampling.over_groups(model.problem.grouping.codes)
+    cov = sampling.covariance(influences(model), model.problem.weights)
+    is_negative = (np.diag(cov) < 0) & ~np.isnan(np.diag(model.model_cov))
+    if is_negative.any():
+        names = ", ".join(np.array(model.names)[is_negative])
+        warn(
+            "Two-way clusters give a negative variance, and so no standard error, for "
+            f"{names}. Cluster by one of the two."
+        )
+    cov[np.isnan(model.model_cov) | is_negative | is_negative[:, None]] = np.nan
+    stderr, sandwich = standard_errors(model.names, cov), Sandwich(model.model_cov, sampling)
+    return dataclasses.replace(model, cov=cov, stderr=stderr, sandwich=sandwich)
+
+
+@host_scope()
+def cooks_distance(model: FittedModel) -> np.ndarray:
+    """One Newton step of the fit without each row, and the fit itself where that is too little."""
+    is_free = ~model.problem.box.fixed[model.layout["location"]]
+    listed, own = (each.places("location")[is_free] for each in (model.listing, model.layout))
+    cov = model.model_cov[np.ix_(listed, listed)]
+    if not is_free.any() or np.isnan(cov).any():
+        return np.full(len(model.problem.weights), np.nan)
+    steps, lengths, shares = _steps_in_groups(model) if model.posteriors else _steps(model)
+    steps, doubts = steps[:, is_free], np.maximum(lengths / _LONG_STEP, shares / _LARGE_SHARE)
+    is_alone = _is_alone(model.problem, is_free)
+    steps[is_alone], doubts[is_alone] = np.nan, 0
+    of_refit = np.interp(doubts, _FADING_IN, (0, 1))
+    for row in np.argsort(-doubts)[: min(np.sum(of_refit > 0), _MOST_REFITS)]:
+        refitted = (_without(model, row) - model.vector)[own]
+        steps[row] = refitted + (1 - of_refit[row]) * np.nan_to_num(steps[row] - refitted)
+    errors = np.sqrt(np.diag(cov))
+    standard, correlations = steps / errors, cov / np.outer(errors, errors)
+    return np.sum(standard @ np.linalg.inv(correlations) * standard, axis=1) / len(cov)
+
+
+class _Steps(NamedTuple):
+    """Without each row."""
+
+    of_location: np.ndarray  # row, coefficient
+    lengths: np.ndarray  # in all parameters, and in standard errors
+    shares: np.ndarray  # of the information, that the row holds
+
+
+def _steps(model: FittedModel) -> _Steps:
+    """Without a row of weight w the gradient is −w J'g, and the information is A + w J'HJ.
+
+    J takes the parameters to the row's predictors. By Woodbury's identity the step is −A⁻¹J'u,
+    with (I + w HG) u = w g and G = J A⁻¹ J', which is one small system for each row.
+    """
+    rows, weights = RowDerivatives.of(model), np.asarray(model.problem.weights)
+    covariances = rows.predictor_covariances
+    shares = -np.moveaxis(weights * rows.hessian, -1, 0) @ covariances
+    share = abs(np.linalg.eigvals(np.nan_to_num(shares))).max(axis=1)
+    # A share near 1 would make the system singular, so it is capped, and the row refitted.
+    shares = shares / np.maximum(share / 0.9, 1)[:, None, None]
+    system = np.eye(rows.row_layout.size) - shares
+    pulls = np.linalg.solve(system, (weights * rows.gradient).T[..., None])
+    steps = -rows.spread(pulls[..., 0].T) @ rows.inverse_information[:, rows.layout["location"]]
+    lengths = np.sqrt(abs(np.sum(pulls * (covariances @ pulls), axis=(1, 2))) / weights.mean())
+    return _Steps(steps, lengths, share)
+
+
+def _steps_in_groups(model: FittedModel) -> _Steps:
+    """The gradient is exact, and the information loses the row's leverage."""
+    assert model.posteriors is not None
+    shares = abs(leverage(model))
+    changes = np.zeros((len(shares), model.layout.size))
+    changes[model.is_searched] = score_changes(model.posteriors)
+    steps = changes @ _inverse_information(model)
+    # Not at a mean weight of 1, since what is known between groups does not grow with the weights.
+    lengths = np.sqrt(abs(np.sum(steps * changes, axis=1)))
+    kept = 1 - np.minimum(shares, 0.9)
+    return _Steps(steps[:, model.layout["location"]] / kept[:, None], lengths, shares)
+
+
+def _is_alone(problem: Problem, is_free: Flags) -> np.ndarray:
+    """Which rows are the only ones to determine some free coefficient of the location."""
+    is_informing = problem.observed.outcome().between | problem.linking.sees_ends("location")
+    design = problem.predictors["location"].design[:, is_free]
+    return np.sum(np.linalg.qr(design * is_informing[:, None]).Q ** 2, axis=1) > 1 - 1e-10
+
+
+def _without(model: FittedModel, row: int) -> Floats:
+    """The estimates without this row; NaN if the others do not determine them."""
+    is_other = np.arange(len(model.problem.weights)) != row
+    problem = model.problem.take(model.is_searched & is_other)
+    _, basis = problem.likelihood().natural(model.vector)
+    if np.isnan(basis).any():
+        return np.nan * model.vector
+    if model.binomial_rows.all():
+        problem = as_beta(problem)
+    return solve(problem, start=model.vector).parameters

@@ -1,0 +1,118 @@
+"""Wald tests of linear restrictions on a regression's parameters."""
+
+import math
+from collections.abc import Iterable
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbeta.fitting.inference.fitted import FittedModel
+from jaxbeta.fitting.search.layout import SPREAD
+from jaxbeta.messages import warn
+from jaxbeta.regression.formula.designs import FormulaPart
+from jaxbeta.regression.formula.frames import one_thread_at_a_time
+from jaxbeta.regression.formula.model_formula import ModelFormula, titled, untitled
+from jaxbeta.regression.formula.quoting import spelled
+from jaxbeta.regression.formula.syntax import Terms, is_one_term
+
+
+class Wald(NamedTuple):
+    """A test of some restrictions at once, from one fit's estimates and their covariance."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+
+class Restrictions(NamedTuple):
+    """That ``matrix`` times the parameters, in the model's listing, equals ``values``."""
+
+    matrix: np.ndarray
+    values: np.ndarray
+
+
+def wald_test(model: FittedModel, restrictions: Restrictions) -> Wald:
+    used, df = restrictions.matrix.any(axis=0), len(restrictions.values)
+    matrix, cov = restrictions.matrix[:, used], model.cov[np.ix_(used, used)]
+    if np.isnan(cov).any():
+        warn("The test needs a standard error that the fit lacks, so it is NaN. See the summary.")
+        return Wald(math.nan, df, math.nan)
+    estimates = np.array([model.params[name] for name in model.names])
+    misses = matrix @ estimates[used] - restrictions.values
+    variance = matrix @ cov @ matrix.T
+    errors = np.sqrt(abs(np.diag(variance)))
+    sizes, axes = np.linalg.eigh(variance / np.outer(errors, errors))
+    if not sizes.min() > 1e-13 * sizes.max():
+        warn(
+            "The covariance of what is tested is singular, as with too few clusters, so the test "
+            "is NaN. Test fewer coefficients at once."
+        )
+        return Wald(math.nan, df, math.nan)
+    statistic = float(np.sum((misses / errors @ axes) ** 2 / sizes))
+    return Wald(statistic, df, float(model.rule.p_value(statistic, df)))
+
+
+def z_values(model: FittedModel) -> dict[str, float]:
+    return {name: model.params[name] / model.stderr[name] for name in model.parameters.coefficients}
+
+
+def p_values(model: FittedModel) -> dict[str, float]:
+    return {name: float(model.rule.p_value(z * z)) for name, z in z_values(model).items()}
+
+
+@one_thread_at_a_time()
+def all_zero(
+    model: FittedModel, formula: ModelFormula, names: Iterable[str | Iterable[str]]
+) -> Restrictions:
+    """That these terms or coefficients, or lists of them, are 0."""
+    tested = set[str]()
+    lists = (each if np.iterable(each) and not isinstance(each, str) else [each] for each in names)
+    for name in chain.from_iterable(lists):
+        meant = set(_coefficients_meant(model, formula, name))
+        free, held = meant.difference(model.fixed), meant.intersection(model.fixed)
+        if not free or any(model.params[coefficient] for coefficient in held):
+            raise ValueError(f"{name} is fixed, so it cannot be tested. Fit it freely.")
+        tested |= free
+    if not tested:
+        raise ValueError('Name the terms or coefficients to test, as in wald_test("g", "x:g").')
+    is_tested = [name in tested for name in model.names]
+    return Restrictions(np.eye(len(is_tested))[is_tested], np.zeros(len(tested)))
+
+
+def _coefficients_meant(model: FittedModel, formula: ModelFormula, name: object) -> list[str]:
+    """A term of a later part is named as its coefficients are, as in "log_concentration[g]"."""
+    if isinstance(name, str) and name in model.parameters.coefficients:
+        return [name]
+    if name in model.parameters.names_in(*SPREAD):
+        raise ValueError(f"{name} has no Wald test. Use lr_test against a model without it.")
+    if name in model.shared:
+        raise ValueError(f"{name} has no null value of 0. Use lr_test against a smaller model.")
+    known = []
+    for predictor, part in formula.parts.items():
+        term = untitled(predictor, name) if isinstance(name, str) else None
+        if term is not None and (places := _places_in(part, term)):
+            return [model.parameters.names[predictor][place] for place in places]
+        known += [titled(predictor, written) for written in part.written_terms]
+    raise ValueError(
+        f"Unknown term or coefficient {name!r}. The terms are {', '.join(known) or 'constants'}; "
+        "params names the coefficients. To test another hypothesis, give lr_test a smaller model."
+    )
+
+
+def _places_in(part: FormulaPart, term: str) -> list[int]:
+    """Spacing and the order of factors do not matter, and g may stand for C(g)."""
+    term = spelled(term) if term in part.columns else term
+    try:
+        wanted = Terms.parse(term, part.columns, part.context)
+    except ValueError:
+        return []
+    if not is_one_term(term):
+        return []
+    terms, places = part.encoding.terms, part.places_of_terms
+    for spelling in (lambda f: f.label, lambda f: f.plain_column or f.label):
+        labels = set(map(spelling, wanted.factors.values()))
+        for own, columns in zip(terms.formula, places, strict=True):
+            if labels and labels == set(map(spelling, terms.factors_of(own))):
+                return columns
+    return []

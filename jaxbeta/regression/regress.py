@@ -1,0 +1,174 @@
+"""``regress``: regression from a formula and a data frame."""
+
+import math
+import sys
+from collections.abc import Mapping
+from typing import cast, get_args
+
+import numpy as np
+
+from jaxbeta.fitting.inputs.columns import refuse_traced
+from jaxbeta.fitting.inputs.options import check_choice, checked_fixed, checked_optimizer
+from jaxbeta.fitting.inputs.scale import DataScale
+from jaxbeta.fitting.inputs.types import (
+    Bounds,
+    ColumnOrName,
+    FamilyLike,
+    Fixed,
+    FrameLike,
+    NanPolicy,
+    OptimizerLike,
+    PriorLike,
+    RegressionBoundary,
+)
+from jaxbeta.fitting.likelihoods.parameters import Parameters
+from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.model import constant_prior, searched, warn_unless_converged
+from jaxbeta.fitting.search.layout import MAP, SPREAD
+from jaxbeta.fitting.search.newton import NEWTON
+from jaxbeta.law import family_named
+from jaxbeta.regression.formula import syntax
+from jaxbeta.regression.formula.collinearity import check_independent
+from jaxbeta.regression.formula.frames import Frame, one_thread_at_a_time
+from jaxbeta.regression.formula.learning import Written, learn
+from jaxbeta.regression.formula.model_formula import ModelFormula
+from jaxbeta.regression.model.ends import Ends
+from jaxbeta.regression.model.links import LinkName
+from jaxbeta.regression.model.shapes import Target
+from jaxbeta.regression.regress_design import checked_linking
+from jaxbeta.regression.results import Regression, RegressionSource, model_of, regression_of
+
+
+def regress(
+    formula: str,
+    frame: FrameLike,
+    family: FamilyLike = "scbeta",
+    target: Target = "mean",
+    link: LinkName = "logit",
+    *,
+    weights: ColumnOrName | None = None,
+    offset: ColumnOrName | None = None,
+    trials: ColumnOrName | None = None,
+    bounds: Bounds = (0, 1),
+    boundary: RegressionBoundary = "raise",
+    zero: str | None = None,
+    one: str | None = None,
+    nan_policy: NanPolicy = "raise",
+    fixed: Fixed = None,
+    resolution: float | None = None,
+    prior: PriorLike = None,
+    optimizer: OptimizerLike = None,
+) -> Regression:
+    """Regress a proportion on covariates by maximum likelihood, in float64.
+
+    Needs the ``formula`` extra. γ and δ are shared by all rows.
+
+    Args:
+        formula: "y ~ x1 + x2", or "y ~ x1 + x2 | z" to model log(α + β) as well. The response
+            may be "interval(lower, upper)". A formula is Python code, and is run. One term of the
+            first part may give each group an intercept, as "(1 | g)", and a slope, as
+            "(1 + t | g)". Those are normal, and are integrated out.
+        frame: a pandas, polars or Arrow data frame, or a mapping of columns.
+        family: "beta", "qbeta", "sqbeta", "cbeta" or "scbeta".
+        target: whether the first part models the "mean" or the "mode".
+        link: "logit", "probit", "cloglog", "loglog" or "cauchit".
+        weights: frequency weights, as a column name or an array. With groups, a weight repeats
+            its row within its group.
+        offset: added to the first linear predictor, as a column name or an array.
+        trials: makes the response a binomial count out of these: a column name, array or number.
+        boundary: as in ``fit``, or "ordered", where the first part also sets each end's chance.
+        zero, one: with ``boundary="inflate"``, terms such as "x + z" for the log odds of that end
+            against a value between. Without them the two masses are constant.
+        fixed: values to hold, for any parameter by its name.
+
+    The other options are those of ``fit``. With masses at the ends, the formula describes the
+    values between them.
+    """
+    chosen, ends = family_named(family), _kind_of_ends(boundary, zero, one)
+    linking = checked_linking(target, link)._replace(ends=ends)
+    its_prior = constant_prior(prior, chosen)
+    caller = sys._getframe(1)  # noqa: SLF001
+    namespace = {**caller.f_globals, **caller.f_locals}
+    options = DataScale(
+        bounds=cast(tuple[float, float], bounds),  # they are checked with the response
+        boundary="inflate" if boundary == "ordered" else boundary,
+        resolution=resolution,
+        nan_policy=nan_policy,
+    )
+    written = Written(formula, zero, one, ends, weights, offset, trials)
+    with one_thread_at_a_time():
+        table = Frame(frame)
+        model_formula, data, covariates = learn(written, table, options, namespace)
+
+    predictors, grouping = covariates
+    optimizer = checked_optimizer(optimizer)
+    if grouping and optimizer is not NEWTON:
+        raise ValueError("Random effects are fitted by Newton's method. Leave optimizer= out.")
+
+    reserved = [*(name for name in MAP if name in chosen.parameters), *data.scale.mass_names]
+    parameters = Parameters.of(chosen, covariates.layout, model_formula.coefficients(reserved))
+    held = _checked_held(fixed, parameters)
+    box = parameters.box(held, its_prior)
+    problem = Problem(
+        chosen, data.observed, data.weights, box, its_prior, predictors, linking, grouping
+    )
+    between = problem.between_ends()
+    _check_determined(problem, between, model_formula, data.scale.label)
+
+    estimate = searched(problem if ends else between, optimizer)
+    source = RegressionSource(
+        model_formula, parameters, data.scale, problem, data.kept, table.labels, table
+    )
+    result = regression_of(formula, source, estimate, tuple(held))
+    warn_unless_converged(model_of(result), "regression", optimizer)
+    return result
+
+
+def _kind_of_ends(boundary: RegressionBoundary, zero: str | None, one: str | None) -> Ends | None:
+    check_choice("boundary", boundary, get_args(RegressionBoundary))
+    if zero is None and one is None:
+        return "ordered" if boundary == "ordered" else None
+    if boundary != "inflate":
+        raise ValueError('zero= and one= model point masses, so they need boundary="inflate".')
+    if not all(side is None or syntax.is_one_part(side) for side in (zero, one)):
+        raise ValueError('zero= and one= each take the terms of one part, such as "x + z".')
+    return boundary
+
+
+def _checked_held(fixed: Fixed, parameters: Parameters) -> dict[str, float]:
+    if not isinstance(fixed, Mapping):
+        return checked_fixed(fixed, parameters.family)
+    refuse_traced(list(fixed.values()), "A fixed value")
+    for name, value in fixed.items():
+        if name not in parameters.places or not math.isfinite(value):
+            raise ValueError(
+                f"Cannot fix {name!r} at {value}: it must be finite, and one of "
+                f"{', '.join(parameters.places)}."
+            )
+        low, high = parameters.range(name)
+        if name in parameters.names_in(*SPREAD) and not low <= value <= high:
+            raise ValueError(f"Cannot fix {name!r} at {value}: it must lie in [{low}, {high}].")
+    of_map = {name: value for name, value in fixed.items() if name in parameters.names_in(*MAP)}
+    checked_fixed(of_map, parameters.family)
+    held = {name: float(value) for name, value in fixed.items()}
+    if any(held.get(name) == 0 for name in parameters.names_in("sd")):
+        return dict.fromkeys(parameters.names_in("cor"), 0.0) | held  # it then has no effect
+    return held
+
+
+def _check_determined(problem: Problem, between: Problem, formula: ModelFormula, name: str) -> None:
+    """Each part must be determined by the rows that bear on it."""
+    layout, is_free, linking = problem.layout, ~problem.box.fixed, problem.linking
+    design, of_location = between.predictors["location"].design, is_free[layout["location"]].sum()
+    if linking.sees_ends("location") and len(design):
+        of_location = min(of_location, np.linalg.matrix_rank(design))
+    count = of_location + is_free[layout.places("concentration", *MAP)].sum()
+    # One row's law must tell its location from its concentration.
+    between.observed.check_fittable(np.asarray(between.weights), int(count), 2, name)
+    for predictor, part in formula.parts.items():
+        seen = problem if linking.sees_ends(predictor) else between
+        design, weights = np.asarray(seen.predictors[predictor].design), np.asarray(seen.weights)
+        title = linking.target if predictor == "location" else predictor
+        check_independent(design, part.names, weights, title)
+    if formula.groups:
+        formula.groups.check_fittable(problem if linking.sees_ends("location") else between)

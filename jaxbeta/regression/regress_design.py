@@ -1,0 +1,110 @@
+"""``regress_design``: regression on design matrices, in pure JAX."""
+
+from typing import NoReturn
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxbeta.fitting.estimation import estimate
+from jaxbeta.fitting.inputs.options import check_choice, checked_optimizer
+from jaxbeta.fitting.inputs.types import FamilyLike, OptimizerLike, PriorLike
+from jaxbeta.fitting.likelihoods.observed.exact import Exact
+from jaxbeta.fitting.likelihoods.parameters import box_of
+from jaxbeta.fitting.likelihoods.prior import checked_prior
+from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.search.climb import Optimizer
+from jaxbeta.law import family_named
+from jaxbeta.properties.locations import LOCATORS
+from jaxbeta.regression.design_ import DesignFit, design_fit
+from jaxbeta.regression.model.likelihood import RegressionLikelihood
+from jaxbeta.regression.model.links import LINKS, LinkName
+from jaxbeta.regression.model.predictors import Linear, Linking, Predictors, layout_of
+from jaxbeta.regression.model.shapes import Target
+from jaxbeta.runtime.tracing import broadcasting, jit_with_static
+from jaxbeta.runtime.trees import as_floats
+
+
+def checked_linking(target: Target, link: LinkName) -> Linking:
+    check_choice("target", target, tuple(LOCATORS))
+    check_choice("link", link, tuple(LINKS))
+    return Linking(target, link)
+
+
+@broadcasting
+def regress_design(
+    y: ArrayLike,
+    design: ArrayLike,
+    concentration_design: ArrayLike | None = None,
+    *,
+    family: FamilyLike = "scbeta",
+    target: Target = "mean",
+    link: LinkName = "logit",
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    prior: PriorLike = None,
+    optimizer: OptimizerLike = None,
+) -> DesignFit:
+    """Fit link(target) = design @ b + offset and log(α + β) = concentration_design @ c.
+
+    ``y`` has shape (n,), and the matrices (n, k); the second defaults to a column of ones. This
+    runs under ``jit`` and ``vmap`` and follows its input's type. Bad values, or collinear columns,
+    give NaN and the status ``INVALID_DATA``. Zero weight masks a row, even one that holds NaN.
+    """
+    chosen, linking = family_named(family), checked_linking(target, link)
+    y, design = as_floats(y, design)
+    second = jnp.ones((y.size, 1)) if concentration_design is None else concentration_design
+    second = jnp.asarray(second, y.dtype)
+    if y.ndim != 1 or any(m.ndim != 2 or len(m) != len(y) or not m.size for m in (design, second)):
+        raise ValueError(
+            f"y must have shape (n,) and each design matrix (n, k), but they have {y.shape}, "
+            f"{design.shape} and {second.shape}. Use jax.vmap for several responses."
+        )
+    weights = jnp.broadcast_to(jnp.asarray(1 if weights is None else weights, y.dtype), y.shape)
+    offset = jnp.broadcast_to(jnp.asarray(0 if offset is None else offset, y.dtype), y.shape)
+    predictors: Predictors = {
+        "location": Linear(design, offset),
+        "concentration": Linear(second, jnp.zeros_like(y)),
+    }
+    its_prior = checked_prior(prior, chosen)
+    box = box_of(chosen, layout_of(predictors), {}, its_prior, y.dtype)
+    problem = Problem(chosen, Exact(y, 1 - y), weights, box, its_prior, predictors, linking)
+    # A covariance that does not exist is NaN, which is no fault to be debugged.
+    with jax.debug_nans(False):
+        return _fit(_refusing_derivatives(problem), checked_optimizer(optimizer))
+
+
+@jax.custom_jvp
+def _refusing_derivatives(data: Problem) -> Problem:
+    return data
+
+
+@_refusing_derivatives.defjvp
+@broadcasting
+def _refuse(primals: tuple[Problem], tangents: tuple[Problem]) -> NoReturn:
+    raise NotImplementedError(
+        "regress_design has no derivative in its data. Wrap them in jax.lax.stop_gradient."
+    )
+
+
+@jit_with_static(1)
+def _fit(problem: Problem, optimizer: Optimizer) -> DesignFit:
+    # A row with no weight may hold anything, so a real one stands in for it.
+    weights = problem.weights
+    index = jnp.where(weights > 0, jnp.arange(len(weights)), jnp.argmax(weights))
+    problem = problem.take(index).replace(weights=weights)
+    valid = _is_valid(problem)
+    searched = estimate(problem, optimizer, jnp.nan * problem.box.lower, valid)
+    return design_fit(searched.invalid_unless(valid), problem.layout)
+
+
+def _is_valid(problem: Problem) -> Array:
+    """Collinear columns show as NaN in the likelihood's designs."""
+    exact, weights = problem.observed.as_exact(), problem.weights
+    assert exact is not None
+    whitened = RegressionLikelihood.of(problem.rows, weights, problem.box, problem.prior)
+    finite = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(whitened.rows)]
+    in_range = (weights >= 0) & (exact.x > 0) & (exact.rest > 0)
+    enough = jnp.maximum(jnp.sum(weights > 0), jnp.sum(weights)) > jnp.sum(~problem.box.fixed)
+    return jnp.all(jnp.stack(finite)) & jnp.all(in_range) & (jnp.ptp(exact.x) > 0) & enough

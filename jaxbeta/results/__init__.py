@@ -1,1 +1,0 @@
-"""What the entry points return, with its intervals, text, figures and stored form."""

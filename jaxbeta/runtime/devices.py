@@ -1,0 +1,110 @@
+"""Running a batch where its data are: on the devices that hold its rows, or on a CPU's cores."""
+
+import math
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Generic, NamedTuple
+
+import jax
+from jax import Array
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+
+from jaxbeta.runtime.arrays import is_traced
+from jaxbeta.runtime.compiling import heavy_jit
+from jaxbeta.runtime.cores import in_pieces, piece_size
+from jaxbeta.runtime.threads import Result
+from jaxbeta.runtime.tracing import jit_with_static
+
+
+class Job(NamedTuple, Generic[Result]):
+    """What is done to a batch: ``function(*settings, platform, shared, *rows)``."""
+
+    function: Callable[..., Result]
+    settings: tuple[Hashable, ...]  # static
+    shared: object  # a pytree that goes whole to every device
+    seconds_per_row: float  # roughly, on one core
+
+
+def where_the_rows_are(
+    job: Job[Result], rows: tuple[object, ...], batch: tuple[int, ...]
+) -> Result:
+    """Every array in ``rows``, and in the result, leads with the batch axes."""
+    home, split = _home((rows, job.shared)), _batch_sharding(rows, batch)
+    devices: list[jax.Device] = [] if home is None else list(home.sharding.device_set)
+    platform = devices[0].platform if devices else None
+    is_eager_on_one_cpu = platform == "cpu" and len(devices) == 1
+    program = _on_one_cpu if is_eager_on_one_cpu else _on_devices
+    run = partial(program, job.function, (*job.settings, platform))
+    size = piece_size(math.prod(batch), job.seconds_per_row)
+    # A standard error that does not exist is NaN, which is no fault to be debugged.
+    with jax.debug_nans(False):
+        if home is not None and is_eager_on_one_cpu and size < math.prod(batch):
+            with jax.default_device(devices[0]):
+                joined = in_pieces(partial(run, None, job.shared), rows, batch, size)
+                return jax.device_put(joined, (split or devices[0]) if home.committed else None)
+        try:
+            return run(split, job.shared, *rows)
+        except ValueError as error:
+            # The caller's vmap has claimed the mesh, which JAX tells in no other public way.
+            if "spmd_axis_name" not in str(error):
+                raise
+            return run(None, job.shared, *rows)
+
+
+def _home(arguments: object) -> Array | None:
+    """An array that lies where JAX will compute with these, or None in a trace."""
+    anywhere = jax.device_put(0)  # under jit this is traced, even if the data are constants
+    arrays = [leaf for leaf in (*jax.tree.leaves(arguments), anywhere) if isinstance(leaf, Array)]
+    if is_traced(arrays):
+        return None
+    return next((array for array in arrays if array.committed), anywhere)
+
+
+def _batch_sharding(rows: object, batch: tuple[int, ...]) -> NamedSharding | None:
+    """How the batch axes are split over devices, if they are."""
+    for leaf in jax.tree.leaves(rows):
+        sharding = jax.typeof(leaf).sharding if is_traced(leaf) else getattr(leaf, "sharding", None)
+        if not isinstance(sharding, NamedSharding):
+            continue
+        if any(sharding.spec):
+            spec = [*sharding.spec, *[None] * len(batch)][: len(batch)]
+            return NamedSharding(sharding.mesh, PartitionSpec(*spec))
+        if is_traced(leaf) and sharding.mesh.auto_axes and not sharding.mesh.manual_axes:
+            return _even_split(sharding.mesh, batch)
+    return None
+
+
+def _even_split(mesh: Mesh | AbstractMesh, batch: tuple[int, ...]) -> NamedSharding | None:
+    """A split of our own, since a trace hides the caller's: each Auto axis of the mesh goes to the
+    first batch axis that it divides."""
+    left, spec = list(batch), list[tuple[str, ...]]([()] * len(batch))
+    for name in mesh.auto_axes:
+        for axis, length in enumerate(left):
+            if length % mesh.shape[name] == 0:
+                left[axis], spec[axis] = length // mesh.shape[name], (*spec[axis], name)
+                break
+    return NamedSharding(mesh, PartitionSpec(*spec)) if any(spec) else None
+
+
+@jit_with_static(0, 1, 2)
+def _on_devices(
+    function: Callable[..., Result],
+    settings: tuple[Hashable, ...],
+    sharding: NamedSharding | None,
+    shared: object,
+    *rows: object,
+) -> Result:
+    run = partial(function, *settings)
+    if sharding is None:
+        return run(shared, *rows)
+    # Each device works through its own rows, and never waits for another inside a loop.
+    mesh, spec = sharding.mesh, sharding.spec
+    if mesh.explicit_axes:
+        typed = (tuple(n for n in jax.tree.leaves(e) if n in mesh.explicit_axes) for e in spec)
+        rows = jax.sharding.reshard(rows, NamedSharding(mesh, PartitionSpec(*typed)))
+    specs = PartitionSpec(), *[spec] * len(rows)
+    on_each = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=spec, check_vma=False)
+    return on_each(shared, *rows)
+
+
+_on_one_cpu = heavy_jit(_on_devices, static_argnums=(0, 1, 2))

@@ -1,0 +1,111 @@
+"""Running many data sets on one device, side by side under ``vmap``.
+
+The climbs of all the rows wait in one queue. A fixed number of lanes take steps together, and a
+lane whose climb has ended takes the next. So a slow climb holds up no other, and only the lanes
+have temporaries.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbeta.runtime.arrays import Flag, State, fori_loop, while_loop
+from jaxbeta.runtime.budget import Budget, with_budget
+from jaxbeta.runtime.runner import Arguments, Given, Result
+from jaxbeta.runtime.trees import Tree
+
+
+class Lanes(NamedTuple):
+    """The ``Runner`` for arrays with a data set in each entry of their leading axis."""
+
+    budget: Budget | None  # a trace may leave it to the platform that it is lowered for
+    width: int  # the numbers that a lane has in flight
+
+    def each(self, function: Callable[[*Arguments], Result], *rows: *Arguments) -> Result:
+        return jax.vmap(function)(*rows)
+
+    def repeat(
+        self,
+        goes_on: Callable[[State], Flag],
+        step: Callable[[Given, State], State],
+        given: Given,
+        states: State,
+    ) -> State:
+        # Two platforms, and the checks under ``shard_map``, all share one trace of the step.
+        rows, step = count_of(given), jax.jit(lambda *arguments, step=step: step(*arguments))
+
+        def run(budget: Budget) -> State:
+            lanes = min(rows, budget.chunk(self.width))
+            return _from_queue(goes_on, step, lanes, budget.steps_per_test, given, states)
+
+        return with_budget(run, rows * self.width, self.budget)
+
+
+def in_chunks(function: Callable[..., Result], rows: tuple[object, ...], most: int) -> Result:
+    """``vmap`` of the function, on at most so many rows at a time."""
+    if most == 1:  # Without ``vmap``, a loop need not copy its state at every step.
+        return lax.map(lambda row: function(*row), rows)
+    return of_chunks(jax.vmap(function), rows, most)
+
+
+def of_chunks(function: Callable[..., Result], rows: tuple[object, ...], most: int) -> Result:
+    """A function that treats each row separately, on equal chunks of at most so many."""
+    count = count_of(rows)
+    if count <= most:
+        return function(*rows)
+    chunks = -(-count // most)
+    places = jnp.pad(jnp.arange(count), (0, -count % chunks), mode="edge").reshape(chunks, -1)
+    results = lax.map(lambda chunk: function(*_take(rows, chunk)), places)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+
+
+class _Progress(NamedTuple, Generic[State]):
+    states: State
+    places: Array  # each lane's, in the queue; past its end a lane is idle
+    taken: Array  # how many places have been given out
+
+
+def _from_queue(
+    goes_on: Callable[[State], Flag],
+    step: Callable[[Given, State], State],
+    lanes: int,
+    steps_per_test: int,
+    given: Given,
+    states: State,
+) -> State:
+    is_queued = jnp.asarray(goes_on(states))
+    (rows, each), count = is_queued.shape, is_queued.size
+    lengths = jnp.cumsum(is_queued.ravel(), dtype=jnp.int32)
+    # An index past the end is dropped when it is written to, and clipped when it is read.
+    places, indices = jnp.where(is_queued.ravel(), lengths - 1, count + 1), jnp.arange(count)
+    queue = jnp.full(count + 1, count).at[places].set(indices, mode="drop")
+
+    def one_step(_: Array, now: _Progress[State]) -> _Progress[State]:
+        chosen = _take(queue, now.places)
+        stepped = in_chunks(step, (_take(given, chosen // each), _take(now.states, chosen)), lanes)
+        states = jax.tree.map(
+            lambda old, new: old.at[chosen].set(new, mode="drop"), now.states, stepped
+        )
+        has_ended = ~goes_on(stepped)
+        taken = now.taken + jnp.cumsum(has_ended, dtype=jnp.int32)
+        return _Progress(states, jnp.where(has_ended, taken - 1, now.places), taken[-1])
+
+    flat = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), states)
+    end = while_loop(
+        lambda now: now.places.min() < lengths[-1],
+        partial(fori_loop, 0, steps_per_test, one_step),
+        _Progress(flat, jnp.arange(lanes, dtype=jnp.int32), jnp.int32(lanes)),
+    )
+    return jax.tree.map(lambda leaf: leaf.reshape(rows, each, *leaf.shape[1:]), end.states)
+
+
+def count_of(rows: object) -> int:
+    return len(jax.tree.leaves(rows)[0])
+
+
+def _take(rows: Tree, index: Array) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.take(leaf, index, axis=0, mode="clip"), rows)
