@@ -1,7 +1,8 @@
 """Baker's quadratic and cubic generalizations of the beta distribution, for JAX and NumPyro."""
 
 from jaxbeta import cubic, densities, special
-from jaxbeta.bayes.posterior import posterior, posterior_batch, posterior_counts
+from jaxbeta.bayes.posterior import posterior, posterior_counts
+from jaxbeta.bayes.posterior_batch import posterior_batch
 from jaxbeta.bayes.results import Posterior
 from jaxbeta.distributions.counts.compound import CompoundBinomial
 from jaxbeta.distributions.counts.updated import Updated
@@ -12,20 +13,15 @@ from jaxbeta.distributions.inflated import ZeroOneInflated
 from jaxbeta.distributions.rescaled import Rescaled
 from jaxbeta.distributions.transform import CubicTransform
 from jaxbeta.distributions.truncated import Truncated
-from jaxbeta.fitting.compare import compare
-from jaxbeta.fitting.comparison_ import Comparison
-from jaxbeta.fitting.fit import fit
+from jaxbeta.fitting.compare import Comparison, compare
+from jaxbeta.fitting.fit import fit, fit_counts, fit_intervals
 from jaxbeta.fitting.fit_batch import fit_batch
-from jaxbeta.fitting.fit_counts import fit_counts
-from jaxbeta.fitting.fit_intervals import fit_intervals
-from jaxbeta.fitting.fit_many import fit_many
+from jaxbeta.fitting.fit_many import FitTable, fit_many
 from jaxbeta.fitting.results import Fit
+from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.fitting.search.newton import newton
-from jaxbeta.fitting.search.status import Status
-from jaxbeta.fitting.table_ import FitTable
-from jaxbeta.regression.design_ import DesignFit
 from jaxbeta.regression.regress import regress
-from jaxbeta.regression.regress_design import regress_design
+from jaxbeta.regression.regress_design import DesignFit, regress_design
 from jaxbeta.regression.results import Regression
 from jaxbeta.storage import version1 as _version1  # noqa: F401
 from jaxbeta.storage.results import restore

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbeta as jb
-from jaxbeta.properties import integrals
+from jaxbeta.properties import moments
 from tests import oracle, sweeps
 
 KEY = jax.random.key(0)
@@ -252,7 +252,7 @@ def test_entropy_and_divergence(dtype):
 def test_integrals(name, dtype):
     """Quadrature is used whatever the power, so whole ones can check it exactly."""
     table = rows(name, dtype, "integral")
-    found = integrals.product_moment(laws(name, table)._law, 2.0)
+    found = moments.product_moment(laws(name, table)._law, 2.0)
     check(found, lambda _, *row: oracle.Law(name, *row).moment(2), table, "integral", relative=True)
 
     for count in (0, 2, 5):

@@ -1,30 +1,20 @@
 """``posterior``, ``posterior_counts`` and ``posterior_batch``: all the parameters' posterior."""
 
-import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
 
-from jaxbeta.bayes.float32_particles import are_within
-from jaxbeta.bayes.quadrature.batch import integrate_rows, seconds_to_integrate
+from jaxbeta.bayes.particles import are_within
 from jaxbeta.bayes.quadrature.eager import of_exact_values
-from jaxbeta.bayes.quadrature.integral import Effort
-from jaxbeta.bayes.quadrature.map_region import log_prior_mass
 from jaxbeta.bayes.results import (
-    BatchPosterior,
     CountsPosterior,
     OnePosterior,
-    batch_posterior,
     counts_posterior,
     one_posterior,
 )
 from jaxbeta.bayes.sampling.integral import of_inexact_values
-from jaxbeta.fitting.batches import batch_arrays, flat_problems, with_batch_axes
 from jaxbeta.fitting.inference.shrinkage import Units
 from jaxbeta.fitting.inputs.columns import label_of
 from jaxbeta.fitting.inputs.counts import count_rows
-from jaxbeta.fitting.inputs.observations import Observations
-from jaxbeta.fitting.inputs.scale import DataScale
+from jaxbeta.fitting.inputs.observations import DataScale, Observations
 from jaxbeta.fitting.inputs.types import (
     Boundary,
     Bounds,
@@ -34,19 +24,12 @@ from jaxbeta.fitting.inputs.types import (
     NanPolicy,
     PriorLike,
 )
-from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.model import Model
 from jaxbeta.fitting.report.advice import POSTERIOR_VERDICTS
-from jaxbeta.fitting.search.status import Status
-from jaxbeta.law import Family, family_named
 from jaxbeta.messages import warn
-from jaxbeta.runtime.devices import Job, where_the_rows_are
 from jaxbeta.runtime.host import host_scope
 from jaxbeta.runtime.progress import working
-from jaxbeta.runtime.tracing import broadcasting
-
-_IN_BATCH = Effort(0.007, 512, is_hasty=True)
 
 
 def posterior(
@@ -111,41 +94,3 @@ def _integrated(problem: Problem, scale: DataScale) -> OnePosterior:
             "its predictive's moments and updates are NaN. Turn on jax_enable_x64."
         )
     return result
-
-
-@broadcasting
-def posterior_batch(
-    x: ArrayLike,
-    family: FamilyLike = "scbeta",
-    *,
-    prior: PriorLike = None,
-    weights: ArrayLike | None = None,
-) -> BatchPosterior:
-    """``posterior`` for each row of ``x``, of shape (..., n), with ``weights`` as in ``fit_batch``.
-
-    This is pure JAX: it runs under ``jit``, ``vmap`` and ``jvp``, and follows the type and sharding
-    of ``x``. A row that cannot be used gets NaN and the status ``INVALID_DATA``.
-    """
-    chosen, rows = family_named(family), batch_arrays(x, weights, {})
-    seconds = seconds_to_integrate(chosen, rows[0].shape[-1], _IN_BATCH)
-    job = Job(_of_rows, (chosen,), checked_prior(prior, chosen), seconds)
-    return where_the_rows_are(job, rows, rows[0].shape[:-1])
-
-
-def _of_rows(
-    family: Family,
-    platform: str | None,
-    prior: Prior | None,
-    x: Array,
-    weights: Array,
-    held: dict[str, Array],
-) -> BatchPosterior:
-    problems, valid = flat_problems(family, prior, x, weights, held)
-    integral = integrate_rows(problems, log_prior_mass(family, prior, x.dtype), _IN_BATCH, platform)
-
-    def masked(leaf: Array) -> Array:
-        blank = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else int(Status.INVALID_DATA)
-        return jnp.where(valid.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, blank)
-
-    integral = with_batch_axes(jax.tree.map(masked, integral), valid.shape)
-    return batch_posterior(family, integral, jnp.sum(weights, axis=-1))

@@ -13,19 +13,19 @@ from jaxbeta.bayes.quadrature.integral import Integral
 from jaxbeta.bayes.shrinkage import OwnRates
 from jaxbeta.bayes.simplifying import simplified
 from jaxbeta.distributions.base import ProportionDistribution
-from jaxbeta.distributions.mixture import Mixture
+from jaxbeta.distributions.predictive import Mixture
 from jaxbeta.fitting.indexing import Indexed
 from jaxbeta.fitting.inference.criteria import Code, Number, Truth
-from jaxbeta.fitting.inference.estimates import whole_if_possible
+from jaxbeta.fitting.inference.fitted import whole_if_possible
 from jaxbeta.fitting.inference.laws import Masses, on_scale
 from jaxbeta.fitting.inference.shrinkage import Units
-from jaxbeta.fitting.inputs.scale import MASSES, DataScale
+from jaxbeta.fitting.inputs.observations import MASSES, DataScale
 from jaxbeta.fitting.likelihoods.parameters import Parameters, by_name
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.report import checks, plot_data, plots
 from jaxbeta.fitting.report.plots import Panels
 from jaxbeta.fitting.report.summaries import PosteriorOverview, batch_summary, posterior_summary
-from jaxbeta.fitting.search.status import Status, is_converged
+from jaxbeta.fitting.search.estimate import Status, is_converged
 from jaxbeta.fitting.source import OfOneLaw, Source, source_of
 from jaxbeta.law import Family
 from jaxbeta.runtime.arrays import is_traced

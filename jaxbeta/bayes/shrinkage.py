@@ -15,7 +15,7 @@ from jaxbeta.numerics.point import Point
 from jaxbeta.numerics.proposal import systematic
 from jaxbeta.properties.counts.marginal import CountsUnder
 from jaxbeta.properties.counts.window import Window
-from jaxbeta.runtime.budget import CPU
+from jaxbeta.runtime.chunks import CPU
 from jaxbeta.runtime.compiling import heavy_jit
 from jaxbeta.runtime.host import host_scope
 from jaxbeta.runtime.threads import on_threads

@@ -16,9 +16,9 @@ from scipy import special
 
 from jaxbeta import densities
 from jaxbeta.bayes.particles import Particles
-from jaxbeta.distributions.few_betas import FewBetas
+from jaxbeta.distributions.predictive import FewBetas
 from jaxbeta.fitting.likelihoods.best_shapes import Sums, best_shapes
-from jaxbeta.fitting.search.box import Box
+from jaxbeta.fitting.search.layout import Box
 from jaxbeta.law import IDENTITY, Family, Law
 from jaxbeta.messages import warn
 from jaxbeta.numerics.elementary import log

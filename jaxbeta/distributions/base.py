@@ -20,7 +20,7 @@ from jaxbeta.distributions.pytree import (
     validate_sample,
 )
 from jaxbeta.law import Family, Law
-from jaxbeta.properties import entropy, integrals, modes, moments, tails
+from jaxbeta.properties import entropy, modes, moments, tails
 from jaxbeta.runtime.arrays import Flags, Floats
 from jaxbeta.runtime.tracing import jit, jit_with_static
 from jaxbeta.runtime.trees import common_float
@@ -240,12 +240,12 @@ class UnitDistribution(ByTails, ProportionDistribution):
         """E[Xⁿ] for any real n, so that ``moment(-1)`` is E[1/X]; infinite where it diverges."""
         if is_whole(n):
             return moments.whole_moment(self._law, int(n))
-        return integrals.product_moment(self._law, float(n))
+        return moments.product_moment(self._law, float(n))
 
     @property
     def mean_odds_against(self) -> Array:
         """E[(1 − X)/X]; infinite where it diverges."""
-        return integrals.product_moment(self._law, -1.0, 1.0)
+        return moments.product_moment(self._law, -1.0, 1.0)
 
     def entropy(self) -> Array:
         return entropy.entropy(self._law)

@@ -15,8 +15,7 @@ from jaxbeta.distributions.base import Parameter, UnitDistribution
 from jaxbeta.distributions.pytree import distribution_methods, with_signature
 from jaxbeta.law import FAMILIES
 from jaxbeta.properties.elicitation import match_quantiles
-from jaxbeta.properties.locations import located_shapes
-from jaxbeta.properties.unconstrained import constrained
+from jaxbeta.properties.parametrizations import constrained, located_shapes
 from jaxbeta.runtime.tracing import Function
 
 _WHY_NOT = {

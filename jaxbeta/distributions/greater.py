@@ -14,10 +14,9 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, MixtureGeneral, Uniform
 
 from jaxbeta.distributions.base import ByTails, tail_of
-from jaxbeta.distributions.corner import DISTANCES, corner
 from jaxbeta.distributions.inflated import has_atoms
-from jaxbeta.distributions.mixture import Mixture
 from jaxbeta.distributions.mixtures import Blended, as_prior, blend_of
+from jaxbeta.distributions.predictive import Mixture
 from jaxbeta.distributions.pytree import Shape, numerical, shape_of
 from jaxbeta.distributions.wrapper import described, is_interval, unwrapped, with_axes
 from jaxbeta.numerics.area import area_under
@@ -28,6 +27,10 @@ from jaxbeta.runtime.trees import common_float, promote
 
 # The sweep stops this many rounding errors short of an end.
 _GAP = {"float32": 8, "float64": 4096}
+DISTANCES = np.array([1, 4, 16])  # from the end, in units of the nearest that can be resolved
+_STEP = 0.4  # of the trapezoid rule in log t
+_DEPTHS = np.exp(np.arange(-24, 30, _STEP))
+_MOST_DOUBT = {"float32": 1e-4, "float64": 1e-8}
 
 
 def probability_greater(a: Distribution, b: Distribution, margin: ArrayLike = 0.0) -> Array:
@@ -163,3 +166,24 @@ def _outer_tails(distribution: Distribution, x: Array) -> tuple[Array, Array]:
         passed = jnp.clip(distribution.cdf(x), 0, 1)
         below, above = log_of_mass(passed), log_of_mass(1 - passed)
     return below[0, ..., None], above[1, ..., None]
+
+
+def corner(of_a: Array, of_b: Array) -> Array:
+    """From log tails at the ``DISTANCES`` on a first axis, with the members on a last.
+
+    It is NaN if the powers that the two steps show lead to different answers.
+    """
+    (masses_a, j), (masses_b, k) = _masses_and_powers(of_a), _masses_and_powers(of_b)
+
+    @jax.checkpoint
+    def at(t: Array) -> Array:
+        leaving = jnp.sum(masses_a * (j * t) * jnp.exp(-j * t), axis=-1)
+        return leaving * jnp.sum(masses_b * jnp.exp(-k * t), axis=-1)
+
+    nearer, further = _STEP * jnp.sum(lax.map(at, _DEPTHS.astype(of_a.dtype)), axis=0)
+    return jnp.where(jnp.abs(nearer - further) > _MOST_DOUBT[of_a.dtype.name], jnp.nan, nearer)
+
+
+def _masses_and_powers(logs: Array) -> tuple[Array, Array]:
+    powers = jnp.diff(jnp.where(logs[0] == -jnp.inf, 0, logs), axis=0)
+    return jnp.exp(logs[0]), jnp.maximum(powers, 0)

@@ -20,7 +20,7 @@ from jaxbeta.distributions.base import (
 )
 from jaxbeta.distributions.families import Beta, FamilyDistribution
 from jaxbeta.distributions.from_uniform import CubicUniform
-from jaxbeta.distributions.mixture import Mixture
+from jaxbeta.distributions.predictive import Mixture
 from jaxbeta.distributions.pytree import Shape, distribution_methods, shape_of, validate_sample
 from jaxbeta.distributions.wrapper import described, is_interval, unwrapped, with_axes
 from jaxbeta.law import FAMILIES

@@ -23,7 +23,7 @@ from jaxbeta.distributions.inflated import end_masses, has_atoms
 from jaxbeta.distributions.pytree import Shape, distribution_methods, validate_sample
 from jaxbeta.distributions.supports import support_between, warning_if_latent
 from jaxbeta.distributions.wrapper import Wrapper, is_interval
-from jaxbeta.properties import integrals
+from jaxbeta.properties import moments
 from jaxbeta.properties.tails import strictly_between
 from jaxbeta.runtime.tracing import jit_with_static
 from jaxbeta.special.incomplete import Tail
@@ -164,7 +164,7 @@ class Rescaled(Wrapper, ProportionDistribution):
         unit = self.base_dist.moment(n)
         if isinstance(self.base_dist, UnitDistribution):
             shift = jnp.where(self.low > 0, self.low / self._width, 1)
-            away = integrals.shifted_moment(law_of(self.base_dist), shift, n)
+            away = moments.shifted_moment(law_of(self.base_dist), shift, n)
             unit = jnp.where(self.low == 0, unit, jnp.where(self.low > 0, away, jnp.nan))
         else:
             unit = jnp.where(self.low == 0, unit, jnp.nan)

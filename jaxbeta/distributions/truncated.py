@@ -19,8 +19,8 @@ from jaxbeta.distributions.base import (
     quantile_of,
     tail_of,
 )
-from jaxbeta.distributions.mixture import Mixture
 from jaxbeta.distributions.mixtures import Blended
+from jaxbeta.distributions.predictive import Mixture
 from jaxbeta.distributions.pytree import Shape, distribution_methods, validate_sample
 from jaxbeta.distributions.rescaled import Rescaled
 from jaxbeta.distributions.supports import support_between
@@ -28,8 +28,8 @@ from jaxbeta.distributions.wrapper import Wrapper, unwrapped
 from jaxbeta.numerics.elementary import log1mexp
 from jaxbeta.properties import tails
 from jaxbeta.properties.quadrature import along_first_axis, gauss_legendre
+from jaxbeta.runtime.chunks import in_slices
 from jaxbeta.runtime.compiling import jit_by_size
-from jaxbeta.runtime.slices import in_slices
 from jaxbeta.runtime.tracing import jit
 from jaxbeta.runtime.trees import common_float
 from jaxbeta.special.incomplete import Tail

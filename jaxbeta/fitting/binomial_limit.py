@@ -10,10 +10,8 @@ from scipy import linalg, special
 from jaxbeta.fitting.eager import solve
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.problem import Problem
-from jaxbeta.fitting.search.box import Box
-from jaxbeta.fitting.search.estimate import Estimate
-from jaxbeta.fitting.search.layout import MAP, Group
-from jaxbeta.fitting.search.status import Status, is_converged
+from jaxbeta.fitting.search.estimate import Estimate, Status, is_converged
+from jaxbeta.fitting.search.layout import MAP, Box, Group
 from jaxbeta.law import FAMILIES, IDENTITY
 from jaxbeta.regression.model.predictors import (
     Linear,

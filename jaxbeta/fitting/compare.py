@@ -1,10 +1,14 @@
 """``compare``: several families on the same data."""
 
+import dataclasses
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxbeta.fitting.comparison_ import Comparison
+from jaxbeta.fitting.inference.cross_validation import CrossValidation, cross_validation
+from jaxbeta.fitting.inference.fitted import FittedModel
+from jaxbeta.fitting.inference.likelihood_ratio import LikelihoodRatio, by_simulation
 from jaxbeta.fitting.inference.resampling import units_in
 from jaxbeta.fitting.inputs.observations import Observations
 from jaxbeta.fitting.inputs.options import checked_fixed, checked_optimizer
@@ -19,8 +23,91 @@ from jaxbeta.fitting.inputs.types import (
     PriorLike,
 )
 from jaxbeta.fitting.model import Model, searched_in_turn
+from jaxbeta.fitting.report import checks, plot_data, plots, summary_data
+from jaxbeta.fitting.report.plots import Panels
+from jaxbeta.fitting.report.summaries import comparison_summary
+from jaxbeta.fitting.results import OneFit, model_of
 from jaxbeta.fitting.search.newton import NEWTON
 from jaxbeta.law import FAMILIES, family_named
+from jaxbeta.regression.inference.nesting import contains
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Comparison:
+    """Fits by family name. It prints as a table."""
+
+    fits: dict[str, OneFit]
+    # How many observations each distinct value stands for, if its summed weight does not say.
+    _units: np.ndarray | None = dataclasses.field(default=None, compare=False)
+
+    @property
+    def best(self) -> OneFit:
+        """The converged fit with the lowest AIC."""
+        candidates = [fit for fit in self.fits.values() if fit.converged]
+        if not candidates:
+            raise ValueError(
+                "None of the fits converged, so none is best. See the status of each in .fits."
+            )
+        return min(candidates, key=lambda fit: fit.aic)
+
+    @property
+    def tests(self) -> dict[tuple[str, str], LikelihoodRatio]:
+        """Likelihood-ratio tests for every nested pair, keyed by (larger, smaller)."""
+        models = self._models
+        return {
+            (larger.family.name, smaller.family.name): LikelihoodRatio.between(larger, smaller)
+            for larger in models
+            for smaller in models
+            if contains(larger, smaller)
+        }
+
+    def tests_by_bootstrap(
+        self, draws: int = 199, seed: int = 0
+    ) -> dict[tuple[str, str], LikelihoodRatio]:
+        """``tests``, with each p value from ``draws`` data sets simulated from the smaller fit."""
+        tests, models = self.tests, self._models
+        for smaller in models:
+            if larger := [model for model in models if contains(model, smaller)]:
+                pairs = [(model.family.name, smaller.family.name) for model in larger]
+                simulated = by_simulation(smaller, larger, self._known_units, draws, seed)
+                tests |= zip(pairs, simulated, strict=True)
+        return tests
+
+    def cross_validate(self, folds: int = 10, seed: int = 0) -> CrossValidation:
+        """By family: ``score``, the mean log-likelihood of a value held out, and its ``stderr``.
+
+        ``difference`` and ``difference_stderr`` set it against the best. Point masses are left out.
+        """
+        return cross_validation(self._models, self._known_units, folds, seed)
+
+    def summary(self) -> str:
+        """The fits and their tests as text."""
+        models = self._models
+        largest = max(models, key=lambda model: model.family.degree)
+        heaps = checks.heaps(largest.problem_if_kept, largest.scale)
+        return comparison_summary(list(map(summary_data.compared, models)), self.tests, heaps)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def plot(self, ax: Panels = None) -> "Figure":
+        """The fitted densities over a histogram. Needs the ``plot`` extra."""
+        return plots.plot_densities(*plot_data.densities(self._models), ax)
+
+    @property
+    def _models(self) -> list[FittedModel]:
+        return list(map(model_of, self.fits.values()))
+
+    @property
+    def _known_units(self) -> np.ndarray:
+        return units_in(self._models[0].problem.weights) if self._units is None else self._units
+
+
+def units_of(comparison: Comparison) -> np.ndarray | None:
+    return comparison._units  # noqa: SLF001
 
 
 def compare(

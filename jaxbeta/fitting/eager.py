@@ -1,5 +1,6 @@
 """Running searches from Python: in float64, with NumPy arrays in and out, and soon."""
 
+import dataclasses
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
@@ -10,22 +11,22 @@ import numpy as np
 from jax import Array
 
 from jaxbeta.fitting import estimation
-from jaxbeta.fitting.climbs import LONGEST_QUICK, CompiledClimbs, Rehearsal
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.padding import padded
 from jaxbeta.fitting.search import grid
 from jaxbeta.fitting.search.chart import Chart
-from jaxbeta.fitting.search.climb import Optimizer
+from jaxbeta.fitting.search.climb import Climb, Optimizer
 from jaxbeta.fitting.search.estimate import Estimate
 from jaxbeta.fitting.search.newton import NEWTON
 from jaxbeta.law import FAMILIES, Family
 from jaxbeta.regression.groups.solve import solve_grouped
-from jaxbeta.runtime.arrays import Floats
-from jaxbeta.runtime.budget import budget_of
-from jaxbeta.runtime.compiling import platform_of, quick_jit
+from jaxbeta.runtime.arrays import Flag, Floats
+from jaxbeta.runtime.chunks import budget_of
+from jaxbeta.runtime.compiling import heavy_jit, platform_of, quick_jit
 from jaxbeta.runtime.devices import Job, where_the_rows_are
 from jaxbeta.runtime.host import host_scope
-from jaxbeta.runtime.runner import Alone
+from jaxbeta.runtime.loops import State
+from jaxbeta.runtime.queue import Alone, Given
 from jaxbeta.runtime.threads import on_threads
 from jaxbeta.runtime.tracing import jit
 
@@ -35,6 +36,9 @@ _SHORTEST = 2**10
 _begun: set[tuple[Family, str]] = set()  # compilations, by family and kind of observation
 _compiled = jit(estimation.estimate, static_argnames="optimizer")
 _compiled_quickly = quick_jit(estimation.estimate, static_argnames="optimizer")
+LONGEST_QUICK = 2**12
+_repeat = heavy_jit(Alone().repeat, static_argnums=0)
+_repeat_quickly = quick_jit(Alone().repeat, static_argnums=0)
 
 
 def as_cubic(problem: Problem) -> Problem:
@@ -142,3 +146,42 @@ def _beginning(problem: Problem, start: Floats | None) -> tuple[np.ndarray, np.b
     """The ``start`` and ``explores`` of ``estimation.estimate``."""
     explores = np.bool_(start is None)
     return np.full_like(problem.box.lower, np.nan if start is None else start), explores
+
+
+@dataclasses.dataclass
+class CompiledClimbs(Alone):
+    """The stages run in NumPy, and only their steps, which are many and small, are compiled."""
+
+    length: int  # the more data there are, the more it pays to compile with care
+
+    def repeat(
+        self,
+        goes_on: Callable[[State], Flag],
+        step: Callable[[Given, State], State],
+        given: Given,
+        states: State,
+    ) -> State:
+        if not _has_climbs(goes_on, step, states):
+            return super().repeat(goes_on, step, given, states)
+        compiled = _repeat_quickly if self.length <= LONGEST_QUICK else _repeat
+        return jax.tree.map(np.asarray, compiled(goes_on, step, given, states))
+
+
+class Rehearsal(Alone):
+    """It takes no step, and only lowers the climb that up to ``LONGEST_QUICK`` values use."""
+
+    def repeat(
+        self,
+        goes_on: Callable[[State], Flag],
+        step: Callable[[Given, State], State],
+        given: Given,
+        states: State,
+    ) -> State:
+        if _has_climbs(goes_on, step, states):
+            _repeat_quickly.lower(goes_on, step, given, states)
+        return states
+
+
+def _has_climbs(goes_on: Callable[[State], Flag], step: object, states: State) -> bool:
+    """Screens are few, and have a kernel of their own."""
+    return isinstance(step, Climb) and bool(goes_on(states).any())

@@ -11,10 +11,9 @@ from jaxbeta.fitting.search.protocol import Likelihood
 from jaxbeta.fitting.search.stages import Winner, search
 from jaxbeta.law import Family
 from jaxbeta.runtime.arrays import Flag, Flags, Floats, xp
-from jaxbeta.runtime.budget import CPU, Budget, budget_of, with_budget
-from jaxbeta.runtime.queue import Lanes, of_chunks
-from jaxbeta.runtime.runner import Alone, Runner
-from jaxbeta.runtime.sums import steady_sum
+from jaxbeta.runtime.chunks import CPU, Budget, budget_of, with_budget
+from jaxbeta.runtime.fusion import steady_sum
+from jaxbeta.runtime.queue import Alone, Lanes, Runner, of_chunks
 
 _SECONDS_PER_TERM = {1: 1e-7, 2: 2e-6, 3: 3.9e-6}  # by degree
 _FEWEST_TERMS = 256  # a shorter row takes no less time

@@ -1,10 +1,15 @@
 """``fit``: one data set of exact observations."""
 
+from jaxbeta.fitting.inference.shrinkage import Units
+from jaxbeta.fitting.inputs.columns import label_of
+from jaxbeta.fitting.inputs.counts import count_rows
 from jaxbeta.fitting.inputs.observations import Observations
+from jaxbeta.fitting.inputs.samples import checked_rows
 from jaxbeta.fitting.inputs.types import (
     Boundary,
     Bounds,
     Column,
+    ColumnOrNumber,
     FamilyLike,
     Fixed,
     NanPolicy,
@@ -12,7 +17,7 @@ from jaxbeta.fitting.inputs.types import (
     PriorLike,
 )
 from jaxbeta.fitting.model import Model
-from jaxbeta.fitting.results import OneFit
+from jaxbeta.fitting.results import CountsFit, OneFit, with_units
 
 
 def fit(
@@ -52,3 +57,51 @@ def fit(
     problem, scale = model.problem(data), data.scale
     del data  # a second copy, which the search would otherwise hold on to
     return model.fit(problem, scale, optimizer)
+
+
+def fit_intervals(
+    lower: Column,
+    upper: Column,
+    family: FamilyLike = "scbeta",
+    *,
+    weights: Column | None = None,
+    bounds: Bounds = (0, 1),
+    nan_policy: NanPolicy = "raise",
+    fixed: Fixed = None,
+    prior: PriorLike = None,
+    optimizer: OptimizerLike = None,
+) -> OneFit:
+    """Fit values that are known only to lie between ``lower`` and ``upper``.
+
+    An exact value has the two equal. A left-censored one has ``lower`` at the lower bound (or
+    −inf), and a right-censored one has ``upper`` at the upper bound (or inf). For a histogram,
+    give the bin edges, with the counts as ``weights``. The other options are those of ``fit``.
+    """
+    model = Model.of(family, fixed, prior)
+    rows = checked_rows({"lower": lower, "upper": upper}, weights, nan_policy)
+    data = Observations.of_intervals(rows, bounds)
+    problem, scale = model.problem(data, "The data set"), data.scale
+    del data  # a second copy, which the search would otherwise hold on to
+    return model.fit(problem, scale, optimizer)
+
+
+def fit_counts(
+    successes: Column,
+    trials: ColumnOrNumber,
+    family: FamilyLike = "scbeta",
+    *,
+    weights: Column | None = None,
+    nan_policy: NanPolicy = "raise",
+    fixed: Fixed = None,
+    prior: PriorLike = None,
+    optimizer: OptimizerLike = None,
+) -> CountsFit:
+    """Fit the distribution of the units' probabilities to their counts, by marginal likelihood.
+
+    ``trials`` is a number for each unit, or one for all. The other options are those of ``fit``.
+    """
+    model = Model.of(family, fixed, prior)
+    rows = count_rows(successes, trials, weights, nan_policy)
+    data = Observations.of_counts(rows, label_of(successes))
+    fit = model.fit(model.problem(data, "The data set"), data.scale, optimizer)
+    return with_units(fit, Units.of(rows))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxbeta.fitting.search.status import Status
+from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.runtime.arrays import Floats, Integers, is_traced, on_host
 from jaxbeta.runtime.tracing import jit_with_static
 from jaxbeta.runtime.trees import Tree

@@ -11,9 +11,8 @@ from jaxbeta.fitting.binomial_limit import settled
 from jaxbeta.fitting.eager import as_cubic, compile_side_by_side, solve
 from jaxbeta.fitting.inference.fitted import FittedModel
 from jaxbeta.fitting.inputs.columns import refuse_traced
-from jaxbeta.fitting.inputs.observations import Observations
+from jaxbeta.fitting.inputs.observations import DataScale, Observations
 from jaxbeta.fitting.inputs.options import checked_fixed, checked_optimizer
-from jaxbeta.fitting.inputs.scale import DataScale
 from jaxbeta.fitting.inputs.types import FamilyLike, Fixed, OptimizerLike, PriorLike
 from jaxbeta.fitting.likelihoods.parameters import Parameters
 from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior

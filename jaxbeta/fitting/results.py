@@ -13,16 +13,13 @@ from numpyro.infer import init_to_value
 from jaxbeta.distributions.base import ProportionDistribution
 from jaxbeta.fitting.indexing import Indexed
 from jaxbeta.fitting.inference import intervals, shrinkage
-from jaxbeta.fitting.inference.chains import initial_values
 from jaxbeta.fitting.inference.criteria import Code, Criteria, Number, Truth
-from jaxbeta.fitting.inference.estimates import Reported, standard_errors
-from jaxbeta.fitting.inference.fitted import FittedModel
+from jaxbeta.fitting.inference.fitted import FittedModel, Reported, initial_values, standard_errors
 from jaxbeta.fitting.inference.intervals import IntervalMethod
 from jaxbeta.fitting.inference.laws import FittedLaws
 from jaxbeta.fitting.inference.scores import score
 from jaxbeta.fitting.inference.significance import deviate
-from jaxbeta.fitting.inputs.observations import Observations
-from jaxbeta.fitting.inputs.scale import DataScale
+from jaxbeta.fitting.inputs.observations import DataScale, Observations
 from jaxbeta.fitting.inputs.types import Column, ColumnOrNumber
 from jaxbeta.fitting.likelihoods.parameters import Parameters, by_name
 from jaxbeta.fitting.likelihoods.problem import Problem
@@ -31,8 +28,7 @@ from jaxbeta.fitting.report.data_frames import estimates_frame
 from jaxbeta.fitting.report.plots import Panels
 from jaxbeta.fitting.report.summaries import batch_summary, fit_summary
 from jaxbeta.fitting.report.summary_data import overview
-from jaxbeta.fitting.search.estimate import Estimate
-from jaxbeta.fitting.search.status import Status
+from jaxbeta.fitting.search.estimate import Estimate, Status
 from jaxbeta.fitting.source import OfOneLaw, Source, source_of
 from jaxbeta.law import FAMILIES, Family
 from jaxbeta.runtime.arrays import Floats, is_traced

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from jaxbeta.fitting.inference.shrinkage import Units
-from jaxbeta.fitting.inputs.scale import MASSES, DataScale
+from jaxbeta.fitting.inputs.observations import MASSES, DataScale
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.law import FAMILIES, Family
 

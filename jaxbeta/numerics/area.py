@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import legendre
 from scipy import special
 
-from jaxbeta.runtime.arrays import while_loop
+from jaxbeta.runtime.loops import while_loop
 from jaxbeta.runtime.tracing import broadcasting
 
 _NODES, _MOST_PANELS = 24, 20_000

@@ -16,7 +16,8 @@ from jax import Array
 from jax.scipy.special import logsumexp
 from numpy.polynomial import legendre
 
-from jaxbeta.runtime.arrays import Floats, matmul, while_loop
+from jaxbeta.runtime.arrays import Floats, matmul
+from jaxbeta.runtime.loops import while_loop
 
 CELLS_PER_ROUND = 16
 _ORDER, _FINE = 4, 7

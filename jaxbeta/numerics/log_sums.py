@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbeta.numerics.elementary import log
-from jaxbeta.runtime.arrays import fold
-from jaxbeta.runtime.budget import Budget, with_budget
+from jaxbeta.runtime.chunks import Budget, with_budget
+from jaxbeta.runtime.loops import fold
 from jaxbeta.runtime.tracing import broadcasting, jit_with_static
 
 # ``vmap`` hides how many points there are, so even for one the members are taken a few at a time.

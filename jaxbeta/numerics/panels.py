@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxbeta.runtime.arrays import matmul, varying, while_loop
+from jaxbeta.runtime.arrays import matmul
+from jaxbeta.runtime.loops import varying, while_loop
 from jaxbeta.runtime.tracing import broadcasting, jit_with_static
 from jaxbeta.runtime.trees import Tree
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbeta.runtime.arrays import Floats, Integers, on_host, sorted_pairs, xp
-from jaxbeta.runtime.sums import steady_sum
+from jaxbeta.runtime.fusion import steady_sum
 
 _PLACES = 2**10
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbeta.numerics.point import logit_limit
-from jaxbeta.runtime.arrays import while_loop
 from jaxbeta.runtime.fusion import stored
+from jaxbeta.runtime.loops import while_loop
 from jaxbeta.runtime.tracing import broadcasting
 from jaxbeta.runtime.trees import Tree
 

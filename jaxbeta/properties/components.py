@@ -12,12 +12,12 @@ from jax import Array, lax
 from jaxbeta import densities
 from jaxbeta.law import Law
 from jaxbeta.numerics.point import Point
-from jaxbeta.properties import integrals, moments, tails
+from jaxbeta.properties import moments, tails
 from jaxbeta.properties.counts import marginal
 from jaxbeta.properties.counts.marginal import CountsUnder
 from jaxbeta.properties.counts.posterior_tails import Cumulative
 from jaxbeta.properties.counts.tails import count_tail
-from jaxbeta.runtime.slices import in_slices
+from jaxbeta.runtime.chunks import in_slices
 from jaxbeta.special.beta import centre
 from jaxbeta.special.incomplete import Tail
 
@@ -52,7 +52,7 @@ class AsItIs(NamedTuple):
         return Moments(moments.mean(self.law), *spreads)
 
     def product_moment(self, power: Array, rest_power: Array) -> Array:
-        return integrals.product_moment(self.law, power, rest_power)
+        return moments.product_moment(self.law, power, rest_power)
 
     def given(self, successes: Array, failures: Array) -> tuple["Members", Array]:
         """The posterior, and the log-probability of these counts."""

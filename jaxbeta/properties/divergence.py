@@ -13,7 +13,7 @@ from jaxbeta.law import Law
 from jaxbeta.numerics import panels
 from jaxbeta.numerics.elementary import log
 from jaxbeta.properties import routes
-from jaxbeta.properties.kernel import Kernel, Node
+from jaxbeta.properties.quadrature import Kernel, Node
 from jaxbeta.runtime.fusion import quotient, stored
 from jaxbeta.runtime.tracing import broadcasting, jit
 from jaxbeta.runtime.trees import promote

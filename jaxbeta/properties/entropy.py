@@ -7,7 +7,7 @@ from jaxbeta.law import Law, mean_slope
 from jaxbeta.numerics import panels
 from jaxbeta.numerics.elementary import log
 from jaxbeta.properties import routes
-from jaxbeta.properties.kernel import Kernel
+from jaxbeta.properties.quadrature import Kernel
 from jaxbeta.runtime.tracing import jit
 from jaxbeta.special import limits
 from jaxbeta.special.beta import log_density_at_centre, mean_logs

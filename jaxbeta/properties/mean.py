@@ -15,8 +15,8 @@ from jaxbeta.cubic import Cubic
 from jaxbeta.numerics.elementary import log
 from jaxbeta.numerics.point import Point, logit_limit
 from jaxbeta.numerics.roots import solve_for_logit
-from jaxbeta.runtime.arrays import while_loop
 from jaxbeta.runtime.fusion import quotient, stored
+from jaxbeta.runtime.loops import while_loop
 from jaxbeta.runtime.tracing import broadcasting
 
 _QUICK_STEPS = 8

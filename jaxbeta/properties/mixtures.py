@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbeta.distributions.mixture import chosen_members
+from jaxbeta.distributions.predictive import chosen_members
 from jaxbeta.numerics.log_sums import Logs, Points, log_sum, mixed
 from jaxbeta.numerics.point import Point
 from jaxbeta.properties import moments, tails

@@ -8,7 +8,7 @@ from jaxbeta.densities import log_density, logpdf
 from jaxbeta.law import Law
 from jaxbeta.numerics.point import Point, logit_limit
 from jaxbeta.numerics.roots import solve_for_logit, with_slope
-from jaxbeta.runtime.arrays import fori_loop
+from jaxbeta.runtime.loops import fori_loop
 from jaxbeta.runtime.tracing import jit
 
 

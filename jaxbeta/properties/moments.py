@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from numpyro.distributions import Distribution
@@ -16,9 +17,12 @@ from numpyro.distributions import Distribution
 from jaxbeta.law import Law, mean_slope
 from jaxbeta.numerics.point import Point
 from jaxbeta.properties.mean import MeanTerms
-from jaxbeta.runtime.arrays import fori_loop
+from jaxbeta.properties.quadrature import covering
+from jaxbeta.runtime.chunks import in_slices
 from jaxbeta.runtime.fusion import stored
+from jaxbeta.runtime.loops import fori_loop
 from jaxbeta.runtime.tracing import jit, jit_with_static
+from jaxbeta.runtime.trees import promote
 from jaxbeta.special import limits
 
 _Polynomial: TypeAlias = list[Array | int]  # coefficients in d, from the constant up
@@ -134,3 +138,33 @@ def about(distribution: Distribution, point: Array, n: int) -> Array:
     if n >= 3:
         moment += distribution.skewness * variance**1.5 * (1 if n == 3 else 4 * shift)
     return moment + (distribution.kurtosis + 3) * variance**2 if n == 4 else moment
+
+
+def _guarded_integral(law: Law, value: Array) -> Array:
+    return limits.INTEGRALS.guard(value, law.alpha, law.beta)
+
+
+@jit
+@in_slices
+def product_moment(law: Law, power: Array | float, rest_power: Array | float = 0.0) -> Array:
+    """E[X^power (1 − X)^rest_power] for rest_power ≥ 0; infinite where it diverges."""
+    law, power, rest_power = promote((law, power, rest_power))
+    order = law.cubic.order
+    rate = law.alpha + (0 if law.family.jacobian else order - 1)
+    rate += power * (order if law.family.degree > 1 else 1)
+    diverges = rate <= 0
+    nodes, weights = covering(law, jnp.where(diverges, law.alpha, rate))
+    exponent = jnp.where(diverges, 0, power) * nodes.log_x + rest_power * nodes.log_rest
+    value = jnp.sum(weights * jnp.exp(nodes.log_density + exponent), axis=0)
+    return _guarded_integral(law, jnp.where(diverges, jnp.inf, value))
+
+
+@jit
+@in_slices
+def shifted_moment(law: Law, shift: Array, power: float) -> Array:
+    """E[(shift + X)^power], where the base keeps one sign."""
+    law, shift = promote((law, shift))
+    law = jax.tree.map(lambda leaf: leaf + jnp.zeros_like(shift), law)
+    nodes, weights = covering(law, law.alpha)
+    masses = weights * jnp.exp(nodes.log_density)
+    return _guarded_integral(law, jnp.sum(masses * (shift + nodes.x.p) ** power, axis=0))

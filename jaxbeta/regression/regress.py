@@ -8,8 +8,8 @@ from typing import cast, get_args
 import numpy as np
 
 from jaxbeta.fitting.inputs.columns import refuse_traced
+from jaxbeta.fitting.inputs.observations import DataScale
 from jaxbeta.fitting.inputs.options import check_choice, checked_fixed, checked_optimizer
-from jaxbeta.fitting.inputs.scale import DataScale
 from jaxbeta.fitting.inputs.types import (
     Bounds,
     ColumnOrName,
@@ -28,7 +28,7 @@ from jaxbeta.fitting.search.layout import MAP, SPREAD
 from jaxbeta.fitting.search.newton import NEWTON
 from jaxbeta.law import family_named
 from jaxbeta.regression.formula import syntax
-from jaxbeta.regression.formula.collinearity import check_independent
+from jaxbeta.regression.formula.designs import check_independent
 from jaxbeta.regression.formula.frames import Frame, one_thread_at_a_time
 from jaxbeta.regression.formula.learning import Written, learn
 from jaxbeta.regression.formula.model_formula import ModelFormula

@@ -1,6 +1,6 @@
 """``regress_design``: regression on design matrices, in pure JAX."""
 
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +15,53 @@ from jaxbeta.fitting.likelihoods.parameters import box_of
 from jaxbeta.fitting.likelihoods.prior import checked_prior
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.climb import Optimizer
+from jaxbeta.fitting.search.estimate import Estimate, is_converged
+from jaxbeta.fitting.search.layout import MAP, Layout
 from jaxbeta.law import family_named
-from jaxbeta.properties.locations import LOCATORS
-from jaxbeta.regression.design_ import DesignFit, design_fit
+from jaxbeta.properties.parametrizations import LOCATORS
 from jaxbeta.regression.model.likelihood import RegressionLikelihood
 from jaxbeta.regression.model.links import LINKS, LinkName
 from jaxbeta.regression.model.predictors import Linear, Linking, Predictors, layout_of
 from jaxbeta.regression.model.shapes import Target
 from jaxbeta.runtime.tracing import broadcasting, jit_with_static
 from jaxbeta.runtime.trees import as_floats
+
+
+class DesignFit(NamedTuple):
+    """The result of ``regress_design``. ``cov`` covers the first four fields, in order.
+
+    A family that lacks γ or δ has them at the identity, ½ and ⅓, with NaN covariances.
+    """
+
+    coefficients: Array
+    concentration_coefficients: Array
+    gamma: Array
+    delta: Array
+    cov: Array
+    log_likelihood: Array
+    status: Array
+    newton_took_over: Array | bool = False  # as in ``Fit``
+
+    @property
+    def converged(self) -> Array:
+        return jnp.asarray(is_converged(self.status))
+
+
+def design_fit(estimate: Estimate, layout: Layout) -> DesignFit:
+    values, order = (
+        jnp.asarray(estimate.parameters),
+        layout.index("location", "concentration", *MAP),
+    )
+    return DesignFit(
+        coefficients=values[layout["location"]],
+        concentration_coefficients=values[layout["concentration"]],
+        gamma=values[layout.gamma],
+        delta=values[layout.delta],
+        cov=jnp.asarray(estimate.reported_covariance())[order][:, order],
+        log_likelihood=jnp.asarray(estimate.log_likelihood),
+        status=jnp.asarray(estimate.status),
+        newton_took_over=jnp.asarray(estimate.newton_took_over),
+    )
 
 
 def checked_linking(target: Target, link: LinkName) -> Linking:

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from jaxbeta.distributions.base import ProportionDistribution
 from jaxbeta.fitting.inference import intervals
 from jaxbeta.fitting.inference.criteria import Criteria
-from jaxbeta.fitting.inference.estimates import Reported, standard_errors
-from jaxbeta.fitting.inference.fitted import FittedModel
+from jaxbeta.fitting.inference.fitted import FittedModel, Reported, standard_errors
 from jaxbeta.fitting.inference.intervals import IntervalMethod
 from jaxbeta.fitting.inference.likelihood_ratio import (
     LikelihoodRatio,
@@ -19,24 +18,22 @@ from jaxbeta.fitting.inference.likelihood_ratio import (
     between_regressions,
 )
 from jaxbeta.fitting.inference.scores import score
+from jaxbeta.fitting.inputs.observations import DataScale
 from jaxbeta.fitting.inputs.options import check_choice
-from jaxbeta.fitting.inputs.scale import DataScale
 from jaxbeta.fitting.inputs.types import Clusters, ColumnOrName, FrameLike
 from jaxbeta.fitting.likelihoods.parameters import Parameters
 from jaxbeta.fitting.likelihoods.problem import Covariates, Problem
 from jaxbeta.fitting.report import checks, plot_data, plots, summary_data
 from jaxbeta.fitting.report.data_frames import estimates_frame, groups_frame
 from jaxbeta.fitting.report.plots import Panels
-from jaxbeta.fitting.search.estimate import Estimate
-from jaxbeta.fitting.search.status import Status
+from jaxbeta.fitting.search.estimate import Estimate, Status
 from jaxbeta.regression.effects.curves import effect_picture
 from jaxbeta.regression.effects.marginal import Population, marginal_effects
 from jaxbeta.regression.effects.plots import plot_effect
 from jaxbeta.regression.formula.frames import Frame, one_thread_at_a_time
 from jaxbeta.regression.formula.model_formula import ModelFormula
-from jaxbeta.regression.groups.estimates import group_effects
 from jaxbeta.regression.inference import diagnostics, wald
-from jaxbeta.regression.inference.bands import band
+from jaxbeta.regression.inference.bands import band, group_effects
 from jaxbeta.regression.inference.clusters import cluster_codes
 from jaxbeta.regression.inference.diagnostics import ResidualKind
 from jaxbeta.regression.inference.influence import cooks_distance, with_sandwich

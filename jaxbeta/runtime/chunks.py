@@ -2,19 +2,56 @@
 
 import math
 from collections.abc import Callable
+from functools import partial, wraps
+from typing import NamedTuple, TypeVar, cast, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxbeta.runtime.arrays import Floats, matmul, on_host
-from jaxbeta.runtime.budget import CPU, Budget, with_budget
-from jaxbeta.runtime.threads import Result, on_threads
+from jaxbeta.runtime.threads import on_threads
+from jaxbeta.runtime.tracing import Function
 from jaxbeta.runtime.trees import Tree
 
 BLOCK, _LONG = 512, 8
 SHORT_RUN = (_LONG - 1) * BLOCK  # the most whole blocks that do not make a long row
 _MOST_ON_ONE_THREAD = 2**18  # multiplications, in OpenBLAS
+_WIDTH = 256  # numbers in flight for each element
+_FEWEST_SLICES = 4  # that repay a loop
+Result = TypeVar("Result")
+
+
+class Budget(NamedTuple):
+    numbers: int  # in flight at once
+    steps_per_test: int  # of a loop, since the host must wait for an accelerator at each test
+
+    def chunk(self, width: int) -> int:
+        """How many items to take at once, if each has about this many numbers in flight."""
+        return max(1, self.numbers // width)
+
+
+CPU, ACCELERATOR = Budget(2**18, 1), Budget(2**26, 4)
+
+
+@overload
+def budget_of(platform: str) -> Budget: ...
+@overload
+def budget_of(platform: None) -> None: ...
+def budget_of(platform: str | None) -> Budget | None:
+    """A trace has no platform until it is lowered."""
+    return None if platform is None else CPU if platform == "cpu" else ACCELERATOR
+
+
+def with_budget(run: Callable[[Budget], Result], need: int, known: Budget | None = None) -> Result:
+    """``run`` with the budget of the platform that it is lowered for, unless that is ``known``.
+
+    Work that ``need``s no more numbers than a CPU takes at once is traced once, for all platforms.
+    """
+    if known is not None or need <= CPU.numbers:
+        return run(known or CPU)
+    return lax.platform_dependent(cpu=partial(run, CPU), default=partial(run, ACCELERATOR))
 
 
 def in_blocks(kernel: Callable[[Tree], Floats], arguments: Tree, size: int) -> Floats:
@@ -94,3 +131,44 @@ def product_over_rows(left: Floats, right: Floats) -> Floats:
     for start in range(run, len(right), run):
         total += left[:, start : start + run] @ right[start : start + run]
     return total
+
+
+def in_slices(function: Function) -> Function:
+    """The function of pytrees whose leaves broadcast, in slices that suit the budget.
+
+    Its results may have further leading axes. Reverse mode computes each slice again, so that it
+    has only the arguments to keep.
+    """
+
+    @wraps(function)
+    def wrapped(*arguments: object) -> object:
+        count = math.prod(jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(arguments))))
+        if not isinstance(count, int) or count <= _FEWEST_SLICES * CPU.chunk(_WIDTH):
+            return function(*arguments)
+        return with_budget(partial(_sliced, function, arguments), count * _WIDTH)
+
+    return cast(Function, wrapped)
+
+
+def _sliced(function: Function, arguments: tuple[object, ...], budget: Budget) -> object:
+    leaves, structure = jax.tree.flatten(arguments)
+    shape = jnp.broadcast_shapes(*map(jnp.shape, leaves))
+    count = math.prod(shape)
+    slices = math.ceil(count / budget.chunk(_WIDTH))
+
+    def split(leaf: Array) -> Array:
+        flat = jnp.broadcast_to(leaf, shape).ravel()
+        return jnp.pad(flat, (0, -count % slices), mode="edge").reshape(slices, -1)
+
+    @jax.checkpoint
+    def of_slice(part: dict[int, Array]) -> object:
+        merged = (part[i] if i in part else jnp.squeeze(v) for i, v in enumerate(leaves))
+        return function(*jax.tree.unflatten(structure, merged))
+
+    def joined(by_slice: Array) -> Array:
+        leading = by_slice.shape[1:-1]
+        flat = jnp.moveaxis(by_slice, 0, -2).reshape(*leading, -1)
+        return flat[..., :count].reshape(*leading, *shape)
+
+    varying = {index: split(leaf) for index, leaf in enumerate(leaves) if jnp.size(leaf) > 1}
+    return jax.tree.map(joined, lax.map(of_slice, varying))

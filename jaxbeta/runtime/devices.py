@@ -6,14 +6,17 @@ from functools import partial
 from typing import Generic, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxbeta.runtime.arrays import is_traced
 from jaxbeta.runtime.compiling import heavy_jit
-from jaxbeta.runtime.cores import in_pieces, piece_size
-from jaxbeta.runtime.threads import Result
+from jaxbeta.runtime.threads import Result, on_threads, usable_cores
 from jaxbeta.runtime.tracing import jit_with_static
+
+_FEWEST_ROWS = 64  # that repay a thread
+_LONGEST_PIECE = 0.5  # seconds
 
 
 class Job(NamedTuple, Generic[Result]):
@@ -108,3 +111,34 @@ def _on_devices(
 
 
 _on_one_cpu = heavy_jit(_on_devices, static_argnums=(0, 1, 2))
+
+
+def piece_size(count: int, seconds_per_row: float) -> int:
+    """The rows in each piece. A row is never split, however long it takes."""
+    cores, most = usable_cores(), max(1, int(_LONGEST_PIECE / seconds_per_row))
+    if count > most:
+        pieces = cores * math.ceil(count / (cores * most))
+    else:
+        pieces = max(1, min(cores, count // _FEWEST_ROWS))
+    return math.ceil(count / pieces)
+
+
+def in_pieces(
+    function: Callable[..., Result], rows: tuple[object, ...], batch: tuple[int, ...], size: int
+) -> Result:
+    """``function(*rows)`` in NumPy arrays, for one that treats each entry of the batch separately.
+
+    The last row is repeated to fill the last piece, so that all share one compiled program.
+    """
+    count = math.prod(batch)
+    rows = jax.device_get(rows)
+
+    def run(start: int) -> Result:
+        index = np.unravel_index(np.minimum(np.arange(start, start + size), count - 1), batch)
+        piece = jax.device_put(jax.tree.map(lambda leaf: leaf[index], rows))
+        return jax.device_get(function(*piece))
+
+    def join(*parts: np.ndarray) -> np.ndarray:
+        return np.concatenate(parts)[:count].reshape(batch + parts[0].shape[1:])
+
+    return jax.tree.map(join, *on_threads(run, range(0, count, size)))

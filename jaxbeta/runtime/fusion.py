@@ -8,6 +8,7 @@ from typing import TypeVar, overload
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -16,6 +17,7 @@ from jaxbeta.runtime.arrays import Floats, on_host
 from jaxbeta.runtime.tracing import broadcasting
 
 Value = TypeVar("Value", bound=Floats | float)
+_LIBRARY_SIZE = 4096
 
 
 @overload
@@ -68,3 +70,34 @@ mlir.register_lowering(_stored, lambda _, value: [value])
 mlir.register_lowering(
     _stored, mlir.lower_fun(_divide_by_hidden_ones, multiple_results=False), "cpu"
 )
+
+
+@overload
+def steady_sum(values: Array) -> Array: ...
+@overload
+def steady_sum(values: Floats) -> Floats: ...
+def steady_sum(values: Floats) -> Floats:
+    """Over the last axis. Where the order is fixed anyway, or cannot matter, it is a plain sum."""
+    is_at_risk = values.dtype == np.float32 and values.shape[-1] < _LIBRARY_SIZE
+    if is_at_risk and not on_host([values]) and _is_on_one_device():
+        return _disguised_sum(values)
+    return values.sum(axis=-1)
+
+
+def _is_on_one_device() -> bool:
+    """Devices can finish only a plain sum between them, and a trace may hide that they must."""
+    return jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+
+
+@jax.custom_jvp
+def _disguised_sum(values: Array) -> Array:
+    """XLA keeps this reduction to itself, as long as it does not know it for a sum."""
+    return lax.reduce(values, np.zeros((), values.dtype), _minus_negative, (values.ndim - 1,))
+
+
+def _minus_negative(left: Array, right: Array) -> Array:
+    return lax.sub(left, lax.neg(right))
+
+
+# A sum is linear, so it changes by the sum of the changes.
+_disguised_sum.defjvps(lambda change, _, values: change.sum(axis=-1))

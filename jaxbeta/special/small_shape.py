@@ -17,8 +17,8 @@ from jax import Array
 from jaxbeta.numerics.elementary import log, log1p
 from jaxbeta.numerics.partials import seldom
 from jaxbeta.numerics.point import Point
-from jaxbeta.runtime.arrays import fori_loop
 from jaxbeta.runtime.fusion import quotient
+from jaxbeta.runtime.loops import fori_loop
 from jaxbeta.special.stirling import SHIFT, digamma_gap
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)

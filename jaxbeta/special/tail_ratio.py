@@ -14,8 +14,8 @@ from jax import Array, lax
 from jaxbeta.numerics.elementary import log1p
 from jaxbeta.numerics.partials import with_partials
 from jaxbeta.numerics.point import Point
-from jaxbeta.runtime.arrays import fori_loop
 from jaxbeta.runtime.fusion import quotient
+from jaxbeta.runtime.loops import fori_loop
 from jaxbeta.runtime.tracing import broadcasting, jit
 
 _LARGE_SHAPE = 1000

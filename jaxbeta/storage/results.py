@@ -17,25 +17,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbeta.bayes.results import CountsPosterior, Posterior
-from jaxbeta.fitting.comparison_ import Comparison, units_of
+from jaxbeta.fitting.compare import Comparison, units_of
+from jaxbeta.fitting.fit_many import FitTable
 from jaxbeta.fitting.inference.cross_validation import CrossValidation, HeldOut
 from jaxbeta.fitting.inference.likelihood_ratio import LikelihoodRatio
 from jaxbeta.fitting.inference.shrinkage import Units
-from jaxbeta.fitting.inputs.scale import DataScale
+from jaxbeta.fitting.inputs.observations import DataScale
 from jaxbeta.fitting.likelihoods.observed import Observed
 from jaxbeta.fitting.likelihoods.one_law import BY_SHAPES
 from jaxbeta.fitting.likelihoods.parameters import Parameters
 from jaxbeta.fitting.likelihoods.prior import Powers, Prior
 from jaxbeta.fitting.likelihoods.problem import Covariates, Problem
 from jaxbeta.fitting.results import CountsFit, Fit
+from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.fitting.search.layout import SPREAD
-from jaxbeta.fitting.search.status import Status
 from jaxbeta.fitting.source import Source, source_of
-from jaxbeta.fitting.table_ import FitTable
 from jaxbeta.law import FAMILIES
 from jaxbeta.messages import Text, require
 from jaxbeta.regression import results
-from jaxbeta.regression.design_ import DesignFit
 from jaxbeta.regression.formula.designs import FormulaPart
 from jaxbeta.regression.formula.frames import Frame, one_thread_at_a_time
 from jaxbeta.regression.formula.groups import GroupTerm
@@ -45,6 +44,7 @@ from jaxbeta.regression.groups.grouping import Grouping
 from jaxbeta.regression.inference.sandwich import Sampling, Sandwich
 from jaxbeta.regression.inference.wald import Wald
 from jaxbeta.regression.model.predictors import PREDICTORS, Linear, Linking
+from jaxbeta.regression.regress_design import DesignFit
 from jaxbeta.regression.results import Regression, RegressionSource
 from jaxbeta.runtime.arrays import Floats
 

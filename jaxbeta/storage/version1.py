@@ -9,12 +9,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxbeta.fitting.comparison_ import Comparison
+from jaxbeta.fitting.compare import Comparison
+from jaxbeta.fitting.fit_many import FitTable
 from jaxbeta.fitting.inference.criteria import Criteria
 from jaxbeta.fitting.inference.likelihood_ratio import LikelihoodRatio
-from jaxbeta.fitting.search.status import Status
-from jaxbeta.fitting.table_ import FitTable
-from jaxbeta.regression.design_ import DesignFit
+from jaxbeta.fitting.search.estimate import Status
+from jaxbeta.regression.regress_design import DesignFit
 from jaxbeta.storage.results import State, restore
 
 _NUMBERS = ("params", "stderr", "cov", "log_likelihood", "n", "status")

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jaxbeta as jb
-from jaxbeta.distributions.mixture import Mixture
+from jaxbeta.distributions.predictive import Mixture
 from tests import reference
 from tests.laws.distributions import predictive
 from tests.marks import exhaustive, slow

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import jaxbeta as jb
-from jaxbeta.distributions.mixture import Mixture
+from jaxbeta.distributions.predictive import Mixture
 from tests import sweeps, updates
 from tests.laws.distributions import quickly
 from tests.marks import exhaustive, slow

@@ -8,11 +8,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxbeta as jb
-from jaxbeta.runtime import cores, devices, threads
+from jaxbeta.runtime import devices, threads
 
 
 def with_cores(monkeypatch, cores):
-    for module in (workers, threads):
+    for module in (devices, threads):
         monkeypatch.setattr(module, "usable_cores", lambda: cores)
 
 
@@ -85,18 +85,18 @@ def test_workers_have_the_callers_settings():
         jax.debug_nans(True),
         np.errstate(divide="raise"),
     ):
-        assert cores.on_threads(settings, range(3)) == [settings(0)] * 3
+        assert devices.on_threads(settings, range(3)) == [settings(0)] * 3
 
 
 def test_work_goes_on_while_python_shuts_down(monkeypatch):
     monkeypatch.setattr("concurrent.futures.thread._shutdown", True)
-    used = cores.on_threads(lambda _: threading.get_ident(), range(3))
+    used = devices.on_threads(lambda _: threading.get_ident(), range(3))
     assert used == [threading.get_ident()] * 3
 
 
 def test_threads_are_kept_for_the_next_call(monkeypatch):
     with_cores(monkeypatch, 1)
-    first, second = (cores.on_threads(lambda _: threading.current_thread(), [0]) for _ in "12")
+    first, second = (devices.on_threads(lambda _: threading.current_thread(), [0]) for _ in "12")
     assert first == second != [threading.current_thread()]
 
 
@@ -109,17 +109,17 @@ def test_a_burst_of_callers_leaves_few_threads_behind(monkeypatch):
         used.append(threading.current_thread())
 
     with ThreadPoolExecutor(12) as callers:
-        list(callers.map(lambda _: cores.on_threads(task, [0]), range(12)))
+        list(callers.map(lambda _: devices.on_threads(task, [0]), range(12)))
     assert len(set(used)) == 12 and sum(thread.is_alive() for thread in used) < 6
 
 
 def test_work_on_every_thread_can_share_out_more(monkeypatch):
     with_cores(monkeypatch, 2)
-    rows = cores.on_threads(lambda i: cores.on_threads(lambda j: i * j, range(3)), range(4))
+    rows = devices.on_threads(lambda i: devices.on_threads(lambda j: i * j, range(3)), range(4))
     assert_array_equal(rows, np.outer(range(4), range(3)))
 
 
 def test_work_goes_on_after_an_error():
     with pytest.raises(ZeroDivisionError):
-        cores.on_threads(lambda divisor: 1 / divisor, [1, 0, 2])
-    assert cores.on_threads(lambda divisor: 1 / divisor, [1, 2]) == [1, 0.5]
+        devices.on_threads(lambda divisor: 1 / divisor, [1, 0, 2])
+    assert devices.on_threads(lambda divisor: 1 / divisor, [1, 2]) == [1, 0.5]

@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 import jaxbeta as jb
-from jaxbeta.distributions.mixture import Mixture
+from jaxbeta.distributions.predictive import Mixture
 
 
 def quickly(function):

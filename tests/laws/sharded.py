@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxbeta as jb
-from jaxbeta.distributions.mixture import choose
+from jaxbeta.distributions.predictive import choose
 from tests.laws.distributions import ACCEPTED, figures, predictive, some_values
 
 jax.config.update("jax_enable_x64", True)

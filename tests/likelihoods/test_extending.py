@@ -13,8 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import jaxbeta as jb
-from jaxbeta.fitting.inputs.observations import Observations
-from jaxbeta.fitting.inputs.scale import DataScale
+from jaxbeta.fitting.inputs.observations import DataScale, Observations
 from jaxbeta.fitting.likelihoods.observed import Observed
 from jaxbeta.fitting.model import Model
 from jaxbeta.fitting.search.protocol import Span

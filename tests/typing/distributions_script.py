@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution
 
 import jaxbeta as jb
 from jaxbeta.distributions.base import ProportionDistribution
-from jaxbeta.distributions.mixture import Mixture
+from jaxbeta.distributions.predictive import Mixture
 
 Parameter: TypeAlias = Array | np.ndarray | float
 # mypy checks a call on a union against each class in it.

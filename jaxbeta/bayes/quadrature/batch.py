@@ -24,13 +24,13 @@ from jaxbeta.fitting.likelihoods.coreset import summarised
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.likelihoods.statistics import Pass, Sample
+from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.fitting.search.spikes import can_spike
-from jaxbeta.fitting.search.status import Status
 from jaxbeta.law import Family
 from jaxbeta.numerics import cubature
 from jaxbeta.numerics.quantiles import Ranked
-from jaxbeta.runtime.arrays import cond, fori_loop
-from jaxbeta.runtime.budget import Budget, budget_of, with_budget
+from jaxbeta.runtime.chunks import Budget, budget_of, with_budget
+from jaxbeta.runtime.loops import cond, fori_loop
 from jaxbeta.runtime.queue import Lanes, count_of, in_chunks
 
 _FITS_PER_CUBATURE, _SECONDS_PER_PARTICLE = 8, 5e-7

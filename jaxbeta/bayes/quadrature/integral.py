@@ -16,12 +16,12 @@ from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.likelihoods.statistics import Pass, Sample, pass_over
-from jaxbeta.fitting.search.status import Status
+from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.numerics import cubature
 from jaxbeta.numerics.cubature import Cells
 from jaxbeta.runtime.arrays import Flag, Floats, Integers, xp
-from jaxbeta.runtime.budget import CPU, Budget
+from jaxbeta.runtime.chunks import CPU, Budget
 
 MOST_ERROR, _MOST_CELLS = 0.05, 2048
 _LEANING = 0.25  # the posterior leans on C-beta's limit if this share of it is near that

@@ -16,11 +16,12 @@ from jaxbeta.cubic import Cubic
 from jaxbeta.fitting.likelihoods.best_shapes import Sums, best_shapes
 from jaxbeta.fitting.likelihoods.normaliser import normaliser_derivatives
 from jaxbeta.fitting.likelihoods.statistics import Pass
-from jaxbeta.fitting.search.box import Box
+from jaxbeta.fitting.search.layout import Box
 from jaxbeta.law import Family
 from jaxbeta.numerics.elementary import log, log1p
-from jaxbeta.runtime.arrays import Flag, Floats, fori_loop, on_host
+from jaxbeta.runtime.arrays import Flag, Floats, on_host
 from jaxbeta.runtime.fusion import stored
+from jaxbeta.runtime.loops import fori_loop
 
 PRIOR_MEAN, PRIOR_DEVIATION = 3.0, 3.0  # of s
 

@@ -20,7 +20,7 @@ from jaxbeta.fitting.likelihoods.coreset import summarised
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.likelihoods.statistics import Sample, pass_over
-from jaxbeta.fitting.search.box import Box
+from jaxbeta.fitting.search.layout import Box
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.numerics.quantiles import Ranked
 from jaxbeta.runtime.chunks import BLOCK, in_blocks

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxbeta.bayes.float32_particles import brought_within
+from jaxbeta.bayes.particles import brought_within
 from jaxbeta.bayes.quadrature import map_region
 from jaxbeta.bayes.quadrature.integral import MOST_ERROR, Integral, status_of
 from jaxbeta.bayes.sampling.many_laws import LAWS_AT_ONCE, log_likelihoods, standing_in, terms_under

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Generic, cast
 
 from jax import Array
 
-from jaxbeta.fitting.search.status import Status, is_converged
+from jaxbeta.fitting.search.estimate import Status, is_converged
 from jaxbeta.runtime.arrays import xp
 
 # One result holds Python's numbers, and a batch holds arrays. A bare ``jb.Fit`` stands for either.

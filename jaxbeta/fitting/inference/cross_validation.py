@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbeta.fitting.inference.fitted import FittedModel
-from jaxbeta.fitting.inference.refits import refit
-from jaxbeta.fitting.inference.resampling import check_count, is_usable
+from jaxbeta.fitting.inference.resampling import check_count, is_usable, refit
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.likelihoods.row_terms import row_terms
 from jaxbeta.law import FAMILIES

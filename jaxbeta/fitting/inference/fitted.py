@@ -1,20 +1,24 @@
 """The record of a fitted model, of which everything in this folder is a function."""
 
 import dataclasses
+from collections.abc import Mapping
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg, special
 
+from jaxbeta.distributions.families import CLASSES
 from jaxbeta.fitting.binomial_limit import as_beta, binomial_rows
 from jaxbeta.fitting.eager import sharing_code
 from jaxbeta.fitting.inference.criteria import Criteria
 from jaxbeta.fitting.inference.laws import FittedLaws
 from jaxbeta.fitting.inference.significance import Rule
-from jaxbeta.fitting.inputs.scale import MASSES, DataScale
-from jaxbeta.fitting.likelihoods.parameters import Parameters
+from jaxbeta.fitting.inputs.observations import MASSES, DataScale
+from jaxbeta.fitting.likelihoods.parameters import UNIT, Parameters
 from jaxbeta.fitting.likelihoods.problem import Covariates, Problem
+from jaxbeta.fitting.search.estimate import Estimate, Status
 from jaxbeta.fitting.search.layout import MAP, SPREAD, Group, Layout
-from jaxbeta.fitting.search.status import Status
 from jaxbeta.law import Family
 from jaxbeta.regression.groups.grouping import Grouping
 from jaxbeta.regression.groups.integral import Accuracy
@@ -25,6 +29,7 @@ from jaxbeta.regression.inference.prediction import Predicted, PredictedRows
 from jaxbeta.regression.inference.sandwich import Sampling, Sandwich
 from jaxbeta.regression.model.predictors import Predictors, linear_values, shifted
 from jaxbeta.runtime.arrays import Flags
+from jaxbeta.runtime.host import host_scope
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -210,3 +215,54 @@ class FittedModel(Criteria[float, Status, bool]):
     def unit_laws_at(self, predictors: Predictors) -> FittedLaws:
         predicted = self.predicted(predictors)
         return predicted.laws.on_scale((0, 1), predicted.linking.ends and predicted.masses)
+
+
+def initial_values(model: FittedModel, sites: Mapping[str, str]) -> dict[str, float]:
+    """The estimates, just inside any edge, and what follows from them. ``sites`` renames them."""
+    values = {
+        name: min(max(value, 0.01), 0.99) if model.parameters.range(name) == UNIT else value
+        for name, value in model.params.items()
+    }
+    with host_scope():
+        unit = CLASSES[model.family.name](*(values[name] for name in model.family.parameters))
+        values |= {"mean": float(unit.mean), "concentration": values["alpha"] + values["beta"]}
+    if unknown := sorted(set(sites) - set(values)):
+        raise ValueError(f"This fit has no {', '.join(unknown)}. It can set {', '.join(values)}.")
+    return {sites.get(name, name): value for name, value in values.items()}
+
+
+class Reported(NamedTuple):
+    """On the data's own scale, with any constant masses."""
+
+    params: dict[str, float]
+    cov: np.ndarray
+    log_likelihood: float
+    n: float
+    status: Status
+
+    @classmethod
+    def of(
+        cls, estimate: Estimate, parameters: Parameters, scale: DataScale, searched: float
+    ) -> "Reported":
+        """``searched`` is the total weight of the rows that are not on a constant mass."""
+        params, order = parameters.named(estimate.parameters), parameters.order
+        cov = np.asarray(estimate.reported_covariance())[np.ix_(order, order)]
+        log_likelihood = float(estimate.log_likelihood) + scale.constant
+        n = searched + sum(scale.masses or ())
+        if scale.masses:
+            # The likelihood splits into a trinomial part and the rest.
+            counts, shares = np.array([*scale.masses, searched]), np.divide(scale.masses, n)
+            params |= zip(MASSES, shares.tolist(), strict=True)
+            cov = linalg.block_diag(cov, (np.diag(shares) - np.outer(shares, shares)) / n)
+            known = np.diag(cov) > 0
+            cov = np.where(known[:, None] & known, cov, np.nan)
+            log_likelihood += float(special.xlogy(counts, counts / n).sum())
+        return cls(params, cov, log_likelihood, whole_if_possible(n), Status(int(estimate.status)))
+
+
+def whole_if_possible(n: float) -> float:
+    return int(n) if float(n).is_integer() else n
+
+
+def standard_errors(names: list[str], cov: np.ndarray) -> dict[str, float]:
+    return dict(zip(names, np.sqrt(np.diag(cov)).tolist(), strict=True))

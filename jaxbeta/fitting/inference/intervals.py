@@ -10,11 +10,10 @@ from scipy import special
 from jaxbeta.fitting.inference.criteria import Number
 from jaxbeta.fitting.inference.fitted import FittedModel
 from jaxbeta.fitting.inference.profiles import Interval, profile_intervals
-from jaxbeta.fitting.inference.refits import refit
-from jaxbeta.fitting.inference.resampling import check_count, is_usable
+from jaxbeta.fitting.inference.resampling import check_count, is_usable, refit
 from jaxbeta.fitting.inference.significance import deviate
+from jaxbeta.fitting.inputs.observations import MASSES
 from jaxbeta.fitting.inputs.options import check_choice
-from jaxbeta.fitting.inputs.scale import MASSES
 from jaxbeta.fitting.likelihoods.parameters import Parameters
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.layout import MAP, SPREAD

@@ -9,11 +9,9 @@ from scipy import special
 
 from jaxbeta.fitting.inference.fitted import FittedModel
 from jaxbeta.fitting.inference.laws import FittedLaws
-from jaxbeta.fitting.inference.refits import refit
-from jaxbeta.fitting.inference.resampling import check_count, is_usable, units_in
+from jaxbeta.fitting.inference.resampling import check_count, is_usable, refit, units_in
 from jaxbeta.fitting.likelihoods.problem import Problem
-from jaxbeta.fitting.search.estimate import Estimate
-from jaxbeta.fitting.search.status import Status
+from jaxbeta.fitting.search.estimate import Estimate, Status
 from jaxbeta.messages import warn
 from jaxbeta.regression.groups.covariance import factor_of
 from jaxbeta.regression.groups.nesting import is_on_boundary

@@ -1,20 +1,52 @@
 """Columns of a response as observations. Fitting and scoring read them in the same way."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxbeta.fitting.inputs.columns import label_of
 from jaxbeta.fitting.inputs.counts import checked_counts, count_rows
 from jaxbeta.fitting.inputs.intervals import rounding_cells, unit_intervals
 from jaxbeta.fitting.inputs.options import checked_bounds
 from jaxbeta.fitting.inputs.samples import KeptRows, UnitValues, checked_rows, checked_sample
-from jaxbeta.fitting.inputs.scale import DataScale
 from jaxbeta.fitting.inputs.types import Boundary, Bounds, Column, ColumnOrNumber, NanPolicy
 from jaxbeta.fitting.likelihoods.observed import Observed
 from jaxbeta.fitting.likelihoods.observed.counts import Counts
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.observed.intervals import Intervals
+
+MASSES: tuple[Literal["zero", "one"], ...] = ("zero", "one")
+
+
+class DataScale(NamedTuple):
+    bounds: tuple[float, float] = (0.0, 1.0)
+    masses: tuple[float, float] | None = None  # the weight at each end, if the ends are modelled
+    omitted: int = 0
+    constant: float = 0.0  # in the log-likelihood
+    boundary: Boundary = "raise"
+    resolution: float | None = None
+    label: str = ""  # the name of the data's column
+    nan_policy: NanPolicy = "raise"
+
+    @property
+    def for_scoring(self) -> "DataScale":
+        """New values are never squeezed, since that would move them by their own number."""
+        return self._replace(boundary="raise") if self.boundary == "squeeze" else self
+
+    def outward(self, unit: ArrayLike) -> np.ndarray:
+        (low, high), unit = self.bounds, np.asarray(unit)
+        return np.where(unit == 1, high, low + (high - low) * unit)
+
+    @property
+    def mass_names(self) -> tuple[str, ...]:
+        """Those of the constant masses, if there are any."""
+        return MASSES if self.masses else ()
+
+    @property
+    def mass_parameters(self) -> int:
+        """How many masses are estimated; one that is never observed is not counted."""
+        return sum(mass > 0 for mass in self.masses or ())
 
 
 class Observations(NamedTuple):

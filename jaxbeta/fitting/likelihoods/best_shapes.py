@@ -8,12 +8,13 @@ from jax import Array
 
 from jaxbeta.cubic import Cubic
 from jaxbeta.fitting.likelihoods.normaliser import normaliser_derivatives
-from jaxbeta.fitting.search.box import Box
+from jaxbeta.fitting.search.layout import Box
 from jaxbeta.law import mean_slope
 from jaxbeta.numerics.elementary import log
 from jaxbeta.numerics.point import Point
-from jaxbeta.runtime.arrays import Floats, short_loop
+from jaxbeta.runtime.arrays import Floats
 from jaxbeta.runtime.fusion import quotient, stored
+from jaxbeta.runtime.loops import short_loop
 from jaxbeta.special.beta import log_density
 
 _MAX_STEPS = 16  # four or five are usual

@@ -9,7 +9,7 @@ import numpy as np
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.numerics.quantiles import Ranked
 from jaxbeta.runtime.arrays import Floats, special, xp
-from jaxbeta.runtime.sums import steady_sum
+from jaxbeta.runtime.fusion import steady_sum
 
 _CELLS = 16  # in each bin, whose moments are taken from their means
 

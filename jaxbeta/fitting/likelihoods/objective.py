@@ -8,10 +8,9 @@ from jax.lax import stop_gradient
 
 from jaxbeta.fitting.likelihoods.derivatives import Derivatives
 from jaxbeta.fitting.likelihoods.prior import Prior
-from jaxbeta.fitting.search.box import Box
 from jaxbeta.fitting.search.chart import Chart
 from jaxbeta.fitting.search.expansion import Expansion
-from jaxbeta.fitting.search.layout import MAP, Layout
+from jaxbeta.fitting.search.layout import MAP, Box, Layout
 from jaxbeta.fitting.search.protocol import Detail
 from jaxbeta.law import Family
 from jaxbeta.runtime.arrays import Flags, Floats, Integer, xp

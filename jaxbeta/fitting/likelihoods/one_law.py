@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array
 
 from jaxbeta.cubic import Cubic
-from jaxbeta.fitting.likelihoods.at_best_shapes import Profile
 from jaxbeta.fitting.likelihoods.observed import Observed
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.prior import Prior
+from jaxbeta.fitting.likelihoods.profiled import Profile
 from jaxbeta.fitting.likelihoods.rowwise import RowwiseLikelihood, values_at
 from jaxbeta.fitting.likelihoods.statistics import Sample, pass_over
-from jaxbeta.fitting.search.box import Box
+from jaxbeta.fitting.search.layout import Box
 from jaxbeta.fitting.search.protocol import Screened
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.properties.quadrature import Nodes

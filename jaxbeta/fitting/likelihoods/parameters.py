@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxbeta.fitting.likelihoods.prior import Prior
-from jaxbeta.fitting.search.box import Box
-from jaxbeta.fitting.search.layout import MAP, SPREAD, Group, Layout
+from jaxbeta.fitting.search.layout import MAP, SPREAD, Box, Group, Layout
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.regression.model.predictors import PREDICTORS
 from jaxbeta.runtime.arrays import Floats, xp

@@ -12,8 +12,7 @@ from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.prior import Prior
 from jaxbeta.fitting.likelihoods.profiled import ProfiledLikelihood
 from jaxbeta.fitting.likelihoods.row_terms import walled_terms
-from jaxbeta.fitting.search.box import Box
-from jaxbeta.fitting.search.layout import SPREAD, Layout
+from jaxbeta.fitting.search.layout import SPREAD, Box, Layout
 from jaxbeta.fitting.search.protocol import Likelihood
 from jaxbeta.law import Family
 from jaxbeta.regression.groups.covariance import factor_of

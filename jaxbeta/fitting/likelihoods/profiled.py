@@ -5,37 +5,66 @@ This is the inner loop of every batch fit: a pass over the data leaves only γ a
 
 import dataclasses
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxbeta.cubic import Cubic
-from jaxbeta.fitting.likelihoods.at_best_shapes import Profile
+from jaxbeta.fitting.likelihoods.best_shapes import best_shapes
 from jaxbeta.fitting.likelihoods.coreset import summarised
-from jaxbeta.fitting.likelihoods.derivatives import Derivatives
+from jaxbeta.fitting.likelihoods.derivatives import Derivatives, of_exact
 from jaxbeta.fitting.likelihoods.objective import Objective, in_chart
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.prior import Prior
 from jaxbeta.fitting.likelihoods.statistics import Pass, Sample, pass_over
-from jaxbeta.fitting.search.box import Box
 from jaxbeta.fitting.search.chart import Chart
 from jaxbeta.fitting.search.expansion import Expansion
 from jaxbeta.fitting.search.grid import LEVELS
-from jaxbeta.fitting.search.layout import Layout
+from jaxbeta.fitting.search.layout import Box, Layout
 from jaxbeta.fitting.search.protocol import Detail, Margins, Screened, Span
-from jaxbeta.law import IDENTITY, Family
+from jaxbeta.law import IDENTITY, Family, Law
 from jaxbeta.numerics.quantiles import Ranked
-from jaxbeta.runtime.arrays import Flags, Floats, Integer, cond, on_host, special, xp
+from jaxbeta.runtime.arrays import Flags, Floats, Integer, on_host, special, xp
 from jaxbeta.runtime.compiling import quick_jit
-from jaxbeta.runtime.sums import steady_sum
+from jaxbeta.runtime.fusion import steady_sum
+from jaxbeta.runtime.loops import cond
 
 _LAYOUT = Layout.of(dict(ONE_LAW.sizes), profiled=("shapes",))
 # Tolerances of α and β, short of the exact. The value's error is about their fourth power.
 _SCREENING, _CLIMBING = 0.1, 0.003
 _BINS, _BINS_IF_LONG, _LONGEST_SHORT = 16, 64, 2**10
+
+
+class Profile(NamedTuple):
+    """All is per unit of weight."""
+
+    shapes: Floats
+    log_likelihood: Floats
+
+    @classmethod
+    def of(
+        cls, family: Family, data: Pass, cubic: Cubic, box: Box, tolerance: Floats | float
+    ) -> "Profile":
+        """Within this box on α and β, to a relative error of about tolerance².
+
+        At their best, the shapes' own moves add nothing to the log-likelihood's gradient.
+        """
+        tilt = None if family.jacobian else cubic
+        shapes = best_shapes(*stop_gradient((data.sums, tilt)), box, tolerance)
+        return cls(
+            shapes, data.sums.log_likelihood(shapes[0], shapes[1], tilt) - data.mean_log_slope
+        )
+
+    def derivatives(self, family: Family, data: Pass, cubic: Cubic) -> Derivatives:
+        """In α, β and the end slopes, from a pass that has its own."""
+        alpha, beta = jnp.asarray(self.shapes)
+        law = Law(family, alpha, beta, cubic)
+        return of_exact(law, data.sums.origin, data.sums.mean_logs, data.map_entries(alpha, beta))
 
 
 @jax.tree_util.register_dataclass

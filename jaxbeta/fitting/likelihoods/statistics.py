@@ -21,18 +21,15 @@ from jax import Array
 
 from jaxbeta.cubic import Cubic
 from jaxbeta.fitting.likelihoods.best_shapes import Sums
-from jaxbeta.fitting.likelihoods.derivatives import jacobian_entries
+from jaxbeta.fitting.likelihoods.derivatives import Sensitivity, jacobian_entries
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
-from jaxbeta.fitting.likelihoods.sensitivity import Sensitivity
 from jaxbeta.fitting.search.spikes import can_spike, wall_depth
 from jaxbeta.law import Family
 from jaxbeta.numerics.elementary import log, quick_log_near_one
 from jaxbeta.numerics.point import Point
 from jaxbeta.runtime.arrays import Floats, Integer, xp
-from jaxbeta.runtime.budget import CPU
-from jaxbeta.runtime.chunks import over_chunks
-from jaxbeta.runtime.fusion import stored
-from jaxbeta.runtime.sums import steady_sum
+from jaxbeta.runtime.chunks import CPU, over_chunks
+from jaxbeta.runtime.fusion import steady_sum, stored
 
 _WIDTH = 4  # numbers in flight for each value
 

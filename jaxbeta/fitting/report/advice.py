@@ -13,7 +13,7 @@ from jaxbeta.fitting.report.findings import (
     Lack,
     SpreadLimit,
 )
-from jaxbeta.fitting.search.status import Status, is_converged
+from jaxbeta.fitting.search.estimate import Status, is_converged
 from jaxbeta.messages import counted, warn, wrapped
 
 _REASONS: dict[Lack, str] = {

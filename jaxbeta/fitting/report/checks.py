@@ -8,7 +8,7 @@ import numpy as np
 from jaxbeta.fitting.binomial_limit import common_rate
 from jaxbeta.fitting.eager import sharing_code
 from jaxbeta.fitting.inference.fitted import FittedModel
-from jaxbeta.fitting.inputs.scale import DataScale
+from jaxbeta.fitting.inputs.observations import DataScale
 from jaxbeta.fitting.likelihoods.parameters import SMALLEST_SHAPE
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.report.findings import (
@@ -23,10 +23,10 @@ from jaxbeta.fitting.report.findings import (
     WayOut,
 )
 from jaxbeta.fitting.search.chart import Chart
-from jaxbeta.fitting.search.cliff import Cliff
+from jaxbeta.fitting.search.estimate import Status
+from jaxbeta.fitting.search.expansion import Paraboloid
 from jaxbeta.fitting.search.layout import MAP, SPREAD, Group
-from jaxbeta.fitting.search.paraboloid import Paraboloid
-from jaxbeta.fitting.search.status import Status
+from jaxbeta.fitting.search.spikes import Cliff
 from jaxbeta.regression.groups.integral import MOST_ERROR
 from jaxbeta.runtime.host import host_scope
 

@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple, TypeAlias
 
-from jaxbeta.fitting.search.status import Status
+from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.law import Family
 
 

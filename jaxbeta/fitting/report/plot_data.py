@@ -6,14 +6,14 @@ from scipy import special
 from jaxbeta.bayes.particles import Particles
 from jaxbeta.fitting.inference.fitted import FittedModel
 from jaxbeta.fitting.inference.laws import FittedLaws, Masses
-from jaxbeta.fitting.inputs.scale import DataScale
+from jaxbeta.fitting.inputs.observations import DataScale
 from jaxbeta.fitting.likelihoods.parameters import by_name
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.report.plots import Caterpillar, Curve, Histogram, Quantiles, Responses
-from jaxbeta.fitting.search.status import Status, is_converged
+from jaxbeta.fitting.search.estimate import Status, is_converged
 from jaxbeta.regression.formula.groups import GroupTerm
-from jaxbeta.regression.groups.estimates import group_effects
 from jaxbeta.regression.inference import diagnostics
+from jaxbeta.regression.inference.bands import group_effects
 from jaxbeta.regression.inference.prediction import prediction
 
 _MOST_QUANTILES = 1000

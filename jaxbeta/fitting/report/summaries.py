@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxbeta.fitting.inputs.scale import MASSES, DataScale
+from jaxbeta.fitting.inputs.observations import MASSES, DataScale
 from jaxbeta.fitting.report import advice
 from jaxbeta.fitting.report.findings import Edge, Ending, Findings, Heaps
-from jaxbeta.fitting.search.status import Status, is_converged
+from jaxbeta.fitting.search.estimate import Status, is_converged
 from jaxbeta.law import FAMILIES, PARAMETERS, Family
 from jaxbeta.messages import Text, counted, p_value, table, wrapped
 from jaxbeta.runtime.arrays import Flags, Integers, is_traced

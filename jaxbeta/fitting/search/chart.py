@@ -131,3 +131,9 @@ class Chart(NamedTuple):
         of_gamma = (v - 0.5) * (dg * of_c + d2g * products) + through_v
         by_dip = xp.stack([of_gamma, of_c / 6], axis=-1)
         return Bending.of(*xp.where(self.by_dip, by_dip, np.eye(5, 2, dtype=c.dtype)))
+
+
+def dip_of(map_: Floats) -> tuple[Floats, Floats]:
+    """The least slope, and the x at which it falls. They mean nothing unless δ > ½."""
+    least, p0 = Chart.at(map_, np.True_).coordinates
+    return least, p0 * (least + (6 * map_[1] - 2) * p0 * p0)

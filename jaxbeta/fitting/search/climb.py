@@ -7,12 +7,11 @@ import jax
 import numpy as np
 import optax
 
-from jaxbeta.fitting.search.box import Box
 from jaxbeta.fitting.search.chart import Chart
-from jaxbeta.fitting.search.expansion import Expansion, Packed
+from jaxbeta.fitting.search.expansion import Expansion, Packed, Paraboloid
 from jaxbeta.fitting.search.first_order import in_epochs
+from jaxbeta.fitting.search.layout import Box
 from jaxbeta.fitting.search.newton import NEWTON, ModelledLoss, includes_newton
-from jaxbeta.fitting.search.paraboloid import Paraboloid
 from jaxbeta.fitting.search.plans import Stage
 from jaxbeta.fitting.search.protocol import Likelihood
 from jaxbeta.fitting.search.spikes import WALL, can_spike

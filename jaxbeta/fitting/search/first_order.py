@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxbeta.fitting.search.expansion import is_free
 from jaxbeta.fitting.search.newton import NEWTON, ModelledLoss, transformation
-from jaxbeta.fitting.search.paraboloid import is_free
-from jaxbeta.runtime.arrays import Flag, Floats, cond, fori_loop
+from jaxbeta.runtime.arrays import Flag, Floats
+from jaxbeta.runtime.loops import cond, fori_loop
 from jaxbeta.runtime.trees import select
 
 _STEPS_PER_EPOCH = 15

@@ -7,11 +7,12 @@ dip from the smallest values to the largest, each at one depth. The lattice is i
 import numpy as np
 
 from jaxbeta.cubic import least_slope
-from jaxbeta.fitting.search.chart import Chart, map_with_dip
+from jaxbeta.fitting.search.chart import map_with_dip
 from jaxbeta.fitting.search.spikes import SPIKE_SLOPE, can_spike
 from jaxbeta.law import IDENTITY, Family
-from jaxbeta.runtime.arrays import Flags, Floats, Integers, fori_loop, xp
-from jaxbeta.runtime.sums import steady_sum
+from jaxbeta.runtime.arrays import Flags, Floats, Integers, xp
+from jaxbeta.runtime.fusion import steady_sum
+from jaxbeta.runtime.loops import fori_loop
 
 MAPS_PER_SCREEN = 16  # every track is a whole number of screens
 _BINS = 16
@@ -100,12 +101,6 @@ def with_dip(x0: Floats, least: Floats) -> Floats:
         return p + xp.where(x < x0, 0.25, -0.25) * xp.exp2(-step.astype(p.dtype))
 
     return map_with_dip(least, fori_loop(0, 22, halve, xp.full_like(x0, 0.5)))
-
-
-def dip_of(map_: Floats) -> tuple[Floats, Floats]:
-    """The least slope, and the x at which it falls. They mean nothing unless δ > ½."""
-    least, p0 = Chart.at(map_, np.True_).coordinates
-    return least, p0 * (least + (6 * map_[1] - 2) * p0 * p0)
 
 
 def is_sharp(maps: Floats) -> Flags:

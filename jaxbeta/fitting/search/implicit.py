@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbeta.fitting.search.box import Box
 from jaxbeta.fitting.search.estimate import Estimate
+from jaxbeta.fitting.search.layout import Box
 from jaxbeta.fitting.search.spikes import STIFF
 from jaxbeta.runtime.arrays import Flags, Floats, matmul
 from jaxbeta.runtime.tracing import broadcasting, jit

@@ -5,11 +5,11 @@
 import dataclasses
 from collections.abc import Mapping
 from functools import cache, cached_property
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxbeta.runtime.arrays import Floats, xp
+from jaxbeta.runtime.arrays import Flags, Floats, xp
 
 # The coefficients of one linear predictor. "zero" and "one" set the chances of the two ends.
 Predictor: TypeAlias = Literal["location", "concentration", "zero", "one"]
@@ -150,3 +150,26 @@ def _shared(sizes: tuple[tuple[Group, int], ...], profiled: tuple[Group, ...]) -
 def _read_only(array: np.ndarray) -> np.ndarray:
     array.flags.writeable = False
     return array
+
+
+class Box(NamedTuple):
+    """Bounds on a vector. A parameter is fixed by giving it equal bounds."""
+
+    lower: Floats
+    upper: Floats
+
+    @property
+    def fixed(self) -> Flags:
+        return self.lower == self.upper
+
+    def clip(self, vector: Floats) -> Floats:
+        return xp.minimum(xp.maximum(vector, self.lower), self.upper)
+
+    def is_inside(self, vector: Floats) -> Flags:
+        return (vector > self.lower) & (vector < self.upper)
+
+    def holding(self, held: Flags, values: Floats | float) -> "Box":
+        return Box(xp.where(held, values, self.lower), xp.where(held, values, self.upper))
+
+    def part(self, index: Index) -> "Box":
+        return Box(self.lower[..., index], self.upper[..., index])

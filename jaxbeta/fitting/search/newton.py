@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
-from jaxbeta.fitting.search.paraboloid import FIRST_RADIUS, Paraboloid
+from jaxbeta.fitting.search.expansion import FIRST_RADIUS, Paraboloid
 from jaxbeta.runtime.arrays import Flag, Floats, xp
 from jaxbeta.runtime.trees import select
 

@@ -9,10 +9,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxbeta.fitting.search.box import Box
 from jaxbeta.fitting.search.chart import Chart
 from jaxbeta.fitting.search.expansion import Expansion
-from jaxbeta.fitting.search.layout import Layout
+from jaxbeta.fitting.search.layout import Box, Layout
 from jaxbeta.law import Family
 from jaxbeta.runtime.arrays import Flag, Floats, Integer, xp
 

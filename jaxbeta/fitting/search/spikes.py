@@ -1,18 +1,26 @@
 """The wall: a penalty that keeps C-beta's slope from falling to zero on top of an observation."""
 
 import math
+from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxbeta.cubic import Cubic
+from jaxbeta.fitting.search.chart import dip_of
+from jaxbeta.fitting.search.protocol import Span
 from jaxbeta.law import Family
+from jaxbeta.runtime.arrays import Flags, Floats, Integers, xp
+from jaxbeta.runtime.loops import cond, fori_loop
 
 SPIKE_SLOPE = 0.01
 # The wall starts a hair early, so that a fit which leans on it still has J ≥ SPIKE_SLOPE.
 WALL = math.log(SPIKE_SLOPE) + 5e-4
 # Its stiffness while there is far to go, and once the best end is known.
 SOFT, STIFF = 30.0, 1e6
+_SHARP_SLOPE, _FEWEST_WITHIN, _MARGIN = 0.1, 5, 0.02
 
 
 def wall_depth(log_slope: Array, cubic: Cubic) -> Array:
@@ -22,3 +30,46 @@ def wall_depth(log_slope: Array, cubic: Cubic) -> Array:
 
 def can_spike(family: Family) -> bool:
     return family.jacobian and family.degree == 3
+
+
+class Cliff(NamedTuple):
+    exists: Flags
+    place: Floats  # in x
+
+    @classmethod
+    def of(cls, map_: Floats, span: Span, weights: Floats) -> "Cliff":
+        """At this (γ, δ), for rows with this span."""
+        (_, delta), (least, place) = map_, dip_of(map_)
+        is_sharp = (delta > 0.5) & (least < _SHARP_SLOPE)
+        is_lonely = partial(_is_lonely, delta, least, place, span, weights)
+        return cls(cond(is_sharp, is_lonely, lambda: is_sharp), place)
+
+
+def _is_lonely(delta: Floats, least: Floats, place: Floats, span: Span, weights: Floats) -> Flags:
+    """Whether the dip stands among the data, with few of them within it."""
+    lower, upper = span
+    c = xp.maximum(6 * delta - 2, 1)  # the coefficient of p³
+    reach = 2 * least * xp.sqrt(least / c)  # within it the slope is under four times its least
+    near = xp.where((lower < place + reach) & (upper > place - reach), weights, 0)
+    is_exact = lower == upper
+    within = (near * ~is_exact).sum() + _in_heaps(lower, near * is_exact)
+
+    first, last = xp.where(weights > 0, lower, 1).min(), xp.where(weights > 0, upper, 0).max()
+    is_among_data = xp.abs(place - (first + last) / 2) < (0.5 + _MARGIN) * (last - first)
+    return is_among_data & (within < _FEWEST_WITHIN)
+
+
+def _in_heaps(values: Floats, weights: Floats) -> Floats:
+    """The total weight, if a heap of tied values is no better than two, in whatever rows it lies.
+
+    Heaps are peeled off from both ends, to spare a sort, until there would be enough for no cliff.
+    """
+
+    def peel(turn: Integers, state: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+        total, left = state
+        signed = xp.where(turn % 2 == 0, values, -values)
+        is_heap = signed == xp.where(left > 0, signed, np.inf).min()
+        return total + xp.minimum((left * is_heap).sum(), 2), left * ~is_heap
+
+    total, left = fori_loop(0, _FEWEST_WITHIN + 1, peel, (0 * weights.sum(), weights))
+    return total + xp.minimum(left, 2).sum()

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jaxbeta.fitting.search import grid, starts
-from jaxbeta.fitting.search.box import Box
 from jaxbeta.fitting.search.climb import (
     CLIMBING,
     ENDS,
@@ -23,12 +22,13 @@ from jaxbeta.fitting.search.climb import (
 )
 from jaxbeta.fitting.search.expansion import Packed
 from jaxbeta.fitting.search.first_order import newton_took_over
-from jaxbeta.fitting.search.layout import Layout
+from jaxbeta.fitting.search.layout import Box, Layout
 from jaxbeta.fitting.search.plans import Role, Stage, plans_for
 from jaxbeta.fitting.search.protocol import Likelihood, Screened
 from jaxbeta.law import IDENTITY
-from jaxbeta.runtime.arrays import Flag, Flags, Floats, Integers, cond, fori_loop, xp
-from jaxbeta.runtime.runner import Runner
+from jaxbeta.runtime.arrays import Flag, Flags, Floats, Integers, xp
+from jaxbeta.runtime.loops import cond, fori_loop
+from jaxbeta.runtime.queue import Runner
 from jaxbeta.runtime.trees import select
 
 # How many of a stage's starts have set off by each wave: the best, and then all. The first one's

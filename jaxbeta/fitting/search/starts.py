@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbeta.fitting.search import grid
+from jaxbeta.fitting.search.chart import dip_of
 from jaxbeta.fitting.search.plans import Role, Stage
 from jaxbeta.fitting.search.protocol import Likelihood, Screened
 from jaxbeta.runtime.arrays import Flag, Floats, largest, xp
@@ -60,7 +61,7 @@ def from_screens(likelihood: Likelihood, screens: Screen, stage: Stage, count: i
 
 def from_gaps(likelihood: Likelihood, parameters: Floats, count: int) -> Screened:
     """The best map yet, with its dip moved into each of the gaps between rows that are nearest."""
-    least, place = grid.dip_of(parameters[likelihood.layout.map])
+    least, place = dip_of(parameters[likelihood.layout.map])
     maps = grid.with_dip(likelihood.gaps_near(place, count), least)
     return Screened(xp.full_like(maps[:, 0], np.inf), maps)
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxbeta.properties.quadrature import along_first_axis
-from jaxbeta.runtime.arrays import fori_loop, while_loop
+from jaxbeta.runtime.loops import fori_loop, while_loop
 from jaxbeta.runtime.trees import select
 
 CORE_PANELS = 22

@@ -11,8 +11,8 @@ from jaxbeta.law import Law
 from jaxbeta.numerics.point import Point
 from jaxbeta.properties.counts.bulk import CORE_PANELS, core_edges
 from jaxbeta.properties.quadrature import Nodes, along_first_axis, gauss_legendre
+from jaxbeta.runtime.chunks import in_slices
 from jaxbeta.runtime.fusion import stored
-from jaxbeta.runtime.slices import in_slices
 from jaxbeta.runtime.tracing import jit
 from jaxbeta.runtime.trees import promote
 from jaxbeta.special import limits

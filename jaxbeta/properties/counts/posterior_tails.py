@@ -12,7 +12,7 @@ from jaxbeta.numerics.point import Point
 from jaxbeta.properties.counts.marginal import CountsUnder, NodeMasses, core_of, panel_edges
 from jaxbeta.properties.quadrature import gauss_legendre
 from jaxbeta.properties.tails import warp
-from jaxbeta.runtime.slices import in_slices
+from jaxbeta.runtime.chunks import in_slices
 from jaxbeta.special.incomplete import Tail
 
 _ORDER, _DEPTH = 24, 40

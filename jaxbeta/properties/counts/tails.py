@@ -8,8 +8,8 @@ from jax.tree_util import Partial
 
 from jaxbeta.properties.counts.marginal import CountsUnder, panel_edges
 from jaxbeta.properties.quadrature import Nodes, covering_edges, gauss_legendre
-from jaxbeta.runtime.arrays import while_loop
-from jaxbeta.runtime.slices import in_slices
+from jaxbeta.runtime.chunks import in_slices
+from jaxbeta.runtime.loops import while_loop
 from jaxbeta.runtime.tracing import jit
 from jaxbeta.runtime.trees import promote, select
 from jaxbeta.special.incomplete import Tail, beta_tail

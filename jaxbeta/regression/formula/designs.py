@@ -16,6 +16,7 @@ from jaxbeta.regression.formula.factors import Factor
 from jaxbeta.regression.formula.frames import Frame, as_fitted, one_thread_at_a_time
 from jaxbeta.regression.formula.other_rows import check_no_other_rows, is_by_row, warn_of_other_rows
 from jaxbeta.regression.formula.syntax import Terms, context_of
+from jaxbeta.runtime.arrays import collinearity_limit
 
 if TYPE_CHECKING:
     from formulaic import ModelSpec
@@ -174,3 +175,25 @@ def _without_unused_levels(table: DataFrame) -> DataFrame:
 def _agree(design: np.ndarray, stored: np.ndarray) -> bool:
     slack = 1e-5 * np.abs(stored).max(axis=0)  # a term may be computed in float32
     return design.shape == stored.shape and bool(np.all(np.abs(design - stored) <= slack))
+
+
+def check_independent(matrix: np.ndarray, names: list[str], weights: np.ndarray, part: str) -> None:
+    if not names:
+        raise ValueError(f"The {part} part of the formula has no terms. Write 1 for a constant.")
+    weighted = matrix * np.sqrt(weights)[:, None]
+    weighted /= np.maximum(np.abs(weighted).max(axis=0), np.finfo(float).tiny)
+    weighted /= np.maximum(np.linalg.norm(weighted, axis=0), 1)
+    triangle = np.asarray(np.linalg.qr(weighted, mode="r"))
+    dependent = np.flatnonzero(np.abs(np.diag(triangle)) <= collinearity_limit(matrix.dtype))
+    if dependent.size:
+        j = dependent[0]
+        mix = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
+        others = [name for name, share in zip(names, mix, strict=False) if abs(share) > 1e-7]
+        cause = (
+            f"is a linear combination of {', '.join(others)}"
+            if others
+            else "is zero in every row fitted"
+        )
+        raise ValueError(
+            f"The {part} part has collinear columns: {names[j]} {cause}. Remove one of the terms."
+        )

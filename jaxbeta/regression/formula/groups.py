@@ -12,8 +12,7 @@ import numpy as np
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.layout import SPREAD, Group
 from jaxbeta.messages import require
-from jaxbeta.regression.formula.collinearity import check_independent
-from jaxbeta.regression.formula.designs import FormulaPart
+from jaxbeta.regression.formula.designs import FormulaPart, check_independent
 from jaxbeta.regression.formula.frames import Frame, as_fitted, is_time, numbered
 from jaxbeta.regression.formula.group_syntax import BY_NUMPYRO, WrittenGroups
 from jaxbeta.regression.formula.syntax import Terms

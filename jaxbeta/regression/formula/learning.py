@@ -6,8 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxbeta.fitting.inputs.observations import Observations
-from jaxbeta.fitting.inputs.scale import MASSES, DataScale
+from jaxbeta.fitting.inputs.observations import MASSES, DataScale, Observations
 from jaxbeta.fitting.inputs.types import ColumnOrName
 from jaxbeta.fitting.likelihoods.problem import Covariates
 from jaxbeta.fitting.search.layout import Part, Predictor

@@ -5,9 +5,8 @@ import dataclasses
 import numpy as np
 
 from jaxbeta.fitting.inputs.columns import column
-from jaxbeta.fitting.inputs.observations import Observations
+from jaxbeta.fitting.inputs.observations import DataScale, Observations
 from jaxbeta.fitting.inputs.samples import checked_rows, checked_sample
-from jaxbeta.fitting.inputs.scale import DataScale
 from jaxbeta.fitting.inputs.types import ColumnOrName
 from jaxbeta.regression.formula.expressions import Names
 from jaxbeta.regression.formula.frames import Frame

@@ -8,7 +8,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxbeta.fitting.search.box import Box
+from jaxbeta.fitting.search.layout import Box
 from jaxbeta.runtime.arrays import Floats, triangular_factor
 
 _COR = 2  # the correlation's place, after the two deviations

@@ -13,7 +13,7 @@ from jaxbeta.fitting.likelihoods.row_terms import RowTerms
 from jaxbeta.regression.groups.grouping import Designs, Groups
 from jaxbeta.regression.groups.peaks import Peaks
 from jaxbeta.regression.groups.rules import FIRST_WIDE, SCAN, Hermite, Nodes, Rule, ladder
-from jaxbeta.runtime.budget import CPU
+from jaxbeta.runtime.chunks import CPU
 from jaxbeta.runtime.threads import Result, on_threads
 
 MOST_ERROR = 0.005  # in the log-likelihood of all the groups

@@ -15,10 +15,9 @@ from scipy import linalg
 from jaxbeta.fitting.likelihoods.derivatives import Derivatives
 from jaxbeta.fitting.likelihoods.prior import Prior
 from jaxbeta.fitting.likelihoods.rowwise import RowwiseLikelihood, Sums, summed
-from jaxbeta.fitting.search.box import Box
 from jaxbeta.fitting.search.chart import Chart
 from jaxbeta.fitting.search.expansion import Expansion
-from jaxbeta.fitting.search.layout import Layout
+from jaxbeta.fitting.search.layout import Box, Layout
 from jaxbeta.fitting.search.protocol import Detail, Margins, Screened
 from jaxbeta.regression.groups.covariance import Coordinates
 from jaxbeta.regression.groups.grouping import Designs, Grouping, Groups

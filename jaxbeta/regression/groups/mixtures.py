@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from jaxbeta.distributions.base import ProportionDistribution
-from jaxbeta.distributions.mixture import Mixture
+from jaxbeta.distributions.predictive import Mixture
 from jaxbeta.fitting.inference.laws import FittedLaws, on_scale
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.row_terms import row_terms

@@ -11,7 +11,7 @@ from jaxbeta.regression.groups.row_effects import RowEffects
 from jaxbeta.regression.groups.rules import ladder
 from jaxbeta.regression.model.rows import Rows
 from jaxbeta.runtime.arrays import Floats
-from jaxbeta.runtime.budget import CPU
+from jaxbeta.runtime.chunks import CPU
 
 _AGREED, _FIRST_LEVEL = 1e-6, 2
 _MOST_ROWS = CPU.chunk(1)  # that are copied at once

@@ -11,7 +11,7 @@ import numpy as np
 from jaxbeta.regression.groups.covariance import factor_of
 from jaxbeta.regression.groups.grouping import NEW, Grouping
 from jaxbeta.regression.groups.posteriors import Points, Posteriors
-from jaxbeta.runtime.budget import CPU
+from jaxbeta.runtime.chunks import CPU
 
 _MOST_PAIRS, _MOST_ROWS = CPU.chunk(2), CPU.chunk(128)  # in a piece
 # A new group's rule is the trapezoid, over so many standard deviations, with one of these counts.

@@ -7,15 +7,14 @@ import numpy as np
 
 from jaxbeta.fitting import estimation
 from jaxbeta.fitting.likelihoods.problem import Problem
-from jaxbeta.fitting.search.box import Box
-from jaxbeta.fitting.search.estimate import Estimate, conclude
+from jaxbeta.fitting.search.estimate import Estimate, Status, conclude, is_converged
+from jaxbeta.fitting.search.layout import Box
 from jaxbeta.fitting.search.newton import NEWTON
 from jaxbeta.fitting.search.stages import search
-from jaxbeta.fitting.search.status import Status, is_converged
 from jaxbeta.regression.groups.integral import MOST_ERROR, Accuracy, Integrals, integrate
 from jaxbeta.regression.groups.likelihood import GroupedLikelihood
 from jaxbeta.runtime.arrays import Floats
-from jaxbeta.runtime.runner import Alone
+from jaxbeta.runtime.queue import Alone
 
 _TIED, _CLEARLY, _FAR = 1e-5, 1e-3, 1.0  # differences in the objective
 _NEAR, _PLAIN = 1.0, 5.0  # distances from a boundary, in standard errors

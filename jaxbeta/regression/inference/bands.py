@@ -1,16 +1,17 @@
 """The delta method for a regression: the error of any function of its predictions."""
 
 from collections.abc import Callable
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxbeta.fitting.inference.fitted import FittedModel
-from jaxbeta.fitting.inputs.scale import MASSES
+from jaxbeta.fitting.inputs.observations import MASSES
 from jaxbeta.fitting.likelihoods.problem import Covariates
 from jaxbeta.fitting.search.layout import SPREAD, Predictor
+from jaxbeta.regression.groups.covariance import factor_of
 from jaxbeta.regression.groups.mixed_rows import MixedRows
 from jaxbeta.regression.groups.row_effects import RowEffects
 from jaxbeta.regression.inference.prediction import PLAIN_KINDS, Kind, Predicted
@@ -153,3 +154,26 @@ def band(
         ends = model.scale.outward(ends)
     low, high = np.moveaxis(ends, -1, 1)
     return low, high
+
+
+class GroupEffects(NamedTuple):
+    """Each is by group and effect."""
+
+    estimate: np.ndarray
+    stderr: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+def group_effects(model: FittedModel, count: int, level: float) -> GroupEffects:
+    """Posterior means. A group whose rows are all on constant masses keeps the prior."""
+    reach, factor, posteriors = model.rule.reach(level), factor_of(model.spread), model.posteriors
+    estimate = np.tile(0 * factor[:, 0] + 0, (count, 1))
+    gradient = np.zeros((count, len(factor), model.listing.size + len(factor)))
+    gradient[..., model.listing.size :] = factor
+    if posteriors is not None:
+        codes, (means, roots, moves, _) = posteriors.groups.codes, posteriors.moments
+        estimate[codes] = means
+        gradient[codes] = np.concatenate([in_listing(model, moves), roots], axis=-1)
+    stderr = standard_error(model, gradient)
+    return GroupEffects(estimate, stderr, estimate - reach * stderr, estimate + reach * stderr)

@@ -7,8 +7,7 @@ import numpy as np
 
 from jaxbeta.fitting.binomial_limit import as_beta, settled
 from jaxbeta.fitting.eager import sharing_code, solve
-from jaxbeta.fitting.inference.estimates import standard_errors
-from jaxbeta.fitting.inference.fitted import FittedModel
+from jaxbeta.fitting.inference.fitted import FittedModel, standard_errors
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.chart import Chart
 from jaxbeta.fitting.search.layout import Layout

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from jaxbeta.fitting.inference.fitted import FittedModel
-from jaxbeta.fitting.inputs.scale import MASSES
+from jaxbeta.fitting.inputs.observations import MASSES
 from jaxbeta.fitting.search.layout import MAP, SPREAD
 from jaxbeta.law import IDENTITY
 from jaxbeta.regression.groups.nesting import why_not_nested

@@ -8,8 +8,8 @@ from scipy import special
 
 from jaxbeta.distributions.base import ProportionDistribution
 from jaxbeta.fitting.inference.laws import FittedLaws, Masses
+from jaxbeta.fitting.inputs.observations import MASSES
 from jaxbeta.fitting.inputs.options import check_choice
-from jaxbeta.fitting.inputs.scale import MASSES
 from jaxbeta.fitting.search.layout import Predictor
 from jaxbeta.law import Family
 from jaxbeta.messages import counted, warn

@@ -9,10 +9,9 @@ import numpy as np
 
 from jaxbeta.fitting.likelihoods.prior import Prior
 from jaxbeta.fitting.likelihoods.rowwise import RowwiseLikelihood, values_at
-from jaxbeta.fitting.search.box import Box
 from jaxbeta.fitting.search.chart import Chart
 from jaxbeta.fitting.search.expansion import Expansion, Packed
-from jaxbeta.fitting.search.layout import MAP, Group
+from jaxbeta.fitting.search.layout import MAP, Box, Group
 from jaxbeta.fitting.search.protocol import Detail, Margins, Screened
 from jaxbeta.law import IDENTITY
 from jaxbeta.regression.model.coreset import sampled
@@ -26,14 +25,13 @@ from jaxbeta.runtime.arrays import (
     Integer,
     Integers,
     collinearity_limit,
-    cond,
-    fori_loop,
     inverse,
     matmul,
     triangular_factor,
     with_entries,
     xp,
 )
+from jaxbeta.runtime.loops import cond, fori_loop
 
 _FEWEST_SAMPLED, _SAMPLED_PER_PARAMETER = 1024, 40
 _ROWS_PER_SAMPLED = 16  # at the least

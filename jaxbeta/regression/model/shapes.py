@@ -11,8 +11,8 @@ from jaxbeta.fitting.likelihoods.derivatives import Derivatives, by_autodiff, ou
 from jaxbeta.fitting.search.chart import end_slopes
 from jaxbeta.law import Family
 from jaxbeta.numerics.point import Point
-from jaxbeta.properties.locations import LOCATORS
 from jaxbeta.properties.modes import mode
+from jaxbeta.properties.parametrizations import LOCATORS
 from jaxbeta.runtime.arrays import Flags, Floats, matmul, special, xp
 from jaxbeta.runtime.chunks import BLOCK, in_blocks
 from jaxbeta.runtime.tracing import jit_with_static

@@ -8,10 +8,15 @@ import numpy as np
 from jax import Array
 
 from jaxbeta.densities import log_density
-from jaxbeta.fitting.likelihoods.derivatives import Derivatives, Integrand, of_integral, outer
+from jaxbeta.fitting.likelihoods.derivatives import (
+    Derivatives,
+    Integrand,
+    Sensitivity,
+    of_integral,
+    outer,
+)
 from jaxbeta.fitting.likelihoods.observed import Observed, Outcome
 from jaxbeta.fitting.likelihoods.observed.exact import at_point
-from jaxbeta.fitting.likelihoods.sensitivity import Sensitivity
 from jaxbeta.fitting.search.protocol import Span
 from jaxbeta.law import Law
 from jaxbeta.messages import counted

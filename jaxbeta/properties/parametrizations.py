@@ -1,11 +1,12 @@
 """The member of a family with a given mean or mode. NaN shapes say that there is none."""
 
 import dataclasses
+import math
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbeta.law import Law
+from jaxbeta.law import IDENTITY, Family, Law
 from jaxbeta.numerics.point import Point, logit_limit
 from jaxbeta.properties.mean import beta_mean_logit
 from jaxbeta.properties.modes import mode
@@ -14,6 +15,9 @@ from jaxbeta.runtime.sharding import any_sharding
 from jaxbeta.runtime.tracing import jit_with_static
 from jaxbeta.runtime.trees import promote
 from jaxbeta.special import limits
+
+_LOG_SHAPES = math.log(1e-2), math.log(1e6)
+_MAPS = 0.01, 0.99  # on an edge the slope has a zero, where some derivatives are infinite
 
 
 def _with_shapes(template: Law, alpha: Array, beta: Array) -> Law:
@@ -69,3 +73,24 @@ def located_shapes(
     template, location, concentration = promote((template, location, concentration))
     law = LOCATORS[target](template, Point.of(location), concentration)
     return law.alpha, law.beta
+
+
+@jit_with_static(0)
+def constrained(family: Family, outputs: Array) -> list[Array]:
+    """The family's parameters, from the entries on the last axis."""
+    names = family.parameters
+    if outputs.shape[-1:] != (len(names),):
+        raise ValueError(
+            f"{family.label} needs a last axis of {len(names)} outputs, for {', '.join(names)}, "
+            f"but the shape is {outputs.shape}. Reshape them to (..., {len(names)})."
+        )
+    columns = jnp.unstack(promote(outputs), axis=-1)
+    shapes = [jnp.exp(_levelled(column, 0, *_LOG_SHAPES)) for column in columns[:2]]
+    maps = zip(columns[2:], IDENTITY, strict=False)
+    return shapes + [_levelled(column / 4, start, *_MAPS) for column, start in maps]
+
+
+def _levelled(change: Array, start: float, low: float, high: float) -> Array:
+    """start + change, bent so as to stay between low and high. It has two derivatives at 0."""
+    room = jnp.where(change < 0, start - low, high - start).astype(change.dtype)
+    return start + room * jnp.tanh(change / room)

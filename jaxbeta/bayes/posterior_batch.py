@@ -1,0 +1,64 @@
+"""``posterior_batch``: the posterior of each row of an array, in pure JAX."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxbeta.bayes.quadrature.batch import integrate_rows, seconds_to_integrate
+from jaxbeta.bayes.quadrature.integral import Effort
+from jaxbeta.bayes.quadrature.map_region import log_prior_mass
+from jaxbeta.bayes.results import (
+    BatchPosterior,
+    batch_posterior,
+)
+from jaxbeta.fitting.batches import batch_arrays, flat_problems, with_batch_axes
+from jaxbeta.fitting.inputs.types import (
+    FamilyLike,
+    PriorLike,
+)
+from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior
+from jaxbeta.fitting.search.estimate import Status
+from jaxbeta.law import Family, family_named
+from jaxbeta.runtime.devices import Job, where_the_rows_are
+from jaxbeta.runtime.tracing import broadcasting
+
+_IN_BATCH = Effort(0.007, 512, is_hasty=True)
+
+
+@broadcasting
+def posterior_batch(
+    x: ArrayLike,
+    family: FamilyLike = "scbeta",
+    *,
+    prior: PriorLike = None,
+    weights: ArrayLike | None = None,
+) -> BatchPosterior:
+    """``posterior`` for each row of ``x``, of shape (..., n), with ``weights`` as in ``fit_batch``.
+
+    This is pure JAX: it runs under ``jit``, ``vmap`` and ``jvp``, and follows the type and sharding
+    of ``x``. A row that cannot be used gets NaN and the status ``INVALID_DATA``.
+    """
+    chosen, rows = family_named(family), batch_arrays(x, weights, {})
+    seconds = seconds_to_integrate(chosen, rows[0].shape[-1], _IN_BATCH)
+    job = Job(_of_rows, (chosen,), checked_prior(prior, chosen), seconds)
+    return where_the_rows_are(job, rows, rows[0].shape[:-1])
+
+
+def _of_rows(
+    family: Family,
+    platform: str | None,
+    prior: Prior | None,
+    x: Array,
+    weights: Array,
+    held: dict[str, Array],
+) -> BatchPosterior:
+    problems, valid = flat_problems(family, prior, x, weights, held)
+    integral = integrate_rows(problems, log_prior_mass(family, prior, x.dtype), _IN_BATCH, platform)
+
+    def masked(leaf: Array) -> Array:
+        blank = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else int(Status.INVALID_DATA)
+        return jnp.where(valid.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, blank)
+
+    integral = with_batch_axes(jax.tree.map(masked, integral), valid.shape)
+    return batch_posterior(family, integral, jnp.sum(weights, axis=-1))
