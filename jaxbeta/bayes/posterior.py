@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from jaxbeta.bayes.particles import are_within
 from jaxbeta.bayes.quadrature.eager import of_exact_values
+from jaxbeta.bayes.report import VERDICTS
 from jaxbeta.bayes.results import (
     CountsPosterior,
     OnePosterior,
@@ -26,7 +27,6 @@ from jaxbeta.fitting.inputs.types import (
 )
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.model import Model
-from jaxbeta.fitting.report.advice import POSTERIOR_VERDICTS
 from jaxbeta.messages import warn
 from jaxbeta.runtime.host import host_scope
 from jaxbeta.runtime.progress import working
@@ -86,7 +86,7 @@ def _integrated(problem: Problem, scale: DataScale) -> OnePosterior:
         integral = (of_exact_values if problem.is_profiled else of_inexact_values)(problem)
         result = one_posterior(problem, scale, integral)
     if not result.converged:
-        verdict = POSTERIOR_VERDICTS[result.status]
+        verdict = VERDICTS[result.status]
         warn(f"The {label} posterior has the status {result.status}. {verdict}")
     elif jnp.result_type(float) == jnp.float32 and not are_within(integral.particles):
         warn(

@@ -10,6 +10,7 @@ from scipy import special
 
 from jaxbeta.bayes.particles import Particles, dirichlet_of
 from jaxbeta.bayes.quadrature.integral import Integral
+from jaxbeta.bayes.report import posterior_summary, predictive_curve
 from jaxbeta.bayes.shrinkage import OwnRates
 from jaxbeta.bayes.simplifying import simplified
 from jaxbeta.distributions.base import ProportionDistribution
@@ -22,9 +23,9 @@ from jaxbeta.fitting.inference.shrinkage import Units
 from jaxbeta.fitting.inputs.observations import MASSES, DataScale
 from jaxbeta.fitting.likelihoods.parameters import Parameters, by_name
 from jaxbeta.fitting.likelihoods.problem import Problem
-from jaxbeta.fitting.report import checks, plot_data, plots
+from jaxbeta.fitting.report import plots
 from jaxbeta.fitting.report.plots import Panels
-from jaxbeta.fitting.report.summaries import PosteriorOverview, batch_summary, posterior_summary
+from jaxbeta.fitting.report.summaries import batch_summary
 from jaxbeta.fitting.search.estimate import Status, is_converged
 from jaxbeta.fitting.source import OfOneLaw, Source, source_of
 from jaxbeta.law import Family
@@ -101,9 +102,8 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
             (name, float(self.params[name]), float(low), float(high))
             for name, (low, high) in self.interval().items()
         ]
-        scale, figures = self._source.scale, (float(self.n), float(self.log_evidence))
-        overview = PosteriorOverview(self._family, scale, *figures, Status(int(self.status)), rows)
-        return posterior_summary(overview, checks.heaps(self._source.problem, scale))
+        figures = float(self.n), float(self.log_evidence), Status(int(self.status))
+        return posterior_summary(self._family, self._source, *figures, rows)
 
     def __repr__(self) -> str:
         try:
@@ -119,7 +119,7 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
                 "A batch or its row does not keep its data. Call posterior on the data."
             )
         status = Status(int(self.status))
-        drawn = plot_data.predictive(self._weighted, problem, scale, self._masses, status)
+        drawn = predictive_curve(self._weighted, problem, scale, self._masses, status)
         return plots.plot_densities(*drawn, ax)
 
     def _check_concrete(self, wanted: str) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbeta.fitting.inference.cross_validation import CrossValidation, cross_validation
 from jaxbeta.fitting.inference.fitted import FittedModel
-from jaxbeta.fitting.inference.likelihood_ratio import LikelihoodRatio, by_simulation
+from jaxbeta.fitting.inference.likelihood_ratio import LikelihoodRatio, by_simulation, contains
 from jaxbeta.fitting.inference.resampling import units_in
 from jaxbeta.fitting.inputs.observations import Observations
 from jaxbeta.fitting.inputs.options import checked_fixed, checked_optimizer
@@ -23,13 +23,12 @@ from jaxbeta.fitting.inputs.types import (
     PriorLike,
 )
 from jaxbeta.fitting.model import Model, searched_in_turn
-from jaxbeta.fitting.report import checks, plot_data, plots, summary_data
+from jaxbeta.fitting.report import plot_data, plots
 from jaxbeta.fitting.report.plots import Panels
 from jaxbeta.fitting.report.summaries import comparison_summary
 from jaxbeta.fitting.results import OneFit, model_of
 from jaxbeta.fitting.search.newton import NEWTON
 from jaxbeta.law import FAMILIES, family_named
-from jaxbeta.regression.inference.nesting import contains
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,10 +84,7 @@ class Comparison:
 
     def summary(self) -> str:
         """The fits and their tests as text."""
-        models = self._models
-        largest = max(models, key=lambda model: model.family.degree)
-        heaps = checks.heaps(largest.problem_if_kept, largest.scale)
-        return comparison_summary(list(map(summary_data.compared, models)), self.tests, heaps)
+        return comparison_summary(self._models, self.tests)
 
     def __repr__(self) -> str:
         return self.summary()

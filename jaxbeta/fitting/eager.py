@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxbeta.fitting import estimation
-from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
+from jaxbeta.fitting.likelihoods.problem import AnyProblem, Problem
 from jaxbeta.fitting.padding import padded
 from jaxbeta.fitting.search import grid
 from jaxbeta.fitting.search.chart import Chart
@@ -19,7 +20,6 @@ from jaxbeta.fitting.search.climb import Climb, Optimizer
 from jaxbeta.fitting.search.estimate import Estimate
 from jaxbeta.fitting.search.newton import NEWTON
 from jaxbeta.law import FAMILIES, Family
-from jaxbeta.regression.groups.solve import solve_grouped
 from jaxbeta.runtime.arrays import Flag, Floats
 from jaxbeta.runtime.chunks import budget_of
 from jaxbeta.runtime.compiling import heavy_jit, platform_of, quick_jit
@@ -41,12 +41,12 @@ _repeat = heavy_jit(Alone().repeat, static_argnums=0)
 _repeat_quickly = quick_jit(Alone().repeat, static_argnums=0)
 
 
-def as_cubic(problem: Problem) -> Problem:
+def as_cubic(problem: AnyProblem) -> AnyProblem:
     """The same problem in the cubic family's compiled code. Its box holds what the family lacks."""
     return problem.replace(family=FAMILIES["cbeta" if problem.family.jacobian else "scbeta"])
 
 
-def sharing_code(problem: Problem) -> Problem:
+def sharing_code(problem: AnyProblem) -> AnyProblem:
     return as_cubic(problem) if problem.family.degree > 1 else problem
 
 
@@ -54,8 +54,6 @@ def sharing_code(problem: Problem) -> Problem:
 def solve(problem: Problem, optimizer: Optimizer = NEWTON, start: Floats | None = None) -> Estimate:
     """Fit one data set: by the whole search, or by one climb from ``start``."""
     problem = jax.device_get(sharing_code(problem))
-    if problem.grouping:
-        return solve_grouped(problem, start)
     arguments = optimizer, *_beginning(problem, start)
     if optimizer is not NEWTON:  # The others work on JAX arrays, and may take thousands of steps.
         if not problem.is_profiled:
@@ -80,7 +78,7 @@ def compile_side_by_side(problems: Iterable[Problem]) -> None:
     for problem in map(sharing_code, problems):
         key = problem.family, problem.observed.kind
         is_long = problem.is_profiled and problem.work > _SHORTEST
-        if key not in _begun and not problem.is_regression and not is_long:
+        if key not in _begun and problem.layout is ONE_LAW and not is_long:
             due[key] = jax.device_get(problem)
     if not due:
         return

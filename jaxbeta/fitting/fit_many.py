@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 
 from jaxbeta.fitting.eager import rows_in_budget, solve, solve_together
 from jaxbeta.fitting.inputs.datasets import each_data_set
+from jaxbeta.fitting.inputs.frames import names_in
 from jaxbeta.fitting.inputs.observations import MASSES, DataScale, Observations
 from jaxbeta.fitting.inputs.options import (
     check_choice,
@@ -38,7 +39,6 @@ from jaxbeta.fitting.results import Fit, OneFit, one_fit, without_data
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.law import FAMILIES
 from jaxbeta.messages import counted, require, table, warn
-from jaxbeta.regression.formula.frames import names_in
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -9,7 +9,6 @@ from numpyro.distributions import Beta, Distribution
 
 from jaxbeta.fitting.binomial_limit import settled
 from jaxbeta.fitting.eager import as_cubic, compile_side_by_side, solve
-from jaxbeta.fitting.inference.fitted import FittedModel
 from jaxbeta.fitting.inputs.columns import refuse_traced
 from jaxbeta.fitting.inputs.observations import DataScale, Observations
 from jaxbeta.fitting.inputs.options import checked_fixed, checked_optimizer
@@ -18,8 +17,7 @@ from jaxbeta.fitting.likelihoods.parameters import Parameters
 from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.padding import tallied
-from jaxbeta.fitting.report import checks
-from jaxbeta.fitting.report.advice import warn_of_failure
+from jaxbeta.fitting.report.advice import Advice
 from jaxbeta.fitting.results import OneFit, model_of, one_fit
 from jaxbeta.fitting.search.climb import Optimizer
 from jaxbeta.fitting.search.estimate import Estimate
@@ -67,7 +65,7 @@ class Model(NamedTuple):
         self, problem: Problem, scale: DataScale, estimate: Estimate, optimizer: Optimizer
     ) -> OneFit:
         fit = one_fit(problem, scale, estimate, self.fixed)
-        warn_unless_converged(model_of(fit), "fit", optimizer)
+        Advice(model_of(fit)).warn_unless_converged("fit", optimizer)
         return fit
 
 
@@ -109,8 +107,3 @@ def searched_in_turn(
         with working("Compiling"):
             compile_side_by_side(map(as_cubic, problems) if in_cubic else problems)
     return [searched(problem, optimizer, in_cubic) for problem in problems]
-
-
-def warn_unless_converged(model: FittedModel, noun: str, optimizer: Optimizer) -> None:
-    if not model.converged:
-        warn_of_failure(checks.ending(model), noun, has_own_optimizer=optimizer is not NEWTON)

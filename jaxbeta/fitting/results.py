@@ -17,17 +17,16 @@ from jaxbeta.fitting.inference.criteria import Code, Criteria, Number, Truth
 from jaxbeta.fitting.inference.fitted import FittedModel, Reported, initial_values, standard_errors
 from jaxbeta.fitting.inference.intervals import IntervalMethod
 from jaxbeta.fitting.inference.laws import FittedLaws
-from jaxbeta.fitting.inference.scores import score
+from jaxbeta.fitting.inference.scores import log_terms, mean_score
 from jaxbeta.fitting.inference.significance import deviate
 from jaxbeta.fitting.inputs.observations import DataScale, Observations
 from jaxbeta.fitting.inputs.types import Column, ColumnOrNumber
 from jaxbeta.fitting.likelihoods.parameters import Parameters, by_name
 from jaxbeta.fitting.likelihoods.problem import Problem
-from jaxbeta.fitting.report import checks, plot_data, plots
+from jaxbeta.fitting.report import plot_data, plots
 from jaxbeta.fitting.report.data_frames import estimates_frame
 from jaxbeta.fitting.report.plots import Panels
 from jaxbeta.fitting.report.summaries import batch_summary, fit_summary
-from jaxbeta.fitting.report.summary_data import overview
 from jaxbeta.fitting.search.estimate import Estimate, Status
 from jaxbeta.fitting.source import OfOneLaw, Source, source_of
 from jaxbeta.law import FAMILIES, Family
@@ -129,7 +128,7 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
         if (trials is None) != (self._source.units is None):
             raise ValueError("trials= is needed for a fit of counts, and only for that.")
         new = Observations.of_new(self._source.scale.for_scoring, x, upper, trials, weights)
-        return score(model_of(self), new)
+        return mean_score(new, log_terms(model_of(self), new.observed))
 
     def init_strategy(self, **sites: str) -> Callable[..., object]:
         """A NumPyro ``init_strategy`` that starts chains at this fit, just inside any edge.
@@ -148,8 +147,7 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
         if np.ndim(self.status):
             status, took_over = cast(Array, self.status), cast(Array, self.newton_took_over)
             return batch_summary(f"{self._family.label} fit", status, took_over)
-        model = model_of(self)
-        return fit_summary(overview(model), checks.findings(model))
+        return fit_summary(model_of(self))
 
     def __repr__(self) -> str:
         try:

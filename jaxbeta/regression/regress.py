@@ -8,6 +8,7 @@ from typing import cast, get_args
 import numpy as np
 
 from jaxbeta.fitting.inputs.columns import refuse_traced
+from jaxbeta.fitting.inputs.frames import one_thread_at_a_time
 from jaxbeta.fitting.inputs.observations import DataScale
 from jaxbeta.fitting.inputs.options import check_choice, checked_fixed, checked_optimizer
 from jaxbeta.fitting.inputs.types import (
@@ -22,21 +23,26 @@ from jaxbeta.fitting.inputs.types import (
     RegressionBoundary,
 )
 from jaxbeta.fitting.likelihoods.parameters import Parameters
-from jaxbeta.fitting.likelihoods.problem import Problem
-from jaxbeta.fitting.model import constant_prior, searched, warn_unless_converged
-from jaxbeta.fitting.search.layout import MAP, SPREAD
+from jaxbeta.fitting.model import constant_prior
+from jaxbeta.fitting.search.layout import MAP
 from jaxbeta.fitting.search.newton import NEWTON
 from jaxbeta.law import family_named
+from jaxbeta.regression.advice import RegressionAdvice
+from jaxbeta.regression.binomial_limit import settled
 from jaxbeta.regression.formula import syntax
 from jaxbeta.regression.formula.designs import check_independent
-from jaxbeta.regression.formula.frames import Frame, one_thread_at_a_time
+from jaxbeta.regression.formula.frames import Frame
 from jaxbeta.regression.formula.learning import Written, learn
 from jaxbeta.regression.formula.model_formula import ModelFormula
 from jaxbeta.regression.model.ends import Ends
 from jaxbeta.regression.model.links import LinkName
+from jaxbeta.regression.model.predictors import SPREAD, parameters_of
 from jaxbeta.regression.model.shapes import Target
+from jaxbeta.regression.problem import RegressionProblem
 from jaxbeta.regression.regress_design import checked_linking
 from jaxbeta.regression.results import Regression, RegressionSource, model_of, regression_of
+from jaxbeta.regression.solve import solve
+from jaxbeta.runtime.progress import working
 
 
 def regress(
@@ -106,21 +112,30 @@ def regress(
         raise ValueError("Random effects are fitted by Newton's method. Leave optimizer= out.")
 
     reserved = [*(name for name in MAP if name in chosen.parameters), *data.scale.mass_names]
-    parameters = Parameters.of(chosen, covariates.layout, model_formula.coefficients(reserved))
+    parameters = parameters_of(chosen, covariates.layout, model_formula.coefficients(reserved))
     held = _checked_held(fixed, parameters)
     box = parameters.box(held, its_prior)
-    problem = Problem(
-        chosen, data.observed, data.weights, box, its_prior, predictors, linking, grouping
+    problem = RegressionProblem(
+        chosen,
+        data.observed,
+        data.weights,
+        box,
+        its_prior,
+        predictors=predictors,
+        linking=linking,
+        grouping=grouping,
     )
     between = problem.between_ends()
     _check_determined(problem, between, model_formula, data.scale.label)
 
-    estimate = searched(problem if ends else between, optimizer)
+    searched = problem if ends else between
+    with working(f"Fitting {chosen.label}"):
+        estimate = settled(searched, solve(searched, optimizer))
     source = RegressionSource(
         model_formula, parameters, data.scale, problem, data.kept, table.labels, table
     )
     result = regression_of(formula, source, estimate, tuple(held))
-    warn_unless_converged(model_of(result), "regression", optimizer)
+    RegressionAdvice(model_of(result)).warn_unless_converged("regression", optimizer)
     return result
 
 
@@ -156,7 +171,9 @@ def _checked_held(fixed: Fixed, parameters: Parameters) -> dict[str, float]:
     return held
 
 
-def _check_determined(problem: Problem, between: Problem, formula: ModelFormula, name: str) -> None:
+def _check_determined(
+    problem: RegressionProblem, between: RegressionProblem, formula: ModelFormula, name: str
+) -> None:
     """Each part must be determined by the rows that bear on it."""
     layout, is_free, linking = problem.layout, ~problem.box.fixed, problem.linking
     design, of_location = between.predictors["location"].design, is_free[layout["location"]].sum()

@@ -13,7 +13,6 @@ from jaxbeta.fitting.inputs.types import FamilyLike, OptimizerLike, PriorLike
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.parameters import box_of
 from jaxbeta.fitting.likelihoods.prior import checked_prior
-from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.climb import Optimizer
 from jaxbeta.fitting.search.estimate import Estimate, is_converged
 from jaxbeta.fitting.search.layout import MAP, Layout
@@ -23,6 +22,7 @@ from jaxbeta.regression.model.likelihood import RegressionLikelihood
 from jaxbeta.regression.model.links import LINKS, LinkName
 from jaxbeta.regression.model.predictors import Linear, Linking, Predictors, layout_of
 from jaxbeta.regression.model.shapes import Target
+from jaxbeta.regression.problem import RegressionProblem
 from jaxbeta.runtime.tracing import broadcasting, jit_with_static
 from jaxbeta.runtime.trees import as_floats
 
@@ -106,28 +106,30 @@ def regress_design(
         "concentration": Linear(second, jnp.zeros_like(y)),
     }
     its_prior = checked_prior(prior, chosen)
-    box = box_of(chosen, layout_of(predictors), {}, its_prior, y.dtype)
-    problem = Problem(chosen, Exact(y, 1 - y), weights, box, its_prior, predictors, linking)
+    box = box_of(chosen, layout_of(predictors), {}, its_prior, y.dtype, {})
+    problem = RegressionProblem(
+        chosen, Exact(y, 1 - y), weights, box, its_prior, predictors=predictors, linking=linking
+    )
     # A covariance that does not exist is NaN, which is no fault to be debugged.
     with jax.debug_nans(False):
         return _fit(_refusing_derivatives(problem), checked_optimizer(optimizer))
 
 
 @jax.custom_jvp
-def _refusing_derivatives(data: Problem) -> Problem:
+def _refusing_derivatives(data: RegressionProblem) -> RegressionProblem:
     return data
 
 
 @_refusing_derivatives.defjvp
 @broadcasting
-def _refuse(primals: tuple[Problem], tangents: tuple[Problem]) -> NoReturn:
+def _refuse(primals: tuple[RegressionProblem], tangents: tuple[RegressionProblem]) -> NoReturn:
     raise NotImplementedError(
         "regress_design has no derivative in its data. Wrap them in jax.lax.stop_gradient."
     )
 
 
 @jit_with_static(1)
-def _fit(problem: Problem, optimizer: Optimizer) -> DesignFit:
+def _fit(problem: RegressionProblem, optimizer: Optimizer) -> DesignFit:
     # A row with no weight may hold anything, so a real one stands in for it.
     weights = problem.weights
     index = jnp.where(weights > 0, jnp.arange(len(weights)), jnp.argmax(weights))
@@ -137,7 +139,7 @@ def _fit(problem: Problem, optimizer: Optimizer) -> DesignFit:
     return design_fit(searched.invalid_unless(valid), problem.layout)
 
 
-def _is_valid(problem: Problem) -> Array:
+def _is_valid(problem: RegressionProblem) -> Array:
     """Collinear columns show as NaN in the likelihood's designs."""
     exact, weights = problem.observed.as_exact(), problem.weights
     assert exact is not None

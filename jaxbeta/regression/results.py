@@ -8,38 +8,39 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbeta.distributions.base import ProportionDistribution
-from jaxbeta.fitting.inference import intervals
 from jaxbeta.fitting.inference.criteria import Criteria
-from jaxbeta.fitting.inference.fitted import FittedModel, Reported, standard_errors
+from jaxbeta.fitting.inference.fitted import Reported, standard_errors
 from jaxbeta.fitting.inference.intervals import IntervalMethod
-from jaxbeta.fitting.inference.likelihood_ratio import (
-    LikelihoodRatio,
-    TestMethod,
-    between_regressions,
-)
-from jaxbeta.fitting.inference.scores import score
+from jaxbeta.fitting.inference.likelihood_ratio import LikelihoodRatio
+from jaxbeta.fitting.inference.scores import mean_score
+from jaxbeta.fitting.inputs.frames import one_thread_at_a_time
 from jaxbeta.fitting.inputs.observations import DataScale
 from jaxbeta.fitting.inputs.options import check_choice
 from jaxbeta.fitting.inputs.types import Clusters, ColumnOrName, FrameLike
 from jaxbeta.fitting.likelihoods.parameters import Parameters
-from jaxbeta.fitting.likelihoods.problem import Covariates, Problem
-from jaxbeta.fitting.report import checks, plot_data, plots, summary_data
-from jaxbeta.fitting.report.data_frames import estimates_frame, groups_frame
+from jaxbeta.fitting.report.data_frames import as_frame, estimates_frame
 from jaxbeta.fitting.report.plots import Panels
 from jaxbeta.fitting.search.estimate import Estimate, Status
+from jaxbeta.messages import require
 from jaxbeta.regression.effects.curves import effect_picture
 from jaxbeta.regression.effects.marginal import Population, marginal_effects
 from jaxbeta.regression.effects.plots import plot_effect
-from jaxbeta.regression.formula.frames import Frame, one_thread_at_a_time
+from jaxbeta.regression.formula.frames import Frame
 from jaxbeta.regression.formula.model_formula import ModelFormula
 from jaxbeta.regression.inference import diagnostics, wald
 from jaxbeta.regression.inference.bands import band, group_effects
 from jaxbeta.regression.inference.clusters import cluster_codes
 from jaxbeta.regression.inference.diagnostics import ResidualKind
+from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.inference.influence import cooks_distance, with_sandwich
+from jaxbeta.regression.inference.intervals import regression_intervals
+from jaxbeta.regression.inference.likelihood_ratio import TestMethod, between_regressions
 from jaxbeta.regression.inference.prediction import KINDS, Kind, check_kind, prediction
 from jaxbeta.regression.inference.sandwich import Sampling, Sandwich
+from jaxbeta.regression.inference.scores import log_terms
 from jaxbeta.regression.inference.wald import Wald
+from jaxbeta.regression.plots import plot_regression
+from jaxbeta.regression.problem import Covariates, RegressionProblem
 from jaxbeta.regression.summary import regression_summary
 
 if TYPE_CHECKING:
@@ -53,7 +54,7 @@ class RegressionSource(NamedTuple):
     formula: ModelFormula
     parameters: Parameters
     scale: DataScale
-    problem: Problem  # with the rows on a point mass
+    problem: RegressionProblem  # with the rows on a point mass
     kept: np.ndarray | None  # over the frame's rows; unknown in a result of version 1
     labels: "Index | None"  # the frame's, by which clusters are matched
     frame: Frame | None = None  # for the columns that name clusters; it is not stored
@@ -161,9 +162,7 @@ class Regression(Criteria[float, Status, bool]):
             draws: the number of bootstrap resamples.
             seed: fixes the resamples, for rows in a given order.
         """
-        if method is None:
-            return intervals.regression_intervals(model_of(self), level)
-        return intervals.intervals(model_of(self), level, method, draws, seed)
+        return regression_intervals(model_of(self), level, method, draws, seed)
 
     def wald_test(self, *names: str | Iterable[str]) -> Wald:
         """The test that these terms or coefficients are all 0, under this fit's own covariance.
@@ -300,7 +299,7 @@ class Regression(Criteria[float, Status, bool]):
         if term is None:
             raise ValueError("This fit has no random effects. Add a term such as (1 | group).")
         effects = group_effects(model_of(self), len(term.labels), level)
-        return groups_frame(term.column, term.labels, term.part.names, *effects)
+        return _groups_frame(term.column, term.labels, term.part.names, *effects)
 
     def score(
         self,
@@ -317,7 +316,7 @@ class Regression(Criteria[float, Status, bool]):
         formula, like = self._source.formula, self._source.scale.for_scoring
         with one_thread_at_a_time():
             new, covariates = formula.read(Frame(frame), like, weights, offset, trials)
-        return score(model_of(self), new, covariates)
+        return mean_score(new, log_terms(model_of(self), new.observed, covariates))
 
     def residuals(
         self, seed: int | ResidualKind = 0, kind: ResidualKind = "quantile"
@@ -370,9 +369,7 @@ class Regression(Criteria[float, Status, bool]):
 
     def summary(self) -> str:
         """The coefficient tables as text."""
-        model = model_of(self)
-        overview = summary_data.of_regression(model, self._source.formula, self.formula)
-        return regression_summary(overview, checks.findings(model))
+        return regression_summary(model_of(self), self._source.formula, self.formula)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -384,9 +381,7 @@ class Regression(Criteria[float, Status, bool]):
         Each random effect adds a panel of the groups' estimates, in order of size. ``ax`` may give
         the axes for the first panel, or for several.
         """
-        model = model_of(self)
-        effects = plot_data.of_groups(model, self._source.formula.groups)
-        return plots.plot_regression(*plot_data.of_regression(model), effects, ax)
+        return plot_regression(model_of(self), self._source.formula.groups, ax)
 
     def plot_effect(self, x: str, by: str | None = None, ax: Panels = None) -> "Figure":
         """The predicted mean along one column, with its 95% band, over the data.
@@ -427,9 +422,9 @@ def source_of(regression: Regression) -> RegressionSource:
     return regression._source  # noqa: SLF001
 
 
-def model_of(regression: Regression) -> FittedModel:
+def model_of(regression: Regression) -> FittedRegression:
     source = source_of(regression)
-    return FittedModel(
+    return FittedRegression(
         parameters=source.parameters,
         params=regression.params,
         stderr=regression.stderr,
@@ -451,3 +446,17 @@ def regression_of(
     searched = float(source.problem.weights.sum()) - sum(source.scale.masses or ())
     reported = Reported.of(estimate, source.parameters, source.scale, searched)
     return Regression(formula, *reported, bool(estimate.newton_took_over), fixed, source)
+
+
+@one_thread_at_a_time()
+def _groups_frame(
+    column: str, labels: "Index", effects: list[str], *columns: np.ndarray
+) -> "DataFrame":
+    """From arrays by group and effect. Two effects make a second level of the index."""
+    index = labels.rename(column)
+    if len(effects) > 1:
+        pandas = require("pandas", "formula")
+        index = pandas.MultiIndex.from_product(
+            [labels, effects], names=[column, "effect" + "s" * (column == "effect")]
+        )
+    return as_frame(index, *map(np.ravel, columns))

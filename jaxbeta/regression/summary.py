@@ -1,101 +1,84 @@
 """A regression's summary."""
 
-from typing import NamedTuple
+import math
 
-from jaxbeta.fitting.report.advice import notes
-from jaxbeta.fitting.report.findings import Findings
-from jaxbeta.fitting.report.summaries import Overview
-from jaxbeta.fitting.search.layout import Predictor
+from jaxbeta.fitting.report.summaries import heading
 from jaxbeta.messages import Text, p_value, table, wrapped
-from jaxbeta.regression.model.predictors import Linking
+from jaxbeta.regression.advice import RegressionAdvice
+from jaxbeta.regression.formula.groups import GroupTerm
+from jaxbeta.regression.formula.model_formula import ModelFormula
+from jaxbeta.regression.inference.dispersion import (
+    concentration_p_value,
+    has_constant_concentration,
+)
+from jaxbeta.regression.inference.fitted import FittedRegression
+from jaxbeta.regression.inference.wald import p_values, z_values
+from jaxbeta.regression.model.ends import Predictor
+from jaxbeta.regression.model.predictors import SPREAD
 
 _END_TITLES = {"inflate": "log odds of {} against between", "ordered": "cutpoint for {}"}
 _FEW_GROUPS = 25  # docs/groups.md has the evidence
+_WORTH_SAYING = 0.01  # a p value
 
 
-class Coefficient(NamedTuple):
-    label: str  # within its part
-    estimate: float
-    stderr: float
-    z: float
-    p: float
+def regression_summary(model: FittedRegression, formula: ModelFormula, text: str) -> Text:
+    z, p = z_values(model), p_values(model)
+    errors = "sandwich s.e." if model.sandwich else "std. error"
 
+    def estimate(name: str) -> tuple[float, float]:
+        return model.params[name], model.stderr[name]
 
-class VaryingSpread(NamedTuple):
-    """Evidence against a constant concentration."""
+    def plain_table(title: str, names: list[str]) -> str:
+        return table((title, "estimate", errors), [(name, *estimate(name)) for name in names])
 
-    p: float
-    terms: list[str]  # that it was tested with
-
-
-class RandomEffects(NamedTuple):
-    column: str
-    groups: int
-    names: list[str]  # of the parameters
-
-
-class RegressionOverview(NamedTuple):
-    fit: Overview
-    formula: str
-    linking: Linking
-    parts: dict[Predictor, list[Coefficient]]
-    shared: list[str]  # the other parameters
-    has_sandwich: bool
-    is_binomial: bool  # in every row
-    concentration: float | None  # if it is a constant
-    df: float | None  # of Student's t, if that replaces the normal
-    spread: VaryingSpread | None
-    groups: RandomEffects | None
-
-
-def regression_summary(regression: RegressionOverview, findings: Findings) -> Text:
-    fit, errors = regression.fit, "sandwich s.e." if regression.has_sandwich else "std. error"
-    paragraphs = [f"{regression.formula}\n{fit.heading('regression fitted')}"]
-    for predictor, coefficients in regression.parts.items():
-        rows = [(c.label, c.estimate, c.stderr, f"{c.z:.2f}", p_value(c.p)) for c in coefficients]
-        lines = [table((_title(regression, predictor), "estimate", errors, "z", "p"), rows)]
-        if predictor == "concentration" and not regression.is_binomial:
-            lines += _of_concentration(regression)
+    paragraphs = [f"{text}\n{heading(model, 'regression fitted')}"]
+    for predictor, part in formula.parts.items():
+        pairs = zip(part.names, model.parameters.names[predictor], strict=True)
+        rows = [
+            (label, *estimate(name), f"{z[name]:.2f}", p_value(p[name])) for label, name in pairs
+        ]
+        lines = [table((_title(model, predictor), "estimate", errors, "z", "p"), rows)]
+        if predictor == "concentration" and not model.binomial_rows.all():
+            lines += _of_concentration(model)
         paragraphs.append("\n".join(lines))
-    if groups := regression.groups:
-        values = [(name, fit.params[name], fit.stderr[name]) for name in groups.names]
-        title = f"random effects ({groups.groups} groups)"
-        paragraphs.append(table((title, "estimate", errors), values))
-    if shared := [(name, fit.params[name], fit.stderr[name]) for name in regression.shared]:
-        paragraphs.append(table(("shared", "estimate", errors), shared))
-    if _has_masses(regression):
-        paragraphs.append(wrapped(_of_masses(regression)))
-    more = *_of_widening(regression.df), *_of_spread(regression.spread), *_of_groups(groups)
-    paragraphs.append(notes(findings, *more))
-    return Text("\n\n".join(paragraphs))
+    if formula.groups:
+        title = f"random effects ({len(formula.groups.labels)} groups)"
+        paragraphs.append(plain_table(title, model.parameters.names_in(*SPREAD)))
+    if model.shared:
+        paragraphs.append(plain_table("shared", model.shared))
+    if _has_masses(model):
+        paragraphs.append(wrapped(_of_masses(model)))
+    more = *_of_widening(model), *_of_dispersion(model, formula), *_of_groups(formula.groups)
+    return Text("\n\n".join([*paragraphs, RegressionAdvice(model).notes(*more)]))
 
 
-def _has_masses(regression: RegressionOverview) -> bool:
-    return bool(regression.linking.ends or regression.fit.scale.masses)
+def _has_masses(model: FittedRegression) -> bool:
+    return bool(model.problem.linking.ends or model.scale.masses)
 
 
-def _title(regression: RegressionOverview, predictor: Predictor) -> str:
-    (target, link, ends), (low, high) = regression.linking, regression.fit.scale.bounds
+def _title(model: FittedRegression, predictor: Predictor) -> str:
+    (target, link, ends), (low, high) = model.problem.linking, model.scale.bounds
     if predictor == "concentration":
         return "concentration (log)"
     if ends and predictor != "location":
         return _END_TITLES[ends].format(f"{low if predictor == 'zero' else high:g}")
-    return f"{target}{' between the ends' * _has_masses(regression)} ({link})"
+    return f"{target}{' between the ends' * _has_masses(model)} ({link})"
 
 
-def _of_concentration(regression: RegressionOverview) -> list[str]:
+def _of_concentration(model: FittedRegression) -> list[str]:
     lines = []
-    if regression.concentration is not None:
-        lines.append(f"concentration (phi) = {regression.concentration:.5g}")
-    if regression.fit.family.degree > 1:
+    if has_constant_concentration(model):
+        linear = model.predicted(model.problem.predictors).linear
+        lines.append(f"concentration (phi) = {math.exp(linear['concentration'][0]):.5g}")
+    if model.family.degree > 1:
         lines.append(
             "This is alpha + beta before the map, and cannot be compared with a beta's phi."
         )
     return lines
 
 
-def _of_masses(regression: RegressionOverview) -> str:
-    (low, high), is_ordered = regression.fit.scale.bounds, regression.linking.ends == "ordered"
+def _of_masses(model: FittedRegression) -> str:
+    (low, high), is_ordered = model.scale.bounds, model.problem.linking.ends == "ordered"
     also = ", and its predictor also sets the chance of each end" if is_ordered else ""
     return (
         f"The first table describes the values strictly between {low:g} and {high:g}{also}. The "
@@ -103,30 +86,30 @@ def _of_masses(regression: RegressionOverview) -> str:
     )
 
 
-def _of_widening(df: float | None) -> list[str]:
-    if df is None:
+def _of_widening(model: FittedRegression) -> list[str]:
+    if not model.converged or model.rule.is_normal:
         return []
     return [
         "With a prior, p values and intervals allow for the size of the sample, by Student's t on "
-        f"{df:.4g} degrees of freedom."
+        f"{model.rule.df:.4g} degrees of freedom."
     ]
 
 
-def _of_groups(groups: RandomEffects | None) -> list[str]:
-    if groups is None or groups.groups >= _FEW_GROUPS:
+def _of_groups(term: GroupTerm | None) -> list[str]:
+    if term is None or len(term.labels) >= _FEW_GROUPS:
         return []
     return [
-        f"With only {groups.groups} groups of {groups.column}, intervals are too narrow for the "
+        f"With only {len(term.labels)} groups of {term.column}, intervals are too narrow for the "
         "intercept, the standard deviations, and any term that varies mostly between groups or "
         "has a random slope."
     ]
 
 
-def _of_spread(spread: VaryingSpread | None) -> list[str]:
-    if spread is None:
+def _of_dispersion(model: FittedRegression, formula: ModelFormula) -> list[str]:
+    if not (p := concentration_p_value(model)) < _WORTH_SAYING:
         return []
     return [
-        f"The spread varies with the covariates (a score test's p is {p_value(spread.p)}). A "
+        f"The spread varies with the covariates (a score test's p is {p_value(p)}). A "
         "concentration formula may gain more than another family would: end the formula with "
-        f'"| {" + ".join(spread.terms)}".'
+        f'"| {" + ".join(formula.parts["location"].written_terms)}".'
     ]

@@ -22,28 +22,28 @@ from jaxbeta.fitting.fit_many import FitTable
 from jaxbeta.fitting.inference.cross_validation import CrossValidation, HeldOut
 from jaxbeta.fitting.inference.likelihood_ratio import LikelihoodRatio
 from jaxbeta.fitting.inference.shrinkage import Units
+from jaxbeta.fitting.inputs.frames import one_thread_at_a_time
 from jaxbeta.fitting.inputs.observations import DataScale
 from jaxbeta.fitting.likelihoods.observed import Observed
-from jaxbeta.fitting.likelihoods.one_law import BY_SHAPES
 from jaxbeta.fitting.likelihoods.parameters import Parameters
 from jaxbeta.fitting.likelihoods.prior import Powers, Prior
-from jaxbeta.fitting.likelihoods.problem import Covariates, Problem
+from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.results import CountsFit, Fit
 from jaxbeta.fitting.search.estimate import Status
-from jaxbeta.fitting.search.layout import SPREAD
 from jaxbeta.fitting.source import Source, source_of
 from jaxbeta.law import FAMILIES
 from jaxbeta.messages import Text, require
 from jaxbeta.regression import results
 from jaxbeta.regression.formula.designs import FormulaPart
-from jaxbeta.regression.formula.frames import Frame, one_thread_at_a_time
+from jaxbeta.regression.formula.frames import Frame
 from jaxbeta.regression.formula.groups import GroupTerm
 from jaxbeta.regression.formula.model_formula import ModelFormula
 from jaxbeta.regression.formula.response import Response
 from jaxbeta.regression.groups.grouping import Grouping
 from jaxbeta.regression.inference.sandwich import Sampling, Sandwich
 from jaxbeta.regression.inference.wald import Wald
-from jaxbeta.regression.model.predictors import PREDICTORS, Linear, Linking
+from jaxbeta.regression.model.predictors import PREDICTORS, SPREAD, Linear, Linking, parameters_of
+from jaxbeta.regression.problem import Covariates, RegressionProblem
 from jaxbeta.regression.regress_design import DesignFit
 from jaxbeta.regression.results import Regression, RegressionSource
 from jaxbeta.runtime.arrays import Floats
@@ -107,38 +107,46 @@ def _each(values: State, kind: type[Stored], convert: Callable[[Stored], object]
 
 
 def _data(problem: Problem) -> State:
-    predictors = [problem.predictors[name] for name in PREDICTORS if name in problem.predictors]
     priors = (problem.prior.gamma, problem.prior.delta) if problem.prior else ()
-    return {
+    data = {
         "observed": problem.observed.kind,
         "columns": problem.observed.columns,
         "weights": problem.weights,
-        "predictors": list(map(tuple, predictors)),
-        "location": tuple(problem.linking) if predictors else (),
-        "grouping": problem.grouping and tuple(problem.grouping),
         "prior": [tuple(one) if isinstance(one, Powers) else one for one in priors],
+    }
+    if not isinstance(problem, RegressionProblem):
+        return data
+    predictors = [problem.predictors[name] for name in PREDICTORS if name in problem.predictors]
+    return data | {
+        "predictors": list(map(tuple, predictors)),
+        "location": tuple(problem.linking),
+        "grouping": problem.grouping and tuple(problem.grouping),
     }
 
 
-def _read_data(state: State) -> tuple[Problem, Parameters]:
-    data, family, params = state["data"], FAMILIES[state["family"]], state["numbers"]["params"]
+def _read_problem(state: State, parameters: Parameters) -> Problem:
+    data, params = state["data"], state["numbers"]["params"]
     priors = [Powers(*one) if isinstance(one, tuple) else one for one in data.get("prior", ())]
     prior = Prior(priors[0], priors[1]) if priors else None
-    pairs = zip(PREDICTORS, data.get("predictors", ()), strict=False)
-    predictors = {name: Linear(*pair) for name, pair in pairs}
-    grouping = Grouping(*data["grouping"]) if data.get("grouping") else None
-    if predictors:
-        # The stored params open with each predictor's coefficients in turn, and then any spread.
-        layout, stored = Covariates(predictors, grouping).layout, iter(params)
-        listed = [group for group in (*PREDICTORS, *SPREAD) if group in layout.slices]
-        names = {group: list(islice(stored, len(layout.places(group)))) for group in listed}
-        parameters, linking = Parameters.of(family, layout, names), Linking(*data["location"])
-    else:
-        parameters, linking = Parameters.of_one_law(family), BY_SHAPES
     observed = Observed.named(data["observed"])(*data["columns"])
     box = parameters.box({name: params[name] for name in state["fixed"]}, prior)
-    problem = Problem(family, observed, data["weights"], box, prior, predictors, linking, grouping)
-    return problem, parameters
+    return Problem(parameters.family, observed, data["weights"], box, prior)
+
+
+def _read_regression_problem(state: State) -> tuple[RegressionProblem, Parameters]:
+    data = state["data"]
+    pairs = zip(PREDICTORS, data["predictors"], strict=False)
+    covariates = Covariates(
+        {name: Linear(*pair) for name, pair in pairs},
+        Grouping(*data["grouping"]) if data.get("grouping") else None,
+    )
+    # The stored params open with each predictor's coefficients in turn, and then any spread.
+    layout, stored = covariates.layout, iter(state["numbers"]["params"])
+    listed = [group for group in (*PREDICTORS, *SPREAD) if group in layout.slices]
+    names = {group: list(islice(stored, len(layout.places(group)))) for group in listed}
+    parameters = parameters_of(FAMILIES[state["family"]], layout, names)
+    fields = vars(_read_problem(state, parameters)) | covariates._asdict()
+    return RegressionProblem(**fields, linking=Linking(*data["location"])), parameters
 
 
 def _model(
@@ -167,7 +175,11 @@ def _of_one_law(result: Fit | Posterior, numbers: tuple[str, ...]) -> State:
 
 
 def _read_source(state: State) -> Source:
-    problem = _read_data(state)[0] if state["data"] else None
+    problem = (
+        _read_problem(state, Parameters.of_one_law(FAMILIES[state["family"]]))
+        if state["data"]
+        else None
+    )
     return Source(
         _read_scale(state), problem, Units(**state["units"]) if "units" in state else None
     )
@@ -276,7 +288,7 @@ def _groups(term: GroupTerm) -> State:
     return {"kind": _WITH_GROUPS, "groups": stored}
 
 
-def _read_groups(state: State, problem: Problem) -> GroupTerm | None:
+def _read_groups(state: State, problem: RegressionProblem) -> GroupTerm | None:
     if problem.grouping is None:
         return None
     stored, labels = state["groups"], _read_labels(state["groups"]["labels"])
@@ -285,7 +297,7 @@ def _read_groups(state: State, problem: Problem) -> GroupTerm | None:
 
 
 def _read_regression(state: State) -> Regression:
-    stored, (problem, parameters) = state["response"], _read_data(state)
+    stored, (problem, parameters) = state["response"], _read_regression_problem(state)
     response = Response(stored["text"], _read_scope(stored), stored["trials"])
     parts = {
         name: _read_part(part, np.asarray(problem.predictors[name].design))

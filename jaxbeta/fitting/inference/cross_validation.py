@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxbeta.fitting.inference.fitted import FittedModel
 from jaxbeta.fitting.inference.resampling import check_count, is_usable, refit
-from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.likelihoods.row_terms import row_terms
 from jaxbeta.law import FAMILIES
 from jaxbeta.messages import table, warn
@@ -43,7 +42,7 @@ def cross_validation(
     held_out = weights * (_split(units, folds, np.random.default_rng(seed)) / units)
     if min(np.count_nonzero(weights - held) for held in held_out) < 2 or not held_out.any(1).all():
         raise ValueError(f"The data are too few, or too tied, to make {folds} folds.")
-    terms = np.stack([_held_out_terms(m.searched, held_out) + m.scale.constant / n for m in models])
+    terms = np.stack([_held_out_terms(m, held_out) + m.scale.constant / n for m in models])
 
     def mean_and_error(values: np.ndarray) -> tuple[float, float]:
         mean = np.sum(held_out * values) / n
@@ -71,11 +70,11 @@ def _split(units: np.ndarray, folds: int, generator: np.random.Generator) -> np.
 
 
 @host_scope()
-def _held_out_terms(problem: Problem, held_out: np.ndarray) -> np.ndarray:
+def _held_out_terms(model: FittedModel, held_out: np.ndarray) -> np.ndarray:
     """Each row's log-likelihood under each fold's fit, where it is held out; NaN if that failed."""
-    label = problem.family.label
+    problem, label = model.searched, model.family.label
     training = (problem.replace(weights=problem.weights - held) for held in held_out)
-    trained = refit(training, len(held_out), f"Cross-validating {label}")
+    trained = refit(model, training, len(held_out), f"Cross-validating {label}")
     if failed := np.sum(~is_usable(trained)):
         warn(f"The {label} fit failed in {failed} of {len(held_out)} folds, so its score is NaN.")
     parameters = np.where(is_usable(trained), trained.parameters.T, np.nan)[..., None]

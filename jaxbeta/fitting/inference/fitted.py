@@ -3,42 +3,30 @@
 import dataclasses
 from collections.abc import Mapping
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import linalg, special
 
 from jaxbeta.distributions.families import CLASSES
-from jaxbeta.fitting.binomial_limit import as_beta, binomial_rows
-from jaxbeta.fitting.eager import sharing_code
+from jaxbeta.fitting.binomial_limit import binomial_rows, settled
+from jaxbeta.fitting.eager import solve
 from jaxbeta.fitting.inference.criteria import Criteria
 from jaxbeta.fitting.inference.laws import FittedLaws
 from jaxbeta.fitting.inference.significance import Rule
 from jaxbeta.fitting.inputs.observations import MASSES, DataScale
 from jaxbeta.fitting.likelihoods.parameters import UNIT, Parameters
-from jaxbeta.fitting.likelihoods.problem import Covariates, Problem
+from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.estimate import Estimate, Status
-from jaxbeta.fitting.search.layout import MAP, SPREAD, Group, Layout
+from jaxbeta.fitting.search.layout import Group, Layout
 from jaxbeta.law import Family
-from jaxbeta.regression.groups.grouping import Grouping
-from jaxbeta.regression.groups.integral import Accuracy
-from jaxbeta.regression.groups.mixed_rows import MixedRows
-from jaxbeta.regression.groups.posteriors import Posteriors
-from jaxbeta.regression.groups.row_effects import RowEffects
-from jaxbeta.regression.inference.prediction import Predicted, PredictedRows
-from jaxbeta.regression.inference.sandwich import Sampling, Sandwich
-from jaxbeta.regression.model.predictors import Predictors, linear_values, shifted
-from jaxbeta.runtime.arrays import Flags
+from jaxbeta.runtime.arrays import Floats
 from jaxbeta.runtime.host import host_scope
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FittedModel(Criteria[float, Status, bool]):
-    """One ``Fit`` or ``Regression``, with its data.
-
-    Parameters come in two orders. ``vector`` and the problem's box have ``layout``. ``names`` and
-    ``cov`` have ``listing``, which lacks what the family lacks, and adds any constant masses.
-    """
+    """One ``Fit``, with its data. A regression extends it."""
 
     parameters: Parameters
     params: dict[str, float]
@@ -51,7 +39,6 @@ class FittedModel(Criteria[float, Status, bool]):
     scale: DataScale
     problem_if_kept: Problem | None  # a row of a batch has none
     newton_took_over: bool
-    sandwich: Sandwich | None = None
 
     @property
     def family(self) -> Family:
@@ -61,37 +48,29 @@ class FittedModel(Criteria[float, Status, bool]):
     def n_parameters(self) -> int:
         return len(self.parameters.places) - len(self.fixed) + self.scale.mass_parameters
 
-    # The data.
-
     @property
     def has_data(self) -> bool:
         return self.problem_if_kept is not None
 
     @property
     def problem(self) -> Problem:
-        """With every row. Only a regression keeps those on a constant mass."""
         assert self.problem_if_kept is not None
         return self.problem_if_kept
 
     @cached_property
     def searched(self) -> Problem:
         """The problem as the search saw it: without any rows on a constant mass."""
-        has_more = self.scale.masses and self.problem.is_regression
-        return self.problem.between_ends() if has_more else self.problem
-
-    @property
-    def is_searched(self) -> Flags:
-        """A row on a constant mass says nothing of the other parameters."""
-        return self.problem.observed.outcome().between | (not self.scale.masses)
+        return self.problem
 
     @cached_property
     def binomial_rows(self) -> np.ndarray:
         """Which searched rows are counts at the binomial limit; one False if none can be."""
         if not self.has_data or self.status != Status.BOUNDARY:
             return np.zeros(1, bool)
-        return binomial_rows(self.searched, self.vector)
+        return self._rows_at_limit()
 
-    # The parameters.
+    def _rows_at_limit(self) -> np.ndarray:
+        return binomial_rows(self.searched, self.vector)
 
     @property
     def layout(self) -> Layout:
@@ -109,112 +88,42 @@ class FittedModel(Criteria[float, Status, bool]):
     def names(self) -> list[str]:
         return [name for names in self.names_by_group.values() for name in names]
 
-    @cached_property
-    def listing(self) -> Layout:
-        return Layout.of({group: len(names) for group, names in self.names_by_group.items()})
-
-    @cached_property
-    def shared(self) -> list[str]:
-        """The names of those of γ, δ and the constant masses that the model has."""
-        return [*self.parameters.names_in(*MAP), *self.scale.mass_names]
-
     @property
     def masses(self) -> tuple[float, float] | None:
         """The chances of 0 and 1, if they are constants."""
         return self.scale.masses and (self.params["zero"], self.params["one"])
 
-    # Their errors.
-
-    @property
-    def model_cov(self) -> np.ndarray:
-        """The inverse information, also under a sandwich."""
-        return self.cov if self.sandwich is None else self.sandwich.bread
-
-    @property
-    def sampling(self) -> Sampling:
-        return (self.sandwich and self.sandwich.sampling) or Sampling()
-
     @cached_property
     def rule(self) -> Rule:
-        return Rule.of(self.searched, self.sampling.by_weight) if self.has_data else Rule()
-
-    # Any random effects.
-
-    @property
-    def spread(self) -> np.ndarray:
-        """Their standard deviations, and any correlation."""
-        return self.vector[self.layout.index(*SPREAD)]
-
-    @property
-    def groups_vary(self) -> bool:
-        is_finite = np.isfinite(self.vector).all()
-        return bool(
-            "sd" in self.layout.slices and self.vector[self.layout["sd"]].any() and is_finite
-        )
-
-    @cached_property
-    def evaluated(self) -> Problem:
-        """``searched``, in the family whose compiled code the search used."""
-        return as_beta(self.searched) if self.binomial_rows.all() else sharing_code(self.searched)
-
-    @cached_property
-    def posteriors(self) -> Posteriors | None:
-        """Those of all the fitted groups, if they vary."""
-        return self._posteriors_in(self.evaluated) if self.groups_vary else None
-
-    def row_effects(self, grouping: Grouping | None) -> RowEffects | None:
-        """For rows in these groups; None if groups do not vary."""
-        if grouping is None or self.searched.grouping is None or not self.groups_vary:
-            return None
-        is_needed, posteriors = np.isin(self.searched.grouping.codes, grouping.codes), None
-        if is_needed.all():
-            posteriors = self.posteriors
-        elif is_needed.any():
-            posteriors = self._posteriors_in(self.evaluated.take(is_needed))
-        return RowEffects.of(grouping, posteriors, self.spread)
-
-    def _posteriors_in(self, problem: Problem) -> Posteriors:
-        assert self.problem.grouping is not None
-        return Posteriors(
-            problem, self.vector, Accuracy.exact(self.problem.grouping.codes.max() + 1)
-        )
-
-    def _at_own_effects(self, problem: Problem) -> Predictors:
-        effects = self.row_effects(problem.grouping)
-        return shifted(problem.predictors, effects.means) if effects else problem.predictors
-
-    # The laws.
-
-    def averaged(self, covariates: Covariates | None = None) -> Predicted:
-        """A regression's new rows, or else its own, with any effects integrated out."""
-        predictors, grouping = covariates or self.problem.covariates
-        rows, effects = self.predicted(predictors), self.row_effects(grouping)
-        return MixedRows(rows, effects) if effects else rows
-
-    def predicted(self, predictors: Predictors | None = None) -> PredictedRows:
-        """At these predictors; or else for its own rows, with each group at its mean effects."""
-        linear = linear_values(predictors or self._at_own_effects(self.problem), self.vector)
-        shared = dict(zip(("gamma", "delta"), self.vector[self.layout.map], strict=True))
-        shared |= zip(MASSES, self.masses or (), strict=False)
-        return PredictedRows(self.family, self.problem.linking, self.scale.bounds, linear, shared)
+        return Rule()
 
     @property
     def laws(self) -> FittedLaws:
-        """On the data's own scale: one for each of a regression's rows, or one for all."""
-        if self.parameters.coefficients:
-            return self.predicted().laws
+        """On the data's own scale."""
         return FittedLaws.of(self.family, self.params, self.scale)
 
-    @property
+    @cached_property
     def unit_laws(self) -> FittedLaws:
         """Those of ``searched``: on the unit scale, and without any constant masses."""
-        if not self.parameters.coefficients:
-            return self.laws.on_scale((0, 1), None)
-        return self.unit_laws_at(self._at_own_effects(self.searched))
+        return self.laws.on_scale((0, 1), None)
 
-    def unit_laws_at(self, predictors: Predictors) -> FittedLaws:
-        predicted = self.predicted(predictors)
-        return predicted.laws.on_scale((0, 1), predicted.linking.ends and predicted.masses)
+    # What profiles, bootstraps and cross-validation need, to fit the model again.
+
+    def solve(self, problem: Problem, start: Floats | None) -> Estimate:
+        return solve(problem, start=start)
+
+    def settled(self, problem: Problem, searched: Estimate) -> Estimate:
+        return settled(problem, searched)
+
+    def resampled(self, generator: np.random.Generator) -> tuple[Problem, np.ndarray]:
+        """A new set of weights for ``searched``, and the shares that then fall on any masses."""
+        weights, total = np.r_[self.scale.masses or (0, 0), self.searched.weights], round(self.n)
+        counts = generator.multinomial(total, weights / weights.sum()).astype(float)
+        at_ends, between = np.split(counts, [len(MASSES)])
+        return self.searched.replace(weights=between), at_ends / total
+
+    def laws_to_simulate(self, generator: np.random.Generator) -> FittedLaws:
+        return self.unit_laws
 
 
 def initial_values(model: FittedModel, sites: Mapping[str, str]) -> dict[str, float]:
@@ -229,6 +138,9 @@ def initial_values(model: FittedModel, sites: Mapping[str, str]) -> dict[str, fl
     if unknown := sorted(set(sites) - set(values)):
         raise ValueError(f"This fit has no {', '.join(unknown)}. It can set {', '.join(values)}.")
     return {sites.get(name, name): value for name, value in values.items()}
+
+
+AnyModel = TypeVar("AnyModel", bound=FittedModel)
 
 
 class Reported(NamedTuple):

@@ -20,7 +20,6 @@ from jaxbeta.fitting.likelihoods.observed import Observed
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.row_terms import LawParameters
 from jaxbeta.law import Family
-from jaxbeta.regression.model.shapes import Placed, Placement
 from jaxbeta.runtime.arrays import Floats
 from jaxbeta.runtime.chunks import in_blocks
 from jaxbeta.runtime.compiling import quick_jit_with_static
@@ -61,11 +60,6 @@ class FittedLaws:
         masses = scale.masses and (params["zero"], params["one"])
         unit = cls(family, tuple(params[name] for name in family.parameters))
         return unit.on_scale(scale.bounds, masses)
-
-    @classmethod
-    @host_scope()
-    def placed(cls, family: Family, target: Placed, at: Placement) -> "FittedLaws":
-        return cls(family, at.parameters(family, target)[: len(family.parameters)])
 
     @property
     def shapes(self) -> LawParameters:

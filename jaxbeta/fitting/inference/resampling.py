@@ -1,12 +1,12 @@
-"""What the bootstraps and cross-validation share."""
+"""Many refits of one model, for a bootstrap or cross-validation: in batches, where that pays."""
 
 from collections.abc import Iterable
 from itertools import islice
 
 import numpy as np
 
-from jaxbeta.fitting.binomial_limit import settled
-from jaxbeta.fitting.eager import rows_in_budget, solve, solve_together
+from jaxbeta.fitting.eager import rows_in_budget, solve_together
+from jaxbeta.fitting.inference.fitted import FittedModel
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.padding import padded
 from jaxbeta.fitting.search.estimate import Estimate, Status
@@ -35,7 +35,11 @@ def units_in(weights: Floats) -> np.ndarray:
 
 
 def refit(
-    problems: Iterable[Problem], count: int, label: str, start: Floats | None = None
+    model: FittedModel,
+    problems: Iterable[Problem],
+    count: int,
+    label: str,
+    start: Floats | None = None,
 ) -> Estimate:
     """The stacked estimates of ``count`` problems of one shape. ``start`` is as in ``solve``."""
     remaining, estimates = iter(problems), list[Estimate]()
@@ -46,16 +50,16 @@ def refit(
                 smallest = 128 if first.is_profiled else 16
                 batch = [first, *islice(remaining, size - 1)]
                 alike = [padded(one, smallest, 2) for one in batch]
-                estimates += map(settled, batch, solve_together(alike, size, start=start))
+                estimates += map(model.settled, batch, solve_together(alike, size, start=start))
             else:
-                estimates.append(settled(first, solve(first, start=start)))
+                estimates.append(model.settled(first, model.solve(first, start)))
             progress.update(len(estimates) - progress.n)
     return Estimate(*map(np.stack, zip(*estimates, strict=True)))
 
 
 def _repays_a_batch(problem: Problem, size: int, explores: bool) -> bool:
     """On the host, only a whole search over few rows spends most of its time in Python."""
-    if problem.grouping:
+    if not problem.is_traceable:
         return False
     if problem.is_profiled:
         return size >= 50

@@ -7,8 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from jaxbeta.fitting.likelihoods.problem import Problem
-
 
 def deviate(level: float) -> float:
     if not 0 < level < 1:
@@ -23,14 +21,6 @@ class Rule(NamedTuple):
 
     rows: float = math.inf
     parameters: int = 0
-
-    @classmethod
-    def of(cls, problem: Problem, sampling_weights: bool) -> "Rule":
-        """A regression with a prior is meant for few rows, so it allows for them."""
-        if problem.prior is None or not problem.is_regression:
-            return cls()
-        total = 0 if sampling_weights else float(problem.weights.sum())
-        return cls(max(total, len(problem.weights)), int(np.sum(~problem.box.fixed)))
 
     @property
     def is_normal(self) -> bool:

@@ -6,8 +6,8 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from jaxbeta.fitting.inputs.columns import aligned, column, in_numpy, is_pandas
+from jaxbeta.fitting.inputs.frames import has_columns, names_in
 from jaxbeta.fitting.inputs.types import Column, ColumnOrName, DataSets, NamedColumns
-from jaxbeta.regression.formula.frames import has_columns, names_in
 
 Keyed = Iterator[tuple[Hashable, Column]]
 Weighted = Iterator[tuple[Hashable, Column, Column | None]]

@@ -1,7 +1,4 @@
-"""Nothing moves: every row has the same law. The search sees log α and log β in place of α and β.
-
-They are two constant predictors, in the places of the location and the concentration.
-"""
+"""The likelihood of one law for intervals or counts. It is climbed in log α, log β, γ and δ."""
 
 import dataclasses
 
@@ -11,25 +8,28 @@ import numpy as np
 from jax import Array
 
 from jaxbeta.cubic import Cubic
+from jaxbeta.fitting.likelihoods.derivatives import Derivatives, outer
 from jaxbeta.fitting.likelihoods.observed import Observed
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.prior import Prior
 from jaxbeta.fitting.likelihoods.profiled import Profile
+from jaxbeta.fitting.likelihoods.row_terms import (
+    LawParameters,
+    RowTerms,
+    row_derivatives,
+    row_terms,
+)
 from jaxbeta.fitting.likelihoods.rowwise import RowwiseLikelihood, values_at
 from jaxbeta.fitting.likelihoods.statistics import Sample, pass_over
 from jaxbeta.fitting.search.layout import Box
 from jaxbeta.fitting.search.protocol import Screened
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.properties.quadrature import Nodes
-from jaxbeta.regression.model.predictors import Linear, Linking
-from jaxbeta.regression.model.rows import Rows
-from jaxbeta.regression.model.shapes import SHAPES
 from jaxbeta.runtime.arrays import Floats, on_host, xp
 from jaxbeta.runtime.tracing import jit_with_static
 from jaxbeta.special.inverse import logit_deviation
 
-BY_SHAPES = Linking(SHAPES, "logit")
 # A fit that reaches this α or β is on its way to a point mass, and has no maximum.
 _LARGEST_SHAPE = 1e9
 _IS_SHAPE = ONE_LAW.mask("shapes")
@@ -37,18 +37,54 @@ _IS_SHAPE = ONE_LAW.mask("shapes")
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class OneLawLikelihood(RowwiseLikelihood):
+class SameLaw:
+    """The ``RowModel`` in which every row has the same law."""
+
+    family: Family = dataclasses.field(metadata={"static": True})
+    observed: Observed
+    layout = ONE_LAW
+
+    def terms(self, parameters: Floats, stiffness: Floats | float) -> RowTerms:
+        return row_terms(self.family, self._laws(parameters), self.observed, stiffness)
+
+    def expanded(
+        self, parameters: Floats, stiffness: Floats | float
+    ) -> tuple[RowTerms, Derivatives]:
+        """In log α, f′ = α f_α and f″ = α² f_αα + α f_α."""
+        alpha, beta, _, _ = laws = self._laws(parameters)
+        gradient, hessian = row_derivatives(self.family, laws, self.observed, stiffness)
+        rates = xp.stack([alpha, beta, self._ones, self._ones][: len(gradient)])
+        is_own = np.diag(_IS_SHAPE[: len(gradient)])[..., None]
+        hessian = hessian * outer(rates, rates) + is_own * gradient * rates
+        return self.terms(parameters, stiffness), Derivatives(gradient * rates, hessian)
+
+    def designs(self) -> list[Floats]:
+        return [self._ones[:, None]] * (4 if self.family.degree > 1 else 2)
+
+    def movement(self, step: Floats) -> Floats:
+        return step[ONE_LAW["shapes"]]
+
+    @property
+    def _ones(self) -> Floats:
+        return xp.ones_like(self.observed.columns[0])
+
+    def _laws(self, parameters: Floats) -> LawParameters:
+        log_alpha, log_beta, gamma, delta = xp.split(parameters, ONE_LAW.size, axis=-1)
+        return xp.exp(log_alpha) * self._ones, xp.exp(log_beta) * self._ones, gamma, delta
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class OneLawLikelihood(RowwiseLikelihood[SameLaw]):
     is_one_law = True
 
     @classmethod
     def of(
         cls, family: Family, observed: Observed, weights: Floats, box: Box, prior: Prior | None
     ) -> "OneLawLikelihood":
-        constant = Linear(xp.ones_like(weights)[:, None], xp.zeros_like(weights))
         upper = xp.where(xp.isinf(box.upper), _LARGEST_SHAPE, box.upper)
         box = Box(cls.internal(box.lower), cls.internal(upper))
-        rows = Rows(family, BY_SHAPES, observed, {"location": constant, "concentration": constant})
-        return cls(family, weights, box, prior, rows)
+        return cls(family, weights, box, prior, SameLaw(family, observed))
 
     @staticmethod
     def internal(parameters: Floats) -> Floats:

@@ -3,23 +3,23 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import cache
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxbeta.fitting.likelihoods.prior import Prior
-from jaxbeta.fitting.search.layout import MAP, SPREAD, Box, Group, Layout
+from jaxbeta.fitting.search.layout import MAP, Box, Group, Layout
 from jaxbeta.law import IDENTITY, Family
-from jaxbeta.regression.model.predictors import PREDICTORS
 from jaxbeta.runtime.arrays import Floats, xp
 
 # α, β, γ and δ, as ``Family.law`` takes them.
 ONE_LAW = Layout.of({"shapes": 2, **MAP})
 SMALLEST_SHAPE = 1e-6
 POSITIVE, UNIT, REAL = (0, math.inf), (0, 1), (-math.inf, math.inf)
-_RANGES: dict[Group, tuple[float, float]] = {"shapes": POSITIVE, "sd": POSITIVE, "cor": (-1, 1)}
 
+# For each group but the map that is not free to take any real value.
+Ranges: TypeAlias = Mapping[Group, tuple[float, float]]
 Values = TypeVar("Values", bound=Floats)
 
 
@@ -30,10 +30,11 @@ class Parameters(NamedTuple):
     layout: Layout  # of the vector that is searched
     names: dict[Group, list[str]]  # in the order in which a result lists them
     places: dict[str, int]  # in the layout, and in that same order
+    ranges: Ranges
 
     @classmethod
     def of(
-        cls, family: Family, layout: Layout, names: Mapping[Group, Sequence[str]]
+        cls, family: Family, layout: Layout, names: Mapping[Group, Sequence[str]], ranges: Ranges
     ) -> "Parameters":
         """From the names in each group but the map."""
         listed = {group: list(members) for group, members in names.items()}
@@ -41,12 +42,12 @@ class Parameters(NamedTuple):
         places: dict[str, int] = {}
         for group, members in listed.items():
             places |= zip(members, layout.places(group).tolist(), strict=True)
-        return cls(family, layout, listed, places)
+        return cls(family, layout, listed, places, ranges)
 
     @staticmethod
     @cache
     def of_one_law(family: Family) -> "Parameters":
-        return Parameters.of(family, ONE_LAW, {"shapes": ("alpha", "beta")})
+        return Parameters.of(family, ONE_LAW, {"shapes": ("alpha", "beta")}, {"shapes": POSITIVE})
 
     @property
     def order(self) -> np.ndarray:
@@ -56,17 +57,12 @@ class Parameters(NamedTuple):
     def names_in(self, *groups: Group) -> list[str]:
         return [name for group in groups for name in self.names.get(group, ())]
 
-    @property
-    def coefficients(self) -> list[str]:
-        """The names of all the predictors' coefficients; none for one law."""
-        return self.names_in(*PREDICTORS)
-
     def range(self, name: str) -> tuple[float, float]:
         """The values that a parameter can take. One that has no place is a point mass."""
-        for group, limits in _RANGES.items():
-            if name in self.names_in(group):
-                return limits
-        return REAL if name in self.coefficients else UNIT
+        for group, names in self.names.items():
+            if name in names and group not in MAP:
+                return self.ranges.get(group, REAL)
+        return UNIT
 
     def named(self, vector: Floats) -> dict[str, float]:
         values = vector.tolist()
@@ -88,7 +84,7 @@ class Parameters(NamedTuple):
     ) -> Box:
         """Bounds that hold the fixed parameters, whose values may have batch axes."""
         held = {self.places[name]: value for name, value in fixed.items()}
-        return box_of(self.family, self.layout, held, prior, dtype)
+        return box_of(self.family, self.layout, held, prior, dtype, self.ranges)
 
 
 def box_of(
@@ -97,13 +93,13 @@ def box_of(
     held: Mapping[int, Floats | float],
     prior: Prior | None,
     dtype: DTypeLike,
+    limits: Ranges,
 ) -> Box:
     """Bounds that hold these places at these values, and at the identity what the family lacks."""
     ranges: list[tuple[Floats | float, Floats | float]] = [REAL] * layout.size
-    if "shapes" in layout.slices:
-        ranges[layout["shapes"]] = [(SMALLEST_SHAPE, np.inf)] * 2
-    for group in layout.only(*SPREAD).slices:
-        ranges[layout[group]] = [_RANGES[group]] * len(layout.places(group))
+    for group in layout.slices.keys() & limits.keys():
+        limit = (SMALLEST_SHAPE, np.inf) if group == "shapes" else limits[group]
+        ranges[layout[group]] = [limit] * len(layout.places(group))
     allowed = dict.fromkeys(MAP, UNIT) if prior is None else prior.ranges()
     for group, identity in zip(MAP, IDENTITY, strict=True):
         is_free = group in family.parameters

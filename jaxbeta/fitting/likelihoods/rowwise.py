@@ -1,23 +1,52 @@
 """A likelihood that is a weighted sum over rows, with none of its parameters profiled out."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from jaxbeta.fitting.likelihoods.derivatives import Derivatives
 from jaxbeta.fitting.likelihoods.objective import Objective, in_chart
+from jaxbeta.fitting.likelihoods.observed import Observed
+from jaxbeta.fitting.likelihoods.row_terms import RowTerms
 from jaxbeta.fitting.search.chart import Chart
 from jaxbeta.fitting.search.expansion import Expansion
 from jaxbeta.fitting.search.grid import LEVELS
 from jaxbeta.fitting.search.layout import MAP, Layout
 from jaxbeta.fitting.search.protocol import Margins, Span
 from jaxbeta.numerics.quantiles import Ranked
-from jaxbeta.regression.model.rows import Rows
 from jaxbeta.runtime.arrays import Floats, Integer, xp
 from jaxbeta.runtime.chunks import over_chunks, product_over_rows
 
 _WIDTH, _WIDTH_OF_VALUES = 16, 2  # numbers in flight for each term, with derivatives and without
+
+
+class RowModel(Protocol):
+    """How the parameters give each row its law. It is a pytree, with rows on every first axis."""
+
+    @property
+    def observed(self) -> Observed: ...
+
+    @property
+    def layout(self) -> Layout:
+        """That of the parameters."""
+
+    def terms(self, parameters: Floats, stiffness: Floats | float) -> RowTerms:
+        """The parameters may have leading axes."""
+
+    def expanded(
+        self, parameters: Floats, stiffness: Floats | float
+    ) -> tuple[RowTerms, Derivatives]:
+        """With derivatives in a few numbers of each row's own, the last in any end slopes."""
+
+    def designs(self) -> list[Floats]:
+        """For each of those numbers, the matrix that takes the parameters to it."""
+
+    def movement(self, step: Floats) -> Floats:
+        """For each entry of a step but the map's, the most that it moves one of those numbers."""
+
+
+Model = TypeVar("Model", bound=RowModel)
 
 
 class Sums(NamedTuple):
@@ -34,8 +63,8 @@ class Sums(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class RowwiseLikelihood(Objective):
-    rows: Rows
+class RowwiseLikelihood(Objective, Generic[Model]):
+    rows: Model
 
     has_cusps = False
 
@@ -78,9 +107,14 @@ class RowwiseLikelihood(Objective):
         return self.expansion_on(self.rows, self.weights, position, chart, stiffness)
 
     def expansion_on(
-        self, rows: Rows, weights: Floats, position: Floats, chart: Chart, stiffness: Floats | float
+        self,
+        rows: RowModel,
+        weights: Floats,
+        position: Floats,
+        chart: Chart,
+        stiffness: Floats | float,
     ) -> Expansion:
-        def of_chunk(rows: Rows, weights: Floats) -> Sums:
+        def of_chunk(rows: RowModel, weights: Floats) -> Sums:
             terms, by_row = rows.expanded(position, stiffness)
             totals = xp.stack([terms.value, terms.log_likelihood, 1 + xp.abs(terms.log_likelihood)])
             return Sums(
@@ -114,10 +148,12 @@ class RowwiseLikelihood(Objective):
         )
 
 
-def values_at(positions: Floats, rows: Rows, weights: Floats, stiffness: Floats | float) -> Floats:
+def values_at(
+    positions: Floats, rows: RowModel, weights: Floats, stiffness: Floats | float
+) -> Floats:
     """The objective on these rows, without the prior, at each position."""
 
-    def of_chunk(rows: Rows, weights: Floats) -> Floats:
+    def of_chunk(rows: RowModel, weights: Floats) -> Floats:
         return _weighted(rows.terms(positions, stiffness).value, weights).sum(axis=-1)
 
     width = _WIDTH_OF_VALUES * len(positions) * rows.observed.cost

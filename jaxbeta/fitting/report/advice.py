@@ -2,200 +2,237 @@
 
 import math
 from collections import defaultdict
+from functools import cached_property
+from typing import Generic
 
-from jaxbeta.fitting.report.findings import (
-    BinomialLimit,
-    Edge,
-    Ending,
-    Failure,
-    Findings,
-    Heaps,
-    Lack,
-    SpreadLimit,
-)
-from jaxbeta.fitting.search.estimate import Status, is_converged
+import numpy as np
+
+from jaxbeta.fitting.binomial_limit import common_rate
+from jaxbeta.fitting.inference.fitted import AnyModel
+from jaxbeta.fitting.inputs.observations import DataScale
+from jaxbeta.fitting.likelihoods.parameters import SMALLEST_SHAPE
+from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.search.climb import Optimizer
+from jaxbeta.fitting.search.estimate import Status
+from jaxbeta.fitting.search.layout import MAP, Group
+from jaxbeta.fitting.search.newton import NEWTON
+from jaxbeta.fitting.search.spikes import Cliff
 from jaxbeta.messages import counted, warn, wrapped
+from jaxbeta.runtime.arrays import Floats
 
-_REASONS: dict[Lack, str] = {
-    "fixed": "it is fixed",
-    "failed": "the fit did not converge",
-    "clusters": "two-way clusters give a negative variance",
-    "limit": "the binomial limit does not determine it",
-    "boundary": "it is on the boundary of its range",
-    "edge": "curvature on an edge or a cliff says nothing of sampling error",
-    "flat": "the likelihood is flat in some direction",
-    "idle": "it has no effect beside a standard deviation of 0",
-}
-POSTERIOR_VERDICTS = {
-    Status.CONVERGED: "The integral has reached its tolerance.",
-    Status.SPIKE: (
-        "Much of the mass leans on the prior's limit of 0.01 for the least slope, so the result "
-        "depends on that limit. Use family='scbeta'. If exact values are tied because they were "
-        "rounded, pass resolution=."
-    ),
-    Status.MAX_STEPS: (
-        "The integral's error is too large to trust these figures. In a batch, use float64. With "
-        "so sharp a posterior, the maximum likelihood fit gives much the same answer."
-    ),
-    Status.INVALID_DATA: Status.INVALID_DATA.message,
-}
+_VANISHING, _HUGE = 1e-4, 1e6  # shapes
+_FEW = 25  # observations for each parameter; docs/prediction.md has the evidence
+AT_BOUND, FLAT = "it is on the boundary of its range", "the likelihood is flat in some direction"
+NO_OVERDISPERSION = "The counts show no overdispersion, so the best fit is the binomial limit"
 
 
-def warn_of_failure(ending: Ending, noun: str, has_own_optimizer: bool) -> None:
-    other = " Try the default optimiser too." if has_own_optimizer else ""
-    opening = f"The {ending.family.label} {noun} did not converge ({ending.status})."
-    warn(f"{opening} {verdict(ending)}{other}")
+class Advice(Generic[AnyModel]):
+    """Each method gives whole sentences. A regression extends it."""
 
+    def __init__(self, model: AnyModel) -> None:
+        self.model = model
 
-def notes(findings: Findings, *more: str) -> str:
-    """The last paragraph of a summary."""
-    ending, edge, lacks, heaps = findings
-    lines = [f"{ending.status}: {verdict(ending)}", *of_optimizer(ending)]
-    lines += [*of_edge(edge), *_of_lacks(lacks)]
-    if edge and is_converged(ending.status):
-        lines.append('Any errors shown take the map as known; confint(method="profile") does not.')
-    return "\n".join(map(wrapped, [*lines, *of_heaps(heaps), *more]))
+    def warn_unless_converged(self, noun: str, optimizer: Optimizer) -> None:
+        model = self.model
+        if not model.converged:
+            other = "" if optimizer is NEWTON else " Try the default optimiser too."
+            opening = f"The {model.family.label} {noun} did not converge ({model.status})."
+            warn(f"{opening} {self.verdict()}{other}")
 
-
-def verdict(ending: Ending) -> str:
-    if ending.failure:
-        return f"These are not estimates. {_of_failure(ending.failure, _way_out(ending))}"
-    limits = [_of_limit(ending.limit)] if ending.limit else []
-    limits += [_of_spread_limit(ending.spread)] if ending.spread else []
-    if limits:
-        return " ".join(limits)
-    if ending.has_prior and ending.status == Status.CONVERGED:
-        return "The fit is the best maximum found of the likelihood times the prior."
-    return ending.status.message
-
-
-def of_optimizer(ending: Ending) -> list[str]:
-    took_over = "The optimiser that was given stalled, and Newton's method took over from it."
-    return [took_over] if ending.newton_took_over else []
-
-
-def _of_spread_limit(spread: SpreadLimit) -> str:
-    if not spread.groups_vary:
-        return (
-            "The groups vary no more than the other terms and chance explain, so this is the fit "
-            "without random effects. confint() says how much they may still vary."
-        )
-    values = " and ".join(f"{name} = {value:g}" for name, value in spread.values.items())
-    return f"The best maximum has {values}, so the data support one random effect, and not two."
-
-
-def _of_limit(limit: BinomialLimit) -> str:
-    if not limit.is_everywhere:
-        return (
-            f"In {counted(limit.rows, 'row')} the counts vary no more than binomial ones, so the "
-            "fit is the binomial limit there. The concentration's large coefficients stand for "
-            "infinite ones."
-        )
-    opening = "The counts show no overdispersion, so the best fit is the binomial limit"
-    if limit.common is None:
-        return (
-            f"{opening}, with the estimates and errors of a binomial regression. The concentration "
-            "shown stands for an infinite one."
-        )
-    rate, trials = limit.common
-    return (
-        f"{opening}: every unit has the rate {rate:.5g}, with a standard error of "
-        f"{math.sqrt(rate * (1 - rate) / trials):.3g}. alpha and beta stand for infinite values."
-    )
-
-
-def _of_failure(failure: Failure, way_out: str) -> str:
-    names = " and of ".join(failure.names)
-    match failure.cause:
-        case "mode at an end":
-            return (
-                "No maximum exists: the likelihood rises until some row's mode reaches an end of "
-                'the interval. Use target="mean".'
+    def notes(self, *more: str) -> str:
+        """The last paragraph of a summary."""
+        model, edge = self.model, self.of_edge()
+        lines = [f"{model.status}: {self.verdict()}", *self.of_optimizer(), *edge]
+        lines += self._of_missing_errors()
+        if edge and model.converged:
+            lines.append(
+                'Any errors shown take the map as known; confint(method="profile") does not.'
             )
-        case "separation":
+        heaps = of_heaps(model.searched, model.scale) if model.has_data else []
+        return "\n".join(map(wrapped, [*lines, *heaps, *more]))
+
+    def verdict(self) -> str:
+        model = self.model
+        if not model.has_data:
+            return model.status.message
+        if model.status == Status.MAX_STEPS:
+            return f"These are not estimates. {self._of_failure()}"
+        if limits := self._of_limits():
+            return " ".join(limits)
+        if model.problem.prior is not None and model.status == Status.CONVERGED:
+            return "The fit is the best maximum found of the likelihood times the prior."
+        return model.status.message
+
+    def of_optimizer(self) -> list[str]:
+        took_over = "The optimiser that was given stalled, and Newton's method took over from it."
+        return [took_over] if self.model.newton_took_over else []
+
+    def of_edge(self) -> list[str]:
+        """For a fit with γ or δ at an end of its range, or with a cliff."""
+        model, cliff = self.model, self._cliff
+        if cliff is None or not ((at_ends := self._at_ends(*MAP)) or cliff.exists):
+            return []
+        sentences, (gamma, delta) = [], model.vector[model.layout.map]
+        if at_ends:
+            values = " and ".join(f"{name} = {value:.4g}" for name, value in at_ends.items())
+            sentences.append(f"The fit is on the edge {values}.")
+        where = self._beside(cliff.place if delta > 0.5 else gamma)
+        if cliff.exists:
+            feature = "needle" if model.family.jacobian else "cliff"
+            sentences.append(f"Its density has a {feature} {where}, which may be chance.")
+        elif gamma in (0, 1) or delta == 1:
+            sentences.append(f"The map is flat {where}.")
+        is_short = max(model.n, len(model.searched.weights)) <= _FEW * model.n_parameters
+        if is_short and model.problem.prior is None:
+            ways = ", or use ".join(['pass prior="weak"', *self._safer_functions()])
+            sentences.append(f"With so few observations that can overfit; to be safe, {ways}.")
+        return [" ".join(sentences)]
+
+    def _safer_functions(self) -> list[str]:
+        problem = self.model.searched
+        if np.isfinite(problem.observed.trials()).all():
+            return ["posterior_counts"]
+        return ["posterior"] if problem.is_profiled or self.model.scale.resolution else []
+
+    @cached_property
+    def _cliff(self) -> Cliff | None:
+        """None if the map was not estimated."""
+        model = self.model
+        if not model.has_data or model.binomial_rows.all() or model.problem.map_box.fixed.all():
+            return None
+        problem, map_ = model.searched, model.vector[model.layout.map]
+        with np.errstate(all="ignore"):
+            return Cliff.of(map_, problem.observed.span(), _inner_weights(problem))
+
+    def _beside(self, place: Floats) -> str:
+        problem, weights = self.model.searched, _inner_weights(self.model.searched)
+        values, counts = problem.observed.span().middle[weights > 0], weights[weights > 0]
+        nearest = values[np.argmin(np.abs(values - place))]
+        count = counted(counts[values == nearest].sum(), "observation")
+        place, nearest = self.model.scale.outward(np.r_[place, nearest])
+        return f"at {place:.6g}, beside {count} at {nearest:.6g}"
+
+    def _at_ends(self, *groups: Group) -> dict[str, float]:
+        """Those of these groups that are estimated at an end of their range."""
+        model, at_ends = self.model, {}
+        for name in model.parameters.names_in(*groups):
+            low, high = (bound[model.parameters.places[name]] for bound in model.problem.box)
+            if model.status == Status.BOUNDARY and low < high and model.params[name] in (low, high):
+                at_ends[name] = model.params[name]
+        return at_ends
+
+    def _of_limits(self) -> list[str]:
+        if not self.model.binomial_rows.any():
+            return []
+        if not self.model.binomial_rows.all():
+            return [
+                f"In {counted(self.model.binomial_rows.sum(), 'row')} the counts vary no more than "
+                "binomial ones, so the fit is the binomial limit there. The concentration's large "
+                "coefficients stand for infinite ones."
+            ]
+        return [self._of_binomial_limit()]
+
+    def _of_binomial_limit(self) -> str:
+        rate, trials = common_rate(self.model.searched)
+        return (
+            f"{NO_OVERDISPERSION}: every unit has the rate {rate:.5g}, with a standard error of "
+            f"{math.sqrt(rate * (1 - rate) / trials):.3g}. alpha and beta stand for infinite "
+            "values."
+        )
+
+    def _of_failure(self) -> str:
+        """Why the search found no maximum."""
+        problem, shapes = self.model.searched, self._shapes
+        if vanishing := int(np.sum(shapes < _VANISHING)):
+            name = "alpha" if np.nanmin(shapes[0]) < np.nanmin(shapes[1]) else "beta"
+            rows = f" in {counted(vanishing, 'row')}" if shapes.shape[1] > 1 else ""
             return (
-                "No maximum exists, because of separation: the likelihood keeps rising as the "
-                f"coefficient of {names} runs off to infinity. Remove that term, or pool its "
-                "levels."
+                f"No maximum exists: the likelihood keeps rising as {name} falls to 0{rows}, past "
+                f"which the family has no member. {self._way_out()}"
             )
-        case "no shape":
-            rows = "" if failure.rows is None else f" in {counted(failure.rows, 'row')}"
-            return (
-                f"No maximum exists: the likelihood keeps rising as {names} falls to 0{rows}, past "
-                f"which the family has no member. {way_out}"
-            )
-        case "rounding":
+        if problem.is_profiled and (np.isnan(shapes).any() or shapes.min() > _HUGE):
             return (
                 "The values lie so close together, or so close to a bound, that rounding hides the "
                 "maximum. Pass narrower bounds."
             )
-        case "integral":
-            return (
-                "The integral over some group's effects did not settle, even by the finest rule. "
-                f"{way_out}"
-            )
-        case "no spread":
+        if np.any(shapes.min(axis=0) > _HUGE) or problem.observed.has_noise:
             return (
                 "The data may have no maximum: the likelihood rises as the concentration grows, "
                 "when they show no spread beyond what the rest of the model explains. Use a "
                 "simpler model."
             )
-        case "unknown":
-            return f"The search stopped short, and the data may have no maximum. {way_out}"
+        return f"The search stopped short, and the data may have no maximum. {self._way_out()}"
 
+    @cached_property
+    def _shapes(self) -> np.ndarray:
+        """α and β, with a column for each law."""
+        return np.array(self.model.unit_laws.shapes).reshape(2, -1)
 
-def _way_out(ending: Ending) -> str:
-    if ending.family.degree == 1:
-        return "Use a simpler model."
-    if ending.has_prior:
-        return "Use a stronger prior, or a family with fewer parameters."
-    return 'Pass prior="weak", or use a family with fewer parameters.'
+    def _way_out(self) -> str:
+        if self.model.family.degree == 1:
+            return "Use a simpler model."
+        if self.model.problem.prior is not None:
+            return "Use a stronger prior, or a family with fewer parameters."
+        return 'Pass prior="weak", or use a family with fewer parameters.'
 
+    def _of_missing_errors(self) -> list[str]:
+        model, names_by_reason, lines = self.model, defaultdict(list), []
+        for name in model.params:
+            if not math.isnan(model.stderr[name]):
+                continue
+            if name in model.fixed:
+                names_by_reason["it is fixed"].append(name)
+            elif not model.converged:
+                names_by_reason["the fit did not converge"].append(name)
+            else:
+                names_by_reason[self._why_no_error(name)].append(name)
+        for reason, names in names_by_reason.items():
+            if len(names) == 1:
+                lines.append(f"{names[0]} has no standard error: {reason}.")
+            else:
+                subject = "The estimates" if len(names) == len(model.params) else ", ".join(names)
+                lines.append(f"{subject} have no standard error: {_plural(reason)}.")
+        return lines
 
-def of_edge(edge: Edge | None) -> list[str]:
-    if edge is None:
-        return []
-    sentences = []
-    if at_ends := [f"{name} = {value:.4g}" for name, value in edge.values.items()]:
-        sentences.append(f"The fit is on the edge {' and '.join(at_ends)}.")
-    where = (
-        f"at {edge.place:.6g}, beside {counted(edge.weight, 'observation')} at {edge.nearest:.6g}"
-    )
-    if edge.feature == "flat":
-        sentences.append(f"The map is flat {where}.")
-    elif edge.feature:
-        sentences.append(f"Its density has a {edge.feature} {where}, which may be chance.")
-    if edge.ways_out:
-        ways = ['pass prior="weak"' if way == "prior" else f"use {way}" for way in edge.ways_out]
-        advice = ", or ".join(ways)
-        sentences.append(f"With so few observations that can overfit; to be safe, {advice}.")
-    return [" ".join(sentences)]
-
-
-def _of_lacks(lacks: dict[str, Lack | None]) -> list[str]:
-    names_by_lack = defaultdict(list)
-    for name, lack in lacks.items():
-        if lack:
-            names_by_lack[lack].append(name)
-    lines = []
-    for lack, names in names_by_lack.items():
-        if len(names) == 1:
-            lines.append(f"{names[0]} has no standard error: {_REASONS[lack]}.")
-        else:
-            subject = "The estimates" if len(names) == len(lacks) else ", ".join(names)
-            lines.append(f"{subject} have no standard error: {_plural(_REASONS[lack])}.")
-    return lines
+    def _why_no_error(self, name: str) -> str:
+        model, value, at_limit = self.model, self.model.params[name], self.model.binomial_rows
+        if at_limit.all() or (at_limit.any() and name not in model.parameters.names_in(*MAP)):
+            return "the binomial limit does not determine it"
+        is_shape = name in model.parameters.names_in("shapes")
+        if value in (0, 1) or (is_shape and value < 2 * SMALLEST_SHAPE):
+            return AT_BOUND
+        if (self._cliff and self._cliff.exists) or model.status == Status.BOUNDARY:
+            return "curvature on an edge or a cliff says nothing of sampling error"
+        return FLAT
 
 
 def _plural(reason: str) -> str:
     return reason.replace("it is", "they are").replace("its", "their").replace(" it", " them")
 
 
-def of_heaps(heaps: Heaps | None) -> list[str]:
-    if heaps is None:
+def _inner_weights(problem: Problem) -> np.ndarray:
+    return np.asarray(problem.weights * problem.observed.outcome().between)
+
+
+def of_heaps(problem: Problem | None, scale: DataScale) -> list[str]:
+    """For a family that can fit heaps, given values that look rounded."""
+    if problem is None or problem.family.degree == 1:
         return []
-    step = "..." if heaps.step is None else f"{heaps.step:g}"
+    if (exact := problem.observed.as_exact()) is None:
+        return []
+    weights = _inner_weights(problem)
+    values, n = np.unique(exact.x[weights > 0]), float(weights.sum())
+    if len(values) > n / 2:
+        return []
+    gaps = np.diff(values) * np.ptp(scale.bounds)
+    # Values that were once float32 have gaps such as 0.0999985.
+    short, long = (float(f"{gaps.min():.{digits}g}") for digits in (2, 6))
+    step = short if math.isclose(short, long, rel_tol=1e-3) else long
+    on_grid = np.allclose(gaps / step, np.round(gaps / step), rtol=0, atol=0.01)
+    if not on_grid and len(values) == len(problem.weights) and problem.weights.min() > 1.5:
+        return []  # these are weights, not ties
+    resolution = f"{step:g}" if on_grid else "..."
     return [
-        f"Only {heaps.distinct} of the {heaps.n:g} values are distinct, and this family can fit "
-        f"the heaps. If they are rounded, fit them with resolution={step}."
+        f"Only {len(values)} of the {n:g} values are distinct, and this family can fit the heaps. "
+        f"If they are rounded, fit them with resolution={resolution}."
     ]

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, SupportsFloat
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxbeta.fitting.inputs.frames import one_thread_at_a_time
 from jaxbeta.messages import require
-from jaxbeta.regression.formula.frames import one_thread_at_a_time
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index
@@ -18,20 +18,6 @@ def as_frame(names: "list[str] | Index", *columns: ArrayLike) -> "DataFrame":
     """With the columns estimate, stderr, low, high and, if there is a fifth, p_value."""
     titles = ("estimate", "stderr", "low", "high", "p_value")
     return require("pandas", "formula").DataFrame(dict(zip(titles, columns, strict=False)), names)
-
-
-@one_thread_at_a_time()
-def groups_frame(
-    column: str, labels: "Index", effects: list[str], *columns: np.ndarray
-) -> "DataFrame":
-    """From arrays by group and effect. Two effects make a second level of the index."""
-    index = labels.rename(column)
-    if len(effects) > 1:
-        pandas = require("pandas", "formula")
-        index = pandas.MultiIndex.from_product(
-            [labels, effects], names=[column, "effect" + "s" * (column == "effect")]
-        )
-    return as_frame(index, *map(np.ravel, columns))
 
 
 def estimates_frame(

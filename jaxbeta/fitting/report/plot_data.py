@@ -3,23 +3,15 @@
 import numpy as np
 from scipy import special
 
-from jaxbeta.bayes.particles import Particles
 from jaxbeta.fitting.inference.fitted import FittedModel
-from jaxbeta.fitting.inference.laws import FittedLaws, Masses
 from jaxbeta.fitting.inputs.observations import DataScale
-from jaxbeta.fitting.likelihoods.parameters import by_name
 from jaxbeta.fitting.likelihoods.problem import Problem
-from jaxbeta.fitting.report.plots import Caterpillar, Curve, Histogram, Quantiles, Responses
-from jaxbeta.fitting.search.estimate import Status, is_converged
-from jaxbeta.regression.formula.groups import GroupTerm
-from jaxbeta.regression.inference import diagnostics
-from jaxbeta.regression.inference.bands import group_effects
-from jaxbeta.regression.inference.prediction import prediction
+from jaxbeta.fitting.report.plots import Curve, Histogram, Quantiles
 
 _MOST_QUANTILES = 1000
 
 
-def _order_statistics(
+def order_statistics(
     values: np.ndarray, weights: np.ndarray, n: float = 0
 ) -> tuple[np.ndarray, np.ndarray]:
     """The plotting positions and their 95% range, stacked; and the sample's quantiles."""
@@ -31,7 +23,7 @@ def _order_statistics(
     return np.r_[[levels], ends], quantiles
 
 
-def _bars(problem: Problem, scale: DataScale) -> tuple[Histogram, np.ndarray]:
+def histogram_and_grid(problem: Problem, scale: DataScale) -> tuple[Histogram, np.ndarray]:
     """The data's histogram, and a grid on which to draw over it."""
     shown, (low, high) = _with_a_place(problem), scale.bounds
     (lower, upper), weights = shown.observed.shown(), np.asarray(shown.weights)
@@ -47,7 +39,7 @@ def _bars(problem: Problem, scale: DataScale) -> tuple[Histogram, np.ndarray]:
 
 def densities(models: list[FittedModel]) -> tuple[Histogram, list[Curve]]:
     """The data's histogram, and over it what each fit expects of it."""
-    bars, grid = _bars(models[0].searched, models[0].scale)
+    bars, grid = histogram_and_grid(models[0].searched, models[0].scale)
 
     def curve(model: FittedModel) -> Curve:
         family, verdict = model.family, f"AIC {model.aic:.1f}" if model.converged else model.status
@@ -63,27 +55,12 @@ def densities(models: list[FittedModel]) -> tuple[Histogram, list[Curve]]:
     return bars, list(map(curve, models))
 
 
-def predictive(
-    particles: Particles, problem: Problem, scale: DataScale, masses: Masses | None, status: Status
-) -> tuple[Histogram, list[Curve]]:
-    """The data's histogram, and over it the mean of the particles' densities, in their band."""
-    family, (bars, grid) = particles.family, _bars(problem, scale)
-    grid = np.linspace(grid[0], grid[-1], len(grid) // 4)  # every particle is drawn on it
-    columns = by_name(family, np.asarray(particles.points)[:, None])
-    laws = FittedLaws(family, tuple(columns.values())).on_scale(scale.bounds, masses)
-    heights, weights = np.exp(laws.evaluate("log_prob", grid)), np.exp(particles.log_weights)
-    band = np.quantile(heights, [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf")
-    label = f"{family.label} predictive" + ", without binomial noise" * problem.observed.has_noise
-    label += "" if is_converged(status) else f", {status}"
-    return bars, [Curve(family.name, label, grid, weights @ heights, band)]
-
-
 def against_fit(model: FittedModel) -> Quantiles:
     problem, laws = _with_a_place(model.searched), model.laws
     (lower, upper), weights = problem.observed.shown(), np.asarray(problem.weights)
     zeros, ones = model.scale.masses or (0, 0)
     if problem.observed.has_noise:
-        levels, seen = _order_statistics(lower, weights)
+        levels, seen = order_statistics(lower, weights)
         expected = np.quantile(_simulated_rates(model), levels)
         is_placed = np.zeros(len(seen), bool)
     elif problem.observed.as_exact() is None:
@@ -93,38 +70,15 @@ def against_fit(model: FittedModel) -> Quantiles:
         within = below + (1 - above - below) * (np.arange(parts)[:, None] + 0.5) / parts
         within = (zeros + weights.sum() * np.r_[0, within.ravel(), 1]) / model.n
         shares = np.r_[zeros, np.tile(weights / parts, parts), ones]
-        levels, placed = _order_statistics(within, shares, max(model.n, len(weights)))
+        levels, placed = order_statistics(within, shares, max(model.n, len(weights)))
         expected, seen = laws.evaluate("icdf", levels), laws.evaluate("icdf", placed)
         is_placed = np.isin(placed, within[1:-1][np.tile(lower < upper, parts)])
     else:
         values = model.scale.outward(np.r_[0, lower, 1])
-        levels, seen = _order_statistics(values, np.r_[zeros, weights, ones])
+        levels, seen = order_statistics(values, np.r_[zeros, weights, ones])
         expected, is_placed = laws.evaluate("icdf", levels), np.zeros(len(seen), bool)
     labels = "fitted quantile", _name(problem, model.scale)
     return Quantiles(expected[0], seen, expected[1:], labels, is_placed)
-
-
-def of_regression(model: FittedModel) -> tuple[Responses, Quantiles]:
-    residuals = diagnostics.residuals(model, "quantile", seed=0)
-    lower, upper = model.scale.outward(np.array(model.problem.observed.span()))
-    name, fitted = model.scale.label or "the response", prediction(model.averaged(), "mean")
-    rows = Responses(name, fitted, residuals, diagnostics.responses(model), lower, upper)
-    levels, seen = _order_statistics(residuals, np.asarray(model.problem.weights))
-    expected, is_placed = special.ndtri(levels), np.isin(seen, residuals[lower < upper])
-    labels = "normal quantile", "quantile residual"
-    return rows, Quantiles(expected[0], seen, expected[1:], labels, is_placed)
-
-
-def of_groups(model: FittedModel, term: GroupTerm | None) -> list[Caterpillar]:
-    """One for each effect."""
-    if term is None:
-        return []
-    estimate, _, low, high = group_effects(model, len(term.labels), 0.95)
-    labels = list(map(str, term.labels))
-    return [
-        Caterpillar(term.column, name, labels, *ends)
-        for name, *ends in zip(term.part.names, estimate.T, low.T, high.T, strict=True)
-    ]
 
 
 def _name(problem: Problem, scale: DataScale) -> str:

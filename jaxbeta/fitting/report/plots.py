@@ -29,11 +29,9 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 _DOTS: dict[str, Any] = {"s": 12, "color": "#0072b2", "alpha": 0.6, "linewidths": 0}
 _RINGS: dict[str, Any] = {"s": 14, "facecolors": "none", "edgecolors": "#d55e00", "linewidths": 0.7}
-_BARS: dict[str, Any] = {"color": "#d55e00", "alpha": 0.25, "linewidth": 0.8, "zorder": 0}
-_GUIDE: dict[str, Any] = {"color": "#777777", "linewidth": 1, "zorder": 0}
+GUIDE: dict[str, Any] = {"color": "#777777", "linewidth": 1, "zorder": 0}
 # A column's name is text, even with dollar signs in it.
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
-_MOST_NAMED = 100  # groups
 
 
 class Histogram(NamedTuple):
@@ -59,72 +57,14 @@ class Quantiles(NamedTuple):
     is_placed: np.ndarray  # within an interval, by the fit
 
 
-class Responses(NamedTuple):
-    """A regression's rows. An exact response has its two ends equal."""
-
-    name: str
-    fitted: np.ndarray
-    residuals: np.ndarray
-    values: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-
-
-class Caterpillar(NamedTuple):
-    """One random effect, with its interval in each group."""
-
-    column: str
-    name: str
-    labels: list[str]
-    estimate: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-
-
 def plot_densities(histogram: Histogram, curves: list[Curve], ax: Panels) -> Figure:
     return draw(ax, (7, 4.5), partial(_densities, histogram, curves))
 
 
 def plot_fit(histogram: Histogram, curves: list[Curve], quantiles: Quantiles, ax: Panels) -> Figure:
-    return draw(ax, (10, 4), partial(_densities, histogram, curves), partial(_quantiles, quantiles))
-
-
-def plot_regression(
-    rows: Responses, quantiles: Quantiles, effects: list[Caterpillar], ax: Panels
-) -> Figure:
-    is_wide = rows.lower < rows.upper
-
-    def against_fitted(axes: Axes) -> None:
-        _points(axes, rows.fitted, rows.residuals, is_wide)
-        axes.axhline(0, **_GUIDE)
-        label_axes(axes, f"fitted mean of {rows.name}", "quantile residual", "Residuals")
-
-    def responses(axes: Axes) -> None:
-        _against(axes, rows.fitted, rows.values, is_wide)
-        if is_wide.any():
-            axes.vlines(rows.fitted[is_wide], rows.lower[is_wide], rows.upper[is_wide], **_BARS)
-        label_axes(axes, f"fitted mean of {rows.name}", rows.name, "Responses")
-
-    if ax is None and effects:  # they get a row each, across the other three
-        below = [[f"effect {number}"] * 3 for number in range(len(effects))]
-        figure = require("matplotlib.pyplot", "plot").figure(
-            figsize=(12, 3.8 + 3.2 * len(effects)), layout="constrained"
-        )
-        ax = list(figure.subplot_mosaic([["left", "middle", "right"], *below]).values())
-    panels = against_fitted, partial(_quantiles, quantiles), responses
-    return draw(ax, (12, 3.8), *panels, *(partial(_caterpillar, each) for each in effects))
-
-
-def _caterpillar(effect: Caterpillar, axes: Axes) -> None:
-    order, ranks = np.argsort(effect.estimate), np.arange(len(effect.estimate))
-    axes.vlines(ranks, effect.low[order], effect.high[order], color="#8fbfdb", linewidth=1)
-    axes.scatter(ranks, effect.estimate[order], s=12, color="#0072b2", linewidths=0)
-    axes.axhline(0, **_GUIDE)
-    if len(ranks) <= _MOST_NAMED:
-        labels = [effect.labels[group] for group in order]
-        axes.set_xticks(ranks, labels, rotation=90, fontsize="x-small", **AS_TEXT)
-    axes.margins(x=0.01)
-    label_axes(axes, f"{effect.column}, by rank", effect.name, "Group effects, with 95% intervals")
+    return draw(
+        ax, (10, 4), partial(_densities, histogram, curves), partial(draw_quantiles, quantiles)
+    )
 
 
 def draw(ax: Panels, size: tuple[float, float], *panels: Callable[[Axes], None]) -> Figure:
@@ -143,21 +83,21 @@ def label_axes(axes: Axes, x: str, y: str, title: str) -> None:
     axes.set_title(title, **AS_TEXT)
 
 
-def _points(axes: Axes, x: np.ndarray, y: np.ndarray, is_placed: np.ndarray) -> None:
+def draw_points(axes: Axes, x: np.ndarray, y: np.ndarray, is_placed: np.ndarray) -> None:
     axes.scatter(x[~is_placed], y[~is_placed], **_DOTS)
     if is_placed.any():
         axes.scatter(x[is_placed], y[is_placed], label="placed within an interval", **_RINGS)
         axes.legend(loc="upper left", fontsize="small", handletextpad=0)
 
 
-def _against(axes: Axes, x: np.ndarray, y: np.ndarray, is_placed: np.ndarray) -> None:
-    _points(axes, x, y, is_placed)
+def draw_against(axes: Axes, x: np.ndarray, y: np.ndarray, is_placed: np.ndarray) -> None:
+    draw_points(axes, x, y, is_placed)
     middle = float(np.nanmean(x))
-    axes.axline((middle, middle), slope=1, **_GUIDE)
+    axes.axline((middle, middle), slope=1, **GUIDE)
 
 
-def _quantiles(quantiles: Quantiles, axes: Axes) -> None:
-    _against(axes, quantiles.expected, quantiles.observed, quantiles.is_placed)
+def draw_quantiles(quantiles: Quantiles, axes: Axes) -> None:
+    draw_against(axes, quantiles.expected, quantiles.observed, quantiles.is_placed)
     low, high = quantiles.envelope
     axes.fill_between(quantiles.expected, low, high, color="#e6e6e6", zorder=-1)
     label_axes(axes, *quantiles.labels, "Q-Q plot, with a 95% envelope")

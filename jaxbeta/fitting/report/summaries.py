@@ -1,40 +1,21 @@
-"""The summaries of a fit, a comparison, a posterior and a batch."""
+"""The summaries of a fit, a comparison and a batch."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
+from jaxbeta.fitting.inference.fitted import FittedModel
+from jaxbeta.fitting.inference.likelihood_ratio import LikelihoodRatio
 from jaxbeta.fitting.inputs.observations import MASSES, DataScale
-from jaxbeta.fitting.report import advice
-from jaxbeta.fitting.report.findings import Edge, Ending, Findings, Heaps
-from jaxbeta.fitting.search.estimate import Status, is_converged
-from jaxbeta.law import FAMILIES, PARAMETERS, Family
+from jaxbeta.fitting.report.advice import Advice, of_heaps
+from jaxbeta.fitting.search.estimate import Status
+from jaxbeta.law import FAMILIES, PARAMETERS
 from jaxbeta.messages import Text, counted, p_value, table, wrapped
 from jaxbeta.runtime.arrays import Flags, Integers, is_traced
 
 
-class Overview(NamedTuple):
-    """What every summary of one fit shows."""
-
-    family: Family
-    scale: DataScale
-    n: float
-    log_likelihood: float
-    aic: float
-    bic: float
-    params: dict[str, float]
-    stderr: dict[str, float]
-
-    def heading(self, noun: str) -> str:
-        return (
-            f"{self.family.label} {noun} to {_observations(self.n, self.scale)}\n"
-            f"log-likelihood {self.log_likelihood:.3f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}"
-        )
-
-
-def _observations(n: float, scale: DataScale) -> str:
+def observations(n: float, scale: DataScale) -> str:
     low, high = scale.bounds
     interval = "" if scale.bounds == (0, 1) else f" on [{low:g}, {high:g}]"
     return counted(n, "observation") + interval + _left_out(scale)
@@ -44,46 +25,43 @@ def _left_out(scale: DataScale) -> str:
     return f" ({counted(scale.omitted, 'value')} left out)" if scale.omitted else ""
 
 
-def fit_summary(fit: Overview, findings: Findings) -> Text:
-    rows = [(name, value, fit.stderr[name]) for name, value in fit.params.items()]
+def heading(model: FittedModel, noun: str) -> str:
+    return (
+        f"{model.family.label} {noun} to {observations(model.n, model.scale)}\n"
+        f"log-likelihood {model.log_likelihood:.3f}   AIC {model.aic:.2f}   BIC {model.bic:.2f}"
+    )
+
+
+def fit_summary(model: FittedModel) -> Text:
+    rows = [(name, value, model.stderr[name]) for name, value in model.params.items()]
     estimates = table(("", "estimate", "std. error"), rows)
-    return Text("\n\n".join([fit.heading("fit"), estimates, advice.notes(findings)]))
-
-
-class Compared(NamedTuple):
-    """One family in a comparison."""
-
-    fit: Overview
-    ending: Ending
-    edge: Edge | None
+    return Text("\n\n".join([heading(model, "fit"), estimates, Advice(model).notes()]))
 
 
 def comparison_summary(
-    entries: list[Compared],
-    tests: Mapping[tuple[str, str], tuple[float, int, float]],
-    heaps: Heaps | None,
+    fits: list[FittedModel], tests: Mapping[tuple[str, str], LikelihoodRatio]
 ) -> Text:
-    """Each test is a statistic, its degrees of freedom and its p value."""
-    first = entries[0].fit
-    parts = [counted(first.n, "observation") + _left_out(first.scale), _table_of_fits(entries)]
+    first, largest = fits[0], max(fits, key=lambda fit: fit.family.degree)
+    parts = [counted(first.n, "observation") + _left_out(first.scale), _table_of_fits(fits)]
     if tests:
         rows = [
             (" against ".join(FAMILIES[name].label for name in pair), f"{chi2:.2f}", df, p_value(p))
             for pair, (chi2, df, p) in tests.items()
         ]
         parts.append(table(("likelihood-ratio test", "chi2", "df", "p"), rows))
-    if converged := [fit for fit, ending, _ in entries if is_converged(ending.status)]:
+    if converged := [fit for fit in fits if fit.converged]:
         best = min(converged, key=lambda fit: fit.aic)
         parts.append(f"Lowest AIC among converged fits: {best.family.label}")
-    for fit, ending, edge in entries:
-        lines = advice.of_edge(edge) if is_converged(ending.status) else [advice.verdict(ending)]
-        lines += advice.of_optimizer(ending)
+    for fit in fits:
+        advice = Advice(fit)
+        lines = (advice.of_edge() if fit.converged else [advice.verdict()]) + advice.of_optimizer()
         parts += [wrapped(f"{fit.family.label}: {line}") for line in lines]
-    return Text("\n\n".join([*parts, *map(wrapped, advice.of_heaps(heaps))]))
+    heaps = of_heaps(largest.problem_if_kept, largest.scale)
+    return Text("\n\n".join([*parts, *map(wrapped, heaps)]))
 
 
-def _table_of_fits(entries: list[Compared]) -> str:
-    present = {name for entry in entries for name in entry.fit.params}
+def _table_of_fits(fits: list[FittedModel]) -> str:
+    present = {name for fit in fits for name in fit.params}
     names = [name for name in (*PARAMETERS, *MASSES) if name in present]
     rows = [
         (
@@ -92,31 +70,11 @@ def _table_of_fits(entries: list[Compared]) -> str:
             *(f"{fit.params[name]:.4f}" if name in fit.params else "-" for name in names),
             f"{fit.aic:.2f}",
             f"{fit.bic:.2f}",
-            ending.status,
+            fit.status,
         )
-        for fit, ending, _ in entries
+        for fit in fits
     ]
     return table(("family", "log-lik", *names, "AIC", "BIC", "status"), rows)
-
-
-class PosteriorOverview(NamedTuple):
-    family: Family
-    scale: DataScale
-    n: float
-    log_evidence: float
-    status: Status
-    rows: list[tuple[str, float, float, float]]  # each parameter's mean and 95% interval
-
-
-def posterior_summary(posterior: PosteriorOverview, heaps: Heaps | None) -> Text:
-    family, scale, n, log_evidence, status, rows = posterior
-    notes = [f"{status}: {advice.POSTERIOR_VERDICTS[status]}", *advice.of_heaps(heaps)]
-    parts = [
-        f"{family.label} posterior from {_observations(n, scale)}\nlog evidence {log_evidence:.2f}",
-        table(("", "mean", "2.5%", "97.5%"), rows),
-        "\n".join(map(wrapped, notes)),
-    ]
-    return Text("\n\n".join(parts))
 
 
 def batch_summary(label: str, status: Integers, newton_took_over: Flags | None = None) -> str:

@@ -5,23 +5,17 @@
 import dataclasses
 from collections.abc import Mapping
 from functools import cache, cached_property
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxbeta.runtime.arrays import Flags, Floats, xp
 
-# The coefficients of one linear predictor. "zero" and "one" set the chances of the two ends.
-Predictor: TypeAlias = Literal["location", "concentration", "zero", "one"]
-# What has a design: a predictor, or the random effects on the first one.
-Part: TypeAlias = Literal[Predictor, "effects"]
-# "shapes" are α and β, and "masses" the constant chances of the two ends. "sd" and "cor" say how
-# random effects vary.
-Group: TypeAlias = Literal[Predictor, "shapes", "gamma", "delta", "masses", "sd", "cor"]
+# A named run of parameters, such as "shapes" (α and β), "gamma" or "delta".
+Group: TypeAlias = str
 Index: TypeAlias = slice | np.ndarray
 
 MAP: dict[Group, int] = {"gamma": 1, "delta": 1}
-SPREAD: tuple[Group, ...] = ("sd", "cor")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,8 +7,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxbeta.fitting.inference.fitted import FittedModel
-from jaxbeta.fitting.likelihoods.problem import Covariates
 from jaxbeta.messages import require
 from jaxbeta.regression.effects.plots import EffectCurve, EffectPicture
 from jaxbeta.regression.formula.frames import Frame, numbered
@@ -16,7 +14,9 @@ from jaxbeta.regression.formula.model_formula import ModelFormula
 from jaxbeta.regression.groups.grouping import NEW
 from jaxbeta.regression.inference import diagnostics
 from jaxbeta.regression.inference.bands import band
+from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.inference.prediction import prediction
+from jaxbeta.regression.problem import Covariates
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
@@ -35,7 +35,7 @@ class _Axis(NamedTuple):
 
 
 def effect_picture(
-    model: FittedModel, formula: ModelFormula, x: str, by: str | None
+    model: FittedRegression, formula: ModelFormula, x: str, by: str | None
 ) -> EffectPicture:
     table, weights = _covariates(model, formula), np.asarray(model.problem.weights)
     _check_names(table, x, by)
@@ -93,7 +93,7 @@ def _of_number(values: Series, rows: Callable[[Series], Covariates]) -> _Axis:
     return _Axis(along, along.to_numpy(float), values.to_numpy(float))
 
 
-def _covariates(model: FittedModel, formula: ModelFormula) -> DataFrame:
+def _covariates(model: FittedRegression, formula: ModelFormula) -> DataFrame:
     """Those of the rows fitted, with their groups and any offset that is a column."""
     if not formula.has_rows:
         raise ValueError("This fit was stored without its covariates. Fit it again to plot them.")

@@ -7,11 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxbeta.fitting.inference.fitted import FittedModel
 from jaxbeta.fitting.inputs.types import ColumnOrName, NanPolicy
-from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.report.data_frames import as_frame
-from jaxbeta.fitting.search.layout import Part
 from jaxbeta.messages import counted, require, warn
 from jaxbeta.numerics.differences import derivative
 from jaxbeta.regression.effects import steps
@@ -31,8 +28,10 @@ from jaxbeta.regression.inference.bands import (
     standard_error,
     with_gradient,
 )
+from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.inference.prediction import Predicted
-from jaxbeta.regression.model.predictors import Predictors
+from jaxbeta.regression.model.predictors import Part, Predictors
+from jaxbeta.regression.problem import RegressionProblem
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
@@ -52,7 +51,7 @@ class Population(NamedTuple):
     codes: np.ndarray | None  # of their groups
 
     @classmethod
-    def fitted(cls, formula: ModelFormula, problem: Problem) -> Population:
+    def fitted(cls, formula: ModelFormula, problem: RegressionProblem) -> Population:
         if not formula.has_rows:
             raise ValueError("This fit was stored without its covariates. Pass the frame.")
         weights = np.asarray(problem.weights)
@@ -100,7 +99,7 @@ class Effect(NamedTuple):
 
 
 def marginal_effects(
-    model: FittedModel, formula: ModelFormula, population: Population, level: float
+    model: FittedRegression, formula: ModelFormula, population: Population, level: float
 ) -> DataFrame:
     reach, width = model.rule.reach(level), np.ptp(model.scale.bounds)
     effects = list(_Averages(model, formula, population).effects())
@@ -141,7 +140,9 @@ _Responses: TypeAlias = dict[Part, tuple[np.ndarray, np.ndarray]]
 class _Averages:
     """A model's formula as a function of its variables, over a population."""
 
-    def __init__(self, model: FittedModel, formula: ModelFormula, population: Population) -> None:
+    def __init__(
+        self, model: FittedRegression, formula: ModelFormula, population: Population
+    ) -> None:
         self.model, self.formula, self.population = model, formula, population
         self.rows = len(population.weights)
         self.variables = Variables(_reference(formula, population))

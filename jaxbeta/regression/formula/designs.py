@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxbeta.fitting.inputs.frames import one_thread_at_a_time
 from jaxbeta.messages import counted
 from jaxbeta.regression.formula.encoding import Encoding, check_defined, evaluated, undefined
 from jaxbeta.regression.formula.expressions import Names
 from jaxbeta.regression.formula.factors import Factor
-from jaxbeta.regression.formula.frames import Frame, as_fitted, one_thread_at_a_time
+from jaxbeta.regression.formula.frames import Frame, as_fitted
 from jaxbeta.regression.formula.other_rows import check_no_other_rows, is_by_row, warn_of_other_rows
 from jaxbeta.regression.formula.syntax import Terms, context_of
 from jaxbeta.runtime.arrays import collinearity_limit

@@ -5,9 +5,7 @@ from __future__ import annotations
 import datetime
 import decimal
 import numbers
-import threading
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
@@ -20,37 +18,12 @@ from jaxbeta.fitting.inputs.columns import (
     is_pandas,
     refuse_traced,
 )
+from jaxbeta.fitting.inputs.frames import has_columns, names_in
 from jaxbeta.fitting.inputs.types import ColumnOrName, FrameLike, NamedColumns
 from jaxbeta.messages import require
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index, Series
-
-_TURN = threading.RLock()
-
-
-@contextmanager
-def one_thread_at_a_time() -> Iterator[None]:
-    """The scope of all work on frames and formulas, which holds the GIL in any case.
-
-    pandas swaps the global warning filters in and out, so that two threads can leave one behind.
-    Python 3.11's parser fails at random when two threads are in it.
-    """
-    with _TURN:
-        yield
-
-
-def names_in(data: Any) -> list[Hashable]:  # noqa: ANN401
-    """The column names of a pandas, polars or Arrow frame; empty for anything else."""
-    kind = type(data)
-    if hasattr(kind, "column_names"):
-        return list(data.column_names)
-    return list(data.columns) if hasattr(kind, "columns") else []
-
-
-def has_columns(data: object) -> TypeGuard[NamedColumns]:
-    """Whether it is a pandas, polars or Arrow frame, with at least one column."""
-    return bool(names_in(data))
 
 
 class Frame(Mapping[str, "Series"]):

@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxbeta.fitting.likelihoods.problem import Problem
-from jaxbeta.fitting.search.layout import SPREAD, Group
+from jaxbeta.fitting.search.layout import Group
 from jaxbeta.messages import require
 from jaxbeta.regression.formula.designs import FormulaPart, check_independent
 from jaxbeta.regression.formula.frames import Frame, as_fitted, is_time, numbered
 from jaxbeta.regression.formula.group_syntax import BY_NUMPYRO, WrittenGroups
 from jaxbeta.regression.formula.syntax import Terms
 from jaxbeta.regression.groups.grouping import NEW, Grouping
+from jaxbeta.regression.model.predictors import SPREAD
+from jaxbeta.regression.problem import RegressionProblem
 
 if TYPE_CHECKING:
     from pandas import Index, Series
@@ -79,7 +80,7 @@ class GroupTerm:
             )
         return old_times, new_times
 
-    def check_fittable(self, problem: Problem) -> None:
+    def check_fittable(self, problem: RegressionProblem) -> None:
         """For the rows that bear on the first part."""
         assert problem.grouping is not None
         codes, design = problem.grouping

@@ -8,8 +8,6 @@ import numpy as np
 
 from jaxbeta.fitting.inputs.observations import MASSES, DataScale, Observations
 from jaxbeta.fitting.inputs.types import ColumnOrName
-from jaxbeta.fitting.likelihoods.problem import Covariates
-from jaxbeta.fitting.search.layout import Part, Predictor
 from jaxbeta.regression.formula import syntax
 from jaxbeta.regression.formula.designs import FormulaPart, undefined_rows
 from jaxbeta.regression.formula.expressions import Names
@@ -19,7 +17,9 @@ from jaxbeta.regression.formula.groups import GroupTerm
 from jaxbeta.regression.formula.model_formula import ModelFormula
 from jaxbeta.regression.formula.response import Response, gaps_in
 from jaxbeta.regression.formula.syntax import Terms
-from jaxbeta.regression.model.ends import Ends
+from jaxbeta.regression.model.ends import Ends, Predictor
+from jaxbeta.regression.model.predictors import Part
+from jaxbeta.regression.problem import Covariates
 
 
 class Written(NamedTuple):

@@ -8,16 +8,16 @@ import numpy as np
 
 from jaxbeta.fitting.inputs.observations import MASSES, DataScale, Observations
 from jaxbeta.fitting.inputs.types import ColumnOrName, NanPolicy
-from jaxbeta.fitting.likelihoods.problem import Covariates
-from jaxbeta.fitting.search.layout import Group, Part, Predictor
+from jaxbeta.fitting.search.layout import Group
 from jaxbeta.messages import require
 from jaxbeta.regression.formula.designs import FormulaPart
 from jaxbeta.regression.formula.frames import Frame
 from jaxbeta.regression.formula.groups import GroupTerm
 from jaxbeta.regression.formula.response import Response, gaps_in
 from jaxbeta.regression.groups.grouping import Grouping
-from jaxbeta.regression.model.ends import Ends, offset_of_absent
-from jaxbeta.regression.model.predictors import Linear, Predictors
+from jaxbeta.regression.model.ends import Ends, Predictor, offset_of_absent
+from jaxbeta.regression.model.predictors import Linear, Part, Predictors
+from jaxbeta.regression.problem import Covariates
 
 if TYPE_CHECKING:
     from pandas import DataFrame

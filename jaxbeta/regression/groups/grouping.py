@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbeta.fitting.likelihoods.derivatives import Derivatives
 from jaxbeta.fitting.likelihoods.row_terms import RowTerms
-from jaxbeta.fitting.search.layout import Predictor
+from jaxbeta.regression.model.ends import Predictor
 from jaxbeta.regression.model.predictors import linear_values
 from jaxbeta.regression.model.rows import Rows
 from jaxbeta.runtime.arrays import Floats

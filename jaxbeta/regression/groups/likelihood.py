@@ -42,7 +42,7 @@ class _Residuals(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class GroupedLikelihood(RowwiseLikelihood):
+class GroupedLikelihood(RowwiseLikelihood[Rows]):
     """Its parameters are those of ``plain``, and then the spread's coordinates."""
 
     plain: RegressionLikelihood  # without the groups

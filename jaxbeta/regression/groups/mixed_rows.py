@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbeta.distributions.base import ProportionDistribution
-from jaxbeta.fitting.search.layout import Predictor
 from jaxbeta.regression.groups.mixtures import Mixtures, as_distribution
 from jaxbeta.regression.groups.row_effects import Piece, RowEffects
 from jaxbeta.regression.inference.prediction import Kind, PredictedRows
+from jaxbeta.regression.model.ends import Predictor
 from jaxbeta.runtime.host import host_scope
 
 _OF_LINKS = 2.0  # no link has a feature narrower than 1 over this, in its predictor

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.regression.problem import RegressionProblem
 
 
 class _Varying(NamedTuple):
@@ -15,7 +15,7 @@ class _Varying(NamedTuple):
     cor: float
 
     @classmethod
-    def of(cls, problem: Problem) -> "_Varying":
+    def of(cls, problem: RegressionProblem) -> "_Varying":
         if problem.grouping is None:
             return cls(np.zeros((len(problem.weights), 0)), np.zeros(0), np.nan)
         held, layout = np.where(problem.box.fixed, problem.box.lower, np.nan), problem.layout
@@ -28,7 +28,7 @@ class _Varying(NamedTuple):
         return bool(np.isnan(np.r_[self.deviations, self.cor]).all())
 
 
-def why_not_nested(larger: Problem, smaller: Problem) -> str | None:
+def why_not_nested(larger: RegressionProblem, smaller: RegressionProblem) -> str | None:
     big, small = _Varying.of(larger), _Varying.of(smaller)
     if small.deviations.size:
         if not big.deviations.size:
@@ -42,7 +42,7 @@ def why_not_nested(larger: Problem, smaller: Problem) -> str | None:
     return "the smaller one has a random effect that the larger lacks, or fixes otherwise"
 
 
-def is_on_boundary(larger: Problem, smaller: Problem) -> bool:
+def is_on_boundary(larger: RegressionProblem, smaller: RegressionProblem) -> bool:
     """Whether the smaller one's covariance has the lower rank, and so is on the larger's edge."""
     big, small = (
         each.deviations.size - (abs(each.cor) == 1) for each in map(_Varying.of, (larger, smaller))

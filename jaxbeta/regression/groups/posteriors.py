@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.chart import Chart
-from jaxbeta.fitting.search.layout import MAP, SPREAD
+from jaxbeta.fitting.search.layout import MAP
 from jaxbeta.regression.groups.covariance import factor_of, rates_of
 from jaxbeta.regression.groups.grouping import NEW, Groups
 from jaxbeta.regression.groups.integral import (
@@ -25,6 +24,8 @@ from jaxbeta.regression.groups.integral import (
     log_sum,
 )
 from jaxbeta.regression.groups.rules import Nodes, ladder
+from jaxbeta.regression.model.predictors import SPREAD
+from jaxbeta.regression.problem import RegressionProblem
 from jaxbeta.runtime.host import host_scope
 from jaxbeta.runtime.threads import Result
 
@@ -51,7 +52,7 @@ class Points(NamedTuple):
 class Posteriors:
     """A group's *place* is its position among these."""
 
-    problem: Problem  # with the rows of these groups
+    problem: RegressionProblem  # with the rows of these groups
     vector: np.ndarray
     accuracy: Accuracy
     _points: dict[tuple[int, bytes], list[Points]] = dataclasses.field(default_factory=dict)

@@ -7,16 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from jaxbeta.fitting.inference.fitted import FittedModel
 from jaxbeta.fitting.inputs.observations import MASSES
-from jaxbeta.fitting.likelihoods.problem import Covariates
-from jaxbeta.fitting.search.layout import SPREAD, Predictor
 from jaxbeta.regression.groups.covariance import factor_of
 from jaxbeta.regression.groups.mixed_rows import MixedRows
 from jaxbeta.regression.groups.row_effects import RowEffects
+from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.inference.prediction import PLAIN_KINDS, Kind, Predicted
+from jaxbeta.regression.model.ends import Predictor
 from jaxbeta.regression.model.links import LINKS
-from jaxbeta.regression.model.predictors import Predictors
+from jaxbeta.regression.model.predictors import SPREAD, Predictors
+from jaxbeta.regression.problem import Covariates
 
 Prediction: TypeAlias = Callable[[Predicted], np.ndarray]
 _STEP = 1e-5
@@ -56,7 +56,10 @@ def _along_shared(function: Prediction, rows: Predicted, name: str, at: float) -
 
 
 def with_gradient(
-    model: FittedModel, predictors: Predictors, effects: RowEffects | None, function: Prediction
+    model: FittedRegression,
+    predictors: Predictors,
+    effects: RowEffects | None,
+    function: Prediction,
 ) -> tuple[np.ndarray, np.ndarray]:
     """A function of the rows, and on a last axis its gradient, laid out as the model's listing.
 
@@ -81,7 +84,7 @@ def with_gradient(
 
 
 def _add_effects(
-    model: FittedModel, rows: MixedRows, function: Prediction, gradient: np.ndarray
+    model: FittedRegression, rows: MixedRows, function: Prediction, gradient: np.ndarray
 ) -> None:
     """New groups move with the spread. A fitted one's effects move with every parameter."""
     effects, deviations = rows.effects, model.vector[model.layout["sd"]]
@@ -101,7 +104,7 @@ def _add_effects(
         gradient += slope[..., None] * rates[:, place]
 
 
-def in_listing(model: FittedModel, by_parameter: np.ndarray) -> np.ndarray:
+def in_listing(model: FittedRegression, by_parameter: np.ndarray) -> np.ndarray:
     """From derivatives in the layout. A parameter with no standard error is taken as known."""
     listed = np.zeros((*by_parameter.shape[:-1], model.listing.size))
     order = model.parameters.order
@@ -109,13 +112,13 @@ def in_listing(model: FittedModel, by_parameter: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(np.diag(model.cov)), 0, listed)
 
 
-def standard_error(model: FittedModel, gradient: np.ndarray) -> np.ndarray:
+def standard_error(model: FittedRegression, gradient: np.ndarray) -> np.ndarray:
     """NaN if it needs a coefficient that has none. Any other parameter with none counts as known.
 
     Entries past the model's listing are in independent standard normals.
     """
     gradient, of_groups = np.split(gradient, [model.listing.size], axis=-1)
-    coefficients = set(model.parameters.coefficients).difference(model.fixed)
+    coefficients = set(model.coefficients).difference(model.fixed)
     is_free = np.array([name in coefficients for name in model.names])
     is_needed = (gradient[..., is_free & np.isnan(np.diag(model.cov))] != 0).any(axis=-1)
     variance = np.sum(gradient @ np.nan_to_num(model.cov) * gradient, axis=-1)
@@ -125,7 +128,7 @@ def standard_error(model: FittedModel, gradient: np.ndarray) -> np.ndarray:
 
 
 def band(
-    model: FittedModel, covariates: Covariates, kind: Kind, q: ArrayLike | None, level: float
+    model: FittedRegression, covariates: Covariates, kind: Kind, q: ArrayLike | None, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """It is symmetric on a scale where the prediction is unbounded, and so stays in range."""
     linking = model.problem.linking
@@ -165,7 +168,7 @@ class GroupEffects(NamedTuple):
     high: np.ndarray
 
 
-def group_effects(model: FittedModel, count: int, level: float) -> GroupEffects:
+def group_effects(model: FittedRegression, count: int, level: float) -> GroupEffects:
     """Posterior means. A group whose rows are all on constant masses keeps the prior."""
     reach, factor, posteriors = model.rule.reach(level), factor_of(model.spread), model.posteriors
     estimate = np.tile(0 * factor[:, 0] + 0, (count, 1))

@@ -6,29 +6,29 @@ import numpy as np
 from scipy import special
 
 from jaxbeta.fitting.eager import sharing_code
-from jaxbeta.fitting.inference.fitted import FittedModel
 from jaxbeta.fitting.inference.laws import Masses
-from jaxbeta.fitting.inference.scores import log_terms
 from jaxbeta.fitting.inputs.options import check_choice
 from jaxbeta.fitting.likelihoods.derivatives import Derivatives
 from jaxbeta.fitting.likelihoods.observed import Observed, Outcome
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
-from jaxbeta.fitting.likelihoods.problem import Covariates
 from jaxbeta.fitting.likelihoods.row_terms import row_derivatives
 from jaxbeta.regression.groups.covariance import factor_of
 from jaxbeta.regression.groups.left_out import log_means_given_others
+from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.inference.prediction import Predicted, prediction
+from jaxbeta.regression.inference.scores import log_terms
 from jaxbeta.regression.model.links import LINKS
 from jaxbeta.regression.model.predictors import Predictors, shifted
 from jaxbeta.regression.model.rows import placement_layout
 from jaxbeta.regression.model.shapes import in_placement
+from jaxbeta.regression.problem import Covariates
 from jaxbeta.runtime.arrays import Flags, Floats
 from jaxbeta.runtime.host import host_scope
 
 ResidualKind: TypeAlias = Literal["quantile", "pearson", "response"]
 
 
-def residuals(model: FittedModel, kind: ResidualKind, seed: int) -> np.ndarray:
+def residuals(model: FittedRegression, kind: ResidualKind, seed: int) -> np.ndarray:
     check_choice("kind", kind, get_args(ResidualKind))
     if kind == "quantile":
         return _quantile_residuals(model, seed)
@@ -37,7 +37,7 @@ def residuals(model: FittedModel, kind: ResidualKind, seed: int) -> np.ndarray:
 
 
 @host_scope()
-def _quantile_residuals(model: FittedModel, seed: int) -> np.ndarray:
+def _quantile_residuals(model: FittedRegression, seed: int) -> np.ndarray:
     problem = model.problem
     observed, chances = problem.observed, _log_chances(model, problem.observed, problem.predictors)
     if model.posteriors is not None:
@@ -57,7 +57,7 @@ def _quantile_residuals(model: FittedModel, seed: int) -> np.ndarray:
     return np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above))
 
 
-def _log_chances(model: FittedModel, observed: Observed, predictors: Predictors) -> np.ndarray:
+def _log_chances(model: FittedRegression, observed: Observed, predictors: Predictors) -> np.ndarray:
     """In columns: of an outcome below each row's, of one above, and of that outcome itself."""
     laws = model.predicted(predictors).laws
     below, above = laws.log_tails(observed)
@@ -83,7 +83,7 @@ def _with_masses(
     return tail(below, zero, one, outcome.one), tail(above, one, zero, outcome.zero)
 
 
-def responses(model: FittedModel) -> np.ndarray:
+def responses(model: FittedRegression) -> np.ndarray:
     """On the data's scale: a count's rate, and an interval's median under the fit."""
     observed = model.problem.observed
     lower, upper = observed.shown()
@@ -94,7 +94,7 @@ def responses(model: FittedModel) -> np.ndarray:
     return model.scale.outward(lower)
 
 
-def _variances(model: FittedModel, predicted: Predicted) -> np.ndarray:
+def _variances(model: FittedRegression, predicted: Predicted) -> np.ndarray:
     """Of ``responses``, but for the loss from grouping."""
     observed, variance = model.problem.observed, prediction(predicted, "variance")
     if not observed.has_noise:
@@ -105,7 +105,7 @@ def _variances(model: FittedModel, predicted: Predicted) -> np.ndarray:
 
 
 @host_scope()
-def leverage(model: FittedModel) -> np.ndarray:
+def leverage(model: FittedRegression) -> np.ndarray:
     """The hat matrix's diagonal, under each row's expected information on its location."""
     problem, predicted = model.problem, model.predicted()
     logit, rate, _ = LINKS[problem.linking.link].logit(predicted.linear["location"])
@@ -147,7 +147,7 @@ def _taken_by_groups(columns: np.ndarray, loadings: np.ndarray, codes: np.ndarra
     return np.einsum("nd,ndp->np", loadings, fitted[codes])
 
 
-def _information_on_logit(model: FittedModel) -> Floats:
+def _information_on_logit(model: FittedRegression) -> Floats:
     """For exact values. Given the map they are an exponential family, so any value gives it."""
     family, anywhere = sharing_code(model.problem).family, Exact(np.array(0.37), np.array(0.63))
     (alpha, beta), (gamma, delta) = model.laws.shapes, model.vector[model.layout.map, None]
@@ -158,7 +158,7 @@ def _information_on_logit(model: FittedModel) -> Floats:
     return -in_placement(family, model.problem.linking.target, laws, expected).hessian[place, place]
 
 
-def pseudo_r2(model: FittedModel) -> float:
+def pseudo_r2(model: FittedRegression) -> float:
     problem, inside = model.problem, model.problem.observed.outcome().between
     linked = LINKS[problem.linking.link].forward(problem.observed.span().middle[inside])
     linear = model.predicted().linear["location"][inside]

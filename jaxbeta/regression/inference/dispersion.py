@@ -4,18 +4,18 @@ import math
 
 import numpy as np
 
-from jaxbeta.fitting.inference.fitted import FittedModel
+from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.inference.influence import RowDerivatives
 
 _MOST_COLUMNS = 100  # with more, the test has little power, and would slow a summary down
 
 
-def has_constant_concentration(model: FittedModel) -> bool:
+def has_constant_concentration(model: FittedRegression) -> bool:
     design = model.problem.predictors["concentration"].design
     return design.shape[1] == 1 and bool(np.all(design == 1))
 
 
-def concentration_p_value(model: FittedModel) -> float:
+def concentration_p_value(model: FittedRegression) -> float:
     """A score test of giving the concentration the first part's terms; NaN where there is none.
 
     The variance comes from the rows' own scores, so the test holds under any sandwich too.

@@ -5,16 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbeta.fitting.binomial_limit import as_beta, settled
-from jaxbeta.fitting.eager import sharing_code, solve
-from jaxbeta.fitting.inference.fitted import FittedModel, standard_errors
-from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.eager import sharing_code
+from jaxbeta.fitting.inference.fitted import standard_errors
 from jaxbeta.fitting.search.chart import Chart
 from jaxbeta.fitting.search.layout import Layout
 from jaxbeta.messages import warn
+from jaxbeta.regression.binomial_limit import as_beta, settled
 from jaxbeta.regression.groups.left_out import score_changes
 from jaxbeta.regression.inference.diagnostics import leverage
+from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.inference.sandwich import Sampling, Sandwich
+from jaxbeta.regression.problem import RegressionProblem
+from jaxbeta.regression.solve import solve
 from jaxbeta.runtime.arrays import Flags, Floats
 from jaxbeta.runtime.host import host_scope
 
@@ -37,7 +39,7 @@ class RowDerivatives(NamedTuple):
 
     @classmethod
     @host_scope()
-    def of(cls, model: FittedModel) -> "RowDerivatives":
+    def of(cls, model: FittedRegression) -> "RowDerivatives":
         problem = as_beta(model.problem) if model.binomial_rows.all() else model.problem
         rows = sharing_code(problem).rows
         _, by_row = rows.expanded(model.vector, 0.0)
@@ -82,7 +84,7 @@ def _in_gamma_and_delta(
     return jacobian.T @ gradient, hessian
 
 
-def _inverse_information(model: FittedModel) -> np.ndarray:
+def _inverse_information(model: FittedRegression) -> np.ndarray:
     """In the model's layout. On a cliff the map has no error, but still moves the rest."""
     order, listed = model.parameters.order, model.listing.places(*model.parameters.names)
     inverse = np.zeros((model.layout.size,) * 2)
@@ -95,7 +97,7 @@ def _inverse_information(model: FittedModel) -> np.ndarray:
     return np.nan_to_num(inverse)
 
 
-def influences(model: FittedModel) -> np.ndarray:
+def influences(model: FittedRegression) -> np.ndarray:
     """How far a unit of each row's weight moves each estimate, in the model's listing."""
     listing = model.listing
     listed = np.zeros((len(model.problem.weights), listing.size))
@@ -117,7 +119,7 @@ def influences(model: FittedModel) -> np.ndarray:
     return listed
 
 
-def with_sandwich(model: FittedModel, sampling: Sampling) -> FittedModel:
+def with_sandwich(model: FittedRegression, sampling: Sampling) -> FittedRegression:
     """Its covariance is that of the sum of the rows' influences, but NaN where the model's is."""
     if model.problem.grouping:
         sampling = sampling.over_groups(model.problem.grouping.codes)
@@ -135,7 +137,7 @@ def with_sandwich(model: FittedModel, sampling: Sampling) -> FittedModel:
 
 
 @host_scope()
-def cooks_distance(model: FittedModel) -> np.ndarray:
+def cooks_distance(model: FittedRegression) -> np.ndarray:
     """One Newton step of the fit without each row, and the fit itself where that is too little."""
     is_free = ~model.problem.box.fixed[model.layout["location"]]
     listed, own = (each.places("location")[is_free] for each in (model.listing, model.layout))
@@ -163,7 +165,7 @@ class _Steps(NamedTuple):
     shares: np.ndarray  # of the information, that the row holds
 
 
-def _steps(model: FittedModel) -> _Steps:
+def _steps(model: FittedRegression) -> _Steps:
     """Without a row of weight w the gradient is −w J'g, and the information is A + w J'HJ.
 
     J takes the parameters to the row's predictors. By Woodbury's identity the step is −A⁻¹J'u,
@@ -182,7 +184,7 @@ def _steps(model: FittedModel) -> _Steps:
     return _Steps(steps, lengths, share)
 
 
-def _steps_in_groups(model: FittedModel) -> _Steps:
+def _steps_in_groups(model: FittedRegression) -> _Steps:
     """The gradient is exact, and the information loses the row's leverage."""
     assert model.posteriors is not None
     shares = abs(leverage(model))
@@ -195,14 +197,14 @@ def _steps_in_groups(model: FittedModel) -> _Steps:
     return _Steps(steps[:, model.layout["location"]] / kept[:, None], lengths, shares)
 
 
-def _is_alone(problem: Problem, is_free: Flags) -> np.ndarray:
+def _is_alone(problem: RegressionProblem, is_free: Flags) -> np.ndarray:
     """Which rows are the only ones to determine some free coefficient of the location."""
     is_informing = problem.observed.outcome().between | problem.linking.sees_ends("location")
     design = problem.predictors["location"].design[:, is_free]
     return np.sum(np.linalg.qr(design * is_informing[:, None]).Q ** 2, axis=1) > 1 - 1e-10
 
 
-def _without(model: FittedModel, row: int) -> Floats:
+def _without(model: FittedRegression, row: int) -> Floats:
     """The estimates without this row; NaN if the others do not determine them."""
     is_other = np.arange(len(model.problem.weights)) != row
     problem = model.problem.take(model.is_searched & is_other)

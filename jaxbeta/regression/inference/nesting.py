@@ -3,17 +3,16 @@
 import numpy as np
 from scipy import linalg
 
-from jaxbeta.fitting.inference.fitted import FittedModel
 from jaxbeta.fitting.inputs.observations import MASSES
-from jaxbeta.fitting.search.layout import MAP, SPREAD
-from jaxbeta.law import IDENTITY
+from jaxbeta.fitting.search.layout import MAP
 from jaxbeta.regression.groups.nesting import why_not_nested
+from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.inference.wald import Restrictions
 from jaxbeta.regression.model.ends import offset_of_absent
-from jaxbeta.regression.model.predictors import Linear, Predictors, linear_values
+from jaxbeta.regression.model.predictors import SPREAD, Linear, Predictors, linear_values
 
 
-def restrictions(larger: FittedModel, smaller: FittedModel) -> Restrictions:
+def restrictions(larger: FittedRegression, smaller: FittedRegression) -> Restrictions:
     """What the smaller model says of the larger one's coefficients and map. It must be nested."""
     _check_alike(larger, smaller)
     wholes, parts = _free_predictors(larger), _free_predictors(smaller)
@@ -39,7 +38,7 @@ def _not_nested(reason: str) -> ValueError:
     return ValueError(f"The two fits are not nested: {reason}.")
 
 
-def _check_alike(larger: FittedModel, smaller: FittedModel) -> None:
+def _check_alike(larger: FittedRegression, smaller: FittedRegression) -> None:
     big, small = larger.problem, smaller.problem
     data = (
         (*model.problem.observed.columns, model.problem.weights, model.scale.bounds)
@@ -63,7 +62,7 @@ def _check_alike(larger: FittedModel, smaller: FittedModel) -> None:
         raise _not_nested("their targets or links differ, so compare their AIC")
 
 
-def _free_predictors(model: FittedModel) -> Predictors:
+def _free_predictors(model: FittedRegression) -> Predictors:
     """With the fixed coefficients moved into the offsets."""
     predictors, fixed = model.problem.predictors, model.problem.box.fixed
     offsets = linear_values(predictors, np.where(fixed, model.vector, 0))
@@ -93,14 +92,3 @@ def _restricted(whole: Linear, part: Linear) -> Restrictions:
     of_design, of_offset = inside[:, :-1], inside[:, -1]
     across = np.linalg.qr(of_design, mode="complete").Q[:, of_design.shape[1] :].T
     return Restrictions(across @ factor, across @ of_offset)
-
-
-def contains(larger: FittedModel, smaller: FittedModel) -> bool:
-    """Whether one family's fit is nested in another's, as ``compare`` makes them."""
-    identity = dict(zip(MAP, IDENTITY, strict=True))
-    extra = [name for name in MAP if name in larger.fixed and name not in smaller.params]
-    return (
-        larger.family.contains(smaller.family)
-        and larger.n_parameters > smaller.n_parameters
-        and all(larger.params[name] == identity[name] for name in extra)
-    )

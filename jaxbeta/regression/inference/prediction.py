@@ -10,10 +10,9 @@ from jaxbeta.distributions.base import ProportionDistribution
 from jaxbeta.fitting.inference.laws import FittedLaws, Masses
 from jaxbeta.fitting.inputs.observations import MASSES
 from jaxbeta.fitting.inputs.options import check_choice
-from jaxbeta.fitting.search.layout import Predictor
 from jaxbeta.law import Family
 from jaxbeta.messages import counted, warn
-from jaxbeta.regression.model.ends import log_shares
+from jaxbeta.regression.model.ends import Predictor, log_shares
 from jaxbeta.regression.model.links import LINKS
 from jaxbeta.regression.model.predictors import Linking
 from jaxbeta.regression.model.shapes import Placement
@@ -91,7 +90,8 @@ class PredictedRows(NamedTuple):
         gamma, delta = self.shared["gamma"], self.shared["delta"]
         logit = np.clip(self.logit, -self.farthest, self.farthest)
         at = Placement(logit, self.linear["concentration"], gamma, delta)
-        unit = FittedLaws.placed(self.family, self.linking.target, at)
+        parameters = at.parameters(self.family, self.linking.target)
+        unit = FittedLaws(self.family, parameters[: len(self.family.parameters)])
         return unit.on_scale(self.bounds, self.masses)
 
     def distribution(self) -> ProportionDistribution:

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbeta.fitting.inference.fitted import FittedModel
-from jaxbeta.fitting.search.layout import SPREAD
+from jaxbeta.fitting.inputs.frames import one_thread_at_a_time
 from jaxbeta.messages import warn
 from jaxbeta.regression.formula.designs import FormulaPart
-from jaxbeta.regression.formula.frames import one_thread_at_a_time
 from jaxbeta.regression.formula.model_formula import ModelFormula, titled, untitled
 from jaxbeta.regression.formula.quoting import spelled
 from jaxbeta.regression.formula.syntax import Terms, is_one_term
+from jaxbeta.regression.inference.fitted import FittedRegression
+from jaxbeta.regression.model.predictors import SPREAD
 
 
 class Wald(NamedTuple):
@@ -32,7 +32,7 @@ class Restrictions(NamedTuple):
     values: np.ndarray
 
 
-def wald_test(model: FittedModel, restrictions: Restrictions) -> Wald:
+def wald_test(model: FittedRegression, restrictions: Restrictions) -> Wald:
     used, df = restrictions.matrix.any(axis=0), len(restrictions.values)
     matrix, cov = restrictions.matrix[:, used], model.cov[np.ix_(used, used)]
     if np.isnan(cov).any():
@@ -53,17 +53,17 @@ def wald_test(model: FittedModel, restrictions: Restrictions) -> Wald:
     return Wald(statistic, df, float(model.rule.p_value(statistic, df)))
 
 
-def z_values(model: FittedModel) -> dict[str, float]:
-    return {name: model.params[name] / model.stderr[name] for name in model.parameters.coefficients}
+def z_values(model: FittedRegression) -> dict[str, float]:
+    return {name: model.params[name] / model.stderr[name] for name in model.coefficients}
 
 
-def p_values(model: FittedModel) -> dict[str, float]:
+def p_values(model: FittedRegression) -> dict[str, float]:
     return {name: float(model.rule.p_value(z * z)) for name, z in z_values(model).items()}
 
 
 @one_thread_at_a_time()
 def all_zero(
-    model: FittedModel, formula: ModelFormula, names: Iterable[str | Iterable[str]]
+    model: FittedRegression, formula: ModelFormula, names: Iterable[str | Iterable[str]]
 ) -> Restrictions:
     """That these terms or coefficients, or lists of them, are 0."""
     tested = set[str]()
@@ -80,9 +80,9 @@ def all_zero(
     return Restrictions(np.eye(len(is_tested))[is_tested], np.zeros(len(tested)))
 
 
-def _coefficients_meant(model: FittedModel, formula: ModelFormula, name: object) -> list[str]:
+def _coefficients_meant(model: FittedRegression, formula: ModelFormula, name: object) -> list[str]:
     """A term of a later part is named as its coefficients are, as in "log_concentration[g]"."""
-    if isinstance(name, str) and name in model.parameters.coefficients:
+    if isinstance(name, str) and name in model.coefficients:
         return [name]
     if name in model.parameters.names_in(*SPREAD):
         raise ValueError(f"{name} has no Wald test. Use lr_test against a model without it.")

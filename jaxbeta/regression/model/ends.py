@@ -12,13 +12,15 @@ import numpy as np
 
 from jaxbeta.fitting.likelihoods.derivatives import Derivatives, outer
 from jaxbeta.fitting.likelihoods.observed import Outcome
-from jaxbeta.fitting.search.layout import Layout, Predictor
+from jaxbeta.fitting.search.layout import Layout
 from jaxbeta.runtime.arrays import Floats, special, xp
 
 Ends: TypeAlias = Literal["inflate", "ordered"]
 # The predictors that ``end_derivatives`` are in.
 OF_ENDS = Layout.of({"location": 1, "zero": 1, "one": 1})
 _NEVER = 1e4
+# The coefficients of one linear predictor. "zero" and "one" set the chances of the two ends.
+Predictor: TypeAlias = Literal["location", "concentration", "zero", "one"]
 
 
 class Shares(NamedTuple):

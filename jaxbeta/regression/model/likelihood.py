@@ -40,7 +40,7 @@ _SCREENED_WORK, _FEWEST_SCREENED = 2048, 256
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class RegressionLikelihood(RowwiseLikelihood):
+class RegressionLikelihood(RowwiseLikelihood[Rows]):
     """Its designs are orthonormal, so that the search is blind to units and correlations.
 
     The coefficients as given are ``origin + basis @ parameters``, and ``projection`` goes back.

@@ -1,17 +1,25 @@
 """The linear predictors of a regression, and how they set each row's law."""
 
-from typing import NamedTuple, TypeAlias
+from collections.abc import Mapping
+from typing import Literal, NamedTuple, TypeAlias
 
-from jaxbeta.fitting.search.layout import MAP, Group, Layout, Predictor
-from jaxbeta.regression.model.ends import Ends
+from jaxbeta.fitting.likelihoods.parameters import POSITIVE, Parameters
+from jaxbeta.fitting.search.layout import MAP, Group, Layout
+from jaxbeta.law import Family
+from jaxbeta.regression.model.ends import Ends, Predictor
 from jaxbeta.regression.model.links import LinkName
-from jaxbeta.regression.model.shapes import Placed
+from jaxbeta.regression.model.shapes import Target
 from jaxbeta.runtime.arrays import Floats, matmul
+
+# What has a design: a predictor, or the random effects on the first one.
+Part: TypeAlias = Literal[Predictor, "effects"]
+
+# The standard deviations of any random effects, and their correlation.
+SPREAD: tuple[Group, ...] = ("sd", "cor")
 
 # The order in which a result lists the predictors' coefficients, and stores their designs.
 PREDICTORS: tuple[Predictor, ...] = ("location", "concentration", "zero", "one")
 # The order of the groups in the vector that is searched. A regression is the same in any order.
-# ``OneLawLikelihood`` needs the location, the concentration and the map to stay in this one.
 _ORDER: tuple[Group, ...] = (*PREDICTORS, *MAP)
 
 
@@ -29,7 +37,7 @@ Predictors: TypeAlias = dict[Predictor, Linear]
 class Linking(NamedTuple):
     """How the predictors set a row's law. That of the concentration is always log(α + β)."""
 
-    target: Placed  # what the location's predictor describes
+    target: Target  # what the location's predictor describes
     link: LinkName
     ends: Ends | None = None  # how two more predictors set the chances of 0 and 1, if they do
 
@@ -51,6 +59,10 @@ def layout_of(predictors: Predictors) -> Layout:
 def with_spread(layout: Layout, effects: int) -> Layout:
     """The spread of random effects comes last, so that the rest keep their places."""
     return Layout.of(dict(layout.sizes) | {"sd": effects, "cor": effects - 1})
+
+
+def parameters_of(family: Family, layout: Layout, names: Mapping[Group, list[str]]) -> Parameters:
+    return Parameters.of(family, layout, names, {"sd": POSITIVE, "cor": (-1, 1)})
 
 
 def shifted(predictors: Predictors, change: Floats) -> Predictors:

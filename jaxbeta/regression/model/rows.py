@@ -12,9 +12,9 @@ import jax
 from jaxbeta.fitting.likelihoods.derivatives import Derivatives
 from jaxbeta.fitting.likelihoods.observed import Observed
 from jaxbeta.fitting.likelihoods.row_terms import RowTerms, row_derivatives, row_terms
-from jaxbeta.fitting.search.layout import MAP, Layout, Predictor
+from jaxbeta.fitting.search.layout import MAP, Layout
 from jaxbeta.law import Family
-from jaxbeta.regression.model.ends import OF_ENDS, end_derivatives, log_shares
+from jaxbeta.regression.model.ends import OF_ENDS, Predictor, end_derivatives, log_shares
 from jaxbeta.regression.model.links import LINKS, Logit
 from jaxbeta.regression.model.predictors import (
     Linear,
@@ -41,7 +41,7 @@ class _Evaluated(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Rows:
-    """Every array has one entry for each row on its first axis."""
+    """A regression's ``RowModel``. Every array has one entry for each row on its first axis."""
 
     family: Family = dataclasses.field(metadata={"static": True})
     linking: Linking = dataclasses.field(metadata={"static": True})

@@ -1,7 +1,7 @@
 """From a row's two numbers to its α and β, and the chain rule back again."""
 
 from functools import cache, partial
-from typing import Final, Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,9 +18,6 @@ from jaxbeta.runtime.chunks import BLOCK, in_blocks
 from jaxbeta.runtime.tracing import jit_with_static
 
 Target: TypeAlias = Literal["mean", "mode"]
-# The target of a model with no covariates, whose two numbers are log α and log β.
-SHAPES: Final = "shapes"
-Placed: TypeAlias = Literal[Target, "shapes"]
 # The coefficients of q³, pq², p²q and p³ in x and in 1 − x, and those of q², pq and p² in J.
 # Each is a combination of 1 and the two end slopes.
 _MAP = np.array([[0, 0, 0], [0, 1, 0], [3, 0, -1], [1, 0, 0]])
@@ -34,16 +31,14 @@ RowLaws: TypeAlias = tuple[Floats, Floats, Floats | float, Floats | float]
 class Placement(NamedTuple):
     """Where each row's law stands."""
 
-    location: Floats  # the logit of the target; for ``SHAPES``, log α
-    concentration: Floats  # log(α + β); for ``SHAPES``, log β
+    location: Floats  # the logit of the target
+    concentration: Floats  # log(α + β)
     gamma: Floats | float
     delta: Floats | float
 
-    def parameters(self, family: Family, target: Placed) -> RowLaws:
+    def parameters(self, family: Family, target: Target) -> RowLaws:
         """With NaN shapes where there is no such member."""
-        if target == SHAPES:
-            alpha, beta = xp.exp(self.location), xp.exp(self.concentration)
-        elif family.degree == 1 and target == "mean":
+        if family.degree == 1 and target == "mean":
             total = xp.exp(self.concentration)
             alpha, beta = (
                 total * special.expit(self.location),
@@ -63,7 +58,7 @@ def _located(family: Family, target: Target, at: Placement) -> Array:
 
 
 def in_placement(
-    family: Family, target: Placed, laws: RowLaws, in_shapes: Derivatives
+    family: Family, target: Target, laws: RowLaws, in_shapes: Derivatives
 ) -> Derivatives:
     """The same derivatives, with the placement's first two numbers in place of α and β.
 
@@ -78,12 +73,6 @@ def in_placement(
     """
     (alpha, beta, _, _), (gradient, hessian) = laws, in_shapes
     one, is_shape = xp.ones_like(alpha), np.arange(len(gradient))[:, None] < 2
-    if target == SHAPES:
-        # In log α, f′ = α f_α and f″ = α² f_αα + α f_α.
-        rates = xp.stack([alpha, beta, one, one][: len(gradient)])
-        own = np.eye(len(rates), dtype=bool)[..., None] & is_shape
-        return Derivatives(gradient * rates, hessian * outer(rates, rates) + own * gradient * rates)
-
     slopes, bends = _of_target(family, target, laws)
     by_alpha, by_beta, by_map = slopes[0], slopes[1], slopes[2:]
     total, across = alpha + beta, 1 / (by_alpha - by_beta)

@@ -1,27 +1,40 @@
-"""The fit of a regression with groups: a search, its boundaries, and a check of its integral."""
+"""Fitting a regression. With groups, that adds their boundaries and a check of their integral."""
 
 import dataclasses
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
-from jaxbeta.fitting import estimation
-from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting import eager, estimation
+from jaxbeta.fitting.eager import sharing_code
+from jaxbeta.fitting.search.climb import Optimizer
 from jaxbeta.fitting.search.estimate import Estimate, Status, conclude, is_converged
 from jaxbeta.fitting.search.layout import Box
 from jaxbeta.fitting.search.newton import NEWTON
 from jaxbeta.fitting.search.stages import search
 from jaxbeta.regression.groups.integral import MOST_ERROR, Accuracy, Integrals, integrate
 from jaxbeta.regression.groups.likelihood import GroupedLikelihood
+from jaxbeta.regression.problem import RegressionProblem
 from jaxbeta.runtime.arrays import Floats
+from jaxbeta.runtime.host import host_scope
 from jaxbeta.runtime.queue import Alone
 
 _TIED, _CLEARLY, _FAR = 1e-5, 1e-3, 1.0  # differences in the objective
 _NEAR, _PLAIN = 1.0, 5.0  # distances from a boundary, in standard errors
 
 
-def solve_grouped(problem: Problem, start: Floats | None) -> Estimate:
-    """As ``eager.solve``, within its scope."""
+@host_scope()
+def solve(
+    problem: RegressionProblem, optimizer: Optimizer = NEWTON, start: Floats | None = None
+) -> Estimate:
+    """By the whole search, or by one climb from ``start``."""
+    if problem.grouping is None:
+        return eager.solve(problem, optimizer, start)
+    return _with_groups(jax.device_get(sharing_code(problem)), start)
+
+
+def _with_groups(problem: RegressionProblem, start: Floats | None) -> Estimate:
     estimate = _climbed_to_boundary(problem, start)
     if start is None and _may_lack_groups(problem, estimate):
         estimate = _or_without_groups(problem, estimate)
@@ -37,7 +50,7 @@ def solve_grouped(problem: Problem, start: Floats | None) -> Estimate:
     return estimate if is_exact else _no_better_than(Status.MAX_STEPS, estimate)
 
 
-def _integrals(problem: Problem, parameters: Floats, scans: bool) -> Integrals:
+def _integrals(problem: RegressionProblem, parameters: Floats, scans: bool) -> Integrals:
     groups = problem.groups(parameters)
     return integrate(groups, Accuracy.exact(len(groups), scans), lambda _: None)[0]
 
@@ -46,7 +59,7 @@ def _no_better_than(status: Status, estimate: Estimate) -> Estimate:
     return estimate._replace(status=np.maximum(estimate.status, np.int32(status)))
 
 
-def _climbed(problem: Problem, start: Floats | None, scans: bool) -> Estimate:
+def _climbed(problem: RegressionProblem, start: Floats | None, scans: bool) -> Estimate:
     """Unlike ``estimation.estimate`` it never scales the weights, which would change the model."""
     if not problem.box.upper[problem.layout["sd"]].any():
         return _without_groups(problem, start)
@@ -57,7 +70,7 @@ def _climbed(problem: Problem, start: Floats | None, scans: bool) -> Estimate:
     return conclude(likelihood, search(likelihood, NEWTON, first, np.bool_(start is None), Alone()))
 
 
-def _without_groups(problem: Problem, start: Floats | None) -> Estimate:
+def _without_groups(problem: RegressionProblem, start: Floats | None) -> Estimate:
     """The estimate of the plain regression, in this problem's layout."""
     plain, layout = problem.without_groups(), problem.layout
     first = np.full(plain.layout.size, np.nan) if start is None else start[: plain.layout.size]
@@ -71,7 +84,9 @@ def _without_groups(problem: Problem, start: Floats | None) -> Estimate:
     )
 
 
-def _climbed_to_boundary(problem: Problem, start: Floats | None, scans: bool = False) -> Estimate:
+def _climbed_to_boundary(
+    problem: RegressionProblem, start: Floats | None, scans: bool = False
+) -> Estimate:
     """A climb only nears a variance of 0 or a correlation of ±1. Here it is held there."""
     estimate = _climbed(problem, start, scans)
     if not np.isfinite(estimate.log_likelihood):
@@ -85,7 +100,7 @@ def _climbed_to_boundary(problem: Problem, start: Floats | None, scans: bool = F
     return estimate
 
 
-def _boundaries(problem: Problem, estimate: Estimate) -> Iterator[Box]:
+def _boundaries(problem: RegressionProblem, estimate: Estimate) -> Iterator[Box]:
     """Boxes that hold the spread on a boundary that the estimate is near, the simplest first."""
     layout, box, values = problem.layout, problem.box, estimate.parameters
     is_near = ~box.fixed & ~(_distances(problem, estimate) > _NEAR)
@@ -98,7 +113,7 @@ def _boundaries(problem: Problem, estimate: Estimate) -> Iterator[Box]:
         yield box.holding(layout.mask("cor"), np.copysign(1, values))
 
 
-def _distances(problem: Problem, estimate: Estimate) -> np.ndarray:
+def _distances(problem: RegressionProblem, estimate: Estimate) -> np.ndarray:
     """From each entry of the spread to its boundary, in standard errors; NaN if it has none."""
     values, is_cor = np.asarray(estimate.parameters), problem.layout.mask("cor")
     errors = np.sqrt(np.diag(estimate.reported_covariance()))
@@ -106,14 +121,14 @@ def _distances(problem: Problem, estimate: Estimate) -> np.ndarray:
     return np.where(is_cor, (1 - abs(values)) / (errors + 1e-9), values / errors)
 
 
-def _may_lack_groups(problem: Problem, estimate: Estimate) -> bool:
+def _may_lack_groups(problem: RegressionProblem, estimate: Estimate) -> bool:
     deviations = problem.layout["sd"]
     lower, upper = problem.box.part(deviations)
     is_plain = np.any(_distances(problem, estimate)[deviations] > _PLAIN)
     return bool(not lower.any() and upper.any() and not is_plain)
 
 
-def _or_without_groups(problem: Problem, estimate: Estimate) -> Estimate:
+def _or_without_groups(problem: RegressionProblem, estimate: Estimate) -> Estimate:
     """The two searches may find different maxima, and groups must never score below none."""
     plain = _no_better_than(Status.BOUNDARY, _without_groups(problem, None))
     lead = plain.objective - estimate.objective

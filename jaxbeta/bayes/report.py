@@ -1,0 +1,65 @@
+"""A posterior's summary, and the curves of its figure."""
+
+import numpy as np
+
+from jaxbeta.bayes.particles import Particles
+from jaxbeta.fitting.inference.laws import FittedLaws, Masses
+from jaxbeta.fitting.inputs.observations import DataScale
+from jaxbeta.fitting.likelihoods.parameters import by_name
+from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.report.advice import of_heaps
+from jaxbeta.fitting.report.plot_data import histogram_and_grid
+from jaxbeta.fitting.report.plots import Curve, Histogram
+from jaxbeta.fitting.report.summaries import observations
+from jaxbeta.fitting.search.estimate import Status, is_converged
+from jaxbeta.fitting.source import Source
+from jaxbeta.law import Family
+from jaxbeta.messages import Text, table, wrapped
+
+VERDICTS = {
+    Status.CONVERGED: "The integral has reached its tolerance.",
+    Status.SPIKE: (
+        "Much of the mass leans on the prior's limit of 0.01 for the least slope, so the result "
+        "depends on that limit. Use family='scbeta'. If exact values are tied because they were "
+        "rounded, pass resolution=."
+    ),
+    Status.MAX_STEPS: (
+        "The integral's error is too large to trust these figures. In a batch, use float64. With "
+        "so sharp a posterior, the maximum likelihood fit gives much the same answer."
+    ),
+    Status.INVALID_DATA: Status.INVALID_DATA.message,
+}
+
+
+def posterior_summary(
+    family: Family,
+    source: Source,
+    n: float,
+    log_evidence: float,
+    status: Status,
+    rows: list[tuple[str, float, float, float]],
+) -> Text:
+    """Each row has a parameter's name, mean and 95% interval."""
+    notes = [f"{status}: {VERDICTS[status]}", *of_heaps(source.problem, source.scale)]
+    heading = f"{family.label} posterior from {observations(n, source.scale)}"
+    parts = [
+        f"{heading}\nlog evidence {log_evidence:.2f}",
+        table(("", "mean", "2.5%", "97.5%"), rows),
+        "\n".join(map(wrapped, notes)),
+    ]
+    return Text("\n\n".join(parts))
+
+
+def predictive_curve(
+    particles: Particles, problem: Problem, scale: DataScale, masses: Masses | None, status: Status
+) -> tuple[Histogram, list[Curve]]:
+    """The data's histogram, and over it the mean of the particles' densities, in their band."""
+    family, (bars, grid) = particles.family, histogram_and_grid(problem, scale)
+    grid = np.linspace(grid[0], grid[-1], len(grid) // 4)  # every particle is drawn on it
+    columns = by_name(family, np.asarray(particles.points)[:, None])
+    laws = FittedLaws(family, tuple(columns.values())).on_scale(scale.bounds, masses)
+    heights, weights = np.exp(laws.evaluate("log_prob", grid)), np.exp(particles.log_weights)
+    band = np.quantile(heights, [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf")
+    label = f"{family.label} predictive" + ", without binomial noise" * problem.observed.has_noise
+    label += "" if is_converged(status) else f", {status}"
+    return bars, [Curve(family.name, label, grid, weights @ heights, band)]

@@ -1,0 +1,195 @@
+"""The record of a fitted regression, of which everything in this folder is a function."""
+
+import dataclasses
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from jaxbeta.fitting.eager import sharing_code
+from jaxbeta.fitting.inference.fitted import FittedModel
+from jaxbeta.fitting.inference.laws import FittedLaws
+from jaxbeta.fitting.inference.significance import Rule
+from jaxbeta.fitting.inputs.observations import MASSES
+from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.search.estimate import Estimate
+from jaxbeta.fitting.search.layout import MAP, Layout
+from jaxbeta.regression.binomial_limit import as_beta, binomial_rows, settled
+from jaxbeta.regression.groups.covariance import factor_of
+from jaxbeta.regression.groups.grouping import Grouping, runs
+from jaxbeta.regression.groups.integral import Accuracy
+from jaxbeta.regression.groups.mixed_rows import MixedRows
+from jaxbeta.regression.groups.posteriors import Posteriors
+from jaxbeta.regression.groups.row_effects import RowEffects
+from jaxbeta.regression.inference.prediction import Predicted, PredictedRows
+from jaxbeta.regression.inference.sandwich import Sampling, Sandwich
+from jaxbeta.regression.model.predictors import (
+    PREDICTORS,
+    SPREAD,
+    Predictors,
+    linear_values,
+    shifted,
+)
+from jaxbeta.regression.problem import Covariates, RegressionProblem
+from jaxbeta.regression.solve import solve
+from jaxbeta.runtime.arrays import Flags, Floats
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FittedRegression(FittedModel):
+    """One ``Regression``, with its data.
+
+    Parameters come in two orders. ``vector`` and the problem's box have ``layout``. ``names`` and
+    ``cov`` have ``listing``, which lacks what the family lacks, and adds any constant masses.
+    """
+
+    sandwich: Sandwich | None = None
+
+    @property
+    def problem(self) -> RegressionProblem:
+        """With every row, even those on a constant mass."""
+        return cast(RegressionProblem, self.problem_if_kept)
+
+    @cached_property
+    def searched(self) -> RegressionProblem:
+        return self.problem.between_ends() if self.scale.masses else self.problem
+
+    def _rows_at_limit(self) -> np.ndarray:
+        return binomial_rows(self.searched, self.vector)
+
+    @property
+    def coefficients(self) -> list[str]:
+        """The names of all the predictors' coefficients."""
+        return self.parameters.names_in(*PREDICTORS)
+
+    @cached_property
+    def rule(self) -> Rule:
+        """A regression with a prior is meant for few rows, so it allows for them."""
+        problem = self.searched
+        if problem.prior is None:
+            return Rule()
+        total = 0 if self.sampling.by_weight else float(problem.weights.sum())
+        return Rule(max(total, len(problem.weights)), int(np.sum(~problem.box.fixed)))
+
+    @property
+    def is_searched(self) -> Flags:
+        """A row on a constant mass says nothing of the other parameters."""
+        return self.problem.observed.outcome().between | (not self.scale.masses)
+
+    @cached_property
+    def listing(self) -> Layout:
+        return Layout.of({group: len(names) for group, names in self.names_by_group.items()})
+
+    @cached_property
+    def shared(self) -> list[str]:
+        """The names of those of γ, δ and the constant masses that the model has."""
+        return [*self.parameters.names_in(*MAP), *self.scale.mass_names]
+
+    @property
+    def model_cov(self) -> np.ndarray:
+        """The inverse information, also under a sandwich."""
+        return self.cov if self.sandwich is None else self.sandwich.bread
+
+    @property
+    def sampling(self) -> Sampling:
+        return (self.sandwich and self.sandwich.sampling) or Sampling()
+
+    @property
+    def spread(self) -> np.ndarray:
+        """Their standard deviations, and any correlation."""
+        return self.vector[self.layout.index(*SPREAD)]
+
+    @property
+    def groups_vary(self) -> bool:
+        is_finite = np.isfinite(self.vector).all()
+        return bool(
+            "sd" in self.layout.slices and self.vector[self.layout["sd"]].any() and is_finite
+        )
+
+    @cached_property
+    def evaluated(self) -> RegressionProblem:
+        """``searched``, in the family whose compiled code the search used."""
+        return as_beta(self.searched) if self.binomial_rows.all() else sharing_code(self.searched)
+
+    @cached_property
+    def posteriors(self) -> Posteriors | None:
+        """Those of all the fitted groups, if they vary."""
+        return self._posteriors_in(self.evaluated) if self.groups_vary else None
+
+    def row_effects(self, grouping: Grouping | None) -> RowEffects | None:
+        """For rows in these groups; None if groups do not vary."""
+        if grouping is None or self.searched.grouping is None or not self.groups_vary:
+            return None
+        is_needed, posteriors = np.isin(self.searched.grouping.codes, grouping.codes), None
+        if is_needed.all():
+            posteriors = self.posteriors
+        elif is_needed.any():
+            posteriors = self._posteriors_in(self.evaluated.take(is_needed))
+        return RowEffects.of(grouping, posteriors, self.spread)
+
+    def _posteriors_in(self, problem: RegressionProblem) -> Posteriors:
+        assert self.problem.grouping is not None
+        return Posteriors(
+            problem, self.vector, Accuracy.exact(self.problem.grouping.codes.max() + 1)
+        )
+
+    def _at_own_effects(self, problem: RegressionProblem) -> Predictors:
+        effects = self.row_effects(problem.grouping)
+        return shifted(problem.predictors, effects.means) if effects else problem.predictors
+
+    def averaged(self, covariates: Covariates | None = None) -> Predicted:
+        """A regression's new rows, or else its own, with any effects integrated out."""
+        predictors, grouping = covariates or self.problem.covariates
+        rows, effects = self.predicted(predictors), self.row_effects(grouping)
+        return MixedRows(rows, effects) if effects else rows
+
+    def predicted(self, predictors: Predictors | None = None) -> PredictedRows:
+        """At these predictors; or else for its own rows, with each group at its mean effects."""
+        linear = linear_values(predictors or self._at_own_effects(self.problem), self.vector)
+        shared = dict(zip(("gamma", "delta"), self.vector[self.layout.map], strict=True))
+        shared |= zip(MASSES, self.masses or (), strict=False)
+        return PredictedRows(self.family, self.problem.linking, self.scale.bounds, linear, shared)
+
+    def unit_laws_at(self, predictors: Predictors) -> FittedLaws:
+        predicted = self.predicted(predictors)
+        return predicted.laws.on_scale((0, 1), predicted.linking.ends and predicted.masses)
+
+    @property
+    def laws(self) -> FittedLaws:
+        return self.predicted().laws
+
+    @cached_property
+    def unit_laws(self) -> FittedLaws:
+        return self.unit_laws_at(self._at_own_effects(self.searched))
+
+    def solve(self, problem: Problem, start: Floats | None) -> Estimate:
+        return solve(cast(RegressionProblem, problem), start=start)
+
+    def settled(self, problem: Problem, searched: Estimate) -> Estimate:
+        return settled(cast(RegressionProblem, problem), searched)
+
+    def resampled(self, generator: np.random.Generator) -> tuple[Problem, np.ndarray]:
+        """Whole groups are drawn, if there are any. One that is drawn twice counts as two."""
+        if self.problem.grouping is None:
+            return super().resampled(generator)
+        codes, design = self.problem.grouping
+        sizes = np.bincount(codes)
+        chosen = generator.integers(len(sizes), size=len(sizes))
+        starts = np.cumsum(sizes) - sizes
+        rows = np.argsort(codes, kind="stable")[runs(starts[chosen], sizes[chosen])]
+        numbers = np.repeat(np.arange(len(sizes)), sizes[chosen])
+        drawn = self.problem.take(rows).replace(grouping=Grouping(numbers, design[rows]))
+        zero, one, _ = drawn.observed.outcome()
+        masses = np.average([zero, one], axis=1, weights=drawn.weights)
+        return drawn.between_ends() if self.scale.masses else drawn, masses
+
+    def laws_to_simulate(self, generator: np.random.Generator) -> FittedLaws:
+        """Each group gets new effects."""
+        if self.searched.grouping is None or not self.groups_vary:
+            return self.unit_laws
+        codes, design = self.searched.grouping
+        deviates = generator.normal(size=(codes.max() + 1, design.shape[1]))
+        effects = deviates @ factor_of(self.spread).T
+        return self.unit_laws_at(
+            shifted(self.searched.predictors, np.sum(design * effects[codes], 1))
+        )

@@ -1,0 +1,84 @@
+"""A regression's confidence intervals."""
+
+import math
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+from scipy import optimize
+
+from jaxbeta.fitting.inference.intervals import IntervalMethod, check_method, intervals
+from jaxbeta.fitting.inference.profiles import HIGH, LOST, Interval, Profiler, outermost
+from jaxbeta.fitting.search.layout import MAP
+from jaxbeta.regression.inference.fitted import FittedRegression
+from jaxbeta.regression.model.predictors import SPREAD
+
+
+def regression_intervals(
+    model: FittedRegression, level: float, method: IntervalMethod | None, draws: int, seed: int
+) -> dict[str, Interval]:
+    """By default Wald's, but the profile for γ, δ and any spread, which are far from normal."""
+    check_method(method or "wald", level)
+    if model.sandwich and method not in (None, "wald"):
+        raise ValueError(f"A sandwich has only Wald intervals. Ask the plain fit for {method!r}.")
+    ends = intervals(model, level, method or "wald", draws, seed, _RegressionProfiler)
+    if method is None and model.converged and not model.sandwich:
+        skewed = model.parameters.names_in(*SPREAD, *MAP)
+        ends |= _RegressionProfiler(model, level).intervals(skewed)
+    return ends
+
+
+class _RegressionProfiler(Profiler[FittedRegression]):
+    def end(self, name: str, side: int) -> float:
+        if name in self.model.parameters.names_in(*SPREAD):
+            return self._end_of_spread(name, side)
+        if name in self.model.coefficients:
+            value = self.model.params[name]
+            return _walk_out(partial(self._margin, name), value, side * self._stride(name))
+        return super().end(name, side)
+
+    def _prior_point(self, name: str, value: float) -> float:
+        """At the estimate, so that it cannot pull the interval off a truth far from its peak."""
+        return self.model.params[name]
+
+    def _stride(self, name: str) -> float:
+        """A first step along a coefficient's profile."""
+        model = self.model
+        if model.stderr[name] > 0:
+            return model.stderr[name]
+        unit_step = np.eye(model.layout.size)[model.parameters.places[name]]
+        return 0.1 / float(model.problem.rows.movement(unit_step).max())
+
+    def _end_of_spread(self, name: str, side: int) -> float:
+        """Its refits are dear, and its profile has one peak, so it gets few steps."""
+        model, margin = self.model, cache(partial(self._margin, name))
+        value, error = model.params[name], model.stderr[name]
+        limit = model.parameters.range(name)[side == HIGH]
+        if math.isfinite(limit):
+            near = [value + side * 3 * error] if 3 * error < abs(limit - value) else []
+            return outermost(
+                margin, [value, *near] if near and margin(near[0]) < 0 else [value, limit]
+            )
+        assert model.problem.grouping is not None
+        column = model.problem.grouping.design[:, model.parameters.names["sd"].index(name)]
+        return _walk_out(margin, value, error if error > 0 else 0.1 / np.sqrt(np.mean(column**2)))
+
+
+def _walk_out(margin: Callable[[float], float], value: float, stride: float) -> float:
+    """Where the margin first falls to 0, by ever longer steps.
+
+    It is infinite if that has not happened by the time that the likelihood cannot be computed.
+    """
+    margins: dict[float, float] = {}
+
+    def recorded(at: float) -> float:
+        return margins[at] if at in margins else margins.setdefault(at, margin(at))
+
+    inner = value
+    for outer in value + stride * 1.5 ** np.arange(2, 20):
+        if recorded(outer) < 0:
+            end = float(optimize.brentq(recorded, inner, outer, xtol=1e-6 * abs(stride)))
+            beyond = min((at for at in margins if margins[at] <= 0), key=lambda at: abs(at - end))
+            return end if margins[beyond] > LOST else math.copysign(math.inf, stride)
+        inner = outer
+    return math.copysign(math.inf, stride)

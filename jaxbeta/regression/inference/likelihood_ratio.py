@@ -1,0 +1,67 @@
+"""The likelihood-ratio test between two nested regressions."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal, TypeAlias
+
+from scipy import special
+
+from jaxbeta.fitting.inference.likelihood_ratio import LikelihoodRatio, by_simulation
+from jaxbeta.fitting.inference.resampling import units_in
+from jaxbeta.messages import warn
+from jaxbeta.regression.groups.nesting import is_on_boundary
+from jaxbeta.regression.inference.fitted import FittedRegression
+from jaxbeta.regression.inference.influence import with_sandwich
+from jaxbeta.regression.inference.nesting import restrictions
+from jaxbeta.regression.inference.wald import Wald, wald_test
+
+TestMethod: TypeAlias = Literal["chi2", "bootstrap"]
+
+_NO_GAIN = 1e-6  # a statistic that is 0 but for rounding
+
+
+def between_regressions(
+    models: Sequence[FittedRegression], method: TestMethod, draws: int, seed: int
+) -> LikelihoodRatio | Wald:
+    """The test between two, in either order. Under a sandwich it is Wald's."""
+    smaller, larger = sorted(models, key=lambda model: model.n_parameters)
+    restricted = restrictions(larger, smaller)
+    if larger.sandwich or smaller.sandwich:
+        unstated = larger.n_parameters - smaller.n_parameters - len(restricted.values)
+        if unstated and larger.problem.grouping:
+            raise ValueError(
+                "Under a sandwich there is no test of random effects. Test the fits without one."
+            )
+        robust = larger if larger.sandwich else _with_sandwich_of(smaller, larger)
+        warn(
+            "A likelihood ratio takes no notice of a sandwich, so this is the Wald test of the "
+            "same restrictions, under the sandwich. Call wald_test to ask for that."
+        )
+        return wald_test(robust, restricted)
+    if method == "chi2":
+        test = LikelihoodRatio.between(larger, smaller)
+        return _on_boundary(test) if is_on_boundary(larger.problem, smaller.problem) else test
+    if larger.problem.linking != smaller.problem.linking:
+        raise ValueError(
+            'To simulate, both fits must model the ends alike. Give the smaller one="1".'
+        )
+    return by_simulation(smaller, [larger], units_in(smaller.searched.weights), draws, seed)[0]
+
+
+def _on_boundary(test: LikelihoodRatio) -> LikelihoodRatio:
+    """Half the time, an added variance is estimated as 0, and takes a degree of freedom with it.
+
+    That is the limit for one more effect (Stram and Lee 1994), and a bound on p for two at once.
+    """
+    statistic, df, p_value = test
+    if statistic < _NO_GAIN and not math.isnan(p_value):
+        return test._replace(p_value=1.0)
+    fewer = special.chdtrc(df - 1, statistic) if df > 1 else 0
+    return test._replace(p_value=float((p_value + fewer) / 2))
+
+
+def _with_sandwich_of(other: FittedRegression, model: FittedRegression) -> FittedRegression:
+    sampling = other.sandwich and other.sandwich.sampling
+    if sampling is None:
+        raise ValueError("Only one of the fits has a sandwich. Give both the same.")
+    return with_sandwich(model, sampling)
