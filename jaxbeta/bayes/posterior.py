@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from jaxbeta.bayes.particles import are_within
-from jaxbeta.bayes.quadrature.eager import of_exact_values
+from jaxbeta.bayes.quadrature.integral import of_exact_values
 from jaxbeta.bayes.report import VERDICTS
 from jaxbeta.bayes.results import (
     CountsPosterior,

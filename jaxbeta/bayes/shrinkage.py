@@ -16,9 +16,9 @@ from jaxbeta.numerics.proposal import systematic
 from jaxbeta.properties.counts.marginal import CountsUnder
 from jaxbeta.properties.counts.window import Window
 from jaxbeta.runtime.chunks import CPU
-from jaxbeta.runtime.compiling import heavy_jit
 from jaxbeta.runtime.host import host_scope
 from jaxbeta.runtime.threads import on_threads
+from jaxbeta.runtime.tracing import jit_with_static
 from jaxbeta.special.incomplete import Tail
 from jaxbeta.special.inverse import invert_tail
 
@@ -73,13 +73,13 @@ def _window(family: Family, block: _Block) -> Window:
     return Window.of(CountsUnder(family.law(*block.laws), *counts))
 
 
-@partial(heavy_jit, static_argnums=0)
+@jit_with_static(0)
 def _means(family: Family, block: _Block) -> Array:
     masses, x = _window(family, block).masses()
     return jnp.sum(block.shares * jnp.sum(masses * x, axis=0) / jnp.sum(masses, axis=0), axis=-1)
 
 
-@partial(heavy_jit, static_argnums=0)
+@jit_with_static(0)
 def _quantiles(family: Family, q: float, block: _Block) -> Array:
     """The search starts from the beta with the same mean and variance."""
     window = _window(family, block)

@@ -25,8 +25,8 @@ from jaxbeta.numerics.elementary import log
 from jaxbeta.numerics.log_sums import mixed
 from jaxbeta.numerics.point import Point
 from jaxbeta.runtime.arrays import Floats, matmul
-from jaxbeta.runtime.compiling import quick_jit
 from jaxbeta.runtime.host import host_scope
+from jaxbeta.runtime.tracing import jit, jit_with_static
 from jaxbeta.runtime.trees import select
 from jaxbeta.special.beta import log_kernel
 
@@ -122,7 +122,7 @@ class _Grid(NamedTuple):
         return jnp.exp(at_origin + alpha[:, None] * self.logs[0] + beta[:, None] * self.logs[1])
 
 
-@partial(quick_jit, static_argnums=0)
+@jit_with_static(0)
 def _middle_and_scale(family: Family, laws: Floats) -> tuple[Array, Array]:
     """The median of the members' central logits, and their median distance from it."""
     law = family.law(*laws.T)
@@ -131,7 +131,7 @@ def _middle_and_scale(family: Family, laws: Floats) -> tuple[Array, Array]:
     return middle, jnp.median(jnp.abs(logits - middle)) + 1e-9
 
 
-@partial(quick_jit, static_argnums=0)
+@jit_with_static(0)
 def _density(family: Family, laws: Floats, log_weights: Floats, logit: Floats) -> Array:
     members, weights = family.law(*laws.T[..., None]), jnp.asarray(log_weights)[:, None]
     return jnp.exp(mixed(_log_density_of_logit, members, weights, jnp.asarray(logit)))
@@ -158,7 +158,7 @@ class _Growth(NamedTuple):
     used: Array | int
 
 
-@quick_jit
+@jit
 def _grown(grid: _Grid) -> tuple[_Betas, Array]:
     masses, tiny = grid.density * grid.widths, jnp.finfo(float).tiny
 

@@ -22,7 +22,7 @@ from jaxbeta.distributions.wrapper import described, is_interval, unwrapped, wit
 from jaxbeta.numerics.area import area_under
 from jaxbeta.numerics.elementary import log_of_mass
 from jaxbeta.properties.quadrature import along_first_axis
-from jaxbeta.runtime.compiling import jit_by_size
+from jaxbeta.runtime.tracing import jit_with_static
 from jaxbeta.runtime.trees import common_float, promote
 
 # The sweep stops this many rounding errors short of an end.
@@ -135,7 +135,7 @@ def _curve(structure: PyTreeDef, leaves: list[Array], logit: Array) -> tuple[Arr
 
 
 @numerical
-@jit_by_size(static_argnums=1)
+@jit_with_static(1)
 def _probability(pair: _Pair, shape: Shape) -> Array:
     a, b, margin = pair = pair.of_rank(len(shape)).well_apart_if_apart()
     overlap, (leaves, structure) = pair.overlap(), jax.tree.flatten(pair)

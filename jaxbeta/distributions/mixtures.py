@@ -27,7 +27,6 @@ from jaxbeta.law import FAMILIES
 from jaxbeta.properties import tails
 from jaxbeta.properties.components import AsItIs
 from jaxbeta.properties.mixtures import Blend, Part
-from jaxbeta.runtime.compiling import jit_by_size
 from jaxbeta.runtime.tracing import jit, jit_with_static
 from jaxbeta.runtime.trees import common_float
 from jaxbeta.special.incomplete import Tail
@@ -59,18 +58,18 @@ class Blended(ByTails, ByCentralMoments, ProportionDistribution):
         """The log-density: its true limit at 0 and 1, and −inf outside."""
         return self._log_density(jnp.asarray(value))
 
-    @jit_by_size()
+    @jit
     def _log_density(self, value: Array) -> Array:
         return self._batched(Blend.log_density(*self._blend_and(value)))
 
     def _tail(self, value: ArrayLike) -> Tail:
         return self._tail_of_array(jnp.asarray(value))
 
-    @jit_by_size()
+    @jit
     def _tail_of_array(self, value: Array) -> Tail:
         return jax.tree.map(self._batched, Blend.tail(*self._blend_and(value)))
 
-    @jit_by_size()
+    @jit
     def _quantile(self, level: Tail) -> Array:
         blend, log_mass = self._blend_and(level.log_mass)
         return blend.quantile(Tail(self._batched(log_mass), level.is_upper))

@@ -29,8 +29,7 @@ from jaxbeta.numerics.elementary import log1mexp
 from jaxbeta.properties import tails
 from jaxbeta.properties.quadrature import along_first_axis, gauss_legendre
 from jaxbeta.runtime.chunks import in_slices
-from jaxbeta.runtime.compiling import jit_by_size
-from jaxbeta.runtime.tracing import jit
+from jaxbeta.runtime.tracing import jit, jit_with_static
 from jaxbeta.runtime.trees import common_float
 from jaxbeta.special.incomplete import Tail
 
@@ -169,7 +168,7 @@ class Truncated(ByTails, Wrapper):
         masses = weights * jnp.where(points < median, -tail.lower(), tail.mirrored().lower())
         return 2 * jnp.sum(masses * (points - median), axis=0) - jnp.sum(masses, axis=0) ** 2
 
-    @jit_by_size(static_argnums=1)
+    @jit_with_static(1)
     def _moment(self, formula: Callable[["Truncated"], Array]) -> Array:
         # A predictive's leaves have axes for its members, which must not be sliced.
         is_elementwise = all(jnp.ndim(leaf) <= len(self._shape) for leaf in jax.tree.leaves(self))

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxbeta.fitting.binomial_limit import settled
+from jaxbeta.fitting.eager import as_cubic, solve
 from jaxbeta.fitting.inference.cross_validation import CrossValidation, cross_validation
 from jaxbeta.fitting.inference.fitted import FittedModel
 from jaxbeta.fitting.inference.likelihood_ratio import LikelihoodRatio, by_simulation, contains
@@ -22,13 +24,17 @@ from jaxbeta.fitting.inputs.types import (
     OptimizerLike,
     PriorLike,
 )
-from jaxbeta.fitting.model import Model, searched_in_turn
+from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.model import Model
 from jaxbeta.fitting.report import plot_data, plots
 from jaxbeta.fitting.report.plots import Panels
 from jaxbeta.fitting.report.summaries import comparison_summary
 from jaxbeta.fitting.results import OneFit, model_of
+from jaxbeta.fitting.search.estimate import Estimate
 from jaxbeta.fitting.search.newton import NEWTON
 from jaxbeta.law import FAMILIES, family_named
+from jaxbeta.runtime.progress import working
+from jaxbeta.runtime.threads import on_threads
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -132,6 +138,7 @@ def compare(
     held = checked_fixed(fixed, max(chosen, key=lambda family: family.degree))
     data = Observations.of_values(x, weights, bounds, boundary, nan_policy, resolution)
     optimizer = checked_optimizer(optimizer)
+    # The beta then borrows C-beta's compiled code, as the quadratics always do.
     in_cubic = resolution is None and any(family.divides_by_slope for family in chosen)
     in_cubic &= optimizer is NEWTON  # in the cubic's code, the beta would leave it nothing to climb
     models = [
@@ -139,7 +146,12 @@ def compare(
         for family in chosen
     ]
     problems = [model.problem(data) for model in models]
-    estimates = searched_in_turn(problems, optimizer, in_cubic)
+
+    def searched(problem: Problem) -> Estimate:
+        return settled(problem, solve(as_cubic(problem) if in_cubic else problem, optimizer))
+
+    with working("Fitting"):
+        estimates = on_threads(searched, problems)
     fits = {
         model.family.name: model.fitted(problem, data.scale, estimate, optimizer)
         for model, problem, estimate in zip(models, problems, estimates, strict=True)

@@ -8,7 +8,7 @@ import numpy as np
 from numpyro.distributions import Beta, Distribution
 
 from jaxbeta.fitting.binomial_limit import settled
-from jaxbeta.fitting.eager import as_cubic, compile_side_by_side, solve
+from jaxbeta.fitting.eager import solve
 from jaxbeta.fitting.inputs.columns import refuse_traced
 from jaxbeta.fitting.inputs.observations import DataScale, Observations
 from jaxbeta.fitting.inputs.options import checked_fixed, checked_optimizer
@@ -21,7 +21,6 @@ from jaxbeta.fitting.report.advice import Advice
 from jaxbeta.fitting.results import OneFit, model_of, one_fit
 from jaxbeta.fitting.search.climb import Optimizer
 from jaxbeta.fitting.search.estimate import Estimate
-from jaxbeta.fitting.search.newton import NEWTON
 from jaxbeta.law import Family, family_named
 from jaxbeta.runtime.arrays import is_traced
 from jaxbeta.runtime.host import host_scope
@@ -59,7 +58,9 @@ class Model(NamedTuple):
 
     def fit(self, problem: Problem, scale: DataScale, optimizer: OptimizerLike) -> OneFit:
         optimizer = checked_optimizer(optimizer)
-        return self.fitted(problem, scale, searched(problem, optimizer), optimizer)
+        with working(f"Fitting {self.family.label}"):
+            estimate = settled(problem, solve(problem, optimizer))
+        return self.fitted(problem, scale, estimate, optimizer)
 
     def fitted(
         self, problem: Problem, scale: DataScale, estimate: Estimate, optimizer: Optimizer
@@ -90,20 +91,3 @@ def _constant(distribution: Distribution, name: str) -> Distribution:
         distribution = Beta(*shapes)
     refuse_traced(jax.tree.leaves(distribution), name)
     return jax.device_get(distribution)
-
-
-def searched(problem: Problem, optimizer: Optimizer, in_cubic: bool = False) -> Estimate:
-    """``in_cubic`` borrows the cubic family's compiled code."""
-    with working(f"Fitting {problem.family.label}"):
-        estimate = solve(as_cubic(problem) if in_cubic else problem, optimizer)
-        return settled(problem, estimate)
-
-
-def searched_in_turn(
-    problems: list[Problem], optimizer: Optimizer, in_cubic: bool
-) -> list[Estimate]:
-    """``searched``, for several families and the same data."""
-    if optimizer is NEWTON:
-        with working("Compiling"):
-            compile_side_by_side(map(as_cubic, problems) if in_cubic else problems)
-    return [searched(problem, optimizer, in_cubic) for problem in problems]

@@ -11,7 +11,6 @@ from jax import Array
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxbeta.runtime.arrays import is_traced
-from jaxbeta.runtime.compiling import heavy_jit
 from jaxbeta.runtime.threads import Result, on_threads, usable_cores
 from jaxbeta.runtime.tracing import jit_with_static
 
@@ -36,8 +35,7 @@ def where_the_rows_are(
     devices: list[jax.Device] = [] if home is None else list(home.sharding.device_set)
     platform = devices[0].platform if devices else None
     is_eager_on_one_cpu = platform == "cpu" and len(devices) == 1
-    program = _on_one_cpu if is_eager_on_one_cpu else _on_devices
-    run = partial(program, job.function, (*job.settings, platform))
+    run = partial(_on_devices, job.function, (*job.settings, platform))
     size = piece_size(math.prod(batch), job.seconds_per_row)
     # A standard error that does not exist is NaN, which is no fault to be debugged.
     with jax.debug_nans(False):
@@ -52,6 +50,11 @@ def where_the_rows_are(
             if "spmd_axis_name" not in str(error):
                 raise
             return run(None, job.shared, *rows)
+
+
+def default_platform() -> str:
+    device = jax.default_device.value or jax.default_backend()
+    return device if isinstance(device, str) else device.platform
 
 
 def _home(arguments: object) -> Array | None:
@@ -108,9 +111,6 @@ def _on_devices(
     specs = PartitionSpec(), *[spec] * len(rows)
     on_each = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=spec, check_vma=False)
     return on_each(shared, *rows)
-
-
-_on_one_cpu = heavy_jit(_on_devices, static_argnums=(0, 1, 2))
 
 
 def piece_size(count: int, seconds_per_row: float) -> int:

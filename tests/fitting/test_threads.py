@@ -49,7 +49,7 @@ def test_ctrl_c_waits_for_no_piece_and_drops_the_rest(
             release.set()  # After a missed signal, the other pieces do not wait as well.
 
     with_cores(monkeypatch, cores)
-    monkeypatch.setattr(devices, "_on_one_cpu", piece)
+    monkeypatch.setattr(devices, "_on_devices", piece)
     with pytest.raises(KeyboardInterrupt):
         function(np.full(shape, 0.5))
     assert not ended

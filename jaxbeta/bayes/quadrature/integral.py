@@ -16,12 +16,15 @@ from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.likelihoods.statistics import Pass, Sample, pass_over
+from jaxbeta.fitting.padding import padded
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.numerics import cubature
 from jaxbeta.numerics.cubature import Cells
 from jaxbeta.runtime.arrays import Flag, Floats, Integers, xp
 from jaxbeta.runtime.chunks import CPU, Budget
+from jaxbeta.runtime.host import host_scope
+from jaxbeta.runtime.tracing import jit
 
 MOST_ERROR, _MOST_CELLS = 0.05, 2048
 _LEANING = 0.25  # the posterior leans on C-beta's limit if this share of it is near that
@@ -35,6 +38,11 @@ class Effort(NamedTuple):
     tolerance: float  # for the cubature's own estimate of its error
     particles: int
     is_hasty: bool = False  # whether it takes the short cuts whose errors are below a batch's
+
+
+_SHORTEST, _LONGEST_SHORT = 2**8, 2**12
+# A tight tolerance finds narrow side peaks. Long data have none, and are costly to refine on.
+_FOR_SHORT, _FOR_LONG = Effort(0.0005, 2048), Effort(0.02, 2048)
 
 
 class Integral(NamedTuple):
@@ -135,6 +143,19 @@ class Quadrature(NamedTuple):
         n, box = jnp.sum(problem.weights), problem.box.part(ONE_LAW["shapes"])
         at_map = partial(Conditional.of, problem.family, n, box)
         return jax.vmap(at_map, out_axes=-1)(cubics, self.passes(cubics))
+
+
+@host_scope()
+def of_exact_values(problem: Problem) -> Integral:
+    """For one data set, from Python: in float64, and with NumPy arrays out."""
+    return jax.device_get(_compiled(padded(problem, _SHORTEST)))
+
+
+@jit
+def _compiled(problem: Problem) -> Integral:
+    effort = _FOR_SHORT if problem.work <= _LONGEST_SHORT else _FOR_LONG
+    mass = map_region.log_prior_mass(problem.family, problem.prior, problem.weights.dtype)
+    return Quadrature.of(problem, effort).integrate(mass)
 
 
 @cache

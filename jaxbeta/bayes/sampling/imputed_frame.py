@@ -24,7 +24,7 @@ from jaxbeta.fitting.search.layout import Box
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.numerics.quantiles import Ranked
 from jaxbeta.runtime.chunks import BLOCK, in_blocks
-from jaxbeta.runtime.compiling import quick_jit
+from jaxbeta.runtime.tracing import jit_with_static
 
 _BINS, _LEAST_WEIGHT = 32, 30.0
 _REACH = 10  # standard deviations of the prior, past which the kernels lose their digits
@@ -100,7 +100,7 @@ class Resemblance(NamedTuple):
         return _Origin(*np.asarray(in_blocks(kernel, tuple(maps.T), BLOCK)))
 
 
-@partial(quick_jit, static_argnums=0)
+@jit_with_static(0)
 def _peaks(family: Family, sample: Sample, n: float, box: Box, maps: tuple[Array, Array]) -> Array:
     """The fields of an ``_Origin``, at each map."""
 

@@ -17,8 +17,8 @@ from jaxbeta.law import FAMILIES
 from jaxbeta.numerics import importance
 from jaxbeta.numerics.importance import Aim, Weighted
 from jaxbeta.numerics.proposal import systematic
-from jaxbeta.runtime.compiling import quick_jit
 from jaxbeta.runtime.host import host_scope
+from jaxbeta.runtime.tracing import jit
 
 _PARTICLES, _STRATA = 2048, 16
 # On Sobol points the true error is a half of the estimate or less, and in two dimensions a tenth.
@@ -27,7 +27,7 @@ _ROUGH = Aim(0.06, importance.ROUND)
 # Past this many rows, a few stand in for all, if their log-likelihood strays by this little.
 _MOST_ROWS, _MOST_STRAY, _TRIES = 512, 0.05, 3
 
-_log_prior_mass = quick_jit(map_region.log_prior_mass, static_argnums=(0, 2))
+_log_prior_mass = jit(map_region.log_prior_mass, static_argnums=(0, 2))
 
 
 class _Sample(NamedTuple):

@@ -1,7 +1,5 @@
 """The log-likelihood of some rows under each of many laws, and a few rows that stand in for all."""
 
-from functools import partial
-
 import jax
 import numpy as np
 from jax import Array
@@ -11,12 +9,12 @@ from jaxbeta.fitting.likelihoods.observed import Observed
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.law import Family
 from jaxbeta.runtime.arrays import Floats
-from jaxbeta.runtime.compiling import heavy_jit
+from jaxbeta.runtime.tracing import jit_with_static
 
 LAWS_AT_ONCE, _ROWS_AT_ONCE = 128, 16
 
 
-@partial(heavy_jit, static_argnums=0)
+@jit_with_static(0)
 def _block(family: Family, observed: Observed, laws: Floats) -> Array:
     return jax.tree.map(lambda column: column[:, None], observed).rough_terms(family.law(*laws))
 

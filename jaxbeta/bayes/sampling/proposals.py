@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxbeta.bayes.quadrature.eager import of_exact_values
+from jaxbeta.bayes.quadrature.integral import of_exact_values
 from jaxbeta.bayes.quadrature.shapes import PRIOR_DEVIATION, PRIOR_MEAN
 from jaxbeta.bayes.sampling.imputed_frame import Resemblance, plain_laws_at
 from jaxbeta.bayes.sampling.many_laws import log_likelihoods

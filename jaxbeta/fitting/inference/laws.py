@@ -22,8 +22,8 @@ from jaxbeta.fitting.likelihoods.row_terms import LawParameters
 from jaxbeta.law import Family
 from jaxbeta.runtime.arrays import Floats
 from jaxbeta.runtime.chunks import in_blocks
-from jaxbeta.runtime.compiling import quick_jit_with_static
 from jaxbeta.runtime.host import host_scope
+from jaxbeta.runtime.tracing import jit_with_static
 from jaxbeta.runtime.trees import Tree
 
 _SHORT_BLOCK = 96  # short enough for the quick-to-compile logarithm
@@ -100,21 +100,21 @@ def _in_short_blocks(kernel: Callable[[Tree], Array], arguments: Tree) -> np.nda
     return np.asarray(in_blocks(kernel, arguments, _SHORT_BLOCK))
 
 
-@quick_jit_with_static(0)
+@jit_with_static(0)
 def _member(name: str, arguments: tuple[FittedLaws, _Values]) -> Array:
     laws, values = arguments
     member = getattr(laws.distribution(), name)
     return member(*values) if callable(member) else member
 
 
-@quick_jit_with_static(0)
+@jit_with_static(0)
 def _of_compound(name: str, arguments: tuple[FittedLaws, Floats, _Values]) -> Array:
     laws, trials, values = arguments
     compound = CompoundBinomial(laws.distribution(), trials, validate_args=False)
     return getattr(compound, name)(*values)
 
 
-@quick_jit_with_static(0)
+@jit_with_static(0)
 def _log_tails(family: Family, arguments: tuple[LawParameters, Observed]) -> Array:
     parameters, observed = arguments
     return jnp.stack(observed.log_tails(family.law(*parameters)))

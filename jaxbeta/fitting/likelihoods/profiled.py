@@ -30,9 +30,9 @@ from jaxbeta.fitting.search.protocol import Detail, Margins, Screened, Span
 from jaxbeta.law import IDENTITY, Family, Law
 from jaxbeta.numerics.quantiles import Ranked
 from jaxbeta.runtime.arrays import Flags, Floats, Integer, on_host, special, xp
-from jaxbeta.runtime.compiling import quick_jit
 from jaxbeta.runtime.fusion import steady_sum
 from jaxbeta.runtime.loops import cond
+from jaxbeta.runtime.tracing import jit_with_static
 
 _LAYOUT = Layout.of(dict(ONE_LAW.sizes), profiled=("shapes",))
 # Tolerances of α and β, short of the exact. The value's error is about their fourth power.
@@ -155,11 +155,8 @@ class ProfiledLikelihood(Objective):
         return parameters, np.eye(len(parameters), dtype=parameters.dtype)
 
     def screen(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:
-        arguments = self.family, self.summary, self.shapes_box, maps, stiffness
-        if on_host([maps]):
-            kernel = _screened_quickly if self.is_long else _screened_soonest
-            return Screened(self.total * np.asarray(kernel(*arguments)), maps)
-        return Screened(self.total * _screened(*arguments), maps)
+        values: Floats = _screened(self.family, self.summary, self.shapes_box, maps, stiffness)
+        return Screened(self.total * (np.asarray(values) if on_host([maps]) else values), maps)
 
     def value_of_data(
         self, position: Floats, stiffness: Floats | float, detail: Integer | int
@@ -208,6 +205,7 @@ def _mean_log(sample: Sample) -> Floats:
     return steady_sum(sample.shares * xp.log(sample.x * sample.rest))
 
 
+@jit_with_static(0)
 def _screened(
     family: Family, summary: Sample, box: Box, maps: Floats, stiffness: Floats | float
 ) -> Array:
@@ -220,10 +218,6 @@ def _screened(
         return profile.log_likelihood - stiffness * data.wall
 
     return jnp.asarray(jax.vmap(value)(maps))
-
-
-_screened_quickly = quick_jit(_screened, static_argnums=0)
-_screened_soonest = quick_jit(_screened, optimised=False, static_argnums=0)
 
 
 def _eliminate(derivatives: Derivatives, is_free: Flags) -> Derivatives:
