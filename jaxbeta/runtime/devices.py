@@ -1,5 +1,6 @@
 """Running a batch where its data are: on the devices that hold its rows, or on a CPU's cores."""
 
+import contextlib
 import math
 from collections.abc import Callable, Hashable
 from functools import partial
@@ -43,13 +44,12 @@ def where_the_rows_are(
             with jax.default_device(devices[0]):
                 joined = in_pieces(partial(run, None, job.shared), rows, batch, size)
                 return jax.device_put(joined, (split or devices[0]) if home.committed else None)
-        try:
-            return run(split, job.shared, *rows)
-        except ValueError as error:
-            # The caller's vmap has claimed the mesh, which JAX tells in no other public way.
-            if "spmd_axis_name" not in str(error):
-                raise
-            return run(None, job.shared, *rows)
+        if split is not None and is_traced(rows):
+            # JAX refuses a mesh that the caller's vmap has claimed, and cannot be asked beforehand.
+            with contextlib.suppress(ValueError):
+                return run(split, job.shared, *rows)
+            split = None
+        return run(split, job.shared, *rows)
 
 
 def default_platform() -> str:

@@ -1,27 +1,24 @@
 """Threads that share a CPU's cores, under their caller's settings."""
 
 import os
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import partial
-from typing import TypeVar, cast
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_MOST_THREADS, _MOST_IDLE_POOLS = 16, 3
+_MOST_THREADS = 16
 _LONGEST_WAIT = 0.1  # seconds
 _THREAD_SETTINGS = (
     *("enable_x64", "default_device", "default_matmul_precision"),
     *("numpy_rank_promotion", "numpy_dtype_promotion"),
     *("debug_nans", "debug_infs", "disable_jit", "log_compiles"),
 )
-# Keyed by process id, since a fork inherits no threads, and by the number of threads.
-_idle_pools = defaultdict[tuple[int, int], list[ThreadPoolExecutor]](list)
 
 
 def usable_cores() -> int:
@@ -43,51 +40,25 @@ def on_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
                 scopes.enter_context(getattr(jax, name)(value))
             return jax.block_until_ready(function(item))
 
-    with _borrowed_pool() as pool:
-        results = []
+    pool, results = ThreadPoolExecutor(usable_cores(), "jaxbeta"), []
+    try:
         for future in [_begun(pool, partial(run, item)) for item in items]:
             # Once polars has installed its signal handler, Ctrl-C cannot end an untimed wait.
             while not future.done():
                 wait([future], _LONGEST_WAIT)
             results.append(future.result())
-        return results
-
-
-@contextmanager
-def _borrowed_pool() -> Iterator[ThreadPoolExecutor]:
-    """A pool for this caller alone, so that work on one may borrow another.
-
-    A few are kept, because malloc gives each new thread another of its heaps, and all would grow.
-    """
-    cores = usable_cores()
-    idle = _idle_pools[os.getpid(), cores]
-    try:
-        pool = idle.pop()
-    except IndexError:
-        pool = ThreadPoolExecutor(cores, "jaxbeta")
-    try:
-        yield pool
     except BaseException:
         pool.shutdown(wait=False, cancel_futures=True)
         raise
-    if len(idle) < _MOST_IDLE_POOLS:
-        idle.append(pool)
-    else:
-        pool.shutdown()
+    pool.shutdown()
+    return results
 
 
 def _begun(pool: ThreadPoolExecutor, task: Callable[[], Result]) -> Future[Result]:
     """Once Python has begun to shut down, a pool takes no work, and the caller does it."""
     try:
         return pool.submit(task)
-    except RuntimeError as error:
-        if "shutdown" not in str(error):
-            raise
-    done: Future[Result] = Future()
-    done.set_result(task())
-    return done
-
-
-def side_by_side(first: Callable[[], Result], second: Callable[[], object]) -> Result:
-    """The first's result, once both have ended."""
-    return cast(Result, on_threads(lambda task: task(), (first, second))[0])
+    except RuntimeError:
+        done: Future[Result] = Future()
+        done.set_result(task())
+        return done
