@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
+from jaxbeta.distributions import supports
 from jaxbeta.distributions.base import (
     ByCentralMoments,
     Parameter,
@@ -16,7 +17,6 @@ from jaxbeta.distributions.base import (
     check_if_known,
 )
 from jaxbeta.distributions.pytree import Shape, distribution_methods, validate_sample
-from jaxbeta.distributions.supports import warning_if_latent
 from jaxbeta.distributions.wrapper import Wrapper, is_interval
 from jaxbeta.numerics.elementary import log_of_mass
 from jaxbeta.properties import moments
@@ -95,7 +95,8 @@ class ZeroOneInflated(ByCentralMoments, Wrapper, ProportionDistribution):
 
     @constraints.dependent_property(event_dim=0)
     def support(self) -> constraints.Constraint:
-        return self.base_dist.support
+        between = supports.integers if self.base_dist.is_discrete else supports.with_masses
+        return between(*self._ends, self._shape)
 
     @property
     def has_enumerate_support(self) -> bool:  # type: ignore[override]
@@ -122,7 +123,6 @@ class ZeroOneInflated(ByCentralMoments, Wrapper, ProportionDistribution):
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         value, (low, high) = self._batched(jnp.asarray(value)), self._ends
-        value = value if self.is_discrete else warning_if_latent(value)
         added = jnp.where(value == low, self.zero, 0) + jnp.where(value == high, self.one, 0)
         if has_atoms(self.base_dist):
             return _log_sum(added, self._log_inside + self.base_dist.log_prob(value))

@@ -15,40 +15,48 @@ from jaxbeta.distributions.families import Beta, FamilyDistribution
 from jaxbeta.distributions.from_uniform import CubicUniform
 from jaxbeta.distributions.pytree import numerical, over_batch
 from jaxbeta.distributions.rescaled import Rescaled
-from jaxbeta.distributions.supports import under_inference
+from jaxbeta.distributions.wrapper import unwrapped
 from jaxbeta.law import Law
-from jaxbeta.properties.divergence import divergence
+from jaxbeta.properties.divergence import divergence, divergence_within
 from jaxbeta.runtime.arrays import is_traced
+from jaxbeta.runtime.loops import cond
 from jaxbeta.runtime.tracing import broadcasting, jit
 from jaxbeta.runtime.trees import common_float
 
 _Member: TypeAlias = FamilyDistribution | CubicUniform | distributions.Beta
 
 
+def _laws(p: _Member, q: _Member) -> tuple[Law, Law]:
+    like = jnp.zeros((), common_float((p, q)))
+    return law_of(unwrapped(p), like), law_of(unwrapped(q), like)
+
+
 @numerical
 @jit
 def _between_members(p: _Member, q: _Member) -> Array:
-    like = jnp.zeros((), common_float((p, q)))
-
-    def as_law(member: _Member) -> Law:
-        if isinstance(member, distributions.Beta):
-            member = Beta(member.concentration1, member.concentration0, validate_args=False)
-        return law_of(member, like)
-
-    return divergence(as_law(p), as_law(q))
+    return divergence(*_laws(p, q))
 
 
 @numerical
 def _between_rescaled(p: Rescaled, q: Rescaled) -> Array:
-    """That of their bases. Where traced intervals differ, it and its gradient are NaN."""
+    """On one interval it is that of their bases."""
     with jax.ensure_compile_time_eval():
-        same = (p.low == q.low) & (p.high == q.high)
-    # On this error NumPyro's mean-field ELBO turns to sampling, which suits any two intervals.
-    if under_inference() if is_traced(same) else not np.all(same):
-        raise NotImplementedError("kl_divergence needs both Rescaled on one fixed interval.")
-    value = kl_divergence(p.base_dist, q.base_dist)
-    value *= jnp.where(same, 1, jnp.nan)
-    return over_batch(q, over_batch(p, value))
+        differ = (p.low != q.low) | (p.high != q.high)
+    value = over_batch(q, over_batch(p, kl_divergence(p.base_dist, q.base_dist)))
+    if not is_traced(differ) and not np.any(differ):
+        return value
+    if not (isinstance(p.base_dist, _Member) and isinstance(q.base_dist, _Member)):
+        raise NotImplementedError("With these bases, kl_divergence needs one fixed interval.")
+
+    def on_any_intervals() -> Array:
+        low, high = (
+            jnp.where(differ, gap / (q.high - q.low), 0.25)
+            for gap in (p.low - q.low, q.high - p.high)
+        )
+        within = divergence_within(*_laws(p.base_dist, q.base_dist), (low, high))
+        return jnp.where(differ, within.astype(value.dtype), value)
+
+    return cond(jnp.any(differ), on_any_intervals, lambda: value)
 
 
 @broadcasting

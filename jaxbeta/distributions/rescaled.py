@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
+from jaxbeta.distributions import supports
 from jaxbeta.distributions.base import (
     Parameter,
     ProportionDistribution,
@@ -21,7 +22,6 @@ from jaxbeta.distributions.base import (
 )
 from jaxbeta.distributions.inflated import end_masses, has_atoms
 from jaxbeta.distributions.pytree import Shape, distribution_methods, validate_sample
-from jaxbeta.distributions.supports import support_between, warning_if_latent
 from jaxbeta.distributions.wrapper import Wrapper, is_interval
 from jaxbeta.properties import moments
 from jaxbeta.properties.tails import strictly_between
@@ -61,7 +61,8 @@ class Rescaled(Wrapper, ProportionDistribution):
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:
-        return support_between(self.low, self.high)
+        between = supports.with_masses if has_atoms(self.base_dist) else supports.interval
+        return between(self.low, self.high, self._shape)
 
     @property
     def has_rsample(self) -> bool:
@@ -85,10 +86,9 @@ class Rescaled(Wrapper, ProportionDistribution):
 
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
-        with_atoms = has_atoms(self.base_dist)
-        unit = self._inward(warning_if_latent(jnp.asarray(value)) if with_atoms else value)
+        unit = self._inward(value)
         # A point mass does not thin out when the interval is stretched.
-        is_atom = with_atoms & ((unit == 0) | (unit == 1))
+        is_atom = has_atoms(self.base_dist) & ((unit == 0) | (unit == 1))
         return self.base_dist.log_prob(unit) - jnp.where(is_atom, 0, jnp.log(self._width))
 
     def cdf(self, value: ArrayLike) -> Array:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
+from jaxbeta.distributions import supports
 from jaxbeta.distributions.base import (
     ByTails,
     Parameter,
@@ -23,7 +24,6 @@ from jaxbeta.distributions.mixtures import Blended
 from jaxbeta.distributions.predictive import Mixture
 from jaxbeta.distributions.pytree import Shape, distribution_methods, validate_sample
 from jaxbeta.distributions.rescaled import Rescaled
-from jaxbeta.distributions.supports import support_between
 from jaxbeta.distributions.wrapper import Wrapper, unwrapped
 from jaxbeta.numerics.elementary import log1mexp
 from jaxbeta.properties import tails
@@ -77,7 +77,7 @@ class Truncated(ByTails, Wrapper):
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:
-        return support_between(self.low, self.high)
+        return supports.interval(self.low, self.high, self._shape)
 
     @property
     def has_rsample(self) -> bool:

@@ -1,6 +1,7 @@
 """The Kullback-Leibler divergence of one law from another."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,8 +13,9 @@ from jaxbeta.densities import map_scores
 from jaxbeta.law import Law
 from jaxbeta.numerics import panels
 from jaxbeta.numerics.elementary import log
+from jaxbeta.numerics.point import Point
 from jaxbeta.properties import routes
-from jaxbeta.properties.quadrature import Kernel, Node
+from jaxbeta.properties.quadrature import LogitDensity, Nodes
 from jaxbeta.runtime.fusion import quotient, stored
 from jaxbeta.runtime.tracing import broadcasting, jit
 from jaxbeta.runtime.trees import promote
@@ -36,6 +38,36 @@ def divergence(first: Law, second: Law) -> Array:
     # Between laws that are all but equal, rounding must not make it negative.
     value -= lax.stop_gradient(jnp.minimum(value, 0))
     return limits.INTEGRALS.guard(value, first.alpha, first.beta, second.alpha, second.beta)
+
+
+@jit
+def divergence_within(first: Law, second: Law, gaps: tuple[Array, Array]) -> Array:
+    """The same, if the first's interval is the second's, less these shares of it at each end."""
+    shape = jnp.broadcast_shapes(first.shape, second.shape, *map(jnp.shape, gaps))
+    spread = partial(jnp.broadcast_to, shape=shape)
+    first, second, gaps = jax.tree.map(spread, promote((first, second, gaps)))
+    overhangs = (gaps[0] < 0) | (gaps[1] < 0)
+    gaps = jnp.where(overhangs, 0.25, gaps[0]), jnp.where(overhangs, 0.25, gaps[1])
+    route = routes.over_mass(first, *routes.branch_points(second, first, gaps))
+    parameters = LogitDensity.of(first), LogitDensity.of(second), gaps
+    nodes = _NODES_PER_PANEL[first.alpha.dtype.name]
+    value = jnp.where(overhangs, jnp.inf, panels.integrate(_within, parameters, route, nodes))
+    return limits.INTEGRALS.guard(value, first.alpha, first.beta, second.alpha, second.beta)
+
+
+def _within(
+    parameters: tuple[LogitDensity, LogitDensity, tuple[Array, Array]], logit: Array
+) -> Array:
+    def log_density_of_x(law: Law, nodes: Nodes) -> Array:
+        return nodes.exponent + log(_factor(law, nodes)) - nodes.log_x - nodes.log_rest
+
+    first, second, gaps = parameters
+    own, width = first.at(logit), 1 - (gaps[0] + gaps[1])
+    x = Point.of(gaps[0] + width * own.x.p, gaps[1] + width * own.x.q)
+    under, over = ((gaps[end] == 0) * own.beyond[end] / second.orders[end] for end in (0, 1))
+    other = second.nodes(*second.law.pull(x), (under, over))
+    log_ratio = log_density_of_x(first.law, own) - log_density_of_x(second.law, other)
+    return own.density * (log_ratio - log(width))
 
 
 def _between_betas(a: Array, b: Array, c: Array, d: Array) -> Array:
@@ -65,46 +97,49 @@ def _with_any_dip_raised(first: Law, second: Law) -> Array:
 def _by_quadrature(first: Law, second: Law) -> Array:
     route = routes.over_mass(first, *routes.branch_points(second, seen_from=first))
     nodes = _NODES_PER_PANEL[first.alpha.dtype.name]
-    return panels.integrate(_integrand, (Kernel.of(first), Kernel.of(second)), route, nodes)
+    return panels.integrate(
+        _integrand, (LogitDensity.of(first), LogitDensity.of(second)), route, nodes
+    )
 
 
 class _Pair(NamedTuple):
     """Both laws at the x that a logit of the first one's parent is sent to."""
 
-    own: Node
-    other: Node
+    own: Nodes
+    other: Nodes
     log_ratio: Array  # of their densities
 
     @classmethod
-    def at(cls, first: Kernel, second: Kernel, logit: Array) -> "_Pair":
+    def at(cls, first: LogitDensity, second: LogitDensity, logit: Array) -> "_Pair":
         own = first.at(logit)
         # Towards an end x is a power of each parent, so the second runs on in proportion.
         under, over = (own.past[end] * (first.orders[end] / second.orders[end]) for end in (0, 1))
-        other = second.node(*second.law.pull(first.law.push(own.point)), (under, over))
+        other = second.nodes(*second.law.pull(own.x), (under, over))
         factors = quotient(_factor(first.law, own), _factor(second.law, other))
         return cls(own, other, stored(own.exponent - other.exponent + log(factors)))
 
 
-def _factor(law: Law, node: Node) -> Array:
-    """The density of logit X over exp(node.exponent). It levels off in both tails, where the
+def _factor(law: Law, nodes: Nodes) -> Array:
+    """The density of logit X over exp(nodes.exponent). It levels off in both tails, where the
     densities of X itself would be huge and cancel."""
     if law.is_plain:
-        return jnp.ones_like(node.slope)
-    chords = law.cubic.chords(node.point.p, node.point.q)
-    return quotient(chords, node.slope) if law.family.jacobian else chords
+        return jnp.ones_like(nodes.slope)
+    chords = law.cubic.chords(nodes.point.p, nodes.point.q)
+    return quotient(chords, nodes.slope) if law.family.jacobian else chords
 
 
 @jax.custom_jvp
 @broadcasting
-def _integrand(kernels: tuple[Kernel, Kernel], logit: Array) -> Array:
-    pair = _Pair.at(*kernels, logit)
+def _integrand(densities: tuple[LogitDensity, LogitDensity], logit: Array) -> Array:
+    pair = _Pair.at(*densities, logit)
     return pair.own.density * pair.log_ratio
 
 
 @_integrand.defjvp
 @broadcasting
 def _integrand_jvp(
-    primals: tuple[tuple[Kernel, Kernel], Array], tangents: tuple[tuple[Kernel, Kernel], Array]
+    primals: tuple[tuple[LogitDensity, LogitDensity], Array],
+    tangents: tuple[tuple[LogitDensity, LogitDensity], Array],
 ) -> tuple[Array, Array]:
     """One coefficient for each parameter, which halves the work of automatic differentiation.
 
@@ -132,6 +167,6 @@ def _integrand_jvp(
     return weight * log_ratio, tangent
 
 
-def _along_exponent(node: Node, change: Kernel, coefficient: Array) -> Array:
-    law = change.law
-    return coefficient * (node.log_p * law.alpha + node.log_q * law.beta + change.log_height)
+def _along_exponent(nodes: Nodes, change: LogitDensity, coefficient: Array) -> Array:
+    law, (log_p, log_q) = change.law, nodes.logs
+    return coefficient * (log_p * law.alpha + log_q * law.beta + change.log_height)

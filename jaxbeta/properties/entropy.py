@@ -7,7 +7,7 @@ from jaxbeta.law import Law, mean_slope
 from jaxbeta.numerics import panels
 from jaxbeta.numerics.elementary import log
 from jaxbeta.properties import routes
-from jaxbeta.properties.quadrature import Kernel
+from jaxbeta.properties.quadrature import LogitDensity
 from jaxbeta.runtime.tracing import jit
 from jaxbeta.special import limits
 from jaxbeta.special.beta import log_density_at_centre, mean_logs
@@ -32,11 +32,11 @@ def mean_log_slope(law: Law) -> Array:
     """E[log J(P)]. A typical value is taken out first, so a narrow peak leaves little to sum."""
     typical = lax.stop_gradient(log(mean_slope(law.alpha, law.beta, law.cubic)))
     nodes = _NODES_PER_PANEL[typical.dtype.name]
-    rest = panels.integrate(_excess, (Kernel.of(law), typical), routes.over_mass(law), nodes)
+    rest = panels.integrate(_excess, (LogitDensity.of(law), typical), routes.over_mass(law), nodes)
     return limits.INTEGRALS.guard(typical + rest, law.alpha, law.beta)
 
 
-def _excess(parameters: tuple[Kernel, Array], logit: Array) -> Array:
-    kernel, typical = parameters
-    node = kernel.at(logit)
-    return node.density * (log(node.slope) + node.flattening - typical)
+def _excess(parameters: tuple[LogitDensity, Array], logit: Array) -> Array:
+    density, typical = parameters
+    nodes = density.at(logit)
+    return nodes.density * (nodes.log_slope - typical)

@@ -13,95 +13,25 @@ from jaxbeta.runtime.fusion import stored
 from jaxbeta.special.beta import centre, log_kernel, logs_over_centre
 
 
-class Kernel(NamedTuple):
-    """The law, with all that does not depend on the point worked out once.
-
-    The density of logit P is exp(α log p + β log q + log_height), times J if there is a tilt. The
-    two logarithms are measured from a centre that derivatives leave where it is.
-    """
-
-    law: Law
-    centre_shapes: tuple[Array, Array]
-    log_height: Array
-    orders: tuple[Array, Array]  # ``Cubic.order`` at each end
-    span: tuple[Array, Array]  # the logits between which x and 1 − x are far from underflow
-
-    @classmethod
-    def of(cls, law: Law) -> "Kernel":
-        a, b, cubic = law.alpha, law.beta, law.cubic
-        still = lax.stop_gradient((a, b))
-        log_height = log_kernel(a, b, centre(*still))
-        if law.tilt is not None:
-            log_height -= log(mean_slope(a, b, cubic))
-        orders = cubic.order.astype(a.dtype), cubic.mirrored().order.astype(a.dtype)
-        first = Point.of(jnp.full(law.shape, jnp.finfo(a.dtype).tiny ** 0.7, a.dtype))
-        low, high = (lax.stop_gradient(law).pull(x)[0].logit for x in (first, first.mirrored()))
-        return cls(law, still, log_height, orders, (low, high))
-
-    def at(self, logit: Array) -> "Node":
-        """Outside the span the point is held back, and the logarithms go on as straight lines."""
-        first, last = self.span
-        point = Point.from_logit(jnp.clip(logit, first, last))
-        past = jnp.minimum(logit - first, 0), jnp.minimum(last - logit, 0)
-        return self.node(point, self.law.cubic.slope(point.p, point.q), past)
-
-    def node(self, point: Point, slope: Array, past: tuple[Array, Array]) -> "Node":
-        log_p, log_q = logs_over_centre(*self.centre_shapes, point)
-        log_p, log_q = stored(log_p + past[0]), stored(log_q + past[1])
-        slope = jnp.where(slope > 0, slope, jnp.finfo(slope.dtype).eps)
-        flattening = (self.orders[0] - 1) * past[0] + (self.orders[1] - 1) * past[1]
-        exponent = self.law.alpha * log_p + self.law.beta * log_q + self.log_height
-        if self.law.tilt is None:
-            density = jnp.exp(exponent)
-        else:
-            exponent += flattening
-            density = jnp.exp(exponent) * slope
-        return Node(point, past, log_p, log_q, slope, flattening, exponent, density)
-
-
-class Node(NamedTuple):
-    """A kernel at some points."""
-
-    point: Point
-    past: tuple[Array, Array]  # what holding the point back took from log p and from log q
-    log_p: Array
-    log_q: Array
-    slope: Array  # never 0
-    flattening: Array  # what holding the point back took from log J
-    exponent: Array  # the log of the density, less that of ``slope`` if there is a tilt
-    density: Array
-
-
 class Nodes(NamedTuple):
-    """A law at some logits of P, which run along the first axis.
-
-    Far out, where powers of p or q would underflow, the points are held back and the logarithms
-    go on as straight lines.
-    """
+    """A law at some logits of P, which run along the first axis. XLA drops what is not used."""
 
     point: Point
-    slope: Array
-    past: tuple[Array, Array]  # what to add to log p and to log q
+    slope: Array  # never 0
     x: Point
-    beyond: tuple[Array, Array]  # what to add to log x.p and to log x.q
+    past: tuple[Array, Array]  # what holding the point back took from log p and from log q
+    beyond: tuple[Array, Array]  # and from log x and from log(1 − x)
+    logs: tuple[Array, Array]  # log p and log q, less their values at the centre
     log_slope: Array
+    exponent: Array  # ``log_density``, less the log of ``slope`` if there is a tilt
     log_density: Array  # of the logit
+    density: Array
 
     @classmethod
     def of(cls, law: Law, logit: Array) -> "Nodes":
-        limit, cubic = logit_limit(logit) / 3.2, law.cubic
-        point = Point.from_logit(jnp.clip(logit, -limit, limit))
-        under, over = jnp.minimum(logit + limit, 0), jnp.minimum(limit - logit, 0)
-        left, right = cubic.order, cubic.mirrored().order
-        slope = jnp.maximum(cubic.slope(point.p, point.q), jnp.finfo(logit.dtype).tiny)
-        log_slope = log(slope) + (left - 1) * under + (right - 1) * over
-        log_density = log_kernel(law.alpha, law.beta, point) + law.alpha * under + law.beta * over
-        if not law.family.jacobian:
-            log_density += log_slope - log(mean_slope(law.alpha, law.beta, cubic))
-        beyond = (left * under, right * over) if law.family.degree > 1 else (under, over)
-        return cls(
-            point, slope, (under, over), law.push(point), beyond, log_slope, stored(log_density)
-        )
+        """Points are held back where p³ would underflow, so that second derivatives are finite."""
+        limit = jnp.asarray(logit_limit(logit) / 3.2, logit.dtype)
+        return LogitDensity.between(law, -limit, limit).at(logit)
 
     @property
     def log_x(self) -> Array:
@@ -110,6 +40,71 @@ class Nodes(NamedTuple):
     @property
     def log_rest(self) -> Array:
         return log(self.x.q) + self.beyond[1]
+
+
+class LogitDensity(NamedTuple):
+    """A law, with all that does not depend on the point worked out once.
+
+    The density of logit P is exp(α log p + β log q + log_height), times J if there is a tilt. The
+    two logarithms are measured from a centre that derivatives leave where it is. Past the
+    ``limits``, the point is held back and the logarithms go on as straight lines.
+    """
+
+    law: Law
+    centre_shapes: tuple[Array, Array]
+    log_height: Array
+    orders: tuple[Array, Array]  # ``Cubic.order`` at each end
+    limits: tuple[Array, Array]
+
+    @classmethod
+    def of(cls, law: Law) -> "LogitDensity":
+        """With limits as far out as x and 1 − x allow."""
+        dtype = law.alpha.dtype
+        first = Point.of(jnp.full(law.shape, jnp.finfo(dtype).tiny ** 0.7, dtype))
+        low, high = (lax.stop_gradient(law).pull(x)[0].logit for x in (first, first.mirrored()))
+        return cls.between(law, low, high)
+
+    @classmethod
+    def between(cls, law: Law, low: Array, high: Array) -> "LogitDensity":
+        a, b, cubic = law.alpha, law.beta, law.cubic
+        still = lax.stop_gradient((a, b))
+        log_height = log_kernel(a, b, centre(*still))
+        if law.tilt is not None:
+            log_height -= log(mean_slope(a, b, cubic))
+        orders = cubic.order.astype(a.dtype), cubic.mirrored().order.astype(a.dtype)
+        return cls(law, still, log_height, orders, (low, high))
+
+    def at(self, logit: Array) -> Nodes:
+        first, last = self.limits
+        point = Point.from_logit(jnp.clip(logit, first, last))
+        past = jnp.minimum(logit - first, 0), jnp.minimum(last - logit, 0)
+        return self.nodes(point, self.law.cubic.slope(point.p, point.q), past)
+
+    def nodes(self, point: Point, slope: Array, past: tuple[Array, Array]) -> Nodes:
+        law, (under, over), (left, right) = self.law, past, self.orders
+        log_p, log_q = logs_over_centre(*self.centre_shapes, point)
+        logs = log_p, log_q = stored(log_p + under), stored(log_q + over)
+        slope = jnp.where(slope > 0, slope, jnp.finfo(slope.dtype).eps)
+        flattening = (left - 1) * under + (right - 1) * over
+        exponent = law.alpha * log_p + law.beta * log_q + self.log_height
+        if law.tilt is None:
+            log_density, density = exponent, jnp.exp(exponent)
+        else:
+            exponent += flattening
+            log_density, density = exponent + log(slope), jnp.exp(exponent) * slope
+        beyond = (left * under, right * over) if law.family.degree > 1 else past
+        return Nodes(
+            point,
+            slope,
+            law.push(point),
+            past,
+            beyond,
+            logs,
+            log(slope) + flattening,
+            exponent,
+            stored(log_density),
+            density,
+        )
 
 
 def along_first_axis(values: np.ndarray, like: Array) -> Array:

@@ -28,12 +28,21 @@ def over_mass(law: Law, *others: Singularity) -> Route:
     return Route(bulk - before, bulk + after, peak, (*own, *others))
 
 
-def branch_points(law: Law, seen_from: Law) -> list[Singularity]:
-    """Where the inverse of the law's map is singular, on the logit of another law's parent."""
-    cubic, seen_from = lax.stop_gradient((law.cubic, seen_from))
+def branch_points(
+    law: Law, seen_from: Law, gaps: tuple[Array, Array] | None = None
+) -> list[Singularity]:
+    """Where the inverse of the law's map is singular, on the logit of another law's parent.
+
+    If the other's interval is shorter, by these gaps, the law's own ends are singular points too.
+    One that lies outside is treated as its mirror image within.
+    """
+    cubic, seen_from, gaps = lax.stop_gradient((law.cubic, seen_from, gaps))
 
     def pulled(logit: Array) -> Array:
         limit = logit_limit(logit)
+        if gaps is not None:
+            p, q, _ = Point.from_logit(logit)
+            logit = log(jnp.abs(p - gaps[0])) - log(jnp.abs(q - gaps[1]))
         return seen_from.pull(Point.from_logit(jnp.clip(logit, -limit, limit)))[0].logit
 
     def at(odds: Array) -> Singularity:
@@ -43,9 +52,14 @@ def branch_points(law: Law, seen_from: Law) -> list[Singularity]:
         # With no dip the least is 0.93, at γ = δ = ½. A nearer point is on another branch.
         distance = jnp.where(cubic.dips, distance, jnp.maximum(distance, 0.9))
         before, place, after = pulled(jnp.stack([place - distance, place, place + distance]))
-        return Singularity(place, _off_the_axis(jnp.minimum(place - before, after - place)))
+        distance = jnp.minimum(jnp.abs(place - before), jnp.abs(after - place))
+        return Singularity(place, _off_the_axis(distance))
 
-    return [] if law.is_plain else [at(odds) for odds in _flat_odds(cubic)]
+    ends = zip(gaps or (), (-jnp.inf, jnp.inf), strict=False)
+    of_ends = [
+        Singularity(pulled(jnp.full_like(gap, end)), jnp.ones_like(gap)) for gap, end in ends
+    ]
+    return of_ends if law.is_plain else [*of_ends, *map(at, _flat_odds(cubic))]
 
 
 def _flat_odds(cubic: Cubic) -> tuple[Array, Array]:

@@ -9,11 +9,11 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from numpyro.distributions import BinomialProbs, Distribution, constraints
 
+from jaxbeta.distributions import supports
 from jaxbeta.distributions.base import ByTails, Parameter, ProportionDistribution, as_parameter
 from jaxbeta.distributions.counts.updated import Updated
 from jaxbeta.distributions.mixtures import as_prior, blend_of
 from jaxbeta.distributions.pytree import Shape, distribution_methods, validate_sample
-from jaxbeta.distributions.supports import support_between
 from jaxbeta.distributions.wrapper import Wrapper
 from jaxbeta.properties.counts.tails import count_quantile, summed_tail
 from jaxbeta.properties.mixtures import Blend
@@ -58,7 +58,7 @@ class CompoundBinomial(ByTails, Wrapper):
 
     @constraints.dependent_property(is_discrete=True, event_dim=0)
     def support(self) -> constraints.Constraint:
-        return support_between(0, self.total_count, discrete=True)
+        return supports.integers(0, self.total_count, self._shape)
 
     @property
     def _blend(self) -> Blend:

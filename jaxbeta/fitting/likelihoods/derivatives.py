@@ -19,7 +19,7 @@ from jaxbeta.numerics.point import Point
 from jaxbeta.properties.quadrature import Nodes
 from jaxbeta.runtime.arrays import Floats
 from jaxbeta.runtime.fusion import quotient, stored
-from jaxbeta.special.beta import centre, logs_over_centre
+from jaxbeta.special.beta import centre
 
 # Left is 0 and right is 1. The second derivative in i and j is listed at i + j.
 SLOPE_PAIRS = ((0, 0), (0, 1), (1, 1))
@@ -195,9 +195,8 @@ class Integrand(NamedTuple):
     ) -> "Integrand":
         """``along_slopes`` is for any further factor that depends on the map."""
         (p, q, _), zero = nodes.point, jnp.zeros_like(nodes.point.p)
-        logs = map(jnp.add, logs_over_centre(law.alpha, law.beta, nodes.point), nodes.past)
         over_slope = 0 if law.tilt is None else quotient(1.0, nodes.slope)
-        own = jnp.stack([*logs, *(zero + term for term in along_slopes)])
+        own = jnp.stack([*nodes.logs, *(zero + term for term in along_slopes)])
         of_slopes = q * (q - 2 * p) * over_slope, p * (p - 2 * q) * over_slope
         return cls(stored(own), stored(jnp.stack([zero, zero, *of_slopes])))
 
