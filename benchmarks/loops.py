@@ -14,7 +14,7 @@ import jaxbeta as jb
 from jaxbeta.fitting.fit_batch import _fit
 from jaxbeta.law import FAMILIES
 from jaxbeta.runtime import queue
-from jaxbeta.runtime.chunks import ACCELERATOR
+from jaxbeta.runtime.budget import ACCELERATOR
 
 
 class Counts(NamedTuple):

@@ -12,7 +12,7 @@ from jaxbeta.bayes.results import (
     BatchPosterior,
     batch_posterior,
 )
-from jaxbeta.fitting.batches import batch_arrays, flat_problems, with_batch_axes
+from jaxbeta.fitting.batches import batch_arrays, flat_problems
 from jaxbeta.fitting.inputs.types import (
     FamilyLike,
     PriorLike,
@@ -22,6 +22,7 @@ from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.law import Family, family_named
 from jaxbeta.runtime.devices import Job, where_the_rows_are
 from jaxbeta.runtime.tracing import broadcasting
+from jaxbeta.runtime.trees import unflattened
 
 _IN_BATCH = Effort(0.007, 512, is_hasty=True)
 
@@ -60,5 +61,5 @@ def _of_rows(
         blank = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else int(Status.INVALID_DATA)
         return jnp.where(valid.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, blank)
 
-    integral = with_batch_axes(jax.tree.map(masked, integral), valid.shape)
+    integral = unflattened(jax.tree.map(masked, integral), valid.shape)
     return batch_posterior(family, integral, jnp.sum(weights, axis=-1))

@@ -15,9 +15,9 @@ from jaxbeta.numerics.point import Point
 from jaxbeta.numerics.proposal import systematic
 from jaxbeta.properties.counts.marginal import CountsUnder
 from jaxbeta.properties.counts.window import Window
-from jaxbeta.runtime.chunks import CPU
+from jaxbeta.runtime.budget import CPU
+from jaxbeta.runtime.chunks import in_chunks
 from jaxbeta.runtime.host import host_scope
-from jaxbeta.runtime.threads import on_threads
 from jaxbeta.runtime.tracing import jit_with_static
 from jaxbeta.special.incomplete import Tail
 from jaxbeta.special.inverse import invert_tail
@@ -27,7 +27,7 @@ _MANY_UNITS, _FEW_PARTICLES = 1000, 256
 _PAIRS_AT_ONCE = CPU.chunk(32)  # of a unit and a law, each with that many nodes
 
 
-class _Block(NamedTuple):
+class _Chunk(NamedTuple):
     """Some units, and on a last axis the particles."""
 
     successes: np.ndarray
@@ -48,7 +48,7 @@ class OwnRates(NamedTuple):
         return self._for_each_unit(partial(_quantiles, self.particles.family, float(q)))
 
     @host_scope()
-    def _for_each_unit(self, kernel: Callable[[_Block], Array]) -> np.ndarray:
+    def _for_each_unit(self, kernel: Callable[[_Chunk], Array]) -> np.ndarray:
         counts = np.column_stack([self.units.successes, self.units.trials - self.units.successes])
         is_known = np.all((counts >= 0) & (counts < np.inf), axis=1)
         distinct, places = np.unique(counts[is_known], axis=0, return_inverse=True)
@@ -56,42 +56,40 @@ class OwnRates(NamedTuple):
         shares = np.exp(np.asarray(self.particles.log_weights, float))
         if len(distinct) > _MANY_UNITS:
             laws, shares = laws[systematic(shares, _FEW_PARTICLES)], np.ones(_FEW_PARTICLES)
-        size = _PAIRS_AT_ONCE // len(laws)
-        padded = np.pad(distinct, ((0, -len(distinct) % size), (0, 0)), mode="edge")
-        first, *others = (
-            _Block(some[:, :1], some[:, 1:], laws.T, shares / shares.sum())
-            for some in padded.reshape(-1, size, 2)
-        )
+
+        def of_chunk(some: np.ndarray) -> Array:
+            return kernel(_Chunk(some[:, :1], some[:, 1:], laws.T, shares / shares.sum()))
+
         values = np.full(len(counts), np.nan)
-        done = [kernel(first), *on_threads(kernel, others)]  # the first may have to compile
-        values[is_known] = np.concatenate(done)[places.ravel()]
+        found = np.asarray(in_chunks(of_chunk, distinct, _PAIRS_AT_ONCE // len(laws)))
+        values[is_known] = found[places.ravel()]
         return values
 
 
-def _window(family: Family, block: _Block) -> Window:
-    counts = jnp.asarray(block.successes), jnp.asarray(block.failures)
-    return Window.of(CountsUnder(family.law(*block.laws), *counts))
+def _window(family: Family, chunk: _Chunk) -> Window:
+    counts = jnp.asarray(chunk.successes), jnp.asarray(chunk.failures)
+    return Window.of(CountsUnder(family.law(*chunk.laws), *counts))
 
 
 @jit_with_static(0)
-def _means(family: Family, block: _Block) -> Array:
-    masses, x = _window(family, block).masses()
-    return jnp.sum(block.shares * jnp.sum(masses * x, axis=0) / jnp.sum(masses, axis=0), axis=-1)
+def _means(family: Family, chunk: _Chunk) -> Array:
+    masses, x = _window(family, chunk).masses()
+    return jnp.sum(chunk.shares * jnp.sum(masses * x, axis=0) / jnp.sum(masses, axis=0), axis=-1)
 
 
 @jit_with_static(0)
-def _quantiles(family: Family, q: float, block: _Block) -> Array:
+def _quantiles(family: Family, q: float, chunk: _Chunk) -> Array:
     """The search starts from the beta with the same mean and variance."""
-    window = _window(family, block)
+    window = _window(family, chunk)
     masses, x = window.masses()
     totals = jnp.sum(masses, axis=0)
-    shares = block.shares * masses / totals
+    shares = chunk.shares * masses / totals
     mean = jnp.sum(shares * x, axis=(0, -1))
     variance = jnp.sum(shares * (x - mean[:, None]) ** 2, axis=(0, -1))
     concentration = mean * (1 - mean) / variance - 1
     shapes = mean * concentration, (1 - mean) * concentration
     return invert_tail(
-        _tail, (window, totals, block.shares), *shapes, Tail.at_level(jnp.asarray(q))
+        _tail, (window, totals, chunk.shares), *shapes, Tail.at_level(jnp.asarray(q))
     ).p
 
 

@@ -22,7 +22,7 @@ from jaxbeta.fitting.search.layout import Box
 from jaxbeta.law import IDENTITY, Family, Law
 from jaxbeta.messages import warn
 from jaxbeta.numerics.elementary import log
-from jaxbeta.numerics.log_sums import mixed
+from jaxbeta.numerics.log_sums import log_mixture
 from jaxbeta.numerics.point import Point
 from jaxbeta.runtime.arrays import Floats, matmul
 from jaxbeta.runtime.host import host_scope
@@ -134,7 +134,7 @@ def _middle_and_scale(family: Family, laws: Floats) -> tuple[Array, Array]:
 @jit_with_static(0)
 def _density(family: Family, laws: Floats, log_weights: Floats, logit: Floats) -> Array:
     members, weights = family.law(*laws.T[..., None]), jnp.asarray(log_weights)[:, None]
-    return jnp.exp(mixed(_log_density_of_logit, members, weights, jnp.asarray(logit)))
+    return jnp.exp(log_mixture(_log_density_of_logit, members, weights, jnp.asarray(logit)))
 
 
 def _log_density_of_logit(law: Law, logit: Array) -> Array:

@@ -19,7 +19,7 @@ from jaxbeta.distributions.pytree import (
     validate_sample,
 )
 from jaxbeta.law import FAMILIES, Law
-from jaxbeta.numerics.log_sums import log_sum, mixed
+from jaxbeta.numerics.log_sums import log_mixture, log_sum
 from jaxbeta.numerics.point import Point
 from jaxbeta.properties import moments, tails
 from jaxbeta.runtime.fusion import stored
@@ -85,10 +85,10 @@ class Mixture(ByTails, ByCentralMoments, ProportionDistribution):
 
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
-        return mixed(densities.logpdf, *self._laws_and(value))
+        return log_mixture(densities.logpdf, *self._laws_and(value))
 
     def _tail(self, value: ArrayLike) -> Tail:
-        return Tail.smaller(*mixed(_both_tails, *self._laws_and(value)))
+        return Tail.smaller(*log_mixture(_both_tails, *self._laws_and(value)))
 
     def _quantile(self, level: Tail) -> Array:
         return _quantile(*self._laws_and(level.log_mass), level.is_upper)
@@ -155,7 +155,7 @@ def _tails_and_density(law: Law, x: Point) -> tuple[Array, Array, Array]:
 
 
 def _tail_and_density(mixture: tuple[Law, Array], x: Point) -> tuple[Tail, Array]:
-    below, above, log_density = mixed(_tails_and_density, *mixture, x)
+    below, above, log_density = log_mixture(_tails_and_density, *mixture, x)
     return Tail.smaller(below, above), log_density
 
 

@@ -28,7 +28,7 @@ from jaxbeta.distributions.wrapper import Wrapper, unwrapped
 from jaxbeta.numerics.elementary import log1mexp
 from jaxbeta.properties import tails
 from jaxbeta.properties.quadrature import along_first_axis, gauss_legendre
-from jaxbeta.runtime.chunks import in_slices
+from jaxbeta.runtime.chunks import elementwise_in_chunks
 from jaxbeta.runtime.tracing import jit, jit_with_static
 from jaxbeta.runtime.trees import common_float
 from jaxbeta.special.incomplete import Tail
@@ -173,7 +173,7 @@ class Truncated(ByTails, Wrapper):
         # A predictive's leaves have axes for its members, which must not be sliced.
         is_elementwise = all(jnp.ndim(leaf) <= len(self._shape) for leaf in jax.tree.leaves(self))
         return self._batched(
-            (in_slices(formula) if is_elementwise else formula)(self._unexpanded())
+            (elementwise_in_chunks(formula) if is_elementwise else formula)(self._unexpanded())
         )
 
     @property

@@ -1,6 +1,5 @@
 """The steps that the traceable batch functions share."""
 
-import math
 from collections.abc import Mapping
 
 import jax
@@ -13,7 +12,7 @@ from jaxbeta.fitting.likelihoods.parameters import ONE_LAW, Parameters
 from jaxbeta.fitting.likelihoods.prior import Prior
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.law import Family
-from jaxbeta.runtime.trees import Tree, as_floats
+from jaxbeta.runtime.trees import as_floats, flattened
 
 
 def batch_arrays(
@@ -59,14 +58,7 @@ def flat_problems(
     prior = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, batch + jnp.shape(leaf)), prior)
     problems = Problem(family, Exact(x, 1 - x), weights, box, prior)
 
-    def flattened(leaf: Array) -> Array:
-        return leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :])
-
-    return jax.tree.map(flattened, problems), valid
-
-
-def with_batch_axes(tree: Tree, batch: tuple[int, ...]) -> Tree:
-    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), tree)
+    return flattened(problems, batch), valid
 
 
 def _is_valid(x: Array, weights: Array, held: dict[str, Array], free_parameters: int) -> Array:

@@ -1,6 +1,7 @@
 """Running searches from Python: in float64, with NumPy arrays in and out, and soon."""
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxbeta.fitting.search.estimate import Estimate
 from jaxbeta.fitting.search.newton import NEWTON
 from jaxbeta.law import FAMILIES
 from jaxbeta.runtime.arrays import Flag, Floats
-from jaxbeta.runtime.chunks import budget_of
+from jaxbeta.runtime.budget import budget_of
 from jaxbeta.runtime.devices import Job, default_platform, where_the_rows_are
 from jaxbeta.runtime.host import host_scope
 from jaxbeta.runtime.loops import State
@@ -100,6 +101,7 @@ class _CompiledClimbs(Alone):
         given: Given,
         states: State,
     ) -> State:
-        if isinstance(step, Climb) and goes_on(states).any():
+        is_climb = isinstance(cast(object, step), Climb)
+        if is_climb and goes_on(states).any():
             return jax.tree.map(np.asarray, _repeat(goes_on, step, given, states))
         return super().repeat(goes_on, step, given, states)  # screens have a kernel of their own

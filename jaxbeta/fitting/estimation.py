@@ -11,9 +11,10 @@ from jaxbeta.fitting.search.protocol import Likelihood
 from jaxbeta.fitting.search.stages import Winner, search
 from jaxbeta.law import Family
 from jaxbeta.runtime.arrays import Flag, Flags, Floats, xp
-from jaxbeta.runtime.chunks import CPU, Budget, budget_of, with_budget
+from jaxbeta.runtime.budget import CPU, Budget, budget_of, with_budget
+from jaxbeta.runtime.chunks import even_size, in_chunks
 from jaxbeta.runtime.fusion import steady_sum
-from jaxbeta.runtime.queue import Alone, Lanes, Runner, of_chunks
+from jaxbeta.runtime.queue import Alone, Lanes, Runner
 
 _SECONDS_PER_TERM = {1: 1e-7, 2: 2e-6, 3: 3.9e-6}  # by degree
 _FEWEST_TERMS = 256  # a shorter row takes no less time
@@ -45,19 +46,19 @@ def estimate_rows(
     problem: Problem, optimizer: Optimizer, start: Floats, explores: Flags, platform: str | None
 ) -> Estimate:
     """``estimate`` for each entry on the leading axis of every array."""
+    rows, count = (problem, start, explores), len(explores)
     terms = max(problem.work, _FEWEST_TERMS)
 
-    def of_rows(
-        budget: Budget | None, problem: Problem, start: Floats, explores: Flags
-    ) -> Estimate:
+    def of_rows(budget: Budget | None, rows: tuple[Problem, Floats, Flags]) -> Estimate:
+        problem, start, explores = rows
         return estimate(problem, optimizer, start, explores, Lanes(budget, _WIDTH * terms))
 
     def within(budget: Budget) -> Estimate:
-        return of_chunks(partial(of_rows, budget), (problem, start, explores), budget.chunk(terms))
+        return in_chunks(partial(of_rows, budget), rows, even_size(count, budget.chunk(terms)))
 
-    if len(explores) <= CPU.chunk(terms):  # only the lanes then depend on the platform
-        return of_rows(budget_of(platform), problem, start, explores)
-    return with_budget(within, len(explores) * terms, budget_of(platform))
+    if count <= CPU.chunk(terms):  # only the lanes then depend on the platform
+        return of_rows(budget_of(platform), rows)
+    return with_budget(within, count * terms, budget_of(platform))
 
 
 def seconds_to_estimate(family: Family, terms: int, optimizer: Optimizer = NEWTON) -> float:

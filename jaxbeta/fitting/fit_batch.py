@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbeta.fitting.batches import batch_arrays, flat_problems, with_batch_axes
+from jaxbeta.fitting.batches import batch_arrays, flat_problems
 from jaxbeta.fitting.estimation import estimate_rows, seconds_to_estimate
 from jaxbeta.fitting.inputs.options import check_fixed_names, checked_optimizer
 from jaxbeta.fitting.inputs.types import FamilyLike, OptimizerLike, PriorLike
@@ -20,6 +20,7 @@ from jaxbeta.law import Family, family_named
 from jaxbeta.runtime.arrays import Flags
 from jaxbeta.runtime.devices import Job, where_the_rows_are
 from jaxbeta.runtime.tracing import broadcasting
+from jaxbeta.runtime.trees import unflattened
 
 
 @broadcasting
@@ -68,5 +69,5 @@ def _fit(
     def solve(problems: Problem, explores: Flags) -> Estimate:
         return estimate_rows(problems, optimizer, jnp.nan * problems.box.lower, explores, platform)
 
-    estimate = with_batch_axes(differentiable(solve, problems, valid.ravel()), valid.shape)
+    estimate = unflattened(differentiable(solve, problems, valid.ravel()), valid.shape)
     return batch_fit(family, estimate.invalid_unless(valid), jnp.sum(weights, axis=-1), tuple(held))

@@ -12,9 +12,9 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxbeta.fitting.search.estimate import Status
-from jaxbeta.runtime.arrays import Floats, Integers, is_traced, on_host
+from jaxbeta.runtime.arrays import Integers, is_traced, on_host
 from jaxbeta.runtime.tracing import jit_with_static
-from jaxbeta.runtime.trees import Tree
+from jaxbeta.runtime.trees import Tree, flattened
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
@@ -42,7 +42,7 @@ class Indexed(Generic[Row]):
         shape = self._batch_shape
         positions = _positions(shape, index)
         if on_host([positions, *jax.tree.leaves(self)]):
-            chosen = jax.tree.map(lambda leaf: _flat(leaf, len(shape))[positions], self)
+            chosen = jax.tree.map(lambda leaf: flattened(leaf, shape)[positions], self)
         else:
             chosen = _gathered(self, positions, len(shape))
         return chosen if positions.ndim or is_traced(chosen) else _as_single(chosen)
@@ -89,16 +89,12 @@ def _numbered(shape: tuple[int, ...]) -> np.ndarray:
     return np.arange(math.prod(shape)).reshape(shape)
 
 
-def _flat(leaf: Floats, axes: int) -> Floats:
-    return leaf.reshape(math.prod(leaf.shape[:axes]), *leaf.shape[axes:])
-
-
 @jit_with_static(2)
 def _gathered(batch: Tree, positions: Integers, axes: int) -> Tree:
     def gather(leaf: Array) -> Array:
         # The status is the only leaf of integers.
         blank = {"f": np.nan, "i": int(Status.INVALID_DATA), "b": False}[leaf.dtype.kind]
-        rows = jnp.asarray(_flat(_whole(leaf), axes))
+        rows = jnp.asarray(flattened(_whole(leaf), leaf.shape[:axes]))
         return rows.at[_whole(jnp.asarray(positions))].get(mode="fill", fill_value=blank)
 
     return jax.tree.map(gather, batch)

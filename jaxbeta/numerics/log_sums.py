@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbeta.numerics.elementary import log
-from jaxbeta.runtime.chunks import Budget, with_budget
+from jaxbeta.runtime.budget import Budget, with_budget
+from jaxbeta.runtime.chunks import even_size, padded_with, split
 from jaxbeta.runtime.loops import fold
 from jaxbeta.runtime.tracing import broadcasting, jit_with_static
 
@@ -25,7 +26,7 @@ Logs = TypeVar("Logs")
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 @jit_with_static(0)
-def mixed(
+def log_mixture(
     function: Callable[[Members, Points], Logs], members: Members, log_weights: Array, x: Points
 ) -> Logs:
     """log Σ exp(log weight + function(member, x)), for each array that the function gives.
@@ -33,17 +34,17 @@ def mixed(
     The members and their weights are on the first axis of their arrays.
     """
 
-    def add(totals: Logs, group: tuple[Members, Array]) -> Logs:
-        return jax.tree.map(_add_logs, totals, _terms(function, *group, x))
+    def add(totals: Logs, chunk: tuple[Members, Array]) -> Logs:
+        return jax.tree.map(_add_logs, totals, _terms(function, *chunk, x))
 
     shapes = jax.eval_shape(partial(_terms, function), members, log_weights, x)
     nothing = jax.tree.map(lambda terms: jnp.full(terms.shape[1:], -jnp.inf, terms.dtype), shapes)
-    return _over_groups(add, nothing, members, log_weights, x)
+    return _over_chunks(add, nothing, members, log_weights, x)
 
 
-@mixed.defjvp
+@log_mixture.defjvp
 @broadcasting
-def _mixed_jvp(
+def _log_mixture_jvp(
     function: Callable[[Members, Points], Logs],
     primals: tuple[Members, Array, Points],
     tangents: tuple[Members, Array, Points],
@@ -51,20 +52,20 @@ def _mixed_jvp(
     """For T = log Σ exp(tᵢ), dT = Σ exp(tᵢ − T) dtᵢ.
 
     That is the change in the sum of the shares exp(tᵢ − T), with T held still. A plain sum leaves
-    reverse mode nothing to keep from one group to the next.
+    reverse mode nothing to keep from one chunk to the next.
     """
-    totals = mixed(function, *primals)
+    totals = log_mixture(function, *primals)
 
     @jax.checkpoint
-    def shares(group: tuple[Members, Array], x: Points) -> Logs:
-        return jax.tree.map(_summed_shares, totals, _terms(function, *group, x))
+    def shares(chunk: tuple[Members, Array], x: Points) -> Logs:
+        return jax.tree.map(_summed_shares, totals, _terms(function, *chunk, x))
 
     def summed(members: Members, log_weights: Array, x: Points) -> Logs:
-        def add(sums: Logs, group: tuple[Members, Array]) -> Logs:
-            return jax.tree.map(jnp.add, sums, shares(group, x))
+        def add(sums: Logs, chunk: tuple[Members, Array]) -> Logs:
+            return jax.tree.map(jnp.add, sums, shares(chunk, x))
 
         zeros = jax.tree.map(jnp.zeros_like, totals)
-        return _over_groups(add, zeros, members, log_weights, x)
+        return _over_chunks(add, zeros, members, log_weights, x)
 
     return totals, jax.jvp(summed, primals, tangents)[1]
 
@@ -76,31 +77,27 @@ def log_sum(logs: Array, axis: int) -> Array:
     return top.squeeze(axis) + jnp.log(jnp.sum(jnp.exp(offsets), axis))
 
 
-def _over_groups(
+def _over_chunks(
     add: Callable[[Logs, tuple[Members, Array]], Logs],
     totals: Logs,
     members: Members,
     log_weights: Array,
     x: Points,
 ) -> Logs:
-    """The totals, once each group of members has been added."""
+    """The totals, once each chunk of members has been added."""
     points = math.prod(
         jnp.broadcast_shapes(log_weights.shape[1:], *map(jnp.shape, jax.tree.leaves(x)))
     )
 
-    def in_groups_of(most: int) -> Logs:
-        size = max(size for size in range(1, most + 1) if len(log_weights) % size == 0)
-        groups = jax.tree.map(
-            lambda leaf: leaf.reshape(len(leaf) // size, size, *leaf.shape[1:]),
-            (members, log_weights),
-        )
-        return fold(add, totals, groups)
+    def in_chunks_of(most: int) -> Logs:
+        size = even_size(len(log_weights), most)
+        return fold(add, totals, split((members, padded_with(-jnp.inf, log_weights, size)), size))
 
     def within(budget: Budget) -> Logs:
-        return in_groups_of(min(_MOST_MEMBERS, budget.chunk(max(points, 1))))
+        return in_chunks_of(min(_MOST_MEMBERS, budget.chunk(max(points, 1))))
 
     if not isinstance(points, int):
-        return in_groups_of(1)
+        return in_chunks_of(1)
     return with_budget(within, points * min(_MOST_MEMBERS, len(log_weights)))
 
 

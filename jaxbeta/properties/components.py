@@ -17,7 +17,7 @@ from jaxbeta.properties.counts import marginal
 from jaxbeta.properties.counts.marginal import CountsUnder
 from jaxbeta.properties.counts.posterior_tails import Cumulative
 from jaxbeta.properties.counts.tails import count_tail
-from jaxbeta.runtime.chunks import in_slices
+from jaxbeta.runtime.chunks import elementwise_in_chunks
 from jaxbeta.special.beta import centre
 from jaxbeta.special.incomplete import Tail
 
@@ -107,7 +107,7 @@ class GivenCounts(NamedTuple):
 Members: TypeAlias = AsItIs | GivenCounts
 
 
-@in_slices
+@elementwise_in_chunks
 def _posterior_moments(counts: CountsUnder) -> Moments:
     shares, nodes = marginal.posterior_nodes(counts)
     mean, rest = (jnp.sum(shares * side, axis=0) for side in (nodes.x.p, nodes.x.q))

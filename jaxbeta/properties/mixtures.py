@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbeta.distributions.predictive import chosen_members
-from jaxbeta.numerics.log_sums import Logs, Points, log_sum, mixed
+from jaxbeta.numerics.log_sums import Logs, Points, log_mixture, log_sum
 from jaxbeta.numerics.point import Point
 from jaxbeta.properties import moments, tails
 from jaxbeta.properties.components import AsItIs, Members
@@ -156,11 +156,11 @@ class Blend(NamedTuple):
 def _summed(
     function: Callable[[Tree, Points], Logs], groups: list[_Group[Tree]], x: Points
 ) -> Logs:
-    """``mixed``, over all the groups."""
+    """``log_mixture``, over all the groups."""
 
     def of_group(members: Tree, log_shares: Array) -> Logs:
         if len(log_shares) > 1:
-            return mixed(function, members, log_shares, x)
+            return log_mixture(function, members, log_shares, x)
         return jax.tree.map(
             lambda logs: jnp.where(log_shares[0] == -jnp.inf, -jnp.inf, logs + log_shares[0]),
             function(_first(members), x),

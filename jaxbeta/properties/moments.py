@@ -18,7 +18,7 @@ from jaxbeta.law import Law, mean_slope
 from jaxbeta.numerics.point import Point
 from jaxbeta.properties.mean import MeanTerms
 from jaxbeta.properties.quadrature import covering
-from jaxbeta.runtime.chunks import in_slices
+from jaxbeta.runtime.chunks import elementwise_in_chunks
 from jaxbeta.runtime.fusion import stored
 from jaxbeta.runtime.loops import fori_loop
 from jaxbeta.runtime.tracing import jit, jit_with_static
@@ -145,7 +145,7 @@ def _guarded_integral(law: Law, value: Array) -> Array:
 
 
 @jit
-@in_slices
+@elementwise_in_chunks
 def product_moment(law: Law, power: Array | float, rest_power: Array | float = 0.0) -> Array:
     """E[X^power (1 − X)^rest_power] for rest_power ≥ 0; infinite where it diverges."""
     law, power, rest_power = promote((law, power, rest_power))
@@ -160,7 +160,7 @@ def product_moment(law: Law, power: Array | float, rest_power: Array | float = 0
 
 
 @jit
-@in_slices
+@elementwise_in_chunks
 def shifted_moment(law: Law, shift: Array, power: float) -> Array:
     """E[(shift + X)^power], where the base keeps one sign."""
     law, shift = promote((law, shift))

@@ -7,16 +7,17 @@ from functools import partial
 from typing import Generic, NamedTuple
 
 import jax
-import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxbeta.runtime.arrays import is_traced
-from jaxbeta.runtime.threads import Result, on_threads, usable_cores
+from jaxbeta.runtime.chunks import in_chunks
+from jaxbeta.runtime.threads import Result, usable_cores
 from jaxbeta.runtime.tracing import jit_with_static
+from jaxbeta.runtime.trees import flattened, unflattened
 
 _FEWEST_ROWS = 64  # that repay a thread
-_LONGEST_PIECE = 0.5  # seconds
+_LONGEST_CHUNK = 0.5  # seconds
 
 
 class Job(NamedTuple, Generic[Result]):
@@ -37,12 +38,12 @@ def where_the_rows_are(
     platform = devices[0].platform if devices else None
     is_eager_on_one_cpu = platform == "cpu" and len(devices) == 1
     run = partial(_on_devices, job.function, (*job.settings, platform))
-    size = piece_size(math.prod(batch), job.seconds_per_row)
+    size = _chunk_size(math.prod(batch), job.seconds_per_row)
     # A standard error that does not exist is NaN, which is no fault to be debugged.
     with jax.debug_nans(False):
         if home is not None and is_eager_on_one_cpu and size < math.prod(batch):
             with jax.default_device(devices[0]):
-                joined = in_pieces(partial(run, None, job.shared), rows, batch, size)
+                joined = _on_cores(partial(run, None, job.shared), rows, batch, size)
                 return jax.device_put(joined, (split or devices[0]) if home.committed else None)
         if split is not None and is_traced(rows):
             # JAX refuses a mesh that the caller's vmap has claimed, and cannot be asked beforehand.
@@ -113,32 +114,22 @@ def _on_devices(
     return on_each(shared, *rows)
 
 
-def piece_size(count: int, seconds_per_row: float) -> int:
-    """The rows in each piece. A row is never split, however long it takes."""
-    cores, most = usable_cores(), max(1, int(_LONGEST_PIECE / seconds_per_row))
+def _chunk_size(count: int, seconds_per_row: float) -> int:
+    """The rows in each chunk. A row is never split, however long it takes."""
+    cores, most = usable_cores(), max(1, int(_LONGEST_CHUNK / seconds_per_row))
     if count > most:
-        pieces = cores * math.ceil(count / (cores * most))
+        chunks = cores * math.ceil(count / (cores * most))
     else:
-        pieces = max(1, min(cores, count // _FEWEST_ROWS))
-    return math.ceil(count / pieces)
+        chunks = max(1, min(cores, count // _FEWEST_ROWS))
+    return math.ceil(count / chunks)
 
 
-def in_pieces(
+def _on_cores(
     function: Callable[..., Result], rows: tuple[object, ...], batch: tuple[int, ...], size: int
 ) -> Result:
-    """``function(*rows)`` in NumPy arrays, for one that treats each entry of the batch separately.
+    """XLA keeps little more than one core busy with a search, and cannot be stopped once begun.
 
-    The last row is repeated to fill the last piece, so that all share one compiled program.
+    So chunks of a batch run on threads, and Ctrl-C drops those that are still waiting.
     """
-    count = math.prod(batch)
-    rows = jax.device_get(rows)
-
-    def run(start: int) -> Result:
-        index = np.unravel_index(np.minimum(np.arange(start, start + size), count - 1), batch)
-        piece = jax.device_put(jax.tree.map(lambda leaf: leaf[index], rows))
-        return jax.device_get(function(*piece))
-
-    def join(*parts: np.ndarray) -> np.ndarray:
-        return np.concatenate(parts)[:count].reshape(batch + parts[0].shape[1:])
-
-    return jax.tree.map(join, *on_threads(run, range(0, count, size)))
+    flat = flattened(jax.device_get(rows), batch)
+    return unflattened(in_chunks(lambda some: function(*jax.device_put(some)), flat, size), batch)

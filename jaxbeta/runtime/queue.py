@@ -11,10 +11,11 @@ from typing import Generic, NamedTuple, Protocol, TypeVar, TypeVarTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxbeta.runtime.arrays import Flag, with_entries, xp
-from jaxbeta.runtime.chunks import Budget, with_budget
+from jaxbeta.runtime.budget import Budget, with_budget
+from jaxbeta.runtime.chunks import count_of, vmap_in_chunks
 from jaxbeta.runtime.loops import State, fori_loop, while_loop
 from jaxbeta.runtime.trees import Tree
 
@@ -90,24 +91,6 @@ class Lanes(NamedTuple):
         return with_budget(run, rows * self.width, self.budget)
 
 
-def in_chunks(function: Callable[..., Result], rows: tuple[object, ...], most: int) -> Result:
-    """``vmap`` of the function, on at most so many rows at a time."""
-    if most == 1:  # Without ``vmap``, a loop need not copy its state at every step.
-        return lax.map(lambda row: function(*row), rows)
-    return of_chunks(jax.vmap(function), rows, most)
-
-
-def of_chunks(function: Callable[..., Result], rows: tuple[object, ...], most: int) -> Result:
-    """A function that treats each row separately, on equal chunks of at most so many."""
-    count = count_of(rows)
-    if count <= most:
-        return function(*rows)
-    chunks = -(-count // most)
-    places = jnp.pad(jnp.arange(count), (0, -count % chunks), mode="edge").reshape(chunks, -1)
-    results = lax.map(lambda chunk: function(*_take(rows, chunk)), places)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
-
-
 class _Progress(NamedTuple, Generic[State]):
     states: State
     places: Array  # each lane's, in the queue; past its end a lane is idle
@@ -131,7 +114,9 @@ def _from_queue(
 
     def one_step(_: Array, now: _Progress[State]) -> _Progress[State]:
         chosen = _take(queue, now.places)
-        stepped = in_chunks(step, (_take(given, chosen // each), _take(now.states, chosen)), lanes)
+        stepped = vmap_in_chunks(
+            step, (_take(given, chosen // each), _take(now.states, chosen)), lanes
+        )
         states = jax.tree.map(
             lambda old, new: old.at[chosen].set(new, mode="drop"), now.states, stepped
         )
@@ -146,10 +131,6 @@ def _from_queue(
         _Progress(flat, jnp.arange(lanes, dtype=jnp.int32), jnp.int32(lanes)),
     )
     return jax.tree.map(lambda leaf: leaf.reshape(rows, each, *leaf.shape[1:]), end.states)
-
-
-def count_of(rows: object) -> int:
-    return len(jax.tree.leaves(rows)[0])
 
 
 def _take(rows: Tree, index: Array) -> Tree:

@@ -1,5 +1,6 @@
 """Helpers that act on every array of a pytree."""
 
+import math
 from typing import TypeVar
 
 import jax
@@ -57,3 +58,14 @@ def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     if isinstance(condition, bool | np.bool_):
         return if_true if condition else if_false
     return jax.tree.map(lambda yes, no: jnp.where(condition, yes, no), if_true, if_false)
+
+
+def flattened(tree: Tree, batch: tuple[int, ...]) -> Tree:
+    """With one leading axis in place of these batch axes."""
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]), tree
+    )
+
+
+def unflattened(tree: Tree, batch: tuple[int, ...]) -> Tree:
+    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), tree)

@@ -4,14 +4,13 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import jaxbeta as jb
 from jaxbeta.fitting.likelihoods.coreset import summarised
 from jaxbeta.numerics.quantiles import Ranked
 from jaxbeta.regression.model import likelihood
-from jaxbeta.runtime.chunks import product_over_rows
 from tests import datasets, reference
 from tests.marks import exhaustive, slow
 from tests.posteriors import brute_force
@@ -190,10 +189,3 @@ def test_summaries_keep_their_types_in_a_users_shard_map(function):
     sharded = jax.shard_map(lambda x: function(x).status, mesh=mesh, in_specs=rows, out_specs=rows)
     x = jax.ShapeDtypeStruct((8, 1100), float, sharding=jax.sharding.NamedSharding(mesh, rows))
     assert jax.eval_shape(sharded, x).shape == (8,)
-
-
-@pytest.mark.parametrize("shape", [(14, 5000, 11), (3, 7, 0), (40, 1025, 40), (2, 0, 2)])
-def test_a_product_in_runs_is_the_whole_product(shape):
-    generator = np.random.default_rng(0)
-    left, right = generator.integers(-9, 9, shape[:2]), generator.integers(-9, 9, shape[1:])
-    assert_array_equal(product_over_rows(1.0 * left, 1.0 * right), left @ right)

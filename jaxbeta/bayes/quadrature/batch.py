@@ -29,9 +29,10 @@ from jaxbeta.fitting.search.spikes import can_spike
 from jaxbeta.law import Family
 from jaxbeta.numerics import cubature
 from jaxbeta.numerics.quantiles import Ranked
-from jaxbeta.runtime.chunks import Budget, budget_of, with_budget
+from jaxbeta.runtime.budget import Budget, budget_of, with_budget
+from jaxbeta.runtime.chunks import count_of, vmap_in_chunks
 from jaxbeta.runtime.loops import cond, fori_loop
-from jaxbeta.runtime.queue import Lanes, count_of, in_chunks
+from jaxbeta.runtime.queue import Lanes
 
 _FITS_PER_CUBATURE, _SECONDS_PER_PARTICLE = 8, 5e-7
 _WIDTH = 4  # numbers in flight for each term of a round of the cubature
@@ -60,7 +61,7 @@ def _integrate_within(
 
     # A summary cannot show the spikes that C-beta has on single values.
     if not effort.is_hasty or family.degree == 1 or can_spike(family) or bins < _FEWEST_BINS:
-        return in_chunks(on_all_data, (problems,), budget.chunk(width))
+        return vmap_in_chunks(on_all_data, (problems,), budget.chunk(width))
 
     is_light = jnp.sum(problems.weights, axis=-1, keepdims=True) <= 2 * problems.work
     lanes = Lanes(budget._replace(steps_per_test=1), width)  # a step is a whole integral

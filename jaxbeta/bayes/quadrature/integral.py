@@ -22,7 +22,7 @@ from jaxbeta.law import IDENTITY, Family
 from jaxbeta.numerics import cubature
 from jaxbeta.numerics.cubature import Cells
 from jaxbeta.runtime.arrays import Flag, Floats, Integers, xp
-from jaxbeta.runtime.chunks import CPU, Budget
+from jaxbeta.runtime.budget import CPU, Budget
 from jaxbeta.runtime.host import host_scope
 from jaxbeta.runtime.tracing import jit
 

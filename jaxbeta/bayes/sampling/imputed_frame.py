@@ -23,7 +23,7 @@ from jaxbeta.fitting.likelihoods.statistics import Sample, pass_over
 from jaxbeta.fitting.search.layout import Box
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.numerics.quantiles import Ranked
-from jaxbeta.runtime.chunks import BLOCK, in_blocks
+from jaxbeta.runtime.chunks import KERNEL_SIZE, at_fixed_size
 from jaxbeta.runtime.tracing import jit_with_static
 
 _BINS, _LEAST_WEIGHT = 32, 30.0
@@ -97,7 +97,7 @@ class Resemblance(NamedTuple):
         problem = self.problem
         weight, box = max(problem.weights.sum(), _LEAST_WEIGHT), problem.box.part(ONE_LAW["shapes"])
         kernel = partial(_peaks, problem.family, self.summary, float(weight), box)
-        return _Origin(*np.asarray(in_blocks(kernel, tuple(maps.T), BLOCK)))
+        return _Origin(*np.asarray(at_fixed_size(kernel, tuple(maps.T), KERNEL_SIZE)))
 
 
 @jit_with_static(0)

@@ -1,5 +1,7 @@
 """The log-likelihood of some rows under each of many laws, and a few rows that stand in for all."""
 
+from functools import partial
+
 import jax
 import numpy as np
 from jax import Array
@@ -9,34 +11,30 @@ from jaxbeta.fitting.likelihoods.observed import Observed
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.law import Family
 from jaxbeta.runtime.arrays import Floats
+from jaxbeta.runtime.chunks import at_fixed_size, in_chunks
 from jaxbeta.runtime.tracing import jit_with_static
 
 LAWS_AT_ONCE, _ROWS_AT_ONCE = 128, 16
 
 
 @jit_with_static(0)
-def _block(family: Family, observed: Observed, laws: Floats) -> Array:
+def _terms(family: Family, observed: Observed, laws: tuple[Floats, ...]) -> Array:
     return jax.tree.map(lambda column: column[:, None], observed).rough_terms(family.law(*laws))
 
 
 def terms_under(problem: Problem, laws: np.ndarray) -> np.ndarray:
     """Each row's weighted term, with a column for each row (α, β, γ, δ) of the laws."""
-    rows, count = len(problem.weights), len(laws)
-    observed = [problem.observed.take(index) for index in _in_runs(rows, _ROWS_AT_ONCE)]
-    blocks = [laws[index].T for index in _in_runs(count, LAWS_AT_ONCE)]
-    parts = np.array([_block(problem.family, some, block) for some in observed for block in blocks])
-    grid = parts.reshape(len(observed), len(blocks), _ROWS_AT_ONCE, LAWS_AT_ONCE).swapaxes(1, 2)
-    return np.asarray(problem.weights)[:, None] * grid.reshape(-1, grid[0, 0].size)[:rows, :count]
 
+    def of_rows(observed: Observed) -> Floats:
+        return at_fixed_size(partial(_terms, problem.family, observed), tuple(laws.T), LAWS_AT_ONCE)
 
-def _in_runs(count: int, size: int) -> np.ndarray:
-    """Rows of indices. The last is filled with repeats."""
-    return np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    terms = in_chunks(of_rows, problem.observed, _ROWS_AT_ONCE)
+    return np.asarray(problem.weights[:, None] * terms)
 
 
 def log_likelihoods(problem: Problem, laws: np.ndarray) -> np.ndarray:
     step = max(1, 2**22 // len(problem.weights) // LAWS_AT_ONCE) * LAWS_AT_ONCE
-    runs = (laws[start : start + step] for start in range(0, len(laws), step))
+    runs = np.split(laws, range(step, len(laws), step))
     return np.concatenate([terms_under(problem, run).sum(axis=0) for run in runs])
 
 

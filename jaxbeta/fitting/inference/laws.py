@@ -21,12 +21,12 @@ from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.row_terms import LawParameters
 from jaxbeta.law import Family
 from jaxbeta.runtime.arrays import Floats
-from jaxbeta.runtime.chunks import in_blocks
+from jaxbeta.runtime.chunks import at_fixed_size
 from jaxbeta.runtime.host import host_scope
 from jaxbeta.runtime.tracing import jit_with_static
 from jaxbeta.runtime.trees import Tree
 
-_SHORT_BLOCK = 96  # short enough for the quick-to-compile logarithm
+_SHORT_KERNEL = 96  # short enough for the quick-to-compile logarithm
 # The chances of the two ends.
 Masses: TypeAlias = tuple[Floats | float, Floats | float]
 
@@ -80,24 +80,24 @@ class FittedLaws:
     @host_scope()
     def evaluate(self, member: str, *arguments: Floats | float) -> np.ndarray:
         """A method or property of the distribution."""
-        return _in_short_blocks(partial(_member, member), (self, arguments))
+        return _at_short_size(partial(_member, member), (self, arguments))
 
     @host_scope()
     def posterior(self, method: str, trials: Floats, *arguments: Floats | float) -> np.ndarray:
         """A method of the compound binomial that has these laws as its prior."""
-        return _in_short_blocks(partial(_of_compound, method), (self, trials, arguments))
+        return _at_short_size(partial(_of_compound, method), (self, trials, arguments))
 
     @host_scope()
     def log_tails(self, observed: Observed) -> np.ndarray:
         """``Observed.log_tails``, given that a value is not on a point mass."""
-        return _in_short_blocks(partial(_log_tails, self.family), (self.parameters, observed))
+        return _at_short_size(partial(_log_tails, self.family), (self.parameters, observed))
 
 
 _Values: TypeAlias = tuple[Floats | float, ...]
 
 
-def _in_short_blocks(kernel: Callable[[Tree], Array], arguments: Tree) -> np.ndarray:
-    return np.asarray(in_blocks(kernel, arguments, _SHORT_BLOCK))
+def _at_short_size(kernel: Callable[[Tree], Array], arguments: Tree) -> np.ndarray:
+    return np.asarray(at_fixed_size(kernel, arguments, _SHORT_KERNEL))
 
 
 @jit_with_static(0)

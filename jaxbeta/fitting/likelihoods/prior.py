@@ -13,7 +13,7 @@ from numpyro.distributions import Distribution
 from jaxbeta.fitting.search.layout import MAP, Group
 from jaxbeta.law import Family
 from jaxbeta.runtime.arrays import Flags, Floats, special, xp
-from jaxbeta.runtime.chunks import in_blocks
+from jaxbeta.runtime.chunks import at_fixed_size
 from jaxbeta.runtime.tracing import jit
 
 _MARGIN = 1e-6  # inside a support that ends within (0, 1), where the density may be 0
@@ -66,7 +66,7 @@ class Prior(NamedTuple):
 def _terms(distribution: Distribution | Powers, values: Floats) -> Floats:
     if isinstance(distribution, Powers):
         return distribution.derivatives(values)
-    return in_blocks(partial(_by_autodiff, distribution), values, 16)
+    return at_fixed_size(partial(_by_autodiff, distribution), values, 16)
 
 
 @jit

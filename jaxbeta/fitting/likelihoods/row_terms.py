@@ -11,11 +11,11 @@ from jaxbeta.fitting.likelihoods.observed import Observed
 from jaxbeta.fitting.search.spikes import can_spike, wall_depth
 from jaxbeta.law import Family, Law
 from jaxbeta.runtime.arrays import Floats
-from jaxbeta.runtime.chunks import BLOCK, in_blocks
+from jaxbeta.runtime.chunks import KERNEL_SIZE, at_fixed_size
 from jaxbeta.runtime.fusion import stored
 from jaxbeta.runtime.tracing import jit_with_static
 
-_FEWEST_IN_BLOCK = 16
+_SMALLEST_KERNEL = 16
 # α, β, γ and δ, which broadcast with the rows.
 LawParameters: TypeAlias = tuple[Floats | float, ...]
 _Arguments: TypeAlias = tuple[LawParameters, Observed, Floats | float]
@@ -31,14 +31,14 @@ def row_terms(
     family: Family, parameters: LawParameters, observed: Observed, stiffness: Floats | float
 ) -> RowTerms:
     arguments = parameters, observed, stiffness
-    return RowTerms(*in_blocks(partial(_terms, family), arguments, _block(observed)))
+    return RowTerms(*at_fixed_size(partial(_terms, family), arguments, _kernel_size(observed)))
 
 
 def row_derivatives(
     family: Family, parameters: LawParameters, observed: Observed, stiffness: Floats | float
 ) -> Derivatives:
     arguments = parameters, observed, stiffness
-    packed = in_blocks(partial(_derivatives, family), arguments, _block(observed))
+    packed = at_fixed_size(partial(_derivatives, family), arguments, _kernel_size(observed))
     return Derivatives.unpacked(packed)
 
 
@@ -52,8 +52,8 @@ def walled_terms(law: Law, observed: Observed, stiffness: Floats | float) -> Row
     return RowTerms(term - stiffness / 2 * wall_depth(log_slope, law.cubic) ** 2, term, log_slope)
 
 
-def _block(observed: Observed) -> int:
-    return max(BLOCK // observed.cost, _FEWEST_IN_BLOCK)
+def _kernel_size(observed: Observed) -> int:
+    return max(KERNEL_SIZE // observed.cost, _SMALLEST_KERNEL)
 
 
 @jit_with_static(0)

@@ -15,8 +15,8 @@ from jaxbeta.fitting.search.grid import LEVELS
 from jaxbeta.fitting.search.layout import MAP, Layout
 from jaxbeta.fitting.search.protocol import Margins, Span
 from jaxbeta.numerics.quantiles import Ranked
-from jaxbeta.runtime.arrays import Floats, Integer, xp
-from jaxbeta.runtime.chunks import over_chunks, product_over_rows
+from jaxbeta.runtime.arrays import Floats, Integer, matmul, xp
+from jaxbeta.runtime.chunks import reduce_chunks
 
 _WIDTH, _WIDTH_OF_VALUES = 16, 2  # numbers in flight for each term, with derivatives and without
 
@@ -123,7 +123,7 @@ class RowwiseLikelihood(Objective, Generic[Model]):
                 xp.where(weights > 0, terms.log_slope, 0).min(),
             )
 
-        sums = over_chunks(of_chunk, Sums.merged, rows, weights, _WIDTH * rows.observed.cost)
+        sums = reduce_chunks(of_chunk, Sums.merged, rows, weights, _WIDTH * rows.observed.cost)
         return self.expansion_from(sums, position, chart)
 
     def expansion_from(self, sums: Sums, position: Floats, chart: Chart) -> Expansion:
@@ -157,7 +157,7 @@ def values_at(
         return _weighted(rows.terms(positions, stiffness).value, weights).sum(axis=-1)
 
     width = _WIDTH_OF_VALUES * len(positions) * rows.observed.cost
-    return over_chunks(of_chunk, lambda parts: parts.sum(axis=0), rows, weights, width)
+    return reduce_chunks(of_chunk, lambda parts: parts.sum(axis=0), rows, weights, width)
 
 
 def _weighted(terms: Floats, weights: Floats) -> Floats:
@@ -174,5 +174,5 @@ def summed(by_row: Derivatives, designs: list[Floats], weights: Floats) -> Deriv
     gradient, hessian = _weighted(by_row.gradient, weights), _weighted(by_row.hessian, weights)
     columns = xp.concatenate(designs, axis=1).T
     owner = np.repeat(np.arange(len(designs)), [design.shape[1] for design in designs])
-    blocks = [product_over_rows(columns * hessian[k][owner], x) for k, x in enumerate(designs)]
+    blocks = [matmul(columns * hessian[k][owner], x) for k, x in enumerate(designs)]
     return Derivatives((columns * gradient[owner]).sum(axis=1), xp.concatenate(blocks, axis=1))

@@ -28,7 +28,8 @@ from jaxbeta.law import Family
 from jaxbeta.numerics.elementary import log, quick_log_near_one
 from jaxbeta.numerics.point import Point
 from jaxbeta.runtime.arrays import Floats, Integer, xp
-from jaxbeta.runtime.chunks import CPU, over_chunks
+from jaxbeta.runtime.budget import CPU
+from jaxbeta.runtime.chunks import reduce_chunks
 from jaxbeta.runtime.fusion import steady_sum, stored
 
 _WIDTH = 4  # numbers in flight for each value
@@ -106,7 +107,7 @@ def pass_over(
     def of_chunk(values: Exact, shares: Floats) -> Pass:
         return summed(origin, *pulled(values), shares)
 
-    return over_chunks(of_chunk, merged, values, jnp.asarray(shares), _WIDTH)
+    return reduce_chunks(of_chunk, merged, values, jnp.asarray(shares), _WIDTH)
 
 
 def _summed(

@@ -11,7 +11,7 @@ from jaxbeta.law import Law
 from jaxbeta.numerics.point import Point
 from jaxbeta.properties.counts.bulk import CORE_PANELS, core_edges
 from jaxbeta.properties.quadrature import Nodes, along_first_axis, gauss_legendre
-from jaxbeta.runtime.chunks import in_slices
+from jaxbeta.runtime.chunks import elementwise_in_chunks
 from jaxbeta.runtime.fusion import stored
 from jaxbeta.runtime.tracing import jit
 from jaxbeta.runtime.trees import promote
@@ -145,7 +145,7 @@ def posterior_nodes(counts: CountsUnder) -> tuple[Array, Nodes]:
     return masses.shares, masses.nodes
 
 
-@in_slices
+@elementwise_in_chunks
 def _log_integral(counts: CountsUnder) -> Array:
     return NodeMasses.of(counts, panel_edges(counts)).log_total
 
@@ -167,7 +167,7 @@ def log_marginal(counts: CountsUnder) -> Array:
 
 
 @jit
-@in_slices
+@elementwise_in_chunks
 def log_marginal_with_powers(counts: CountsUnder, power: Array, rest_power: Array) -> Array:
     """That with X^power (1 − X)^rest_power under the integral, for rest_power ≥ 0. May be inf."""
     law, successes, failures = counts.law, counts.successes + power, counts.failures + rest_power

@@ -12,7 +12,7 @@ from jaxbeta.numerics.point import Point
 from jaxbeta.properties.counts.marginal import CountsUnder, NodeMasses, core_of, panel_edges
 from jaxbeta.properties.quadrature import gauss_legendre
 from jaxbeta.properties.tails import warp
-from jaxbeta.runtime.chunks import in_slices
+from jaxbeta.runtime.chunks import elementwise_in_chunks
 from jaxbeta.special.incomplete import Tail
 
 _ORDER, _DEPTH = 24, 40
@@ -69,7 +69,7 @@ class Cumulative(NamedTuple):
         return (1 + jnp.exp(middle)) * precision, (1 + jnp.exp(-middle)) * precision
 
 
-@in_slices
+@elementwise_in_chunks
 def _panels(counts: CountsUnder) -> tuple[Array, Array, Array]:
     edges = panel_edges(counts)
     masses = NodeMasses.of(counts, edges)
@@ -81,7 +81,7 @@ def _entry(table: Array, index: Array) -> Array:
     return jnp.take_along_axis(table, index[..., None], axis=-1, mode="clip")[..., 0]
 
 
-@in_slices
+@elementwise_in_chunks
 def _log_mass_towards(counts: CountsUnder, start: Array, stop: Array) -> Array:
     """The joint probability between two logits. The rule ends early on a steep fall."""
     still, origin = lax.stop_gradient((counts, start + jnp.zeros_like(stop)))

@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 
 from jaxbeta.properties.counts.marginal import CountsUnder, panel_edges
 from jaxbeta.properties.quadrature import Nodes, covering_edges, gauss_legendre
-from jaxbeta.runtime.chunks import in_slices
+from jaxbeta.runtime.chunks import elementwise_in_chunks
 from jaxbeta.runtime.loops import while_loop
 from jaxbeta.runtime.tracing import jit
 from jaxbeta.runtime.trees import promote, select
@@ -16,7 +16,7 @@ from jaxbeta.special.incomplete import Tail, beta_tail
 
 
 @jit
-@in_slices
+@elementwise_in_chunks
 def count_tail(counts: CountsUnder, earlier: tuple[Array, Array] | None = None) -> Tail:
     """The tail at or below the count, or that above it, given any earlier successes and failures.
 

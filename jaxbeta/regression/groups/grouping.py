@@ -14,7 +14,7 @@ from jaxbeta.regression.model.ends import Predictor
 from jaxbeta.regression.model.predictors import linear_values
 from jaxbeta.regression.model.rows import Rows
 from jaxbeta.runtime.arrays import Floats
-from jaxbeta.runtime.chunks import SHORT_RUN
+from jaxbeta.runtime.chunks import LONGEST_SHORT_ROW
 from jaxbeta.runtime.trees import Tree
 
 NEW = -1  # the code of a group that was not fitted
@@ -137,8 +137,8 @@ class Groups:
         """In runs that stay in the cache, and for which the kernels have only one size."""
         shifts, count = self.shifts(z).ravel(), len(self.weights)
         parts = []
-        for start in range(0, len(shifts), SHORT_RUN):
-            pairs = np.arange(start, min(start + SHORT_RUN, len(shifts)))
+        for start in range(0, len(shifts), LONGEST_SHORT_ROW):
+            pairs = np.arange(start, min(start + LONGEST_SHORT_ROW, len(shifts)))
             parts.append(function(self.rows.take(pairs % count).shifted(shifts[pairs])))
 
         def joined(*leaves: np.ndarray) -> np.ndarray:

@@ -13,7 +13,8 @@ from jaxbeta.fitting.likelihoods.row_terms import RowTerms
 from jaxbeta.regression.groups.grouping import Designs, Groups
 from jaxbeta.regression.groups.peaks import Peaks
 from jaxbeta.regression.groups.rules import FIRST_WIDE, SCAN, Hermite, Nodes, Rule, ladder
-from jaxbeta.runtime.chunks import CPU
+from jaxbeta.runtime.budget import CPU
+from jaxbeta.runtime.chunks import ragged_chunks
 from jaxbeta.runtime.threads import Result, on_threads
 
 MOST_ERROR = 0.005  # in the log-likelihood of all the groups
@@ -176,7 +177,7 @@ def integrate(
     left, summaries = np.arange(len(groups)), list[Result]()
     for level in levels:
         if len(left):
-            ends = in_chunks(partial(attempt, level), groups, left, rules[level])
+            ends = over_groups(partial(attempt, level), groups, left, rules[level])
             left = np.concatenate([undone for undone, _ in ends])
             summaries += [summary for _, some in ends for summary in some]
     return found, summaries
@@ -198,15 +199,15 @@ def _scanned(groups: Groups, peaks: Peaks) -> np.ndarray:
     def of_chunk(chunk: np.ndarray) -> np.ndarray:
         return log_sum(log_masses(groups.take(chunk), SCAN.nodes(peaks.take(chunk))))
 
-    return np.concatenate(in_chunks(of_chunk, groups, np.arange(len(groups)), SCAN))
+    return np.concatenate(over_groups(of_chunk, groups, np.arange(len(groups)), SCAN))
 
 
-def in_chunks(
+def over_groups(
     function: Callable[[np.ndarray], Result], groups: Groups, chosen: np.ndarray, rule: Rule
 ) -> list[Result]:
     """The function of each few of the chosen groups, which bounds memory."""
-    work = np.cumsum(groups.sizes[chosen]) * rule.size(groups.effects)
-    chunks = np.split(chosen, np.flatnonzero(np.diff(work // _CHUNK)) + 1)
+    work = groups.sizes[chosen] * rule.size(groups.effects)
+    chunks = [chosen[run] for run in ragged_chunks(work, _CHUNK)]
     return on_threads(function, chunks) if len(chunks) > 1 else [*map(function, chunks)]
 
 

@@ -11,7 +11,8 @@ from jaxbeta.regression.groups.row_effects import RowEffects
 from jaxbeta.regression.groups.rules import ladder
 from jaxbeta.regression.model.rows import Rows
 from jaxbeta.runtime.arrays import Floats
-from jaxbeta.runtime.chunks import CPU
+from jaxbeta.runtime.budget import CPU
+from jaxbeta.runtime.chunks import ragged_chunks
 
 _AGREED, _FIRST_LEVEL = 1e-6, 2
 _MOST_ROWS = CPU.chunk(1)  # that are copied at once
@@ -31,9 +32,9 @@ def integrated_terms(rows: Rows, vector: Floats, effects: RowEffects) -> np.ndar
     coarse, fine = (_on_nodes(rows, map_, effects, levels + more) for more in (0, 1))
     terms = np.where(effects.is_known, fine, terms)
     doubted = np.flatnonzero(effects.is_known & ~(abs(fine - coarse) < _AGREED))
-    copies = np.cumsum(posteriors.groups.sizes[effects.places[doubted]]) // _MOST_ROWS
-    for batch in np.unique(copies):
-        some = doubted[copies == batch]
+    copies = posteriors.groups.sizes[effects.places[doubted]]
+    for run in filter(len, ragged_chunks(copies, _MOST_ROWS)):
+        some = doubted[run]
         loadings = effects.design[some] @ factor_of(effects.spread)
         terms[some] = _by_joining(posteriors, effects.places[some], rows.take(some), loadings)
     return terms

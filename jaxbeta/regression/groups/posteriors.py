@@ -18,10 +18,10 @@ from jaxbeta.regression.groups.integral import (
     Expanded,
     Integrals,
     can_afford,
-    in_chunks,
     integrate,
     log_masses,
     log_sum,
+    over_groups,
 )
 from jaxbeta.regression.groups.rules import Nodes, ladder
 from jaxbeta.regression.model.predictors import SPREAD
@@ -107,7 +107,7 @@ class Posteriors:
         def of_chunk(chunk: np.ndarray) -> Result:
             return function(chunk, self.groups.take(chunk), rule.nodes(peaks.take(chunk)))
 
-        return in_chunks(of_chunk, self.groups, places, rule)
+        return over_groups(of_chunk, self.groups, places, rule)
 
     @host_scope()
     def points(self, level: int, places: np.ndarray) -> list[Points]:

@@ -11,9 +11,11 @@ import numpy as np
 from jaxbeta.regression.groups.covariance import factor_of
 from jaxbeta.regression.groups.grouping import NEW, Grouping
 from jaxbeta.regression.groups.posteriors import Points, Posteriors
-from jaxbeta.runtime.chunks import CPU
+from jaxbeta.runtime.budget import CPU
+from jaxbeta.runtime.chunks import ragged_chunks
 
-_MOST_PAIRS, _MOST_ROWS = CPU.chunk(2), CPU.chunk(128)  # in a piece
+_MOST_PAIRS = CPU.chunk(2)  # of a row and a node, in a chunk
+_FEWEST_NODES = 64  # a row with fewer takes no less memory
 # A new group's rule is the trapezoid, over so many standard deviations, with one of these counts.
 _SPAN, _COUNTS = 17, np.array([32, 64, 128, 256, 512])
 _FINEST = 16  # the most resolution that is asked of a posterior
@@ -92,7 +94,7 @@ class RowEffects(NamedTuple):
                 yield from self._on_points(rows[first:end], points)
 
     def _on_points(self, rows: np.ndarray, points: Points) -> Iterator[Piece]:
-        for some in _slices(len(rows), len(points.shares)):
+        for some in _runs(len(rows), len(points.shares)):
             index = rows[some]
             own = np.searchsorted(points.places, self.places[index])
             shifts = np.einsum(
@@ -107,11 +109,10 @@ class RowEffects(NamedTuple):
             steps = _SPAN * ((np.arange(count)[:, None] + 0.5) / count - 0.5)
             shares = np.exp(-(steps**2) / 2) / np.exp(-(steps**2) / 2).sum()
             rows = np.flatnonzero(~self.is_known & (counts == count))
-            for some in _slices(len(rows), count):
+            for some in _runs(len(rows), count):
                 index, ones = rows[some], np.ones(len(rows[some]))
                 yield Piece(index, steps * deviations[index], shares * ones, ones * count / _SPAN)
 
 
-def _slices(rows: int, nodes: int) -> Iterator[slice]:
-    size = min(max(_MOST_PAIRS // nodes, 1), _MOST_ROWS)
-    return (slice(start, start + size) for start in range(0, rows, size))
+def _runs(rows: int, nodes: int) -> Iterator[np.ndarray]:
+    return filter(len, ragged_chunks(np.full(rows, max(nodes, _FEWEST_NODES)), _MOST_PAIRS))

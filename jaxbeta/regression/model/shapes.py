@@ -14,7 +14,7 @@ from jaxbeta.numerics.point import Point
 from jaxbeta.properties.modes import mode
 from jaxbeta.properties.parametrizations import LOCATORS
 from jaxbeta.runtime.arrays import Flags, Floats, matmul, special, xp
-from jaxbeta.runtime.chunks import BLOCK, in_blocks
+from jaxbeta.runtime.chunks import KERNEL_SIZE, at_fixed_size
 from jaxbeta.runtime.tracing import jit_with_static
 
 Target: TypeAlias = Literal["mean", "mode"]
@@ -45,7 +45,7 @@ class Placement(NamedTuple):
                 total * special.expit(-self.location),
             )
         else:
-            alpha, beta = in_blocks(partial(_located, family, target), self, BLOCK)
+            alpha, beta = at_fixed_size(partial(_located, family, target), self, KERNEL_SIZE)
         return alpha, beta, self.gamma, self.delta
 
 
@@ -112,7 +112,7 @@ def _of_target(family: Family, target: Target, laws: RowLaws) -> Derivatives:
         slopes = np.array([[1], [-1]], np.int8) / shapes
         return Derivatives(slopes, np.eye(2, dtype=bool)[..., None] * -slopes / shapes)
     if target == "mode" and family.jacobian:
-        return Derivatives.unpacked(in_blocks(partial(_of_peak, family), laws, BLOCK))
+        return Derivatives.unpacked(at_fixed_size(partial(_of_peak, family), laws, KERNEL_SIZE))
     ends = end_slopes(xp.asarray(gamma), xp.asarray(delta))
     if target == "mean":
         return _of_odds(alpha, beta, 1, ends, tilted=not family.jacobian)
