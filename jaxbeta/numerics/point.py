@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbeta.numerics.elementary import log
+from jaxbeta.runtime.arrays import Floats
 from jaxbeta.runtime.tracing import broadcasting
 
 
@@ -48,6 +49,6 @@ def _from_logit_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Poin
     return point, Point(dp, -dp, tangents[0])
 
 
-def logit_limit(like: Array) -> float:
+def logit_limit(like: Floats) -> float:
     """The largest |logit| at which p and q are normal numbers, with room to divide by a slope."""
     return -0.6931 * (jnp.finfo(like.dtype).minexp + 4)

@@ -6,11 +6,13 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxbeta.numerics.point import logit_limit
+from jaxbeta.runtime.arrays import Flags, Floats, Integers, xp
 from jaxbeta.runtime.fusion import stored
-from jaxbeta.runtime.loops import while_loop
+from jaxbeta.runtime.loops import fori_loop, while_loop
 from jaxbeta.runtime.tracing import broadcasting
 from jaxbeta.runtime.trees import Tree
 
@@ -24,50 +26,56 @@ def with_slope(residual: Callable[[Array, Tree], Array]) -> Equation[Tree]:
 
 
 class _Search(NamedTuple):
-    root: Array
-    below: Array
-    above: Array
-    miss: Array
-    done: Array
-    steps: Array
+    root: Floats
+    below: Floats
+    above: Floats
+    miss: Floats
+    done: Flags
+    steps: Floats
+
+
+def bracketed_newton(
+    equation: Callable[[Floats], tuple[Floats, Floats]], start: Floats, stride: Floats
+) -> Floats:
+    """The logit t at which ``equation(t)``, a residual and its slope, crosses zero.
+
+    Steps are at most ``stride``, which doubles each time. A root beyond ``logit_limit`` comes back
+    as that limit. ``start`` sets the shape. Where the stride is 0, it is taken to be the root.
+    """
+    eps, limit = np.finfo(start.dtype).eps, logit_limit(start)
+
+    def advance(search: _Search) -> _Search:
+        t = search.root
+        residual, slope = map(stored, equation(t))
+        miss = xp.abs(residual)
+        below = xp.where(residual < 0, t, search.below)
+        above = xp.where(residual > 0, t, search.above)
+        step = xp.fmin(miss / xp.abs(slope), stride * xp.exp2(search.steps))
+        newton = xp.clip(t - xp.sign(residual) * step, -limit, limit)
+        stalled = miss > 0.7 * search.miss
+        settled = (miss < eps**0.7) | (stalled & (miss < 4 * eps**0.5))
+        bisect = (newton < below) | (newton > above) | (stalled & xp.isfinite(above - below))
+        root = xp.where(bisect, xp.where(settled, t, (below + above) / 2), newton)
+        done = search.done | settled | ~(xp.abs(root - t) > 2 * eps * (1 + xp.abs(t)))
+        return _Search(xp.where(search.done, t, root), below, above, miss, done, search.steps + 1)
+
+    far = xp.full_like(start, np.inf)
+    first = _Search(
+        xp.clip(start, -limit, limit),
+        -far,
+        far,
+        far,
+        xp.isnan(start) | (stride == 0),
+        np.zeros((), start.dtype),
+    )
+    last = while_loop(lambda s: xp.any(~s.done) & (s.steps < _MAX_STEPS), advance, first)
+    return xp.where(last.done, last.root, np.nan)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve_for_logit(equation: Equation[Tree], args: Tree, start: Array, stride: Array) -> Array:
-    """The t at which ``equation(t, args)``, a residual and its slope in t, crosses zero.
-
-    Newton's method within a bracket, with steps of at most ``stride`` that double each time. A root
-    beyond ``logit_limit`` comes back as that limit, with no derivative. ``start`` sets the shape.
-    Where the stride is 0, the start is taken to be the root.
-    """
-    eps, limit = jnp.finfo(start.dtype).eps, logit_limit(start)
-
-    def advance(search: _Search) -> _Search:
-        t = search.root
-        residual, slope = map(stored, equation(t, args))
-        miss = jnp.abs(residual)
-        below = jnp.where(residual < 0, t, search.below)
-        above = jnp.where(residual > 0, t, search.above)
-        step = jnp.fmin(miss / jnp.abs(slope), stride * jnp.exp2(search.steps))
-        newton = jnp.clip(t - jnp.sign(residual) * step, -limit, limit)
-        stalled = miss > 0.7 * search.miss
-        settled = (miss < eps**0.7) | (stalled & (miss < 4 * eps**0.5))
-        bisect = (newton < below) | (newton > above) | (stalled & jnp.isfinite(above - below))
-        root = jnp.where(bisect, jnp.where(settled, t, (below + above) / 2), newton)
-        done = search.done | settled | ~(jnp.abs(root - t) > 2 * eps * (1 + jnp.abs(t)))
-        return _Search(jnp.where(search.done, t, root), below, above, miss, done, search.steps + 1)
-
-    far = jnp.full_like(start, jnp.inf)
-    first = _Search(
-        jnp.clip(start, -limit, limit),
-        -far,
-        far,
-        far,
-        jnp.isnan(start) | (stride == 0),
-        jnp.zeros((), start.dtype),
-    )
-    last = while_loop(lambda s: jnp.any(~s.done) & (s.steps < _MAX_STEPS), advance, first)
-    return jnp.where(last.done, last.root, jnp.nan)
+    """``bracketed_newton``, with derivatives in ``args``. A root at a limit has none."""
+    return jnp.asarray(bracketed_newton(lambda t: equation(jnp.asarray(t), args), start, stride))
 
 
 @solve_for_logit.defjvp
@@ -85,3 +93,12 @@ def _implicit_jvp(
     (_, slope), (dresidual, _) = jax.jvp(lambda args: equation(at, args), (args,), (tangents[0],))
     usable = in_range & (slope > 0)
     return root, jnp.where(usable, -dresidual, 0) / jnp.where(usable, slope, 1)
+
+
+def bisect(is_past: Callable[[Floats], Flags], middle: Floats, reach: Floats, steps: int) -> Floats:
+    """Where the condition turns true, within this reach of the middle. It has no derivative."""
+
+    def halve(step: Integers, at: Floats) -> Floats:
+        return at + xp.where(is_past(at), -reach, reach) * xp.exp2(-1 - step.astype(at.dtype))
+
+    return fori_loop(0, steps, halve, middle)

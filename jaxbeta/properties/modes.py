@@ -7,8 +7,8 @@ from jax import Array, lax
 from jaxbeta.densities import log_density, logpdf
 from jaxbeta.law import Law
 from jaxbeta.numerics.point import Point, logit_limit
-from jaxbeta.numerics.roots import solve_for_logit, with_slope
-from jaxbeta.runtime.loops import fori_loop
+from jaxbeta.numerics.roots import bisect, solve_for_logit, with_slope
+from jaxbeta.runtime.arrays import Floats
 from jaxbeta.runtime.tracing import jit
 
 
@@ -54,12 +54,11 @@ def _interior_peaks(law: Law) -> tuple[Array, Array]:
     edges = jnp.stack([-limit, *_turning_points(law), limit])
     signs = _descent(edges, law)
 
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle, half = bracket
-        return middle + jnp.where(_descent(middle, law) > 0, -half, half) / 2, half / 2
+    def descends(logit: Floats) -> Array:
+        return _descent(jnp.asarray(logit), law) > 0
 
-    bracket = (edges[1:] + edges[:-1]) / 2, (edges[1:] - edges[:-1]) / 2
-    logits, _ = fori_loop(0, jnp.finfo(limit.dtype).nmant + 8, halve, bracket)
+    middles, reaches = (edges[1:] + edges[:-1]) / 2, (edges[1:] - edges[:-1]) / 2
+    logits = jnp.asarray(bisect(descends, middles, reaches, jnp.finfo(limit.dtype).nmant + 8))
     point, cubic = Point.from_logit(logits), law.cubic
     heights = log_density(law, point, cubic.slope(point.p, point.q))
     # Where the slope touches zero the density is unbounded, and no other peak inside can compete.

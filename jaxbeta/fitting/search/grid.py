@@ -10,9 +10,9 @@ from jaxbeta.cubic import least_slope
 from jaxbeta.fitting.search.chart import map_with_dip
 from jaxbeta.fitting.search.spikes import SPIKE_SLOPE, can_spike
 from jaxbeta.law import IDENTITY, Family
-from jaxbeta.runtime.arrays import Flags, Floats, Integers, xp
+from jaxbeta.numerics.roots import bisect
+from jaxbeta.runtime.arrays import Flags, Floats, xp
 from jaxbeta.runtime.fusion import steady_sum
-from jaxbeta.runtime.loops import fori_loop
 
 MAPS_PER_SCREEN = 16  # every track is a whole number of screens
 _BINS = 16
@@ -96,11 +96,11 @@ def priorities(values: Floats) -> Floats:
 def with_dip(x0: Floats, least: Floats) -> Floats:
     """The (γ, δ) whose slope is least at x0, and has this value there."""
 
-    def halve(step: Integers, p: Floats) -> Floats:
-        x = least * p + (1 - least) * p**3 / (1 - 3 * p * (1 - p))
-        return p + xp.where(x < x0, 0.25, -0.25) * xp.exp2(-step.astype(p.dtype))
+    def is_past(p: Floats) -> Flags:
+        return least * p + (1 - least) * p**3 / (1 - 3 * p * (1 - p)) >= x0
 
-    return map_with_dip(least, fori_loop(0, 22, halve, xp.full_like(x0, 0.5)))
+    half = xp.full_like(x0, 0.5)
+    return map_with_dip(least, bisect(is_past, half, half, 22))
 
 
 def is_sharp(maps: Floats) -> Flags:

@@ -11,12 +11,12 @@ from jaxbeta.distributions.predictive import Mixture
 from jaxbeta.fitting.inference.laws import FittedLaws, on_scale
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.row_terms import row_terms
+from jaxbeta.numerics.roots import bracketed_newton
 from jaxbeta.regression.groups.integral import log_sum
 from jaxbeta.regression.inference.prediction import PredictedRows
+from jaxbeta.runtime.arrays import Floats
 from jaxbeta.runtime.host import host_scope
 
-_MOST_STEPS, _TOLERANCE = 100, 1e-8
-_FARTHEST = 700.0  # logit
 _LEAST_SHAPE = 2e-8  # a member with less is all but a mass at an end, and has no moments in float32
 
 
@@ -44,27 +44,21 @@ class Mixtures(NamedTuple):
     def quantile(self, q: float) -> np.ndarray:
         """Newton's method for the logit of the distribution function, in the logit of the value.
 
-        ``Mixture.icdf`` would compile again for every number of rows and members.
+        A distribution's ``icdf`` would compile again for every number of rows and members.
         """
         wanted = np.log(np.maximum(q - self.zero, 0)) - np.log(np.maximum(1 - q - self.one, 0))
         alpha, beta = self.laws.shapes
         centre = np.sum(np.exp(self.log_weights) * alpha / (alpha + beta), axis=0)
-        moving = np.flatnonzero(np.isfinite(wanted + centre))
-        logits = np.where(np.isfinite(wanted), special.logit(centre), wanted)
-        low, high = np.full((2, len(wanted)), [[-_FARTHEST], [_FARTHEST]])
-        for turn in range(_MOST_STEPS):
-            if not len(moving):
-                break
-            here = logits[moving]
-            reached, rate = self._log_odds(moving, here)
-            miss = reached - wanted[moving]
-            low[moving[miss < 0]], high[moving[miss > 0]] = here[miss < 0], here[miss > 0]
-            step = np.sign(miss) * np.fmin(abs(miss) / rate, 2.0**turn)
-            is_within = (here - step >= low[moving]) & (here - step <= high[moving])
-            is_fair = is_within & (turn % 8 < 7 or np.isinf(miss))  # Newton's method can cycle
-            is_close = abs(miss) < _TOLERANCE
-            logits[moving] = np.where(is_fair | is_close, here - step, (low + high)[moving] / 2)
-            moving = moving[~is_close & ((high - low)[moving] > 1e-13 * (1 + abs(here)))]
+        start, is_inside = special.logit(centre), np.isfinite(wanted)
+        reached, rate, tried = np.full((3, len(wanted)), np.nan)
+
+        def miss(logits: Floats) -> tuple[Floats, Floats]:
+            moved = np.flatnonzero(is_inside & (logits != tried))  # a finished row stays put
+            reached[moved], rate[moved] = self._log_odds(moved, np.asarray(logits[moved]))
+            tried[:] = logits
+            return reached - wanted, rate
+
+        logits = np.where(is_inside, bracketed_newton(miss, start, 1.0 * is_inside), wanted)
         return np.where(np.isnan(self.log_weights[0]), np.nan, special.expit(logits))
 
     def _log_odds(self, rows: np.ndarray, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
