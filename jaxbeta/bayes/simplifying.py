@@ -1,4 +1,4 @@
-"""A few betas that stand in for a predictive's thousands of members.
+"""A few betas that stand in for a predictive's thousands of components.
 
 The predictive is put on a grid of logits. Betas are then added one at a time, each where it would
 gain most, and the EM algorithm refits them all.
@@ -16,7 +16,7 @@ from scipy import special
 
 from jaxbeta import densities
 from jaxbeta.bayes.particles import Particles
-from jaxbeta.distributions.predictive import FewBetas
+from jaxbeta.distributions.predictive import BetaMixture
 from jaxbeta.fitting.likelihoods.best_shapes import Sums, best_shapes
 from jaxbeta.fitting.search.layout import Box
 from jaxbeta.law import IDENTITY, Family, Law
@@ -43,7 +43,7 @@ _STRETCHES = np.array(
 )
 
 
-def simplified(particles: Particles) -> FewBetas:
+def simplified(particles: Particles) -> BetaMixture:
     """Each row of a batch gets its own betas, and as many idle ones as make the counts equal."""
     *batch, count = particles.log_weights.shape
     rows = np.asarray(particles.points, float).reshape(-1, count, particles.points.shape[-1])
@@ -58,9 +58,11 @@ def simplified(particles: Particles) -> FewBetas:
     most = 1 + max((i for fit in fits for i in np.flatnonzero(fit.betas.shares > 0)), default=0)
     table = np.reshape([fit.betas for fit in fits], (*batch, len(_Betas._fields), _MOST_BETAS))
     shares, alpha, beta = np.moveaxis(table[..., :most], -2, 0).astype(particles.points.dtype)
-    members = np.stack([alpha, beta, *(np.full_like(alpha, value) for value in IDENTITY)], axis=-1)
+    components = np.stack(
+        [alpha, beta, *(np.full_like(alpha, value) for value in IDENTITY)], axis=-1
+    )
     with np.errstate(divide="ignore"):
-        return FewBetas("beta", cast(Array, members), np.log(shares), validate_args=False)
+        return BetaMixture("beta", cast(Array, components), np.log(shares), validate_args=False)
 
 
 class _Betas(NamedTuple):
@@ -124,7 +126,7 @@ class _Grid(NamedTuple):
 
 @jit_with_static(0)
 def _middle_and_scale(family: Family, laws: Floats) -> tuple[Array, Array]:
-    """The median of the members' central logits, and their median distance from it."""
+    """The median of the components' central logits, and their median distance from it."""
     law = family.law(*laws.T)
     logits = law.push(Point.of(*law.beta_mean)).logit
     middle = jnp.median(logits)
@@ -133,8 +135,8 @@ def _middle_and_scale(family: Family, laws: Floats) -> tuple[Array, Array]:
 
 @jit_with_static(0)
 def _density(family: Family, laws: Floats, log_weights: Floats, logit: Floats) -> Array:
-    members, weights = family.law(*laws.T[..., None]), jnp.asarray(log_weights)[:, None]
-    return jnp.exp(log_mixture(_log_density_of_logit, members, weights, jnp.asarray(logit)))
+    components, weights = family.law(*laws.T[..., None]), jnp.asarray(log_weights)[:, None]
+    return jnp.exp(log_mixture(_log_density_of_logit, components, weights, jnp.asarray(logit)))
 
 
 def _log_density_of_logit(law: Law, logit: Array) -> Array:

@@ -15,8 +15,7 @@ from numpyro.distributions import Distribution, MixtureGeneral, Uniform
 
 from jaxbeta.distributions.base import ByTails, tail_of
 from jaxbeta.distributions.inflated import has_atoms
-from jaxbeta.distributions.mixtures import Blended, as_prior, blend_of
-from jaxbeta.distributions.predictive import Mixture
+from jaxbeta.distributions.mixtures import Mixture, as_prior, mixture_law_of
 from jaxbeta.distributions.pytree import Shape, numerical, shape_of
 from jaxbeta.distributions.wrapper import described, is_interval, unwrapped, with_axes
 from jaxbeta.numerics.area import area_under
@@ -156,8 +155,8 @@ def _probability(pair: _Pair, shape: Shape) -> Array:
 
 def _outer_tails(distribution: Distribution, x: Array) -> tuple[Array, Array]:
     """The log-probabilities below the first of two rows, and above the second, for ``corner``."""
-    if isinstance(distribution, Blended | Mixture):
-        below, above = blend_of(distribution, x.dtype).member_tails(x)
+    if isinstance(distribution, Mixture):
+        below, above = mixture_law_of(distribution, x.dtype).component_tails(x)
         return below[0], above[1]
     if isinstance(distribution, ByTails):
         tail = tail_of(distribution, x)
@@ -169,7 +168,7 @@ def _outer_tails(distribution: Distribution, x: Array) -> tuple[Array, Array]:
 
 
 def corner(of_a: Array, of_b: Array) -> Array:
-    """From log tails at the ``DISTANCES`` on a first axis, with the members on a last.
+    """From log tails at the ``DISTANCES`` on a first axis, with the components on a last.
 
     It is NaN if the powers that the two steps show lead to different answers.
     """

@@ -1,4 +1,4 @@
-"""The distributions that compute through a ``Blend``, and how any prior becomes one."""
+"""The distributions that compute through a ``MixtureLaw``, and how any prior becomes one."""
 
 from typing import Self
 
@@ -20,13 +20,10 @@ from jaxbeta.distributions.base import (
 )
 from jaxbeta.distributions.families import Beta, FamilyDistribution
 from jaxbeta.distributions.from_uniform import CubicUniform
-from jaxbeta.distributions.predictive import Mixture
 from jaxbeta.distributions.pytree import Shape, distribution_methods, shape_of, validate_sample
 from jaxbeta.distributions.wrapper import described, is_interval, unwrapped, with_axes
-from jaxbeta.law import FAMILIES
 from jaxbeta.properties import tails
-from jaxbeta.properties.components import AsItIs
-from jaxbeta.properties.mixtures import Blend, Part
+from jaxbeta.properties.mixtures import MixtureLaw, Stack
 from jaxbeta.runtime.tracing import jit, jit_with_static
 from jaxbeta.runtime.trees import common_float
 from jaxbeta.special.incomplete import Tail
@@ -35,23 +32,24 @@ NUMPYROS_MIXTURES = distributions.MixtureSameFamily, distributions.MixtureGenera
 
 
 @distribution_methods
-class Blended(ByTails, ByCentralMoments, ProportionDistribution):
-    """A distribution on [0, 1] whose methods are those of its ``Blend``."""
+class Mixture(ByTails, ByCentralMoments, ProportionDistribution):
+    """A distribution on [0, 1] whose methods are those of its ``MixtureLaw``."""
 
     support = constraints.unit_interval
 
-    def _blend(self, dtype: np.dtype) -> Blend:
+    def _mixture(self, dtype: np.dtype) -> MixtureLaw:
         raise NotImplementedError
 
-    def _blend_and(self, value: ArrayLike) -> tuple[Blend, Array]:
+    def _mixture_and(self, value: ArrayLike) -> tuple[MixtureLaw, Array]:
         dtype = common_float((self, value))
-        return self._blend(dtype), jnp.asarray(value, dtype)
+        return self._mixture(dtype), jnp.asarray(value, dtype)
 
     @property
     def has_rsample(self) -> bool:
-        """A predictive has too many members to invert, so its draws choose one first."""
-        nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Mixture))
-        return not any(isinstance(node, Mixture) for node in nodes)
+        def is_inner(node: object) -> bool:
+            return node is not self and isinstance(node, Mixture)
+
+        return all(node.has_rsample for node in jax.tree.leaves(self, is_inner) if is_inner(node))
 
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
@@ -60,39 +58,40 @@ class Blended(ByTails, ByCentralMoments, ProportionDistribution):
 
     @jit
     def _log_density(self, value: Array) -> Array:
-        return self._batched(Blend.log_density(*self._blend_and(value)))
+        return self._batched(MixtureLaw.log_density(*self._mixture_and(value)))
 
     def _tail(self, value: ArrayLike) -> Tail:
         return self._tail_of_array(jnp.asarray(value))
 
     @jit
     def _tail_of_array(self, value: Array) -> Tail:
-        return jax.tree.map(self._batched, Blend.tail(*self._blend_and(value)))
+        return jax.tree.map(self._batched, MixtureLaw.tail(*self._mixture_and(value)))
 
     @jit
     def _quantile(self, level: Tail) -> Array:
-        blend, log_mass = self._blend_and(level.log_mass)
-        return blend.quantile(Tail(self._batched(log_mass), level.is_upper))
+        mixture, log_mass = self._mixture_and(level.log_mass)
+        return mixture.quantile(Tail(self._batched(log_mass), level.is_upper))
 
     @jit_with_static(2)
     def _draws(self, key: Array, shape: Shape) -> Array:
         (first, second), dtype = jax.random.split(key), common_float(self)
-        blend = self._blend(dtype) if self.has_rsample else self._blend(dtype).drawn(first, shape)
-        return tails.strictly_inside(blend.quantile(tails.random_level(second, shape, dtype)))
+        mixture = (
+            self._mixture(dtype) if self.has_rsample else self._mixture(dtype).drawn(first, shape)
+        )
+        return tails.strictly_inside(mixture.quantile(tails.random_level(second, shape, dtype)))
 
     @property
     @jit
     def mean(self) -> Array:
-        return self._batched(self._blend(common_float(self)).mean())
+        return self._batched(self._mixture(common_float(self)).mean())
 
     @jit_with_static(1)
     def _central_moment(self, n: int) -> Array:
-        return self._batched(self._blend(common_float(self)).central_moment(n))
+        return self._batched(self._mixture(common_float(self)).central_moment(n))
 
     def moment(self, n: float) -> Array:
         """E[Xⁿ] for any real n; infinite where it diverges."""
-        is_whole(n)  # it refuses all but one plain number
-        return self._product_moment(float(n), 0.0)
+        return self._whole_moment(int(n)) if is_whole(n) else self._product_moment(float(n), 0.0)
 
     @property
     def mean_odds_against(self) -> Array:
@@ -102,22 +101,26 @@ class Blended(ByTails, ByCentralMoments, ProportionDistribution):
     @property
     def mode(self) -> Array:
         raise NotImplementedError(
-            f"{type(self).__name__} may have many peaks, and has no mode. Use mean or icdf(0.5)."
+            "A mixture or an update may have many peaks, and has no mode. Use mean or icdf(0.5)."
         )
 
     def entropy(self) -> Array:
         raise NotImplementedError(
-            f"{type(self).__name__} has no entropy. Average -log_prob over some draws."
+            "A mixture or an update has no entropy. Average -log_prob over some draws."
         )
+
+    @jit_with_static(1)
+    def _whole_moment(self, n: int) -> Array:
+        return self._batched(self._mixture(common_float(self)).whole_moment(n))
 
     @jit
     def _product_moment(self, power: float, rest_power: float) -> Array:
-        blend, powers = self._blend_and(jnp.stack([power, rest_power]))
-        return self._batched(blend.product_moment(*powers))
+        mixture, powers = self._mixture_and(jnp.stack([power, rest_power]))
+        return self._batched(mixture.product_moment(*powers))
 
 
 @distribution_methods
-class Combined(Blended):
+class NumPyroMixture(Mixture):
     """One of NumPyro's mixtures, with the methods and the accuracy of its components.
 
     ``log_weights`` has a last axis. Either each weight has its component, or there is only one,
@@ -128,7 +131,12 @@ class Combined(Blended):
     pytree_aux_fields = ("is_stacked",)
 
     def __init__(
-        self, log_weights: Array, components: tuple[Distribution, ...], is_stacked: bool
+        self,
+        log_weights: Array,
+        components: tuple[Distribution, ...],
+        is_stacked: bool,
+        *,
+        validate_args: bool | None = False,
     ) -> None:
         dtype, rank = common_float((log_weights, components)), log_weights.ndim - 1 + is_stacked
 
@@ -138,7 +146,7 @@ class Combined(Blended):
 
         self.log_weights, self.is_stacked = log_weights, is_stacked
         self.components = tuple(map(of_full_rank, components))
-        super().__init__(log_weights.shape[:-1], validate_args=False)
+        super().__init__(log_weights.shape[:-1], validate_args=validate_args)
 
     @property
     def _shape(self) -> Shape:
@@ -146,20 +154,22 @@ class Combined(Blended):
         of_components = (shape[:-1] if self.is_stacked else shape for shape in shapes)
         return jnp.broadcast_shapes(self.log_weights.shape[:-1], *of_components)
 
-    def _blend(self, dtype: np.dtype) -> Blend:
+    def _mixture(self, dtype: np.dtype) -> MixtureLaw:
         log_weights = jnp.asarray(self.log_weights, dtype)[..., None]
 
-        def weighted(component: Distribution, log_weight: Array) -> list[Part]:
-            parts = blend_of(component, dtype).parts
-            return [Part(members, log_shares + log_weight) for members, log_shares in parts]
+        def weighted(component: Distribution, log_weight: Array) -> list[Stack]:
+            stacks = mixture_law_of(component, dtype).stacks
+            return [
+                Stack(components, log_weights + log_weight) for components, log_weights in stacks
+            ]
 
-        def flattened(part: Part) -> Part:
-            return jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-2], -1), part.spread())
+        def flattened(stack: Stack) -> Stack:
+            return jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-2], -1), stack.spread())
 
         if self.is_stacked:
-            return Blend(tuple(map(flattened, weighted(self.components[0], log_weights))))
+            return MixtureLaw(tuple(map(flattened, weighted(self.components[0], log_weights))))
         each = map(weighted, self.components, jnp.unstack(log_weights, axis=-2))
-        return Blend(tuple(part for parts in each for part in parts))
+        return MixtureLaw(tuple(stack for stacks in each for stack in stacks))
 
     def reflect(self) -> Self:
         components = tuple(component.reflect() for component in self.components)
@@ -167,7 +177,7 @@ class Combined(Blended):
 
 
 def as_prior(prior: Distribution) -> Distribution:
-    """The same distribution, made only of those that ``blend_of`` takes."""
+    """The same distribution, made only of those that ``mixture_law_of`` takes."""
     if not isinstance(prior, Distribution) or prior.event_shape:
         raise TypeError(f"The prior must be a distribution of one number, not {described(prior)}.")
     inner = unwrapped(prior)
@@ -175,12 +185,12 @@ def as_prior(prior: Distribution) -> Distribution:
         inner = _combined(inner)
     elif isinstance(inner, distributions.Uniform):
         inner = _as_beta(inner)
-    if not isinstance(inner, FamilyDistribution | CubicUniform | Mixture | Blended):
+    if not isinstance(inner, FamilyDistribution | CubicUniform | Mixture):
         raise _refusal(inner)
     return inner.expand(prior.batch_shape) if inner.batch_shape != prior.batch_shape else inner
 
 
-def _combined(mixture: Distribution) -> Combined:
+def _combined(mixture: Distribution) -> NumPyroMixture:
     mixing = mixture.mixing_distribution
     if isinstance(mixing, distributions.CategoricalLogits):
         logits = jnp.asarray(mixing.logits, common_float(mixing.logits))
@@ -191,7 +201,9 @@ def _combined(mixture: Distribution) -> Combined:
     is_stacked = isinstance(mixture, distributions.MixtureSameFamily)
     given = [mixture.component_distribution] if is_stacked else mixture.component_distributions
     components = tuple(unwrapped(as_prior(component)) for component in given)
-    return Combined(jnp.broadcast_to(jax.nn.log_softmax(logits), shape), components, is_stacked)
+    return NumPyroMixture(
+        jnp.broadcast_to(jax.nn.log_softmax(logits), shape), components, is_stacked
+    )
 
 
 def _as_beta(uniform: distributions.Uniform) -> Beta:
@@ -215,14 +227,9 @@ def _refusal(prior: Distribution) -> TypeError:
     )
 
 
-def blend_of(prior: Distribution, dtype: np.dtype) -> Blend:
+def mixture_law_of(prior: Distribution, dtype: np.dtype) -> MixtureLaw:
     """Of anything that ``as_prior`` gives."""
-    if isinstance(prior, Blended):
-        return prior._blend(dtype)  # noqa: SLF001
     if isinstance(prior, Mixture):
-        columns = jnp.unstack(jnp.asarray(prior.members, dtype), axis=-1)
-        law, log_shares = FAMILIES[prior.family].law(*columns), prior.log_weights
-    else:
-        law = jax.tree.map(lambda leaf: leaf[..., None], law_of(prior, jnp.zeros((), dtype)))
-        log_shares = jnp.zeros(1)
-    return Blend((Part(AsItIs(law), jnp.asarray(log_shares, dtype)),))
+        return prior._mixture(dtype)  # noqa: SLF001
+    law = jax.tree.map(lambda leaf: leaf[..., None], law_of(prior, jnp.zeros((), dtype)))
+    return MixtureLaw.of(law, jnp.zeros(1, dtype))

@@ -1,50 +1,51 @@
-"""A weighted mixture of many members of one family, such as a posterior predictive."""
+"""Mixtures of many members of one family, such as a posterior predictive."""
 
 from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from jaxbeta import densities
-from jaxbeta.distributions.base import ByCentralMoments, ByTails, ProportionDistribution
-from jaxbeta.distributions.families import CLASSES, FamilyDistribution
+from jaxbeta.distributions.mixtures import Mixture
 from jaxbeta.distributions.pytree import (
     Shape,
     distribution_methods,
     in_common_type,
     validate_sample,
 )
-from jaxbeta.law import FAMILIES, Law
-from jaxbeta.numerics.log_sums import log_mixture, log_sum
+from jaxbeta.law import FAMILIES
+from jaxbeta.numerics.log_sums import log_sum
 from jaxbeta.numerics.point import Point
-from jaxbeta.properties import moments, tails
+from jaxbeta.properties import tails
+from jaxbeta.properties.mixtures import MixtureLaw, chosen_components
 from jaxbeta.runtime.fusion import stored
 from jaxbeta.runtime.sharding import any_sharding, split_of
-from jaxbeta.runtime.tracing import jit, jit_with_static
+from jaxbeta.runtime.tracing import jit
 from jaxbeta.runtime.trees import promote
 from jaxbeta.special.beta import centre, log_density, logs_over_centre
-from jaxbeta.special.incomplete import Tail
-from jaxbeta.special.inverse import invert_tail
 
 
 @distribution_methods
-class Mixture(ByTails, ByCentralMoments, ProportionDistribution):
+class FamilyMixture(Mixture):
     """``members`` has shape (..., count, 4), for α, β, γ and δ; ``log_weights`` (..., count)."""
 
     arg_constraints = {
         "members": constraints.independent(constraints.real, 2),
         "log_weights": constraints.independent(constraints.less_than(1), 1),
     }
-    support = constraints.unit_interval
     pytree_data_fields = ("_padded_members", "_padded_log_weights")
     pytree_aux_fields = ("family",)
 
     def __init__(
-        self, family: str, members: Array, log_weights: Array, *, validate_args: bool | None = None
+        self,
+        family: str,
+        members: Array,
+        log_weights: Array,
+        *,
+        validate_args: bool | None = None,
     ) -> None:
         self.family = family
         self._hold(members, log_weights)
@@ -58,7 +59,7 @@ class Mixture(ByTails, ByCentralMoments, ProportionDistribution):
 
     def __setstate__(self, state: dict[str, object]) -> None:
         self.__dict__.update(state)
-        if "members" in state:  # from before they were padded
+        if "members" in state:  # as the first release to have it stored it
             self._hold(self.__dict__.pop("members"), self.__dict__.pop("log_weights"))
 
     @property
@@ -73,50 +74,22 @@ class Mixture(ByTails, ByCentralMoments, ProportionDistribution):
     def _shape(self) -> Shape:
         return jnp.shape(self._padded_log_weights)[:-4]
 
-    def _laws_and(self, value: ArrayLike) -> tuple[Law, Array, Array]:
-        """The laws and the log weights, with the members on a first axis, and the value."""
-        value = jnp.asarray(value)
-        axes = tuple(range(1, 1 + max(value.ndim + 1 - jnp.ndim(self.log_weights), 0)))
-        *parameters, log_weights = (
-            jnp.expand_dims(jnp.moveaxis(column, -1, 0), axes)
-            for column in (*jnp.unstack(self.members, axis=-1), self.log_weights)
+    @property
+    def has_rsample(self) -> bool:
+        """It has too many components to invert, so a draw chooses one first."""
+        return False
+
+    def _mixture(self, dtype: np.dtype) -> MixtureLaw:
+        columns = jnp.unstack(jnp.asarray(self.members, dtype), axis=-1)
+        return MixtureLaw.of(
+            FAMILIES[self.family].law(*columns), jnp.asarray(self.log_weights, dtype)
         )
-        return promote((FAMILIES[self.family].law(*parameters), log_weights, value))
-
-    @validate_sample
-    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
-        return log_mixture(densities.logpdf, *self._laws_and(value))
-
-    def _tail(self, value: ArrayLike) -> Tail:
-        return Tail.smaller(*log_mixture(_both_tails, *self._laws_and(value)))
-
-    def _quantile(self, level: Tail) -> Array:
-        return _quantile(*self._laws_and(level.log_mass), level.is_upper)
 
     def _draws(self, key: Array, shape: Shape) -> Array:
         first, second = jax.random.split(key)
-        chosen = chosen_members(first, self.members, self.log_weights, shape)
+        chosen = chosen_components(first, self.members, self.log_weights, shape)
         law = FAMILIES[self.family].law(*jnp.unstack(chosen, axis=-1))
         return tails.draw(law, second, law.shape)
-
-    @property
-    def _each(self) -> FamilyDistribution:
-        columns = jnp.unstack(self.members, axis=-1)[: len(FAMILIES[self.family].parameters)]
-        return CLASSES[self.family](*columns, validate_args=False)
-
-    def _average(self, values: Array) -> Array:
-        weights = jnp.exp(self.log_weights)
-        return jnp.sum(jnp.where(weights == 0, 0, weights * values), axis=-1)
-
-    def moment(self, n: float) -> Array:
-        return self._average(self._each.moment(n))
-
-    @property
-    def mean(self) -> Array:
-        return self._average(self._each.mean)
-
-    def _central_moment(self, n: int) -> Array:
-        return self._average(moments.about(self._each, self.mean[..., None], n))
 
     @in_common_type
     def reflect(self) -> Self:
@@ -127,57 +100,14 @@ class Mixture(ByTails, ByCentralMoments, ProportionDistribution):
 
 def choose(key: Array, members: Array, log_weights: Array, shape: Shape) -> Array:
     """Members drawn by their weights, with this shape before their batch axes."""
-    # The axis of the members is never split, and that of the parameters takes its place.
-    run = any_sharding(chosen_members, lambda _: [split_of(log_weights)])
+    # The axis of the components is never split, and that of the parameters takes its place.
+    run = any_sharding(chosen_components, lambda _: [split_of(log_weights)])
     return run(key, members, log_weights, (*shape, *log_weights.shape[:-1]))
 
 
-@jit_with_static(3)
-def chosen_members(key: Array, members: Array, log_weights: Array, shape: Shape) -> Array:
-    """Members drawn by their weights, in a shape that their batch axes broadcast to."""
-    passed = jnp.cumsum(jnp.exp(log_weights), axis=-1)
-    levels = jax.random.uniform(key, shape, passed.dtype) * passed[..., -1]
-
-    def pick(members: Array, passed: Array, level: Array) -> Array:
-        return members[jnp.searchsorted(passed, level, side="right")]
-
-    return jnp.vectorize(pick, signature="(m,k),(m),()->(k)")(members, passed, levels)
-
-
-def _both_tails(law: Law, x: Array) -> tuple[Array, Array]:
-    tail = tails.tail(law, x)
-    return tail.log_lower(), tail.mirrored().log_lower()
-
-
-def _tails_and_density(law: Law, x: Point) -> tuple[Array, Array, Array]:
-    tail, log_density = tails.own_tail(law, x)
-    return tail.log_lower(), tail.mirrored().log_lower(), log_density
-
-
-def _tail_and_density(mixture: tuple[Law, Array], x: Point) -> tuple[Tail, Array]:
-    below, above, log_density = log_mixture(_tails_and_density, *mixture, x)
-    return Tail.smaller(below, above), log_density
-
-
-@jit
-def _quantile(laws: Law, log_weights: Array, log_mass: Array, is_upper: Array) -> Array:
-    """The search starts from the quantile of the member with the middle concentration."""
-    middle = jnp.argsort(laws.alpha + laws.beta, axis=0)[len(log_weights) // 2]
-    law = jax.tree.map(lambda leaf: jnp.take_along_axis(leaf, middle[None], axis=0)[0], laws)
-    mixture = laws, log_weights
-    return invert_tail(
-        _tail_and_density,
-        mixture,
-        law.alpha,
-        law.beta,
-        Tail(log_mass, is_upper),
-        Partial(tails.warp, law),
-    ).p
-
-
 @distribution_methods
-class FewBetas(Mixture):
-    """Its ``family`` is "beta"."""
+class BetaMixture(FamilyMixture):
+    """A few plain betas, whose density is cheap enough for a sampler."""
 
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
@@ -186,9 +116,9 @@ class FewBetas(Mixture):
 
 @jit
 def _log_density(members: Array, log_weights: Array, x: Array) -> Array:
-    """All members share two logarithms, which are taken over the tightest one's centre."""
+    """All components share two logarithms, which are taken over the tightest one's centre."""
     members, log_weights, x = promote((members, log_weights, x))
-    # With the members on a first axis, XLA vectorises over the values.
+    # With the components on a first axis, XLA vectorises over the values.
     new_axes = tuple(range(1, max(x.ndim + 2 - log_weights.ndim, 1)))
     alpha, beta, log_weights = (
         jnp.expand_dims(jnp.moveaxis(column, -1, 0), new_axes)

@@ -20,8 +20,7 @@ from jaxbeta.distributions.base import (
     quantile_of,
     tail_of,
 )
-from jaxbeta.distributions.mixtures import Blended
-from jaxbeta.distributions.predictive import Mixture
+from jaxbeta.distributions.mixtures import Mixture
 from jaxbeta.distributions.pytree import Shape, distribution_methods, validate_sample
 from jaxbeta.distributions.rescaled import Rescaled
 from jaxbeta.distributions.wrapper import Wrapper, unwrapped
@@ -60,7 +59,7 @@ class Truncated(ByTails, Wrapper):
         inner = unwrapped(base_dist)
         while isinstance(inner, Rescaled | Truncated):
             inner = inner.base_dist
-        if not isinstance(inner, UnitDistribution | Mixture | Blended):
+        if not isinstance(inner, UnitDistribution | Mixture):
             raise TypeError(
                 "Truncated needs a continuous jaxbeta distribution, or NumPyro's Beta, not "
                 f"{type(inner).__name__}. Add any point masses after truncating."
@@ -170,7 +169,7 @@ class Truncated(ByTails, Wrapper):
 
     @jit_with_static(1)
     def _moment(self, formula: Callable[["Truncated"], Array]) -> Array:
-        # A predictive's leaves have axes for its members, which must not be sliced.
+        # A predictive's leaves have axes for its components, which must not be sliced.
         is_elementwise = all(jnp.ndim(leaf) <= len(self._shape) for leaf in jax.tree.leaves(self))
         return self._batched(
             (elementwise_in_chunks(formula) if is_elementwise else formula)(self._unexpanded())

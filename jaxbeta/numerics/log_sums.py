@@ -1,4 +1,4 @@
-"""A weighted sum over many members, as a logarithm, in memory that does not grow with them."""
+"""A weighted sum over many components, as a logarithm, in memory that does not grow with them."""
 
 import math
 from collections.abc import Callable
@@ -15,11 +15,11 @@ from jaxbeta.runtime.chunks import even_size, padded_with, split
 from jaxbeta.runtime.loops import fold
 from jaxbeta.runtime.tracing import broadcasting, jit_with_static
 
-# ``vmap`` hides how many points there are, so even for one the members are taken a few at a time.
-_MOST_MEMBERS = 32
+# ``vmap`` hides how many points there are, so even for one the components are taken a few at a time.
+_MOST_COMPONENTS = 32
 
-# Three pytrees: the members, the points, and the logarithms that a function gives of those.
-Members = TypeVar("Members")
+# Three pytrees: the components, the points, and the logarithms that a function gives of those.
+Components = TypeVar("Components")
 Points = TypeVar("Points")
 Logs = TypeVar("Logs")
 
@@ -27,27 +27,30 @@ Logs = TypeVar("Logs")
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 @jit_with_static(0)
 def log_mixture(
-    function: Callable[[Members, Points], Logs], members: Members, log_weights: Array, x: Points
+    function: Callable[[Components, Points], Logs],
+    components: Components,
+    log_weights: Array,
+    x: Points,
 ) -> Logs:
-    """log Σ exp(log weight + function(member, x)), for each array that the function gives.
+    """log Σ exp(log weight + function(component, x)), for each array that the function gives.
 
-    The members and their weights are on the first axis of their arrays.
+    The components and their weights are on the first axis of their arrays.
     """
 
-    def add(totals: Logs, chunk: tuple[Members, Array]) -> Logs:
+    def add(totals: Logs, chunk: tuple[Components, Array]) -> Logs:
         return jax.tree.map(_add_logs, totals, _terms(function, *chunk, x))
 
-    shapes = jax.eval_shape(partial(_terms, function), members, log_weights, x)
+    shapes = jax.eval_shape(partial(_terms, function), components, log_weights, x)
     nothing = jax.tree.map(lambda terms: jnp.full(terms.shape[1:], -jnp.inf, terms.dtype), shapes)
-    return _over_chunks(add, nothing, members, log_weights, x)
+    return _over_chunks(add, nothing, components, log_weights, x)
 
 
 @log_mixture.defjvp
 @broadcasting
 def _log_mixture_jvp(
-    function: Callable[[Members, Points], Logs],
-    primals: tuple[Members, Array, Points],
-    tangents: tuple[Members, Array, Points],
+    function: Callable[[Components, Points], Logs],
+    primals: tuple[Components, Array, Points],
+    tangents: tuple[Components, Array, Points],
 ) -> tuple[Logs, Logs]:
     """For T = log Σ exp(tᵢ), dT = Σ exp(tᵢ − T) dtᵢ.
 
@@ -57,15 +60,15 @@ def _log_mixture_jvp(
     totals = log_mixture(function, *primals)
 
     @jax.checkpoint
-    def shares(chunk: tuple[Members, Array], x: Points) -> Logs:
+    def shares(chunk: tuple[Components, Array], x: Points) -> Logs:
         return jax.tree.map(_summed_shares, totals, _terms(function, *chunk, x))
 
-    def summed(members: Members, log_weights: Array, x: Points) -> Logs:
-        def add(sums: Logs, chunk: tuple[Members, Array]) -> Logs:
+    def summed(components: Components, log_weights: Array, x: Points) -> Logs:
+        def add(sums: Logs, chunk: tuple[Components, Array]) -> Logs:
             return jax.tree.map(jnp.add, sums, shares(chunk, x))
 
         zeros = jax.tree.map(jnp.zeros_like, totals)
-        return _over_chunks(add, zeros, members, log_weights, x)
+        return _over_chunks(add, zeros, components, log_weights, x)
 
     return totals, jax.jvp(summed, primals, tangents)[1]
 
@@ -78,36 +81,43 @@ def log_sum(logs: Array, axis: int) -> Array:
 
 
 def _over_chunks(
-    add: Callable[[Logs, tuple[Members, Array]], Logs],
+    add: Callable[[Logs, tuple[Components, Array]], Logs],
     totals: Logs,
-    members: Members,
+    components: Components,
     log_weights: Array,
     x: Points,
 ) -> Logs:
-    """The totals, once each chunk of members has been added."""
+    """The totals, once each chunk of components has been added."""
     points = math.prod(
         jnp.broadcast_shapes(log_weights.shape[1:], *map(jnp.shape, jax.tree.leaves(x)))
     )
 
     def in_chunks_of(most: int) -> Logs:
         size = even_size(len(log_weights), most)
-        return fold(add, totals, split((members, padded_with(-jnp.inf, log_weights, size)), size))
+        return fold(
+            add,
+            totals,
+            split((components, jnp.asarray(padded_with(-jnp.inf, log_weights, size))), size),
+        )
 
     def within(budget: Budget) -> Logs:
-        return in_chunks_of(min(_MOST_MEMBERS, budget.chunk(max(points, 1))))
+        return in_chunks_of(min(_MOST_COMPONENTS, budget.chunk(max(points, 1))))
 
     if not isinstance(points, int):
         return in_chunks_of(1)
-    return with_budget(within, points * min(_MOST_MEMBERS, len(log_weights)))
+    return with_budget(within, points * min(_MOST_COMPONENTS, len(log_weights)))
 
 
 def _terms(
-    function: Callable[[Members, Points], Logs], members: Members, log_weights: Array, x: Points
+    function: Callable[[Components, Points], Logs],
+    components: Components,
+    log_weights: Array,
+    x: Points,
 ) -> Logs:
-    """A member with no weight adds nothing, even where it is infinite."""
+    """A component with no weight adds nothing, even where it is infinite."""
     return jax.tree.map(
         lambda logs: jnp.where(log_weights == -jnp.inf, -jnp.inf, logs + log_weights),
-        function(members, x),
+        function(components, x),
     )
 
 

@@ -1,4 +1,4 @@
-"""The two kinds of member that a prior is a mixture of: a law as it is, and a law given counts.
+"""The two kinds of component of a mixture: a law as it is, and a law given counts.
 
 They have the same methods, all elementwise.
 """
@@ -29,13 +29,13 @@ class Moments(NamedTuple):
     kurtosis: Array
 
 
-class AsItIs(NamedTuple):
+class PlainComponent(NamedTuple):
     law: Law
 
     def log_density(self, x: Array) -> Array:
         return densities.logpdf(self.law, x)
 
-    def tabulated(self) -> "AsItIs":
+    def tabulated(self) -> "PlainComponent":
         """What has ``tail`` and ``rough_shapes``."""
         return self
 
@@ -51,23 +51,28 @@ class AsItIs(NamedTuple):
         spreads = (moments.spread(self.law, name) for name in Moments._fields[1:])
         return Moments(moments.mean(self.law), *spreads)
 
+    def whole_moment(self, n: int) -> Array:
+        return moments.whole_moment(self.law, n)
+
     def product_moment(self, power: Array, rest_power: Array) -> Array:
         return moments.product_moment(self.law, power, rest_power)
 
-    def given(self, successes: Array, failures: Array) -> tuple["Members", Array]:
+    def given(self, successes: Array, failures: Array) -> tuple["Component", Array]:
         """The posterior, and the log-probability of these counts."""
         counts = CountsUnder(self.law, successes, failures)
         log_marginal = marginal.log_marginal(counts)
         if self.law.is_plain:
             alpha, beta = marginal.conjugate(counts)
-            return AsItIs(dataclasses.replace(self.law, alpha=alpha, beta=beta)), log_marginal
-        return GivenCounts(counts, log_marginal), log_marginal
+            return PlainComponent(
+                dataclasses.replace(self.law, alpha=alpha, beta=beta)
+            ), log_marginal
+        return UpdatedComponent(counts, log_marginal), log_marginal
 
     def count_tail(self, successes: Array, failures: Array) -> Tail:
         return count_tail(CountsUnder(self.law, successes, failures))
 
 
-class GivenCounts(NamedTuple):
+class UpdatedComponent(NamedTuple):
     counts: CountsUnder
     log_marginal: Array
 
@@ -86,25 +91,28 @@ class GivenCounts(NamedTuple):
     def moments(self) -> Moments:
         return _posterior_moments(self.counts)
 
+    def whole_moment(self, n: int) -> Array:
+        return self.product_moment(*jnp.array([n, 0], self.log_marginal.dtype))
+
     def product_moment(self, power: Array, rest_power: Array) -> Array:
         with_powers = marginal.log_marginal_with_powers(self.counts, power, rest_power)
         return jnp.exp(with_powers - self.log_marginal)
 
-    def given(self, successes: Array, failures: Array) -> tuple["Members", Array]:
+    def given(self, successes: Array, failures: Array) -> tuple["Component", Array]:
         first, both = self.counts, self.counts.plus(successes, failures)
         second = CountsUnder(both.law, successes, failures)
         log_marginal = marginal.log_marginal(both)
         # The chance that the summed counts split in this way is the same at every probability.
         x = centre(*lax.stop_gradient((both.successes, both.failures)))
         split = first.log_binomial(x) + second.log_binomial(x) - both.log_binomial(x)
-        return GivenCounts(both, log_marginal), log_marginal + split - self.log_marginal
+        return UpdatedComponent(both, log_marginal), log_marginal + split - self.log_marginal
 
     def count_tail(self, successes: Array, failures: Array) -> Tail:
         law, earlier = self.counts.law, self.counts[1:]
         return count_tail(CountsUnder(law, successes, failures), earlier)
 
 
-Members: TypeAlias = AsItIs | GivenCounts
+Component: TypeAlias = PlainComponent | UpdatedComponent
 
 
 @elementwise_in_chunks

@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution
 
 import jaxbeta as jb
 from jaxbeta.distributions.base import ProportionDistribution
-from jaxbeta.distributions.predictive import Mixture
+from jaxbeta.distributions.predictive import FamilyMixture
 
 Parameter: TypeAlias = Array | np.ndarray | float
 # mypy checks a call on a union against each class in it.
@@ -113,7 +113,9 @@ def counts(d: jb.CompoundBinomial) -> None:
     assert_type(d.posterior_quantile(3, x), Array)
 
 
-def as_fitted(d: Family | jb.Rescaled | jb.ZeroOneInflated | Mixture) -> ProportionDistribution:
+def as_fitted(
+    d: Family | jb.Rescaled | jb.ZeroOneInflated | FamilyMixture,
+) -> ProportionDistribution:
     return d
 
 

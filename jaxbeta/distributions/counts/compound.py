@@ -12,18 +12,18 @@ from numpyro.distributions import BinomialProbs, Distribution, constraints
 from jaxbeta.distributions import supports
 from jaxbeta.distributions.base import ByTails, Parameter, ProportionDistribution, as_parameter
 from jaxbeta.distributions.counts.updated import Updated
-from jaxbeta.distributions.mixtures import as_prior, blend_of
+from jaxbeta.distributions.mixtures import as_prior, mixture_law_of
 from jaxbeta.distributions.pytree import Shape, distribution_methods, validate_sample
 from jaxbeta.distributions.wrapper import Wrapper
 from jaxbeta.properties.counts.tails import count_quantile, summed_tail
-from jaxbeta.properties.mixtures import Blend
+from jaxbeta.properties.mixtures import MixtureLaw
 from jaxbeta.runtime.arrays import is_traced
 from jaxbeta.runtime.tracing import jit
 from jaxbeta.runtime.trees import common_float
 from jaxbeta.special.incomplete import Tail
 
-_log_chance, _count_tail = jit(Blend.log_chance), jit(Blend.count_tail)
-_MANY_MEMBERS = 64  # with fewer, tails are cheap enough either way
+_log_chance, _count_tail = jit(MixtureLaw.log_chance), jit(MixtureLaw.count_tail)
+_MANY_COMPONENTS = 64  # with fewer, tails are cheap enough either way
 _TAIL_COST = 30  # in probabilities of a count
 _HALVINGS = 8  # about how many tails a quantile takes
 
@@ -61,8 +61,8 @@ class CompoundBinomial(ByTails, Wrapper):
         return supports.integers(0, self.total_count, self._shape)
 
     @property
-    def _blend(self) -> Blend:
-        return blend_of(self.prior, common_float(self.prior))
+    def _mixture(self) -> MixtureLaw:
+        return mixture_law_of(self.prior, common_float(self.prior))
 
     def _counts(self, count: Array) -> tuple[tuple[Array, Array], Array]:
         """The successes and failures, as for 0 if the count is impossible; and where it is not."""
@@ -74,7 +74,7 @@ class CompoundBinomial(ByTails, Wrapper):
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         counts, possible = self._counts(jnp.asarray(value))
-        return jnp.where(possible, _log_chance(self._blend, *counts), -jnp.inf)
+        return jnp.where(possible, _log_chance(self._mixture, *counts), -jnp.inf)
 
     def _tail(self, value: ArrayLike) -> Tail:
         value = self._batched(jnp.asarray(value))
@@ -92,12 +92,12 @@ class CompoundBinomial(ByTails, Wrapper):
 
     def _tail_function(self, uses: int) -> Partial:
         """To be called on so many counts. For a predictive, summing them all may be cheaper."""
-        blend, trials = self._blend, self.total_count
+        mixture, trials = self._mixture, self.total_count
         is_known = not self._shape and not is_traced(trials)
-        if is_known and blend.size > _MANY_MEMBERS and 0 <= int(trials) < _TAIL_COST * uses:
+        if is_known and mixture.size > _MANY_COMPONENTS and 0 <= int(trials) < _TAIL_COST * uses:
             counts, _ = self._counts(jnp.arange(int(trials) + 1))
-            return Partial(summed_tail, _log_chance(blend, *counts))
-        return Partial(_count_tail, blend)
+            return Partial(summed_tail, _log_chance(mixture, *counts))
+        return Partial(_count_tail, mixture)
 
     def posterior_mean(self, count: ArrayLike) -> Array:
         """E[probability | count]; NaN for an impossible count."""

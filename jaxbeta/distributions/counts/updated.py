@@ -8,15 +8,15 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
 from jaxbeta.distributions.base import Parameter, as_parameter, check_if_known
-from jaxbeta.distributions.mixtures import Blended, as_prior, blend_of
+from jaxbeta.distributions.mixtures import Mixture, as_prior, mixture_law_of
 from jaxbeta.distributions.pytree import distribution_methods
 from jaxbeta.distributions.wrapper import Wrapper
-from jaxbeta.properties.mixtures import Blend
+from jaxbeta.properties.mixtures import MixtureLaw
 from jaxbeta.runtime.arrays import is_traced
 
 
 @distribution_methods
-class Updated(Blended, Wrapper):
+class Updated(Mixture, Wrapper):
     """The posterior of a probability that had this prior, after ``successes`` in ``trials``.
 
     The prior is a member of a family, a predictive, another ``Updated``, NumPyro's ``Beta`` or
@@ -51,7 +51,7 @@ class Updated(Blended, Wrapper):
     def prior(self) -> Distribution:
         return self.base_dist
 
-    def _blend(self, dtype: np.dtype) -> Blend:
+    def _mixture(self, dtype: np.dtype) -> MixtureLaw:
         """Updates in a row are one update with the sums."""
         prior, successes, failures = self, jnp.zeros((), dtype), jnp.zeros((), dtype)
         while isinstance(prior, Updated):
@@ -59,7 +59,7 @@ class Updated(Blended, Wrapper):
             counts = prior.successes, prior.trials - prior.successes
             more = [jnp.where(is_possible, jnp.asarray(n, dtype), jnp.nan) for n in counts]
             prior, successes, failures = prior.prior, successes + more[0], failures + more[1]
-        return blend_of(prior, dtype).given(successes, failures)
+        return mixture_law_of(prior, dtype).given(successes, failures)
 
     def reflect(self) -> Self:
         """The distribution of 1 − X."""

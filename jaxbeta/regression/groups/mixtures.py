@@ -1,4 +1,4 @@
-"""Each row's law as a finite mixture, with one member for each value of its effect."""
+"""Each row's law as a finite mixture, with one component for each value of its effect."""
 
 from typing import NamedTuple, cast
 
@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from jaxbeta.distributions.base import ProportionDistribution
-from jaxbeta.distributions.predictive import Mixture
+from jaxbeta.distributions.predictive import FamilyMixture
 from jaxbeta.fitting.inference.laws import FittedLaws, on_scale
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.row_terms import row_terms
@@ -17,11 +17,13 @@ from jaxbeta.regression.inference.prediction import PredictedRows
 from jaxbeta.runtime.arrays import Floats
 from jaxbeta.runtime.host import host_scope
 
-_LEAST_SHAPE = 2e-8  # a member with less is all but a mass at an end, and has no moments in float32
+_LEAST_SHAPE = (
+    2e-8  # a component with less is all but a mass at an end, and has no moments in float32
+)
 
 
 class Mixtures(NamedTuple):
-    """On the unit scale. Members are on a first axis, and rows on the last."""
+    """On the unit scale. Component are on a first axis, and rows on the last."""
 
     laws: FittedLaws  # between the ends
     log_weights: np.ndarray
@@ -31,7 +33,7 @@ class Mixtures(NamedTuple):
     @classmethod
     @host_scope()
     def of(cls, at: PredictedRows, shares: np.ndarray) -> "Mixtures":
-        """A member with no share may have no law."""
+        """A component with no share may have no law."""
         zero, one = at.masses or (0, 0)
         between, unit = shares * (1 - (zero + one)), at.laws.on_scale((0, 1), None)
         shapes = [np.nan_to_num(shape, nan=1) for shape in unit.shapes]
@@ -44,7 +46,7 @@ class Mixtures(NamedTuple):
     def quantile(self, q: float) -> np.ndarray:
         """Newton's method for the logit of the distribution function, in the logit of the value.
 
-        A distribution's ``icdf`` would compile again for every number of rows and members.
+        A distribution's ``icdf`` would compile again for every number of rows and components.
         """
         wanted = np.log(np.maximum(q - self.zero, 0)) - np.log(np.maximum(1 - q - self.one, 0))
         alpha, beta = self.laws.shapes
@@ -74,16 +76,16 @@ class Mixtures(NamedTuple):
 def as_distribution(
     rows: PredictedRows, pieces: list[tuple[np.ndarray, Mixtures]], count: int
 ) -> ProportionDistribution:
-    """A row with fewer members than others is filled up with some of no weight."""
+    """A row with fewer components than others is filled up with some of no weight."""
     most = max((len(mixtures.log_weights) for _, mixtures in pieces), default=1)
-    members = np.tile([1.0, 1.0, rows.shared["gamma"], rows.shared["delta"]], (count, most, 1))
+    components = np.tile([1.0, 1.0, rows.shared["gamma"], rows.shared["delta"]], (count, most, 1))
     log_weights, (zero, one) = np.full((count, most), -np.inf), np.zeros((2, count))
     for index, mixtures in pieces:
         size = len(mixtures.log_weights)
-        members[index, :size, :2] = np.maximum(np.array(mixtures.laws.shapes).T, _LEAST_SHAPE)
+        components[index, :size, :2] = np.maximum(np.array(mixtures.laws.shapes).T, _LEAST_SHAPE)
         log_weights[index, :size] = mixtures.log_weights.T
         zero[index], one[index] = mixtures.zero, mixtures.one
     # They stay on the host, and so in float64, as the parameters of a single law do.
-    arrays = cast(jax.Array, members), cast(jax.Array, log_weights)
-    unit = Mixture(rows.family.name, *arrays, validate_args=False)
+    arrays = cast(jax.Array, components), cast(jax.Array, log_weights)
+    unit = FamilyMixture(rows.family.name, *arrays, validate_args=False)
     return on_scale(unit, rows.bounds, rows.masses and (zero, one), validate_args=False)
