@@ -23,8 +23,7 @@ from jaxbeta.fitting.search.newton import newton
 from jaxbeta.regression.regress import regress
 from jaxbeta.regression.regress_design import DesignFit, regress_design
 from jaxbeta.regression.results import Regression
-from jaxbeta.storage import version1 as _version1  # noqa: F401
-from jaxbeta.storage.results import restore
+from jaxbeta.storage import restore
 
 __version__ = "0.1.0"
 

@@ -1,11 +1,12 @@
 """What makes a distribution safe to store, transform and shard in someone else's program."""
 
+import copy
 import inspect
 from collections.abc import Iterator
 from functools import cache, wraps
 from itertools import zip_longest
 from types import FunctionType
-from typing import TYPE_CHECKING, TypeVar, cast
+from typing import TYPE_CHECKING, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -95,8 +96,22 @@ def with_signature(wrapper: Function) -> Function:
     return wrapper
 
 
+class Copyable:
+    """Without this, ``copy`` would go through the stored form, which takes arrays to the host."""
+
+    def __copy__(self) -> Self:
+        copied = object.__new__(type(self))
+        vars(copied).update(vars(self))
+        return copied
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        copied = object.__new__(type(self))
+        vars(copied).update(copy.deepcopy(vars(self), memo))
+        return copied
+
+
 @distribution_methods
-class PytreeDistribution(Distribution):
+class PytreeDistribution(Copyable, Distribution):
     """A distribution whose leaves are in one order, and which takes its shape from them.
 
     ``vmap``, ``scan`` and NumPyro's wrappers change the leaves' axes, but not the ``_batch_shape``

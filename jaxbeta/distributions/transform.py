@@ -9,9 +9,10 @@ from numpyro.distributions.util import array_equiv
 
 from jaxbeta import cubic
 from jaxbeta.distributions.base import Parameter, as_parameter, check_if_known
+from jaxbeta.distributions.pytree import Copyable
 
 
-class CubicTransform(Transform):
+class CubicTransform(Copyable, Transform):
     """p ↦ x(p). In ``TransformedDistribution`` it does to any law what C-beta does to Beta."""
 
     domain = constraints.unit_interval

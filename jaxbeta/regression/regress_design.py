@@ -40,7 +40,7 @@ class DesignFit(NamedTuple):
     cov: Array
     log_likelihood: Array
     status: Array
-    newton_took_over: Array | bool = False  # as in ``Fit``
+    newton_took_over: Array  # as in ``Fit``
 
     @property
     def converged(self) -> Array:

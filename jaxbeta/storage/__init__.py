@@ -1,1 +1,9 @@
-"""."""
+"""The stored form of every result and distribution, and the migrations from earlier forms.
+
+Importing this folder teaches ``pickle`` all of them. Read ``state.py`` first.
+"""
+
+from jaxbeta.storage import distributions, regressions, results, version1
+from jaxbeta.storage.state import restore
+
+__all__ = ["distributions", "regressions", "restore", "results", "version1"]

@@ -3,8 +3,6 @@
 Stand-ins take those names, and each result turns itself into a state that ``restore`` reads.
 """
 
-import sys
-from types import ModuleType
 from typing import Any, cast
 
 import numpy as np
@@ -15,7 +13,7 @@ from jaxbeta.fitting.inference.criteria import Criteria
 from jaxbeta.fitting.inference.likelihood_ratio import LikelihoodRatio
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.regression.regress_design import DesignFit
-from jaxbeta.storage.results import State, restore
+from jaxbeta.storage.state import State, restore, stand_in
 
 _NUMBERS = ("params", "stderr", "cov", "log_likelihood", "n", "status")
 
@@ -88,6 +86,12 @@ class _Regression(_Result):
         }
 
 
+class _Design:
+    def __new__(cls, *fields: object) -> Any:  # noqa: ANN401
+        numbers = dict(zip(DesignFit._fields, fields, strict=False))
+        return restore({"version": 2, "kind": "design", "numbers": numbers, "in_jax": False})
+
+
 def _scale(old: tuple) -> State:
     scale = dict(zip(("bounds", "masses", "omitted", "constant"), old, strict=True))
     return scale | {"boundary": "inflate" if scale["masses"] else "raise"}
@@ -116,7 +120,6 @@ def _part(old: Any) -> State:  # noqa: ANN401
 
 
 _OLD_NAMES: dict[str, dict[str, type]] = {
-    "fitting": {},
     "fitting.comparison": {"Comparison": Comparison},
     "fitting.counts": {"CountsFit": _Fit, "CountLikelihood": _Record, "_CountProblem": _Record},
     "fitting.intervals": {"IntervalLikelihood": _Record, "_IntervalProblem": _Record},
@@ -127,14 +130,12 @@ _OLD_NAMES: dict[str, dict[str, type]] = {
     "fitting.result": {"Fit": _Fit},
     "fitting.status": {"Status": Status},
     "fitting.table": {"FitTable": FitTable},
-    "regression": {},
-    "regression.design": {"DesignFit": DesignFit},
+    "regression.design": {"DesignFit": _Design},
     "regression.formulas": {"Part": _Record},
     "regression.likelihood": {"Model": _Fields, "Rows": _Fields},
     "regression.prediction": {"Predictor": _Record},
     "regression.result": {"Regression": _Regression},
 }
 
-for _name, _classes in _OLD_NAMES.items():
-    _module = sys.modules[f"jaxbeta.{_name}"] = ModuleType(f"jaxbeta.{_name}")
-    vars(_module).update(_classes, __path__=[])
+for _path, _classes in _OLD_NAMES.items():
+    stand_in(_path, _classes)
