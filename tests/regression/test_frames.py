@@ -244,7 +244,7 @@ def test_many_data_sets_from_any_grouping_with_a_column_of_weights():
     true = {key: jb.fit(rows.y, "beta", weights=rows.w).params for key, rows in FRAME.groupby("g")}
     narrow, in_polars = FRAME[["g", "y", "w"]], pl.DataFrame(FRAME.to_dict("list"))
     for groups in (
-        FRAME.groupby("g")["y"],
+        FRAME.groupby("g")[["y", "w"]],
         narrow.groupby("g"),
         in_polars.select("g", "y", "w").group_by("g"),
     ):
@@ -254,6 +254,9 @@ def test_many_data_sets_from_any_grouping_with_a_column_of_weights():
     whole = {"y": jb.fit(FRAME.y, "beta", weights=FRAME.w).params}
     assert fits(pa.Table.from_pandas(FRAME[["y", "w"]]), weights="w") == whole
     assert fits(FRAME[["y"]], weights=FRAME.w) == whole
+    assert fits(pa.RecordBatch.from_pandas(FRAME[["y", "w"]]), weights="w") == whole
+    with pytest.raises(ValueError, match=r"\[\['share', 'w'\]\]"):
+        fits(FRAME.groupby("g")["y"], weights="w")
     with pytest.raises(ValueError, match="Choose the column"):
         fits(in_polars.group_by("g"))
 

@@ -36,7 +36,7 @@ def what_may_be_passed() -> None:
     jb.compare(x, ["beta", jb.SCBeta])
     jb.fit_counts([1, 2], 10)
     jb.fit_many({"north": x, "south": [0.1, 0.2]})
-    jb.fit_many(frame.groupby("x")["y"], weights="w")
+    jb.fit_many(frame.groupby("x")[["y", "w"]], weights="w")
     jb.regress("y ~ x", pl.DataFrame({"y": x}), "beta", "mode", "probit", weights="w", trials=10)
     jb.regress("y ~ x", {"y": x, "x": [1, 2, 3]}, boundary="ordered", offset=x)
 

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, SupportsFloat, TypeGuard, TypeVar, cast
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, SupportsFloat, TypeVar, cast
 
+import jax
+import narwhals.stable.v2 as nw
 import numpy as np
 
+from jaxbeta.fitting.inputs.frames import in_narwhals, is_pandas
+from jaxbeta.runtime.arrays import is_traced
+
 if TYPE_CHECKING:
-    from pandas import DataFrame, Index, Series
+    from pandas import Index
 
 Values = TypeVar("Values")
 
 
 def refuse_traced(values: object, name: str) -> None:
-    """For an array or a number, or a list of them. Inputs import no JAX, so this goes by name."""
+    """For an array or a number, or a list of them."""
     kinds = set(map(type, values)) if isinstance(values, list | tuple) else {type(values)}
-    if any(base.__name__ == "Tracer" for kind in kinds for base in kind.__mro__):
+    if any(issubclass(kind, jax.core.Tracer) for kind in kinds):
         raise TypeError(
             f"{name} is traced, so it cannot be checked. Under jit, grad or vmap, use fit_batch, "
             "posterior_batch or regress_design. If it is a constant, make it outside the trace."
@@ -25,14 +30,14 @@ def refuse_traced(values: object, name: str) -> None:
 
 def in_numpy(values: Values) -> Values | np.ndarray:
     """A JAX array as NumPy's. Inside a trace, even a constant one would yield traced entries."""
-    return np.asarray(values) if type(values).__name__ == "ArrayImpl" else values
+    return np.asarray(values) if isinstance(values, jax.Array) and not is_traced(values) else values
 
 
 def column(values: object, name: str) -> np.ndarray:
     """Numbers in one dimension, with NaN for every kind of missing value."""
     refuse_traced(values, name)
-    if getattr(values, "num_columns", None) == 1:  # an Arrow table
-        values = cast("Sequence[object]", values)[0]
+    if isinstance(frame := in_narwhals(values), nw.DataFrame):
+        values = frame.to_numpy()
     try:
         array = np.asarray(values)
     except ValueError:
@@ -64,7 +69,11 @@ def column(values: object, name: str) -> np.ndarray:
 
 
 def _number(value: SupportsFloat | str | bytes | None, name: str) -> float:
-    if value is None or value is np.ma.masked or type(value).__name__ == "NAType":
+    if (
+        value is None
+        or value is np.ma.masked
+        or value is getattr(nw.dependencies.get_pandas(), "NA", None)
+    ):
         return np.nan
     if isinstance(value, str | bytes):
         raise ValueError(f"{name} holds text, such as {value!r}. Convert it to numbers first.")
@@ -76,11 +85,6 @@ def _number(value: SupportsFloat | str | bytes | None, name: str) -> float:
 
 def is_one_value(values: object) -> bool:
     return np.ndim(cast(np.ndarray, values)) == 0
-
-
-def is_pandas(values: object) -> TypeGuard[Series | DataFrame]:
-    """Whether it is a pandas column or frame. Asking does not import pandas."""
-    return hasattr(values, "iloc")
 
 
 def first_labels(columns: Iterable[object]) -> Index | None:

@@ -5,9 +5,9 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from jaxbeta.fitting.inputs.columns import aligned, column, in_numpy, is_pandas
-from jaxbeta.fitting.inputs.frames import has_columns, names_in
-from jaxbeta.fitting.inputs.types import Column, ColumnOrName, DataSets, NamedColumns
+from jaxbeta.fitting.inputs.columns import aligned, column, in_numpy
+from jaxbeta.fitting.inputs.frames import has_columns, is_pandas, names_in
+from jaxbeta.fitting.inputs.types import Column, ColumnOrName, DataSets
 
 Keyed = Iterator[tuple[Hashable, Column]]
 Weighted = Iterator[tuple[Hashable, Column, Column | None]]
@@ -92,31 +92,21 @@ def _column_to_fit(group: Any, names: list[Hashable]) -> Column:  # noqa: ANN401
 
 
 def _with_named_weights(datasets: DataSets, name: str) -> Weighted:
-    if has_columns(datasets) and name in names_in(datasets):
-        for key, values in _keyed(datasets):
-            if key != name:
-                yield key, values, datasets[name]
-    elif _is_group_by(datasets) and name in names_in(source := _frame_behind(datasets)):
-        if hasattr(datasets, "ngroups"):
-            weights_of = _weights_by_key(datasets, source[name])
-        else:
-            weights_of = {key: group[name] for key, group, _ in _groups(datasets)}
+    absent = ValueError(
+        f"The data have no column {name!r} for the weights. Pass a frame or group-by that has it, "
+        f"as in frame.groupby('site')[['share', {name!r}]], or the weights themselves."
+    )
+    if _is_group_by(datasets):
         for key, group, names in _groups(datasets):
-            others = [other for other in names if other != name]
-            yield key, _column_to_fit(group, others), weights_of[key]
-    else:
-        raise ValueError(
-            f"The data have no column {name!r} for the weights. Pass a frame or group-by that has "
-            "it, or the weights themselves."
+            if name not in names_in(group):
+                raise absent
+            yield key, _column_to_fit(group, [each for each in names if each != name]), group[name]
+    elif has_columns(datasets) and name in names_in(datasets):
+        yield from (
+            (key, values, datasets[name]) for key, values in _keyed(datasets) if key != name
         )
-
-
-def _frame_behind(grouped: Any) -> NamedColumns:  # noqa: ANN401
-    """The frame that was grouped. Once a column is chosen, pandas has no public way back to it."""
-    if not hasattr(grouped, "ngroups"):
-        return grouped.df
-    groupings = getattr(getattr(grouped, "_grouper", None), "groupings", [None])
-    return getattr(groupings[0], "obj", grouped.obj)
+    else:
+        raise absent
 
 
 def _weights_by_key(datasets: Any, weights: object) -> dict[Hashable, Column]:  # noqa: ANN401

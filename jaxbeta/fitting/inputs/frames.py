@@ -7,7 +7,12 @@ from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeGuard
 
+import narwhals.stable.v2 as nw
+
 from jaxbeta.fitting.inputs.types import NamedColumns
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Series
 
 if TYPE_CHECKING:
     pass
@@ -25,12 +30,30 @@ def one_thread_at_a_time() -> Iterator[None]:
         yield
 
 
-def names_in(data: Any) -> list[Hashable]:  # noqa: ANN401
-    """The column names of a pandas, polars or Arrow frame; empty for anything else."""
-    kind = type(data)
-    if hasattr(kind, "column_names"):
-        return list(data.column_names)
-    return list(data.columns) if hasattr(kind, "columns") else []
+def is_pandas(values: object) -> "TypeGuard[Series | DataFrame]":
+    """Whether it is a pandas column or frame. Asking does not import pandas."""
+    return nw.dependencies.is_pandas_series(values) or nw.dependencies.is_pandas_dataframe(values)
+
+
+def in_narwhals(data: Any) -> object:  # noqa: ANN401
+    """A frame or column of any library that narwhals knows, as its own; anything else as it is.
+
+    pandas is left alone, since its row labels and repeated names matter here.
+    """
+    if arrow := nw.dependencies.get_pyarrow():  # of each pair, narwhals takes only the second
+        data = arrow.table(data) if isinstance(data, arrow.RecordBatch) else data
+        data = arrow.chunked_array([data]) if isinstance(data, arrow.Array) else data
+    return data if is_pandas(data) else nw.from_native(data, pass_through=True, allow_series=True)
+
+
+def names_in(data: object) -> list[Hashable]:
+    """A frame's column names; empty for anything else."""
+    frame = in_narwhals(data)
+    if isinstance(frame, nw.LazyFrame):
+        raise TypeError("The data are a lazy frame. Call .collect() on it first.")
+    if isinstance(frame, nw.DataFrame) or nw.dependencies.is_pandas_dataframe(frame):
+        return list(frame.columns)
+    return []
 
 
 def has_columns(data: object) -> TypeGuard[NamedColumns]:

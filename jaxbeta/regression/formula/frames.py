@@ -8,6 +8,7 @@ import numbers
 from collections.abc import Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, TypeGuard
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from jaxbeta.fitting.inputs.columns import (
@@ -15,10 +16,9 @@ from jaxbeta.fitting.inputs.columns import (
     column,
     first_labels,
     is_one_value,
-    is_pandas,
     refuse_traced,
 )
-from jaxbeta.fitting.inputs.frames import has_columns, names_in
+from jaxbeta.fitting.inputs.frames import has_columns, in_narwhals, is_pandas, names_in
 from jaxbeta.fitting.inputs.types import ColumnOrName, FrameLike, NamedColumns
 from jaxbeta.messages import require
 
@@ -31,8 +31,6 @@ class Frame(Mapping[str, "Series"]):
 
     def __init__(self, data: FrameLike) -> None:
         self._pandas = pandas = require("pandas", "formula")
-        if type(data).__name__ == "LazyFrame":
-            raise TypeError("The data are a lazy frame. Call .collect() on it first.")
         if isinstance(data, pandas.Series):
             data = data.to_dict()
         self._data: NamedColumns
@@ -123,15 +121,16 @@ class Frame(Mapping[str, "Series"]):
 
 def _for_pandas(values: Any) -> Any:  # noqa: ANN401
     """The values in a form from which pandas loses neither gaps nor the order of levels."""
-    library = type(values).__module__.partition(".")[0]
-    if library == "pyarrow":
-        return values.to_pandas().array
-    if library == "polars" and type(values.dtype).__name__ == "Enum":
-        pandas = require("pandas", "formula")
-        return pandas.Categorical(values.to_list(), values.dtype.categories.to_list(), ordered=True)
+    pandas = require("pandas", "formula")
+    if isinstance(series := in_narwhals(values), nw.Series):
+        if isinstance(series.dtype, nw.Enum):
+            return pandas.Categorical(series.to_list(), series.dtype.categories, ordered=True)
+        # Other libraries would need Arrow to reach pandas.
+        return series.to_pandas().array if series.implementation.is_pyarrow() else series.to_numpy()
     if np.ma.isMA(values):
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
-    if library == "pandas" or isinstance(values, list) or np.isscalar(values) or values is None:
+    own = pandas.Series, pandas.DataFrame, pandas.Index, pandas.api.extensions.ExtensionArray
+    if isinstance(values, (*own, list)) or pandas.api.types.is_scalar(values):
         return values
     return np.asarray(values)[()]  # a scalar, if it has no dimensions
 

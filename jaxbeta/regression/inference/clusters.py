@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxbeta.fitting.inputs.columns import aligned, is_pandas
-from jaxbeta.fitting.inputs.frames import names_in, one_thread_at_a_time
+from jaxbeta.fitting.inputs.columns import aligned
+from jaxbeta.fitting.inputs.frames import is_pandas, names_in, one_thread_at_a_time
 from jaxbeta.fitting.inputs.types import Clusters
 from jaxbeta.messages import warn
 from jaxbeta.regression.formula.frames import Frame
