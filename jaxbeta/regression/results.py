@@ -318,24 +318,20 @@ class Regression(Criteria[float, Status, bool]):
             new, covariates = formula.read(Frame(frame), like, weights, offset, trials)
         return mean_score(new, log_terms(model_of(self), new.observed, covariates))
 
-    def residuals(
-        self, seed: int | ResidualKind = 0, kind: ResidualKind = "quantile"
-    ) -> np.ndarray:
+    def residuals(self, kind: ResidualKind = "quantile", *, seed: int = 0) -> np.ndarray:
         """One for each row fitted, whatever its weight.
 
         Args:
-            seed: places at random, within its own probability, a count, an interval or an end.
-                The draws follow the order of the rows. A kind may be given here instead.
             kind: "quantile" is Φ⁻¹(F(y)) (Dunn and Smyth), standard normal if the model holds.
                 "response" is y less its mean, and "pearson" that over its standard deviation. There
                 a count stands as its rate, and an interval as its median under the fit.
+            seed: places at random, within its own probability, a count, an interval or an end.
+                The draws follow the order of the rows.
 
         With random effects, F is given the other rows of the group, so a row's weight does count.
         The mean and the standard deviation are those of ``predict``, which has seen the row, so
         those two kinds spread less than the errors do.
         """
-        if isinstance(seed, str):
-            return self.residuals(kind=seed)
         return diagnostics.residuals(model_of(self), kind, seed)
 
     @property
