@@ -15,8 +15,7 @@ from jaxbeta.distributions.predictive import BetaMixture, FamilyMixture
 from jaxbeta.distributions.rescaled import Rescaled
 from jaxbeta.distributions.transform import CubicTransform
 from jaxbeta.distributions.truncated import Truncated
-from jaxbeta.runtime.loops import State
-from jaxbeta.storage.state import read_numbers, register, stand_in, stored_numbers
+from jaxbeta.storage.state import State, read_numbers, register, stand_in, stored_numbers
 
 # These names are stored, and so must never change.
 _CLASSES: dict[str, type] = {

@@ -23,9 +23,8 @@ from jaxbeta.regression.inference.sandwich import Sampling, Sandwich
 from jaxbeta.regression.model.predictors import PREDICTORS, SPREAD, Linear, Linking, parameters_of
 from jaxbeta.regression.problem import Covariates, RegressionProblem
 from jaxbeta.regression.results import Regression, RegressionSource, model_of, source_of
-from jaxbeta.runtime.loops import State
 from jaxbeta.storage.results import NUMBERS, read_problem, read_scale, stored_model
-from jaxbeta.storage.state import READERS, register
+from jaxbeta.storage.state import READERS, State, register
 
 if TYPE_CHECKING:
     from pandas import Index, Series

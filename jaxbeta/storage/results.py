@@ -21,8 +21,7 @@ from jaxbeta.messages import Text
 from jaxbeta.regression.inference.wald import Wald
 from jaxbeta.regression.regress_design import DesignFit
 from jaxbeta.regression.results import Regression
-from jaxbeta.runtime.loops import State
-from jaxbeta.storage.state import read_numbers, register, stored_numbers
+from jaxbeta.storage.state import State, read_numbers, register, stored_numbers
 
 if TYPE_CHECKING:
     pass

@@ -30,7 +30,7 @@ def one_thread_at_a_time() -> Iterator[None]:
         yield
 
 
-def is_pandas(values: object) -> "TypeGuard[Series | DataFrame]":
+def is_pandas(values: object) -> TypeGuard[Series | DataFrame]:
     """Whether it is a pandas column or frame. Asking does not import pandas."""
     return nw.dependencies.is_pandas_series(values) or nw.dependencies.is_pandas_dataframe(values)
 

@@ -48,7 +48,7 @@ class Expansion(NamedTuple):
         """From coordinates in this point's chart."""
         layout = self.layout.climbed
         gamma, delta = self.chart.map_at(coordinates[layout.map])
-        # Not ``with_map``: here JAX 0.8 to 0.10 miscompile it on x86, in a batch of six parameters.
+        # Not ``with_map``: here JAX 0.10 miscompiles it on x86, in a batch of six parameters.
         with_delta = xp.where(layout.mask("delta"), delta, coordinates)
         return xp.where(layout.mask("gamma"), gamma, with_delta)
 

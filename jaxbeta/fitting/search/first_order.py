@@ -125,8 +125,6 @@ def _epoch(
             grad=gradient,
             value_fn=lambda trial: loss(allowed(trial)),
         )
-        # A loop's state must keep its types, which that of optax 0.2.4's line search does not.
-        inner = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), inner, epoch.inner)
         change = jnp.where(free, cast(Array, change), 0).astype(point.dtype)
         moved = allowed(point + state.scale * change)
         last = _Iterate(moved, *jax.value_and_grad(loss)(moved))
