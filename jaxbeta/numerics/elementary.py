@@ -45,11 +45,9 @@ def log_near_one(x: Array, excess: Array) -> Array:
     Its derivative may follow either argument, so the two must move together.
     """
     if _is_short(x):
-        # One call of the library serves both: near 1, the sum's rounding is taken back.
         is_near = jnp.abs(excess) < 0.3
-        rounded = jnp.where(is_near, 1 + excess, x)
-        lost = jnp.where(is_near, excess - (rounded - 1), 0)
-        return jnp.log(rounded) + quotient(lost, jnp.where(is_near, rounded, 1))
+        near, far = jnp.where(is_near, excess, 0), jnp.where(is_near, 1, x)
+        return jnp.log1p(near) + jnp.log(far)
     return _log_by_series(x, excess)
 
 

@@ -153,7 +153,6 @@ def _set_out(
     task = Task(
         box=box,
         rivals=records.value,
-        summit=records.parameters[MAXIMUM, layout.position],
         rise=xp.where(hops, margins.gap, like_value(np.inf)),
         lag=like_value(margins.lag),
         slack=xp.where(scouts, margins.summary, like_value(0)),
@@ -191,12 +190,10 @@ def _peaks(
 
 def _admit(end: Integers, field: _Field) -> tuple[Task, Climber]:
     """Set off the climbers before this place that may still win."""
-    records, phases = field.state.records, field.climbers.phase
-    rivals = records.value
+    rivals, phases = field.state.records.value, field.climbers.phase
     is_due = (phases == WAITING) & (np.arange(len(field.ceilings)) < end)
     phases = xp.where(is_due & (field.ceilings > rivals[MAXIMUM]), CLIMBING, phases)
-    summit = records.parameters[MAXIMUM, records.layout.position]
-    return field.task._replace(rivals=rivals, summit=summit), field.climbers._replace(phase=phases)
+    return field.task._replace(rivals=rivals), field.climbers._replace(phase=phases)
 
 
 def _record(field: _Field) -> _Field:
