@@ -19,12 +19,12 @@ from jaxbeta.runtime.budget import ACCELERATOR
 
 class Counts(NamedTuple):
     tests: int  # of a ``while`` loop, each of which the host must read
-    batch_steps: int  # that all the lanes take together, a screen counting as one
+    batch_steps: int  # that all the slots take together, a screen counting as one
     row_steps: float  # that a mean row needs
 
 
 def counted(family, x):
-    """The counts and the fits, for as many rows as an accelerator has lanes, or fewer."""
+    """The counts and the fits, for as many rows as an accelerator has slots, or fewer."""
     loops, from_queue = [], queue._from_queue
 
     def counting(goes_on, step, width, steps_per_test, given, states):

@@ -63,9 +63,10 @@ class Particles(NamedTuple):
 
 
 def brought_within(laws: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Such laws take the nearest concentration within the limits, if they are few.
+    """Laws past float32's limits take the nearest concentration within them, if they are few.
 
-    Counts seldom rule them out. They keep their means, and stay all but a spike or a coin's toss.
+    One would make a predictive's moments NaN in that type, and counts seldom rule them out.
+    They keep their means, and stay all but a spike or a coin's toss.
     """
     factors = _factors(laws, margin=2)
     if np.exp(log_weights[factors != 1]).sum() > _MOST_MOVED:

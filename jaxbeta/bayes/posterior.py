@@ -1,4 +1,4 @@
-"""``posterior``, ``posterior_counts`` and ``posterior_batch``: all the parameters' posterior."""
+"""``posterior`` and ``posterior_counts``: the posterior from one data set, in float64."""
 
 import jax.numpy as jnp
 
@@ -26,7 +26,7 @@ from jaxbeta.fitting.inputs.types import (
     PriorLike,
 )
 from jaxbeta.fitting.likelihoods.problem import Problem
-from jaxbeta.fitting.model import Model
+from jaxbeta.fitting.specification import Specification
 from jaxbeta.messages import warn
 from jaxbeta.runtime.host import host_scope
 from jaxbeta.runtime.progress import working
@@ -49,9 +49,9 @@ def posterior(
     is "weak" or gives NumPyro distributions by name. The other options are those of ``fit``.
     With ``resolution`` the integral is sampled, as in ``posterior_counts``.
     """
-    model = Model.of(family, None, prior)
+    specification = Specification.of(family, None, prior)
     data = Observations.of_values(x, weights, bounds, boundary, nan_policy, resolution)
-    problem, scale = model.problem_to_integrate(data), data.scale
+    problem, scale = specification.problem_to_integrate(data), data.scale
     del data  # a second copy, which the quadrature would otherwise hold on to
     return _integrated(problem, scale)
 
@@ -73,10 +73,10 @@ def posterior_counts(
     The integral is sampled on fixed points. So the same call gives the same result, but the same
     model in another form, such as its mirror image, may differ by 0.02 in the log evidence.
     """
-    model = Model.of(family, None, prior)
+    specification = Specification.of(family, None, prior)
     rows = count_rows(successes, trials, weights, nan_policy)
     data = Observations.of_counts(rows, label_of(successes))
-    result = _integrated(model.problem_to_integrate(data, "The data set"), data.scale)
+    result = _integrated(specification.problem_to_integrate(data, "The data set"), data.scale)
     return counts_posterior(result, Units.of(rows))
 
 

@@ -17,7 +17,7 @@ from scipy import special
 from jaxbeta import densities
 from jaxbeta.bayes.particles import Particles
 from jaxbeta.distributions.predictive import BetaMixture
-from jaxbeta.fitting.likelihoods.best_shapes import Sums, best_shapes
+from jaxbeta.fitting.likelihoods.best_shapes import LogMeans, best_shapes
 from jaxbeta.fitting.search.layout import Box
 from jaxbeta.law import IDENTITY, Family, Law
 from jaxbeta.messages import warn
@@ -114,7 +114,7 @@ class _Grid(NamedTuple):
         """The likeliest beta for each row of masses on the cells."""
         means = matmul(masses, self.mean_logs.T) / masses.sum(axis=1, keepdims=True)
         box = Box(jnp.zeros(2), jnp.full(2, self.greatest_shape))
-        solve = jax.vmap(lambda logs: best_shapes(Sums(self.origin, logs), None, box, 1e-4))
+        solve = jax.vmap(lambda logs: best_shapes(LogMeans(self.origin, logs), None, box, 1e-4))
         alpha, beta = solve(means).T
         return alpha, beta
 

@@ -139,8 +139,8 @@ class ByCentralMoments:
 class ProportionDistribution(PytreeDistribution):
     """The type of a fitted distribution: a family or a ``Mixture``, perhaps rescaled or inflated.
 
-    It adds nothing at run time. A ``Mixture`` has no ``mode`` or ``entropy``, and may lack ``rsample``.
-    A ``ZeroOneInflated`` lacks that and ``mean_odds_against``.
+    It adds nothing at run time. A ``Mixture`` has no ``mode`` or ``entropy``, and may lack
+    ``rsample``. A ``ZeroOneInflated`` lacks that and ``mean_odds_against``.
     """
 
     if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""The two-parameter distributions of Baker's appendices."""
+"""The two-parameter distributions that Baker's appendices build from the uniform."""
 
 import math
 

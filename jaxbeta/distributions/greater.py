@@ -26,7 +26,7 @@ from jaxbeta.runtime.trees import common_float, promote
 
 # The sweep stops this many rounding errors short of an end.
 _GAP = {"float32": 8, "float64": 4096}
-DISTANCES = np.array([1, 4, 16])  # from the end, in units of the nearest that can be resolved
+_DISTANCES = np.array([1, 4, 16])  # from the end, in units of the nearest that can be resolved
 _STEP = 0.4  # of the trapezoid rule in log t
 _DEPTHS = np.exp(np.arange(-24, 30, _STEP))
 _MOST_DOUBT = {"float32": 1e-4, "float64": 1e-8}
@@ -144,17 +144,17 @@ def _probability(pair: _Pair, shape: Shape) -> Array:
     ends = overlap.logits() if is_grid else (jnp.broadcast_to(t, shape) for t in overlap.logits())
     between = area_under(partial(_curve, structure), leaves, *ends)
 
-    steps = along_first_axis(DISTANCES, overlap.low)
+    steps = along_first_axis(_DISTANCES, overlap.low)
     x = jnp.stack([overlap.low + overlap.low_gap * steps, overlap.high - overlap.high_gap * steps])
     (below_a, above_a), (below_b, above_b) = _outer_tails(a, x), _outer_tails(b, x - margin)
     a_is_above = jnp.sum(jnp.exp(above_a[0]), axis=-1)
-    total = between + corner(below_a, below_b) + a_is_above - corner(above_a, above_b)
+    total = between + _near_an_end(below_a, below_b) + a_is_above - _near_an_end(above_a, above_b)
     total = jnp.broadcast_to(total, shape)
     return total + lax.stop_gradient(jnp.clip(total, 0, 1) - total)
 
 
 def _outer_tails(distribution: Distribution, x: Array) -> tuple[Array, Array]:
-    """The log-probabilities below the first of two rows, and above the second, for ``corner``."""
+    """The log-probabilities below the first of two rows, and above the second, for ``_near_an_end``."""
     if isinstance(distribution, Mixture):
         below, above = mixture_law_of(distribution, x.dtype).component_tails(x)
         return below[0], above[1]
@@ -167,10 +167,13 @@ def _outer_tails(distribution: Distribution, x: Array) -> tuple[Array, Array]:
     return below[0, ..., None], above[1, ..., None]
 
 
-def corner(of_a: Array, of_b: Array) -> Array:
-    """From log tails at the ``DISTANCES`` on a first axis, with the components on a last.
+def _near_an_end(of_a: Array, of_b: Array) -> Array:
+    """The chance that both are too near a shared end to resolve, and A is further in.
 
-    It is NaN if the powers that the two steps show lead to different answers.
+    There each component's tail is a power of the distance. Of two with powers j and k, the first is
+    further in with the chance j / (j + k) = ∫ j exp(−jt) exp(−kt) dt, so the sum over all pairs is
+    a product of two sums. The log tails have the ``_DISTANCES`` on a first axis and the components
+    on a last. It is NaN if the powers that the two steps show lead to different answers.
     """
     (masses_a, j), (masses_b, k) = _masses_and_powers(of_a), _masses_and_powers(of_b)
 

@@ -1,4 +1,4 @@
-"""The steps that the traceable batch functions share."""
+"""From the arrays of a batch to its ``Problem``s, for ``fit_batch`` and ``posterior_batch``."""
 
 from collections.abc import Mapping
 

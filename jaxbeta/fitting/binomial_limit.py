@@ -11,7 +11,7 @@ from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.likelihoods.row_terms import row_terms
 from jaxbeta.fitting.search.estimate import Estimate, Status, is_converged
-from jaxbeta.fitting.search.layout import Group
+from jaxbeta.fitting.search.layout import Block
 from jaxbeta.law import FAMILIES, IDENTITY
 from jaxbeta.properties.parametrizations import located_shapes
 from jaxbeta.runtime.arrays import Floats
@@ -29,7 +29,7 @@ def binomial_rows(problem: Problem, parameters: Floats) -> np.ndarray:
     return rows_past(problem, "shapes", np.log(parameters[ONE_LAW["shapes"]].sum()))
 
 
-def rows_past(problem: Problem, setting: Group, log_concentration: Floats) -> np.ndarray:
+def rows_past(problem: Problem, setting: Block, log_concentration: Floats) -> np.ndarray:
     """The same, at this concentration, which these parameters set."""
     if not problem.observed.has_noise or problem.box.fixed[problem.layout[setting]].all():
         return np.zeros(len(problem.weights), bool)

@@ -1,4 +1,4 @@
-"""``compare``: several families on the same data."""
+"""``compare`` and its result: several families on the same data."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -25,13 +25,13 @@ from jaxbeta.fitting.inputs.types import (
     PriorLike,
 )
 from jaxbeta.fitting.likelihoods.problem import Problem
-from jaxbeta.fitting.model import Model
 from jaxbeta.fitting.report import plot_data, plots
 from jaxbeta.fitting.report.plots import Panels
 from jaxbeta.fitting.report.summaries import comparison_summary
 from jaxbeta.fitting.results import OneFit, model_of
 from jaxbeta.fitting.search.estimate import Estimate
 from jaxbeta.fitting.search.newton import NEWTON
+from jaxbeta.fitting.specification import Specification
 from jaxbeta.law import FAMILIES, family_named
 from jaxbeta.runtime.progress import working
 from jaxbeta.runtime.threads import on_threads
@@ -141,11 +141,13 @@ def compare(
     # The beta then borrows C-beta's compiled code, as the quadratics always do.
     in_cubic = resolution is None and any(family.divides_by_slope for family in chosen)
     in_cubic &= optimizer is NEWTON  # in the cubic's code, the beta would leave it nothing to climb
-    models = [
-        Model.of(family.name, {k: v for k, v in held.items() if k in family.parameters}, prior)
+    specifications = [
+        Specification.of(
+            family.name, {k: v for k, v in held.items() if k in family.parameters}, prior
+        )
         for family in chosen
     ]
-    problems = [model.problem(data) for model in models]
+    problems = [specification.problem(data) for specification in specifications]
 
     def searched(problem: Problem) -> Estimate:
         return settled(problem, solve(as_cubic(problem) if in_cubic else problem, optimizer))
@@ -153,11 +155,13 @@ def compare(
     with working("Fitting"):
         estimates = on_threads(searched, problems)
     fits = {
-        model.family.name: model.fitted(problem, data.scale, estimate, optimizer)
-        for model, problem, estimate in zip(models, problems, estimates, strict=True)
+        specification.family.name: specification.fitted(problem, data.scale, estimate, optimizer)
+        for specification, problem, estimate in zip(
+            specifications, problems, estimates, strict=True
+        )
     }
     units = units_in(data.weights)
     if np.array_equal(units, data.weights):
         return Comparison(fits)
-    tallied = models[-1].problem(data._replace(weights=units))
+    tallied = specifications[-1].problem(data._replace(weights=units))
     return Comparison(fits, np.asarray(tallied.weights))

@@ -8,26 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbeta.fitting import estimation
 from jaxbeta.fitting.likelihoods.problem import AnyProblem, Problem
 from jaxbeta.fitting.padding import padded
 from jaxbeta.fitting.search.climb import Climb, Optimizer
 from jaxbeta.fitting.search.estimate import Estimate
 from jaxbeta.fitting.search.newton import NEWTON
+from jaxbeta.fitting.solve import estimate, estimate_rows, seconds_to_estimate
 from jaxbeta.law import FAMILIES
 from jaxbeta.runtime.arrays import Flag, Floats
 from jaxbeta.runtime.budget import budget_of
 from jaxbeta.runtime.devices import Job, default_platform, where_the_rows_are
 from jaxbeta.runtime.host import host_scope
 from jaxbeta.runtime.loops import State
-from jaxbeta.runtime.queue import Alone, Given
+from jaxbeta.runtime.queue import Given, Serial
 from jaxbeta.runtime.tracing import jit
 
 # Fewer exact values are padded to this many, which costs milliseconds and saves compiling again.
 _SHORTEST = 2**10
 
-_compiled = jit(estimation.estimate, static_argnames="optimizer")
-_repeat = jit(Alone().repeat, static_argnums=0)
+_compiled = jit(estimate, static_argnames="optimizer")
+_repeat = jit(Serial().repeat, static_argnums=0)
 
 
 def as_cubic(problem: AnyProblem) -> AnyProblem:
@@ -50,8 +50,8 @@ def solve(problem: Problem, optimizer: Optimizer = NEWTON, start: Floats | None 
         )
         return jax.device_get(_compiled(problem, *arguments))
     if problem.is_profiled:
-        return estimation.estimate(padded(problem, _SHORTEST), *arguments, _CompiledClimbs())
-    return estimation.estimate(problem, *arguments)
+        return estimate(padded(problem, _SHORTEST), *arguments, _CompiledClimbs())
+    return estimate(problem, *arguments)
 
 
 @host_scope()
@@ -71,7 +71,7 @@ def solve_together(
     start, explores = _beginning(problems[0], start)
     filled = [*problems, *[problems[0]] * (size - len(problems))]
     rows = sharing_code(jax.tree.map(lambda *leaves: np.stack(leaves), *filled))
-    seconds = estimation.seconds_to_estimate(rows.family, rows.work, optimizer)
+    seconds = seconds_to_estimate(rows.family, rows.work, optimizer)
     job = Job(_estimate_rows, (optimizer,), start, seconds)
     is_real = np.arange(size) < len(problems)
     stacked = jax.device_get(where_the_rows_are(job, (rows, explores & is_real), (size,)))
@@ -82,16 +82,16 @@ def _estimate_rows(
     optimizer: Optimizer, platform: str | None, start: Array, rows: Problem, explores: Array
 ) -> Estimate:
     starts = jnp.tile(start, (len(explores), 1))
-    return estimation.estimate_rows(rows, optimizer, starts, explores, platform)
+    return estimate_rows(rows, optimizer, starts, explores, platform)
 
 
 def _beginning(problem: Problem, start: Floats | None) -> tuple[np.ndarray, np.bool_]:
-    """The ``start`` and ``explores`` of ``estimation.estimate``."""
+    """The ``start`` and ``explores`` of ``estimate``."""
     explores = np.bool_(start is None)
     return np.full_like(problem.box.lower, np.nan if start is None else start), explores
 
 
-class _CompiledClimbs(Alone):
+class _CompiledClimbs(Serial):
     """For exact values. The stages run in NumPy, and only their many small steps are compiled."""
 
     def repeat(

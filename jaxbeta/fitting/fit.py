@@ -1,4 +1,4 @@
-"""``fit``: one data set of exact observations."""
+"""``fit``, ``fit_intervals`` and ``fit_counts``: one data set, checked and fitted in float64."""
 
 from jaxbeta.fitting.inference.shrinkage import Units
 from jaxbeta.fitting.inputs.columns import label_of
@@ -16,8 +16,8 @@ from jaxbeta.fitting.inputs.types import (
     OptimizerLike,
     PriorLike,
 )
-from jaxbeta.fitting.model import Model
 from jaxbeta.fitting.results import CountsFit, OneFit, with_units
+from jaxbeta.fitting.specification import Specification
 
 
 def fit(
@@ -52,11 +52,11 @@ def fit(
         optimizer: an optax transformation; ``newton()`` by default. It climbs γ and δ, or the
             plain beta's α and β.
     """
-    model = Model.of(family, fixed, prior)
+    specification = Specification.of(family, fixed, prior)
     data = Observations.of_values(x, weights, bounds, boundary, nan_policy, resolution)
-    problem, scale = model.problem(data), data.scale
+    problem, scale = specification.problem(data), data.scale
     del data  # a second copy, which the search would otherwise hold on to
-    return model.fit(problem, scale, optimizer)
+    return specification.fit(problem, scale, optimizer)
 
 
 def fit_intervals(
@@ -77,12 +77,12 @@ def fit_intervals(
     −inf), and a right-censored one has ``upper`` at the upper bound (or inf). For a histogram,
     give the bin edges, with the counts as ``weights``. The other options are those of ``fit``.
     """
-    model = Model.of(family, fixed, prior)
+    specification = Specification.of(family, fixed, prior)
     rows = checked_rows({"lower": lower, "upper": upper}, weights, nan_policy)
     data = Observations.of_intervals(rows, bounds)
-    problem, scale = model.problem(data, "The data set"), data.scale
+    problem, scale = specification.problem(data, "The data set"), data.scale
     del data  # a second copy, which the search would otherwise hold on to
-    return model.fit(problem, scale, optimizer)
+    return specification.fit(problem, scale, optimizer)
 
 
 def fit_counts(
@@ -100,8 +100,8 @@ def fit_counts(
 
     ``trials`` is a number for each unit, or one for all. The other options are those of ``fit``.
     """
-    model = Model.of(family, fixed, prior)
+    specification = Specification.of(family, fixed, prior)
     rows = count_rows(successes, trials, weights, nan_policy)
     data = Observations.of_counts(rows, label_of(successes))
-    fit = model.fit(model.problem(data, "The data set"), data.scale, optimizer)
+    fit = specification.fit(specification.problem(data, "The data set"), data.scale, optimizer)
     return with_units(fit, Units.of(rows))

@@ -1,4 +1,4 @@
-"""``fit_batch``: the traceable layer."""
+"""``fit_batch``: a fit to each row of an array, in pure JAX."""
 
 from collections.abc import Mapping
 
@@ -7,7 +7,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbeta.fitting.batches import batch_arrays, flat_problems
-from jaxbeta.fitting.estimation import estimate_rows, seconds_to_estimate
 from jaxbeta.fitting.inputs.options import check_fixed_names, checked_optimizer
 from jaxbeta.fitting.inputs.types import FamilyLike, OptimizerLike, PriorLike
 from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior
@@ -16,6 +15,7 @@ from jaxbeta.fitting.results import BatchFit, batch_fit
 from jaxbeta.fitting.search.climb import Optimizer
 from jaxbeta.fitting.search.estimate import Estimate
 from jaxbeta.fitting.search.implicit import differentiable
+from jaxbeta.fitting.solve import estimate_rows, seconds_to_estimate
 from jaxbeta.law import Family, family_named
 from jaxbeta.runtime.arrays import Flags
 from jaxbeta.runtime.devices import Job, where_the_rows_are

@@ -1,4 +1,4 @@
-"""``fit_many``: any number of data sets of any lengths, in bounded memory."""
+"""``fit_many`` and its result: any number of data sets of any lengths, in bounded memory."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sized
@@ -32,11 +32,11 @@ from jaxbeta.fitting.inputs.types import (
     PriorLike,
 )
 from jaxbeta.fitting.likelihoods.problem import Problem
-from jaxbeta.fitting.model import Model
 from jaxbeta.fitting.padding import padded, padded_length
 from jaxbeta.fitting.report.summaries import batch_summary
 from jaxbeta.fitting.results import Fit, OneFit, one_fit, without_data
 from jaxbeta.fitting.search.estimate import Status
+from jaxbeta.fitting.specification import Specification
 from jaxbeta.law import FAMILIES
 from jaxbeta.messages import counted, require, table, warn
 
@@ -170,13 +170,13 @@ def fit_many(
 
     The other options are those of ``fit``.
     """
-    model, optimizer = Model.of(family, fixed, prior), checked_optimizer(optimizer)
+    specification, optimizer = Specification.of(family, fixed, prior), checked_optimizer(optimizer)
     checked_resolution(resolution, float(np.ptp(checked_bounds(bounds))), boundary)
     check_choice("boundary", boundary, BOUNDARIES)
     check_choice("nan_policy", nan_policy, NAN_POLICIES)
 
     fits: dict[Hashable, OneFit] = {}
-    placeholder = _invalid(model, boundary == "inflate")
+    placeholder = _invalid(specification, boundary == "inflate")
     errors: dict[Hashable, str] = {}
     waiting: dict[int, dict[Hashable, tuple[Problem, DataScale]]] = defaultdict(dict)
     batched: set[int] = set()
@@ -196,7 +196,7 @@ def fit_many(
                 estimates = [solve(problem, optimizer) for problem in problems]
             for (key, (problem, scale)), estimate in zip(queue.items(), estimates, strict=True):
                 # The data are let go, or memory would grow with every data set.
-                fits[key] = without_data(one_fit(problem, scale, estimate, model.fixed))
+                fits[key] = without_data(one_fit(problem, scale, estimate, specification.fixed))
             bar.update(len(problems))
 
         for key, values, own_weights in each_data_set(datasets, weights):
@@ -207,9 +207,9 @@ def fit_many(
                 data = Observations.of_values(
                     values, own_weights, bounds, boundary, nan_policy, resolution
                 )
-                problem = model.problem(data)
+                problem = specification.problem(data)
             except ValueError as error:
-                fits[key], errors[key] = _invalid(model, boundary == "inflate"), str(error)
+                fits[key], errors[key] = _invalid(specification, boundary == "inflate"), str(error)
                 bar.update()
                 continue
             width = padded_length(len(problem.weights), _SHORTEST)
@@ -241,8 +241,8 @@ def _chunk_rows(width: int) -> int:
     return min(_MOST_ROWS, rows_in_budget(width // _BUDGETS))
 
 
-def _invalid(model: Model, inflated: bool) -> OneFit:
-    family, fixed, _ = model
+def _invalid(specification: Specification, inflated: bool) -> OneFit:
+    family, fixed, _ = specification
     unknown = dict.fromkeys(family.parameters + (MASSES if inflated else ()), np.nan)
     cov = np.full((len(unknown),) * 2, np.nan)
     status = Status.INVALID_DATA

@@ -1,1 +1,6 @@
-"""General tools for arrays and for the compiler, with nothing of the beta in them."""
+"""Mathematics that knows nothing of the families. Each file stands alone.
+
+Read ``point`` first: a position in (0, 1) that keeps its digits at both ends. ``elementary`` and
+``roots`` serve every density and quantile. ``panels``, ``area``, ``cubature`` and ``importance``
+are four kinds of integral.
+"""

@@ -1,4 +1,4 @@
-"""A weighted sum over many components, as a logarithm, in memory that does not grow with them."""
+"""A weighted sum of many components, as a logarithm, in memory that does not grow with them."""
 
 import math
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from jaxbeta.runtime.chunks import even_size, padded_with, split
 from jaxbeta.runtime.loops import fold
 from jaxbeta.runtime.tracing import broadcasting, jit_with_static
 
-# ``vmap`` hides how many points there are, so even for one the components are taken a few at a time.
+# ``vmap`` hides how many points there are, so even one point takes only a few components at a time.
 _MOST_COMPONENTS = 32
 
 # Three pytrees: the components, the points, and the logarithms that a function gives of those.

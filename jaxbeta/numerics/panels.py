@@ -43,7 +43,7 @@ class Singularity(NamedTuple):
         return (clearance * radius - ahead) * (2 / (clearance**2 - 1))
 
 
-class Route(NamedTuple):
+class Domain(NamedTuple):
     """Where to integrate, and what to tread carefully past."""
 
     start: Array
@@ -61,24 +61,24 @@ class Route(NamedTuple):
 
 
 def integrate(
-    integrand: Callable[[Tree, Array], Array], parameters: Tree, route: Route, order: int
+    integrand: Callable[[Tree, Array], Array], parameters: Tree, domain: Domain, order: int
 ) -> Array:
     """∫ integrand(parameters, t) dt, with derivatives of every order in the parameters.
 
     The integrand is given ``order`` values of t on a new first axis. It must be negligible at both
-    ends of the route, which are held still.
+    ends of the domain, which are held still.
     """
     leaves, structure = jax.tree.flatten(parameters)
-    shape = jnp.broadcast_shapes(*map(jnp.shape, [*leaves, *jax.tree.leaves(route)]))
+    shape = jnp.broadcast_shapes(*map(jnp.shape, [*leaves, *jax.tree.leaves(domain)]))
     # XLA vectorises along the last axis, which in a batch of actions is short.
-    leaves, route = jax.tree.map(lambda v: jnp.broadcast_to(v, shape).ravel(), (leaves, route))
+    leaves, domain = jax.tree.map(lambda v: jnp.broadcast_to(v, shape).ravel(), (leaves, domain))
     # Under ``shard_map``, reverse mode would add up a shared leaf's derivatives over the devices.
-    leaves = varying(leaves, lambda: route.stop - route.start)
+    leaves = varying(leaves, lambda: domain.stop - domain.start)
 
     def terms(leaves: list[Array], nodes: Array) -> Array:
         return integrand(jax.tree.unflatten(structure, leaves), nodes)
 
-    return _over_panels(terms, order, leaves, lax.stop_gradient(route)).reshape(shape)
+    return _over_panels(terms, order, leaves, lax.stop_gradient(domain)).reshape(shape)
 
 
 class _Progress(NamedTuple):
@@ -90,8 +90,8 @@ class _Progress(NamedTuple):
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 @jit_with_static(0, 1)
-def _over_panels(terms: _Terms[Tree], order: int, leaves: list[Array], route: Route) -> Tree:
-    dtype = route.start.dtype
+def _over_panels(terms: _Terms[Tree], order: int, leaves: list[Array], domain: Domain) -> Tree:
+    dtype = domain.start.dtype
     nodes, weights = ((rule / 2).astype(dtype) for rule in np.polynomial.legendre.leggauss(order))
 
     def of_panel(start: Array, stop: Array) -> Tree:
@@ -102,19 +102,19 @@ def _over_panels(terms: _Terms[Tree], order: int, leaves: list[Array], route: Ro
 
     def add_panel(now: _Progress) -> _Progress:
         # An element that has finished gets panels of no width, so its neighbours do not affect it.
-        edge = route.next_edge(now.edge)
+        edge = domain.next_edge(now.edge)
         totals = jax.tree.map(jnp.add, now.totals, of_panel(now.edge, edge))
         # A sum of floats, unlike ``any``, makes JAX 0.12 share the loop's work among a CPU's cores.
-        unfinished = jnp.sum((edge < route.stop).astype(dtype))
+        unfinished = jnp.sum((edge < domain.stop).astype(dtype))
         return _Progress(edge, totals, unfinished, now.panels + 1)
 
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_panel, route.start, route.stop))
-    first = _Progress(route.start, zeros, jnp.ones((), dtype), 0)
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_panel, domain.start, domain.stop))
+    first = _Progress(domain.start, zeros, jnp.ones((), dtype), 0)
     last = while_loop(
         lambda now: (now.unfinished > 0) & (now.panels < _MOST_PANELS), add_panel, first
     )
     return jax.tree.map(
-        lambda total: jnp.where(last.edge >= route.stop, total, jnp.nan), last.totals
+        lambda total: jnp.where(last.edge >= domain.stop, total, jnp.nan), last.totals
     )
 
 
@@ -123,10 +123,10 @@ def _over_panels(terms: _Terms[Tree], order: int, leaves: list[Array], route: Ro
 def _over_panels_jvp(
     terms: _Terms[Tree],
     order: int,
-    primals: tuple[list[Array], Route],
-    tangents: tuple[list[Array], Route],
+    primals: tuple[list[Array], Domain],
+    tangents: tuple[list[Array], Domain],
 ) -> tuple[Tree, Tree]:
-    """With the route held still, d∫f dt = Σ (∫ ∂f/∂θ dt) dθ over the leaves θ that move.
+    """With the domain held still, d∫f dt = Σ (∫ ∂f/∂θ dt) dθ over the leaves θ that move.
 
     Those integrals are summed in the same pass as the value.
     """

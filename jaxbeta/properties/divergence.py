@@ -14,7 +14,7 @@ from jaxbeta.law import Law
 from jaxbeta.numerics import panels
 from jaxbeta.numerics.elementary import log
 from jaxbeta.numerics.point import Point
-from jaxbeta.properties import routes
+from jaxbeta.properties import domains
 from jaxbeta.properties.quadrature import LogitDensity, Nodes
 from jaxbeta.runtime.fusion import quotient, stored
 from jaxbeta.runtime.tracing import broadcasting, jit
@@ -48,10 +48,10 @@ def divergence_within(first: Law, second: Law, gaps: tuple[Array, Array]) -> Arr
     first, second, gaps = jax.tree.map(spread, promote((first, second, gaps)))
     overhangs = (gaps[0] < 0) | (gaps[1] < 0)
     gaps = jnp.where(overhangs, 0.25, gaps[0]), jnp.where(overhangs, 0.25, gaps[1])
-    route = routes.over_mass(first, *routes.branch_points(second, first, gaps))
+    domain = domains.over_mass(first, *domains.branch_points(second, first, gaps))
     parameters = LogitDensity.of(first), LogitDensity.of(second), gaps
     nodes = _NODES_PER_PANEL[first.alpha.dtype.name]
-    value = jnp.where(overhangs, jnp.inf, panels.integrate(_within, parameters, route, nodes))
+    value = jnp.where(overhangs, jnp.inf, panels.integrate(_within, parameters, domain, nodes))
     return limits.INTEGRALS.guard(value, first.alpha, first.beta, second.alpha, second.beta)
 
 
@@ -95,10 +95,10 @@ def _with_any_dip_raised(first: Law, second: Law) -> Array:
 
 @jit
 def _by_quadrature(first: Law, second: Law) -> Array:
-    route = routes.over_mass(first, *routes.branch_points(second, seen_from=first))
+    domain = domains.over_mass(first, *domains.branch_points(second, seen_from=first))
     nodes = _NODES_PER_PANEL[first.alpha.dtype.name]
     return panels.integrate(
-        _integrand, (LogitDensity.of(first), LogitDensity.of(second)), route, nodes
+        _integrand, (LogitDensity.of(first), LogitDensity.of(second)), domain, nodes
     )
 
 

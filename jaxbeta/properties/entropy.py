@@ -6,7 +6,7 @@ from jax import Array, lax
 from jaxbeta.law import Law, mean_slope
 from jaxbeta.numerics import panels
 from jaxbeta.numerics.elementary import log
-from jaxbeta.properties import routes
+from jaxbeta.properties import domains
 from jaxbeta.properties.quadrature import LogitDensity
 from jaxbeta.runtime.tracing import jit
 from jaxbeta.special import limits
@@ -32,7 +32,7 @@ def mean_log_slope(law: Law) -> Array:
     """E[log J(P)]. A typical value is taken out first, so a narrow peak leaves little to sum."""
     typical = lax.stop_gradient(log(mean_slope(law.alpha, law.beta, law.cubic)))
     nodes = _NODES_PER_PANEL[typical.dtype.name]
-    rest = panels.integrate(_excess, (LogitDensity.of(law), typical), routes.over_mass(law), nodes)
+    rest = panels.integrate(_excess, (LogitDensity.of(law), typical), domains.over_mass(law), nodes)
     return limits.INTEGRALS.guard(typical + rest, law.alpha, law.beta)
 
 

@@ -1,4 +1,4 @@
-"""A mixture as plain arrays: the form of a predictive, and of every prior that counts can update."""
+"""A mixture as plain arrays: the form of a predictive, and of any prior that counts can update."""
 
 from collections.abc import Callable
 from functools import partial
@@ -52,7 +52,7 @@ class Stack(NamedTuple):
         return jax.tree.map(moved, (self.components, self.spread().log_weights))
 
     def drawn(self, key: Array, shape: tuple[int, ...]) -> "Stack":
-        """For each element of the shape, one component drawn by its weight, which stands for all."""
+        """For each element of the shape, one component drawn by its weight, to stand for all."""
         components, log_weights = self.spread()
         leaves, structure = jax.tree.flatten(components)
         total = log_sum(log_weights, axis=-1)[..., None]
@@ -74,7 +74,7 @@ class MixtureLaw(NamedTuple):
         return sum(stack.shape[-1] for stack in self.stacks)
 
     def given(self, successes: Array, failures: Array) -> "MixtureLaw":
-        """The posterior: each component's own, with its weight times the chance it gave the counts."""
+        """The posterior: each component's own, reweighted by the chance that it gave the counts."""
         posteriors = [
             stack.components.given(successes[..., None], failures[..., None])
             for stack in self.stacks
@@ -102,7 +102,7 @@ class MixtureLaw(NamedTuple):
         return extend_tail(lambda point: _tail_and_density(tables, point)[0], x)
 
     def component_tails(self, x: Array) -> tuple[Array, Array]:
-        """The log of each component's share of the mass below x, and above. They are on a last axis."""
+        """On a last axis, the log of each component's share of the mass below x, and above."""
 
         def of_stack(table: PlainComponent | Cumulative, log_weights: Array) -> Array:
             tail = extend_tail(lambda point: table.tail(point)[0], x[None])

@@ -1,8 +1,8 @@
-"""The rational moments, arranged so that nothing cancels when the law is concentrated.
+"""The moments. The rational ones are arranged so that nothing cancels when the law is concentrated.
 
 X is a cubic in d = P − E[P]. A polynomial in d is held by its coefficients in the polynomials that
 are orthonormal under Beta(α, β). Multiplying by d is then tridiagonal (the Jacobi matrix), and an
-expectation is a dot product.
+expectation is a dot product. Other powers take a quadrature.
 """
 
 from collections.abc import Callable

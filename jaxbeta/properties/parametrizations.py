@@ -1,4 +1,7 @@
-"""The member of a family with a given mean or mode. NaN shapes say that there is none."""
+"""The member of a family with a given mean or mode, or for any real numbers.
+
+NaN shapes say that there is none.
+"""
 
 import dataclasses
 import math

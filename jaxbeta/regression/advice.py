@@ -5,11 +5,11 @@ import numpy as np
 from jaxbeta.fitting.eager import sharing_code
 from jaxbeta.fitting.report.advice import AT_BOUND, FLAT, NO_OVERDISPERSION, Advice
 from jaxbeta.fitting.search.chart import Chart
-from jaxbeta.fitting.search.expansion import Paraboloid
+from jaxbeta.fitting.search.expansion import QuadraticModel
 from jaxbeta.fitting.search.layout import MAP
 from jaxbeta.regression.groups.integral import MOST_ERROR
 from jaxbeta.regression.inference.fitted import FittedRegression
-from jaxbeta.regression.model.predictors import SPREAD
+from jaxbeta.regression.model.predictors import SD_COR
 from jaxbeta.runtime.host import host_scope
 
 
@@ -19,7 +19,7 @@ class RegressionAdvice(Advice[FittedRegression]):
 
     def _of_limits(self) -> list[str]:
         limits = super()._of_limits()
-        if not (bounded := self._at_ends(*SPREAD)):
+        if not (bounded := self._at_ends(*SD_COR)):
             return limits
         if not self.model.groups_vary:
             return [
@@ -65,7 +65,7 @@ class RegressionAdvice(Advice[FittedRegression]):
             return "two-way clusters give a negative variance"
         if name in parameters.names_in("cor") and not model.vector[model.layout["sd"]].all():
             return "it has no effect beside a standard deviation of 0"
-        if name in parameters.names_in(*SPREAD):
+        if name in parameters.names_in(*SD_COR):
             return AT_BOUND if model.params[name] in parameters.range(name) else FLAT
         return super()._why_no_error(name)
 
@@ -80,7 +80,7 @@ def _separating(model: FittedRegression) -> list[str]:
     at = likelihood.internal(model.vector)
     expansion = likelihood.expand(at, Chart(np.False_, at[layout.map]), 0.0)
     _, basis = likelihood.natural(at)
-    step = basis @ Paraboloid.of(expansion, likelihood.box).step(1.0)
+    step = basis @ QuadraticModel.of(expansion, likelihood.box).step(1.0)
     moves = problem.rows.layout.with_map(np.abs(problem.rows.movement(step)), np.zeros(len(MAP)))
     is_running = moves > 0.1 * max(*moves, 1)
     terms = model.parameters.names_in("location", "zero", "one")

@@ -12,7 +12,7 @@ from jaxbeta.regression.groups.covariance import factor_of
 from jaxbeta.regression.groups.grouping import Designs, Grouping, Groups
 from jaxbeta.regression.groups.likelihood import GroupedLikelihood
 from jaxbeta.regression.model.likelihood import RegressionLikelihood
-from jaxbeta.regression.model.predictors import SPREAD, Linking, Predictors, layout_of, with_spread
+from jaxbeta.regression.model.predictors import SD_COR, Linking, Predictors, layout_of, with_sd_cor
 from jaxbeta.regression.model.rows import Rows
 from jaxbeta.runtime.arrays import Flags, Floats, Integers
 
@@ -26,7 +26,7 @@ class Covariates(NamedTuple):
     @property
     def layout(self) -> Layout:
         layout = layout_of(self.predictors)
-        return with_spread(layout, self.grouping.design.shape[1]) if self.grouping else layout
+        return with_sd_cor(layout, self.grouping.design.shape[1]) if self.grouping else layout
 
     def take(self, index: Integers | Flags) -> "Covariates":
         return jax.tree.map(lambda leaf: leaf[index], self)
@@ -79,5 +79,5 @@ class RegressionProblem(Problem):
     def groups(self, parameters: Floats) -> Groups:
         """The rows by group, at these values of the parameters that users see."""
         assert self.grouping is not None
-        factor = factor_of(parameters[self.layout.index(*SPREAD)])
+        factor = factor_of(parameters[self.layout.index(*SD_COR)])
         return Groups.of(self.rows, self.weights, self.grouping, parameters, factor)

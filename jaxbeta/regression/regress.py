@@ -23,9 +23,9 @@ from jaxbeta.fitting.inputs.types import (
     RegressionBoundary,
 )
 from jaxbeta.fitting.likelihoods.parameters import Parameters
-from jaxbeta.fitting.model import constant_prior
 from jaxbeta.fitting.search.layout import MAP
 from jaxbeta.fitting.search.newton import NEWTON
+from jaxbeta.fitting.specification import constant_prior
 from jaxbeta.law import family_named
 from jaxbeta.regression.advice import RegressionAdvice
 from jaxbeta.regression.binomial_limit import settled
@@ -36,7 +36,7 @@ from jaxbeta.regression.formula.learning import Written, learn
 from jaxbeta.regression.formula.model_formula import ModelFormula
 from jaxbeta.regression.model.ends import Ends
 from jaxbeta.regression.model.links import LinkName
-from jaxbeta.regression.model.predictors import SPREAD, parameters_of
+from jaxbeta.regression.model.predictors import SD_COR, parameters_of
 from jaxbeta.regression.model.shapes import Target
 from jaxbeta.regression.problem import RegressionProblem
 from jaxbeta.regression.regress_design import checked_linking
@@ -161,7 +161,7 @@ def _checked_held(fixed: Fixed, parameters: Parameters) -> dict[str, float]:
                 f"{', '.join(parameters.places)}."
             )
         low, high = parameters.range(name)
-        if name in parameters.names_in(*SPREAD) and not low <= value <= high:
+        if name in parameters.names_in(*SD_COR) and not low <= value <= high:
             raise ValueError(f"Cannot fix {name!r} at {value}: it must lie in [{low}, {high}].")
     of_map = {name: value for name, value in fixed.items() if name in parameters.names_in(*MAP)}
     checked_fixed(of_map, parameters.family)

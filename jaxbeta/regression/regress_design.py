@@ -1,4 +1,4 @@
-"""``regress_design``: regression on design matrices, in pure JAX."""
+"""``regress_design`` and its result: regression on design matrices, in pure JAX."""
 
 from typing import NamedTuple, NoReturn
 
@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbeta.fitting.estimation import estimate
 from jaxbeta.fitting.inputs.options import check_choice, checked_optimizer
 from jaxbeta.fitting.inputs.types import FamilyLike, OptimizerLike, PriorLike
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
@@ -16,6 +15,7 @@ from jaxbeta.fitting.likelihoods.prior import checked_prior
 from jaxbeta.fitting.search.climb import Optimizer
 from jaxbeta.fitting.search.estimate import Estimate, is_converged
 from jaxbeta.fitting.search.layout import MAP, Layout
+from jaxbeta.fitting.solve import estimate
 from jaxbeta.law import family_named
 from jaxbeta.properties.parametrizations import LOCATORS
 from jaxbeta.regression.model.likelihood import RegressionLikelihood

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from jaxbeta.fitting import eager, estimation
+from jaxbeta.fitting import eager
 from jaxbeta.fitting.eager import sharing_code
 from jaxbeta.fitting.search.climb import Optimizer
 from jaxbeta.fitting.search.estimate import Estimate, Status, conclude, is_converged
@@ -18,7 +18,7 @@ from jaxbeta.regression.groups.likelihood import GroupedLikelihood
 from jaxbeta.regression.problem import RegressionProblem
 from jaxbeta.runtime.arrays import Floats
 from jaxbeta.runtime.host import host_scope
-from jaxbeta.runtime.queue import Alone
+from jaxbeta.runtime.queue import Serial
 
 _TIED, _CLEARLY, _FAR = 1e-5, 1e-3, 1.0  # differences in the objective
 _NEAR, _PLAIN = 1.0, 5.0  # distances from a boundary, in standard errors
@@ -60,21 +60,22 @@ def _no_better_than(status: Status, estimate: Estimate) -> Estimate:
 
 
 def _climbed(problem: RegressionProblem, start: Floats | None, scans: bool) -> Estimate:
-    """Unlike ``estimation.estimate`` it never scales the weights, which would change the model."""
+    """Unlike ``eager.solve`` it never scales the weights, which would change the model."""
     if not problem.box.upper[problem.layout["sd"]].any():
         return _without_groups(problem, start)
     likelihood = problem.likelihood()
     assert isinstance(likelihood, GroupedLikelihood)
     likelihood = dataclasses.replace(likelihood, scans=scans)
     first = likelihood.box.clip(likelihood.start() if start is None else likelihood.internal(start))
-    return conclude(likelihood, search(likelihood, NEWTON, first, np.bool_(start is None), Alone()))
+    return conclude(
+        likelihood, search(likelihood, NEWTON, first, np.bool_(start is None), Serial())
+    )
 
 
 def _without_groups(problem: RegressionProblem, start: Floats | None) -> Estimate:
     """The estimate of the plain regression, in this problem's layout."""
     plain, layout = problem.without_groups(), problem.layout
-    first = np.full(plain.layout.size, np.nan) if start is None else start[: plain.layout.size]
-    found = estimation.estimate(plain, NEWTON, first, np.bool_(start is None))
+    found = eager.solve(plain, start=None if start is None else start[: plain.layout.size])
     parameters = layout.embedded(plain.layout, found.parameters)
     return found._replace(
         parameters=np.where(problem.box.fixed, problem.box.lower, parameters),
@@ -101,7 +102,7 @@ def _climbed_to_boundary(
 
 
 def _boundaries(problem: RegressionProblem, estimate: Estimate) -> Iterator[Box]:
-    """Boxes that hold the spread on a boundary that the estimate is near, the simplest first."""
+    """Boxes that hold sd or cor on a boundary that the estimate is near, the simplest first."""
     layout, box, values = problem.layout, problem.box, estimate.parameters
     is_near = ~box.fixed & ~(_distances(problem, estimate) > _NEAR)
     small = is_near & layout.mask("sd")
@@ -114,7 +115,7 @@ def _boundaries(problem: RegressionProblem, estimate: Estimate) -> Iterator[Box]
 
 
 def _distances(problem: RegressionProblem, estimate: Estimate) -> np.ndarray:
-    """From each entry of the spread to its boundary, in standard errors; NaN if it has none."""
+    """From each sd and cor to its boundary, in standard errors; NaN if it has none."""
     values, is_cor = np.asarray(estimate.parameters), problem.layout.mask("cor")
     errors = np.sqrt(np.diag(estimate.reported_covariance()))
     # A correlation's error vanishes along with its gap.

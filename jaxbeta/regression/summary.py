@@ -14,7 +14,7 @@ from jaxbeta.regression.inference.dispersion import (
 from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.inference.wald import p_values, z_values
 from jaxbeta.regression.model.ends import Predictor
-from jaxbeta.regression.model.predictors import SPREAD
+from jaxbeta.regression.model.predictors import SD_COR
 
 _END_TITLES = {"inflate": "log odds of {} against between", "ordered": "cutpoint for {}"}
 _FEW_GROUPS = 25  # docs/groups.md has the evidence
@@ -43,7 +43,7 @@ def regression_summary(model: FittedRegression, formula: ModelFormula, text: str
         paragraphs.append("\n".join(lines))
     if formula.groups:
         title = f"random effects ({len(formula.groups.labels)} groups)"
-        paragraphs.append(plain_table(title, model.parameters.names_in(*SPREAD)))
+        paragraphs.append(plain_table(title, model.parameters.names_in(*SD_COR)))
     if model.shared:
         paragraphs.append(plain_table("shared", model.shared))
     if _has_masses(model):
@@ -87,11 +87,11 @@ def _of_masses(model: FittedRegression) -> str:
 
 
 def _of_widening(model: FittedRegression) -> list[str]:
-    if not model.converged or model.rule.is_normal:
+    if not model.converged or model.reference.is_normal:
         return []
     return [
         "With a prior, p values and intervals allow for the size of the sample, by Student's t on "
-        f"{model.rule.df:.4g} degrees of freedom."
+        f"{model.reference.df:.4g} degrees of freedom."
     ]
 
 

@@ -1,7 +1,7 @@
-"""Array functions and loops that run in NumPy on NumPy arrays, and in JAX on JAX arrays.
+"""Array functions that run in NumPy on NumPy arrays, and in JAX on JAX arrays.
 
-The search is written once with these. Traced, it compiles whole, which suits batches. On the host
-it needs no compiling at all, whatever the number of rows or parameters.
+The search is written once with these and with ``loops``. Traced, it compiles whole, which suits
+batches. On the host it needs no compiling at all, whatever the number of rows or parameters.
 """
 
 from collections.abc import Callable, Iterable

@@ -1,4 +1,4 @@
-"""Two operations that steer XLA's loop fusion.
+"""Operations that steer how XLA fuses loops and orders sums. In value, each is the plain one.
 
 On CPU, XLA ends a fused loop at any division whose result is used twice, and repeats all cheaper
 work for each consumer. Left alone, that runs the cubic solver's set-up six times over.
@@ -77,7 +77,11 @@ def steady_sum(values: Array) -> Array: ...
 @overload
 def steady_sum(values: Floats) -> Floats: ...
 def steady_sum(values: Floats) -> Floats:
-    """Over the last axis. Where the order is fixed anyway, or cannot matter, it is a plain sum."""
+    """A sum over the last axis, whose rounding does not depend on how many are computed beside it.
+
+    On a CPU, XLA hands a sum to a library once its array has 4,096 elements, batch axes included.
+    That adds in another order, which in float32 can send a search to another maximum.
+    """
     is_at_risk = values.dtype == np.float32 and values.shape[-1] < _LIBRARY_SIZE
     if is_at_risk and not on_host([values]) and _is_on_one_device():
         return _disguised_sum(values)

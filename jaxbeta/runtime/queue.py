@@ -1,8 +1,8 @@
-"""Running many data sets on one device, side by side under ``vmap``.
+"""Stepping many loops until each stops: in turn for one data set, or from a queue for a batch.
 
-The climbs of all the rows wait in one queue. A fixed number of lanes take steps together, and a
-lane whose climb has ended takes the next. So a slow climb holds up no other, and only the lanes
-have temporaries.
+In a batch, the climbs of all the rows wait in one queue. A fixed number of slots take steps
+together under ``vmap``, and a slot whose climb has stopped takes the next. So a slow climb holds up
+no other, and only the slots have temporaries.
 """
 
 from collections.abc import Callable
@@ -43,7 +43,7 @@ class Runner(Protocol):
         """
 
 
-class Alone:
+class Serial:
     """For a single data set, which has no batch axes."""
 
     def each(self, function: Callable[[*Arguments], Result], *rows: *Arguments) -> Result:
@@ -65,11 +65,11 @@ class Alone:
         return while_loop(lambda states: goes_on(states).any(), finish_one, states)
 
 
-class Lanes(NamedTuple):
+class WorkQueue(NamedTuple):
     """The ``Runner`` for arrays with a data set in each entry of their leading axis."""
 
     budget: Budget | None  # a trace may leave it to the platform that it is lowered for
-    width: int  # the numbers that a lane has in flight
+    width: int  # the numbers that a slot has in flight
 
     def each(self, function: Callable[[*Arguments], Result], *rows: *Arguments) -> Result:
         return jax.vmap(function)(*rows)
@@ -85,22 +85,22 @@ class Lanes(NamedTuple):
         rows, step = count_of(given), jax.jit(lambda *arguments, step=step: step(*arguments))
 
         def run(budget: Budget) -> State:
-            lanes = min(rows, budget.chunk(self.width))
-            return _from_queue(goes_on, step, lanes, budget.steps_per_test, given, states)
+            slots = min(rows, budget.chunk(self.width))
+            return _from_queue(goes_on, step, slots, budget.steps_per_test, given, states)
 
         return with_budget(run, rows * self.width, self.budget)
 
 
 class _Progress(NamedTuple, Generic[State]):
     states: State
-    places: Array  # each lane's, in the queue; past its end a lane is idle
+    places: Array  # each slot's, in the queue; past its end a slot is idle
     taken: Array  # how many places have been given out
 
 
 def _from_queue(
     goes_on: Callable[[State], Flag],
     step: Callable[[Given, State], State],
-    lanes: int,
+    slots: int,
     steps_per_test: int,
     given: Given,
     states: State,
@@ -115,7 +115,7 @@ def _from_queue(
     def one_step(_: Array, now: _Progress[State]) -> _Progress[State]:
         chosen = _take(queue, now.places)
         stepped = vmap_in_chunks(
-            step, (_take(given, chosen // each), _take(now.states, chosen)), lanes
+            step, (_take(given, chosen // each), _take(now.states, chosen)), slots
         )
         states = jax.tree.map(
             lambda old, new: old.at[chosen].set(new, mode="drop"), now.states, stepped
@@ -128,7 +128,7 @@ def _from_queue(
     end = while_loop(
         lambda now: now.places.min() < lengths[-1],
         partial(fori_loop, 0, steps_per_test, one_step),
-        _Progress(flat, jnp.arange(lanes, dtype=jnp.int32), jnp.int32(lanes)),
+        _Progress(flat, jnp.arange(slots, dtype=jnp.int32), jnp.int32(slots)),
     )
     return jax.tree.map(lambda leaf: leaf.reshape(rows, each, *leaf.shape[1:]), end.states)
 

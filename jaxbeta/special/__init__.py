@@ -1,4 +1,7 @@
-"""The beta function, the incomplete beta function and its inverse, in pure JAX."""
+"""The beta function, the incomplete beta function and its inverse, in pure JAX.
+
+Read ``beta`` first, and then ``incomplete`` and ``inverse``. The other files serve those three.
+"""
 
 from jaxbeta.special.beta import betaln
 from jaxbeta.special.incomplete import betainc, betaincc, log_betainc

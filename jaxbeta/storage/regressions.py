@@ -20,7 +20,7 @@ from jaxbeta.regression.formula.model_formula import ModelFormula
 from jaxbeta.regression.formula.response import Response
 from jaxbeta.regression.groups.grouping import Grouping
 from jaxbeta.regression.inference.sandwich import Sampling, Sandwich
-from jaxbeta.regression.model.predictors import PREDICTORS, SPREAD, Linear, Linking, parameters_of
+from jaxbeta.regression.model.predictors import PREDICTORS, SD_COR, Linear, Linking, parameters_of
 from jaxbeta.regression.problem import Covariates, RegressionProblem
 from jaxbeta.regression.results import Regression, RegressionSource, model_of, source_of
 from jaxbeta.storage.results import NUMBERS, read_problem, read_scale, stored_model
@@ -47,10 +47,10 @@ def _read_regression_problem(state: State) -> tuple[RegressionProblem, Parameter
         {name: Linear(*pair) for name, pair in pairs},
         Grouping(*data["grouping"]) if data.get("grouping") else None,
     )
-    # The stored params open with each predictor's coefficients in turn, and then any spread.
+    # The stored params open with each predictor's coefficients in turn, and then any sd and cor.
     layout, stored = covariates.layout, iter(state["numbers"]["params"])
-    listed = [group for group in (*PREDICTORS, *SPREAD) if group in layout.slices]
-    names = {group: list(islice(stored, len(layout.places(group)))) for group in listed}
+    listed = [block for block in (*PREDICTORS, *SD_COR) if block in layout.slices]
+    names = {block: list(islice(stored, len(layout.places(block)))) for block in listed}
     parameters = parameters_of(FAMILIES[state["family"]], layout, names)
     fields = vars(read_problem(state, parameters)) | covariates._asdict()
     return RegressionProblem(**fields, linking=Linking(*data["location"])), parameters

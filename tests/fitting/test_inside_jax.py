@@ -12,7 +12,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import jaxbeta as jb
-from jaxbeta.fitting.model import Model
+from jaxbeta.fitting.specification import Specification
 from jaxbeta.runtime.host import host_scope
 from tests import datasets
 from tests.fitting.stored import opened
@@ -50,7 +50,7 @@ def test_other_constants_inside_a_trace():
 
     def constants():
         prior = {"gamma": uniform, "delta": dist.Beta(2, 4)}
-        ranges = Model.of("scbeta", None, prior).prior.ranges()
+        ranges = Specification.of("scbeta", None, prior).prior.ranges()
         assert_allclose(list(ranges.values()), [(0.2, 0.9), (0, 1)], atol=2e-6)
         assert_allclose(jb.fit_many(table, "beta", progress=False).params["alpha"], [ALPHA, BETA])
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import jaxbeta as jb
-from jaxbeta.fitting.likelihoods.coreset import summarised
+from jaxbeta.fitting.likelihoods.coreset import coreset_of
 from jaxbeta.numerics.quantiles import Ranked
 from jaxbeta.regression.model import likelihood
 from tests import datasets, reference
@@ -40,7 +40,7 @@ def test_gaps_lie_between_distinct_values_and_go_on_past_them():
 def test_a_summary_has_the_moments_and_is_its_own_mirror_image(seed):
     values, counts = weighted_values(seed)
     repeated = np.repeat(values, counts)
-    summary, shares = summarised(Ranked.of(values, 1.0 * counts), 16)
+    summary, shares = coreset_of(Ranked.of(values, 1.0 * counts), 16)
     nodes = np.log(summary.x / summary.rest)
     assert (
         shares.min() > 0
@@ -50,7 +50,7 @@ def test_a_summary_has_the_moments_and_is_its_own_mirror_image(seed):
         error = shares @ nodes**power - np.mean(repeated**power)
         assert abs(error) < share * np.mean(np.abs(repeated) ** power)
 
-    mirrored, its_shares = summarised(Ranked.of(-repeated, np.ones(len(repeated))), 16)
+    mirrored, its_shares = coreset_of(Ranked.of(-repeated, np.ones(len(repeated))), 16)
     for function in (np.sin, np.square, np.exp):
         assert_allclose(
             its_shares @ function(mirrored.rest), shares @ function(summary.x), rtol=1e-10

@@ -40,16 +40,16 @@ def test_ctrl_c_waits_for_no_piece_and_drops_the_rest(
         cores, lambda: signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
     )
 
-    def piece(function, settings, sharding, shared, x, *rest):
+    def chunk(function, settings, sharding, shared, x, *rest):
         running.add(threading.current_thread())
         begun.append(len(x))
         if not release.is_set():
             all_busy.wait(60)
             ended.append(release.wait(60))
-            release.set()  # After a missed signal, the other pieces do not wait as well.
+            release.set()  # After a missed signal, the other chunks do not wait as well.
 
     with_cores(monkeypatch, cores)
-    monkeypatch.setattr(devices, "_on_devices", piece)
+    monkeypatch.setattr(devices, "_on_devices", chunk)
     with pytest.raises(KeyboardInterrupt):
         function(np.full(shape, 0.5))
     assert not ended

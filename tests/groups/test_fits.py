@@ -196,7 +196,7 @@ def test_a_group_with_two_peaks_far_apart():
 
 def test_an_integral_that_does_not_settle_is_a_failure(monkeypatch):
     coarse = (*map(rules.Hermite, (2, 2, 3, 3)), rules.Wide(6))
-    monkeypatch.setattr(integral, "ladder", lambda effects: coarse)
+    monkeypatch.setattr(integral, "rules_for", lambda effects: coarse)
     with pytest.warns(UserWarning, match="integral over some group's effects did not settle"):
         fit = jb.regress(INTERCEPT, FRAME, "beta")
     assert fit.status == jb.Status.MAX_STEPS and np.isnan(fit.stderr["x"])

@@ -15,8 +15,8 @@ from scipy import optimize, special, stats
 import jaxbeta as jb
 from jaxbeta.fitting.inputs.observations import DataScale, Observations
 from jaxbeta.fitting.likelihoods.observed import Observed
-from jaxbeta.fitting.model import Model
 from jaxbeta.fitting.search.protocol import Span
+from jaxbeta.fitting.specification import Specification
 from jaxbeta.properties.tails import rough_tail
 from jaxbeta.regression.model import links, predictors
 from jaxbeta.runtime.arrays import xp
@@ -131,7 +131,7 @@ def test_a_new_kind_of_observation_is_one_class(frame):
     threshold = np.linspace(0.1, 0.9, len(frame))
     sides = Sides(threshold, 1.0 * (frame.y.to_numpy() > threshold))
     data = Observations(sides, np.ones(len(frame)), np.ones(len(frame), bool), DataScale())
-    model = Model.of("beta", None, None)
+    model = Specification.of("beta", None, None)
     fit = pickle.loads(pickle.dumps(model.fit(model.problem(data), data.scale, None)))
 
     same = jb.fit_intervals(*sides.span(), "beta")

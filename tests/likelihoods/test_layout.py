@@ -16,13 +16,13 @@ PLACES = {"zero": [], "location": [0, 1, 2], "gamma": [3], "delta": [4], "concen
 @pytest.mark.parametrize("as_array", [np.asarray, jnp.asarray])
 def test_a_part_in_any_order_lands_in_its_own_places(as_array):
     generator = np.random.default_rng(0)
-    for groups in itertools.permutations(("zero", "location", "delta", "concentration"), 2):
-        part = Layout.of({group: len(PLACES[group]) for group in groups})
-        picks = np.eye(WHOLE.size)[:, [place for group in groups for place in PLACES[group]]]
+    for blocks in itertools.permutations(("zero", "location", "delta", "concentration"), 2):
+        part = Layout.of({block: len(PLACES[block]) for block in blocks})
+        picks = np.eye(WHOLE.size)[:, [place for block in blocks for place in PLACES[block]]]
         matrix = generator.normal(size=(part.size, part.size))
         assert_array_equal(WHOLE.embedded(part, as_array(matrix)), picks @ matrix)
         assert_array_equal(WHOLE.embedded(part, as_array(matrix), axes=2), picks @ matrix @ picks.T)
-        assert_array_equal(WHOLE.mask(*groups), picks.any(axis=1))
+        assert_array_equal(WHOLE.mask(*blocks), picks.any(axis=1))
 
 
 @pytest.mark.parametrize("as_array", [np.asarray, jnp.asarray])

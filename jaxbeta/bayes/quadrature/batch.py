@@ -1,4 +1,4 @@
-"""The posteriors of a batch: on a summary of each row where that serves, and else on all of it."""
+"""The posteriors of a batch: on a coreset of each row where that serves, and else on all of it."""
 
 from functools import partial
 from typing import NamedTuple
@@ -13,31 +13,31 @@ from jaxbeta.bayes.quadrature.integral import (
     MOST_ERROR,
     Effort,
     Integral,
-    Passes,
     Quadrature,
-    passes_over,
+    StatisticsAtMaps,
+    statistics_at_maps,
     values_of,
 )
 from jaxbeta.cubic import Cubic
-from jaxbeta.fitting.estimation import seconds_to_estimate
-from jaxbeta.fitting.likelihoods.coreset import summarised
+from jaxbeta.fitting.likelihoods.coreset import coreset_of
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.problem import Problem
-from jaxbeta.fitting.likelihoods.statistics import Pass, Sample
+from jaxbeta.fitting.likelihoods.statistics import Sample, Statistics
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.fitting.search.spikes import can_spike
+from jaxbeta.fitting.solve import seconds_to_estimate
 from jaxbeta.law import Family
 from jaxbeta.numerics import cubature
 from jaxbeta.numerics.quantiles import Ranked
 from jaxbeta.runtime.budget import Budget, budget_of, with_budget
 from jaxbeta.runtime.chunks import count_of, vmap_in_chunks
 from jaxbeta.runtime.loops import cond, fori_loop
-from jaxbeta.runtime.queue import Lanes
+from jaxbeta.runtime.queue import WorkQueue
 
 _FITS_PER_CUBATURE, _SECONDS_PER_PARTICLE = 8, 5e-7
 _WIDTH = 4  # numbers in flight for each term of a round of the cubature
 _VALUES_PER_BIN, _FEWEST_BINS, _MOST_BINS = 12, 10, 1024
-# A summary is trusted if its log-likelihood errs alike, within this spread, at so many particles.
+# A coreset is trusted if its log-likelihood errs alike, within this spread, at so many particles.
 _WIDEST_SPREAD, _PROBES = 0.1, 64
 
 
@@ -59,18 +59,18 @@ def _integrate_within(
     def on_all_data(problem: Problem) -> Integral:
         return Quadrature.of(problem, effort, budget).integrate(log_prior_mass)
 
-    # A summary cannot show the spikes that C-beta has on single values.
+    # A coreset cannot show the spikes that C-beta has on single values.
     if not effort.is_hasty or family.degree == 1 or can_spike(family) or bins < _FEWEST_BINS:
         return vmap_in_chunks(on_all_data, (problems,), budget.chunk(width))
 
     is_light = jnp.sum(problems.weights, axis=-1, keepdims=True) <= 2 * problems.work
-    lanes = Lanes(budget._replace(steps_per_test=1), width)  # a step is a whole integral
+    queue = WorkQueue(budget._replace(steps_per_test=1), width)  # a step is a whole integral
 
     def turn(index: Array, state: _Attempts) -> _Attempts:
-        """First on the summary, then on all the data. One body keeps compilation short."""
+        """First on the coreset, then on all the data. One body keeps compilation short."""
         attempt = partial(_attempt, log_prior_mass, effort, budget, bins, index == 0)
         state = state._replace(is_due=jnp.where(index == 0, is_light, ~state.is_trusted))
-        return lanes.repeat(
+        return queue.repeat(
             lambda row: row.is_due, lambda problem, _: attempt(problem), problems, state
         )
 
@@ -92,22 +92,22 @@ def _attempt(
     effort: Effort,
     budget: Budget,
     bins: int,
-    on_summary: Array,
+    on_coreset: Array,
     problem: Problem,
 ) -> "_Attempts":
     values, weights = values_of(problem), problem.weights
     whole = Sample.of(values, weights)
-    summary = whole.with_values(*summarised(Ranked.of(values.point.logit, weights), bins))
-    over_summary, over_whole = (
-        partial(passes_over, problem.family, budget, one) for one in (summary, whole)
+    coreset = whole.with_values(*coreset_of(Ranked.of(values.point.logit, weights), bins))
+    over_coreset, over_whole = (
+        partial(statistics_at_maps, problem.family, budget, one) for one in (coreset, whole)
     )
 
-    def passes(cubics: Cubic) -> Pass:
-        return cond(on_summary, partial(over_summary, cubics), partial(over_whole, cubics))
+    def passes(cubics: Cubic) -> Statistics:
+        return cond(on_coreset, partial(over_coreset, cubics), partial(over_whole, cubics))
 
     integral = Quadrature(problem, effort, passes).integrate(log_prior_mass)
-    check = partial(_corrected, integral, jnp.sum(weights), over_summary, over_whole)
-    return cond(on_summary, check, lambda: _Attempts(integral, jnp.array(True)))
+    check = partial(_corrected, integral, jnp.sum(weights), over_coreset, over_whole)
+    return cond(on_coreset, check, lambda: _Attempts(integral, jnp.array(True)))
 
 
 class _Attempts(NamedTuple):
@@ -129,21 +129,23 @@ class _Attempts(NamedTuple):
         return cls(blank, jnp.array(False))
 
 
-def _corrected(integral: Integral, n: Array, over_summary: Passes, over_whole: Passes) -> _Attempts:
-    """An integral on the summary, checked against all the data at its first few particles.
+def _corrected(
+    integral: Integral, n: Array, over_coreset: StatisticsAtMaps, over_whole: StatisticsAtMaps
+) -> _Attempts:
+    """An integral on the coreset, checked against all the data at its first few particles.
 
-    The true evidence is the summary's, times the posterior mean of the ratio of their likelihoods.
+    The true evidence is the coreset's, times the posterior mean of the ratio of their likelihoods.
     The means move by their covariance with that ratio.
     """
     probes = integral.particles[:_PROBES]
     alpha, beta, gamma, delta = probes.T
     cubics = Cubic.of(gamma, delta)
 
-    def log_kernels(data: Pass) -> Array:
-        log_p, log_q = data.sums.mean_logs.T
+    def log_kernels(data: Statistics) -> Array:
+        log_p, log_q = data.log_means.mean_logs.T
         return (alpha - 1) * log_p + (beta - 1) * log_q - data.mean_log_slope
 
-    gaps = n * (log_kernels(over_whole(cubics)) - log_kernels(over_summary(cubics)))
+    gaps = n * (log_kernels(over_whole(cubics)) - log_kernels(over_coreset(cubics)))
     shares = jax.nn.softmax(integral.log_weights[:_PROBES])
     shift = logsumexp(gaps, b=shares)
     spread = jnp.sqrt(jnp.sum(shares * (gaps - shift) ** 2))

@@ -1,4 +1,4 @@
-"""From a problem of exact values to its posterior, by quadrature. All of it is traceable."""
+"""The posterior of exact values, by adaptive cubature over γ and δ."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -15,7 +15,7 @@ from jaxbeta.cubic import Cubic
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.problem import Problem
-from jaxbeta.fitting.likelihoods.statistics import Pass, Sample, pass_over
+from jaxbeta.fitting.likelihoods.statistics import Sample, Statistics, statistics_of
 from jaxbeta.fitting.padding import padded
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.law import IDENTITY, Family
@@ -29,9 +29,9 @@ from jaxbeta.runtime.tracing import jit
 MOST_ERROR, _MOST_CELLS = 0.05, 2048
 _LEANING = 0.25  # the posterior leans on C-beta's limit if this share of it is near that
 _AVERAGED = ONE_LAW.size + 1  # the parameters, and whether a map is near that limit
-_WIDTH = 16  # numbers in flight for each term of a pass
+_WIDTH = 16  # numbers in flight for each value at each map
 
-Passes: TypeAlias = Callable[[Cubic], Pass]  # at each of many maps
+StatisticsAtMaps: TypeAlias = Callable[[Cubic], Statistics]  # at each of many maps
 
 
 class Effort(NamedTuple):
@@ -66,9 +66,9 @@ def values_of(problem: Problem) -> Exact:
     return exact
 
 
-def passes_over(family: Family, budget: Budget, sample: Sample, cubics: Cubic) -> Pass:
+def statistics_at_maps(family: Family, budget: Budget, sample: Sample, cubics: Cubic) -> Statistics:
     size = 2 ** int(np.log2(budget.chunk(_WIDTH * len(sample.x))))
-    return jax.lax.map(partial(pass_over, family, sample), cubics, batch_size=size)
+    return jax.lax.map(partial(statistics_of, family, sample), cubics, batch_size=size)
 
 
 class Quadrature(NamedTuple):
@@ -76,13 +76,13 @@ class Quadrature(NamedTuple):
 
     problem: Problem
     effort: Effort
-    passes: Passes
+    passes: StatisticsAtMaps
 
     @classmethod
     def of(cls, problem: Problem, effort: Effort, budget: Budget = CPU) -> "Quadrature":
         """On all the data."""
         whole = Sample.of(values_of(problem), problem.weights)
-        return cls(problem, effort, partial(passes_over, problem.family, budget, whole))
+        return cls(problem, effort, partial(statistics_at_maps, problem.family, budget, whole))
 
     def integrate(self, log_prior_mass: Array) -> Integral:
         return self.finish(self.cells(), log_prior_mass)

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 
 from jaxbeta.cubic import Cubic
-from jaxbeta.fitting.likelihoods.best_shapes import Sums, best_shapes
+from jaxbeta.fitting.likelihoods.best_shapes import LogMeans, best_shapes
 from jaxbeta.fitting.likelihoods.normaliser import normaliser_derivatives
-from jaxbeta.fitting.likelihoods.statistics import Pass
+from jaxbeta.fitting.likelihoods.statistics import Statistics
 from jaxbeta.fitting.search.layout import Box
 from jaxbeta.law import Family
 from jaxbeta.numerics.elementary import log, log1p
@@ -66,7 +66,7 @@ class Conditional(NamedTuple):
     Every array may have a last axis of maps. Unlike ``vmap``, that gets the vectorised logarithm.
     """
 
-    sums: Sums
+    log_means: LogMeans
     mean_log_slope: Array
     tilt: Cubic | None
     n: Array
@@ -75,8 +75,10 @@ class Conditional(NamedTuple):
     drift: Array  # of z with s
 
     @classmethod
-    def of(cls, family: Family, n: Array, box: Box, cubic: Cubic, data: Pass) -> "Conditional":
-        """From a pass over data of total weight n, within this box on α and β."""
+    def of(
+        cls, family: Family, n: Array, box: Box, cubic: Cubic, data: Statistics
+    ) -> "Conditional":
+        """From the statistics of data of total weight n, within this box on α and β."""
         tilt = None if family.jacobian else cubic
 
         def prior_terms(shapes: Array) -> tuple[Array, Array]:
@@ -84,8 +86,8 @@ class Conditional(NamedTuple):
             total = jnp.sum(shapes)
             return (1 / shapes - _pull_down(total) / total) / n, 1 / (n * shapes**2)
 
-        alpha, beta = peak = best_shapes(data.sums, tilt, box, 0.03, prior_terms)
-        _, second = normaliser_derivatives(alpha, beta, tilt, data.sums.origin)
+        alpha, beta = peak = best_shapes(data.log_means, tilt, box, 0.03, prior_terms)
+        _, second = normaliser_derivatives(alpha, beta, tilt, data.log_means.origin)
         # The information in log α and log β.
         aa = n * alpha * alpha * second[0][0]
         ab = n * alpha * beta * second[0][1]
@@ -99,7 +101,7 @@ class Conditional(NamedTuple):
         ss = aa + 2 * ab + bb + 2 - _pull_down(alpha + beta) + PRIOR_DEVIATION**-2
         marginal = jnp.maximum(ss - zs * zs / zz, PRIOR_DEVIATION**-2 + n / 20)
         deviations = stored(jax.lax.rsqrt(jnp.stack([marginal, zz])))
-        return cls(data.sums, data.mean_log_slope, tilt, n, peak, deviations, stored(-zs / zz))
+        return cls(data.log_means, data.mean_log_slope, tilt, n, peak, deviations, stored(-zs / zz))
 
     def weigh(self, deviates: Floats) -> tuple[Array, Array, Array]:
         """α and β at these two normal deviates, and the log of joint density over theirs."""
@@ -110,7 +112,9 @@ class Conditional(NamedTuple):
         odds = jnp.exp(self.drift * travel(growth, information) + deviation * deviates[1])
         beta = stored(beta * growth * (total / (alpha * odds + beta)))
         alpha = stored(beta * odds * (self.peak[0] / self.peak[1]))
-        joint = self.n * (self.sums.log_likelihood(alpha, beta, self.tilt) - self.mean_log_slope)
+        joint = self.n * (
+            self.log_means.log_likelihood(alpha, beta, self.tilt) - self.mean_log_slope
+        )
         joint += _log_prior(alpha, beta, log(total) + step)
         jacobian = log(2 * math.pi * self.deviations[0] * deviation)
         return alpha, beta, joint + jacobian + (deviates[0] ** 2 + deviates[1] ** 2) / 2
@@ -119,9 +123,9 @@ class Conditional(NamedTuple):
         """The logarithm of the evidence at this map, and the means of α and β."""
         rules = jnp.asarray(_RULES, self.peak.dtype)
 
-        def add_node(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        def add_node(index: Array, log_means: tuple[Array, Array]) -> tuple[Array, Array]:
             """The sums of 1, α and β are kept relative to the largest mass so far."""
-            (top, totals), node = sums, rules[index]
+            (top, totals), node = log_means, rules[index]
             alpha, beta, ratio = self.weigh(node[:2])
             log_mass = stored(ratio + node[2])
             new_top = jnp.maximum(top, log_mass)

@@ -9,8 +9,13 @@ from scipy import special
 from jaxbeta.bayes.particles import brought_within
 from jaxbeta.bayes.quadrature import map_region
 from jaxbeta.bayes.quadrature.integral import MOST_ERROR, Integral, status_of
-from jaxbeta.bayes.sampling.many_laws import LAWS_AT_ONCE, log_likelihoods, standing_in, terms_under
-from jaxbeta.bayes.sampling.proposals import Guess, among_betas, among_maps, straightened
+from jaxbeta.bayes.sampling.many_laws import (
+    LAWS_AT_ONCE,
+    coreset_under,
+    log_likelihoods,
+    terms_under,
+)
+from jaxbeta.bayes.sampling.proposals import Sampler, for_any_map, for_plain_beta, straightened
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.law import FAMILIES
@@ -24,8 +29,8 @@ _PARTICLES, _STRATA = 2048, 16
 # On Sobol points the true error is a half of the estimate or less, and in two dimensions a tenth.
 _FOR_CUBICS, _FOR_BETA = Aim(0.015, 2 * _PARTICLES), Aim(0.019, _PARTICLES)
 _ROUGH = Aim(0.06, importance.ROUND)
-# Past this many rows, a few stand in for all, if their log-likelihood strays by this little.
-_MOST_ROWS, _MOST_STRAY, _TRIES = 512, 0.05, 3
+# Past this many rows, a few stand in for all, if their log-likelihood errors by this little.
+_MOST_ROWS, _MOST_ERROR_OF_CORESET, _TRIES = 512, 0.05, 3
 
 _log_prior_mass = jit(map_region.log_prior_mass, static_argnums=(0, 2))
 
@@ -34,7 +39,7 @@ class _Sample(NamedTuple):
     drawn: Weighted  # its first two coordinates rise with the mean and the concentration
     laws: np.ndarray
     # At some of the laws, the log-likelihood of all the rows, less that of those that were used.
-    strays: np.ndarray = np.zeros(1)
+    errors: np.ndarray = np.zeros(1)
 
     @property
     def emphasised(self) -> np.ndarray:
@@ -62,16 +67,16 @@ class _Sample(NamedTuple):
 
 @host_scope()
 def of_inexact_values(problem: Problem) -> Integral:
-    family, guess = problem.family, among_betas(problem)
+    family, sampler = problem.family, for_plain_beta(problem)
     if family.degree > 1:
-        plain = _of_any_length(problem.replace(family=FAMILIES["beta"]), guess, _ROUGH)
-        guess = among_maps(problem, plain.evenly(importance.ROUND))
+        plain = _of_any_length(problem.replace(family=FAMILIES["beta"]), sampler, _ROUGH)
+        sampler = for_any_map(problem, plain.evenly(importance.ROUND))
     aim = _FOR_BETA if family.degree == 1 else _FOR_CUBICS
-    drawn, laws, strays = sample = _of_any_length(problem, guess, aim)
-    log_evidence = drawn.log_integral + special.logsumexp(strays, b=1 / len(strays))
+    drawn, laws, errors = sample = _of_any_length(problem, sampler, aim)
+    log_evidence = drawn.log_integral + special.logsumexp(errors, b=1 / len(errors))
     if family.degree > 1:
         log_evidence -= float(_log_prior_mass(family, problem.prior, np.dtype(float)))
-    error = np.hypot(drawn.error, np.std(strays) / np.sqrt(len(strays)))
+    error = np.hypot(drawn.error, np.std(errors) / np.sqrt(len(errors)))
     shares, laws = drawn.shares[drawn.shares > 0], laws[drawn.shares > 0]
     leaning = shares @ map_region.is_near_limit(family, laws[:, ONE_LAW.map])
     status = status_of(error < MOST_ERROR, leaning)
@@ -79,30 +84,30 @@ def of_inexact_values(problem: Problem) -> Integral:
     return Integral._make([shares @ laws, *particles, log_evidence, error, status])
 
 
-def _of_any_length(problem: Problem, guess: Guess, aim: Aim) -> _Sample:
+def _of_any_length(problem: Problem, sampler: Sampler, aim: Aim) -> _Sample:
     """For many rows, a few are chosen to agree with all at some laws, and tried at the sample's."""
     weights = np.asarray(problem.weights)
     if len(weights) <= _MOST_ROWS:
-        return _sampled(problem, guess, aim)
+        return _sampled(problem, sampler, aim)
     rows, repeats = np.unique(systematic(weights, LAWS_AT_ONCE), return_counts=True)
     few = problem.take(rows).replace(weights=repeats * min(weights.sum() / LAWS_AT_ONCE, 2))
-    terms = terms_under(problem, _sampled(few, guess, _ROUGH).evenly(LAWS_AT_ONCE))
+    terms = terms_under(problem, _sampled(few, sampler, _ROUGH).evenly(LAWS_AT_ONCE))
     for _ in range(_TRIES):
-        few = standing_in(problem, terms[:, np.isfinite(terms).all(axis=0)])
-        sample = _sampled(few, guess, aim)
+        few = coreset_under(problem, terms[:, np.isfinite(terms).all(axis=0)])
+        sample = _sampled(few, sampler, aim)
         laws = sample.evenly(LAWS_AT_ONCE)
         new_terms = terms_under(problem, laws)
-        strays = new_terms.sum(axis=0) - log_likelihoods(few, laws)
-        if np.std(strays) < _MOST_STRAY:
-            return sample._replace(strays=strays)
+        errors = new_terms.sum(axis=0) - log_likelihoods(few, laws)
+        if np.std(errors) < _MOST_ERROR_OF_CORESET:
+            return sample._replace(errors=errors)
         terms = np.hstack([terms, new_terms])
-    return _sampled(problem, guess, aim)
+    return _sampled(problem, sampler, aim)
 
 
-def _sampled(problem: Problem, guess: Guess, aim: Aim) -> _Sample:
-    guess = straightened(guess, problem)
-    drawn = importance.sample(partial(guess.log_joint, problem), guess.proposal, _emphasis, aim)
-    return _Sample(drawn, guess.laws_at(drawn.points)[0])
+def _sampled(problem: Problem, sampler: Sampler, aim: Aim) -> _Sample:
+    sampler = straightened(sampler, problem)
+    drawn = importance.sample(partial(sampler.log_joint, problem), sampler.proposal, _emphasis, aim)
+    return _Sample(drawn, sampler.laws_at(drawn.points)[0])
 
 
 def _emphasis(drawn: Weighted) -> np.ndarray:

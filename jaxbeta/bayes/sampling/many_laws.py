@@ -38,7 +38,7 @@ def log_likelihoods(problem: Problem, laws: np.ndarray) -> np.ndarray:
     return np.concatenate([terms_under(problem, run).sum(axis=0) for run in runs])
 
 
-def standing_in(problem: Problem, terms: np.ndarray) -> Problem:
+def coreset_under(problem: Problem, terms: np.ndarray) -> Problem:
     """Reweighted rows, no more than there are laws, with the same likelihood at those laws.
 
     Carathéodory's theorem says that there are such. Non-negative least squares picks them out of a
@@ -49,8 +49,8 @@ def standing_in(problem: Problem, terms: np.ndarray) -> Problem:
         count = min(len(rows), 4 * most)
         groups = np.arange(len(rows)) * count // len(rows)
         starts = np.searchsorted(groups, np.arange(count))
-        sums = np.add.reduceat(factors[:, None] * terms[rows], starts)
-        basis = np.linalg.svd(sums, full_matrices=False)[0].T  # the terms are nearly collinear
+        log_means = np.add.reduceat(factors[:, None] * terms[rows], starts)
+        basis = np.linalg.svd(log_means, full_matrices=False)[0].T  # the terms are nearly collinear
         factors *= optimize.nnls(basis, basis.sum(axis=1), maxiter=30 * count)[0][groups]
         rows, factors = rows[factors > 0], factors[factors > 0]
     chosen = problem.take(rows)

@@ -1,1 +1,1 @@
-"""Intervals, tests, effects and diagnostics: functions of a ``fitted.FittedModel``."""
+"""Intervals, tests and scores. Read ``fitted`` first: all else is a function of its record."""

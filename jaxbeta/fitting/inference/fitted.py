@@ -13,12 +13,12 @@ from jaxbeta.fitting.binomial_limit import binomial_rows, settled
 from jaxbeta.fitting.eager import solve
 from jaxbeta.fitting.inference.criteria import Criteria
 from jaxbeta.fitting.inference.laws import FittedLaws
-from jaxbeta.fitting.inference.significance import Rule
+from jaxbeta.fitting.inference.significance import Reference
 from jaxbeta.fitting.inputs.observations import MASSES, DataScale
 from jaxbeta.fitting.likelihoods.parameters import UNIT, Parameters
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.estimate import Estimate, Status
-from jaxbeta.fitting.search.layout import Group, Layout
+from jaxbeta.fitting.search.layout import Block, Layout
 from jaxbeta.law import Family
 from jaxbeta.runtime.arrays import Floats
 from jaxbeta.runtime.host import host_scope
@@ -81,12 +81,12 @@ class FittedModel(Criteria[float, Status, bool]):
         return self.parameters.vector(self.params)
 
     @cached_property
-    def names_by_group(self) -> dict[Group, list[str]]:
+    def names_by_block(self) -> dict[Block, list[str]]:
         return self.parameters.names | ({"masses": list(MASSES)} if self.scale.masses else {})
 
     @cached_property
     def names(self) -> list[str]:
-        return [name for names in self.names_by_group.values() for name in names]
+        return [name for names in self.names_by_block.values() for name in names]
 
     @property
     def masses(self) -> tuple[float, float] | None:
@@ -94,8 +94,8 @@ class FittedModel(Criteria[float, Status, bool]):
         return self.scale.masses and (self.params["zero"], self.params["one"])
 
     @cached_property
-    def rule(self) -> Rule:
-        return Rule()
+    def reference(self) -> Reference:
+        return Reference()
 
     @property
     def laws(self) -> FittedLaws:

@@ -37,7 +37,7 @@ def intervals(
 ) -> dict[str, Interval]:
     check_method(method, level)
     if method == "wald":
-        reach = model.rule.reach(level)
+        reach = model.reference.reach(level)
         return wald_intervals(model.parameters, model.params, model.stderr, model.fixed, reach)
     if not model.converged:
         warn(f"The fit did not converge ({model.status}), so it has no confidence intervals.")

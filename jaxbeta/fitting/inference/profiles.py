@@ -26,7 +26,7 @@ class Profiler(Generic[AnyModel]):
     """The profile intervals of one fit, at one level."""
 
     def __init__(self, model: AnyModel, level: float) -> None:
-        self.model, self.drop = model, model.rule.drop(level)
+        self.model, self.drop = model, model.reference.drop(level)
 
     def intervals(self, names: Iterable[str]) -> dict[str, Interval]:
         """For those not fixed. Each is the smallest that holds all the values that pass."""

@@ -16,7 +16,7 @@ def deviate(level: float) -> float:
     return float(special.ndtri((1 + level) / 2))
 
 
-class Rule(NamedTuple):
+class Reference(NamedTuple):
     """What is exact in a linear model with so many rows and parameters. By default, the normal."""
 
     rows: float = math.inf

@@ -1,4 +1,4 @@
-"""Columns of a response as observations. Fitting and scoring read them in the same way."""
+"""A response as observations, with its scale. Fitting and scoring read it in the same way."""
 
 from typing import Literal, NamedTuple
 
@@ -20,6 +20,8 @@ MASSES: tuple[Literal["zero", "one"], ...] = ("zero", "one")
 
 
 class DataScale(NamedTuple):
+    """How a fit inside the unit interval relates to the data as they were given."""
+
     bounds: tuple[float, float] = (0.0, 1.0)
     masses: tuple[float, float] | None = None  # the weight at each end, if the ends are modelled
     omitted: int = 0

@@ -1,1 +1,6 @@
-"""Likelihoods: what was observed, times what moves from row to row, times a prior."""
+"""What a fit maximises: the likelihood of what was observed, times any prior.
+
+Read ``problem`` first, and then ``profiled``, which serves exact values and so every batch. It
+rests on ``statistics`` and ``best_shapes``. Intervals and counts take ``one_law``, a sum over rows
+of the terms in ``observed/``. A regression extends that same ``rowwise`` sum.
+"""

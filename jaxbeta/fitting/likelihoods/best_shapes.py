@@ -20,7 +20,7 @@ from jaxbeta.special.beta import log_density
 _MAX_STEPS = 16  # four or five are usual
 
 
-class Sums(NamedTuple):
+class LogMeans(NamedTuple):
     """The means of log p and log q, less their values at ``origin``, which is among the data.
 
     Measured from 0 and 1 they would lose the spread of tight data to rounding.
@@ -42,7 +42,7 @@ class _Newton(NamedTuple):
 
 
 def best_shapes(
-    sums: Sums,
+    log_means: LogMeans,
     tilt: Cubic | None,
     box: Box,
     tolerance: Floats | float,
@@ -53,7 +53,7 @@ def best_shapes(
     That is concave. Newton's method stops at a relative step below ``tolerance``, or gives NaN.
     A ``penalty`` gives the gradient of one more term, and roughly minus its Hessian's diagonal.
     """
-    origin, mean_logs = sums
+    origin, mean_logs = log_means
     eps = jnp.finfo(mean_logs.dtype).eps
 
     def moved(shape: Array, step: Array, index: int) -> Array:

@@ -1,4 +1,4 @@
-"""A few weighted values that stand in for many, while the search finds where the maxima are.
+"""A coreset: a few weighted values that stand in for many, while the search finds where the maxima are.
 
 The logits are cut into bins, which narrow towards the tails. Each bin becomes its own two-point
 Gauss rule, which has its weight and its first three moments, and lies within it.
@@ -14,7 +14,7 @@ from jaxbeta.runtime.fusion import steady_sum
 _CELLS = 16  # in each bin, whose moments are taken from their means
 
 
-def summarised(logits: Ranked, bins: int) -> tuple[Exact, Floats]:
+def coreset_of(logits: Ranked, bins: int) -> tuple[Exact, Floats]:
     """Two values for each bin, and their shares of the weight."""
     dtype = logits.values.dtype
     levels = np.sin(np.linspace(0, np.pi / 2, bins * _CELLS + 1)) ** 2

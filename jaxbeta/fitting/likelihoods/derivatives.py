@@ -154,10 +154,10 @@ def map_entries(
 
 
 def jacobian_entries(change: Sensitivity, depth: Array, stiffness: Floats | float) -> list[Array]:
-    """The gradient and distinct Hessian entries, in the slopes, of −log J and the wall.
+    """The gradient and distinct Hessian entries, in the slopes, of −log J and the barrier.
 
-    The wall is −k d² / 2, with the depth d = ``WALL`` − log J. In log J the two have the slope
-    −(1 − k d), and within the wall the bend −k.
+    The barrier is −k d² / 2, with the depth d = ``BARRIER`` − log J. In log J the two have the
+    slope −(1 − k d), and within the barrier the bend −k.
     """
     pull, push = 1 - stiffness * depth, jnp.where(depth > 0, stiffness, 0)
     return [-pull * rate for rate in change.log_slope] + [

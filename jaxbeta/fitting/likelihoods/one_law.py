@@ -21,7 +21,7 @@ from jaxbeta.fitting.likelihoods.row_terms import (
     row_terms,
 )
 from jaxbeta.fitting.likelihoods.rowwise import RowwiseLikelihood, values_at
-from jaxbeta.fitting.likelihoods.statistics import Sample, pass_over
+from jaxbeta.fitting.likelihoods.statistics import Sample, statistics_of
 from jaxbeta.fitting.search.layout import Box
 from jaxbeta.fitting.search.protocol import Screened
 from jaxbeta.law import IDENTITY, Family
@@ -124,7 +124,7 @@ def _closest_shapes(family: Family, box: Box, parameters: Floats, maps: Floats) 
 
     def closest(map_: Floats) -> Floats:
         cubic = Cubic.of(*map_)
-        data = pass_over(family, sample, cubic)
+        data = statistics_of(family, sample, cubic)
         return Profile.of(family, data, cubic, box.part(ONE_LAW["shapes"]), tolerance=0.02).shapes
 
     return jnp.asarray(jax.vmap(closest)(maps))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxbeta.fitting.likelihoods.prior import Prior
-from jaxbeta.fitting.search.layout import MAP, Box, Group, Layout
+from jaxbeta.fitting.search.layout import MAP, Block, Box, Layout
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.runtime.arrays import Floats, xp
 
@@ -18,8 +18,8 @@ ONE_LAW = Layout.of({"shapes": 2, **MAP})
 SMALLEST_SHAPE = 1e-6
 POSITIVE, UNIT, REAL = (0, math.inf), (0, 1), (-math.inf, math.inf)
 
-# For each group but the map that is not free to take any real value.
-Ranges: TypeAlias = Mapping[Group, tuple[float, float]]
+# For each block but the map that is not free to take any real value.
+Ranges: TypeAlias = Mapping[Block, tuple[float, float]]
 Values = TypeVar("Values", bound=Floats)
 
 
@@ -28,20 +28,20 @@ class Parameters(NamedTuple):
 
     family: Family
     layout: Layout  # of the vector that is searched
-    names: dict[Group, list[str]]  # in the order in which a result lists them
+    names: dict[Block, list[str]]  # in the order in which a result lists them
     places: dict[str, int]  # in the layout, and in that same order
     ranges: Ranges
 
     @classmethod
     def of(
-        cls, family: Family, layout: Layout, names: Mapping[Group, Sequence[str]], ranges: Ranges
+        cls, family: Family, layout: Layout, names: Mapping[Block, Sequence[str]], ranges: Ranges
     ) -> "Parameters":
-        """From the names in each group but the map."""
-        listed = {group: list(members) for group, members in names.items()}
-        listed |= {group: [group] for group in MAP if group in family.parameters}
+        """From the names in each block but the map."""
+        listed = {block: list(members) for block, members in names.items()}
+        listed |= {block: [block] for block in MAP if block in family.parameters}
         places: dict[str, int] = {}
-        for group, members in listed.items():
-            places |= zip(members, layout.places(group).tolist(), strict=True)
+        for block, members in listed.items():
+            places |= zip(members, layout.places(block).tolist(), strict=True)
         return cls(family, layout, listed, places, ranges)
 
     @staticmethod
@@ -54,14 +54,14 @@ class Parameters(NamedTuple):
         """The indices that take a vector from the layout to the order of the names."""
         return self.layout.places(*self.names)
 
-    def names_in(self, *groups: Group) -> list[str]:
-        return [name for group in groups for name in self.names.get(group, ())]
+    def names_in(self, *blocks: Block) -> list[str]:
+        return [name for block in blocks for name in self.names.get(block, ())]
 
     def range(self, name: str) -> tuple[float, float]:
         """The values that a parameter can take. One that has no place is a point mass."""
-        for group, names in self.names.items():
-            if name in names and group not in MAP:
-                return self.ranges.get(group, REAL)
+        for block, names in self.names.items():
+            if name in names and block not in MAP:
+                return self.ranges.get(block, REAL)
         return UNIT
 
     def named(self, vector: Floats) -> dict[str, float]:
@@ -97,13 +97,13 @@ def box_of(
 ) -> Box:
     """Bounds that hold these places at these values, and at the identity what the family lacks."""
     ranges: list[tuple[Floats | float, Floats | float]] = [REAL] * layout.size
-    for group in layout.slices.keys() & limits.keys():
-        limit = (SMALLEST_SHAPE, np.inf) if group == "shapes" else limits[group]
-        ranges[layout[group]] = [limit] * len(layout.places(group))
+    for block in layout.slices.keys() & limits.keys():
+        limit = (SMALLEST_SHAPE, np.inf) if block == "shapes" else limits[block]
+        ranges[layout[block]] = [limit] * len(layout.places(block))
     allowed = dict.fromkeys(MAP, UNIT) if prior is None else prior.ranges()
-    for group, identity in zip(MAP, IDENTITY, strict=True):
-        is_free = group in family.parameters
-        ranges[layout[group].start] = allowed[group] if is_free else (identity, identity)
+    for block, identity in zip(MAP, IDENTITY, strict=True):
+        is_free = block in family.parameters
+        ranges[layout[block].start] = allowed[block] if is_free else (identity, identity)
     for place, value in held.items():
         ranges[place] = value, value
 

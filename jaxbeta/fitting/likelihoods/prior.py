@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from jaxbeta.fitting.search.layout import MAP, Group
+from jaxbeta.fitting.search.layout import MAP, Block
 from jaxbeta.law import Family
 from jaxbeta.runtime.arrays import Flags, Floats, special, xp
 from jaxbeta.runtime.chunks import at_fixed_size
@@ -58,7 +58,7 @@ class Prior(NamedTuple):
         terms = xp.stack([_terms(self.gamma, gamma), _terms(self.delta, delta)], axis=-1)
         return PriorTerms(*xp.where(held, 0, self.power * terms).astype(maps.dtype))
 
-    def ranges(self) -> dict[Group, tuple[Floats, Floats]]:
+    def ranges(self) -> dict[Block, tuple[Floats, Floats]]:
         """The part of [0, 1] that each one allows."""
         return {"gamma": _range(self.gamma), "delta": _range(self.delta)}
 

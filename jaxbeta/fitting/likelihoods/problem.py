@@ -11,7 +11,7 @@ from jaxbeta.fitting.likelihoods.one_law import OneLawLikelihood
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.prior import Prior
 from jaxbeta.fitting.likelihoods.profiled import ProfiledLikelihood
-from jaxbeta.fitting.likelihoods.row_terms import walled_terms
+from jaxbeta.fitting.likelihoods.row_terms import penalised_terms
 from jaxbeta.fitting.search.layout import Box, Layout
 from jaxbeta.fitting.search.protocol import Likelihood
 from jaxbeta.law import Family
@@ -73,7 +73,7 @@ class Problem:
         self, parameters: Array, stiffness: float
     ) -> tuple[Floats, Floats]:
         """As plain sums that JAX can differentiate in the data too."""
-        terms = walled_terms(self.family.law(*parameters), self.observed, stiffness)
+        terms = penalised_terms(self.family.law(*parameters), self.observed, stiffness)
         objective = xp.sum(self.weights * terms.value)
         if self.prior is not None:
             map_ = parameters[self.layout.map]

@@ -1,6 +1,6 @@
 """The likelihood of exact observations, with α and β profiled out.
 
-This is the inner loop of every batch fit: a pass over the data leaves only γ and δ to climb.
+This is the inner loop of every batch fit: α and β follow from a few sums, so only γ and δ climb.
 """
 
 import dataclasses
@@ -15,13 +15,13 @@ from jax.lax import stop_gradient
 
 from jaxbeta.cubic import Cubic
 from jaxbeta.fitting.likelihoods.best_shapes import best_shapes
-from jaxbeta.fitting.likelihoods.coreset import summarised
+from jaxbeta.fitting.likelihoods.coreset import coreset_of
 from jaxbeta.fitting.likelihoods.derivatives import Derivatives, of_exact
 from jaxbeta.fitting.likelihoods.objective import Objective, in_chart
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.prior import Prior
-from jaxbeta.fitting.likelihoods.statistics import Pass, Sample, pass_over
+from jaxbeta.fitting.likelihoods.statistics import Sample, Statistics, statistics_of
 from jaxbeta.fitting.search.chart import Chart
 from jaxbeta.fitting.search.expansion import Expansion
 from jaxbeta.fitting.search.grid import LEVELS
@@ -41,30 +41,32 @@ _BINS, _BINS_IF_LONG, _LONGEST_SHORT = 16, 64, 2**10
 
 
 class Profile(NamedTuple):
-    """All is per unit of weight."""
+    """The best α and β for one map, and the log-likelihood there, per unit of weight."""
 
     shapes: Floats
     log_likelihood: Floats
 
     @classmethod
     def of(
-        cls, family: Family, data: Pass, cubic: Cubic, box: Box, tolerance: Floats | float
+        cls, family: Family, data: Statistics, cubic: Cubic, box: Box, tolerance: Floats | float
     ) -> "Profile":
         """Within this box on α and β, to a relative error of about tolerance².
 
         At their best, the shapes' own moves add nothing to the log-likelihood's gradient.
         """
         tilt = None if family.jacobian else cubic
-        shapes = best_shapes(*stop_gradient((data.sums, tilt)), box, tolerance)
+        shapes = best_shapes(*stop_gradient((data.log_means, tilt)), box, tolerance)
         return cls(
-            shapes, data.sums.log_likelihood(shapes[0], shapes[1], tilt) - data.mean_log_slope
+            shapes, data.log_means.log_likelihood(shapes[0], shapes[1], tilt) - data.mean_log_slope
         )
 
-    def derivatives(self, family: Family, data: Pass, cubic: Cubic) -> Derivatives:
-        """In α, β and the end slopes, from a pass that has its own."""
+    def derivatives(self, family: Family, data: Statistics, cubic: Cubic) -> Derivatives:
+        """In α, β and the end slopes, from statistics that have their own."""
         alpha, beta = jnp.asarray(self.shapes)
         law = Law(family, alpha, beta, cubic)
-        return of_exact(law, data.sums.origin, data.sums.mean_logs, data.map_entries(alpha, beta))
+        return of_exact(
+            law, data.log_means.origin, data.log_means.mean_logs, data.map_entries(alpha, beta)
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -75,9 +77,9 @@ class ProfiledLikelihood(Objective):
     observed: Exact
     total: Floats  # of the weights
     whole: Sample
-    summary: Sample
+    coreset: Sample
     logits: Ranked | None
-    summary_error: Floats  # roughly, in the log-likelihood of short data with wide bins
+    coreset_error: Floats  # roughly, in the log-likelihood of short data with wide bins
     ties: Floats  # the mean weight of a distinct value
 
     is_one_law = True
@@ -92,9 +94,9 @@ class ProfiledLikelihood(Objective):
             return of_whole(whole, None, 0 * total, 0 * total)
         logits = Ranked.of(xp.log(observed.x / observed.rest), weights, roughly=True)
         is_long = len(weights) > _LONGEST_SHORT
-        summary = Sample.of(*summarised(logits, _BINS_IF_LONG if is_long else _BINS))
-        error = 0 * total if is_long else total * xp.abs(_mean_log(summary) - _mean_log(whole))
-        return of_whole(summary, logits, error, total / logits.count_distinct().astype(total.dtype))
+        coreset = Sample.of(*coreset_of(logits, _BINS_IF_LONG if is_long else _BINS))
+        error = 0 * total if is_long else total * xp.abs(_mean_log(coreset) - _mean_log(whole))
+        return of_whole(coreset, logits, error, total / logits.count_distinct().astype(total.dtype))
 
     @property
     def layout(self) -> Layout:
@@ -116,20 +118,20 @@ class ProfiledLikelihood(Objective):
     def margins(self) -> Margins:
         """They are tuned by trial; ``benchmarks/kept.py`` shows what a change to them loses.
 
-        A fixed parameter or a user's prior can make the objective so steep between the lattice's
+        A fixed parameter or a user's prior can make the objective so steep between the grid's
         maps that a climb may rise by any amount.
         """
         total, is_steep = self.total, self.box.fixed.any()
         is_steep |= self.prior is not None and not self.prior.is_built_in
-        rise = xp.where(is_steep, np.inf, 1.5 + (total / 160) ** 2 + 2 * self.summary_error)
+        rise = xp.where(is_steep, np.inf, 1.5 + (total / 160) ** 2 + 2 * self.coreset_error)
         # A gap's maximum is shaped by the two values beside it, with all their ties and weights.
         gap = 1.5 * xp.maximum(self.ties, 1)
-        return Margins(rise, lag=0.2, summary=1 + total / 2000, sharp=2 + total / 1000, gap=gap)
+        return Margins(rise, lag=0.2, coreset=1 + total / 2000, sharp=2 + total / 1000, gap=gap)
 
     def span(self) -> Span:
         return self.observed.span()
 
-    def landmarks(self) -> Floats:
+    def bin_means(self) -> Floats:
         assert self.logits is not None
         return self.logits._replace(values=special.expit(self.logits.values)).means_between(LEVELS)
 
@@ -155,21 +157,24 @@ class ProfiledLikelihood(Objective):
         return parameters, np.eye(len(parameters), dtype=parameters.dtype)
 
     def screen(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:
-        values: Floats = _screened(self.family, self.summary, self.shapes_box, maps, stiffness)
+        values: Floats = _screened(self.family, self.coreset, self.shapes_box, maps, stiffness)
         return Screened(self.total * (np.asarray(values) if on_host([maps]) else values), maps)
 
     def value_of_data(
         self, position: Floats, stiffness: Floats | float, detail: Integer | int
     ) -> Floats:
         data, profile = self._profile(Cubic.of(*position), None, detail)
-        return self.total * (profile.log_likelihood - stiffness * data.wall)
+        return self.total * (profile.log_likelihood - stiffness * data.barrier)
 
     def _profile(
         self, cubic: Cubic, stiffness: Floats | float | None, detail: Integer | int
-    ) -> tuple[Pass, Profile]:
-        over = partial(pass_over, self.family, cubic=cubic, stiffness=stiffness)
-        scouts, eps = self.is_long and detail == int(Detail.SUMMARY), np.finfo(self.total.dtype).eps
-        data = cond(scouts, partial(over, self.summary), partial(over, self.whole))
+    ) -> tuple[Statistics, Profile]:
+        over = partial(statistics_of, self.family, cubic=cubic, stiffness=stiffness)
+        is_coarse, eps = (
+            self.is_long and detail == int(Detail.CORESET),
+            np.finfo(self.total.dtype).eps,
+        )
+        data = cond(is_coarse, partial(over, self.coreset), partial(over, self.whole))
         tolerance = jnp.where(detail == int(Detail.EXACT), eps**0.4, _CLIMBING).astype(eps.dtype)
         return data, Profile.of(self.family, data, cubic, self.shapes_box, tolerance)
 
@@ -186,10 +191,10 @@ class ProfiledLikelihood(Objective):
         of_map = _eliminate(without_alpha, beta_is_free)
         # The sizes of what is summed, which bound the rounding.
         size = 16 + jnp.abs(log_likelihood) + 16 * jnp.sqrt(jnp.min(shapes))
-        size += jnp.sum(jnp.abs((shapes - 1) * data.sums.mean_logs))
+        size += jnp.sum(jnp.abs((shapes - 1) * data.log_means.mean_logs))
         return Expansion(
             self.layout,
-            value=total * (log_likelihood - stiffness * data.wall),
+            value=total * (log_likelihood - stiffness * data.barrier),
             noise=2 * eps * total * size,
             log_likelihood=total * log_likelihood,
             least_log_slope=jnp.log(data.least_slope),
@@ -207,15 +212,15 @@ def _mean_log(sample: Sample) -> Floats:
 
 @jit_with_static(0)
 def _screened(
-    family: Family, summary: Sample, box: Box, maps: Floats, stiffness: Floats | float
+    family: Family, coreset: Sample, box: Box, maps: Floats, stiffness: Floats | float
 ) -> Array:
     """The objective at each map, for a unit of weight."""
 
     def value(map_: Floats) -> Floats:
         cubic = Cubic.of(*map_)
-        data = pass_over(family, summary, cubic)
+        data = statistics_of(family, coreset, cubic)
         profile = Profile.of(family, data, cubic, box, _SCREENING)
-        return profile.log_likelihood - stiffness * data.wall
+        return profile.log_likelihood - stiffness * data.barrier
 
     return jnp.asarray(jax.vmap(value)(maps))
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxbeta.fitting.likelihoods.derivatives import Derivatives
 from jaxbeta.fitting.likelihoods.observed import Observed
-from jaxbeta.fitting.search.spikes import can_spike, wall_depth
+from jaxbeta.fitting.search.spikes import barrier_depth, can_spike
 from jaxbeta.law import Family, Law
 from jaxbeta.runtime.arrays import Floats
 from jaxbeta.runtime.chunks import KERNEL_SIZE, at_fixed_size
@@ -22,9 +22,9 @@ _Arguments: TypeAlias = tuple[LawParameters, Observed, Floats | float]
 
 
 class RowTerms(NamedTuple):
-    value: Floats  # the log-likelihood, less the wall
+    value: Floats  # the log-likelihood, less the barrier
     log_likelihood: Floats
-    log_slope: Floats  # log J, where the wall sees it, and otherwise 0
+    log_slope: Floats  # log J, where the barrier sees it, and otherwise 0
 
 
 def row_terms(
@@ -42,14 +42,16 @@ def row_derivatives(
     return Derivatives.unpacked(packed)
 
 
-def walled_terms(law: Law, observed: Observed, stiffness: Floats | float) -> RowTerms:
+def penalised_terms(law: Law, observed: Observed, stiffness: Floats | float) -> RowTerms:
     """``row_terms``, for code that is traced in any case."""
     term, log_slope = observed.terms(law)
     term, log_slope = stored(term), stored(log_slope)
     if not can_spike(law.family):
         return RowTerms(term, term, jnp.zeros_like(term))
     log_slope = jnp.broadcast_to(log_slope, term.shape)
-    return RowTerms(term - stiffness / 2 * wall_depth(log_slope, law.cubic) ** 2, term, log_slope)
+    return RowTerms(
+        term - stiffness / 2 * barrier_depth(log_slope, law.cubic) ** 2, term, log_slope
+    )
 
 
 def _kernel_size(observed: Observed) -> int:
@@ -59,7 +61,7 @@ def _kernel_size(observed: Observed) -> int:
 @jit_with_static(0)
 def _terms(family: Family, arguments: _Arguments) -> Array:
     parameters, observed, stiffness = arguments
-    return jnp.stack(walled_terms(family.law(*parameters), observed, stiffness))
+    return jnp.stack(penalised_terms(family.law(*parameters), observed, stiffness))
 
 
 @jit_with_static(0)

@@ -46,25 +46,25 @@ class RowModel(Protocol):
         """For each entry of a step but the map's, the most that it moves one of those numbers."""
 
 
-Model = TypeVar("Model", bound=RowModel)
+AnyRows = TypeVar("AnyRows", bound=RowModel)
 
 
-class Sums(NamedTuple):
+class RowSums(NamedTuple):
     """What some rows give."""
 
     totals: Floats  # of the value, of the log-likelihood, and of sizes that bound its rounding
     derivatives: Derivatives
     least_log_slope: Floats
 
-    def merged(self) -> "Sums":
+    def merged(self) -> "RowSums":
         """From those of several chunks, stacked on a leading axis."""
         derivatives = Derivatives(*(part.sum(axis=0) for part in self.derivatives))
-        return Sums(self.totals.sum(axis=0), derivatives, self.least_log_slope.min())
+        return RowSums(self.totals.sum(axis=0), derivatives, self.least_log_slope.min())
 
 
 @dataclasses.dataclass(frozen=True)
-class RowwiseLikelihood(Objective, Generic[Model]):
-    rows: Model
+class RowwiseLikelihood(Objective, Generic[AnyRows]):
+    rows: AnyRows
 
     has_cusps = False
 
@@ -87,7 +87,7 @@ class RowwiseLikelihood(Objective, Generic[Model]):
     def margins(self) -> Margins:
         return Margins()
 
-    def landmarks(self) -> Floats:
+    def bin_means(self) -> Floats:
         return Ranked.of(self.span().middle, self.inner_weights).means_between(LEVELS)
 
     def gaps_near(self, x: Floats, count: int) -> Floats:
@@ -114,19 +114,19 @@ class RowwiseLikelihood(Objective, Generic[Model]):
         chart: Chart,
         stiffness: Floats | float,
     ) -> Expansion:
-        def of_chunk(rows: RowModel, weights: Floats) -> Sums:
+        def of_chunk(rows: RowModel, weights: Floats) -> RowSums:
             terms, by_row = rows.expanded(position, stiffness)
             totals = xp.stack([terms.value, terms.log_likelihood, 1 + xp.abs(terms.log_likelihood)])
-            return Sums(
+            return RowSums(
                 _weighted(totals, weights).sum(axis=-1),
                 summed(by_row, rows.designs(), weights),
                 xp.where(weights > 0, terms.log_slope, 0).min(),
             )
 
-        sums = reduce_chunks(of_chunk, Sums.merged, rows, weights, _WIDTH * rows.observed.cost)
+        sums = reduce_chunks(of_chunk, RowSums.merged, rows, weights, _WIDTH * rows.observed.cost)
         return self.expansion_from(sums, position, chart)
 
-    def expansion_from(self, sums: Sums, position: Floats, chart: Chart) -> Expansion:
+    def expansion_from(self, sums: RowSums, position: Floats, chart: Chart) -> Expansion:
         layout, (value, log_likelihood, size) = self.layout, sums.totals
         gradient, hessian = sums.derivatives
         if self.family.degree > 1:

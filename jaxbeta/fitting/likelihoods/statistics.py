@@ -1,4 +1,4 @@
-"""One pass over exact values at a given map: the means that are all that α and β see of them.
+"""The sufficient statistics of exact values at a given map: all that α and β see of them.
 
 The map is linear in its end slopes, and moves with them as x_L = p q² and x_R = −p² q. So at a
 fixed x, any f(p) has the derivatives fᵢ = −xᵢ f′ / J and fᵢⱼ = (xᵢ xⱼ f′ / J)′ / J. For log p
@@ -20,10 +20,10 @@ import numpy as np
 from jax import Array
 
 from jaxbeta.cubic import Cubic
-from jaxbeta.fitting.likelihoods.best_shapes import Sums
+from jaxbeta.fitting.likelihoods.best_shapes import LogMeans
 from jaxbeta.fitting.likelihoods.derivatives import Sensitivity, jacobian_entries
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
-from jaxbeta.fitting.search.spikes import can_spike, wall_depth
+from jaxbeta.fitting.search.spikes import barrier_depth, can_spike
 from jaxbeta.law import Family
 from jaxbeta.numerics.elementary import log, quick_log_near_one
 from jaxbeta.numerics.point import Point
@@ -50,7 +50,7 @@ class Sample(NamedTuple):
         return cls(observed.x, observed.rest, shares, xp.argmin(xp.where(shares > 0, distances, 2)))
 
     def with_values(self, observed: Exact, shares: Floats) -> "Sample":
-        """Other values, with this sample's middle, so that their passes share an origin."""
+        """Other values, with this sample's middle, so that their statistics share an origin."""
         x, rest = (
             xp.append(new, old[self.middle])
             for new, old in ((observed.x, self.x), (observed.rest, self.rest))
@@ -58,12 +58,12 @@ class Sample(NamedTuple):
         return Sample(x, rest, xp.pad(shares, (0, 1)), np.int32(len(shares)))
 
 
-class Pass(NamedTuple):
+class Statistics(NamedTuple):
     """Means over the values. The last two are left out unless derivatives are wanted."""
 
-    sums: Sums
+    log_means: LogMeans
     mean_log_slope: Array  # 0 unless the density divides by the slope
-    wall: Array
+    barrier: Array
     least_slope: Array  # 1 unless the family can spike
     rates: Array | None = None  # U, and then V
     of_jacobian: Array | None = None  # ``jacobian_entries``, if the density divides by the slope
@@ -81,10 +81,10 @@ class Pass(NamedTuple):
         return [left, right, *of_p[:2], *of_q[:2], *second]
 
 
-def pass_over(
+def statistics_of(
     family: Family, sample: Sample, cubic: Cubic, stiffness: Floats | float | None = None
-) -> Pass:
-    """It has derivatives if it is given the wall's stiffness, on which they depend."""
+) -> Statistics:
+    """It has derivatives if it is given the barrier's stiffness, on which they depend."""
     values, shares = Exact(jnp.asarray(sample.x), jnp.asarray(sample.rest)), sample.shares
     summed = partial(_summed, family, cubic, stiffness)
 
@@ -99,12 +99,12 @@ def pass_over(
 
     origin, _ = pulled(values.take(jnp.asarray(sample.middle)))
 
-    def merged(parts: Pass) -> Pass:
+    def merged(parts: Statistics) -> Statistics:
         totals = jax.tree.map(lambda leaf: leaf.sum(axis=0), parts)
-        sums = totals.sums._replace(origin=origin)
-        return totals._replace(sums=sums, least_slope=parts.least_slope.min())
+        log_means = totals.log_means._replace(origin=origin)
+        return totals._replace(log_means=log_means, least_slope=parts.least_slope.min())
 
-    def of_chunk(values: Exact, shares: Floats) -> Pass:
+    def of_chunk(values: Exact, shares: Floats) -> Statistics:
         return summed(origin, *pulled(values), shares)
 
     return reduce_chunks(of_chunk, merged, values, jnp.asarray(shares), _WIDTH)
@@ -118,7 +118,7 @@ def _summed(
     point: Point,
     slope: Array,
     shares: Floats,
-) -> Pass:
+) -> Statistics:
     (p, q, _), (p0, q0, _), slope = point, origin, jnp.where(shares > 0, slope, 1)
     means = partial(_means, shares)
     offset = p * q0 - q * p0  # p − p₀, with its digits beside either end
@@ -127,15 +127,15 @@ def _summed(
         quick_log_near_one(q * (1 / q0), offset * (-1 / q0)),
     )
     zero = jnp.zeros_like(p0)
-    data = Pass(Sums(origin, logs), zero, zero, zero + 1)
+    data = Statistics(LogMeans(origin, logs), zero, zero, zero + 1)
 
     if family.divides_by_slope:
         slope = stored(slope)
         log_slope, depth = stored(log(slope)), jnp.zeros_like(slope)
         data = data._replace(mean_log_slope=means(log_slope)[0])
         if can_spike(family):
-            depth = wall_depth(log_slope, cubic)
-            data = data._replace(wall=means(depth**2 / 2)[0], least_slope=jnp.min(slope))
+            depth = barrier_depth(log_slope, cubic)
+            data = data._replace(barrier=means(depth**2 / 2)[0], least_slope=jnp.min(slope))
         if stiffness is not None:
             entries = jacobian_entries(Sensitivity.of(cubic, point, slope), depth, stiffness)
             data = data._replace(of_jacobian=means(*entries))

@@ -1,1 +1,5 @@
-"""Summaries, advice and figures, from plain values. Nothing here fits or evaluates a model."""
+"""A fit in words and figures.
+
+Read ``summaries`` first, whose last paragraph comes from ``advice``. ``plot_data`` works out what
+``plots`` draws.
+"""

@@ -14,7 +14,7 @@ from jaxbeta.fitting.likelihoods.parameters import SMALLEST_SHAPE
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.climb import Optimizer
 from jaxbeta.fitting.search.estimate import Status
-from jaxbeta.fitting.search.layout import MAP, Group
+from jaxbeta.fitting.search.layout import MAP, Block
 from jaxbeta.fitting.search.newton import NEWTON
 from jaxbeta.fitting.search.spikes import Cliff
 from jaxbeta.messages import counted, warn, wrapped
@@ -112,10 +112,10 @@ class Advice(Generic[AnyModel]):
         place, nearest = self.model.scale.outward(np.r_[place, nearest])
         return f"at {place:.6g}, beside {count} at {nearest:.6g}"
 
-    def _at_ends(self, *groups: Group) -> dict[str, float]:
-        """Those of these groups that are estimated at an end of their range."""
+    def _at_ends(self, *blocks: Block) -> dict[str, float]:
+        """Those of these blocks that are estimated at an end of their range."""
         model, at_ends = self.model, {}
-        for name in model.parameters.names_in(*groups):
+        for name in model.parameters.names_in(*blocks):
             low, high = (bound[model.parameters.places[name]] for bound in model.problem.box)
             if model.status == Status.BOUNDARY and low < high and model.params[name] in (low, high):
                 at_ends[name] = model.params[name]

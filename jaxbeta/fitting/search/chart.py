@@ -47,14 +47,14 @@ def end_slopes(gamma: Floats, delta: Floats) -> Floats:
     return xp.stack([3 * delta + spread, 3 * delta - spread])
 
 
-class Bending(NamedTuple):
+class ChartDerivatives(NamedTuple):
     """The first and second derivatives of two functions, one in each row, in two coordinates."""
 
     first: Floats
     second: Floats
 
     @classmethod
-    def of(cls, u: Floats, v: Floats, uu: Floats, uv: Floats, vv: Floats) -> "Bending":
+    def of(cls, u: Floats, v: Floats, uu: Floats, uv: Floats, vv: Floats) -> "ChartDerivatives":
         entries = stored(xp.stack([u, v, uu, uv, uv, vv], axis=-1))
         return cls(entries[:, :2], entries[:, 2:].reshape(2, 2, 2))
 
@@ -93,7 +93,7 @@ class Chart(NamedTuple):
         safe = xp.where(self.by_dip, coordinates, 0.25)
         return xp.where(self.by_dip, map_with_dip(*safe), coordinates)
 
-    def of_end_slopes(self) -> Bending:
+    def of_end_slopes(self) -> ChartDerivatives:
         """How the slopes at the ends e = 0 and e = 1 move. In both charts they are linear in u.
 
         By the map they are 3v ± 6 (u − ½) r(v). By the dip they are u + (1 − u) h, and the
@@ -109,9 +109,9 @@ class Chart(NamedTuple):
         d2h = (6 - 2 * dh * d_rate - 6 * h) * over_d
         by_dip = xp.stack([1 - h, (1 - u) * dh, -dh, (1 - u) * d2h])
         du, dv, duv, dvv = xp.where(self.by_dip, by_dip, by_map)
-        return Bending.of(du, dv, 0 * du, duv, dvv)
+        return ChartDerivatives.of(du, dv, 0 * du, duv, dvv)
 
-    def of_gamma_and_delta(self) -> Bending:
+    def of_gamma_and_delta(self) -> ChartDerivatives:
         """By the dip, γ = ½ + (v − ½) g(c) and δ = (c + 2) / 6, where g² = 3c / (4 − c).
 
         The derivatives of c follow from c D = 1 − u, and those of g from g′ = 2g / (c (4 − c)).
@@ -130,7 +130,7 @@ class Chart(NamedTuple):
         through_v = xp.stack([0 * c, g, 0 * c, -dg * over_d, 2 * dg * cv])
         of_gamma = (v - 0.5) * (dg * of_c + d2g * products) + through_v
         by_dip = xp.stack([of_gamma, of_c / 6], axis=-1)
-        return Bending.of(*xp.where(self.by_dip, by_dip, np.eye(5, 2, dtype=c.dtype)))
+        return ChartDerivatives.of(*xp.where(self.by_dip, by_dip, np.eye(5, 2, dtype=c.dtype)))
 
 
 def dip_of(map_: Floats) -> tuple[Floats, Floats]:

@@ -8,13 +8,13 @@ import numpy as np
 import optax
 
 from jaxbeta.fitting.search.chart import Chart
-from jaxbeta.fitting.search.expansion import Expansion, Packed, Paraboloid
+from jaxbeta.fitting.search.expansion import Expansion, Packed, QuadraticModel
 from jaxbeta.fitting.search.first_order import in_epochs
 from jaxbeta.fitting.search.layout import Box
 from jaxbeta.fitting.search.newton import NEWTON, ModelledLoss, includes_newton
 from jaxbeta.fitting.search.plans import Stage
 from jaxbeta.fitting.search.protocol import Likelihood
-from jaxbeta.fitting.search.spikes import WALL, can_spike
+from jaxbeta.fitting.search.spikes import BARRIER, can_spike
 from jaxbeta.law import Family
 from jaxbeta.runtime.arrays import Flag, Flags, Floats, Integer, Integers, xp
 from jaxbeta.runtime.fusion import stored
@@ -22,8 +22,8 @@ from jaxbeta.runtime.fusion import stored
 _NOTHING = 1e-17
 _MOST_UPDATES = 200  # of any optimiser but the default
 Optimizer: TypeAlias = optax.GradientTransformation
-# How a climb can end, in the order in which records are stacked; and what comes before an end.
-MAXIMUM, UNFINISHED, WALLED = ENDS = np.arange(3, dtype=np.int32)
+# How a climb can stop, in the order in which records are stacked; and what comes before that.
+MAXIMUM, UNFINISHED, AT_BARRIER = STOPS = np.arange(3, dtype=np.int32)
 WAITING, CLIMBING = np.arange(3, 5, dtype=np.int32)
 
 
@@ -31,10 +31,10 @@ class Task(NamedTuple):
     """What one data set's climbs share."""
 
     box: Box  # on the position
-    rivals: Floats  # the height of the best end of each kind, when these climbs began
+    rivals: Floats  # the height of the best result of each kind, when these climbs began
     rise: Floats  # that a climb may make from its start
     lag: Floats  # as in ``Margins``
-    slack: Floats  # a climb goes on while it may end within this of the best maximum
+    slack: Floats  # a climb goes on while it may stop within this of the best maximum
 
 
 class Climber(NamedTuple):
@@ -81,10 +81,10 @@ class Climb:
         accepted = (steps == 0) | (here.value > before.value - before.noise)
         packed_best = before.unless(accepted, here)
         best = packed_best.unpacked()
-        box, walled = _confine(task.box, best, likelihood.family)
+        box, at_barrier = _confine(task.box, best, likelihood.family)
         if likelihood.margins.noise < np.inf:
-            walled |= best.noise >= likelihood.margins.noise
-        model = Paraboloid.of(best, box)
+            at_barrier |= best.noise >= likelihood.margins.noise
+        model = QuadraticModel.of(best, box)
 
         def loss(coordinates: Floats) -> Floats:
             return -likelihood.value(best.position_at(coordinates), stage.stiffness, stage.detail)
@@ -109,9 +109,9 @@ class Climb:
         reach = _reach(gain, steps, task.lag) if is_default else np.inf
         hope = best.value + task.slack + xp.minimum(reach, task.rise)
         is_spent = steps >= (stage.max_steps if is_default else _MOST_UPDATES)
-        ended = (level_steps >= stage.min_steps) | stuck | is_spent
-        ended |= _is_hopeless(hope, walled, steps, task.rivals)
-        phase = xp.where(ended, _kind_of_end(best, level, walled), CLIMBING)
+        stopped = (level_steps >= stage.min_steps) | stuck | is_spent
+        stopped |= _is_hopeless(hope, at_barrier, steps, task.rivals)
+        phase = xp.where(stopped, _kind_of_stop(best, level, at_barrier), CLIMBING)
         return Climber(phase, steps, level_steps, moved, packed_best, state)
 
     @property
@@ -135,30 +135,30 @@ def _reach(gain: Floats, steps: Integer, lag: Floats) -> Floats:
     return xp.minimum(doubt * gain + lag, xp.where(steps >= 3, 4 * gain + 2, np.inf))
 
 
-def _is_hopeless(hope: Floats, walled: Flag, steps: Integer, rivals: Floats) -> Flags:
-    """Give up on a climb that will not reach the best maximum, or that has met the wall.
+def _is_hopeless(hope: Floats, at_barrier: Flag, steps: Integer, rivals: Floats) -> Flags:
+    """Give up on a climb that will not reach the best maximum, or that has met the barrier.
 
-    Until there is a maximum, the best end on the wall is worth improving.
+    Until there is a maximum, the best result on the barrier is worth improving.
     """
     rival = rivals[MAXIMUM]
-    is_outdone = (rival > -np.inf) | (hope < rivals[WALLED])
-    return (hope < rival) | (walled & (steps >= 2) & is_outdone)
+    is_outdone = (rival > -np.inf) | (hope < rivals[AT_BARRIER])
+    return (hope < rival) | (at_barrier & (steps >= 2) & is_outdone)
 
 
-def _kind_of_end(best: Expansion, level: Flags, walled: Flag) -> Integers:
-    # A climb that is cut short near the wall was on its way to it.
-    nearly = ~level & (best.least_log_slope < WALL + 1.5) & (best.delta > 0.5)
-    return xp.where(walled | nearly, WALLED, xp.where(level, MAXIMUM, UNFINISHED))
+def _kind_of_stop(best: Expansion, level: Flags, at_barrier: Flag) -> Integers:
+    # A climb that is cut short near the barrier was on its way to it.
+    nearly = ~level & (best.least_log_slope < BARRIER + 1.5) & (best.delta > 0.5)
+    return xp.where(at_barrier | nearly, AT_BARRIER, xp.where(level, MAXIMUM, UNFINISHED))
 
 
 def _confine(box: Box, best: Expansion, family: Family) -> tuple[Box, Flag]:
-    """The box as it stands at this point, and whether the point leans on the wall.
+    """The box as it stands at this point, and whether the point leans on the barrier.
 
     A slope that would be a spike above δ = ½ is harmless below, and there makes ½ the bound of δ.
     """
     if not can_spike(family):
         return box, np.False_
-    layout, too_flat, delta = best.layout.climbed, best.least_log_slope < WALL, best.delta
+    layout, too_flat, delta = best.layout.climbed, best.least_log_slope < BARRIER, best.delta
     capped = too_flat & (delta <= 0.5) & layout.mask("delta")
     upper = xp.where(capped, xp.minimum(box.upper, 0.5), box.upper)
     pressing = (delta == 0.5) & (best.gradient[layout.delta] > 0) & (box.upper[layout.delta] > 0.5)

@@ -1,16 +1,16 @@
-"""From the end of a search to an estimate: parameters, covariance and status."""
+"""From the result of a search to an estimate: parameters, covariance and status."""
 
 import enum
 from typing import NamedTuple, overload
 
 import numpy as np
 
-from jaxbeta.fitting.search.climb import MAXIMUM, WALLED
-from jaxbeta.fitting.search.expansion import Expansion, Paraboloid, charted
+from jaxbeta.fitting.search.climb import AT_BARRIER, MAXIMUM
+from jaxbeta.fitting.search.expansion import Expansion, QuadraticModel, charted
 from jaxbeta.fitting.search.layout import MAP
 from jaxbeta.fitting.search.protocol import Likelihood
 from jaxbeta.fitting.search.spikes import Cliff, can_spike
-from jaxbeta.fitting.search.stages import Winner
+from jaxbeta.fitting.search.stages import Best
 from jaxbeta.runtime.arrays import Flag, Flags, Floats, Integers, matmul, xp
 from jaxbeta.runtime.loops import fori_loop
 
@@ -92,13 +92,13 @@ class Estimate(NamedTuple):
         )
 
 
-def conclude(likelihood: Likelihood, winner: Winner) -> Estimate:
+def conclude(likelihood: Likelihood, winner: Best) -> Estimate:
     best, kind = winner.best.unpacked(), winner.kind
     box, layout, parameters, delta = likelihood.box, best.layout, best.parameters, best.delta
     inside = box.is_inside(parameters)
     # At δ = 0 or 1 every γ gives the same map.
     pinched = layout.mask("gamma") & ~box.fixed & ((delta == 0) | (delta == 1))
-    capped = layout.mask("delta") & (kind == WALLED) & (delta == 0.5)
+    capped = layout.mask("delta") & (kind == AT_BARRIER) & (delta == 0.5)
     interior = inside & ~pinched & ~capped
     on_edge = (~inside & ~box.fixed)[layout.map].any()
 
@@ -129,13 +129,13 @@ def _status(likelihood: Likelihood, best: Expansion, kind: Integers, on_edge: Fl
     sound = (kind == MAXIMUM) & _is_sound(likelihood, best, on_edge)
     status = xp.where(sound, status, int(Status.MAX_STEPS))
     if can_spike(likelihood.family):
-        spike = (kind == WALLED) & xp.isfinite(best.log_likelihood)
+        spike = (kind == AT_BARRIER) & xp.isfinite(best.log_likelihood)
         status = xp.where(spike, int(Status.SPIKE), status)
     return status.astype(np.int32)
 
 
 def _is_sound(likelihood: Likelihood, best: Expansion, on_edge: Flag) -> Flags:
-    """Whether a level end is a maximum, and not a point on the way to a limit or lost in noise."""
+    """Whether a level point is a maximum, and not a point on the way to a limit or lost in noise."""
     box, layout, parameters = likelihood.box, best.layout, best.parameters
     # Only on an edge of SC-beta is a shape of 0 the limit of proper densities.
     runaway = ~box.is_inside(parameters) & ~box.fixed & ~(on_edge & (parameters == box.lower))
@@ -144,7 +144,7 @@ def _is_sound(likelihood: Likelihood, best: Expansion, on_edge: Flag) -> Flags:
         sound &= parameters[layout["shapes"]].min() * np.finfo(parameters.dtype).eps < _MOST_NOISE
     else:
         # On the way to a limit the gain dies away, but Newton's step does not.
-        drift = likelihood.movement(Paraboloid.of(best, box.part(layout.position)).step(1.0))
+        drift = likelihood.movement(QuadraticModel.of(best, box.part(layout.position)).step(1.0))
         may_vanish = on_edge & likelihood.is_one_law
         sound &= ~((drift > 0.1) | ((drift < -0.1) & ~may_vanish)).any()
     return sound & ~runaway[layout.others].any()

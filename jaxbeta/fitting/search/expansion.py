@@ -1,4 +1,4 @@
-"""The objective to second order at one point, which is all that a climb knows of it."""
+"""The objective to second order at one point, and the quadratic model that a step is taken on."""
 
 import dataclasses
 import math
@@ -146,7 +146,7 @@ class Packed:
         return Packed(xp.where(condition[..., None] & is_value, -np.inf, self.vector), self.layout)
 
 
-class Paraboloid(NamedTuple):
+class QuadraticModel(NamedTuple):
     """The quadratic model at a point, along the principal axes of its free coordinates."""
 
     origin: Floats  # the point's coordinates
@@ -157,7 +157,7 @@ class Paraboloid(NamedTuple):
     curvatures: Floats
 
     @classmethod
-    def of(cls, at: Expansion, box: Box) -> "Paraboloid":
+    def of(cls, at: Expansion, box: Box) -> "QuadraticModel":
         layout, box = at.layout.climbed, charted(box, at)
         gradient = _steering_gradient(at)
         free = is_free(gradient, at.coordinates, box) & (at.value > -np.inf)
@@ -175,7 +175,7 @@ class Paraboloid(NamedTuple):
         return cls(at.coordinates, box, gradient, at.noise, axes, curvatures)
 
     @classmethod
-    def unbounded(cls, origin: Floats, gradient: Floats, hessian: Floats) -> "Paraboloid":
+    def unbounded(cls, origin: Floats, gradient: Floats, hessian: Floats) -> "QuadraticModel":
         far, (curvatures, axes) = xp.full_like(origin, np.inf), _principal_axes(-hessian)
         return cls(origin, Box(-far, far), gradient, xp.zeros_like(far[0]), axes, curvatures)
 

@@ -1,4 +1,4 @@
-"""Where each parameter is in a vector. Only one law's (α, β, γ, δ) is known by its order."""
+"""Where each parameter is in a vector, and its bounds."""
 
 # ruff: noqa: B019  (layouts are few and small, and are never freed in any case)
 
@@ -12,60 +12,60 @@ import numpy as np
 from jaxbeta.runtime.arrays import Flags, Floats, xp
 
 # A named run of parameters, such as "shapes" (α and β), "gamma" or "delta".
-Group: TypeAlias = str
+Block: TypeAlias = str
 Index: TypeAlias = slice | np.ndarray
 
-MAP: dict[Group, int] = {"gamma": 1, "delta": 1}
+MAP: dict[Block, int] = {"gamma": 1, "delta": 1}
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Named groups of parameters, one after another. δ must follow γ: together they are the map.
+    """Named blocks of parameters, one after another. δ must follow γ: together they are the map.
 
-    A *position* is the part of a vector that a search climbs: all but the ``profiled`` groups.
+    A *position* is the part of a vector that a search climbs: all but the ``profiled`` blocks.
     A search in NumPy asks the same questions at every step, so the answers are kept.
     """
 
-    sizes: tuple[tuple[Group, int], ...]
-    profiled: tuple[Group, ...] = ()
+    sizes: tuple[tuple[Block, int], ...]
+    profiled: tuple[Block, ...] = ()
 
     @staticmethod
-    def of(sizes: Mapping[Group, int], profiled: tuple[Group, ...] = ()) -> "Layout":
+    def of(sizes: Mapping[Block, int], profiled: tuple[Block, ...] = ()) -> "Layout":
         return _shared(tuple(sizes.items()), profiled)
 
     @cached_property
-    def slices(self) -> dict[Group, slice]:
+    def slices(self) -> dict[Block, slice]:
         slices, start = {}, 0
-        for group, size in self.sizes:
-            slices[group] = slice(start, start + size)
+        for block, size in self.sizes:
+            slices[block] = slice(start, start + size)
             start += size
         return slices
 
-    def __getitem__(self, group: Group) -> slice:
-        return self.slices[group]
+    def __getitem__(self, block: Block) -> slice:
+        return self.slices[block]
 
     @cached_property
     def size(self) -> int:
         return sum(size for _, size in self.sizes)
 
     @cache
-    def places(self, *groups: Group) -> np.ndarray:
-        """The indices of these groups' entries."""
+    def places(self, *blocks: Block) -> np.ndarray:
+        """The indices of these blocks' entries."""
         every = np.arange(self.size)
-        return _read_only(np.concatenate([every[:0], *(every[self[group]] for group in groups)]))
+        return _read_only(np.concatenate([every[:0], *(every[self[block]] for block in blocks)]))
 
     @cache
-    def index(self, *groups: Group) -> Index:
+    def index(self, *blocks: Block) -> Index:
         """The same, as a slice if they are side by side: that neither copies nor gathers."""
-        places = self.places(*groups)
+        places = self.places(*blocks)
         start = int(places[0]) if len(places) else 0
         is_a_run = np.array_equal(places, start + np.arange(len(places)))
         return slice(start, start + len(places)) if is_a_run else places
 
     @cache
-    def mask(self, *groups: Group) -> np.ndarray:
-        """Which entries belong to these groups."""
-        return _read_only(np.isin(np.arange(self.size), self.places(*groups)))
+    def mask(self, *blocks: Block) -> np.ndarray:
+        """Which entries belong to these blocks."""
+        return _read_only(np.isin(np.arange(self.size), self.places(*blocks)))
 
     # The map, and the rest.
 
@@ -96,12 +96,12 @@ class Layout:
     # Related layouts, and moving values between them.
 
     @cache
-    def without(self, *groups: Group) -> "Layout":
-        return Layout.of({group: size for group, size in self.sizes if group not in groups})
+    def without(self, *blocks: Block) -> "Layout":
+        return Layout.of({block: size for block, size in self.sizes if block not in blocks})
 
     @cache
-    def only(self, *groups: Group) -> "Layout":
-        return Layout.of({group: size for group, size in self.sizes if group in groups})
+    def only(self, *blocks: Block) -> "Layout":
+        return Layout.of({block: size for block, size in self.sizes if block in blocks})
 
     @cached_property
     def climbed(self) -> "Layout":
@@ -113,9 +113,9 @@ class Layout:
         """The entries that make a position."""
         return self.index(*self.climbed.slices)
 
-    def joined(self, parts: Mapping[Group, Floats]) -> Floats:
-        """One vector, from the values of every group."""
-        return xp.concatenate([parts[group] for group in self.slices], axis=-1)
+    def joined(self, parts: Mapping[Block, Floats]) -> Floats:
+        """One vector, from the values of every block."""
+        return xp.concatenate([parts[block] for block in self.slices], axis=-1)
 
     def embedded(self, part: "Layout", values: Floats, axes: int = 1) -> Floats:
         """Values whose leading axes have the part's layout, in this one, with 0 everywhere else."""
@@ -136,7 +136,7 @@ class Layout:
 
 
 @cache
-def _shared(sizes: tuple[tuple[Group, int], ...], profiled: tuple[Group, ...]) -> Layout:
+def _shared(sizes: tuple[tuple[Block, int], ...], profiled: tuple[Block, ...]) -> Layout:
     """Equal layouts are one object, so that each works out its indices once."""
     return Layout(sizes, profiled)
 

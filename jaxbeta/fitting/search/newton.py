@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
-from jaxbeta.fitting.search.expansion import FIRST_RADIUS, Paraboloid
+from jaxbeta.fitting.search.expansion import FIRST_RADIUS, QuadraticModel
 from jaxbeta.runtime.arrays import Flag, Floats, xp
 from jaxbeta.runtime.trees import select
 
@@ -28,7 +28,7 @@ class ModelledLoss:
     """A search's ``value_fn``. It carries all else, since a line search refuses other arguments."""
 
     function: Callable[[Floats], Floats]
-    model: Paraboloid  # at the params
+    model: QuadraticModel  # at the params
     accepted: Flag  # whether the last step was kept
 
     def __call__(self, params: Floats) -> Floats:
@@ -81,13 +81,13 @@ def _update(
         return _step(model, state, value_fn.accepted)
     (origin, unravel), (gradient, _unravel) = ravel_pytree(params), ravel_pytree(grads)
     hessian = jax.hessian(lambda flat: value_fn(unravel(flat)))(origin)
-    step, state = _step(Paraboloid.unbounded(origin, -gradient, -hessian), state, np.True_)
+    step, state = _step(QuadraticModel.unbounded(origin, -gradient, -hessian), state, np.True_)
     falls = value_fn(unravel(jnp.asarray(origin + step))) <= value
     shrunk = NewtonState(state.length * _SHRINKAGE, 0 * state.length)
     return unravel(jnp.where(falls, step, 0)), select(falls, state, shrunk)
 
 
-def _step(model: Paraboloid, state: NewtonState, accepted: Flag) -> tuple[Floats, NewtonState]:
+def _step(model: QuadraticModel, state: NewtonState, accepted: Flag) -> tuple[Floats, NewtonState]:
     wider = xp.clip(2 * state.length, state.radius, _LARGEST_RADIUS)
     radius = xp.where(accepted, wider, state.length * _SHRINKAGE)
     step = model.step(radius)

@@ -14,13 +14,13 @@ from jaxbeta.runtime.arrays import Flags, Floats, Integers, xp
 class Role(enum.IntEnum):
     """Where a stage's climbs start, and which data sets need it."""
 
-    GROWS = 0  # a new degree, from the peaks of its screens
-    SCOUTS = 1  # the same, but it climbs on the summary, and leaves only leads
-    FOLLOWS = 2  # a new degree, from those leads
-    ADDS = 3  # more peaks of that degree; in long data, only if the best end is sharp or no maximum
-    HOPS = 4  # the gaps between the rows, beside a sharp dip
-    SWEEPS = 5  # more than the peaks, if a spike stands well above the best maximum
-    POLISHES = 6  # only the best end so far
+    NEW_DEGREE = 0  # from the peaks of its screens
+    COARSE = 1  # the same, but it climbs on the coreset, and leaves only candidates
+    REFINE = 2  # a new degree, from those candidates
+    MORE_PEAKS = 3  # of that degree; in long data, only if the best result is sharp or no maximum
+    GAPS = 4  # between the rows, beside a sharp dip
+    BESIDE_SPIKE = 5  # more than the peaks, if a spike stands well above the best maximum
+    POLISH = 6  # only the best result so far
 
 
 class Plan(NamedTuple):
@@ -58,23 +58,23 @@ class Stage(NamedTuple):
 
     @property
     def detail(self) -> Integers:
-        on_all = xp.where(self.has_role(Role.POLISHES), int(Detail.EXACT), int(Detail.ROUGH))
-        return xp.where(self.has_role(Role.SCOUTS), int(Detail.SUMMARY), on_all)
+        on_all = xp.where(self.has_role(Role.POLISH), int(Detail.EXACT), int(Detail.ROUGH))
+        return xp.where(self.has_role(Role.COARSE), int(Detail.CORESET), on_all)
 
 
 def plans_for(likelihood: Likelihood) -> list[Plan]:
     family, plans = likelihood.family, []
     if family.degree >= 2:
-        quadratic = Plan(Role.GROWS, 2, *grid.QUADRATIC, starts=2)
-        plans += [Plan(Role.GROWS, 1, max_steps=100)]
-        plans += _scouted(quadratic) if likelihood.is_long else [quadratic]
+        quadratic = Plan(Role.NEW_DEGREE, 2, *grid.QUADRATIC, starts=2)
+        plans += [Plan(Role.NEW_DEGREE, 1, max_steps=100)]
+        plans += _coarse_to_fine(quadratic) if likelihood.is_long else [quadratic]
     if family.degree == 3:
         plans += _cubic(likelihood)
-    polish = Plan(Role.POLISHES, max_steps=50, tolerance=1e-6)
+    polish = Plan(Role.POLISH, max_steps=50, tolerance=1e-6)
     last = polish._replace(stiffness=STIFF, min_steps=3, max_steps=100)
     if not can_spike(family):
         return [*plans, last]
-    sweep = Plan(Role.SWEEPS, 3, *grid.SWEEP, starts=64)
+    sweep = Plan(Role.BESIDE_SPIKE, 3, *grid.BESIDE_SPIKE, starts=64)
     if likelihood.layout.profiled:
         sweep = sweep._replace(starts=32)
         # Only a fit that ends as a SPIKE would use more steps, and a whole batch would wait for it.
@@ -83,16 +83,16 @@ def plans_for(likelihood: Likelihood) -> list[Plan]:
 
 
 def _cubic(likelihood: Likelihood) -> list[Plan]:
-    whole = Plan(Role.GROWS, 3, *grid.CUBIC, starts=9)
+    whole = Plan(Role.NEW_DEGREE, 3, *grid.CUBIC, starts=9)
     if likelihood.is_long:
-        plans = [*_scouted(whole), whole._replace(role=Role.ADDS)]
+        plans = [*_coarse_to_fine(whole), whole._replace(role=Role.MORE_PEAKS)]
     elif likelihood.layout.profiled:
         plans = [whole]
     else:  # Its screens start from the best parameters yet, which the smooth maps improve.
-        smooth = Plan(Role.GROWS, 3, *grid.SMOOTH, starts=2)
-        plans = [smooth, Plan(Role.ADDS, 3, *grid.DIPPING, starts=6)]
-    return [*plans, Plan(Role.HOPS, starts=16)] if likelihood.has_cusps else plans
+        smooth = Plan(Role.NEW_DEGREE, 3, *grid.SMOOTH, starts=2)
+        plans = [smooth, Plan(Role.MORE_PEAKS, 3, *grid.DIPPING, starts=6)]
+    return [*plans, Plan(Role.GAPS, starts=16)] if likelihood.has_cusps else plans
 
 
-def _scouted(plan: Plan) -> list[Plan]:
-    return [plan._replace(role=Role.SCOUTS), Plan(Role.FOLLOWS, plan.degree)]
+def _coarse_to_fine(plan: Plan) -> list[Plan]:
+    return [plan._replace(role=Role.COARSE), Plan(Role.REFINE, plan.degree)]

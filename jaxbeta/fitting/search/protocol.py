@@ -1,4 +1,4 @@
-"""All that the search asks of a likelihood. docs/development.md has a glossary.
+"""All that the search asks of a likelihood.
 
 A likelihood has its own parameters, which it may scale or transform to suit the search. Only
 ``internal`` and ``natural`` deal in the parameters that users see.
@@ -48,7 +48,7 @@ class Screened(NamedTuple):
 class Detail(enum.IntEnum):
     """How closely a stage looks at the objective."""
 
-    SUMMARY = 0  # a few weighted rows stand in for the data
+    CORESET = 0  # a few weighted rows stand in for the data
     ROUGH = 1  # on all the data, but any profiled parameters need only be good to a few digits
     EXACT = 2
 
@@ -58,21 +58,23 @@ class Margins(NamedTuple):
 
     rise: Floats | float = np.inf  # that a climb may make from a screened start
     lag: float = np.inf  # that it may make up, beyond what its first steps promise
-    summary: Floats | float = np.inf  # in the gap between two maxima
+    coreset: Floats | float = np.inf  # in the gap between two maxima
     sharp: Floats | float = np.inf  # between a maximum with a sharp dip and its neighbours
     gap: Floats | float = np.inf  # that a climb may rise from the middle of a gap between values
-    noise: float = np.inf  # a climb to where there is as much is set aside, as one on the wall is
+    noise: float = (
+        np.inf
+    )  # a climb to where there is as much is set aside, as one on the barrier is
 
 
 class Likelihood(Protocol):
-    """A pytree of data. Its objective is the log-likelihood and log prior, less the wall.
+    """A pytree of data. Its objective is the log-likelihood and log prior, less the barrier.
 
-    A ``stiffness`` is the wall's. Code that reads the data runs in NumPy or is traced.
+    A ``stiffness`` is the barrier's. Code that reads the data runs in NumPy or is traced.
     """
 
     @property
     def family(self) -> Family:
-        """It sets the stages of the search, and whether there is a wall."""
+        """It sets the stages of the search, and whether there is a barrier."""
 
     @property
     def layout(self) -> Layout:
@@ -96,7 +98,7 @@ class Likelihood(Protocol):
 
     @property
     def is_long(self) -> bool:
-        """Whether it has so many rows that the first climbs should be on a summary."""
+        """Whether it has so many rows that the first climbs should be on a coreset."""
 
     @property
     def has_cusps(self) -> bool:
@@ -108,8 +110,8 @@ class Likelihood(Protocol):
     def span(self) -> Span:
         """Where the rows lie."""
 
-    def landmarks(self) -> Floats:
-        """The means of the rows between ``lattice.LEVELS``, among which the maps are laid out."""
+    def bin_means(self) -> Floats:
+        """The means of the rows between ``grid.LEVELS``, among which the maps are laid out."""
 
     def gaps_near(self, x: Floats, count: int) -> Floats:
         """A point in each of the gaps between distinct rows that are nearest to x."""

@@ -1,4 +1,7 @@
-"""The wall: a penalty that keeps C-beta's slope from falling to zero on top of an observation."""
+"""Where a dip in the map's slope meets the data: C-beta's spikes, and cliffs.
+
+The barrier is a penalty that keeps C-beta's slope from falling to zero on top of an observation.
+"""
 
 import math
 from functools import partial
@@ -16,16 +19,16 @@ from jaxbeta.runtime.arrays import Flags, Floats, Integers, xp
 from jaxbeta.runtime.loops import cond, fori_loop
 
 SPIKE_SLOPE = 0.01
-# The wall starts a hair early, so that a fit which leans on it still has J ≥ SPIKE_SLOPE.
-WALL = math.log(SPIKE_SLOPE) + 5e-4
-# Its stiffness while there is far to go, and once the best end is known.
+# The barrier starts a hair early, so that a fit which leans on it still has J ≥ SPIKE_SLOPE.
+BARRIER = math.log(SPIKE_SLOPE) + 5e-4
+# Its stiffness while there is far to go, and once the best result is known.
 SOFT, STIFF = 30.0, 1e6
 _SHARP_SLOPE, _FEWEST_WITHIN, _MARGIN = 0.1, 5, 0.02
 
 
-def wall_depth(log_slope: Array, cubic: Cubic) -> Array:
-    """How far an observation has gone into spike territory. The wall is half its square."""
-    return jnp.where(cubic.dips & (log_slope < WALL), WALL - log_slope, 0)
+def barrier_depth(log_slope: Array, cubic: Cubic) -> Array:
+    """How far an observation has gone into spike territory. The barrier is half its square."""
+    return jnp.where(cubic.dips & (log_slope < BARRIER), BARRIER - log_slope, 0)
 
 
 def can_spike(family: Family) -> bool:
@@ -33,6 +36,12 @@ def can_spike(family: Family) -> bool:
 
 
 class Cliff(NamedTuple):
+    """A dip so sharp that few observations lie within it, though it stands among the data.
+
+    SC-beta's density is almost vertical there, and C-beta's has a needle. The likelihood's
+    curvature then shows how close the nearest observation is, and says nothing of sampling error.
+    """
+
     exists: Flags
     place: Floats  # in x
 

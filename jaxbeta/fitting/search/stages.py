@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxbeta.fitting.search import grid, starts
 from jaxbeta.fitting.search.climb import (
+    AT_BARRIER,
     CLIMBING,
-    ENDS,
     MAXIMUM,
+    STOPS,
     UNFINISHED,
     WAITING,
-    WALLED,
     Climb,
     Climber,
     Optimizer,
@@ -32,40 +32,40 @@ from jaxbeta.runtime.queue import Runner
 from jaxbeta.runtime.trees import select
 
 # How many of a stage's starts have set off by each wave: the best, and then all. The first one's
-# end is the height that the others must hope to reach.
+# result is the height that the others must hope to reach.
 _WAVES = np.array([1, 99], np.int32)
 _SLACK = 1e-3  # an unfinished climb must beat a maximum by this much to displace it
 _RUGGED = 2.0  # a spike this far above the best maximum may hide others on its slopes
 
 
-class Winner(NamedTuple):
+class Best(NamedTuple):
     best: Packed
-    kind: Integers  # how its climb ended: one of ``ENDS``
-    newton_took_over: Flags  # in any climb that gave the best end so far
+    kind: Integers  # how its climb ended: one of ``STOPS``
+    newton_took_over: Flags  # in any climb that gave the best result so far
 
 
 class _State(NamedTuple):
-    records: Packed  # the best end of each kind
+    records: Packed  # the best result of each kind
     nested: Packed  # the best fit of the degree below
-    ends: Screened | None  # of the last stage's climbs, for long data
+    candidates: Screened | None  # of the last stage's climbs, for long data
     explores: Flag
     newton_took_over: Flags
 
 
-class _Field(NamedTuple):
+class _Climbs(NamedTuple):
     """A stage's climbs, for one data set."""
 
     task: Task
-    ceilings: Floats  # a start is passed over unless this is above the best maximum so far
-    floor: Floats  # ends below this value are not recorded
+    upper_bounds: Floats  # a start is passed over unless this is above the best maximum so far
+    floor: Floats  # results below this value are not recorded
     climbers: Climber
     state: _State
 
 
 def search(
     likelihood: Likelihood, optimizer: Optimizer, start: Floats, explores: Flag, runner: Runner
-) -> Winner:
-    """The best end found for each data set.
+) -> Best:
+    """The best result found for each data set.
 
     Each degree starts from the best fit of the one below and discards anything worse, so no family
     scores below one nested in it. A data set that does not explore only climbs from ``start``. The
@@ -82,30 +82,32 @@ def search(
         if screens is not None:
             screens = runner.repeat(starts.is_due, screen, (likelihood, parameters), screens)
 
-        def wave(number: Integers, field: _Field) -> _Field:
-            task, climbers = runner.each(partial(_admit, xp.take(_WAVES, number)), field)
+        def wave(number: Integers, climbs: _Climbs) -> _Climbs:
+            task, climbers = runner.each(partial(_admit, xp.take(_WAVES, number)), climbs)
             climbers = runner.repeat(goes_on, climb, (likelihood, task), climbers)
-            return runner.each(_record, field._replace(climbers=climbers))
+            return runner.each(_record, climbs._replace(climbers=climbers))
 
         set_out = partial(_set_out, climb, most_starts)
-        field = runner.each(set_out, likelihood, screens, wanted, state)
-        field = fori_loop(0, len(_WAVES) if most_starts else 1, wave, field)
-        return runner.each(partial(_close, stage), field, state)
+        climbs = runner.each(set_out, likelihood, screens, wanted, state)
+        climbs = fori_loop(0, len(_WAVES) if most_starts else 1, wave, climbs)
+        return runner.each(partial(_close, stage), climbs, state)
 
-    return runner.each(_winner, fori_loop(0, len(plans), run, first))
+    return runner.each(_best, fori_loop(0, len(plans), run, first))
 
 
 def _begin(
     most_starts: int, likelihood: Likelihood, start: Floats, explores: Flag
 ) -> tuple[Screened | None, _State]:
-    """The lattice with its log prior, and the state before any stage."""
+    """The grid with its log prior, and the state before any stage."""
     layout, blank = likelihood.layout, Packed.blank(likelihood.layout, start)
-    records = jax.tree.map(lambda leaf: xp.stack([leaf] * len(ENDS)), blank)
-    ends = Screened.nowhere(most_starts + 1, start[layout.position]) if likelihood.is_long else None
-    state = _State(records, blank, ends, explores, xp.zeros_like(explores))
+    records = jax.tree.map(lambda leaf: xp.stack([leaf] * len(STOPS)), blank)
+    candidates = (
+        Screened.nowhere(most_starts + 1, start[layout.position]) if likelihood.is_long else None
+    )
+    state = _State(records, blank, candidates, explores, xp.zeros_like(explores))
     if not most_starts:
         return None, state
-    maps = grid.lattice(likelihood.family, likelihood.landmarks())
+    maps = grid.maps_for(likelihood.family, likelihood.bin_means())
     maps = likelihood.box.part(layout.map).clip(maps)
     return Screened(likelihood.log_prior(maps), maps), state
 
@@ -114,7 +116,7 @@ def _survey(
     stage: Stage, likelihood: Likelihood, maps: Screened | None, state: _State
 ) -> tuple[Flags, Floats, starts.Screen | None]:
     """Whether the data set needs this stage, its best parameters yet, and what to screen."""
-    best = _winner(state).best
+    best = _best(state).best
     wanted = _is_wanted(likelihood, state, best, stage)
     screens = None if maps is None else starts.screens_of(likelihood, maps, stage, wanted)
     return wanted, best.parameters, screens
@@ -127,25 +129,30 @@ def _set_out(
     screens: starts.Screen | None,
     wanted: Flags,
     state: _State,
-) -> _Field:
+) -> _Climbs:
     stage, layout, margins = climb.stage, likelihood.layout, likelihood.margins
-    best, kind, _ = _winner(state)
+    best, kind, _ = _best(state)
     parameters = best.parameters
-    scouts, follows = stage.has_role(Role.SCOUTS), stage.has_role(Role.FOLLOWS)
-    grows, hops = stage.has_role(Role.GROWS, Role.FOLLOWS), stage.has_role(Role.HOPS)
-    resumes = stage.has_role(Role.ADDS, Role.POLISHES)
-    nested = state.nested.unless(wanted & grows, best.voided(kind == WALLED))
-    records = state.records.voided(wanted & (grows | scouts | (resumes & (kind == ENDS))))
+    is_coarse, refines = stage.has_role(Role.COARSE), stage.has_role(Role.REFINE)
+    is_new_degree, tries_gaps = (
+        stage.has_role(Role.NEW_DEGREE, Role.REFINE),
+        stage.has_role(Role.GAPS),
+    )
+    resumes = stage.has_role(Role.MORE_PEAKS, Role.POLISH)
+    nested = state.nested.unless(wanted & is_new_degree, best.voided(kind == AT_BARRIER))
+    records = state.records.voided(
+        wanted & (is_new_degree | is_coarse | (resumes & (kind == STOPS)))
+    )
 
-    # The best end so far is one more start. It comes last where the others may make it needless.
-    may_be_spared = follows | ((grows | scouts) & (margins.rise < np.inf))
+    # The best result so far is one more start. It comes last where the others may make it needless.
+    may_be_spared = refines | ((is_new_degree | is_coarse) & (margins.rise < np.inf))
     comes_last = may_be_spared & (stage.degree > 1)
-    is_covered = follows | (stage.degree == 2)  # by the leads, or by a screen through it
-    ceiling = xp.where(comes_last, best.value + xp.where(is_covered, 0, margins.rise), np.inf)
-    queue = Screened(ceiling[None], parameters[layout.position][None])
-    queue = queue.only_if(grows | scouts | resumes)
+    is_covered = refines | (stage.degree == 2)  # by the candidates, or by a screen through it
+    upper_bound = xp.where(comes_last, best.value + xp.where(is_covered, 0, margins.rise), np.inf)
+    queue = Screened(upper_bound[None], parameters[layout.position][None])
+    queue = queue.only_if(is_new_degree | is_coarse | resumes)
     if screens is not None:
-        peaks = _peaks(likelihood, screens, parameters, state.ends, stage, most_starts)
+        peaks = _peaks(likelihood, screens, parameters, state.candidates, stage, most_starts)
         queue = select(comes_last, peaks.followed_by(queue), queue.followed_by(peaks))
 
     box = _held_above(likelihood.box.part(layout.position), layout.climbed, stage.degree)
@@ -153,14 +160,14 @@ def _set_out(
     task = Task(
         box=box,
         rivals=records.value,
-        rise=xp.where(hops, margins.gap, like_value(np.inf)),
+        rise=xp.where(tries_gaps, margins.gap, like_value(np.inf)),
         lag=like_value(margins.lag),
-        slack=xp.where(scouts, margins.summary, like_value(0)),
+        slack=xp.where(is_coarse, margins.coreset, like_value(0)),
     )
-    return _Field(
+    return _Climbs(
         task,
-        ceilings=queue.only_if(wanted).values,
-        floor=xp.where(scouts, -np.inf, nested.value - 16 * nested.noise),
+        upper_bounds=queue.only_if(wanted).values,
+        floor=xp.where(is_coarse, -np.inf, nested.value - 16 * nested.noise),
         climbers=climb.waiting_at(box.clip(queue.positions), best),
         state=state._replace(records=records, nested=nested),
     )
@@ -170,7 +177,7 @@ def _peaks(
     likelihood: Likelihood,
     screens: starts.Screen,
     parameters: Floats,
-    ends: Screened | None,
+    candidates: Screened | None,
     stage: Stage,
     count: int,
 ) -> Screened:
@@ -181,45 +188,49 @@ def _peaks(
         partial(Screened.nowhere, count, parameters[likelihood.layout.position]),
     )
     if likelihood.has_cusps:
-        in_gaps = partial(starts.from_gaps, likelihood, parameters, count)
-        peaks = cond(stage.has_role(Role.HOPS), in_gaps, lambda: peaks)
-    if ends is None:
+        from_gaps = partial(starts.from_gaps, likelihood, parameters, count)
+        peaks = cond(stage.has_role(Role.GAPS), from_gaps, lambda: peaks)
+    if candidates is None:
         return peaks
-    return select(stage.has_role(Role.FOLLOWS), starts.from_ends(likelihood, ends, count), peaks)
+    return select(
+        stage.has_role(Role.REFINE), starts.from_candidates(likelihood, candidates, count), peaks
+    )
 
 
-def _admit(end: Integers, field: _Field) -> tuple[Task, Climber]:
+def _admit(count: Integers, climbs: _Climbs) -> tuple[Task, Climber]:
     """Set off the climbers before this place that may still win."""
-    rivals, phases = field.state.records.value, field.climbers.phase
-    is_due = (phases == WAITING) & (np.arange(len(field.ceilings)) < end)
-    phases = xp.where(is_due & (field.ceilings > rivals[MAXIMUM]), CLIMBING, phases)
-    return field.task._replace(rivals=rivals), field.climbers._replace(phase=phases)
+    rivals, phases = climbs.state.records.value, climbs.climbers.phase
+    is_due = (phases == WAITING) & (np.arange(len(climbs.upper_bounds)) < count)
+    phases = xp.where(is_due & (climbs.upper_bounds > rivals[MAXIMUM]), CLIMBING, phases)
+    return climbs.task._replace(rivals=rivals), climbs.climbers._replace(phase=phases)
 
 
-def _record(field: _Field) -> _Field:
-    """Keep the best end of each kind."""
-    climbers, state, heights = field.climbers, field.state, field.climbers.best.value
-    counts = (climbers.phase == ENDS[:, None]) & (heights >= field.floor)
+def _record(climbs: _Climbs) -> _Climbs:
+    """Keep the best result of each kind."""
+    climbers, state, heights = climbs.climbers, climbs.state, climbs.climbers.best.value
+    counts = (climbers.phase == STOPS[:, None]) & (heights >= climbs.floor)
     by_kind = xp.where(counts, heights, -np.inf)
     tops = climbers.best[by_kind.argmax(axis=1)]
     state = state._replace(
         records=state.records.unless(by_kind.max(axis=1) > state.records.value, tops)
     )
     if (took_over := newton_took_over(climbers.optimizer_state)) is not False:
-        leads = counts.any(axis=0) & (heights == _winner(state).best.value)
-        state = state._replace(newton_took_over=state.newton_took_over | (took_over & leads).any())
-    return field._replace(state=state)
+        is_best = counts.any(axis=0) & (heights == _best(state).best.value)
+        state = state._replace(
+            newton_took_over=state.newton_took_over | (took_over & is_best).any()
+        )
+    return climbs._replace(state=state)
 
 
-def _close(stage: Stage, field: _Field, before: _State) -> _State:
-    """Long data keep the end of each climb. Scouts leave nothing else."""
-    if before.ends is None:
-        return field.state
-    best, layout = field.climbers.best, field.climbers.best.layout
-    ends = Screened(best.value, best.parameters[:, layout.position])
-    scouted = field.state._replace(records=before.records, nested=before.nested)
-    state = select(stage.has_role(Role.SCOUTS), scouted, field.state)
-    return state._replace(ends=ends.only_if(field.climbers.phase != WAITING))
+def _close(stage: Stage, climbs: _Climbs, before: _State) -> _State:
+    """Long data keep each climb's result as a candidate. A coarse search leaves nothing else."""
+    if before.candidates is None:
+        return climbs.state
+    best, layout = climbs.climbers.best, climbs.climbers.best.layout
+    candidates = Screened(best.value, best.parameters[:, layout.position])
+    as_before = climbs.state._replace(records=before.records, nested=before.nested)
+    state = select(stage.has_role(Role.COARSE), as_before, climbs.state)
+    return state._replace(candidates=candidates.only_if(climbs.climbers.phase != WAITING))
 
 
 def _is_wanted(likelihood: Likelihood, state: _State, best: Packed, stage: Stage) -> Flags:
@@ -228,25 +239,25 @@ def _is_wanted(likelihood: Likelihood, state: _State, best: Packed, stage: Stage
     # If the beta could not be fitted, nothing shows whether a later maximum is any good.
     wanted = state.explores & ((stage.degree == 1) | (best.value > -np.inf))
     wanted &= stage.degree <= _degree(likelihood.box.part(layout.map))
-    wanted &= ~stage.has_role(Role.SWEEPS) | (values[WALLED] > values[MAXIMUM] + _RUGGED)
-    wanted &= ~stage.has_role(Role.HOPS) | grid.is_sharp(best.parameters[layout.map])
-    if state.ends is not None:
-        is_close = state.ends.values > best.value - likelihood.margins.sharp
-        is_sharp = is_close & grid.is_sharp(state.ends.positions[:, layout.climbed.map])
-        is_unsettled = values[MAXIMUM] <= xp.maximum(values[UNFINISHED], values[WALLED])
-        wanted &= ~stage.has_role(Role.ADDS) | is_sharp.any() | is_unsettled
-    return wanted | stage.has_role(Role.POLISHES)
+    wanted &= ~stage.has_role(Role.BESIDE_SPIKE) | (values[AT_BARRIER] > values[MAXIMUM] + _RUGGED)
+    wanted &= ~stage.has_role(Role.GAPS) | grid.is_sharp(best.parameters[layout.map])
+    if state.candidates is not None:
+        is_close = state.candidates.values > best.value - likelihood.margins.sharp
+        is_sharp = is_close & grid.is_sharp(state.candidates.positions[:, layout.climbed.map])
+        is_unsettled = values[MAXIMUM] <= xp.maximum(values[UNFINISHED], values[AT_BARRIER])
+        wanted &= ~stage.has_role(Role.MORE_PEAKS) | is_sharp.any() | is_unsettled
+    return wanted | stage.has_role(Role.POLISH)
 
 
-def _winner(state: _State) -> Winner:
+def _best(state: _State) -> Best:
     """A true maximum if there is one, unless an unfinished climb is clearly higher."""
     records, values = state.records, state.records.value
     has_maximum = values[MAXIMUM] > -np.inf
-    rival = xp.where(has_maximum, values[MAXIMUM], values[WALLED])
+    rival = xp.where(has_maximum, values[MAXIMUM], values[AT_BARRIER])
     higher = values[UNFINISHED] > rival + _SLACK + 4 * records.noise[UNFINISHED]
-    kind = xp.where(higher, UNFINISHED, xp.where(has_maximum, MAXIMUM, WALLED))
+    kind = xp.where(higher, UNFINISHED, xp.where(has_maximum, MAXIMUM, AT_BARRIER))
     best = state.nested.unless(records[kind].value > -np.inf, records[kind])
-    return Winner(best, kind, state.newton_took_over)
+    return Best(best, kind, state.newton_took_over)
 
 
 def _degree(of_map: Box) -> Integers:

@@ -1,7 +1,7 @@
-"""Where a stage's climbs start: at the best maps of its screens, beside a dip, or at some leads.
+"""Where a stage's climbs start: at the best maps of its screens, beside a dip, or at candidates.
 
-Each start has a ceiling in place of its value: the most that a climb from it is expected to reach.
-One that is not to be used has −inf.
+In place of its value, a start has an upper bound on what a climb from it is expected to reach. One
+that is not to be used has −inf.
 """
 
 from typing import NamedTuple
@@ -14,11 +14,11 @@ from jaxbeta.fitting.search.plans import Role, Stage
 from jaxbeta.fitting.search.protocol import Likelihood, Screened
 from jaxbeta.runtime.arrays import Flag, Floats, largest, xp
 
-_SAME = 1e-3  # ends that differ by less are taken for one
+_SAME = 1e-3  # candidates that differ by less are taken for one
 
 
 class Screen(NamedTuple):
-    """Some of the lattice's maps, or a stack of such. Until they are screened, their log prior."""
+    """Some of the grid's maps, or a stack of such. Until they are screened, their log prior."""
 
     is_due: Flag
     maps: Screened
@@ -29,7 +29,7 @@ def is_due(screen: Screen) -> Flag:
 
 
 def screens_of(likelihood: Likelihood, maps: Screened, stage: Stage, wanted: Flag) -> Screen:
-    """From the lattice with its log prior. The values are −inf outside this stage's screens."""
+    """From the grid with its log prior. The values are −inf outside this stage's screens."""
     layout, priors = likelihood.layout.climbed, maps.values.reshape(-1, grid.MAPS_PER_SCREEN)
     numbers = np.arange(len(priors), dtype=np.int32)
     is_used = wanted & (numbers >= stage.first_screen) & (numbers < stage.end_screen)
@@ -51,12 +51,17 @@ def screened(stage: Stage, given: tuple[Likelihood, Floats], screen: Screen) -> 
 def from_screens(likelihood: Likelihood, screens: Screen, stage: Stage, count: int) -> Screened:
     """``count`` starts, the most promising first."""
     values, positions = screens.maps.values.ravel(), screens.maps.positions
-    values, sweeps = xp.where(xp.isfinite(values), values, -np.inf), stage.has_role(Role.SWEEPS)
+    values, is_beside_spike = (
+        xp.where(xp.isfinite(values), values, -np.inf),
+        stage.has_role(Role.BESIDE_SPIKE),
+    )
     priorities, order = largest(grid.priorities(values), count)
-    is_used = (np.arange(count) < stage.starts) & (priorities > xp.where(sweeps, -np.inf, 0))
+    is_used = (np.arange(count) < stage.starts) & (
+        priorities > xp.where(is_beside_spike, -np.inf, 0)
+    )
     rises = likelihood.margins.rise * grid.rises(likelihood.family, values.dtype)
-    ceilings = xp.where(sweeps, np.inf, values + rises)
-    return Screened(ceilings[order], positions.reshape(len(values), -1)[order]).only_if(is_used)
+    upper_bounds = xp.where(is_beside_spike, np.inf, values + rises)
+    return Screened(upper_bounds[order], positions.reshape(len(values), -1)[order]).only_if(is_used)
 
 
 def from_gaps(likelihood: Likelihood, parameters: Floats, count: int) -> Screened:
@@ -66,9 +71,9 @@ def from_gaps(likelihood: Likelihood, parameters: Floats, count: int) -> Screene
     return Screened(xp.full_like(maps[:, 0], np.inf), maps)
 
 
-def from_ends(likelihood: Likelihood, ends: Screened, count: int) -> Screened:
-    """The leads: each distinct end on the summary that may be the best on all the data."""
-    values, order = largest(ends.values, count)
+def from_candidates(likelihood: Likelihood, candidates: Screened, count: int) -> Screened:
+    """Each distinct result of the coarse search that may be the best on all the data."""
+    values, order = largest(candidates.values, count)
     is_distinct = xp.diff(values, prepend=np.inf) < -_SAME
-    is_lead = is_distinct & (values > values[0] - likelihood.margins.summary)
-    return Screened(xp.full_like(values, np.inf), ends.positions[order]).only_if(is_lead)
+    is_candidate = is_distinct & (values > values[0] - likelihood.margins.coreset)
+    return Screened(xp.full_like(values, np.inf), candidates.positions[order]).only_if(is_candidate)

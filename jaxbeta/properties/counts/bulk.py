@@ -16,10 +16,10 @@ from jaxbeta.properties.quadrature import along_first_axis
 from jaxbeta.runtime.loops import fori_loop, while_loop
 from jaxbeta.runtime.trees import select
 
-CORE_PANELS = 22
+BULK_PANELS = 22
 _SCAN_POINTS, _MOST_SCANS, _DEPTH, _COARSE = 24, 12, 18, 0.4
-# With two cores, each has nine panels and one more into the valley, which the last two span.
-_EACH = (CORE_PANELS - 4) // 2
+# With two peaks, each has nine panels and one more into the valley, which the last two span.
+_EACH = (BULK_PANELS - 4) // 2
 _EDGES_OF_EACH = np.append(np.arange(_EACH + 1), _EACH + 3) / _EACH  # the last panel is wide
 _WHOLE, _BEFORE, _AFTER = range(3)
 
@@ -35,8 +35,8 @@ class _Span(NamedTuple):
     scans: Array | int = 0
 
 
-def core_edges(factors: Factors, prior_peak: Array, likelihood_peak: Array) -> Array:
-    """Those of equal panels over the core, or over each of two."""
+def bulk_edges(factors: Factors, prior_peak: Array, likelihood_peak: Array) -> Array:
+    """Those of equal panels over the bulk, or over each of two."""
     scan = partial(_scan, factors, likelihood_peak)
 
     def goes_on(span: _Span) -> Array:
@@ -61,7 +61,7 @@ def core_edges(factors: Factors, prior_peak: Array, likelihood_peak: Array) -> A
 
     shares, valley = _EDGES_OF_EACH, whole.valley[None]
     two = jnp.minimum(steps(before, shares), valley), jnp.maximum(steps(after, 1 - shares), valley)
-    one = steps(whole, np.linspace(0, 1, CORE_PANELS + 1))
+    one = steps(whole, np.linspace(0, 1, BULK_PANELS + 1))
     return jnp.where(jnp.isnan(valley), one, jnp.concatenate([two[0], valley, two[1][::-1]]))
 
 

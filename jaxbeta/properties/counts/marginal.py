@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxbeta.law import Law
 from jaxbeta.numerics.point import Point
-from jaxbeta.properties.counts.bulk import CORE_PANELS, core_edges
+from jaxbeta.properties.counts.bulk import BULK_PANELS, bulk_edges
 from jaxbeta.properties.quadrature import Nodes, along_first_axis, gauss_legendre
 from jaxbeta.runtime.chunks import elementwise_in_chunks
 from jaxbeta.runtime.fusion import stored
@@ -19,7 +19,7 @@ from jaxbeta.special import limits
 from jaxbeta.special.beta import centre, log_density
 
 _TAIL_PANELS, _ORDER = 7, 10
-NODES = (CORE_PANELS + 2 * _TAIL_PANELS) * _ORDER + 2
+NODES = (BULK_PANELS + 2 * _TAIL_PANELS) * _ORDER + 2
 
 
 class CountsUnder(NamedTuple):
@@ -65,7 +65,7 @@ class CountsUnder(NamedTuple):
 
 
 def panel_edges(counts: CountsUnder) -> Array:
-    """Panels over the core, and panels that widen geometrically over the tails."""
+    """Panels over the bulk, and panels that widen geometrically over the tails."""
     counts = lax.stop_gradient(counts)
     law, seen = counts.law, counts.successes + counts.failures
     rate = Point.of((counts.successes + 0.5) / (seen + 1), (counts.failures + 0.5) / (seen + 1))
@@ -77,17 +77,17 @@ def panel_edges(counts: CountsUnder) -> Array:
         log_pq = -jnp.abs(logit) - 2 * jnp.log1p(jnp.exp(-jnp.abs(logit)))
         return nodes.log_density + log_pq, joint - nodes.log_density
 
-    core = core_edges(factors, *jnp.broadcast_arrays(*peaks))
-    powers = along_first_axis(np.arange(1, _TAIL_PANELS + 1) / _TAIL_PANELS, core[0])
-    outermost = core[1] - core[0], core[-1] - core[-2]
+    bulk = bulk_edges(factors, *jnp.broadcast_arrays(*peaks))
+    powers = along_first_axis(np.arange(1, _TAIL_PANELS + 1) / _TAIL_PANELS, bulk[0])
+    outermost = bulk[1] - bulk[0], bulk[-1] - bulk[-2]
     left, right = (
-        width * (2 * CORE_PANELS + 40 / (jnp.maximum(decay, 1) * width)) ** powers
+        width * (2 * BULK_PANELS + 40 / (jnp.maximum(decay, 1) * width)) ** powers
         for decay, width in zip(counts.decays, outermost, strict=True)
     )
-    return jnp.concatenate([core[0] - left[::-1], core, core[-1] + right])
+    return jnp.concatenate([bulk[0] - left[::-1], bulk, bulk[-1] + right])
 
 
-def core_of(edges: Array) -> tuple[Array, Array]:
+def bulk_of(edges: Array) -> tuple[Array, Array]:
     return edges[_TAIL_PANELS], edges[-1 - _TAIL_PANELS]
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxbeta.densities import log_density
 from jaxbeta.numerics.elementary import log, log_of_mass
 from jaxbeta.numerics.point import Point
-from jaxbeta.properties.counts.marginal import CountsUnder, NodeMasses, core_of, panel_edges
+from jaxbeta.properties.counts.marginal import CountsUnder, NodeMasses, bulk_of, panel_edges
 from jaxbeta.properties.quadrature import gauss_legendre
 from jaxbeta.properties.tails import warp
 from jaxbeta.runtime.chunks import elementwise_in_chunks
@@ -26,7 +26,7 @@ class Cumulative(NamedTuple):
 
     counts: CountsUnder
     log_marginal: Array
-    core: tuple[Array, Array]
+    bulk: tuple[Array, Array]
     edges: Array
     below: Array
     above: Array
@@ -41,7 +41,7 @@ class Cumulative(NamedTuple):
             return jnp.moveaxis(jnp.concatenate([before, values, after]), 0, -1)
 
         table = padded(edges, -jnp.inf, jnp.inf), padded(below, 0, 1), padded(above, 1, 0)
-        return cls(counts, counts.guard(log_marginal), core_of(edges), *table)
+        return cls(counts, counts.guard(log_marginal), bulk_of(edges), *table)
 
     def tail(self, x: Point) -> tuple[Tail, Array]:
         """A tail of X at an interior point, and the log-density of logit X there.
@@ -62,8 +62,8 @@ class Cumulative(NamedTuple):
         return Tail(log_mass, is_upper), joint + log(x.p * x.q) - self.log_marginal
 
     def rough_shapes(self) -> tuple[Array, Array]:
-        """Those of a beta whose logit covers the same core."""
-        low, high = (warp(self.counts.law, end) for end in self.core)
+        """Those of a beta whose logit covers the same bulk."""
+        low, high = (warp(self.counts.law, end) for end in self.bulk)
         precision = (12 / jnp.maximum(high - low, 1e-6)) ** 2
         middle = jnp.clip((low + high) / 2, -15, 15)
         return (1 + jnp.exp(middle)) * precision, (1 + jnp.exp(-middle)) * precision

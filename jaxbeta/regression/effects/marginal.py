@@ -11,7 +11,7 @@ from jaxbeta.fitting.inputs.types import ColumnOrName, NanPolicy
 from jaxbeta.fitting.report.data_frames import as_frame
 from jaxbeta.messages import counted, require, warn
 from jaxbeta.numerics.differences import derivative
-from jaxbeta.regression.effects import steps
+from jaxbeta.regression.effects import step_functions
 from jaxbeta.regression.effects.variables import Variables
 from jaxbeta.regression.formula.encoding import evaluated
 from jaxbeta.regression.formula.expressions import Expression
@@ -101,12 +101,12 @@ class Effect(NamedTuple):
 def marginal_effects(
     model: FittedRegression, formula: ModelFormula, population: Population, level: float
 ) -> DataFrame:
-    reach, width = model.rule.reach(level), np.ptp(model.scale.bounds)
+    reach, width = model.reference.reach(level), np.ptp(model.scale.bounds)
     effects = list(_Averages(model, formula, population).effects())
     estimate = width * np.array([effect.estimate for effect in effects])
     stderr = width * np.array([standard_error(model, effect.gradient) for effect in effects])
     with np.errstate(all="ignore"):
-        p_values = model.rule.p_value(np.where(stderr > 0, estimate / stderr, np.nan) ** 2)
+        p_values = model.reference.p_value(np.where(stderr > 0, estimate / stderr, np.nan) ** 2)
     ends = estimate - reach * stderr, estimate + reach * stderr
     frame = as_frame([effect.label for effect in effects], estimate, stderr, *ends, p_values)
     return (
@@ -122,7 +122,7 @@ def _target(rows: Predicted) -> np.ndarray:
 
 def _along_slopes(effects: RowEffects) -> Prediction:
     """The target's derivative in each column of the effects' design, on a first axis."""
-    deviations = effects.spread[: effects.size]
+    deviations = effects.sd_cor[: effects.size]
     slopes = [
         along_effects(_target, "design", place, _STEP / (deviation or 1))
         for place, deviation in enumerate(deviations)
@@ -183,7 +183,7 @@ class _Averages:
             return table[name]
         if not self.population.is_fitted and not is_by_row(source, table, self.rows):
             warn_of_other_rows(source.label)
-        return steps.values_of(source, table, self.rows)
+        return step_functions.values_of(source, table, self.rows)
 
     def _factors_at(self, predictor: Part, values: dict[str, _Values]) -> dict[str, Factor]:
         factors = evaluated(self.code[predictor], values, self.rows)
@@ -205,7 +205,7 @@ class _Averages:
 
     def _mean_gradient(self, by_row: np.ndarray) -> np.ndarray:
         """What a group's posterior leaves open is shared by its own rows alone."""
-        listed, of_groups = np.split(by_row, [self.model.listing.size], axis=1)
+        listed, of_groups = np.split(by_row, [self.model.reported.size], axis=1)
         if self.row_effects is None:
             return self._mean(listed)
         # A row of a new group has nothing here, and so may be counted with any.
@@ -224,7 +224,7 @@ class _Averages:
             if source is None or other in fitted or name not in source.columns:
                 continue
             if is_by_row(source, self.population.table, self.rows):
-                values[other] = steps.values_of(source, table, self.rows)
+                values[other] = step_functions.values_of(source, table, self.rows)
         return values
 
     def _contrasts(self, name: str, followers: list[str]) -> Iterator[Effect]:
@@ -261,7 +261,7 @@ class _Averages:
             rate = change @ model.vector[model.layout[predictor]] + (1 if is_offset else 0)
             slopes += response * rate
             gradient += response_gradient * rate[:, None]
-            gradient[:, model.listing[predictor]] += response[:, None] * change
+            gradient[:, model.reported[predictor]] += response[:, None] * change
         if count := np.isnan(slopes).sum():
             warn(
                 f"The formula has no finite slope in {label} in {counted(count, 'row')}, as a "
@@ -271,7 +271,7 @@ class _Averages:
 
     def _no_gradient(self) -> np.ndarray:
         effects = self.row_effects.size if self.row_effects else 0
-        return np.zeros((self.rows, self.model.listing.size + effects))
+        return np.zeros((self.rows, self.model.reported.size + effects))
 
     def _design_slope(self, predictor: Part, name: str) -> np.ndarray:
         """By the product rule: a design is linear in each of its factors."""

@@ -25,7 +25,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from jaxbeta.regression.effects import steps
+from jaxbeta.regression.effects import step_functions
 from jaxbeta.regression.formula.expressions import Expression, columns_in, is_call
 from jaxbeta.regression.formula.frames import is_time
 from jaxbeta.regression.formula.other_rows import is_by_row
@@ -58,8 +58,8 @@ class Variable:
         own = [self.label] if self.source is None else self.source.columns
         if not set(other.source.columns) <= set(own):
             return False
-        codes = steps.codes(self.values)
-        pairs = np.unique(np.c_[codes, steps.codes(other.values)], axis=0)
+        codes = step_functions.codes(self.values)
+        pairs = np.unique(np.c_[codes, step_functions.codes(other.values)], axis=0)
         return len(pairs) == codes.max() + 1  # one for each level
 
 
@@ -140,14 +140,17 @@ class Variables:
             return node
 
         piece = factor.part(node)
-        values = steps.as_rows(self._value(piece), self._rows)
+        values = step_functions.as_rows(self._value(piece), self._rows)
         if values is None or is_time(values):
             return self._lifted_within(factor, node)
         name = factor.label if is_whole else None
-        is_few = not steps.is_measured(values) or steps.codes(values).max() < MOST_STEPS
+        is_few = (
+            not step_functions.is_measured(values)
+            or step_functions.codes(values).max() < MOST_STEPS
+        )
         # The largest piece with few steps is lifted, as in (x > 0) & (x < 1).
         if is_few and self._is_step(piece):
-            jumps = is_whole or steps.jumps_with(factor, piece, self._table, self._rows)
+            jumps = is_whole or step_functions.jumps_with(factor, piece, self._table, self._rows)
             return self._variable(piece, name, values, has_levels=True) if jumps else node
         # Of any other kind it is the smallest, so that the code around it is differentiated.
         inner = self._in_variables(factor, self._lifted_within(factor, node))
@@ -166,7 +169,7 @@ class Variables:
         if columns_in(node) and not isinstance(node, ast.Name):
             piece = factor.part(node)
             name = factor.label if is_whole else None
-            values = steps.values_of(piece, self._table, self._rows)
+            values = step_functions.values_of(piece, self._table, self._rows)
             node = self._variable(piece, name, values, has_levels=True)
         for column in columns_in(node):
             self._candidates[column].has_levels = True
@@ -193,9 +196,9 @@ class Variables:
         for name in piece.columns:
             variable = self._candidates[name]
             is_lifted_step = variable.source is not None and variable.has_levels
-            if steps.is_measured(variable.values) and not is_lifted_step:
+            if step_functions.is_measured(variable.values) and not is_lifted_step:
                 movable.append(name)
-        return steps.is_step(piece, movable, self._table, self._rows)
+        return step_functions.is_step(piece, movable, self._table, self._rows)
 
     def _value(self, piece: Expression) -> object:
         try:

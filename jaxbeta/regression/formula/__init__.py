@@ -1,1 +1,5 @@
-"""."""
+"""From a formula and a data frame to a response and design matrices.
+
+Read ``learning`` first, which makes the ``model_formula``. ``syntax`` parses the text,
+``expressions`` runs its Python, and ``factors``, ``encoding`` and ``designs`` build the columns.
+"""

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxbeta.fitting.search.layout import Group
+from jaxbeta.fitting.search.layout import Block
 from jaxbeta.messages import require
 from jaxbeta.regression.formula.designs import FormulaPart, check_independent
 from jaxbeta.regression.formula.frames import Frame, as_fitted, is_time, numbered
 from jaxbeta.regression.formula.group_syntax import BY_NUMPYRO, WrittenGroups
 from jaxbeta.regression.formula.syntax import Terms
 from jaxbeta.regression.groups.grouping import NEW, Grouping
-from jaxbeta.regression.model.predictors import SPREAD
+from jaxbeta.regression.model.predictors import SD_COR
 from jaxbeta.regression.problem import RegressionProblem
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ class GroupTerm:
         return cls(written.column, labels, part), Grouping(codes, design)
 
     @property
-    def names(self) -> dict[Group, list[str]]:
+    def names(self) -> dict[Block, list[str]]:
         effects = self.part.names
         pairs = [", ".join(effects)] * (len(effects) - 1)
         return {
@@ -93,7 +93,7 @@ class GroupTerm:
         is_free = ~problem.box.fixed
         distinct, kinds = np.unique(design, axis=0, return_inverse=True)
         responses = np.column_stack(problem.observed.columns)
-        # Without binomial noise, only repeats tell the concentration from the spread.
+        # Without binomial noise, only repeats tell the concentration from the groups' sd.
         is_open = is_free[problem.layout["concentration"]].any() and not problem.observed.has_noise
         if is_open and is_free[problem.layout["sd"]].any() and _is_decided(responses, codes):
             raise ValueError(
@@ -108,7 +108,7 @@ class GroupTerm:
                 f"{self.part.names[1]} does not vary within any group of {self.column}, so a group "
                 f"has no slope in it. Keep it as a fixed term, beside (1 | {self.column})."
             )
-        is_open = is_open and is_free[problem.layout.index(*SPREAD)].all()
+        is_open = is_open and is_free[problem.layout.index(*SD_COR)].all()
         if is_open and _is_decided(responses, 2 * codes + kinds.ravel()):
             raise ValueError(
                 f"Every group of {self.column} has at most one row at each of two values of "

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbeta.fitting.inputs.observations import MASSES, DataScale, Observations
 from jaxbeta.fitting.inputs.types import ColumnOrName, NanPolicy
-from jaxbeta.fitting.search.layout import Group
+from jaxbeta.fitting.search.layout import Block
 from jaxbeta.messages import require
 from jaxbeta.regression.formula.designs import FormulaPart
 from jaxbeta.regression.formula.frames import Frame
@@ -73,9 +73,9 @@ class ModelFormula:
         index = self.parts["location"].fitted.index
         return require("pandas", "formula").DataFrame(columns, index)
 
-    def coefficients(self, reserved: Collection[str]) -> dict[Group, list[str]]:
-        """Their names, and any spread's. A covariate may not hide another parameter."""
-        later: dict[Group, list[str]] = {}
+    def coefficients(self, reserved: Collection[str]) -> dict[Block, list[str]]:
+        """Their names, and any sd's and cor's. A covariate may not hide another parameter."""
+        later: dict[Block, list[str]] = {}
         predictors: tuple[Predictor, ...] = ("concentration", *(MASSES if self.ends else ()))
         for predictor in predictors:
             names = self.parts[predictor].names if predictor in self.parts else []

@@ -1,6 +1,6 @@
 """How the effects vary between groups: from standard deviations and a correlation to Λ, and back.
 
-A *spread* is the vector of those: one deviation, or two and their correlation. A search climbs in
+``sd_cor`` is the vector of those: one deviation, or two and their correlation. A search climbs in
 the entries of Λ instead. They enter as coefficients do, and a variance of 0 is no edge for them.
 """
 
@@ -14,27 +14,27 @@ from jaxbeta.runtime.arrays import Floats, triangular_factor
 _COR = 2  # the correlation's place, after the two deviations
 
 
-def factor_of(spread: Floats, first: int = 0) -> np.ndarray:
+def factor_of(sd_cor: Floats, first: int = 0) -> np.ndarray:
     """The Λ in which this effect depends on only its own entry of z."""
-    if len(spread) == 1:
-        return np.reshape(spread, (1, 1))
-    correlated, cor = np.eye(2), spread[_COR]
+    if len(sd_cor) == 1:
+        return np.reshape(sd_cor, (1, 1))
+    correlated, cor = np.eye(2), sd_cor[_COR]
     correlated[1 - first, [first, 1 - first]] = cor, np.sqrt((1 - cor) * (1 + cor))
-    return np.asarray(spread)[:_COR, None] * correlated
+    return np.asarray(sd_cor)[:_COR, None] * correlated
 
 
-def rates_of(spread: Floats) -> np.ndarray:
+def rates_of(sd_cor: Floats) -> np.ndarray:
     """The derivatives of ``factor_of``, on a first axis. A correlation of ±1 is taken as known."""
-    if len(spread) == 1:
+    if len(sd_cor) == 1:
         return np.ones((1, 1, 1))
-    _, second, cor = spread
+    _, second, cor = sd_cor
     rest, rates = np.sqrt((1 - cor) * (1 + cor)), np.zeros((3, 2, 2))
     rates[0, 0, 0], rates[1, 1] = 1, (cor, rest)
     rates[_COR, 1] = (second, -second * cor / rest) if rest else 0
     return rates
 
 
-def _spread_of(factor: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _sd_cor_of(factor: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """With its Jacobian, given Λ's. Beside a deviation of 0 the correlation is 0."""
     covariance, changes = factor @ factor.T, rates @ factor.T + factor @ rates.swapaxes(1, 2)
     deviations = np.sqrt(np.diag(covariance))
@@ -49,7 +49,7 @@ def _spread_of(factor: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.nd
 
 @dataclasses.dataclass(frozen=True)
 class Coordinates:
-    """Those of a search, one in the place of each entry of the spread. Λ is linear in them.
+    """Those of a search, one in the place of each entry of sd_cor. Λ is linear in them.
 
     With the ``first`` effect's row on top, and ρ′ = √(1 − ρ²), what moves is:
 
@@ -61,7 +61,7 @@ class Coordinates:
     whitened, so that each moves the predictor by about 1 whatever a slope's covariate is like.
     """
 
-    limits: Box  # on the spread
+    limits: Box  # on sd_cor
     box: Box
     first: int  # as in ``factor_of``; it is an effect whose deviation is held, if one is
     metric: np.ndarray  # times Λ, it has the size of what Λ adds to the predictor
@@ -117,15 +117,15 @@ class Coordinates:
         """Its second derivative in each. There are no mixed ones."""
         return np.zeros_like(self.directions)
 
-    def spread(self, position: Floats) -> tuple[np.ndarray, np.ndarray]:
+    def sd_cor(self, position: Floats) -> tuple[np.ndarray, np.ndarray]:
         """With its Jacobian."""
-        spread, jacobian = _spread_of(self.factor(position), self.rates(position))
-        return np.where(self.limits.fixed, self.limits.lower, spread), jacobian
+        sd_cor, jacobian = _sd_cor_of(self.factor(position), self.rates(position))
+        return np.where(self.limits.fixed, self.limits.lower, sd_cor), jacobian
 
-    def nearest(self, spread: Floats) -> np.ndarray:
-        """The position that comes nearest to this spread, once what is held has its value."""
-        wanted = self.metric @ (factor_of(spread, self.first) - self.origin)
-        columns = (self.metric @ self.directions).reshape(len(spread), -1).T
+    def nearest(self, sd_cor: Floats) -> np.ndarray:
+        """The position that comes nearest to these values, once what is held has its value."""
+        wanted = self.metric @ (factor_of(sd_cor, self.first) - self.origin)
+        columns = (self.metric @ self.directions).reshape(len(sd_cor), -1).T
         return np.linalg.pinv(columns) @ wanted.ravel()
 
     def off_zero(self, position: np.ndarray, size: float) -> np.ndarray:
@@ -136,9 +136,9 @@ class Coordinates:
         )
 
     def of_size(self, size: float) -> np.ndarray:
-        """The spread at which each effect, apart from the other, moves the predictor this much."""
+        """The sd_cor at which each effect, apart from the other, moves the predictor this much."""
         factor = size * np.linalg.pinv(self.metric)
-        return _spread_of(factor, self.directions)[0]
+        return _sd_cor_of(factor, self.directions)[0]
 
 
 class _Angle(Coordinates):
@@ -153,9 +153,9 @@ class _Angle(Coordinates):
     def bends(self, position: Floats) -> np.ndarray:
         return self._turned(position, 2)
 
-    def nearest(self, spread: Floats) -> np.ndarray:
-        angle = np.arccos(spread[_COR])
-        return np.r_[0, 0, angle if abs(spread[_COR]) < 1 else abs(angle - 0.1)]
+    def nearest(self, sd_cor: Floats) -> np.ndarray:
+        angle = np.arccos(sd_cor[_COR])
+        return np.r_[0, 0, angle if abs(sd_cor[_COR]) < 1 else abs(angle - 0.1)]
 
     def _turned(self, position: Floats, quarters: int) -> np.ndarray:
         """A derivative of (cos, sin) is a quarter turn of it."""

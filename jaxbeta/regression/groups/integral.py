@@ -12,7 +12,7 @@ from jaxbeta.fitting.likelihoods.derivatives import Derivatives
 from jaxbeta.fitting.likelihoods.row_terms import RowTerms
 from jaxbeta.regression.groups.grouping import Designs, Groups
 from jaxbeta.regression.groups.peaks import Peaks
-from jaxbeta.regression.groups.rules import FIRST_WIDE, SCAN, Hermite, Nodes, Rule, ladder
+from jaxbeta.regression.groups.rules import FIRST_WIDE, SCAN, Hermite, Nodes, Rule, rules_for
 from jaxbeta.runtime.budget import CPU
 from jaxbeta.runtime.chunks import ragged_chunks
 from jaxbeta.runtime.threads import Result, on_threads
@@ -39,10 +39,10 @@ class Accuracy(NamedTuple):
     def exact(cls, groups: int, scans: bool = True) -> "Accuracy":
         return cls(min(MOST_ERROR / groups, 5e-7), is_rough=False, scans=scans)
 
-    def levels(self, effects: int) -> range:
+    def orders(self, effects: int) -> range:
         """A rough integral stops well short, so that an exact one can settle wherever it does."""
         if not self.is_rough:
-            return range(1, len(ladder(effects)))
+            return range(1, len(rules_for(effects)))
         return range(FIRST_WIDE + (4 if effects == 1 else 1))
 
 
@@ -134,14 +134,14 @@ class Integrals(NamedTuple):
 
     logs: np.ndarray
     errors: np.ndarray
-    levels: np.ndarray
+    orders: np.ndarray
     peaks: Peaks
 
 
 def integrate(
-    groups: Groups, accuracy: Accuracy, summarise: Callable[[Expanded], Result]
+    groups: Groups, accuracy: Accuracy, extract: Callable[[Expanded], Result]
 ) -> tuple[Integrals, list[Result]]:
-    """With a summary of each batch of groups, from the rule that served them.
+    """With ``extract`` of each batch of groups, from the rule that served them.
 
     Gauss's rule checks itself at no cost. It errs where f oscillates at its ``frequency`` ω, and
     errs ω and ω² times as much on f′ and f″. A wide rule is compared with the one before.
@@ -150,14 +150,14 @@ def integrate(
     logs, errors = np.full((2, len(groups)), np.nan)
     found = Integrals(logs, errors, np.zeros(len(groups), int), peaks)
     scanned = _scanned(groups, peaks) if accuracy.scans else None
-    rules, levels = ladder(groups.effects), accuracy.levels(groups.effects)
+    rules, orders = rules_for(groups.effects), accuracy.orders(groups.effects)
 
-    def attempt(level: int, chunk: np.ndarray) -> tuple[np.ndarray, list[Result]]:
+    def attempt(order: int, chunk: np.ndarray) -> tuple[np.ndarray, list[Result]]:
         """It fills in these groups' entries of ``found``, and gives back those that must go on.
 
         The error is that of the log. The doubt, which decides, also counts what else may be wrong.
         """
-        rule, own = rules[level], peaks.take(chunk)
+        rule, own = rules[order], peaks.take(chunk)
         at = Expanded.of(groups.take(chunk), rule.nodes(own))
         error = doubt = abs(at.log_integrals - logs[chunk])
         if isinstance(rule, Hermite):
@@ -167,20 +167,20 @@ def integrate(
             doubt = np.maximum(error, second / own.widths.min(axis=1) ** 2 / _OF_CURVATURE)
             if scanned is not None:
                 doubt[abs(at.log_integrals - scanned[chunk]) > _UNSEEN] = np.inf
-        logs[chunk], errors[chunk], found.levels[chunk] = at.log_integrals, error, level
+        logs[chunk], errors[chunk], found.orders[chunk] = at.log_integrals, error, order
 
-        is_last = level == levels[-1] or ~can_afford(at.groups, rules[level + 1])
+        is_last = order == orders[-1] or ~can_afford(at.groups, rules[order + 1])
         is_done = (doubt <= accuracy.tolerance) | is_last | ~np.isfinite(at.log_integrals)
         done = np.flatnonzero(is_done)
-        return chunk[~is_done], [summarise(at.take(done))] if len(done) else []
+        return chunk[~is_done], [extract(at.take(done))] if len(done) else []
 
-    left, summaries = np.arange(len(groups)), list[Result]()
-    for level in levels:
+    left, extracts = np.arange(len(groups)), list[Result]()
+    for order in orders:
         if len(left):
-            ends = over_groups(partial(attempt, level), groups, left, rules[level])
+            ends = over_groups(partial(attempt, order), groups, left, rules[order])
             left = np.concatenate([undone for undone, _ in ends])
-            summaries += [summary for _, some in ends for summary in some]
-    return found, summaries
+            extracts += [one for _, some in ends for one in some]
+    return found, extracts
 
 
 def can_afford(groups: Groups, rule: Rule) -> np.ndarray:

@@ -13,24 +13,24 @@ from jaxbeta.regression.groups.rules import FIRST_WIDE, Nodes
 from jaxbeta.runtime.host import host_scope
 
 # Without one of so few rows, a posterior may be far wider, or lie elsewhere.
-_FEW_ROWS, _LEVEL_FOR_MANY = 20, 2
+_FEW_ROWS, _ORDER_FOR_MANY = 20, 2
 _LOG_FAINT = np.log(FAINT)
 _LOG_NEVER = -1e5  # no chance at all, as a number that can be interpolated
 
 _LogsAt: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def _levels(posteriors: Posteriors) -> np.ndarray:
-    least = np.where(posteriors.groups.sizes > _FEW_ROWS, _LEVEL_FOR_MANY, FIRST_WIDE)
-    return np.maximum(posteriors.integrals.levels, least)
+def _orders(posteriors: Posteriors) -> np.ndarray:
+    least = np.where(posteriors.groups.sizes > _FEW_ROWS, _ORDER_FOR_MANY, FIRST_WIDE)
+    return np.maximum(posteriors.integrals.orders, least)
 
 
 def _by_row(posteriors: Posteriors, of_chunk: Callable[[Groups, Nodes], np.ndarray]) -> np.ndarray:
     """The function's rows, in the order of the problem's."""
-    levels, chunks = _levels(posteriors), []
-    for level in np.unique(levels).tolist():
-        places = np.flatnonzero(levels == level)
-        chunks += posteriors.at_level(level, places, lambda _, g, z: (g.index, of_chunk(g, z)))
+    orders, chunks = _orders(posteriors), []
+    for order in np.unique(orders).tolist():
+        places = np.flatnonzero(orders == order)
+        chunks += posteriors.at_order(order, places, lambda _, g, z: (g.index, of_chunk(g, z)))
     index, values = map(np.concatenate, zip(*chunks, strict=True))
     return values[np.argsort(index)]
 

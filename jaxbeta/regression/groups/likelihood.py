@@ -14,7 +14,7 @@ from scipy import linalg
 
 from jaxbeta.fitting.likelihoods.derivatives import Derivatives
 from jaxbeta.fitting.likelihoods.prior import Prior
-from jaxbeta.fitting.likelihoods.rowwise import RowwiseLikelihood, Sums, summed
+from jaxbeta.fitting.likelihoods.rowwise import RowSums, RowwiseLikelihood, summed
 from jaxbeta.fitting.search.chart import Chart
 from jaxbeta.fitting.search.expansion import Expansion
 from jaxbeta.fitting.search.layout import Box, Layout
@@ -25,7 +25,7 @@ from jaxbeta.regression.groups.integral import MOST_ERROR, Accuracy, Expanded, i
 from jaxbeta.regression.groups.peaks import Peaks
 from jaxbeta.regression.model.likelihood import RegressionLikelihood
 from jaxbeta.regression.model.links import LINKS
-from jaxbeta.regression.model.predictors import linear_values, with_spread
+from jaxbeta.regression.model.predictors import linear_values, with_sd_cor
 from jaxbeta.regression.model.rows import Rows
 from jaxbeta.runtime.arrays import Floats, Integer
 
@@ -43,7 +43,7 @@ class _Residuals(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class GroupedLikelihood(RowwiseLikelihood[Rows]):
-    """Its parameters are those of ``plain``, and then the spread's coordinates."""
+    """Its parameters are those of ``plain``, and then the ``Coordinates`` of the effects."""
 
     plain: RegressionLikelihood  # without the groups
     grouping: Grouping
@@ -64,7 +64,7 @@ class GroupedLikelihood(RowwiseLikelihood[Rows]):
 
     @property
     def layout(self) -> Layout:
-        return with_spread(self.rows.layout, self.grouping.design.shape[1])
+        return with_sd_cor(self.rows.layout, self.grouping.design.shape[1])
 
     @cached_property
     def margins(self) -> Margins:
@@ -78,7 +78,7 @@ class GroupedLikelihood(RowwiseLikelihood[Rows]):
         if self._sample is None:
             return margins
         doubt = 0.3 * self.weights.sum() / np.sqrt(len(self._sample.weights))
-        return margins._replace(summary=doubt, sharp=5.0)
+        return margins._replace(coreset=doubt, sharp=5.0)
 
     @property
     def is_long(self) -> bool:
@@ -102,22 +102,22 @@ class GroupedLikelihood(RowwiseLikelihood[Rows]):
 
     def _seen(self, detail: Integer | int) -> tuple["GroupedLikelihood", float]:
         """The groups to look at, and how many each stands for."""
-        if detail != Detail.SUMMARY or self._sample is None:
+        if detail != Detail.CORESET or self._sample is None:
             return self, 1
         return self._sample, float(self.weights.sum() / self._sample.weights.sum())
 
     def natural(self, parameters: Floats) -> tuple[Floats, Floats]:
         plain, own = self._split(parameters)
-        (plain, of_plain), (spread, of_own) = (
+        (plain, of_plain), (sd_cor, of_own) = (
             self.plain.natural(plain),
-            self.coordinates.spread(own),
+            self.coordinates.sd_cor(own),
         )
-        return np.r_[plain, spread], linalg.block_diag(of_plain, of_own)
+        return np.r_[plain, sd_cor], linalg.block_diag(of_plain, of_own)
 
     def internal(self, parameters: Floats) -> Floats:
-        plain, spread = self._split(parameters)
+        plain, sd_cor = self._split(parameters)
         small = 0.3 * np.sqrt(self._residuals.total)
-        own = self.coordinates.off_zero(self.coordinates.nearest(spread), small)
+        own = self.coordinates.off_zero(self.coordinates.nearest(sd_cor), small)
         return np.r_[self.plain.internal(plain), own]
 
     def movement(self, step: Floats) -> Floats:
@@ -128,13 +128,13 @@ class GroupedLikelihood(RowwiseLikelihood[Rows]):
         """That without groups, with its residual variance split as in an analysis of variance."""
         total, within, between, _ = self._residuals
         plain = self.plain.start() + np.log(total / within) * self.plain.concentrating
-        spread = self.coordinates.of_size(np.sqrt(between / self.grouping.design.shape[1]))
-        own = self.coordinates.off_zero(self.coordinates.nearest(spread), np.sqrt(between))
+        sd_cor = self.coordinates.of_size(np.sqrt(between / self.grouping.design.shape[1]))
+        own = self.coordinates.off_zero(self.coordinates.nearest(sd_cor), np.sqrt(between))
         return np.r_[plain, own]
 
     def screen(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:
         """The posteriors are held, with each row one deviation to either side of its effect."""
-        (seen, factor), (plain, own) = self._seen(Detail.SUMMARY), self._split(parameters)
+        (seen, factor), (plain, own) = self._seen(Detail.CORESET), self._split(parameters)
         groups = seen.groups_at(parameters, stiffness)
         centres, axes = Peaks.of(groups)
         middle = groups.shifts(centres[None])[0]
@@ -158,7 +158,7 @@ class GroupedLikelihood(RowwiseLikelihood[Rows]):
         sums = jax.tree.map(lambda *leaves: np.stack(leaves), *batches).merged()
         gradient, hessian = self._in_coordinates(sums.derivatives, own)
         derivatives = Derivatives(factor * gradient, factor * hessian)
-        sums = Sums(factor * sums.totals, derivatives, sums.least_log_slope)
+        sums = RowSums(factor * sums.totals, derivatives, sums.least_log_slope)
         at = self.expansion_from(sums, position, chart)
         errors = integrals.errors
         is_lost = errors[errors > accuracy.tolerance].sum() > MOST_ERROR
@@ -177,7 +177,7 @@ class GroupedLikelihood(RowwiseLikelihood[Rows]):
     def _designs(self) -> Designs:
         return self.grouping.designs(self.rows)
 
-    def sums(self, at: Expanded) -> Sums:
+    def sums(self, at: Expanded) -> RowSums:
         """Their derivatives are in the parameters of ``Expanded.row_scores``."""
         groups = at.groups
         shares = np.where(at.matter, at.shares[:, groups.owners], 0)
@@ -200,9 +200,11 @@ class GroupedLikelihood(RowwiseLikelihood[Rows]):
         derivatives = expected._replace(hessian=expected.hessian + centred.T @ centred)
 
         value, terms = at.log_integrals.sum(), at.terms
-        wall = groups.weights @ mean(terms.log_likelihood - terms.value)
+        barrier = groups.weights @ mean(terms.log_likelihood - terms.value)
         size = groups.weights @ (1 + abs(mean(terms.log_likelihood)))
-        return Sums(np.array([value, value + wall, size]), derivatives, mean(terms.log_slope).min())
+        return RowSums(
+            np.array([value, value + barrier, size]), derivatives, mean(terms.log_slope).min()
+        )
 
     def _in_coordinates(self, in_factor: Derivatives, own: Floats) -> Derivatives:
         gradient, hessian = in_factor

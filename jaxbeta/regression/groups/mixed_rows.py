@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxbeta.distributions.base import ProportionDistribution
 from jaxbeta.regression.groups.mixtures import Mixtures, as_distribution
-from jaxbeta.regression.groups.row_effects import Piece, RowEffects
+from jaxbeta.regression.groups.row_effects import EffectNodes, RowEffects
 from jaxbeta.regression.inference.prediction import Kind, PredictedRows
 from jaxbeta.regression.model.ends import Predictor
 from jaxbeta.runtime.host import host_scope
@@ -67,8 +67,8 @@ class MixedRows(NamedTuple):
                 return np.where(quantiles == 1, high, low + (high - low) * quantiles)
 
     def distribution(self) -> ProportionDistribution:
-        pieces = list(self._mixtures())
-        return as_distribution(self.rows, pieces, len(self.effects.places))
+        chunks = list(self._mixtures())
+        return as_distribution(self.rows, chunks, len(self.effects.places))
 
     def warn_of_lost_rows(self) -> None:
         self.rows.warn_of(self._is_lost())
@@ -81,7 +81,7 @@ class MixedRows(NamedTuple):
         linear = {name: values[index] + 0 * shifts for name, values in self.rows.linear.items()}
         return self.rows._replace(linear=linear, farthest=_FARTHEST).shifted("location", shifts)
 
-    def _resolution(self, is_sharp: bool) -> np.ndarray:
+    def _fineness(self, is_sharp: bool) -> np.ndarray:
         """What a function of the link needs, or one that changes as fast as a law's tails do."""
         scales = self.effects.scales
         if not is_sharp:
@@ -92,14 +92,14 @@ class MixedRows(NamedTuple):
     @host_scope()
     def _mean(self, function: Callable[[PredictedRows], ArrayLike], is_sharp: bool) -> np.ndarray:
         means = np.empty(len(self.effects.places))
-        for index, shifts, shares, _ in self.effects.pieces(self._resolution(is_sharp)):
+        for index, shifts, shares, _ in self.effects.chunks(self._fineness(is_sharp)):
             means[index] = _average(np.asarray(function(self._at(index, shifts))), shares)
         return means
 
     @host_scope()
     def _variance(self, is_sharp: bool) -> np.ndarray:
         variances = np.empty(len(self.effects.places))
-        for index, shifts, shares, _ in self.effects.pieces(self._resolution(is_sharp)):
+        for index, shifts, shares, _ in self.effects.chunks(self._fineness(is_sharp)):
             at = self._at(index, shifts)
             means = at.target if at.linking.target == "mean" else at.predict("mean")
             between = (means - _average(means, shares)) ** 2
@@ -107,26 +107,26 @@ class MixedRows(NamedTuple):
         return variances
 
     def _mixtures(self) -> Iterator[tuple[np.ndarray, Mixtures]]:
-        needed = self._resolution(is_sharp=True)
-        for piece in self.effects.pieces(needed):
-            at = self._resolved(piece, needed[piece.rows] > piece.resolution)
-            shares = _shares_where(np.isfinite(at.laws.shapes[0]), piece.shares)
-            yield piece.rows, Mixtures.of(at, shares)
+        needed = self._fineness(is_sharp=True)
+        for chunk in self.effects.chunks(needed):
+            at = self._resolved(chunk, needed[chunk.rows] > chunk.fineness)
+            shares = _shares_where(np.isfinite(at.laws.shapes[0]), chunk.shares)
+            yield chunk.rows, Mixtures.of(at, shares)
 
     @host_scope()
-    def _resolved(self, piece: Piece, is_short: np.ndarray) -> PredictedRows:
+    def _resolved(self, chunk: EffectNodes, is_short: np.ndarray) -> PredictedRows:
         """Laws far narrower than the gaps between nodes, as at the binomial limit, would be steps.
 
         They are widened to those gaps, and the nodes drawn in so that the variance is kept. In
-        the effect's standard deviations a gap is 1 / resolution, and a law ``excess`` times less.
+        the effect's standard deviations a gap is 1 / fineness, and a law ``excess`` times less.
         Its variance falls as the concentration rises, and widening adds the difference of squares.
         """
-        index, shifts, shares, resolution = piece
+        index, shifts, shares, fineness = chunk
         at = self._at(index, shifts)
         if not is_short.any():
             return at
-        excess = np.fmax(is_short * _sharpness(at) * self.effects.scales[index] / resolution, 1)
-        added = (1 - excess**-2) / np.maximum(resolution, 1) ** 2
+        excess = np.fmax(is_short * _sharpness(at) * self.effects.scales[index] / fineness, 1)
+        added = (1 - excess**-2) / np.maximum(fineness, 1) ** 2
         middle = np.sum(shares * shifts, axis=0)
         drawn_in = self._at(index, middle + (shifts - middle) * np.sqrt(1 - added))
         return drawn_in.shifted("concentration", -2 * np.log(excess))

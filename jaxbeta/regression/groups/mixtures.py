@@ -74,13 +74,13 @@ class Mixtures(NamedTuple):
 
 
 def as_distribution(
-    rows: PredictedRows, pieces: list[tuple[np.ndarray, Mixtures]], count: int
+    rows: PredictedRows, chunks: list[tuple[np.ndarray, Mixtures]], count: int
 ) -> ProportionDistribution:
     """A row with fewer components than others is filled up with some of no weight."""
-    most = max((len(mixtures.log_weights) for _, mixtures in pieces), default=1)
+    most = max((len(mixtures.log_weights) for _, mixtures in chunks), default=1)
     components = np.tile([1.0, 1.0, rows.shared["gamma"], rows.shared["delta"]], (count, most, 1))
     log_weights, (zero, one) = np.full((count, most), -np.inf), np.zeros((2, count))
-    for index, mixtures in pieces:
+    for index, mixtures in chunks:
         size = len(mixtures.log_weights)
         components[index, :size, :2] = np.maximum(np.array(mixtures.laws.shapes).T, _LEAST_SHAPE)
         log_weights[index, :size] = mixtures.log_weights.T

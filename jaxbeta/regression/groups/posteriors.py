@@ -23,8 +23,8 @@ from jaxbeta.regression.groups.integral import (
     log_sum,
     over_groups,
 )
-from jaxbeta.regression.groups.rules import Nodes, ladder
-from jaxbeta.regression.model.predictors import SPREAD
+from jaxbeta.regression.groups.rules import Nodes, rules_for
+from jaxbeta.regression.model.predictors import SD_COR
 from jaxbeta.regression.problem import RegressionProblem
 from jaxbeta.runtime.host import host_scope
 from jaxbeta.runtime.threads import Result
@@ -45,7 +45,7 @@ class Points(NamedTuple):
     places: np.ndarray  # of the groups
     effects: np.ndarray  # node, group, effect
     shares: np.ndarray  # node, group
-    resolution: np.ndarray  # as the rule has it, for each group
+    fineness: np.ndarray  # as the rule has it, for each group
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -83,26 +83,26 @@ class Posteriors:
         of_rows[layout.map, layout.map] = bending.first
         if self.problem.family.degree == 1:
             of_rows = of_rows[~layout.mask(*MAP)]
-        rates = rates_of(self._spread)
+        rates = rates_of(self._sd_cor)
         return linalg.block_diag(of_rows, rates.swapaxes(1, 2).reshape(len(rates), -1).T)
 
-    def levels_for(self, places: np.ndarray, resolution: np.ndarray) -> np.ndarray:
+    def orders_for(self, places: np.ndarray, fineness: np.ndarray) -> np.ndarray:
         """For each, the first rule that has this and suits the posterior, or else the last."""
-        rules, (_, _, least, peaks) = ladder(self.groups.effects), self.integrals
-        levels = least[places]
-        for level, rule in enumerate(rules[:-1]):
-            is_short = (levels == level) & (rule.resolution(peaks)[places] < resolution)
-            levels += is_short & can_afford(self.groups, rules[level + 1])[places]
-        return levels
+        rules, (_, _, least, peaks) = rules_for(self.groups.effects), self.integrals
+        orders = least[places]
+        for order, rule in enumerate(rules[:-1]):
+            is_short = (orders == order) & (rule.fineness(peaks)[places] < fineness)
+            orders += is_short & can_afford(self.groups, rules[order + 1])[places]
+        return orders
 
-    def at_level(
+    def at_order(
         self,
-        level: int,
+        order: int,
         places: np.ndarray,
         function: Callable[[np.ndarray, Groups, Nodes], Result],
     ) -> list[Result]:
         """The function of each few of these groups' places, rows and nodes."""
-        rule, peaks = ladder(self.groups.effects)[level], self.integrals.peaks
+        rule, peaks = rules_for(self.groups.effects)[order], self.integrals.peaks
 
         def of_chunk(chunk: np.ndarray) -> Result:
             return function(chunk, self.groups.take(chunk), rule.nodes(peaks.take(chunk)))
@@ -110,47 +110,47 @@ class Posteriors:
         return over_groups(of_chunk, self.groups, places, rule)
 
     @host_scope()
-    def points(self, level: int, places: np.ndarray) -> list[Points]:
+    def points(self, order: int, places: np.ndarray) -> list[Points]:
         """They are kept, since the delta method asks for the same ones many times."""
-        resolution = ladder(self.groups.effects)[level].resolution(self.integrals.peaks)
+        fineness = rules_for(self.groups.effects)[order].fineness(self.integrals.peaks)
 
         def of_chunk(chunk: np.ndarray, groups: Groups, nodes: Nodes) -> Points:
             masses = log_masses(groups, nodes)
             shares = np.exp(masses - log_sum(masses))
             heaviest = np.argsort(-shares, axis=0)[: np.sum(~(shares < FAINT), axis=0).max()]
             kept = heaviest, np.arange(len(chunk))
-            effects = nodes.z[kept] @ factor_of(self._spread).T
-            return Points(chunk, effects, shares[kept], resolution[chunk])
+            effects = nodes.z[kept] @ factor_of(self._sd_cor).T
+            return Points(chunk, effects, shares[kept], fineness[chunk])
 
-        key = level, places.tobytes()
+        key = order, places.tobytes()
         if key not in self._points:
-            self._points[key] = self.at_level(level, places, of_chunk)
+            self._points[key] = self.at_order(order, places, of_chunk)
         return self._points[key]
 
     @property
-    def _spread(self) -> np.ndarray:
-        return self.vector[self.problem.layout.index(*SPREAD)]
+    def _sd_cor(self) -> np.ndarray:
+        return self.vector[self.problem.layout.index(*SD_COR)]
 
     @cached_property
     @host_scope()
     def _integrated(self) -> tuple[Integrals, Moments]:
         designs, chain = self.problem.designs(), self.chain
 
-        def summarise(at: Expanded) -> tuple[np.ndarray, ...]:
+        def extract(at: Expanded) -> tuple[np.ndarray, ...]:
             return at.groups.codes, *self._moments(at, at.scores(designs) @ chain)
 
-        integrals, batches = integrate(self.groups, self.accuracy, summarise)
+        integrals, batches = integrate(self.groups, self.accuracy, extract)
         codes, *moments = map(np.concatenate, zip(*batches, strict=True))
         return integrals, Moments(*(each[np.argsort(codes)] for each in moments))
 
     def _moments(self, at: Expanded, scores: np.ndarray) -> Moments:
         """The mean of z moves with a parameter by its covariance with that parameter's score."""
-        factor, mean, score = factor_of(self._spread), at.mean(at.nodes.z), at.mean(scores)
+        factor, mean, score = factor_of(self._sd_cor), at.mean(at.nodes.z), at.mean(scores)
         centred = (at.nodes.z - mean)[..., None]
         sizes, axes = np.linalg.eigh(np.nan_to_num(at.mean(centred * centred.swapaxes(2, 3))))
         moves = factor @ at.mean(centred * (scores - score)[:, :, None])
-        of_factor = np.einsum("sij,gj->gis", rates_of(self._spread), mean)
-        moves[..., self.problem.layout.index(*SPREAD)] += of_factor
+        of_factor = np.einsum("sij,gj->gis", rates_of(self._sd_cor), mean)
+        moves[..., self.problem.layout.index(*SD_COR)] += of_factor
         return Moments(
             mean @ factor.T, factor @ (axes * np.sqrt(abs(sizes))[:, None]), moves, score
         )

@@ -18,31 +18,31 @@ _MOST_PAIRS = CPU.chunk(2)  # of a row and a node, in a chunk
 _FEWEST_NODES = 64  # a row with fewer takes no less memory
 # A new group's rule is the trapezoid, over so many standard deviations, with one of these counts.
 _SPAN, _COUNTS = 17, np.array([32, 64, 128, 256, 512])
-_FINEST = 16  # the most resolution that is asked of a posterior
+_FINEST = 16  # the most fineness that is asked of a posterior
 
 
-class Piece(NamedTuple):
+class EffectNodes(NamedTuple):
     rows: np.ndarray  # the places of some
     shifts: np.ndarray  # node, row
     shares: np.ndarray  # node, row
-    resolution: np.ndarray  # for each row: how many times narrower than its effect a factor may be
+    fineness: np.ndarray  # for each row: how many times narrower than its effect a factor may be
 
 
 class RowEffects(NamedTuple):
     design: np.ndarray
     places: np.ndarray  # among the posteriors, or ``NEW``
     posteriors: Posteriors | None  # None if every row is new
-    spread: np.ndarray  # for new groups
+    sd_cor: np.ndarray  # for new groups
     nudge: np.ndarray  # added to every fitted group's effects, to take derivatives
     scales: np.ndarray  # the ``deviations`` as they were before any such small change
 
     @classmethod
     def of(
-        cls, grouping: Grouping, posteriors: Posteriors | None, spread: np.ndarray
+        cls, grouping: Grouping, posteriors: Posteriors | None, sd_cor: np.ndarray
     ) -> "RowEffects":
         codes, design = grouping
         places = posteriors.places(codes) if posteriors else np.full(len(codes), NEW)
-        unscaled = cls(design, places, posteriors, spread, np.zeros(design.shape[1]), np.zeros(0))
+        unscaled = cls(design, places, posteriors, sd_cor, np.zeros(design.shape[1]), np.zeros(0))
         return unscaled.with_design(design)
 
     def with_design(self, design: np.ndarray) -> "RowEffects":
@@ -67,43 +67,43 @@ class RowEffects(NamedTuple):
 
     @property
     def deviations(self) -> np.ndarray:
-        roots = factor_of(self.spread)
+        roots = factor_of(self.sd_cor)
         if self.posteriors is not None:
             own = self.posteriors.moments.roots[self.places]
             roots = np.where(self.is_known[:, None, None], own, roots)
         return np.linalg.norm(self.design[:, None] @ roots, axis=(1, 2))
 
-    def pieces(self, resolution: np.ndarray) -> Iterator[Piece]:
-        """Every row once, with this resolution for each, as far as the rules go."""
-        resolution = np.nan_to_num(resolution)
-        yield from self._of_new_groups(resolution)
+    def chunks(self, fineness: np.ndarray) -> Iterator[EffectNodes]:
+        """Every row once, with this fineness for each, as far as the rules go."""
+        fineness = np.nan_to_num(fineness)
+        yield from self._of_new_groups(fineness)
         if self.posteriors is not None:
-            yield from self.at_levels(
-                self.posteriors.levels_for(self.places, np.minimum(resolution, _FINEST))
+            yield from self.at_orders(
+                self.posteriors.orders_for(self.places, np.minimum(fineness, _FINEST))
             )
 
-    def at_levels(self, levels: np.ndarray) -> Iterator[Piece]:
+    def at_orders(self, orders: np.ndarray) -> Iterator[EffectNodes]:
         """The rows of fitted groups, each under its own rule."""
         assert self.posteriors is not None
-        for level in np.unique(levels[self.is_known]).tolist():
-            rows = np.flatnonzero(self.is_known & (levels == level))
+        for order in np.unique(orders[self.is_known]).tolist():
+            rows = np.flatnonzero(self.is_known & (orders == order))
             rows = rows[np.argsort(self.places[rows], kind="stable")]
             places = self.places[rows]
-            for points in self.posteriors.points(level, np.unique(places)):
+            for points in self.posteriors.points(order, np.unique(places)):
                 first, end = np.searchsorted(places, points.places[[0, -1]] + [0, 1])
                 yield from self._on_points(rows[first:end], points)
 
-    def _on_points(self, rows: np.ndarray, points: Points) -> Iterator[Piece]:
+    def _on_points(self, rows: np.ndarray, points: Points) -> Iterator[EffectNodes]:
         for some in _runs(len(rows), len(points.shares)):
             index = rows[some]
             own = np.searchsorted(points.places, self.places[index])
             shifts = np.einsum(
                 "knd,nd->kn", points.effects[:, own] + self.nudge, self.design[index]
             )
-            yield Piece(index, shifts, points.shares[:, own], points.resolution[own])
+            yield EffectNodes(index, shifts, points.shares[:, own], points.fineness[own])
 
-    def _of_new_groups(self, resolution: np.ndarray) -> Iterator[Piece]:
-        counts = _COUNTS[np.searchsorted(_COUNTS[:-1], _SPAN * np.hypot(resolution, 1))]
+    def _of_new_groups(self, fineness: np.ndarray) -> Iterator[EffectNodes]:
+        counts = _COUNTS[np.searchsorted(_COUNTS[:-1], _SPAN * np.hypot(fineness, 1))]
         deviations = self.deviations
         for count in np.unique(counts[~self.is_known]):
             steps = _SPAN * ((np.arange(count)[:, None] + 0.5) / count - 0.5)
@@ -111,7 +111,9 @@ class RowEffects(NamedTuple):
             rows = np.flatnonzero(~self.is_known & (counts == count))
             for some in _runs(len(rows), count):
                 index, ones = rows[some], np.ones(len(rows[some]))
-                yield Piece(index, steps * deviations[index], shares * ones, ones * count / _SPAN)
+                yield EffectNodes(
+                    index, steps * deviations[index], shares * ones, ones * count / _SPAN
+                )
 
 
 def _runs(rows: int, nodes: int) -> Iterator[np.ndarray]:

@@ -49,7 +49,7 @@ class Hermite:
         """The lowest that its nodes take for a constant, in radians for a standard deviation."""
         return 2 * math.sqrt(self.count)
 
-    def resolution(self, peaks: Peaks) -> np.ndarray:
+    def fineness(self, peaks: Peaks) -> np.ndarray:
         """How many times narrower than the peak, r, a normal factor may be.
 
         The error is then about (r² / (r² + 2)) to the power of the count.
@@ -77,7 +77,7 @@ class Wide:
         cells = _EVEN * np.cosh(t) * 2 * extents / self.count
         return Nodes.about(peaks, _EVEN * np.sinh(t), np.log(cells))
 
-    def resolution(self, peaks: Peaks) -> np.ndarray:
+    def fineness(self, peaks: Peaks) -> np.ndarray:
         """The nodes per standard deviation, at about two from the peak."""
         return self.count / (2.5 * _EVEN * self._extents(peaks).max(axis=1))
 
@@ -95,8 +95,8 @@ FIRST_WIDE = len(_HERMITE_COUNTS)
 
 
 @cache
-def ladder(effects: int) -> tuple[Rule, ...]:
-    """A rule's place here is its level."""
+def rules_for(effects: int) -> tuple[Rule, ...]:
+    """A rule's *order* is its place here."""
     rules: tuple[Rule, ...] = (*map(Hermite, _HERMITE_COUNTS), *map(Wide, _WIDE_COUNTS))
     return tuple(rule for rule in rules if rule.size(effects) <= _MOST_NODES)
 

@@ -1,4 +1,4 @@
-"""The delta method for a regression: the error of any function of its predictions."""
+"""The delta method: the error of any function of a regression's predictions, and of its groups."""
 
 from collections.abc import Callable
 from typing import Literal, NamedTuple, TypeAlias
@@ -15,7 +15,7 @@ from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.inference.prediction import PLAIN_KINDS, Kind, Predicted
 from jaxbeta.regression.model.ends import Predictor
 from jaxbeta.regression.model.links import LINKS
-from jaxbeta.regression.model.predictors import SPREAD, Predictors
+from jaxbeta.regression.model.predictors import SD_COR, Predictors
 from jaxbeta.regression.problem import Covariates
 
 Prediction: TypeAlias = Callable[[Predicted], np.ndarray]
@@ -33,7 +33,7 @@ def along_predictor(function: Prediction, predictor: Predictor, step: float = _S
 
 
 def along_effects(
-    function: Prediction, field: Literal["design", "spread", "nudge"], place: int, step: float
+    function: Prediction, field: Literal["design", "sd_cor", "nudge"], place: int, step: float
 ) -> Prediction:
     """Likewise in one column or entry of a field of ``RowEffects``."""
 
@@ -61,7 +61,7 @@ def with_gradient(
     effects: RowEffects | None,
     function: Prediction,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A function of the rows, and on a last axis its gradient, laid out as the model's listing.
+    """A function of the rows, and on a last axis its gradient, laid out as the model's reported.
 
     With effects it goes on, in the standard normals that a fitted group's posterior leaves open.
     A row depends on a few numbers whatever the design, so a few central differences serve.
@@ -69,11 +69,11 @@ def with_gradient(
     plain = model.predicted(predictors)
     rows = MixedRows(plain, effects) if effects else plain
     value = function(rows)
-    gradient = np.zeros((*value.shape, model.listing.size + (effects.size if effects else 0)))
+    gradient = np.zeros((*value.shape, model.reported.size + (effects.size if effects else 0)))
     for predictor, (design, _) in predictors.items():
         if design.shape[1]:
             slope = along_predictor(function, predictor)(rows)
-            gradient[..., model.listing[predictor]] = slope[..., None] * design
+            gradient[..., model.reported[predictor]] = slope[..., None] * design
     for name in model.shared:
         if model.stderr[name] > 0:
             slope = _along_shared(function, rows, name, model.params[name])
@@ -86,27 +86,27 @@ def with_gradient(
 def _add_effects(
     model: FittedRegression, rows: MixedRows, function: Prediction, gradient: np.ndarray
 ) -> None:
-    """New groups move with the spread. A fitted one's effects move with every parameter."""
+    """New groups move with sd and cor. A fitted one's effects move with every parameter."""
     effects, deviations = rows.effects, model.vector[model.layout["sd"]]
-    for place, name in enumerate(model.parameters.names_in(*SPREAD)):
+    for place, name in enumerate(model.parameters.names_in(*SD_COR)):
         if model.stderr[name] > 0 and not effects.is_known.all():
             value = model.params[name]
             step = _STEP * (value if place < len(deviations) else 1 - abs(value))
-            slope = along_effects(function, "spread", place, step)(rows)
+            slope = along_effects(function, "sd_cor", place, step)(rows)
             gradient[..., model.names.index(name)] = slope
     if effects.posteriors is None:
         return
     _, roots, moves, _ = effects.posteriors.moments
-    rates = np.concatenate([in_listing(model, moves), roots], axis=-1)[effects.places]
+    rates = np.concatenate([as_reported(model, moves), roots], axis=-1)[effects.places]
     sizes = np.fmax.reduce(abs(effects.design), initial=0)
     for place in np.flatnonzero(deviations * sizes).tolist():
         slope = along_effects(function, "nudge", place, _STEP / sizes[place])(rows)
         gradient += slope[..., None] * rates[:, place]
 
 
-def in_listing(model: FittedRegression, by_parameter: np.ndarray) -> np.ndarray:
+def as_reported(model: FittedRegression, by_parameter: np.ndarray) -> np.ndarray:
     """From derivatives in the layout. A parameter with no standard error is taken as known."""
-    listed = np.zeros((*by_parameter.shape[:-1], model.listing.size))
+    listed = np.zeros((*by_parameter.shape[:-1], model.reported.size))
     order = model.parameters.order
     listed[..., : len(order)] = by_parameter[..., order]
     return np.where(np.isnan(np.diag(model.cov)), 0, listed)
@@ -115,9 +115,9 @@ def in_listing(model: FittedRegression, by_parameter: np.ndarray) -> np.ndarray:
 def standard_error(model: FittedRegression, gradient: np.ndarray) -> np.ndarray:
     """NaN if it needs a coefficient that has none. Any other parameter with none counts as known.
 
-    Entries past the model's listing are in independent standard normals.
+    Entries past the model's reported are in independent standard normals.
     """
-    gradient, of_groups = np.split(gradient, [model.listing.size], axis=-1)
+    gradient, of_groups = np.split(gradient, [model.reported.size], axis=-1)
     coefficients = set(model.coefficients).difference(model.fixed)
     is_free = np.array([name in coefficients for name in model.names])
     is_needed = (gradient[..., is_free & np.isnan(np.diag(model.cov))] != 0).any(axis=-1)
@@ -140,7 +140,9 @@ def band(
 
     effects = model.row_effects(covariates.grouping)
     value, gradient = with_gradient(model, covariates.predictors, effects, on_unit_scale)
-    reach = np.multiply.outer([-1, 1], model.rule.reach(level) * standard_error(model, gradient))
+    reach = np.multiply.outer(
+        [-1, 1], model.reference.reach(level) * standard_error(model, gradient)
+    )
     with np.errstate(all="ignore"):
         if kind == "link":
             ends = value + reach
@@ -170,13 +172,17 @@ class GroupEffects(NamedTuple):
 
 def group_effects(model: FittedRegression, count: int, level: float) -> GroupEffects:
     """Posterior means. A group whose rows are all on constant masses keeps the prior."""
-    reach, factor, posteriors = model.rule.reach(level), factor_of(model.spread), model.posteriors
+    reach, factor, posteriors = (
+        model.reference.reach(level),
+        factor_of(model.sd_cor),
+        model.posteriors,
+    )
     estimate = np.tile(0 * factor[:, 0] + 0, (count, 1))
-    gradient = np.zeros((count, len(factor), model.listing.size + len(factor)))
-    gradient[..., model.listing.size :] = factor
+    gradient = np.zeros((count, len(factor), model.reported.size + len(factor)))
+    gradient[..., model.reported.size :] = factor
     if posteriors is not None:
         codes, (means, roots, moves, _) = posteriors.groups.codes, posteriors.moments
         estimate[codes] = means
-        gradient[codes] = np.concatenate([in_listing(model, moves), roots], axis=-1)
+        gradient[codes] = np.concatenate([as_reported(model, moves), roots], axis=-1)
     stderr = standard_error(model, gradient)
     return GroupEffects(estimate, stderr, estimate - reach * stderr, estimate + reach * stderr)

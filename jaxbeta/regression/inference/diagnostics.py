@@ -19,8 +19,8 @@ from jaxbeta.regression.inference.prediction import Predicted, prediction
 from jaxbeta.regression.inference.scores import log_terms
 from jaxbeta.regression.model.links import LINKS
 from jaxbeta.regression.model.predictors import Predictors, shifted
-from jaxbeta.regression.model.rows import placement_layout
-from jaxbeta.regression.model.shapes import in_placement
+from jaxbeta.regression.model.rows import location_layout
+from jaxbeta.regression.model.shapes import in_location_and_concentration
 from jaxbeta.regression.problem import Covariates
 from jaxbeta.runtime.arrays import Flags, Floats
 from jaxbeta.runtime.host import host_scope
@@ -133,7 +133,7 @@ def leverage(model: FittedRegression) -> np.ndarray:
     if problem.grouping is None or not model.groups_vary:
         return np.sum(basis**2, axis=1)
     codes, of_effects = problem.grouping
-    loadings = of_effects @ factor_of(model.spread) * np.sqrt(weights)[:, None]
+    loadings = of_effects @ factor_of(model.sd_cor) * np.sqrt(weights)[:, None]
     left = basis - _taken_by_groups(basis, loadings, codes)
     return np.sum(basis @ np.linalg.inv(basis.T @ left) * left, axis=1)
 
@@ -154,8 +154,10 @@ def _information_on_logit(model: FittedRegression) -> Floats:
     laws = np.asarray(alpha), np.asarray(beta), gamma, delta
     gradient, hessian = row_derivatives(family, laws, anywhere, 0.0)
     expected = Derivatives(0 * gradient, hessian)
-    place = placement_layout(family)["location"].start
-    return -in_placement(family, model.problem.linking.target, laws, expected).hessian[place, place]
+    place = location_layout(family)["location"].start
+    return -in_location_and_concentration(
+        family, model.problem.linking.target, laws, expected
+    ).hessian[place, place]
 
 
 def pseudo_r2(model: FittedRegression) -> float:

@@ -24,7 +24,7 @@ def concentration_p_value(model: FittedRegression) -> float:
         return math.nan
     design, weights = model.problem.predictors["location"].design, model.problem.weights
     added = design[:, np.ptp(design, axis=0) > 0]
-    has_error = not np.isnan(np.diag(model.model_cov)[model.listing["concentration"]]).any()
+    has_error = not np.isnan(np.diag(model.model_cov)[model.reported["concentration"]]).any()
     if not (
         has_constant_concentration(model) and has_error and 0 < added.shape[1] <= _MOST_COLUMNS
     ):
@@ -41,4 +41,4 @@ def concentration_p_value(model: FittedRegression) -> float:
     sizes, axes = np.linalg.eigh(variance)
     kept = sizes > 1e-10 * abs(sizes).max()
     statistic = np.sum((weights @ scores @ axes)[kept] ** 2 / sizes[kept])
-    return float(model.rule.p_value(statistic, int(kept.sum())))
+    return float(model.reference.p_value(statistic, int(kept.sum())))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxbeta.fitting.eager import sharing_code
 from jaxbeta.fitting.inference.fitted import FittedModel
 from jaxbeta.fitting.inference.laws import FittedLaws
-from jaxbeta.fitting.inference.significance import Rule
+from jaxbeta.fitting.inference.significance import Reference
 from jaxbeta.fitting.inputs.observations import MASSES
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.estimate import Estimate
@@ -25,7 +25,7 @@ from jaxbeta.regression.inference.prediction import Predicted, PredictedRows
 from jaxbeta.regression.inference.sandwich import Sampling, Sandwich
 from jaxbeta.regression.model.predictors import (
     PREDICTORS,
-    SPREAD,
+    SD_COR,
     Predictors,
     linear_values,
     shifted,
@@ -40,7 +40,7 @@ class FittedRegression(FittedModel):
     """One ``Regression``, with its data.
 
     Parameters come in two orders. ``vector`` and the problem's box have ``layout``. ``names`` and
-    ``cov`` have ``listing``, which lacks what the family lacks, and adds any constant masses.
+    ``cov`` have ``reported``, which lacks what the family lacks, and adds any constant masses.
     """
 
     sandwich: Sandwich | None = None
@@ -63,13 +63,13 @@ class FittedRegression(FittedModel):
         return self.parameters.names_in(*PREDICTORS)
 
     @cached_property
-    def rule(self) -> Rule:
+    def reference(self) -> Reference:
         """A regression with a prior is meant for few rows, so it allows for them."""
         problem = self.searched
         if problem.prior is None:
-            return Rule()
+            return Reference()
         total = 0 if self.sampling.by_weight else float(problem.weights.sum())
-        return Rule(max(total, len(problem.weights)), int(np.sum(~problem.box.fixed)))
+        return Reference(max(total, len(problem.weights)), int(np.sum(~problem.box.fixed)))
 
     @property
     def is_searched(self) -> Flags:
@@ -77,8 +77,8 @@ class FittedRegression(FittedModel):
         return self.problem.observed.outcome().between | (not self.scale.masses)
 
     @cached_property
-    def listing(self) -> Layout:
-        return Layout.of({group: len(names) for group, names in self.names_by_group.items()})
+    def reported(self) -> Layout:
+        return Layout.of({block: len(names) for block, names in self.names_by_block.items()})
 
     @cached_property
     def shared(self) -> list[str]:
@@ -95,9 +95,9 @@ class FittedRegression(FittedModel):
         return (self.sandwich and self.sandwich.sampling) or Sampling()
 
     @property
-    def spread(self) -> np.ndarray:
+    def sd_cor(self) -> np.ndarray:
         """Their standard deviations, and any correlation."""
-        return self.vector[self.layout.index(*SPREAD)]
+        return self.vector[self.layout.index(*SD_COR)]
 
     @property
     def groups_vary(self) -> bool:
@@ -125,7 +125,7 @@ class FittedRegression(FittedModel):
             posteriors = self.posteriors
         elif is_needed.any():
             posteriors = self._posteriors_in(self.evaluated.take(is_needed))
-        return RowEffects.of(grouping, posteriors, self.spread)
+        return RowEffects.of(grouping, posteriors, self.sd_cor)
 
     def _posteriors_in(self, problem: RegressionProblem) -> Posteriors:
         assert self.problem.grouping is not None
@@ -189,7 +189,7 @@ class FittedRegression(FittedModel):
             return self.unit_laws
         codes, design = self.searched.grouping
         deviates = generator.normal(size=(codes.max() + 1, design.shape[1]))
-        effects = deviates @ factor_of(self.spread).T
+        effects = deviates @ factor_of(self.sd_cor).T
         return self.unit_laws_at(
             shifted(self.searched.predictors, np.sum(design * effects[codes], 1))
         )

@@ -86,11 +86,11 @@ def _in_gamma_and_delta(
 
 def _inverse_information(model: FittedRegression) -> np.ndarray:
     """In the model's layout. On a cliff the map has no error, but still moves the rest."""
-    order, listed = model.parameters.order, model.listing.places(*model.parameters.names)
+    order, listed = model.parameters.order, model.reported.places(*model.parameters.names)
     inverse = np.zeros((model.layout.size,) * 2)
     inverse[np.ix_(order, order)] = model.model_cov[np.ix_(listed, listed)]
     lacks_errors = np.isnan(np.diag(inverse)) & ~model.problem.box.fixed
-    lacks_errors[model.problem.rows.layout.size :] = False  # a spread on its boundary is held
+    lacks_errors[model.problem.rows.layout.size :] = False  # an sd or cor on its boundary is held
     if model.converged and lacks_errors.any() and not model.binomial_rows.all():
         refitted = settled(model.searched, solve(model.searched, start=model.vector))
         inverse = np.asarray(refitted.covariance)
@@ -98,9 +98,9 @@ def _inverse_information(model: FittedRegression) -> np.ndarray:
 
 
 def influences(model: FittedRegression) -> np.ndarray:
-    """How far a unit of each row's weight moves each estimate, in the model's listing."""
-    listing = model.listing
-    listed = np.zeros((len(model.problem.weights), listing.size))
+    """How far a unit of each row's weight moves each estimate, in the model's reported."""
+    reported = model.reported
+    listed = np.zeros((len(model.problem.weights), reported.size))
     if (posteriors := model.posteriors) is None:
         rows = RowDerivatives.of(model)
         layout, moves = rows.layout, rows.moves
@@ -110,12 +110,12 @@ def influences(model: FittedRegression) -> np.ndarray:
         moves = np.zeros((len(listed), layout.size))
         index = np.flatnonzero(model.is_searched)[groups.index]
         moves[index] = (of_groups / groups.totals(np.ones(1))[:, None])[groups.owners]
-    for group in layout.slices.keys() & listing.slices.keys():
-        listed[:, listing[group]] = moves[:, layout[group]]
+    for block in layout.slices.keys() & reported.slices.keys():
+        listed[:, reported[block]] = moves[:, layout[block]]
     if model.masses:
         outcome = model.problem.observed.outcome()
         at_ends = np.column_stack([outcome.zero, outcome.one])
-        listed[:, listing["masses"]] = (at_ends - model.masses) / model.n
+        listed[:, reported["masses"]] = (at_ends - model.masses) / model.n
     return listed
 
 
@@ -140,7 +140,7 @@ def with_sandwich(model: FittedRegression, sampling: Sampling) -> FittedRegressi
 def cooks_distance(model: FittedRegression) -> np.ndarray:
     """One Newton step of the fit without each row, and the fit itself where that is too little."""
     is_free = ~model.problem.box.fixed[model.layout["location"]]
-    listed, own = (each.places("location")[is_free] for each in (model.listing, model.layout))
+    listed, own = (each.places("location")[is_free] for each in (model.reported, model.layout))
     cov = model.model_cov[np.ix_(listed, listed)]
     if not is_free.any() or np.isnan(cov).any():
         return np.full(len(model.problem.weights), np.nan)

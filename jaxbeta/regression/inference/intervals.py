@@ -11,27 +11,27 @@ from jaxbeta.fitting.inference.intervals import IntervalMethod, check_method, in
 from jaxbeta.fitting.inference.profiles import HIGH, LOST, Interval, Profiler, outermost
 from jaxbeta.fitting.search.layout import MAP
 from jaxbeta.regression.inference.fitted import FittedRegression
-from jaxbeta.regression.model.predictors import SPREAD
+from jaxbeta.regression.model.predictors import SD_COR
 
 
 def regression_intervals(
     model: FittedRegression, level: float, method: IntervalMethod | None, draws: int, seed: int
 ) -> dict[str, Interval]:
-    """By default Wald's, but the profile for γ, δ and any spread, which are far from normal."""
+    """By default Wald's, but the profile for γ, δ, sd and cor, which are far from normal."""
     check_method(method or "wald", level)
     if model.sandwich and method not in (None, "wald"):
         raise ValueError(f"A sandwich has only Wald intervals. Ask the plain fit for {method!r}.")
     ends = intervals(model, level, method or "wald", draws, seed, _RegressionProfiler)
     if method is None and model.converged and not model.sandwich:
-        skewed = model.parameters.names_in(*SPREAD, *MAP)
+        skewed = model.parameters.names_in(*SD_COR, *MAP)
         ends |= _RegressionProfiler(model, level).intervals(skewed)
     return ends
 
 
 class _RegressionProfiler(Profiler[FittedRegression]):
     def end(self, name: str, side: int) -> float:
-        if name in self.model.parameters.names_in(*SPREAD):
-            return self._end_of_spread(name, side)
+        if name in self.model.parameters.names_in(*SD_COR):
+            return self._end_of_sd_cor(name, side)
         if name in self.model.coefficients:
             value = self.model.params[name]
             return _walk_out(partial(self._margin, name), value, side * self._stride(name))
@@ -49,7 +49,7 @@ class _RegressionProfiler(Profiler[FittedRegression]):
         unit_step = np.eye(model.layout.size)[model.parameters.places[name]]
         return 0.1 / float(model.problem.rows.movement(unit_step).max())
 
-    def _end_of_spread(self, name: str, side: int) -> float:
+    def _end_of_sd_cor(self, name: str, side: int) -> float:
         """Its refits are dear, and its profile has one peak, so it gets few steps."""
         model, margin = self.model, cache(partial(self._margin, name))
         value, error = model.params[name], model.stderr[name]

@@ -9,7 +9,7 @@ from jaxbeta.regression.groups.nesting import why_not_nested
 from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.inference.wald import Restrictions
 from jaxbeta.regression.model.ends import offset_of_absent
-from jaxbeta.regression.model.predictors import SPREAD, Linear, Predictors, linear_values
+from jaxbeta.regression.model.predictors import SD_COR, Linear, Predictors, linear_values
 
 
 def restrictions(larger: FittedRegression, smaller: FittedRegression) -> Restrictions:
@@ -18,7 +18,7 @@ def restrictions(larger: FittedRegression, smaller: FittedRegression) -> Restric
     wholes, parts = _free_predictors(larger), _free_predictors(smaller)
     if larger.problem.linking.ends and smaller.scale.masses:
         parts |= _as_intercepts(smaller.scale.masses, len(smaller.problem.weights))
-    listed = sorted(wholes, key=lambda name: larger.listing[name].start)
+    listed = sorted(wholes, key=lambda name: larger.reported[name].start)
     blocks = [_restricted(wholes[name], parts[name]) for name in listed]
     big, small = larger.problem.map_box, smaller.problem.map_box
     newly_fixed = small.fixed & ~big.fixed
@@ -26,10 +26,10 @@ def restrictions(larger: FittedRegression, smaller: FittedRegression) -> Restric
     blocks.append(Restrictions(of_map, np.asarray(small.lower[newly_fixed])))
 
     # The blocks' columns are the free parameters, in the order of the names.
-    is_spread = np.isin(list(larger.parameters.places), larger.parameters.names_in(*SPREAD))
+    is_spread = np.isin(list(larger.parameters.places), larger.parameters.names_in(*SD_COR))
     free = np.flatnonzero(~larger.problem.box.fixed[larger.parameters.order] & ~is_spread)
     values = np.concatenate([block.values for block in blocks])
-    matrix = np.zeros((len(values), larger.listing.size))
+    matrix = np.zeros((len(values), larger.reported.size))
     matrix[:, free] = linalg.block_diag(*(block.matrix for block in blocks))
     return Restrictions(matrix, values)
 

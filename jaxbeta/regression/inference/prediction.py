@@ -15,7 +15,7 @@ from jaxbeta.messages import counted, warn
 from jaxbeta.regression.model.ends import Predictor, log_shares
 from jaxbeta.regression.model.links import LINKS
 from jaxbeta.regression.model.predictors import Linking
-from jaxbeta.regression.model.shapes import Placement
+from jaxbeta.regression.model.shapes import LocationConcentration
 from jaxbeta.runtime.arrays import Floats
 from jaxbeta.runtime.host import host_scope
 
@@ -89,7 +89,7 @@ class PredictedRows(NamedTuple):
     def laws(self) -> FittedLaws:
         gamma, delta = self.shared["gamma"], self.shared["delta"]
         logit = np.clip(self.logit, -self.farthest, self.farthest)
-        at = Placement(logit, self.linear["concentration"], gamma, delta)
+        at = LocationConcentration(logit, self.linear["concentration"], gamma, delta)
         parameters = at.parameters(self.family, self.linking.target)
         unit = FittedLaws(self.family, parameters[: len(self.family.parameters)])
         return unit.on_scale(self.bounds, self.masses)

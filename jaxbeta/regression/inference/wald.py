@@ -14,7 +14,7 @@ from jaxbeta.regression.formula.model_formula import ModelFormula, titled, untit
 from jaxbeta.regression.formula.quoting import spelled
 from jaxbeta.regression.formula.syntax import Terms, is_one_term
 from jaxbeta.regression.inference.fitted import FittedRegression
-from jaxbeta.regression.model.predictors import SPREAD
+from jaxbeta.regression.model.predictors import SD_COR
 
 
 class Wald(NamedTuple):
@@ -26,7 +26,7 @@ class Wald(NamedTuple):
 
 
 class Restrictions(NamedTuple):
-    """That ``matrix`` times the parameters, in the model's listing, equals ``values``."""
+    """That ``matrix`` times the parameters, in the model's reported, equals ``values``."""
 
     matrix: np.ndarray
     values: np.ndarray
@@ -50,7 +50,7 @@ def wald_test(model: FittedRegression, restrictions: Restrictions) -> Wald:
         )
         return Wald(math.nan, df, math.nan)
     statistic = float(np.sum((misses / errors @ axes) ** 2 / sizes))
-    return Wald(statistic, df, float(model.rule.p_value(statistic, df)))
+    return Wald(statistic, df, float(model.reference.p_value(statistic, df)))
 
 
 def z_values(model: FittedRegression) -> dict[str, float]:
@@ -58,7 +58,7 @@ def z_values(model: FittedRegression) -> dict[str, float]:
 
 
 def p_values(model: FittedRegression) -> dict[str, float]:
-    return {name: float(model.rule.p_value(z * z)) for name, z in z_values(model).items()}
+    return {name: float(model.reference.p_value(z * z)) for name, z in z_values(model).items()}
 
 
 @one_thread_at_a_time()
@@ -84,7 +84,7 @@ def _coefficients_meant(model: FittedRegression, formula: ModelFormula, name: ob
     """A term of a later part is named as its coefficients are, as in "log_concentration[g]"."""
     if isinstance(name, str) and name in model.coefficients:
         return [name]
-    if name in model.parameters.names_in(*SPREAD):
+    if name in model.parameters.names_in(*SD_COR):
         raise ValueError(f"{name} has no Wald test. Use lr_test against a model without it.")
     if name in model.shared:
         raise ValueError(f"{name} has no null value of 0. Use lr_test against a smaller model.")

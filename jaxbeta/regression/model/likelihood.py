@@ -11,7 +11,7 @@ from jaxbeta.fitting.likelihoods.prior import Prior
 from jaxbeta.fitting.likelihoods.rowwise import RowwiseLikelihood, values_at
 from jaxbeta.fitting.search.chart import Chart
 from jaxbeta.fitting.search.expansion import Expansion, Packed
-from jaxbeta.fitting.search.layout import MAP, Box, Group
+from jaxbeta.fitting.search.layout import MAP, Block, Box
 from jaxbeta.fitting.search.protocol import Detail, Margins, Screened
 from jaxbeta.law import IDENTITY
 from jaxbeta.regression.model.coreset import sampled
@@ -49,7 +49,7 @@ class RegressionLikelihood(RowwiseLikelihood[Rows]):
     origin: Floats
     basis: Floats  # NaN if a design's columns are collinear
     projection: Floats
-    summary: tuple[Rows, Floats] | None = None  # a weighted sample, if there are many rows
+    coreset: tuple[Rows, Floats] | None = None  # a weighted sample, if there are many rows
 
     is_one_law = False
 
@@ -81,38 +81,38 @@ class RegressionLikelihood(RowwiseLikelihood[Rows]):
         size = max(_FEWEST_SAMPLED, _SAMPLED_PER_PARAMETER * layout.size)
         if not samples or rows.family.degree == 1 or len(weights) < _ROWS_PER_SAMPLED * size:
             return whole
-        return dataclasses.replace(whole, summary=sampled(rows, weights, whole.start(), size))
+        return dataclasses.replace(whole, coreset=sampled(rows, weights, whole.start(), size))
 
     @property
     def is_long(self) -> bool:
-        return self.summary is not None
+        return self.coreset is not None
 
     @property
     def margins(self) -> Margins:
-        if self.summary is None:
+        if self.coreset is None:
             return super().margins
         total = self.weights.sum()
-        return Margins(summary=2 + 0.3 * total / len(self.summary[1]), sharp=5.0)
+        return Margins(coreset=2 + 0.3 * total / len(self.coreset[1]), sharp=5.0)
 
     def value_of_data(
         self, position: Floats, stiffness: Floats | float, detail: Integer | int
     ) -> Floats:
         on_all = partial(values_at, position[None], self.rows, self.weights, stiffness)
-        if self.summary is None:
+        if self.coreset is None:
             return on_all()[0]
-        on_sample = partial(values_at, position[None], *self.summary, stiffness)
-        return cond(detail == int(Detail.SUMMARY), on_sample, on_all)[0]
+        on_sample = partial(values_at, position[None], *self.coreset, stiffness)
+        return cond(detail == int(Detail.CORESET), on_sample, on_all)[0]
 
     def expand_data(
         self, position: Floats, chart: Chart, stiffness: Floats | float, detail: Integer | int
     ) -> Expansion:
         on_all = partial(self.expansion_on, self.rows, self.weights, position, chart, stiffness)
-        if self.summary is None:
+        if self.coreset is None:
             return on_all()
-        on_sample = partial(self.expansion_on, *self.summary, position, chart, stiffness)
-        is_summary = detail == int(Detail.SUMMARY)
+        on_sample = partial(self.expansion_on, *self.coreset, position, chart, stiffness)
+        is_coreset = detail == int(Detail.CORESET)
         return cond(
-            is_summary, lambda: Packed.of(on_sample()), lambda: Packed.of(on_all())
+            is_coreset, lambda: Packed.of(on_sample()), lambda: Packed.of(on_all())
         ).unpacked()
 
     def natural(self, parameters: Floats) -> tuple[Floats, Floats]:
@@ -130,7 +130,7 @@ class RegressionLikelihood(RowwiseLikelihood[Rows]):
         # Extreme responses are drawn in, for this guess only, so that they do not dominate it.
         linked = link.forward(0.9 * y + 0.1 * xp.average(y, weights=inner))
         informing = self.weights if linking.sees_ends("location") else inner
-        guesses: dict[Group, Floats] = {"location": _nearest(location, informing, linked)}
+        guesses: dict[Block, Floats] = {"location": _nearest(location, informing, linked)}
 
         linear = matmul(location.design, guesses["location"]) + location.offset
         mean = 1 / (1 + xp.exp(-link.logit(linear).value))
@@ -155,7 +155,7 @@ class RegressionLikelihood(RowwiseLikelihood[Rows]):
         In the log s of that scale it is close to n s / 2 − C eˢ. Its values f₀ and f₁ at s = 0 and
         1 give C = (n / 2 + f₀ − f₁) / (e − 1), and the third probe is at the peak, log(n / 2C).
         """
-        rows, weights = self.summary or self._thinned()
+        rows, weights = self.coreset or self._thinned()
         half = (weights * rows.observed.outcome().between).sum() / 2
 
         layout, coefficients = self.layout, parameters[self.layout.others]

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Literal, NamedTuple, TypeAlias
 
 from jaxbeta.fitting.likelihoods.parameters import POSITIVE, Parameters
-from jaxbeta.fitting.search.layout import MAP, Group, Layout
+from jaxbeta.fitting.search.layout import MAP, Block, Layout
 from jaxbeta.law import Family
 from jaxbeta.regression.model.ends import Ends, Predictor
 from jaxbeta.regression.model.links import LinkName
@@ -15,12 +15,12 @@ from jaxbeta.runtime.arrays import Floats, matmul
 Part: TypeAlias = Literal[Predictor, "effects"]
 
 # The standard deviations of any random effects, and their correlation.
-SPREAD: tuple[Group, ...] = ("sd", "cor")
+SD_COR: tuple[Block, ...] = ("sd", "cor")
 
 # The order in which a result lists the predictors' coefficients, and stores their designs.
 PREDICTORS: tuple[Predictor, ...] = ("location", "concentration", "zero", "one")
-# The order of the groups in the vector that is searched. A regression is the same in any order.
-_ORDER: tuple[Group, ...] = (*PREDICTORS, *MAP)
+# The order of the blocks in the vector that is searched. A regression is the same in any order.
+_ORDER: tuple[Block, ...] = (*PREDICTORS, *MAP)
 
 
 class Linear(NamedTuple):
@@ -53,15 +53,15 @@ def layout_of(predictors: Predictors) -> Layout:
     sizes = dict(MAP)
     for name, (design, _) in predictors.items():
         sizes[name] = design.shape[-1]
-    return Layout.of({group: sizes[group] for group in _ORDER if group in sizes})
+    return Layout.of({block: sizes[block] for block in _ORDER if block in sizes})
 
 
-def with_spread(layout: Layout, effects: int) -> Layout:
-    """The spread of random effects comes last, so that the rest keep their places."""
+def with_sd_cor(layout: Layout, effects: int) -> Layout:
+    """Those of the random effects come last, so that the rest keep their places."""
     return Layout.of(dict(layout.sizes) | {"sd": effects, "cor": effects - 1})
 
 
-def parameters_of(family: Family, layout: Layout, names: Mapping[Group, list[str]]) -> Parameters:
+def parameters_of(family: Family, layout: Layout, names: Mapping[Block, list[str]]) -> Parameters:
     return Parameters.of(family, layout, names, {"sd": POSITIVE, "cor": (-1, 1)})
 
 

@@ -24,7 +24,11 @@ from jaxbeta.regression.model.predictors import (
     linear_values,
     shifted,
 )
-from jaxbeta.regression.model.shapes import Placement, RowLaws, in_placement
+from jaxbeta.regression.model.shapes import (
+    LocationConcentration,
+    RowLaws,
+    in_location_and_concentration,
+)
 from jaxbeta.runtime.arrays import Floats, Integers, xp
 from jaxbeta.runtime.trees import Tree
 
@@ -68,7 +72,7 @@ class Rows:
         designs = dict.fromkeys(MAP, ones)
         for name, (design, _) in self.predictors.items():
             designs[name] = design
-        return [designs[group] for group in self.row_layout.slices]
+        return [designs[block] for block in self.row_layout.slices]
 
     def take(self, index: Integers) -> "Rows":
         return jax.tree.map(lambda leaf: leaf[index], self)
@@ -108,8 +112,8 @@ class Rows:
         layout, linear = self.layout, linear_values(self.predictors, parameters)
         logit = LINKS[self.linking.link].logit(linear["location"])
         gamma, delta = parameters[..., layout["gamma"]], parameters[..., layout["delta"]]
-        placement = Placement(logit.value, linear["concentration"], gamma, delta)
-        laws = placement.parameters(self.family, self.linking.target)
+        located = LocationConcentration(logit.value, linear["concentration"], gamma, delta)
+        laws = located.parameters(self.family, self.linking.target)
         return _Evaluated(linear, logit, laws, self._at_ends(self.observed, 0.5))
 
     def _at_ends(self, by_row: Tree, value: float) -> Tree:
@@ -127,9 +131,11 @@ class Rows:
         return RowTerms(terms.value + share, terms.log_likelihood + share, terms.log_slope)
 
     def _derivatives(self, at: _Evaluated, stiffness: Floats | float) -> Derivatives:
-        whole, own = self.row_layout, placement_layout(self.family)
+        whole, own = self.row_layout, location_layout(self.family)
         in_shapes = row_derivatives(self.family, at.laws, at.observed, stiffness)
-        between = in_placement(self.family, self.linking.target, at.laws, in_shapes)
+        between = in_location_and_concentration(
+            self.family, self.linking.target, at.laws, in_shapes
+        )
         if not LINKS[self.linking.link].is_logit:
             between = _through_link(between, own, at.logit)
         between = _embedded(self._at_ends(between, 0), own, whole)
@@ -140,8 +146,8 @@ class Rows:
         return Derivatives(between.gradient + of_ends.gradient, between.hessian + of_ends.hessian)
 
 
-def placement_layout(family: Family) -> Layout:
-    """That of the derivatives that ``in_placement`` gives."""
+def location_layout(family: Family) -> Layout:
+    """That of the derivatives that ``in_location_and_concentration`` gives."""
     layout = Layout.of({"location": 1, "concentration": 1, **MAP})
     return layout if family.degree > 1 else layout.without(*MAP)
 

@@ -28,8 +28,8 @@ _ORDERS = (0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)  # of derivatives in α
 RowLaws: TypeAlias = tuple[Floats, Floats, Floats | float, Floats | float]
 
 
-class Placement(NamedTuple):
-    """Where each row's law stands."""
+class LocationConcentration(NamedTuple):
+    """Each row's law, as a regression sets it."""
 
     location: Floats  # the logit of the target
     concentration: Floats  # log(α + β)
@@ -50,17 +50,17 @@ class Placement(NamedTuple):
 
 
 @jit_with_static(0, 1)
-def _located(family: Family, target: Target, at: Placement) -> Array:
+def _located(family: Family, target: Target, at: LocationConcentration) -> Array:
     template = family.law(1.0, 1.0, at.gamma, at.delta)
     location = Point.from_logit(jnp.asarray(at.location))
     law = LOCATORS[target](template, location, jnp.exp(at.concentration))
     return jnp.stack([law.alpha, law.beta])
 
 
-def in_placement(
+def in_location_and_concentration(
     family: Family, target: Target, laws: RowLaws, in_shapes: Derivatives
 ) -> Derivatives:
-    """The same derivatives, with the placement's first two numbers in place of α and β.
+    """The same derivatives, with the location and the concentration in place of α and β.
 
     Those are t, the logit of the target, and s = log η with η = α + β. Both are known as functions
     of α, β and the end slopes m, so this inverts a chain rule. From dα + dβ = η ds and

@@ -78,7 +78,7 @@ class Observed(abc.ABC):
         return self.terms(law)[0]
 
     def derivatives(self, law: Law, stiffness: Floats | float) -> Derivatives:
-        """Those of the terms. A kind that has exact values must subtract the wall's."""
+        """Those of the terms. A kind that has exact values must subtract the barrier's."""
         return by_autodiff(lambda law: self.terms(law)[0], law)
 
     @abc.abstractmethod

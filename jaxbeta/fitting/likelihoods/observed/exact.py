@@ -11,7 +11,7 @@ from jaxbeta.densities import log_density
 from jaxbeta.fitting.likelihoods.derivatives import Derivatives, map_entries, of_exact
 from jaxbeta.fitting.likelihoods.observed import Observed, Outcome
 from jaxbeta.fitting.search.protocol import Span
-from jaxbeta.fitting.search.spikes import wall_depth
+from jaxbeta.fitting.search.spikes import barrier_depth
 from jaxbeta.law import Law
 from jaxbeta.numerics.elementary import log
 from jaxbeta.numerics.point import Point
@@ -74,5 +74,5 @@ def at_point(law: Law, point: Point, slope: Array, stiffness: Floats | float) ->
     of_map = None
     if law.family.degree > 1:
         slope = stored(slope)
-        of_map = map_entries(law, point, slope, wall_depth(log(slope), law.cubic), stiffness)
+        of_map = map_entries(law, point, slope, barrier_depth(log(slope), law.cubic), stiffness)
     return of_exact(law, point, (0, 0), of_map)

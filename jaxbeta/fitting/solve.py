@@ -8,13 +8,13 @@ from jaxbeta.fitting.search.climb import Optimizer
 from jaxbeta.fitting.search.estimate import Estimate, conclude
 from jaxbeta.fitting.search.newton import NEWTON, includes_newton
 from jaxbeta.fitting.search.protocol import Likelihood
-from jaxbeta.fitting.search.stages import Winner, search
+from jaxbeta.fitting.search.stages import Best, search
 from jaxbeta.law import Family
 from jaxbeta.runtime.arrays import Flag, Flags, Floats, xp
 from jaxbeta.runtime.budget import CPU, Budget, budget_of, with_budget
 from jaxbeta.runtime.chunks import even_size, in_chunks
 from jaxbeta.runtime.fusion import steady_sum
-from jaxbeta.runtime.queue import Alone, Lanes, Runner
+from jaxbeta.runtime.queue import Runner, Serial, WorkQueue
 
 _SECONDS_PER_TERM = {1: 1e-7, 2: 2e-6, 3: 3.9e-6}  # by degree
 _FEWEST_TERMS = 256  # a shorter row takes no less time
@@ -36,7 +36,7 @@ def estimate(
     runner: Runner | None = None,
 ) -> Estimate:
     """Fit one data set. Unless it ``explores``, this is only a climb from ``start``, if not NaN."""
-    runner = runner or Alone()
+    runner = runner or Serial()
     likelihood, start, scale = runner.each(partial(_prepare, optimizer), problem, start)
     winner = search(likelihood, optimizer, start, explores, runner)
     return runner.each(_finish, likelihood, scale, winner)
@@ -51,12 +51,12 @@ def estimate_rows(
 
     def of_rows(budget: Budget | None, rows: tuple[Problem, Floats, Flags]) -> Estimate:
         problem, start, explores = rows
-        return estimate(problem, optimizer, start, explores, Lanes(budget, _WIDTH * terms))
+        return estimate(problem, optimizer, start, explores, WorkQueue(budget, _WIDTH * terms))
 
     def within(budget: Budget) -> Estimate:
         return in_chunks(partial(of_rows, budget), rows, even_size(count, budget.chunk(terms)))
 
-    if count <= CPU.chunk(terms):  # only the lanes then depend on the platform
+    if count <= CPU.chunk(terms):  # only the slots then depend on the platform
         return of_rows(budget_of(platform), rows)
     return with_budget(within, count * terms, budget_of(platform))
 
@@ -79,7 +79,7 @@ def _prepare(optimizer: Optimizer, problem: Problem, start: Floats) -> _Prepared
     return _Prepared(likelihood, likelihood.box.clip(start), scale)
 
 
-def _finish(likelihood: Likelihood, scale: Floats, winner: Winner) -> Estimate:
+def _finish(likelihood: Likelihood, scale: Floats, winner: Best) -> Estimate:
     scaled = conclude(likelihood, winner)
     return scaled._replace(
         log_likelihood=scaled.log_likelihood / scale,

@@ -6,13 +6,13 @@ from jax import Array, lax
 from jaxbeta.cubic import Cubic
 from jaxbeta.law import Law
 from jaxbeta.numerics.elementary import log
-from jaxbeta.numerics.panels import Route, Singularity
+from jaxbeta.numerics.panels import Domain, Singularity
 from jaxbeta.numerics.point import Point, logit_limit
 from jaxbeta.runtime.fusion import stored
 
 
-def over_mass(law: Law, *others: Singularity) -> Route:
-    """The route over all but a rounding error of the mass, past the law's own flat points."""
+def over_mass(law: Law, *others: Singularity) -> Domain:
+    """The domain over all but a rounding error of the mass, past the law's own flat points."""
     law = lax.stop_gradient(law)
     a, b = law.alpha, law.beta
     bulk, variance = jnp.log((a + 1) / (b + 1)), 1 / (a + 1) + 1 / (b + 1)
@@ -25,7 +25,7 @@ def over_mass(law: Law, *others: Singularity) -> Route:
     # were tuned with the peak's clearance, for the fewest panels.
     peak = Singularity(bulk + 1.4 * (1 / (a + 1) - 1 / (b + 1)), 2 * jnp.sqrt(variance))
     own = [] if law.is_plain else [_at_odds(odds) for odds in _flat_odds(law.cubic)]
-    return Route(bulk - before, bulk + after, peak, (*own, *others))
+    return Domain(bulk - before, bulk + after, peak, (*own, *others))
 
 
 def branch_points(

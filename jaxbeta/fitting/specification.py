@@ -1,4 +1,4 @@
-"""The steps that the entry points share."""
+"""What is to be fitted, checked; and the steps that the functions of one data set share."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -27,7 +27,7 @@ from jaxbeta.runtime.host import host_scope
 from jaxbeta.runtime.progress import working
 
 
-class Model(NamedTuple):
+class Specification(NamedTuple):
     """The options that say what is fitted, checked."""
 
     family: Family
@@ -35,7 +35,7 @@ class Model(NamedTuple):
     prior: Prior | None
 
     @classmethod
-    def of(cls, family: FamilyLike, fixed: Fixed, prior: PriorLike) -> "Model":
+    def of(cls, family: FamilyLike, fixed: Fixed, prior: PriorLike) -> "Specification":
         chosen = family_named(family)
         return cls(chosen, checked_fixed(fixed, chosen), constant_prior(prior, chosen))
 

@@ -16,10 +16,10 @@ from scipy import special
 from jaxbeta.bayes.quadrature.map_region import least_allowed
 from jaxbeta.bayes.quadrature.shapes import PRIOR_DEVIATION, PRIOR_MEAN, Conditional, travel
 from jaxbeta.cubic import Cubic, least_slope
-from jaxbeta.fitting.likelihoods.coreset import summarised
+from jaxbeta.fitting.likelihoods.coreset import coreset_of
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.problem import Problem
-from jaxbeta.fitting.likelihoods.statistics import Sample, pass_over
+from jaxbeta.fitting.likelihoods.statistics import Sample, statistics_of
 from jaxbeta.fitting.search.layout import Box
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.numerics.quantiles import Ranked
@@ -52,14 +52,14 @@ class _Origin(NamedTuple):
         return self.z + self.drift * travel(np.exp(step_in_s), self.information)
 
 
-class Resemblance(NamedTuple):
+class ImputedCoordinates(NamedTuple):
     problem: Problem
-    summary: Sample
+    coreset: Sample
 
     @classmethod
-    def of(cls, problem: Problem, logits: np.ndarray) -> "Resemblance":
+    def of(cls, problem: Problem, logits: np.ndarray) -> "ImputedCoordinates":
         ranked = Ranked.of(logits, np.ones(len(logits)))
-        return cls(problem, Sample.of(*summarised(ranked, _BINS)))
+        return cls(problem, Sample.of(*coreset_of(ranked, _BINS)))
 
     def laws_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows (α, β, γ, δ), and the prior's log-density, up to ``log_prior_mass``."""
@@ -96,7 +96,7 @@ class Resemblance(NamedTuple):
     def _origins(self, maps: np.ndarray) -> _Origin:
         problem = self.problem
         weight, box = max(problem.weights.sum(), _LEAST_WEIGHT), problem.box.part(ONE_LAW["shapes"])
-        kernel = partial(_peaks, problem.family, self.summary, float(weight), box)
+        kernel = partial(_peaks, problem.family, self.coreset, float(weight), box)
         return _Origin(*np.asarray(at_fixed_size(kernel, tuple(maps.T), KERNEL_SIZE)))
 
 
@@ -105,7 +105,9 @@ def _peaks(family: Family, sample: Sample, n: float, box: Box, maps: tuple[Array
     """The fields of an ``_Origin``, at each map."""
 
     def at(cubic: Cubic) -> Array:
-        given = Conditional.of(family, jnp.asarray(n), box, cubic, pass_over(family, sample, cubic))
+        given = Conditional.of(
+            family, jnp.asarray(n), box, cubic, statistics_of(family, sample, cubic)
+        )
         alpha, beta = given.peak
         z, s = jnp.log(alpha / beta), jnp.log(alpha + beta)
         return jnp.stack([z, s, given.deviations[1], given.drift, alpha * beta / (alpha + beta)])
