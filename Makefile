@@ -8,7 +8,7 @@ ON_NEWEST = VENV=$(VENV)-newest PYTHON=$(lastword $(PYTHON) $(sort $(PYENV_PYTHO
 # Most of the slow suite's time is LLVM's. The package's own large programs set their own level.
 QUICK_XLA ?= --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1
 
-.PHONY: demo test test-slow test-laws test-newest test-floors test-gpu test-gpu-commands
+.PHONY: demo test test-slow test-exhaustive test-newest test-floors test-gpu test-gpu-commands
 .PHONY: lint bench notebooks check-install
 
 demo: $(VENV)/demo.stamp
@@ -21,7 +21,7 @@ test-slow: $(VENV)/dev.stamp
 	XLA_FLAGS="$(QUICK_XLA)" $(PYTEST) -m "slow and not exhaustive"
 
 # All that CI leaves out, which includes each suite on the JAX that CI does not give it.
-test-laws: $(VENV)/dev.stamp
+test-exhaustive: $(VENV)/dev.stamp
 	$(PYTEST) -m "exhaustive or not slow"
 	$(MAKE) $(ON_NEWEST) QUICK_XLA= test-slow
 
@@ -40,9 +40,9 @@ test-gpu:
 test-floors:
 	$(MAKE) VENV=$(VENV)-floors CONSTRAINTS="-c .ci/floors.txt" $(VENV)-floors/dev.stamp
 	$(subst $(VENV)/,$(VENV)-floors/,$(PYTEST)) -m "not slow" tests/test_cubic.py \
-		tests/stored tests/regression/test_frames.py tests/regression/test_reading_a_fit.py \
+		tests/storage tests/regression/test_frames.py tests/regression/test_reading_a_fit.py \
 		tests/regression/test_formulas.py tests/regression/test_effects.py \
-		tests/distributions/test_sampling.py tests/test_docs.py tests/fitting/test_optimizers.py
+		tests/properties/test_sampling.py tests/test_docs.py tests/fitting/test_optimizers.py
 
 lint: $(VENV)/dev.stamp
 	$(BIN)/ruff check .

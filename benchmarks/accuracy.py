@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 import jaxbeta as jb
-from tests import oracle, reference, sweeps
+from references import in_mpmath, in_numpy, sweeps
 
 jax.config.update("jax_enable_x64", True)
 GRADIENT_CASES = {"float64": 60, "float32": 20}
@@ -55,7 +55,7 @@ def special_functions(dtype):
     )
     gradients = jax.jit(jax.vmap(jax.grad(lambda row: jb.special.log_betainc(*row))))(rows[:40])
     true = [
-        [oracle.derivative(sweeps.log_betainc, row, k) for k in range(3)]
+        [in_mpmath.derivative(sweeps.log_betainc, row, k) for k in range(3)]
         for row in rows[:40].tolist()
     ]
     show(f"log_betainc gradients, {dtype}", [sweeps.error(gradients, true)])
@@ -93,7 +93,7 @@ def divergences():
             return dist.kl_divergence(*laws)
 
         def truth(shift, names=names, pairs=pairs, step=step):
-            return np.array([reference.divergence(names, *pair + shift * step) for pair in pairs])
+            return np.array([in_numpy.divergence(names, *pair + shift * step) for pair in pairs])
 
         near, far = (truth(k * 5e-5) - truth(-k * 5e-5) for k in (1, 2))
         true = truth(0), (8 * near - far) / 6e-4

@@ -19,8 +19,8 @@ from numpyro.infer import MCMC, NUTS, Predictive, init_to_value
 from scipy import stats
 
 import jaxbeta as jb
-from tests import datasets
-from tests.sweeps import CLASSES
+from references import datasets
+from references.sweeps import CLASSES
 
 RECOMMENDED, UNIFORM = np.array([[4.0, 4.0], [2.0, 4.0]]), np.ones((2, 2))
 SITES = ("mean", "concentration", "gamma", "delta")

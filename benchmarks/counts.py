@@ -19,7 +19,7 @@ from scipy import special, stats
 import jaxbeta as jb
 from benchmarks.count_sets import count_sets
 from benchmarks.timing import race, seconds
-from tests import posteriors, reference
+from references import in_numpy, posteriors
 
 FAMILIES = ("beta", "scbeta")
 TRUTHS = {
@@ -39,7 +39,7 @@ def accuracy():
     """Units of 12 trials, for which the brute force needs no inner quadrature."""
     generator = np.random.default_rng(0)
     for units in (2, 30, 1000, 10_000):
-        rates = reference.forward(generator.beta(3, 9, units), 0.3, 0.7)
+        rates = in_numpy.forward(generator.beta(3, 9, units), 0.3, 0.7)
         successes, weights = np.unique(generator.binomial(12, rates), return_counts=True)
         rows, misses = np.c_[successes, 0 * successes + 12], []
         for family in ("beta", "qbeta", "sqbeta", "cbeta", "scbeta"):

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 import jaxbeta as jb
-from tests import datasets
+from references import datasets
 
 SIZES = {"bodyfat": 251, "hba1c": 349}
 METHODS = ("wald", "profile", "bootstrap")

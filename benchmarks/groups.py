@@ -21,7 +21,7 @@ from scipy import stats
 
 import jaxbeta as jb
 from benchmarks.timing import seconds
-from tests.dense import Dense, simulated
+from references.dense import Dense, simulated
 
 FAMILIES = "beta", "qbeta", "sqbeta", "cbeta", "scbeta"
 IN_R = """

@@ -14,7 +14,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 from benchmarks.timing import race
-from tests import datasets, reference
+from references import datasets, in_numpy
 
 FAMILIES, PRIORS = ("qbeta", "sqbeta", "cbeta", "scbeta"), (None, "weak")
 SETS = {30: 666, 250: 666, 5000: 222}  # of each kind, by length
@@ -28,7 +28,7 @@ def simulated(generator, index, length):
         parameters = *np.exp(generator.uniform(-0.7, 4, 2)), 1 / 2, 1 / 3
     else:
         parameters = *np.exp(generator.uniform(-0.5, 3.5, 2)), *generator.random(2)
-    x = reference.forward(generator.beta(*parameters[:2], length), *parameters[2:])
+    x = in_numpy.forward(generator.beta(*parameters[:2], length), *parameters[2:])
     return x.clip(1e-12, 1 - 1e-12)
 
 

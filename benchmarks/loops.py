@@ -56,7 +56,7 @@ def counted(family, x):
 
 if __name__ == "__main__":
     from benchmarks import columns
-    from tests import datasets
+    from references import datasets
 
     real, generator = list(columns.reference_columns().values()), np.random.default_rng(0)
     resampled = np.array([generator.choice(real[i % len(real)], 250) for i in range(400)])

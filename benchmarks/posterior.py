@@ -15,14 +15,14 @@ from scipy import stats
 
 import jaxbeta as jb
 from benchmarks.timing import race, seconds
-from tests import datasets, reference
-from tests.posteriors import brute_force
+from references import datasets, in_numpy
+from references.posteriors import brute_force
 
 
 def accuracy():
     """Long samples are 100 quantiles with weights, and brute force looks only near their mass."""
     fat = datasets.bodyfat()["fat"].to_numpy()
-    quantiles = reference.forward(
+    quantiles = in_numpy.forward(
         stats.beta.ppf((np.arange(100) + 0.5) / 100, 2.6, 10.9), 0.35, 0.64
     )
     cases = [(fat[:5], None), (fat[:30], None), (fat, None)]

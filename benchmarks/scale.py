@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 
 import jaxbeta as jb
-from tests import datasets
+from references import datasets
 
 
 def many(size):

@@ -19,7 +19,7 @@ from benchmarks import peers
 from benchmarks.lbfgs import lbfgs_fit
 from benchmarks.scale import regression, regression_data, statsmodels
 from benchmarks.timing import compiled, race, seconds
-from tests import datasets, reference
+from references import datasets, in_numpy
 
 KEY = jax.random.key(0)
 THETA = datasets.PAPER_FITS["cbeta"]["bodyfat"]
@@ -205,7 +205,7 @@ def fitting():
             report(work, "SciPy and Numba loop", (warm, theirs), compile_time)
 
         best, gamma, delta = np.array(found).T[..., None]
-        slopes = reference.slope(reference.inverse(x, gamma, delta), gamma, delta)
+        slopes = in_numpy.slope(in_numpy.inverse(x, gamma, delta), gamma, delta)
         spikes = (family == "cbeta") & (delta > 0.5) & (slopes < 0.01)
         as_good = np.asarray(plain().log_likelihood) > best[:, 0] - 0.01
         print(

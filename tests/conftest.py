@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from tests import datasets
+from references import datasets
 
 ROOT = Path(__file__).parents[1]
 

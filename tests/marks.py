@@ -7,5 +7,5 @@ def slow(*values):
 
 
 def exhaustive(*values):
-    """Cases that only ``make test-laws`` takes."""
+    """Cases that only ``make test-exhaustive`` takes."""
     return [pytest.param(value, marks=pytest.mark.exhaustive) for value in values]

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxbeta import cubic
-from tests import oracle, reference
+from references import in_mpmath, in_numpy
 
 
 def crowded_at_edges(generator, count):
@@ -27,8 +27,8 @@ def test_inverse_is_exact_to_rounding_for_every_map(dtype):
 
 def test_forward_and_slope_follow_the_definition():
     p, gamma, delta = np.random.default_rng(1).random((3, 1000))
-    assert_allclose(cubic.forward(p, gamma, delta), reference.forward(p, gamma, delta), atol=1e-14)
-    assert_allclose(cubic.slope(p, gamma, delta), reference.slope(p, gamma, delta), atol=1e-14)
+    assert_allclose(cubic.forward(p, gamma, delta), in_numpy.forward(p, gamma, delta), atol=1e-14)
+    assert_allclose(cubic.slope(p, gamma, delta), in_numpy.slope(p, gamma, delta), atol=1e-14)
 
 
 def test_ends_and_zero_slopes():
@@ -55,14 +55,17 @@ def test_derivatives_match_mpmath_in_both_modes():
         [[0.3, 0.2, 0.1], [0.9, 0.7, 1 / 3], [1e-9, 0.4, 0.8], [0.45, 0.99, 0.95], [0.2, 0.3, 0.5]]
     )
     first = [
-        [float(oracle.derivative(oracle.inverse, point, i)) for i in range(3)] for point in points
+        [float(in_mpmath.derivative(in_mpmath.inverse, point, i)) for i in range(3)]
+        for point in points
     ]
     for mode in (jax.jacfwd, jax.jacrev):
         assert_allclose(jax.jit(jax.vmap(mode(inverse_at)))(points), first, rtol=1e-11, atol=1e-20)
 
     def second(point, i, j):
         return float(
-            oracle.derivative(lambda *v: oracle.derivative(oracle.inverse, v, i), point, j, "1e-14")
+            in_mpmath.derivative(
+                lambda *v: in_mpmath.derivative(in_mpmath.inverse, v, i), point, j, "1e-14"
+            )
         )
 
     # The second derivative in δ jumps at ½.
@@ -74,7 +77,7 @@ def test_derivatives_match_mpmath_in_both_modes():
 
 def test_the_symmetric_map_has_its_true_derivative_at_the_top_of_delta():
     """At γ = ½ the map is linear in δ, so this one derivative at δ = 1 is finite."""
-    true = oracle.forward(0.2, 0.5, 1) - oracle.forward(0.2, 0.5, 0)
+    true = in_mpmath.forward(0.2, 0.5, 1) - in_mpmath.forward(0.2, 0.5, 0)
     assert_allclose(jax.grad(cubic.forward, 2)(0.2, 0.5, 1.0), float(true), rtol=1e-6)
 
 

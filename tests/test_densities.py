@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbeta as jb
-from tests import oracle, reference, sweeps
+from references import in_mpmath, in_numpy, sweeps
 
 
 @pytest.mark.parametrize("name", sweeps.CLASSES)
@@ -20,7 +20,9 @@ def test_log_prob_and_gradient_match_mpmath(name):
 @pytest.mark.parametrize("name", sweeps.CLASSES)
 def test_log_prob_in_float32(name):
     rows = sweeps.cases(name, 150, "float32")
-    true = np.array([float(oracle.Law(name, *row[1:]).log_prob(row[0])) for row in rows.tolist()])
+    true = np.array(
+        [float(in_mpmath.Law(name, *row[1:]).log_prob(row[0])) for row in rows.tolist()]
+    )
     found = getattr(jb.densities, f"{name}_logpdf")(*rows.T)
     assert found.dtype == "float32"
     assert (
@@ -30,7 +32,7 @@ def test_log_prob_in_float32(name):
 
 
 def test_huge_shapes_do_not_cancel():
-    true = oracle.Law("beta", 3e9, 7e9).log_prob(0.300004)
+    true = in_mpmath.Law("beta", 3e9, 7e9).log_prob(0.300004)
     assert_allclose(jb.densities.beta_logpdf(0.300004, 3e9, 7e9), float(true), rtol=1e-11)
 
 
@@ -48,12 +50,12 @@ def test_limits_at_the_ends():
             [0.5, 4, 0.3, 0.7],
         ]
     )
-    finite = [float(oracle.Law("cbeta", *row).log_prob(1e-200)) for row in rows[:3]]
+    finite = [float(in_mpmath.Law("cbeta", *row).log_prob(1e-200)) for row in rows[:3]]
     for x, cases in ((0.0, rows), (1.0, rows[:, [1, 0, 2, 3]] * [1, 1, -1, 1] + [0, 0, 1, 0])):
         assert_allclose(
             jb.densities.cbeta_logpdf(x, *cases.T), [*finite, np.inf, -np.inf, np.inf], rtol=1e-12
         )
-    true = float(oracle.Law("scbeta", 1, 4, 0, 0.25).log_prob(1e-200))
+    true = float(in_mpmath.Law("scbeta", 1, 4, 0, 0.25).log_prob(1e-200))
     assert_allclose(jb.densities.scbeta_logpdf(0.0, 1, 4, 0, 0.25), true, rtol=1e-13)
 
 
@@ -75,7 +77,7 @@ def test_masked_values_leave_the_gradient_alone(function):
 def test_hessian_matches_finite_differences_and_survives_tiny_x():
     theta = np.array([2.6, 9.7, 0.34, 0.73])
     hessian = jax.jit(jax.hessian(lambda theta, x: jb.densities.cbeta_logpdf(x, *theta)))
-    true = reference.hessian(lambda theta: reference.logpdf("cbeta", 0.3, *theta), theta)
+    true = in_numpy.hessian(lambda theta: in_numpy.logpdf("cbeta", 0.3, *theta), theta)
     assert_allclose(hessian(theta, 0.3), true, rtol=1e-4, atol=1e-6)
     assert np.isfinite(hessian(theta, 1e-250)).all()
 

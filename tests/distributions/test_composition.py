@@ -10,7 +10,7 @@ from numpyro.infer.util import potential_energy
 from scipy import integrate, stats
 
 import jaxbeta as jb
-from tests import reference, sweeps
+from references import in_numpy, sweeps
 
 KEY = jax.random.key(0)
 X = np.array([0.05, 0.4, 0.93])
@@ -20,18 +20,18 @@ def test_transform_of_beta_is_cbeta_and_of_kumaraswamy_is_its_analogue():
     transform = jb.CubicTransform(0.3, 0.8)
     of_beta = dist.TransformedDistribution(jb.Beta(2.0, 3.0), transform)
     assert_allclose(of_beta.log_prob(X), jb.CBeta(2.0, 3.0, 0.3, 0.8).log_prob(X), rtol=1e-13)
-    assert_allclose(of_beta.cdf(X), reference.cdf("cbeta", X, 2, 3, 0.3, 0.8), rtol=1e-12)
+    assert_allclose(of_beta.cdf(X), in_numpy.cdf("cbeta", X, 2, 3, 0.3, 0.8), rtol=1e-12)
 
     other, p = (
         dist.TransformedDistribution(dist.Kumaraswamy(2.0, 5.0), transform),
-        reference.inverse(X, 0.3, 0.8),
+        in_numpy.inverse(X, 0.3, 0.8),
     )
     assert_allclose(
         np.exp(other.log_prob(X)),
-        10 * p * (1 - p**2) ** 4 / reference.slope(p, 0.3, 0.8),
+        10 * p * (1 - p**2) ** 4 / in_numpy.slope(p, 0.3, 0.8),
         rtol=1e-11,
     )
-    parents = reference.inverse(np.asarray(other.sample(KEY, (3000,))), 0.3, 0.8)
+    parents = in_numpy.inverse(np.asarray(other.sample(KEY, (3000,))), 0.3, 0.8)
     assert stats.kstest(1 - (1 - parents**2) ** 5, "uniform").pvalue > 1e-3
 
 
@@ -71,9 +71,9 @@ def test_rescaled_keeps_every_method():
         [10 + 50 / 3, true.entropy(), true.moment(3), true.expect(lambda y: 1 / y), 3, 40],
         rtol=1e-10,
     )
-    mgf = integrate.quad(
-        lambda x: reference.slope(x, 0.3, 0.8) * np.exp(0.1 * (10 + 50 * x)), 0, 1
-    )[0]
+    mgf = integrate.quad(lambda x: in_numpy.slope(x, 0.3, 0.8) * np.exp(0.1 * (10 + 50 * x)), 0, 1)[
+        0
+    ]
     assert_allclose(jb.Rescaled(jb.Quadratic(0.3, 0.8), 10, 60).mgf(0.1), mgf)
 
 

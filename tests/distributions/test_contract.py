@@ -16,7 +16,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import jaxbeta as jb
-from tests import reference
+from references import in_numpy
 from tests.marks import exhaustive, slow
 
 KEY = jax.random.key(0)
@@ -34,7 +34,7 @@ class Case(NamedTuple):
 
 
 def family_case(cls, name, *parameters):
-    return Case(cls, parameters, lambda x: reference.cdf(name, x, *parameters))
+    return Case(cls, parameters, lambda x: in_numpy.cdf(name, x, *parameters))
 
 
 BASE = (jb.Beta(2.0, 3.0),)
@@ -44,8 +44,8 @@ CONTINUOUS = [
     family_case(jb.SQBeta, "sqbeta", 2.0, 3.0, 0.2),
     family_case(jb.CBeta, "cbeta", 2.0, 3.0, 0.2, 0.7),
     family_case(jb.SCBeta, "scbeta", 2.0, 3.0, 0.2, 0.7),
-    Case(jb.CubicUniform, (0.2, 0.7), lambda x: reference.inverse(x, 0.2, 0.7)),
-    Case(jb.Quadratic, (0.2, 0.7), lambda x: reference.forward(x, 0.2, 0.7)),
+    Case(jb.CubicUniform, (0.2, 0.7), lambda x: in_numpy.inverse(x, 0.2, 0.7)),
+    Case(jb.Quadratic, (0.2, 0.7), lambda x: in_numpy.forward(x, 0.2, 0.7)),
     Case(jb.Rescaled, (-1.0, 2.0), stats.beta(2, 3, -1, 3).cdf, BASE),
 ]
 CASES = [
@@ -233,7 +233,7 @@ def test_mixture_of_one_family():
     mixture = dist.MixtureSameFamily(dist.Categorical(np.array([0.25, 0.75])), jb.SCBeta(*rows.T))
     assert_allclose(
         np.exp(mixture.log_prob(X)),
-        np.exp(reference.logpdf("scbeta", X[:, None], *rows.T)) @ [0.25, 0.75],
+        np.exp(in_numpy.logpdf("scbeta", X[:, None], *rows.T)) @ [0.25, 0.75],
     )
     assert shape_of(lambda key: mixture.sample(key, (5,)), KEY).shape == (5,)
 

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import jaxbeta as jb
-from tests import reference, sweeps, updates
-from tests.laws.distributions import predictive
+from references import in_numpy, sweeps, updates
+from tests.invariants.distributions import predictive
 
 
 def between_betas(a, b, c, d):
@@ -34,7 +34,7 @@ def test_betas_match_the_finite_sum_with_poles_at_both_ends_and_needles():
 
 def by_quadrature(a, family, row, margin):
     """The mean, under a reference posterior, of a family's distribution function."""
-    return a.expect(lambda x: reference.cdf(family, np.clip(x - margin, 0, 1), *row))
+    return a.expect(lambda x: in_numpy.cdf(family, np.clip(x - margin, 0, 1), *row))
 
 
 @pytest.mark.slow

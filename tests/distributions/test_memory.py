@@ -9,8 +9,8 @@ from scipy import special
 
 import jaxbeta as jb
 from jaxbeta.distributions.predictive import FamilyMixture
-from tests import reference
-from tests.laws.distributions import predictive
+from references import in_numpy
+from tests.invariants.distributions import predictive
 from tests.marks import exhaustive, slow
 
 MIXTURE = FamilyMixture(
@@ -56,14 +56,14 @@ def test_slices_join_up():
 def test_a_mixture_has_two_derivatives_in_its_members_and_its_value():
     def truth(alpha, x):
         d = predictive(np.array(alpha))
-        return special.logsumexp(reference.logpdf("scbeta", x, *d.members.T) + d.log_weights)
+        return special.logsumexp(in_numpy.logpdf("scbeta", x, *d.members.T) + d.log_weights)
 
     def ours(both):
         return predictive(both[0]).log_prob(both[1])
 
     at = np.array([2.5, 0.4])
     assert_allclose(jax.jit(ours)(at), truth(*at), rtol=1e-12)
-    curvature = reference.hessian(lambda both: truth(*both), at)
+    curvature = in_numpy.hessian(lambda both: truth(*both), at)
     assert_allclose(jax.jit(jax.hessian(ours))(at), curvature, rtol=1e-5)
 
 

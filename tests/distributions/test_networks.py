@@ -13,9 +13,9 @@ from numpyro.infer import Trace_ELBO, TraceMeanField_ELBO
 from scipy import integrate, stats
 
 import jaxbeta as jb
-from tests import reference
+from references import in_numpy
+from references.sweeps import CLASSES
 from tests.marks import exhaustive, slow
-from tests.sweeps import CLASSES
 
 # Ordinary shapes; a U beside a narrow peak; two sharp dips; and flat ends.
 FIRST = np.array(
@@ -40,7 +40,7 @@ def test_divergence_and_its_gradient_match_quadrature(names):
         return dist.kl_divergence(build(names[0], both[:4]), build(names[1], both[4:]))
 
     def truth(both):
-        return reference.divergence(names, both[:4], both[4:])
+        return in_numpy.divergence(names, both[:4], both[4:])
 
     rows = np.c_[FIRST, SECOND]
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(divergence)))(rows)
@@ -58,8 +58,8 @@ def test_divergence_from_a_flat_dip_has_the_right_gradient():
     value, gradient = jax.jit(
         jax.value_and_grad(lambda row: dist.kl_divergence(jb.CBeta(*row), jb.CBeta(*second)))
     )(first)
-    up, down = (reference.divergence(names, first + step, second) for step in (1e-4, -1e-4))
-    assert_allclose(value, reference.divergence(names, first, second), rtol=1e-7)
+    up, down = (in_numpy.divergence(names, first + step, second) for step in (1e-4, -1e-4))
+    assert_allclose(value, in_numpy.divergence(names, first, second), rtol=1e-7)
     assert_allclose(gradient.sum(), (up - down) / 2e-4, rtol=1e-4)
 
 
@@ -72,8 +72,8 @@ def test_the_hessian_of_the_divergence_is_the_information():
 
     def scores_squared(x):
         steps = 1e-5 * np.eye(3)
-        up, down = (reference.logpdf("qbeta", x, *(row + sign * steps).T) for sign in (1, -1))
-        return np.outer(up - down, up - down) / 4e-10 * np.exp(reference.logpdf("qbeta", x, *row))
+        up, down = (in_numpy.logpdf("qbeta", x, *(row + sign * steps).T) for sign in (1, -1))
+        return np.outer(up - down, up - down) / 4e-10 * np.exp(in_numpy.logpdf("qbeta", x, *row))
 
     information = integrate.quad_vec(scores_squared, 0, 1, epsrel=1e-8)[0]
     assert_allclose(jax.jit(jax.jacrev(jax.grad(divergence)))(row), information, rtol=1e-6)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import jaxbeta as jb
-from tests import oracle, reference
+from references import in_mpmath, in_numpy
 
 KEY = jax.random.key(0)
 # Ordinary, underflowing on each side, a sliver, and one end left open. (α, β, γ, δ, low, high).
@@ -28,7 +28,7 @@ def truncated(rows):
 
 
 def between(row, start, stop):
-    law = oracle.Law("scbeta", *row[:4])
+    law = in_mpmath.Law("scbeta", *row[:4])
     if start > 0.5:
         return law.sf(start) - law.sf(stop)
     return law.cdf(stop) - (law.cdf(start) if start else 0)
@@ -42,7 +42,7 @@ def test_density_tails_and_quantiles_match_mpmath():
     for column, row, log_prob, below, above in zip(
         x.T, ROWS, d.log_prob(x).T, d.cdf(x).T, d.sf(x).T, strict=True
     ):
-        mass, law = between(row, *row[4:]), oracle.Law("scbeta", *row[:4])
+        mass, law = between(row, *row[4:]), in_mpmath.Law("scbeta", *row[:4])
         assert_allclose(
             log_prob, [float(law.log_prob(v) - mp.log(mass)) for v in column], atol=1e-10
         )
@@ -64,7 +64,7 @@ def test_draws_and_their_gradients():
     gradient = jax.jit(jax.value_and_grad(total, has_aux=True))
     (_, draws), slopes = gradient(ROWS)
     assert np.all((draws > ROWS[:, 4]) & (draws < ROWS[:, 5])) and np.isfinite(slopes).all()
-    masses = reference.cdf("scbeta", np.r_[ROWS[0, 4:], draws[:, 0]], *ROWS[0, :4])
+    masses = in_numpy.cdf("scbeta", np.r_[ROWS[0, 4:], draws[:, 0]], *ROWS[0, :4])
     assert stats.kstest((masses[2:] - masses[0]) / (masses[1] - masses[0]), "uniform").pvalue > 1e-3
     step = (
         1e-6 * np.random.default_rng(0).normal(size=ROWS.shape) * ROWS * [[1], [1], [1], [0], [1]]
@@ -103,10 +103,10 @@ def test_upper_tails_are_inverted_far_out():
     assert_allclose(slope, -1 / stats.beta.pdf(x, a, b), rtol=1e-9)
     row = 2.6, 900.0, 0.3, 0.7
     x = jb.Rescaled(jb.SCBeta(*row), 0, 2).isf(1e-200)
-    assert_allclose(float(oracle.Law("scbeta", *row).sf(float(x) / 2)), 1e-200, rtol=1e-10)
+    assert_allclose(float(in_mpmath.Law("scbeta", *row).sf(float(x) / 2)), 1e-200, rtol=1e-10)
     inflated = jb.ZeroOneInflated(jb.Beta(2.0, 3.0), 0.2, 0.1)
     assert_allclose(inflated.isf(np.array([0.05, 0.45, 0.9])), [1, stats.beta.median(2, 3), 0])
-    assert_allclose(jb.CubicUniform(0.3, 0.7).isf(0.25), reference.forward(0.75, 0.3, 0.7))
+    assert_allclose(jb.CubicUniform(0.3, 0.7).isf(0.25), in_numpy.forward(0.75, 0.3, 0.7))
 
 
 @pytest.mark.slow

@@ -10,8 +10,8 @@ from scipy import special, stats
 
 import jaxbeta as jb
 from jaxbeta.distributions.predictive import FamilyMixture
-from tests import sweeps, updates
-from tests.laws.distributions import quickly
+from references import sweeps, updates
+from tests.invariants.distributions import quickly
 from tests.marks import exhaustive, slow
 
 KEY = jax.random.key(0)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxbeta as jb
-from tests import datasets
+from references import datasets
 
 SHAPE = (40, 600)
 

@@ -10,13 +10,13 @@ from scipy import optimize, special, stats
 
 import jaxbeta as jb
 from jaxbeta.numerics.quantiles import Ranked
-from tests import datasets, reference
+from references import datasets, in_numpy
 
 NESTED = [("qbeta", "beta"), ("sqbeta", "beta"), ("cbeta", "qbeta"), ("scbeta", "sqbeta")]
 
 
 def log_likelihood(fit, x):
-    return reference.logpdf(fit.family, x, *fit.params.values()).sum()
+    return in_numpy.logpdf(fit.family, x, *fit.params.values()).sum()
 
 
 def quietly(function, *arguments, **options):
@@ -149,7 +149,7 @@ def test_beta_fit_matches_scipy(bodyfat):
 def test_covariance_is_the_inverse_information(bodyfat, name):
     fit = jb.fit(bodyfat, name)
     at = np.array(list(fit.params.values()))
-    hessian = reference.hessian(lambda v: reference.logpdf(name, bodyfat, *v).sum(), at)
+    hessian = in_numpy.hessian(lambda v: in_numpy.logpdf(name, bodyfat, *v).sum(), at)
     assert_allclose(fit.cov, np.linalg.inv(-hessian), rtol=5e-3)
     assert_allclose(
         [fit.aic, fit.bic], np.array([2, np.log(251)]) * len(at) - 2 * log_likelihood(fit, bodyfat)
@@ -170,7 +170,7 @@ def test_a_spike_is_reported_and_kept_within_the_limit():
         fit = jb.fit(x, "cbeta")
     shape = fit.params["gamma"], fit.params["delta"]
     assert not fit.converged and np.isnan(fit.cov).all()
-    assert 0.01 <= reference.slope(reference.inverse(x, *shape), *shape).min() < 0.0101
+    assert 0.01 <= in_numpy.slope(in_numpy.inverse(x, *shape), *shape).min() < 0.0101
     assert quietly(jb.compare, x).best.family != "cbeta"
 
 
@@ -190,13 +190,13 @@ def test_fixed_parameters(bodyfat, fixed):
     assert fit.converged and fit.params | fixed == fit.params and fit.n_parameters == len(free)
 
     def objective(values):
-        return reference.logpdf(
+        return in_numpy.logpdf(
             "scbeta", bodyfat, **fixed, **dict(zip(free, values, strict=True))
         ).sum()
 
     bounds = [(0, 1) if name in ("gamma", "delta") else (0.1, None) for name in free]
     assert_allclose(
-        reference.polished(objective, [fit.params[name] for name in free], bounds),
+        in_numpy.polished(objective, [fit.params[name] for name in free], bounds),
         fit.log_likelihood,
         atol=1e-6,
     )

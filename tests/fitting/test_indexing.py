@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbeta as jb
-from tests.fitting.stored import opened
+from tests.storage.examples import opened
 
 each_batch = pytest.mark.parametrize("name", ["fit_batch", "posterior_batch"])
 ROWS = np.arange(6).reshape(2, 3)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxbeta as jb
-from tests import datasets
+from references import datasets
 
 X = datasets.simulated(80)
 

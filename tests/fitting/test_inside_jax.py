@@ -14,8 +14,8 @@ from scipy import stats
 import jaxbeta as jb
 from jaxbeta.fitting.specification import Specification
 from jaxbeta.runtime.host import host_scope
-from tests import datasets
-from tests.fitting.stored import opened
+from references import datasets
+from tests.storage.examples import opened
 
 X = datasets.simulated(50)
 ALPHA, BETA, *_ = stats.beta.fit(X, floc=0, fscale=1)

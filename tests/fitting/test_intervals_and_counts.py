@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxbeta as jb
-from tests import datasets, reference
+from references import datasets, in_numpy
 
 TRUTH = datasets.PAPER_FITS["cbeta"]["bodyfat"]
 
@@ -26,14 +26,13 @@ def test_censored_beta_matches_scipy():
 
     at = np.array(list(fit.params.values()))
     assert_allclose(
-        [objective(at), reference.polished(objective, [2, 5])], fit.log_likelihood, atol=1e-7
+        [objective(at), in_numpy.polished(objective, [2, 5])], fit.log_likelihood, atol=1e-7
     )
-    assert_allclose(fit.cov, np.linalg.inv(-reference.hessian(objective, at)), rtol=1e-4)
+    assert_allclose(fit.cov, np.linalg.inv(-in_numpy.hessian(objective, at)), rtol=1e-4)
     low, high = fit.confint()["alpha"]
     for end in (low, high):
         assert_allclose(
-            fit.log_likelihood
-            - reference.polished(lambda v, end=end: objective([end, *v]), at[1:]),
+            fit.log_likelihood - in_numpy.polished(lambda v, end=end: objective([end, *v]), at[1:]),
             1.9207,
             atol=1e-3,
         )
@@ -76,7 +75,7 @@ def test_parameters_are_recovered_from_coarsely_rounded_data():
         counts = np.histogram(datasets.simulated(20_000, seed), edges)[0]
         fit = jb.fit_intervals(edges[:-1], edges[1:], "cbeta", weights=counts)
         scores.append((np.array(list(fit.params.values())) - TRUTH) / list(fit.stderr.values()))
-    masses = np.diff(reference.cdf("cbeta", edges, *fit.params.values()))
+    masses = np.diff(in_numpy.cdf("cbeta", edges, *fit.params.values()))
     assert_allclose(fit.log_likelihood, counts[counts > 0] @ np.log(masses[counts > 0]))
     assert np.all(np.abs(np.mean(scores, axis=0)) < 0.7)
     assert_allclose(np.std(scores, axis=0), 1, atol=0.4)
@@ -107,9 +106,7 @@ def counts(units, seed=0):
 def test_beta_binomial_fit_and_shrinkage_match_scipy():
     successes, trials = counts(30)
     fit = jb.fit_counts([*successes, None], [*trials, 5], "beta", nan_policy="omit")
-    best = reference.polished(
-        lambda v: stats.betabinom.logpmf(successes, trials, *v).sum(), [4, 15]
-    )
+    best = in_numpy.polished(lambda v: stats.betabinom.logpmf(successes, trials, *v).sum(), [4, 15])
     assert_allclose(fit.log_likelihood, best, atol=1e-7)
     posterior = stats.beta(fit.params["alpha"] + successes, fit.params["beta"] + trials - successes)
     assert_allclose(fit.shrunken, [*posterior.mean(), np.nan])
@@ -126,14 +123,14 @@ def test_cubic_prior_is_a_maximum_of_the_marginal_likelihood():
 
     def objective(v):
         joint = stats.beta.pdf(p, *v[:2]) * stats.binom.pmf(
-            successes, trials, reference.forward(p, *v[2:])
+            successes, trials, in_numpy.forward(p, *v[2:])
         )
         return np.log(weights / 2 @ joint).sum()
 
     bounds = [(0.5, None), (0.5, None), (0, 1), (0, 1)]
     assert fit.converged
     assert_allclose(objective(list(fit.params.values())), fit.log_likelihood, atol=1e-6)
-    assert reference.polished(objective, TRUTH, bounds) <= fit.log_likelihood + 1e-6
+    assert in_numpy.polished(objective, TRUTH, bounds) <= fit.log_likelihood + 1e-6
 
 
 @pytest.mark.parametrize(

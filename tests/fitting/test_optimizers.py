@@ -13,7 +13,7 @@ from scipy import stats
 
 import jaxbeta as jb
 from jaxbeta.fitting.likelihoods.objective import Objective
-from tests import datasets, reference
+from references import datasets, in_numpy
 from tests.marks import exhaustive, slow
 
 ROWS = datasets.simulated((24, 250))
@@ -146,8 +146,8 @@ def test_a_regression_by_gradients(family):
     assert fit.converged and not fit.newton_took_over
     mean = jax.nn.sigmoid(design @ fit.coefficients)
     map_ = float(fit.gamma), float(fit.delta)
-    shapes = reference.shapes_with_mean(family, mean, np.exp(fit.concentration_coefficients), *map_)
-    assert_allclose(fit.log_likelihood, reference.logpdf(family, y, *shapes, *map_).sum())
+    shapes = in_numpy.shapes_with_mean(family, mean, np.exp(fit.concentration_coefficients), *map_)
+    assert_allclose(fit.log_likelihood, in_numpy.logpdf(family, y, *shapes, *map_).sum())
     by_newton = jb.regress("fat ~ age", frame, family, prior="weak")
     assert_allclose(fit.coefficients, list(by_newton.params.values())[:2], rtol=1e-3)
 

@@ -6,16 +6,14 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxbeta as jb
-from tests import datasets, reference
+from references import datasets, in_numpy
 
 X = datasets.simulated(40)
 BOUNDS = [(0.1, None), (0.1, None), (0, 1), (0, 1)]
 
 
 def penalised(v, x=X):
-    return (
-        reference.logpdf("scbeta", x, *v).sum() + stats.beta.logpdf(v[2:], [4, 2.5], [4, 4]).sum()
-    )
+    return in_numpy.logpdf("scbeta", x, *v).sum() + stats.beta.logpdf(v[2:], [4, 2.5], [4, 4]).sum()
 
 
 @pytest.mark.slow
@@ -23,9 +21,9 @@ def test_the_weak_prior_gives_the_posterior_mode_and_the_plain_log_likelihood():
     fit = jb.fit(X, prior="weak")
     at = np.array(list(fit.params.values()))
     assert fit.status == jb.Status.CONVERGED
-    assert_allclose(fit.log_likelihood, reference.logpdf("scbeta", X, *at).sum())
-    assert_allclose(reference.polished(penalised, at, BOUNDS), penalised(at), atol=1e-6)
-    assert_allclose(fit.cov, np.linalg.inv(-reference.hessian(penalised, at)), rtol=1e-3)
+    assert_allclose(fit.log_likelihood, in_numpy.logpdf("scbeta", X, *at).sum())
+    assert_allclose(in_numpy.polished(penalised, at, BOUNDS), penalised(at), atol=1e-6)
+    assert_allclose(fit.cov, np.linalg.inv(-in_numpy.hessian(penalised, at)), rtol=1e-3)
     assert_allclose(jb.fit(1 - X, prior="weak").params["gamma"], 1 - at[2], rtol=1e-6)
     for end in fit.confint()["delta"]:
         held = jb.fit(X, prior="weak", fixed={"delta": end})
@@ -87,7 +85,7 @@ def test_rounded_values_stand_for_their_cells():
         return np.log(np.diff(stats.beta.cdf([x - 0.5, x + 0.5], *shapes, scale=10), axis=0)).sum()
 
     assert {0, 10} <= set(x)
-    assert_allclose(fit.log_likelihood, reference.polished(objective, [1, 1]), atol=1e-7)
+    assert_allclose(fit.log_likelihood, in_numpy.polished(objective, [1, 1]), atol=1e-7)
     options = {"bounds": (0, 10), "resolution": 1}
     assert_allclose(
         jb.regress("x ~ 1", {"x": x}, "beta", **options).log_likelihood, fit.log_likelihood

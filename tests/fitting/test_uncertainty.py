@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxbeta as jb
-from tests import datasets, reference
+from references import datasets, in_numpy
 
 
 def test_profile_ends_are_where_the_likelihood_has_dropped_enough(bodyfat):
@@ -14,7 +14,7 @@ def test_profile_ends_are_where_the_likelihood_has_dropped_enough(bodyfat):
         for end in ends:
             held = jb.fit(bodyfat, "cbeta", fixed={name: end})
             drop = (
-                fit.log_likelihood - reference.logpdf("cbeta", bodyfat, *held.params.values()).sum()
+                fit.log_likelihood - in_numpy.logpdf("cbeta", bodyfat, *held.params.values()).sum()
             )
             assert_allclose(2 * drop, stats.chi2.ppf(0.9, 1), atol=1e-3)
 

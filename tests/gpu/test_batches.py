@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import jaxbeta as jb
-from tests import datasets, reference
+from references import datasets, in_numpy
+from references.posteriors import brute_force
 from tests.gpu.devices import ON_CPU, on_both, on_device
-from tests.posteriors import brute_force
 
 ROWS = 20 if ON_CPU else 600
 FITS = [("scbeta", None)] if ON_CPU else [("scbeta", None), ("scbeta", "weak"), ("cbeta", None)]
@@ -35,13 +35,13 @@ def test_fits(family, prior, dtype):
     is_interior = fits.status == jb.Status.CONVERGED
     estimates = np.array(list(fits.params.values()), float).T[is_interior]
     rows, found = x[is_interior].astype(float), fits.log_likelihood[is_interior]
-    true = reference.logpdf(family, rows, *estimates.T[..., None]).sum(axis=1)
+    true = in_numpy.logpdf(family, rows, *estimates.T[..., None]).sum(axis=1)
     assert len(rows) > ROWS / 2
     assert_allclose(found, true, atol=1e-7 if dtype == "float64" else 5e-3, rtol=0)
     for row, estimate, height in list(zip(rows, estimates, true, strict=True))[: 3 * (not prior)]:
         bounds = [(0.1, None)] * 2 + [(0, 1)] * 2
-        objective = lambda theta, row=row: reference.logpdf(family, row, *theta).sum()  # noqa: E731
-        assert reference.polished(objective, estimate, bounds) < height + 1e-3
+        objective = lambda theta, row=row: in_numpy.logpdf(family, row, *theta).sum()  # noqa: E731
+        assert in_numpy.polished(objective, estimate, bounds) < height + 1e-3
 
 
 def test_beta_fits_and_their_gradients(dtype):
@@ -106,7 +106,7 @@ def test_regressions(family, dtype):
     generator, rows = np.random.default_rng(0), 50 * ROWS
     design = np.c_[np.ones(rows), generator.normal(size=(rows, 3))].astype(dtype)
     mean = special.expit(design @ [-1, 0.3, 0, -0.2])
-    y = reference.forward(generator.beta(20 * mean, 20 * (1 - mean)), 0.4, 0.55).astype(dtype)
+    y = in_numpy.forward(generator.beta(20 * mean, 20 * (1 - mean)), 0.4, 0.55).astype(dtype)
     fit, on_cpu = on_both(partial(jb.regress_design, family=family), y, design)
     assert fit.converged and on_cpu.converged
     errors = np.sqrt(np.diag(on_cpu.cov))[:4]
@@ -116,8 +116,8 @@ def test_regressions(family, dtype):
 
     mean, map_ = special.expit(design @ fit.coefficients.astype(float)), (fit.gamma, fit.delta)
     total, map_ = np.exp(float(fit.concentration_coefficients[0])), np.array(map_, float)
-    shapes = reference.shapes_with_mean(family, mean, total, *map_)
-    true = reference.logpdf(family, y.astype(float), *shapes, *map_).sum()
+    shapes = in_numpy.shapes_with_mean(family, mean, total, *map_)
+    true = in_numpy.logpdf(family, y.astype(float), *shapes, *map_).sum()
     assert_allclose(fit.log_likelihood, true, rtol=1e-9 if dtype == "float64" else 2e-5)
 
 

@@ -11,7 +11,7 @@ from numpyro.infer import MCMC, NUTS
 from scipy import special, stats
 
 import jaxbeta as jb
-from tests import datasets, reference
+from references import datasets, in_numpy
 from tests.gpu.devices import ON_CPU, on_both, on_device
 
 CLASSES = {"scbeta": jb.SCBeta} if ON_CPU else {"cbeta": jb.CBeta, "scbeta": jb.SCBeta}
@@ -25,7 +25,7 @@ def laws_and_values(dtype):
     shapes = np.exp(generator.uniform(-0.5, 4, (2, POINTS)))
     theta = np.r_[shapes, generator.uniform(0.05, 0.95, (2, POINTS))].astype(dtype)
     p = stats.beta.ppf(generator.uniform(0.01, 0.99, POINTS), *shapes).clip(1e-3, 1 - 1e-3)
-    return theta, reference.forward(p, *theta[2:].astype(float)).astype(dtype)
+    return theta, in_numpy.forward(p, *theta[2:].astype(float)).astype(dtype)
 
 
 def assert_near(found, true, dtype, in_float64, in_float32):
@@ -54,7 +54,7 @@ def test_densities_and_their_gradients(family, dtype):
     assert_near(gradient, on_cpu[1], dtype, 1e-10, 2e-3)
 
     def true(*theta):
-        return reference.logpdf(family, x.astype(float), *theta)
+        return in_numpy.logpdf(family, x.astype(float), *theta)
 
     assert_near(values, true(*theta.astype(float)), dtype, 1e-10, 1e-4)
     assert_near(gradient, differences(true, theta), dtype, 1e-4, 2e-3)
@@ -69,12 +69,12 @@ def test_tails_and_quantiles(family, dtype):
 
     theta, x = laws_and_values(dtype)
     (lower, log_upper, again), on_cpu = on_both(work, theta, x)
-    true = reference.cdf(family, x.astype(float), *theta.astype(float))
+    true = in_numpy.cdf(family, x.astype(float), *theta.astype(float))
     for found, expected in ((lower, on_cpu[0]), (log_upper, on_cpu[1])):
         assert_near(found, expected, dtype, 1e-12, 1e-4)
     assert_near(lower, true, dtype, 1e-10, 1e-4)
     assert_near(np.exp(log_upper), 1 - true, dtype, 1e-10, 1e-4)
-    levels = reference.cdf(family, again.astype(float), *theta.astype(float))
+    levels = in_numpy.cdf(family, again.astype(float), *theta.astype(float))
     assert_near(levels.astype(dtype), true, dtype, 1e-10, 1e-4)
 
 
@@ -85,7 +85,7 @@ def test_gradients_of_tails(family, dtype):
     theta, x = laws_and_values(dtype)
     found, on_cpu = on_both(gradient, theta, x)
     assert_near(found, on_cpu, dtype, 1e-10, 1e-3)
-    true = differences(lambda *theta: reference.cdf(family, x.astype(float), *theta), theta)
+    true = differences(lambda *theta: in_numpy.cdf(family, x.astype(float), *theta), theta)
     assert_near(found, true, dtype, 1e-5, 1e-3)
 
 
@@ -103,9 +103,9 @@ def test_draws_and_their_pathwise_gradients(family, dtype):
     assert_near(draws, on_cpu[0], dtype, 1e-12, 1e-5)
     assert_near(rates, on_cpu[1], dtype, 1e-10, 1e-3)
     assert (
-        stats.kstest(draws.astype(float), lambda x: reference.cdf(family, x, *theta)).pvalue > 0.01
+        stats.kstest(draws.astype(float), lambda x: in_numpy.cdf(family, x, *theta)).pvalue > 0.01
     )
-    true = differences(lambda *theta: reference.mean(family, *theta), theta[:, None]).sum()
+    true = differences(lambda *theta: in_numpy.mean(family, *theta), theta[:, None]).sum()
     assert abs(rates.mean() - true) < 4 * stats.sem(rates)
 
 
@@ -144,7 +144,7 @@ def test_nuts_finds_the_posterior_that_a_grid_does(dtype):
     grid = np.array(np.meshgrid(np.linspace(0.4, 1.6, 50), np.linspace(1.6, 2.9, 50))).reshape(
         2, -1
     )
-    logs = reference.logpdf("scbeta", x, *np.exp(grid)[..., None], 0.34, 0.73).sum(axis=-1)
+    logs = in_numpy.logpdf("scbeta", x, *np.exp(grid)[..., None], 0.34, 0.73).sum(axis=-1)
     shares = special.softmax(logs + stats.norm.logpdf(grid, 1.5, 1).sum(axis=0))
     mean = grid @ shares
     deviation = np.sqrt((grid - mean[:, None]) ** 2 @ shares)

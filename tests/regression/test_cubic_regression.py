@@ -5,7 +5,7 @@ from scipy import special
 from statsmodels.othermod.betareg import BetaModel
 
 import jaxbeta as jb
-from tests import datasets, reference
+from references import datasets, in_numpy
 
 
 def test_mean_regression_of_body_fat_on_bmi():
@@ -14,10 +14,10 @@ def test_mean_regression_of_body_fat_on_bmi():
 
     def objective(v):
         mean, total = special.expit(v[0] + v[1] * frame.bmi.to_numpy()), np.exp(v[2])
-        share = reference.bisect(
-            lambda s: reference.mean("scbeta", s * total, (1 - s) * total, *v[3:]) - mean, len(mean)
+        share = in_numpy.bisect(
+            lambda s: in_numpy.mean("scbeta", s * total, (1 - s) * total, *v[3:]) - mean, len(mean)
         )
-        return reference.logpdf(
+        return in_numpy.logpdf(
             "scbeta", frame.fat.to_numpy(), share * total, (1 - share) * total, *v[3:]
         ).sum()
 
@@ -25,7 +25,7 @@ def test_mean_regression_of_body_fat_on_bmi():
     assert fit.status == jb.Status.CONVERGED
     assert_allclose(objective(at), fit.log_likelihood, atol=1e-8)
     assert_allclose([objective(at + h) - objective(at - h) for h in 1e-6 * np.eye(5)], 0, atol=1e-8)
-    assert_allclose(fit.cov, np.linalg.inv(-reference.hessian(objective, at)), rtol=1e-2)
+    assert_allclose(fit.cov, np.linalg.inv(-in_numpy.hessian(objective, at)), rtol=1e-2)
     assert_allclose(fit.predict(), special.expit(at[0] + at[1] * frame.bmi))
 
 
@@ -39,8 +39,8 @@ def test_a_profile_of_the_map_ends_where_the_best_refit_falls_by_the_quantile():
     fit = jb.regress(*model, link="probit")
     refit = jb.regress(*model, link="probit", fixed={"gamma": fit.confint()["gamma"][1]})
     *_, log_total, gamma, delta = refit.params.values()
-    shapes = reference.shapes_with_mean("scbeta", refit.predict(), np.exp(log_total), gamma, delta)
-    height = reference.logpdf("scbeta", frame["y"], *shapes, gamma, delta).sum()
+    shapes = in_numpy.shapes_with_mean("scbeta", refit.predict(), np.exp(log_total), gamma, delta)
+    height = in_numpy.logpdf("scbeta", frame["y"], *shapes, gamma, delta).sum()
     assert_allclose(fit.log_likelihood - height, 1.9207, atol=1e-3)
 
 
@@ -62,17 +62,17 @@ def test_mode_regression_of_body_fat_on_bmi():
 
     def objective(v):
         peak, excess = (
-            reference.inverse(special.expit(v[0] + v[1] * frame.bmi.to_numpy()), *v[3:]),
+            in_numpy.inverse(special.expit(v[0] + v[1] * frame.bmi.to_numpy()), *v[3:]),
             np.exp(v[2]) - 2,
         )
-        return reference.logpdf(
+        return in_numpy.logpdf(
             "scbeta", frame.fat.to_numpy(), 1 + excess * peak, 1 + excess * (1 - peak), *v[3:]
         ).sum()
 
     at = np.array(list(fit.params.values()))
     assert fit.converged
     assert_allclose(
-        [objective(at), reference.polished(objective, at, [(None, None)] * 3 + [(0, 1)] * 2)],
+        [objective(at), in_numpy.polished(objective, at, [(None, None)] * 3 + [(0, 1)] * 2)],
         fit.log_likelihood,
         atol=1e-6,
     )

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jaxbeta as jb
-from tests.dense import simulated
+from references.dense import simulated
 
 FRAME = simulated(9, 7).assign(
     kind=lambda f: np.where(f.index % 3, "$a_$", "_b"), year=lambda f: f.index % 4

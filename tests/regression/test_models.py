@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxbeta as jb
-from tests import reference
+from references import in_numpy
 
 SHAPE = {"gamma": 0.3, "delta": 0.6}
 FAMILIES = [
@@ -23,7 +23,7 @@ def simulated(rows, seed):
     generator = np.random.default_rng(seed)
     x, z = generator.normal(size=(2, rows))
     mean = special.expit(0.5 * x - 0.3)
-    y = reference.forward(generator.beta(9 * mean, 9 * (1 - mean)), *SHAPE.values())
+    y = in_numpy.forward(generator.beta(9 * mean, 9 * (1 - mean)), *SHAPE.values())
     latent, n = 0.5 * x + generator.logistic(size=rows), generator.integers(5, 60, rows)
     return pd.DataFrame(
         {
@@ -46,11 +46,11 @@ def law(name, frame, v):
     """From (intercept, slope, log concentration, ...), with any γ and δ last."""
     shape = v[len(v) - {"beta": 0, "qbeta": 1, "sqbeta": 1}.get(name, 2) :]
     mean = special.expit(v[0] + v[1] * frame.x.to_numpy())
-    return *reference.shapes_with_mean(name, mean, np.exp(v[2]), *shape), *shape
+    return *in_numpy.shapes_with_mean(name, mean, np.exp(v[2]), *shape), *shape
 
 
 def with_ends(name, frame, v, zero, one):
-    between = reference.logpdf(name, frame.y.to_numpy(), *law(name, frame, v)) + np.log(
+    between = in_numpy.logpdf(name, frame.y.to_numpy(), *law(name, frame, v)) + np.log(
         1 - zero - one
     )
     return np.select([frame.ends == 0, frame.ends == 1], [np.log(zero), np.log(one)], between)
@@ -68,15 +68,15 @@ def ordered(name, frame, v):
 
 def censored(name, frame, v):
     (lo, hi), row = frame[["lo", "hi"]].to_numpy().T, law(name, frame, v)
-    masses = reference.cdf(name, hi, *row) - reference.cdf(name, lo, *row)
+    masses = in_numpy.cdf(name, hi, *row) - in_numpy.cdf(name, lo, *row)
     return np.where(
-        lo == hi, reference.logpdf(name, frame.y.to_numpy(), *row), np.log(masses + (lo == hi))
+        lo == hi, in_numpy.logpdf(name, frame.y.to_numpy(), *row), np.log(masses + (lo == hi))
     )
 
 
 def counted(name, frame, v):
     return np.log(
-        reference.expect(name, lambda p: stats.binom.pmf(frame.k, frame.n, p), *law(name, frame, v))
+        in_numpy.expect(name, lambda p: stats.binom.pmf(frame.k, frame.n, p), *law(name, frame, v))
     )
 
 
@@ -135,7 +135,7 @@ def expected_information(model, at):
         v = at + shift * np.eye(len(at))[0]
         if model == "ordered":
             return ordered("beta", grid, v)
-        return reference.logpdf("beta", grid.y.to_numpy(), *law("beta", grid, v))
+        return in_numpy.logpdf("beta", grid.y.to_numpy(), *law("beta", grid, v))
 
     squares = grid.width * np.exp(logs(0)) * ((logs(1e-5) - logs(-1e-5)) / 2e-5) ** 2
     is_silent = FRAME.ends.isin([0, 1]).to_numpy() & (model == "inflated")

@@ -10,7 +10,7 @@ from scipy import special, stats
 from statsmodels.othermod.betareg import BetaModel
 
 import jaxbeta as jb
-from tests import reference
+from references import in_numpy
 
 generator = np.random.default_rng(3)
 FRAME = pd.DataFrame({"x": generator.lognormal(size=120), "g": np.resize(list("bac"), 120)})
@@ -126,7 +126,7 @@ def test_scores_of_new_data():
     *row, zero, _ = fit.params.values()
     true = [
         np.log(zero),
-        *reference.logpdf("sqbeta", new[1:] / 100, *row) + np.log((1 - zero) / 100),
+        *in_numpy.logpdf("sqbeta", new[1:] / 100, *row) + np.log((1 - zero) / 100),
     ]
     assert_allclose(fit.score(new), np.mean(true))
     for fit, data in (

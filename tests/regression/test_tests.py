@@ -13,7 +13,7 @@ from statsmodels.othermod.betareg import BetaModel
 
 import jaxbeta as jb
 from jaxbeta.fitting.likelihoods.observed.intervals import Intervals
-from tests.laws.study import simulated
+from tests.invariants.study import simulated
 
 FRAME = simulated(150, 2)
 FRAME["ends"] = FRAME.end.fillna(FRAME.y)

@@ -8,7 +8,7 @@ from scipy import special as scipy_special
 
 from jaxbeta import special
 from jaxbeta.numerics import elementary
-from tests import oracle, sweeps
+from references import in_mpmath, sweeps
 
 
 def test_vectorised_logarithm():
@@ -83,12 +83,12 @@ def test_first_and_second_derivatives():
     for point, gradient, hessian in zip(points, first, second, strict=True):
         assert_allclose(
             gradient,
-            [float(oracle.derivative(sweeps.log_betainc, point, i)) for i in range(3)],
+            [float(in_mpmath.derivative(sweeps.log_betainc, point, i)) for i in range(3)],
             rtol=1e-10,
         )
         for i, j in zip(*np.triu_indices(3), strict=True):
-            true = oracle.derivative(
-                lambda *v, i=i: oracle.derivative(sweeps.log_betainc, v, i), point, j, "1e-14"
+            true = in_mpmath.derivative(
+                lambda *v, i=i: in_mpmath.derivative(sweeps.log_betainc, v, i), point, j, "1e-14"
             )
             assert_allclose([hessian[i, j], hessian[j, i]], float(true), rtol=1e-8, atol=1e-13)
 
@@ -106,14 +106,16 @@ def test_inverse_matches_scipy():
 @pytest.mark.slow
 def test_inverse_has_first_and_second_derivatives():
     def true(a, b, q):
-        return mp.findroot(lambda x: oracle.betainc(a, b, x) - q, 0.3)
+        return mp.findroot(lambda x: in_mpmath.betainc(a, b, x) - q, 0.3)
 
     point = np.array([2.5, 4.0, 0.35])
     gradient = jax.grad(lambda v: special.betaincinv(*v))
     first, second = jax.jit(lambda v: jax.jvp(gradient, (v,), (jnp.array([0.0, 1, 0]),)))(point)
-    assert_allclose(first, [float(oracle.derivative(true, point, i)) for i in range(3)], rtol=1e-12)
+    assert_allclose(
+        first, [float(in_mpmath.derivative(true, point, i)) for i in range(3)], rtol=1e-12
+    )
     mixed = [
-        oracle.derivative(lambda *v, i=i: oracle.derivative(true, v, i), point, 1, "1e-14")
+        in_mpmath.derivative(lambda *v, i=i: in_mpmath.derivative(true, v, i), point, 1, "1e-14")
         for i in range(3)
     ]
     assert_allclose(second, np.array(mixed, float), rtol=1e-10)

@@ -1,4 +1,4 @@
-"""A coreset: a few weighted values that stand in for many, while the search finds where the maxima are.
+"""A coreset: a few weighted values that stand in for many, while the search looks for maxima.
 
 The logits are cut into bins, which narrow towards the tails. Each bin becomes its own two-point
 Gauss rule, which has its weight and its first three moments, and lies within it.

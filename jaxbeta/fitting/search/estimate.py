@@ -135,7 +135,7 @@ def _status(likelihood: Likelihood, best: Expansion, kind: Integers, on_edge: Fl
 
 
 def _is_sound(likelihood: Likelihood, best: Expansion, on_edge: Flag) -> Flags:
-    """Whether a level point is a maximum, and not a point on the way to a limit or lost in noise."""
+    """Whether a level point is a maximum, and not on the way to a limit or lost in noise."""
     box, layout, parameters = likelihood.box, best.layout, best.parameters
     # Only on an edge of SC-beta is a shape of 0 the limit of proper densities.
     runaway = ~box.is_inside(parameters) & ~box.fixed & ~(on_edge & (parameters == box.lower))

@@ -1,0 +1,32 @@
+"""Real and simulated data for the tests and benchmarks."""
+
+import numpy as np
+
+from references import in_numpy
+
+# Baker's two C-beta and two SC-beta fits.
+PAPER_FITS = {
+    "cbeta": {
+        "bodyfat": (2.6116, 10.9491, 0.3539, 0.6374),
+        "hba1c": (14.6394, 19.5613, 0.0574, 0.641),
+    },
+    "scbeta": {
+        "bodyfat": (2.6257, 9.6668, 0.339, 0.7284),
+        "hba1c": (13.0853, 19.2916, 0.0405, 0.6822),
+    },
+}
+
+
+def bodyfat():
+    """Penrose, Nelson and Fisher (1985), without the one zero that Baker also leaves out."""
+    from faraway.datasets import fat  # which the GPU tests do without
+
+    frame = fat.load().query("brozek > 0")
+    return frame.assign(fat=frame.brozek / 100, bmi=frame.adipos)[["fat", "bmi", "age"]]
+
+
+def simulated(shape, seed=0, parameters=PAPER_FITS["cbeta"]["bodyfat"]):
+    """C-beta draws made with NumPy alone."""
+    return in_numpy.forward(
+        np.random.default_rng(seed).beta(*parameters[:2], shape), *parameters[2:]
+    )

@@ -1,0 +1,141 @@
+"""The posterior by brute force, in NumPy and SciPy: plain grids in (γ, δ) and in (α, β)."""
+
+from functools import reduce
+
+import numpy as np
+from scipy import special, stats
+
+from references import in_numpy
+
+
+def of_values(family, x, gamma, delta):
+    """The log-likelihood as a function of the shapes and the weights. Maps are on a first axis."""
+    p = in_numpy.inverse(x, gamma, delta)
+    log_p, log_q, log_slope = np.log(p), np.log1p(-p), np.log(in_numpy.slope(p, gamma, delta))
+
+    def log_likelihood(alpha, beta, weights):
+        sums = [(logs @ weights)[..., None] for logs in (log_p, log_q, log_slope)]
+        constant = special.betaln(alpha, beta)
+        constant += np.log(sum(in_numpy._mixture(family, alpha, beta, gamma, delta)))
+        logs = (alpha - 1) * sums[0] + (beta - 1) * sums[1] - weights.sum() * constant
+        return logs - sums[2] * (family[0] != "s")
+
+    return log_likelihood
+
+
+def of_cells(family, cells, gamma, delta):
+    """Likewise for rows (lower, upper)."""
+
+    def log_likelihood(alpha, beta, weights):
+        ends = [[in_numpy.cdf(family, x, alpha, beta, gamma, delta) for x in c] for c in cells]
+        return np.tensordot(weights, np.log(np.diff(ends, axis=1)[:, 0].clip(1e-300)), 1)
+
+    return log_likelihood
+
+
+def of_counts(family, counts, gamma, delta):
+    """Likewise for rows (successes, trials), with few trials. There is no quadrature: xᵏ (1 − x)ᵐ J
+    is a sum of terms pⁱ qʲ, whose means are ratios of beta functions."""
+
+    def polynomial(k, n, gamma, delta):
+        a, b, c = in_numpy.coefficients(gamma, delta)
+        x = np.array([0, a, 2 * a + b, 1])
+        tilt = [a, 2 * (a + b), a + 2 * b + 3 * c] if family[0] == "s" else [1, 2, 1]
+        return reduce(np.convolve, [x] * k + [[1, 3, 3, 1] - x] * (n - k), tilt)
+
+    maps = np.c_[gamma.ravel(), delta.ravel()]
+    terms = [np.array([polynomial(k, n, *each) for each in maps]) for k, n in counts]
+
+    def log_likelihood(alpha, beta, weights):
+        total = -weights.sum() * np.log(sum(in_numpy._mixture(family, alpha, beta, gamma, delta)))
+        for n in set(counts[:, 1]):
+            steps = np.arange(3 * n + 2)
+            rises = (
+                np.log((v[..., None] + steps) / (alpha + beta)[..., None]) for v in (alpha, beta)
+            )
+            of_p, of_q = (np.cumsum(np.insert(rise, 0, 0, axis=-1), axis=-1) for rise in rises)
+            scale = np.log1p(steps / (alpha + beta)[..., None]).sum(axis=-1, keepdims=True)
+            means = np.exp(of_p + of_q[..., ::-1] - scale)
+            for row in np.flatnonzero(counts[:, 1] == n):
+                chance = special.comb(n, counts[row, 0]) * means @ terms[row][:, None, :, None]
+                total = total + weights[row] * np.log(chance[..., 0].clip(1e-300))
+        return total
+
+    return log_likelihood
+
+
+def _over_shapes(log_likelihood, weights, maps, points):
+    """A grid in (logit of the mean, log concentration) that zooms in on the mass, at every map."""
+    steps = np.linspace(-1, 1, points)
+    z0, s0, z_reach, s_reach = (np.full((maps, 1, 1), v) for v in (0.0, 4.0, 9.0, 10.0))
+    for _ in range(3 + int(np.log10(weights.sum()))):
+        z, s = z0 + z_reach * steps[:, None], s0 + s_reach * steps
+        alpha, beta = np.exp(s) * special.expit(z), np.exp(s) * special.expit(-z)
+        logs = log_likelihood(alpha, beta, weights)
+        logs += stats.logistic.logpdf(z) + stats.norm.logpdf(s, 3, 3)
+        total = special.logsumexp(logs, (1, 2), keepdims=True)
+        shares, cell = np.exp(logs - total), z_reach * s_reach * (steps[1] - steps[0]) ** 2
+        z0, s0 = (np.sum(shares * v, (1, 2), keepdims=True) for v in (z, s))
+        z_reach, s_reach = (
+            6 * np.sqrt(np.sum(shares * (v - v0) ** 2, (1, 2), keepdims=True)) + 3 * reach / points
+            for v, v0, reach in ((z, z0, z_reach), (s, s0, s_reach))
+        )
+    return (total + np.log(cell)).ravel(), alpha, beta, shares
+
+
+def brute_force(
+    family,
+    x,
+    weights=None,
+    log_prior=None,
+    size=40,
+    box=(0, 1, 0, 1),
+    points=31,
+    at=(),
+    kind=of_values,
+):
+    """The log evidence, the means of (α, β, γ, δ), and the predictive density at some points."""
+    weights = np.ones(len(x)) if weights is None else weights
+    grid = (np.arange(size) + 0.5) / size
+    grid, widths = np.sin(grid * np.pi / 2) ** 2, np.sin(grid * np.pi) * np.pi / 2 / size
+
+    def maps(box):
+        gamma = (
+            (box[0] + (box[1] - box[0]) * grid, (box[1] - box[0]) * widths)
+            if family != "beta"
+            else ([0.5], [1])
+        )
+        delta = (
+            (box[2] + (box[3] - box[2]) * grid, (box[3] - box[2]) * widths)
+            if "c" in family
+            else ([1 / 3], [1])
+        )
+        (gamma, delta), areas = (
+            (v.ravel() for v in np.meshgrid(gamma[0], delta[0])),
+            np.outer(delta[1], gamma[1]).ravel(),
+        )
+        allowed = (
+            (family != "cbeta") | (delta <= 0.5) | (6 * (1 - delta) * gamma * (1 - gamma) >= 0.01)
+        )
+        masses = areas * np.exp(log_prior(gamma, delta) if log_prior else 0)
+        return gamma[allowed], delta[allowed], masses[allowed]
+
+    gamma, delta, masses = maps(box)
+    logs, extras = [], []
+    for part in np.array_split(
+        np.arange(len(gamma)), 1 + len(gamma) * max(len(x), 1000) // 100_000
+    ):
+        g, d = gamma[part], delta[part]
+        found, alpha, beta, shares = _over_shapes(
+            kind(family, x, g[:, None, None], d[:, None, None]), weights, len(g), points
+        )
+        densities = [
+            np.exp(in_numpy.logpdf(family, v, alpha, beta, g[:, None, None], d[:, None, None]))
+            for v in at
+        ]
+        means = [np.sum(shares * v, (1, 2)) for v in (alpha, beta, *densities)]
+        logs.append(found)
+        extras.append(np.c_[means[0], means[1], g, d, *means[2:]])
+    logs = np.concatenate(logs) + np.log(masses / maps((0, 1, 0, 1))[2].sum())
+    means = special.softmax(logs) @ np.concatenate(extras)
+    return special.logsumexp(logs), means[:4], means[4:]

@@ -1,8 +1,0 @@
-"""Results of every kind that need nothing compiled."""
-
-import pickle
-from pathlib import Path
-
-
-def opened(name):
-    return pickle.loads((Path(__file__).parents[1] / f"stored/version2/{name}.pickle").read_bytes())
