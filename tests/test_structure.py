@@ -46,6 +46,28 @@ def test_imports_point_one_way():
     assert not wrong
 
 
+def test_only_storage_imports_regression():
+    importers = {
+        path.relative_to(PACKAGE).parts[0]
+        for path in PACKAGE.rglob("*.py")
+        if any(name.startswith("regression") for name in imported(path))
+    }
+    assert importers == {"__init__.py", "regression", "storage"}
+
+
+def test_each_folder_is_short_and_says_where_to_begin():
+    for guide in PACKAGE.glob("*/**/__init__.py"):
+        names = {path.stem for path in guide.parent.glob("*.py")} - {"__init__"}
+        text = ast.get_docstring(ast.parse(guide.read_text("utf-8")))
+        first = re.search(r"Read ``(\w+)``", text)
+        assert len(names) <= 15 and first and first[1] in names, guide
+
+
+def test_no_benchmark_imports_the_tests():
+    texts = [path.read_text("utf-8") for path in ROOT.glob("benchmarks/*.py")]
+    assert texts and not any(re.search(r"(from|import) tests\b", text) for text in texts)
+
+
 def test_nothing_asks_an_observation_for_its_class():
     asks = re.compile(r"isinstance\([^\n]*\b(Exact|Intervals|Counts)\b")
     assert not [path for path in PACKAGE.rglob("*.py") if asks.search(path.read_text("utf-8"))]

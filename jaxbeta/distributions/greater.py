@@ -154,7 +154,7 @@ def _probability(pair: _Pair, shape: Shape) -> Array:
 
 
 def _outer_tails(distribution: Distribution, x: Array) -> tuple[Array, Array]:
-    """The log-probabilities below the first of two rows, and above the second, for ``_near_an_end``."""
+    """The log-probabilities below the first of two rows, and above the second, by component."""
     if isinstance(distribution, Mixture):
         below, above = mixture_law_of(distribution, x.dtype).component_tails(x)
         return below[0], above[1]

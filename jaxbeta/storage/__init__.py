@@ -1,6 +1,6 @@
 """The stored form of every result and distribution, and the migrations from earlier forms.
 
-Importing this folder teaches ``pickle`` all of them. Read ``state.py`` first.
+Importing this folder teaches ``pickle`` all of them. Read ``state`` first.
 """
 
 from jaxbeta.storage import distributions, regressions, results, version1

@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+import jax
+
 from jaxbeta.bayes.results import CountsPosterior, Posterior
 from jaxbeta.fitting.compare import Comparison, units_of
 from jaxbeta.fitting.fit_many import FitTable
@@ -35,7 +37,7 @@ def _data(problem: Problem) -> State:
         "observed": problem.observed.kind,
         "columns": problem.observed.columns,
         "weights": problem.weights,
-        "prior": [tuple(one) if isinstance(one, Powers) else one for one in priors],
+        "prior": [tuple(one) if isinstance(one, Powers) else jax.device_get(one) for one in priors],
     }
 
 

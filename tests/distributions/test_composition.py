@@ -268,6 +268,12 @@ def test_a_latent_inflated_site_warns_and_an_observed_one_does_not(scaled):
         jax.eval_shape(jax.grad(jb.ZeroOneInflated(jb.Beta(2, 3), 0.2, 0.1).log_prob), 0.4)
 
 
+def test_a_density_does_not_depend_on_who_asks():
+    scope = {"inflated": jb.ZeroOneInflated(jb.Beta(2.0, 3.0), 0.2, 0.1)}
+    exec("def log_prob(x): return inflated.log_prob(x)", scope)
+    assert_allclose(scope["log_prob"](0.4), np.log(0.7 * stats.beta.pdf(0.4, 2, 3)))
+
+
 def test_an_absent_mass_leaves_gradients_right():
     def log_of_none(zero):
         counts = jb.CompoundBinomial(jb.Beta(1.0, 4.0), 10)

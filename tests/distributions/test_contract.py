@@ -116,6 +116,7 @@ def test_shapes_broadcast_and_float32_is_kept(case):
 
 
 @over(CASES)
+@pytest.mark.filterwarnings("ignore:ZeroOneInflated is a latent site")
 def test_declarations(case):
     names = list(inspect.signature(case.cls).parameters)[len(case.base) : -1]
     d = case.build()

@@ -9,8 +9,8 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from numpyro.infer import Trace_ELBO, TraceMeanField_ELBO
-from scipy import integrate, stats
+from numpyro.infer import TraceMeanField_ELBO
+from scipy import integrate, special, stats
 
 import jaxbeta as jb
 from references import in_numpy
@@ -92,11 +92,43 @@ def test_divergence_reaches_numpyros_beta_and_wrappers():
         return jb.Rescaled(jb.Beta(*shapes), -np.ones(6), high).to_event(1)
 
     assert_allclose(dist.kl_divergence(actions(2.0, 3.0), actions(1.5, 7.0)), 6 * true)
-    with pytest.raises(NotImplementedError, match="one fixed interval"):
-        dist.kl_divergence(actions(2.0, 3.0), actions(1.5, 7.0, high=2.0))
     traced = jax.jit(lambda p, q: dist.kl_divergence(p, q))
     assert_allclose(traced(actions(2.0, 3.0), actions(1.5, 7.0)), 6 * true)
-    assert np.isnan(traced(actions(2.0, 3.0), actions(1.5, 7.0, high=2.0)))
+    wider = 6 * p.expect(lambda x: p.logpdf(x) - stats.beta.logpdf(x, 1.5, 7, scale=1.5))
+    for divergence in (dist.kl_divergence, traced):
+        assert_allclose(divergence(actions(2.0, 3.0), actions(1.5, 7.0, high=2.0)), wider)
+        assert divergence(actions(2.0, 3.0, high=2.0), actions(1.5, 7.0)) == np.inf
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("first", "second"), [("scbeta", "cbeta"), ("cbeta", "scbeta")])
+def test_divergence_on_a_part_of_the_interval_matches_quadrature(first, second):
+    generator, count = np.random.default_rng(0), 12
+    own, other = (
+        np.r_[generator.uniform(0.7, 9, (2, count)), generator.uniform(0.05, 0.95, (2, count))]
+        for _ in range(2)
+    )
+    gaps = np.array([np.resize([0, 1e-4, 0.3], count), np.resize([0.2, 1e-6], count)])
+
+    def by_quadrature(own, other, gaps):
+        def integrand(logit):
+            x, width = special.expit(logit), 1 - gaps.sum()
+            ours = in_numpy.logpdf(first, x, *own)
+            theirs = in_numpy.logpdf(second, gaps[0] + width * x, *other) + np.log(width)
+            return np.exp(ours) * (ours - theirs) * x * (1 - x)
+
+        logits = np.linspace(-40, 33, 400_001)
+        return np.trapezoid(integrand(logits), logits)
+
+    def divergence(low):
+        p = jb.Rescaled(CLASSES[first](*own), low, 1 - gaps[1])
+        return dist.kl_divergence(p, jb.Rescaled(CLASSES[second](*other), 0.0, 1.0))
+
+    true = [*map(by_quadrature, own.T, other.T, gaps.T)]
+    assert_allclose(divergence(gaps[0]), true, rtol=1e-7)
+    inner = gaps[0] + 0.01
+    slopes = (divergence(inner + 1e-6) - divergence(inner - 1e-6)) / 2e-6
+    assert_allclose(jax.grad(lambda low: divergence(low).sum())(inner), slopes, rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", CLASSES)
@@ -165,16 +197,16 @@ def test_a_policy_step_needs_memory_in_proportion_to_its_actions():
 
 
 @pytest.mark.slow
-def test_the_mean_field_elbo_samples_where_an_interval_moves():
+def test_the_mean_field_elbo_is_exact_where_an_interval_moves():
     def model():
         numpyro.sample("x", jb.Rescaled(jb.Beta(2.0, 3.0), 0.0, 10.0))
 
     @jax.jit
-    def losses(high):
+    def loss(high):
         def guide():
             numpyro.sample("x", jb.Rescaled(jb.Beta(2.0, 3.0), 0.0, high))
 
-        elbos = TraceMeanField_ELBO(), Trace_ELBO()
-        return [elbo.loss(jax.random.key(0), {}, model, guide) for elbo in elbos]
+        return TraceMeanField_ELBO().loss(jax.random.key(0), {}, model, guide)
 
-    assert_allclose(*losses(8.0), equal_nan=False)
+    p, q = (stats.beta(2, 3, scale=high) for high in (8, 10))
+    assert_allclose(loss(8.0), p.expect(lambda x: p.logpdf(x) - q.logpdf(x)))

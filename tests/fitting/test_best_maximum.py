@@ -35,16 +35,18 @@ def columns(data_folder):
 def test_the_papers_body_fat_rows(bodyfat, x64):
     with jax.enable_x64(x64):
         comparison = jb.compare(bodyfat)
-    published = {
-        "beta": 288.26,
-        "qbeta": 288.70,
-        "sqbeta": 288.68,
-        "cbeta": 293.59,
-        "scbeta": 293.88,
+    # The log-likelihoods are as published. The parameters were recomputed to four decimals.
+    table = {
+        "beta": (288.26, 4.3699, 18.6700),
+        "qbeta": (288.70, 4.2714, 25.5045, 0.6943),
+        "sqbeta": (288.68, 4.2773, 25.1850, 0.6985),
+        "cbeta": (293.59, *datasets.PAPER_FITS["cbeta"]["bodyfat"]),
+        "scbeta": (293.88, *datasets.PAPER_FITS["scbeta"]["bodyfat"]),
     }
-    assert {
-        name: round(fit.log_likelihood, 2) for name, fit in comparison.fits.items()
-    } == published
+    for name, (log_likelihood, *parameters) in table.items():
+        for fit in (comparison.fits[name], quietly(jb.fit, bodyfat, name)):
+            assert round(fit.log_likelihood, 2) == log_likelihood
+            assert_allclose(list(fit.params.values()), parameters, rtol=2e-3)
     assert round(comparison.tests["cbeta", "beta"].statistic, 2) == 10.66
     assert round(comparison.tests["cbeta", "beta"].p_value, 4) == 0.0048
     assert ("cbeta", "sqbeta") not in comparison.tests

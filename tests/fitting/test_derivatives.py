@@ -1,5 +1,7 @@
 """Each kind of observation, with and without covariates, against differences of SciPy's terms."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,11 +10,12 @@ from scipy import special, stats
 from jaxbeta.fitting.likelihoods.observed.counts import Counts
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.observed.intervals import Intervals
-from jaxbeta.fitting.likelihoods.parameters import ONE_LAW, box_of
+from jaxbeta.fitting.likelihoods.parameters import ONE_LAW, POSITIVE, box_of
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.chart import Chart
 from jaxbeta.law import FAMILIES
 from jaxbeta.regression.model.predictors import Linear, Linking, layout_of
+from jaxbeta.regression.problem import RegressionProblem
 from references import in_numpy
 from tests.marks import slow
 
@@ -54,10 +57,14 @@ KINDS = {
 def test_gradient_and_hessian(name, kind, moves):
     (observed, terms), family, weights = KINDS[kind], FAMILIES[name], np.arange(1.0, 7)
     predictors = {"location": Linear(DESIGN, 0 * X), "concentration": Linear(DESIGN[:, :1], 0 * X)}
-    box = box_of(family, layout_of(predictors) if moves else ONE_LAW, {}, None, float)
-    motion = (predictors, Linking("mean", "probit")) if moves else ()
+    box = box_of(
+        family, layout_of(predictors) if moves else ONE_LAW, {}, None, float, {"shapes": POSITIVE}
+    )
+    regression = partial(
+        RegressionProblem, predictors=predictors, linking=Linking("mean", "probit")
+    )
     with np.errstate(divide="ignore"):
-        likelihood = Problem(family, observed, weights, box, None, *motion).likelihood()
+        likelihood = (regression if moves else Problem)(family, observed, weights, box).likelihood()
 
     for by_dip, natural in (
         (np.True_, [-0.3, 0.4, 2, 0.3, 0.7] if moves else [2.5, 4, 0.3, 0.7]),

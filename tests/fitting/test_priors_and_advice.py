@@ -176,7 +176,7 @@ def test_a_bootstrap_test_agrees_with_chi2_where_that_holds():
 
 
 def test_long_work_shows_progress_on_a_terminal(monkeypatch, capsys):
-    monkeypatch.setattr("jaxbeta.execution.progress._PATIENCE", 0)
+    monkeypatch.setattr("jaxbeta.runtime.progress._PATIENCE", 0)
     fit = jb.fit(X, "beta")
     assert capsys.readouterr().err == ""
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)

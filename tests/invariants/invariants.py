@@ -21,7 +21,6 @@ class Invariant(NamedTuple):
     applies: object = lambda study: True
     # Figures that need not follow. Each one's docstring says why.
     exempt: object = lambda study, key: False
-    tolerance: float = 1e-5
 
 
 def is_drawn_by_row(study, key):
@@ -65,13 +64,9 @@ INVARIANTS = {
         counts_rows,
     ),
     "in a trace": Invariant({"in_a_trace": True}),
-    # The last digits of a resample's probabilities can change its draws. AIC and BIC can be near 0,
-    # and then move by more than a share of themselves.
-    "weighted": Invariant(
-        {"weight": 1.001},
-        exempt=lambda _, key: key in ("confint: seeded", "aic", "bic"),
-        tolerance=0.03,
-    ),
+    # Whole weights are no special case. The last digits of a resample's probabilities can change
+    # its draws.
+    "weighted": Invariant({"weight": 1 + 1e-8}, exempt=lambda _, key: key == "confint: seeded"),
 }
 # Several are tried at once, which is quicker and no less strict. To see which one fails, set
 # JAXBETA_INVARIANTS=each.
@@ -103,7 +98,6 @@ def combined(study, names):
     return Invariant(
         {key: value for invariant in invariants for key, value in invariant.change.items()},
         exempt=lambda study, key: any(invariant.exempt(study, key) for invariant in invariants),
-        tolerance=max((invariant.tolerance for invariant in invariants), default=0),
     )
 
 
@@ -175,7 +169,7 @@ def check(study, invariant):
         is_rough = study.entry == "posterior" and key in OF_PARTICLES
         of_integral = 2e-3 if study.response == "exact" else 0.02  # by cubature, or by sampling
         least = 0.05 if is_rough else of_integral * (study.entry == "posterior")
-        tolerance = max(invariant.tolerance, least)
+        tolerance = max(1e-5, least)
         value, true = np.asarray(value, float), np.asarray(true, float)
         size = np.abs(true[np.isfinite(true)]).max(initial=0)
         close = value.shape == true.shape and np.isclose(

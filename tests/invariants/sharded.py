@@ -1,4 +1,4 @@
-"""Run by test_distributions.py, on two devices: prints each distribution that obeys the invariant."""
+"""Run by test_distributions.py, on two devices: prints each distribution that is unchanged."""
 
 import sys
 from contextlib import nullcontext

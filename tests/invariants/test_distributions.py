@@ -1,6 +1,7 @@
 """The invariants of distributions. CI takes a few pairs, and ``make test-exhaustive`` all."""
 
 import inspect
+import io
 import os
 import pickle
 import re
@@ -185,11 +186,17 @@ def test_numpyros_censoring_and_mixtures_take_it(name):
     assert jax.eval_shape(mixture(batch).sample, KEY).shape == batch.batch_shape[:-1]
 
 
-def test_ours_still_mix_with_numpyros_on_one_interval():
-    parts = [jb.Rescaled(jb.Beta(ALPHAS, 3.0), 0.0, 10.0), dist.Uniform(0.0, 10.0)]
-    mixture = dist.MixtureGeneral(dist.Categorical(np.array([0.5, 0.5])), parts)
-    true = (stats.beta.pdf(4, ALPHAS, 3, scale=10) + 0.1) / 2
+@pytest.mark.parametrize(("alpha", "support"), [(2.0, None), (ALPHAS, dist.Uniform(0, 10).support)])
+def test_ours_mix_with_numpyros_on_one_interval(alpha, support):
+    parts = [jb.Rescaled(jb.Beta(alpha, 3.0), 0.0, 10.0), dist.Uniform(0.0, 10.0)]
+    mixture = dist.MixtureGeneral(dist.Categorical(np.array([0.5, 0.5])), parts, support=support)
+    true = (stats.beta.pdf(4, alpha, 3, scale=10) + 0.1) / 2
     assert_allclose(np.exp(mixture.log_prob(jnp.full(3, 4.0))), true)
+
+
+def test_a_batch_on_one_interval_can_be_a_latent_site():
+    to_support = dist.biject_to(jb.Rescaled(jb.Beta(ALPHAS, 3.0), 2.0, 10.0).support)
+    assert_allclose(to_support(np.array([0.0, np.log(3)])), [6, 8])
 
 
 @pytest.mark.parametrize("name", ["Truncated(Rescaled)", "ZeroOneInflated(CompoundBinomial)"])
@@ -212,8 +219,15 @@ def test_nested_wrappers_open_as_earlier_releases_stored_them(rows):
     inner = jb.Rescaled(jb.Beta(2.0, 3.0).expand(rows), 0.0, 100.0)
     d = jb.ZeroOneInflated(inner, np.array([[0.1], [0.2]]), 0.0)
     expected = d.log_prob(40.0)
-    del d._expansion, d.base_dist._expansion
-    assert_array_equal(pickle.loads(pickle.dumps(d)).log_prob(40.0), expected, strict=True)
+
+    def as_then(wrapper):
+        state = {key: value for key, value in vars(wrapper).items() if key != "_expansion"}
+        return object.__new__, (type(wrapper),), state
+
+    pickler = pickle.Pickler(file := io.BytesIO())
+    pickler.dispatch_table = dict.fromkeys((jb.Rescaled, jb.ZeroOneInflated), as_then)
+    pickler.dump(d)
+    assert_array_equal(pickle.loads(file.getvalue()).log_prob(40.0), expected, strict=True)
 
 
 def test_a_mixture_with_an_interval_for_each_row_is_rescaled_whole():

@@ -100,11 +100,17 @@ def test_cooks_distance_is_the_move_on_refitting(study):
     ):
         pytest.skip("on an edge or a cliff a new search may find another maximum")
     labels = study.frame.index[fit.kept]
-    for row in np.argsort(-distances)[[0, 15]]:
-        refit = study.regression(frame=study.frame.drop(labels[row]))
-        jump = abs(refit.params.get("delta", 0) - fit.params.get("delta", 0))
-        if jump > 0.1 or refit.status != fit.status:
-            continue  # the search found another maximum
-        move = np.array([refit.params[name] - fit.params[name] for name in names])
-        true = move @ precision @ move / len(names)
-        assert_allclose(distances[row], true, atol=0.05 * distances.max())
+
+    def by_refitting(rows):
+        """That of the first of these rows without which the search finds the same maximum."""
+        for row in rows:
+            refit = study.regression(frame=study.frame.drop(labels[row]))
+            jump = abs(refit.params.get("delta", 0) - fit.params.get("delta", 0))
+            if jump < 0.1 and refit.status == fit.status:
+                move = np.array([refit.params[name] - fit.params[name] for name in names])
+                return distances[row], move @ precision @ move / len(names)
+        pytest.fail("every refit found another maximum")
+
+    ranked = np.argsort(-distances)
+    for rows in (ranked[:5], ranked[15:20]):
+        assert_allclose(*by_refitting(rows), rtol=0.1)

@@ -85,12 +85,12 @@ def test_workers_have_the_callers_settings():
         jax.debug_nans(True),
         np.errstate(divide="raise"),
     ):
-        assert devices.on_threads(settings, range(3)) == [settings(0)] * 3
+        assert threads.on_threads(settings, range(3)) == [settings(0)] * 3
 
 
 def test_work_goes_on_while_python_shuts_down(monkeypatch):
     monkeypatch.setattr("concurrent.futures.thread._shutdown", True)
-    used = devices.on_threads(lambda _: threading.get_ident(), range(3))
+    used = threads.on_threads(lambda _: threading.get_ident(), range(3))
     assert used == [threading.get_ident()] * 3
 
 
@@ -103,17 +103,17 @@ def test_a_burst_of_callers_leaves_no_threads_behind(monkeypatch):
         used.append(threading.current_thread())
 
     with ThreadPoolExecutor(12) as callers:
-        list(callers.map(lambda _: devices.on_threads(task, [0]), range(12)))
+        list(callers.map(lambda _: threads.on_threads(task, [0]), range(12)))
     assert len(set(used)) == 12 and not any(thread.is_alive() for thread in used)
 
 
 def test_work_on_every_thread_can_share_out_more(monkeypatch):
     with_cores(monkeypatch, 2)
-    rows = devices.on_threads(lambda i: devices.on_threads(lambda j: i * j, range(3)), range(4))
+    rows = threads.on_threads(lambda i: threads.on_threads(lambda j: i * j, range(3)), range(4))
     assert_array_equal(rows, np.outer(range(4), range(3)))
 
 
 def test_work_goes_on_after_an_error():
     with pytest.raises(ZeroDivisionError):
-        devices.on_threads(lambda divisor: 1 / divisor, [1, 0, 2])
-    assert devices.on_threads(lambda divisor: 1 / divisor, [1, 2]) == [1, 0.5]
+        threads.on_threads(lambda divisor: 1 / divisor, [1, 0, 2])
+    assert threads.on_threads(lambda divisor: 1 / divisor, [1, 2]) == [1, 0.5]

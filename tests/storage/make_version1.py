@@ -17,11 +17,16 @@ NEW_ROWS = {"x": [-1.0, 0.5], "group": ["b", "a"], "shift": [0.1, 0.0]}
 POINTS = np.array([0.0, 1.0, 0.3])
 
 
-def objects():
-    generator = np.random.default_rng(0)
+def columns(generator):
     x, group = generator.normal(size=90), np.resize(["c", "a", "b"], 90)
     y = generator.beta(4 * np.exp(0.3 * x), 6)
-    frame = {"y": y, "x": x, "group": group, "shift": generator.normal(size=90) / 10}
+    return {"y": y, "x": x, "group": group, "shift": generator.normal(size=90) / 10}
+
+
+def objects():
+    generator = np.random.default_rng(0)
+    frame = columns(generator)
+    y, x = frame["y"], frame["x"]
     ends = frame | {"y": 100 * np.r_[0, 0, 1, y[3:]]}
     trials = generator.integers(10, 60, 30)
     base = jb.SCBeta(2.6, 9.7, 0.34, 0.73)

@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 import io
 import json
 import pickle
@@ -6,12 +7,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import special
+from scipy import special, stats
 
 import jaxbeta as jb
 from tests.storage import make_version1, make_version2, make_version2_additions
@@ -49,6 +51,38 @@ def names_in(data):
     return found
 
 
+# Earlier releases had two figures of the cubic regression wrong. These find their true values.
+def check_profiles(fit, intervals):
+    frame = make_version1.columns(np.random.default_rng(0))
+    for name in ("gamma", "delta"):
+        for end in intervals[name]:
+            held = jb.regress(fit.formula, frame, link="probit", fixed={name: end})
+            excess = 2 * (fit.log_likelihood - held.log_likelihood) - stats.chi2.ppf(0.95, 1)
+            assert excess < 0 if end in (0, 1) else abs(excess) < 0.01
+
+
+def check_sandwich(fit, cov):
+    """By differences of the rows' log-densities, in all that is not on an edge."""
+    y = make_version1.columns(np.random.default_rng(0))["y"]
+    values = np.array(list(fit.params.values()))
+    is_free = ~np.isin(values, (0, 1))
+    steps = 1e-5 * np.eye(len(values))[is_free]
+
+    def terms(at):
+        moved = dataclasses.replace(fit, params=dict(zip(fit.params, at, strict=True)))
+        return np.asarray(moved.predict(kind="distribution").log_prob(y))
+
+    def differences(function, at):
+        return np.array([function(at + step) - function(at - step) for step in steps]) / 2e-5
+
+    hessian = differences(lambda at: differences(terms, at).sum(axis=1), values)
+    moves = np.linalg.solve(hessian, differences(terms, values))
+    cov = cov[np.ix_(is_free, is_free)]
+    known = ~np.isnan(cov)
+    assert known.sum() >= 25
+    assert_allclose(cov[known], (moves @ moves.T)[known], rtol=1e-3)
+
+
 @each_of(FILES, is_slow)
 def test_a_stored_object_gives_what_it_gave_and_can_be_stored_again(path):
     stored = pickle.loads(path.read_bytes())
@@ -56,24 +90,48 @@ def test_a_stored_object_gives_what_it_gave_and_can_be_stored_again(path):
     assert type(again) is type(stored)
     found = READINGS[path.parent.name](path.stem, again)
     for name, true in json.loads(path.with_suffix(".json").read_text()).items():
-        if (path.parent.name, path.stem, name) == ("version1", "regression_cubic", "confint"):
-            found[name], true = found[name][:-2], true[:-2]  # γ and δ now get profiles
-        if (path.parent.name, path.stem, name) == ("version2", "regression_cubic", "confint"):
-            assert found[name][-2][1] > true[-2][1]  # γ's profile had stopped on a lower maximum
-            true[-2][1] = found[name][-2][1]
+        if (path.stem, name) == ("regression_cubic", "confint"):
+            check_profiles(again, dict(zip(again.params, found[name], strict=True)))
+            true = [*true[:-2], *found[name][-2:]]
         if (path.parent.name, path.stem, name) == ("version2", "regression_cubic", "sandwich"):
-            continue  # on a cliff that release left out how the map moves the coefficients
-        assert_allclose(np.asarray(found[name], float), true, rtol=1e-5, err_msg=name)
+            check_sandwich(again, found[name])
+        else:
+            assert_allclose(np.asarray(found[name], float), true, rtol=1e-5, err_msg=name)
     if hasattr(stored, "plot") and not path.stem.endswith("batch"):
         assert stored.plot().axes
         plt.close("all")
         assert stored.summary() == again.summary()
 
 
-@each_of([path for path in FILES if not path.stem.startswith(("dist", "tran", "fit_prior"))])
-def test_a_result_names_nothing_private(path):
+@each_of(FILES)
+def test_a_pickle_names_nothing_private(path):
     names = names_in(pickle.dumps(pickle.loads(path.read_bytes())))
     assert {name for name in names if name.startswith("jax")} == {"jaxbeta.restore"}
+
+
+def test_no_module_has_a_name_that_earlier_pickles_need():
+    stand_ins = [n for n, m in sys.modules.items() if n.startswith("jaxbeta.") and not m.__spec__]
+    places = [Path(jb.__file__).parents[1].joinpath(*name.split(".")) for name in stand_ins]
+    assert places and not [p for p in places if p.exists() or p.with_suffix(".py").exists()]
+
+
+def test_a_distribution_keeps_its_shape_and_its_checks():
+    mapped = jax.vmap(lambda alpha: jb.Rescaled(jb.QBeta(alpha, 3.0, 0.4), 0, 9))(np.arange(1.0, 4))
+    failed = jb.Beta(np.array([np.nan, 2]), 3, validate_args=False)
+    for one in (mapped, failed, jb.Rescaled(jb.Beta(2, 3).expand((2,)), 0, 9, validate_args=True)):
+        again = pickle.loads(pickle.dumps(one))
+        assert jax.tree.structure(again) == jax.tree.structure(one)
+        assert again._validate_args == one._validate_args
+        assert_array_equal(again.log_prob(0.5), one.log_prob(0.5), strict=True)
+
+
+@pytest.mark.parametrize("copied", [copy.copy, copy.deepcopy])
+def test_a_traced_distribution_can_be_copied(copied):
+    def leaves(gamma):
+        originals = jb.Rescaled(jb.QBeta(2.0, 3.0, gamma), 0.0, 9.0), jb.CubicTransform(gamma, 0.6)
+        return jax.tree.leaves([*map(copied, originals)])
+
+    assert_array_equal(jax.jit(leaves)(0.4), [2, 3, 0.4, 0, 9, 0.4, 0.6])
 
 
 def test_version_1_opens_before_jaxbeta_is_imported():

@@ -125,8 +125,8 @@ def _for_pandas(values: Any) -> Any:  # noqa: ANN401
     if isinstance(series := in_narwhals(values), nw.Series):
         if isinstance(series.dtype, nw.Enum):
             return pandas.Categorical(series.to_list(), series.dtype.categories, ordered=True)
-        # Other libraries would need Arrow to reach pandas.
-        return series.to_pandas().array if series.implementation.is_pyarrow() else series.to_numpy()
+        is_arrow = series.implementation.is_pyarrow()  # whose own conversion keeps a dictionary
+        return series.to_native().to_pandas().array if is_arrow else series.to_numpy()
     if np.ma.isMA(values):
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
     own = pandas.Series, pandas.DataFrame, pandas.Index, pandas.api.extensions.ExtensionArray

@@ -225,14 +225,25 @@ def test_the_test_of_an_added_effect_allows_for_the_boundary():
 
 
 @pytest.mark.slow
-def test_a_bootstrap_draws_whole_groups_and_a_simulation_new_effects():
-    fit = fitted("intercept")
-    low, high = fit.confint(0.68, method="bootstrap", draws=40)["Intercept"]
-    assert_allclose((high - low) / 2, fit.stderr["Intercept"], rtol=0.4)
-    fewer = jb.regress("y ~ x + (1 | g)", FRAME, "beta")
-    assert_allclose(
-        fit.lr_test(fewer, "bootstrap", draws=39).p_value, fit.lr_test(fewer).p_value, atol=0.25
-    )
+def test_a_bootstrap_draws_whole_groups():
+    fit, generator, estimates = fitted("intercept"), np.random.default_rng(0), []
+    for _ in range(20):
+        groups = [FRAME[FRAME.g == g] for g in generator.integers(10, size=10)]
+        resample = pd.concat([rows.assign(g=number) for number, rows in enumerate(groups)])
+        estimates.append(list(jb.regress(fit.formula, resample, "beta").params.values()))
+    found = list(fit.confint(0.8, method="bootstrap", draws=20).values())
+    assert_allclose(found, np.quantile(estimates, [0.1, 0.9], axis=0).T, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_simulated_test_of_a_term_between_groups_agrees_with_chi2():
+    frame = simulated(30, 3, sd=0.9, total=30, seed=2)
+    frame["between"] = frame.groupby("g").y.transform("mean") + 0.7 * np.sin(frame.g)
+    larger, smaller = (jb.regress(f"y ~ {x} + (1 | g)", frame, "beta") for x in ("between", "1"))
+    true, draws = larger.lr_test(smaller).p_value, 199
+    found = larger.lr_test(smaller, "bootstrap", draws=draws).p_value
+    print(true, found)
+    assert_allclose(found, true, atol=3 * np.sqrt(true * (1 - true) / draws))
 
 
 def test_a_sandwich_is_over_the_groups_scores():

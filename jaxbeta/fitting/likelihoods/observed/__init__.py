@@ -1,4 +1,4 @@
-"""What can be observed of a proportion, one kind in each file.
+"""What can be observed of a proportion, one kind in each file. Read ``exact`` first.
 
 Nothing outside this folder asks which kind it has. So a new subclass of ``Observed`` works at once
 with covariates, priors, residuals, resampling, figures and pickles.
