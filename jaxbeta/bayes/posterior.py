@@ -45,8 +45,9 @@ def posterior(
 ) -> OnePosterior:
     """The posterior of one family's parameters, with its predictive distribution and evidence.
 
-    α / (α + β) is uniform and log(α + β) is Normal(3, 3²). So are γ and δ uniform, unless ``prior``
-    is "weak" or gives NumPyro distributions by name. The other options are those of ``fit``.
+    α / (α + β) is uniform and log(α + β) is Normal(3, 3²). γ and δ are uniform, less C-beta's spikes,
+    unless ``prior`` is "weak" or gives NumPyro distributions by name. The other options are those
+    of ``fit``.
     With ``resolution`` the integral is sampled, as in ``posterior_counts``.
     """
     specification = Specification.of(family, None, prior)
@@ -83,7 +84,8 @@ def posterior_counts(
 def _integrated(problem: Problem, scale: DataScale) -> OnePosterior:
     label = problem.family.label
     with host_scope(), working(f"Integrating {label}"):
-        integral = (of_exact_values if problem.is_profiled else of_inexact_values)(problem)
+        is_exact = problem.observed.as_exact() is not None
+        integral = (of_exact_values if is_exact else of_inexact_values)(problem)
         result = one_posterior(problem, scale, integral)
     if not result.converged:
         verdict = VERDICTS[result.status]

@@ -49,7 +49,7 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
         log_evidence: the log marginal likelihood, on the data's own scale.
         error: an estimate of the error in that.
         n: the total weight of the observations used.
-        status: a ``Status``, or an array of its codes.
+        status: a ``Status``, or an array of its codes. ``MAX_STEPS`` means that ``error`` is large.
     """
 
     params: dict[str, Number]

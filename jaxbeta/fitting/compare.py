@@ -40,6 +40,57 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def compare(
+    x: Column,
+    families: Iterable[FamilyLike] | FamilyLike = tuple(FAMILIES),
+    *,
+    weights: Column | None = None,
+    bounds: Bounds = (0, 1),
+    boundary: Boundary = "raise",
+    nan_policy: NanPolicy = "raise",
+    fixed: Fixed = None,
+    resolution: float | None = None,
+    prior: PriorLike = None,
+    optimizer: OptimizerLike = None,
+) -> "Comparison":
+    """Fit several families, all five by default. The options are those of ``fit``.
+
+    A parameter in ``fixed`` is held in each family that has it.
+    """
+    names = [families] if isinstance(families, str | type) else families
+    chosen = list(map(family_named, names))
+    if not chosen:
+        raise ValueError(
+            "families is empty. Name at least one, or leave it out to compare all five."
+        )
+    held = checked_fixed(fixed, max(chosen, key=lambda family: family.degree))
+    data = Observations.of_values(x, weights, bounds, boundary, nan_policy, resolution)
+    optimizer = checked_optimizer(optimizer)
+    # The beta then borrows C-beta's compiled code, as the quadratics always do.
+    in_cubic = resolution is None and any(family.divides_by_slope for family in chosen)
+    in_cubic &= optimizer is NEWTON  # in the cubic's code, the beta would leave it nothing to climb
+    models = [
+        Specification.of(family.name, {k: held[k] for k in held if k in family.parameters}, prior)
+        for family in chosen
+    ]
+    problems = [model.problem(data) for model in models]
+
+    def searched(problem: Problem) -> Estimate:
+        return settled(problem, solve(as_cubic(problem) if in_cubic else problem, optimizer))
+
+    with working("Fitting"):
+        estimates = on_threads(searched, problems)
+    fits = {
+        model.family.name: model.fitted(problem, data.scale, estimate, optimizer)
+        for model, problem, estimate in zip(models, problems, estimates, strict=True)
+    }
+    units = units_in(data.weights)
+    if np.array_equal(units, data.weights):
+        return Comparison(fits)
+    tallied = models[-1].problem(data._replace(weights=units))
+    return Comparison(fits, np.asarray(tallied.weights))
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Comparison:
     """Fits by family name. It prints as a table."""
@@ -110,58 +161,3 @@ class Comparison:
 
 def units_of(comparison: Comparison) -> np.ndarray | None:
     return comparison._units  # noqa: SLF001
-
-
-def compare(
-    x: Column,
-    families: Iterable[FamilyLike] | FamilyLike = tuple(FAMILIES),
-    *,
-    weights: Column | None = None,
-    bounds: Bounds = (0, 1),
-    boundary: Boundary = "raise",
-    nan_policy: NanPolicy = "raise",
-    fixed: Fixed = None,
-    resolution: float | None = None,
-    prior: PriorLike = None,
-    optimizer: OptimizerLike = None,
-) -> Comparison:
-    """Fit several families, all five by default. The options are those of ``fit``.
-
-    A parameter in ``fixed`` is held in each family that has it.
-    """
-    names = [families] if isinstance(families, str | type) else families
-    chosen = list(map(family_named, names))
-    if not chosen:
-        raise ValueError(
-            "families is empty. Name at least one, or leave it out to compare all five."
-        )
-    held = checked_fixed(fixed, max(chosen, key=lambda family: family.degree))
-    data = Observations.of_values(x, weights, bounds, boundary, nan_policy, resolution)
-    optimizer = checked_optimizer(optimizer)
-    # The beta then borrows C-beta's compiled code, as the quadratics always do.
-    in_cubic = resolution is None and any(family.divides_by_slope for family in chosen)
-    in_cubic &= optimizer is NEWTON  # in the cubic's code, the beta would leave it nothing to climb
-    specifications = [
-        Specification.of(
-            family.name, {k: v for k, v in held.items() if k in family.parameters}, prior
-        )
-        for family in chosen
-    ]
-    problems = [specification.problem(data) for specification in specifications]
-
-    def searched(problem: Problem) -> Estimate:
-        return settled(problem, solve(as_cubic(problem) if in_cubic else problem, optimizer))
-
-    with working("Fitting"):
-        estimates = on_threads(searched, problems)
-    fits = {
-        specification.family.name: specification.fitted(problem, data.scale, estimate, optimizer)
-        for specification, problem, estimate in zip(
-            specifications, problems, estimates, strict=True
-        )
-    }
-    units = units_in(data.weights)
-    if np.array_equal(units, data.weights):
-        return Comparison(fits)
-    tallied = specifications[-1].problem(data._replace(weights=units))
-    return Comparison(fits, np.asarray(tallied.weights))

@@ -66,6 +66,7 @@ def _fit(
 ) -> BatchFit:
     problems, valid = flat_problems(family, prior, x, weights, held)
 
+    # A start of NaN asks for the default one. An invalid row does not explore, and so costs little.
     def solve(problems: Problem, explores: Flags) -> Estimate:
         return estimate_rows(problems, optimizer, jnp.nan * problems.box.lower, explores, platform)
 

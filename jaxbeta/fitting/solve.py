@@ -45,7 +45,7 @@ def estimate(
 def estimate_rows(
     problem: Problem, optimizer: Optimizer, start: Floats, explores: Flags, platform: str | None
 ) -> Estimate:
-    """``estimate`` for each entry on the leading axis of every array."""
+    """``estimate`` for each data set of a batch, on the leading axis of every array."""
     rows, count = (problem, start, explores), len(explores)
     terms = max(problem.work, _FEWEST_TERMS)
 
@@ -73,8 +73,8 @@ def _prepare(optimizer: Optimizer, problem: Problem, start: Floats) -> _Prepared
     scale = xp.maximum(1, xp.sign(weights).sum() / steady_sum(weights))
     prior = None if prior is None else prior._replace(power=scale)
     # The plain beta has no map, so an optimiser that is given climbs its α and β.
-    profiles = problem.family.degree > 1 or optimizer is NEWTON
-    likelihood = problem.replace(weights=weights * scale, prior=prior).likelihood(profiles)
+    solves_shapes = problem.family.degree > 1 or optimizer is NEWTON
+    likelihood = problem.replace(weights=weights * scale, prior=prior).likelihood(solves_shapes)
     start = xp.where(xp.isnan(start).any(), likelihood.start(), likelihood.internal(start))
     return _Prepared(likelihood, likelihood.box.clip(start), scale)
 

@@ -54,7 +54,7 @@ class RegressionProblem(Problem):
     def take(self, index: Integers | Flags) -> Self:
         return super().take(index).replace(**self.covariates.take(index)._asdict())
 
-    def likelihood(self, profiles: bool = True) -> Likelihood:
+    def likelihood(self, solves_shapes: bool = True) -> Likelihood:
         arguments = self.rows, self.weights, self.box, self.prior
         if self.grouping:
             return GroupedLikelihood.of(*arguments, self.grouping)

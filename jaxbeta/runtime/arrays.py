@@ -61,7 +61,7 @@ class _Namespace:
 
 
 xp = _Namespace(np, jnp)
-special = _Namespace(scipy.special, jax.scipy.special)
+xp_special = _Namespace(scipy.special, jax.scipy.special)
 
 
 def eigh(matrix: Floats) -> tuple[Floats, Floats]:

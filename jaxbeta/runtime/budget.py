@@ -13,7 +13,7 @@ from jaxbeta.runtime.threads import Result
 
 
 class Budget(NamedTuple):
-    numbers: int  # in flight at once
+    numbers: int  # in flight, that is held in temporary arrays at once
     steps_per_test: int  # of a loop, since the host must wait for an accelerator at each test
 
     def chunk(self, width: int) -> int:

@@ -35,7 +35,7 @@ def _covariates(problem: RegressionProblem) -> State:
     predictors = [problem.predictors[name] for name in PREDICTORS if name in problem.predictors]
     return {
         "predictors": list(map(tuple, predictors)),
-        "location": tuple(problem.linking),
+        "location": tuple(problem.linking),  # the format's name for it
         "grouping": problem.grouping and tuple(problem.grouping),
     }
 

@@ -102,10 +102,10 @@ def _attempt(
         partial(statistics_at_maps, problem.family, budget, one) for one in (coreset, whole)
     )
 
-    def passes(cubics: Cubic) -> Statistics:
+    def statistics_at(cubics: Cubic) -> Statistics:
         return cond(on_coreset, partial(over_coreset, cubics), partial(over_whole, cubics))
 
-    integral = Quadrature(problem, effort, passes).integrate(log_prior_mass)
+    integral = Quadrature(problem, effort, statistics_at).integrate(log_prior_mass)
     check = partial(_corrected, integral, jnp.sum(weights), over_coreset, over_whole)
     return cond(on_coreset, check, lambda: _Attempts(integral, jnp.array(True)))
 
@@ -142,7 +142,7 @@ def _corrected(
     cubics = Cubic.of(gamma, delta)
 
     def log_kernels(data: Statistics) -> Array:
-        log_p, log_q = data.log_means.mean_logs.T
+        log_p, log_q = data.log_means.offsets.T
         return (alpha - 1) * log_p + (beta - 1) * log_q - data.mean_log_slope
 
     gaps = n * (log_kernels(over_whole(cubics)) - log_kernels(over_coreset(cubics)))

@@ -1,4 +1,7 @@
-"""The posterior of exact values, by adaptive cubature over γ and δ."""
+"""The posterior of exact values, by adaptive cubature over γ and δ.
+
+``Quadrature.integrate`` does the work, for ``of_exact_values`` and for a batch.
+"""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -76,7 +79,7 @@ class Quadrature(NamedTuple):
 
     problem: Problem
     effort: Effort
-    passes: StatisticsAtMaps
+    statistics_at: StatisticsAtMaps
 
     @classmethod
     def of(cls, problem: Problem, effort: Effort, budget: Budget = CPU) -> "Quadrature":
@@ -103,7 +106,7 @@ class Quadrature(NamedTuple):
         uniform, deviates, log_factors = (array.astype(dtype) for array in _seeds(count))
         if cells is None:
             maps = jnp.tile(np.array(IDENTITY, dtype), (count, 1))
-            conditional = jax.tree.map(lambda leaf: leaf[..., 0], self._given(maps[:1]))
+            conditional = jax.tree.map(lambda leaf: leaf[..., 0], self._conditional_at(maps[:1]))
             log_evidence, shapes = conditional.integral()
             means, error, leaning = jnp.append(shapes, maps[0]), jnp.zeros((), dtype), 0
             alpha, beta, ratios = conditional.weigh(deviates.T)
@@ -112,7 +115,7 @@ class Quadrature(NamedTuple):
             means, (leaning,) = jnp.split(cells.mean(), [ONE_LAW.size])
             points, log_densities = cells.scatter(uniform[:, 0], uniform[:, 1:degree])
             maps, log_masses = self._place(points)
-            alpha, beta, ratios = self._given(maps).weigh(deviates.T)
+            alpha, beta, ratios = self._conditional_at(maps).weigh(deviates.T)
             ratios += log_masses - log_densities
 
         ratios += log_factors
@@ -129,7 +132,7 @@ class Quadrature(NamedTuple):
     def _integrand(self, points: Array) -> tuple[Array, Array]:
         maps, log_masses = self._place(points)
         briefly = self.effort.is_hasty and jnp.sum(self.problem.weights) >= NEARLY_NORMAL
-        logs, shapes = self._given(maps).integral(briefly)
+        logs, shapes = self._conditional_at(maps).integral(briefly)
         near_limit = map_region.is_near_limit(self.problem.family, maps)
         return logs + log_masses, jnp.column_stack([*shapes, maps, near_limit])
 
@@ -138,11 +141,11 @@ class Quadrature(NamedTuple):
         maps, log_areas = map_region.maps_at(family, points)
         return maps, log_areas + map_region.log_prior(family, prior, maps)
 
-    def _given(self, maps: Array) -> Conditional:
+    def _conditional_at(self, maps: Array) -> Conditional:
         problem, cubics = self.problem, Cubic.of(*maps.T)
         n, box = jnp.sum(problem.weights), problem.box.part(ONE_LAW["shapes"])
         at_map = partial(Conditional.of, problem.family, n, box)
-        return jax.vmap(at_map, out_axes=-1)(cubics, self.passes(cubics))
+        return jax.vmap(at_map, out_axes=-1)(cubics, self.statistics_at(cubics))
 
 
 @host_scope()

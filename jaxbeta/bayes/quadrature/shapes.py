@@ -1,4 +1,4 @@
-"""At a given map, the posterior of α and β. It sees the data only through three sums.
+"""At a given map, the posterior of α and β. It sees only the means of log p, log q and log J.
 
 The prior has α / (α + β) uniform and log(α + β) normal. The posterior is close to normal in
 z = log(α / β) and s = log(α + β), except that z is known the better, the larger s is.
@@ -123,9 +123,9 @@ class Conditional(NamedTuple):
         """The logarithm of the evidence at this map, and the means of α and β."""
         rules = jnp.asarray(_RULES, self.peak.dtype)
 
-        def add_node(index: Array, log_means: tuple[Array, Array]) -> tuple[Array, Array]:
+        def add_node(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             """The sums of 1, α and β are kept relative to the largest mass so far."""
-            (top, totals), node = log_means, rules[index]
+            (top, totals), node = sums, rules[index]
             alpha, beta, ratio = self.weigh(node[:2])
             log_mass = stored(ratio + node[2])
             new_top = jnp.maximum(top, log_mass)

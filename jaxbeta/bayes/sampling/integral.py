@@ -1,4 +1,7 @@
-"""The posterior from counts or intervals, which no few sums can summarise: importance sampling."""
+"""The posterior from counts or intervals, which no few sums can summarise: importance sampling.
+
+Read ``of_inexact_values`` first.
+"""
 
 from functools import partial
 from typing import NamedTuple

@@ -49,8 +49,8 @@ def coreset_under(problem: Problem, terms: np.ndarray) -> Problem:
         count = min(len(rows), 4 * most)
         groups = np.arange(len(rows)) * count // len(rows)
         starts = np.searchsorted(groups, np.arange(count))
-        log_means = np.add.reduceat(factors[:, None] * terms[rows], starts)
-        basis = np.linalg.svd(log_means, full_matrices=False)[0].T  # the terms are nearly collinear
+        sums = np.add.reduceat(factors[:, None] * terms[rows], starts)
+        basis = np.linalg.svd(sums, full_matrices=False)[0].T  # the terms are nearly collinear
         factors *= optimize.nnls(basis, basis.sum(axis=1), maxiter=30 * count)[0][groups]
         rows, factors = rows[factors > 0], factors[factors > 0]
     chosen = problem.take(rows)

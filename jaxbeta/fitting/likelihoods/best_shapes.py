@@ -27,11 +27,11 @@ class LogMeans(NamedTuple):
     """
 
     origin: Point
-    mean_logs: Array
+    offsets: Array
 
     def log_likelihood(self, alpha: Array, beta: Array, tilt: Cubic | None) -> Array:
         """The mean of log f(p), less log E[J] for a family that drops the Jacobian of ``tilt``."""
-        value = (alpha - 1) * self.mean_logs[0] + (beta - 1) * self.mean_logs[1]
+        value = (alpha - 1) * self.offsets[0] + (beta - 1) * self.offsets[1]
         value += log_density(alpha, beta, self.origin)
         return value if tilt is None else value - log(mean_slope(alpha, beta, tilt))
 
@@ -53,8 +53,8 @@ def best_shapes(
     That is concave. Newton's method stops at a relative step below ``tolerance``, or gives NaN.
     A ``penalty`` gives the gradient of one more term, and roughly minus its Hessian's diagonal.
     """
-    origin, mean_logs = log_means
-    eps = jnp.finfo(mean_logs.dtype).eps
+    origin, offsets = log_means
+    eps = jnp.finfo(offsets.dtype).eps
 
     def moved(shape: Array, step: Array, index: int) -> Array:
         # Downwards, Newton's method in 1/shape stays positive and is exact near 0.
@@ -72,7 +72,7 @@ def best_shapes(
         old_alpha, old_beta = state.shapes[0], state.shapes[1]
         first, second = normaliser_derivatives(old_alpha, old_beta, tilt, origin)
         # The gradient, and minus the Hessian.
-        ga, gb = mean_logs[0] - first[0], mean_logs[1] - first[1]
+        ga, gb = offsets[0] - first[0], offsets[1] - first[1]
         haa, hab, hbb = second[0][0], second[0][1], second[1][1]
         if penalty is not None:
             slopes, bends = penalty(state.shapes)
@@ -88,8 +88,8 @@ def best_shapes(
 
     # From ψ(z) ≈ log(z − ½), with the shortfall from 1 of the two geometric means.
     at_origin = jnp.stack([origin.p, origin.q])
-    geometric = at_origin * jnp.exp(mean_logs)
-    shortfall = jnp.maximum(-jnp.sum(at_origin * jnp.expm1(mean_logs)), eps**2 * jnp.min(geometric))
+    geometric = at_origin * jnp.exp(offsets)
+    shortfall = jnp.maximum(-jnp.sum(at_origin * jnp.expm1(offsets)), eps**2 * jnp.min(geometric))
     excess = geometric / (2 * shortfall)
     # If one shape is fixed, the other's start follows it, so as to keep the mean.
     growth = jnp.clip(0.5 + excess, box.lower, box.upper) / (0.5 + excess)

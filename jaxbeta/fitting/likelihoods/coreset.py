@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.numerics.quantiles import Ranked
-from jaxbeta.runtime.arrays import Floats, special, xp
+from jaxbeta.runtime.arrays import Floats, xp, xp_special
 from jaxbeta.runtime.fusion import steady_sum
 
 _CELLS = 16  # in each bin, whose moments are taken from their means
@@ -31,4 +31,4 @@ def coreset_of(logits: Ranked, bins: int) -> tuple[Exact, Floats]:
     sides = np.array([[-1], [1]], dtype)
     nodes = (mean + lean + sides * reach).T.ravel()
     shares = masses * (1 - sides * lean / xp.where(reach > 0, reach, 1)) / 2
-    return Exact(special.expit(nodes), special.expit(-nodes)), shares.T.ravel()
+    return Exact(xp_special.expit(nodes), xp_special.expit(-nodes)), shares.T.ravel()

@@ -1,4 +1,7 @@
-"""The likelihood of one law for intervals or counts. It is climbed in log α, log β, γ and δ."""
+"""The likelihood of one law, climbed in log α, log β, γ and δ.
+
+It serves intervals and counts, and the plain beta under an optimiser of the user's.
+"""
 
 import dataclasses
 

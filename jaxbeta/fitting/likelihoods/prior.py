@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution
 
 from jaxbeta.fitting.search.layout import MAP, Block
 from jaxbeta.law import Family
-from jaxbeta.runtime.arrays import Flags, Floats, special, xp
+from jaxbeta.runtime.arrays import Flags, Floats, xp, xp_special
 from jaxbeta.runtime.chunks import at_fixed_size
 from jaxbeta.runtime.tracing import jit
 
@@ -27,7 +27,7 @@ class Powers(NamedTuple):
 
     def derivatives(self, x: Floats) -> Floats:
         """a log x + b log(1 − x), and its first two derivatives, stacked."""
-        log_density = special.xlogy(self.a, x) + special.xlog1py(self.b, -x)
+        log_density = xp_special.xlogy(self.a, x) + xp_special.xlog1py(self.b, -x)
         left, right = 1 / xp.where(self.a > 0, x, 1), 1 / xp.where(self.b > 0, 1 - x, 1)
         slope, bend = self.a * left - self.b * right, -self.a * left**2 - self.b * right**2
         return xp.stack([log_density, slope, bend])

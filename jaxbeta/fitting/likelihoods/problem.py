@@ -63,9 +63,9 @@ class Problem:
         """The problem without its rows at exactly 0 and 1."""
         return self.take(self.observed.outcome().between)
 
-    def likelihood(self, profiles: bool = True) -> Likelihood:
-        """If it ``profiles``, α and β are solved for where they can be, and are not climbed."""
-        if profiles and (exact := self.observed.as_exact()) is not None:
+    def likelihood(self, solves_shapes: bool = True) -> Likelihood:
+        """If it ``solves_shapes``, α and β are profiled out where they can be."""
+        if solves_shapes and (exact := self.observed.as_exact()) is not None:
             return ProfiledLikelihood.of(self.family, exact, self.weights, self.box, self.prior)
         return OneLawLikelihood.of(self.family, self.observed, self.weights, self.box, self.prior)
 

@@ -1,6 +1,7 @@
 """The likelihood of exact observations, with α and β profiled out.
 
-This is the inner loop of every batch fit: α and β follow from a few sums, so only γ and δ climb.
+This is the inner loop of a batch fit: α and β follow from a few sums, so only γ and δ climb. Read
+``expand_data`` first, which each step of a climb calls, and then ``screen``.
 """
 
 import dataclasses
@@ -29,7 +30,7 @@ from jaxbeta.fitting.search.layout import Box, Layout
 from jaxbeta.fitting.search.protocol import Detail, Margins, Screened, Span
 from jaxbeta.law import IDENTITY, Family, Law
 from jaxbeta.numerics.quantiles import Ranked
-from jaxbeta.runtime.arrays import Flags, Floats, Integer, on_host, special, xp
+from jaxbeta.runtime.arrays import Flags, Floats, Integer, on_host, xp, xp_special
 from jaxbeta.runtime.fusion import steady_sum
 from jaxbeta.runtime.loops import cond
 from jaxbeta.runtime.tracing import jit_with_static
@@ -65,7 +66,7 @@ class Profile(NamedTuple):
         alpha, beta = jnp.asarray(self.shapes)
         law = Law(family, alpha, beta, cubic)
         return of_exact(
-            law, data.log_means.origin, data.log_means.mean_logs, data.map_entries(alpha, beta)
+            law, data.log_means.origin, data.log_means.offsets, data.map_entries(alpha, beta)
         )
 
 
@@ -133,7 +134,9 @@ class ProfiledLikelihood(Objective):
 
     def bin_means(self) -> Floats:
         assert self.logits is not None
-        return self.logits._replace(values=special.expit(self.logits.values)).means_between(LEVELS)
+        return self.logits._replace(values=xp_special.expit(self.logits.values)).means_between(
+            LEVELS
+        )
 
     @property
     def has_cusps(self) -> bool:
@@ -141,7 +144,7 @@ class ProfiledLikelihood(Objective):
 
     def gaps_near(self, x: Floats, count: int) -> Floats:
         assert self.logits is not None
-        return special.expit(self.logits.gaps_near(xp.log(x / (1 - x)), count))
+        return xp_special.expit(self.logits.gaps_near(xp.log(x / (1 - x)), count))
 
     def start(self) -> Floats:
         return np.array([1, 1, *IDENTITY], self.weights.dtype)
@@ -191,7 +194,7 @@ class ProfiledLikelihood(Objective):
         of_map = _eliminate(without_alpha, beta_is_free)
         # The sizes of what is summed, which bound the rounding.
         size = 16 + jnp.abs(log_likelihood) + 16 * jnp.sqrt(jnp.min(shapes))
-        size += jnp.sum(jnp.abs((shapes - 1) * data.log_means.mean_logs))
+        size += jnp.sum(jnp.abs((shapes - 1) * data.log_means.offsets))
         return Expansion(
             self.layout,
             value=total * (log_likelihood - stiffness * data.barrier),

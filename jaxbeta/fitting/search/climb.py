@@ -40,9 +40,9 @@ class Task(NamedTuple):
 class Climber(NamedTuple):
     """One climb, or a stack of them."""
 
-    phase: Integer  # WAITING, CLIMBING, or one of ENDS
+    phase: Integer  # WAITING, CLIMBING, or one of STOPS
     steps: Integer
-    level_steps: Integer
+    level_steps: Integer  # in a row that were *level*: with less than the tolerance left to gain
     position: Floats  # to try next
     best: Packed
     optimizer_state: optax.OptState

@@ -1,4 +1,14 @@
-"""What each stage of a search does: beta, then quadratic, then cubic, each from many starts."""
+"""What each stage of a search does. By default, for SC-beta and exact values:
+
+    NEW_DEGREE 1    the plain beta
+    NEW_DEGREE 2    the quadratics, from the 2 best maps of one screen
+    NEW_DEGREE 3    the cubics, from the 9 best maps of the other screens
+    GAPS            only if the best dip is sharp: the 16 gaps between values that are nearest to it
+    POLISH          the best result, to all its digits
+
+Long data climb each new degree on their coreset first (COARSE), and then on all values (REFINE).
+C-beta has BESIDE_SPIKE in place of GAPS, and polishes three times as its barrier stiffens.
+"""
 
 import enum
 from typing import NamedTuple
@@ -17,9 +27,9 @@ class Role(enum.IntEnum):
     NEW_DEGREE = 0  # from the peaks of its screens
     COARSE = 1  # the same, but it climbs on the coreset, and leaves only candidates
     REFINE = 2  # a new degree, from those candidates
-    MORE_PEAKS = 3  # of that degree; in long data, only if the best result is sharp or no maximum
+    MORE_PEAKS = 3  # of the same degree; long data need it after a sharp dip or a failed climb
     GAPS = 4  # between the rows, beside a sharp dip
-    BESIDE_SPIKE = 5  # more than the peaks, if a spike stands well above the best maximum
+    BESIDE_SPIKE = 5  # from many maps, peaks or not, if a spike is well above the best maximum
     POLISH = 6  # only the best result so far
 
 

@@ -21,9 +21,9 @@ from jaxbeta.runtime.loops import cond, fori_loop
 SPIKE_SLOPE = 0.01
 # The barrier starts a hair early, so that a fit which leans on it still has J ≥ SPIKE_SLOPE.
 BARRIER = math.log(SPIKE_SLOPE) + 5e-4
-# Its stiffness while there is far to go, and once the best result is known.
+# Its stiffness, the factor on that penalty, while there is far to go, and once the best result is known.
 SOFT, STIFF = 30.0, 1e6
-_SHARP_SLOPE, _FEWEST_WITHIN, _MARGIN = 0.1, 5, 0.02
+_CLIFF_SLOPE, _FEWEST_WITHIN, _MARGIN = 0.1, 5, 0.02
 
 
 def barrier_depth(log_slope: Array, cubic: Cubic) -> Array:
@@ -49,7 +49,7 @@ class Cliff(NamedTuple):
     def of(cls, map_: Floats, span: Span, weights: Floats) -> "Cliff":
         """At this (γ, δ), for rows with this span."""
         (_, delta), (least, place) = map_, dip_of(map_)
-        is_sharp = (delta > 0.5) & (least < _SHARP_SLOPE)
+        is_sharp = (delta > 0.5) & (least < _CLIFF_SLOPE)
         is_lonely = partial(_is_lonely, delta, least, place, span, weights)
         return cls(cond(is_sharp, is_lonely, lambda: is_sharp), place)
 

@@ -34,7 +34,7 @@ from jaxbeta.runtime.trees import select
 # How many of a stage's starts have set off by each wave: the best, and then all. The first one's
 # result is the height that the others must hope to reach.
 _WAVES = np.array([1, 99], np.int32)
-_SLACK = 1e-3  # an unfinished climb must beat a maximum by this much to displace it
+_CLEARLY = 1e-3  # an unfinished climb must beat a maximum by this much to displace it
 _RUGGED = 2.0  # a spike this far above the best maximum may hide others on its slopes
 
 
@@ -69,7 +69,13 @@ def search(
 
     Each degree starts from the best fit of the one below and discards anything worse, so no family
     scores below one nested in it. A data set that does not explore only climbs from ``start``. The
-    stages share one loop body, to keep compilation short.
+    stages share one loop body, to keep compilation short:
+
+        _survey    does this data set need the stage, and which maps should be screened?
+        screen     rank those maps, for all data sets
+        _set_out   line up a climber at each start
+        wave       twice: _admit climbers, step them until they stop, and _record the best
+        _close     keep what the next stage needs
     """
     plans = plans_for(likelihood)
     most_starts = max(plan.starts for plan in plans)
@@ -130,6 +136,7 @@ def _set_out(
     wanted: Flags,
     state: _State,
 ) -> _Climbs:
+    """Line up the stage's own starts and the best result so far, and say what they must beat."""
     stage, layout, margins = climb.stage, likelihood.layout, likelihood.margins
     best, kind, _ = _best(state)
     parameters = best.parameters
@@ -139,6 +146,8 @@ def _set_out(
         stage.has_role(Role.GAPS),
     )
     resumes = stage.has_role(Role.MORE_PEAKS, Role.POLISH)
+    # A new degree must beat the one below, and starts its records afresh. A climb that is resumed
+    # gives up its record, which it will set again.
     nested = state.nested.unless(wanted & is_new_degree, best.voided(kind == AT_BARRIER))
     records = state.records.voided(
         wanted & (is_new_degree | is_coarse | (resumes & (kind == STOPS)))
@@ -147,7 +156,8 @@ def _set_out(
     # The best result so far is one more start. It comes last where the others may make it needless.
     may_be_spared = refines | ((is_new_degree | is_coarse) & (margins.rise < np.inf))
     comes_last = may_be_spared & (stage.degree > 1)
-    is_covered = refines | (stage.degree == 2)  # by the candidates, or by a screen through it
+    # A candidate, or one of the quadratics' screened maps, already leads to wherever it would.
+    is_covered = refines | (stage.degree == 2)
     upper_bound = xp.where(comes_last, best.value + xp.where(is_covered, 0, margins.rise), np.inf)
     queue = Screened(upper_bound[None], parameters[layout.position][None])
     queue = queue.only_if(is_new_degree | is_coarse | resumes)
@@ -254,7 +264,7 @@ def _best(state: _State) -> Best:
     records, values = state.records, state.records.value
     has_maximum = values[MAXIMUM] > -np.inf
     rival = xp.where(has_maximum, values[MAXIMUM], values[AT_BARRIER])
-    higher = values[UNFINISHED] > rival + _SLACK + 4 * records.noise[UNFINISHED]
+    higher = values[UNFINISHED] > rival + _CLEARLY + 4 * records.noise[UNFINISHED]
     kind = xp.where(higher, UNFINISHED, xp.where(has_maximum, MAXIMUM, AT_BARRIER))
     best = state.nested.unless(records[kind].value > -np.inf, records[kind])
     return Best(best, kind, state.newton_took_over)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxbeta.fitting.likelihoods.derivatives import Derivatives, outer
 from jaxbeta.fitting.likelihoods.observed import Outcome
 from jaxbeta.fitting.search.layout import Layout
-from jaxbeta.runtime.arrays import Floats, special, xp
+from jaxbeta.runtime.arrays import Floats, xp, xp_special
 
 Ends: TypeAlias = Literal["inflate", "ordered"]
 # The predictors that ``end_derivatives`` are in.
@@ -85,7 +85,7 @@ def _of_cutpoints(outcome: Outcome, linear: Mapping[Predictor, Floats]) -> Deriv
                                and the bend −s (1 + s)
     """
     location, zero, one = linear["location"], linear["zero"], linear["one"]
-    above, below = special.expit(location - zero), special.expit(one - location)
+    above, below = xp_special.expit(location - zero), xp_special.expit(one - location)
     of_gap, between = 1 / xp.expm1(one - zero), outcome.between
     has_a, has_b = ~outcome.one, ~outcome.zero
     terms = [
@@ -109,4 +109,4 @@ def first_guess(kind: Ends, zero: Floats, one: Floats, location: Floats) -> dict
     if kind == "inflate":
         between = 1 - (zero + one)
         return {"zero": xp.log(zero / between), "one": xp.log(one / between)}
-    return {"zero": location + special.logit(zero), "one": location - special.logit(one)}
+    return {"zero": location + xp_special.logit(zero), "one": location - xp_special.logit(one)}

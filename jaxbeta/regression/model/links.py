@@ -1,13 +1,17 @@
 """Link functions. Each is the quantile function of a distribution on the real line.
 
-A new link is a name in ``LinkName`` and an entry in ``LINKS``, written with ``xp`` and ``special``.
+A new link is a name in ``LinkName`` and a ``Link`` in ``LINKS``: its quantile function, and its
+``LinkLogs``. Results store the name, so a link has no parameters of its own. Both functions must
+run in NumPy and under a trace. ``xp`` and ``xp_special`` have what NumPy or SciPy shares with JAX,
+and ``jaxbeta.special`` has the tails of the beta, and so of Student's t. Predictions with random
+effects take no link to be sharper than these: see ``_OF_LINKS`` in ``groups/mixed_rows.py``.
 """
 
 import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple, TypeAlias
 
-from jaxbeta.runtime.arrays import Floats, special, xp
+from jaxbeta.runtime.arrays import Floats, xp, xp_special
 
 LinkName: TypeAlias = Literal["logit", "probit", "cloglog", "loglog", "cauchit"]
 
@@ -52,7 +56,7 @@ class Link(NamedTuple):
 
 def _normal(z: Floats) -> LinkLogs:
     return LinkLogs(
-        special.log_ndtr(z), special.log_ndtr(-z), -(z * z + math.log(2 * math.pi)) / 2, -z
+        xp_special.log_ndtr(z), xp_special.log_ndtr(-z), -(z * z + math.log(2 * math.pi)) / 2, -z
     )
 
 
@@ -72,8 +76,8 @@ def _cauchy(z: Floats) -> LinkLogs:
 
 
 LINKS: dict[LinkName, Link] = {
-    "logit": Link(special.logit, None),
-    "probit": Link(special.ndtri, _normal),
+    "logit": Link(xp_special.logit, None),
+    "probit": Link(xp_special.ndtri, _normal),
     "cloglog": Link(lambda p: xp.log(-xp.log1p(-p)), _least_extreme),
     "loglog": Link(lambda p: -xp.log(-xp.log(p)), _greatest_extreme),
     "cauchit": Link(lambda p: xp.tan(math.pi * (p - 0.5)), _cauchy),

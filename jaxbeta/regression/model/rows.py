@@ -1,6 +1,6 @@
 """Each row's term and its derivatives, where linear predictors place the rows' laws.
 
-The chain is: coefficients → predictors → (link) → placement → α and β → the observation's term.
+The chain is: coefficients → predictors → (link) → location and concentration → α and β → a term.
 """
 
 import dataclasses
@@ -153,7 +153,7 @@ def location_layout(family: Family) -> Layout:
 
 
 def _through_link(in_logit: Derivatives, layout: Layout, logit: Logit) -> Derivatives:
-    """From the location's logit z to its predictor η: f′ = f_z z′, and f″ = f_zz z′² + f_z z″."""
+    """From the location's logit z to its predictor: f′ = f_z z′, and f″ = f_zz z′² + f_z z″."""
     (gradient, hessian), (_, rate, bend) = in_logit, logit
     is_location = layout.mask("location")[:, None]
     rates = xp.where(is_location, rate, 1)

@@ -13,7 +13,7 @@ from jaxbeta.law import Family
 from jaxbeta.numerics.point import Point
 from jaxbeta.properties.modes import mode
 from jaxbeta.properties.parametrizations import LOCATORS
-from jaxbeta.runtime.arrays import Flags, Floats, matmul, special, xp
+from jaxbeta.runtime.arrays import Flags, Floats, matmul, xp, xp_special
 from jaxbeta.runtime.chunks import KERNEL_SIZE, at_fixed_size
 from jaxbeta.runtime.tracing import jit_with_static
 
@@ -41,8 +41,8 @@ class LocationConcentration(NamedTuple):
         if family.degree == 1 and target == "mean":
             total = xp.exp(self.concentration)
             alpha, beta = (
-                total * special.expit(self.location),
-                total * special.expit(-self.location),
+                total * xp_special.expit(self.location),
+                total * xp_special.expit(-self.location),
             )
         else:
             alpha, beta = at_fixed_size(partial(_located, family, target), self, KERNEL_SIZE)
