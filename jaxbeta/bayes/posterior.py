@@ -45,9 +45,9 @@ def posterior(
 ) -> OnePosterior:
     """The posterior of one family's parameters, with its predictive distribution and evidence.
 
-    α / (α + β) is uniform and log(α + β) is Normal(3, 3²). γ and δ are uniform, less C-beta's spikes,
-    unless ``prior`` is "weak" or gives NumPyro distributions by name. The other options are those
-    of ``fit``.
+    α / (α + β) is uniform and log(α + β) is Normal(3, 3²). γ and δ are uniform, less C-beta's
+    spikes, unless ``prior`` is "weak" or gives NumPyro distributions by name. The other options are
+    those of ``fit``.
     With ``resolution`` the integral is sampled, as in ``posterior_counts``.
     """
     specification = Specification.of(family, None, prior)

@@ -14,7 +14,7 @@ from jaxbeta.bayes.report import posterior_summary, predictive_curve
 from jaxbeta.bayes.shrinkage import OwnRates
 from jaxbeta.bayes.simplifying import simplified
 from jaxbeta.distributions.base import ProportionDistribution
-from jaxbeta.distributions.predictive import FamilyMixture
+from jaxbeta.distributions.predictive import Mixture
 from jaxbeta.fitting.indexing import Indexed
 from jaxbeta.fitting.inference.criteria import Code, Number, Truth
 from jaxbeta.fitting.inference.fitted import whole_if_possible
@@ -69,9 +69,7 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
     @property
     def distribution(self) -> ProportionDistribution:
         """The posterior predictive, on the data's own scale."""
-        mixture = FamilyMixture(
-            self.family, self._particles, self._log_weights, validate_args=False
-        )
+        mixture = Mixture(self.family, self._particles, self._log_weights, validate_args=False)
         return on_scale(mixture, self._source.scale.bounds, self._masses, False)
 
     def simplified(self) -> ProportionDistribution:

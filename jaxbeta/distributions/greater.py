@@ -15,7 +15,7 @@ from numpyro.distributions import Distribution, MixtureGeneral, Uniform
 
 from jaxbeta.distributions.base import ByTails, tail_of
 from jaxbeta.distributions.inflated import has_atoms
-from jaxbeta.distributions.mixtures import Mixture, as_prior, mixture_law_of
+from jaxbeta.distributions.mixtures import MixtureDistribution, as_prior, mixture_law_of
 from jaxbeta.distributions.pytree import Shape, numerical, shape_of
 from jaxbeta.distributions.wrapper import described, is_interval, unwrapped, with_axes
 from jaxbeta.numerics.area import area_under
@@ -155,7 +155,7 @@ def _probability(pair: _Pair, shape: Shape) -> Array:
 
 def _outer_tails(distribution: Distribution, x: Array) -> tuple[Array, Array]:
     """The log-probabilities below the first of two rows, and above the second, by component."""
-    if isinstance(distribution, Mixture):
+    if isinstance(distribution, MixtureDistribution):
         below, above = mixture_law_of(distribution, x.dtype).component_tails(x)
         return below[0], above[1]
     if isinstance(distribution, ByTails):

@@ -32,7 +32,7 @@ NUMPYROS_MIXTURES = distributions.MixtureSameFamily, distributions.MixtureGenera
 
 
 @distribution_methods
-class Mixture(ByTails, ByCentralMoments, ProportionDistribution):
+class MixtureDistribution(ByTails, ByCentralMoments, ProportionDistribution):
     """A distribution on [0, 1] whose methods are those of its ``MixtureLaw``."""
 
     support = constraints.unit_interval
@@ -47,7 +47,7 @@ class Mixture(ByTails, ByCentralMoments, ProportionDistribution):
     @property
     def has_rsample(self) -> bool:
         def is_inner(node: object) -> bool:
-            return node is not self and isinstance(node, Mixture)
+            return node is not self and isinstance(node, MixtureDistribution)
 
         return all(node.has_rsample for node in jax.tree.leaves(self, is_inner) if is_inner(node))
 
@@ -120,7 +120,7 @@ class Mixture(ByTails, ByCentralMoments, ProportionDistribution):
 
 
 @distribution_methods
-class NumPyroMixture(Mixture):
+class NumPyroMixture(MixtureDistribution):
     """One of NumPyro's mixtures, with the methods and the accuracy of its components.
 
     ``log_weights`` has a last axis. Either each weight has its component, or there is only one,
@@ -185,7 +185,7 @@ def as_prior(prior: Distribution) -> Distribution:
         inner = _combined(inner)
     elif isinstance(inner, distributions.Uniform):
         inner = _as_beta(inner)
-    if not isinstance(inner, FamilyDistribution | CubicUniform | Mixture):
+    if not isinstance(inner, FamilyDistribution | CubicUniform | MixtureDistribution):
         raise _refusal(inner)
     return inner.expand(prior.batch_shape) if inner.batch_shape != prior.batch_shape else inner
 
@@ -229,7 +229,7 @@ def _refusal(prior: Distribution) -> TypeError:
 
 def mixture_law_of(prior: Distribution, dtype: np.dtype) -> MixtureLaw:
     """Of anything that ``as_prior`` gives."""
-    if isinstance(prior, Mixture):
+    if isinstance(prior, MixtureDistribution):
         return prior._mixture(dtype)  # noqa: SLF001
     law = jax.tree.map(lambda leaf: leaf[..., None], law_of(prior, jnp.zeros((), dtype)))
     return MixtureLaw.of(law, jnp.zeros(1, dtype))

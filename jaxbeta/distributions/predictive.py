@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from jaxbeta.distributions.mixtures import Mixture
+from jaxbeta.distributions.mixtures import MixtureDistribution
 from jaxbeta.distributions.pytree import (
     Shape,
     distribution_methods,
@@ -29,7 +29,7 @@ from jaxbeta.special.beta import centre, log_density, logs_over_centre
 
 
 @distribution_methods
-class FamilyMixture(Mixture):
+class Mixture(MixtureDistribution):
     """``members`` has shape (..., count, 4), for α, β, γ and δ; ``log_weights`` (..., count)."""
 
     arg_constraints = {
@@ -106,7 +106,7 @@ def choose(key: Array, members: Array, log_weights: Array, shape: Shape) -> Arra
 
 
 @distribution_methods
-class BetaMixture(FamilyMixture):
+class BetaMixture(Mixture):
     """A few plain betas, whose density is cheap enough for a sampler."""
 
     @validate_sample

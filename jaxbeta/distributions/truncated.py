@@ -20,7 +20,7 @@ from jaxbeta.distributions.base import (
     quantile_of,
     tail_of,
 )
-from jaxbeta.distributions.mixtures import Mixture
+from jaxbeta.distributions.mixtures import MixtureDistribution
 from jaxbeta.distributions.pytree import Shape, distribution_methods, validate_sample
 from jaxbeta.distributions.rescaled import Rescaled
 from jaxbeta.distributions.wrapper import Wrapper, unwrapped
@@ -59,7 +59,7 @@ class Truncated(ByTails, Wrapper):
         inner = unwrapped(base_dist)
         while isinstance(inner, Rescaled | Truncated):
             inner = inner.base_dist
-        if not isinstance(inner, UnitDistribution | Mixture):
+        if not isinstance(inner, UnitDistribution | MixtureDistribution):
             raise TypeError(
                 "Truncated needs a continuous jaxbeta distribution, or NumPyro's Beta, not "
                 f"{type(inner).__name__}. Add any point masses after truncating."

@@ -11,7 +11,7 @@ from jaxbeta.distributions.families import CLASSES
 from jaxbeta.distributions.from_uniform import CubicUniform, Quadratic
 from jaxbeta.distributions.inflated import ZeroOneInflated
 from jaxbeta.distributions.mixtures import NumPyroMixture
-from jaxbeta.distributions.predictive import BetaMixture, FamilyMixture
+from jaxbeta.distributions.predictive import BetaMixture, Mixture
 from jaxbeta.distributions.rescaled import Rescaled
 from jaxbeta.distributions.transform import CubicTransform
 from jaxbeta.distributions.truncated import Truncated
@@ -28,7 +28,7 @@ _CLASSES: dict[str, type] = {
     "Updated": Updated,
     "CompoundBinomial": CompoundBinomial,
     "CubicTransform": CubicTransform,
-    "mixture": FamilyMixture,
+    "mixture": Mixture,
     "mixture of betas": BetaMixture,
     "mixture from NumPyro": NumPyroMixture,
 }
@@ -63,5 +63,5 @@ stand_in("distributions.appendices", {"CubicUniform": CubicUniform, "Quadratic":
 stand_in("distributions.blended", {"Combined": NumPyroMixture})
 stand_in("distributions.compound", {"CompoundBinomial": CompoundBinomial})
 stand_in("distributions.few_betas", {"FewBetas": BetaMixture})
-stand_in("distributions.mixture", {"Mixture": FamilyMixture})
+stand_in("distributions.mixture", {"Mixture": Mixture})
 stand_in("distributions.updated", {"Updated": Updated})

@@ -8,14 +8,12 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jaxbeta as jb
-from jaxbeta.distributions.predictive import FamilyMixture
+from jaxbeta.distributions.predictive import Mixture
 from references import in_numpy
 from tests.invariants.distributions import predictive
 from tests.marks import exhaustive, slow
 
-MIXTURE = FamilyMixture(
-    "scbeta", np.tile([2, 3, 0.3, 0.7], (2048, 1)), np.full(2048, -np.log(2048))
-)
+MIXTURE = Mixture("scbeta", np.tile([2, 3, 0.3, 0.7], (2048, 1)), np.full(2048, -np.log(2048)))
 COUNTS = jb.CompoundBinomial(jb.SCBeta(2.0, 3.0, 0.3, 0.7), 30)
 WORK = {
     "predictive": jax.grad(lambda x: MIXTURE.log_prob(x).sum()),

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import jaxbeta as jb
-from jaxbeta.distributions.predictive import FamilyMixture
+from jaxbeta.distributions.predictive import Mixture
 from references import sweeps, updates
 from tests.invariants.distributions import quickly
 from tests.marks import exhaustive, slow
@@ -80,7 +80,7 @@ def test_a_conflict_across_a_dip_makes_two_peaks():
 @pytest.mark.exhaustive
 def test_mixtures_of_every_kind_of_prior_match_quadrature():
     members = np.array([[8, 30, 0.4, 0.3], [40, 90, 0.6, 0.7]])
-    predictive = FamilyMixture("scbeta", members, np.log([0.25, 0.75]))
+    predictive = Mixture("scbeta", members, np.log([0.25, 0.75]))
     betas = dist.MixtureSameFamily(
         dist.Categorical(logits=np.zeros(2)), dist.Beta(np.array([TIGHT[0], 1]), np.array([240, 1]))
     )
@@ -143,7 +143,7 @@ def test_the_next_count_follows_from_an_update():
 @pytest.mark.slow
 def test_a_predictive_with_many_members_is_the_prior_of_a_count():
     members = np.c_[np.linspace(1, 9, 80), np.linspace(30, 4, 80), np.tile([0.5, 1 / 3], (80, 1))]
-    compound = jb.CompoundBinomial(FamilyMixture("beta", members, np.full(80, -np.log(80))), 40)
+    compound = jb.CompoundBinomial(Mixture("beta", members, np.full(80, -np.log(80))), 40)
     counts = np.arange(41)
     each = stats.betabinom(40, members[:, :1], members[:, 1:2])
     below, above = each.cdf(counts).mean(axis=0), each.sf(counts).mean(axis=0)

@@ -37,7 +37,7 @@ def test_gaps_lie_between_distinct_values_and_go_on_past_them():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_summary_has_the_moments_and_is_its_own_mirror_image(seed):
+def test_a_coreset_has_the_moments_and_is_its_own_mirror_image(seed):
     values, counts = weighted_values(seed)
     repeated = np.repeat(values, counts)
     summary, shares = coreset_of(Ranked.of(values, 1.0 * counts), 16)
@@ -111,7 +111,7 @@ def test_long_data_are_finished_on_all_their_values(family):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["beta", *exhaustive("cbeta"), "scbeta"])
-def test_a_pass_in_uneven_chunks_gives_the_fit_of_the_tallied_values(family):
+def test_uneven_chunks_give_the_fit_of_the_tallied_values(family):
     values = datasets.simulated(500)
     x = np.append(np.tile(values, 263), [np.nan] * 7)
     batch = jb.fit_batch(x[None], family, weights=~np.isnan(x))[0]
@@ -148,7 +148,7 @@ def test_a_long_regression_reaches_the_maximum_of_a_search_on_every_row(monkeypa
 
 
 @pytest.mark.slow
-def test_a_batch_of_posteriors_matches_brute_force_whether_or_not_its_summary_serves():
+def test_a_batch_of_posteriors_matches_brute_force_whether_or_not_its_coreset_serves():
     x = datasets.simulated((3, 130))
     x[1] = x[1].round(2).clip(0.01)
     weights = np.array([[1], [1], [4]])  # the last is too heavy for a summary
@@ -184,7 +184,7 @@ def test_a_prior_whose_support_is_made_of_jax_arrays():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("function", [jb.posterior_batch, jb.fit_batch])
-def test_summaries_keep_their_types_in_a_users_shard_map(function):
+def test_coresets_keep_their_types_in_a_users_shard_map(function):
     mesh, rows = jax.make_mesh((1,), ("rows",)), jax.sharding.PartitionSpec("rows")
     sharded = jax.shard_map(lambda x: function(x).status, mesh=mesh, in_specs=rows, out_specs=rows)
     x = jax.ShapeDtypeStruct((8, 1100), float, sharding=jax.sharding.NamedSharding(mesh, rows))

@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 import jaxbeta as jb
-from jaxbeta.distributions.predictive import FamilyMixture
+from jaxbeta.distributions.predictive import Mixture
 
 
 def quickly(function):
@@ -20,7 +20,7 @@ def predictive(alpha):
     members = np.c_[spread, 3 + 2 * spread, 0.25 + 0 * spread, spread / 2]
     members = members + alpha[..., None, None] * np.eye(4)[0]
     log_weights = np.log((1 + spread) / np.sum(1 + spread)) + 0 * alpha[..., None]
-    return FamilyMixture("scbeta", members, log_weights)
+    return Mixture("scbeta", members, log_weights)
 
 
 def robust(alpha):

@@ -13,7 +13,7 @@ from jaxbeta.regression.results import model_of
 @pytest.mark.parametrize(
     ("family", "size"), [("beta", 60), pytest.param("scbeta", 200, marks=pytest.mark.slow)]
 )
-def test_every_lane_of_a_batch_with_six_parameters_reaches_its_maximum(family, size):
+def test_every_row_of_a_batch_with_six_parameters_reaches_its_maximum(family, size):
     generator, alone = np.random.default_rng(0), []
     for _ in range(5):
         x, z = generator.normal(size=(2, 40))

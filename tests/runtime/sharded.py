@@ -112,7 +112,7 @@ else:
         with scope():
             check_methods(batch, posteriors, of_posterior)
 
-    # Data on one device get that device's lanes, and pieces of them stay there.
+    # Data on one device get that device's slots, and chunks of them stay there.
     text = jax.jit(fit_beta).lower(jax.ShapeDtypeStruct((4096, 128), "float64")).as_text()
     assert "tensor<64x128xf64>" in text and "tensor<4096x1x128xf64>" not in text
     job = devices.Job(lambda platform, shared, x: -x, (), None, seconds_per_row=1.0)

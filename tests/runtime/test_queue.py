@@ -21,7 +21,7 @@ def lowered(function, shape, *platforms):
     return [traced.lower(lowering_platforms=(name,)).as_text() for name in platforms]
 
 
-def test_lanes_suit_the_platform_that_is_lowered():
+def test_slots_suit_the_platform_that_is_lowered():
     cpu, cuda = lowered(partial(jb.fit_batch, family="beta"), (2**17, 128), "cpu", "cuda")
     few, many = "tensor<64x128xf32>", "tensor<16384x128xf32>"
     assert few in cpu and many not in cpu

@@ -32,7 +32,7 @@ def ctrl_c():
     ("function", "shape", "most_rows"),
     [(jb.fit_batch, (2, 1000, 50), 500), (jb.posterior_batch, (12, 20_000), 1)],
 )
-def test_ctrl_c_waits_for_no_piece_and_drops_the_rest(
+def test_ctrl_c_waits_for_no_chunk_and_drops_the_rest(
     monkeypatch, cores, function, shape, most_rows
 ):
     begun, ended, running, release = [], [], set(), threading.Event()
@@ -60,7 +60,7 @@ def test_ctrl_c_waits_for_no_piece_and_drops_the_rest(
 
 
 @pytest.mark.parametrize("cores", [1, 2, 5])
-def test_pieces_have_one_shape_and_join_in_order(monkeypatch, cores):
+def test_chunks_have_one_shape_and_join_in_order(monkeypatch, cores):
     with_cores(monkeypatch, cores)
     rows, shapes = np.arange(2 * 37 * 3.0).reshape(2, 37, 3), set()
 

@@ -55,10 +55,10 @@ def names_in(data):
 def check_profiles(fit, intervals):
     frame = make_version1.columns(np.random.default_rng(0))
     for name in ("gamma", "delta"):
-        for end in intervals[name]:
+        for end in set(intervals[name]) - {fit.params[name]}:
             held = jb.regress(fit.formula, frame, link="probit", fixed={name: end})
             excess = 2 * (fit.log_likelihood - held.log_likelihood) - stats.chi2.ppf(0.95, 1)
-            assert excess < 0 if end in (0, 1) else abs(excess) < 0.01
+            assert abs(excess) < 0.01
 
 
 def check_sandwich(fit, cov):
@@ -66,14 +66,14 @@ def check_sandwich(fit, cov):
     y = make_version1.columns(np.random.default_rng(0))["y"]
     values = np.array(list(fit.params.values()))
     is_free = ~np.isin(values, (0, 1))
-    steps = 1e-5 * np.eye(len(values))[is_free]
+    steps = 2e-6 * np.eye(len(values))[is_free]
 
     def terms(at):
         moved = dataclasses.replace(fit, params=dict(zip(fit.params, at, strict=True)))
         return np.asarray(moved.predict(kind="distribution").log_prob(y))
 
     def differences(function, at):
-        return np.array([function(at + step) - function(at - step) for step in steps]) / 2e-5
+        return np.array([function(at + step) - function(at - step) for step in steps]) / 4e-6
 
     hessian = differences(lambda at: differences(terms, at).sum(axis=1), values)
     moves = np.linalg.solve(hessian, differences(terms, values))

@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution
 
 import jaxbeta as jb
 from jaxbeta.distributions.base import ProportionDistribution
-from jaxbeta.distributions.predictive import FamilyMixture
+from jaxbeta.distributions.predictive import Mixture
 
 Parameter: TypeAlias = Array | np.ndarray | float
 # mypy checks a call on a union against each class in it.
@@ -114,7 +114,7 @@ def counts(d: jb.CompoundBinomial) -> None:
 
 
 def as_fitted(
-    d: Family | jb.Rescaled | jb.ZeroOneInflated | FamilyMixture,
+    d: Family | jb.Rescaled | jb.ZeroOneInflated | Mixture,
 ) -> ProportionDistribution:
     return d
 

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
 from jaxbeta.distributions.base import Parameter, as_parameter, check_if_known
-from jaxbeta.distributions.mixtures import Mixture, as_prior, mixture_law_of
+from jaxbeta.distributions.mixtures import MixtureDistribution, as_prior, mixture_law_of
 from jaxbeta.distributions.pytree import distribution_methods
 from jaxbeta.distributions.wrapper import Wrapper
 from jaxbeta.properties.mixtures import MixtureLaw
@@ -16,7 +16,7 @@ from jaxbeta.runtime.arrays import is_traced
 
 
 @distribution_methods
-class Updated(Mixture, Wrapper):
+class Updated(MixtureDistribution, Wrapper):
     """The posterior of a probability that had this prior, after ``successes`` in ``trials``.
 
     The prior is a member of a family, a predictive, another ``Updated``, NumPyro's ``Beta`` or

@@ -52,8 +52,8 @@ _FIXED = _fixed_paths()
 _LENGTHS = [len(path) for path in _FIXED] + [MAPS_PER_SCREEN * screens for _, screens in _DIP_PATHS]
 _PATH = np.repeat(np.arange(len(_LENGTHS)), _LENGTHS)
 _SCREENS = len(_PATH) // MAPS_PER_SCREEN
-# Ranges of screens: 0 has the quadratics, 1 and 2 the maps with no dip, and 3 the edges above δ = ½.
-# The dips follow, the three shallow depths in 4 to 6.
+# Ranges of screens: 0 has the quadratics, 1 and 2 the maps with no dip, and 3 the edges above
+# δ = ½. The dips follow, the three shallow depths in 4 to 6.
 QUADRATIC, SMOOTH, DIPPING, CUBIC, BESIDE_SPIKE = (
     (0, 1),
     (1, 3),

@@ -98,7 +98,7 @@ class Likelihood(Protocol):
 
     @property
     def is_long(self) -> bool:
-        """Whether it is *long*: it has so many rows that the first climbs should be on a coreset."""
+        """Whether it has so many rows that the first climbs should be on a coreset."""
 
     @property
     def has_cusps(self) -> bool:

@@ -21,7 +21,7 @@ from jaxbeta.runtime.loops import cond, fori_loop
 SPIKE_SLOPE = 0.01
 # The barrier starts a hair early, so that a fit which leans on it still has J ≥ SPIKE_SLOPE.
 BARRIER = math.log(SPIKE_SLOPE) + 5e-4
-# Its stiffness, the factor on that penalty, while there is far to go, and once the best result is known.
+# Its stiffness multiplies it: softly while there is far to go, and stiffly for the last polish.
 SOFT, STIFF = 30.0, 1e6
 _CLIFF_SLOPE, _FEWEST_WITHIN, _MARGIN = 0.1, 5, 0.02
 

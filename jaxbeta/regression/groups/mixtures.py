@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from jaxbeta.distributions.base import ProportionDistribution
-from jaxbeta.distributions.predictive import FamilyMixture
+from jaxbeta.distributions.predictive import Mixture
 from jaxbeta.fitting.inference.laws import FittedLaws, on_scale
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.row_terms import row_terms
@@ -87,5 +87,5 @@ def as_distribution(
         zero[index], one[index] = mixtures.zero, mixtures.one
     # They stay on the host, and so in float64, as the parameters of a single law do.
     arrays = cast(jax.Array, components), cast(jax.Array, log_weights)
-    unit = FamilyMixture(rows.family.name, *arrays, validate_args=False)
+    unit = Mixture(rows.family.name, *arrays, validate_args=False)
     return on_scale(unit, rows.bounds, rows.masses and (zero, one), validate_args=False)

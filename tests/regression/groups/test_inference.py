@@ -242,7 +242,6 @@ def test_a_simulated_test_of_a_term_between_groups_agrees_with_chi2():
     larger, smaller = (jb.regress(f"y ~ {x} + (1 | g)", frame, "beta") for x in ("between", "1"))
     true, draws = larger.lr_test(smaller).p_value, 199
     found = larger.lr_test(smaller, "bootstrap", draws=draws).p_value
-    print(true, found)
     assert_allclose(found, true, atol=3 * np.sqrt(true * (1 - true) / draws))
 
 
