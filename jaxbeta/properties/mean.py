@@ -9,19 +9,17 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxbeta.cubic import Cubic
 from jaxbeta.numerics.elementary import log
-from jaxbeta.numerics.point import Point, logit_limit
+from jaxbeta.numerics.point import Point
 from jaxbeta.numerics.roots import solve_for_logit
 from jaxbeta.runtime.fusion import quotient, stored
 from jaxbeta.runtime.loops import while_loop
-from jaxbeta.runtime.tracing import broadcasting
 
 _QUICK_STEPS = 8
 
-_Rates: TypeAlias = tuple[Array | int, ...]  # how fast each field of ``MeanTerms`` changes
 _Newton: TypeAlias = tuple[Array, Array, int]  # the odds, their step less the tolerance, a count
 
 
@@ -60,41 +58,25 @@ class MeanTerms(NamedTuple):
         weight = jnp.where(weight > 1e4 * jnp.finfo(weight.dtype).tiny, weight, jnp.nan)
         return quotient(moment, weight) * (p * q)
 
-    def odds(self, tilted: bool, rates: _Rates) -> tuple[Array, Array]:
-        """E[X] / E[1 − X], and the rate at which its logarithm changes.
+    def odds(self, tilted: bool, cubic: Cubic) -> tuple[Array, Array]:
+        """E[X] / E[1 − X], and the rate at which its logarithm changes with logit p.
 
-        The two sum to 1, so that rate is the rate of E[X] over their product.
+        The two sum to 1, so that rate is the rate of E[X] over their product. Each field's own is
+        its derivative in p, times dp / d logit = pq. J″ is 6c.
         """
-        zero = jnp.zeros_like(self.x + self.total)
-        at, change = (MeanTerms(*(zero + field for field in fields)) for fields in (self, rates))
+        zero, dp = jnp.zeros_like(self.x + self.total), self.p * self.q
+        in_p = 1, -1, 0, self.slope, -self.slope, self.bend, 6 * self.c, 0, cubic.right - cubic.left
+        at = MeanTerms(*(zero + field for field in self))
+        change = MeanTerms(*(zero + dp * slope for slope in in_p))
         shift, rate = jax.jvp(lambda at: at.shift(tilted), (at,), (change,))
         mean, rest = self.x + shift, self.rest - shift
         return quotient(mean, rest), quotient(change.x + rate, mean * rest)
-
-    def along_logit(self, cubic: Cubic) -> _Rates:
-        """Each field's derivative in p, times dp / d logit = pq. J″ is 6c."""
-        dp = self.p * self.q
-        changes = self.slope, -self.slope, self.bend, 6 * self.c, 0, cubic.right - cubic.left
-        return dp, -dp, 0, *(dp * change for change in changes)
-
-    def along_others(self) -> list[_Rates]:
-        """Along α + β and the two end slopes.
-
-        These follow from x = left pq² + (3 − right) p²q + p³, its derivatives J and J′ in p, and
-        c = left + right − 2.
-        """
-        p, q = self.p, self.q
-        return [
-            (0, 0, 1, 0, 0, 0, 0, 0, 0),
-            (0, 0, 0, p * q * q, -p * q * q, q * (q - 2 * p), 2 * p - 4 * q, 1, q),
-            (0, 0, 0, -p * p * q, p * p * q, p * (p - 2 * q), 4 * p - 2 * q, 1, p),
-        ]
 
 
 def _miss(tilted: bool, logit: Array, args: tuple[Cubic, Array, Point]) -> tuple[Array, Array]:
     cubic, total, mean = args
     at = MeanTerms.at(cubic, *Point.from_logit(logit)[:2], total)
-    odds, rate = at.odds(tilted, at.along_logit(cubic))
+    odds, rate = at.odds(tilted, cubic)
     return log(odds) - mean.logit, rate
 
 
@@ -108,7 +90,7 @@ def _quick_odds(
         odds, _, steps = state
         q = quotient(1.0, 1 + odds)
         at = MeanTerms.at(cubic, odds * q, q, total)
-        reached, rate = at.odds(tilted, at.along_logit(cubic))
+        reached, rate = at.odds(tilted, cubic)
         # The step is in the logits, with a Padé form in place of a ratio to the power 1 / rate.
         both, gap = mean.p + reached * mean.q, mean.p - reached * mean.q
         new = stored(odds * quotient(rate * both + gap, rate * both - gap))
@@ -122,36 +104,12 @@ def _quick_odds(
     return odds, excess < 0
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-@broadcasting
 def beta_mean_logit(tilted: bool, cubic: Cubic, total: Array, mean: Point) -> Array:
     """logit p for this mean and α + β, or ± ``logit_limit`` if there is none."""
-    p, q, _ = cubic.pull(mean)[0]
-    start = p / q + 0 * total
-    odds, settled = _quick_odds(tilted, cubic, total, mean, start)
-    # Whatever has not settled starts again, in a bracket.
+    still_cubic, still_total, still_mean = lax.stop_gradient((cubic, total, mean))
+    p, q, _ = still_cubic.pull(still_mean)[0]
+    start = p / q + 0 * still_total
+    odds, settled = _quick_odds(tilted, still_cubic, still_total, still_mean, start)
+    # Whatever has not settled starts again, in a bracket. That also gives all their derivatives.
     logit, stride = log(jnp.where(settled, odds, start)), (~settled * 2).astype(start.dtype)
     return solve_for_logit(partial(_miss, tilted), (cubic, total, mean), logit, stride)
-
-
-@beta_mean_logit.defjvp
-@broadcasting
-def _beta_mean_logit_jvp(
-    tilted: bool, primals: tuple[Cubic, Array, Point], tangents: tuple[Cubic, Array, Point]
-) -> tuple[Array, Array]:
-    """The root t keeps L(t, α + β, left, right) = logit E[X] equal to the mean's logit.
-
-    So dt = (d logit mean − Σ (∂L/∂θ) dθ) / (∂L/∂t), over the other three arguments θ. Each partial
-    is the rate that ``MeanTerms.odds`` gives. Where there is no root, dt is 0.
-    """
-    (cubic, total, _), (dcubic, dtotal, dmean) = primals, tangents
-    logit = beta_mean_logit(tilted, *primals)
-    exists = jnp.abs(logit) < logit_limit(logit)
-    p, q, _ = Point.from_logit(jnp.where(exists, logit, 0))
-    at = MeanTerms.at(cubic, stored(p), stored(q), total)
-    own = stored(at.odds(tilted, at.along_logit(cubic))[1])
-    usable = exists & (own > 0)
-    # Each select also keeps its operand in one vectorised loop, out of reverse mode's sums.
-    others = (jnp.where(usable, at.odds(tilted, rates)[1], 0) for rates in at.along_others())
-    change = dmean.logit - sum(map(jnp.multiply, others, (dtotal, dcubic.left, dcubic.right)))
-    return logit, change * jnp.where(usable, 1 / jnp.where(usable, own, 1), 0)

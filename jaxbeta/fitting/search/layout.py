@@ -122,11 +122,6 @@ class Layout:
         if part.sizes == self.sizes:
             return values
         places = self.index(*part.slices)
-        if isinstance(values, np.ndarray):  # NumPy's padding is slow
-            whole = np.zeros((self.size,) * axes + values.shape[axes:], values.dtype)
-            block = (places,) * axes if isinstance(places, slice) else np.ix_(*[places] * axes)
-            whole[block] = values
-            return whole
         untouched = [(0, 0)] * (values.ndim - axes)
         if isinstance(places, slice):
             return xp.pad(values, [(places.start, self.size - places.stop)] * axes + untouched)
