@@ -20,6 +20,7 @@ from jaxbeta.runtime.arrays import Flag, Flags, Floats, Integer, Integers, xp
 from jaxbeta.runtime.fusion import stored
 
 _NOTHING = 1e-17
+_NEAR, _ALIKE = 0.02, 0.01  # in the position, and in the value
 _MOST_UPDATES = 200  # of any optimiser but the default
 Optimizer: TypeAlias = optax.GradientTransformation
 # How a climb can stop, in the order in which records are stacked; and what comes before that.
@@ -32,6 +33,7 @@ class Task(NamedTuple):
 
     box: Box  # on the position
     rivals: Floats  # the height of the best result of each kind, when these climbs began
+    summit: Floats  # the position of the best maximum among those
     rise: Floats  # that a climb may make from its start
     lag: Floats  # as in ``Margins``
     slack: Floats  # a climb goes on while it may stop within this of the best maximum
@@ -111,6 +113,7 @@ class Climb:
         is_spent = steps >= (stage.max_steps if is_default else _MOST_UPDATES)
         stopped = (level_steps >= stage.min_steps) | stuck | is_spent
         stopped |= _is_hopeless(hope, at_barrier, steps, task.rivals)
+        stopped |= is_default & _is_retracing(best.value, gain, moved, task)
         phase = xp.where(stopped, _kind_of_stop(best, level, at_barrier), CLIMBING)
         return Climber(phase, steps, level_steps, moved, packed_best, state)
 
@@ -143,6 +146,13 @@ def _is_hopeless(hope: Floats, at_barrier: Flag, steps: Integer, rivals: Floats)
     rival = rivals[MAXIMUM]
     is_outdone = (rival > -np.inf) | (hope < rivals[AT_BARRIER])
     return (hope < rival) | (at_barrier & (steps >= 2) & is_outdone)
+
+
+def _is_retracing(value: Floats, gain: Floats, target: Floats, task: Task) -> Flag:
+    """Whether the climb is about to arrive at the best maximum, which is known already."""
+    rival = task.rivals[MAXIMUM]
+    is_near = (xp.abs(target - task.summit) < _NEAR).all()
+    return is_near & (value < rival) & (xp.abs(value + gain - rival) < _ALIKE)
 
 
 def _kind_of_stop(best: Expansion, level: Flags, at_barrier: Flag) -> Integers:

@@ -170,6 +170,7 @@ def _set_out(
     task = Task(
         box=box,
         rivals=records.value,
+        summit=records.parameters[MAXIMUM, layout.position],
         rise=xp.where(tries_gaps, margins.gap, like_value(np.inf)),
         lag=like_value(margins.lag),
         slack=xp.where(is_coarse, margins.coreset, like_value(0)),
@@ -209,10 +210,13 @@ def _peaks(
 
 def _admit(count: Integers, climbs: _Climbs) -> tuple[Task, Climber]:
     """Set off the climbers before this place that may still win."""
-    rivals, phases = climbs.state.records.value, climbs.climbers.phase
+    records, phases = climbs.state.records, climbs.climbers.phase
+    rivals, summit = records.value, records.parameters[MAXIMUM, records.layout.position]
     is_due = (phases == WAITING) & (np.arange(len(climbs.upper_bounds)) < count)
     phases = xp.where(is_due & (climbs.upper_bounds > rivals[MAXIMUM]), CLIMBING, phases)
-    return climbs.task._replace(rivals=rivals), climbs.climbers._replace(phase=phases)
+    return climbs.task._replace(rivals=rivals, summit=summit), climbs.climbers._replace(
+        phase=phases
+    )
 
 
 def _record(climbs: _Climbs) -> _Climbs:
