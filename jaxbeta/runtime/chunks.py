@@ -6,7 +6,7 @@ to threads, and those of JAX arrays through a loop.
 
 import math
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import wraps
 from typing import cast
 
 import jax
@@ -58,11 +58,17 @@ def map_chunks(function: Callable[[Tree], Result], rows: Tree, size: int) -> Res
     if not on_host(jax.tree.leaves(rows)):
         return lax.map(function, split(rows, size))
 
-    def of_chunk(start: int) -> Result:
-        return jax.device_get(function(jax.tree.map(partial(chunk_of, start), rows)))
+    def filled(chunk: Tree) -> Tree:
+        return jax.tree.map(lambda leaf: leaf[0], split(chunk, size))
 
-    def chunk_of(start: int, leaf: np.ndarray) -> np.ndarray:
-        return split(leaf[start : start + size], size)[0]
+    return _on_threads(lambda chunk: function(filled(chunk)), rows, size)
+
+
+def _on_threads(function: Callable[[Tree], Result], rows: Tree, size: int) -> Result:
+    """The same, but that the last chunk may be short."""
+
+    def of_chunk(start: int) -> Result:
+        return function(jax.tree.map(lambda leaf: leaf[start : start + size], rows))
 
     results = on_threads(of_chunk, range(0, count_of(rows), size))
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
@@ -99,15 +105,20 @@ def reduce_chunks(
     ``merge`` gets the chunks' results, stacked. A row has ``width`` numbers in flight.
     """
 
-    def within(budget: Budget) -> Result:
+    def of_chunk(chunk: tuple[Tree, Floats]) -> Result:
+        return function(*chunk)
+
+    def traced(budget: Budget) -> Result:
         size = even_size(len(weights), budget.chunk(width))
         if size == len(weights):
             return function(rows, weights)
-        whole = rows, padded_with(0, weights, size)
-        return merge(map_chunks(lambda chunk: function(*chunk), whole, size))
+        return merge(map_chunks(of_chunk, (rows, padded_with(0, weights, size)), size))
 
-    known = CPU if on_host(jax.tree.leaves((rows, weights))) else None
-    return with_budget(within, len(weights) * width, known)
+    if len(weights) <= CPU.chunk(width):
+        return function(rows, weights)
+    if on_host(jax.tree.leaves((rows, weights))):  # where no length compiles, and filling is waste
+        return merge(_on_threads(of_chunk, (rows, weights), CPU.chunk(width)))
+    return with_budget(traced, len(weights) * width)
 
 
 def ragged_chunks(sizes: np.ndarray, most: int) -> list[np.ndarray]:

@@ -1,6 +1,6 @@
 """The log-likelihood of some rows under each of many laws, and a few rows that stand in for all."""
 
-from functools import partial
+from operator import itemgetter
 
 import jax
 import numpy as np
@@ -11,25 +11,27 @@ from jaxbeta.fitting.likelihoods.observed import Observed
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.law import Family
 from jaxbeta.runtime.arrays import Floats
-from jaxbeta.runtime.chunks import at_fixed_size, in_chunks
+from jaxbeta.runtime.chunks import count_of, split
 from jaxbeta.runtime.tracing import jit_with_static
 
 LAWS_AT_ONCE, _ROWS_AT_ONCE = 128, 16
 
 
 @jit_with_static(0)
-def _terms(family: Family, observed: Observed, laws: tuple[Floats, ...]) -> Array:
+def _terms(family: Family, observed: Observed, laws: Floats) -> Array:
     return jax.tree.map(lambda column: column[:, None], observed).rough_terms(family.law(*laws))
 
 
 def terms_under(problem: Problem, laws: np.ndarray) -> np.ndarray:
     """Each row's weighted term, with a column for each row (α, β, γ, δ) of the laws."""
 
-    def of_rows(observed: Observed) -> Floats:
-        return at_fixed_size(partial(_terms, problem.family, observed), tuple(laws.T), LAWS_AT_ONCE)
-
-    terms = in_chunks(of_rows, problem.observed, _ROWS_AT_ONCE)
-    return np.asarray(problem.weights[:, None] * terms)
+    rows, of_laws = split(problem.observed, _ROWS_AT_ONCE), split(laws, LAWS_AT_ONCE)
+    of_rows = (jax.tree.map(itemgetter(index), rows) for index in range(count_of(rows)))
+    chunks = [[_terms(problem.family, some, each.T) for each in of_laws] for some in of_rows]
+    terms = np.block([[*map(np.asarray, row)] for row in chunks])[
+        : len(problem.weights), : len(laws)
+    ]
+    return np.asarray(problem.weights)[:, None] * terms
 
 
 def log_likelihoods(problem: Problem, laws: np.ndarray) -> np.ndarray:
