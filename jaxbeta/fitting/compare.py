@@ -24,17 +24,14 @@ from jaxbeta.fitting.inputs.types import (
     OptimizerLike,
     PriorLike,
 )
-from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.report import plot_data, plots
 from jaxbeta.fitting.report.plots import Panels
 from jaxbeta.fitting.report.summaries import comparison_summary
 from jaxbeta.fitting.results import OneFit, model_of
-from jaxbeta.fitting.search.estimate import Estimate
 from jaxbeta.fitting.search.newton import NEWTON
 from jaxbeta.fitting.specification import Specification
 from jaxbeta.law import FAMILIES, family_named
 from jaxbeta.runtime.progress import working
-from jaxbeta.runtime.threads import on_threads
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,15 +72,13 @@ def compare(
     ]
     problems = [model.problem(data) for model in models]
 
-    def searched(problem: Problem) -> Estimate:
-        return settled(problem, solve(as_cubic(problem) if in_cubic else problem, optimizer))
-
-    with working("Fitting"):
-        estimates = on_threads(searched, problems)
-    fits = {
-        model.family.name: model.fitted(problem, data.scale, estimate, optimizer)
-        for model, problem, estimate in zip(models, problems, estimates, strict=True)
-    }
+    fits = {}
+    for model, problem in zip(models, problems, strict=True):
+        with working(f"Fitting {model.family.label}"):
+            estimate = settled(
+                problem, solve(as_cubic(problem) if in_cubic else problem, optimizer)
+            )
+        fits[model.family.name] = model.fitted(problem, data.scale, estimate, optimizer)
     units = units_in(data.weights)
     if np.array_equal(units, data.weights):
         return Comparison(fits)

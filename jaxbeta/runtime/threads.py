@@ -1,9 +1,10 @@
 """Threads that share a CPU's cores, under their caller's settings."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import TypeVar
 
@@ -12,13 +13,15 @@ import numpy as np
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_MOST_THREADS = 16
+_MOST_THREADS, _MOST_IDLE_POOLS = 16, 3
 _LONGEST_WAIT = 0.1  # seconds
 _THREAD_SETTINGS = (
     *("enable_x64", "default_device", "default_matmul_precision"),
     *("numpy_rank_promotion", "numpy_dtype_promotion"),
     *("debug_nans", "debug_infs", "disable_jit", "log_compiles"),
 )
+# Keyed by process id, since a fork inherits no threads, and by the number of threads.
+_idle_pools = defaultdict[tuple[int, int], list[ThreadPoolExecutor]](list)
 
 
 def usable_cores() -> int:
@@ -40,18 +43,37 @@ def on_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
                 scopes.enter_context(getattr(jax, name)(value))
             return jax.block_until_ready(function(item))
 
-    pool, results = ThreadPoolExecutor(usable_cores(), "jaxbeta"), []
-    try:
+    with _borrowed_pool() as pool:
+        results = []
         for future in [_begun(pool, partial(run, item)) for item in items]:
             # Once polars has installed its signal handler, Ctrl-C cannot end an untimed wait.
             while not future.done():
                 wait([future], _LONGEST_WAIT)
             results.append(future.result())
+        return results
+
+
+@contextmanager
+def _borrowed_pool() -> Iterator[ThreadPoolExecutor]:
+    """A pool for this caller alone, so that work on one may borrow another.
+
+    A few are kept: starting threads for every sum would slow a fit of counts by a sixth.
+    """
+    cores = usable_cores()
+    idle = _idle_pools[os.getpid(), cores]
+    try:
+        pool = idle.pop()
+    except IndexError:
+        pool = ThreadPoolExecutor(cores, "jaxbeta")
+    try:
+        yield pool
     except BaseException:
         pool.shutdown(wait=False, cancel_futures=True)
         raise
-    pool.shutdown()
-    return results
+    if len(idle) < _MOST_IDLE_POOLS:
+        idle.append(pool)
+    else:
+        pool.shutdown()
 
 
 def _begun(pool: ThreadPoolExecutor, task: Callable[[], Result]) -> Future[Result]:

@@ -94,7 +94,13 @@ def test_work_goes_on_while_python_shuts_down(monkeypatch):
     assert used == [threading.get_ident()] * 3
 
 
-def test_a_burst_of_callers_leaves_no_threads_behind(monkeypatch):
+def test_threads_are_kept_for_the_next_call(monkeypatch):
+    with_cores(monkeypatch, 1)
+    first, second = (threads.on_threads(lambda _: threading.current_thread(), [0]) for _ in "12")
+    assert first == second != [threading.current_thread()]
+
+
+def test_a_burst_of_callers_leaves_few_threads_behind(monkeypatch):
     with_cores(monkeypatch, 1)
     together, used = threading.Barrier(12), []
 
@@ -104,7 +110,7 @@ def test_a_burst_of_callers_leaves_no_threads_behind(monkeypatch):
 
     with ThreadPoolExecutor(12) as callers:
         list(callers.map(lambda _: threads.on_threads(task, [0]), range(12)))
-    assert len(set(used)) == 12 and not any(thread.is_alive() for thread in used)
+    assert len(set(used)) == 12 and sum(thread.is_alive() for thread in used) < 6
 
 
 def test_work_on_every_thread_can_share_out_more(monkeypatch):
