@@ -46,7 +46,11 @@ def _between_rescaled(p: Rescaled, q: Rescaled) -> Array:
     if not is_traced(differ) and not np.any(differ):
         return value
     if not (isinstance(p.base_dist, _Member) and isinstance(q.base_dist, _Member)):
-        raise NotImplementedError("With these bases, kl_divergence needs one fixed interval.")
+        if not is_traced(differ):
+            raise NotImplementedError(
+                "With these bases, kl_divergence needs one interval for both."
+            )
+        return value * jnp.where(differ, jnp.nan, 1)
 
     def on_any_intervals() -> Array:
         low, high = (

@@ -131,12 +131,7 @@ class NumPyroMixture(MixtureDistribution):
     pytree_aux_fields = ("is_stacked",)
 
     def __init__(
-        self,
-        log_weights: Array,
-        components: tuple[Distribution, ...],
-        is_stacked: bool,
-        *,
-        validate_args: bool | None = False,
+        self, log_weights: Array, components: tuple[Distribution, ...], is_stacked: bool
     ) -> None:
         dtype, rank = common_float((log_weights, components)), log_weights.ndim - 1 + is_stacked
 
@@ -146,7 +141,7 @@ class NumPyroMixture(MixtureDistribution):
 
         self.log_weights, self.is_stacked = log_weights, is_stacked
         self.components = tuple(map(of_full_rank, components))
-        super().__init__(log_weights.shape[:-1], validate_args=validate_args)
+        super().__init__(log_weights.shape[:-1], validate_args=False)
 
     @property
     def _shape(self) -> Shape:

@@ -56,7 +56,7 @@ def _from_real_line(support: constraints.interval) -> Transform:
 @biject_to.register(_WithMasses)
 @biject_to.register(_SharedWithMasses)
 def _losing_the_masses(support: constraints.interval) -> Transform:
-    """Samplers and autoguides ask for this at a latent site, and at no other."""
+    """Samplers and autoguides ask for this at a latent site. A guide of the user's does not."""
     warn(
         "ZeroOneInflated is a latent site here. NUTS and SVI move it only between the ends, so "
         "its point masses are lost and the posterior is wrong. Sample `inside` from the base, "

@@ -65,7 +65,17 @@ class MeanTerms(NamedTuple):
         its derivative in p, times dp / d logit = pq. J″ is 6c.
         """
         zero, dp = jnp.zeros_like(self.x + self.total), self.p * self.q
-        in_p = 1, -1, 0, self.slope, -self.slope, self.bend, 6 * self.c, 0, cubic.right - cubic.left
+        in_p = MeanTerms(
+            p=zero + 1,
+            q=zero - 1,
+            total=zero,
+            x=self.slope,
+            rest=-self.slope,
+            slope=self.bend,
+            bend=6 * self.c,
+            c=zero,
+            ends=cubic.right - cubic.left,
+        )
         at = MeanTerms(*(zero + field for field in self))
         change = MeanTerms(*(zero + dp * slope for slope in in_p))
         shift, rate = jax.jvp(lambda at: at.shift(tilted), (at,), (change,))

@@ -8,9 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbeta.distributions.pytree import (
-    Shape,
-)
 from jaxbeta.law import Law
 from jaxbeta.numerics.log_sums import Logs, Points, log_mixture, log_sum
 from jaxbeta.numerics.point import Point
@@ -232,7 +229,9 @@ def _rough_shapes(tables: _Tables) -> tuple[Array, Array]:
 
 
 @jit_with_static(3)
-def chosen_components(key: Array, components: Array, log_weights: Array, shape: Shape) -> Array:
+def chosen_components(
+    key: Array, components: Array, log_weights: Array, shape: tuple[int, ...]
+) -> Array:
     """Components drawn by their weights, in a shape that their batch axes broadcast to."""
     passed = jnp.cumsum(jnp.exp(log_weights), axis=-1)
     levels = jax.random.uniform(key, shape, passed.dtype) * passed[..., -1]

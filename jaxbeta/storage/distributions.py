@@ -1,9 +1,10 @@
-"""The stored form of a distribution: a name, and the arguments of its constructor."""
+"""The stored form of a distribution: a name for its class, and its attributes.
 
-import inspect
+So an attribute that is renamed needs a ``__setstate__``, as in ``Wrapper`` and ``Mixture``.
+"""
+
 from functools import partial
-
-from numpyro.distributions import Distribution
+from typing import cast
 
 from jaxbeta.distributions.counts.compound import CompoundBinomial
 from jaxbeta.distributions.counts.updated import Updated
@@ -32,32 +33,23 @@ _CLASSES: dict[str, type] = {
     "mixture of betas": BetaMixture,
     "mixture from NumPyro": NumPyroMixture,
 }
-# What the arguments do not say, after ``expand`` or ``vmap``. Each is a private attribute.
-_SETTINGS = ("batch_shape", "expansion", "validate_args")
 
 
 def _stored(distribution: object) -> State:
-    names = inspect.signature(type(distribution)).parameters.keys() - {"validate_args"}
-    held = vars(distribution)
-    settings = {name: held[f"_{name}"] for name in _SETTINGS if f"_{name}" in held}
-    arguments = {name: getattr(distribution, name) for name in sorted(names)}
-    return stored_numbers(arguments) | {"settings": settings}
+    return stored_numbers(cast(State, distribution.__getstate__()))
 
 
 def _read(cls: type, state: State) -> object:
-    """Nothing is checked again, since a batch may hold the NaN of a failed fit."""
-    if not issubclass(cls, Distribution):
-        return cls(**read_numbers(state))
-    distribution = cls(**read_numbers(state), validate_args=False)
-    del vars(distribution)["_validate_args"]
-    vars(distribution).update({f"_{name}": value for name, value in state["settings"].items()})
+    """No constructor runs, since the leaves may be NaN, as after a failed fit, or not be arrays."""
+    distribution: object = object.__new__(cls)
+    getattr(distribution, "__setstate__", vars(distribution).update)(read_numbers(state))
     return distribution
 
 
 for _name, _cls in _CLASSES.items():
     register(_cls, _name, _stored, partial(_read, _cls))
 
-# Earlier pickles name each class by its module, and hold its attributes. These modules are gone.
+# Earlier pickles name each class by its module. These modules are gone.
 # The others are families, inflated, rescaled, transform and truncated.
 stand_in("distributions.appendices", {"CubicUniform": CubicUniform, "Quadratic": Quadratic})
 stand_in("distributions.blended", {"Combined": NumPyroMixture})

@@ -1,7 +1,5 @@
 """The stored form of every result but a regression."""
 
-from typing import TYPE_CHECKING
-
 import jax
 
 from jaxbeta.bayes.results import CountsPosterior, Posterior
@@ -24,9 +22,6 @@ from jaxbeta.regression.inference.wald import Wald
 from jaxbeta.regression.regress_design import DesignFit
 from jaxbeta.regression.results import Regression
 from jaxbeta.storage.state import State, read_numbers, register, stored_numbers
-
-if TYPE_CHECKING:
-    pass
 
 NUMBERS = ("params", "cov", "log_likelihood", "n", "status")
 

@@ -8,7 +8,7 @@ import copyreg
 import sys
 from collections.abc import Callable, Mapping
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
@@ -16,8 +16,6 @@ from numpyro.distributions import Distribution
 
 from jaxbeta.runtime.arrays import Floats
 
-if TYPE_CHECKING:
-    pass
 VERSION = 2
 
 # Its values are whatever an earlier release wrote, so their types cannot be promised.

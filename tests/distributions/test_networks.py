@@ -94,6 +94,10 @@ def test_divergence_reaches_numpyros_beta_and_wrappers():
     assert_allclose(dist.kl_divergence(actions(2.0, 3.0), actions(1.5, 7.0)), 6 * true)
     traced = jax.jit(lambda p, q: dist.kl_divergence(p, q))
     assert_allclose(traced(actions(2.0, 3.0), actions(1.5, 7.0)), 6 * true)
+    pair = jb.Rescaled(source, 0.0, 2.0), jb.Rescaled(jb.Beta(1.5, 7.0), 0.0, 2.0)
+    assert_allclose(traced(*pair), theirs)
+    with pytest.raises(NotImplementedError, match="one interval"):
+        dist.kl_divergence(jb.Rescaled(source, 0.0, 1.5), pair[1])
     wider = 6 * p.expect(lambda x: p.logpdf(x) - stats.beta.logpdf(x, 1.5, 7, scale=1.5))
     for divergence in (dist.kl_divergence, traced):
         assert_allclose(divergence(actions(2.0, 3.0), actions(1.5, 7.0, high=2.0)), wider)

@@ -108,7 +108,9 @@ def test_other_libraries_keep_the_order_of_levels():
     ordered = FRAME.astype({"g": pd.CategoricalDtype(levels, ordered=True)})
     true = regress("y ~ g + x", ordered)
     in_polars = pl.DataFrame(FRAME.to_dict("list")).cast({"g": pl.Enum(levels)})
-    for frame in (in_polars, in_polars.to_dict(), pa.Table.from_pandas(ordered)):
+    in_arrow = pa.Table.from_pandas(ordered)
+    repeating = in_arrow.append_column("age", in_arrow["age"])
+    for frame in (in_polars, in_polars.to_dict(), in_arrow, repeating):
         fit = regress("y ~ g + x", frame)
         assert fit.params == true.params and "g[T.mid]" in fit.params
         assert_allclose(fit.predict(frame), true.predict())

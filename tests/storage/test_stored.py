@@ -125,6 +125,12 @@ def test_a_distribution_keeps_its_shape_and_its_checks():
         assert_array_equal(again.log_prob(0.5), one.log_prob(0.5), strict=True)
 
 
+def test_a_distribution_keeps_leaves_that_are_not_arrays():
+    shapes = jax.eval_shape(lambda: jb.Rescaled(jb.Beta(np.ones(2), 3.0), 0.0, 2.0))
+    again = pickle.loads(pickle.dumps(shapes))
+    assert jax.tree.flatten(again) == jax.tree.flatten(shapes)
+
+
 @pytest.mark.parametrize("copied", [copy.copy, copy.deepcopy])
 def test_a_traced_distribution_can_be_copied(copied):
     def leaves(gamma):

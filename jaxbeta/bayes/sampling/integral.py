@@ -32,7 +32,7 @@ _PARTICLES, _STRATA = 2048, 16
 # On Sobol points the true error is a half of the estimate or less, and in two dimensions a tenth.
 _FOR_CUBICS, _FOR_BETA = Aim(0.015, 2 * _PARTICLES), Aim(0.019, _PARTICLES)
 _ROUGH = Aim(0.06, importance.ROUND)
-# Past this many rows, a few stand in for all, if their log-likelihood errors by this little.
+# Past this many rows, a few stand in for all, if their log-likelihood errs by this little.
 _MOST_ROWS, _MOST_ERROR_OF_CORESET, _TRIES = 512, 0.05, 3
 
 _log_prior_mass = jit(map_region.log_prior_mass, static_argnums=(0, 2))

@@ -14,8 +14,6 @@ from jaxbeta.fitting.inputs.types import NamedColumns
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
-if TYPE_CHECKING:
-    pass
 _TURN = threading.RLock()
 
 
@@ -48,6 +46,8 @@ def in_narwhals(data: Any) -> object:  # noqa: ANN401
 
 def names_in(data: object) -> list[Hashable]:
     """A frame's column names; empty for anything else."""
+    if nw.dependencies.is_pyarrow_table(data):  # narwhals refuses a repeated name, even if unused
+        return list(data.column_names)
     frame = in_narwhals(data)
     if isinstance(frame, nw.LazyFrame):
         raise TypeError("The data are a lazy frame. Call .collect() on it first.")

@@ -18,7 +18,7 @@ ONE_LAW = Layout.of({"shapes": 2, **MAP})
 SMALLEST_SHAPE = 1e-6
 POSITIVE, UNIT, REAL = (0, math.inf), (0, 1), (-math.inf, math.inf)
 
-# For each block but the map that is not free to take any real value.
+# A block that is left out is unbounded. The map has its own bounds.
 Ranges: TypeAlias = Mapping[Block, tuple[float, float]]
 Values = TypeVar("Values", bound=Floats)
 

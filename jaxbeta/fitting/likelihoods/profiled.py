@@ -62,7 +62,7 @@ class Profile(NamedTuple):
         )
 
     def derivatives(self, family: Family, data: Statistics, cubic: Cubic) -> Derivatives:
-        """In α, β and the end slopes, from statistics that have their own."""
+        """In α, β and the end slopes, from statistics that were made with derivatives."""
         alpha, beta = jnp.asarray(self.shapes)
         law = Law(family, alpha, beta, cubic)
         return of_exact(

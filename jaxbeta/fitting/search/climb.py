@@ -23,7 +23,7 @@ _NOTHING = 1e-17
 _NEAR, _ALIKE = 0.02, 0.01  # in the position, and in the value
 _MOST_UPDATES = 200  # of any optimiser but the default
 Optimizer: TypeAlias = optax.GradientTransformation
-# How a climb can stop, in the order in which records are stacked; and what comes before that.
+# A climb's phases: the three ways to stop, in the order of the records, and the two before those.
 MAXIMUM, UNFINISHED, AT_BARRIER = STOPS = np.arange(3, dtype=np.int32)
 WAITING, CLIMBING = np.arange(3, 5, dtype=np.int32)
 

@@ -205,7 +205,7 @@ class _Averages:
 
     def _mean_gradient(self, by_row: np.ndarray) -> np.ndarray:
         """What a group's posterior leaves open is shared by its own rows alone."""
-        listed, of_groups = np.split(by_row, [self.model.reported.size], axis=1)
+        listed, of_groups = np.split(by_row, [self.model.reported_layout.size], axis=1)
         if self.row_effects is None:
             return self._mean(listed)
         # A row of a new group has nothing here, and so may be counted with any.
@@ -261,7 +261,7 @@ class _Averages:
             rate = change @ model.vector[model.layout[predictor]] + (1 if is_offset else 0)
             slopes += response * rate
             gradient += response_gradient * rate[:, None]
-            gradient[:, model.reported[predictor]] += response[:, None] * change
+            gradient[:, model.reported_layout[predictor]] += response[:, None] * change
         if count := np.isnan(slopes).sum():
             warn(
                 f"The formula has no finite slope in {label} in {counted(count, 'row')}, as a "
@@ -271,7 +271,7 @@ class _Averages:
 
     def _no_gradient(self) -> np.ndarray:
         effects = self.row_effects.size if self.row_effects else 0
-        return np.zeros((self.rows, self.model.reported.size + effects))
+        return np.zeros((self.rows, self.model.reported_layout.size + effects))
 
     def _design_slope(self, predictor: Part, name: str) -> np.ndarray:
         """By the product rule: a design is linear in each of its factors."""

@@ -74,7 +74,7 @@ class ModelFormula:
         return require("pandas", "formula").DataFrame(columns, index)
 
     def coefficients(self, reserved: Collection[str]) -> dict[Block, list[str]]:
-        """Their names, and any sd's and cor's. A covariate may not hide another parameter."""
+        """Their names, with any of sd and cor. A covariate may not hide another parameter."""
         later: dict[Block, list[str]] = {}
         predictors: tuple[Predictor, ...] = ("concentration", *(MASSES if self.ends else ()))
         for predictor in predictors:

@@ -136,7 +136,7 @@ class Coordinates:
         )
 
     def of_size(self, size: float) -> np.ndarray:
-        """The sd_cor at which each effect, apart from the other, moves the predictor this much."""
+        """``sd_cor`` such that each effect, apart from the other, moves the predictor this much."""
         factor = size * np.linalg.pinv(self.metric)
         return _sd_cor_of(factor, self.directions)[0]
 

@@ -18,7 +18,7 @@ _MOST_PAIRS = CPU.chunk(2)  # of a row and a node, in a chunk
 _FEWEST_NODES = 64  # a row with fewer takes no less memory
 # A new group's rule is the trapezoid, over so many standard deviations, with one of these counts.
 _SPAN, _COUNTS = 17, np.array([32, 64, 128, 256, 512])
-_FINEST = 16  # the most fineness that is asked of a posterior
+_FINEST = 16  # no rule is asked to resolve a feature more times narrower than its posterior
 
 
 class EffectNodes(NamedTuple):

@@ -61,7 +61,7 @@ def with_gradient(
     effects: RowEffects | None,
     function: Prediction,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A function of the rows, and on a last axis its gradient, laid out as the model's reported.
+    """A function of the rows, and on a last axis its gradient, in the ``reported_layout``.
 
     With effects it goes on, in the standard normals that a fitted group's posterior leaves open.
     A row depends on a few numbers whatever the design, so a few central differences serve.
@@ -69,11 +69,13 @@ def with_gradient(
     plain = model.predicted(predictors)
     rows = MixedRows(plain, effects) if effects else plain
     value = function(rows)
-    gradient = np.zeros((*value.shape, model.reported.size + (effects.size if effects else 0)))
+    gradient = np.zeros(
+        (*value.shape, model.reported_layout.size + (effects.size if effects else 0))
+    )
     for predictor, (design, _) in predictors.items():
         if design.shape[1]:
             slope = along_predictor(function, predictor)(rows)
-            gradient[..., model.reported[predictor]] = slope[..., None] * design
+            gradient[..., model.reported_layout[predictor]] = slope[..., None] * design
     for name in model.shared:
         if model.stderr[name] > 0:
             slope = _along_shared(function, rows, name, model.params[name])
@@ -106,7 +108,7 @@ def _add_effects(
 
 def as_reported(model: FittedRegression, by_parameter: np.ndarray) -> np.ndarray:
     """From derivatives in the layout. A parameter with no standard error is taken as known."""
-    listed = np.zeros((*by_parameter.shape[:-1], model.reported.size))
+    listed = np.zeros((*by_parameter.shape[:-1], model.reported_layout.size))
     order = model.parameters.order
     listed[..., : len(order)] = by_parameter[..., order]
     return np.where(np.isnan(np.diag(model.cov)), 0, listed)
@@ -115,9 +117,9 @@ def as_reported(model: FittedRegression, by_parameter: np.ndarray) -> np.ndarray
 def standard_error(model: FittedRegression, gradient: np.ndarray) -> np.ndarray:
     """NaN if it needs a coefficient that has none. Any other parameter with none counts as known.
 
-    Entries past the model's reported are in independent standard normals.
+    Entries past the ``reported_layout`` are in independent standard normals.
     """
-    gradient, of_groups = np.split(gradient, [model.reported.size], axis=-1)
+    gradient, of_groups = np.split(gradient, [model.reported_layout.size], axis=-1)
     coefficients = set(model.coefficients).difference(model.fixed)
     is_free = np.array([name in coefficients for name in model.names])
     is_needed = (gradient[..., is_free & np.isnan(np.diag(model.cov))] != 0).any(axis=-1)
@@ -178,8 +180,8 @@ def group_effects(model: FittedRegression, count: int, level: float) -> GroupEff
         model.posteriors,
     )
     estimate = np.tile(0 * factor[:, 0] + 0, (count, 1))
-    gradient = np.zeros((count, len(factor), model.reported.size + len(factor)))
-    gradient[..., model.reported.size :] = factor
+    gradient = np.zeros((count, len(factor), model.reported_layout.size + len(factor)))
+    gradient[..., model.reported_layout.size :] = factor
     if posteriors is not None:
         codes, (means, roots, moves, _) = posteriors.groups.codes, posteriors.moments
         estimate[codes] = means

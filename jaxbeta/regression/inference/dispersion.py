@@ -24,7 +24,7 @@ def concentration_p_value(model: FittedRegression) -> float:
         return math.nan
     design, weights = model.problem.predictors["location"].design, model.problem.weights
     added = design[:, np.ptp(design, axis=0) > 0]
-    has_error = not np.isnan(np.diag(model.model_cov)[model.reported["concentration"]]).any()
+    has_error = not np.isnan(np.diag(model.model_cov)[model.reported_layout["concentration"]]).any()
     if not (
         has_constant_concentration(model) and has_error and 0 < added.shape[1] <= _MOST_COLUMNS
     ):

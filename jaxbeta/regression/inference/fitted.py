@@ -40,7 +40,7 @@ class FittedRegression(FittedModel):
     """One ``Regression``, with its data.
 
     Parameters come in two orders. ``vector`` and the problem's box have ``layout``. ``names`` and
-    ``cov`` have ``reported``, which lacks what the family lacks, and adds any constant masses.
+    ``cov`` have ``reported_layout``, which lacks what the family lacks, and adds constant masses.
     """
 
     sandwich: Sandwich | None = None
@@ -77,7 +77,7 @@ class FittedRegression(FittedModel):
         return self.problem.observed.outcome().between | (not self.scale.masses)
 
     @cached_property
-    def reported(self) -> Layout:
+    def reported_layout(self) -> Layout:
         return Layout.of({block: len(names) for block, names in self.names_by_block.items()})
 
     @cached_property

@@ -86,7 +86,7 @@ def _in_gamma_and_delta(
 
 def _inverse_information(model: FittedRegression) -> np.ndarray:
     """In the model's layout. On a cliff the map has no error, but still moves the rest."""
-    order, listed = model.parameters.order, model.reported.places(*model.parameters.names)
+    order, listed = model.parameters.order, model.reported_layout.places(*model.parameters.names)
     inverse = np.zeros((model.layout.size,) * 2)
     inverse[np.ix_(order, order)] = model.model_cov[np.ix_(listed, listed)]
     lacks_errors = np.isnan(np.diag(inverse)) & ~model.problem.box.fixed
@@ -98,8 +98,8 @@ def _inverse_information(model: FittedRegression) -> np.ndarray:
 
 
 def influences(model: FittedRegression) -> np.ndarray:
-    """How far a unit of each row's weight moves each estimate, in the model's reported."""
-    reported = model.reported
+    """How far a unit of each row's weight moves each estimate, in the ``reported_layout``."""
+    reported = model.reported_layout
     listed = np.zeros((len(model.problem.weights), reported.size))
     if (posteriors := model.posteriors) is None:
         rows = RowDerivatives.of(model)
@@ -140,7 +140,9 @@ def with_sandwich(model: FittedRegression, sampling: Sampling) -> FittedRegressi
 def cooks_distance(model: FittedRegression) -> np.ndarray:
     """One Newton step of the fit without each row, and the fit itself where that is too little."""
     is_free = ~model.problem.box.fixed[model.layout["location"]]
-    listed, own = (each.places("location")[is_free] for each in (model.reported, model.layout))
+    listed, own = (
+        each.places("location")[is_free] for each in (model.reported_layout, model.layout)
+    )
     cov = model.model_cov[np.ix_(listed, listed)]
     if not is_free.any() or np.isnan(cov).any():
         return np.full(len(model.problem.weights), np.nan)

@@ -18,7 +18,7 @@ def restrictions(larger: FittedRegression, smaller: FittedRegression) -> Restric
     wholes, parts = _free_predictors(larger), _free_predictors(smaller)
     if larger.problem.linking.ends and smaller.scale.masses:
         parts |= _as_intercepts(smaller.scale.masses, len(smaller.problem.weights))
-    listed = sorted(wholes, key=lambda name: larger.reported[name].start)
+    listed = sorted(wholes, key=lambda name: larger.reported_layout[name].start)
     blocks = [_restricted(wholes[name], parts[name]) for name in listed]
     big, small = larger.problem.map_box, smaller.problem.map_box
     newly_fixed = small.fixed & ~big.fixed
@@ -29,7 +29,7 @@ def restrictions(larger: FittedRegression, smaller: FittedRegression) -> Restric
     is_spread = np.isin(list(larger.parameters.places), larger.parameters.names_in(*SD_COR))
     free = np.flatnonzero(~larger.problem.box.fixed[larger.parameters.order] & ~is_spread)
     values = np.concatenate([block.values for block in blocks])
-    matrix = np.zeros((len(values), larger.reported.size))
+    matrix = np.zeros((len(values), larger.reported_layout.size))
     matrix[:, free] = linalg.block_diag(*(block.matrix for block in blocks))
     return Restrictions(matrix, values)
 

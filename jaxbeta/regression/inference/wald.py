@@ -26,7 +26,7 @@ class Wald(NamedTuple):
 
 
 class Restrictions(NamedTuple):
-    """That ``matrix`` times the parameters, in the model's reported, equals ``values``."""
+    """That ``matrix`` times the parameters, in the ``reported_layout``, equals ``values``."""
 
     matrix: np.ndarray
     values: np.ndarray
