@@ -101,16 +101,17 @@ def test_cooks_distance_is_the_move_on_refitting(study):
         pytest.skip("on an edge or a cliff a new search may find another maximum")
     labels = study.frame.index[fit.kept]
 
-    def by_refitting(rows):
-        """That of the first of these rows without which the search finds the same maximum."""
+    def beside_refits(rows):
+        """Each row's distance and its refit's, unless the refit finds another maximum."""
         for row in rows:
             refit = study.regression(frame=study.frame.drop(labels[row]))
             jump = abs(refit.params.get("delta", 0) - fit.params.get("delta", 0))
             if jump < 0.1 and refit.status == fit.status:
                 move = np.array([refit.params[name] - fit.params[name] for name in names])
-                return distances[row], move @ precision @ move / len(names)
-        pytest.fail("every refit found another maximum")
+                yield distances[row], move @ precision @ move / len(names)
 
     ranked = np.argsort(-distances)
-    for rows in (ranked[:5], ranked[15:20]):
-        assert_allclose(*by_refitting(rows), rtol=0.1)
+    assert_allclose(*next(beside_refits(ranked[:5])), rtol=0.1)
+    # Lesser rows get one Newton step, whose errors under a cubic go either way.
+    lesser, refitted = zip(*beside_refits(ranked[15:20]), strict=True)
+    assert_allclose(sum(lesser), sum(refitted), rtol=0.1)
