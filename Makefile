@@ -5,7 +5,7 @@ PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
 # A newer Python gets a newer JAX.
 PYENV_PYTHONS = $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.1[1-9].*/bin/python3)
 ON_NEWEST = VENV=$(VENV)-newest PYTHON=$(lastword $(PYTHON) $(sort $(PYENV_PYTHONS)))
-# Most of the slow suite's time is LLVM's. The package's own large programs set their own level.
+# Most of the slow suite's time is LLVM's.
 QUICK_XLA ?= --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1
 
 .PHONY: demo test test-slow test-exhaustive test-newest test-floors test-gpu test-gpu-commands
