@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbeta.runtime.arrays import Floats, on_host, xp
+from jaxbeta.runtime.arrays import Floats, matmul, on_host, xp
 from jaxbeta.runtime.budget import CPU, Budget, with_budget
 from jaxbeta.runtime.threads import Result, on_threads
 from jaxbeta.runtime.tracing import Function
@@ -25,6 +25,7 @@ _FEWEST_CHUNKS = 4  # that repay a loop over elements
 # A kernel that Python calls sees this many elements, or for long rows several times as many.
 KERNEL_SIZE, _LONG = 512, 8
 LONGEST_SHORT_ROW = (_LONG - 1) * KERNEL_SIZE
+_SERIAL_PRODUCT = 2**18  # multiplications that OpenBLAS does on the calling thread
 
 
 def count_of(rows: object) -> int:
@@ -119,6 +120,22 @@ def reduce_chunks(
     if on_host(jax.tree.leaves((rows, weights))):  # where no length compiles, and filling is waste
         return merge(_on_threads(of_chunk, (rows, weights), CPU.chunk(width)))
     return with_budget(traced, len(weights) * width)
+
+
+def matmul_in_chunks(left: Floats, right: Floats) -> Floats:
+    """``matmul`` along a long inner axis, which on the host is summed a chunk at a time.
+
+    A larger product wakes BLAS's threads, which spin on the cores that ours need. That slows a
+    regression on many rows by a quarter.
+    """
+    size = _SERIAL_PRODUCT // max(len(left) * right.shape[1], 1)
+    wide = size < KERNEL_SIZE  # enough to repay those threads
+    if wide or not on_host((left, right)):
+        return matmul(left, right)
+    total = left[:, :size] @ right[:size]
+    for start in range(size, len(right), size):
+        total += left[:, start : start + size] @ right[start : start + size]
+    return total
 
 
 def ragged_chunks(sizes: np.ndarray, most: int) -> list[np.ndarray]:

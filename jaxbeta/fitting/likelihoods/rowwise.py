@@ -15,8 +15,8 @@ from jaxbeta.fitting.search.grid import LEVELS
 from jaxbeta.fitting.search.layout import MAP, Layout
 from jaxbeta.fitting.search.protocol import Margins, Span
 from jaxbeta.numerics.quantiles import Ranked
-from jaxbeta.runtime.arrays import Floats, Integer, matmul, xp
-from jaxbeta.runtime.chunks import reduce_chunks
+from jaxbeta.runtime.arrays import Floats, Integer, xp
+from jaxbeta.runtime.chunks import matmul_in_chunks, reduce_chunks
 
 _WIDTH, _WIDTH_OF_VALUES = 16, 2  # numbers in flight for each term, with derivatives and without
 
@@ -174,5 +174,5 @@ def summed(by_row: Derivatives, designs: list[Floats], weights: Floats) -> Deriv
     gradient, hessian = _weighted(by_row.gradient, weights), _weighted(by_row.hessian, weights)
     columns = xp.concatenate(designs, axis=1).T
     owner = np.repeat(np.arange(len(designs)), [design.shape[1] for design in designs])
-    blocks = [matmul(columns * hessian[k][owner], x) for k, x in enumerate(designs)]
+    blocks = [matmul_in_chunks(columns * hessian[k][owner], x) for k, x in enumerate(designs)]
     return Derivatives((columns * gradient[owner]).sum(axis=1), xp.concatenate(blocks, axis=1))
