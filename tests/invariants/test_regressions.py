@@ -103,15 +103,21 @@ def test_cooks_distance_is_the_move_on_refitting(study):
 
     def beside_refits(rows):
         """Each row's distance and its refit's, unless the refit finds another maximum."""
+        found = False
         for row in rows:
             refit = study.regression(frame=study.frame.drop(labels[row]))
             jump = abs(refit.params.get("delta", 0) - fit.params.get("delta", 0))
             if jump < 0.1 and refit.status == fit.status:
                 move = np.array([refit.params[name] - fit.params[name] for name in names])
+                found = True
                 yield distances[row], move @ precision @ move / len(names)
+        assert found, "every refit found another maximum"
 
     ranked = np.argsort(-distances)
-    assert_allclose(*next(beside_refits(ranked[:5])), rtol=0.1)
-    # Lesser rows get one Newton step, whose errors under a cubic go either way.
-    lesser, refitted = zip(*beside_refits(ranked[15:20]), strict=True)
-    assert_allclose(sum(lesser), sum(refitted), rtol=0.1)
+    first = next(beside_refits(ranked[:5]))
+    lesser = list(beside_refits(ranked[15:20]))
+    assert_allclose(*first, rtol=0.1)
+    assert_allclose(*np.transpose([first, lesser[0]]), atol=0.05 * distances.max())
+    # Lesser rows get one Newton step, whose errors go either way.
+    assert_allclose(*np.transpose(lesser), rtol=0.35)
+    assert_allclose(*np.sum(lesser, axis=0), rtol=0.1)
