@@ -26,6 +26,7 @@ _FEWEST_CHUNKS = 4  # that repay a loop over elements
 KERNEL_SIZE, _LONG = 512, 8
 LONGEST_SHORT_ROW = (_LONG - 1) * KERNEL_SIZE
 _SERIAL_PRODUCT = 2**18  # multiplications that OpenBLAS does on the calling thread
+_FEWEST_TERMS = 512  # in a chunk; matrices too large for that repay BLAS's threads
 
 
 def count_of(rows: object) -> int:
@@ -123,14 +124,13 @@ def reduce_chunks(
 
 
 def matmul_in_chunks(left: Floats, right: Floats) -> Floats:
-    """``matmul`` along a long inner axis, which on the host is summed a chunk at a time.
+    """The product of two matrices, whose long inner axis the host sums a chunk at a time.
 
     A larger product wakes BLAS's threads, which spin on the cores that ours need. That slows a
     regression on many rows by a quarter.
     """
     size = _SERIAL_PRODUCT // max(len(left) * right.shape[1], 1)
-    wide = size < KERNEL_SIZE  # enough to repay those threads
-    if wide or not on_host((left, right)):
+    if size < _FEWEST_TERMS or not on_host((left, right)):
         return matmul(left, right)
     total = left[:, :size] @ right[:size]
     for start in range(size, len(right), size):
