@@ -147,3 +147,16 @@ def test_cubic_prior_is_a_maximum_of_the_marginal_likelihood():
 def test_bad_counts(successes, trials, message):
     with pytest.raises(ValueError, match=message):
         jb.fit_counts(successes, trials, "beta")
+
+
+def test_units_of_no_trials_change_nothing_and_get_the_priors_mean():
+    successes, trials = [3, 15, 9, 1, 7], [10, 22, 22, 15, 30]
+    plain = jb.fit_counts(successes, trials, "beta")
+    padded = jb.fit_counts([0, *successes, np.nan], [0, *trials, 0], "beta")
+    assert (padded.n, padded.n_omitted, padded.bic) == (5, 0, plain.bic)
+    alpha, beta = plain.params.values()
+    assert_allclose(padded.shrunken, [alpha / (alpha + beta), *plain.shrunken, np.nan])
+    true = stats.betabinom.logpmf(4, 9, alpha, beta)
+    assert_allclose(padded.score([4, 0], trials=[9, 0]), true)
+    with pytest.raises(ValueError, match="1 of 0"):
+        jb.fit_counts([1, *successes], [0, *trials], "beta")

@@ -19,9 +19,8 @@ def count_rows(
     refuse_traced(trials, "trials")
     if is_one_value(trials):
         trials = np.full(len(column(successes, "successes")), trials)
-    return checked_rows(
-        {"successes": successes, "trials": cast(Column, trials)}, weights, nan_policy
-    )
+    given = {"successes": successes, "trials": cast(Column, trials)}
+    return checked_rows(given, weights, nan_policy, are_counts=True)
 
 
 def whole(counts: np.ndarray, trials: np.ndarray) -> np.ndarray:

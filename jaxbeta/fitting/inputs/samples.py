@@ -26,8 +26,13 @@ class KeptRows(NamedTuple):
 
 
 def checked_rows(
-    given: Mapping[str, Column], weights: Column | None, nan_policy: NanPolicy
+    given: Mapping[str, Column],
+    weights: Column | None,
+    nan_policy: NanPolicy,
+    *,
+    are_counts: bool = False,
 ) -> KeptRows:
+    """Counts have the successes and trials first. A row of no trials is one of no weight."""
     check_choice("nan_policy", nan_policy, NAN_POLICIES)
     columns = as_columns({**given, "weights": weights})
     first, length = next((name, len(values)) for name, values in columns.items())
@@ -43,6 +48,9 @@ def checked_rows(
                 f"weights has {counted(where.sum(), fault + ' value')}. They are frequencies: "
                 "finite, and 0 or more."
             )
+    whole = [columns[name] for name in given]
+    if are_counts:  # any successes in no trials stay, to be refused
+        weights = np.where((whole[1] == 0) & ~(abs(whole[0]) > 0), 0, weights)
 
     missing = np.zeros(length, bool)
     for name, values in columns.items():
@@ -56,9 +64,9 @@ def checked_rows(
     kept = ~missing & (weights != 0)
     if not kept.any():
         raise ValueError(
-            f"Nothing is left to fit: every value of {first} is missing or has zero weight."
+            f"Nothing is left to fit: {first} has no usable values. Each is missing or has zero "
+            f"weight{' or no trials' if are_counts else ''}."
         )
-    whole = [columns[name] for name in given]
     weights, *chosen = (values if kept.all() else values[kept] for values in (weights, *whole))
     return KeptRows(chosen, whole, weights, kept, int(missing.sum()), nan_policy)
 

@@ -121,7 +121,7 @@ class Observed(abc.ABC):
         """Refuse rows that have no posterior. Any probabilities have one, since none exceeds 1."""
         if self.is_density().any():
             self.check_fittable(weights, parameters, parameters, name)
-        elif not np.any(self.trials() > 0):
+        elif not len(weights):
             raise ValueError(f"{name} has no usable observations, and a posterior needs one.")
 
     def shown(self) -> tuple[np.ndarray, np.ndarray]:
