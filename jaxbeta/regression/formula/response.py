@@ -58,7 +58,8 @@ class Response:
         if self.trials:
             columns["the trials"] = self._trials_in(frame, trials)
         weights = None if weights is None else frame.numbers(weights, "weights")
-        rows = checked_rows(columns | gaps, weights, like.nan_policy)
+        are_counts = bool(self.trials) and not is_interval
+        rows = checked_rows(columns | gaps, weights, like.nan_policy, are_counts=are_counts)
         if not (is_interval or self.trials):
             sample = checked_sample(rows, label, like.bounds, like.boundary, like.resolution)
             return Observations.of_sample(sample, label)
