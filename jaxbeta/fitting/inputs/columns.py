@@ -9,7 +9,7 @@ import jax
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jaxbeta.fitting.inputs.frames import in_narwhals, is_pandas
+from jaxbeta.fitting.inputs.frames import decoded, in_narwhals, is_pandas
 from jaxbeta.runtime.arrays import is_traced
 
 if TYPE_CHECKING:
@@ -37,9 +37,9 @@ def column(values: object, name: str) -> np.ndarray:
     """Numbers in one dimension, with NaN for every kind of missing value."""
     refuse_traced(values, name)
     if isinstance(frame := in_narwhals(values), nw.DataFrame):
-        values = frame.to_numpy()
+        values = frame[:, 0].to_native() if frame.shape[1] == 1 else frame.to_numpy()
     try:
-        array = np.asarray(values)
+        array = np.asarray(decoded(values))
     except ValueError:
         raise ValueError(
             f"{name} holds rows of different lengths. Use fit_many for several data sets."

@@ -44,6 +44,18 @@ def in_narwhals(data: Any) -> object:  # noqa: ANN401
     return data if is_pandas(data) else nw.from_native(data, pass_through=True, allow_series=True)
 
 
+def decoded(values: Any) -> Any:  # noqa: ANN401
+    """An Arrow dictionary column as its values; anything else as it is.
+
+    Arrow's own conversions refuse a null in the dictionary, and may fill one among the indices.
+    """
+    arrow = nw.dependencies.get_pyarrow()
+    is_arrow = arrow and isinstance(values, arrow.Array | arrow.ChunkedArray)
+    if is_arrow and arrow.types.is_dictionary(values.type):
+        return values.cast(values.type.value_type)
+    return values
+
+
 def names_in(data: object) -> list[Hashable]:
     """A frame's column names; empty for anything else."""
     if nw.dependencies.is_pyarrow_table(data):  # narwhals refuses a repeated name, even if unused
