@@ -18,12 +18,14 @@ from jaxbeta.fitting.inputs.columns import (
     is_one_value,
     refuse_traced,
 )
-from jaxbeta.fitting.inputs.frames import has_columns, in_narwhals, is_pandas, names_in
+from jaxbeta.fitting.inputs.frames import decoded, has_columns, in_narwhals, is_pandas, names_in
 from jaxbeta.fitting.inputs.types import ColumnOrName, FrameLike, NamedColumns
 from jaxbeta.messages import require
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index, Series
+
+EXACT_BELOW = 2**53  # from here on, whole numbers share their floats
 
 
 class Frame(Mapping[str, "Series"]):
@@ -52,6 +54,7 @@ class Frame(Mapping[str, "Series"]):
         for key in names_in(self._data):
             self._keys.setdefault(str(key), []).append(key)
         self.labels: Index | None = None
+        self._orders: dict[str, Index] = {}  # of options given as pandas columns
         if is_labelled and is_pandas(self._data):
             self.labels = self._data.index
         self.length = len(self._data)
@@ -111,6 +114,8 @@ class Frame(Mapping[str, "Series"]):
         refuse_traced(source, role)
         if is_one_value(source):
             source = np.full(self.length, source)
+        if self.labels is None and is_pandas(source):
+            self._check_order(source.index, role)
         values = column(aligned(source, self.labels, role), role)
         if len(values) != self.length:
             raise ValueError(
@@ -118,40 +123,106 @@ class Frame(Mapping[str, "Series"]):
             )
         return values
 
+    def _check_order(self, labels: Index, role: str) -> None:
+        """Rows without labels are paired by position, which cannot suit two orders at once."""
+        for other, known in self._orders.items():
+            if not labels.equals(known) and set(labels) == set(known):
+                raise ValueError(
+                    f"The rows of {role} are in another order than those of {other}, and the data "
+                    "have no labels to match them by. Put all of them in one frame."
+                )
+        self._orders[role] = labels
+
 
 def _for_pandas(values: Any) -> Any:  # noqa: ANN401
-    """The values in a form from which pandas loses neither gaps nor the order of levels."""
+    """The values in a form from which pandas loses no gap, digit or order of levels."""
     pandas = require("pandas", "formula")
     if isinstance(series := in_narwhals(values), nw.Series):
-        if isinstance(series.dtype, nw.Enum):
-            return pandas.Categorical(series.to_list(), series.dtype.categories, ordered=True)
-        is_arrow = series.implementation.is_pyarrow()  # whose own conversion keeps a dictionary
-        return series.to_native().to_pandas().array if is_arrow else series.to_numpy()
+        return _from_narwhals(series)
     if np.ma.isMA(values):
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
+    if isinstance(values, list | tuple):
+        inferred = pandas.Series(values)
+        # A gap among whole numbers makes floats of them.
+        may_be_whole = inferred.dtype.kind == "f" and (inferred.dropna() % 1 == 0).all()
+        return np.array(values, object) if may_be_whole else inferred.array
     own = pandas.Series, pandas.DataFrame, pandas.Index, pandas.api.extensions.ExtensionArray
-    if isinstance(values, (*own, list)) or pandas.api.types.is_scalar(values):
+    if isinstance(values, own) or pandas.api.types.is_scalar(values):
         return values
     return np.asarray(values)[()]  # a scalar, if it has no dimensions
+
+
+def _from_narwhals(series: nw.Series) -> object:
+    pandas, native = require("pandas", "formula"), series.to_native()
+    is_arrow = series.implementation.is_pyarrow()
+    if isinstance(series.dtype, nw.Enum):
+        return pandas.Categorical(series.to_list(), series.dtype.categories, ordered=True)
+    if series.dtype == nw.Categorical and is_arrow:
+        listed = [level for chunk in native.chunks for level in chunk.dictionary.to_pylist()]
+        known = [level for level in dict.fromkeys(listed) if not pandas.isna(level)]
+        places = {level: place for place, level in enumerate(known)}
+        codes = [places.get(value, -1) for value in decoded(native).to_pylist()]
+        return pandas.Categorical.from_codes(codes, known, native.type.ordered)
+    if series.dtype == nw.Categorical:
+        return pandas.Categorical(series.to_list())
+    if series.dtype in (nw.Int128, nw.UInt128):
+        return np.array(series.to_list(), object)
+    if series.dtype.is_integer():
+        gaps = series.is_null().to_numpy()
+        return pandas.arrays.IntegerArray(series.fill_null(0).to_numpy(), gaps)
+    return native.to_pandas().array if is_arrow else series.to_numpy()
 
 
 def _plain(values: Series) -> Series:
     """Numbers at full width, in types that can hold gaps. Text becomes objects."""
     if values.dtype == "category" or values.dtype.kind in "mMc":
         return values
-    if values.dtype.kind not in "iufb":
-        values = values.astype(object)
-        kinds = set(map(type, values.dropna()))
-        if not all(issubclass(k, numbers.Real | decimal.Decimal | np.bool_) for k in kinds):
-            return values
-        # Whole numbers stay whole despite gaps, so that a factor's levels keep their names.
-        if kinds and all(issubclass(k, numbers.Integral | np.bool_) for k in kinds):
-            values = values.convert_dtypes()
-        if values.dtype == object:
-            return values.where(values.notna(), np.nan).astype(float)
-    if values.dtype.kind == "f" or (values.dtype.kind == "u" and values.max() >= 2**63):
+    if values.dtype.kind == "f":
         return values.astype(float)
-    return values.astype("boolean" if values.dtype.kind == "b" else "Int64")
+    if values.dtype.kind == "b":
+        return values.astype("boolean")
+    if values.dtype.kind in "iu":
+        is_huge = values.dtype.kind == "u" and (values.dropna() >= 2**63).any()
+        return values.astype("UInt64" if is_huge else "Int64")
+    return _of_objects(values.astype(object))
+
+
+def _of_objects(values: Series) -> Series:
+    present = values.dropna()
+    kinds = set(map(type, present))
+    if not all(issubclass(kind, numbers.Real | decimal.Decimal | np.bool_) for kind in kinds):
+        return values
+    if kinds and kinds <= {bool, np.bool_}:
+        return values.astype("boolean")
+    floats = values.where(values.notna(), np.nan).astype(float)
+    inexact = {kind for kind in kinds if not issubclass(kind, numbers.Integral | np.bool_)}
+    # Whole numbers stay whole despite gaps, so that ids keep their digits and levels their names.
+    large = present[floats.dropna().abs().to_numpy() >= EXACT_BELOW]
+    has_ids = len(large) and not any(isinstance(value, float | np.floating) for value in large)
+    if not kinds or (inexact and not (has_ids and all(value == int(value) for value in present))):
+        return floats
+    whole = [
+        int(value) if is_given else None
+        for value, is_given in zip(values, values.notna(), strict=True)
+    ]
+    pandas = require("pandas", "formula")
+    for dtype, low, high in ("Int64", -(2**63), 2**63), ("UInt64", 0, 2**64):
+        if low <= min(present) and max(present) < high:
+            return pandas.Series(pandas.array(whole, dtype), values.index, name=values.name)
+    return pandas.Series(whole, values.index, object, values.name)
+
+
+def check_labels(values: Series, name: str) -> None:
+    """Refuse ids that were turned into floats, as pandas does to whole numbers with a gap."""
+    distinct = values.cat.categories if values.dtype == "category" else values.dropna()
+    if distinct.dtype.kind != "f":
+        return
+    sizes = np.abs(distinct.to_numpy(float))
+    if np.any((sizes >= EXACT_BELOW) & np.isfinite(sizes)):
+        raise ValueError(
+            f"{name} has labels that are floats beyond 2**53, where different ids become equal. "
+            'Read them as text, or as whole numbers, with dtype="Int64" if some are missing.'
+        )
 
 
 def is_series(values: object) -> TypeGuard[Series]:

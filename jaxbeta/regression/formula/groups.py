@@ -12,7 +12,7 @@ import numpy as np
 from jaxbeta.fitting.search.layout import Block
 from jaxbeta.messages import require
 from jaxbeta.regression.formula.designs import FormulaPart, check_independent
-from jaxbeta.regression.formula.frames import Frame, as_fitted, is_time, numbered
+from jaxbeta.regression.formula.frames import Frame, as_fitted, check_labels, is_time, numbered
 from jaxbeta.regression.formula.group_syntax import BY_NUMPYRO, WrittenGroups
 from jaxbeta.regression.formula.syntax import Terms
 from jaxbeta.regression.groups.grouping import NEW, Grouping
@@ -41,6 +41,7 @@ class GroupTerm:
                 f"({written.terms} | {written.column}) gives each group {len(part.names)} effects, "
                 f"and regress takes an intercept and at most one slope. For more, {BY_NUMPYRO}."
             )
+        check_labels(frame[written.column][rows], written.column)
         codes, labels = numbered(frame[written.column][rows])
         return cls(written.column, labels, part), Grouping(codes, design)
 
@@ -58,6 +59,7 @@ class GroupTerm:
         codes = np.full(frame.length, NEW)
         if self.column not in frame or frame[self.column].isna().all():
             return codes
+        check_labels(frame[self.column], self.column)
         is_given = frame[self.column].notna().to_numpy()
         fitted, labels = self._comparable(frame[self.column][is_given])
         known = {label: code for code, label in enumerate(fitted)}
