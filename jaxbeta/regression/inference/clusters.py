@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxbeta.fitting.inputs.columns import aligned
 from jaxbeta.fitting.inputs.frames import is_pandas, names_in, one_thread_at_a_time
 from jaxbeta.fitting.inputs.types import Clusters
-from jaxbeta.messages import warn
-from jaxbeta.regression.formula.frames import Frame
+from jaxbeta.regression.formula.frames import Frame, check_labels
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index, Series
+
+_UNMATCHED = "The clusters cannot be paired with the rows fitted, since"
+_BY_POSITION = "Put them in the order of the data, and pass .to_numpy() to pair them by position."
 
 
 @one_thread_at_a_time()
@@ -25,7 +26,7 @@ def cluster_codes(
 
     Args:
         frame: the fit's own, unless it was stored.
-        labels: that frame's pandas index, if it had one.
+        labels: that frame's pandas index, if it had one; in a stored fit, only the rows fitted.
         kept: which of its rows were fitted.
     """
     groupings = _groupings(cluster, len(kept))
@@ -33,6 +34,8 @@ def cluster_codes(
         raise ValueError(
             f"cluster has {len(groupings)} columns. Give one, or two for two-way clusters."
         )
+    if labels is not None and len(labels) == len(kept):
+        labels = labels[kept]
     codes = tuple(_codes(each, frame, labels, kept) for each in groupings)
     if any(each.min() < 0 or each.max() < 1 for each in codes):
         raise ValueError("cluster needs a label for every row fitted, and at least two labels.")
@@ -63,6 +66,7 @@ def _codes(
         clusters = _named(grouping, frame)[kept]
     else:
         clusters = _matched(grouping, labels, kept)
+    check_labels(clusters, "cluster")
     return clusters.factorize()[0]
 
 
@@ -79,8 +83,6 @@ def _matched(values: object, labels: Index | None, kept: np.ndarray) -> Series:
     """By label wherever the labels say which rows are meant, and otherwise by position."""
     if is_pandas(values):
         values = _in_order_of(values, labels, kept)
-    elif isinstance(values, tuple):
-        values = list(values)
     grouping = Frame({"cluster": values})["cluster"]
     if len(grouping) not in (len(kept), kept.sum()):
         raise ValueError(f"cluster has length {len(grouping)}, but the data have {len(kept)} rows.")
@@ -88,20 +90,20 @@ def _matched(values: object, labels: Index | None, kept: np.ndarray) -> Series:
 
 
 def _in_order_of(values: Series | DataFrame, labels: Index | None, kept: np.ndarray) -> object:
-    """In the order of the frame's rows, or of those fitted, as far as the labels tell it."""
+    """In the order of the frame's rows, or of those fitted, whose labels these are."""
     own = values.index
-    if labels is None:
-        if not own.is_monotonic_increasing:
-            warn(
-                "The fit has no record of its rows' labels, so the clusters are paired with them "
-                "by position. Check their order, and pass .to_numpy() to confirm it."
-            )
-        return values
-    if own.equals(labels):
-        return values
-    wanted = labels[kept]
-    is_among = own.nlevels == wanted.nlevels and wanted.isin(own).all()
-    # A longer column is another frame's, and may share only the numbering of its rows.
-    if is_among and own.is_unique and len(own) <= len(labels):
-        return values.iloc[own.get_indexer(wanted)]
-    return aligned(values, labels if len(own) == len(labels) else wanted, "cluster")
+    if labels is not None and own.nlevels == labels.nlevels:
+        if (own[kept] if len(own) == len(kept) else own).equals(labels):
+            return values
+        # A longer column is another frame's, and may share only the numbering of its rows.
+        if len(own) <= len(kept) and labels.isin(own).all():
+            values = values[own.isin(labels)]
+            if not values.index.is_unique:
+                raise ValueError(f"{_UNMATCHED} their labels repeat. {_BY_POSITION}")
+            return values.iloc[values.index.get_indexer(labels)]
+    if len(own) in (len(kept), kept.sum()) and not own.is_monotonic_increasing:
+        raise ValueError(
+            f"{_UNMATCHED} their labels are out of order, and the fit has no such labels to match "
+            f"them by. {_BY_POSITION}"
+        )
+    return values
