@@ -1,6 +1,7 @@
 """Covariates move the law. It extends ``fitting``, which never imports it.
 
-Read ``regress`` first. It builds a ``problem``, calls ``solve``, and returns one of ``results``.
+Read ``regress`` first. It builds a ``problem``, applies any ``centring``, calls ``solve``, and
+returns one of ``results``.
 
     formula/     from text and a frame to design matrices
     model/       from coefficients to each row's law, and the likelihood

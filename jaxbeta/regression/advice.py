@@ -19,7 +19,9 @@ class RegressionAdvice(Advice[FittedRegression]):
 
     def _of_limits(self) -> list[str]:
         limits = super()._of_limits()
-        if not (bounded := self._at_ends(*SD_COR)):
+        # A correlation that only rounds to ±1, beside a far origin, still has an error.
+        at_ends, errors = self._at_ends(*SD_COR), self.model.stderr
+        if not (bounded := {name: v for name, v in at_ends.items() if np.isnan(errors[name])}):
             return limits
         if not self.model.groups_vary:
             return [
@@ -46,12 +48,14 @@ class RegressionAdvice(Advice[FittedRegression]):
                 "No maximum exists: the likelihood rises until some row's mode reaches an end of "
                 'the interval. Use target="mean".'
             )
-        if model.posteriors and model.posteriors.integrals.errors.sum() > MOST_ERROR:
+        if (
+            posteriors := model.centred.posteriors
+        ) and posteriors.integrals.errors.sum() > MOST_ERROR:
             return (
                 "The integral over some group's effects did not settle, even by the finest rule. "
                 f"{self._way_out()}"
             )
-        if terms := _separating(model):
+        if terms := _separating(model.centred):
             return (
                 "No maximum exists, because of separation: the likelihood keeps rising as the "
                 f"coefficient of {' and of '.join(terms)} runs off to infinity. Remove that term, "

@@ -29,6 +29,7 @@ from jaxbeta.fitting.specification import constant_prior
 from jaxbeta.law import family_named
 from jaxbeta.regression.advice import RegressionAdvice
 from jaxbeta.regression.binomial_limit import settled
+from jaxbeta.regression.centring import Centring
 from jaxbeta.regression.formula import syntax
 from jaxbeta.regression.formula.designs import check_independent
 from jaxbeta.regression.formula.frames import Frame
@@ -129,12 +130,14 @@ def regress(
     _check_determined(problem, between, model_formula, data.scale.label)
 
     searched = problem if ends else between
+    centring = Centring.of(searched)
+    searched = centring.problem(searched)
     with working(f"Fitting {chosen.label}"):
         estimate = settled(searched, solve(searched, optimizer))
     source = RegressionSource(
         model_formula, parameters, data.scale, problem, data.kept, table.labels, table
     )
-    result = regression_of(formula, source, estimate, tuple(held))
+    result = regression_of(formula, source, centring, estimate, tuple(held))
     RegressionAdvice(model_of(result)).warn_unless_converged("regression", optimizer)
     return result
 

@@ -22,6 +22,7 @@ from jaxbeta.fitting.report.data_frames import as_frame, estimates_frame
 from jaxbeta.fitting.report.plots import Panels
 from jaxbeta.fitting.search.estimate import Estimate, Status
 from jaxbeta.messages import require
+from jaxbeta.regression.centring import Centred, Centring
 from jaxbeta.regression.effects.curves import effect_picture
 from jaxbeta.regression.effects.marginal import Population, marginal_effects
 from jaxbeta.regression.effects.plots import plot_effect
@@ -87,6 +88,7 @@ class Regression(Criteria[float, Status, bool]):
     fixed: tuple[str, ...]
     _source: RegressionSource
     _sandwich: Sandwich | None = None
+    _centred: Centred | None = None
 
     @property
     def family(self) -> str:
@@ -143,7 +145,9 @@ class Regression(Criteria[float, Status, bool]):
             cluster = None  # the same, and it needs no frame
         codes = () if cluster is None else cluster_codes(cluster, frame, labels, self._kept)
         robust = with_sandwich(model_of(self), Sampling(codes, sampling_weights))
-        return dataclasses.replace(self, cov=robust.cov, _sandwich=robust.sandwich)
+        return dataclasses.replace(
+            self, cov=robust.cov, _sandwich=robust.sandwich, _centred=robust.as_centred
+        )
 
     def confint(
         self,
@@ -238,7 +242,8 @@ class Regression(Criteria[float, Status, bool]):
         out, and a mode or a link is averaged over it.
         """
         check_kind(kind, q, (*KINDS, "distribution"))
-        rows = model_of(self).averaged(self._covariates(frame, offset))
+        model = model_of(self).centred
+        rows = model.averaged(self._covariates(model, frame, offset))
         if kind != "distribution":
             return prediction(rows, kind, q)
         rows.warn_of_lost_rows()
@@ -261,7 +266,8 @@ class Regression(Criteria[float, Status, bool]):
         unknown. For a new or absent one, it describes the average over all groups.
         """
         check_kind(kind, q, KINDS)
-        return band(model_of(self), self._covariates(frame, offset), kind, q, level)
+        model = model_of(self).centred
+        return band(model, self._covariates(model, frame, offset), kind, q, level)
 
     @one_thread_at_a_time()
     def marginal_effects(
@@ -298,7 +304,7 @@ class Regression(Criteria[float, Status, bool]):
         term = self._source.formula.groups
         if term is None:
             raise ValueError("This fit has no random effects. Add a term such as (1 | group).")
-        effects = group_effects(model_of(self), len(term.labels), level)
+        effects = group_effects(model_of(self).centred, len(term.labels), level)
         return _groups_frame(term.column, term.labels, term.part.names, *effects)
 
     def score(
@@ -316,7 +322,10 @@ class Regression(Criteria[float, Status, bool]):
         formula, like = self._source.formula, self._source.scale.for_scoring
         with one_thread_at_a_time():
             new, covariates = formula.read(Frame(frame), like, weights, offset, trials)
-        return mean_score(new, log_terms(model_of(self), new.observed, covariates))
+        model = model_of(self).centred
+        return mean_score(
+            new, log_terms(model, new.observed, model.centring.covariates(covariates))
+        )
 
     def residuals(self, kind: ResidualKind = "quantile", *, seed: int = 0) -> np.ndarray:
         """One for each row fitted, whatever its weight.
@@ -332,7 +341,7 @@ class Regression(Criteria[float, Status, bool]):
         The mean and the standard deviation are those of ``predict``, which has seen the row, so
         those two kinds spread less than the errors do.
         """
-        return diagnostics.residuals(model_of(self), kind, seed)
+        return diagnostics.residuals(model_of(self).centred, kind, seed)
 
     @property
     def leverage(self) -> np.ndarray:
@@ -341,7 +350,7 @@ class Regression(Criteria[float, Status, bool]):
         They sum to the number of those. An interval counts as an exact value. With random effects
         the rows of a group are not independent, and a share may be slightly negative.
         """
-        return diagnostics.leverage(model_of(self))
+        return diagnostics.leverage(model_of(self).centred)
 
     @property
     def cooks_distance(self) -> np.ndarray:
@@ -352,12 +361,12 @@ class Regression(Criteria[float, Status, bool]):
         a coefficient, and 0 for one on a mass of ``boundary="inflate"``, which moves none of these.
         A cubic family is followed from its own maximum, where a new search might find another.
         """
-        return cooks_distance(model_of(self))
+        return cooks_distance(model_of(self).centred)
 
     @property
     def pseudo_r2(self) -> float:
         """The squared correlation of the first predictor with the link of the response."""
-        return diagnostics.pseudo_r2(model_of(self))
+        return diagnostics.pseudo_r2(model_of(self).centred)
 
     def to_pandas(self, level: float = 0.95) -> "DataFrame":
         """By name: estimate, stderr, ``confint``'s low and high, and a coefficient's p_value."""
@@ -377,7 +386,7 @@ class Regression(Criteria[float, Status, bool]):
         Each random effect adds a panel of the groups' estimates, in order of size. ``ax`` may give
         the axes for the first panel, or for several.
         """
-        return plot_regression(model_of(self), self._source.formula.groups, ax)
+        return plot_regression(model_of(self).centred, self._source.formula.groups, ax)
 
     def plot_effect(self, x: str, by: str | None = None, ax: Panels = None) -> "Figure":
         """The predicted mean along one column, with its 95% band, over the data.
@@ -400,13 +409,15 @@ class Regression(Criteria[float, Status, bool]):
         return np.ones(len(self._source.problem.weights), bool) if kept is None else kept
 
     @one_thread_at_a_time()
-    def _covariates(self, data: FrameLike | None, offset: ColumnOrName | None) -> Covariates:
+    def _covariates(
+        self, model: FittedRegression, data: FrameLike | None, offset: ColumnOrName | None
+    ) -> Covariates:
         _check_offset(data, offset)
         if data is None:
-            return self._source.problem.covariates
+            return model.problem.covariates
         formula, frame = self._source.formula, Frame(data)
         shift = formula.shift(frame, offset)
-        return formula.covariates(frame, shift, self._source.scale.nan_policy)
+        return model.centring.covariates(formula.covariates(frame, shift, model.scale.nan_policy))
 
 
 def _check_offset(frame: FrameLike | None, offset: ColumnOrName | None) -> None:
@@ -433,15 +444,28 @@ def model_of(regression: Regression) -> FittedRegression:
         problem_if_kept=source.problem,
         newton_took_over=regression.newton_took_over,
         sandwich=regression._sandwich,  # noqa: SLF001
+        as_centred=regression._centred,  # noqa: SLF001
     )
 
 
 def regression_of(
-    formula: str, source: RegressionSource, estimate: Estimate, fixed: tuple[str, ...]
+    formula: str,
+    source: RegressionSource,
+    centring: Centring,
+    estimate: Estimate,
+    fixed: tuple[str, ...],
 ) -> Regression:
+    """From the estimate of the centred problem."""
     searched = float(source.problem.weights.sum()) - sum(source.scale.masses or ())
-    reported = Reported.of(estimate, source.parameters, source.scale, searched)
-    return Regression(formula, *reported, bool(estimate.newton_took_over), fixed, source)
+    centred, reported = (
+        Reported.of(each, source.parameters, source.scale, searched)
+        for each in (estimate, centring.estimate(source.problem, estimate))
+    )
+    kept = Centred(centring.bases, centred.params, centred.cov, centred.cov)
+    took_over = bool(estimate.newton_took_over)
+    return Regression(
+        formula, *reported, took_over, fixed, source, _centred=kept if centring.bases else None
+    )
 
 
 @one_thread_at_a_time()

@@ -106,7 +106,7 @@ def _of_groups(term: GroupTerm | None) -> list[str]:
 
 
 def _of_dispersion(model: FittedRegression, formula: ModelFormula) -> list[str]:
-    if not (p := concentration_p_value(model)) < _WORTH_SAYING:
+    if not (p := concentration_p_value(model.centred)) < _WORTH_SAYING:
         return []
     return [
         f"The spread varies with the covariates (a score test's p is {p_value(p)}). A "

@@ -34,17 +34,29 @@ def rates_of(sd_cor: Floats) -> np.ndarray:
     return rates
 
 
+def transformed(sd_cor: Floats, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those of this matrix times the effects, with their Jacobian."""
+    return _sd_cor_of(matrix @ factor_of(sd_cor), matrix @ rates_of(sd_cor))
+
+
 def _sd_cor_of(factor: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With its Jacobian, given Λ's. Beside a deviation of 0 the correlation is 0."""
-    covariance, changes = factor @ factor.T, rates @ factor.T + factor @ rates.swapaxes(1, 2)
-    deviations = np.sqrt(np.diag(covariance))
+    """With its Jacobian, given Λ's. Beside a deviation of 0 the correlation is 0.
+
+    The deviations are the lengths of Λ's rows, and the correlation is the cosine of their angle.
+    Near ±1 only the sine has the digits of that angle.
+    """
+    deviations = np.linalg.norm(factor, axis=1)
     over = 1 / np.where(deviations > 0, deviations, np.inf)
-    of_deviations = np.diagonal(changes, axis1=1, axis2=2) * over / 2
+    unit = factor * over[:, None]
+    of_deviations = np.sum(rates * unit, axis=2)
     if len(factor) == 1:
         return deviations, of_deviations.T
-    cor = np.clip(covariance[0, 1] * over.prod(), -1, 1)
-    of_cor = changes[:, 0, 1] * over.prod() - cor * of_deviations @ over
-    return np.r_[deviations, cor], np.c_[of_deviations, of_cor].T
+    across = unit[:, ::-1] * [-1, 1]
+    cor, sine = unit[0] @ unit[1], across[0] @ unit[1]
+    if abs(sine) < abs(cor):
+        cor = np.copysign(np.sqrt(1 - sine**2), cor)
+    turns = np.sum(rates * across, axis=2) * over
+    return np.r_[deviations, cor], np.c_[of_deviations, sine * (turns[:, 0] - turns[:, 1])].T
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxbeta.regression.model.spans import spans
 from jaxbeta.regression.problem import RegressionProblem
 
 
@@ -37,7 +38,7 @@ def why_not_nested(larger: RegressionProblem, smaller: RegressionProblem) -> str
         codes = np.c_[larger.grouping.codes, smaller.grouping.codes]
         if len(np.unique(codes, axis=0)) > codes.max(axis=0).min() + 1:
             return "their groups differ"
-    if _spans(big.design, small.design) if big.is_free else _holds_alike(big, small):
+    if spans(big.design, small.design) if big.is_free else _holds_alike(big, small):
         return None
     return "the smaller one has a random effect that the larger lacks, or fixes otherwise"
 
@@ -48,12 +49,6 @@ def is_on_boundary(larger: RegressionProblem, smaller: RegressionProblem) -> boo
         each.deviations.size - (abs(each.cor) == 1) for each in map(_Varying.of, (larger, smaller))
     )
     return bool(small < big)
-
-
-def _spans(whole: np.ndarray, part: np.ndarray) -> bool:
-    basis = np.linalg.qr(whole).Q
-    left = np.linalg.norm(part - basis @ (basis.T @ part), axis=0)
-    return bool(np.all(left <= 1e-7 * np.linalg.norm(part, axis=0)))
 
 
 def _holds_alike(big: _Varying, small: _Varying) -> bool:

@@ -186,5 +186,6 @@ def group_effects(model: FittedRegression, count: int, level: float) -> GroupEff
         codes, (means, roots, moves, _) = posteriors.groups.codes, posteriors.moments
         estimate[codes] = means
         gradient[codes] = np.concatenate([as_reported(model, moves), roots], axis=-1)
-    stderr = standard_error(model, gradient)
+    basis = model.centring.design("effects", np.eye(len(factor)))  # back to the user's columns
+    estimate, stderr = estimate @ basis.T, standard_error(model, basis @ gradient)
     return GroupEffects(estimate, stderr, estimate - reach * stderr, estimate + reach * stderr)

@@ -5,9 +5,10 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
+from scipy import linalg
 
 from jaxbeta.fitting.eager import sharing_code
-from jaxbeta.fitting.inference.fitted import FittedModel
+from jaxbeta.fitting.inference.fitted import FittedModel, standard_errors
 from jaxbeta.fitting.inference.laws import FittedLaws
 from jaxbeta.fitting.inference.significance import Reference
 from jaxbeta.fitting.inputs.observations import MASSES
@@ -15,6 +16,7 @@ from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.estimate import Estimate
 from jaxbeta.fitting.search.layout import MAP, Layout
 from jaxbeta.regression.binomial_limit import as_beta, binomial_rows, settled
+from jaxbeta.regression.centring import Centred, Centring
 from jaxbeta.regression.groups.covariance import factor_of
 from jaxbeta.regression.groups.grouping import Grouping, runs
 from jaxbeta.regression.groups.integral import Accuracy
@@ -41,9 +43,38 @@ class FittedRegression(FittedModel):
 
     Parameters come in two orders. ``vector`` and the problem's box have ``layout``. ``names`` and
     ``cov`` have ``reported_layout``, which lacks what the family lacks, and adds constant masses.
+
+    Only what names a coefficient needs the user's own columns. All else should use ``centred``.
     """
 
     sandwich: Sandwich | None = None
+    as_centred: Centred | None = None  # None if its columns need no centring
+    # From a formula's designs to those of this model.
+    centring: Centring = dataclasses.field(default_factory=lambda: Centring({}))
+
+    @cached_property
+    def centred(self) -> "FittedRegression":
+        """The same fit on centred columns. New rows must pass through its ``centring``."""
+        if self.as_centred is None:
+            return self
+        bases, params, cov, model_cov = self.as_centred
+        return dataclasses.replace(
+            self,
+            params=params,
+            stderr=standard_errors(self.names, cov),
+            cov=cov,
+            problem_if_kept=Centring(bases).problem(self.problem),
+            sandwich=self.sandwich and self.sandwich._replace(bread=model_cov),
+            as_centred=None,
+            centring=Centring(bases),
+        )
+
+    @cached_property
+    def from_centred(self) -> np.ndarray:
+        """The Jacobian of its parameters in those of ``centred``, in the ``reported_layout``."""
+        centred, order = self.centred, self.parameters.order
+        _, rates = centred.centring.uncentred(self.layout, centred.vector)
+        return linalg.block_diag(rates[np.ix_(order, order)], np.eye(len(self.scale.mass_names)))
 
     @property
     def problem(self) -> RegressionProblem:
@@ -160,10 +191,19 @@ class FittedRegression(FittedModel):
 
     @cached_property
     def unit_laws(self) -> FittedLaws:
+        if self.as_centred:
+            return self.centred.unit_laws
         return self.unit_laws_at(self._at_own_effects(self.searched))
 
     def solve(self, problem: Problem, start: Floats | None) -> Estimate:
-        return solve(cast(RegressionProblem, problem), start=start)
+        problem = cast(RegressionProblem, problem)
+        centring = self._centring_of(problem)
+        start = None if start is None else centring.centred(problem.layout, start)
+        return centring.estimate(problem, solve(centring.problem(problem), start=start))
+
+    def _centring_of(self, problem: RegressionProblem) -> Centring:
+        """A refit needs its own, since it may hold other parameters."""
+        return Centring.of(problem) if self.as_centred else Centring({})
 
     def settled(self, problem: Problem, searched: Estimate) -> Estimate:
         return settled(cast(RegressionProblem, problem), searched)

@@ -13,6 +13,8 @@ from jaxbeta.fitting.search.layout import MAP
 from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.model.predictors import SD_COR
 
+_NEARLY_1 = 1e-4  # a correlation's distance from ±1
+
 
 def regression_intervals(
     model: FittedRegression, level: float, method: IntervalMethod | None, draws: int, seed: int
@@ -54,6 +56,13 @@ class _RegressionProfiler(Profiler[FittedRegression]):
         model, margin = self.model, cache(partial(self._margin, name))
         value, error = model.params[name], model.stderr[name]
         limit = model.parameters.range(name)[side == HIGH]
+        is_cor = name in model.parameters.names_in("cor")
+        if is_cor and model.as_centred and error > 0 and 1 - abs(value) < _NEARLY_1:
+            # A far origin puts it there, where no refit can hold it. Fisher's z keeps its digits.
+            if abs(value) == 1:
+                return value
+            reach = math.sqrt(2 * self.drop)
+            return math.tanh(math.atanh(value) + side * reach * error / (1 - value**2))
         if math.isfinite(limit):
             near = [value + side * 3 * error] if 3 * error < abs(limit - value) else []
             return outermost(

@@ -45,7 +45,8 @@ def between_regressions(
         raise ValueError(
             'To simulate, both fits must model the ends alike. Give the smaller one="1".'
         )
-    return by_simulation(smaller, [larger], units_in(smaller.searched.weights), draws, seed)[0]
+    units = units_in(smaller.searched.weights)
+    return by_simulation(smaller.centred, [larger.centred], units, draws, seed)[0]
 
 
 def _on_boundary(test: LikelihoodRatio) -> LikelihoodRatio:

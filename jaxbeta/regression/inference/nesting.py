@@ -10,6 +10,7 @@ from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.inference.wald import Restrictions
 from jaxbeta.regression.model.ends import offset_of_absent
 from jaxbeta.regression.model.predictors import SD_COR, Linear, Predictors, linear_values
+from jaxbeta.regression.model.spans import spans
 
 
 def restrictions(larger: FittedRegression, smaller: FittedRegression) -> Restrictions:
@@ -83,12 +84,11 @@ def _as_intercepts(masses: tuple[float, float], rows: int) -> Predictors:
 
 def _restricted(whole: Linear, part: Linear) -> Restrictions:
     """With the whole design as QR, the values Rb must stay in the span of the part's own."""
-    basis, factor = np.linalg.qr(whole.design)
-    wanted = np.c_[part.design, part.offset - whole.offset]
-    inside = basis.T @ wanted
-    sizes = np.linalg.norm(np.c_[part.design, np.abs(part.offset) + np.abs(whole.offset)], axis=0)
-    if np.any(np.linalg.norm(wanted - basis @ inside, axis=0) > 1e-7 * sizes):
+    shift = part.offset - whole.offset
+    if not spans(whole.design, np.c_[part.design, shift], np.hypot(part.offset, whole.offset)):
         raise _not_nested("the smaller one has a term that the larger lacks, or fixes otherwise")
+    basis, factor = np.linalg.qr(whole.design)
+    inside = basis.T @ np.c_[part.design, shift]
     of_design, of_offset = inside[:, :-1], inside[:, -1]
     across = np.linalg.qr(of_design, mode="complete").Q[:, of_design.shape[1] :].T
     return Restrictions(across @ factor, across @ of_offset)

@@ -6,6 +6,7 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from jaxbeta.fitting.inputs.frames import one_thread_at_a_time
 from jaxbeta.messages import warn
@@ -33,14 +34,20 @@ class Restrictions(NamedTuple):
 
 
 def wald_test(model: FittedRegression, restrictions: Restrictions) -> Wald:
-    used, df = restrictions.matrix.any(axis=0), len(restrictions.values)
-    matrix, cov = restrictions.matrix[:, used], model.cov[np.ix_(used, used)]
-    if np.isnan(cov).any():
+    matrix, df = restrictions.matrix @ model.from_centred, len(restrictions.values)
+    is_named, used = restrictions.matrix.any(axis=0), matrix.any(axis=0)
+    used &= ~np.isin(model.names, model.fixed)
+    cov = model.centred.cov[np.ix_(used, used)]
+    if np.isnan(cov).any() or np.isnan(np.diag(model.cov)[is_named]).any():
         warn("The test needs a standard error that the fit lacks, so it is NaN. See the summary.")
         return Wald(math.nan, df, math.nan)
     estimates = np.array([model.params[name] for name in model.names])
-    misses = matrix @ estimates[used] - restrictions.values
-    variance = matrix @ cov @ matrix.T
+    misses = restrictions.matrix[:, is_named] @ estimates[is_named] - restrictions.values
+    # Restrictions on an intercept and a timestamp are all but parallel, until made orthogonal.
+    units = np.sqrt(np.diag(model.centred.model_cov)[used])
+    basis, factor = np.linalg.qr((matrix[:, used] * units).T)
+    misses = linalg.solve_triangular(factor.T, misses, lower=True)
+    variance = basis.T @ (cov / np.outer(units, units)) @ basis
     errors = np.sqrt(abs(np.diag(variance)))
     sizes, axes = np.linalg.eigh(variance / np.outer(errors, errors))
     if not sizes.min() > 1e-13 * sizes.max():
