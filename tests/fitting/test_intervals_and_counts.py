@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxbeta as jb
 from references import datasets, in_numpy
@@ -160,3 +160,18 @@ def test_units_of_no_trials_change_nothing_and_get_the_priors_mean():
     assert_allclose(padded.score([4, 0], trials=[9, 0]), true)
     with pytest.raises(ValueError, match="1 of 0"):
         jb.fit_counts([1, *successes], [0, *trials], "beta")
+
+
+@pytest.mark.parametrize("trials", [10**11, 10**13])
+def test_rare_rates_have_the_negative_binomials_maximum(trials):
+    generator = np.random.default_rng(0)
+    successes = generator.poisson(generator.gamma(3, 10, 40))
+
+    def loss(size):
+        return -stats.nbinom.logpmf(successes, size, size / (size + successes.mean())).sum()
+
+    true = optimize.minimize_scalar(loss, bounds=(0.1, 100))
+    rare, common = (jb.fit_counts(k, trials, "beta") for k in (successes, trials - successes))
+    assert rare.status == common.status == jb.Status.CONVERGED
+    assert_allclose([rare.params["alpha"], common.params["beta"]], true.x, rtol=1e-4)
+    assert_allclose([rare.log_likelihood, common.log_likelihood], -true.fun, rtol=1e-8)

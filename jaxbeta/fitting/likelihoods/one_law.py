@@ -33,8 +33,9 @@ from jaxbeta.runtime.arrays import Floats, on_host, xp
 from jaxbeta.runtime.tracing import jit_with_static
 from jaxbeta.special.inverse import logit_deviation
 
-# A fit that reaches this α or β is on its way to a point mass, and has no maximum.
-_LARGEST_SHAPE = 1e9
+# A fit that reaches this α or β is on its way to a point mass, and has no maximum. But data near
+# an end need a large one, so it may also grow until the other shape reaches the second limit.
+_LARGEST_SHAPE, _LARGEST_OTHER = 1e9, 1e5
 _IS_SHAPE = ONE_LAW.mask("shapes")
 
 
@@ -85,7 +86,11 @@ class OneLawLikelihood(RowwiseLikelihood[SameLaw]):
     def of(
         cls, family: Family, observed: Observed, weights: Floats, box: Box, prior: Prior | None
     ) -> "OneLawLikelihood":
-        upper = xp.where(xp.isinf(box.upper), _LARGEST_SHAPE, box.upper)
+        mean = xp.average(observed.span().middle, weights=weights)
+        largest = xp.maximum(_LARGEST_SHAPE, _LARGEST_OTHER / xp.stack([1 - mean, mean]))
+        upper = xp.where(
+            xp.isinf(box.upper), ONE_LAW.with_map(largest, xp.ones_like(largest)), box.upper
+        )
         box = Box(cls.internal(box.lower), cls.internal(upper))
         return cls(family, weights, box, prior, SameLaw(family, observed))
 
@@ -105,7 +110,9 @@ class OneLawLikelihood(RowwiseLikelihood[SameLaw]):
         mean = xp.average(middles, weights=self.weights)
         squares = (middles - mean) ** 2 + (span.upper - span.lower) ** 2 / 12
         ratio = mean * (1 - mean) / xp.average(squares, weights=self.weights)
-        shapes = xp.clip(ratio - 1, 0.5, 1e6) * xp.stack([mean, 1 - mean])
+        shapes = xp.clip(ratio - 1, 0.5, xp.maximum(1e6, 10 / (mean * (1 - mean)))) * xp.stack(
+            [mean, 1 - mean]
+        )
         return ONE_LAW.with_map(xp.log(shapes), np.array(IDENTITY, mean.dtype))
 
     def screen(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:
