@@ -12,15 +12,17 @@ from jaxbeta.bayes.results import (
     BatchPosterior,
     batch_posterior,
 )
-from jaxbeta.fitting.batches import batch_arrays, flat_problems
+from jaxbeta.fitting.batches import flat_problems, for_each_row
+from jaxbeta.fitting.inputs.batch import Batch
 from jaxbeta.fitting.inputs.types import (
     FamilyLike,
     PriorLike,
 )
+from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.law import Family, family_named
-from jaxbeta.runtime.devices import Job, where_the_rows_are
+from jaxbeta.runtime.devices import Job
 from jaxbeta.runtime.tracing import broadcasting
 from jaxbeta.runtime.trees import unflattened
 
@@ -40,22 +42,24 @@ def posterior_batch(
     This is pure JAX: it runs under ``jit``, ``vmap`` and ``jvp``, and follows the type and sharding
     of ``x``. A row that cannot be used gets NaN and the status ``INVALID_DATA``.
     """
-    chosen, rows = family_named(family), batch_arrays(x, weights, {})
-    seconds = seconds_to_integrate(chosen, rows[0].shape[-1], _IN_BATCH)
+    chosen, batch = family_named(family), Batch.of(x, weights, {})
+    seconds = seconds_to_integrate(chosen, batch.shape[-1], _IN_BATCH)
     job = Job(_of_rows, (chosen,), checked_prior(prior, chosen), seconds)
-    return where_the_rows_are(job, rows, rows[0].shape[:-1])
+    return for_each_row(job, batch)
 
 
 def _of_rows(
     family: Family,
     platform: str | None,
     prior: Prior | None,
-    x: Array,
+    values: Exact,
     weights: Array,
     held: dict[str, Array],
 ) -> BatchPosterior:
-    problems, valid = flat_problems(family, prior, x, weights, held)
-    integral = integrate_rows(problems, log_prior_mass(family, prior, x.dtype), _IN_BATCH, platform)
+    problems, valid = flat_problems(family, prior, values, weights, held)
+    integral = integrate_rows(
+        problems, log_prior_mass(family, prior, weights.dtype), _IN_BATCH, platform
+    )
 
     def masked(leaf: Array) -> Array:
         blank = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else int(Status.INVALID_DATA)

@@ -1,70 +1,76 @@
 """From the arrays of a batch to its ``Problem``s, for ``fit_batch`` and ``posterior_batch``."""
 
-from collections.abc import Mapping
+import dataclasses
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
+from jaxbeta.fitting.inputs.batch import Batch
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW, Parameters
 from jaxbeta.fitting.likelihoods.prior import Prior
 from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.search.estimate import Status
+from jaxbeta.fitting.source import OfOneLaw
 from jaxbeta.law import Family
-from jaxbeta.runtime.trees import as_floats, flattened
+from jaxbeta.runtime.arrays import Flags, is_traced
+from jaxbeta.runtime.devices import Job, where_the_rows_are
+from jaxbeta.runtime.trees import flattened, select
+
+Result = TypeVar("Result", bound=OfOneLaw)
 
 
-def batch_arrays(
-    x: ArrayLike, weights: ArrayLike | None, fixed: Mapping[str, ArrayLike]
-) -> tuple[Array, Array, dict[str, Array]]:
-    """x, the weights and the fixed values, broadcast to one batch."""
-    (x,) = as_floats(x)
-    if x.ndim == 0 or x.size == 0:
-        raise ValueError(f"x has shape {x.shape}, but needs observations along a last axis.")
-    weights = jnp.asarray(1 if weights is None else weights, x.dtype)
-    held = {name: jnp.asarray(value, x.dtype) for name, value in fixed.items()}
-    try:
-        shape = jnp.broadcast_shapes(
-            x.shape, weights.shape, *((*v.shape, 1) for v in held.values())
-        )
-    except ValueError:
-        shapes = {"weights": weights.shape} | {name: value.shape for name, value in held.items()}
-        raise ValueError(
-            f"The shapes {shapes} do not suit x, of shape {x.shape}. Weights must broadcast with "
-            "x, and fixed values with all of its axes but the last."
-        ) from None
-    return (
-        jnp.broadcast_to(x, shape),
-        jnp.broadcast_to(weights, shape),
-        {name: jnp.broadcast_to(value, shape[:-1]) for name, value in held.items()},
-    )
+def for_each_row(job: Job[Result], batch: Batch) -> Result:
+    """The result is in JAX's type, even if the work needed a wider one."""
+    if is_traced(job.shared) or not batch.needs_float64():
+        return where_the_rows_are(job, batch.in_jax(), batch.shape[:-1])
+    # Within a trace it runs at once, since that would be compiled after this scope has ended.
+    with jax.core.eval_context(), jax.enable_x64(True), jax.debug_nans(False):
+        return _in_float32(where_the_rows_are(job, batch.in_jax(), batch.shape[:-1]))
+
+
+@jax.jit
+def _in_float32(result: Result) -> Result:
+    def narrowed(leaf: Array) -> Array:
+        return leaf.astype({"f": jnp.float32, "i": jnp.int32}.get(leaf.dtype.kind, leaf.dtype))
+
+    result = jax.tree.map(narrowed, result)
+    overflows = jnp.isinf(result.params["alpha"] + result.params["beta"])
+    status = jnp.where(overflows, int(Status.MAX_STEPS), result.status)
+    return dataclasses.replace(result, status=status)
 
 
 def flat_problems(
-    family: Family, prior: Prior | None, x: Array, weights: Array, held: dict[str, Array]
+    family: Family, prior: Prior | None, values: Exact, weights: Array, held: dict[str, Array]
 ) -> tuple[Problem, Array]:
     """The problems on one leading axis, and which of the batch are valid."""
-    batch, length = x.shape[:-1], x.shape[-1]
-    valid = _is_valid(x, weights, held, len(family.parameters) - len(held))
+    batch, length, dtype = weights.shape[:-1], weights.shape[-1], weights.dtype
+    valid = _is_valid(values, weights, held, len(family.parameters) - len(held))
 
     # Harmless data stand in for bad rows and padding, so that no NaN reaches a loop or a gradient.
-    spread = (jnp.arange(length, dtype=x.dtype) + 1) / (length + 1)
-    x = jnp.where(valid[..., None] & (x > 0) & (x < 1), x, spread)
+    spread = (jnp.arange(length, dtype=dtype) + 1) / (length + 1)
+    values = select(valid[..., None] & _is_inside(values), values, Exact(spread, 1 - spread))
     weights = jnp.where(valid[..., None], weights, 1)
     held = {name: jnp.where(valid, value, 0.5) for name, value in held.items()}
-    box = Parameters.of_one_law(family).box(held, prior, x.dtype)
+    box = Parameters.of_one_law(family).box(held, prior, dtype)
     box = jax.tree.map(lambda side: jnp.broadcast_to(side, (*batch, ONE_LAW.size)), box)
     prior = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, batch + jnp.shape(leaf)), prior)
-    problems = Problem(family, Exact(x, 1 - x), weights, box, prior)
+    problems = Problem(family, values, weights, box, prior)
 
     return flattened(problems, batch), valid
 
 
-def _is_valid(x: Array, weights: Array, held: dict[str, Array], free_parameters: int) -> Array:
+def _is_inside(values: Exact) -> Flags:
+    return (values.x > 0) & (values.rest > 0)
+
+
+def _is_valid(values: Exact, weights: Array, held: dict[str, Array], free_parameters: int) -> Array:
     used = weights > 0
-    sound = jnp.isfinite(weights) & (weights >= 0) & (~used | ((x > 0) & (x < 1)))
-    varied = jnp.max(jnp.where(used, x, 0), axis=-1) > jnp.min(jnp.where(used, x, 1), axis=-1)
+    sound = jnp.isfinite(weights) & (weights >= 0) & (~used | _is_inside(values))
+    nearer = jnp.where(values.x < values.rest, values.x, -values.rest)  # it has all the digits
+    varied = nearer.max(-1, where=used, initial=-1) > nearer.min(-1, where=used, initial=1)
     enough = jnp.maximum(jnp.sum(used, axis=-1), jnp.sum(weights, axis=-1)) > free_parameters
     valid = jnp.all(sound, axis=-1) & varied & enough
     for name, value in held.items():

@@ -6,9 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbeta.fitting.batches import batch_arrays, flat_problems
+from jaxbeta.fitting.batches import flat_problems, for_each_row
+from jaxbeta.fitting.inputs.batch import Batch
 from jaxbeta.fitting.inputs.options import check_fixed_names, checked_optimizer
 from jaxbeta.fitting.inputs.types import FamilyLike, OptimizerLike, PriorLike
+from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.results import BatchFit, batch_fit
@@ -18,7 +20,7 @@ from jaxbeta.fitting.search.implicit import differentiable
 from jaxbeta.fitting.solve import estimate_rows, seconds_to_estimate
 from jaxbeta.law import Family, family_named
 from jaxbeta.runtime.arrays import Flags
-from jaxbeta.runtime.devices import Job, where_the_rows_are
+from jaxbeta.runtime.devices import Job
 from jaxbeta.runtime.tracing import broadcasting
 from jaxbeta.runtime.trees import unflattened
 
@@ -49,10 +51,10 @@ def fit_batch(
     """
     chosen, fixed = family_named(family), dict(fixed or {})
     check_fixed_names(fixed, chosen)
-    rows, optimizer = batch_arrays(x, weights, fixed), checked_optimizer(optimizer)
-    seconds = seconds_to_estimate(chosen, rows[0].shape[-1], optimizer)
+    batch, optimizer = Batch.of(x, weights, fixed), checked_optimizer(optimizer)
+    seconds = seconds_to_estimate(chosen, batch.shape[-1], optimizer)
     job = Job(_fit, (chosen, optimizer), checked_prior(prior, chosen), seconds)
-    return where_the_rows_are(job, rows, rows[0].shape[:-1])
+    return for_each_row(job, batch)
 
 
 def _fit(
@@ -60,11 +62,11 @@ def _fit(
     optimizer: Optimizer,
     platform: str | None,
     prior: Prior | None,
-    x: Array,
+    values: Exact,
     weights: Array,
     held: dict[str, Array],
 ) -> BatchFit:
-    problems, valid = flat_problems(family, prior, x, weights, held)
+    problems, valid = flat_problems(family, prior, values, weights, held)
 
     # A start of NaN asks for the default one. An invalid row does not explore, and so costs little.
     def solve(problems: Problem, explores: Flags) -> Estimate:

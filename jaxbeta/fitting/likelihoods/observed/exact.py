@@ -56,7 +56,7 @@ class Exact(Observed):
 
     def check_fittable(self, weights: np.ndarray, parameters: int, of_law: int, name: str) -> None:
         super().check_fittable(weights, parameters, of_law, name)
-        if np.ptp(self.x) == 0:
+        if np.ptp(self.x) == np.ptp(self.rest) == 0:
             raise ValueError(
                 f"{name} is constant: all its values inside the bounds are equal, so it has no "
                 "spread to fit."
