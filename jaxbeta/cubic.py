@@ -11,6 +11,7 @@ from jaxbeta.numerics.elementary import rough_exp2, rough_log2
 from jaxbeta.numerics.point import Point
 from jaxbeta.runtime.arrays import Floats
 from jaxbeta.runtime.fusion import quotient, stored
+from jaxbeta.runtime.precision import keeping_digits
 from jaxbeta.runtime.tracing import broadcasting, jit
 from jaxbeta.runtime.trees import as_floats
 
@@ -19,6 +20,7 @@ __all__ = ["forward", "inverse", "slope"]
 _NEWTON_STEPS = {"float32": 3, "float64": 4}
 
 
+@keeping_digits
 @jit
 def forward(p: ArrayLike, gamma: ArrayLike, delta: ArrayLike) -> Array:
     """x(p). NaN unless p, γ and δ are all in [0, 1]."""
@@ -26,6 +28,7 @@ def forward(p: ArrayLike, gamma: ArrayLike, delta: ArrayLike) -> Array:
     return Cubic.of(gamma, delta).push(Point.of(_within_unit(p))).p
 
 
+@keeping_digits
 @jit
 def slope(p: ArrayLike, gamma: ArrayLike, delta: ArrayLike) -> Array:
     """J(p) = dx/dp. NaN unless p, γ and δ are all in [0, 1]."""
@@ -33,6 +36,7 @@ def slope(p: ArrayLike, gamma: ArrayLike, delta: ArrayLike) -> Array:
     return Cubic.of(gamma, delta).slope(_within_unit(p), 1 - p)
 
 
+@keeping_digits
 @jit
 def inverse(x: ArrayLike, gamma: ArrayLike, delta: ArrayLike) -> Array:
     """p(x), by a fixed number of Newton steps, with implicit derivatives of every order.

@@ -12,6 +12,7 @@ from jaxbeta.law import FAMILIES, Law, mean_slope
 from jaxbeta.numerics.elementary import log
 from jaxbeta.numerics.point import Point
 from jaxbeta.runtime.fusion import quotient
+from jaxbeta.runtime.precision import keeping_digits
 from jaxbeta.runtime.tracing import broadcasting, jit
 from jaxbeta.runtime.trees import promote
 from jaxbeta.special import beta as parent
@@ -20,24 +21,28 @@ from jaxbeta.special import limits
 __all__ = ["beta_logpdf", "cbeta_logpdf", "qbeta_logpdf", "scbeta_logpdf", "sqbeta_logpdf"]
 
 
+@keeping_digits
 @jit
 def beta_logpdf(x: ArrayLike, alpha: ArrayLike, beta: ArrayLike) -> Array:
     """log f(x), with f the density of Beta(α, β)."""
     return _logpdf("beta", x, alpha, beta)
 
 
+@keeping_digits
 @jit
 def qbeta_logpdf(x: ArrayLike, alpha: ArrayLike, beta: ArrayLike, gamma: ArrayLike) -> Array:
     """log f(p) − log J(p) at p = p(x), for the quadratic map."""
     return _logpdf("qbeta", x, alpha, beta, gamma)
 
 
+@keeping_digits
 @jit
 def sqbeta_logpdf(x: ArrayLike, alpha: ArrayLike, beta: ArrayLike, gamma: ArrayLike) -> Array:
     """log f(p) − log E[J] at p = p(x), for the quadratic map."""
     return _logpdf("sqbeta", x, alpha, beta, gamma)
 
 
+@keeping_digits
 @jit
 def cbeta_logpdf(
     x: ArrayLike, alpha: ArrayLike, beta: ArrayLike, gamma: ArrayLike, delta: ArrayLike
@@ -46,6 +51,7 @@ def cbeta_logpdf(
     return _logpdf("cbeta", x, alpha, beta, gamma, delta)
 
 
+@keeping_digits
 @jit
 def scbeta_logpdf(
     x: ArrayLike, alpha: ArrayLike, beta: ArrayLike, gamma: ArrayLike, delta: ArrayLike

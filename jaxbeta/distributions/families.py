@@ -11,11 +11,12 @@ import numpy.typing as npt
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from jaxbeta.distributions.base import Parameter, UnitDistribution
+from jaxbeta.distributions.base import Parameter, UnitDistribution, law_of
 from jaxbeta.distributions.pytree import distribution_methods, with_signature
 from jaxbeta.law import FAMILIES
 from jaxbeta.properties.elicitation import match_quantiles
 from jaxbeta.properties.parametrizations import constrained, located_shapes
+from jaxbeta.runtime.precision import keeping_digits
 from jaxbeta.runtime.tracing import Function
 
 _WHY_NOT = {
@@ -90,9 +91,7 @@ class FamilyDistribution(UnitDistribution):
         template = cls(1.0, 1.0, *shape, **named)
         # Given the rank of γ or δ, these became float64 arrays, which would widen the result.
         template.alpha = template.beta = 1.0
-        location, concentration = jnp.asarray(location), jnp.asarray(concentration)
-        law, _ = template._law_and(location * concentration)
-        alpha, beta = located_shapes(law, location, concentration, target)
+        alpha, beta = _shapes_at(template, location, concentration, target)
         if (
             template._validate_args
             and not isinstance(alpha, jax.core.Tracer)
@@ -102,6 +101,15 @@ class FamilyDistribution(UnitDistribution):
                 f"No {cls._family.label} distribution has this {target}. {_WHY_NOT[target]}"
             )
         return cls(alpha, beta, *shape, **named)
+
+
+@keeping_digits
+def _shapes_at(
+    template: FamilyDistribution, location: ArrayLike, concentration: ArrayLike, target: str
+) -> tuple[jax.Array, jax.Array]:
+    location, concentration = jnp.asarray(location), jnp.asarray(concentration)
+    law = law_of(template, like=location * concentration)
+    return located_shapes(law, location, concentration, target)
 
 
 def _with_numpyro_names(init: Function) -> Function:

@@ -24,6 +24,7 @@ from jaxbeta.distributions.pytree import Shape, distribution_methods, shape_of, 
 from jaxbeta.distributions.wrapper import described, is_interval, unwrapped, with_axes
 from jaxbeta.properties import tails
 from jaxbeta.properties.mixtures import MixtureLaw, Stack
+from jaxbeta.runtime.arrays import is_traced
 from jaxbeta.runtime.tracing import jit, jit_with_static
 from jaxbeta.runtime.trees import common_float
 from jaxbeta.special.incomplete import Tail
@@ -206,7 +207,7 @@ def _as_beta(uniform: distributions.Uniform) -> Beta:
     with jax.ensure_compile_time_eval():
         is_unit = (uniform.low == 0) & (uniform.high == 1)
     check_if_known(is_unit, str(_refusal(uniform)))
-    one = jnp.where(is_unit, 1.0, jnp.nan)
+    one = jnp.where(is_unit, 1.0, jnp.nan) if is_traced(is_unit) else 1.0
     return Beta(one, one, validate_args=False)
 
 

@@ -3,17 +3,21 @@
 import copy
 import inspect
 from collections.abc import Iterator
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from itertools import zip_longest
 from types import FunctionType
 from typing import TYPE_CHECKING, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, util
 
+from jaxbeta.properties.tails import strictly_between
+from jaxbeta.runtime.arrays import is_traced
+from jaxbeta.runtime.precision import in_float64, keeping_digits, lacks_float64, outruns_float32
 from jaxbeta.runtime.sharding import Split, any_sharding, split_of
 from jaxbeta.runtime.tracing import Function, broadcasting
 from jaxbeta.runtime.trees import widened
@@ -55,6 +59,21 @@ def draws_of(distribution: Distribution, key: Array, shape: Shape) -> Array:
     return distribution.expand(shape).sample(key)
 
 
+def _rounded_draws(distribution: Distribution, key: Array, shape: Shape) -> Array:
+    """Draws made in float64. In float32, one from inside the interval must still be inside."""
+    draws, support = draws_of(distribution, key, shape), distribution.support
+    low, high = support.lower_bound, support.upper_bound
+    if support.is_discrete:
+        most = np.iinfo(np.int32).max
+        if not is_traced(high) and np.any(high > most):
+            raise ValueError(
+                "Draws of so large a count do not fit in JAX's int32. Turn on jax_enable_x64."
+            )
+        return jnp.where(high > most, -1, draws)
+    inside = strictly_between(draws.astype(np.float32), low, high)
+    return jnp.where((draws > low) & (draws < high), inside, draws)
+
+
 def in_common_type(function: Function) -> Function:
     """Widen the arrays among the arguments, and in any distribution there, to one type."""
 
@@ -69,7 +88,19 @@ def in_common_type(function: Function) -> Function:
 def numerical(function: Function) -> Function:
     """For a function of distributions and values, whose result no narrow type, sharding or strict
     setting of JAX's may change."""
-    return broadcasting(any_sharding(in_common_type(function), batch_splits))
+    return in_any_layout(keeping_digits(in_common_type(function), ends_of))
+
+
+def in_any_layout(function: Function) -> Function:
+    return broadcasting(any_sharding(function, batch_splits))
+
+
+def ends_of(distribution: object) -> list[ArrayLike]:
+    """The leaves that are the ends of its interval, and of those of its bases."""
+    if not isinstance(distribution, Distribution):
+        return []
+    own = vars(distribution)
+    return [own[name] for name in ("low", "high") if name in own] + ends_of(own.get("base_dist"))
 
 
 def validate_sample(log_prob: Function) -> Function:
@@ -77,10 +108,27 @@ def validate_sample(log_prob: Function) -> Function:
     return cast(Function, util.validate_sample(log_prob))
 
 
+def _still_validating(log_prob: Function) -> Function:
+    """``numerical`` may rebuild a distribution, which NumPyro then validates only if it was asked
+    to by name, and not by default."""
+    method = numerical(log_prob)
+
+    @wraps(log_prob)
+    def wrapped(self: Distribution, *args: object, **kwargs: object) -> object:
+        if "_validate_args" not in vars(self):
+            self = copy.copy(self)
+            vars(self)["_validate_args"] = self._validate_args
+        return method(self, *args, **kwargs)
+
+    return cast(Function, wrapped)
+
+
 def distribution_methods(cls: type[Instance]) -> type[Instance]:
     """Make a class's methods and properties ``numerical``. The rest only get ``broadcasting``."""
     for name, member in list(vars(cls).items()):
         wrap = broadcasting if name.startswith("_") or name in _STRUCTURAL else numerical
+        # ``sample`` must round its own draws, to keep them off the ends.
+        wrap = {"sample": in_any_layout, "log_prob": _still_validating}.get(name, wrap)
         if type(member) is property and member.fget:
             setattr(cls, name, property(wrap(member.fget)))
         elif isinstance(member, classmethod):
@@ -152,7 +200,10 @@ class PytreeDistribution(Copyable, Distribution):
         pairs = zip_longest(reversed(shape), reversed(wanted), fillvalue=1)
         if any(size not in (1, asked) for size, asked in pairs):
             wanted = *sample_shape, *shape
-        return self._draws(key, (1,) * (len(shape) - len(wanted)) + wanted).reshape(wanted)
+        full = (1,) * (len(shape) - len(wanted)) + wanted
+        if lacks_float64() and outruns_float32(self, ends_of(self)):
+            return in_float64(partial(_rounded_draws, shape=full), self, key).reshape(wanted)
+        return draws_of(widened(self), key, full).reshape(wanted)
 
     if TYPE_CHECKING:  # NumPyro's, whose types mypy does not read
 

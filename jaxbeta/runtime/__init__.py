@@ -2,5 +2,6 @@
 
 Read ``arrays`` and ``loops`` first: with them one source runs in NumPy or is traced. A batch goes
 through ``devices``, ``chunks`` and ``queue``, sized by ``budget``. Work on one data set runs in the
-scope of ``host``. ``tracing``, ``sharding`` and ``fusion`` keep traced code right and quick.
+scope of ``host``. ``precision`` keeps the digits of float64 input while JAX is in float32.
+``tracing``, ``sharding`` and ``fusion`` keep traced code right and quick.
 """

@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 from jaxbeta.numerics.elementary import leading_half, log, log1p, log1p_excess, log_near_one
 from jaxbeta.numerics.point import Point
 from jaxbeta.runtime.fusion import quotient, stored
+from jaxbeta.runtime.precision import keeping_digits
 from jaxbeta.runtime.tracing import broadcasting, jit, jit_with_static
 from jaxbeta.runtime.trees import as_floats
 from jaxbeta.special import limits
@@ -87,6 +88,7 @@ def _betaln_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     return _betaln(*primals), cast(Array, sum(changes))
 
 
+@keeping_digits
 @jit
 def betaln(a: ArrayLike, b: ArrayLike) -> Array:
     """log B(a, b) for positive a and b with a finite sum, and NaN otherwise."""

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxbeta.numerics.elementary import log, log1mexp
 from jaxbeta.numerics.point import Point
 from jaxbeta.runtime.fusion import stored
+from jaxbeta.runtime.precision import keeping_digits
 from jaxbeta.runtime.tracing import jit
 from jaxbeta.runtime.trees import as_floats, select
 from jaxbeta.special import limits
@@ -112,6 +113,7 @@ def _tail(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Tail:
     return extend_tail(lambda point: unblurred(beta_tail(a, b, point), a, b, point), x)
 
 
+@keeping_digits
 @jit
 def betainc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
     """The regularised incomplete beta function Iₓ(a, b), twice differentiable in all arguments.
@@ -121,12 +123,14 @@ def betainc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
     return _tail(a, b, x).lower()
 
 
+@keeping_digits
 @jit
 def betaincc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
     """1 − Iₓ(a, b), with all its digits however small it is."""
     return _tail(a, b, x).mirrored().lower()
 
 
+@keeping_digits
 @jit
 def log_betainc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
     """log Iₓ(a, b), accurate also where ``betainc`` underflows or rounds to 1."""

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxbeta.numerics.elementary import log, log1p
 from jaxbeta.numerics.point import Point, logit_limit
 from jaxbeta.numerics.roots import solve_for_logit
+from jaxbeta.runtime.precision import keeping_digits
 from jaxbeta.runtime.tracing import jit
 from jaxbeta.runtime.trees import Tree, as_floats, select
 from jaxbeta.special.beta import betaln, log_kernel
@@ -121,6 +122,7 @@ def tail_and_density(shapes: tuple[Array, Array], point: Point) -> tuple[Tail, A
     return beta_tail(*shapes, point), log_kernel(*shapes, point)
 
 
+@keeping_digits
 @jit
 def betaincinv(a: ArrayLike, b: ArrayLike, q: ArrayLike) -> Array:
     """The x with Iₓ(a, b) = q, twice differentiable in all arguments.
@@ -131,6 +133,7 @@ def betaincinv(a: ArrayLike, b: ArrayLike, q: ArrayLike) -> Array:
     return invert_tail(tail_and_density, (a, b), a, b, Tail.at_level(q)).p
 
 
+@keeping_digits
 @jit
 def betainccinv(a: ArrayLike, b: ArrayLike, q: ArrayLike) -> Array:
     """The x with 1 − Iₓ(a, b) = q, for q as small as the type allows."""

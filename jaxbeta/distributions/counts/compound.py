@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
@@ -11,10 +12,10 @@ from numpyro.distributions import BinomialProbs, Distribution, constraints
 
 from jaxbeta.distributions import supports
 from jaxbeta.distributions.base import ByTails, Parameter, ProportionDistribution, as_parameter
+from jaxbeta.distributions.counts.exact import OfCounts
 from jaxbeta.distributions.counts.updated import Updated
 from jaxbeta.distributions.mixtures import as_prior, mixture_law_of
 from jaxbeta.distributions.pytree import Shape, distribution_methods, validate_sample
-from jaxbeta.distributions.wrapper import Wrapper
 from jaxbeta.properties.counts.tails import count_quantile, summed_tail
 from jaxbeta.properties.mixtures import MixtureLaw
 from jaxbeta.runtime.arrays import is_traced
@@ -29,7 +30,7 @@ _HALVINGS = 8  # about how many tails a quantile takes
 
 
 @distribution_methods
-class CompoundBinomial(ByTails, Wrapper):
+class CompoundBinomial(ByTails, OfCounts):
     """Successes in ``total_count`` trials whose common probability is drawn from ``prior``.
 
     It takes the priors that ``Updated`` takes.
@@ -51,6 +52,7 @@ class CompoundBinomial(ByTails, Wrapper):
     ) -> None:
         trials = total_count if isinstance(total_count, int) else as_parameter(total_count)
         super().__init__(as_prior(prior), trials, validate_args=validate_args)
+        self._keep_digits()
 
     @property
     def prior(self) -> ProportionDistribution:
@@ -58,7 +60,11 @@ class CompoundBinomial(ByTails, Wrapper):
 
     @constraints.dependent_property(is_discrete=True, event_dim=0)
     def support(self) -> constraints.Constraint:
-        return supports.integers(0, self.total_count, self._shape)
+        return supports.integers(0, self._trials, self._shape)
+
+    @property
+    def _trials(self) -> Parameter:
+        return self.total_count if self._digits is None else self._digits[0].count
 
     @property
     def _mixture(self) -> MixtureLaw:
@@ -67,9 +73,9 @@ class CompoundBinomial(ByTails, Wrapper):
     def _counts(self, count: Array) -> tuple[tuple[Array, Array], Array]:
         """The successes and failures, as for 0 if the count is impossible; and where it is not."""
         count, dtype = self._batched(count), common_float(self.prior)
-        possible = (count >= 0) & (count <= self.total_count) & (count == jnp.floor(count))
+        possible = (count >= 0) & (count <= self._trials) & (count == jnp.floor(count))
         count = jnp.where(possible, count, 0)
-        return (jnp.asarray(count, dtype), jnp.asarray(self.total_count - count, dtype)), possible
+        return (jnp.asarray(count, dtype), jnp.asarray(self._trials - count, dtype)), possible
 
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
@@ -78,7 +84,7 @@ class CompoundBinomial(ByTails, Wrapper):
 
     def _tail(self, value: ArrayLike) -> Tail:
         value = self._batched(jnp.asarray(value))
-        counts, _ = self._counts(jnp.clip(jnp.floor(value), 0, self.total_count))
+        counts, _ = self._counts(jnp.clip(jnp.floor(value), 0, self._trials))
         log_mass, is_upper = self._tail_function(value.size)(*counts)
         log_mass = jnp.where(
             value < 0, -jnp.inf, log_mass + 0 * jnp.sign(value).astype(log_mass.dtype)
@@ -92,7 +98,7 @@ class CompoundBinomial(ByTails, Wrapper):
 
     def _tail_function(self, uses: int) -> Partial:
         """To be called on so many counts. For a predictive, summing them all may be cheaper."""
-        mixture, trials = self._mixture, self.total_count
+        mixture, trials = self._mixture, self._trials
         is_known = not self._shape and not is_traced(trials)
         if is_known and mixture.size > _MANY_COMPONENTS and 0 <= int(trials) < _TAIL_COST * uses:
             counts, _ = self._counts(jnp.arange(int(trials) + 1))
@@ -110,13 +116,15 @@ class CompoundBinomial(ByTails, Wrapper):
         return jnp.where(possible, updated.icdf(q), jnp.nan)
 
     def _updated(self, count: ArrayLike) -> tuple[Updated, Array]:
-        (successes, failures), possible = self._counts(jnp.asarray(count))
-        return Updated(self.prior, successes, successes + failures, validate_args=False), possible
+        _, possible = self._counts(count := jnp.asarray(count))
+        successes = jnp.where(possible, count, 0).astype(_as_counted(count, self.prior))
+        trials = jnp.asarray(self._trials, _as_counted(self._trials, self.prior))
+        return Updated(self.prior, successes, trials, validate_args=False), possible
 
     def _draws(self, key: Array, shape: Shape) -> Array:
         first, second = jax.random.split(key)
         probability = self._base_draws(first, shape)
-        trials = jnp.asarray(self.total_count, int)
+        trials = jnp.asarray(self._trials, int)
         return jnp.asarray(BinomialProbs(probability, trials).sample(second))
 
     @property
@@ -129,3 +137,9 @@ class CompoundBinomial(ByTails, Wrapper):
         mean = self.prior.mean
         n = jnp.asarray(self.total_count, mean.dtype)
         return self._batched(n * (mean * self.prior.reflect().mean + (n - 1) * self.prior.variance))
+
+
+def _as_counted(count: Parameter, prior: Distribution) -> np.dtype:
+    """Integers stay so until the failures are found. Floats take the prior's type."""
+    dtype = jnp.result_type(count)
+    return dtype if jnp.issubdtype(dtype, jnp.integer) else common_float(prior)

@@ -8,15 +8,15 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
 from jaxbeta.distributions.base import Parameter, as_parameter, check_if_known
+from jaxbeta.distributions.counts.exact import OfCounts
 from jaxbeta.distributions.mixtures import MixtureDistribution, as_prior, mixture_law_of
 from jaxbeta.distributions.pytree import distribution_methods
-from jaxbeta.distributions.wrapper import Wrapper
 from jaxbeta.properties.mixtures import MixtureLaw
 from jaxbeta.runtime.arrays import is_traced
 
 
 @distribution_methods
-class Updated(MixtureDistribution, Wrapper):
+class Updated(MixtureDistribution, OfCounts):
     """The posterior of a probability that had this prior, after ``successes`` in ``trials``.
 
     The prior is a member of a family, a predictive, another ``Updated``, NumPyro's ``Beta`` or
@@ -42,28 +42,46 @@ class Updated(MixtureDistribution, Wrapper):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        counts = as_parameter(successes), as_parameter(trials)
+        counts = _as_count(successes), _as_count(trials)
         if validate_args is not False:
             counts = _checked(*counts)
         super().__init__(as_prior(prior), *counts, validate_args=validate_args)
+        self._keep_digits()
 
     @property
     def prior(self) -> Distribution:
         return self.base_dist
 
+    @property
+    def _outcomes(self) -> tuple[Parameter, Parameter]:
+        """The successes and the failures."""
+        if self._digits is None:
+            return self.successes, self.trials - self.successes
+        successes, trials = self._digits
+        return successes.count, trials.minus(successes).count
+
     def _mixture(self, dtype: np.dtype) -> MixtureLaw:
         """Updates in a row are one update with the sums."""
         prior, successes, failures = self, jnp.zeros((), dtype), jnp.zeros((), dtype)
         while isinstance(prior, Updated):
-            is_possible = (prior.successes >= 0) & (prior.successes <= prior.trials)
-            counts = prior.successes, prior.trials - prior.successes
+            counts = prior._outcomes
+            is_possible = (counts[0] >= 0) & (prior.successes <= prior.trials) & (counts[1] >= 0)
             more = [jnp.where(is_possible, jnp.asarray(n, dtype), jnp.nan) for n in counts]
             prior, successes, failures = prior.prior, successes + more[0], failures + more[1]
         return mixture_law_of(prior, dtype).given(successes, failures)
 
     def reflect(self) -> Self:
         """The distribution of 1 − X."""
-        return self._with(base_dist=self.prior.reflect(), successes=self.trials - self.successes)
+        digits = self._digits and (self._digits[1].minus(self._digits[0]), self._digits[1])
+        return self._with(
+            base_dist=self.prior.reflect(), successes=self._outcomes[1], _digits=digits
+        )
+
+
+def _as_count(count: ArrayLike) -> Parameter:
+    """Past 2⁵³ a Python integer would not survive as a float."""
+    is_huge = isinstance(count, int) and 2**53 < count < 2**63
+    return np.asarray(count) if is_huge else as_parameter(count)
 
 
 def _checked(successes: Parameter, trials: Parameter) -> tuple[Parameter, Parameter]:

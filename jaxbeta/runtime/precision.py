@@ -1,0 +1,216 @@
+"""Keeping the digits of float64 and int64 input while JAX is in float32.
+
+JAX would round 1 − 1e-9 to 1 and 1e-60 to 0 before any formula saw them. So a call on such numbers
+runs in a local float64 scope, and only its result is rounded.
+"""
+
+import inspect
+from collections.abc import Callable, Sequence
+from functools import partial, reduce, wraps
+from itertools import combinations
+from typing import Any, NamedTuple, TypeAlias, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import jaxpr_as_fun
+
+from jaxbeta.runtime.arrays import Floats, is_traced, xp
+from jaxbeta.runtime.tracing import Function, broadcasting
+from jaxbeta.runtime.trees import Tree
+
+# A leaf of a call's arguments: an array, a plain number, or an option.
+_Leaf: TypeAlias = Any
+
+_WHOLE = 2**24  # float32 holds every whole number up to this
+_LEAST = 1e-30  # below this, products underflow in float32
+_MOST_ROUNDING = 2.0**-16  # of the distance between a point and an end
+# The arguments that are measured from the ends of an interval.
+_POINTS = ("value", "x", "p", "q", "count", "location")
+
+
+class Digits(NamedTuple):
+    """A large count as two numbers that float32 holds, so that it passes through ``jit`` whole."""
+
+    high: Floats
+    low: Floats
+
+    @classmethod
+    def of(cls, count: Floats | float) -> "Digits":
+        return cls(*(1.0 * digit for digit in xp.divmod(count, _WHOLE)))
+
+    @staticmethod
+    def are_needed(count: Floats | float) -> bool:
+        return _is_wide(count) and bool(np.any(np.isfinite(count) & (count > _WHOLE)))
+
+    def minus(self, other: "Digits") -> "Digits":
+        return Digits(self.high - other.high, self.low - other.low)
+
+    @property
+    def count(self) -> Floats:
+        return self.high * _WHOLE + self.low
+
+
+def lacks_float64() -> bool:
+    """Whether JAX is in float32, on a device that could do better."""
+    return not jax.enable_x64.value and jax.default_backend() != "tpu"
+
+
+def _is_wide(leaf: _Leaf) -> bool:
+    """Whether it is a 64-bit number or array that JAX has not yet narrowed."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "fiu" and leaf.dtype.itemsize == 8
+    return isinstance(leaf, int | float)
+
+
+def _is_narrow(leaf: _Leaf) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic) and not _is_wide(leaf)
+
+
+def _is_narrow_float(leaf: _Leaf) -> bool:
+    return _is_narrow(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def _is_extreme(leaf: _Leaf) -> bool:
+    if not _is_wide(leaf):
+        return isinstance(leaf, Digits)
+    is_extreme = ((leaf > 0) & (leaf < _LEAST)) | ((leaf > _WHOLE) & (leaf < np.inf))
+    return bool(is_extreme if isinstance(leaf, int | float) else is_extreme.any())
+
+
+@np.errstate(all="ignore")
+def _are_blurred(first: _Leaf, second: _Leaf) -> bool:
+    """Whether float32 would lose much of the distance between them."""
+    distance, rounded = np.subtract(first, second), np.float32(first) - np.float32(second)
+    return bool(np.any(np.abs(rounded - distance) > _MOST_ROUNDING * np.abs(distance)))
+
+
+def outruns_float32(tree: object, positions: Sequence[_Leaf]) -> bool:
+    """Whether a leaf is too large or small for it, or a position too close to another or to 1."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Digits))
+    pairs = combinations([*filter(_is_wide, positions), 1.0], 2)
+    return any(map(_is_extreme, leaves)) or any(_are_blurred(*pair) for pair in pairs)
+
+
+def keeping_digits(
+    function: Function, ends_in: Callable[[object], list[_Leaf]] = lambda _: []
+) -> Function:
+    """The function, computed in float64 where JAX would narrow its input.
+
+    That is so for a plain call on 64-bit data. A traced program, or a call on float32 data, keeps
+    float32's speed unless a number in it ``outruns_float32``. ``ends_in`` gives those leaves of
+    the first argument that are the ends of an interval.
+    """
+    names = list(inspect.signature(function).parameters)
+
+    @wraps(function)
+    def wrapped(*args: object, **kwargs: object) -> object:
+        if not lacks_float64():
+            return function(*args, **kwargs)
+        args = tuple(map(_as_array, args))
+        kwargs = {name: _as_array(argument) for name, argument in kwargs.items()}
+        given = dict(zip(names, args, strict=False)) | kwargs
+        points = [given[name] for name in _POINTS if name in given]
+        leaves, ends = jax.tree.leaves(given), ends_in(given.get(names[0]))
+        is_plain_call = not is_traced(leaves) and (
+            not any(map(_is_narrow, leaves)) or any(_is_wide(p) and np.ndim(p) for p in points)
+        )
+        if not (is_plain_call or outruns_float32(given, [*points, *ends])):
+            return function(*args, **kwargs)
+        return in_float64(
+            lambda args, kwargs: function(*args, **kwargs), *_matched((args, kwargs), points, ends)
+        )
+
+    return cast(Function, wrapped)
+
+
+def _as_array(argument: object) -> object:
+    """A list or a frame's column as NumPy's array, with all its digits."""
+    if isinstance(argument, list):
+        return argument if is_traced(argument) else np.asarray(argument)
+    is_column = hasattr(argument, "to_numpy")
+    return np.asarray(argument) if is_column else argument
+
+
+def _matched(tree: Tree, points: list[_Leaf], ends: list[_Leaf]) -> Tree:
+    """The tree, in which a position and an end that only their types tell apart are one number.
+
+    So a float32 draw of the end 0.1 is still on that end. A whole number is taken to be exact.
+    """
+
+    def matched(leaf: _Leaf) -> _Leaf:
+        is_point, is_end = (any(leaf is other for other in group) for group in (points, ends))
+        if (is_point or is_end) and _is_narrow_float(leaf):
+            return reduce(_moved_to, filter(_is_wide, ends), leaf)
+        if is_point and _is_wide(leaf):
+            for end in filter(_is_narrow_float, ends):
+                leaf = _moved_to(leaf, jnp.where(end == jnp.round(end), jnp.nan, matched(end)))
+        return leaf
+
+    with jax.enable_x64(True):
+        return jax.tree.map(matched, tree)
+
+
+@broadcasting
+def _moved_to(position: _Leaf, end: _Leaf) -> _Leaf:
+    if _is_wide(end) and np.all(np.float32(end) == np.float64(end)):
+        return position
+    position, end = (jnp.asarray(number, jnp.float64) for number in (position, end))
+    is_there = position.astype(jnp.float32) == end.astype(jnp.float32)
+    return position + lax.stop_gradient(jnp.where(is_there, end - position, 0))
+
+
+def in_float64(function: Callable[..., Tree], *arguments: object) -> Tree:
+    """The function of these arguments in float64, rounded to the types that JAX is using."""
+    leaves, structure = jax.tree.flatten(arguments)
+    traced = [index for index, leaf in enumerate(leaves) if is_traced(leaf)]
+
+    def of_traced(*tracers: Array) -> Tree:
+        given = dict(zip(traced, tracers, strict=True))
+        merged = (given.get(index, leaf) for index, leaf in enumerate(leaves))
+        wide = [leaf.astype(np.float64) if _is_narrow_float(leaf) else leaf for leaf in merged]
+        return jax.tree.map(_rounded, function(*jax.tree.unflatten(structure, wide)))
+
+    if traced:
+        return _with_x64(of_traced)(*(leaves[index] for index in traced))
+    with jax.enable_x64(True):
+        return of_traced()
+
+
+def _rounded(result: Array) -> Array:
+    return result.astype(np.float32 if jnp.issubdtype(result.dtype, jnp.floating) else np.int32)
+
+
+def _with_x64(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """The function with float64 turned on, also for its derivatives of every order.
+
+    JAX may differentiate a traced program after the scope has closed. So the rule opens it again,
+    and the coefficients of the derivative get such a rule of their own.
+    """
+
+    @jax.custom_jvp
+    def run(*primals: Array) -> Tree:
+        with jax.enable_x64(True):
+            return function(*primals)
+
+    @partial(run.defjvp, symbolic_zeros=True)
+    @broadcasting
+    def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Tree, Tree]:
+        moving = [i for i, change in enumerate(tangents) if not isinstance(change, SymbolicZero)]
+
+        def linearized(*primals: Array) -> object:
+            def of_moving(*values: Array) -> Tree:
+                moved = dict(zip(moving, values, strict=True))
+                return function(*(moved.get(i, primal) for i, primal in enumerate(primals)))
+
+            return jax.linearize(of_moving, *(primals[i] for i in moving))
+
+        with jax.enable_x64(True):
+            program, shapes = jax.make_jaxpr(linearized, return_shape=True)(*primals)
+            arrays = _with_x64(jaxpr_as_fun(program))(*primals)
+            result, derivative = jax.tree.unflatten(jax.tree.structure(shapes), arrays)
+            return result, derivative(*(tangents[i] for i in moving))
+
+    return run

@@ -1,0 +1,166 @@
+"""Float64 and int64 input gives the float64 answer while JAX is in float32."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import mpmath as mp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from numpyro.infer.util import potential_energy
+from scipy import special, stats
+
+import jaxbeta as jb
+from references import in_mpmath
+from tests.invariants.distributions import ACCEPTED, quickly
+from tests.marks import exhaustive, slow
+
+KEY, UNIFORM = jax.random.key(0), jb.Beta(1.0, 1.0)
+NEAR_ENDS = np.array([1e-60, 0.3, 1 - 1e-5, 1 - 1e-9])
+
+
+@pytest.fixture(autouse=True)
+def _in_float32():
+    with jax.enable_x64(False):
+        yield
+
+
+def assert_rounded(actual, true):
+    assert actual.dtype == np.float32
+    assert_allclose(actual, true, rtol=2e-7, atol=1e-37)
+
+
+@pytest.mark.parametrize("given_as", [np.asarray, list, pd.Series])
+def test_values_near_the_ends(given_as):
+    d, true, x = jb.Beta(2.0, 0.3), stats.beta(2, 0.3), given_as(NEAR_ENDS)
+    assert_rounded(d.log_prob(x), true.logpdf(x))
+    assert_rounded(d.sf(value=x), true.sf(x))
+    assert_rounded(d.log_cdf(x), true.logcdf(x))
+
+
+def test_plain_functions_levels_and_constructors():
+    x = 1 - 1e-9
+    assert_rounded(jb.densities.beta_logpdf(x, 2.0, 3.0), stats.beta.logpdf(x, 2, 3))
+    assert_rounded(jb.Beta.from_mean(x, 100.0).beta, 100 * (1 - x))
+    assert_rounded(jb.Beta(2.0, 300.0).icdf(x), stats.beta.ppf(x, 2, 300))
+    tiny = jb.Beta(np.array([1e-50, 1e-300]), jnp.float32(2))
+    assert_rounded(tiny.log_prob(0.25), np.log([1e-50, 1e-300]) + np.log(3))
+
+
+def test_float32_input_and_ordinary_programs_stay_in_float32():
+    def program(alpha):
+        return jb.Rescaled(jb.SCBeta(alpha, 3.0, 0.3, 0.7), 0.1, 100).log_prob(np.array([0.7, 99]))
+
+    assert "f64" not in str(jax.make_jaxpr(program)(2.0))
+    assert "f64" not in str(jax.make_jaxpr(lambda: UNIFORM.cdf(np.float32([0.3])))())
+
+
+@pytest.mark.parametrize(("low", "high"), [(0, 100), (1e6, 1e6 + 1), (0.1, 0.7)])
+def test_bounds_and_masses(low, high):
+    d = jb.ZeroOneInflated(jb.Rescaled(jb.Beta(2.0, 0.3), low, high), 0.25, 0.125)
+    true = stats.beta(2, 0.3, low, high - low)
+    x = low + (high - low) * np.array([1e-9, 0.3, 1 - 1e-5, 1 - 1e-9])
+    assert_rounded(d.log_prob(x), np.log(0.625) + true.logpdf(x))
+    assert_rounded(d.sf(x), 0.125 + 0.625 * true.sf(x))
+    with pytest.warns(UserWarning, match="Out-of-support"):
+        assert d.log_prob(high + 1e-9) == -np.inf
+
+
+def test_an_end_is_the_same_in_either_type():
+    def between(low, high):
+        return jb.ZeroOneInflated(jb.Rescaled(jb.Beta(2.0, 3.0), low, high), 0.25, 0.125)
+
+    ends, masses = np.array([1e4 + 0.1, 1e4 + 0.7]), np.log([0.25, 0.125])
+    assert_rounded(between(*ends).log_prob(jnp.asarray(ends)), masses)
+    assert_rounded(between(*jnp.asarray(ends)).log_prob(ends), masses)
+    true = np.log(0.625) + stats.beta.logpdf(100 - 1e-7, 2, 3, scale=100)
+    assert_rounded(between(*jnp.array([0.0, 100])).log_prob(np.array([100 - 1e-7])), true)
+
+
+@pytest.mark.slow
+def test_a_truncation_near_one():
+    d, x = jb.Truncated(jb.Beta(2.0, 3.0), 1 - 1e-9), 1 - 4e-10
+    true = stats.beta(2, 3)
+    assert_rounded(d.log_prob(x), true.logpdf(x) - true.logsf(d.low))
+    assert_rounded(d.sf(x), true.sf(x) / true.sf(d.low))
+
+
+@pytest.mark.slow
+def test_observed_data_keep_their_digits_under_every_transformation():
+    def model():
+        beta = numpyro.sample("beta", dist.ImproperUniform(dist.constraints.real, (), ()))
+        with numpyro.plate("rows", len(NEAR_ENDS)):
+            numpyro.sample("x", jb.Beta(2.0, beta), obs=NEAR_ENDS)
+
+    energy = jax.jit(lambda beta: potential_energy(model, (), {}, {"beta": beta}))
+    betas = np.array([0.5, 3.0])
+    true = -stats.beta.logpdf(NEAR_ENDS[:, None], 2, betas).sum(axis=0)
+    slopes = 4 * (special.psi(betas) - special.psi(betas + 2)) - np.log1p(-NEAR_ENDS).sum()
+    curvature = 4 * (special.polygamma(1, 3) - special.polygamma(1, 5))
+    found = quickly(jax.vmap(jax.value_and_grad(energy)))(betas)
+    assert_allclose(found, [true, slopes], rtol=1e-6)
+    assert_allclose(quickly(jax.hessian(energy))(3.0), curvature, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_cubic_family_matches_mpmath():
+    row = 2.6, 0.7, 0.3, 0.7
+    d, true = jb.SCBeta(*row), in_mpmath.Law("scbeta", *row)
+    assert_rounded(d.log_prob(NEAR_ENDS), [float(true.log_prob(x)) for x in NEAR_ENDS])
+    assert_rounded(d.log_sf(NEAR_ENDS[1:]), [float(mp.log(true.sf(x))) for x in NEAR_ENDS[1:]])
+
+
+CONTINUOUS = [name for name in ACCEPTED if "Binomial" not in name]
+
+
+@pytest.mark.parametrize("name", [*slow(CONTINUOUS[0]), *exhaustive(*CONTINUOUS[1:])])
+def test_every_distribution_gives_the_float64_answer_when_traced(name):
+    support = ACCEPTED[name](np.array(2.5)).support
+    low, high = support.lower_bound, support.upper_bound
+    x = low + (high - low) * np.array([1e-12, 0.3, 1 - 1e-9])
+
+    def figures(alpha):
+        d = ACCEPTED[name](alpha)
+        return jnp.stack([d.log_prob(x), d.log_cdf(x), d.log_sf(x)])
+
+    with jax.enable_x64(True):
+        true = np.asarray(quickly(figures)(np.array(2.5)))
+    assert_allclose(quickly(figures)(np.array(2.5)), true, rtol=1e-6, atol=1e-7)
+
+
+ROUND_TRIPS = {
+    "as it is": lambda d: d,
+    "jit": jax.jit(lambda d: d),
+    "pickle": lambda d: pickle.loads(pickle.dumps(d)),
+    "both": lambda d: pickle.loads(pickle.dumps(jax.jit(lambda d: d)(d))),
+}
+
+
+@pytest.mark.parametrize("trip", ROUND_TRIPS)
+@pytest.mark.parametrize("n", [50_000_001, np.int64(5_000_000_001), np.array([10**13 + 1])])
+def test_large_counts(n, trip):
+    updated = ROUND_TRIPS[trip](jb.Updated(UNIFORM, n - 301, n))
+    assert_rounded(updated.reflect().mean, 302 / (n + 2))
+    assert_allclose(updated.trials, n, rtol=1e-7)
+    compound = ROUND_TRIPS[trip](jb.CompoundBinomial(jb.Beta(1.0, 2.0), n))
+    for failures in (0, 3):
+        true = np.log(2 * (failures + 1) / (n + 1.0) / (n + 2.0))
+        assert_rounded(compound.log_prob(n - failures), true)
+
+
+@pytest.mark.slow
+def test_large_counts_under_jit_and_in_draws():
+    d = jb.Updated(UNIFORM, np.int64(90_000_000), np.int64(5_000_000_000))
+    true = stats.beta(90_000_001, 4_910_000_001)
+    assert_rounded(quickly(lambda d: d.mean)(d), true.mean())
+    assert stats.kstest(np.asarray(d.sample(KEY, (300,)), float), true.cdf).pvalue > 0.01
+    n, k = jnp.int32(50_000_001), jnp.int32(49_999_700)
+    assert_allclose(jb.Updated(UNIFORM, k, n).reflect().mean, 302 / 50_000_003, rtol=1e-6)
+    with pytest.raises(ValueError, match="do not fit in JAX's int32"):
+        jb.CompoundBinomial(UNIFORM, 5 * 10**9).sample(KEY)
+    draws = jb.Beta(1e9, 0.5).sample(KEY, (3,))
+    assert_array_equal(draws, np.nextafter(np.float32(1), 0))
