@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import pickle
 import warnings
 
 import numpy as np
@@ -94,6 +95,124 @@ def test_times_are_refused_with_a_way_out(when):
         regress("y ~ x:when", dict(FRAME) | {"when": when})
 
 
+AS_TEXT = FRAME.w.astype(str).tolist()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(
+            AS_TEXT,
+            np.array(AS_TEXT),
+            np.array(AS_TEXT, "S"),
+            pl.Series(AS_TEXT),
+            pa.array(AS_TEXT),
+        ),
+        *(["NA", "", " 3 ", *AS_TEXT[3:]], [1.5, 2, *AS_TEXT[2:]], FRAME.w.map("{},200 %".format)),
+        ["refused", *FRAME.x[1:].map("{:e}".format)],
+    ],
+)
+@pytest.mark.parametrize("term", ["t", "x:t", "I(t * 2)"])
+def test_numbers_stored_as_text_are_refused(text, term):
+    with pytest.raises(ValueError, match=r"t holds numbers stored as text.*write C\("):
+        regress(f"y ~ {term}", dict(FRAME) | {"t": text})
+
+
+def test_numbers_stored_as_text_may_be_levels_or_labels():
+    true, frame = regress("y ~ C(w)"), FRAME.assign(t=AS_TEXT)
+    for term in ("C(t)", "t.astype('category')", "w.astype(str)", "t.map('no. {}'.format)"):
+        assert_same(regress(f"y ~ {term}", frame), true)
+    for levels in (pd.Categorical(AS_TEXT), pl.Series(AS_TEXT, dtype=pl.Categorical)):
+        assert_same(regress("y ~ t", dict(FRAME) | {"t": levels}), true)
+    assert_same(regress("y ~ t.astype(float)", frame), regress("y ~ w"))
+    assert_allclose(regress("y ~ x", frame).sandwich("t").cov, regress("y ~ x").sandwich("w").cov)
+
+
+def ids(first):
+    return [None, *(first + 100 * (row % 6) for row in range(59))]
+
+
+@pytest.mark.parametrize(
+    ("first", "kind"),
+    [
+        *[(2**60, kind) for kind in (list, tuple, pl.Series, pa.array)],
+        (2**60, lambda v: [np.nan, *v[1:]]),
+        (2**60, lambda v: pd.Series([np.nan, *v[1:]], dtype=object)),
+        (2**60, lambda v: pd.array(v, "Int64")),
+        (2**60, lambda v: pd.array(v, "int64[pyarrow]")),
+        (2**60, lambda v: pa.array(v).dictionary_encode(null_encoding="encode")),
+        (2**60, lambda v: [each and decimal.Decimal(each) for each in v]),
+        (2**63, lambda v: np.ma.masked_equal(np.array([0, *v[1:]], np.uint64), 0)),
+        (2**63, lambda v: pl.Series(v, dtype=pl.UInt64)),
+        (2**70, list),
+        (2**70, lambda v: pl.Series(v, dtype=pl.Int128)),
+    ],
+)
+def test_ids_keep_every_digit(first, kind):
+    small, large = (dict(FRAME) | {"id": labels} for labels in (ids(0), kind(ids(first))))
+    true, found = (regress("y ~ C(id)", each, nan_policy="omit") for each in (small, large))
+    assert f"C(id)[T.{first + 200}]" in found.params
+    for fit in (found, pickle.loads(pickle.dumps(found))):
+        assert_allclose(fit.predict(large), true.predict(small))
+        assert_allclose(fit.marginal_effects(), true.marginal_effects())
+        assert_allclose(fit.sandwich(large["id"]).cov, true.sandwich("id").cov, atol=1e-12)
+    true, found = (regress("y ~ x + (1 | id)", each, nan_policy="omit") for each in (small, large))
+    for fit in (found, pickle.loads(pickle.dumps(found))):
+        assert fit.group_effects().index.tolist() == sorted(set(ids(first)[1:]))
+        assert_allclose(fit.predict(large), true.predict(small))
+
+
+def test_large_whole_numbers_are_compared_and_subtracted_exactly():
+    found = regress(f"y ~ I(t - t.min()) + I(t == {2**60 + 2})", FRAME.assign(t=2**60 + FRAME.w))
+    true = regress("y ~ I(w - 1) + I(w == 2)")
+    assert_same(found, true)
+    assert_allclose(found.predict({"t": [2**60 + 2]}), true.predict({"w": [2]}))
+
+
+def test_ids_that_have_become_floats_are_refused():
+    whole = FRAME.assign(id=2**60 + 100 * FRAME.age)
+    floats = whole.astype({"id": float})
+    for call in (
+        lambda: regress("y ~ (1 | id)", floats),
+        lambda: regress("y ~ C(id)", floats),
+        lambda: regress("y ~ x", floats).sandwich("id"),
+        lambda: regress("y ~ x + (1 | id)", whole).predict(floats),
+    ):
+        with pytest.raises(ValueError, match=r"floats beyond 2\*\*53"):
+            call()
+
+
+@pytest.mark.parametrize("null_encoding", ["encode", "mask"])
+@pytest.mark.parametrize("chunks", [1, 2])
+@pytest.mark.parametrize("name", ["g", "y", "w"])
+def test_a_null_in_an_arrow_dictionary_is_a_gap(name, chunks, null_encoding):
+    values = pa.array(FRAME[name].tolist(), mask=FRAME.index == 40)
+    pieces = [values] if chunks == 1 else [values[:31], values[31:]]
+    encoded = pa.chunked_array([v.dictionary_encode(null_encoding) for v in pieces])
+    table = pa.Table.from_pandas(FRAME.drop(columns=name)).append_column(name, encoded)
+    with pytest.raises(ValueError, match="1 missing value"):
+        regress("y ~ g", table, weights="w")
+    fit = regress("y ~ g", table, weights="w", nan_policy="omit")
+    true = regress("y ~ g", FRAME.drop(40), weights="w")
+    assert_allclose(fit.predict(table)[fit.kept], true.predict())
+    robust = fit.sandwich(encoded).predict_interval()
+    assert_allclose(robust, true.sandwich(name).predict_interval(), atol=1e-7)
+    if name == "y":
+        for column in (encoded, table.select(["y"])):
+            assert_same(jb.fit(column, "beta", nan_policy="omit"), jb.fit(FRAME.y.drop(40), "beta"))
+
+
+def test_columns_that_no_labels_can_place_are_refused():
+    arrays, shuffled = FRAME.to_dict("list"), FRAME.sort_values("y")
+    fit = regress("y ~ x", arrays)
+    assert_allclose(fit.sandwich(FRAME.age).cov, fit.sandwich("age").cov)
+    for cluster in (shuffled.age, shuffled[["age", "w"]], shuffled.set_index("g").age):
+        with pytest.raises(ValueError, match=r"cannot be paired.*to_numpy"):
+            fit.sandwich(cluster)
+    with pytest.raises(ValueError, match="weights are in another order than those of offset"):
+        regress("y ~ x", arrays, offset=FRAME.o, weights=shuffled.w)
+
+
 def test_a_mask_is_a_gap():
     frame = dict(FRAME) | {"age": np.ma.masked_greater(FRAME.age.to_numpy(), 80)}
     with pytest.raises(ValueError, match=r"age has \d+ missing"):
@@ -145,14 +264,6 @@ def test_other_labels_are_paired_by_position_and_repeated_ones_refused():
     assert_same(regress("y ~ x", by_group, offset=by_group.o), regress("y ~ x", offset="o"))
     with pytest.raises(ValueError, match="labels repeat"):
         regress("y ~ x", by_group.sort_values("y"), offset=by_group.o)
-
-
-def test_a_transform_that_forgets_the_fitted_data_warns():
-    for term in ("I(x - x.mean())", "I(x / np.max(x))", "x.rank()"):
-        with pytest.warns(UserWarning, match=r"all the rows at once.*center\(x\)"):
-            regress(f"y ~ {term}").predict({"x": [1.0]})
-    with warnings.catch_warnings(action="error"):
-        regress("y ~ center(x) + np.log(age) + C(g) + poly(o, 2) + bs(w, df=3)").predict(FRAME[:3])
 
 
 @pytest.mark.parametrize(
@@ -216,8 +327,6 @@ def test_the_advice_works():
         'y ~ cr(o, df=3, constraints="center") + np.exp(`Sepal.Length`)', frame
     ).converged
     assert_same(regress("y ~ (x + o)^2"), regress("y ~ x * o"))
-    with pytest.warns(UserWarning, match=r"I\(x\*\*2\)"):
-        regress("y ~ x + x^2")
 
 
 @pytest.mark.parametrize("term", ["who", "C(number)", "C(number % 100):C(number // 300)"])

@@ -121,7 +121,7 @@ def test_clusters_are_matched_by_label_whatever_was_omitted_or_stored():
                 *(frame.school.tolist(), pl.DataFrame({"s": frame.school.to_numpy()})),
             ):
                 assert_allclose(opened.sandwich(cluster).cov, true)
-    with pytest.raises(ValueError, match="no such labels.*to_numpy"):
+    with pytest.raises(ValueError, match=r"no such labels.*to_numpy"):
         regress("y ~ z", pl.DataFrame(frame.to_dict("list"))).sandwich(shuffled.school)
 
 

@@ -39,13 +39,13 @@ def effect_picture(
 ) -> EffectPicture:
     table, weights = _covariates(model, formula), np.asarray(model.problem.weights)
     _check_names(table, x, by)
-    held = {name: _typical(table[name], weights) for name in formula.columns if name not in (x, by)}
+    held = {name: typical(table[name], weights) for name in formula.columns if name not in (x, by)}
     offset = None
     if formula.offset and formula.offset not in (*formula.columns, x, by):
         offset = float(np.average(model.problem.predictors["location"].offset, weights=weights))
     group = formula.groups.column if formula.groups else None
     is_by_group = group is not None and group in (x, by)
-    factors = {group, *_as_levels(formula), *(n for n in table if table[n].dtype.kind not in "if")}
+    factors = {group, *_as_levels(formula), *(n for n in table if table[n].dtype.kind not in "iuf")}
 
     def rows(values: Series, level: Hashable) -> Covariates:
         constants = held | ({} if by is None else {by: level})
@@ -135,10 +135,10 @@ def _quantile(values: np.ndarray, weights: np.ndarray, level: float) -> float:
     return float(np.quantile(values, level, weights=weights, method="inverted_cdf"))
 
 
-def _typical(values: Series, weights: np.ndarray) -> Hashable:
+def typical(values: Series, weights: np.ndarray) -> Hashable:
     """A number's median, or the commonest level."""
     codes, distinct = _distinct(values)
-    if values.dtype.kind in "if":
+    if values.dtype.kind in "iuf":
         return distinct.tolist()[int(_quantile(codes, weights, 0.5))]
     return distinct.tolist()[np.bincount(codes, weights).argmax()]
 

@@ -18,7 +18,7 @@ from jaxbeta.regression.formula.expressions import Expression
 from jaxbeta.regression.formula.factors import Factor, Numbers, as_factor
 from jaxbeta.regression.formula.frames import Frame
 from jaxbeta.regression.formula.model_formula import ModelFormula
-from jaxbeta.regression.formula.other_rows import is_by_row, taken, warn_of_other_rows
+from jaxbeta.regression.formula.other_rows import is_by_row, taken
 from jaxbeta.regression.groups.grouping import NEW, Grouping
 from jaxbeta.regression.groups.row_effects import RowEffects
 from jaxbeta.regression.inference.bands import (
@@ -47,7 +47,6 @@ class Population(NamedTuple):
     weights: np.ndarray
     offset: np.ndarray
     offset_column: str | None  # which moves the offset, if it is a covariate too
-    is_fitted: bool
     codes: np.ndarray | None  # of their groups
 
     @classmethod
@@ -58,7 +57,7 @@ class Population(NamedTuple):
         offset = np.asarray(problem.predictors["location"].offset)
         column = formula.offset if isinstance(formula.offset, str) else None
         codes = problem.grouping.codes if problem.grouping else None
-        return cls(formula.fitted, weights, offset, column, True, codes)
+        return cls(formula.fitted, weights, offset, column, codes)
 
     @classmethod
     def of(
@@ -83,7 +82,7 @@ class Population(NamedTuple):
         source = formula.offset if offset is None else offset
         column = source if isinstance(source, str) else None
         codes = formula.groups.codes(frame)[is_complete] if formula.groups else None
-        return cls(table, np.ones(len(table)), shift[is_complete], column, False, codes)
+        return cls(table, np.ones(len(table)), shift[is_complete], column, codes)
 
     def scope(self, column: str) -> str:
         """Which groups its effects describe."""
@@ -181,8 +180,6 @@ class _Averages:
         source, table = self.variables.by_name[name].source, self.population.table
         if source is None:
             return table[name]
-        if not self.population.is_fitted and not is_by_row(source, table, self.rows):
-            warn_of_other_rows(source.label)
         return step_functions.values_of(source, table, self.rows)
 
     def _factors_at(self, predictor: Part, values: dict[str, _Values]) -> dict[str, Factor]:

@@ -102,7 +102,7 @@ def _is_flat(piece: Expression, name: str, share: float, table: Table, rows: int
 
 def jumps_with(factor: Expression, step: Expression, table: Table, rows: int) -> bool:
     """Whether the factor jumps where a step within it does. A hinge, ``x * (x > 0)``, does not."""
-    if not all(table[name].dtype.kind in "if" for name in step.columns):
+    if not all(table[name].dtype.kind in "iuf" for name in step.columns):
         return True
     levels = codes(values_of(step, table, rows))
     if not levels.any():

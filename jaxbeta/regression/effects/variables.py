@@ -19,14 +19,19 @@ from __future__ import annotations
 import ast
 import copy
 import dataclasses
-import numbers
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from jaxbeta.regression.effects import step_functions
-from jaxbeta.regression.formula.expressions import Expression, columns_in, is_call
+from jaxbeta.regression.formula.expressions import (
+    COMPREHENSIONS,
+    Expression,
+    columns_in,
+    is_call,
+    with_children,
+)
 from jaxbeta.regression.formula.frames import is_time
 from jaxbeta.regression.formula.other_rows import is_by_row
 from jaxbeta.regression.formula.quoting import alias
@@ -36,7 +41,7 @@ if TYPE_CHECKING:
 
 # A number with more steps than this, such as a rounded age, gets a slope in its own units.
 MOST_STEPS = 20
-_OWN_SCOPE = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
+_OWN_SCOPE = (ast.Lambda, *COMPREHENSIONS)
 
 
 @dataclasses.dataclass(eq=False)
@@ -71,13 +76,12 @@ class Variables:
         self._rows = len(fitted)
         self._table: dict[str, Series | DataFrame] = {name: fitted[name] for name in fitted.columns}
         self._candidates = {
-            name: Variable(name, None, values, has_levels=values.dtype.kind not in "if")
+            name: Variable(name, None, values, has_levels=values.dtype.kind not in "iuf")
             for name, values in self._table.items()
         }
 
     def add(self, factor: Expression) -> Expression:
         """Take in a factor, and return it as code in the variables."""
-        factor = dataclasses.replace(factor, tree=self._frozen(factor, copy.deepcopy(factor.tree)))
         tree = self._lifted(factor, copy.deepcopy(factor.tree), is_whole=True)
         for name in columns_in(tree):
             self.by_name.setdefault(name, self._candidates[name])
@@ -119,15 +123,6 @@ class Variables:
             names = [f"{level + 0:.12g}" for level in names]  # adding 0 turns -0 into 0
         return list(zip(names, distinct.index, strict=True))
 
-    def _frozen(self, factor: Expression, node: ast.expr) -> ast.expr:
-        """With each summary of a column, such as its mean, replaced by that number."""
-        if isinstance(node, (ast.Name, *_OWN_SCOPE)) or not columns_in(node):
-            return node
-        value = self._value(factor.part(node))
-        if isinstance(value, numbers.Real):
-            return ast.Constant(np.asarray(value).item())
-        return _with_children(node, lambda child: self._frozen(factor, child))
-
     def _lifted(self, factor: Expression, node: ast.expr, is_whole: bool = False) -> ast.expr:
         """With variables in place of pieces of this node, which may be the whole factor."""
         if isinstance(node, ast.Name) or not columns_in(node):
@@ -163,7 +158,7 @@ class Variables:
     def _lifted_within(self, factor: Expression, node: ast.expr) -> ast.expr:
         if isinstance(node, _OWN_SCOPE):
             return node
-        return _with_children(copy.deepcopy(node), lambda child: self._lifted(factor, child))
+        return with_children(copy.deepcopy(node), lambda child: self._lifted(factor, child))
 
     def _as_levels(self, factor: Expression, node: ast.expr, is_whole: bool) -> ast.expr:
         if columns_in(node) and not isinstance(node, ast.Name):
@@ -212,14 +207,3 @@ def _in_order(values: Series) -> Series:
         return values.sort_values()
     except TypeError:  # text among numbers
         return values.sort_values(key=lambda values: values.map(str))
-
-
-def _with_children(node: ast.expr, change: Callable[[ast.expr], ast.expr]) -> ast.expr:
-    """The node, with the change made to each expression directly within it."""
-
-    class Changer(ast.NodeTransformer):
-        def visit(self, child: ast.AST) -> ast.AST:
-            return change(child) if isinstance(child, ast.expr) else self.generic_visit(child)
-
-    Changer().generic_visit(node)
-    return node

@@ -11,12 +11,25 @@ import numpy as np
 
 from jaxbeta.fitting.inputs.frames import one_thread_at_a_time
 from jaxbeta.messages import counted
-from jaxbeta.regression.formula.encoding import Encoding, check_defined, evaluated, undefined
-from jaxbeta.regression.formula.expressions import Names
+from jaxbeta.regression.formula.constants import learns, with_constants
+from jaxbeta.regression.formula.encoding import (
+    Encoding,
+    check_defined,
+    check_no_numbers_as_text,
+    evaluated,
+    undefined,
+)
+from jaxbeta.regression.formula.expressions import Expression, Names
 from jaxbeta.regression.formula.factors import Factor
 from jaxbeta.regression.formula.frames import Frame, as_fitted
-from jaxbeta.regression.formula.other_rows import check_no_other_rows, is_by_row, warn_of_other_rows
-from jaxbeta.regression.formula.syntax import Terms, context_of
+from jaxbeta.regression.formula.other_rows import (
+    are_fitted,
+    check_no_other_rows,
+    is_by_row,
+    is_same_among,
+    not_learnt,
+)
+from jaxbeta.regression.formula.syntax import Terms, copied
 from jaxbeta.runtime.arrays import collinearity_limit
 
 if TYPE_CHECKING:
@@ -31,7 +44,7 @@ _OUTDATED = (
 
 @dataclasses.dataclass(eq=False)
 class FormulaPart:
-    """One side of a formula. Its levels and transforms are learnt from the rows in ``fitted``.
+    """One side of a formula. Its levels, transforms and constants come from the rows ``fitted``.
 
     A stored result of version 1 has formulaic's own record in place of the rows.
     """
@@ -42,6 +55,7 @@ class FormulaPart:
     names: list[str]
     record: ModelSpec | None = None
     stored_design: np.ndarray | None = None  # for a part that was opened, to check it against
+    stored_unlearnt: list[str] | None = None  # for one whose text was withheld
 
     @classmethod
     def learn(
@@ -49,14 +63,16 @@ class FormulaPart:
     ) -> tuple[FormulaPart, np.ndarray]:
         """The part, and its design for these rows."""
         fitted = _without_unused_levels(frame.table(terms.columns, rows))
+        terms, context = _learnt(text, terms, fitted)
         for factor in terms.factors.values():
             check_no_other_rows(factor, fitted, len(fitted), frame.length)
         encoding, design = Encoding.learn(terms, fitted)
+        check_no_numbers_as_text(encoding, fitted)
         names = list(map(terms.named, encoding.spec.column_names))
         if repeated := [name for i, name in enumerate(names) if name in names[:i]]:
             raise ValueError(f"Two terms are both called {repeated[0]}. Rename that column.")
-        part = cls(text, context_of(terms.factors.values()), fitted, names)
-        part.encoding = encoding._replace(terms=terms.using(part.context))
+        part = cls(text, context, fitted[terms.columns], names)
+        part.encoding = encoding
         return part, part._finite(design)
 
     @cached_property
@@ -65,6 +81,7 @@ class FormulaPart:
             return Encoding.of_record(self.record, list(self.fitted.columns), self.context)
         terms = Terms.parse(self.text, list(self.fitted.columns), self.context)
         try:
+            terms, _ = _learnt(self.text, terms, self.fitted)  # earlier releases kept no constants
             encoding, design = Encoding.learn(terms, self.fitted)
         except ValueError as error:
             raise ValueError(f"{_OUTDATED.format(self.text)} {error}") from None
@@ -96,11 +113,7 @@ class FormulaPart:
         design = np.full((len(new), len(self.names)), np.nan)
         if not len(new):
             return design
-        factors = evaluated(terms.factors, new, len(new))
-        # A result of version 1 has no rows of its own to judge by.
-        unstable = self._unstable if self.record is None else self._unstable_in(new)
-        for label in unstable:
-            warn_of_other_rows(label)
+        factors = self._factors_in(new)
         if nan_policy == "raise":
             check_defined(terms, factors, "Check its transform, or leave those rows out.")
         defined = np.flatnonzero(~undefined(factors, len(new)))
@@ -114,8 +127,7 @@ class FormulaPart:
         new = self.table(frame, rows)
         if not len(new):
             return np.zeros(0, bool)
-        factors = evaluated(self.encoding.terms.factors, new, len(new))
-        return undefined(factors, len(new))
+        return undefined(self._factors_in(new), len(new))
 
     def design(self, factors: Mapping[str, Factor], rows: int) -> np.ndarray:
         return self._finite(self.encoding.design(factors, rows))
@@ -135,12 +147,26 @@ class FormulaPart:
         return [list(places) for places in spec.term_indices.values()]
 
     @cached_property
-    def _unstable(self) -> list[str]:
-        return self._unstable_in(self.fitted)
+    def unlearnt(self) -> list[str]:
+        """The factors that the rows fitted show to depend on other rows."""
+        if self.stored_unlearnt is not None:
+            return self.stored_unlearnt
+        factors, rows = self.encoding.terms.factors.values(), len(self.fitted)
+        return [each.label for each in factors if not is_by_row(each, self.fitted, rows)]
 
-    def _unstable_in(self, table: DataFrame) -> list[str]:
-        factors = self.encoding.terms.factors.values()
-        return [each.label for each in factors if not is_by_row(each, table, len(table))]
+    def _factors_in(self, new: DataFrame) -> dict[str, Factor]:
+        factors = self.encoding.terms.factors
+        for each in factors.values():
+            if not self._follows_fit(each, new):
+                raise not_learnt(each.label)
+        return evaluated(factors, new, len(new))
+
+    def _follows_fit(self, factor: Expression, new: DataFrame) -> bool:
+        if self.record is not None:  # it has no rows to judge by, and kept no constants
+            return not learns(factor, new, len(new)) and is_by_row(factor, new, len(new))
+        if factor.label in self.unlearnt:
+            return are_fitted(factor, self.fitted, new)
+        return is_same_among(factor, self.fitted, new)
 
     def _finite(self, design: np.ndarray) -> np.ndarray:
         for name, bad in zip(self.names, np.sum(~np.isfinite(design), axis=0), strict=True):
@@ -150,6 +176,15 @@ class FormulaPart:
                     "transform."
                 )
         return design
+
+
+def _learnt(text: str, terms: Terms, fitted: DataFrame) -> tuple[Terms, dict[str, object]]:
+    """The terms with their constants in place, and all that they then need of the caller's."""
+    known = with_constants(terms.factors.values(), fitted, len(fitted), terms.context)
+    if known.keys() != terms.context.keys():
+        terms = Terms.parse(text, list(fitted.columns), known)
+    context = copied(terms.context)
+    return terms.using(context), context
 
 
 def undefined_rows(text: str, frame: Frame, rows: np.ndarray, namespace: Names) -> np.ndarray:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import ast
 import math
-from collections.abc import Hashable, Mapping
+import re
+from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -21,6 +23,11 @@ if TYPE_CHECKING:
 
 MOST_COLUMNS = 5000
 MOST_CELLS = 10**9
+# As a spreadsheet may write it: -1.5e3, 1,200, 12 %, $5, <0.1.
+_NUMBER = re.compile(
+    r"[<>≤≥]?\s*[-+−]?[$£€]?(\d+([,' ]\d+)*\.?\d*|\.\d+)(e[-+]?\d+)?\s*[%€]?|[-+]?inf"
+)
+_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "missing", "-", "--", ".", "?"}
 _AT_FITTING = (
     'Check its transform. To leave those rows out, pass nan_policy="omit"; a term that depends on '
     "other rows, as a lag or a scaling does, must then be a column of the frame."
@@ -142,6 +149,32 @@ def check_defined(terms: Terms, factors: Mapping[str, Factor], advice: str) -> N
             raise ValueError(
                 f"{terms.factors[key].label} {fault} in {counted(count, 'row')}. {advice}"
             )
+
+
+def check_no_numbers_as_text(encoding: Encoding, table: DataFrame) -> None:
+    """Refuse to make levels of them, unless the formula or the column's type asks for that."""
+    for key, levels in encoding.levels.items():
+        factor = encoding.terms.factors[key]
+        texts = [name for name in factor.columns if table[name].dtype == object]
+        name = next((name for name in texts if _are_numbers(table[name].unique())), None)
+        # Arithmetic joins or repeats text. Other code may well name its classes, as zip.map does.
+        is_arithmetic = any(isinstance(node, ast.BinOp) for node in ast.walk(factor.tree))
+        if name is None or not (is_arithmetic or _are_numbers(levels)):
+            continue
+        value = as_factor(factor(table), len(table), factor.label)
+        if isinstance(value, Levels) and not value.metadata and value.values.dtype != "category":
+            raise ValueError(
+                f"{name} holds numbers stored as text, such as {table[name][0]!r}. Convert them, "
+                f"as pd.to_numeric does, or write C({factor.spelling}) for a level at each."
+            )
+
+
+def _are_numbers(distinct: Iterable[Hashable]) -> bool:
+    """All but marks of a missing value; or, of many, most."""
+    texts = {(v.decode("latin1") if isinstance(v, bytes) else str(v)) for v in distinct}
+    texts = {text.strip().lower() for text in texts} - _MISSING
+    count = sum(bool(_NUMBER.fullmatch(text)) for text in texts)
+    return count > 0 and (count == len(texts) or (count >= 10 and count >= 0.75 * len(texts)))
 
 
 def _check_size(terms: Terms, factors: Mapping[str, Factor], rows: int) -> None:

@@ -12,16 +12,16 @@ import dataclasses
 import keyword
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cached_property
 from types import CodeType, ModuleType
-from typing import TYPE_CHECKING, Protocol, TypeGuard
+from typing import TYPE_CHECKING, Any, Protocol, TypeGuard, cast
 
 import numpy as np
 
-from jaxbeta.regression.formula.frames import is_numeric, is_series
+from jaxbeta.regression.formula.frames import EXACT_BELOW, is_numeric, is_series, withheld_in
 from jaxbeta.regression.formula.quoting import alias, is_alias, spelled, unaliased, with_strings
-from jaxbeta.regression.formula.transforms import built_in
+from jaxbeta.regression.formula.transforms import binning, built_in
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 Names = Mapping[str, object]
 Memory = dict[str, dict[str, object]]  # by the text of the call
 _MEMORY = "_jaxbeta_memory"
+COMPREHENSIONS = ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp
 _FROM_R = {
     "factor": "Write C(g) for a factor.",
     "as.factor": "Write C(g) for a factor.",
@@ -56,11 +57,13 @@ class Expression:
 
     label: str
     tree: ast.expr
-    context: dict[str, object]  # the caller's functions, modules and constants that it uses
+    # The caller's functions, modules and values that it uses, and its ``constants``.
+    context: dict[str, object]
     # Columns that are not made floats, since they name levels or go to the caller's code.
     uncast: frozenset[str] = frozenset()
     # What each call of a transform such as center has learnt, from the first data that it saw.
     memory: Memory = dataclasses.field(default_factory=dict)
+    written: ast.expr | None = None  # the code before its names were resolved
 
     @classmethod
     def of_column(cls, name: str) -> Expression:
@@ -68,16 +71,21 @@ class Expression:
 
     @classmethod
     def parse(cls, masked_code: str, columns: Collection[str], namespace: Names) -> Expression:
-        written = _parsed(masked_code, columns)
+        return cls.of_written(_parsed(masked_code, columns), columns, namespace)
+
+    @classmethod
+    def of_written(
+        cls, written: ast.expr, columns: Collection[str], namespace: Names
+    ) -> Expression:
         resolver = _Resolver(columns, namespace)
-        label = unaliased(unaliased(ast.unparse(written)))
-        tree = resolver.visit(written)
-        callers = {"C", *(name for name, value in resolver.context.items() if value is not np)}
+        tree = resolver.visit(copy.deepcopy(written))
+        context = resolver.context
+        callers = {"C", *binning(), *(name for name in context if context[name] is not np)}
         uncast: set[str] = set()
         for node in ast.walk(tree):
-            if isinstance(node, ast.Call) and ast.unparse(node.func).split(".")[0] in callers:
+            if isinstance(node, ast.Call) and _first_name(node.func) in callers:
                 uncast.update(columns_in(node))
-        return cls(label, tree, resolver.context, frozenset(uncast), resolver.memory)
+        return cls(text_of(written), tree, context, frozenset(uncast), resolver.memory, written)
 
     @cached_property
     def columns(self) -> list[str]:
@@ -100,29 +108,59 @@ class Expression:
 
     def part(self, tree: ast.expr) -> Expression:
         """Other code, with this one's names and memory."""
-        return dataclasses.replace(self, label=_shown(tree), tree=tree)
+        return dataclasses.replace(self, label=_shown(tree), tree=tree, written=None)
 
     def relabelled(self, label: str) -> Expression:
         return dataclasses.replace(self, label=label)
 
+    def remembering(self, memory: Memory) -> Expression:
+        """With its transforms' states kept in this memory, which may have them already."""
+        states = {call: memory.setdefault(call, {}) for call in self.memory}
+        return dataclasses.replace(self, memory=states)
+
+    def function(self, call: ast.Call) -> object:
+        """What a call within it calls, if names alone tell that."""
+        return _named(call.func, built_in() | self.context)
+
     def __call__(self, table: Table) -> object:
-        """Whole numbers and flags go in as floats, so that nothing overflows, if that works."""
-        columns = frozenset(self.columns)
-        attempts = [self.uncast & columns]
-        if attempts[0] != columns:
-            attempts.append(columns)
-        for uncast in attempts:
-            given = {alias(name): _typed(table[name], name in uncast) for name in self.columns}
-            scope = built_in() | self.context | given | {_MEMORY: self.memory}
+        """Whole numbers and flags go in as floats, so that nothing overflows, if that works.
+
+        Those too large for floats are tried first as Python's integers.
+        """
+        code = self._recalling(table)
+        columns = frozenset(code.columns)
+        attempts = [(code.uncast & columns, frozenset[str]())]
+        if attempts[0][0] != columns:
+            attempts.append((columns, frozenset()))
+        large = frozenset(name for name in columns - code.uncast if _is_large(table[name]))
+        if large and not (code.memory or code.plain_column):
+            attempts.insert(0, (code.uncast, large))
+        for uncast, exact in attempts:
+            given = {alias(name): _typed(table[name], name in uncast) for name in columns - exact}
+            given |= {alias(name): table[name].astype(object) for name in exact}
+            scope = built_in() | code.context | given | {_MEMORY: code.memory}
             try:
                 with np.errstate(all="ignore"):
-                    return eval(self._compiled, scope)
+                    return eval(code._compiled, scope)  # noqa: SLF001
             except Exception as error:  # the caller's code may raise anything
                 failure = error
         raise ValueError(
             f"The formula could not be evaluated. {self.label} fails with "
             f"{type(failure).__name__}: {unaliased(str(failure))}"
         ) from None
+
+    def _recalling(self, table: Table) -> Expression:
+        """With the stored values in place of the code that gave them, where text was withheld."""
+        pieces = {t: v for name in self.columns for t, v in withheld_in(table[name]).items()}
+        if not pieces:
+            return self
+
+        def recalled(node: ast.expr) -> ast.expr:
+            text = _shown(node)
+            return ast.Name(text, ast.Load()) if text in pieces else with_children(node, recalled)
+
+        context = self.context | {text: _typed(values, True) for text, values in pieces.items()}
+        return dataclasses.replace(self, tree=recalled(copy.deepcopy(self.tree)), context=context)
 
     @cached_property
     def _compiled(self) -> CodeType:
@@ -137,6 +175,25 @@ def columns_in(tree: ast.AST) -> list[str]:
     for child in ast.iter_child_nodes(tree):
         names += columns_in(child)
     return list(dict.fromkeys(names))
+
+
+def names_in(tree: ast.AST) -> set[str]:
+    return {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+
+
+def text_of(written: ast.expr) -> str:
+    return unaliased(unaliased(ast.unparse(written)))
+
+
+def with_children(node: ast.expr, change: Callable[[ast.expr], ast.expr]) -> ast.expr:
+    """The node, with the change made to each expression directly within it."""
+
+    class Changer(ast.NodeTransformer):
+        def visit(self, child: ast.AST) -> ast.AST:
+            return change(child) if isinstance(child, ast.expr) else self.generic_visit(child)
+
+    Changer().generic_visit(node)
+    return node
 
 
 def is_call(node: ast.AST, *functions: str) -> TypeGuard[ast.Call]:
@@ -197,6 +254,15 @@ class _Resolver(ast.NodeTransformer):
         self.memory: Memory = {}
         self.bound: set[str] = set()  # by a lambda or a comprehension
 
+    def visit(self, node: ast.AST) -> Any:  # noqa: ANN401
+        """A piece of code whose value is known becomes a name, spelt as that code."""
+        is_piece = isinstance(node, (ast.Call, ast.Attribute, ast.Subscript, *COMPREHENSIONS))
+        text = text_of(cast(ast.expr, node)) if is_piece else ""
+        if text not in self.namespace or names_in(node) & self.bound:
+            return super().visit(node)
+        self.context[text] = self.namespace[text]
+        return ast.Name(text, ast.Load())
+
     def visit_Name(self, node: ast.Name) -> ast.expr:
         if is_alias(node.id):
             return self._column(column_named(unaliased(node.id)[1:-1], self.columns))
@@ -232,14 +298,18 @@ class _Resolver(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.expr:
         if is_call(node, "Q") and isinstance(node.args[0], ast.Constant):
             return self._column(column_named(str(node.args[0].value), self.columns))
-        text = unaliased(unaliased(ast.unparse(node)))
+        text = text_of(node)
         if not isinstance(node.func, ast.Name):
             node.func = self.visit(node.func)
         elif node.func.id not in self.bound:
             self._find_function(node.func.id)
         node.args = list(map(self.visit, node.args))
         node.keywords = list(map(self.visit, node.keywords))
-        if self._has_state(node.func):
+        function = _named(node.func, built_in() | self.context)
+        own = next((name for name, (theirs, _) in binning().items() if function is theirs), None)
+        if own:
+            node.func = ast.Name(own, ast.Load())
+        if own or getattr(function, "__is_stateful_transform__", False) is True:
             self.memory[text] = {}
             state = ast.parse(f"{_MEMORY}[{text!r}]", mode="eval").body
             node.keywords.append(ast.keyword("_state", state))
@@ -299,12 +369,18 @@ class _Resolver(ast.NodeTransformer):
                 f"Unknown function {unaliased(name)!r}. NumPy's are at hand, as in np.sqrt(x)."
             )
 
-    def _has_state(self, function: ast.expr) -> bool:
-        first, *attributes = ast.unparse(function).split(".")
-        callee = (built_in() | self.context).get(first)
-        for attribute in attributes:
-            callee = getattr(callee, attribute, None)
-        return getattr(callee, "__is_stateful_transform__", False) is True
+
+def _named(node: ast.expr, scope: Names) -> object:
+    """The value of a dotted name; None for other code."""
+    if isinstance(node, ast.Attribute):
+        return getattr(_named(node.value, scope), node.attr, None)
+    return scope.get(node.id) if isinstance(node, ast.Name) else None
+
+
+def _first_name(node: ast.expr) -> str | None:
+    if isinstance(node, ast.Attribute):
+        return _first_name(node.value)
+    return node.id if isinstance(node, ast.Name) else None
 
 
 def _shown(tree: ast.expr) -> str:
@@ -315,6 +391,12 @@ def _shown(tree: ast.expr) -> str:
         elif isinstance(node, ast.Call):
             node.keywords = [each for each in node.keywords if each.arg != "_state"]
     return ast.unparse(tree)
+
+
+def _is_large(values: Series | DataFrame) -> bool:
+    if not is_series(values) or values.dtype.kind not in "iu" or values.hasnans:
+        return False
+    return bool(np.any(np.abs(values.to_numpy(float)) >= EXACT_BELOW))
 
 
 def _typed(values: Series | DataFrame, keeps_type: bool) -> Series | DataFrame:

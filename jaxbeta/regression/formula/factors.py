@@ -34,8 +34,12 @@ class Levels:
     def take(self, rows: np.ndarray) -> Levels:
         return Levels(self.values.iloc[rows].reset_index(drop=True), self.metadata)
 
-    def equals(self, other: Factor) -> bool:
-        return isinstance(other, Levels) and self.values.tolist() == other.values.tolist()
+    def agrees(self, rows: np.ndarray, other: Factor) -> bool:
+        """Whether the other has the values of these rows."""
+        own = self.take(rows)
+        if not isinstance(other, Levels) or not np.array_equal(own.gaps, other.gaps):
+            return False
+        return own.values.dropna().tolist() == other.values.dropna().tolist()
 
     def like(self, other: Factor) -> Levels:
         """The other's values, with these contrasts."""
@@ -88,11 +92,11 @@ class Numbers:
     def take(self, rows: np.ndarray) -> Numbers:
         return self.holding(self.values[rows])
 
-    def equals(self, other: Factor) -> bool:
+    def agrees(self, rows: np.ndarray, other: Factor) -> bool:
         if not isinstance(other, Numbers) or self.keys != other.keys:
             return False
-        slack = 64 * self.precision * np.abs(np.nan_to_num(self.values)).max(axis=1, keepdims=True)
-        return np.allclose(self.values, other.values, rtol=1e-9, atol=slack, equal_nan=True)
+        slack = 64 * self.precision * np.abs(self.values[np.isfinite(self.values)]).max(initial=0)
+        return np.allclose(self.values[rows], other.values, rtol=1e-9, atol=slack, equal_nan=True)
 
     def for_formulaic(self) -> object:
         if self.keys is None:
@@ -114,8 +118,8 @@ def as_factor(value: object, rows: int, label: str) -> Factor:
         return _numbers_in_columns(value, metadata, rows, label)
     if shape != (rows,):
         raise _not_by_row(label)
-    values = as_series(value)
     is_marked = metadata is not None and metadata.kind.value == "categorical"
+    values = as_series(value, is_marked)
     if is_marked or values.dtype == "category":
         return Levels(values, metadata if is_marked else None)
     if is_time(values):
@@ -131,10 +135,15 @@ def as_factor(value: object, rows: int, label: str) -> Factor:
     return Numbers(numbers, None, metadata, _precision(values))
 
 
-def as_series(vector: object) -> Series:
+def as_series(vector: object, are_labels: bool = False) -> Series:
+    """Objects that are numbers become floats, unless they are labels."""
     vector = getattr(vector, "__wrapped__", vector)  # by formulaic
     is_pandas = type(vector).__module__.startswith("pandas")
     series = require("pandas", "formula").Series(vector if is_pandas else np.asarray(vector))
+    if series.dtype == object and not are_labels:
+        kind = require("pandas", "formula").api.types.infer_dtype(series)
+        if kind in ("integer", "floating", "mixed-integer-float", "integer-na", "decimal"):
+            series = series.where(series.notna(), np.nan).astype(float)
     return series.reset_index(drop=True)
 
 

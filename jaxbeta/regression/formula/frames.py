@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import datetime
 import decimal
 import numbers
@@ -225,6 +226,32 @@ def check_labels(values: Series, name: str) -> None:
         )
 
 
+@dataclasses.dataclass(frozen=True, order=True)
+class Withheld:
+    """In a stored fit, it stands for one value of a column that terms only compute from."""
+
+    number: int
+    # What each piece of code gave, by its text, with a row for each number.
+    pieces: DataFrame = dataclasses.field(compare=False)
+
+    def __str__(self) -> str:
+        given = ", ".join(f"{text} = {self.pieces[text][self.number]}" for text in self.pieces)
+        return f"one with {given}" if given else f"no. {self.number + 1}"
+
+
+def is_withheld(values: Series | DataFrame) -> bool:
+    return is_series(values) and len(values) > 0 and isinstance(values.iloc[0], Withheld)
+
+
+def withheld_in(values: Series | DataFrame) -> dict[str, Series]:
+    """What was computed from these rows of a column that is withheld."""
+    if not is_withheld(values):
+        return {}
+    stand_ins = values.to_numpy()
+    pieces = stand_ins[0].pieces.iloc[[each.number for each in stand_ins]]
+    return {text: pieces[text].reset_index(drop=True) for text in pieces}
+
+
 def is_series(values: object) -> TypeGuard[Series]:
     return isinstance(values, require("pandas", "formula").Series)
 
@@ -255,6 +282,8 @@ def as_fitted(values: Series, fitted: Series, name: str) -> Series:
     """New values as the kind of column that was fitted."""
     if values.dtype == "category":
         values = _plain(values.astype(object))
+    if is_withheld(fitted) and is_numeric(values):
+        raise ValueError(f"{name} holds numbers, but was fitted with text or dates. Convert it.")
     is_factor = fitted.dtype == "category"
     seen = _plain(fitted.cat.categories.to_series()) if is_factor else fitted
     is_mixed = seen.dtype == object and not all(isinstance(value, str) for value in seen.unique())

@@ -50,6 +50,8 @@ def learn(
     labels = [groups.column] if groups else []
     taken = [*response.columns(frame), *labels]
     others = [name for name in frame if name not in taken]
+    for side in (*sides.values(), *([groups.terms] if groups else [])):
+        syntax.check_no_arithmetic(side, frame)
     sides = {name: syntax.written_out(side, others) for name, side in sides.items()}
     terms = {name: Terms.parse(side, frame, namespace) for name, side in sides.items()}
 
@@ -59,8 +61,8 @@ def learn(
     shift = frame.numbers(0 if written.offset is None else written.offset, "offset")
     covariates = [name for each in (*terms.values(), *effects) for name in each.columns]
     gaps = {"the offset": shift} | gaps_in(frame, [*covariates, *labels])
-    read = partial(response.read, frame, options, written.weights, written.trials)
-    data = _complete_rows(read, gaps, [*sides.values(), *of_effects], frame, namespace)
+    read = partial(response.learn, frame, options, written.weights, written.trials)
+    response, data = _complete_rows(read, gaps, [*sides.values(), *of_effects], frame, namespace)
     if np.isinf(shift[data.kept]).any():
         raise ValueError("The offset has infinite values. Correct or remove those rows.")
 
@@ -86,18 +88,20 @@ def _source(option: ColumnOrName | None) -> str | bool:
 
 
 def _complete_rows(
-    read: Callable[[dict[str, np.ndarray]], Observations],
+    read: Callable[[dict[str, np.ndarray]], tuple[Response, Observations]],
     gaps: dict[str, np.ndarray],
     sides: Iterable[str],
     frame: Frame,
     namespace: Names,
-) -> Observations:
+) -> tuple[Response, Observations]:
     """A term with no value in a row is a gap too, as it would be if it were a column."""
-    data = read(gaps)
+    response, data = read(gaps)
     if data.scale.nan_policy == "raise":
-        return data  # learning the term will refuse it
+        return response, data  # learning the term will refuse it
     lacking = np.any([undefined_rows(side, frame, data.kept, namespace) for side in sides], axis=0)
-    return read(gaps | {"A term": np.where(lacking, np.nan, 0)}) if lacking.any() else data
+    if lacking.any():
+        return read(gaps | {"A term": np.where(lacking, np.nan, 0)})
+    return response, data
 
 
 def _absent_ends(scale: DataScale, written: Written) -> list[Literal["zero", "one"]]:

@@ -8,19 +8,22 @@ from __future__ import annotations
 import ast
 import copy
 import dataclasses
+import itertools
 import re
-from collections.abc import Collection, Hashable, Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Collection, Hashable, Iterable, Iterator
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
-from jaxbeta.messages import require, warn
+from jaxbeta.messages import require
 from jaxbeta.regression.formula.expressions import Expression, Names, column_named, unknown_column
+from jaxbeta.regression.formula.frames import Frame
 from jaxbeta.regression.formula.quoting import alias, is_alias, masked, unaliased
 
 if TYPE_CHECKING:
     from formulaic import Formula
     from formulaic.parser.types import Term, Token
+    from pandas import Series
 
 _KEY = re.compile(r"_jaxbeta_factor_\d+_")
 
@@ -135,6 +138,10 @@ class Terms(NamedTuple):
         return list(dict.fromkeys(names))
 
     @property
+    def context(self) -> dict[str, object]:
+        return context_of(self.factors.values())
+
+    @property
     def written(self) -> list[str]:
         """Each term but the intercept, as a user would write it."""
         terms = []
@@ -187,16 +194,73 @@ def _parsed_factor(
     return Expression.parse(masked_code, columns, namespace)
 
 
+def check_no_arithmetic(text: str, frame: Frame) -> None:
+    """Refuse a sign that reads as arithmetic, but in a formula would lose a term or change it."""
+    words, codes = [], {}  # formulaic is given a key for each time that a factor is written
+    for place, token in enumerate(_tokens(text)):
+        if token.token == "." and token.kind.value != "python":
+            words.append("(some + others)")
+        elif token.kind.value in ("name", "python") and token.token != "in":
+            words.append(f"factor{place}")
+            codes[words[-1]] = unaliased(token.token)
+        else:
+            words.append("%in%" if token.token == "in" else token.token)
+    terms = _crossed(words)
+    for effect, meant in _arithmetic(words, codes, terms, frame) if terms else ():
+        raise ValueError(f"In a formula, {effect}. For arithmetic, write I({meant}).")
+
+
+def _arithmetic(
+    words: list[str], codes: dict[str, str], terms: set[frozenset[str]], frame: Frame
+) -> Iterator[tuple[str, str]]:
+    """Each sign that does not do what it seems to: what it does, and what may have been meant."""
+    names = {key: code.strip("`").replace(" ", "") for key, code in codes.items()}
+    columns = {key: code.strip("`") for key, code in codes.items() if code.strip("`") in frame}
+    numbers = {key for key, name in columns.items() if frame[name].dtype.kind in "iuf"}
+    levels = {
+        key for key, code in codes.items() if code.startswith("C(")
+    } | columns.keys() - numbers
+
+    for place, sign in enumerate(words[1:-1], 1):
+        before, after = words[place - 1], words[place + 1]
+        left, right = (
+            codes.get(before, before if before.isdigit() else "x"),
+            codes.get(after, after),
+        )
+        if sign in ("**", "^"):
+            at = place + 1 + (after == "(")
+            power = "".join(words[at : at + 1])
+            if power != "1" and _crossed([*words[:at], "1", *words[at + 1 :]]) == terms:
+                yield f"a power crosses terms, so that of {left} is {left}", f"{left}**{power}"
+        elif sign == "/" and (before == "1" or before in numbers) and after not in levels:
+            right = codes.get(after, "z")
+            nested = f"{left} + {left}:{right}"
+            yield f"{left}/{right} is no ratio, but stands for {nested}", f"{left} / {right}"
+        elif sign == "-" and after[0].isdigit() and after not in ("0", "1"):
+            yield f"a minus sign takes a term out, and {after} is none", f"{left} - {after}"
+    for term in terms:
+        for one, other in itertools.combinations(sorted(term & codes.keys() - levels), 2):
+            if names[one] == names[other]:
+                yield f"{codes[one]} crossed with itself is {codes[one]}", f"{codes[one]}**2"
+    if "(some + others)" not in words:
+        present = {names[key] for term in terms for key in term & codes.keys()}
+        for key, code in codes.items():
+            if names[key] not in present:
+                yield f"a minus sign takes a term out, and {code} is not in", f"x - {code}"
+
+
+def _crossed(words: list[str]) -> set[frozenset[str]]:
+    """Each term's factors. There are none if it cannot be read, which parsing will explain."""
+    try:
+        formula = require("formulaic", "formula").Formula(" ".join(words))
+        return {frozenset(factor.expr for factor in term.factors) for term in formula}
+    except (require("formulaic.errors", "formula").FormulaicError, SyntaxError, AttributeError):
+        return set()
+
+
 def written_out(text: str, others: Iterable[str]) -> str:
     """A right side, with these columns in place of a lone dot."""
     tokens = _tokens(text)
-    for name, sign, power in zip(tokens, tokens[1:], tokens[2:], strict=False):
-        if name.kind.value == "name" and sign.token in ("^", "**") and power.token.isdigit():
-            base = unaliased(name.token)
-            warn(
-                f"In a formula, a power crosses terms, so that of {base} is {base} itself. For "
-                f"arithmetic, write I({base}**{power.token})."
-            )
     dot = " + ".join(alias(f"`{alias(name)}`") for name in others) or "1"
     hidden = masked(text)
     for token in reversed(tokens):
@@ -206,11 +270,17 @@ def written_out(text: str, others: Iterable[str]) -> str:
 
 
 def context_of(expressions: Iterable[Expression]) -> dict[str, object]:
-    """The caller's names that these use. Containers are copied, in case they change."""
-    context = {name: value for each in expressions for name, value in each.context.items()}
+    """The caller's names and the constants that these use."""
+    return {name: value for each in expressions for name, value in each.context.items()}
+
+
+def copied(context: Names) -> dict[str, object]:
+    """With copies of its containers, in case they change."""
     pandas = require("pandas", "formula")
     containers = (list, dict, set, np.ndarray, pandas.Series, pandas.DataFrame)
-    for name, value in context.items():
-        if isinstance(value, containers):
-            context[name] = copy.deepcopy(value)
-    return context
+    copies = {n: copy.deepcopy(v) if isinstance(v, containers) else v for n, v in context.items()}
+    for name, value in copies.items():
+        is_part = isinstance(value, pandas.DataFrame) and not name.isidentifier()
+        if is_part or isinstance(value, pandas.Series):
+            cast("Series", value).attrs = {}  # those of the whole frame that it came from
+    return copies

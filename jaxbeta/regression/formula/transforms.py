@@ -1,20 +1,48 @@
 """The functions that every formula may call: Python's, formulaic's, and a few of our own."""
 
 import builtins
-from collections.abc import Collection, Hashable, Iterable
+import inspect
+from collections.abc import Callable, Collection, Hashable, Iterable
 from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbeta.messages import require
+from jaxbeta.regression.formula.frames import check_labels
 
 
 @cache
 def built_in() -> dict[str, object]:
     theirs = require("formulaic.transforms", "formula")
     own = {"C": _categorical, "ns": theirs.stateful_transform(_natural_spline)}
-    return vars(builtins) | theirs.TRANSFORMS | own
+    binners = {name: keeping for name, (_, keeping) in binning().items()}
+    return vars(builtins) | theirs.TRANSFORMS | own | binners
+
+
+@cache
+def binning() -> dict[str, tuple[object, object]]:
+    """pandas' functions that choose bins, each with one that keeps the bins that it first chose."""
+    pandas = require("pandas", "formula")
+    return {
+        f"pd.{each.__name__}": (each, _keeping_bins(each)) for each in (pandas.cut, pandas.qcut)
+    }
+
+
+def _keeping_bins(function: Callable[..., tuple[object, object]]) -> Callable[..., object]:
+    pandas = require("pandas", "formula")
+
+    def binned(*arguments: object, _state: dict[str, object], **named: object) -> object:
+        options = inspect.signature(function).bind(*arguments, **named).arguments
+        if function is pandas.cut and np.iterable(options["bins"]):
+            return function(**options)
+        if "bins" not in _state:
+            _state["bins"] = function(**options | {"retbins": True})[1]
+        if options.pop("q", None) is not None:
+            options["include_lowest"] = True
+        return pandas.cut(**options | _state)
+
+    return binned
 
 
 def _categorical(
@@ -25,8 +53,10 @@ def _categorical(
     **options: object,
 ) -> object:
     """formulaic's C, which would put a value outside ``levels`` in the reference level."""
+    values = require("pandas", "formula").Series(data)
+    check_labels(values, "It")
     if levels is not None:
-        present = require("pandas", "formula").Series(data).dropna().tolist()
+        present = values.dropna().tolist()
         if outside := sorted(set(present) - set(levels), key=str):
             raise ValueError(f"{outside} are not among its levels. List them, or drop those rows.")
     return require("formulaic.transforms", "formula").C(data, contrasts, levels=levels, **options)
