@@ -1,20 +1,21 @@
 """The stored form of a regression."""
 
+import contextlib
 import dataclasses
 import importlib
+from collections.abc import Mapping
 from itertools import islice
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxbeta.fitting.inputs.frames import one_thread_at_a_time
 from jaxbeta.fitting.likelihoods.parameters import Parameters
 from jaxbeta.law import FAMILIES
 from jaxbeta.messages import require
 from jaxbeta.regression.formula.designs import FormulaPart
-from jaxbeta.regression.formula.frames import Frame
+from jaxbeta.regression.formula.frames import Frame, is_withheld
 from jaxbeta.regression.formula.groups import GroupTerm
 from jaxbeta.regression.formula.model_formula import ModelFormula
 from jaxbeta.regression.formula.response import Response
@@ -25,9 +26,10 @@ from jaxbeta.regression.problem import Covariates, RegressionProblem
 from jaxbeta.regression.results import Regression, RegressionSource, model_of, source_of
 from jaxbeta.storage.results import NUMBERS, read_problem, read_scale, stored_model
 from jaxbeta.storage.state import READERS, State, register
+from jaxbeta.storage.withholding import stand_ins, withheld
 
 if TYPE_CHECKING:
-    from pandas import Index, Series
+    from pandas import DataFrame, Index, Series
 _WITH_GROUPS = "regression with groups"
 
 
@@ -57,38 +59,56 @@ def _read_regression_problem(state: State) -> tuple[RegressionProblem, Parameter
 
 
 @one_thread_at_a_time()
-def _part(part: FormulaPart) -> State:
-    def column(values: "Series") -> State:
-        if values.dtype != "category":
-            return {"values": np.asarray(values)}
-        levels = {"levels": np.asarray(values.cat.categories), "ordered": values.cat.ordered}
-        return {"values": values.cat.codes.to_numpy()} | levels
-
+def _part(part: FormulaPart, hidden: Mapping[str, "Series"]) -> State:
+    columns = {name: hidden.get(name, part.fitted[name]) for name in part.fitted.columns}
+    context = part.context
+    if part.record is None:
+        with contextlib.suppress(ValueError):  # an outdated part is stored as it was opened
+            context = part.encoding.terms.context  # of an earlier pickle's, only what is used
     return {
         "text": part.text,
         "names": part.names,
-        "scope": _scope(part.context),
+        "scope": _scope(context),
         "rows": len(part.fitted),
-        "columns": {name: column(values) for name, values in part.fitted.items()},
+        "columns": {name: _column(values) for name, values in columns.items()},
         "record": part.record,
+        "unlearnt": part.unlearnt if hidden.keys() & columns else part.stored_unlearnt,
     }
+
+
+def _column(values: "Series") -> State:
+    if is_withheld(values):
+        pieces = {text: _column(given) for text, given in values[0].pieces.items()}
+        return {"numbers": np.array([each.number for each in values]), "pieces": pieces}
+    if values.dtype != "category":
+        return {"values": np.asarray(values)}
+    levels = {"levels": np.asarray(values.cat.categories), "ordered": values.cat.ordered}
+    return {"values": values.cat.codes.to_numpy()} | levels
 
 
 @one_thread_at_a_time()
 def _read_part(state: State, design: np.ndarray) -> FormulaPart:
+    fitted, context = _read_table(state["columns"], state["rows"]), _read_scope(state["scope"])
+    stored = state["names"], state["record"], design, state.get("unlearnt")
+    return FormulaPart(state["text"], context, fitted, *stored)
+
+
+def _read_table(stored: State, rows: int) -> "DataFrame":
     pandas = require("pandas", "formula")
 
-    def column(
-        values: np.ndarray, levels: ArrayLike | None = None, ordered: bool = False
-    ) -> object:
-        if levels is not None:
-            return pandas.Categorical.from_codes(values, levels, ordered)
+    def column(state: State) -> object:
+        if "pieces" in state:
+            numbers = state["numbers"]
+            return withheld(numbers, _read_table(state["pieces"], numbers.max() + 1))
+        values = state["values"]
+        if state.get("levels") is not None:
+            return pandas.Categorical.from_codes(
+                values, state["levels"], state.get("ordered", False)
+            )
         return list(values) if values.dtype == object else values  # for pandas to find the type
 
-    columns = {name: column(**stored) for name, stored in state["columns"].items()}
-    fitted = Frame(pandas.DataFrame(columns, index=range(state["rows"]))).table(list(columns))
-    context = _read_scope(state["scope"])
-    return FormulaPart(state["text"], context, fitted, state["names"], state["record"], design)
+    columns = {name: column(state) for name, state in stored.items()}
+    return Frame(pandas.DataFrame(columns, index=range(rows))).table(list(columns))
 
 
 def _scope(context: State) -> State:
@@ -118,6 +138,7 @@ def _read_labels(stored: range | list[np.ndarray] | None) -> "Index | None":
     return pandas.MultiIndex.from_arrays(stored) if len(stored) > 1 else pandas.Index(stored[0])
 
 
+@one_thread_at_a_time()
 def _regression(fit: Regression) -> State:
     source, sandwich = source_of(fit), model_of(fit).sandwich
     response, parts = source.formula.response, source.formula.parts
@@ -126,26 +147,36 @@ def _regression(fit: Regression) -> State:
     fit = dataclasses.replace(fit, params={name: fit.params[name] for name in source.names})
     state = stored_model(fit, (*NUMBERS, "newton_took_over"), source.scale, source.problem)
     state["data"] |= _covariates(source.problem)
+    hidden = stand_ins(source.formula, np.asarray(source.problem.weights))
+    labels = source.labels
+    if labels is not None and source.kept is not None and len(labels) == len(source.kept):
+        labels = labels[source.kept]
+    learnt = {"memory": response.memory, "is_by_row": response.is_by_row}
     return (
         state
         | {
             "formula": fit.formula,
             "response": {"text": response.text, "trials": response.trials}
+            | learnt
             | _scope(response.context),
-            "parts": [_part(parts[name]) if name in parts else None for name in names],
+            "parts": [_part(parts[name], hidden) if name in parts else None for name in names],
             "offset": source.formula.offset,
             "kept": source.kept,
             "bread": sandwich and sandwich.bread,
             "sampling": sandwich and sandwich.sampling and sandwich.sampling._asdict(),
-            "labels": None if source.labels is None else _labels(source.labels),
+            "fitted_labels": None if labels is None else _labels(labels),
         }
-        | (_groups(source.formula.groups) if source.formula.groups else {})
+        | (_groups(source.formula.groups, hidden) if source.formula.groups else {})
     )
 
 
-def _groups(term: GroupTerm) -> State:
+def _groups(term: GroupTerm, hidden: Mapping[str, "Series"]) -> State:
     """A kind of its own, since an earlier reader would take it for a fit without groups."""
-    stored = {"column": term.column, "labels": _labels(term.labels), "part": _part(term.part)}
+    stored = {
+        "column": term.column,
+        "labels": _labels(term.labels),
+        "part": _part(term.part, hidden),
+    }
     return {"kind": _WITH_GROUPS, "groups": stored}
 
 
@@ -159,7 +190,13 @@ def _read_groups(state: State, problem: RegressionProblem) -> GroupTerm | None:
 
 def _read_regression(state: State) -> Regression:
     stored, (problem, parameters) = state["response"], _read_regression_problem(state)
-    response = Response(stored["text"], _read_scope(stored), stored["trials"])
+    response = Response(
+        stored["text"],
+        _read_scope(stored),
+        stored["trials"],
+        stored.get("memory", {}),
+        stored.get("is_by_row"),
+    )
     parts = {
         name: _read_part(part, np.asarray(problem.predictors[name].design))
         for name, part in zip(PREDICTORS, state["parts"], strict=False)
@@ -173,7 +210,7 @@ def _read_regression(state: State) -> Regression:
         scale=read_scale(state),
         problem=problem,
         kept=state["kept"],
-        labels=_read_labels(state.get("labels")),
+        labels=_read_labels(state.get("fitted_labels", state.get("labels"))),
     )
     sampling = Sampling(**state["sampling"]) if state.get("sampling") else None
     sandwich = None if state["bread"] is None else Sandwich(state["bread"], sampling)
