@@ -14,6 +14,7 @@ from jaxbeta.fitting.inputs.frames import one_thread_at_a_time
 from jaxbeta.fitting.likelihoods.parameters import Parameters
 from jaxbeta.law import FAMILIES
 from jaxbeta.messages import require
+from jaxbeta.regression.centring import Centred
 from jaxbeta.regression.formula.designs import FormulaPart
 from jaxbeta.regression.formula.frames import Frame, is_withheld
 from jaxbeta.regression.formula.groups import GroupTerm
@@ -141,6 +142,7 @@ def _read_labels(stored: range | list[np.ndarray] | None) -> "Index | None":
 @one_thread_at_a_time()
 def _regression(fit: Regression) -> State:
     source, sandwich = source_of(fit), model_of(fit).sandwich
+    centred = model_of(fit).as_centred
     response, parts = source.formula.response, source.formula.parts
     names = [name for name in PREDICTORS if name in source.problem.predictors]
     # The order of the stored params says which predictor each belongs to.
@@ -162,6 +164,7 @@ def _regression(fit: Regression) -> State:
             "parts": [_part(parts[name], hidden) if name in parts else None for name in names],
             "offset": source.formula.offset,
             "kept": source.kept,
+            "centred": centred and centred._asdict(),
             "bread": sandwich and sandwich.bread,
             "sampling": sandwich and sandwich.sampling and sandwich.sampling._asdict(),
             "fitted_labels": None if labels is None else _labels(labels),
@@ -220,6 +223,7 @@ def _read_regression(state: State) -> Regression:
         fixed=state["fixed"],
         _source=source,
         _sandwich=sandwich,
+        _centred=Centred(**state["centred"]) if state.get("centred") else None,
     )
 
 

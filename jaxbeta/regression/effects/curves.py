@@ -37,6 +37,7 @@ class _Axis(NamedTuple):
 def effect_picture(
     model: FittedRegression, formula: ModelFormula, x: str, by: str | None
 ) -> EffectPicture:
+    model = model.centred
     table, weights = _covariates(model, formula), np.asarray(model.problem.weights)
     _check_names(table, x, by)
     held = {name: typical(table[name], weights) for name in formula.columns if name not in (x, by)}
@@ -53,7 +54,7 @@ def effect_picture(
         predictors, grouping = formula.covariates(frame, formula.shift(frame, offset), "omit")
         if grouping and not is_by_group:  # even if a term uses the groups' column
             grouping = grouping._replace(codes=np.full(len(values), NEW))
-        return Covariates(predictors, grouping)
+        return model.centring.covariates(Covariates(predictors, grouping))
 
     levels, owners = _curves_by(None if by is None else table[by], weights, by in factors)
     if x in factors:

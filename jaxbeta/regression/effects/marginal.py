@@ -100,6 +100,7 @@ class Effect(NamedTuple):
 def marginal_effects(
     model: FittedRegression, formula: ModelFormula, population: Population, level: float
 ) -> DataFrame:
+    model = model.centred
     reach, width = model.reference.reach(level), np.ptp(model.scale.bounds)
     effects = list(_Averages(model, formula, population).effects())
     estimate = width * np.array([effect.estimate for effect in effects])
@@ -187,7 +188,8 @@ class _Averages:
         return {key: self.as_written[predictor][key].like(new) for key, new in factors.items()}
 
     def _design(self, name: Part, values: dict[str, _Values]) -> np.ndarray:
-        return self.formula.all_parts[name].design(self._factors_at(name, values), self.rows)
+        design = self.formula.all_parts[name].design(self._factors_at(name, values), self.rows)
+        return self.model.centring.design(name, design)
 
     def _rows_at(self, values: dict[str, _Values]) -> tuple[Predictors, RowEffects | None]:
         designs = {name: self._design(name, values) for name in self.formula.all_parts}
@@ -279,7 +281,7 @@ class _Averages:
                 moving, absent = self._factor_slope(code, factor, name), 0 * factor.values
                 change += part.encoding.design(factors | {key: factor.holding(moving)}, self.rows)
                 change -= part.encoding.design(factors | {key: factor.holding(absent)}, self.rows)
-        return change
+        return self.model.centring.design(predictor, change)
 
     def _factor_slope(self, code: Expression, factor: Numbers, name: str) -> np.ndarray:
         if self.values[name].ndim > 1:
