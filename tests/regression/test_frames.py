@@ -122,7 +122,9 @@ def test_numbers_stored_as_text_may_be_levels_or_labels():
     true, frame = regress("y ~ C(w)"), FRAME.assign(t=AS_TEXT)
     for term in ("C(t)", "t.astype('category')", "w.astype(str)", "t.map('no. {}'.format)"):
         assert_same(regress(f"y ~ {term}", frame), true)
-    for levels in (pd.Categorical(AS_TEXT), pl.Series(AS_TEXT, dtype=pl.Categorical)):
+    encoded = pa.array(AS_TEXT).dictionary_encode()
+    in_pandas = pd.Series(encoded, dtype=pd.ArrowDtype(encoded.type))
+    for levels in (pd.Categorical(AS_TEXT), pl.Series(AS_TEXT, dtype=pl.Categorical), in_pandas):
         assert_same(regress("y ~ t", dict(FRAME) | {"t": levels}), true)
     assert_same(regress("y ~ t.astype(float)", frame), regress("y ~ w"))
     assert_allclose(regress("y ~ x", frame).sandwich("t").cov, regress("y ~ x").sandwich("w").cov)
@@ -197,6 +199,10 @@ def test_a_null_in_an_arrow_dictionary_is_a_gap(name, chunks, null_encoding):
     assert_allclose(fit.predict(table)[fit.kept], true.predict())
     robust = fit.sandwich(encoded).predict_interval()
     assert_allclose(robust, true.sandwich(name).predict_interval(), atol=1e-7)
+    if name == "w":
+        assert_allclose(
+            regress("y ~ g", weights=encoded, nan_policy="omit").predict(), true.predict()
+        )
     if name == "y":
         for column in (encoded, table.select(["y"])):
             assert_same(jb.fit(column, "beta", nan_policy="omit"), jb.fit(FRAME.y.drop(40), "beta"))

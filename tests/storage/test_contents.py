@@ -26,6 +26,8 @@ config = {"cut": 0.2, "key": "SECRET", "f": np.tanh, "price": {"low": 1, "mid": 
 settings = types.SimpleNamespace(cut=0.2, key="SECRET", lock=lambda: None)
 table = np.array([-0.5, 0.5, NUMBER])
 prices = full.groupby("g").x.mean()
+tariff = prices.to_frame("price").assign(note="SECRET")
+by_name = DATA.set_index("email").sort_values("x")[::7]
 
 
 def stored(result):
@@ -50,6 +52,7 @@ def is_academic(addresses):
     [
         *("I(x - full.x.mean())", "I(x > config['cut'])", "I(x > settings.cut)", "config['f'](x)"),
         *("bs(x, knots=table[:2])", "g.map(lambda level: config['price'][level])", "g.map(prices)"),
+        *("I(tariff.loc[g, 'price'].to_numpy())", "np.interp(x, by_name.x, by_name.age)"),
         *("I(x - pay.count())", "I(x / np.std(full['x'].to_numpy()))"),
         *("email.str.endswith('.edu')", "C(email.str.split('@').str[1])", "is_academic(email):x"),
         *("scale(email.str.len())", "I([e[-1] == 'u' for e in email])", "email.str[-3:]"),
@@ -73,6 +76,12 @@ def test_dates_and_categories_are_withheld_too():
     assert_allclose(stored(fit).predict(frame[:9], "variance"), fit.predict(kind="variance")[:9])
     with pytest.raises(ValueError, match="email holds numbers"):
         stored(fit).predict(frame.assign(email=1))
+
+
+def test_a_column_that_is_withheld_can_still_be_drawn():
+    fit = jb.regress("y ~ x + I(g == 'mid')", DATA, "beta")
+    assert_allclose(np.sort(drawn(stored(fit), "g")), np.sort(drawn(fit, "g")))
+    assert_allclose(np.sort(drawn(stored(fit), "x", "g"), 0), np.sort(drawn(fit, "x", "g"), 0))
 
 
 def test_a_term_that_groups_by_text_needs_only_which_rows_share_it():
@@ -107,12 +116,18 @@ def as_an_earlier_release_stored(formula):
     """With the caller's objects whole, and nothing that was learnt."""
     state = pickle.dispatch_table[jb.Regression](jb.regress(formula, DATA, "beta"))[1][0]
     del state["response"]["memory"], state["response"]["is_by_row"]
-    state["response"]["context"], state["parts"][0]["scope"]["context"] = {}, {"full": full}
+    state["response"]["context"].pop("y.max()", None)
+    state["parts"][0]["scope"]["context"] = {"full": full}
     return jb.restore(state)
 
 
-def test_an_earlier_pickle_learns_its_terms_and_refuses_its_response():
-    formula = "I(y / (y.max() + 1)) ~ I((x - x.mean()) / full.x.std()) + pd.qcut(o, 3)"
+def shrunk(values):
+    return values / (values.max() + 1)
+
+
+@pytest.mark.parametrize("response", ["I(y / (y.max() + 1))", "I(0.5 + center(y))", "shrunk(y)"])
+def test_an_earlier_pickle_learns_its_terms_and_refuses_its_response(response):
+    formula = f"{response} ~ I((x - x.mean()) / full.x.std()) + pd.qcut(o, 3)"
     opened = as_an_earlier_release_stored(formula)
     for fit in (opened, stored(opened)):
         assert_allclose(fit.predict(DATA[:4]), fit.predict()[:4])

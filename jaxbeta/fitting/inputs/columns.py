@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, SupportsFloat, TypeVar, cast
+from typing import TYPE_CHECKING, SupportsFloat, TypeVar
 
 import jax
 import narwhals.stable.v2 as nw
@@ -84,7 +84,7 @@ def _number(value: SupportsFloat | str | bytes | None, name: str) -> float:
 
 
 def is_one_value(values: object) -> bool:
-    return np.ndim(cast(np.ndarray, values)) == 0
+    return np.ndim(decoded(values)) == 0
 
 
 def first_labels(columns: Iterable[object]) -> Index | None:

@@ -13,8 +13,8 @@ import ast
 import contextlib
 import copy
 import inspect
-from collections.abc import Iterable
-from typing import cast
+from collections.abc import Collection, Iterable
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -24,10 +24,15 @@ from jaxbeta.regression.formula.expressions import (
     Expression,
     Names,
     Table,
+    context_of,
     names_in,
     text_of,
 )
-from jaxbeta.regression.formula.other_rows import is_elementwise, taken
+from jaxbeta.regression.formula.frames import is_series
+from jaxbeta.regression.formula.other_rows import is_elementwise, is_transform, taken
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Series
 
 
 def with_constants(
@@ -39,6 +44,48 @@ def with_constants(
         if expression.written is not None:
             found |= finder.of_column(expression.written, frozenset())
     return found
+
+
+def to_keep(expressions: Collection[Expression]) -> dict[str, object]:
+    """Their context, with copies of its containers, in case they change."""
+    pandas, context = require("pandas", "formula"), context_of(expressions)
+    for name, value in context.items():
+        if isinstance(value, pandas.Series | pandas.DataFrame):
+            context[name] = _pared(value.copy(), name, expressions)
+        elif isinstance(value, list | dict | set | np.ndarray):
+            context[name] = copy.deepcopy(value)
+    return context
+
+
+def _pared(
+    values: Series | DataFrame, name: str, expressions: Collection[Expression]
+) -> Series | DataFrame:
+    """Without the labels, columns and attrs that the code plainly does not read."""
+    uses, as_array, columns = 0, 0, []
+    for expression in expressions:
+        for node in ast.walk(expression.tree):
+            match node:
+                case ast.Name(id=used) if used == name:
+                    uses += 1
+                case ast.Call() if _ignores_labels(expression, node):
+                    given = [*node.args, *(each.value for each in node.keywords)]
+                    as_array += sum(ast.unparse(each) == name for each in given)
+                case ast.Subscript(owner, ast.Tuple([_, ast.Constant(column)])):
+                    columns += [column] * (ast.unparse(owner) == f"{name}.loc")
+    if not is_series(values) and len(columns) == uses:
+        values = values.loc[:, values.columns.isin(columns)]
+    elif not is_series(values) and name.isidentifier():
+        return values
+    values = values.reset_index(drop=True) if as_array == uses else values
+    values.attrs = {}
+    return values
+
+
+def _ignores_labels(expression: Expression, call: ast.Call) -> bool:
+    if isinstance(call.func, ast.Attribute) and call.func.attr == "isin":
+        return True
+    module = getattr(expression.function(call), "__module__", None) or ""
+    return module == "numpy" or is_transform(expression, call)
 
 
 def learns(expression: Expression, table: Table, rows: int) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxbeta.fitting.inputs.frames import one_thread_at_a_time
 from jaxbeta.messages import counted
-from jaxbeta.regression.formula.constants import learns, with_constants
+from jaxbeta.regression.formula.constants import learns, to_keep, with_constants
 from jaxbeta.regression.formula.encoding import (
     Encoding,
     check_defined,
@@ -27,9 +27,10 @@ from jaxbeta.regression.formula.other_rows import (
     check_no_other_rows,
     is_by_row,
     is_same_among,
+    is_sound_alone,
     not_learnt,
 )
-from jaxbeta.regression.formula.syntax import Terms, copied
+from jaxbeta.regression.formula.syntax import Terms
 from jaxbeta.runtime.arrays import collinearity_limit
 
 if TYPE_CHECKING:
@@ -163,7 +164,7 @@ class FormulaPart:
 
     def _follows_fit(self, factor: Expression, new: DataFrame) -> bool:
         if self.record is not None:  # it has no rows to judge by, and kept no constants
-            return not learns(factor, new, len(new)) and is_by_row(factor, new, len(new))
+            return not learns(factor, new, len(new)) and is_sound_alone(factor, new)
         if factor.label in self.unlearnt:
             return are_fitted(factor, self.fitted, new)
         return is_same_among(factor, self.fitted, new)
@@ -183,7 +184,7 @@ def _learnt(text: str, terms: Terms, fitted: DataFrame) -> tuple[Terms, dict[str
     known = with_constants(terms.factors.values(), fitted, len(fitted), terms.context)
     if known.keys() != terms.context.keys():
         terms = Terms.parse(text, list(fitted.columns), known)
-    context = copied(terms.context)
+    context = to_keep(terms.factors.values())
     return terms.using(context), context
 
 

@@ -113,6 +113,10 @@ class Expression:
     def relabelled(self, label: str) -> Expression:
         return dataclasses.replace(self, label=label)
 
+    def using(self, context: Names) -> Expression:
+        """With the caller's names taken from this context."""
+        return dataclasses.replace(self, context={name: context[name] for name in self.context})
+
     def remembering(self, memory: Memory) -> Expression:
         """With its transforms' states kept in this memory, which may have them already."""
         states = {call: memory.setdefault(call, {}) for call in self.memory}
@@ -165,6 +169,11 @@ class Expression:
     @cached_property
     def _compiled(self) -> CodeType:
         return compile(ast.fix_missing_locations(ast.Expression(self.tree)), "<formula>", "eval")
+
+
+def context_of(expressions: Iterable[Expression]) -> dict[str, object]:
+    """The caller's names and the constants that these use."""
+    return {name: value for each in expressions for name, value in each.context.items()}
 
 
 def columns_in(tree: ast.AST) -> list[str]:

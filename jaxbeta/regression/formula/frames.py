@@ -25,6 +25,7 @@ from jaxbeta.messages import require
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index, Series
+    from pyarrow import ChunkedArray
 
 EXACT_BELOW = 2**53  # from here on, whole numbers share their floats
 
@@ -159,19 +160,25 @@ def _from_narwhals(series: nw.Series) -> object:
     if isinstance(series.dtype, nw.Enum):
         return pandas.Categorical(series.to_list(), series.dtype.categories, ordered=True)
     if series.dtype == nw.Categorical and is_arrow:
-        listed = [level for chunk in native.chunks for level in chunk.dictionary.to_pylist()]
-        known = [level for level in dict.fromkeys(listed) if not pandas.isna(level)]
-        places = {level: place for place, level in enumerate(known)}
-        codes = [places.get(value, -1) for value in decoded(native).to_pylist()]
-        return pandas.Categorical.from_codes(codes, known, native.type.ordered)
+        return _from_dictionary(native)
     if series.dtype == nw.Categorical:
-        return pandas.Categorical(series.to_list())
+        return pandas.Categorical(series.to_numpy())
     if series.dtype in (nw.Int128, nw.UInt128):
         return np.array(series.to_list(), object)
     if series.dtype.is_integer():
         gaps = series.is_null().to_numpy()
         return pandas.arrays.IntegerArray(series.fill_null(0).to_numpy(), gaps)
     return native.to_pandas().array if is_arrow else series.to_numpy()
+
+
+def _from_dictionary(values: ChunkedArray) -> object:
+    """Arrow's own conversion refuses a null in a dictionary. Each chunk may have its own."""
+    pandas, arrow = require("pandas", "formula"), require("pyarrow", "formula")
+    compute = require("pyarrow.compute", "formula")
+    listed = arrow.chunked_array([c.dictionary for c in values.chunks], values.type.value_type)
+    levels = listed.filter(compute.invert(listed.is_null(nan_is_null=True))).unique()
+    codes = compute.index_in(decoded(values), levels).fill_null(-1)
+    return pandas.Categorical.from_codes(codes.to_numpy(), levels.to_pandas(), values.type.ordered)
 
 
 def _plain(values: Series) -> Series:
@@ -185,7 +192,9 @@ def _plain(values: Series) -> Series:
     if values.dtype.kind in "iu":
         is_huge = values.dtype.kind == "u" and (values.dropna() >= 2**63).any()
         return values.astype("UInt64" if is_huge else "Int64")
-    return _of_objects(values.astype(object))
+    plain = _of_objects(values.astype(object))
+    is_dictionary = hasattr(getattr(values.dtype, "pyarrow_dtype", None), "index_type")
+    return plain.astype("category") if is_dictionary and plain.dtype == object else plain
 
 
 def _of_objects(values: Series) -> Series:

@@ -26,9 +26,13 @@ _TRANSFORMS = "I", "C", "center", "scale", "standardize", "poly", "ns", "bs", "c
 _MOST_ROWS, _MOST_ALONE = 1000, 6
 
 
+def is_transform(expression: Expression, call: ast.Call) -> bool:
+    """Whether it calls one of those that formulas have, which remember what they learn."""
+    return any(expression.function(call) is built_in()[name] for name in (*_TRANSFORMS, *binning()))
+
+
 def is_elementwise(expression: Expression) -> bool:
     """Whether its code alone shows that each row's value comes from that row."""
-    transforms = [built_in()[name] for name in (*_TRANSFORMS, *binning())]
 
     def is_sound(node: ast.AST) -> bool:
         if isinstance(node, ast.Name):
@@ -36,10 +40,11 @@ def is_elementwise(expression: Expression) -> bool:
         if isinstance(node, ast.Call) and node.args:
             function = expression.function(node)
             first, others = node.args[0], [*node.args[1:], *node.keywords]
-            if any(function is each for each in transforms):
+            if is_transform(expression, node):
                 return is_sound(first) and not any(map(columns_in, others))
             is_ufunc = isinstance(function, np.ufunc) and function.signature is None
-            return is_ufunc and all(map(is_sound, (first, *others)))
+            is_alike = function is np.clip or (function is np.where and len(others) == 2)
+            return (is_ufunc or is_alike) and all(map(is_sound, (first, *others)))
         if isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare):
             return all(map(is_sound, ast.iter_child_nodes(node)))
         is_sign = isinstance(node, ast.Constant | ast.operator | ast.unaryop | ast.cmpop)
@@ -101,6 +106,17 @@ def is_same_among(expression: Expression, fitted: DataFrame, new: DataFrame) -> 
             among = _factor(expression, joined, len(joined))
             return among.agrees(len(joined) - 1 - np.arange(rows), alone)
     return is_by_row(expression, new, rows)
+
+
+def is_sound_alone(expression: Expression, new: DataFrame) -> bool:
+    """For want of the rows fitted, the new ones are tried, and among smaller and larger ones."""
+    if is_elementwise(expression):
+        return True
+    others = new.iloc[np.repeat(_evenly(len(new), _MOST_ALONE), 2)].copy()
+    factors = np.resize([0.5, 2], len(others))
+    for name in others.select_dtypes(float):
+        others[name] *= factors
+    return is_by_row(expression, new, len(new)) and is_same_among(expression, others, new)
 
 
 def are_fitted(expression: Expression, fitted: DataFrame, new: DataFrame) -> bool:

@@ -8,12 +8,17 @@ from jaxbeta.fitting.inputs.columns import column
 from jaxbeta.fitting.inputs.observations import DataScale, Observations
 from jaxbeta.fitting.inputs.samples import checked_rows, checked_sample
 from jaxbeta.fitting.inputs.types import ColumnOrName
-from jaxbeta.regression.formula.constants import learns, with_constants
-from jaxbeta.regression.formula.expressions import Expression, Memory, Names
+from jaxbeta.regression.formula.constants import learns, to_keep, with_constants
+from jaxbeta.regression.formula.expressions import Expression, Memory, Names, context_of
 from jaxbeta.regression.formula.frames import Frame
-from jaxbeta.regression.formula.other_rows import check_no_other_rows, is_by_row, not_learnt
+from jaxbeta.regression.formula.other_rows import (
+    check_no_other_rows,
+    is_by_row,
+    is_sound_alone,
+    not_learnt,
+)
 from jaxbeta.regression.formula.quoting import unaliased
-from jaxbeta.regression.formula.syntax import context_of, copied, response_columns
+from jaxbeta.regression.formula.syntax import response_columns
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,13 +50,13 @@ class Response:
     ) -> tuple["Response", Observations]:
         """With its constants, from the rows that will be fitted; and those rows."""
         written = response_columns(self.text, frame, self.context)
-        rows = self._usable(frame, weights, trials, gaps)
-        if all(each.plain_column is not None for each in written) or not rows.any():
-            learnt = dataclasses.replace(self, context=copied(self.context), is_by_row=True)
+        is_plain = all(each.plain_column is not None for each in written)
+        if is_plain or not (rows := self._usable(frame, weights, trials, gaps)).any():
+            learnt = dataclasses.replace(self, is_by_row=True)
             return learnt, learnt._read(frame, like, weights, trials, gaps)  # noqa: SLF001
         table = frame.table(self._used(frame), rows)
         known = with_constants(written, table, len(table), self.context)
-        context = copied(context_of(response_columns(self.text, frame, known)))
+        context = to_keep(response_columns(self.text, frame, known))
         learnt = Response(self.text, context, self.trials)
         expressions = learnt._expressions(frame)
         for each in expressions:
@@ -99,8 +104,9 @@ class Response:
     ) -> Observations:
         """New rows. ``like`` gives the options, and ``gaps`` more columns whose NaNs count."""
         for each in self._expressions(frame) if frame.length else ():
-            is_unlearnt = self.is_by_row is None and learns(each, frame, frame.length)
-            if self.is_by_row is False or is_unlearnt or not is_by_row(each, frame, frame.length):
+            new = frame.table(each.columns)
+            is_unlearnt = self.is_by_row is None and learns(each, new, len(new))
+            if self.is_by_row is False or is_unlearnt or not is_sound_alone(each, new):
                 raise not_learnt(each.label)
         return self._read(frame, like, weights, trials, gaps)
 

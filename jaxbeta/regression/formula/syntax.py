@@ -6,24 +6,27 @@ formulaic parses the terms, and Python the code within them.
 from __future__ import annotations
 
 import ast
-import copy
-import dataclasses
 import itertools
 import re
 from collections.abc import Collection, Hashable, Iterable, Iterator
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxbeta.messages import require
-from jaxbeta.regression.formula.expressions import Expression, Names, column_named, unknown_column
+from jaxbeta.regression.formula.expressions import (
+    Expression,
+    Names,
+    column_named,
+    context_of,
+    unknown_column,
+)
 from jaxbeta.regression.formula.frames import Frame
 from jaxbeta.regression.formula.quoting import alias, is_alias, masked, unaliased
 
 if TYPE_CHECKING:
     from formulaic import Formula
     from formulaic.parser.types import Term, Token
-    from pandas import Series
 
 _KEY = re.compile(r"_jaxbeta_factor_\d+_")
 
@@ -153,13 +156,9 @@ class Terms(NamedTuple):
     def factors_of(self, term: Term) -> list[Expression]:
         return [self.factors[each.expr] for each in term.factors if each.expr in self.factors]
 
-    def using(self, context: dict[str, object]) -> Terms:
+    def using(self, context: Names) -> Terms:
         """With the caller's names taken from this context."""
-        factors = {}
-        for key, factor in self.factors.items():
-            own = {name: context[name] for name in factor.context}
-            factors[key] = dataclasses.replace(factor, context=own)
-        return self._replace(factors=factors)
+        return self._replace(factors={k: each.using(context) for k, each in self.factors.items()})
 
     def named(self, text: str) -> str:
         """With each key replaced by its factor's label."""
@@ -267,20 +266,3 @@ def written_out(text: str, others: Iterable[str]) -> str:
         if token.token == "." and token.kind.value != "python":
             hidden = f"{hidden[: token.source_start]}({dot}){hidden[token.source_start + 1 :]}"
     return unaliased(hidden)
-
-
-def context_of(expressions: Iterable[Expression]) -> dict[str, object]:
-    """The caller's names and the constants that these use."""
-    return {name: value for each in expressions for name, value in each.context.items()}
-
-
-def copied(context: Names) -> dict[str, object]:
-    """With copies of its containers, in case they change."""
-    pandas = require("pandas", "formula")
-    containers = (list, dict, set, np.ndarray, pandas.Series, pandas.DataFrame)
-    copies = {n: copy.deepcopy(v) if isinstance(v, containers) else v for n, v in context.items()}
-    for name, value in copies.items():
-        is_part = isinstance(value, pandas.DataFrame) and not name.isidentifier()
-        if is_part or isinstance(value, pandas.Series):
-            cast("Series", value).attrs = {}  # those of the whole frame that it came from
-    return copies
