@@ -2,18 +2,32 @@
 
 import numpy as np
 
-from jaxbeta.fitting.eager import sharing_code
 from jaxbeta.fitting.report.advice import AT_BOUND, FLAT, NO_OVERDISPERSION, Advice
-from jaxbeta.fitting.search.chart import Chart
-from jaxbeta.fitting.search.expansion import QuadraticModel
 from jaxbeta.fitting.search.layout import MAP
 from jaxbeta.regression.groups.integral import MOST_ERROR
 from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.model.predictors import SD_COR
-from jaxbeta.runtime.host import host_scope
 
 
 class RegressionAdvice(Advice[FittedRegression]):
+    def verdict(self) -> str:
+        if self.model.limit is None:
+            return super().verdict()
+        supremum = (
+            "The log-likelihood shown is the supremum, so lr_test against a smaller model still "
+            "holds, and confint() gives one-sided intervals. A value with no standard error is no "
+            "estimate, and has no Wald test."
+        )
+        return " ".join([self._of_separation(), supremum, *self._of_limits()])
+
+    def _of_separation(self) -> str:
+        terms = [name for name, sign in self.model.running.items() if sign]
+        terms = [name for name in terms if "Intercept" not in name] or terms
+        return (
+            "No maximum exists, because of separation: the likelihood keeps rising as the "
+            f"coefficient of {' and of '.join(terms)} runs off to infinity."
+        )
+
     def _safer_functions(self) -> list[str]:
         return []
 
@@ -36,6 +50,12 @@ class RegressionAdvice(Advice[FittedRegression]):
         ]
 
     def _of_binomial_limit(self) -> str:
+        if self.model.problem.is_bernoulli:
+            return (
+                "Every row has one trial, so this is a binomial regression in every family. Such "
+                "rows say nothing of the concentration or the map, which are held, and do not "
+                "count in AIC."
+            )
         return (
             f"{NO_OVERDISPERSION}, with the estimates and errors of a binomial regression. The "
             "concentration shown stands for an infinite one."
@@ -55,11 +75,9 @@ class RegressionAdvice(Advice[FittedRegression]):
                 "The integral over some group's effects did not settle, even by the finest rule. "
                 f"{self._way_out()}"
             )
-        if terms := _separating(model.centred):
+        if model.running:
             return (
-                "No maximum exists, because of separation: the likelihood keeps rising as the "
-                f"coefficient of {' and of '.join(terms)} runs off to infinity. Remove that term, "
-                "or pool its levels."
+                f"{self._of_separation()} The rest of the model has none either. {self._way_out()}"
             )
         return super()._of_failure()
 
@@ -67,26 +85,11 @@ class RegressionAdvice(Advice[FittedRegression]):
         model, parameters = self.model, self.model.parameters
         if np.diag(model.model_cov)[model.names.index(name)] > 0:
             return "two-way clusters give a negative variance"
+        if model.limit and name not in parameters.names_in(*SD_COR, *MAP):
+            is_binomial = model.binomial_rows.any() and name not in model.running
+            return super()._why_no_error(name) if is_binomial else "separation leaves it open"
         if name in parameters.names_in("cor") and not model.vector[model.layout["sd"]].all():
             return "it has no effect beside a standard deviation of 0"
         if name in parameters.names_in(*SD_COR):
             return AT_BOUND if model.params[name] in parameters.range(name) else FLAT
         return super()._why_no_error(name)
-
-
-@host_scope()
-def _separating(model: FittedRegression) -> list[str]:
-    """The terms, other than the concentration's, along which Newton's method would still run."""
-    if np.isnan(model.vector).any():
-        return []
-    problem, layout = sharing_code(model.searched), model.layout
-    likelihood = problem.likelihood()
-    at = likelihood.internal(model.vector)
-    expansion = likelihood.expand(at, Chart(np.False_, at[layout.map]), 0.0)
-    _, basis = likelihood.natural(at)
-    step = basis @ QuadraticModel.of(expansion, likelihood.box).step(1.0)
-    moves = problem.rows.layout.with_map(np.abs(problem.rows.movement(step)), np.zeros(len(MAP)))
-    is_running = moves > 0.1 * max(*moves, 1)
-    terms = model.parameters.names_in("location", "zero", "one")
-    terms = [name for name in terms if is_running[model.parameters.places[name]]]
-    return [name for name in terms if "Intercept" not in name] or terms

@@ -1,7 +1,6 @@
 """The binomial limit of a regression, which its counts may reach in every row or only in some."""
 
 import numpy as np
-from scipy import linalg
 
 from jaxbeta.fitting.binomial_limit import (
     ON_BOUNDARY,
@@ -12,36 +11,31 @@ from jaxbeta.fitting.binomial_limit import (
     rows_past,
 )
 from jaxbeta.fitting.search.estimate import Estimate
-from jaxbeta.fitting.search.layout import MAP
-from jaxbeta.law import FAMILIES, IDENTITY
+from jaxbeta.law import IDENTITY
 from jaxbeta.regression.model.predictors import linear_values
+from jaxbeta.regression.model.spans import Unseen
 from jaxbeta.regression.problem import RegressionProblem
 from jaxbeta.regression.solve import solve
-from jaxbeta.runtime.arrays import Floats
+from jaxbeta.runtime.arrays import Flags, Floats
 from jaxbeta.runtime.host import host_scope
 
 
 def binomial_rows(problem: RegressionProblem, parameters: Floats) -> np.ndarray:
     """Which rows are counts whose concentration is too great to tell from the limit."""
-    return rows_past(problem, "concentration", _log_concentration(problem, parameters))
+    log_concentration = _log_concentration(problem, parameters)
+    if problem.is_bernoulli:  # where it is held
+        return np.asarray(log_concentration > np.log(limiting_concentration(problem)) - 1)
+    return rows_past(problem, "concentration", log_concentration)
 
 
 @host_scope()
 def settled(problem: RegressionProblem, searched: Estimate) -> Estimate:
     """The limit, if the search that ended here was on its way to it; or else the same estimate."""
     is_binomial = binomial_rows(problem, searched.parameters)
-    if not may_be_at_limit(problem, searched, is_binomial):
+    if problem.is_bernoulli or not may_be_at_limit(problem, searched, is_binomial):
         return searched
     limit = _in_every_row(problem, searched) or _in_some_rows(problem, searched, is_binomial)
     return limit._replace(newton_took_over=searched.newton_took_over) if limit else searched
-
-
-def as_beta(problem: RegressionProblem) -> RegressionProblem:
-    """The same problem in the beta family. At the limit all families are one."""
-    layout = problem.layout
-    identity = layout.embedded(layout.only(*MAP), np.array(IDENTITY))
-    box = problem.box.holding(layout.mask(*MAP), identity)
-    return problem.replace(family=FAMILIES["beta"], box=box, prior=None)
 
 
 def _log_concentration(problem: RegressionProblem, parameters: Floats) -> Floats:
@@ -55,11 +49,12 @@ def _free_concentration(problem: RegressionProblem) -> tuple[np.ndarray, np.ndar
     return places[is_free], np.asarray(problem.predictors["concentration"].design[:, is_free])
 
 
-def _holding(
-    problem: RegressionProblem, places: np.ndarray, parameters: Floats
-) -> RegressionProblem:
-    is_held = np.isin(np.arange(len(parameters)), places)
-    return problem.replace(box=problem.box.holding(is_held, parameters))
+def unseen_concentration(problem: RegressionProblem, rows: Flags) -> Unseen:
+    """Its free coefficients that these rows do not determine. One trial says nothing of any."""
+    places, design = _free_concentration(problem)
+    informs = rows & (problem.observed.trials() > 1) & problem.observed.outcome().between
+    units = abs(design).max(axis=0)
+    return Unseen.by(design[informs] / np.where(units > 0, units, 1), places)
 
 
 def _in_every_row(problem: RegressionProblem, searched: Estimate) -> Estimate | None:
@@ -72,7 +67,7 @@ def _in_every_row(problem: RegressionProblem, searched: Estimate) -> Estimate | 
     rise = np.log(limiting_concentration(problem)) - _log_concentration(problem, start).min()
     start[places] = rise * constant.round(12)
     start[layout.map] = IDENTITY
-    limit = solve(as_beta(_holding(problem, places, start)), start=start)
+    limit = solve(problem.holding(places, start).as_beta(), start=start)
     if not is_as_high(limit, searched, problem.weights):
         return None
     map_, log_prior = idle_map(problem, searched.parameters[layout.map])
@@ -87,21 +82,12 @@ def _in_some_rows(
     problem: RegressionProblem, searched: Estimate, is_binomial: np.ndarray
 ) -> Estimate | None:
     """The coefficients that the other rows do not determine are held where the search left them."""
-    places, design = _free_concentration(problem)
-    others = (design / abs(design).max(axis=0))[~is_binomial & (problem.observed.trials() > 1)]
-    # Each column of idle is a direction that those rows do not see.
-    if len(others):
-        idle = linalg.null_space(np.linalg.qr(others, mode="r"), rcond=1e-9)
-    else:
-        idle = np.eye(len(places))
-    if not is_binomial.any() or not idle.size:
+    unseen = unseen_concentration(problem, ~is_binomial)
+    if not is_binomial.any() or not unseen.pivots.size:
         return None
-    # Pivoting picks as many coefficients, which between them block all such directions.
-    _, pivots = linalg.qr(idle.T, mode="r", pivoting=True)
-    held = _holding(problem, places[pivots[: idle.shape[1]]], searched.parameters)
-    limit = solve(held, start=searched.parameters)
+    limit = solve(problem.holding(unseen.pivots, searched.parameters), start=searched.parameters)
     if not is_as_high(limit, searched, problem.weights):
         return None
     trusted = np.array(limit.trusted)
-    trusted[places[abs(idle).max(axis=1) > 1e-7]] = False
+    trusted[unseen.places] = False
     return limit._replace(trusted=trusted, status=ON_BOUNDARY)

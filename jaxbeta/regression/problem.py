@@ -4,10 +4,12 @@ import dataclasses
 from typing import NamedTuple, Self
 
 import jax
+import numpy as np
 
 from jaxbeta.fitting.likelihoods.problem import Problem
-from jaxbeta.fitting.search.layout import Layout
+from jaxbeta.fitting.search.layout import MAP, Layout
 from jaxbeta.fitting.search.protocol import Likelihood
+from jaxbeta.law import FAMILIES, IDENTITY
 from jaxbeta.regression.groups.covariance import factor_of
 from jaxbeta.regression.groups.grouping import Designs, Grouping, Groups
 from jaxbeta.regression.groups.likelihood import GroupedLikelihood
@@ -68,6 +70,23 @@ class RegressionProblem(Problem):
     @property
     def covariates(self) -> Covariates:
         return Covariates(self.predictors, self.grouping)
+
+    @property
+    def is_bernoulli(self) -> bool:
+        """Whether every row is a count of one trial, whose chance is its mean whatever its law."""
+        return self.observed.has_noise and bool(np.all(self.observed.trials() <= 1))
+
+    def holding(self, places: np.ndarray, parameters: Floats) -> Self:
+        """With the parameters in these places held at their values."""
+        is_held = np.isin(np.arange(len(parameters)), places)
+        return self.replace(box=self.box.holding(is_held, parameters))
+
+    def as_beta(self) -> Self:
+        """The same problem in the beta family. For binomial counts all families are one."""
+        layout = self.layout
+        identity = layout.embedded(layout.only(*MAP), np.array(IDENTITY))
+        box = self.box.holding(layout.mask(*MAP), identity)
+        return self.replace(family=FAMILIES["beta"], box=box, prior=None)
 
     def without_groups(self) -> Self:
         return self.replace(grouping=None, box=self.box.part(slice(self.rows.layout.size)))

@@ -1,5 +1,6 @@
 """``regress``: regression from a formula and a data frame."""
 
+import dataclasses
 import math
 import sys
 from collections.abc import Mapping
@@ -7,6 +8,7 @@ from typing import cast, get_args
 
 import numpy as np
 
+from jaxbeta.fitting.binomial_limit import limiting_concentration
 from jaxbeta.fitting.inputs.columns import refuse_traced
 from jaxbeta.fitting.inputs.frames import one_thread_at_a_time
 from jaxbeta.fitting.inputs.observations import DataScale
@@ -23,12 +25,12 @@ from jaxbeta.fitting.inputs.types import (
     RegressionBoundary,
 )
 from jaxbeta.fitting.likelihoods.parameters import Parameters
+from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.fitting.search.layout import MAP
 from jaxbeta.fitting.search.newton import NEWTON
 from jaxbeta.fitting.specification import constant_prior
-from jaxbeta.law import family_named
+from jaxbeta.law import IDENTITY, family_named
 from jaxbeta.regression.advice import RegressionAdvice
-from jaxbeta.regression.binomial_limit import settled
 from jaxbeta.regression.centring import Centring
 from jaxbeta.regression.formula import syntax
 from jaxbeta.regression.formula.designs import check_independent
@@ -42,6 +44,7 @@ from jaxbeta.regression.model.shapes import Target
 from jaxbeta.regression.problem import RegressionProblem
 from jaxbeta.regression.regress_design import checked_linking
 from jaxbeta.regression.results import Regression, RegressionSource, model_of, regression_of
+from jaxbeta.regression.separation import limit_beyond
 from jaxbeta.regression.solve import solve
 from jaxbeta.runtime.progress import working
 
@@ -83,6 +86,7 @@ def regress(
             its row within its group.
         offset: added to the first linear predictor, as a column name or an array.
         trials: makes the response a binomial count out of these: a column name, array or number.
+            With one trial in every row the model is logistic regression, or that of another link.
         boundary: as in ``fit``, or "ordered", where the first part also sets each end's chance.
         zero, one: with ``boundary="inflate"``, terms such as "x + z" for the log odds of that end
             against a value between. Without them the two masses are constant.
@@ -126,6 +130,9 @@ def regress(
         linking=linking,
         grouping=grouping,
     )
+    if problem.is_bernoulli:
+        held = _idle_in_one_trial(problem, parameters, held) | held
+        problem = problem.replace(box=parameters.box(held, its_prior))
     between = problem.between_ends()
     _check_determined(problem, between, model_formula, data.scale.label)
 
@@ -133,11 +140,13 @@ def regress(
     centring = Centring.of(searched)
     searched = centring.problem(searched)
     with working(f"Fitting {chosen.label}"):
-        estimate = settled(searched, solve(searched, optimizer))
+        estimate, separation = limit_beyond(searched, solve(searched, optimizer), explores=True)
     source = RegressionSource(
         model_formula, parameters, data.scale, problem, data.kept, table.labels, table
     )
     result = regression_of(formula, source, centring, estimate, tuple(held))
+    if separation:  # what remains may have a maximum, and errors, but the whole has none
+        result = dataclasses.replace(result, status=Status.MAX_STEPS)
     RegressionAdvice(model_of(result)).warn_unless_converged("regression", optimizer)
     return result
 
@@ -174,6 +183,29 @@ def _checked_held(fixed: Fixed, parameters: Parameters) -> dict[str, float]:
     return held
 
 
+def _idle_in_one_trial(
+    problem: RegressionProblem, parameters: Parameters, held: Mapping[str, float]
+) -> dict[str, float]:
+    """Values for what such rows say nothing of: those of the binomial limit."""
+    opening = "With one trial in every row, the data tell only each row's mean"
+    if problem.linking.target != "mean":
+        raise ValueError(f'{opening}. Use target="mean".')
+    names = parameters.names["concentration"]
+    is_constant = np.all(problem.predictors["concentration"].design == 1)
+    if not (is_constant or held.keys() >= set(names)):
+        raise ValueError(f"{opening}, and not its concentration. Leave out the part after the |.")
+    sizes = np.bincount(problem.grouping.codes, problem.weights) if problem.grouping else np.inf
+    if np.max(sizes) <= 1 and not held.keys() >= set(parameters.names["sd"]):
+        raise ValueError(
+            "Every group has one trial, which cannot show how groups vary. Leave the random "
+            "effects out, or group by a column that rows share."
+        )
+    idle = {
+        name: value for name, value in zip(MAP, IDENTITY, strict=True) if name in parameters.names
+    }
+    return dict.fromkeys(names, math.log(limiting_concentration(problem))) | idle
+
+
 def _check_determined(
     problem: RegressionProblem, between: RegressionProblem, formula: ModelFormula, name: str
 ) -> None:
@@ -183,8 +215,9 @@ def _check_determined(
     if linking.sees_ends("location") and len(design):
         of_location = min(of_location, np.linalg.matrix_rank(design))
     count = of_location + is_free[layout.places("concentration", *MAP)].sum()
-    # One row's law must tell its location from its concentration.
-    between.observed.check_fittable(np.asarray(between.weights), int(count), 2, name)
+    # One row's law must tell its location from its concentration, unless that is held.
+    of_law = 1 + int(is_free[layout["concentration"]].any())
+    between.observed.check_fittable(np.asarray(between.weights), int(count), of_law, name)
     for predictor, part in formula.parts.items():
         seen = problem if linking.sees_ends(predictor) else between
         design, weights = np.asarray(seen.predictors[predictor].design), np.asarray(seen.weights)

@@ -32,7 +32,10 @@ def regression_summary(model: FittedRegression, formula: ModelFormula, text: str
         return table((title, "estimate", errors), [(name, *estimate(name)) for name in names])
 
     paragraphs = [f"{text}\n{heading(model, 'regression fitted')}"]
+    is_logistic = model.problem.is_bernoulli  # and so has no concentration or map to show
     for predictor, part in formula.parts.items():
+        if predictor == "concentration" and is_logistic:
+            continue
         pairs = zip(part.names, model.parameters.names[predictor], strict=True)
         rows = [
             (label, *estimate(name), f"{z[name]:.2f}", p_value(p[name])) for label, name in pairs
@@ -44,7 +47,7 @@ def regression_summary(model: FittedRegression, formula: ModelFormula, text: str
     if formula.groups:
         title = f"random effects ({len(formula.groups.labels)} groups)"
         paragraphs.append(plain_table(title, model.parameters.names_in(*SD_COR)))
-    if model.shared:
+    if model.shared and not is_logistic:
         paragraphs.append(plain_table("shared", model.shared))
     if _has_masses(model):
         paragraphs.append(wrapped(_of_masses(model)))
@@ -87,7 +90,7 @@ def _of_masses(model: FittedRegression) -> str:
 
 
 def _of_widening(model: FittedRegression) -> list[str]:
-    if not model.converged or model.reference.is_normal:
+    if not model.has_supremum or model.reference.is_normal:
         return []
     return [
         "With a prior, p values and intervals allow for the size of the sample, by Student's t on "

@@ -67,10 +67,12 @@ class FittedModel(Criteria[float, Status, bool]):
         """Which searched rows are counts at the binomial limit; one False if none can be."""
         if not self.has_data or self.status != Status.BOUNDARY:
             return np.zeros(1, bool)
-        return self._rows_at_limit()
-
-    def _rows_at_limit(self) -> np.ndarray:
         return binomial_rows(self.searched, self.vector)
+
+    @property
+    def has_supremum(self) -> bool:
+        """Whether its log-likelihood is the highest, as a likelihood ratio or a profile needs."""
+        return self.converged
 
     @property
     def layout(self) -> Layout:

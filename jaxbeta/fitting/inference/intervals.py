@@ -20,6 +20,7 @@ from jaxbeta.runtime.arrays import xp
 
 IntervalMethod: TypeAlias = Literal["profile", "bootstrap", "wald"]
 _NONE = math.nan, math.nan
+_HUGE = 1e300
 
 
 def check_method(method: IntervalMethod, level: float) -> None:
@@ -39,7 +40,7 @@ def intervals(
     if method == "wald":
         reach = model.reference.reach(level)
         return wald_intervals(model.parameters, model.params, model.stderr, model.fixed, reach)
-    if not model.converged:
+    if not model.has_supremum:
         warn(f"The fit did not converge ({model.status}), so it has no confidence intervals.")
         ends = dict.fromkeys(model.params, _NONE)
     elif method == "profile":
@@ -94,16 +95,19 @@ def _bootstrap_intervals(
     usable = is_usable(refits)
     if np.mean(~usable) > tail:
         warn(
-            f"{np.sum(~usable)} of {draws} resamples could not be fitted and were left out. Prefer "
-            "method='profile'."
+            f"{np.sum(~usable)} of {draws} resamples could not be fitted, enough to fill a tail, "
+            "so the intervals are NaN. Use method='profile'."
         )
+        return dict.fromkeys(model.names, _NONE)
     estimates = refits.parameters[:, model.parameters.order]
     if model.scale.masses:
         estimates = np.c_[estimates, masses]
-    estimates = estimates[usable] if usable.any() else np.nan * estimates
-    lows, highs = np.quantile(estimates, [tail, 1 - tail], axis=0).tolist()
+    # Interpolating towards an infinite estimate would give NaN.
+    quantiles = np.quantile(estimates[usable].clip(-_HUGE, _HUGE), [tail, 1 - tail], axis=0)
+    is_infinite = abs(quantiles) > math.sqrt(_HUGE)
+    lows, highs = np.where(is_infinite, np.copysign(np.inf, quantiles), quantiles).tolist()
     ends = dict(zip(model.names, zip(lows, highs, strict=True), strict=True))
-    if model.binomial_rows.any():
+    if model.binomial_rows.any() or not model.converged:
         # What the limit leaves open would seem to be known, as most resamples are there too.
         ends |= {name: _NONE for name, error in model.stderr.items() if math.isnan(error)}
     return ends

@@ -27,10 +27,10 @@ class LikelihoodRatio(NamedTuple):
 
     @classmethod
     def between(cls, larger: FittedModel, smaller: FittedModel) -> "LikelihoodRatio":
-        """The p value is NaN unless both fits converged."""
+        """The p value is NaN unless both fits reached their supremum."""
         statistic = max(2 * float(larger.log_likelihood - smaller.log_likelihood), 0.0)
         df = larger.n_parameters - smaller.n_parameters
-        valid = larger.converged and smaller.converged
+        valid = larger.has_supremum and smaller.has_supremum
         return cls(statistic, df, float(special.chdtrc(df, statistic)) if valid else math.nan)
 
 
@@ -40,7 +40,7 @@ def by_simulation(
     """Each larger fit against the smaller, on data simulated from that. Constant masses cancel."""
     check_count("draws", draws, 19)
     tests = [LikelihoodRatio.between(model, smaller) for model in larger]
-    if not smaller.converged:
+    if not smaller.has_supremum:
         return tests
     if units.sum() > _MOST_SIMULATED:
         raise ValueError(
@@ -54,7 +54,9 @@ def by_simulation(
 
     null = refitted(smaller)
     return [
-        test if model.status > Status.SPIKE else _with_p_value(test, null, refitted(model))
+        _with_p_value(test, null, refitted(model))
+        if model.has_supremum or model.status == Status.SPIKE
+        else test
         for test, model in zip(tests, larger, strict=True)
     ]
 
@@ -84,8 +86,10 @@ def _with_p_value(test: LikelihoodRatio, null: Estimate, larger: Estimate) -> Li
     usable = is_usable(larger) & is_usable(null)
     if usable.mean() < 0.9:
         warn(
-            f"{np.sum(~usable)} of {len(usable)} simulated data sets had no fit, and were left out."
+            f"{np.sum(~usable)} of {len(usable)} simulated data sets had no fit. The rest are no "
+            "fair sample, so the p value is NaN. Use a prior, or the χ² test."
         )
+        return test._replace(p_value=math.nan)
     statistics = 2 * (larger.log_likelihood - null.log_likelihood)[usable]
     reached = np.sum(np.maximum(statistics, 0) >= test.statistic - 1e-9)
     return test._replace(p_value=float((1 + reached) / (1 + usable.sum())))

@@ -59,7 +59,10 @@ class Profiler(Generic[AnyModel]):
         model = self.model
         is_flat = model.binomial_rows.any() and name not in model.parameters.names_in(*MAP)
         start = None if searches or problem.is_profiled or is_flat else model.vector
-        return float(np.nan_to_num(model.solve(problem, start).objective, nan=LOST, neginf=LOST))
+        refitted = model.solve(problem, start)
+        if not model.converged:  # a refit may have only a supremum too
+            refitted = model.settled(problem, refitted)
+        return float(np.nan_to_num(refitted.objective, nan=LOST, neginf=LOST))
 
     def _prior_point(self, name: str, value: float) -> float:
         """Where the prior is taken, when γ or δ is held at this value."""

@@ -182,7 +182,7 @@ class Advice(Generic[AnyModel]):
                 continue
             if name in model.fixed:
                 names_by_reason["it is fixed"].append(name)
-            elif not model.converged:
+            elif not model.has_supremum:
                 names_by_reason["the fit did not converge"].append(name)
             else:
                 names_by_reason[self._why_no_error(name)].append(name)

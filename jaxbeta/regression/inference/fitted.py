@@ -8,14 +8,14 @@ import numpy as np
 from scipy import linalg
 
 from jaxbeta.fitting.eager import sharing_code
-from jaxbeta.fitting.inference.fitted import FittedModel, standard_errors
+from jaxbeta.fitting.inference.fitted import FittedModel, Reported, standard_errors
 from jaxbeta.fitting.inference.laws import FittedLaws
 from jaxbeta.fitting.inference.significance import Reference
 from jaxbeta.fitting.inputs.observations import MASSES
 from jaxbeta.fitting.likelihoods.problem import Problem
-from jaxbeta.fitting.search.estimate import Estimate
+from jaxbeta.fitting.search.estimate import Estimate, Status, is_converged
 from jaxbeta.fitting.search.layout import MAP, Layout
-from jaxbeta.regression.binomial_limit import as_beta, binomial_rows, settled
+from jaxbeta.regression.binomial_limit import binomial_rows
 from jaxbeta.regression.centring import Centred, Centring
 from jaxbeta.regression.groups.covariance import factor_of
 from jaxbeta.regression.groups.grouping import Grouping, runs
@@ -33,8 +33,11 @@ from jaxbeta.regression.model.predictors import (
     shifted,
 )
 from jaxbeta.regression.problem import Covariates, RegressionProblem
+from jaxbeta.regression.separation import Separation, limit_beyond
 from jaxbeta.regression.solve import solve
 from jaxbeta.runtime.arrays import Flags, Floats
+
+_REACHED = 1e-3  # a difference in the log-likelihood
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -85,8 +88,46 @@ class FittedRegression(FittedModel):
     def searched(self) -> RegressionProblem:
         return self.problem.between_ends() if self.scale.masses else self.problem
 
-    def _rows_at_limit(self) -> np.ndarray:
-        return binomial_rows(self.searched, self.vector)
+    @cached_property
+    def binomial_rows(self) -> np.ndarray:
+        if self.status == Status.BOUNDARY or self.separation or self.problem.is_bernoulli:
+            return binomial_rows(self.searched, self.vector)
+        return np.zeros(1, bool)
+
+    @cached_property
+    def separation(self) -> Separation | None:
+        """That of the ``centred`` problem, if it is why the fit has no maximum."""
+        if self.as_centred or self.status != Status.MAX_STEPS:
+            return self.as_centred and self.centred.separation
+        return Separation.of(self.searched, self.vector, is_level=False)
+
+    @cached_property
+    def limit(self) -> Estimate | None:
+        """The centred estimate at the end of a separation, if the fit has its log-likelihood."""
+        if self.as_centred or self.separation is None:
+            return self.as_centred and self.centred.limit
+        limit = self.separation.limit(self.vector, explores=False)
+        total = float(self.searched.weights.sum())
+        height = Reported.of(limit, self.parameters, self.scale, total).log_likelihood
+        is_reached = is_converged(limit.status) and abs(height - self.log_likelihood) < _REACHED
+        return limit if is_reached else None
+
+    @property
+    def has_supremum(self) -> bool:
+        return self.converged or self.limit is not None
+
+    @cached_property
+    def running(self) -> dict[str, float]:
+        """The coefficients that a separation leaves open, each with a way in which it can run off.
+
+        That is 1 or −1, or 0 if it need not.
+        """
+        if self.separation is None:
+            return {}
+        _, rates = self.centred.centring.uncentred(self.layout, self.centred.vector)
+        is_open = abs(rates[:, self.separation.unseen.places]).sum(axis=1) > 0
+        signs = self.parameters.named(np.sign(rates @ self.separation.direction))
+        return {name: signs[name] for name, at in self.parameters.places.items() if is_open[at]}
 
     @property
     def coefficients(self) -> list[str]:
@@ -140,7 +181,7 @@ class FittedRegression(FittedModel):
     @cached_property
     def evaluated(self) -> RegressionProblem:
         """``searched``, in the family whose compiled code the search used."""
-        return as_beta(self.searched) if self.binomial_rows.all() else sharing_code(self.searched)
+        return self.searched.as_beta() if self.binomial_rows.all() else sharing_code(self.searched)
 
     @cached_property
     def posteriors(self) -> Posteriors | None:
@@ -206,7 +247,19 @@ class FittedRegression(FittedModel):
         return Centring.of(problem) if self.as_centred else Centring({})
 
     def settled(self, problem: Problem, searched: Estimate) -> Estimate:
-        return settled(cast(RegressionProblem, problem), searched)
+        """A coefficient that a separation runs off with is infinite here."""
+        problem = cast(RegressionProblem, problem)
+        centring, layout = self._centring_of(problem), problem.layout
+        centred = searched._replace(parameters=centring.centred(layout, searched.parameters))
+        found, separation = limit_beyond(centring.problem(problem), centred, explores=False)
+        if found is centred:
+            return searched
+        limit = centring.estimate(problem, found)
+        if separation is None:
+            return limit
+        direction = centring.uncentred(layout, found.parameters)[1] @ separation.direction
+        infinite = np.copysign(np.inf, direction)
+        return limit._replace(parameters=np.where(direction == 0, limit.parameters, infinite))
 
     def resampled(self, generator: np.random.Generator) -> tuple[Problem, np.ndarray]:
         """Whole groups are drawn, if there are any. One that is drawn twice counts as two."""

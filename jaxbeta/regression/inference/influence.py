@@ -10,7 +10,7 @@ from jaxbeta.fitting.inference.fitted import standard_errors
 from jaxbeta.fitting.search.chart import Chart
 from jaxbeta.fitting.search.layout import Layout
 from jaxbeta.messages import warn
-from jaxbeta.regression.binomial_limit import as_beta, settled
+from jaxbeta.regression.binomial_limit import settled
 from jaxbeta.regression.groups.left_out import score_changes
 from jaxbeta.regression.inference.diagnostics import leverage
 from jaxbeta.regression.inference.fitted import FittedRegression
@@ -40,7 +40,7 @@ class RowDerivatives(NamedTuple):
     @classmethod
     @host_scope()
     def of(cls, model: FittedRegression) -> "RowDerivatives":
-        problem = as_beta(model.problem) if model.binomial_rows.all() else model.problem
+        problem = model.problem.as_beta() if model.binomial_rows.all() else model.problem
         rows = sharing_code(problem).rows
         _, by_row = rows.expanded(model.vector, 0.0)
         gradient, hessian = (np.where(model.is_searched, part, 0) for part in by_row)
@@ -91,7 +91,9 @@ def _inverse_information(model: FittedRegression) -> np.ndarray:
     inverse[np.ix_(order, order)] = model.model_cov[np.ix_(listed, listed)]
     lacks_errors = np.isnan(np.diag(inverse)) & ~model.problem.box.fixed
     lacks_errors[model.problem.rows.layout.size :] = False  # an sd or cor on its boundary is held
-    if model.converged and lacks_errors.any() and not model.binomial_rows.all():
+    if model.limit:
+        inverse = np.asarray(model.limit.covariance)
+    elif model.converged and lacks_errors.any() and not model.binomial_rows.all():
         refitted = settled(model.searched, solve(model.searched, start=model.vector))
         inverse = np.asarray(refitted.covariance)
     return np.nan_to_num(inverse)
@@ -226,5 +228,5 @@ def _without(model: FittedRegression, row: int) -> Floats:
     if np.isnan(basis).any():
         return np.nan * model.vector
     if model.binomial_rows.all():
-        problem = as_beta(problem)
+        problem = problem.as_beta()
     return solve(problem, start=model.vector).parameters

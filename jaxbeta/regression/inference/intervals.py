@@ -19,13 +19,16 @@ _NEARLY_1 = 1e-4  # a correlation's distance from ±1
 def regression_intervals(
     model: FittedRegression, level: float, method: IntervalMethod | None, draws: int, seed: int
 ) -> dict[str, Interval]:
-    """By default Wald's, but the profile for γ, δ, sd and cor, which are far from normal."""
+    """By default Wald's, but the profile for γ, δ, sd and cor, which are far from normal.
+
+    So too for the coefficients of a separation, whose intervals have one end.
+    """
     check_method(method or "wald", level)
     if model.sandwich and method not in (None, "wald"):
         raise ValueError(f"A sandwich has only Wald intervals. Ask the plain fit for {method!r}.")
     ends = intervals(model, level, method or "wald", draws, seed, _RegressionProfiler)
-    if method is None and model.converged and not model.sandwich:
-        skewed = model.parameters.names_in(*SD_COR, *MAP)
+    if method is None and model.has_supremum and not model.sandwich:
+        skewed = [*model.running, *model.parameters.names_in(*SD_COR, *MAP)]
         ends |= _RegressionProfiler(model, level).intervals(skewed)
     return ends
 
@@ -34,6 +37,8 @@ class _RegressionProfiler(Profiler[FittedRegression]):
     def end(self, name: str, side: int) -> float:
         if name in self.model.parameters.names_in(*SD_COR):
             return self._end_of_sd_cor(name, side)
+        if self.model.running.get(name) == side:
+            return side * math.inf
         if name in self.model.coefficients:
             value = self.model.params[name]
             return _walk_out(partial(self._margin, name), value, side * self._stride(name))

@@ -39,7 +39,8 @@ def wald_test(model: FittedRegression, restrictions: Restrictions) -> Wald:
     used &= ~np.isin(model.names, model.fixed)
     cov = model.centred.cov[np.ix_(used, used)]
     if np.isnan(cov).any() or np.isnan(np.diag(model.cov)[is_named]).any():
-        warn("The test needs a standard error that the fit lacks, so it is NaN. See the summary.")
+        way_out = "Use lr_test, which needs none" if model.limit else "See the summary"
+        warn(f"The test needs a standard error that the fit lacks, so it is NaN. {way_out}.")
         return Wald(math.nan, df, math.nan)
     estimates = np.array([model.params[name] for name in model.names])
     misses = restrictions.matrix[:, is_named] @ estimates[is_named] - restrictions.values

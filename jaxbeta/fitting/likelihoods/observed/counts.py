@@ -74,17 +74,21 @@ class Counts(Observed):
         return Span(rate, rate)
 
     def check_fittable(self, weights: np.ndarray, parameters: int, of_law: int, name: str) -> None:
-        trials = self.trials()
-        if trials.max() < of_law:
+        if (most := int(self.trials().max())) < of_law:
+            of_rate = ' For their common rate alone, use regress("k ~ 1", ..., trials=1).'
             raise ValueError(
-                f"Units of at most {counted(trials.max(), 'trial')} cannot determine {of_law} "
-                "parameters. Use a smaller family, or fix some."
+                f"Units of at most {counted(most, 'trial')} cannot determine {of_law} parameters. "
+                f"Fix at least {of_law - most} of them, or use a smaller family."
+                + of_rate
+                * (most == 1)
             )
-        if np.all((self.successes == 0) | (self.failures == 0)):
+        has_none, has_all = self.successes == 0, self.failures == 0
+        # If each has one or the other, the likelihood rises as a free concentration falls to 0.
+        if has_none.all() or has_all.all() or (of_law > 1 and np.all(has_none | has_all)):
             raise ValueError(
                 "Every unit has no successes or no failures, so the likelihood has no maximum."
             )
-        super().check_fittable(weights[trials > 0], parameters, of_law, name)
+        super().check_fittable(weights, parameters, of_law, name)
 
     def shown(self) -> tuple[np.ndarray, np.ndarray]:
         with np.errstate(invalid="ignore"):
