@@ -4,12 +4,14 @@ from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 
+from jaxbeta.fitting.inputs.batch import Batch, exact, numbers
 from jaxbeta.fitting.inputs.options import check_choice, checked_optimizer
 from jaxbeta.fitting.inputs.types import FamilyLike, OptimizerLike, PriorLike
-from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.parameters import box_of
 from jaxbeta.fitting.likelihoods.prior import checked_prior
 from jaxbeta.fitting.search.climb import Optimizer
@@ -18,13 +20,16 @@ from jaxbeta.fitting.search.layout import MAP, Layout
 from jaxbeta.fitting.solve import estimate
 from jaxbeta.law import family_named
 from jaxbeta.properties.parametrizations import LOCATORS
+from jaxbeta.regression.centring import centring_basis
 from jaxbeta.regression.model.likelihood import RegressionLikelihood
 from jaxbeta.regression.model.links import LINKS, LinkName
 from jaxbeta.regression.model.predictors import Linear, Linking, Predictors, layout_of
 from jaxbeta.regression.model.shapes import Target
 from jaxbeta.regression.problem import RegressionProblem
+from jaxbeta.runtime.arrays import Floats, is_traced, matmul
+from jaxbeta.runtime.precision import in_float64
 from jaxbeta.runtime.tracing import broadcasting, jit_with_static
-from jaxbeta.runtime.trees import as_floats
+from jaxbeta.runtime.trees import common_float
 
 
 class DesignFit(NamedTuple):
@@ -89,30 +94,60 @@ def regress_design(
     ``y`` has shape (n,), and the matrices (n, k); the second defaults to a column of ones. This
     runs under ``jit`` and ``vmap`` and follows its input's type. Bad values, or collinear columns,
     give NaN and the status ``INVALID_DATA``. Zero weight masks a row, even one that holds NaN.
+    NumPy's float64 input is centred, and 1 − y is taken, before either is narrowed.
     """
     chosen, linking = family_named(family), checked_linking(target, link)
-    y, design = as_floats(y, design)
-    second = jnp.ones((y.size, 1)) if concentration_design is None else concentration_design
-    second = jnp.asarray(second, y.dtype)
+    y, design = numbers(y, "y"), numbers(design, "design")
+    second = np.ones((y.size, 1)) if concentration_design is None else concentration_design
+    second = numbers(second, "concentration_design")
     if y.ndim != 1 or any(m.ndim != 2 or len(m) != len(y) or not m.size for m in (design, second)):
         raise ValueError(
             f"y must have shape (n,) and each design matrix (n, k), but they have {y.shape}, "
             f"{design.shape} and {second.shape}. Use jax.vmap for several responses."
         )
-    weights = jnp.broadcast_to(jnp.asarray(1 if weights is None else weights, y.dtype), y.shape)
-    offset = jnp.broadcast_to(jnp.asarray(0 if offset is None else offset, y.dtype), y.shape)
-    predictors: Predictors = {
-        "location": Linear(design, offset),
-        "concentration": Linear(second, jnp.zeros_like(y)),
-    }
-    its_prior = checked_prior(prior, chosen)
-    box = box_of(chosen, layout_of(predictors), {}, its_prior, y.dtype, {})
-    problem = RegressionProblem(
-        chosen, Exact(y, 1 - y), weights, box, its_prior, predictors=predictors, linking=linking
-    )
+    weights = numbers(1 if weights is None else weights, "weights")
+    offset = numbers(0 if offset is None else offset, "offset")
+    (design, first_basis), (second, second_basis) = (_centred(m, weights) for m in (design, second))
+
+    def fitted() -> DesignFit:
+        dtype = common_float((y, design))
+
+        def by_row(values: Floats) -> Array:
+            return jnp.broadcast_to(jnp.asarray(values, dtype), y.shape)
+
+        predictors: Predictors = {
+            "location": Linear(jnp.asarray(design, dtype), by_row(offset)),
+            "concentration": Linear(jnp.asarray(second, dtype), by_row(np.zeros(()))),
+        }
+        its_prior = checked_prior(prior, chosen)
+        box = box_of(chosen, layout_of(predictors), {}, its_prior, dtype, {})
+        values = jax.tree.map(by_row, exact(y))
+        problem = RegressionProblem(
+            chosen, values, by_row(weights), box, its_prior, predictors=predictors, linking=linking
+        )
+        bases = jnp.asarray(first_basis, dtype), jnp.asarray(second_basis, dtype)
+        return _fit(_refusing_derivatives(problem), checked_optimizer(optimizer), *bases)
+
     # A covariance that does not exist is NaN, which is no fault to be debugged.
     with jax.debug_nans(False):
-        return _fit(_refusing_derivatives(problem), checked_optimizer(optimizer))
+        is_concrete = not is_traced((design, second, offset, jax.tree.leaves(prior)))
+        if not (is_concrete and Batch(y, weights, {}).needs_float64()):
+            return fitted()
+        with jax.core.eval_context():
+            return in_float64(fitted)
+
+
+def _centred(design: Floats, weights: Floats) -> tuple[Floats, np.ndarray]:
+    """With its basis. Only on the host can it still have digits that JAX would round away."""
+    if isinstance(design, np.ndarray) and design.dtype == np.float64:
+        is_used = np.isfinite(design).all(axis=1)
+        if not is_traced(weights):
+            is_used &= np.asarray(weights) > 0
+        ones, is_free = np.ones(is_used.sum()), np.ones(design.shape[1], bool)
+        basis = centring_basis(design[is_used], ones, is_free) if len(ones) else np.diag(is_free)
+        with np.errstate(invalid="ignore"):
+            return design @ basis, basis
+    return design, np.eye(design.shape[1])
 
 
 @jax.custom_jvp
@@ -129,22 +164,31 @@ def _refuse(primals: tuple[RegressionProblem], tangents: tuple[RegressionProblem
 
 
 @jit_with_static(1)
-def _fit(problem: RegressionProblem, optimizer: Optimizer) -> DesignFit:
+def _fit(problem: RegressionProblem, optimizer: Optimizer, *bases: Array) -> DesignFit:
+    """The designs are the user's times these bases."""
     # A row with no weight may hold anything, so a real one stands in for it.
     weights = problem.weights
     index = jnp.where(weights > 0, jnp.arange(len(weights)), jnp.argmax(weights))
     problem = problem.take(index).replace(weights=weights)
     valid = _is_valid(problem)
     searched = estimate(problem, optimizer, jnp.nan * problem.box.lower, valid)
-    return design_fit(searched.invalid_unless(valid), problem.layout)
+    fit = design_fit(searched.invalid_unless(valid), problem.layout)
+    rates = block_diag(*bases, jnp.eye(len(MAP), dtype=weights.dtype))
+    cov = matmul(matmul(rates, jnp.nan_to_num(fit.cov)), rates.T)
+    return fit._replace(
+        coefficients=jnp.asarray(matmul(bases[0], fit.coefficients)),
+        concentration_coefficients=jnp.asarray(matmul(bases[1], fit.concentration_coefficients)),
+        cov=jnp.where(jnp.isnan(fit.cov), jnp.nan, cov),
+    )
 
 
 def _is_valid(problem: RegressionProblem) -> Array:
     """Collinear columns show as NaN in the likelihood's designs."""
-    exact, weights = problem.observed.as_exact(), problem.weights
-    assert exact is not None
+    values, weights = problem.observed.as_exact(), problem.weights
+    assert values is not None
     whitened = RegressionLikelihood.of(problem.rows, weights, problem.box, problem.prior)
     finite = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(whitened.rows)]
-    in_range = (weights >= 0) & (exact.x > 0) & (exact.rest > 0)
+    in_range = (weights >= 0) & (values.x > 0) & (values.rest > 0)
     enough = jnp.maximum(jnp.sum(weights > 0), jnp.sum(weights)) > jnp.sum(~problem.box.fixed)
-    return jnp.all(jnp.stack(finite)) & jnp.all(in_range) & (jnp.ptp(exact.x) > 0) & enough
+    varies = jnp.ptp(values.x) + jnp.ptp(values.rest) > 0
+    return jnp.all(jnp.stack(finite)) & jnp.all(in_range) & varies & enough
