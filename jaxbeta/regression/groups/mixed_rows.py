@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbeta.distributions.base import ProportionDistribution
+from jaxbeta.messages import counted, warn
 from jaxbeta.regression.groups.mixtures import Mixtures, as_distribution
 from jaxbeta.regression.groups.row_effects import EffectNodes, RowEffects
 from jaxbeta.regression.inference.prediction import Kind, PredictedRows
@@ -17,6 +18,9 @@ _OF_LINKS = 2.0  # no link has a feature narrower than 1 over this, in its predi
 _PROBES = np.arange(-3.0, 4)[:, None]  # standard deviations of a row's effect
 _STEP = 1e-3
 _FARTHEST = 50 * np.log(2)  # a node's logit; further out, some links give a shape of 0
+# A density is proportional to a small shape, so for a distribution the nodes go further: as far as
+# a law has moments, or this much past the row's typical logit, but not until the shape underflows.
+_WITH_MOMENTS, _PAST_TYPICAL, _UNDERFLOW = 60.0, 25.0, 650.0
 _MOST_LOST = 1e-3  # the chance of an effect at which a row has no law
 
 
@@ -67,8 +71,16 @@ class MixedRows(NamedTuple):
                 return np.where(quantiles == 1, high, low + (high - low) * quantiles)
 
     def distribution(self) -> ProportionDistribution:
-        chunks = list(self._mixtures())
-        return as_distribution(self.rows, chunks, len(self.effects.places))
+        with np.errstate(divide="ignore"):
+            typical = -np.log(self._mean(lambda rows: np.exp(-np.abs(rows.logit)), is_sharp=False))
+        farthest = np.fmax(typical + _PAST_TYPICAL, _WITH_MOMENTS)
+        if lost := np.sum(farthest > _UNDERFLOW):
+            warn(
+                f"In {counted(lost, 'row')} a shape is too small for float64, so the distribution "
+                "there is NaN. Its mean and quantiles can still be predicted."
+            )
+        chunks = self._mixtures(np.where(farthest > _UNDERFLOW, np.nan, farthest))
+        return as_distribution(self.rows, list(chunks), len(farthest))
 
     def warn_of_lost_rows(self) -> None:
         self.rows.warn_of(self._is_lost())
@@ -106,10 +118,14 @@ class MixedRows(NamedTuple):
             variances[index] = _average(at.predict("variance") + between, shares)
         return variances
 
-    def _mixtures(self) -> Iterator[tuple[np.ndarray, Mixtures]]:
+    def _mixtures(
+        self, farthest: np.ndarray | None = None
+    ) -> Iterator[tuple[np.ndarray, Mixtures]]:
         needed = self._fineness(is_sharp=True)
         for chunk in self.effects.chunks(needed):
             at = self._resolved(chunk, needed[chunk.rows] > chunk.fineness)
+            if farthest is not None:
+                at = at._replace(farthest=farthest[chunk.rows])
             shares = _shares_where(np.isfinite(at.laws.shapes[0]), chunk.shares)
             yield chunk.rows, Mixtures.of(at, shares)
 

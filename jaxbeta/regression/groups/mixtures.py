@@ -17,10 +17,6 @@ from jaxbeta.regression.inference.prediction import PredictedRows
 from jaxbeta.runtime.arrays import Floats
 from jaxbeta.runtime.host import host_scope
 
-_LEAST_SHAPE = (
-    2e-8  # a component with less is all but a mass at an end, and has no moments in float32
-)
-
 
 class Mixtures(NamedTuple):
     """On the unit scale. Component are on a first axis, and rows on the last."""
@@ -82,7 +78,7 @@ def as_distribution(
     log_weights, (zero, one) = np.full((count, most), -np.inf), np.zeros((2, count))
     for index, mixtures in chunks:
         size = len(mixtures.log_weights)
-        components[index, :size, :2] = np.maximum(np.array(mixtures.laws.shapes).T, _LEAST_SHAPE)
+        components[index, :size, :2] = np.array(mixtures.laws.shapes).T
         log_weights[index, :size] = mixtures.log_weights.T
         zero[index], one[index] = mixtures.zero, mixtures.one
     # They stay on the host, and so in float64, as the parameters of a single law do.

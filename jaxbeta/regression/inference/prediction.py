@@ -58,7 +58,7 @@ class PredictedRows(NamedTuple):
     bounds: tuple[float, float]
     linear: dict[Predictor, Floats]  # each predictor's values
     shared: dict[str, float]  # γ, δ and any constant masses
-    farthest: float = np.inf  # the largest logit, of either sign, at which a law is placed
+    farthest: Floats | float = np.inf  # the largest logit, of either sign, at which a law is placed
 
     def shifted(self, predictor: Predictor, change: Floats | float) -> "PredictedRows":
         """With this added to one predictor."""
