@@ -4,6 +4,8 @@ A key is the member's name, then any detail after a colon. Some details say how 
 "seeded" ones depend on draws, and "by row" ones are pandas Series with the frame's labels.
 """
 
+import re
+
 import jax
 import numpy as np
 import pandas as pd
@@ -224,15 +226,16 @@ def of_regression(study, fit):
         if not study.has_groups:
             return []
         found = fit.group_effects(0.9)
-        is_slope = found.index.get_level_values(-1) == study.name("x")
+        of_x = found.index.get_level_values(-1) == study.name("x")
         ends = np.sort(sign * found[["low", "high"]].to_numpy().T, axis=0)
         scaled = np.vstack([sign * found.estimate, found.stderr, ends])
-        return scaled * np.where(is_slope, study.covariate_unit, 1)
+        return scaled * np.where(of_x, study.covariate_unit, 1)
 
     def effect_curve():
         x, mean = fit.plot_effect(study.name("x"), ax=axes(1)).axes[0].lines[0].get_data()
-        return x / study.covariate_unit, study.inward(mean)
+        return (x - study.origin) / study.covariate_unit, study.inward(mean)
 
+    is_slope = [not re.search("Intercept|cutpoint", name) for name in fit.params]
     is_random = study.response != "exact" or study.case["ends"] in (
         "constant",
         "modelled",
@@ -240,6 +243,9 @@ def of_regression(study, fit):
     )
     figures |= estimated(study, fit, read) | {
         "formula": lambda: study.term in fit.formula,
+        "params: slopes": lambda: read.values(fit.params)[is_slope],
+        "stderr: slopes": lambda: read.errors(fit.stderr)[is_slope],
+        "sandwich: slopes": lambda: read.errors(fit.sandwich().stderr)[is_slope],
         "kept: by row": lambda: read.by_row(1),
         "z_values": lambda: read.ordered(fit.z_values) * np.sign(read.factors[: len(fit.z_values)]),
         "p_values": lambda: read.ordered(fit.p_values),

@@ -39,6 +39,12 @@ def is_of_the_covariate(study, key):
     return key.startswith("marginal") and study.case["term"] in ("logarithm", "hinge")
 
 
+def is_of_the_intercepts(study, key):
+    """They are the values at x = 0."""
+    members = ("params", "stderr", "cov", "confint", "to_pandas", "z_values", "p_values")
+    return key.partition(":")[0] in (*members, "sandwich", "group_effects") and "slope" not in key
+
+
 def has_frequencies(study):
     """Sampling weights are none, and scale() takes no notice of weights."""
     is_plain = study.case.get("sandwich") != "sampled" and study.case.get("term") != "scaled"
@@ -48,8 +54,15 @@ def has_frequencies(study):
 INVARIANTS = {
     "renamed": Invariant({"renamed": True}),
     "incomplete": Invariant({"incomplete": True}),
+    "idle rows": Invariant({"idle": True}),
+    "large labels": Invariant({"large_labels": True}, lambda study: study.entry == "regress"),
     "units": Invariant({"units": (-3.0, 250.0)}, lambda study: study.response != "counts"),
     "covariate units": Invariant({"covariate_unit": 1e4}, lambda study: study.entry == "regress"),
+    "timestamps": Invariant(
+        {"covariate_unit": 600.0, "origin": 1.7e9},
+        lambda study: study.entry == "regress",
+        is_of_the_intercepts,
+    ),
     "stored, in threads": Invariant({"stored": True}),
     "shuffled": Invariant({"shuffled": True}, exempt=is_drawn_by_row),
     "mirrored": Invariant({"mirrored": True}, exempt=lambda study, key: "seeded" in key),
@@ -64,6 +77,7 @@ INVARIANTS = {
         counts_rows,
     ),
     "in a trace": Invariant({"in_a_trace": True}),
+    "in float32": Invariant({"in_float32": True}),
     # Whole weights are no special case. The last digits of a resample's probabilities can change
     # its draws.
     "weighted": Invariant({"weight": 1 + 1e-8}, exempt=lambda _, key: key == "confint: seeded"),
@@ -71,9 +85,13 @@ INVARIANTS = {
 # Several are tried at once, which is quicker and no less strict. To see which one fails, set
 # JAXBETA_INVARIANTS=each.
 TOGETHER = {
-    "same rows": ["renamed", "incomplete", "units", "covariate units", "stored, in threads"],
+    "same rows": [
+        *("renamed", "incomplete", "idle rows", "large labels"),
+        *("units", "covariate units", "stored, in threads"),
+    ],
     "other rows": ["shuffled", "mirrored", "as a column", "repeated", "in a trace"],
-    "weighted": ["weighted"],
+    "weighted": ["weighted", "in float32"],
+    "timestamps": ["timestamps"],
 }
 if os.environ.get("JAXBETA_INVARIANTS") == "each":
     TOGETHER = {name: [name] for name in INVARIANTS}
@@ -137,6 +155,9 @@ def each_study_and_invariant(studies):
 
 
 def read(study, keys=None):
+    if study.in_float32:
+        with jax.enable_x64(False):
+            return read(study.but(in_float32=False), keys)
     if study.in_a_trace:
         return read_in_a_trace(study.but(in_a_trace=False), keys)
     figures = {key: f for key, f in figures_of(study).items() if keys is None or key in keys}

@@ -60,14 +60,18 @@ class Study:
     shuffled: bool = False
     renamed: bool = False  # with unused columns that have gaps
     incomplete: bool = False
+    idle: bool = False  # with rows of no weight, or of no trials
+    large_labels: bool = False
     repeated: bool = False  # in place of whole weights
     weight: float = 1.0
     units: tuple[float, float] = (0.0, 1.0)  # the response's shift and factor
     covariate_unit: float = 1.0
+    origin: float = 0.0  # that of the covariate x
     mirrored: bool = False
     as_column: bool = False
     stored: bool = False
     in_a_trace: bool = False
+    in_float32: bool = False  # JAX, and not the data
     optimizer: object = None
 
     def but(self, **changes):
@@ -135,6 +139,7 @@ class Study:
         table["k"] = data.n - data.k if self.mirrored else data.k
         table["column"] = self._as_column(data)
         table[["x", "u"]] *= self.covariate_unit
+        table["x"] += self.origin
         return table.drop(columns="end")
 
     def _as_column(self, data):
@@ -143,6 +148,10 @@ class Study:
         return np.nan if term.startswith(("ns", "scale")) else eval(term, scope, dict(data))
 
     def _named(self, table):
+        if self.large_labels:
+            table = table.assign(
+                **{c: table[c].astype("Int64") + 2**60 for c in ("school", "year")}
+            )
         if not self.renamed:
             return table
         unused = dict.fromkeys(["knots", "pd", "log", "ns", "interval"], np.nan)
@@ -159,16 +168,22 @@ class Study:
         if self.repeated:
             table = table.loc[table.index.repeat(table.copies)].assign(weight=1)
         if self.incomplete:
-            holed = table[:3].rename(index=lambda label: f"{label} again")
-            holed = holed.assign(x=[np.nan, 1e6, 0], g="other", school=np.nan)
-            holed.loc[holed.index[1], ["y", "lo", "k"]] = np.nan
-            holed.loc[holed.index[2], "weight"] = np.nan
-            table = pd.concat([holed[3 - self.n_incomplete :], table])
+            holed = table[:4].rename(index=lambda label: f"{label} again")
+            holed = holed.assign(x=[0, np.nan, 1e6, 0], g="other", school=np.nan)
+            holed.loc[holed.index[2], ["y", "lo", "k"]] = np.nan
+            holed.loc[holed.index[3], "weight"] = np.nan
+            table = pd.concat([holed[4 - self.n_incomplete :], table])
+        if self.idle:
+            idle = table[-3:].rename(index=lambda label: f"{label} idle again")
+            idle = idle.assign(x=[np.nan, 1e6, 0], u=50.0, g="unseen", school=99, year=99, weight=0)
+            if self.response == "counts":
+                idle = idle.assign(k=0, n=[0, 0, 7], weight=[1, 1, 0])
+            table = pd.concat([table, idle])
         return self._named(table.sample(frac=1, random_state=0) if self.shuffled else table)
 
     @property
     def n_incomplete(self):
-        return self.incomplete * (3 if self.entry == "regress" else 2)
+        return self.incomplete * (2 + (self.entry == "regress") + self.has_groups)
 
     def column(self, name):
         """Beside the frame it comes in its first order, to be matched by its labels."""
