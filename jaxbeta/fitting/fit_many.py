@@ -1,10 +1,10 @@
 """``fit_many`` and its result: any number of data sets of any lengths, in bounded memory."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping, Sized
+from collections.abc import Hashable, Iterator, Mapping, Sequence, Sized
 from functools import cache
-from itertools import islice
-from typing import TYPE_CHECKING
+from itertools import islice, zip_longest
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -41,7 +41,7 @@ from jaxbeta.law import FAMILIES
 from jaxbeta.messages import counted, require, table, warn
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Index
 
 # A batch has at most so many rows, and fills the budget so many times, to keep all cores busy.
 _MOST_ROWS, _BUDGETS = 1024, 4
@@ -129,7 +129,7 @@ class FitTable(Mapping[Hashable, OneFit]):
             "status": [fit.status.name for fit in self.values()],
             "error": [self.errors.get(key) for key in self],
         }
-        return pandas.DataFrame(columns, index=pandas.Index(list(self)))
+        return pandas.DataFrame(columns, index=_index_of(list(self)))
 
     def __repr__(self) -> str:
         rows = [
@@ -224,6 +224,18 @@ def fit_many(
     table = FitTable(fits, errors)
     _warn_of_failures(table)
     return table
+
+
+def _index_of(keys: Sequence[Hashable]) -> "Index":
+    """Beside a missing key, pandas would make whole numbers floats, and merge large ones."""
+    pandas = require("pandas", "formula")
+    index: Index = pandas.Index(list(keys))
+    if isinstance(index, pandas.MultiIndex):
+        levels = zip_longest(*cast(list[tuple[Hashable, ...]], keys))
+        index = pandas.MultiIndex.from_arrays([_index_of(level) for level in levels])
+    elif index.dtype == float and not all(isinstance(key, float) for key in keys):
+        index = pandas.Index(list(keys), dtype=object)
+    return index
 
 
 def _warn_of_failures(table: FitTable) -> None:

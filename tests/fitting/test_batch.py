@@ -156,6 +156,13 @@ def test_fit_many_keeps_keys_and_marks_bad_data_sets():
     assert "2 INVALID_DATA" in repr(table)
 
 
+@pytest.mark.parametrize("keyed", [lambda site: site, lambda site: (site, "a")])
+def test_fit_many_keeps_large_keys_apart_beside_a_missing_one(keyed):
+    sites = [2**60, 2**60 + 1, None]
+    table = jb.fit_many({keyed(site): [0.1, 0.2, 0.4] for site in sites}, "beta", progress=False)
+    assert table.to_pandas().index.get_level_values(0)[:2].tolist() == sites[:2]
+
+
 @pytest.mark.slow
 def test_fit_many_in_chunks_from_a_group_by(capsys):
     generator = np.random.default_rng(1)
