@@ -134,21 +134,24 @@ def ids(first):
     return [None, *(first + 100 * (row % 6) for row in range(59))]
 
 
+OTHER_IDS = [
+    *[(2**60, kind) for kind in (list, tuple, pa.array)],
+    (2**60, lambda v: [np.nan, *v[1:]]),
+    (2**60, lambda v: pd.Series([np.nan, *v[1:]], dtype=object)),
+    (2**60, lambda v: pd.array(v, "Int64")),
+    (2**60, lambda v: pd.array(v, "int64[pyarrow]")),
+    (2**60, lambda v: pa.array(v).dictionary_encode(null_encoding="encode")),
+    (2**60, lambda v: [each and decimal.Decimal(each) for each in v]),
+    (2**63, lambda v: np.ma.masked_equal(np.array([0, *v[1:]], np.uint64), 0)),
+    (2**63, lambda v: pl.Series(v, dtype=pl.UInt64)),
+    (2**70, list),
+    (2**70, lambda v: pl.Series(v, dtype=pl.Int128)),
+]
+
+
 @pytest.mark.parametrize(
     ("first", "kind"),
-    [
-        *[(2**60, kind) for kind in (list, tuple, pl.Series, pa.array)],
-        (2**60, lambda v: [np.nan, *v[1:]]),
-        (2**60, lambda v: pd.Series([np.nan, *v[1:]], dtype=object)),
-        (2**60, lambda v: pd.array(v, "Int64")),
-        (2**60, lambda v: pd.array(v, "int64[pyarrow]")),
-        (2**60, lambda v: pa.array(v).dictionary_encode(null_encoding="encode")),
-        (2**60, lambda v: [each and decimal.Decimal(each) for each in v]),
-        (2**63, lambda v: np.ma.masked_equal(np.array([0, *v[1:]], np.uint64), 0)),
-        (2**63, lambda v: pl.Series(v, dtype=pl.UInt64)),
-        (2**70, list),
-        (2**70, lambda v: pl.Series(v, dtype=pl.Int128)),
-    ],
+    [(2**60, pl.Series), *(pytest.param(*each, marks=pytest.mark.slow) for each in OTHER_IDS)],
 )
 def test_ids_keep_every_digit(first, kind):
     small, large = (dict(FRAME) | {"id": labels} for labels in (ids(0), kind(ids(first))))

@@ -249,7 +249,8 @@ class Withheld:
 
 
 def is_withheld(values: Series | DataFrame) -> bool:
-    return is_series(values) and len(values) > 0 and isinstance(values.iloc[0], Withheld)
+    has_objects = is_series(values) and values.dtype == object and len(values) > 0
+    return has_objects and isinstance(values.to_numpy()[0], Withheld)
 
 
 def withheld_in(values: Series | DataFrame) -> dict[str, Series]:
