@@ -124,6 +124,7 @@ class ModelFormula:
         covariates = self.covariates(frame, shift, like.nan_policy)
         gaps = {"the offset": shift} | gaps_in(frame, self.columns)
         gaps["A term"] = 0 * np.asarray(covariates.predictors["location"].design[:, 0])
+        self.response.check_learnt(frame)
         observations = self.response.read(frame, like, weights, trials, gaps)
         return observations, covariates.take(observations.kept)
 

@@ -53,7 +53,7 @@ class Response:
         is_plain = all(each.plain_column is not None for each in written)
         if is_plain or not (rows := self._usable(frame, weights, trials, gaps)).any():
             learnt = dataclasses.replace(self, is_by_row=True)
-            return learnt, learnt._read(frame, like, weights, trials, gaps)  # noqa: SLF001
+            return learnt, learnt.read(frame, like, weights, trials, gaps)
         table = frame.table(self._used(frame), rows)
         known = with_constants(written, table, len(table), self.context)
         context = to_keep(response_columns(self.text, frame, known))
@@ -65,7 +65,7 @@ class Response:
         is_sound = all(is_by_row(each, table, len(table)) for each in expressions)
         learnt = dataclasses.replace(learnt, is_by_row=is_sound)
         usable = None if is_sound else rows
-        return learnt, learnt._read(frame, like, weights, trials, gaps, usable)  # noqa: SLF001
+        return learnt, learnt.read(frame, like, weights, trials, gaps, usable)
 
     def _usable(
         self,
@@ -94,23 +94,15 @@ class Response:
         written = response_columns(self.text, frame, self.context)
         return list(dict.fromkeys(name for each in written for name in each.columns))
 
-    def read(
-        self,
-        frame: Frame,
-        like: DataScale,
-        weights: ColumnOrName | None,
-        trials: ColumnOrName | None,
-        gaps: dict[str, np.ndarray],
-    ) -> Observations:
-        """New rows. ``like`` gives the options, and ``gaps`` more columns whose NaNs count."""
+    def check_learnt(self, frame: Frame) -> None:
+        """Refuse to read new rows otherwise than the fitted ones were."""
         for each in self._expressions(frame) if frame.length else ():
             new = frame.table(each.columns)
             is_unlearnt = self.is_by_row is None and learns(each, new, len(new))
             if self.is_by_row is False or is_unlearnt or not is_sound_alone(each, new):
                 raise not_learnt(each.label)
-        return self._read(frame, like, weights, trials, gaps)
 
-    def _read(
+    def read(
         self,
         frame: Frame,
         like: DataScale,
@@ -119,6 +111,10 @@ class Response:
         gaps: dict[str, np.ndarray],
         usable: np.ndarray | None = None,
     ) -> Observations:
+        """``like`` gives the options, and ``gaps`` more columns whose missing values count.
+
+        Code that depends on other rows sees only the ``usable`` ones.
+        """
         expressions = self._expressions(frame)
         is_interval = len(expressions) == 2
         label = unaliased(self.text) if is_interval else expressions[0].plain_column

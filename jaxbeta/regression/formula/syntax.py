@@ -230,7 +230,7 @@ def _arithmetic(
             at = place + 1 + (after == "(")
             power = "".join(words[at : at + 1])
             if power != "1" and _crossed([*words[:at], "1", *words[at + 1 :]]) == terms:
-                yield f"a power crosses terms, so that of {left} is {left}", f"{left}**{power}"
+                yield "a power crosses terms, and does nothing to just one", f"{left}**{power}"
         elif sign == "/" and (before == "1" or before in numbers) and after not in levels:
             right = codes.get(after, "z")
             nested = f"{left} + {left}:{right}"
@@ -245,7 +245,7 @@ def _arithmetic(
         present = {names[key] for term in terms for key in term & codes.keys()}
         for key, code in codes.items():
             if names[key] not in present:
-                yield f"a minus sign takes a term out, and {code} is not in", f"x - {code}"
+                yield f"a minus sign takes a term out, but {code} is not among them", f"x - {code}"
 
 
 def _crossed(words: list[str]) -> set[frozenset[str]]:
