@@ -1,12 +1,15 @@
 """The supports of the wrappers, marked with what NumPyro must know of them."""
 
+from typing import NoReturn
+
+import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import biject_to, constraints
-from numpyro.distributions.transforms import Transform
+from numpyro.distributions.transforms import ComposeTransform, ParameterFreeTransform, Transform
 
 from jaxbeta.distributions.pytree import Shape
-from jaxbeta.messages import warn
 
 
 # ``MixtureSameFamily`` takes only a support that is marked as free of parameters. What it needs is
@@ -55,13 +58,33 @@ def _from_real_line(support: constraints.interval) -> Transform:
 
 @biject_to.register(_WithMasses)
 @biject_to.register(_SharedWithMasses)
-def _losing_the_masses(support: constraints.interval) -> Transform:
-    """Samplers and autoguides ask for this at a latent site. A guide of the user's does not."""
-    warn(
-        "ZeroOneInflated is a latent site here. NUTS and SVI move it only between the ends, so "
-        "its point masses are lost and the posterior is wrong. Sample `inside` from the base, "
+def _refusing_to_move(support: constraints.interval) -> Transform:
+    """Samplers and autoguides ask for this at a latent site. So does drawing a model's graph."""
+    return ComposeTransform([_Immovable(), _from_real_line(support)])
+
+
+class _Immovable(ParameterFreeTransform):
+    """The identity, which gives a latent site a value but refuses what inference would need."""
+
+    def __call__(self, x: Array) -> Array:
+        return _held(x)
+
+    def _inverse(self, y: Array) -> Array:
+        return y
+
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: object = None) -> NoReturn:
+        _refuse()
+
+
+def _refuse(*_: object) -> NoReturn:
+    raise ValueError(
+        "A ZeroOneInflated of a continuous base cannot be a latent site: NUTS and SVI would move "
+        "it only between the ends, so its point masses are lost. Sample `inside` from the base, "
         "and `part` from Categorical(jnp.array([zero, one, 1 - zero - one])), which NUTS sums "
         "out if funsor is installed. With low and high the base's ends, the value is "
         "jnp.where(part == 0, low, jnp.where(part == 1, high, inside))."
     )
-    return _from_real_line(support)
+
+
+_held = jax.custom_jvp(lambda x: x)
+_held.defjvp(_refuse)

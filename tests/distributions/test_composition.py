@@ -246,7 +246,7 @@ def test_an_inflated_count_is_the_quantile_of_its_own_tail():
 
 
 @pytest.mark.parametrize("scaled", [False, True])
-def test_a_latent_inflated_site_warns_and_an_observed_one_does_not(scaled):
+def test_a_latent_inflated_site_is_refused_and_an_observed_one_is_not(scaled):
     def model(observed):
         alpha = numpyro.sample("alpha", dist.Exponential())
         inflated = jb.ZeroOneInflated(jb.Beta(alpha, 3.0), 0.2, 0.1)
@@ -260,7 +260,7 @@ def test_a_latent_inflated_site_warns_and_an_observed_one_does_not(scaled):
 
         jax.eval_shape(jax.grad(energy), {"alpha": 0.0} | ({} if observed else {"x": 0.0}))
 
-    with pytest.warns(UserWarning, match="point masses are lost.*Categorical"):
+    with pytest.raises(ValueError, match=r"point masses are lost.*Categorical"):
         trace_a_step(None)
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide, log_likelihood
+from numpyro.infer.inspect import get_model_relations
 from numpyro.infer.util import initialize_model
 from scipy import special, stats
 
@@ -209,3 +210,48 @@ def test_chains_start_from_a_fit():
     )
     with pytest.raises(ValueError, match="no gamma"):
         fit.init_strategy(gamma="g")
+
+
+INFLATED = jb.ZeroOneInflated(jb.Beta(2.0, 3.0), 0.2, 0.1)
+HALVES = dist.Categorical(np.array([0.5, 0.5]))
+WITH_MASSES = {
+    "plain": INFLATED,
+    "masked event": INFLATED.expand([3]).mask(np.array([True, False, True])).to_event(1),
+    "truncated": jb.Truncated(jb.Rescaled(INFLATED, 0, 2), 0.5),
+    "same family": dist.MixtureSameFamily(
+        HALVES, jb.ZeroOneInflated(jb.Beta(np.array([2.0, 4.0]), 3.0), 0.2, 0.1)
+    ),
+    "general": dist.MixtureGeneral(HALVES, [INFLATED, INFLATED]),
+}
+
+
+def in_a_plate(d):
+    def model():
+        with numpyro.plate("rows", 2):
+            numpyro.sample("x", d)
+
+    return model
+
+
+@pytest.mark.parametrize("name", WITH_MASSES)
+def test_nuts_refuses_a_latent_site_with_masses(name):
+    with pytest.raises(ValueError, match="cannot be a latent site"):
+        jax.eval_shape(lambda: initialize_model(KEY, in_a_plate(WITH_MASSES[name])).param_info)
+
+
+@pytest.mark.parametrize("guide", ["AutoNormal", "AutoDelta", "AutoMultivariateNormal"])
+def test_autoguides_refuse_a_latent_site_with_masses(guide):
+    model = in_a_plate(INFLATED)
+    svi = SVI(model, getattr(autoguide, guide)(model), optax.adam(0.1), Trace_ELBO())
+    with pytest.raises(ValueError, match="cannot be a latent site"):
+        jax.eval_shape(lambda: svi.update(svi.init(KEY)))
+
+
+@pytest.mark.slow
+def test_a_site_with_masses_can_still_be_drawn_scored_and_graphed():
+    model = in_a_plate(INFLATED)
+    draws = Predictive(model, num_samples=2000, parallel=True)(KEY)["x"]
+    assert_allclose([np.mean(draws == 0), np.mean(draws == 1)], [0.2, 0.1], atol=0.02)
+    observed = numpyro.handlers.condition(model, {"x": np.array([0.0, 1.0])})
+    assert_allclose(np.exp(log_likelihood(observed, {})["x"]), [[0.2, 0.1]])
+    assert get_model_relations(model)["sample_dist"] == {"x": "ZeroOneInflated"}
