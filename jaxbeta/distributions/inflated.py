@@ -4,7 +4,7 @@ from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
@@ -16,23 +16,13 @@ from jaxbeta.distributions.base import (
     as_parameter,
     check_if_known,
 )
+from jaxbeta.distributions.masses import Parts, is_mass_at, log_plus, parts_of
 from jaxbeta.distributions.pytree import Shape, distribution_methods, validate_sample
 from jaxbeta.distributions.wrapper import Wrapper, is_interval
 from jaxbeta.numerics.elementary import log_of_mass
 from jaxbeta.properties import moments
 from jaxbeta.runtime.tracing import jit
 from jaxbeta.runtime.trees import common_float, widened
-
-
-def _log_sum(mass: Parameter, log_other: Array) -> Array:
-    """log(mass + other), with the right gradient at a mass of 0, and none where both are 0."""
-    top = lax.stop_gradient(jnp.maximum(log_of_mass(mass), log_other))
-    neither = top == -jnp.inf
-    top = jnp.where(neither, 0, top)
-    # Only beside a mass of 0 can the factor overflow.
-    factor = jnp.minimum(jnp.exp(-top), 1 / jnp.finfo(top.dtype).tiny)
-    total = jnp.where(neither, 1, mass * factor + jnp.exp(log_other - top))
-    return jnp.where(neither, -jnp.inf, top + jnp.log(total))
 
 
 def _times_log(mass: Parameter) -> Array:
@@ -120,14 +110,21 @@ class ZeroOneInflated(ByCentralMoments, Wrapper, ProportionDistribution):
         """The two masses may sum to 1 and a rounding error."""
         return log_of_mass(jnp.maximum(self._inside, 0))
 
+    def _parts(self) -> Parts:
+        continuous, log_share, at_low, at_high = parts_of(self.base_dist)
+        masses = self.zero + self._inside * at_low, self.one + self._inside * at_high
+        return Parts(continuous, self._log_inside + log_share, *masses)
+
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         value, (low, high) = self._batched(jnp.asarray(value)), self._ends
         added = jnp.where(value == low, self.zero, 0) + jnp.where(value == high, self.one, 0)
-        if has_atoms(self.base_dist):
-            return _log_sum(added, self._log_inside + self.base_dist.log_prob(value))
         # A density adds nothing to a mass, and may be infinite there.
         at_end = (value == low) | (value == high)
+        if has_atoms(self.base_dist):
+            is_density = at_end & ~is_mass_at(self.base_dist, value)
+            of_base = jnp.where(is_density, -jnp.inf, self.base_dist.log_prob(value))
+            return log_plus(added, self._log_inside + of_base)
         between = self.base_dist.log_prob(jnp.where(at_end, (low + high) / 2, value))
         return jnp.where(at_end, log_of_mass(added), self._log_inside + between)
 
@@ -145,11 +142,11 @@ class ZeroOneInflated(ByCentralMoments, Wrapper, ProportionDistribution):
 
     def log_cdf(self, value: ArrayLike) -> Array:
         of_base = self._log_inside + self.base_dist.log_cdf(value)
-        return self._piecewise(value, -jnp.inf, _log_sum(self.zero, of_base), 0)
+        return self._piecewise(value, -jnp.inf, log_plus(self.zero, of_base), 0)
 
     def log_sf(self, value: ArrayLike) -> Array:
         of_base = self._log_inside + self.base_dist.log_sf(value)
-        return self._piecewise(value, 0, _log_sum(self.one, of_base), -jnp.inf)
+        return self._piecewise(value, 0, log_plus(self.one, of_base), -jnp.inf)
 
     @jit
     def icdf(self, q: ArrayLike) -> Array:

@@ -125,10 +125,11 @@ def _still_validating(log_prob: Function) -> Function:
 
 def distribution_methods(cls: type[Instance]) -> type[Instance]:
     """Make a class's methods and properties ``numerical``. The rest only get ``broadcasting``."""
+    # ``sample`` must round its own draws, to keep them off the ends.
+    special = {"sample": in_any_layout, "log_prob": _still_validating}
     for name, member in list(vars(cls).items()):
-        wrap = broadcasting if name.startswith("_") or name in _STRUCTURAL else numerical
-        # ``sample`` must round its own draws, to keep them off the ends.
-        wrap = {"sample": in_any_layout, "log_prob": _still_validating}.get(name, wrap)
+        is_plain = name.startswith("_") or name in _STRUCTURAL
+        wrap = special.get(name, broadcasting if is_plain else numerical)
         if type(member) is property and member.fget:
             setattr(cls, name, property(wrap(member.fget)))
         elif isinstance(member, classmethod):

@@ -21,6 +21,7 @@ from jaxbeta.distributions.base import (
     tail_of,
 )
 from jaxbeta.distributions.inflated import end_masses, has_atoms
+from jaxbeta.distributions.masses import Parts, is_mass_at, parts_of
 from jaxbeta.distributions.pytree import Shape, distribution_methods, validate_sample
 from jaxbeta.distributions.wrapper import Wrapper, is_interval
 from jaxbeta.properties import moments
@@ -84,11 +85,18 @@ class Rescaled(Wrapper, ProportionDistribution):
             jnp.where(unit < 1, self.low + self._width * unit, self.high + 0 * unit)
         )
 
+    def _parts(self) -> Parts:
+        parts = parts_of(self.base_dist)
+        return parts._replace(continuous=self._with(base_dist=parts.continuous))
+
+    def _is_mass_at(self, value: ArrayLike) -> Array:
+        return is_mass_at(self.base_dist, self._inward(value))
+
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         unit = self._inward(value)
         # A point mass does not thin out when the interval is stretched.
-        is_atom = has_atoms(self.base_dist) & ((unit == 0) | (unit == 1))
+        is_atom = has_atoms(self.base_dist) and is_mass_at(self.base_dist, unit)
         return self.base_dist.log_prob(unit) - jnp.where(is_atom, 0, jnp.log(self._width))
 
     def cdf(self, value: ArrayLike) -> Array:

@@ -20,6 +20,8 @@ from jaxbeta.distributions.base import (
     quantile_of,
     tail_of,
 )
+from jaxbeta.distributions.inflated import ZeroOneInflated, has_atoms
+from jaxbeta.distributions.masses import Parts, is_mass_at, parts_of
 from jaxbeta.distributions.mixtures import MixtureDistribution
 from jaxbeta.distributions.pytree import Shape, distribution_methods, validate_sample
 from jaxbeta.distributions.rescaled import Rescaled
@@ -40,7 +42,8 @@ _CLOSE = 0.02
 class Truncated(ByTails, Wrapper):
     """The law of X given low ≤ X ≤ high. An end that is left out is the base's own.
 
-    The base is a continuous distribution of this package, or NumPyro's ``Beta``.
+    The base is NumPyro's ``Beta``, or any distribution of this package that is not a count. Both
+    ends are included, with any point mass on them; low may equal high only on such a mass.
     """
 
     arg_constraints = {"low": constraints.real, "high": constraints.real}
@@ -57,26 +60,28 @@ class Truncated(ByTails, Wrapper):
         validate_args: bool | None = None,
     ) -> None:
         inner = unwrapped(base_dist)
-        while isinstance(inner, Rescaled | Truncated):
+        while isinstance(inner, Rescaled | Truncated | ZeroOneInflated):
             inner = inner.base_dist
         if not isinstance(inner, UnitDistribution | MixtureDistribution):
             raise TypeError(
-                "Truncated needs a continuous jaxbeta distribution, or NumPyro's Beta, not "
-                f"{type(inner).__name__}. Add any point masses after truncating."
+                "Truncated needs a continuous jaxbeta distribution, or NumPyro's Beta, perhaps "
+                f"rescaled or inflated; not {type(inner).__name__}."
             )
         first, last = base_dist.support.lower_bound, base_dist.support.upper_bound
         low = as_parameter(first if low is None else low)
         high = as_parameter(last if high is None else high)
         super().__init__(base_dist, low, high, validate_args=validate_args)
         if self._validate_args:
-            for holds in (low < high, low >= first, high <= last):
+            is_mass = has_atoms(self) & (low == high) & ((low == first) | (high == last))
+            for holds in ((low < high) | is_mass, low >= first, high <= last):
                 check_if_known(
                     holds, "Truncated needs low < high, both within the base's own interval."
                 )
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:
-        return supports.interval(self.low, self.high, self._shape)
+        between = supports.with_masses if has_atoms(self.base_dist) else supports.interval
+        return between(self.low, self.high, self._shape)
 
     @property
     def has_rsample(self) -> bool:
@@ -107,8 +112,37 @@ class Truncated(ByTails, Wrapper):
         dtype = common_float((self, value))
         return jnp.broadcast_arrays(*(jnp.asarray(v, dtype) for v in (value, self.low, self.high)))
 
+    def _kept(self) -> Parts:
+        """The base's parts that lie in the interval, with the probabilities that it gives them."""
+        continuous, log_share, at_low, at_high = parts_of(self.base_dist)
+        first, last = self.base_dist.support.lower_bound, self.base_dist.support.upper_bound
+        # Where only a mass is kept, any continuous part will do, since it has no share.
+        is_point = self.low == self.high
+        low, high = (
+            jnp.where(is_point, *ends)
+            for ends in (
+                (continuous.support.lower_bound, self.low),
+                (continuous.support.upper_bound, self.high),
+            )
+        )
+        inside = self._with(base_dist=continuous, low=low, high=high, _validate_args=False)
+        return Parts(
+            inside,
+            jnp.where(is_point, -jnp.inf, log_share + Truncated._log_mass(inside)),
+            jnp.where(self.low <= first, at_low, 0),
+            jnp.where(self.high >= last, at_high, 0),
+        )
+
+    def _parts(self) -> Parts:
+        return self._kept().normalised() if has_atoms(self) else Parts.of(self)
+
+    def _is_mass_at(self, value: ArrayLike) -> Array:
+        return is_mass_at(self.base_dist, value)
+
     @jit
     def _log_mass(self) -> Array:
+        if has_atoms(self):
+            return self._kept().log_total
         return self._log_between(*self._with_ends(0.0)[1:])
 
     @validate_sample
@@ -121,6 +155,8 @@ class Truncated(ByTails, Wrapper):
     @jit
     def _tail(self, value: ArrayLike) -> Tail:
         value, low, high = self._with_ends(value)
+        if has_atoms(self):
+            return self._parts().tail(value, low, high)
         value = jnp.where(value < low, low, jnp.where(value > high, high, value))
         below, above = self._log_between(jnp.stack([low, value]), jnp.stack([value, high]))
         log_mass = self._log_mass().astype(below.dtype)
@@ -130,6 +166,8 @@ class Truncated(ByTails, Wrapper):
     def _quantile(self, level: Tail) -> Array:
         """The base's quantile, at a level that is carried as a logarithm."""
         _, low, high = self._with_ends(level.log_mass)
+        if has_atoms(self):
+            return self._parts().quantile(level, low, high)[0]
         at_limits, log_mass = tail_of(self.base_dist, jnp.stack([low, high])), self._log_mass()
         at_end = level.log_mass == -jnp.inf
         inner = Tail(jnp.where(at_end, -1, level.log_mass), level.is_upper)
@@ -141,9 +179,14 @@ class Truncated(ByTails, Wrapper):
         x += lax.stop_gradient(jnp.clip(x, low, high) - x)
         return jnp.where(at_end, jnp.where(level.is_upper, high, low), x)
 
+    @jit_with_static(2)
     def _draws(self, key: Array, shape: Shape) -> Array:
-        x = self._quantile(tails.random_level(key, shape, common_float(self)))
-        return tails.strictly_between(x, self.low, self.high)
+        level = tails.random_level(key, shape, common_float(self))
+        _, low, high = self._with_ends(level.log_mass)
+        if not has_atoms(self):
+            return tails.strictly_between(self._quantile(level), low, high)
+        x, at_end = self._parts().quantile(level, low, high)
+        return jnp.where(at_end, x, tails.strictly_between(x, low, high))
 
     def _nodes(self) -> tuple[Array, Array, Array]:
         """The median, and a rule on panels that follow the mass and also span the interval."""
@@ -155,6 +198,8 @@ class Truncated(ByTails, Wrapper):
         return inner[len(levels) // 2], *gauss_legendre(edges, 10)
 
     def _mean(self) -> Array:
+        if has_atoms(self):
+            return self._parts().mean(*self._with_ends(0.0)[1:])
         _, points, weights = self._nodes()
         return cast(
             Array, self.low + jnp.sum(weights * self._tail(points).mirrored().lower(), axis=0)
@@ -162,6 +207,8 @@ class Truncated(ByTails, Wrapper):
 
     def _variance(self) -> Array:
         """From moments about the median, which is within a standard deviation of the mean."""
+        if has_atoms(self):
+            return self._parts().variance(*self._with_ends(0.0)[1:])
         median, points, weights = self._nodes()
         tail = self._tail(points)
         masses = weights * jnp.where(points < median, -tail.lower(), tail.mirrored().lower())

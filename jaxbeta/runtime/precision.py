@@ -49,7 +49,7 @@ class Digits(NamedTuple):
         return Digits(self.high - other.high, self.low - other.low)
 
     @property
-    def count(self) -> Floats:
+    def value(self) -> Floats:
         return self.high * _WHOLE + self.low
 
 
@@ -111,7 +111,7 @@ def keeping_digits(
             return function(*args, **kwargs)
         args = tuple(map(_as_array, args))
         kwargs = {name: _as_array(argument) for name, argument in kwargs.items()}
-        given = dict(zip(names, args, strict=False)) | kwargs
+        given: dict[str, _Leaf] = dict(zip(names, args, strict=False)) | kwargs
         points = [given[name] for name in _POINTS if name in given]
         leaves, ends = jax.tree.leaves(given), ends_in(given.get(names[0]))
         is_plain_call = not is_traced(leaves) and (

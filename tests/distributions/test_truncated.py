@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import jaxbeta as jb
 from references import in_mpmath, in_numpy
+from tests.invariants.distributions import quickly
 
 KEY = jax.random.key(0)
 # Ordinary, underflowing on each side, a sliver, and one end left open. (α, β, γ, δ, low, high).
@@ -86,11 +87,53 @@ def test_moments_and_other_bases():
     assert_allclose(
         np.exp(theirs.log_prob(0.2)), stats.beta.pdf(0.2, 2, 3) / stats.beta.cdf(0.5, 2, 3)
     )
-    for base in (dist.Normal(), jb.ZeroOneInflated(jb.Beta(2, 3), 0.1, 0.1)):
+    for base in (
+        dist.Normal(),
+        jb.ZeroOneInflated(jb.CompoundBinomial(jb.Beta(2, 3), 4), 0.1, 0.1),
+    ):
         with pytest.raises(TypeError, match="continuous jaxbeta"):
             jb.Truncated(base, 0.1, 0.5)
     with pytest.raises(ValueError, match="low < high"):
         jb.Truncated(jb.Beta(2, 3), 0.5, 0.2)
+
+
+@pytest.mark.slow
+def test_expected_shortfall_includes_the_mass_at_the_top():
+    """The last value at risk is that mass itself."""
+    true, levels = stats.beta(2, 3, 0, 100), np.array([0.1, 0.8, 0.95])
+    d = jb.ZeroOneInflated(jb.Rescaled(jb.Beta(2.0, 3.0), 0, 100), 0.2, 0.1)
+    at_risk = true.ppf(np.clip((levels - 0.2) / 0.7, 0, 1))
+    worst = jb.Truncated(d, at_risk, 100)
+    total, first, second = (
+        np.array([0.7 * true.expect(lambda y, n=n: y**n, lb=v) + 0.1 * 100**n for v in at_risk])
+        + (n == 0) * 0.2 * (at_risk == 0)
+        for n in range(3)
+    )
+    mean, variance, at_top = quickly(lambda d: (d.mean, d.variance, d.log_prob(100.0)))(worst)
+    assert_allclose([mean, np.exp(at_top)], [first / total, 0.1 / total], rtol=1e-9)
+    assert_allclose(variance, second / total - (first / total) ** 2, atol=1e-7)
+
+
+@pytest.mark.exhaustive
+def test_a_mass_beside_a_share_that_underflows_or_is_absent():
+    row, ones = ROWS[1], np.array([0.1, 0.0, 0.1])
+    lows = np.array([0.9, 0.9, 1.0])
+    d = jb.Truncated(jb.ZeroOneInflated(jb.SCBeta(*row[:4]), 0.2, ones), lows)
+    law = in_mpmath.Law("scbeta", *row[:4])
+    totals = [0.1, 0.8 * law.sf(0.9)]
+    true = [
+        law.log_prob(0.9) + mp.log((0.8 - one) / total)
+        for one, total in zip(ones, totals, strict=False)
+    ]
+    assert_allclose(d.log_prob(lows), np.array([*true, 0], float), atol=1e-9)
+    assert_allclose(d.cdf(0.95), [0, 1, 0], atol=1e-12)
+    draws = d.sample(KEY, (50,))
+    assert np.all(draws[:, ::2] == 1) and np.all((draws[:, 1] > 0.9) & (draws[:, 1] < 0.91))
+
+    def shortfall(one):
+        return jb.Truncated(jb.ZeroOneInflated(jb.Beta(1.0, 1.0), 0.0, one), 0.5).mean
+
+    assert_allclose(quickly(jax.grad(shortfall))(0.0), 0.5)
 
 
 @pytest.mark.exhaustive

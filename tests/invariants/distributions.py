@@ -63,7 +63,7 @@ _NO_PRIORS = ["Quadratic", *(name for name in WRAPPERS if name != "Updated")]
 _NO_PRIORS += ["Rescaled(ZeroOneInflated)"]
 _REFUSES = {
     "Rescaled": ["Rescaled", "Truncated", "CompoundBinomial"],
-    "Truncated": ["ZeroOneInflated", "CompoundBinomial", "Rescaled(ZeroOneInflated)"],
+    "Truncated": ["CompoundBinomial"],
     "ZeroOneInflated": [],
     "CompoundBinomial": _NO_PRIORS,
     "Updated": _NO_PRIORS,
@@ -77,6 +77,28 @@ _PAIRS |= {
     (f"{wrapper}(robust)", False): wrapping(wrapper, robust)
     for wrapper in ("CompoundBinomial", "Updated")
 }
+
+# Truncations that keep a point mass, alone and within other wrappers.
+_WITH_A_MASS = {
+    "Truncated(ZeroOneInflated, to 1)": lambda base: jb.Truncated(base, 0.25),
+    "Truncated(ZeroOneInflated, from 0)": lambda base: jb.Truncated(base, high=0.875),
+    "Truncated(Rescaled(ZeroOneInflated), whole)": lambda base: jb.Truncated(
+        WRAPPERS["Rescaled"](base)
+    ),
+    "ZeroOneInflated(Truncated(ZeroOneInflated))": lambda base: WRAPPERS["ZeroOneInflated"](
+        jb.Truncated(base, 0.25)
+    ),
+    "Truncated(ZeroOneInflated(Truncated(ZeroOneInflated)))": lambda base: jb.Truncated(
+        WRAPPERS["ZeroOneInflated"](jb.Truncated(base, 0.125)), 0.25
+    ),
+}
+_PAIRS |= {
+    (name, False): lambda alpha, wrap=wrap: wrap(BASES["ZeroOneInflated"](alpha))
+    for name, wrap in _WITH_A_MASS.items()
+}
+_PAIRS["Truncated(ZeroOneInflated(predictive))", False] = lambda alpha: jb.Truncated(
+    WRAPPERS["ZeroOneInflated"](predictive(alpha)), 0.25
+)
 REFUSED = {name: build for (name, refused), build in _PAIRS.items() if refused}
 ACCEPTED = PLAIN | {name: build for (name, refused), build in _PAIRS.items() if not refused}
 

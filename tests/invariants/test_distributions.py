@@ -56,8 +56,11 @@ def points_and_weights(d, edges):
     nodes, weights = special.roots_legendre(10)
     inner = edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2
     has_masses = "ZeroOneInflated" in str(jax.tree.structure(d))
+    # An end that a truncation has cut has a density.
+    whole = d.base_dist.support if isinstance(d, jb.Truncated) else d.support
+    first, last = has_masses & (edges[[0, -1]] == [whole.lower_bound, whole.upper_bound])
     points = np.r_[edges[0], inner.ravel(), edges[-1]]
-    return points, np.r_[has_masses, np.outer(np.diff(edges), weights / 2).ravel(), has_masses]
+    return points, np.r_[first, np.outer(np.diff(edges), weights / 2).ravel(), last]
 
 
 @over(

@@ -64,7 +64,7 @@ class CompoundBinomial(ByTails, OfCounts):
 
     @property
     def _trials(self) -> Parameter:
-        return self.total_count if self._digits is None else self._digits[0].count
+        return self.total_count if self._digits is None else self._digits[0].value
 
     @property
     def _mixture(self) -> MixtureLaw:

@@ -18,15 +18,14 @@ class OfCounts(Wrapper):
         counts = self.get_args()
         if any(map(Digits.are_needed, counts.values())):
             self._digits = tuple(map(Digits.of, counts.values()))
-            vars(self).update(jax.tree.map(_without_overflow, counts))
+            self.__dict__.update(jax.tree.map(_without_overflow, counts))
 
     def __getstate__(self) -> dict[str, object]:
         state = dict(vars(self))
         if digits := state.pop("_digits", None):
             for name, of_count in zip(self.arg_constraints, digits, strict=True):
-                high, low = (np.asarray(digit, float) for digit in of_count)
-                whole = Digits(high.astype(np.int64), low.astype(np.int64)).count
-                state[name] = whole if np.all(low % 1 == 0) else Digits(high, low).count
+                dtype = np.int64 if np.all(np.asarray(of_count.low) % 1 == 0) else np.float64
+                state[name] = Digits(*(np.asarray(digit, dtype) for digit in of_count)).value
         return state
 
     def __setstate__(self, state: dict[str, object]) -> None:

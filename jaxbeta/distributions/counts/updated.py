@@ -58,7 +58,7 @@ class Updated(MixtureDistribution, OfCounts):
         if self._digits is None:
             return self.successes, self.trials - self.successes
         successes, trials = self._digits
-        return successes.count, trials.minus(successes).count
+        return successes.value, trials.minus(successes).value
 
     def _mixture(self, dtype: np.dtype) -> MixtureLaw:
         """Updates in a row are one update with the sums."""
