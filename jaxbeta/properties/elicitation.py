@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from jaxbeta import cubic
-from jaxbeta.law import IDENTITY, Family
+from jaxbeta.law import FAMILIES, IDENTITY, Family
 from jaxbeta.messages import warn
 from jaxbeta.properties.tails import quantile, rough_tail
 from jaxbeta.runtime.arrays import Floats
@@ -44,10 +44,16 @@ def match_quantiles(family: Family, probabilities: ArrayLike, values: ArrayLike)
             warn(
                 f"No {family.label} distribution was found with these quantiles. The closest is "
                 f"off by up to {abs(reached - values)[worst]:.3g}: its {probabilities[worst]:g} "
-                f"quantile is {reached[worst]:.4g}, not {values[worst]:g}. Give fewer quantiles, "
-                "or use a larger family."
+                f"quantile is {reached[worst]:.4g}, not {values[worst]:g}. Give fewer quantiles"
+                f"{_other_families(family)}."
             )
     return parameters
+
+
+def _other_families(family: Family) -> str:
+    """Advice, if there is a family that reaches further."""
+    larger = [other.label for other in FAMILIES.values() if other.contains(family)]
+    return f", or try a larger family: {', '.join(larger)}" if larger else ""
 
 
 def _checked(probabilities: ArrayLike, values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

@@ -75,7 +75,10 @@ def located_shapes(
 ) -> tuple[Array, Array]:
     template, location, concentration = promote((template, location, concentration))
     law = LOCATORS[target](template, Point.of(location), concentration)
-    return law.alpha, law.beta
+    # Where there is no member, the derivatives are NaN too, and not 0.
+    given = location + concentration + template.cubic.left + template.cubic.middle
+    missing = jnp.where(jnp.isnan(law.alpha), jnp.nan, 0) * given
+    return law.alpha + missing, law.beta + missing
 
 
 @jit_with_static(0)

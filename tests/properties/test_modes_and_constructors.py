@@ -148,3 +148,10 @@ def test_from_quantiles():
 def test_from_quantiles_refuses_bad_input(probabilities, values, message):
     with pytest.raises(ValueError, match=message):
         jb.CBeta.from_quantiles(probabilities, values)
+
+
+def test_a_mean_that_no_member_has_gives_nan_derivatives():
+    def total(mean):
+        return jb.Beta.from_mean(mean, 5.0, validate_args=False).alpha.sum()
+
+    assert_allclose(jax.grad(total)(np.array([0.3, 1.2])), [5, np.nan])
