@@ -17,7 +17,8 @@ from numpyro.distributions import Distribution, util
 
 from jaxbeta.properties.tails import strictly_between
 from jaxbeta.runtime.arrays import is_traced
-from jaxbeta.runtime.precision import in_float64, keeping_digits, lacks_float64, outruns_float32
+from jaxbeta.runtime.float64 import in_float64
+from jaxbeta.runtime.precision import keeping_digits, narrows_input, outruns_float32
 from jaxbeta.runtime.sharding import Split, any_sharding, split_of
 from jaxbeta.runtime.tracing import Function, broadcasting
 from jaxbeta.runtime.trees import widened
@@ -42,6 +43,23 @@ def batch_splits(tree: object) -> Iterator[Split]:
             yield split_of(node)
 
 
+def batch_ranks(tree: object) -> Iterator[int]:
+    """How many of each leaf's axes are known to be batch axes."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Distribution)):
+        if isinstance(node, Distribution):
+            rank = len(shape_of(node)) if follows_its_leaves(node) else 0
+            yield from (min(rank, np.ndim(leaf)) for leaf in jax.tree.leaves(node))
+        else:
+            yield np.ndim(node)
+
+
+def follows_its_leaves(distribution: Distribution) -> bool:
+    """Whether its leaves all lead with the batch axes, and may be sliced. NumPyro's need not."""
+    base = vars(distribution).get("base_dist")
+    is_ours = isinstance(distribution, PytreeDistribution)
+    return is_ours and (base is None or follows_its_leaves(base))
+
+
 def shape_of(distribution: Distribution) -> Shape:
     is_ours = isinstance(distribution, PytreeDistribution)
     return distribution._shape if is_ours else distribution.batch_shape  # noqa: SLF001
@@ -59,17 +77,26 @@ def draws_of(distribution: Distribution, key: Array, shape: Shape) -> Array:
     return distribution.expand(shape).sample(key)
 
 
-def _rounded_draws(distribution: Distribution, key: Array, shape: Shape) -> Array:
-    """Draws made in float64. In float32, one from inside the interval must still be inside."""
+def _in_its_type(distribution: Distribution, key: Array, shape: Shape) -> Array:
+    """Draws, made in float64 if the parameters need it and nothing is traced."""
+    if not (narrows_input() and outruns_float32(distribution, ends_of(distribution))):
+        return draws_of(widened(distribution), key, shape)
+    support = distribution.support
+    overflows = support.is_discrete and support.upper_bound > float(np.iinfo(np.int32).max)
+    if not is_traced(overflows) and np.any(overflows):
+        raise ValueError("Draws of so large a count do not fit in JAX's int32. Turn on x64.")
+    if is_traced((distribution, key)):
+        return jnp.where(overflows, -1, draws_of(widened(distribution), key, shape))
+    with jax.core.eval_context():
+        return in_float64(partial(_kept_inside, shape=shape), distribution, key)
+
+
+def _kept_inside(distribution: Distribution, key: Array, shape: Shape) -> Array:
+    """Draws, of which one from inside the interval is still inside once rounded to float32."""
     draws, support = draws_of(distribution, key, shape), distribution.support
-    low, high = support.lower_bound, support.upper_bound
     if support.is_discrete:
-        most = np.iinfo(np.int32).max
-        if not is_traced(high) and np.any(high > most):
-            raise ValueError(
-                "Draws of so large a count do not fit in JAX's int32. Turn on jax_enable_x64."
-            )
-        return jnp.where(high > most, -1, draws)
+        return draws
+    low, high = support.lower_bound, support.upper_bound
     inside = strictly_between(draws.astype(np.float32), low, high)
     return jnp.where((draws > low) & (draws < high), inside, draws)
 
@@ -88,7 +115,7 @@ def in_common_type(function: Function) -> Function:
 def numerical(function: Function) -> Function:
     """For a function of distributions and values, whose result no narrow type, sharding or strict
     setting of JAX's may change."""
-    return in_any_layout(keeping_digits(in_common_type(function), ends_of))
+    return in_any_layout(keeping_digits(in_common_type(function), ends_of, batch_ranks))
 
 
 def in_any_layout(function: Function) -> Function:
@@ -202,9 +229,7 @@ class PytreeDistribution(Copyable, Distribution):
         if any(size not in (1, asked) for size, asked in pairs):
             wanted = *sample_shape, *shape
         full = (1,) * (len(shape) - len(wanted)) + wanted
-        if lacks_float64() and outruns_float32(self, ends_of(self)):
-            return in_float64(partial(_rounded_draws, shape=full), self, key).reshape(wanted)
-        return draws_of(widened(self), key, full).reshape(wanted)
+        return _in_its_type(self, key, full).reshape(wanted)
 
     if TYPE_CHECKING:  # NumPyro's, whose types mypy does not read
 

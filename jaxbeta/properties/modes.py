@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxbeta.densities import log_density, logpdf
@@ -76,7 +77,7 @@ def _highest_peak(law: Law) -> Array:
     ends = jnp.stack([jnp.zeros_like(law.alpha), jnp.ones_like(law.alpha)])
     places = jnp.concatenate([ends, frozen.push(Point.from_logit(logits)).p])
     heights = jnp.concatenate([logpdf(frozen, ends), heights])
-    best = jnp.argmax(heights, axis=0)[None]
+    best = lax.argmax((heights == heights.max(axis=0)) | jnp.isnan(heights), 0, np.int32)[None]
     place, height = (jnp.take_along_axis(array, best, 0)[0] for array in (places, heights))
 
     eps = jnp.finfo(place.dtype).eps

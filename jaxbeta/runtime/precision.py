@@ -6,20 +6,19 @@ runs in a local float64 scope, and only its result is rounded.
 
 import inspect
 from collections.abc import Callable, Sequence
-from functools import partial, reduce, wraps
-from itertools import combinations
+from functools import reduce, wraps
+from itertools import combinations, product
 from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import jaxpr_as_fun
 
 from jaxbeta.runtime.arrays import Floats, is_traced, xp
+from jaxbeta.runtime.float64 import Ranks, all_axes, has_float64, in_float64
 from jaxbeta.runtime.tracing import Function, broadcasting
-from jaxbeta.runtime.trees import Tree
+from jaxbeta.runtime.trees import Tree, is_array_of
 
 # A leaf of a call's arguments: an array, a plain number, or an option.
 _Leaf: TypeAlias = Any
@@ -53,9 +52,9 @@ class Digits(NamedTuple):
         return self.high * _WHOLE + self.low
 
 
-def lacks_float64() -> bool:
+def narrows_input() -> bool:
     """Whether JAX is in float32, on a device that could do better."""
-    return not jax.enable_x64.value and jax.default_backend() != "tpu"
+    return not jax.enable_x64.value and has_float64()
 
 
 def _is_wide(leaf: _Leaf) -> bool:
@@ -70,7 +69,7 @@ def _is_narrow(leaf: _Leaf) -> bool:
 
 
 def _is_narrow_float(leaf: _Leaf) -> bool:
-    return _is_narrow(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+    return _is_narrow(leaf) and is_array_of(jnp.floating, leaf)
 
 
 def _is_extreme(leaf: _Leaf) -> bool:
@@ -95,7 +94,9 @@ def outruns_float32(tree: object, positions: Sequence[_Leaf]) -> bool:
 
 
 def keeping_digits(
-    function: Function, ends_in: Callable[[object], list[_Leaf]] = lambda _: []
+    function: Function,
+    ends_in: Callable[[object], list[_Leaf]] = lambda _: [],
+    batch_ranks: Ranks = all_axes,
 ) -> Function:
     """The function, computed in float64 where JAX would narrow its input.
 
@@ -107,7 +108,7 @@ def keeping_digits(
 
     @wraps(function)
     def wrapped(*args: object, **kwargs: object) -> object:
-        if not lacks_float64():
+        if not narrows_input():
             return function(*args, **kwargs)
         args = tuple(map(_as_array, args))
         kwargs = {name: _as_array(argument) for name, argument in kwargs.items()}
@@ -119,9 +120,12 @@ def keeping_digits(
         )
         if not (is_plain_call or outruns_float32(given, [*points, *ends])):
             return function(*args, **kwargs)
-        return in_float64(
-            lambda args, kwargs: function(*args, **kwargs), *_matched((args, kwargs), points, ends)
-        )
+
+        def widely(*arguments: object) -> object:
+            wide_args, wide_kwargs = _matched(arguments, (args, kwargs), points, ends)
+            return function(*wide_args, **wide_kwargs)
+
+        return in_float64(widely, args, kwargs, batch_ranks=batch_ranks)
 
     return cast(Function, wrapped)
 
@@ -134,83 +138,28 @@ def _as_array(argument: object) -> object:
     return np.asarray(argument) if is_column else argument
 
 
-def _matched(tree: Tree, points: list[_Leaf], ends: list[_Leaf]) -> Tree:
-    """The tree, in which a position and an end that only their types tell apart are one number.
+def _matched(widened: object, given: Tree, points: list[_Leaf], ends: list[_Leaf]) -> Tree:
+    """The widened tree, with a position moved onto any end that it differed from only by its type.
 
     So a float32 draw of the end 0.1 is still on that end. A whole number is taken to be exact.
     """
+    leaves, structure = jax.tree.flatten(given)
+    wide = jax.tree.leaves(widened)
 
-    def matched(leaf: _Leaf) -> _Leaf:
-        is_point, is_end = (any(leaf is other for other in group) for group in (points, ends))
-        if (is_point or is_end) and _is_narrow_float(leaf):
-            return reduce(_moved_to, filter(_is_wide, ends), leaf)
-        if is_point and _is_wide(leaf):
-            for end in filter(_is_narrow_float, ends):
-                leaf = _moved_to(leaf, jnp.where(end == jnp.round(end), jnp.nan, matched(end)))
-        return leaf
+    def places(group: list[_Leaf], is_chosen: Callable[[_Leaf], bool]) -> list[int]:
+        chosen = set(map(id, filter(is_chosen, group)))
+        return [index for index, leaf in enumerate(leaves) if id(leaf) in chosen]
 
-    with jax.enable_x64(True):
-        return jax.tree.map(matched, tree)
+    inexact = [end for end in ends if _is_wide(end) and np.any(np.float32(end) != np.float64(end))]
+    for position in places([*ends, *points], _is_narrow_float):
+        wide[position] = reduce(_moved_to, inexact, wide[position])
+    for point, end in product(places(points, _is_wide), places(ends, _is_narrow_float)):
+        wide[point] = _moved_to(wide[point], jnp.where(wide[end] % 1 == 0, jnp.nan, wide[end]))
+    return jax.tree.unflatten(structure, wide)
 
 
 @broadcasting
-def _moved_to(position: _Leaf, end: _Leaf) -> _Leaf:
-    if _is_wide(end) and np.all(np.float32(end) == np.float64(end)):
-        return position
+def _moved_to(position: _Leaf, end: _Leaf) -> Array:
     position, end = (jnp.asarray(number, jnp.float64) for number in (position, end))
     is_there = position.astype(jnp.float32) == end.astype(jnp.float32)
     return position + lax.stop_gradient(jnp.where(is_there, end - position, 0))
-
-
-def in_float64(function: Callable[..., Tree], *arguments: object) -> Tree:
-    """The function of these arguments in float64, rounded to the types that JAX is using."""
-    leaves, structure = jax.tree.flatten(arguments)
-    traced = [index for index, leaf in enumerate(leaves) if is_traced(leaf)]
-
-    def of_traced(*tracers: Array) -> Tree:
-        given = dict(zip(traced, tracers, strict=True))
-        merged = (given.get(index, leaf) for index, leaf in enumerate(leaves))
-        wide = [leaf.astype(np.float64) if _is_narrow_float(leaf) else leaf for leaf in merged]
-        return jax.tree.map(_rounded, function(*jax.tree.unflatten(structure, wide)))
-
-    if traced:
-        return _with_x64(of_traced)(*(leaves[index] for index in traced))
-    with jax.enable_x64(True):
-        return of_traced()
-
-
-def _rounded(result: Array) -> Array:
-    return result.astype(np.float32 if jnp.issubdtype(result.dtype, jnp.floating) else np.int32)
-
-
-def _with_x64(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """The function with float64 turned on, also for its derivatives of every order.
-
-    JAX may differentiate a traced program after the scope has closed. So the rule opens it again,
-    and the coefficients of the derivative get such a rule of their own.
-    """
-
-    @jax.custom_jvp
-    def run(*primals: Array) -> Tree:
-        with jax.enable_x64(True):
-            return function(*primals)
-
-    @partial(run.defjvp, symbolic_zeros=True)
-    @broadcasting
-    def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Tree, Tree]:
-        moving = [i for i, change in enumerate(tangents) if not isinstance(change, SymbolicZero)]
-
-        def linearized(*primals: Array) -> object:
-            def of_moving(*values: Array) -> Tree:
-                moved = dict(zip(moving, values, strict=True))
-                return function(*(moved.get(i, primal) for i, primal in enumerate(primals)))
-
-            return jax.linearize(of_moving, *(primals[i] for i in moving))
-
-        with jax.enable_x64(True):
-            program, shapes = jax.make_jaxpr(linearized, return_shape=True)(*primals)
-            arrays = _with_x64(jaxpr_as_fun(program))(*primals)
-            result, derivative = jax.tree.unflatten(jax.tree.structure(shapes), arrays)
-            return result, derivative(*(tangents[i] for i in moving))
-
-    return run

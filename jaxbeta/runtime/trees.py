@@ -29,11 +29,11 @@ def widened(tree: Tree) -> Tree:
     Python's numbers stay as they are, and so do arrays on the host that are wide enough.
     """
     leaves = jax.tree.leaves(tree)
-    common = common_float([leaf for leaf in leaves if _is_array_of(jnp.floating, leaf)])
+    common = common_float([leaf for leaf in leaves if is_array_of(jnp.floating, leaf)])
 
     def wider_type(leaf: Floats) -> np.dtype | None:
         for kind, dtype in ((jnp.floating, common), (jnp.integer, np.dtype(np.int32))):
-            if _is_array_of(kind, leaf) and leaf.dtype.itemsize < dtype.itemsize:
+            if is_array_of(kind, leaf) and leaf.dtype.itemsize < dtype.itemsize:
                 return dtype
         return None
 
@@ -43,7 +43,7 @@ def widened(tree: Tree) -> Tree:
     return tree if all(wider_type(leaf) is None for leaf in leaves) else jax.tree.map(widen, tree)
 
 
-def _is_array_of(kind: type, leaf: object) -> bool:
+def is_array_of(kind: type, leaf: object) -> bool:
     dtype = getattr(leaf, "dtype", None)
     return isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, kind)
 
