@@ -13,34 +13,51 @@ from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, MixtureGeneral, Uniform
 
-from jaxbeta.distributions.base import ByTails, tail_of
+from jaxbeta.distributions.base import ByTails, as_parameter, tail_of
 from jaxbeta.distributions.inflated import has_atoms
 from jaxbeta.distributions.mixtures import MixtureDistribution, as_prior, mixture_law_of
-from jaxbeta.distributions.pytree import Shape, numerical, shape_of
-from jaxbeta.distributions.wrapper import described, is_interval, unwrapped, with_axes
+from jaxbeta.distributions.pytree import (
+    Shape,
+    batch_ranks,
+    follows_its_leaves,
+    in_any_layout,
+    shape_of,
+)
+from jaxbeta.distributions.wrapper import (
+    described,
+    is_interval,
+    unexpanded,
+    unwrapped,
+    with_axes,
+)
 from jaxbeta.numerics.area import area_under
 from jaxbeta.numerics.elementary import log_of_mass
 from jaxbeta.properties.quadrature import along_first_axis
+from jaxbeta.runtime.budget import CPU, Budget, with_budget
+from jaxbeta.runtime.chunks import count_of, even_size, in_chunks
+from jaxbeta.runtime.float64 import has_float64, in_float64
+from jaxbeta.runtime.loops import fold
 from jaxbeta.runtime.tracing import jit_with_static
-from jaxbeta.runtime.trees import common_float, promote
+from jaxbeta.runtime.trees import common_float, promote, widened
 
 # The sweep stops this many rounding errors short of an end.
 _GAP = {"float32": 8, "float64": 4096}
 _DISTANCES = np.array([1, 4, 16])  # from the end, in units of the nearest that can be resolved
 _STEP = 0.4  # of the trapezoid rule in log t
 _DEPTHS = np.exp(np.arange(-24, 30, _STEP))
-_MOST_DOUBT = {"float32": 1e-4, "float64": 1e-8}
+_MOST_DOUBT = {"float32": 1e-6, "float64": 1e-8}
+_WIDTH = 1024  # numbers in flight for each pair
 
 
 def probability_greater(a: Distribution, b: Distribution, margin: ArrayLike = 0.0) -> Array:
     """P(A > B + margin), for independent A and B with continuous distributions on intervals.
 
     Their batches and the margin broadcast. It is traceable and differentiable. The error is
-    absolute: under 1e-8, or about 1e-5 in float32. It is NaN if both have much of their mass
-    closer to a shared end than the type can resolve, unless their tails there are powers.
+    absolute: under 1e-8, or 1e-6 in float32. It is NaN if both have much of their mass closer to
+    a shared end than float64 can resolve, unless their tails there are powers.
     """
     shape = jnp.broadcast_shapes(*map(_checked_shape, (a, b)), np.shape(margin))
-    return _probability(_Pair(_with_tails(a), _with_tails(b), jnp.asarray(margin)), shape)
+    return _in_its_type(_Pair(_with_tails(a), _with_tails(b), as_parameter(margin)), shape)
 
 
 def _checked_shape(distribution: Distribution) -> Shape:
@@ -133,22 +150,69 @@ def _curve(structure: PyTreeDef, leaves: list[Array], logit: Array) -> tuple[Arr
     return a.cdf(x), b.cdf(x - margin)
 
 
-@numerical
-@jit_with_static(1)
-def _probability(pair: _Pair, shape: Shape) -> Array:
-    a, b, margin = pair = pair.of_rank(len(shape)).well_apart_if_apart()
-    overlap, (leaves, structure) = pair.overlap(), jax.tree.flatten(pair)
+@in_any_layout
+def _in_its_type(pair: _Pair, shape: Shape) -> Array:
+    """The sweep is in float64 whatever the result's type. In float32 it could not tell apart two
+    distributions that lie close together, and would take ever smaller steps over the rounding."""
+    precision = common_float(pair).name
+    probability = partial(_probability, shape=shape, precision=precision)
+    if precision == "float32" and has_float64():
+        return in_float64(probability, pair, batch_ranks=batch_ranks)
+    return probability(widened(pair))
+
+
+@jit_with_static(1, 2)
+def _probability(pair: _Pair, shape: Shape, precision: str) -> Array:
+    pair, count = pair.of_rank(len(shape)), math.prod(shape)
     # In a grid of outcomes, shared panels find each one's tails once, and not for each pair.
-    sizes = [math.prod(shape_of(distribution)) for distribution in (a, b)]
-    is_grid = math.prod(shape) >= 2 * sum(sizes) * overlap.low.size
+    sizes = [math.prod(shape_of(distribution)) for distribution in pair[:2]]
+    is_grid = count >= 2 * sum(sizes) * pair.overlap().low.size
+    if is_grid or count <= CPU.chunk(_WIDTH) or not all(map(follows_its_leaves, pair[:2])):
+        return _swept(pair, shape, precision, is_grid)
+    return _chunk_by_chunk(pair, shape, precision)
+
+
+def _chunk_by_chunk(pair: _Pair, shape: Shape, precision: str) -> Array:
+    """So memory is bounded, and a pair that needs many panels holds up only its own chunk."""
+    count, rank = math.prod(shape), len(shape)
+
+    def in_one_row(leaf: Array) -> Array:
+        rest = leaf.shape[rank:]
+        if math.prod(leaf.shape[:rank]) == 1:
+            return leaf.reshape(1, *rest)
+        return jnp.broadcast_to(leaf, shape + rest).reshape(count, *rest)
+
+    leaves, structure = jax.tree.flatten(_Pair(*map(unexpanded, pair[:2]), pair.margin))
+    leaves = list(map(in_one_row, leaves))
+    varying = {index: leaf for index, leaf in enumerate(leaves) if len(leaf) > 1}
+
+    @jax.checkpoint
+    def of_chunk(own: dict[int, Array]) -> Array:
+        merged = jax.tree.unflatten(structure, [own.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return _swept(merged, (count_of(own) if own else 1,), precision, is_grid=False)
+
+    def within(budget: Budget) -> Array:
+        return in_chunks(of_chunk, varying, even_size(count, budget.chunk(_WIDTH)))
+
+    if not varying:
+        return jnp.broadcast_to(of_chunk({}), shape)
+    return with_budget(within, count * _WIDTH).reshape(shape)
+
+
+def _swept(pair: _Pair, shape: Shape, precision: str, is_grid: bool) -> Array:
+    a, b, margin = pair = pair.well_apart_if_apart()
+    overlap, (leaves, structure) = pair.overlap(), jax.tree.flatten(pair)
     ends = overlap.logits() if is_grid else (jnp.broadcast_to(t, shape) for t in overlap.logits())
-    between = area_under(partial(_curve, structure), leaves, *ends)
+    between = area_under(partial(_curve, structure), precision, leaves, *ends)
 
     steps = along_first_axis(_DISTANCES, overlap.low)
     x = jnp.stack([overlap.low + overlap.low_gap * steps, overlap.high - overlap.high_gap * steps])
     (below_a, above_a), (below_b, above_b) = _outer_tails(a, x), _outer_tails(b, x - margin)
     a_is_above = jnp.sum(jnp.exp(above_a[0]), axis=-1)
-    total = between + _near_an_end(below_a, below_b) + a_is_above - _near_an_end(above_a, above_b)
+    near_low, near_high = (
+        _near_an_end(*tails, precision) for tails in ((below_a, below_b), (above_a, above_b))
+    )
+    total = between + near_low + a_is_above - near_high
     total = jnp.broadcast_to(total, shape)
     return total + lax.stop_gradient(jnp.clip(total, 0, 1) - total)
 
@@ -167,7 +231,7 @@ def _outer_tails(distribution: Distribution, x: Array) -> tuple[Array, Array]:
     return below[0, ..., None], above[1, ..., None]
 
 
-def _near_an_end(of_a: Array, of_b: Array) -> Array:
+def _near_an_end(of_a: Array, of_b: Array, precision: str) -> Array:
     """The chance that both are too near a shared end to resolve, and A is further in.
 
     There each component's tail is a power of the distance. Of two with powers j and k, the first is
@@ -182,8 +246,10 @@ def _near_an_end(of_a: Array, of_b: Array) -> Array:
         leaving = jnp.sum(masses_a * (j * t) * jnp.exp(-j * t), axis=-1)
         return leaving * jnp.sum(masses_b * jnp.exp(-k * t), axis=-1)
 
-    nearer, further = _STEP * jnp.sum(lax.map(at, _DEPTHS.astype(of_a.dtype)), axis=0)
-    return jnp.where(jnp.abs(nearer - further) > _MOST_DOUBT[of_a.dtype.name], jnp.nan, nearer)
+    depths = _DEPTHS.astype(of_a.dtype)
+    zeros = jnp.zeros_like(jax.eval_shape(at, depths[0]))
+    nearer, further = _STEP * fold(lambda total, t: total + at(t), zeros, depths)
+    return jnp.where(jnp.abs(nearer - further) > _MOST_DOUBT[precision], jnp.nan, nearer)
 
 
 def _masses_and_powers(logs: Array) -> tuple[Array, Array]:

@@ -25,7 +25,7 @@ from jaxbeta.distributions.masses import Parts, is_mass_at, parts_of
 from jaxbeta.distributions.mixtures import MixtureDistribution
 from jaxbeta.distributions.pytree import Shape, distribution_methods, validate_sample
 from jaxbeta.distributions.rescaled import Rescaled
-from jaxbeta.distributions.wrapper import Wrapper, unwrapped
+from jaxbeta.distributions.wrapper import Wrapper, unexpanded, unwrapped
 from jaxbeta.numerics.elementary import log1mexp
 from jaxbeta.properties import tails
 from jaxbeta.properties.quadrature import along_first_axis, gauss_legendre
@@ -219,7 +219,7 @@ class Truncated(ByTails, Wrapper):
         # A predictive's leaves have axes for its components, which must not be sliced.
         is_elementwise = all(jnp.ndim(leaf) <= len(self._shape) for leaf in jax.tree.leaves(self))
         return self._batched(
-            (elementwise_in_chunks(formula) if is_elementwise else formula)(self._unexpanded())
+            (elementwise_in_chunks(formula) if is_elementwise else formula)(unexpanded(self))
         )
 
     @property

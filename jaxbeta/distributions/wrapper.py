@@ -122,10 +122,12 @@ class Wrapper(PytreeDistribution):
         changed.__dict__.update(fields)
         return changed
 
-    def _unexpanded(self) -> Self:
-        base = self.base_dist
-        base = base._unexpanded() if isinstance(base, Wrapper) else base  # noqa: SLF001
-        return self._with(base_dist=base, _expansion=())
-
     def _base_draws(self, key: Array, shape: Shape) -> Array:
         return draws_of(self.base_dist, key, shape)
+
+
+def unexpanded(distribution: Distribution) -> Distribution:
+    """With only the batch axes that its leaves have, so that those can be sliced."""
+    if not isinstance(distribution, Wrapper):
+        return distribution
+    return distribution._with(base_dist=unexpanded(distribution.base_dist), _expansion=())  # noqa: SLF001

@@ -85,33 +85,37 @@ class _Sweep(NamedTuple):
     panels: Array | int
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def area_under(curve: Curve, leaves: list[Array], start: Array, stop: Array) -> Array:
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def area_under(
+    curve: Curve, precision: str, leaves: list[Array], start: Array, stop: Array
+) -> Array:
     """∫ v du from start to stop, which are held still. It has forward and reverse derivatives.
 
     ``start`` and ``stop`` have the result's rank. Along an axis where they have length 1, the
     panels are shared, so a coordinate that does not vary along another such axis is found once.
-    The leaves must lead with axes that broadcast to the result's, or have none.
+    The leaves must lead with axes that broadcast to the result's, or have none. ``precision``
+    names the floating type whose accuracy is wanted.
     """
-    return _swept(curve, leaves, [], start, stop)[0]
+    return _swept(curve, precision, leaves, [], start, stop)[0]
 
 
 @partial(area_under.defjvp, symbolic_zeros=True)
 @broadcasting
 def _area_under_jvp(
     curve: Curve,
+    precision: str,
     primals: tuple[list[Array], Array, Array],
     tangents: tuple[list[Array], Array, Array],
 ) -> tuple[Array, Array]:
     """Each element gets its own copy of a moving leaf, so one pass back gives all derivatives."""
     (leaves, start, stop), changes = primals, tangents[0]
     moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-    shape = jax.eval_shape(partial(area_under, curve), *primals).shape
+    shape = jax.eval_shape(partial(area_under, curve, precision), *primals).shape
     copies = [
         jnp.broadcast_to(leaf, shape + leaf.shape[len(shape) :]) if i in moving else leaf
         for i, leaf in enumerate(leaves)
     ]
-    area, *gradients = _swept(curve, copies, moving, start, stop)
+    area, *gradients = _swept(curve, precision, copies, moving, start, stop)
     terms = (
         jnp.sum(gradient * changes[i], axis=range(len(shape), gradient.ndim))
         for i, gradient in zip(moving, gradients, strict=True)
@@ -120,10 +124,11 @@ def _area_under_jvp(
 
 
 def _swept(
-    curve: Curve, leaves: list[Array], moving: list[int], start: Array, stop: Array
+    curve: Curve, precision: str, leaves: list[Array], moving: list[int], start: Array, stop: Array
 ) -> list[Array]:
     start, stop = lax.stop_gradient((start, stop))
-    tolerance, eps = _TOLERANCE[start.dtype.name], float(jnp.finfo(start.dtype).eps)
+    tolerance, eps = _TOLERANCE[precision], float(jnp.finfo(precision).eps)
+    narrowest = 4 * float(jnp.finfo(start.dtype).eps)
     shares = _rule(start.dtype).nodes.reshape(-1, *[1] * start.ndim)
     shared = tuple(axis - start.ndim for axis, size in enumerate(start.shape) if size == 1)
 
@@ -137,10 +142,10 @@ def _swept(
         nodes, replaced = now.edge + width * shares, dict(zip(moving, moved, strict=True))
         panel = _Panel(nodes, *curve([replaced.get(i, v) for i, v in enumerate(leaves)], nodes))
         still = lax.stop_gradient(panel)
-        is_good = is_small(still.error()) | (width <= 4 * eps * (1 + jnp.abs(now.edge)))
+        is_good = is_small(still.error()) | (width <= narrowest * (1 + jnp.abs(now.edge)))
         # A panel that fails still shows where the curve is all but level, at each of its ends.
-        first = jnp.argmin(is_small(still.box_to(0), eps), axis=0) - 1
-        last = jnp.argmax(is_small(still.box_to(-1), eps), axis=0)
+        first = lax.argmin(is_small(still.box_to(0), eps), 0, np.int32) - 1
+        last = lax.argmax(is_small(still.box_to(-1), eps), 0, np.int32)
         first, last = jnp.maximum(first, 0), jnp.maximum(last, first + 1)
         narrower = jnp.minimum(_at(nodes, last) - _at(nodes, first), width / 2)
         wider = width * jnp.where(is_small(still.error(), eps), 2.5, 1.2)

@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 import jaxbeta as jb
 from references import in_numpy, sweeps, updates
-from tests.invariants.distributions import predictive
+from tests.invariants.distributions import predictive, quickly
 
 
 def between_betas(a, b, c, d):
@@ -103,7 +103,7 @@ def test_derivatives_in_both_modes_and_under_vmap():
 
 
 @pytest.mark.slow
-def test_float32_is_right_or_says_that_it_cannot_be():
+def test_float32_is_right_also_where_it_could_not_tell_the_two_apart():
     rows = np.array([[3, 9, 2.5, 4], [100, 0.5, 100.5, 0.5], [3000, 7000, 3100, 7000]], "float32")
     too_near = np.array([[4e6, 3, 1e6, 1]], "float32")
     columns = np.vstack([rows, too_near]).T
@@ -111,7 +111,35 @@ def test_float32_is_right_or_says_that_it_cannot_be():
         ours = jb.probability_greater(jb.Beta(*columns[:2]), jb.Beta(*columns[2:]))
     true = [between_betas(*row.astype(float)) for row in rows]
     assert ours.dtype == "float32"
-    assert_allclose(ours, [*true, np.nan], atol=2e-5)
+    assert_allclose(ours, [*true, between_betas(1, 1e6, 3, 4e6)], atol=2e-7)
+
+
+@pytest.mark.exhaustive
+def test_rates_near_one_from_large_counts():
+    n = 50_000_000
+    true = between_betas(332, n - 330, 302, n - 300)
+    with jax.enable_x64(False):
+        a, b = (jb.Updated(jb.Beta(1.0, 1.0), n - failures, n) for failures in (301, 331))
+        assert_allclose(quickly(jb.probability_greater)(a, b), true, atol=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_chunks_join_up_in_bounded_memory_and_have_gradients():
+    def ours(a, c):
+        return jb.probability_greater(jb.Beta(a, 3.0), jb.Updated(jb.Beta(c, 1.0), 1, 2))
+
+    def true(a, c):  # of the mirror images, whose first shape is whole
+        return np.vectorize(between_betas)(2, c + 1, 3, a)
+
+    a, c = np.exp(np.random.default_rng(0).uniform(-1, 7, (2, 3, 201)))
+    a = a[0]
+    with jax.enable_x64(False):
+        values, backward = jax.vjp(ours, jnp.asarray(a), jnp.asarray(c))
+        _, slopes = backward(jnp.asarray(c))
+        many = jax.ShapeDtypeStruct((10**6,), "float32")
+        assert quickly(ours).lower(many, many).compile().memory_analysis().temp_size_in_bytes < 1e8
+    assert_allclose(values, true(a, c), atol=3e-7)
+    assert_allclose(slopes, (true(a, c * 1.0001) - true(a, c * 0.9999)) / 2e-4, atol=2e-6)
 
 
 @pytest.mark.slow
