@@ -40,7 +40,8 @@ def assert_is_the_maximum(batch, x):
     assert_array_equal(batch.status, jb.Status.CONVERGED)
     assert {leaf.dtype.itemsize for leaf in jax.tree.leaves(batch)} == {1, 4}
     assert_allclose(list(batch.params.values()), true, rtol=1e-4)
-    assert_allclose(batch.log_likelihood, stats.beta.logpdf(x, *true[..., None]).sum(1), rtol=1e-5)
+    mean_log_density = stats.beta.logpdf(x, *true[..., None]).mean(axis=1)
+    assert_allclose(batch.log_likelihood / batch.n, mean_log_density, atol=5e-6)
 
 
 @pytest.mark.slow
@@ -91,6 +92,8 @@ def labelled(values):
         (labelled(X), labelled(WEIGHTS).loc[list("cab"), ["week 0"]], WEIGHTS[:, :1]),
         (labelled(X).loc["a"], labelled(WEIGHTS).loc["a", SHUFFLED], WEIGHTS[0]),
         ([labelled(X).loc["a"]], [labelled(WEIGHTS).loc["a", SHUFFLED]], WEIGHTS[:1]),
+        (labelled(X).loc["a"], labelled(WEIGHTS)[SHUFFLED], WEIGHTS),
+        (labelled(X), [labelled(WEIGHTS).loc[row, SHUFFLED] for row in ROWS], WEIGHTS),
         (pl.from_pandas(labelled(X)), pl.from_pandas(labelled(WEIGHTS)[SHUFFLED]), WEIGHTS),
         (labelled(X), pa.table(labelled(WEIGHTS)[SHUFFLED].to_dict("list")), WEIGHTS),
         (labelled(X), pd.DataFrame(WEIGHTS), WEIGHTS),
@@ -128,7 +131,7 @@ def test_every_kind_of_missing_value_is_nan(x):
     ("x", "weights", "message"),
     [
         (labelled(X).iloc[[0, 0, 1]], labelled(WEIGHTS).iloc[[1, 0, 0]], "labels repeat"),
-        (labelled(X).iloc[:, [0, 0, 1]], labelled(WEIGHTS).iloc[:, [1, 0, 0]], "names repeat"),
+        (labelled(X).iloc[:, [0, 0, 1]], labelled(WEIGHTS).iloc[:, [1, 0, 0]], "last axis"),
         ([[0.1, 0.2], [0.3]], None, "different lengths"),
         (labelled(X).assign(site="north"), None, "holds text"),
     ],

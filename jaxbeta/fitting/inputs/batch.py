@@ -1,6 +1,6 @@
 """The arrays of a batch: matched by label, and subtracted before they are narrowed."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxbeta.fitting.inputs.columns import aligned, column, first_labels
-from jaxbeta.fitting.inputs.frames import in_narwhals, names_in
+from jaxbeta.fitting.inputs.frames import has_columns, in_narwhals, is_pandas, names_in
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.runtime.arrays import Floats, is_traced
 from jaxbeta.runtime.trees import common_float
@@ -104,20 +104,33 @@ def exact(x: Floats) -> Exact:
 
 def _matched(weights: object, x: object) -> object:
     """The weights in the order of the labels of x, on each axis where they have the same."""
-    if isinstance(weights, list | tuple) and isinstance(x, list | tuple) and len(x) == len(weights):
-        pairs = zip(weights, x, strict=True)
-        return [aligned(each, first_labels([row]), "weights") for each, row in pairs]
-    names, own = names_in(x), names_in(weights)
-    if names and nw.dependencies.is_pandas_series(weights):
-        own = list(weights.index)  # it broadcasts along the columns
-    else:
+    if _lists_columns(x) or _lists_columns(weights):
+        rows, own_rows = _rows_of(x), _rows_of(weights)
+        if len(rows) == len(own_rows):
+            return [_matched(*pair) for pair in zip(own_rows, rows, strict=True)]
+    if has_columns(x) and has_columns(weights):
         weights = aligned(weights, first_labels([x]), "weights")
+    names, own = _last_labels(x), _last_labels(weights)
     if own == names or set(own) != set(names):
         return weights
     places = {name: place for place, name in enumerate(own)}
     if len(places) < len(own):
         raise ValueError(
-            "The columns of weights are in another order than those of x, and their names repeat, "
-            "so they cannot be matched. Pass .to_numpy() to pair them by position."
+            "The labels on the last axis of weights are in another order than those of x, and "
+            "repeat, so they cannot be matched. Pass .to_numpy() to pair them by position."
         )
     return numbers(weights, "weights")[..., np.array([places[name] for name in names])]
+
+
+def _last_labels(values: object) -> list[Hashable]:
+    return list(values.index) if nw.dependencies.is_pandas_series(values) else names_in(values)
+
+
+def _lists_columns(values: object) -> bool:
+    return isinstance(values, list | tuple) and any(map(is_pandas, values))
+
+
+def _rows_of(values: object) -> list[object]:
+    if nw.dependencies.is_pandas_dataframe(values):
+        return [row for _, row in values.iterrows()]
+    return list(values) if isinstance(values, list | tuple) else []
