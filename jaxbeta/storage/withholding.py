@@ -57,18 +57,24 @@ def _is_private(values: Series) -> bool:
 
 
 def _pieces(
-    factor: Expression, node: ast.AST, names: Collection[str], table: DataFrame, is_top: bool = True
+    factor: Expression,
+    node: ast.AST,
+    names: Collection[str],
+    table: DataFrame,
+    is_largest: bool = True,
 ) -> Iterator[tuple[Expression, Series]]:
-    """The smallest pieces that make numbers or flags of these columns, or else the whole."""
+    """The smallest pieces that make numbers or flags of these columns, or else the largest."""
     is_wrapper = is_call(node, "I", "C", "hashed")
+    used = columns_in(node)
+    is_mixed = not set(used) <= set(names)
+    has_no_rows = is_wrapper or isinstance(node, ast.Attribute | ast.keyword)
     inner: list[tuple[Expression, Series]] = []
     for child in ast.iter_child_nodes(node):
-        inner += _pieces(factor, child, names, table, is_top and is_wrapper)
+        inner += _pieces(factor, child, names, table, is_mixed or (is_largest and has_no_rows))
     yield from inner
     if not isinstance(node, ast.expr) or isinstance(node, ast.Name) or is_wrapper:
         return
-    used = columns_in(node)
-    if not used or not set(used) <= set(names) or _is_covered(node, inner):
+    if not used or is_mixed or _is_covered(node, inner):
         return
     # A transform must see the rows again, to learn from them.
     if any(isinstance(each, ast.keyword) and each.arg == "_state" for each in ast.walk(node)):
@@ -76,7 +82,7 @@ def _pieces(
     with contextlib.suppress(ValueError):
         piece = factor.part(node)
         values = as_rows(piece(_without_categories(table, used)), len(table))
-        if is_series(values) and (is_top or is_numeric(values)):
+        if is_series(values) and (is_largest or is_numeric(values)):
             yield piece, values
 
 

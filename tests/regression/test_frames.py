@@ -109,6 +109,7 @@ AS_TEXT = FRAME.w.astype(str).tolist()
             pa.array(AS_TEXT),
         ),
         *(["NA", "", " 3 ", *AS_TEXT[3:]], [1.5, 2, *AS_TEXT[2:]], FRAME.w.map("{},200 %".format)),
+        FRAME.w.map("{}.200,50".format),
         ["refused", *FRAME.x[1:].map("{:e}".format)],
     ],
 )
@@ -120,7 +121,13 @@ def test_numbers_stored_as_text_are_refused(text, term):
 
 def test_numbers_stored_as_text_may_be_levels_or_labels():
     true, frame = regress("y ~ C(w)"), FRAME.assign(t=AS_TEXT)
-    for term in ("C(t)", "t.astype('category')", "w.astype(str)", "t.map('no. {}'.format)"):
+    for term in (
+        "C(t)",
+        "t.astype('category')",
+        "w.astype(str)",
+        "t.map('no. {}'.format)",
+        "I(t + '_')",
+    ):
         assert_same(regress(f"y ~ {term}", frame), true)
     encoded = pa.array(AS_TEXT).dictionary_encode()
     in_pandas = pd.Series(encoded, dtype=pd.ArrowDtype(encoded.type))
@@ -141,6 +148,7 @@ OTHER_IDS = [
     (2**60, lambda v: pd.array(v, "Int64")),
     (2**60, lambda v: pd.array(v, "int64[pyarrow]")),
     (2**60, lambda v: pa.array(v).dictionary_encode(null_encoding="encode")),
+    (2**60, lambda v: pd.arrays.ArrowExtensionArray(pa.array(v).dictionary_encode("encode"))),
     (2**60, lambda v: [each and decimal.Decimal(each) for each in v]),
     (2**63, lambda v: np.ma.masked_equal(np.array([0, *v[1:]], np.uint64), 0)),
     (2**63, lambda v: pl.Series(v, dtype=pl.UInt64)),
@@ -172,6 +180,8 @@ def test_large_whole_numbers_are_compared_and_subtracted_exactly():
     true = regress("y ~ I(w - 1) + I(w == 2)")
     assert_same(found, true)
     assert_allclose(found.predict({"t": [2**60 + 2]}), true.predict({"w": [2]}))
+    scaled = regress(f"y ~ scale(t - {2**60})", FRAME.assign(t=2**60 + FRAME.w))
+    assert_same(scaled, regress("y ~ scale(w)"))
 
 
 def test_ids_that_have_become_floats_are_refused():

@@ -27,6 +27,7 @@ settings = types.SimpleNamespace(cut=0.2, key="SECRET", lock=lambda: None)
 table = np.array([-0.5, 0.5, NUMBER])
 prices = full.groupby("g").x.mean()
 tariff = prices.to_frame("price").assign(note="SECRET")
+chosen = pd.Series(["low", "SECRET"], dtype="category")[:1]
 by_name = DATA.set_index("email").sort_values("x")[::7]
 
 
@@ -57,6 +58,8 @@ def is_academic(addresses):
         *("email.str.endswith('.edu')", "C(email.str.split('@').str[1])", "is_academic(email):x"),
         *("scale(email.str.len())", "I([e[-1] == 'u' for e in email])", "email.str[-3:]"),
         *("np.where(email.str.contains('uni'), x, 0)", "np.log((seen - born).dt.days)"),
+        *("np.where(age > 40, email.str[-3:], 'no')", "I(email.str[-3:].where(age > 40, 'no'))"),
+        *("I(tariff.loc[g].price.to_numpy())", "g.isin(chosen)"),
     ],
 )
 def test_only_what_a_term_uses_is_stored(term):

@@ -10,14 +10,15 @@ Each is computed once. It then goes by its text among the caller's names, and is
 from __future__ import annotations
 
 import ast
-import contextlib
 import copy
 import inspect
 from collections.abc import Collection, Iterable
 from typing import TYPE_CHECKING, cast
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
+from jaxbeta.fitting.inputs.frames import is_pandas
 from jaxbeta.messages import require
 from jaxbeta.regression.formula.expressions import (
     COMPREHENSIONS,
@@ -28,6 +29,7 @@ from jaxbeta.regression.formula.expressions import (
     names_in,
     text_of,
 )
+from jaxbeta.regression.formula.factors import Factor, as_factor
 from jaxbeta.regression.formula.frames import is_series
 from jaxbeta.regression.formula.other_rows import is_elementwise, is_transform, taken
 
@@ -46,39 +48,60 @@ def with_constants(
     return found
 
 
-def to_keep(expressions: Collection[Expression]) -> dict[str, object]:
+def to_keep(expressions: Collection[Expression], table: DataFrame) -> dict[str, object]:
     """Their context, with copies of its containers, in case they change."""
-    pandas, context = require("pandas", "formula"), context_of(expressions)
+    context = context_of(expressions)
     for name, value in context.items():
-        if isinstance(value, pandas.Series | pandas.DataFrame):
-            context[name] = _pared(value.copy(), name, expressions)
+        if is_pandas(value):
+            users = [each for each in expressions if name in each.context]
+            value = _without_labels(value, name, users)
+            if nw.dependencies.is_pandas_dataframe(value):
+                value = _named_columns(value, name, users, table)
+            context[name] = value
         elif isinstance(value, list | dict | set | np.ndarray):
             context[name] = copy.deepcopy(value)
     return context
 
 
-def _pared(
-    values: Series | DataFrame, name: str, expressions: Collection[Expression]
+def _without_labels(
+    values: Series | DataFrame, name: str, users: list[Expression]
 ) -> Series | DataFrame:
-    """Without the labels, columns and attrs that the code plainly does not read."""
-    uses, as_array, columns = 0, 0, []
-    for expression in expressions:
+    """A copy, with no index or unused categories if the code only takes it as an array."""
+    values = values.copy()
+    uses, as_array = 0, 0
+    for expression in users:
         for node in ast.walk(expression.tree):
-            match node:
-                case ast.Name(id=used) if used == name:
-                    uses += 1
-                case ast.Call() if _ignores_labels(expression, node):
-                    given = [*node.args, *(each.value for each in node.keywords)]
-                    as_array += sum(ast.unparse(each) == name for each in given)
-                case ast.Subscript(owner, ast.Tuple([_, ast.Constant(column)])):
-                    columns += [column] * (ast.unparse(owner) == f"{name}.loc")
-    if not is_series(values) and len(columns) == uses:
-        values = values.loc[:, values.columns.isin(columns)]
-    elif not is_series(values) and name.isidentifier():
-        return values
-    values = values.reset_index(drop=True) if as_array == uses else values
+            uses += isinstance(node, ast.Name) and node.id == name
+            if isinstance(node, ast.Call) and _ignores_labels(expression, node):
+                given = [*node.args, *(each.value for each in node.keywords)]
+                as_array += sum(ast.unparse(each) == name for each in given)
+    if as_array == uses:
+        values = values.reset_index(drop=True)
+        if is_series(values) and values.dtype == "category":
+            values = values.cat.remove_unused_categories()
     values.attrs = {}
     return values
+
+
+def _named_columns(
+    frame: DataFrame, name: str, users: list[Expression], table: DataFrame
+) -> DataFrame:
+    """Only those that the code names, if they give the same values as the whole frame."""
+    nodes = [node for each in users for node in ast.walk(each.tree)]
+    words = [node.attr for node in nodes if isinstance(node, ast.Attribute)]
+    words += [cast(str, node.value) for node in nodes if isinstance(node, ast.Constant)]
+    named = frame.loc[:, frame.columns.isin(words)].copy()
+
+    def values(user: Expression, frame: DataFrame) -> Factor:
+        code = user.using(user.context | {name: frame}).remembering({})
+        return as_factor(code(table), len(table), user.label)
+
+    rows = np.arange(len(table))
+    try:
+        is_same = all(values(each, frame).agrees(rows, values(each, named)) for each in users)
+    except ValueError:
+        return frame
+    return named if is_same else frame
 
 
 def _ignores_labels(expression: Expression, call: ast.Call) -> bool:
@@ -141,11 +164,16 @@ class _Finder:
             return self._within(node, bound)
         if not piece.columns and (_is_data(value) or _is_member(piece, value)):
             return {text_of(node): value}
-        if piece.columns and _is_data(value) and self.rows not in _shape(value):
+        if piece.columns and _is_data(value) and not self._has_rows(value):
             self.summaries.add(text_of(node))
             return {text_of(node): value}
         is_column = bool(piece.columns) and _shape(value)[:1] == (self.rows,)
         return self.of_column(node, bound) if is_column else self._within(node, bound)
+
+    def _has_rows(self, value: object) -> bool:
+        """Whether it has an entry for each row, or for some of them, as ``x[x > 0]`` has."""
+        is_numbered = is_series(value) and value.index.name is None and value.index.dtype == int
+        return is_numbered or self.rows in _shape(value)
 
     def _piece(self, node: ast.expr, found: Names) -> Expression:
         return Expression.of_written(node, list(self.table.keys()), {**self.namespace, **found})
@@ -153,12 +181,13 @@ class _Finder:
     def _is_stuck(self, node: ast.expr, found: Names) -> bool:
         """Whether they would tie it to this number of rows, as in ``np.ones(len(x))``."""
         piece = self._piece(node, found)
-        with contextlib.suppress(ValueError):
+        longer = taken(self.table, piece.columns, np.arange(self.rows + 1) % self.rows)
+        try:
             piece(self.table)  # for its transforms to learn from
-            longer = taken(self.table, piece.columns, np.arange(self.rows + 1) % self.rows)
             value = piece(longer)
-            return not isinstance(value, dict) and _shape(value)[:1] != (self.rows + 1,)
-        return True
+        except ValueError:
+            return True
+        return not isinstance(value, dict) and _shape(value)[:1] != (self.rows + 1,)
 
 
 def _is_data(value: object) -> bool:

@@ -184,7 +184,7 @@ def _learnt(text: str, terms: Terms, fitted: DataFrame) -> tuple[Terms, dict[str
     known = with_constants(terms.factors.values(), fitted, len(fitted), terms.context)
     if known.keys() != terms.context.keys():
         terms = Terms.parse(text, list(fitted.columns), known)
-    context = to_keep(terms.factors.values())
+    context = to_keep(terms.factors.values(), fitted)
     return terms.using(context), context
 
 

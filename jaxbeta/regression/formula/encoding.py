@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxbeta.messages import counted, require
-from jaxbeta.regression.formula.expressions import Expression, Names, Table
+from jaxbeta.regression.formula.expressions import Expression, Names, Table, columns_in
 from jaxbeta.regression.formula.factors import Factor, Levels, as_factor
 from jaxbeta.regression.formula.quoting import alias
 from jaxbeta.regression.formula.syntax import Terms
@@ -23,10 +23,9 @@ if TYPE_CHECKING:
 
 MOST_COLUMNS = 5000
 MOST_CELLS = 10**9
-# As a spreadsheet may write it: -1.5e3, 1,200, 12 %, $5, <0.1.
-_NUMBER = re.compile(
-    r"[<>≤≥]?\s*[-+−]?[$£€]?(\d+([,' ]\d+)*\.?\d*|\.\d+)(e[-+]?\d+)?\s*[%€]?|[-+]?inf"
-)
+# As a spreadsheet may write it: -1.5e3, 1,200, 1.200,5, 12 %, $5, <0.1.
+_DIGITS = r"\d+([,' ]\d+)*\.?\d*|\.\d+|\d+(\.\d{3})+,\d+"
+_NUMBER = re.compile(rf"[<>≤≥]?\s*[-+−]?[$£€]?({_DIGITS})(e[-+]?\d+)?\s*[%€]?|[-+]?inf")
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "missing", "-", "--", ".", "?"}
 _AT_FITTING = (
     'Check its transform. To leave those rows out, pass nan_policy="omit"; a term that depends on '
@@ -156,25 +155,39 @@ def check_no_numbers_as_text(encoding: Encoding, table: DataFrame) -> None:
     for key, levels in encoding.levels.items():
         factor = encoding.terms.factors[key]
         texts = [name for name in factor.columns if table[name].dtype == object]
-        name = next((name for name in texts if _are_numbers(table[name].unique())), None)
-        # Arithmetic joins or repeats text. Other code may well name its classes, as zip.map does.
-        is_arithmetic = any(isinstance(node, ast.BinOp) for node in ast.walk(factor.tree))
-        if name is None or not (is_arithmetic or _are_numbers(levels)):
+        names = [name for name in texts if _are_numbers(table[name].unique())]
+        # Other code may well name its classes, as zip.map does.
+        if not names or not (_are_numbers(levels) or _joins_or_repeats(factor.tree, names)):
             continue
+        name, spelling = names[0], factor.spelling.removeprefix("{").removesuffix("}")
         value = as_factor(factor(table), len(table), factor.label)
         if isinstance(value, Levels) and not value.metadata and value.values.dtype != "category":
             raise ValueError(
                 f"{name} holds numbers stored as text, such as {table[name][0]!r}. Convert them, "
-                f"as pd.to_numeric does, or write C({factor.spelling}) for a level at each."
+                f"as pd.to_numeric does, or write C({spelling}) for a level at each."
             )
 
 
+def _joins_or_repeats(tree: ast.expr, names: list[str]) -> bool:
+    """Whether it does arithmetic on these columns of text alone, as x + z and 2 * x do."""
+
+    def is_operand(node: ast.expr) -> bool:
+        if isinstance(node, ast.Constant):
+            return isinstance(node.value, int)
+        return isinstance(node, ast.Name) and node.id in map(alias, names)
+
+    sums = [node for node in ast.walk(tree) if isinstance(node, ast.BinOp) and columns_in(node)]
+    return any(is_operand(node.left) and is_operand(node.right) for node in sums)
+
+
 def _are_numbers(distinct: Iterable[Hashable]) -> bool:
-    """All but marks of a missing value; or, of many, most."""
+    """All but marks of a missing value; or, of many, most. Limits alone, as <50, are classes."""
     texts = {(v.decode("latin1") if isinstance(v, bytes) else str(v)) for v in distinct}
     texts = {text.strip().lower() for text in texts} - _MISSING
     count = sum(bool(_NUMBER.fullmatch(text)) for text in texts)
-    return count > 0 and (count == len(texts) or (count >= 10 and count >= 0.75 * len(texts)))
+    if all(text[0] in "<>≤≥" for text in texts):
+        return False
+    return count == len(texts) or (count >= 10 and count >= 0.75 * len(texts))
 
 
 def _check_size(terms: Terms, factors: Mapping[str, Factor], rows: int) -> None:

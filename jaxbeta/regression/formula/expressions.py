@@ -137,17 +137,20 @@ class Expression:
         if attempts[0][0] != columns:
             attempts.append((columns, frozenset()))
         large = frozenset(name for name in columns - code.uncast if _is_large(table[name]))
-        if large and not (code.memory or code.plain_column):
+        if large and not code.plain_column:
             attempts.insert(0, (code.uncast, large))
         for uncast, exact in attempts:
             given = {alias(name): _typed(table[name], name in uncast) for name in columns - exact}
             given |= {alias(name): table[name].astype(object) for name in exact}
             scope = built_in() | code.context | given | {_MEMORY: code.memory}
+            unlearnt = [state for state in code.memory.values() if not state]
             try:
                 with np.errstate(all="ignore"):
                     return eval(code._compiled, scope)  # noqa: SLF001
             except Exception as error:  # the caller's code may raise anything
                 failure = error
+                for state in unlearnt:
+                    state.clear()
         raise ValueError(
             f"The formula could not be evaluated. {self.label} fails with "
             f"{type(failure).__name__}: {unaliased(str(failure))}"
@@ -307,13 +310,15 @@ class _Resolver(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.expr:
         if is_call(node, "Q") and isinstance(node.args[0], ast.Constant):
             return self._column(column_named(str(node.args[0].value), self.columns))
-        text = text_of(node)
+        text, is_repeated = text_of(node), bool(names_in(node) & self.bound)
         if not isinstance(node.func, ast.Name):
             node.func = self.visit(node.func)
         elif node.func.id not in self.bound:
             self._find_function(node.func.id)
         node.args = list(map(self.visit, node.args))
         node.keywords = list(map(self.visit, node.keywords))
+        if is_repeated:  # by a lambda or a loop, on other values each time, so it has no one state
+            return node
         function = _named(node.func, built_in() | self.context)
         own = next((name for name, (theirs, _) in binning().items() if function is theirs), None)
         if own:

@@ -192,9 +192,12 @@ def _plain(values: Series) -> Series:
     if values.dtype.kind in "iu":
         is_huge = values.dtype.kind == "u" and (values.dropna() >= 2**63).any()
         return values.astype("UInt64" if is_huge else "Int64")
-    plain = _of_objects(values.astype(object))
-    is_dictionary = hasattr(getattr(values.dtype, "pyarrow_dtype", None), "index_type")
-    return plain.astype("category") if is_dictionary and plain.dtype == object else plain
+    if not hasattr(getattr(values.dtype, "pyarrow_dtype", None), "index_type"):
+        return _of_objects(values.astype(object))
+    # An Arrow dictionary, whose whole numbers astype would make floats if it has a null.
+    pandas = require("pandas", "formula")
+    plain = _of_objects(pandas.Series(values.tolist(), values.index, object, values.name))
+    return plain.astype("category") if plain.dtype == object else plain
 
 
 def _of_objects(values: Series) -> Series:

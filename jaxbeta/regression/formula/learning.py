@@ -51,7 +51,7 @@ def learn(
     taken = [*response.columns(frame), *labels]
     others = [name for name in frame if name not in taken]
     for side in (*sides.values(), *([groups.terms] if groups else [])):
-        syntax.check_no_arithmetic(side, frame)
+        syntax.check_no_arithmetic(side, frame, namespace)
     sides = {name: syntax.written_out(side, others) for name, side in sides.items()}
     terms = {name: Terms.parse(side, frame, namespace) for name, side in sides.items()}
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection, Mapping
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -99,9 +100,11 @@ class ModelFormula:
         """Which rows have every covariate."""
         return ~np.any([part.gaps(frame) for part in self.all_parts.values()], axis=0)
 
-    def covariates(self, frame: Frame, shift: np.ndarray, nan_policy: NanPolicy) -> Covariates:
-        """For new data. A row with a gap is NaN."""
-        is_complete, designs = self.is_complete(frame), {}
+    def covariates(
+        self, frame: Frame, shift: np.ndarray, nan_policy: NanPolicy, rows: np.ndarray | bool = True
+    ) -> Covariates:
+        """For new data. A row with a gap is NaN, as is one that is not among these rows."""
+        is_complete, designs = self.is_complete(frame) & rows, {}
         for name, part in self.all_parts.items():
             designs[name] = np.empty((frame.length, len(part.names)))
             designs[name][is_complete] = part.matrix(frame, is_complete, nan_policy)
@@ -121,11 +124,14 @@ class ModelFormula:
     ) -> tuple[Observations, Covariates]:
         """New rows with their responses, under the options in ``like``."""
         shift = self.shift(frame, offset)
-        covariates = self.covariates(frame, shift, like.nan_policy)
         gaps = {"the offset": shift} | gaps_in(frame, self.columns)
-        gaps["A term"] = 0 * np.asarray(covariates.predictors["location"].design[:, 0])
         self.response.check_learnt(frame)
-        observations = self.response.read(frame, like, weights, trials, gaps)
+        read = partial(self.response.read, frame, like, weights, trials)
+        observations = read(gaps)
+        covariates = self.covariates(frame, shift, like.nan_policy, observations.kept)
+        is_lacking = np.isnan(covariates.predictors["location"].design[:, 0]) & observations.kept
+        if is_lacking.any():
+            observations = read(gaps | {"A term": np.where(is_lacking, np.nan, 0)})
         return observations, covariates.take(observations.kept)
 
     def with_offsets(self, designs: Mapping[Part, np.ndarray], shift: np.ndarray) -> Predictors:

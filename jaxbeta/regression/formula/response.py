@@ -56,7 +56,7 @@ class Response:
             return learnt, learnt.read(frame, like, weights, trials, gaps)
         table = frame.table(self._used(frame), rows)
         known = with_constants(written, table, len(table), self.context)
-        context = to_keep(response_columns(self.text, frame, known))
+        context = to_keep(response_columns(self.text, frame, known), table)
         learnt = Response(self.text, context, self.trials)
         expressions = learnt._expressions(frame)
         for each in expressions:

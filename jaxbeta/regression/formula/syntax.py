@@ -8,7 +8,7 @@ from __future__ import annotations
 import ast
 import itertools
 import re
-from collections.abc import Collection, Hashable, Iterable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from jaxbeta.regression.formula.expressions import (
     context_of,
     unknown_column,
 )
+from jaxbeta.regression.formula.factors import Numbers, as_factor
 from jaxbeta.regression.formula.frames import Frame
 from jaxbeta.regression.formula.quoting import alias, is_alias, masked, unaliased
 
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from formulaic import Formula
     from formulaic.parser.types import Term, Token
 
+_OTHER_COLUMNS = "(some + others)"  # any two terms will do for a dot
 _KEY = re.compile(r"_jaxbeta_factor_\d+_")
 
 
@@ -193,55 +195,68 @@ def _parsed_factor(
     return Expression.parse(masked_code, columns, namespace)
 
 
-def check_no_arithmetic(text: str, frame: Frame) -> None:
+def check_no_arithmetic(text: str, frame: Frame, namespace: Names) -> None:
     """Refuse a sign that reads as arithmetic, but in a formula would lose a term or change it."""
     words, codes = [], {}  # formulaic is given a key for each time that a factor is written
     for place, token in enumerate(_tokens(text)):
         if token.token == "." and token.kind.value != "python":
-            words.append("(some + others)")
+            words.append(_OTHER_COLUMNS)
         elif token.kind.value in ("name", "python") and token.token != "in":
             words.append(f"factor{place}")
-            codes[words[-1]] = unaliased(token.token)
+            codes[words[-1]] = token.token
         else:
             words.append("%in%" if token.token == "in" else token.token)
-    terms = _crossed(words)
-    for effect, meant in _arithmetic(words, codes, terms, frame) if terms else ():
-        raise ValueError(f"In a formula, {effect}. For arithmetic, write I({meant}).")
+
+    def is_quantity(key: str) -> bool:
+        """As against a factor or a flag, which has no use for arithmetic."""
+        try:
+            factor = _parsed_factor(codes[key], frame, namespace)
+            values = as_factor(factor(frame), frame.length, factor.label)
+        except ValueError:  # fitting will explain it
+            return False
+        return isinstance(values, Numbers) and len(np.unique(values.values[~values.gaps])) > 2
+
+    written = {key: unaliased(code) for key, code in codes.items()}
+    if fault := next(_arithmetic(words, written, is_quantity), None):
+        effect, meant = fault
+        raise ValueError(
+            f"In a formula, {effect}. For arithmetic, write I({meant}). Otherwise spell the terms "
+            "out."
+        )
 
 
 def _arithmetic(
-    words: list[str], codes: dict[str, str], terms: set[frozenset[str]], frame: Frame
+    words: list[str], codes: dict[str, str], is_quantity: Callable[[str], bool]
 ) -> Iterator[tuple[str, str]]:
-    """Each sign that does not do what it seems to: what it does, and what may have been meant."""
-    names = {key: code.strip("`").replace(" ", "") for key, code in codes.items()}
-    columns = {key: code.strip("`") for key, code in codes.items() if code.strip("`") in frame}
-    numbers = {key for key, name in columns.items() if frame[name].dtype.kind in "iuf"}
-    levels = {
-        key for key, code in codes.items() if code.startswith("C(")
-    } | columns.keys() - numbers
+    """Each sign that does not do what it seems to: what it does, and what may have been meant.
 
+    In those texts, x and z stand for a group of terms in brackets.
+    """
+    if not (terms := _crossed(words)):
+        return
+    names = {key: code.strip("`").replace(" ", "") for key, code in codes.items()}
     for place, sign in enumerate(words[1:-1], 1):
         before, after = words[place - 1], words[place + 1]
-        left, right = (
-            codes.get(before, before if before.isdigit() else "x"),
-            codes.get(after, after),
-        )
+        left = codes.get(before, before if before.isdigit() else "x")
         if sign in ("**", "^"):
             at = place + 1 + (after == "(")
             power = "".join(words[at : at + 1])
             if power != "1" and _crossed([*words[:at], "1", *words[at + 1 :]]) == terms:
                 yield "a power crosses terms, and does nothing to just one", f"{left}**{power}"
-        elif sign == "/" and (before == "1" or before in numbers) and after not in levels:
-            right = codes.get(after, "z")
-            nested = f"{left} + {left}:{right}"
-            yield f"{left}/{right} is no ratio, but stands for {nested}", f"{left} / {right}"
+        elif sign == "/":
+            above = next((word for word in words[place - 1 :: -1] if word != ")"), "")
+            is_number = above == "1" or (above in codes and is_quantity(above))
+            if is_number and (after not in codes or is_quantity(after)):
+                right = codes.get(after, "z")
+                nested = f"{left} + {left}:{right}"
+                yield f"{left}/{right} is no ratio, but stands for {nested}", f"{left} / {right}"
         elif sign == "-" and after[0].isdigit() and after not in ("0", "1"):
             yield f"a minus sign takes a term out, and {after} is none", f"{left} - {after}"
     for term in terms:
-        for one, other in itertools.combinations(sorted(term & codes.keys() - levels), 2):
-            if names[one] == names[other]:
+        for one, other in itertools.combinations(sorted(term & codes.keys()), 2):
+            if names[one] == names[other] and is_quantity(one):
                 yield f"{codes[one]} crossed with itself is {codes[one]}", f"{codes[one]}**2"
-    if "(some + others)" not in words:
+    if _OTHER_COLUMNS not in words:
         present = {names[key] for term in terms for key in term & codes.keys()}
         for key, code in codes.items():
             if names[key] not in present:

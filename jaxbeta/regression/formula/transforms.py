@@ -38,7 +38,7 @@ def _keeping_bins(function: Callable[..., tuple[object, object]]) -> Callable[..
             return function(**options)
         if "bins" not in _state:
             _state["bins"] = function(**options | {"retbins": True})[1]
-        if options.pop("q", None) is not None:
+        if options.pop("q", None) is not None:  # qcut is cut, with its first bin closed
             options["include_lowest"] = True
         return pandas.cut(**options | _state)
 

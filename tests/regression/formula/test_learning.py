@@ -58,6 +58,7 @@ def squared(values):
         *("np.digitize(x, x.quantile([0.3, 0.6]))", "g.map(x.groupby(g).mean())"),
         *("x.map(lambda v: v - age.mean())", "I(x * np.ones(len(x)) - x.mean())"),
         *("squared(x - x.mean())", "x.clip(*x.quantile([0.1, 0.9]))"),
+        *("x.mask(g == 'low', 2 * x[g == 'low'])", "x.add(o[x > x.mean()], fill_value=0)"),
     ],
 )
 def test_a_summary_keeps_its_fitted_value(term):
@@ -95,7 +96,8 @@ def test_new_values_are_read_by_the_fitted_summary():
         *("x.rank()", "stats.rankdata(x)", "x.cumsum()", "row.cummax()", "x.shift(fill_value=0)"),
         *("I(x.groupby(g).transform('mean'))", "np.arange(len(x))", "np.r_[0, np.diff(x)]"),
         *("centred(x)", "is_high(x)", "is_high(row)", "winsorised(x)", "pd.factorize(g)[0]"),
-        "I(x.rank() / len(x))",
+        *("I(x.rank() / len(x))", "sum([pd.qcut(v, 3, labels=False) for v in [x, age]])"),
+        "I(x.groupby(g).transform(lambda v: pd.cut(v, 2, labels=False)))",
     ],
 )
 def test_what_cannot_be_learnt_fits_and_refuses_other_rows(term):
@@ -109,6 +111,20 @@ def test_what_cannot_be_learnt_fits_and_refuses_other_rows(term):
             assert term in str(error.value)
         with pytest.raises(ValueError, match="depends on other rows"):
             fit.plot_effect("o")
+
+
+def test_a_transform_in_a_lambda_learns_from_each_of_its_calls():
+    found, true = (
+        regress(f"y ~ I(x.groupby(g).transform(lambda v: {f}(v)))") for f in ("center", "centred")
+    )
+    assert_same(found, true)
+
+
+def test_rows_that_do_not_count_are_not_scored_whatever_their_levels():
+    frame = DATA.assign(k=(20 * DATA.y).round(), n=20)
+    idle = pd.concat([frame, frame[:2].assign(g="unseen", k=0, n=[0, 9], w=[1, 0])])
+    fit = regress("k ~ g", idle, trials="n", weights="w")
+    assert_allclose(fit.score(idle, weights="w"), fit.log_likelihood / fit.n)
 
 
 def test_new_rows_may_show_what_the_fitted_ones_cannot():
@@ -160,6 +176,7 @@ def test_rows_that_are_left_out_teach_nothing(response):
     [
         *[(each, r"x\*\*2") for each in ("x + x**2", "x + x^2", "x + (x)**(2)", "x*x", "x + x:x")],
         *[(each, r"x\*\*2") for each in ("o | x**2", "(1 + x**2 | g)", "x:o:`x`", "x * (x + o)")],
+        ("np.log(age) / x", r"np.log\(age\) / x"),
         ("np.log(age)**3", r"np.log\(age\)\*\*3"),
         *[("x / age", "x / age"), ("o + 1/x", "1 / x"), ("x - o", "x - o"), ("x - 2", "x - 2")],
     ],
@@ -177,6 +194,7 @@ def test_a_sign_that_would_lose_a_term_is_refused(terms, meant):
         ("x * . - g - x:g", "x + o + x:o"),
         ("x * o - o - 1", "0 + x + x:o"),
         ("g / x", "g + g:x"),
+        ("I(1 * (o > 0)) / x", "I(1 * (o > 0)) + I(1 * (o > 0)):x"),
         ("g * (g + x)", "g + x + g:x"),
     ],
 )
