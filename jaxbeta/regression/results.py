@@ -31,9 +31,10 @@ from jaxbeta.regression.formula.model_formula import ModelFormula
 from jaxbeta.regression.inference import diagnostics, wald
 from jaxbeta.regression.inference.bands import band, group_effects
 from jaxbeta.regression.inference.clusters import cluster_codes
+from jaxbeta.regression.inference.cooks import cooks_distance
 from jaxbeta.regression.inference.diagnostics import ResidualKind
 from jaxbeta.regression.inference.fitted import FittedRegression
-from jaxbeta.regression.inference.influence import cooks_distance, with_sandwich
+from jaxbeta.regression.inference.influence import with_sandwich
 from jaxbeta.regression.inference.intervals import regression_intervals
 from jaxbeta.regression.inference.likelihood_ratio import TestMethod, between_regressions
 from jaxbeta.regression.inference.prediction import KINDS, Kind, check_kind, prediction
@@ -359,7 +360,7 @@ class Regression(Criteria[float, Status, bool]):
         A row goes with all its weight, so it counts for more than each of as many repeats. The
         covariance is the model's, also under a sandwich. It is NaN for a row that alone determines
         a coefficient, and 0 for one on a mass of ``boundary="inflate"``, which moves none of these.
-        A cubic family is followed from its own maximum, where a new search might find another.
+        A cubic family's refit may move to another maximum, and so may take a whole search.
         """
         return cooks_distance(model_of(self).centred)
 

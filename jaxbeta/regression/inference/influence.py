@@ -1,4 +1,4 @@
-"""How each row of a regression moves its estimates."""
+"""How each row of a regression moves its estimates, and the sandwich that sums those moves."""
 
 import dataclasses
 from typing import NamedTuple
@@ -11,20 +11,11 @@ from jaxbeta.fitting.search.chart import Chart
 from jaxbeta.fitting.search.layout import Layout
 from jaxbeta.messages import warn
 from jaxbeta.regression.binomial_limit import settled
-from jaxbeta.regression.groups.left_out import score_changes
-from jaxbeta.regression.inference.diagnostics import leverage
 from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.inference.sandwich import Sampling, Sandwich
-from jaxbeta.regression.problem import RegressionProblem
 from jaxbeta.regression.solve import solve
-from jaxbeta.runtime.arrays import Flags, Floats
+from jaxbeta.runtime.arrays import Floats
 from jaxbeta.runtime.host import host_scope
-
-# A row is refitted if one step would move the estimates by more than this many standard errors, at
-# a mean weight of 1, or if it holds more than this share of the information in some direction.
-_LONG_STEP, _LARGE_SHARE = 0.5, 0.25
-_FADING_IN = 0.95, 1.0  # of those limits, so that a distance does not jump at them
-_MOST_REFITS = 50
 
 
 class RowDerivatives(NamedTuple):
@@ -49,7 +40,7 @@ class RowDerivatives(NamedTuple):
             gradient, hessian = _in_gamma_and_delta(gradient, hessian, rows.row_layout, map_)
         layout = model.layout.only(*rows.row_layout.slices)
         places = model.layout.places(*layout.slices)
-        inverse = _inverse_information(model)[np.ix_(places, places)]
+        inverse = inverse_information(model)[np.ix_(places, places)]
         return cls(layout, rows.row_layout, rows.designs(), gradient, hessian, inverse)
 
     def spread(self, by_predictor: Floats) -> np.ndarray:
@@ -84,7 +75,7 @@ def _in_gamma_and_delta(
     return jacobian.T @ gradient, hessian
 
 
-def _inverse_information(model: FittedRegression) -> np.ndarray:
+def inverse_information(model: FittedRegression) -> np.ndarray:
     """In the model's layout. On a cliff the map has no error, but still moves the rest."""
     order, listed = model.parameters.order, model.reported_layout.places(*model.parameters.names)
     inverse = np.zeros((model.layout.size,) * 2)
@@ -108,7 +99,7 @@ def influences(model: FittedRegression) -> np.ndarray:
         layout, moves = rows.layout, rows.moves
     else:  # a group's influence is shared evenly, so it means something only in their sum
         groups, layout = posteriors.groups, model.layout
-        of_groups = posteriors.moments.scores @ _inverse_information(model)
+        of_groups = posteriors.moments.scores @ inverse_information(model)
         moves = np.zeros((len(listed), layout.size))
         index = np.flatnonzero(model.is_searched)[groups.index]
         moves[index] = (of_groups / groups.totals(np.ones(1))[:, None])[groups.owners]
@@ -148,85 +139,3 @@ def with_sandwich(model: FittedRegression, sampling: Sampling) -> FittedRegressi
 def _where_known(cov: np.ndarray, model: FittedRegression) -> np.ndarray:
     is_negative = np.diag(cov) < 0
     return np.where(np.isnan(model.model_cov) | is_negative | is_negative[:, None], np.nan, cov)
-
-
-@host_scope()
-def cooks_distance(model: FittedRegression) -> np.ndarray:
-    """One Newton step of the fit without each row, and the fit itself where that is too little."""
-    is_free = ~model.problem.box.fixed[model.layout["location"]]
-    listed, own = (
-        each.places("location")[is_free] for each in (model.reported_layout, model.layout)
-    )
-    cov = model.model_cov[np.ix_(listed, listed)]
-    if not is_free.any() or np.isnan(cov).any():
-        return np.full(len(model.problem.weights), np.nan)
-    steps, lengths, shares = _steps_in_groups(model) if model.posteriors else _steps(model)
-    steps, doubts = steps[:, is_free], np.maximum(lengths / _LONG_STEP, shares / _LARGE_SHARE)
-    is_alone = _is_alone(model.problem, is_free)
-    steps[is_alone], doubts[is_alone] = np.nan, 0
-    of_refit = np.interp(doubts, _FADING_IN, (0, 1))
-    for row in np.argsort(-doubts)[: min(np.sum(of_refit > 0), _MOST_REFITS)]:
-        refitted = (_without(model, row) - model.vector)[own]
-        steps[row] = refitted + (1 - of_refit[row]) * np.nan_to_num(steps[row] - refitted)
-    errors = np.sqrt(np.diag(cov))
-    standard, correlations = steps / errors, cov / np.outer(errors, errors)
-    return np.sum(standard @ np.linalg.inv(correlations) * standard, axis=1) / len(cov)
-
-
-class _Steps(NamedTuple):
-    """Without each row."""
-
-    of_location: np.ndarray  # row, coefficient
-    lengths: np.ndarray  # in all parameters, and in standard errors
-    shares: np.ndarray  # of the information, that the row holds
-
-
-def _steps(model: FittedRegression) -> _Steps:
-    """Without a row of weight w the gradient is −w J'g, and the information is A + w J'HJ.
-
-    J takes the parameters to the row's predictors. By Woodbury's identity the step is −A⁻¹J'u,
-    with (I + w HG) u = w g and G = J A⁻¹ J', which is one small system for each row.
-    """
-    rows, weights = RowDerivatives.of(model), np.asarray(model.problem.weights)
-    covariances = rows.predictor_covariances
-    shares = -np.moveaxis(weights * rows.hessian, -1, 0) @ covariances
-    share = abs(np.linalg.eigvals(np.nan_to_num(shares))).max(axis=1)
-    # A share near 1 would make the system singular, so it is capped, and the row refitted.
-    shares = shares / np.maximum(share / 0.9, 1)[:, None, None]
-    system = np.eye(rows.row_layout.size) - shares
-    pulls = np.linalg.solve(system, (weights * rows.gradient).T[..., None])
-    steps = -rows.spread(pulls[..., 0].T) @ rows.inverse_information[:, rows.layout["location"]]
-    lengths = np.sqrt(abs(np.sum(pulls * (covariances @ pulls), axis=(1, 2))) / weights.mean())
-    return _Steps(steps, lengths, share)
-
-
-def _steps_in_groups(model: FittedRegression) -> _Steps:
-    """The gradient is exact, and the information loses the row's leverage."""
-    assert model.posteriors is not None
-    shares = abs(leverage(model))
-    changes = np.zeros((len(shares), model.layout.size))
-    changes[model.is_searched] = score_changes(model.posteriors)
-    steps = changes @ _inverse_information(model)
-    # Not at a mean weight of 1, since what is known between groups does not grow with the weights.
-    lengths = np.sqrt(abs(np.sum(steps * changes, axis=1)))
-    kept = 1 - np.minimum(shares, 0.9)
-    return _Steps(steps[:, model.layout["location"]] / kept[:, None], lengths, shares)
-
-
-def _is_alone(problem: RegressionProblem, is_free: Flags) -> np.ndarray:
-    """Which rows are the only ones to determine some free coefficient of the location."""
-    is_informing = problem.observed.outcome().between | problem.linking.sees_ends("location")
-    design = problem.predictors["location"].design[:, is_free]
-    return np.sum(np.linalg.qr(design * is_informing[:, None]).Q ** 2, axis=1) > 1 - 1e-10
-
-
-def _without(model: FittedRegression, row: int) -> Floats:
-    """The estimates without this row; NaN if the others do not determine them."""
-    is_other = np.arange(len(model.problem.weights)) != row
-    problem = model.problem.take(model.is_searched & is_other)
-    _, basis = problem.likelihood().natural(model.vector)
-    if np.isnan(basis).any():
-        return np.nan * model.vector
-    if model.binomial_rows.all():
-        problem = problem.as_beta()
-    return solve(problem, start=model.vector).parameters
