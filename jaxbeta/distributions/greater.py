@@ -57,7 +57,8 @@ def probability_greater(a: Distribution, b: Distribution, margin: ArrayLike = 0.
     a shared end than float64 can resolve, unless their tails there are powers.
     """
     shape = jnp.broadcast_shapes(*map(_checked_shape, (a, b)), np.shape(margin))
-    return _in_its_type(_Pair(_with_tails(a), _with_tails(b), as_parameter(margin)), shape)
+    pair = _Pair._make([_with_tails(a), _with_tails(b), as_parameter(margin)])
+    return _in_its_type(pair, shape)
 
 
 def _checked_shape(distribution: Distribution) -> Shape:
@@ -182,7 +183,7 @@ def _chunk_by_chunk(pair: _Pair, shape: Shape, precision: str) -> Array:
             return leaf.reshape(1, *rest)
         return jnp.broadcast_to(leaf, shape + rest).reshape(count, *rest)
 
-    leaves, structure = jax.tree.flatten(_Pair(*map(unexpanded, pair[:2]), pair.margin))
+    leaves, structure = jax.tree.flatten(_Pair(unexpanded(pair.a), unexpanded(pair.b), pair.margin))
     leaves = list(map(in_one_row, leaves))
     varying = {index: leaf for index, leaf in enumerate(leaves) if len(leaf) > 1}
 

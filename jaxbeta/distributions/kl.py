@@ -6,7 +6,8 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from numpyro import distributions
 from numpyro.distributions import kl_divergence
 
@@ -17,8 +18,9 @@ from jaxbeta.distributions.pytree import numerical, over_batch
 from jaxbeta.distributions.rescaled import Rescaled
 from jaxbeta.distributions.wrapper import unwrapped
 from jaxbeta.law import Law
-from jaxbeta.properties.divergence import divergence, divergence_within
+from jaxbeta.properties.divergence import divergence, divergence_within, shortfall
 from jaxbeta.runtime.arrays import is_traced
+from jaxbeta.runtime.float64 import has_float64, in_float64
 from jaxbeta.runtime.loops import cond
 from jaxbeta.runtime.tracing import broadcasting, jit
 from jaxbeta.runtime.trees import common_float
@@ -34,7 +36,25 @@ def _laws(p: _Member, q: _Member) -> tuple[Law, Law]:
 @numerical
 @jit
 def _between_members(p: _Member, q: _Member) -> Array:
-    return divergence(*_laws(p, q))
+    """Float32 would have to raise a flat dip so far that the derivatives change."""
+    first, second = _laws(p, q)
+    if second.family.degree < 3 or second.alpha.dtype == jnp.float64 or not has_float64():
+        return divergence(first, second)
+    members = unwrapped(p), unwrapped(q)
+    return cond(
+        _any_even_if_mapped(shortfall(lax.stop_gradient(second.cubic)) > 0),
+        lambda: in_float64(lambda *wide: divergence(*_laws(*wide)), *members),
+        lambda: divergence(first, second, False),
+    )
+
+
+@custom_vmap
+def _any_even_if_mapped(flags: Array) -> Array:
+    """One flag for a whole ``vmap``, under which a conditional would run both its sides."""
+    return jnp.any(flags)
+
+
+_any_even_if_mapped.def_vmap(lambda _, __, flags: (_any_even_if_mapped(flags), False))
 
 
 @numerical

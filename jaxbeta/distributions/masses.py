@@ -15,7 +15,7 @@ from jaxbeta.special.incomplete import Tail
 def _times_exp(mass: Parameter, exponent: Array) -> Array:
     """For a product of at most 1. Only beside a mass of 0 can the factor overflow."""
     most = -jnp.log(jnp.finfo(exponent.dtype).tiny)
-    return mass * jnp.exp(jnp.minimum(exponent, most))
+    return jnp.exp(jnp.minimum(exponent, most)) * mass
 
 
 def log_plus(mass: Parameter, log_other: Array) -> Array:

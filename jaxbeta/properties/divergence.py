@@ -17,7 +17,7 @@ from jaxbeta.numerics.point import Point
 from jaxbeta.properties import domains
 from jaxbeta.properties.quadrature import LogitDensity, Nodes
 from jaxbeta.runtime.fusion import quotient, stored
-from jaxbeta.runtime.tracing import broadcasting, jit
+from jaxbeta.runtime.tracing import broadcasting, jit, jit_with_static
 from jaxbeta.runtime.trees import promote
 from jaxbeta.special import limits
 from jaxbeta.special.beta import centre, log_density, log_density_at_centre, mean_logs
@@ -25,13 +25,16 @@ from jaxbeta.special.beta import centre, log_density, log_density_at_centre, mea
 _NODES_PER_PANEL = {"float32": 6, "float64": 11}
 
 
-@jit
-def divergence(first: Law, second: Law) -> Array:
-    """The expectation of log(first's density / second's) under the first."""
+@jit_with_static(2)
+def divergence(first: Law, second: Law, may_be_flat: bool = True) -> Array:
+    """The expectation of log(first's density / second's) under the first.
+
+    It compiles sooner if it is known that the second has no ``shortfall``.
+    """
     first, second = promote((first, second))
     if first.is_plain and second.is_plain:
         value = _between_betas(first.alpha, first.beta, second.alpha, second.beta)
-    elif second.family.degree < 3:
+    elif second.family.degree < 3 or not may_be_flat:
         value = _by_quadrature(first, second)
     else:
         value = _with_any_dip_raised(first, second)
@@ -77,13 +80,17 @@ def _between_betas(a: Array, b: Array, c: Array, d: Array) -> Array:
     return at_centre + (a - c) * mean_p + (b - d) * mean_q
 
 
+def shortfall(cubic: Cubic) -> Array:
+    """How far the slope at its dip is below one that the type can resolve."""
+    # With this power, rounding and the raising itself cost the derivatives about as much.
+    enough = jnp.finfo(cubic.least.dtype).eps ** 0.4 * jnp.minimum(cubic.left, cubic.right) / 3
+    return jnp.where(cubic.dips, jnp.maximum(enough - cubic.least, 0), 0)
+
+
 def _with_any_dip_raised(first: Law, second: Law) -> Array:
     """A dip that is all but flat is narrower in x than the floats, and the derivatives' integrands
     have a pole there. They change little with the dip, and are taken with it slightly raised."""
-    cubic = second.cubic
-    # With this power, rounding and the raising itself cost the derivatives about as much.
-    enough = jnp.finfo(cubic.least.dtype).eps ** 0.4 * jnp.minimum(cubic.left, cubic.right) / 3
-    lift = jnp.where(cubic.dips, jnp.maximum(enough - cubic.least, 0), 0)
+    cubic, lift = second.cubic, shortfall(second.cubic)
     # This mixes the map with the identity, all of whose coefficients are 1.
     raised = Cubic(*(field + lax.stop_gradient(lift * (1 - field)) for field in cubic))
     value = _by_quadrature(first, dataclasses.replace(second, cubic=raised))

@@ -63,6 +63,23 @@ def test_divergence_from_a_flat_dip_has_the_right_gradient():
     assert_allclose(gradient.sum(), (up - down) / 2e-4, rtol=1e-4)
 
 
+@pytest.mark.exhaustive
+def test_float32_has_the_gradient_in_a_flat_dip_too():
+    names, first = ("cbeta", "cbeta"), FIRST[0]
+    seconds = np.array([[3, 2.5, 1e-4, 0.8], [3, 2.5, 0.3, 0.8]])
+
+    def divergence(second):
+        return dist.kl_divergence(jb.CBeta(*first), jb.CBeta(*second))
+
+    with jax.enable_x64(False):
+        slopes = jax.jit(jax.vmap(jax.grad(divergence)))(seconds)[:, 2]
+    up, down = (
+        np.array([in_numpy.divergence(names, first, row + step * np.eye(4)[2]) for row in seconds])
+        for step in (1e-6, -1e-6)
+    )
+    assert_allclose(slopes, (up - down) / 2e-6, rtol=1e-4)
+
+
 @pytest.mark.slow
 def test_the_hessian_of_the_divergence_is_the_information():
     row = FIRST[0, :3]
