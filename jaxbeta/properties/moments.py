@@ -26,20 +26,25 @@ from jaxbeta.runtime.trees import promote
 from jaxbeta.special import limits
 
 _Polynomial: TypeAlias = list[Array | int]  # coefficients in d, from the constant up
+_ORDINARY = 1e-3
 
 
 @jit
 def mean(law: Law) -> Array:
     if law.family.name == "beta":
         return 1 / (1 + law.beta / law.alpha)
-    return _guarded(law, law.push(Point.of(*law.beta_mean)).p + _mean_shift(law))
+    value = law.push(Point.of(*law.beta_mean)).p + _mean_shift(law)
+    return _guarded(law, value, takes_minute=True)
 
 
-def _guarded(law: Law, value: Array) -> Array:
+def _guarded(law: Law, value: Array, takes_minute: bool = False) -> Array:
+    """The mean and variance take any minute shape beside an ordinary one. They merely underflow."""
     if law.tilt is not None:
         sound = limits.outweighs_flat_end(law.alpha + law.beta, law.tilt.left, law.tilt.right)
         value = jnp.where(sound, value, jnp.nan)
-    return limits.MOMENTS.guard(value, law.alpha, law.beta)
+    smaller, larger = jnp.minimum(law.alpha, law.beta), jnp.maximum(law.alpha, law.beta)
+    is_harmless = takes_minute & (smaller > 0) & (larger > _ORDINARY)
+    return limits.MOMENTS.guard(value, jnp.where(is_harmless, larger, smaller), larger)
 
 
 def _taylor(law: Law) -> tuple[_Polynomial, _Polynomial]:
@@ -115,7 +120,7 @@ def spread(law: Law, name: str) -> Array:
     summaries = Spread(
         variance, basis.expect_product(first, second), basis.expect_product(second, second) - 3
     )
-    return _guarded(law, getattr(summaries, name))
+    return _guarded(law, getattr(summaries, name), takes_minute=name == "variance")
 
 
 @jit_with_static(1)

@@ -207,6 +207,24 @@ def test_rational_moments(name, dtype):
         check(found, truth(function), table, "moment")
 
 
+@pytest.mark.exhaustive
+@both_types
+@three_families
+def test_the_mean_and_variance_take_one_minute_shape(name, dtype):
+    table, generator = rows(name, dtype, "moment").copy(), np.random.default_rng(0)
+    spans = [np.log10(4 * float(np.finfo(dtype).tiny)), -3], [-8, 8]
+    table[:, 1:3] = generator.permuted(10 ** generator.uniform(*spans, (len(table), 2)), axis=1)
+    table = table[[name != "scbeta" or tilt_holds(row, "moment") for row in table]]
+    law = laws(name, table)
+    check(law.mean, lambda _, *row: in_mpmath.Law(name, *row).moment(1), table, relative=True)
+    check(
+        law.variance,
+        lambda _, *row: in_mpmath.Law(name, *row).central_moment(2),
+        table,
+        relative=True,
+    )
+
+
 @pytest.mark.slow
 @both_types
 @three_families
