@@ -95,29 +95,10 @@ def test_cooks_distance_is_the_move_on_refitting(study):
     names = names[: names.index("log_concentration[Intercept]")]
     places = [list(fit.params).index(name) for name in names]
     precision = np.linalg.inv(fit.cov[np.ix_(places, places)])
-    if any(
-        np.isnan(fit.stderr[name]) for name in {"gamma", "delta"} & set(fit.params) - set(fit.fixed)
-    ):
-        pytest.skip("on an edge or a cliff a new search may find another maximum")
-    labels = study.frame.index[fit.kept]
-
-    def beside_refits(rows):
-        """Each row's distance and its refit's, unless the refit finds another maximum."""
-        found = False
-        for row in rows:
-            refit = study.regression(frame=study.frame.drop(labels[row]))
-            jump = abs(refit.params.get("delta", 0) - fit.params.get("delta", 0))
-            if jump < 0.1 and refit.status == fit.status:
-                move = np.array([refit.params[name] - fit.params[name] for name in names])
-                found = True
-                yield distances[row], move @ precision @ move / len(names)
-        assert found, "every refit found another maximum"
-
-    ranked = np.argsort(-distances)
-    first = next(beside_refits(ranked[:5]))
-    lesser = list(beside_refits(ranked[15:20]))
-    assert_allclose(*first, rtol=0.1)
-    assert_allclose(*np.transpose([first, lesser[0]]), atol=0.05 * distances.max())
-    # Lesser rows get one Newton step, whose errors go either way.
-    assert_allclose(*np.transpose(lesser), rtol=0.35)
-    assert_allclose(*np.sum(lesser, axis=0), rtol=0.1)
+    # A refit squeezes every value by a little more, since it has a row fewer.
+    tolerance = 0.1 if study.case["ends"] == "squeezed" else 0.01
+    labels, ranked = study.frame.index[fit.kept], np.argsort(-distances)
+    for row in ranked[[0, 1, 15, 16, 17]]:
+        refit = study.regression(frame=study.frame.drop(labels[row]))
+        move = np.array([refit.params[name] - fit.params[name] for name in names])
+        assert_allclose(distances[row], move @ precision @ move / len(names), rtol=tolerance)

@@ -6,22 +6,23 @@ until the step has proved good enough for the rest.
 
 import dataclasses
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from jaxbeta.fitting.inference.resampling import is_usable
 from jaxbeta.fitting.search.chart import Chart
 from jaxbeta.fitting.search.expansion import QuadraticModel
-from jaxbeta.fitting.search.protocol import Likelihood
 from jaxbeta.fitting.search.spikes import STIFF
 from jaxbeta.messages import counted, warn
 from jaxbeta.regression.binomial_limit import binomial_rows
 from jaxbeta.regression.groups.left_out import score_changes
+from jaxbeta.regression.groups.likelihood import GroupedLikelihood
 from jaxbeta.regression.inference.diagnostics import leverage
 from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.inference.influence import RowDerivatives, inverse_information
 from jaxbeta.regression.inference.rivals import Rivals, are_apart
+from jaxbeta.regression.model.likelihood import RegressionLikelihood
 from jaxbeta.regression.model.links import LINKS
 from jaxbeta.regression.problem import RegressionProblem
 from jaxbeta.regression.separation import limit_beyond
@@ -53,8 +54,8 @@ def cooks_distance(model: FittedRegression) -> np.ndarray:
     errors = np.sqrt(np.diag(cov))
     precision = np.linalg.inv(cov / np.outer(errors, errors)) / len(cov)
 
-    def distance(moves: np.ndarray) -> np.ndarray:
-        standard = moves[..., own] / errors
+    def distance(moves: Floats) -> np.ndarray:
+        standard = np.asarray(moves)[..., own] / errors
         return np.sum(standard @ precision * standard, axis=-1)
 
     steps = _steps_in_groups(model) if model.posteriors else _steps(model)
@@ -120,7 +121,7 @@ def _steps(model: FittedRegression) -> _Steps:
     pulls = np.linalg.solve(system, (weights * rows.gradient).T[..., None])
     moves = -rows.inverse_information @ rows.spread(pulls[..., 0].T).T
     lengths = np.sqrt(abs(np.sum(pulls * (covariances @ pulls), axis=(1, 2))))
-    steps = model.layout.embedded(rows.layout, moves).T, lengths, share
+    steps = np.asarray(model.layout.embedded(rows.layout, moves)).T, lengths, share
     return _Steps(*(each[model.is_searched] for each in steps))
 
 
@@ -156,10 +157,10 @@ class _Refits:
             found = self._fitted(model.evaluated, row, None)
             stays = model.evaluated.family == model.family or self._stays_binomial(found)
             return found if stays else self._fitted(model.searched, row, None)
-        found = self._by_newton(row)
-        if found is None:  # after so long a move, a map may be on another hill
-            return self._fitted(model.evaluated, row, None if self._has_map else model.vector)
-        return found
+        if (settled := self._by_newton(row)) is not None:
+            return settled
+        # After so long a move, a map may be on another hill.
+        return self._fitted(model.evaluated, row, None if self._has_map else model.vector)
 
     @cached_property
     def contested(self) -> np.ndarray:
@@ -188,7 +189,7 @@ class _Refits:
         return any(np.isnan(variances[name]) for name in spread)
 
     def _stays_binomial(self, found: Floats) -> bool:
-        return self.model.binomial_rows.all() and binomial_rows(self.model.searched, found).all()
+        return bool(np.all(self.model.binomial_rows & binomial_rows(self.model.searched, found)))
 
     @cached_property
     def _rivals(self) -> Rivals | None:
@@ -237,8 +238,8 @@ class _Refits:
         return np.where(is_usable(found) and not separation, found.parameters, np.nan)
 
     @cached_property
-    def _likelihood(self) -> Likelihood:
-        return self.model.evaluated.likelihood()
+    def _likelihood(self) -> RegressionLikelihood | GroupedLikelihood:
+        return cast(RegressionLikelihood | GroupedLikelihood, self.model.evaluated.likelihood())
 
     def _by_newton(self, row: int) -> Floats | None:
         """A few more steps, at a fraction of a climb's cost; None if they do not settle."""

@@ -12,7 +12,7 @@ from jaxbeta.regression.solve import solve
 from jaxbeta.runtime.arrays import Floats
 
 _STARTS = 16
-_APART = 1e-3  # in γ or δ
+_APART, _BESIDE = 1e-3, 0.15  # in γ or δ: two maxima, and a map that is not on the fit's own hill
 # How far behind the fit a rival may be, and still win once it has moved: a maximum, beyond what the
 # fit itself gains by moving, and any other, most of which are on the fit's own slopes.
 _SLACK, _NEAR = 0.3, 0.1
@@ -31,12 +31,14 @@ class Rivals(NamedTuple):
     @classmethod
     def of(cls, model: FittedRegression) -> "Rivals":
         problem, of_map = model.evaluated, model.layout.map
-        found = [(solve(problem, start=model.vector), True)]
+        own = solve(problem, start=model.vector)
+        found = [(own, True)]
         for start in _starts(model):
             held = solve(problem.holding(model.layout.places("gamma", "delta"), start), start=start)
             if np.isfinite(held.objective):
                 log_prior = problem.likelihood().log_prior(held.parameters[None, of_map])
-                found.append((held._replace(objective=held.objective + log_prior[0]), False))
+                if are_apart(model, held, own, _BESIDE):
+                    found.append((held._replace(objective=held.objective + log_prior[0]), False))
                 peak = solve(problem, start=held.parameters)
                 if all(are_apart(model, peak, each) for each, is_peak in found if is_peak):
                     found.append((peak, True))
@@ -57,8 +59,10 @@ class Rivals(NamedTuple):
         return np.where(self.is_maximum[:, None], self.leads > -_SLACK - gains, self.leads > -_NEAR)
 
 
-def are_apart(model: FittedRegression, first: Estimate, second: Estimate) -> bool:
-    return bool(np.abs(first.parameters - second.parameters)[model.layout.map].max() > _APART)
+def are_apart(
+    model: FittedRegression, first: Estimate, second: Estimate, by: float = _APART
+) -> bool:
+    return bool(np.abs(first.parameters - second.parameters)[model.layout.map].max() > by)
 
 
 def _starts(model: FittedRegression) -> list[Floats]:

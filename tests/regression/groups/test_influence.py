@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jaxbeta as jb
+from jaxbeta.regression.inference import cooks
 from references.dense import simulated
 
 
@@ -42,17 +43,34 @@ def without_groups(rows, seed):
     ("rows", "seed", "family", "checked"),
     [
         (1000, 0, "beta", np.arange(0, 1000, 100)),
-        pytest.param(80, 2, "scbeta", [0, 27, 59], marks=pytest.mark.slow),  # two change hills
+        pytest.param(80, 2, "scbeta", [0, 27, 59], marks=pytest.mark.exhaustive),
         pytest.param(40, 1, "scbeta", None, marks=pytest.mark.exhaustive),
         pytest.param(80, 3, "cbeta", None, marks=pytest.mark.exhaustive),
         pytest.param(80, 4, "sqbeta", None, marks=pytest.mark.exhaustive),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The C-beta regression did not converge")
-def test_cooks_distance_follows_a_refit_to_another_maximum(rows, seed, family, checked):
+def test_cooks_distance_follows_a_refit_to_another_maximum(
+    rows, seed, family, checked, monkeypatch
+):
+    monkeypatch.setattr(cooks, "_FEW_ROWS", 0)  # or so few rows would each get a whole search
     frame = without_groups(rows, seed)
     pair = by_refitting(lambda some: jb.regress("y ~ x", some, family), frame, 2, checked)
     assert_allclose(*pair, rtol=0.01)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("few_rows", [0, cooks._FEW_ROWS])
+def test_cooks_distance_finds_a_maximum_that_one_row_rules_out(few_rows, monkeypatch):
+    monkeypatch.setattr(cooks, "_FEW_ROWS", few_rows)
+    generator = np.random.default_rng(2)
+    x = generator.normal(size=70)
+    generator.standard_t(3, 70), generator.uniform(size=70)
+    noise = 0.4 * generator.normal(size=70) + generator.choice([-0.5, 0.7], 70)
+    frame = pd.DataFrame({"x": x, "y": special.expit(0.4 * x - 0.4 + noise)})
+    found, true = by_refitting(lambda some: jb.regress("y ~ x", some), frame, 2, [frame.y.argmax()])
+    assert true > 0.5  # where a climb from the fit's own maximum gives 0.07
+    assert_allclose(found, true, rtol=1e-6)
 
 
 def test_cooks_distance_follows_a_refit_off_the_binomial_limit():
