@@ -18,6 +18,7 @@ from jaxbeta.regression.inference.wald import Wald, wald_test
 TestMethod: TypeAlias = Literal["chi2", "bootstrap"]
 
 _NO_GAIN = 1e-6  # a statistic that is 0 but for rounding
+_CLEARLY = 0.01  # a difference in the log-likelihood
 
 
 def between_regressions(
@@ -40,6 +41,9 @@ def between_regressions(
         return wald_test(robust, restricted)
     if method == "chi2":
         test = LikelihoodRatio.between(larger, smaller)
+        if reason := _why_no_test(larger, smaller):
+            warn(f"{reason}, so the p value is NaN.")
+            return test._replace(p_value=math.nan)
         return _on_boundary(test) if is_on_boundary(larger.problem, smaller.problem) else test
     if larger.problem.linking != smaller.problem.linking:
         raise ValueError(
@@ -49,13 +53,23 @@ def between_regressions(
     return by_simulation(smaller.centred, [larger.centred], units, draws, seed)[0]
 
 
+def _why_no_test(larger: FittedRegression, smaller: FittedRegression) -> str | None:
+    for title, model in (("larger", larger), ("smaller", smaller)):
+        if not model.has_supremum:
+            return f"The {title} fit did not converge ({model.status}; see its summary)"
+    has_prior = larger.problem.prior is not None
+    if not has_prior and larger.log_likelihood < smaller.log_likelihood - _CLEARLY:
+        return "The larger fit scores below the smaller, which shows that it missed its maximum"
+    return None
+
+
 def _on_boundary(test: LikelihoodRatio) -> LikelihoodRatio:
     """Half the time, an added variance is estimated as 0, and takes a degree of freedom with it.
 
     That is the limit for one more effect (Stram and Lee 1994), and a bound on p for two at once.
     """
     statistic, df, p_value = test
-    if statistic < _NO_GAIN and not math.isnan(p_value):
+    if statistic < _NO_GAIN:
         return test._replace(p_value=1.0)
     fewer = special.chdtrc(df - 1, statistic) if df > 1 else 0
     return test._replace(p_value=float((p_value + fewer) / 2))
