@@ -87,15 +87,20 @@ class Profiler(Generic[AnyModel]):
             return LOST
         return math.sqrt(self.drop) - math.sqrt(max(self.drop - margin, 0))
 
-    def _end_of_map(self, name: str, side: int) -> float:
+    def _is_short(self, name: str, end: float) -> bool:
         """Climbs may stop on a lower maximum, so a whole search checks the end that they give."""
+        problem = self.model.searched
+        has_one_maximum = problem.map_box.fixed.all() or self.model.binomial_rows.all()
+        is_searched = problem.is_profiled or (has_one_maximum and name not in MAP)
+        return not is_searched and self._margin(name, end, searches=True) >= _CLEARLY_INSIDE
+
+    def _end_of_map(self, name: str, side: int) -> float:
         model, box = self.model, self.model.searched.box
         edge = (box.upper if side == HIGH else box.lower)[model.parameters.places[name]]
         end = outermost(partial(self._margin, name), np.linspace(model.params[name], edge, 9))
-        searched = cache(partial(self._margin, name, searches=True))
-        if end == edge or model.searched.is_profiled or searched(end) < _CLEARLY_INSIDE:
+        if end == edge or not self._is_short(name, end):
             return end
-        return outermost(searched, np.linspace(end, edge, 9))
+        return outermost(partial(self._margin, name, searches=True), np.linspace(end, edge, 9))
 
     def _end_of_shape(self, name: str, side: int) -> float:
         """For α or β, by steps in its logarithm."""
@@ -104,7 +109,14 @@ class Profiler(Generic[AnyModel]):
             return limit
         steps = _FROM_THE_LIMIT if is_at_limit else _LOG_STEPS
         path = math.log(self.model.params[name]) + side * steps
-        end = outermost(lambda log_value: self._margin(name, math.exp(log_value)), path)
+
+        def end_from(start: float, searches: bool) -> float:
+            onward = np.r_[start, path[side * path > side * start]]
+            return outermost(lambda log: self._margin(name, math.exp(log), searches), onward)
+
+        end = end_from(path[0], searches=False)
+        if end != path[-1] and self._is_short(name, math.exp(end)):
+            end = end_from(end, searches=True)
         return limit if end == path[-1] else math.exp(end)
 
 

@@ -13,6 +13,7 @@ from jaxbeta.fitting.search.layout import MAP
 from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.model.predictors import SD_COR
 
+_MANY_STRIDES = 100
 _NEARLY_1 = 1e-4  # a correlation's distance from ±1
 
 
@@ -40,9 +41,21 @@ class _RegressionProfiler(Profiler[FittedRegression]):
         if self.model.running.get(name) == side:
             return side * math.inf
         if name in self.model.coefficients:
-            value = self.model.params[name]
-            return _walk_out(partial(self._margin, name), value, side * self._stride(name))
+            stride = side * self._stride(name)
+            end = _walk_out(partial(self._margin, name), self._inner_value(name, stride), stride)
+            if math.isinf(end) or not self._is_short(name, end):
+                return end
+            return _walk_out(partial(self._margin, name, searches=True), end, stride / 4)
         return super().end(name, side)
+
+    def _inner_value(self, name: str, stride: float) -> float:
+        """The estimate; but what stands for an infinite one may be too far out to walk from."""
+        value = self.model.params[name]
+        while name in self.model.running and value / stride < -_MANY_STRIDES:
+            if self._margin(name, value / 2) < 0:
+                break
+            value /= 2
+        return value
 
     def _prior_point(self, name: str, value: float) -> float:
         """At the estimate, so that it cannot pull the interval off a truth far from its peak."""
