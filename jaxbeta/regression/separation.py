@@ -138,7 +138,7 @@ class Separation(NamedTuple):
     def limit(self, parameters: Floats, explores: bool) -> Estimate:
         """The supremum, with large values for infinite ones. Its status is the remaining fit's."""
         problem, start = self.problem, self._far_along(parameters)
-        rest = problem.take(~self._is_certain)
+        rest = problem.take(~self.is_certain)
         if not len(rest.weights):
             zero, none = np.zeros(()), np.zeros(len(start), bool)
             covariance = np.zeros((len(start),) * 2)
@@ -159,7 +159,7 @@ class Separation(NamedTuple):
         )
 
     @property
-    def _is_certain(self) -> np.ndarray:
+    def is_certain(self) -> np.ndarray:
         """The rows that add nothing at the limit. Beside ends, a row may keep its other terms."""
         is_certain = np.zeros(len(self.problem.weights), bool)
         if not self.problem.linking.ends:

@@ -57,15 +57,28 @@ def test_a_likelihood_ratio_takes_the_supremum(link, is_mirrored):
         assert np.isnan([fit.stderr["t"], fit.p_values["t"], fit.wald_test("t").p_value]).all()
 
 
-def test_a_separated_coefficient_has_an_interval_with_one_end():
-    fit = separated("k ~ t", TWO_GROUPS, "beta", trials=20)
+def test_a_separated_number_has_a_contrast_but_no_slope():
+    with pytest.warns(UserWarning, match="leaves the slope in t open"):
+        assert (
+            separated("k ~ t", TWO_GROUPS, "beta", trials=20)
+            .marginal_effects()
+            .isna()
+            .all(axis=None)
+        )
+    contrast = separated("k ~ C(t)", TWO_GROUPS, "beta", trials=20).marginal_effects().estimate
+    assert_allclose(contrast, 70 / 80, rtol=1e-6)
+
+
+@pytest.mark.parametrize("link", ["logit", pytest.param("cauchit", marks=slow)])
+def test_a_separated_coefficient_has_an_interval_with_one_end(link):
+    fit = separated("k ~ t", TWO_GROUPS, "beta", link=link, trials=20)
     low, high = fit.confint()["t"]
 
     def loss(values):
-        mean, total = special.expit(values[0] + low * TWO_GROUPS.t), np.exp(values[1])
+        mean, total = LINKS[link].inverse(values[0] + low * TWO_GROUPS.t), np.exp(values[1])
         return -stats.betabinom.logpmf(TWO_GROUPS.k, 20, total * mean, total * (1 - mean)).sum()
 
-    best = optimize.minimize(loss, [-4, 3], bounds=[(-20, 0), (0, 16)], method="Nelder-Mead")
+    best = optimize.minimize(loss, [2 - low, 3], bounds=[(-99, 0), (0, 16)], method="Nelder-Mead")
     assert high == np.inf
     assert_allclose(fit.log_likelihood + best.fun, stats.chi2.ppf(0.95, 1) / 2, atol=1e-4)
 
@@ -87,10 +100,10 @@ def test_the_other_rows_are_fitted_as_if_alone(family, groups, second):
     for found, true in ((fit.params, alone.params), (fit.stderr, alone.stderr)):
         assert_allclose([found[name] for name in true], [*true.values()], rtol=1e-4)
     assert np.isnan([fit.stderr["f[T.b]"], fit.stderr["f[T.c]"]]).all()
-    if not groups:
-        assert_allclose(fit.sandwich().stderr["x"], alone.sandwich().stderr["x"], rtol=1e-4)
-    test = fit.lr_test(jb.regress(f"k ~ x {groups}", frame, family, trials=12))
-    assert_allclose(test.p_value, stats.chi2.sf(test.statistic, test.df))
+    assert_allclose(fit.sandwich().stderr["x"], alone.sandwich().stderr["x"], rtol=1e-4)
+    test = fit.lr_test(separated(f"k ~ f {groups} | {second}", frame, family, trials=12))
+    true = alone.lr_test(jb.regress(f"k ~ 1 {groups}", frame[frame.f == "a"], family, trials=12))
+    assert_allclose(test, true, rtol=1e-4)
 
 
 @pytest.mark.parametrize("boundary", ["inflate", "ordered"])
@@ -189,3 +202,12 @@ def test_a_bootstrap_keeps_the_resamples_that_are_separated():
     frame = pd.DataFrame({"won": [1] + [0] * 19 + [1, 0] * 10, "t": [0] * 20 + [1] * 20})
     low, high = jb.regress("won ~ t", frame, trials=1).confint(method="bootstrap", draws=40)["t"]
     assert 0 < low < special.logit(0.95) and high == np.inf
+
+
+def test_rows_of_no_trials_determine_nothing():
+    frame = TWO_GROUPS.assign(n=20 * TWO_GROUPS.t)
+    with pytest.raises(ValueError, match="collinear"):
+        jb.regress("k ~ t", frame, "beta", trials="n")
+    padded = FRAME.assign(n=np.sign(FRAME.g), won=FRAME.won * np.sign(FRAME.g))
+    found, true = (jb.regress("won ~ x", rows, trials="n") for rows in (padded, padded[9:]))
+    assert (found.params, found.n, found.bic) == (true.params, 81, true.bic)

@@ -256,6 +256,10 @@ class _Averages:
                 slopes += np.sum(response * change.T, axis=0)
                 gradient += np.sum(response_gradient * change.T[..., None], axis=0)
                 continue
+            moved = np.array(model.parameters.names[predictor])[change.any(axis=0)]
+            if not model.running.keys().isdisjoint(moved):
+                warn(f"Separation leaves the slope in {label} open, so that effect is NaN.")
+                return Effect(label, np.nan, np.nan * self._mean_gradient(gradient))
             is_offset = predictor == "location" and name == self.population.offset_column
             rate = change @ model.vector[model.layout[predictor]] + (1 if is_offset else 0)
             slopes += response * rate

@@ -94,7 +94,16 @@ def influences(model: FittedRegression) -> np.ndarray:
     """How far a unit of each row's weight moves each estimate, in the ``reported_layout``."""
     reported = model.reported_layout
     listed = np.zeros((len(model.problem.weights), reported.size))
-    if (posteriors := model.posteriors) is None:
+    # A row that a separation makes certain moves nothing, and its derivatives may be noise.
+    is_moving, posteriors = np.ones(len(listed), bool), model.posteriors
+    if model.separation:
+        is_moving[model.is_searched] = ~model.separation.is_certain
+        weights = model.searched.weights * ~model.separation.is_certain
+        if posteriors and weights.any():
+            posteriors = dataclasses.replace(
+                posteriors, problem=model.evaluated.replace(weights=weights)
+            )
+    if posteriors is None:
         rows = RowDerivatives.of(model)
         layout, moves = rows.layout, rows.moves
     else:  # a group's influence is shared evenly, so it means something only in their sum
@@ -104,7 +113,7 @@ def influences(model: FittedRegression) -> np.ndarray:
         index = np.flatnonzero(model.is_searched)[groups.index]
         moves[index] = (of_groups / groups.totals(np.ones(1))[:, None])[groups.owners]
     for block in layout.slices.keys() & reported.slices.keys():
-        listed[:, reported[block]] = moves[:, layout[block]]
+        listed[:, reported[block]] = np.where(is_moving[:, None], moves[:, layout[block]], 0)
     if model.masses:
         outcome = model.problem.observed.outcome()
         at_ends = np.column_stack([outcome.zero, outcome.one])
