@@ -153,9 +153,20 @@ def _matched(widened: object, given: Tree, points: list[_Leaf], ends: list[_Leaf
     inexact = [end for end in ends if _is_wide(end) and np.any(np.float32(end) != np.float64(end))]
     for position in places([*ends, *points], _is_narrow_float):
         wide[position] = reduce(_moved_to, inexact, wide[position])
+    for point in places(points, _is_wide):
+        wide[point] = reduce(unrounded, inexact, wide[point])
     for point, end in product(places(points, _is_wide), places(ends, _is_narrow_float)):
         wide[point] = _moved_to(wide[point], jnp.where(wide[end] % 1 == 0, jnp.nan, wide[end]))
     return jax.tree.unflatten(structure, wide)
+
+
+@np.errstate(over="ignore")
+def unrounded(position: Tree, end: _Leaf) -> Tree:
+    """The end itself, where a 64-bit position is a copy of float32's rounding of it."""
+    if not (_is_wide(position) and _is_wide(end)):
+        return position
+    is_copy = (position == np.float64(np.float32(end))) & (position != end)
+    return cast(Tree, np.where(is_copy, end, position)[()]) if np.any(is_copy) else position
 
 
 @broadcasting

@@ -77,6 +77,10 @@ def test_an_end_is_the_same_in_either_type():
     ends, masses = np.array([1e4 + 0.1, 1e4 + 0.7]), np.log([0.25, 0.125])
     assert_rounded(between(*ends).log_prob(jnp.asarray(ends)), masses)
     assert_rounded(between(*jnp.asarray(ends)).log_prob(ends), masses)
+    copies = ends.astype(np.float32).astype(float)
+    assert_rounded(between(*ends).log_prob(copies), masses)
+    whole = jb.Truncated(between(*ends), *copies)
+    assert_array_equal([whole.low, whole.high], ends)
     true = np.log(0.625) + stats.beta.logpdf(100 - 1e-7, 2, 3, scale=100)
     assert_rounded(between(*jnp.array([0.0, 100])).log_prob(np.array([100 - 1e-7])), true)
 
