@@ -3,7 +3,7 @@
 from functools import reduce
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from references import in_numpy
 
@@ -64,23 +64,85 @@ def of_counts(family, counts, gamma, delta):
     return log_likelihood
 
 
+def of_plain_counts(family, counts, gamma, delta):
+    """Likewise under the plain beta, with any number of trials."""
+
+    def log_likelihood(alpha, beta, weights):
+        return sum(
+            weight * (special.betaln(alpha + k, beta + n - k) - special.betaln(alpha, beta))
+            - weight * (special.betaln(k + 1, n - k + 1) + np.log1p(n))
+            for (k, n), weight in zip(counts, weights, strict=True)
+        )
+
+    return log_likelihood
+
+
+def default_prior(z, s):
+    """The log-density of z = log(α / β) and s = log(α + β)."""
+    return special.log_expit(z) + special.log_expit(-z) - (s - 3) ** 2 / 18 - np.log(18 * np.pi) / 2
+
+
+def along(s, prior=default_prior, points=25):
+    """For ``brute_force``: these even steps in s, which assume nothing of the posterior's shape.
+
+    At each, a grid in z closes in on all that is within 18 of the highest log-density.
+    """
+
+    def over_shapes(log_likelihood, weights, maps, _):
+        steps = np.linspace(0, 1, points)[:, None]
+        low, high = (np.full((maps, 1, len(s)), end) for end in (-300.0, 300.0))
+        for _ in range(20):
+            z, step = low + (high - low) * steps, (high - low) / (points - 1)
+            alpha, beta = np.exp(s) * special.expit(z), np.exp(s) * special.expit(-z)
+            logs = np.nan_to_num(
+                log_likelihood(alpha, beta, weights), nan=-1e300, posinf=-1e300
+            ) + prior(z, s)
+            top = logs.max(axis=1, keepdims=True)
+            kept = np.where(logs >= top - 18, z, np.nan)
+            low, high = (
+                np.nanmin(kept, 1, keepdims=True) - step,
+                np.nanmax(kept, 1, keepdims=True) + step,
+            )
+            if np.all((high - low > 0.7 * points * step) | (top < top.max() - 1e6)):
+                break
+        logs += np.log(step * (s[1] - s[0]))
+        total = special.logsumexp(logs, (1, 2), keepdims=True)
+        return total.ravel(), alpha, beta, np.exp(logs - total)
+
+    return over_shapes
+
+
 def _over_shapes(log_likelihood, weights, maps, points):
-    """A grid in (logit of the mean, log concentration) that zooms in on the mass, at every map."""
+    """A grid in (logit of the mean, log concentration) that zooms in on the mass, at every map.
+
+    It leans as the mass does, or a thin ridge would fall between its points.
+    """
     steps = np.linspace(-1, 1, points)
-    z0, s0, z_reach, s_reach = (np.full((maps, 1, 1), v) for v in (0.0, 4.0, 9.0, 10.0))
-    for _ in range(3 + int(np.log10(weights.sum()))):
-        z, s = z0 + z_reach * steps[:, None], s0 + s_reach * steps
+    z0, s0, lean, z_reach, s_reach = (np.full((maps, 1, 1), v) for v in (0.0, 4.0, 0.0, 9.0, 10.0))
+    for _ in range(5 + int(np.log10(weights.sum()))):
+        s = s0 + s_reach * steps
+        z = z0 + lean * (s - s0) + z_reach * steps[:, None]
         alpha, beta = np.exp(s) * special.expit(z), np.exp(s) * special.expit(-z)
-        logs = log_likelihood(alpha, beta, weights)
-        logs += stats.logistic.logpdf(z) + stats.norm.logpdf(s, 3, 3)
+        logs = log_likelihood(alpha, beta, weights) + default_prior(z, s)
         total = special.logsumexp(logs, (1, 2), keepdims=True)
         shares, cell = np.exp(logs - total), z_reach * s_reach * (steps[1] - steps[0]) ** 2
-        z0, s0 = (np.sum(shares * v, (1, 2), keepdims=True) for v in (z, s))
+
+        def mean(values, shares=shares):
+            return np.sum(shares * values, (1, 2), keepdims=True)
+
+        z0, s0 = mean(z), mean(s)
+        off = z - z0 - lean * (s - s0)
+        lean = lean + mean(off * (s - s0)) / (mean((s - s0) ** 2) + (s_reach / points) ** 2)
         z_reach, s_reach = (
-            6 * np.sqrt(np.sum(shares * (v - v0) ** 2, (1, 2), keepdims=True)) + 3 * reach / points
-            for v, v0, reach in ((z, z0, z_reach), (s, s0, s_reach))
+            6 * np.sqrt(mean(v**2)) + 3 * reach / points
+            for v, reach in ((z - z0 - lean * (s - s0), z_reach), (s - s0, s_reach))
         )
     return (total + np.log(cell)).ravel(), alpha, beta, shares
+
+
+def _on_logits(low, high, size):
+    logits, step = np.linspace(low, high, size, retstep=True)
+    return special.expit(logits), step * special.expit(logits) * special.expit(-logits)
 
 
 def brute_force(
@@ -93,11 +155,24 @@ def brute_force(
     points=31,
     at=(),
     kind=of_values,
+    over_shapes=_over_shapes,
+    depth=None,
 ):
-    """The log evidence, the means of (α, β, γ, δ), and the predictive density at some points."""
+    """The log evidence, the means of (α, β, γ, δ), and the predictive density at some points.
+
+    Given a ``depth``, the maps gather at γ = 0 and at δ = 0 and ½, to within e to minus that.
+    """
     weights = np.ones(len(x)) if weights is None else weights
     grid = (np.arange(size) + 0.5) / size
     grid, widths = np.sin(grid * np.pi / 2) ** 2, np.sin(grid * np.pi) * np.pi / 2 / size
+    of_delta = grid, widths
+    if depth is not None:
+        (grid, widths), (near, sizes) = (
+            _on_logits(-depth, 7, size),
+            _on_logits(-7, depth / 2, size // 2),
+        )
+        below, lengths = _on_logits(-depth, depth / 2, size)
+        of_delta = np.r_[below / 2, 1 - near / 2], np.r_[lengths, sizes] / 2
 
     def maps(box):
         gamma = (
@@ -106,7 +181,7 @@ def brute_force(
             else ([0.5], [1])
         )
         delta = (
-            (box[2] + (box[3] - box[2]) * grid, (box[3] - box[2]) * widths)
+            (box[2] + (box[3] - box[2]) * of_delta[0], (box[3] - box[2]) * of_delta[1])
             if "c" in family
             else ([1 / 3], [1])
         )
@@ -126,7 +201,7 @@ def brute_force(
         np.arange(len(gamma)), 1 + len(gamma) * max(len(x), 1000) // 100_000
     ):
         g, d = gamma[part], delta[part]
-        found, alpha, beta, shares = _over_shapes(
+        found, alpha, beta, shares = over_shapes(
             kind(family, x, g[:, None, None], d[:, None, None]), weights, len(g), points
         )
         densities = [
@@ -139,3 +214,11 @@ def brute_force(
     logs = np.concatenate(logs) + np.log(masses / maps((0, 1, 0, 1))[2].sum())
     means = special.softmax(logs) @ np.concatenate(extras)
     return special.logsumexp(logs), means[:4], means[4:]
+
+
+def chance_of_none(family, trials, alpha, beta, gamma, delta):
+    """That of no successes in very many trials. Only where x is a × p can it be appreciable."""
+    weights = in_numpy._mixture(family, alpha, beta, gamma, delta)
+    exponent = in_numpy.coefficients(gamma, delta)[0] * trials
+    logs = special.betaln(alpha, beta + exponent) - special.betaln(alpha, beta)
+    return np.exp(logs) * weights[0] / sum(weights)
