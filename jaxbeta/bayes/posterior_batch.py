@@ -44,12 +44,14 @@ def posterior_batch(
     """
     chosen, batch = family_named(family), Batch.of(x, weights, {})
     seconds = seconds_to_integrate(chosen, batch.shape[-1], _IN_BATCH)
-    job = Job(_of_rows, (chosen,), checked_prior(prior, chosen), seconds)
+    effort = _IN_BATCH._replace(ends_in_float32=not jax.enable_x64.value)
+    job = Job(_of_rows, (chosen, effort), checked_prior(prior, chosen), seconds)
     return for_each_row(job, batch)
 
 
 def _of_rows(
     family: Family,
+    effort: Effort,
     platform: str | None,
     prior: Prior | None,
     values: Exact,
@@ -58,7 +60,7 @@ def _of_rows(
 ) -> BatchPosterior:
     problems, valid = flat_problems(family, prior, values, weights, held)
     integral = integrate_rows(
-        problems, log_prior_mass(family, prior, weights.dtype), _IN_BATCH, platform
+        problems, log_prior_mass(family, prior, weights.dtype), effort, platform
     )
 
     def masked(leaf: Array) -> Array:

@@ -24,8 +24,9 @@ VERDICTS = {
         "rounded, pass resolution=."
     ),
     Status.MAX_STEPS: (
-        "The integral's error is too large to trust these figures. In a batch, use float64. With "
-        "so sharp a posterior, the maximum likelihood fit gives much the same answer."
+        "The integral's error is too large to trust these figures; or, if the intervals are NaN, "
+        "the floating type cannot hold the parameters. In a batch, use float64. Rescale values "
+        "that are all very near an end with bounds=."
     ),
     Status.INVALID_DATA: Status.INVALID_DATA.message,
 }

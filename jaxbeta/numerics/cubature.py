@@ -5,9 +5,8 @@ at the nodes, which stay smooth where the function is a needle. So a peak that l
 thousands of times higher than any, still draws the refinement to it.
 """
 
-from collections.abc import Callable
-from functools import cache, reduce
-from typing import NamedTuple
+from functools import cache, partial, reduce
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +15,13 @@ from jax import Array
 from jax.scipy.special import logsumexp
 from numpy.polynomial import legendre
 
+from jaxbeta.numerics.elementary import log
 from jaxbeta.runtime.arrays import Floats, matmul
-from jaxbeta.runtime.loops import while_loop
+from jaxbeta.runtime.loops import cond, fori_loop, while_loop
 
 CELLS_PER_ROUND = 16
 _ORDER, _FINE = 4, 7
+_LOOSER = 8  # the tolerance of a mean, over that of the integral
 
 
 class ProductRule(NamedTuple):
@@ -45,6 +46,10 @@ def _rule(dimensions: int) -> ProductRule:
     corners = np.cumsum(weights / 2) - weights / 2
     tiles = grid(corners), grid(weights / 2)
     return ProductRule(grid((nodes + 1) / 2), *tiles, reduce(np.kron, [to_fine] * dimensions))
+
+
+def points_per_round(dimensions: int) -> int:
+    return CELLS_PER_ROUND * len(_rule(dimensions).nodes)
 
 
 def _to_legendre() -> np.ndarray:
@@ -72,8 +77,19 @@ class Cells(NamedTuple):
         return jnp.exp(logsumexp(self.log_errors) - self.log_integral)
 
     def mean(self) -> Array:
-        shares = jnp.exp(self.log_masses - self.log_integral)
+        shares = jax.nn.softmax(self.log_masses)
         return jnp.sum(jnp.where(shares[:, None] > 0, shares[:, None] * self.means, 0), axis=0)
+
+    def log_needs(self, unbounded: int) -> Array:
+        """Each cell's relative error: in the integral, or in one of the first few means.
+
+        The mean of a quantity that has no bound may rest on cells with hardly any mass.
+        """
+        total, ratios = self.log_integral, jnp.ones_like(self.log_errors)
+        shares = jnp.exp(self.log_masses - total)
+        for means in self.means.T[:unbounded]:
+            ratios = jnp.fmax(ratios, means / (_LOOSER * jnp.nansum(shares * means)))
+        return self.log_errors + log(ratios) - total
 
     def scatter(self, levels: Floats, offsets: Floats) -> tuple[Array, Array]:
         """Points spread as the mass is, and their log-density.
@@ -93,65 +109,110 @@ class Cells(NamedTuple):
         return points, jnp.log(shares[cell] * self.shares[cell, node] / sides.prod(axis=1))
 
 
+class Integrand(Protocol):
+    def __call__(self, points: Array, rows: Array, is_sample: Array) -> tuple[Array, Array]:
+        """The logarithm at each row of ``points``, and some more columns.
+
+        The points are either nodes of the rule, or these rows of the sample.
+        """
+
+
+class Task(NamedTuple):
+    columns: int  # that the function returns
+    averaged: int  # the first so many of those
+    unbounded: int  # the first so many are positive, and their means are refined too
+    tolerance: float
+    capacity: int  # in cells
+
+
+class Sample(NamedTuple):
+    """Points that are spread as the mass is."""
+
+    log_weights: Array  # the function over their density
+    columns: Array
+
+
 class _Progress(NamedTuple):
     cells: Cells
     used: Array
+    log_needs: Array
+    sample: Sample
+    sampled: Array
 
 
 def integrate(
-    function: Callable[[Array], tuple[Array, Array]],
-    corners: Array,
-    sides: Array,
-    extras: int,
-    tolerance: float,
-    capacity: int,
-) -> Cells:
-    """Refine these first cells, a whole number of rounds of them, until the error is tolerable.
+    function: Integrand, task: Task, first: tuple[Array, Array], uniform: Floats, count: Array | int
+) -> tuple[Cells, Sample]:
+    """Refine the cells until the error is tolerable, and then take a sample of so many points.
 
-    ``function`` takes rows of points, and returns their logarithms and ``extras`` more columns.
+    A logarithm that is NaN ends the refinement, and makes the error NaN.
+
+    Args:
+        first: the corners and sides of the first cells, a whole number of rounds of them.
+        uniform: a row for each point, for ``Cells.scatter``; a whole number of rounds again.
     """
-    (first, dimensions), dtype = corners.shape, corners.dtype
+    (given, dimensions), dtype, capacity = first[0].shape, first[0].dtype, task.capacity
     half, slots = CELLS_PER_ROUND // 2, np.arange(CELLS_PER_ROUND)
+    unit_nodes = _rule(dimensions).nodes.astype(dtype)
+    size = points_per_round(dimensions)
 
-    def refine(now: _Progress) -> _Progress:
-        cells, is_new = now.cells, now.used < first
-        parents = jax.lax.top_k(cells.log_errors.astype(np.float32), half)[1]
+    def next_cells(now: _Progress) -> tuple[Array, Array, Array]:
+        """Their rows, corners and sides."""
+        cells, is_new = now.cells, now.used < given
+        parents = jax.lax.top_k(now.log_needs.astype(np.float32), half)[1]
         along = cells.worst_axes[parents, None] == np.arange(dimensions)
         start, side = cells.corners[parents], cells.sides[parents] / jnp.where(along, 2, 1)
         rows = jnp.where(is_new, now.used + slots, jnp.append(parents, now.used + slots[:half]))
         start = jnp.where(is_new, cells.corners[rows], jnp.vstack([start, start + side * along]))
-        side = jnp.where(is_new, cells.sides[rows], jnp.vstack([side, side]))
-        new_cells = _evaluate(function, start, side)
-        return _Progress(
-            jax.tree.map(lambda old, new: old.at[rows].set(new), cells, new_cells),
-            now.used + jnp.where(is_new, CELLS_PER_ROUND, half),
+        return rows, start, jnp.where(is_new, cells.sides[rows], jnp.vstack([side, side]))
+
+    def stage(index: Array, state: _Progress) -> _Progress:
+        """Refining and sampling share one loop, so that the function is compiled once."""
+        is_sample = index == 1
+        points, log_densities = cond(
+            is_sample,
+            lambda: state.cells.scatter(uniform[:, 0], uniform[:, 1:]),
+            lambda: (jnp.zeros_like(uniform[:, 1:]), jnp.zeros_like(uniform[:, 0])),
         )
 
-    def goes_on(now: _Progress) -> Array:
-        return (now.used < first) | ((now.cells.error > tolerance) & (now.used + half <= capacity))
+        def step(now: _Progress) -> _Progress:
+            (rows, start, side), places = next_cells(now), now.sampled + np.arange(size)
+            nodes = (start[:, None] + unit_nodes * side[:, None]).reshape(size, dimensions)
+            logs, columns = function(jnp.where(is_sample, points[places], nodes), places, is_sample)
+            rows = jnp.where(is_sample, capacity, rows)
+            new_cells = _cells_of(logs, columns[:, : task.averaged], start, side)
+            cells = jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), now.cells, new_cells)
+            write = partial(jax.lax.dynamic_update_slice_in_dim, start_index=now.sampled, axis=0)
+            return _Progress(
+                cells,
+                now.used + jnp.where(now.used < given, CELLS_PER_ROUND, half),
+                cells.log_needs(task.unbounded),
+                jax.tree.map(write, now.sample, Sample(logs - log_densities[places], columns)),
+                now.sampled + jnp.where(is_sample, size, 0),
+            )
 
-    nothing = jnp.full(capacity, -np.inf, dtype)
-    cells = Cells(
-        jnp.pad(corners, ((0, capacity - first), (0, 0))),
-        jnp.pad(sides, ((0, capacity - first), (0, 0))),
-        nothing,
-        jnp.zeros((capacity, _ORDER**dimensions), dtype),
-        jnp.zeros((capacity, extras), dtype),
-        nothing,
-        jnp.zeros(capacity, np.int32),
-    )
-    return while_loop(goes_on, refine, _Progress(cells, jnp.int32(0))).cells
+        def goes_on(now: _Progress) -> Array:
+            is_rough = jnp.sum(jnp.exp(now.log_needs)) > task.tolerance
+            refines = (now.used < given) | (is_rough & (now.used + half <= capacity))
+            return jnp.where(is_sample, now.sampled < count, refines)
+
+        return while_loop(goes_on, step, state)
+
+    nothing, zeros = jnp.full(capacity, -np.inf, dtype), partial(jnp.zeros, dtype=dtype)
+    corners, sides = (jnp.pad(array, ((0, capacity - given), (0, 0))) for array in first)
+    shares, means = zeros((capacity, len(unit_nodes))), zeros((capacity, task.averaged))
+    cells = Cells(corners, sides, nothing, shares, means, nothing, jnp.zeros(capacity, np.int32))
+    sample = Sample(zeros(len(uniform)), zeros((len(uniform), task.columns)))
+    done = fori_loop(0, 2, stage, _Progress(cells, jnp.int32(0), nothing, sample, jnp.int32(0)))
+    return done.cells, done.sample
 
 
-def _evaluate(
-    function: Callable[[Array], tuple[Array, Array]], corners: Array, sides: Array
-) -> Cells:
+def _cells_of(logs: Array, extras: Array, corners: Array, sides: Array) -> Cells:
+    """From the function's values at their nodes."""
     count, dimensions = corners.shape
     rule = ProductRule(*(array.astype(corners.dtype) for array in _rule(dimensions)))
-    logs, extras = function(
-        (corners[:, None] + rule.nodes * sides[:, None]).reshape(-1, dimensions)
-    )
     logs, log_volumes = logs.reshape(count, -1), jnp.log(sides.prod(axis=1))
+    has_failed = jnp.isnan(logs).any(axis=1)
     logs = jnp.where(jnp.isfinite(logs), logs, -np.inf)
     log_masses = logs + np.log(rule.sides.prod(axis=1))
     shares = jax.nn.softmax(log_masses, axis=1)
@@ -166,6 +227,7 @@ def _evaluate(
     fine = logsumexp(matmul(shape, rule.to_fine.T), axis=1, b=1 / len(rule.to_fine))
     log_errors = top + log_volumes + fine + slack + jnp.log(jnp.minimum(errors.sum(axis=0), 1))
     log_errors = jnp.where(jnp.isnan(log_errors), -np.inf, log_errors)
+    log_errors = jnp.where(has_failed, np.nan, log_errors)
     axes = jnp.argmax(errors, axis=0).astype(np.int32)
     log_totals = logsumexp(log_masses, axis=1) + log_volumes
     return Cells(

@@ -30,7 +30,7 @@ from jaxbeta.law import Family
 from jaxbeta.numerics import cubature
 from jaxbeta.numerics.quantiles import Ranked
 from jaxbeta.runtime.budget import Budget, budget_of, with_budget
-from jaxbeta.runtime.chunks import count_of, vmap_in_chunks
+from jaxbeta.runtime.chunks import count_of
 from jaxbeta.runtime.loops import cond, fori_loop
 from jaxbeta.runtime.queue import WorkQueue
 
@@ -39,6 +39,7 @@ _WIDTH = 4  # numbers in flight for each term of a round of the cubature
 _VALUES_PER_BIN, _FEWEST_BINS, _MOST_BINS = 12, 10, 1024
 # A coreset is trusted if its log-likelihood errs alike, within this spread, at so many particles.
 _WIDEST_SPREAD, _PROBES = 0.1, 64
+_ON_CORESET, _ON_ALL, _NESTED = range(3)  # the turns that a row may take
 
 
 def integrate_rows(
@@ -56,20 +57,17 @@ def _integrate_within(
 ) -> Integral:
     family, bins = problems.family, min(problems.work // _VALUES_PER_BIN + 1, _MOST_BINS)
 
-    def on_all_data(problem: Problem) -> Integral:
-        return Quadrature.of(problem, effort, budget).integrate(log_prior_mass)
-
     # A coreset cannot show the spikes that C-beta has on single values.
     if not effort.is_hasty or family.degree == 1 or can_spike(family) or bins < _FEWEST_BINS:
-        return vmap_in_chunks(on_all_data, (problems,), budget.chunk(width))
-
+        bins = 0
     is_light = jnp.sum(problems.weights, axis=-1, keepdims=True) <= 2 * problems.work
     queue = WorkQueue(budget._replace(steps_per_test=1), width)  # a step is a whole integral
 
     def turn(index: Array, state: _Attempts) -> _Attempts:
-        """First on the coreset, then on all the data. One body keeps compilation short."""
-        attempt = partial(_attempt, log_prior_mass, effort, budget, bins, index == 0)
-        state = state._replace(is_due=jnp.where(index == 0, is_light, ~state.is_trusted))
+        """One body for all the turns keeps compilation short."""
+        attempt = partial(_attempt, log_prior_mass, effort, budget, bins, index)
+        later = ~state.is_trusted & (state.needs_nesting == (index == _NESTED))
+        state = state._replace(is_due=jnp.where(index == _ON_CORESET, is_light, later))
         return queue.repeat(
             lambda row: row.is_due, lambda problem, _: attempt(problem), problems, state
         )
@@ -78,7 +76,8 @@ def _integrate_within(
         lambda leaf: jnp.broadcast_to(leaf, is_light.shape + leaf.shape),
         _Attempts.before(effort, problems.weights.dtype),
     )
-    return jax.tree.map(lambda leaf: leaf[:, 0], fori_loop(0, 2, turn, blank).integral)
+    done = fori_loop(_ON_CORESET if bins else _ON_ALL, _NESTED + 1, turn, blank)
+    return jax.tree.map(lambda leaf: leaf[:, 0], done.integral)
 
 
 def seconds_to_integrate(family: Family, terms: int, effort: Effort) -> float:
@@ -92,27 +91,37 @@ def _attempt(
     effort: Effort,
     budget: Budget,
     bins: int,
-    on_coreset: Array,
+    turn: Array,
     problem: Problem,
 ) -> "_Attempts":
-    values, weights = values_of(problem), problem.weights
-    whole = Sample.of(values, weights)
-    coreset = whole.with_values(*coreset_of(Ranked.of(values.point.logit, weights), bins))
-    over_coreset, over_whole = (
-        partial(statistics_at_maps, problem.family, budget, one) for one in (coreset, whole)
-    )
+    """With no bins, there is no coreset."""
+    quadrature = Quadrature.of(problem, effort, turn == _NESTED, budget)
+    if not bins:
+        integral, needs_nesting = quadrature.integrate(log_prior_mass)
+        return _Attempts(integral, ~needs_nesting, needs_nesting)
+
+    values, weights, on_coreset = values_of(problem), problem.weights, turn == _ON_CORESET
+    coreset = coreset_of(Ranked.of(values.point.logit, weights), bins)
+    sample = Sample.of(values, weights).with_values(*coreset)
+    over_coreset = partial(statistics_at_maps, problem.family, budget, sample)
+    over_whole = quadrature.statistics_at
 
     def statistics_at(cubics: Cubic) -> Statistics:
         return cond(on_coreset, partial(over_coreset, cubics), partial(over_whole, cubics))
 
-    integral = Quadrature(problem, effort, statistics_at).integrate(log_prior_mass)
+    quadrature = quadrature._replace(statistics_at=statistics_at)
+    integral, needs_nesting = quadrature.integrate(log_prior_mass)
     check = partial(_corrected, integral, jnp.sum(weights), over_coreset, over_whole)
-    return cond(on_coreset, check, lambda: _Attempts(integral, jnp.array(True)))
+    integral, is_close = cond(on_coreset, check, lambda: (integral, jnp.array(True)))
+    # Nor can it show the peak on a dominant value.
+    is_close &= ~(on_coreset & quadrature.dominant.exists)
+    return _Attempts(integral, is_close & ~needs_nesting, needs_nesting & ~on_coreset)
 
 
 class _Attempts(NamedTuple):
     integral: Integral
     is_trusted: Array
+    needs_nesting: Array | np.bool_ = np.False_
     is_due: Array | np.bool_ = np.False_
 
     @classmethod
@@ -131,8 +140,8 @@ class _Attempts(NamedTuple):
 
 def _corrected(
     integral: Integral, n: Array, over_coreset: StatisticsAtMaps, over_whole: StatisticsAtMaps
-) -> _Attempts:
-    """An integral on the coreset, checked against all the data at its first few particles.
+) -> tuple[Integral, Array]:
+    """An integral on the coreset, checked against all the data at a few particles; and the verdict.
 
     The true evidence is the coreset's, times the posterior mean of the ratio of their likelihoods.
     The means move by their covariance with that ratio.
@@ -155,4 +164,4 @@ def _corrected(
     corrected = integral._replace(
         means=integral.means + moves, log_evidence=integral.log_evidence + shift, error=error
     )
-    return _Attempts(corrected, is_trusted & (error < MOST_ERROR))
+    return corrected, is_trusted & (error < MOST_ERROR)

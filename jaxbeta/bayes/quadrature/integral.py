@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -13,7 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxbeta.bayes.quadrature import map_region
-from jaxbeta.bayes.quadrature.shapes import NEARLY_NORMAL, Conditional
+from jaxbeta.bayes.quadrature.dominant import Dominant
+from jaxbeta.bayes.quadrature.map_region import Maps, Region
+from jaxbeta.bayes.quadrature.nested import Nested
+from jaxbeta.bayes.quadrature.shapes import NEARLY_NORMAL, Check, Conditional, Draws, Inner, Joint
 from jaxbeta.cubic import Cubic
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
@@ -23,15 +26,20 @@ from jaxbeta.fitting.padding import padded
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.numerics import cubature
-from jaxbeta.numerics.cubature import Cells
 from jaxbeta.runtime.arrays import Flag, Floats, Integers, xp
 from jaxbeta.runtime.budget import CPU, Budget
 from jaxbeta.runtime.host import host_scope
-from jaxbeta.runtime.tracing import jit
+from jaxbeta.runtime.loops import cond
+from jaxbeta.runtime.tracing import jit_with_static
+from jaxbeta.special import limits
 
 MOST_ERROR, _MOST_CELLS = 0.05, 2048
 _LEANING = 0.25  # the posterior leans on C-beta's limit if this share of it is near that
 _AVERAGED = ONE_LAW.size + 1  # the parameters, and whether a map is near that limit
+_COLUMNS = _AVERAGED + len(Draws._fields) + len(Check._fields) + 1
+# The normal rule in α and β is checked at one particle's map in so many, and kept within these.
+_ONE_IN, _MOST_CORRECTION, _MOST_INNER_ERROR, _SURPRISE = 16, 0.1, 0.03, 12
+_MOST_LOSS = 0.1  # to the rounding of the particles, in KL divergence
 _WIDTH = 16  # numbers in flight for each value at each map
 
 StatisticsAtMaps: TypeAlias = Callable[[Cubic], Statistics]  # at each of many maps
@@ -41,6 +49,7 @@ class Effort(NamedTuple):
     tolerance: float  # for the cubature's own estimate of its error
     particles: int
     is_hasty: bool = False  # whether it takes the short cuts whose errors are below a batch's
+    ends_in_float32: bool = False  # whether the result will be rounded to that
 
 
 _SHORTEST, _LONGEST_SHORT = 2**8, 2**12
@@ -74,102 +83,211 @@ def statistics_at_maps(family: Family, budget: Budget, sample: Sample, cubics: C
     return jax.lax.map(partial(statistics_of, family, sample), cubics, batch_size=size)
 
 
+class Attempt(NamedTuple):
+    integral: Integral
+    needs_nesting: Array  # whether the normal approximation in α and β may have failed
+
+
+class _Outer(NamedTuple):
+    """The integral over the maps, and what was found at each particle."""
+
+    log_integral: Array
+    means: Array  # as ``_AVERAGED``
+    error: Array
+    particles: Array  # rows laid out as ``ONE_LAW``
+    log_weights: Array  # as they would be if the deviates were normal
+    check: Check
+    losses: Array  # to the rounding of the parameters
+
+
 class Quadrature(NamedTuple):
     """It has two stages: the cells over the maps, and then particles that are spread on them."""
 
     problem: Problem
     effort: Effort
-    statistics_at: StatisticsAtMaps
+    dominant: Dominant
+    statistics_at: StatisticsAtMaps  # of the values but any dominant one, if the family is cubic
+    is_nested: Flag | bool  # whether α and β take the adaptive rule, and not the normal one
 
     @classmethod
-    def of(cls, problem: Problem, effort: Effort, budget: Budget = CPU) -> "Quadrature":
+    def of(
+        cls, problem: Problem, effort: Effort, is_nested: Flag | bool, budget: Budget = CPU
+    ) -> "Quadrature":
         """On all the data."""
-        whole = Sample.of(values_of(problem), problem.weights)
-        return cls(problem, effort, partial(statistics_at_maps, problem.family, budget, whole))
+        values, weights = values_of(problem), problem.weights
+        sample, dominant = Sample.of(values, weights), Dominant.of(values, weights)
+        if problem.family.degree == 3:
+            sample = dominant.others_in(sample)
+        statistics_at = partial(statistics_at_maps, problem.family, budget, sample)
+        return cls(problem, effort, dominant, statistics_at, is_nested)
 
-    def integrate(self, log_prior_mass: Array) -> Integral:
-        return self.finish(self.cells(), log_prior_mass)
-
-    def cells(self) -> Cells | None:
-        """None for the plain beta, which has only one map."""
-        family, weights = self.problem.family, self.problem.weights
-        if family.degree == 1:
-            return None
-        first = map_region.first_cells(family, values_of(self.problem).point.logit, weights)
-        tolerance = self.effort.tolerance
-        return cubature.integrate(self._integrand, *first, _AVERAGED, tolerance, _MOST_CELLS)
-
-    def finish(self, cells: Cells | None, log_prior_mass: Array) -> Integral:
+    def integrate(self, log_prior_mass: Array) -> Attempt:
         """The posterior, with weighted particles that are placed by a Sobol sequence."""
-        weights, count = self.problem.weights, self.effort.particles
-        dtype, degree = weights.dtype, self.problem.family.degree
-        uniform, deviates, log_factors = (array.astype(dtype) for array in _seeds(count))
-        if cells is None:
-            maps = jnp.tile(np.array(IDENTITY, dtype), (count, 1))
-            conditional = jax.tree.map(lambda leaf: leaf[..., 0], self._conditional_at(maps[:1]))
-            log_evidence, shapes = conditional.integral()
-            means, error, leaning = jnp.append(shapes, maps[0]), jnp.zeros((), dtype), 0
-            alpha, beta, ratios = conditional.weigh(deviates.T)
+        n, count = jnp.sum(self.problem.weights), self.effort.particles
+        seeds, eps = _seeds(count, n.dtype), np.finfo(n.dtype).eps
+        if self.problem.family.degree == 1:
+            outer, log_prior_mass = self._at_identity(seeds), jnp.zeros_like(log_prior_mass)
         else:
-            log_evidence, error = cells.log_integral - log_prior_mass, cells.error
-            means, (leaning,) = jnp.split(cells.mean(), [ONE_LAW.size])
-            points, log_densities = cells.scatter(uniform[:, 0], uniform[:, 1:degree])
-            maps, log_masses = self._place(points)
-            alpha, beta, ratios = self._conditional_at(maps).weigh(deviates.T)
-            ratios += log_masses - log_densities
+            outer = self._over_maps(seeds)
+        means, (leaning,) = jnp.split(outer.means, [ONE_LAW.size])
+        correction, inner_error, peak = map(jnp.nanmean, outer.check)
+        inner_error += 2 * jnp.nanstd(outer.check.corrections) / (count / _ONE_IN) ** 0.5
+        log_evidence = outer.log_integral + correction - log_prior_mass
 
-        ratios += log_factors
-        particles, usable = jnp.column_stack([alpha, beta, maps]), jnp.isfinite(ratios)
-        log_weights = jax.nn.log_softmax(jnp.where(usable, ratios, -np.inf))
-        # Rounding blurs each term, and for tight data the curvature that the inner rule relies on.
-        n, smaller_shape = jnp.sum(weights), jnp.min(means[ONE_LAW["shapes"]])
-        error += np.finfo(dtype).eps * (n * (2 + jnp.sqrt(smaller_shape) / 8) + smaller_shape)
-        sound = (error < MOST_ERROR) & (jnp.sum(jnp.exp(2 * log_weights)) < 16 / count)
-        status = jnp.asarray(status_of(sound, leaning))
-        particles = jnp.where(usable[:, None], particles, means)
-        return Integral(means, particles, log_weights, log_evidence, error, status)
+        of_s, of_z = seeds.log_factors.T
+        logs = outer.log_weights + of_z + jnp.where(self.is_nested, 0, of_s)
+        usable = jnp.isfinite(logs)
+        log_weights = jax.nn.log_softmax(jnp.where(usable, logs, -np.inf))
+        shares = jnp.exp(log_weights)
+        is_even = jnp.sum(shares**2) < 16 / count
 
-    def _integrand(self, points: Array) -> tuple[Array, Array]:
-        maps, log_masses = self._place(points)
-        briefly = self.effort.is_hasty and jnp.sum(self.problem.weights) >= NEARLY_NORMAL
-        logs, shapes = self._conditional_at(maps).integral(briefly)
-        near_limit = map_region.is_near_limit(self.problem.family, maps)
-        return logs + log_masses, jnp.column_stack([*shapes, maps, near_limit])
+        # The prior has a mass of 1, so another peak needs a likelihood that is near the evidence.
+        # Where there could be one, the log-likelihood has fallen by well over n.
+        is_alone = peak - log_evidence < jnp.maximum(n, _SURPRISE)
+        is_close = (jnp.abs(correction) < _MOST_CORRECTION) & (inner_error < _MOST_INNER_ERROR)
+        is_normal = is_alone & is_close & is_even & ~jnp.isnan(outer.error)
+        needs_nesting = ~is_normal & (2 * n * eps < MOST_ERROR)
 
-    def _place(self, points: Array) -> tuple[Array, Array]:
-        family, prior = self.problem.family, self.problem.prior
-        maps, log_areas = map_region.maps_at(family, points)
-        return maps, log_areas + map_region.log_prior(family, prior, maps)
+        # Rounding blurs each term, and the more so for tight data.
+        smaller_shape = jnp.min(means[ONE_LAW["shapes"]])
+        rounding = eps * (n * (2 + jnp.sqrt(smaller_shape) / 8) + jnp.abs(log_evidence) / 2)
+        error = outer.error + inner_error + rounding
+        is_held = jnp.sum(jnp.where(shares > 0, shares * outer.losses, 0)) < _MOST_LOSS
+        status = jnp.asarray(status_of((error < MOST_ERROR) & is_even & is_held, leaning))
+        particles = jnp.where(usable[:, None], outer.particles, means)
+        log_weights = jnp.where(is_held, log_weights, np.nan)
+        integral = Integral(means, particles, log_weights, log_evidence, error, status)
+        return Attempt(integral, needs_nesting)
 
-    def _conditional_at(self, maps: Array) -> Conditional:
-        problem, cubics = self.problem, Cubic.of(*maps.T)
-        n, box = jnp.sum(problem.weights), problem.box.part(ONE_LAW["shapes"])
-        at_map = partial(Conditional.of, problem.family, n, box)
-        return jax.vmap(at_map, out_axes=-1)(cubics, self.statistics_at(cubics))
+    def _at_identity(self, seeds: "_Seeds") -> _Outer:
+        """For the plain beta, which has only one map."""
+        identity, count = jnp.array([IDENTITY], seeds.deviates.dtype), self.effort.particles
+        maps = Maps(identity, Cubic.of(*identity.T), jnp.zeros_like(identity[:, 0]))
+        joint = self._joint(maps, self.statistics_at(maps.cubics))
+        (log_integral,), shapes, draws, check = self._inner(joint, seeds, True)
+        particles = jnp.column_stack([draws.alpha, draws.beta, jnp.tile(identity, (count, 1))])
+        means, error = jnp.pad(jnp.append(shapes, identity), (0, 1)), jnp.zeros_like(log_integral)
+        losses = self._losses(maps, joint, draws)
+        return _Outer(log_integral, means, error, particles, draws.ratios, check, losses)
+
+    def _over_maps(self, seeds: "_Seeds") -> _Outer:
+        family, weights = self.problem.family, self.problem.weights
+        region = Region.of(family, values_of(self.problem).point.logit, weights, self.dominant)
+        task = cubature.Task(_COLUMNS, _AVERAGED, 2, self.effort.tolerance, _MOST_CELLS)
+        integrand, uniform = partial(self._integrand, region, seeds), seeds.maps[:, : family.degree]
+        first = region.first_cells()
+        cells, sample = cubature.integrate(integrand, task, first, uniform, len(uniform))
+        alpha, beta, ratios, *check, losses = sample.columns[:, _AVERAGED:].T
+        particles = jnp.column_stack([alpha, beta, sample.columns[:, ONE_LAW.map]])
+        of_cells, log_weights = (cells.log_integral, cells.mean(), cells.error), sample.log_weights
+        return _Outer(*of_cells, particles, log_weights + ratios, Check(*check), losses)
+
+    def _integrand(
+        self, region: Region, seeds: "_Seeds", points: Array, rows: Array, is_sample: Array
+    ) -> tuple[Array, Array]:
+        family, prior, maps = self.problem.family, self.problem.prior, region.maps_at(points)
+        data = self.statistics_at(maps.cubics)
+        if family.degree == 3:
+            add = jax.vmap(partial(self.dominant.added_to, family))
+            with_all = lambda: add(data, maps.cubics, region.gaps_at(points))  # noqa: E731
+            data = cond(self.dominant.exists, with_all, lambda: data)
+        joint = self._joint(maps, data)
+        inner = self._inner(joint, jax.tree.map(lambda leaf: leaf[rows], seeds), is_sample)
+        losses = cond(
+            is_sample, partial(self._losses, maps, joint, inner.draws), lambda: inner.logs
+        )
+        # A γ that has rounded to 1 is still inside, where a prior that ends at 0 has some mass.
+        inside = jnp.minimum(maps.values, 1 - np.finfo(points.dtype).epsneg)
+        log_masses = maps.log_areas + map_region.log_prior(family, prior, inside)
+        # A map that is so near an edge as to underflow has no mass.
+        has_mass = jnp.isfinite(log_masses + joint.mean_log_slope + joint.log_means.offsets.sum(0))
+        averaged = *inner.means, maps.values, map_region.is_near_limit(family, maps.values)
+        columns = jnp.column_stack([*averaged, *inner.draws, *inner.check, losses])
+        return jnp.where(has_mass, inner.logs + log_masses, -np.inf), columns
+
+    def _joint(self, maps: Maps, data: Statistics) -> Joint:
+        at_map = partial(Joint.of, self.problem.family, jnp.sum(self.problem.weights))
+        return jax.vmap(at_map, out_axes=-1)(maps.cubics, data)
+
+    def _inner(self, joint: Joint, seeds: "_Seeds", is_sample: Array | bool) -> Inner:
+        """At each map. Only a sample has draws, which the maps share evenly, and a check."""
+        count, box = len(joint.n), self.problem.box.part(ONE_LAW["shapes"])
+
+        def nested() -> Inner:
+            uniform, deviates = seeds.along_s.reshape(count, -1, 2), seeds.deviates[:, 1]
+            integrate = partial(Nested.integrate, count=is_sample * uniform.shape[1])
+            at_maps = Nested(joint), uniform, deviates.reshape(count, -1)
+            inner = jax.vmap(integrate, (-1, 0, 0), -1)(*at_maps)
+            return inner._replace(draws=jax.tree.map(jnp.ravel, inner.draws))
+
+        def normal() -> Inner:
+            given = jax.vmap(partial(Conditional.of, box=box), -1, -1)(joint)
+            briefly = self.effort.is_hasty and jnp.sum(self.problem.weights) >= NEARLY_NORMAL
+            logs, means = given.integral(briefly)
+
+            def sampled() -> tuple[Draws, Check]:
+                alpha, beta, ratios = given.weigh(seeds.deviates.T)
+                # The first few maps of a round are spread evenly, and stand for all.
+                few = max(count // _ONE_IN, 1)
+                check = Conditional.check(*jax.tree.map(lambda a: a[..., :few], (given, logs)))
+                tiled = (jnp.tile(values, count // few) for values in check)
+                return Draws(alpha, beta, ratios - logs), Check(*tiled)
+
+            idle = Draws(*[jnp.zeros_like(seeds.deviates[:, 0])] * 3), Check(logs, logs, logs)
+            return Inner(logs, means, *cond(is_sample, sampled, lambda: idle))
+
+        return cond(self.is_nested, nested, normal)
+
+    def _losses(self, maps: Maps, joint: Joint, draws: Draws) -> Array:
+        """Roughly, the KL divergence of each particle's law from that of its rounded γ and δ.
+
+        It is 1 for shapes so near the type's limit that there may be mass beyond it.
+        """
+        alpha, beta, _ = draws
+        narrowest = np.dtype(np.float32 if self.effort.ends_in_float32 else alpha.dtype)
+        losses = (~limits.DENSITIES.hold((20 * (alpha + beta)).astype(narrowest))).astype(
+            alpha.dtype
+        )
+        if self.problem.family.degree == 1:
+            return losses
+        origin, kind = joint.log_means.origin, np.finfo(narrowest)
+        rounded = jax.lax.reduce_precision(maps.values, kind.nexp, kind.nmant)
+        moved, _ = Cubic.of(*rounded.T).pull(maps.cubics.push(origin))
+        variance = (1 + 1 / alpha) / alpha + (1 + 1 / beta) / beta  # of the logit
+        return losses + jnp.minimum((moved.logit - origin.logit) ** 2 / (2 * variance), 1)
 
 
 @host_scope()
 def of_exact_values(problem: Problem) -> Integral:
     """For one data set, from Python: in float64, and with NumPy arrays out."""
-    return jax.device_get(_compiled(padded(problem, _SHORTEST)))
+    problem = padded(problem, _SHORTEST)
+    attempt = _compiled(False, problem)
+    if attempt.needs_nesting:
+        attempt = _compiled(True, problem)
+    return jax.device_get(attempt.integral)
 
 
-@jit
-def _compiled(problem: Problem) -> Integral:
+@jit_with_static(0)
+def _compiled(is_nested: bool, problem: Problem) -> Attempt:
     effort = _FOR_SHORT if problem.work <= _LONGEST_SHORT else _FOR_LONG
     mass = map_region.log_prior_mass(problem.family, problem.prior, problem.weights.dtype)
-    return Quadrature.of(problem, effort).integrate(mass)
+    return Quadrature.of(problem, effort, is_nested).integrate(mass)
 
 
-@cache
-def _seeds(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each particle's three uniforms, two deviates, and log of a normal's density over theirs.
+class _Seeds(NamedTuple):
+    """A row for each particle."""
 
-    The deviates are Student's, since the posterior from a few values has exponential tails.
-    """
+    maps: Array  # three uniforms
+    deviates: Array  # for s and z. They are Student's, since the posterior's tails may be long
+    log_factors: Array  # the log of a normal's density over that of each deviate
+    along_s: Array  # two uniforms, for the nested rule to use in place of the first deviate
+
+
+def _seeds(count: int, dtype: np.dtype) -> _Seeds:
     from scipy import stats  # slow to import
 
-    points = stats.qmc.Sobol(5, seed=0).random(count)
+    points = stats.qmc.Sobol(6, seed=0).random(count)
     deviates = stats.t.ppf(points[:, :2], 5)
-    log_factors = np.sum(stats.norm.logpdf(deviates) - stats.t.logpdf(deviates, 5), axis=1)
-    return points[:, 2:], deviates, log_factors
+    log_factors = stats.norm.logpdf(deviates) - stats.t.logpdf(deviates, 5)
+    arrays = points[:, 2:5], deviates, log_factors, points[:, [0, 5]]
+    return _Seeds(*(jnp.asarray(array, dtype) for array in arrays))

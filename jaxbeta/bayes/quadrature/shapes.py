@@ -1,7 +1,7 @@
 """At a given map, the posterior of α and β. It sees only the means of log p, log q and log J.
 
-The prior has α / (α + β) uniform and log(α + β) normal. The posterior is close to normal in
-z = log(α / β) and s = log(α + β), except that z is known the better, the larger s is.
+It is usually close to normal in z = log(α / β) and s = log(α + β), except that z is known the
+better, the larger s is. ``Conditional`` integrates it as if it were, and ``nested`` does not.
 """
 
 import math
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbeta.bayes.prior import log_shape_prior
 from jaxbeta.cubic import Cubic
 from jaxbeta.fitting.likelihoods.best_shapes import LogMeans, best_shapes
 from jaxbeta.fitting.likelihoods.normaliser import normaliser_derivatives
@@ -19,11 +20,10 @@ from jaxbeta.fitting.likelihoods.statistics import Statistics
 from jaxbeta.fitting.search.layout import Box
 from jaxbeta.law import Family
 from jaxbeta.numerics.elementary import log, log1p
-from jaxbeta.runtime.arrays import Flag, Floats, on_host
+from jaxbeta.runtime.arrays import Flag, Floats, on_host, xp, xp_special
 from jaxbeta.runtime.fusion import stored
-from jaxbeta.runtime.loops import fori_loop
-
-PRIOR_MEAN, PRIOR_DEVIATION = 3.0, 3.0  # of s
+from jaxbeta.runtime.loops import fori_loop, while_loop
+from jaxbeta.runtime.trees import select
 
 
 def _product_rule(*orders: int) -> np.ndarray:
@@ -35,20 +35,37 @@ def _product_rule(*orders: int) -> np.ndarray:
 
 # From this many observations, the short rule errs by only about 0.002.
 NEARLY_NORMAL = 100
+_MOST_STEPS, _CLOSE = 40, 0.5  # of Newton's method; and how near it must come, in deviations
 _FULL_RULE, _SHORT_RULE = _product_rule(6, 4), _product_rule(3, 2)
 _RULES = np.concatenate([_FULL_RULE, _SHORT_RULE])
+# The trapezoid rule in t, for a deviate that is sinh t. It reaches 12, for tails that fall slowly.
+_STEPS = 0.38 * np.arange(-6, 7)
+WIDE_NODES, WIDE_LOG_WEIGHTS = 2.5 * np.sinh(_STEPS), np.log(2.5 * 0.38 * np.cosh(_STEPS))
 
 
-def _log_prior(alpha: Array, beta: Array, s: Array) -> Array:
-    """The density of (z, s)."""
-    constant = math.log(PRIOR_DEVIATION * math.sqrt(2 * math.pi))
-    normal = -(((s - PRIOR_MEAN) / PRIOR_DEVIATION) ** 2) / 2 - constant
-    return normal + log(alpha / (alpha + beta) * (beta / (alpha + beta)))
+def wide_rule_error(shares: Array) -> Array:
+    """From the share of the mass at each node, on a first axis.
+
+    The error is twice their Fourier transform at a period of one node. That falls exponentially or
+    faster, and can be read at a period of three.
+    """
+    first, second, third = (shares[start::3].sum(axis=0) for start in range(3))
+    square = (first - (second + third) / 2) ** 2 + 0.75 * (second - third) ** 2
+    return 3 * square * jnp.sqrt(square) + shares[0] + shares[-1]
 
 
-def _pull_down(total: Array) -> Array:
-    """The log prior's gradient in log α is 1 less this times α / (α + β); likewise for β."""
-    return 2 + (jnp.log(total) - PRIOR_MEAN) / PRIOR_DEVIATION**2
+def rough_ridge(mean_logit: Floats | float, n: Floats | float, s: Floats) -> tuple[Floats, Floats]:
+    """At each s, about the z at which a beta has this mean logit, and its deviation from n values.
+
+    ψ(α) − ψ(β) is that mean, and ψ(α) is log(α − ½) for a large α and −1 / α for a small one.
+    """
+    total = xp.exp(s)
+    alpha, beta = (
+        total * xp_special.expit(s) * xp_special.expit(logit)
+        + 1 / (2 + 2 / total + xp.logaddexp(0, -logit - xp.log1p(total)))
+        for logit in (mean_logit, -mean_logit)
+    )
+    return xp.log(alpha) - xp.log(beta), 1 / xp.sqrt(n * (1 + 1 / (1 / alpha + 1 / beta)))
 
 
 def travel(growth: Floats, information: Floats) -> Floats:
@@ -60,8 +77,8 @@ def travel(growth: Floats, information: Floats) -> Floats:
     return -(information + 1) * (np.log1p(change) if on_host((change,)) else log1p(change))
 
 
-class Conditional(NamedTuple):
-    """The posterior of α and β at one map, with a normal approximation to it.
+class Joint(NamedTuple):
+    """The density of the data, z and s at one map.
 
     Every array may have a last axis of maps. Unlike ``vmap``, that gets the vectorised logarithm.
     """
@@ -69,39 +86,134 @@ class Conditional(NamedTuple):
     log_means: LogMeans
     mean_log_slope: Array
     tilt: Cubic | None
-    n: Array
+    n: Array  # the total weight
+
+    @classmethod
+    def of(cls, family: Family, n: Array, cubic: Cubic, data: Statistics) -> "Joint":
+        return cls(data.log_means, data.mean_log_slope, None if family.jacobian else cubic, n)
+
+    @property
+    def mean_logit(self) -> Array:
+        origin, offsets = self.log_means
+        return origin.logit + offsets[0] - offsets[1]
+
+    def rough_s(self) -> Array:
+        """Where the likelihood peaks: the two geometric means fall short of 1 by 1 / 2(α + β)."""
+        (p, q, _), offsets = self.log_means
+        shortfall, kind = -p * jnp.expm1(offsets[0]) - q * jnp.expm1(offsets[1]), np.finfo(p.dtype)
+        least = jnp.maximum(kind.eps**2 * jnp.minimum(p, q), kind.tiny)
+        return jnp.log1p(0.5 / jnp.maximum(shortfall, least))
+
+    def rough_shapes(self) -> Array:
+        s = self.rough_s()
+        z, _ = rough_ridge(self.mean_logit, self.n, s)
+        return jnp.exp(s) * jax.nn.sigmoid(jnp.stack([z, -z]))
+
+    def log_likelihood(self, alpha: Array, beta: Array) -> Array:
+        mean = self.log_means.log_likelihood(alpha, beta, self.tilt)
+        return self.n * (mean - self.mean_log_slope)
+
+    def log_density(self, alpha: Array, beta: Array, s: Array) -> Array:
+        total = alpha + beta
+        return self.log_likelihood(alpha, beta) + log_shape_prior(alpha / total, beta / total, s)
+
+
+class Draws(NamedTuple):
+    alpha: Array
+    beta: Array
+    ratios: Array  # the log of the posterior's density over theirs, if their deviates were normal
+
+
+class Check(NamedTuple):
+    """Of the rule that gave an integral."""
+
+    corrections: Array  # to its logarithm
+    errors: Array  # that remain
+    peaks: Array  # about the highest log-likelihood, if the rule knows of only one peak
+
+
+class Inner(NamedTuple):
+    """The integral over α and β."""
+
+    logs: Array
+    means: Array  # α and β, on a first axis
+    draws: Draws
+    check: Check
+
+
+def _prior_slopes(shapes: Array) -> Array:
+    """The log prior's derivatives in log α and log β."""
+
+    def log_prior(shapes: Array) -> Floats:
+        total = shapes[0] + shapes[1]
+        return log_shape_prior(shapes[0] / total, shapes[1] / total, jnp.log(total))
+
+    return shapes * jax.grad(log_prior)(shapes)
+
+
+class Conditional(NamedTuple):
+    """A ``Joint``, with a normal approximation to it. That is NaN if no peak is found."""
+
+    joint: Joint
     peak: Array  # α and β
     deviations: Array  # of s, and of z given s
     drift: Array  # of z with s
 
     @classmethod
-    def of(
-        cls, family: Family, n: Array, box: Box, cubic: Cubic, data: Statistics
-    ) -> "Conditional":
-        """From the statistics of data of total weight n, within this box on α and β."""
-        tilt = None if family.jacobian else cubic
+    def of(cls, joint: Joint, box: Box) -> "Conditional":
+        """At one map, and at the peak that lies nearest the likelihood's."""
+        log_means, _, tilt, n = joint
 
         def prior_terms(shapes: Array) -> tuple[Array, Array]:
-            """Its gradient; and of its curvature, only that of log α + log β, which is most."""
-            total = jnp.sum(shapes)
-            return (1 / shapes - _pull_down(total) / total) / n, 1 / (n * shapes**2)
+            """Its gradient; and for its curvature, that of log α + log β."""
+            return _prior_slopes(shapes) / (n * shapes), 1 / (n * shapes**2)
 
-        alpha, beta = peak = best_shapes(data.log_means, tilt, box, 0.03, prior_terms)
-        _, second = normaliser_derivatives(alpha, beta, tilt, data.log_means.origin)
-        # The information in log α and log β.
-        aa = n * alpha * alpha * second[0][0]
-        ab = n * alpha * beta * second[0][1]
-        bb = n * beta * beta * second[1][1]
+        def improve(now: _Search) -> _Search:
+            """Newton's method, which goes back along any step that has overshot."""
+            shapes = now.start + now.step
+            found, gradient, step = cls._about(joint, shapes)
+            rise, last = jnp.sum(gradient * step), jnp.sum(gradient * now.step / shapes)
+            step *= shapes / jnp.maximum(-1.2 * step.min(), 1)
+            onward = shapes, step, jnp.sum(gradient * step / shapes)
+            share = jnp.clip(now.slope / (now.slope - last), 0.1, 0.7)
+            back = now.start, share * now.step, share * now.slope
+            noise = 100 * n * shapes.min() * np.finfo(n.dtype).eps ** 2
+            taken = select(last < -now.slope / 2, back, onward)
+            return _Search(found, *taken, rise > _CLOSE**2 + noise, now.count + 1)
+
+        # The quick search is seldom far off, but a dip's tilt or a narrow prior can make it cycle.
+        peak, zero = best_shapes(log_means, tilt, box, 0.03, prior_terms), jnp.zeros_like(n)
+        peak = jnp.where(peak > 0, peak, joint.rough_shapes())
+        blank = cls(joint, peak, peak, zero)
+        start = _Search(blank, peak, 0 * peak, zero, jnp.bool(True), jnp.int32(0))
+        end = while_loop(lambda now: now.goes_on & (now.count < _MOST_STEPS), improve, start)
+        return end.found._replace(peak=jnp.where(end.goes_on, np.nan, end.found.peak))
+
+    @classmethod
+    def _about(cls, joint: Joint, shapes: Array) -> tuple["Conditional", Array, Array]:
+        """As if these were the peak; and in log α and log β, the gradient and Newton's step."""
+        (alpha, beta), (log_means, _, tilt, n) = shapes, joint
+        first, second = normaliser_derivatives(alpha, beta, tilt, log_means.origin)
+        # Minus the Hessian in log α and log β. At the peak, the likelihood's slopes are minus the
+        # prior's, whose own Hessian is that of their change.
+        slopes, change = jax.linearize(_prior_slopes, shapes)
+        of_alpha, of_beta = (change(shapes * axis) for axis in np.eye(2, dtype=n.dtype))
+        aa = n * alpha * alpha * second[0][0] + slopes[0] - of_alpha[0]
+        ab = n * alpha * beta * second[0][1] - of_alpha[1]
+        bb = n * beta * beta * second[1][1] + slopes[1] - of_beta[1]
+        # The same in z and s, from d log α = ds + q dz and d log β = ds − p dz. Along s, the whole
+        # is at least what the prior and a normal likelihood give.
         p, q = alpha / (alpha + beta), beta / (alpha + beta)
-        # Minus the Hessian in z and s, from d log α = ds + q dz and d log β = ds − p dz. The prior
-        # adds 1 to each of aa and bb, as above, and the rest of it bends only along s. There the
-        # whole is at least what the prior and a normal likelihood give.
-        zz = q * q * (aa + 1) - 2 * p * q * ab + p * p * (bb + 1)
-        zs = q * (aa + ab + 1) - p * (ab + bb + 1)
-        ss = aa + 2 * ab + bb + 2 - _pull_down(alpha + beta) + PRIOR_DEVIATION**-2
-        marginal = jnp.maximum(ss - zs * zs / zz, PRIOR_DEVIATION**-2 + n / 20)
-        deviations = stored(jax.lax.rsqrt(jnp.stack([marginal, zz])))
-        return cls(data.log_means, data.mean_log_slope, tilt, n, peak, deviations, stored(-zs / zz))
+        zz = jnp.maximum(q * q * aa - 2 * p * q * ab + p * p * bb, 0.05)
+        zs = q * (aa + ab) - p * (ab + bb)
+        least = jnp.maximum(-jnp.sum(of_alpha + of_beta), 0) + n / 20
+        marginal = jnp.maximum(aa + 2 * ab + bb - zs * zs / zz, least)
+        deviations, drift = stored(jax.lax.rsqrt(jnp.stack([marginal, zz]))), stored(-zs / zz)
+        gradient = n * shapes * (log_means.offsets - jnp.stack(first[:2])) + slopes
+        along_z = q * gradient[0] - p * gradient[1]
+        ds = (gradient[0] + gradient[1] + drift * along_z) / marginal
+        dz = drift * ds + along_z / zz
+        return cls(joint, shapes, deviations, drift), gradient, ds + jnp.stack([q, -p]) * dz
 
     def weigh(self, deviates: Floats) -> tuple[Array, Array, Array]:
         """α and β at these two normal deviates, and the log of joint density over theirs."""
@@ -112,10 +224,7 @@ class Conditional(NamedTuple):
         odds = jnp.exp(self.drift * travel(growth, information) + deviation * deviates[1])
         beta = stored(beta * growth * (total / (alpha * odds + beta)))
         alpha = stored(beta * odds * (self.peak[0] / self.peak[1]))
-        joint = self.n * (
-            self.log_means.log_likelihood(alpha, beta, self.tilt) - self.mean_log_slope
-        )
-        joint += _log_prior(alpha, beta, log(total) + step)
+        joint = self.joint.log_density(alpha, beta, log(total) + step)
         jacobian = log(2 * math.pi * self.deviations[0] * deviation)
         return alpha, beta, joint + jacobian + (deviates[0] ** 2 + deviates[1] ** 2) / 2
 
@@ -138,3 +247,29 @@ class Conditional(NamedTuple):
         nothing = lowest, jnp.zeros((3, *lowest.shape), rules.dtype)
         top, totals = fori_loop(first, end, add_node, nothing)
         return top + jnp.log(totals[0]), totals[1:] / totals[0]
+
+    def check(self, log_integral: Array) -> Check:
+        """``integral`` against a rule that is finer and wider, and that knows its own error."""
+        nodes, log_weights = (
+            array.astype(self.peak.dtype)[:, None]
+            for array in (
+                WIDE_NODES,
+                WIDE_LOG_WEIGHTS - (WIDE_NODES**2 + math.log(2 * math.pi)) / 2,
+            )
+        )
+        logs = self.weigh(np.stack(np.broadcast_arrays(nodes[:, None], nodes)))[2] - log_integral
+        masses = jnp.exp(logs + (log_weights[:, None] + log_weights))
+        masses = jnp.where(masses > 0, masses, 0)  # the furthest shapes may be out of range
+        total = masses.sum(axis=(0, 1))
+        errors = sum(wide_rule_error(masses.sum(axis=axis) / total) for axis in (0, 1))
+        peaks = self.joint.log_likelihood(*jnp.stack([self.peak, self.joint.rough_shapes()], 1))
+        return Check(jnp.log(total), jnp.asarray(errors), jnp.nanmax(peaks, axis=0))
+
+
+class _Search(NamedTuple):
+    found: Conditional
+    start: Array  # α and β
+    step: Array  # from there to the next trial
+    slope: Array  # of the log-density along that step, at its start
+    goes_on: Array
+    count: Array

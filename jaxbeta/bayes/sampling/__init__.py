@@ -1,5 +1,5 @@
 """The posterior of counts or rounded values, by importance sampling.
 
-Read ``integral`` first. ``proposals`` begins the sampling, in the ``coordinates`` that suit it, and
-``many_laws`` evaluates the likelihood.
+Read ``integral`` first. ``proposals`` begins the sampling, in ``coordinates`` that follow the
+``plain_ridge``, and ``many_laws`` evaluates the likelihood.
 """

@@ -1,7 +1,7 @@
 """Coordinates for a posterior, in which the data pin the first two whatever the map.
 
-Those are log(α / β) and log(α + β), measured from where some exact values that resemble the data
-would put them at that map. The others are the probits of γ and δ within their prior's ranges.
+Those are the coordinates of a ``PlainRidge``, carried to each map as some exact values that
+resemble the data would carry them. The others are the probits of γ and δ in their prior's ranges.
 """
 
 from functools import partial
@@ -14,7 +14,8 @@ from jax import Array
 from scipy import special
 
 from jaxbeta.bayes.quadrature.map_region import least_allowed
-from jaxbeta.bayes.quadrature.shapes import PRIOR_DEVIATION, PRIOR_MEAN, Conditional, travel
+from jaxbeta.bayes.quadrature.shapes import Conditional, Joint, travel
+from jaxbeta.bayes.sampling.plain_ridge import PlainRidge, plain_laws_at
 from jaxbeta.cubic import Cubic, least_slope
 from jaxbeta.fitting.likelihoods.coreset import coreset_of
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
@@ -27,16 +28,6 @@ from jaxbeta.runtime.chunks import KERNEL_SIZE, at_fixed_size
 from jaxbeta.runtime.tracing import jit_with_static
 
 _BINS, _LEAST_WEIGHT = 32, 30.0
-_REACH = 10  # standard deviations of the prior, past which the kernels lose their digits
-
-
-def plain_laws_at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows (α, β, γ, δ) at rows (log(α / β), log(α + β)), and the prior's log-density there."""
-    z, s = points.T
-    deviate = (s - PRIOR_MEAN) / PRIOR_DEVIATION
-    logs = special.log_expit(z) + special.log_expit(-z) + _log_normal(deviate)
-    laws = np.column_stack([*np.exp(s) * special.expit([z, -z]), np.tile(IDENTITY, (len(z), 1))])
-    return laws, np.where(np.abs(deviate) < _REACH, logs - np.log(PRIOR_DEVIATION), -np.inf)
 
 
 class _Origin(NamedTuple):
@@ -55,11 +46,13 @@ class _Origin(NamedTuple):
 class ImputedCoordinates(NamedTuple):
     problem: Problem
     coreset: Sample
+    ridge: PlainRidge
+    plain: _Origin  # at the identity
 
     @classmethod
-    def of(cls, problem: Problem, logits: np.ndarray) -> "ImputedCoordinates":
-        ranked = Ranked.of(logits, np.ones(len(logits)))
-        return cls(problem, Sample.of(*coreset_of(ranked, _BINS)))
+    def of(cls, problem: Problem, logits: np.ndarray, ridge: PlainRidge) -> "ImputedCoordinates":
+        coreset = Sample.of(*coreset_of(Ranked.of(logits, np.ones(len(logits))), _BINS))
+        return cls(problem, coreset, ridge, _origins(problem, coreset, np.array([IDENTITY])))
 
     def laws_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows (α, β, γ, δ), and the prior's log-density, up to ``log_prior_mass``."""
@@ -67,11 +60,11 @@ class ImputedCoordinates(NamedTuple):
         u, v, probits = points[:, 0], points[:, 1], points[:, 2:]
         maps = np.tile(IDENTITY, (len(points), 1))
         maps[:, : len(low)] = low + (high - low) * special.ndtr(probits)
-        origin = self._origins(maps)
-        z = origin.best_z(v) + origin.unit * u
-        laws, logs = plain_laws_at(np.column_stack([z, origin.s + v]))
+        origin = _origins(self.problem, self.coreset, maps)
+        z, deviation = self._ridge_at(origin, v)
+        laws, logs = plain_laws_at(z + deviation * u, origin.s + v)
         laws[:, ONE_LAW.map] = maps
-        logs += np.log(origin.unit) + np.sum(np.log(high - low) + _log_normal(probits), axis=1)
+        logs += np.log(deviation) + np.sum(np.log(high - low) + _log_normal(probits), axis=1)
         if prior is not None:
             logs += prior.derivatives(maps, np.arange(2) >= len(low)).logs.sum(axis=1)
         is_spike = (maps[:, 1] > 0.5) & (least_slope(*maps.T) < least_allowed(family))
@@ -80,11 +73,17 @@ class ImputedCoordinates(NamedTuple):
     def points_of(self, laws: np.ndarray) -> np.ndarray:
         """The inverse of ``laws_at``, but that a map out of range is brought into it."""
         (alpha, beta), maps = laws[:, ONE_LAW["shapes"]].T, laws[:, ONE_LAW.map]
-        origin, (low, high) = self._origins(maps), self._ranges
-        probits = special.ndtri(np.clip((maps[:, : len(low)] - low) / (high - low), 1e-9, 1 - 1e-9))
+        origin, (low, high) = _origins(self.problem, self.coreset, maps), self._ranges
+        levels = np.clip((maps[:, : len(low)] - low) / (high - low), 1e-300, 1 - 1e-16)
         v = np.log(alpha + beta) - origin.s
-        u = (np.log(alpha / beta) - origin.best_z(v)) / origin.unit
-        return np.column_stack([u, v, probits])
+        z, deviation = self._ridge_at(origin, v)
+        return np.column_stack([(np.log(alpha / beta) - z) / deviation, v, special.ndtri(levels)])
+
+    def _ridge_at(self, origin: _Origin, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The best z and its deviation, at some maps and this far along s from their origins."""
+        (z, deviation), step = self.ridge.at(self.plain.s + v), np.clip(v, -100, 100)
+        scale = origin.unit / self.plain.unit
+        return origin.best_z(step) + scale * (z - self.plain.best_z(step)), scale * deviation
 
     @property
     def _ranges(self) -> np.ndarray:
@@ -93,11 +92,14 @@ class ImputedCoordinates(NamedTuple):
         ranges = [(0, 1)] * 2 if prior is None else list(prior.ranges().values())
         return np.array(ranges[: self.problem.family.degree - 1], float).T
 
-    def _origins(self, maps: np.ndarray) -> _Origin:
-        problem = self.problem
-        weight, box = max(problem.weights.sum(), _LEAST_WEIGHT), problem.box.part(ONE_LAW["shapes"])
-        kernel = partial(_peaks, problem.family, self.coreset, float(weight), box)
-        return _Origin(*np.asarray(at_fixed_size(kernel, tuple(maps.T), KERNEL_SIZE)))
+
+def _origins(problem: Problem, coreset: Sample, maps: np.ndarray) -> _Origin:
+    """Any origin gives the same integral, so one that is not found is simply that of Beta(1, 1)."""
+    weight, box = max(problem.weights.sum(), _LEAST_WEIGHT), problem.box.part(ONE_LAW["shapes"])
+    kernel = partial(_peaks, problem.family, coreset, float(weight), box)
+    fields = np.asarray(at_fixed_size(kernel, tuple(maps.T), KERNEL_SIZE))
+    uniform = np.array([[0], [np.log(2)], [weight**-0.5], [0], [0.5]])
+    return _Origin(*np.where(np.isfinite(fields).all(axis=0), fields, uniform))
 
 
 @jit_with_static(0)
@@ -105,9 +107,8 @@ def _peaks(family: Family, sample: Sample, n: float, box: Box, maps: tuple[Array
     """The fields of an ``_Origin``, at each map."""
 
     def at(cubic: Cubic) -> Array:
-        given = Conditional.of(
-            family, jnp.asarray(n), box, cubic, statistics_of(family, sample, cubic)
-        )
+        joint = Joint.of(family, jnp.asarray(n), cubic, statistics_of(family, sample, cubic))
+        given = Conditional.of(joint, box)
         alpha, beta = given.peak
         z, s = jnp.log(alpha / beta), jnp.log(alpha + beta)
         return jnp.stack([z, s, given.deviations[1], given.drift, alpha * beta / (alpha + beta)])

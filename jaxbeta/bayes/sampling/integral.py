@@ -18,7 +18,14 @@ from jaxbeta.bayes.sampling.many_laws import (
     log_likelihoods,
     terms_under,
 )
-from jaxbeta.bayes.sampling.proposals import Sampler, for_any_map, for_plain_beta, straightened
+from jaxbeta.bayes.sampling.plain_ridge import PlainRidge
+from jaxbeta.bayes.sampling.proposals import (
+    Sampler,
+    check_reach,
+    for_any_map,
+    for_plain_beta,
+    straightened,
+)
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.law import FAMILIES
@@ -29,7 +36,7 @@ from jaxbeta.runtime.host import host_scope
 from jaxbeta.runtime.tracing import jit
 
 _PARTICLES, _STRATA = 2048, 16
-# On Sobol points the true error is a half of the estimate or less, and in two dimensions a tenth.
+# Standard errors, as if the points were independent. The result's ``error`` is two of them.
 _FOR_CUBICS, _FOR_BETA = Aim(0.015, 2 * _PARTICLES), Aim(0.019, _PARTICLES)
 _ROUGH = Aim(0.06, importance.ROUND)
 # Past this many rows, a few stand in for all, if their log-likelihood errs by this little.
@@ -70,16 +77,19 @@ class _Sample(NamedTuple):
 
 @host_scope()
 def of_inexact_values(problem: Problem) -> Integral:
-    family, sampler = problem.family, for_plain_beta(problem)
+    family, ridge = problem.family, PlainRidge.of(_thinned(problem, problem.weights.sum()))
+    sampler = for_plain_beta(ridge)
     if family.degree > 1:
         plain = _of_any_length(problem.replace(family=FAMILIES["beta"]), sampler, _ROUGH)
-        sampler = for_any_map(problem, plain.evenly(importance.ROUND))
+        sampler = for_any_map(problem, ridge, plain.evenly(importance.ROUND))
     aim = _FOR_BETA if family.degree == 1 else _FOR_CUBICS
     drawn, laws, errors = sample = _of_any_length(problem, sampler, aim)
+    if ridge.is_cut_off:
+        check_reach(problem, sample.evenly(LAWS_AT_ONCE))
     log_evidence = drawn.log_integral + special.logsumexp(errors, b=1 / len(errors))
     if family.degree > 1:
         log_evidence -= float(_log_prior_mass(family, problem.prior, np.dtype(float)))
-    error = np.hypot(drawn.error, np.std(errors) / np.sqrt(len(errors)))
+    error = 2 * np.hypot(drawn.error, np.std(errors) / np.sqrt(len(errors)))
     shares, laws = drawn.shares[drawn.shares > 0], laws[drawn.shares > 0]
     leaning = shares @ map_region.is_near_limit(family, laws[:, ONE_LAW.map])
     status = status_of(error < MOST_ERROR, leaning)
@@ -92,8 +102,7 @@ def _of_any_length(problem: Problem, sampler: Sampler, aim: Aim) -> _Sample:
     weights = np.asarray(problem.weights)
     if len(weights) <= _MOST_ROWS:
         return _sampled(problem, sampler, aim)
-    rows, repeats = np.unique(systematic(weights, LAWS_AT_ONCE), return_counts=True)
-    few = problem.take(rows).replace(weights=repeats * min(weights.sum() / LAWS_AT_ONCE, 2))
+    few = _thinned(problem, min(weights.sum(), 2 * LAWS_AT_ONCE))
     terms = terms_under(problem, _sampled(few, sampler, _ROUGH).evenly(LAWS_AT_ONCE))
     for _ in range(_TRIES):
         few = coreset_under(problem, terms[:, np.isfinite(terms).all(axis=0)])
@@ -105,6 +114,16 @@ def _of_any_length(problem: Problem, sampler: Sampler, aim: Aim) -> _Sample:
             return sample._replace(errors=errors)
         terms = np.hstack([terms, new_terms])
     return _sampled(problem, sampler, aim)
+
+
+def _thinned(problem: Problem, total: float) -> Problem:
+    """Of many rows, a few at even steps, with this weight in all."""
+    if len(problem.weights) <= _MOST_ROWS:
+        return problem
+    rows, repeats = np.unique(
+        systematic(np.asarray(problem.weights), LAWS_AT_ONCE), return_counts=True
+    )
+    return problem.take(rows).replace(weights=repeats * total / LAWS_AT_ONCE)
 
 
 def _sampled(problem: Problem, sampler: Sampler, aim: Aim) -> _Sample:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxbeta.bayes.quadrature.integral import of_exact_values
-from jaxbeta.bayes.quadrature.shapes import PRIOR_DEVIATION, PRIOR_MEAN
-from jaxbeta.bayes.sampling.coordinates import ImputedCoordinates, plain_laws_at
+from jaxbeta.bayes.quadrature.integral import Integral, of_exact_values
+from jaxbeta.bayes.sampling.coordinates import ImputedCoordinates
 from jaxbeta.bayes.sampling.many_laws import log_likelihoods
+from jaxbeta.bayes.sampling.plain_ridge import REACH, PlainRidge
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.problem import Problem
@@ -20,11 +20,17 @@ from jaxbeta.numerics.ridge import Ridge
 
 _FEWEST_IMPUTED, _MOST_IMPUTED = 256, 4096
 _GOLDEN = (np.sqrt(5) - 1) / 2  # its multiples spread evenly over (0, 1), as does any run of them
-# So few noisy rows leave the map's posterior smooth and wide.
-_MOST_UNSEEDED = 40
+# So few noisy rows leave the map's posterior smooth and wide, unless they need a large α + β.
+_MOST_UNSEEDED, _TIGHTEST_UNSEEDED = 40, 1e4
 _MOST_UNSHEARED = 256  # rows
-_MOST_HALF_GRID = 12
+_FINE_STEP = 0.1
 _DEVIATIONS = np.array([1, 0.03])  # roughly, those of the first two coordinates at one map
+_MOST_BEYOND = 0.002  # of the posterior
+_OUT_OF_REACH = (
+    "The data lie so near an end, or so close together, that float64 cannot give the probabilities "
+    "of their rows under the laws that fit them. Rescale values with bounds=, or leave out "
+    "resolution=."
+)
 
 
 class Sampler(NamedTuple):
@@ -37,32 +43,30 @@ class Sampler(NamedTuple):
         return log_prior + log_likelihoods(problem, laws)
 
 
-def for_plain_beta(problem: Problem) -> Sampler:
-    middle = np.average(np.mean(problem.observed.span(), axis=0), weights=problem.weights)
-    mean, deviations = np.array([[special.logit(middle), PRIOR_MEAN], [0.7, PRIOR_DEVIATION]])
-    return Sampler(plain_laws_at, Proposal.about(mean, deviations))
+def for_plain_beta(ridge: PlainRidge) -> Sampler:
+    return Sampler(ridge.laws_at, ridge.proposal())
 
 
-def for_any_map(problem: Problem, betas: np.ndarray) -> Sampler:
+def for_any_map(problem: Problem, ridge: PlainRidge, betas: np.ndarray) -> Sampler:
     """From laws that cover the plain beta's posterior, and exact values that resemble the data.
 
     The map's posterior may have narrow peaks, which no sampler would come upon. The cubature for
     exact values finds them. With a sixth of the weight, it also shows those that it ranks lower.
     """
-    n = float(problem.weights.sum())
-    logits = _imputed(problem, betas, padded_length(int(min(n, _MOST_IMPUTED)), _FEWEST_IMPUTED))
-    coordinates = ImputedCoordinates.of(problem, logits)
+    n, logits = float(problem.weights.sum()), _imputed(problem, betas)
+    coordinates = ImputedCoordinates.of(problem, logits, ridge)
     plain = Proposal.fitted(
         coordinates.points_of(betas)[:, :2], np.full(len(betas), 1 / len(betas))
     )
     at_any_map = plain.with_more_axes(problem.family.degree - 1)
-    if n <= _MOST_UNSEEDED and problem.observed.has_noise:
+    is_tight = np.median(betas[:, ONE_LAW["shapes"]].sum(axis=1)) > _TIGHTEST_UNSEEDED
+    if n <= _MOST_UNSEEDED and problem.observed.has_noise and not is_tight:
         return Sampler(coordinates.laws_at, at_any_map)
 
     def seeded(weight: float) -> Proposal:
-        values = Exact(special.expit(logits), special.expit(-logits))
-        weights = np.full(len(logits), max(weight, 8) / len(logits))
-        integral = of_exact_values(problem.replace(observed=values, weights=weights))
+        integral = _as_if_exact(problem, logits, weight)
+        if np.isnan(integral.log_weights).any():
+            raise ValueError(_OUT_OF_REACH)
         points = coordinates.points_of(np.asarray(integral.particles))
         return Proposal.fitted(points, np.exp(integral.log_weights))
 
@@ -70,20 +74,41 @@ def for_any_map(problem: Problem, betas: np.ndarray) -> Sampler:
     return Sampler(coordinates.laws_at, seeds.mixed_with(at_any_map, 0.25))
 
 
+def check_reach(problem: Problem, betas: np.ndarray) -> None:
+    """Refuse data that, were they exact, would have some of their posterior out of reach."""
+    integral = _as_if_exact(problem, _imputed(problem, betas), float(problem.weights.sum()))
+    is_beyond = np.log(integral.particles[:, ONE_LAW["shapes"]].sum(axis=1)) > REACH[1]
+    if not np.exp(integral.log_weights) @ is_beyond < _MOST_BEYOND:
+        raise ValueError(_OUT_OF_REACH)
+
+
+def _as_if_exact(problem: Problem, logits: np.ndarray, weight: float) -> Integral:
+    values = Exact(special.expit(logits), special.expit(-logits))
+    weights = np.full(len(logits), max(weight, min(problem.weights.sum(), 8), 3) / len(logits))
+    return of_exact_values(problem.replace(observed=values, weights=weights))
+
+
 def straightened(sampler: Sampler, problem: Problem) -> Sampler:
     """Many rows pin the shapes so tightly that those of the resembling values may be far off."""
     others, n = problem.family.degree - 1, float(problem.weights.sum())
     if others == 0 or n <= _MOST_UNSHEARED:
         return sampler
-    # The ridge narrows as 1 / √n, and interpolation errs as the square of the grid's step.
-    nodes = 1 + 2 * min(round(1.2 * n**0.25), _MOST_HALF_GRID)
-    ridge = Ridge.of(partial(sampler.log_joint, problem), (nodes,) * others, _DEVIATIONS)
-    along = Proposal(np.ones(1), np.zeros((1, 2)), ridge.root[None]).with_more_axes(others)
-    proposal = sampler.proposal.mixed_with(along, 0.5)
-    return Sampler(lambda points: sampler.laws_at(ridge.unsheared(points)), proposal)
+    # The ridge narrows as 1 / √n, and interpolation errs as a power of the grid's step.
+    step = max(3 / n**0.25, _FINE_STEP)
+    ridge = Ridge.of(partial(sampler.log_joint, problem), others, _DEVIATIONS, step)
+    proposal = sampler.proposal.mixed_with(ridge.proposal(), 0.7)
+
+    def laws_at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        moved, log_jacobians = ridge.unsheared(points)
+        laws, logs = sampler.laws_at(moved)
+        return laws, logs + log_jacobians
+
+    return Sampler(laws_at, proposal)
 
 
-def _imputed(problem: Problem, betas: np.ndarray, count: int) -> np.ndarray:
+def _imputed(problem: Problem, betas: np.ndarray) -> np.ndarray:
+    """The logits of exact values that resemble the data."""
+    count = padded_length(int(min(problem.weights.sum(), _MOST_IMPUTED)), _FEWEST_IMPUTED)
     alpha, beta = np.median(betas[:, ONE_LAW["shapes"]], axis=0)
     rows = problem.observed.take(systematic(np.asarray(problem.weights), count))
     return rows.imputed(alpha, beta, (np.arange(count) + 0.5) * _GOLDEN % 1)

@@ -1,0 +1,204 @@
+"""Posteriors with several peaks, cliffs or needles. Each ``error`` must bound the real one."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxbeta as jb
+from jaxbeta.bayes.quadrature import shapes
+from jaxbeta.bayes.sampling import plain_ridge
+from references import posteriors
+from references.posteriors import along, brute_force
+from tests.marks import slow
+
+STEPS = np.arange(1, 21.0)
+GAMMAS = stats.gamma.ppf((np.arange(200) + 0.5) / 200, 2)
+BILLION = 10**9
+
+
+def on_wide_grids(family, x, prior=posteriors.default_prior, step=0.7, **options):
+    top = np.log(x.mean() / x.var()) + 4
+    s = np.arange(-8, min(top, 30) if x.mean() > 0.1 else top, step / len(x) ** 0.5)
+    return brute_force(family, x, over_shapes=along(s, prior), at=x[[1]], **options)
+
+
+def assert_matches(post, x, expected, rtol=0.02):
+    log_evidence, means, densities = expected
+    assert post.converged and abs(post.log_evidence - log_evidence) < post.error < 0.02
+    assert_allclose(list(post.params.values()), means[: len(post.params)], rtol=rtol)
+    assert_allclose(np.exp(post.distribution.log_prob(x[1])), densities, rtol=0.03)
+
+
+@pytest.mark.parametrize(
+    "x",
+    [
+        *(STEPS * scale for scale in (1e-6, 1e-15, 1e-30, 1e-100)),
+        STEPS[:5] * 1e-6,
+        GAMMAS * 1e-60,
+        0.3 + STEPS[:5] * 1e-5,
+        0.3 + STEPS[:3] * 1e-8,
+        STEPS[:3] / 5,
+    ],
+)
+def test_values_that_surprise_the_prior(x):
+    post = jb.posterior(x, "beta")
+    assert_matches(post, x, on_wide_grids("beta", x))
+    mirrored = jb.posterior(-x, "beta", bounds=(-1, 0))
+    assert_allclose(mirrored.log_evidence, post.log_evidence, atol=post.error, rtol=0)
+    assert_allclose(mirrored.params["alpha"], post.params["beta"], rtol=0.02)
+
+
+def test_intervals_span_two_peaks():
+    x, s = STEPS * 5e-14, np.arange(-8, 32, 0.05)
+    likelihood = posteriors.of_values("beta", x, 0.5, 1 / 3)
+    _, alpha, beta, shares = along(s, points=101)(likelihood, np.ones(20), 1, None)
+    assert 0.1 < shares[..., s > 20].sum() < 0.98
+    ends = jb.posterior(x, "beta").interval(0.98)
+    for name, values in {"alpha": alpha, "beta": beta}.items():
+        assert_allclose(
+            [shares[values < end].sum() for end in ends[name]], [0.01, 0.99], atol=0.004
+        )
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("family", ["qbeta", "sqbeta", "cbeta", "scbeta"])
+def test_tiny_values_draw_the_map_into_a_corner(family):
+    x = STEPS * 1e-15
+    expected = on_wide_grids(family, x, step=1.6, depth=32, size=52)
+    post = jb.posterior(x, family)
+    assert_matches(post, x, expected, rtol=0.1)
+    mirrored = jb.posterior(-x, family, bounds=(-1, 0))
+    assert_allclose(mirrored.log_evidence, post.log_evidence, atol=post.error, rtol=0)
+
+
+@pytest.mark.exhaustive
+def test_a_map_that_float64_cannot_hold_gives_no_predictive():
+    post = jb.posterior(GAMMAS * 1e-100, "sqbeta")
+    with pytest.warns(UserWarning, match="cannot hold the parameters"):
+        mirrored = jb.posterior(-GAMMAS * 1e-100, "sqbeta", bounds=(-1, 0))
+    assert post.converged and mirrored.status == jb.Status.MAX_STEPS
+    assert_allclose(mirrored.log_evidence, post.log_evidence, atol=post.error, rtol=0)
+    assert np.isnan(mirrored.distribution.log_prob(-1e-100))
+
+
+def heavy_tailed(log, p, q, s):
+    """z is twice Student's t with 3 degrees of freedom, and log(αβ / (α + β)) is normal."""
+    z, spread = log(p) - log(q), s + log(p) + log(q)
+    return -2 * log(1 + z * z / 12) - (spread - 1.5) ** 2 / 8 - np.log(np.pi * np.sqrt(24 * np.pi))
+
+
+def narrow(log, p, q, s):
+    return 30 * log(p * q) - ((s - 6) / 0.1) ** 2 / 2 + 44
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("prior", [heavy_tailed, narrow])
+def test_the_integrals_do_not_rest_on_the_priors_form(prior, monkeypatch):
+    def of_z(z, s):
+        return prior(np.log, 1 / (1 + np.exp(-z)), 1 / (1 + np.exp(z)), s)
+
+    monkeypatch.setattr(shapes, "log_shape_prior", lambda *at: prior(jnp.log, *at))
+    monkeypatch.setattr(plain_ridge, "log_shape_prior", lambda *at: prior(np.log, *at))
+    jax.clear_caches()
+    try:
+        for x in (STEPS * 1e-15, STEPS / 50, STEPS[:4] / 5, 0.3 + STEPS[:5] * 1e-5):
+            assert_matches(jb.posterior(x, "beta"), x, on_wide_grids("beta", x, of_z, 0.1), 0.05)
+        rows, grid = (
+            np.array([[3, 20], [9, 20], [0, 12]]),
+            along(np.arange(-8, 22, 0.05), of_z, 101),
+        )
+        true = brute_force("beta", rows, kind=posteriors.of_plain_counts, over_shapes=grid)[0]
+        post = jb.posterior_counts(*rows.T, "beta")
+        assert post.converged and abs(post.log_evidence - true) < post.error
+    finally:
+        jax.clear_caches()
+
+
+@pytest.mark.exhaustive
+def test_hard_rows_of_a_float32_batch_equal_the_single_calls():
+    x = np.float32([STEPS * 1e-15, STEPS / 50, STEPS * 1e-25, 0.3 + STEPS * 1e-4])
+    with jax.enable_x64(False):
+        batch = jb.posterior_batch(jnp.asarray(x), "beta")
+    for row, found in zip(x.astype(float), batch, strict=True):
+        log_evidence, means, _ = on_wide_grids("beta", row)
+        assert found.converged and abs(found.log_evidence - log_evidence) < found.error
+        assert_allclose([found.params["alpha"], found.params["beta"]], means[:2], rtol=0.02)
+
+
+@pytest.mark.exhaustive
+def test_one_heavy_value_in_float32():
+    x, weights = np.random.default_rng(0).beta(2, 5, (6, 40)).astype("float32"), np.ones(40)
+    weights[0] = 2e4
+    with jax.enable_x64(False):
+        batch = jb.posterior_batch(jnp.asarray(x), weights=jnp.asarray(weights))
+    assert batch.converged.sum() >= 5
+    for row, found in zip(x.astype(float), batch, strict=True):
+        single = jb.posterior(row, weights=weights)
+        assert abs(float(found.log_evidence) - single.log_evidence) < found.error < 0.05
+        assert_allclose(found.params["beta"], single.params["beta"], rtol=0.005)
+
+
+EXTREME_COUNTS = [
+    ([0] * 5, 10**5),
+    ([10**5] * 5, 10**5),
+    ([0] * 5, BILLION),
+    ([0], BILLION),
+    ([BILLION // 3], BILLION),
+    ([1, 0, 2, 0, 0], BILLION),
+    ([0, BILLION, 0], BILLION),
+    (BILLION // 2 + np.array([-9000, 0, 14000, 300, -20000]), BILLION),
+]
+
+
+@pytest.mark.parametrize(("successes", "trials"), EXTREME_COUNTS)
+def test_extreme_counts(successes, trials):
+    rows = np.c_[successes, [trials] * len(successes)].astype(float)
+    grid = along(np.arange(-15, 27, 0.3), points=101)
+    true = brute_force("beta", rows, kind=posteriors.of_plain_counts, over_shapes=grid)[0]
+    post = jb.posterior_counts(successes, trials, "beta")
+    assert post.converged and abs(post.log_evidence - true) < min(post.error, 0.01)
+
+
+@pytest.mark.parametrize("family", slow("scbeta"))
+@pytest.mark.parametrize("trials", [10**5, BILLION])
+def test_no_successes_in_many_trials_under_a_cubic(family, trials):
+    """The evidence is the prior's mean of the chance of none, here over random laws."""
+    generator, size = np.random.default_rng(0), 10**6
+    mean, gamma, delta = generator.random((3, size))
+    total = np.exp(generator.normal(3, 3, size))
+    chances = posteriors.chance_of_none(
+        family, trials, mean * total, (1 - mean) * total, gamma, delta
+    )
+    for successes in (0, trials):
+        post = jb.posterior_counts([successes] * 5, trials, family)
+        assert post.converged and abs(post.log_evidence - np.log(np.mean(chances**5))) < 0.03
+
+
+@pytest.mark.slow
+def test_finely_rounded_tiny_values_are_as_if_exact_or_refused():
+    for x in (STEPS * 1e-12, STEPS * 1e-15, STEPS * 1e-40):
+        width = x[0] / 100
+        exact, rounded = jb.posterior(x, "beta"), jb.posterior(x, "beta", resolution=width)
+        gap = rounded.log_evidence - 20 * np.log(width) - exact.log_evidence
+        assert rounded.converged and abs(gap) < rounded.error
+        assert_allclose(list(rounded.params.values()), list(exact.params.values()), rtol=0.1)
+    with pytest.raises(ValueError, match="leave out resolution="):
+        jb.posterior(GAMMAS * 1e-30, "beta", resolution=1e-33)
+
+
+def test_a_predictive_keeps_the_digits_of_values_near_one_in_float32():
+    x = 1 - 1e-9 * STEPS
+    with jax.enable_x64(False):
+        predictive = jb.posterior(x, "beta").distribution
+        found = predictive.log_prob(x[1]), predictive.reflect().log_prob(1 - x[1])
+    assert_allclose(found, np.log(on_wide_grids("beta", 1 - x)[2][0]), atol=0.01)
+
+
+def test_units_of_no_trials_change_nothing():
+    plain, padded = (
+        jb.posterior_counts([3, 9, 0, *more], [20, 20, 12, *more], "beta") for more in ([], [0, 0])
+    )
+    assert (padded.n, padded.log_evidence, padded.params) == (3, plain.log_evidence, plain.params)
