@@ -16,7 +16,7 @@ from jaxbeta.law import Family
 from jaxbeta.runtime.arrays import Floats, sorted_pairs, xp
 from jaxbeta.special import limits
 
-_MOST_MOVED = 0.01  # of the weight
+_MOST_MOVED = 1e-4  # of the weight; a fifth of what one particle has on average
 
 
 def dirichlet_of(problem: Problem | None, scale: DataScale) -> np.ndarray | None:
@@ -63,27 +63,17 @@ class Particles(NamedTuple):
 
 
 def brought_within(laws: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Laws past float32's limits take the nearest concentration within them, if they are few.
+    """Laws past float32's limits take the nearest concentration within them, if they are light.
 
-    One would make a predictive's moments NaN in that type, and counts seldom rule them out.
-    They keep their means, and stay all but a spike or a coin's toss.
+    Counts seldom rule them out, and one would make NaN of the moments of a predictive that has
+    been passed through ``jit`` in that type. They keep their means.
     """
-    factors = _factors(laws, margin=2)
-    if np.exp(log_weights[factors != 1]).sum() > _MOST_MOVED:
-        return laws, log_weights
-    shapes = factors[:, None] * laws[:, ONE_LAW["shapes"]]
-    return np.column_stack([shapes, laws[:, ONE_LAW.map]]), log_weights
-
-
-def are_within(laws: Floats) -> bool:
-    return bool(np.all(_factors(np.asarray(laws), margin=1) == 1))
-
-
-def _factors(laws: np.ndarray, margin: float) -> np.ndarray:
-    """For each law's shapes."""
     (least, greatest), shapes = limits.INTEGRALS.float32, laws[:, ONE_LAW["shapes"]]
     gamma, delta = laws[:, ONE_LAW.map].T
     end_slope = 6 * np.minimum(delta, 1 - delta) * gamma * (1 - gamma)  # or more, at both ends
-    least_total = margin * limits.FLATTEST_END["float32"] - end_slope
-    needed = np.maximum(margin * least / shapes.min(axis=1), least_total / shapes.sum(axis=1))
-    return np.clip(1, needed, greatest / margin / shapes.max(axis=1))
+    least_total = 2 * limits.FLATTEST_END["float32"] - end_slope
+    needed = np.maximum(2 * least / shapes.min(axis=1), least_total / shapes.sum(axis=1))
+    factors = np.clip(1, needed, greatest / 2 / shapes.max(axis=1))
+    if np.exp(log_weights[factors != 1]).sum() > _MOST_MOVED:
+        return laws, log_weights
+    return np.column_stack([factors[:, None] * shapes, laws[:, ONE_LAW.map]]), log_weights

@@ -1,8 +1,5 @@
 """``posterior`` and ``posterior_counts``: the posterior from one data set, in float64."""
 
-import jax.numpy as jnp
-
-from jaxbeta.bayes.particles import are_within
 from jaxbeta.bayes.quadrature.integral import of_exact_values
 from jaxbeta.bayes.report import VERDICTS
 from jaxbeta.bayes.results import (
@@ -90,9 +87,4 @@ def _integrated(problem: Problem, scale: DataScale) -> OnePosterior:
     if not result.converged:
         verdict = VERDICTS[result.status]
         warn(f"The {label} posterior has the status {result.status}. {verdict}")
-    elif jnp.result_type(float) == jnp.float32 and not are_within(integral.particles):
-        warn(
-            f"The {label} posterior has shapes that are too large or small for float32, in which "
-            "its predictive's moments and updates are NaN. Turn on jax_enable_x64."
-        )
     return result

@@ -47,7 +47,7 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
     Attributes:
         params: the posterior means, by name.
         log_evidence: the log marginal likelihood, on the data's own scale.
-        error: an estimate of the error in that.
+        error: an estimate of the most that it may be off by.
         n: the total weight of the observations used.
         status: a ``Status``, or an array of its codes. ``MAX_STEPS`` means that ``error`` is large.
     """
@@ -75,8 +75,8 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
     def simplified(self) -> ProportionDistribution:
         """The predictive as a mixture of a few betas, which is cheap enough for a sampler.
 
-        It warns if that is over 0.002 from ``distribution`` in KL divergence. It cannot be traced,
-        so call it once, outside the model.
+        If none is within 0.002 of ``distribution`` in KL divergence it raises an error, or in a
+        batch gives NaN. It cannot be traced, so call it once, outside the model.
         """
         self._check_concrete("simplified predictive")
         return on_scale(simplified(self._weighted), self._source.scale.bounds, self._masses, False)

@@ -51,10 +51,14 @@ def simplified(particles: Particles) -> BetaMixture:
     with host_scope():
         fits = list(map(partial(_fitted, particles.family), rows, weights))
     if not (worst := np.max([fit.divergence for fit in fits], initial=0)) <= _PROMISED:
-        warn(
-            f"The simplified predictive is {worst:.2g} from the full one in KL divergence, which "
-            f"is over {_PROMISED}. Where that matters, use the posterior's distribution."
+        message = (
+            f"No few betas come within {_PROMISED} of the predictive in KL divergence: they are "
+            f"{worst:.2g} from it. Use the posterior's distribution."
         )
+        if not batch:
+            raise ValueError(message)
+        warn(f"{message} The rows for which that is so are NaN.")
+        fits = [fit if fit.divergence <= _PROMISED else _NO_FIT for fit in fits]
     most = 1 + max((i for fit in fits for i in np.flatnonzero(fit.betas.shares > 0)), default=0)
     table = np.reshape([fit.betas for fit in fits], (*batch, len(_Betas._fields), _MOST_BETAS))
     shares, alpha, beta = np.moveaxis(table[..., :most], -2, 0).astype(particles.points.dtype)
@@ -74,6 +78,9 @@ class _Betas(NamedTuple):
 class _Fit(NamedTuple):
     betas: _Betas
     divergence: float
+
+
+_NO_FIT = _Fit(_Betas(*np.full((len(_Betas._fields), _MOST_BETAS), np.nan)), 0)
 
 
 class _Grid(NamedTuple):
@@ -148,7 +155,7 @@ def _log_density_of_logit(law: Law, logit: Array) -> Array:
 
 def _fitted(family: Family, laws: np.ndarray, log_weights: np.ndarray) -> _Fit:
     if np.isnan(log_weights).any():
-        return _Fit(_Betas(*np.full((len(_Betas._fields), _MOST_BETAS), np.nan)), 0)
+        return _NO_FIT
     grid = _Grid.of(family, laws, log_weights)
     betas, divergence = jax.device_get(_grown(grid))
     return _Fit(betas, float(divergence))

@@ -21,6 +21,7 @@ from jaxbeta.numerics.log_sums import log_sum
 from jaxbeta.numerics.point import Point
 from jaxbeta.properties import tails
 from jaxbeta.properties.mixtures import MixtureLaw, chosen_components
+from jaxbeta.runtime.arrays import xp
 from jaxbeta.runtime.fusion import stored
 from jaxbeta.runtime.sharding import any_sharding, split_of
 from jaxbeta.runtime.tracing import jit
@@ -93,8 +94,8 @@ class Mixture(MixtureDistribution):
 
     @in_common_type
     def reflect(self) -> Self:
-        alpha, beta, gamma, delta = jnp.unstack(self.members, axis=-1)
-        members = jnp.stack([beta, alpha, 1 - gamma, delta], axis=-1)
+        alpha, beta, gamma, delta = xp.moveaxis(self.members, -1, 0)
+        members = xp.stack([beta, alpha, 1 - gamma, delta], axis=-1)
         return type(self)(self.family, members, self.log_weights, validate_args=self._validate_args)
 
 

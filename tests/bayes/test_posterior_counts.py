@@ -20,7 +20,7 @@ def assert_matches(post, rows, kind, weights=None, **options):
     log_evidence, means, densities = posteriors.brute_force(
         post.family, rows, weights, kind=kind, at=at, **options
     )
-    assert post.converged and abs(post.log_evidence - log_evidence) < 0.03
+    assert post.converged and abs(post.log_evidence - log_evidence) < min(post.error, 0.03)
     assert_allclose(list(post.params.values())[2:], means[2 : len(post.params)], atol=0.015)
     return np.exp(post.distribution.log_prob(at)) / densities
 
@@ -45,15 +45,16 @@ def test_counts_with_no_maximum_have_a_posterior(family, successes, weights):
 
 
 @pytest.mark.exhaustive
-def test_ten_thousand_units():
+@pytest.mark.parametrize(("units", "size"), [(10_000, 40), (100_000, 72)])
+def test_ten_thousand_units(units, size):
     generator = np.random.default_rng(0)
-    rates = in_numpy.forward(generator.beta(3, 9, 10_000), 0.3, 0.7)
+    rates = in_numpy.forward(generator.beta(3, 9, units), 0.3, 0.7)
     successes, weights = np.unique(generator.binomial(12, rates), return_counts=True)
     post = jb.posterior_counts(successes, 12, weights=weights)
     rows = np.c_[successes, 0 * successes + 12]
     box = [end for n in ("gamma", "delta") for end in post.interval(0.9999)[n]]
     box = np.clip(box + np.array([-0.03, 0.03] * 2), 0, 1)
-    assert_matches(post, rows, posteriors.of_counts, weights, size=40, points=21, box=box)
+    assert_matches(post, rows, posteriors.of_counts, weights, size=size, points=21, box=box)
 
 
 def on_a_grid(successes, trials, z, s):
@@ -130,9 +131,14 @@ def test_all_zeros_can_be_plotted_and_used_in_float32(family):
     assert_allclose(narrow, [post.distribution.mean, post.distribution.variance], rtol=1e-3)
 
 
-def test_a_posterior_that_float32_cannot_hold_says_so():
-    with jax.enable_x64(False), pytest.warns(UserWarning, match="jax_enable_x64"):
-        jb.posterior_counts([100] * 10, 10**7, "beta")
+def test_a_posterior_that_float32_cannot_hold_is_right_in_it():
+    def figures():
+        predictive = jb.posterior_counts([100] * 10, 10**7, "beta").distribution
+        return predictive.mean, predictive.variance, jb.Updated(predictive, 90, 10**7).mean
+
+    with jax.enable_x64(False):
+        narrow = figures()
+    assert_allclose(narrow, figures(), rtol=1e-6)
 
 
 def test_a_result_is_not_a_prior_but_its_distribution_is():
