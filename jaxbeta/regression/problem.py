@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 
+from jaxbeta.fitting.likelihoods.observed.counts import OneTrial
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.layout import MAP, Layout
 from jaxbeta.fitting.search.protocol import Likelihood
@@ -87,6 +88,12 @@ class RegressionProblem(Problem):
         identity = layout.embedded(layout.only(*MAP), np.array(IDENTITY))
         box = self.box.holding(layout.mask(*MAP), identity)
         return self.replace(family=FAMILIES["beta"], box=box, prior=None)
+
+    def quickest(self) -> Self:
+        """The same likelihood, but in closed form for rows of one trial."""
+        if not self.is_bernoulli:
+            return self
+        return self.as_beta().replace(observed=OneTrial(*self.observed.columns))
 
     def without_groups(self) -> Self:
         return self.replace(grouping=None, box=self.box.part(slice(self.rows.layout.size)))

@@ -29,13 +29,14 @@ def solve(
     problem: RegressionProblem, optimizer: Optimizer = NEWTON, start: Floats | None = None
 ) -> Estimate:
     """By the whole search, or by one climb from ``start``."""
-    if problem.family.degree > 1 and problem.is_bernoulli:
-        found = solve(problem.as_beta(), optimizer, start)
-        box = problem.box  # which holds the map
-        return found._replace(parameters=np.where(box.fixed, box.lower, found.parameters))
+    quick, box = problem.quickest(), problem.box
     if problem.grouping is None:
-        return eager.solve(problem, optimizer, start)
-    return _with_groups(jax.device_get(sharing_code(problem)), start)
+        found = eager.solve(quick, optimizer, start)
+    else:
+        found = _with_groups(jax.device_get(sharing_code(quick)), start)
+    if quick is problem:
+        return found
+    return found._replace(parameters=np.where(box.fixed, box.lower, found.parameters))  # its map
 
 
 def _with_groups(problem: RegressionProblem, start: Floats | None) -> Estimate:

@@ -239,7 +239,8 @@ class _Refits:
 
     @cached_property
     def _likelihood(self) -> RegressionLikelihood | GroupedLikelihood:
-        return cast(RegressionLikelihood | GroupedLikelihood, self.model.evaluated.likelihood())
+        likelihood = self.model.evaluated.quickest().likelihood()
+        return cast(RegressionLikelihood | GroupedLikelihood, likelihood)
 
     def _by_newton(self, row: int) -> Floats | None:
         """A few more steps, at a fraction of a climb's cost; None if they do not settle."""

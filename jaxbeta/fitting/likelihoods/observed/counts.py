@@ -109,3 +109,25 @@ class Counts(Observed):
         trials = self.trials()
         successes = generator.binomial(trials.astype(int), x).astype(float)
         return Counts(successes, trials - successes)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class OneTrial(Counts):
+    """Counts of one trial under a plain beta, whose chance is its mean. Only a search uses it."""
+
+    cost = 1
+
+    def terms(self, law: Law) -> tuple[Array, Array]:
+        terms = -jnp.log1p(
+            jnp.where(self.successes > 0, law.beta / law.alpha, law.alpha / law.beta)
+        )
+        return terms, jnp.zeros_like(terms)
+
+    def derivatives(self, law: Law, stiffness: Floats | float) -> Derivatives:
+        """Those of k log α + m log β − log(α + β)."""
+        shapes, total = jnp.stack([law.alpha, law.beta]), law.alpha + law.beta
+        seen = jnp.stack([self.successes, self.failures])
+        over = jnp.where(seen > 0, 1 / shapes, 0)
+        gradient = jnp.where(seen > 0, shapes[::-1] / total * over, -1 / total)
+        return Derivatives(gradient, 1 / total**2 - np.eye(2)[..., None] * over**2)
