@@ -153,6 +153,15 @@ def test_rows_of_one_trial_give_the_binomial_regression(family, link):
     assert "one trial" in fit.summary() and "concentration (log)" not in fit.summary()
 
 
+@pytest.mark.parametrize(("link", "far"), [("logit", 500), ("probit", 60), ("cloglog", 20)])
+def test_a_row_that_is_all_but_certain_changes_nothing(link, far):
+    frame = pd.concat([FRAME, FRAME[:1].assign(x=far, won=1)], ignore_index=True)
+    found, true = (jb.regress("won ~ x", rows, link=link, trials=1) for rows in (frame, FRAME))
+    assert found.converged and np.isfinite(found.residuals()).all()
+    assert_allclose([*found.params.values()], [*true.params.values()], atol=1e-6)
+    assert_allclose(found.leverage, [*true.leverage, 0], atol=1e-6)
+
+
 @pytest.mark.parametrize("fixed", [{"log_concentration[Intercept]": 1.0}, {"gamma": 0.3, "x": 0.5}])
 def test_rows_of_one_trial_take_fixed_values(fixed):
     fit = jb.regress("won ~ x", FRAME, trials=1, fixed=fixed)

@@ -19,13 +19,14 @@ from jaxbeta.regression.inference.prediction import Predicted, prediction
 from jaxbeta.regression.inference.scores import log_terms
 from jaxbeta.regression.model.links import LINKS
 from jaxbeta.regression.model.predictors import Predictors, shifted
-from jaxbeta.regression.model.rows import location_layout
+from jaxbeta.regression.model.rows import CERTAIN, location_layout
 from jaxbeta.regression.model.shapes import in_location_and_concentration
 from jaxbeta.regression.problem import Covariates
 from jaxbeta.runtime.arrays import Flags, Floats
 from jaxbeta.runtime.host import host_scope
 
 ResidualKind: TypeAlias = Literal["quantile", "pearson", "response"]
+_AS_CERTAIN = -1e-3  # the log of a count's chance
 
 
 def residuals(model: FittedRegression, kind: ResidualKind, seed: int) -> np.ndarray:
@@ -59,11 +60,12 @@ def _quantile_residuals(model: FittedRegression, seed: int) -> np.ndarray:
 
 def _log_chances(model: FittedRegression, observed: Observed, predictors: Predictors) -> np.ndarray:
     """In columns: of an outcome below each row's, of one above, and of that outcome itself."""
-    laws = model.predicted(predictors).laws
+    terms = log_terms(model, observed, Covariates(predictors))
+    farthest = np.where(observed.has_noise & (terms > _AS_CERTAIN), CERTAIN, np.inf)
+    laws = model.predicted(predictors)._replace(farthest=farthest).laws
     below, above = laws.log_tails(observed)
     if laws.masses:
         below, above = _with_masses(below, above, observed.outcome(), laws.masses)
-    terms = log_terms(model, observed, Covariates(predictors))
     return np.column_stack([below, above, np.where(observed.is_density(), -np.inf, terms)])
 
 
@@ -116,6 +118,9 @@ def leverage(model: FittedRegression) -> np.ndarray:
     else:
         information = _information_on_logit(model)
     information = information * rate**2
+    if problem.observed.has_noise:
+        is_certain = np.abs(logit) > CERTAIN + np.log(problem.observed.trials())
+        information = np.where(is_certain, 0, information)
     if problem.linking.ends == "ordered" and (masses := predicted.masses):
         # Which outcome a row has also tells of its predictor, whose score is then P(0) − P(1) for a
         # value between, P(0) − 1 for a 0, and 1 − P(1) for a 1.

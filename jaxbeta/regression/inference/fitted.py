@@ -15,6 +15,7 @@ from jaxbeta.fitting.inputs.observations import MASSES
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.estimate import Estimate, Status, is_converged
 from jaxbeta.fitting.search.layout import MAP, Layout
+from jaxbeta.law import FAMILIES
 from jaxbeta.regression.binomial_limit import binomial_rows
 from jaxbeta.regression.centring import Centred, Centring
 from jaxbeta.regression.groups.covariance import factor_of
@@ -220,7 +221,9 @@ class FittedRegression(FittedModel):
         linear = linear_values(predictors or self._at_own_effects(self.problem), self.vector)
         shared = dict(zip(("gamma", "delta"), self.vector[self.layout.map], strict=True))
         shared |= zip(MASSES, self.masses or (), strict=False)
-        return PredictedRows(self.family, self.problem.linking, self.scale.bounds, linear, shared)
+        is_logistic = self.problem.is_bernoulli and self.binomial_rows.all()
+        family = FAMILIES["beta"] if is_logistic else self.family  # which has every mean
+        return PredictedRows(family, self.problem.linking, self.scale.bounds, linear, shared)
 
     def unit_laws_at(self, predictors: Predictors) -> FittedLaws:
         predicted = self.predicted(predictors)

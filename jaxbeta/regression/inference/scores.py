@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from jaxbeta.fitting.eager import sharing_code
 from jaxbeta.fitting.inference.scores import with_masses
 from jaxbeta.fitting.likelihoods.observed import Observed
 from jaxbeta.regression.groups.new_rows import integrated_terms
@@ -22,7 +21,7 @@ def log_terms(model: FittedRegression, observed: Observed, covariates: Covariate
 def _between_masses(model: FittedRegression, observed: Observed, covariates: Covariates) -> Floats:
     linking, (predictors, grouping) = model.problem.linking, covariates
     if grouping is None or not model.groups_vary:
-        rows = Rows(sharing_code(model.problem).family, linking, observed, predictors)
+        rows = Rows(model.evaluated.family, linking, observed, predictors)
         return rows.terms(model.vector, 0.0).log_likelihood
     terms = np.full(len(grouping.codes), np.nan)
     index = np.flatnonzero(observed.outcome().between | (model.masses is None))

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from jaxbeta.fitting.likelihoods.derivatives import Derivatives
 from jaxbeta.fitting.likelihoods.observed import Observed
@@ -29,8 +30,10 @@ from jaxbeta.regression.model.shapes import (
     RowLaws,
     in_location_and_concentration,
 )
-from jaxbeta.runtime.arrays import Floats, Integers, xp
+from jaxbeta.runtime.arrays import Floats, Integers, is_traced, xp
 from jaxbeta.runtime.trees import Tree
+
+CERTAIN = 33.0  # a logit, just short of those at which the chance rounds to 1
 
 
 class _Evaluated(NamedTuple):
@@ -110,11 +113,23 @@ class Rows:
 
     def _evaluated(self, parameters: Floats) -> _Evaluated:
         layout, linear = self.layout, linear_values(self.predictors, parameters)
-        logit = LINKS[self.linking.link].logit(linear["location"])
+        logit = self._short_of_certain(LINKS[self.linking.link].logit(linear["location"]))
         gamma, delta = parameters[..., layout["gamma"]], parameters[..., layout["delta"]]
         located = LocationConcentration(logit.value, linear["concentration"], gamma, delta)
         laws = located.parameters(self.family, self.linking.target)
         return _Evaluated(linear, logit, laws, self._at_ends(self.observed, 0.5))
+
+    def _short_of_certain(self, logit: Logit) -> Logit:
+        """A count of none or all is certain long before a shape underflows, so it is held there."""
+        if not self.observed.has_noise or is_traced((self.observed, logit)):
+            return logit
+        (rates, _), (value, rate, bend) = self.observed.shown(), logit
+        far = CERTAIN + np.log(np.maximum(self.observed.trials(), 1))
+        is_held = ((rates == 0) & (value < -far)) | ((rates == 1) & (value > far))
+        if not is_held.any():
+            return logit
+        held = np.where(is_held, np.copysign(far, value), value)
+        return Logit(held, np.where(is_held, 0, rate), np.where(is_held, 0, bend))
 
     def _at_ends(self, by_row: Tree, value: float) -> Tree:
         """With this value in the rows at 0 and 1, if predictors set the chances of those."""
