@@ -161,12 +161,12 @@ def _matched(widened: object, given: Tree, points: list[_Leaf], ends: list[_Leaf
 
 
 @np.errstate(over="ignore")
-def unrounded(position: Tree, end: _Leaf) -> Tree:
+def unrounded(position: _Leaf, end: _Leaf) -> _Leaf:
     """The end itself, where a 64-bit position is a copy of float32's rounding of it."""
     if not (_is_wide(position) and _is_wide(end)):
         return position
     is_copy = (position == np.float64(np.float32(end))) & (position != end)
-    return cast(Tree, np.where(is_copy, end, position)[()]) if np.any(is_copy) else position
+    return np.where(is_copy, end, position)[()] if np.any(is_copy) else position
 
 
 @broadcasting

@@ -17,7 +17,7 @@ from scipy import special, stats
 import jaxbeta as jb
 from references import in_mpmath
 from tests.invariants.distributions import ACCEPTED, quickly
-from tests.marks import exhaustive, slow
+from tests.marks import exhaustive
 
 KEY, UNIFORM = jax.random.key(0), jb.Beta(1.0, 1.0)
 NEAR_ENDS = np.array([1e-60, 0.3, 1 - 1e-5, 1 - 1e-9])
@@ -49,6 +49,10 @@ def test_plain_functions_levels_and_constructors():
     assert_rounded(jb.Beta(2.0, 300.0).icdf(x), stats.beta.ppf(x, 2, 300))
     tiny = jb.Beta(np.array([1e-50, 1e-300]), jnp.float32(2))
     assert_rounded(tiny.log_prob(0.25), np.log([1e-50, 1e-300]) + np.log(3))
+
+
+def test_a_count_past_int32():
+    assert_rounded(jb.Updated(UNIFORM, np.int64(90_000_000), np.int64(5_000_000_000)).mean, 0.018)
 
 
 def test_float32_input_and_ordinary_programs_stay_in_float32():
@@ -85,7 +89,7 @@ def test_an_end_is_the_same_in_either_type():
     assert_rounded(between(*jnp.array([0.0, 100])).log_prob(np.array([100 - 1e-7])), true)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_truncation_near_one():
     d, x = jb.Truncated(jb.Beta(2.0, 3.0), 1 - 1e-9), 1 - 4e-10
     true = stats.beta(2, 3)
@@ -121,7 +125,7 @@ def test_a_cubic_family_matches_mpmath():
 CONTINUOUS = [name for name in ACCEPTED if "Binomial" not in name]
 
 
-@pytest.mark.parametrize("name", [*slow(CONTINUOUS[0]), *exhaustive(*CONTINUOUS[1:])])
+@pytest.mark.parametrize("name", exhaustive(*CONTINUOUS))
 def test_every_distribution_gives_the_float64_answer_when_traced(name):
     support = ACCEPTED[name](np.array(2.5)).support
     low, high = support.lower_bound, support.upper_bound
@@ -156,7 +160,7 @@ def test_large_counts(n, trip):
         assert_rounded(compound.log_prob(n - failures), true)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_large_counts_under_jit_and_in_draws():
     d = jb.Updated(UNIFORM, np.int64(90_000_000), np.int64(5_000_000_000))
     true = stats.beta(90_000_001, 4_910_000_001)
