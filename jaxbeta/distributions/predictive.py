@@ -125,7 +125,9 @@ def _log_density(members: Array, log_weights: Array, x: Array) -> Array:
         jnp.expand_dims(jnp.moveaxis(column, -1, 0), new_axes)
         for column in (members[..., 0], members[..., 1], log_weights)
     )
-    tightest = jnp.argmax(alpha + beta, axis=0, keepdims=True)
+    # An argmax of float64, or into int64, cannot be lowered once a local float64 scope has closed.
+    totals = alpha + beta
+    tightest = lax.argmax(totals == totals.max(axis=0), 0, np.int32)[None]
     shapes = [lax.stop_gradient(jnp.take_along_axis(s, tightest, axis=0)) for s in (alpha, beta)]
     heights = log_weights + log_density(alpha, beta, centre(*shapes))
     is_outside = (x <= 0) | (x >= 1)
