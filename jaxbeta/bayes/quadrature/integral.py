@@ -38,7 +38,7 @@ _LEANING = 0.25  # the posterior leans on C-beta's limit if this share of it is 
 _AVERAGED = ONE_LAW.size + 1  # the parameters, and whether a map is near that limit
 _COLUMNS = _AVERAGED + len(Draws._fields) + len(Check._fields) + 1
 # The normal rule in α and β is checked at one particle's map in so many, and kept within these.
-_ONE_IN, _MOST_CORRECTION, _MOST_INNER_ERROR, _SURPRISE = 16, 0.1, 0.03, 12
+_ONE_IN, _MOST_CORRECTION, _MOST_INNER_ERROR, _SURPRISE = 16, 0.1, 0.035, 12
 _MOST_LOSS = 0.1  # to the rounding of the particles, in KL divergence
 _WIDTH = 16  # numbers in flight for each value at each map
 
@@ -130,7 +130,8 @@ class Quadrature(NamedTuple):
         else:
             outer = self._over_maps(seeds)
         means, (leaning,) = jnp.split(outer.means, [ONE_LAW.size])
-        correction, inner_error, peak = map(jnp.nanmean, outer.check)
+        correction, *factors, inner_error, peak = map(jnp.nanmean, outer.check)
+        means = means.at[ONE_LAW["shapes"]].multiply(jnp.stack(factors))
         inner_error += 2 * jnp.nanstd(outer.check.corrections) / (count / _ONE_IN) ** 0.5
         log_evidence = outer.log_integral + correction - log_prior_mass
 
@@ -229,11 +230,16 @@ class Quadrature(NamedTuple):
                 alpha, beta, ratios = given.weigh(seeds.deviates.T)
                 # The first few maps of a round are spread evenly, and stand for all.
                 few = max(count // _ONE_IN, 1)
-                check = Conditional.check(*jax.tree.map(lambda a: a[..., :few], (given, logs)))
+                check = Conditional.check(
+                    *jax.tree.map(lambda a: a[..., :few], (given, logs, means))
+                )
                 tiled = (jnp.tile(values, count // few) for values in check)
                 return Draws(alpha, beta, ratios - logs), Check(*tiled)
 
-            idle = Draws(*[jnp.zeros_like(seeds.deviates[:, 0])] * 3), Check(logs, logs, logs)
+            idle = (
+                Draws(*[jnp.zeros_like(seeds.deviates[:, 0])] * 3),
+                Check(*[logs] * len(Check._fields)),
+            )
             return Inner(logs, means, *cond(is_sample, sampled, lambda: idle))
 
         return cond(self.is_nested, nested, normal)

@@ -51,12 +51,14 @@ class Nested(NamedTuple):
         alpha, beta, ratios = sample.columns[:wanted, _TASK.averaged :].T
         ratios += sample.log_weights[:wanted] - cells.log_integral
         total, means = cells.log_integral, cells.mean()
-        check = Check(jnp.zeros_like(total), cells.error + means[2], total)
+        check = Check(
+            jnp.zeros_like(total), *[jnp.ones_like(total)] * 2, cells.error + means[2], total
+        )
         return Inner(total, means[:2], Draws(alpha, beta, ratios), check)
 
     def _first_cells(self) -> tuple[Array, Array]:
         dtype = self.joint.n.dtype
-        at_peak = self.joint.rough_s() + np.array(_CUTS_AT_PEAK, dtype)
+        at_peak = jnp.log(self.joint.rough_total()) + np.array(_CUTS_AT_PEAK, dtype)
         cuts = jnp.sort(jnp.append(np.array(_FIXED_CUTS, dtype), at_peak))[:, None]
         return cuts[:-1], jnp.diff(cuts, axis=0)
 

@@ -20,7 +20,7 @@ from jaxbeta.fitting.likelihoods.statistics import Statistics
 from jaxbeta.fitting.search.layout import Box
 from jaxbeta.law import Family
 from jaxbeta.numerics.elementary import log, log1p
-from jaxbeta.runtime.arrays import Flag, Floats, on_host, xp, xp_special
+from jaxbeta.runtime.arrays import Flag, Floats, matmul, on_host, xp, xp_special
 from jaxbeta.runtime.fusion import stored
 from jaxbeta.runtime.loops import fori_loop, while_loop
 from jaxbeta.runtime.trees import select
@@ -43,15 +43,21 @@ _STEPS = 0.38 * np.arange(-6, 7)
 WIDE_NODES, WIDE_LOG_WEIGHTS = 2.5 * np.sinh(_STEPS), np.log(2.5 * 0.38 * np.cosh(_STEPS))
 
 
-def wide_rule_error(shares: Array) -> Array:
-    """From the share of the mass at each node, on a first axis.
+def wide_rule_error(shares: Array, axes: int = 1) -> Array:
+    """From the share of the mass at each node, on the first one or two axes.
 
-    The error is twice their Fourier transform at a period of one node. That falls exponentially or
-    faster, and can be read at a period of three.
+    The error is twice their Fourier transform at a period of one node, along each axis and
+    diagonal. That falls exponentially or faster, and can be read at a period of three.
     """
-    first, second, third = (shares[start::3].sum(axis=0) for start in range(3))
-    square = (first - (second + third) / 2) ** 2 + 0.75 * (second - third) ** 2
-    return 3 * square * jnp.sqrt(square) + shares[0] + shares[-1]
+    places = np.indices(shares.shape[:axes]).reshape(axes, -1)
+    phases = (
+        2 * np.pi / 3 * np.array([[1]] if axes == 1 else [[1, 0], [0, 1], [1, 1], [1, -1]]) @ places
+    )
+    is_last = np.any((places == 0) | (places == len(WIDE_NODES) - 1), axis=0)
+    rows = np.vstack([np.cos(phases), np.sin(phases), is_last]).astype(shares.dtype)
+    sums = matmul(rows, shares.reshape(len(is_last), -1))
+    squares = sums[: len(phases)] ** 2 + sums[len(phases) : -1] ** 2
+    return 3 * jnp.sum(squares * jnp.sqrt(squares), axis=0) + sums[-1]
 
 
 def rough_ridge(mean_logit: Floats | float, n: Floats | float, s: Floats) -> tuple[Floats, Floats]:
@@ -97,17 +103,17 @@ class Joint(NamedTuple):
         origin, offsets = self.log_means
         return origin.logit + offsets[0] - offsets[1]
 
-    def rough_s(self) -> Array:
-        """Where the likelihood peaks: the two geometric means fall short of 1 by 1 / 2(α + β)."""
+    def rough_total(self) -> Array:
+        """The likeliest α + β: the two geometric means fall short of 1 by about 1 / 2(α + β)."""
         (p, q, _), offsets = self.log_means
         shortfall, kind = -p * jnp.expm1(offsets[0]) - q * jnp.expm1(offsets[1]), np.finfo(p.dtype)
         least = jnp.maximum(kind.eps**2 * jnp.minimum(p, q), kind.tiny)
-        return jnp.log1p(0.5 / jnp.maximum(shortfall, least))
+        return 1 + 0.5 / jnp.maximum(shortfall, least)
 
     def rough_shapes(self) -> Array:
-        s = self.rough_s()
-        z, _ = rough_ridge(self.mean_logit, self.n, s)
-        return jnp.exp(s) * jax.nn.sigmoid(jnp.stack([z, -z]))
+        total = self.rough_total()
+        z, _ = rough_ridge(self.mean_logit, self.n, jnp.log(total))
+        return total * jax.nn.sigmoid(jnp.stack([z, -z]))
 
     def log_likelihood(self, alpha: Array, beta: Array) -> Array:
         mean = self.log_means.log_likelihood(alpha, beta, self.tilt)
@@ -128,6 +134,8 @@ class Check(NamedTuple):
     """Of the rule that gave an integral."""
 
     corrections: Array  # to its logarithm
+    of_alpha: Array  # a factor for its mean
+    of_beta: Array
     errors: Array  # that remain
     peaks: Array  # about the highest log-likelihood, if the rule knows of only one peak
 
@@ -183,7 +191,7 @@ class Conditional(NamedTuple):
 
         # The quick search is seldom far off, but a dip's tilt or a narrow prior can make it cycle.
         peak, zero = best_shapes(log_means, tilt, box, 0.03, prior_terms), jnp.zeros_like(n)
-        peak = jnp.where(peak > 0, peak, joint.rough_shapes())
+        peak = jnp.where(peak > 0, peak, joint.rough_total() * jnp.stack(log_means.origin[:2]))
         blank = cls(joint, peak, peak, zero)
         start = _Search(blank, peak, 0 * peak, zero, jnp.bool(True), jnp.int32(0))
         end = while_loop(lambda now: now.goes_on & (now.count < _MOST_STEPS), improve, start)
@@ -248,22 +256,24 @@ class Conditional(NamedTuple):
         top, totals = fori_loop(first, end, add_node, nothing)
         return top + jnp.log(totals[0]), totals[1:] / totals[0]
 
-    def check(self, log_integral: Array) -> Check:
+    def check(self, log_integral: Array, means: Array) -> Check:
         """``integral`` against a rule that is finer and wider, and that knows its own error."""
-        nodes, log_weights = (
-            array.astype(self.peak.dtype)[:, None]
-            for array in (
-                WIDE_NODES,
-                WIDE_LOG_WEIGHTS - (WIDE_NODES**2 + math.log(2 * math.pi)) / 2,
-            )
-        )
-        logs = self.weigh(np.stack(np.broadcast_arrays(nodes[:, None], nodes)))[2] - log_integral
-        masses = jnp.exp(logs + (log_weights[:, None] + log_weights))
-        masses = jnp.where(masses > 0, masses, 0)  # the furthest shapes may be out of range
-        total = masses.sum(axis=(0, 1))
-        errors = sum(wide_rule_error(masses.sum(axis=axis) / total) for axis in (0, 1))
+        nodes = WIDE_NODES.astype(means.dtype)[:, None]
+        log_weights = WIDE_LOG_WEIGHTS.astype(means.dtype)[:, None] - nodes**2 / 2
+        alpha, beta, logs = self.weigh(np.stack(np.broadcast_arrays(nodes[:, None], nodes)))
+        masses = jnp.exp(logs - log_integral + (log_weights[:, None] + log_weights))
+        # Those for the integral, and for the two means. The furthest shapes may be out of range.
+        terms = jnp.where(masses > 0, jnp.stack([masses, masses * alpha, masses * beta]), 0)
+        totals = terms.sum(axis=(1, 2))
+        errors = wide_rule_error((terms[0] / totals[0]), 2)
+        of_means = wide_rule_error((terms[1] + terms[2]) / (totals[1] + totals[2]), 2)
         peaks = self.joint.log_likelihood(*jnp.stack([self.peak, self.joint.rough_shapes()], 1))
-        return Check(jnp.log(total), jnp.asarray(errors), jnp.nanmax(peaks, axis=0))
+        return Check(
+            jnp.log(totals[0] / (2 * math.pi)),
+            *(totals[1:] / totals[0] / means),
+            jnp.maximum(errors, of_means / 4),
+            jnp.nanmax(peaks, axis=0),
+        )
 
 
 class _Search(NamedTuple):
