@@ -88,6 +88,7 @@ def along(s, prior=default_prior, points=25):
     At each, a grid in z closes in on all that is within 18 of the highest log-density.
     """
 
+    @np.errstate(all="ignore")  # the first grids reach far past any mass
     def over_shapes(log_likelihood, weights, maps, _):
         steps = np.linspace(0, 1, points)[:, None]
         low, high = (np.full((maps, 1, len(s)), end) for end in (-300.0, 300.0))

@@ -1,6 +1,6 @@
 """Mixtures of many members of one family, such as a posterior predictive."""
 
-from typing import Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -95,7 +95,7 @@ class Mixture(MixtureDistribution):
     @in_common_type
     def reflect(self) -> Self:
         alpha, beta, gamma, delta = xp.moveaxis(self.members, -1, 0)
-        members = xp.stack([beta, alpha, 1 - gamma, delta], axis=-1)
+        members = cast(Array, xp.stack([beta, alpha, 1 - gamma, delta], axis=-1))
         return type(self)(self.family, members, self.log_weights, validate_args=self._validate_args)
 
 

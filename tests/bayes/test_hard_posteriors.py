@@ -67,7 +67,7 @@ def test_intervals_span_two_peaks():
 @pytest.mark.parametrize("family", ["qbeta", "sqbeta", "cbeta", "scbeta"])
 def test_tiny_values_draw_the_map_into_a_corner(family):
     x = STEPS * 1e-15
-    expected = on_wide_grids(family, x, step=1.6, depth=32, size=52)
+    expected = on_wide_grids(family, x, step=1.3, depth=30, size=44)
     post = jb.posterior(x, family)
     assert_matches(post, x, expected, rtol=0.1)
     mirrored = jb.posterior(-x, family, bounds=(-1, 0))

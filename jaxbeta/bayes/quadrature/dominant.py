@@ -23,7 +23,7 @@ _LEAST_SHARE, _CANDIDATES = 0.3, 8
 
 class Dominant(NamedTuple):
     point: Point
-    index: Array
+    place: Array  # among the values
     is_tied: Array  # for each value, whether it equals this one. None does, if this is not dominant
     exists: Array
     rest: Array  # the share of the weight that the other values have
@@ -45,7 +45,7 @@ class Dominant(NamedTuple):
 
     def others_in(self, sample: Sample) -> Sample:
         """This value keeps no share, and is the origin."""
-        middle = jnp.where(self.exists, self.index, sample.middle)
+        middle = jnp.where(self.exists, self.place, sample.middle)
         return sample._replace(shares=jnp.where(self.is_tied, 0, sample.shares), middle=middle)
 
     def added_to(self, family: Family, others: Statistics, cubic: Cubic, gap: Array) -> Statistics:

@@ -51,9 +51,8 @@ class Nested(NamedTuple):
         alpha, beta, ratios = sample.columns[:wanted, _TASK.averaged :].T
         ratios += sample.log_weights[:wanted] - cells.log_integral
         total, means = cells.log_integral, cells.mean()
-        check = Check(
-            jnp.zeros_like(total), *[jnp.ones_like(total)] * 2, cells.error + means[2], total
-        )
+        one = jnp.ones_like(total)
+        check = Check(0 * one, one, one, cells.error + means[2], total)
         return Inner(total, means[:2], Draws(alpha, beta, ratios), check)
 
     def _first_cells(self) -> tuple[Array, Array]:
@@ -65,7 +64,7 @@ class Nested(NamedTuple):
     def _over_z(self, deviates: Array, points: Array, rows: Array, _: Array) -> tuple[Array, Array]:
         """Its columns are the means of α and β, the error, and a draw, which is one more node."""
         s, drawn = points[:, 0], deviates[rows]
-        places, deviations, _ = self._peaks(s)
+        places, deviations = map(jnp.asarray, self._peaks(s)[:2])
         nodes = jnp.vstack([np.tile(WIDE_NODES.astype(s.dtype)[:, None], len(s)), drawn])
         alpha, beta, logs = self._at(places + deviations * nodes, s)
         masses = logs[:-1] + WIDE_LOG_WEIGHTS.astype(s.dtype)[:, None]

@@ -187,14 +187,14 @@ class Conditional(NamedTuple):
             back = now.start, share * now.step, share * now.slope
             noise = 100 * n * shapes.min() * np.finfo(n.dtype).eps ** 2
             taken = select(last < -now.slope / 2, back, onward)
-            return _Search(found, *taken, rise > _CLOSE**2 + noise, now.count + 1)
+            return _Search(found, *taken, rise > _CLOSE**2 + noise, now.trials + 1)
 
         # The quick search is seldom far off, but a dip's tilt or a narrow prior can make it cycle.
         peak, zero = best_shapes(log_means, tilt, box, 0.03, prior_terms), jnp.zeros_like(n)
         peak = jnp.where(peak > 0, peak, joint.rough_total() * jnp.stack(log_means.origin[:2]))
         blank = cls(joint, peak, peak, zero)
         start = _Search(blank, peak, 0 * peak, zero, jnp.bool(True), jnp.int32(0))
-        end = while_loop(lambda now: now.goes_on & (now.count < _MOST_STEPS), improve, start)
+        end = while_loop(lambda now: now.goes_on & (now.trials < _MOST_STEPS), improve, start)
         return end.found._replace(peak=jnp.where(end.goes_on, np.nan, end.found.peak))
 
     @classmethod
@@ -268,12 +268,9 @@ class Conditional(NamedTuple):
         errors = wide_rule_error((terms[0] / totals[0]), 2)
         of_means = wide_rule_error((terms[1] + terms[2]) / (totals[1] + totals[2]), 2)
         peaks = self.joint.log_likelihood(*jnp.stack([self.peak, self.joint.rough_shapes()], 1))
-        return Check(
-            jnp.log(totals[0] / (2 * math.pi)),
-            *(totals[1:] / totals[0] / means),
-            jnp.maximum(errors, of_means / 4),
-            jnp.nanmax(peaks, axis=0),
-        )
+        of_alpha, of_beta = totals[1:] / totals[0] / means
+        corrections, errors = jnp.log(totals[0] / (2 * math.pi)), jnp.maximum(errors, of_means / 4)
+        return Check(corrections, of_alpha, of_beta, errors, jnp.nanmax(peaks, axis=0))
 
 
 class _Search(NamedTuple):
@@ -282,4 +279,4 @@ class _Search(NamedTuple):
     step: Array  # from there to the next trial
     slope: Array  # of the log-density along that step, at its start
     goes_on: Array
-    count: Array
+    trials: Array

@@ -77,7 +77,7 @@ class _Sample(NamedTuple):
 
 @host_scope()
 def of_inexact_values(problem: Problem) -> Integral:
-    family, ridge = problem.family, PlainRidge.of(_thinned(problem, problem.weights.sum()))
+    family, ridge = problem.family, PlainRidge.of(_thinned(problem, float(problem.weights.sum())))
     sampler = for_plain_beta(ridge)
     if family.degree > 1:
         plain = _of_any_length(problem.replace(family=FAMILIES["beta"]), sampler, _ROUGH)

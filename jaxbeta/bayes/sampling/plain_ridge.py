@@ -16,6 +16,7 @@ from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.law import FAMILIES, IDENTITY
 from jaxbeta.numerics.peaks import Peaks
 from jaxbeta.numerics.proposal import Proposal
+from jaxbeta.runtime.arrays import Floats
 from jaxbeta.special import limits
 
 # Past these values of s, the probabilities of rows lose their digits.
@@ -43,8 +44,8 @@ class PlainRidge(NamedTuple):
     def of(cls, problem: Problem) -> "PlainRidge":
         plain, weights = problem.replace(family=FAMILIES["beta"]), problem.weights
 
-        def log_joint(z: np.ndarray) -> np.ndarray:
-            laws, logs = plain_laws_at(z.ravel(), np.resize(_SCAN, z.size))
+        def log_joint(z: Floats) -> np.ndarray:
+            laws, logs = plain_laws_at(np.ravel(z), np.resize(_SCAN, z.size))
             return (logs + log_likelihoods(plain, laws)).reshape(z.shape)
 
         middle = np.average(np.mean(problem.observed.span(), axis=0), weights=weights)
