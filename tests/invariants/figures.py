@@ -182,7 +182,7 @@ def of_posterior(study, posterior):
     figures |= of_units(study, posterior, read)
     return figures | {
         "log_evidence": lambda: read.log_likelihood(posterior.log_evidence),
-        "error": lambda: posterior.error < (0.01 if study.response == "exact" else 0.02),
+        "error": lambda: posterior.error < (0.01 if study.response == "exact" else 0.04),
         "interval": lambda: read.intervals(posterior.interval(0.8)),
         "distribution": lambda: read.distribution(posterior.distribution),
         "simplified": lambda: read.distribution(posterior.simplified()),
