@@ -166,7 +166,9 @@ def unrounded(position: _Leaf, end: _Leaf) -> _Leaf:
     if not (_is_wide(position) and _is_wide(end)):
         return position
     is_copy = (position == np.float64(np.float32(end))) & (position != end)
-    return np.where(is_copy, end, position)[()] if np.any(is_copy) else position
+    if not np.any(is_copy):
+        return position
+    return np.asarray(np.where(is_copy, end, position))
 
 
 @broadcasting
