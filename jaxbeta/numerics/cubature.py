@@ -17,7 +17,8 @@ from numpy.polynomial import legendre
 
 from jaxbeta.numerics.elementary import log
 from jaxbeta.runtime.arrays import Floats, matmul
-from jaxbeta.runtime.loops import cond, fori_loop, while_loop
+from jaxbeta.runtime.loops import cond, fold, while_loop
+from jaxbeta.runtime.tracing import jit
 
 CELLS_PER_ROUND = 16
 _ORDER, _FINE = 4, 7
@@ -154,7 +155,7 @@ def integrate(
     (given, dimensions), dtype, capacity = first[0].shape, first[0].dtype, task.capacity
     half, slots = CELLS_PER_ROUND // 2, np.arange(CELLS_PER_ROUND)
     unit_nodes = _rule(dimensions).nodes.astype(dtype)
-    size = points_per_round(dimensions)
+    size, function = points_per_round(dimensions), jit(function)  # traced once, under shard_map too
 
     def next_cells(now: _Progress) -> tuple[Array, Array, Array]:
         """Their rows, corners and sides."""
@@ -166,9 +167,8 @@ def integrate(
         start = jnp.where(is_new, cells.corners[rows], jnp.vstack([start, start + side * along]))
         return rows, start, jnp.where(is_new, cells.sides[rows], jnp.vstack([side, side]))
 
-    def stage(index: Array, state: _Progress) -> _Progress:
+    def stage(state: _Progress, is_sample: Array) -> _Progress:
         """Refining and sampling share one loop, so that the function is compiled once."""
-        is_sample = index == 1
         points, log_densities = cond(
             is_sample,
             lambda: state.cells.scatter(uniform[:, 0], uniform[:, 1:]),
@@ -203,7 +203,8 @@ def integrate(
     shares, means = zeros((capacity, len(unit_nodes))), zeros((capacity, task.averaged))
     cells = Cells(corners, sides, nothing, shares, means, nothing, jnp.zeros(capacity, np.int32))
     sample = Sample(zeros(len(uniform)), zeros((len(uniform), task.columns)))
-    done = fori_loop(0, 2, stage, _Progress(cells, jnp.int32(0), nothing, sample, jnp.int32(0)))
+    start = _Progress(cells, jnp.int32(0), nothing, sample, jnp.int32(0))
+    done = fold(stage, start, jnp.array([False, True]))
     return done.cells, done.sample
 
 

@@ -27,6 +27,7 @@ from jaxbeta.numerics import cubature
 from jaxbeta.numerics.peaks import Peaks
 from jaxbeta.runtime.arrays import Floats
 from jaxbeta.runtime.fusion import stored
+from jaxbeta.runtime.tracing import jit
 
 _TASK = cubature.Task(columns=6, averaged=3, unbounded=2, tolerance=0.002, capacity=128)
 _ROUND = cubature.points_per_round(1)
@@ -42,6 +43,7 @@ class Nested(NamedTuple):
 
     joint: Joint
 
+    @jit  # so that it is traced once, however often its callers are
     def integrate(self, uniform: Floats, deviates: Floats, count: Array | int) -> Inner:
         """With so many draws. Each takes two uniforms for its s, and a normal deviate for its z."""
         wanted = len(deviates)
