@@ -77,7 +77,9 @@ def _highest_peak(law: Law) -> Array:
     ends = jnp.stack([jnp.zeros_like(law.alpha), jnp.ones_like(law.alpha)])
     places = jnp.concatenate([ends, frozen.push(Point.from_logit(logits)).p])
     heights = jnp.concatenate([logpdf(frozen, ends), heights])
-    best = lax.argmax((heights == heights.max(axis=0)) | jnp.isnan(heights), 0, np.int32)[None]
+    # An argmax in float64 cannot be compiled once a local float64 scope has closed.
+    shortfalls = (jnp.nanmax(heights, axis=0) - heights).astype(np.float32)
+    best = lax.argmin(shortfalls, 0, np.int32)[None]
     place, height = (jnp.take_along_axis(array, best, 0)[0] for array in (places, heights))
 
     eps = jnp.finfo(place.dtype).eps

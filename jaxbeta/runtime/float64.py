@@ -38,7 +38,7 @@ def in_float64(
     """An elementwise function of these arguments in float64, rounded to 32 bits.
 
     Lowering still comes after the scope. So within a trace the function can draw no random bits,
-    and ``argmax`` must take flags and give an int32.
+    and ``argmax`` must take no float64, and give an int32.
     """
     leaves, structure = jax.tree.flatten(arguments)
     traced = [index for index, leaf in enumerate(leaves) if is_traced(leaf)]
