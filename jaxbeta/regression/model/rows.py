@@ -34,6 +34,10 @@ from jaxbeta.runtime.arrays import Floats, Integers, is_traced, xp
 from jaxbeta.runtime.trees import Tree
 
 CERTAIN = 33.0  # a logit, just short of those at which the chance rounds to 1
+_LEAST_LOG_SHAPE, _LEAST_CERTAIN = (
+    -25.0,
+    12.0,
+)  # a count's probability is NaN below a shape of 1e-12
 
 
 class _Evaluated(NamedTuple):
@@ -113,18 +117,20 @@ class Rows:
 
     def _evaluated(self, parameters: Floats) -> _Evaluated:
         layout, linear = self.layout, linear_values(self.predictors, parameters)
-        logit = self._short_of_certain(LINKS[self.linking.link].logit(linear["location"]))
+        logit = LINKS[self.linking.link].logit(linear["location"])
+        logit = self._short_of_certain(logit, linear["concentration"])
         gamma, delta = parameters[..., layout["gamma"]], parameters[..., layout["delta"]]
         located = LocationConcentration(logit.value, linear["concentration"], gamma, delta)
         laws = located.parameters(self.family, self.linking.target)
         return _Evaluated(linear, logit, laws, self._at_ends(self.observed, 0.5))
 
-    def _short_of_certain(self, logit: Logit) -> Logit:
+    def _short_of_certain(self, logit: Logit, log_concentration: Floats) -> Logit:
         """A count of none or all is certain long before a shape underflows, so it is held there."""
-        if not self.observed.has_noise or is_traced((self.observed, logit)):
+        if not self.observed.has_noise or is_traced((self.observed, logit, log_concentration)):
             return logit
         (rates, _), (value, rate, bend) = self.observed.shown(), logit
-        far = CERTAIN + np.log(np.maximum(self.observed.trials(), 1))
+        farthest = CERTAIN + np.log(np.maximum(self.observed.trials(), 1))
+        far = np.clip(log_concentration - _LEAST_LOG_SHAPE, _LEAST_CERTAIN, farthest)
         is_held = ((rates == 0) & (value < -far)) | ((rates == 1) & (value > far))
         if not is_held.any():
             return logit
