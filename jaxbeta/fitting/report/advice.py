@@ -155,7 +155,8 @@ class Advice(Generic[AnyModel]):
                 "The values lie so close together, or so close to a bound, that rounding hides the "
                 "maximum. Pass narrower bounds."
             )
-        if np.any(shapes.min(axis=0) > _HUGE) or problem.observed.has_noise:
+        is_past_noise = shapes.sum(axis=0) > problem.observed.trials().max()
+        if np.any((shapes.min(axis=0) > _HUGE) | is_past_noise):
             return (
                 "The data may have no maximum: the likelihood rises as the concentration grows, "
                 "when they show no spread beyond what the rest of the model explains. Use a "

@@ -75,18 +75,21 @@ class Counts(Observed):
 
     def check_fittable(self, weights: np.ndarray, parameters: int, of_law: int, name: str) -> None:
         if (most := int(self.trials().max())) < of_law:
-            of_rate = ' For their common rate alone, use regress("k ~ 1", ..., trials=1).'
+            ways = f"Fix at least {of_law - most} of them, or use a smaller family."
+            if most == 1:
+                ways += ' For their common rate alone, use regress("k ~ 1", ..., trials=1).'
             raise ValueError(
                 f"Units of at most {counted(most, 'trial')} cannot determine {of_law} parameters. "
-                f"Fix at least {of_law - most} of them, or use a smaller family."
-                + of_rate
-                * (most == 1)
+                f"{ways}"
             )
         has_none, has_all = self.successes == 0, self.failures == 0
-        # If each has one or the other, the likelihood rises as a free concentration falls to 0.
-        if has_none.all() or has_all.all() or (of_law > 1 and np.all(has_none | has_all)):
+        fault = "Every unit has no successes or no failures, so the likelihood has no maximum."
+        if has_none.all() or has_all.all():
+            raise ValueError(fault)
+        if of_law > 1 and np.all(has_none | has_all):
             raise ValueError(
-                "Every unit has no successes or no failures, so the likelihood has no maximum."
+                f"{fault} It rises as the concentration falls to 0, where a unit is as good as one "
+                "trial. Regress successes > 0 with trials=1, or fix the concentration."
             )
         super().check_fittable(weights, parameters, of_law, name)
 
