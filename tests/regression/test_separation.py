@@ -69,9 +69,13 @@ def test_a_separated_number_has_a_contrast_but_no_slope():
     assert_allclose(contrast, 70 / 80, rtol=1e-6)
 
 
-@pytest.mark.parametrize("link", ["logit", pytest.param("cauchit", marks=slow)])
-def test_a_separated_coefficient_has_an_interval_with_one_end(link):
-    fit = separated("k ~ t", TWO_GROUPS, "beta", link=link, trials=20)
+@pytest.mark.parametrize(
+    ("link", "origin"),
+    [("logit", 0), ("logit", 2020), ("cloglog", 0), pytest.param("cauchit", 1.7e9, marks=slow)],
+)
+def test_a_separated_coefficient_has_an_interval_with_one_end(link, origin):
+    frame = TWO_GROUPS.assign(t=TWO_GROUPS.t + origin)
+    fit = separated("k ~ t", frame, "beta", link=link, trials=20)
     low, high = fit.confint()["t"]
 
     def loss(values):
@@ -160,6 +164,22 @@ def test_a_row_that_is_all_but_certain_changes_nothing(link, far):
     assert found.converged and np.isfinite(found.residuals()).all()
     assert_allclose([*found.params.values()], [*true.params.values()], atol=1e-6)
     assert_allclose(found.leverage, [*true.leverage, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize(("link", "far"), [("logit", -500), ("probit", -60)])
+def test_nor_does_such_a_row_among_overdispersed_counts(link, far):
+    frame = pd.concat([FRAME, FRAME[:1].assign(x=far, k=0)], ignore_index=True)
+    found, true = (
+        jb.regress("k ~ x", each, "beta", link=link, trials=12) for each in (frame, FRAME)
+    )
+    assert found.converged
+    assert_allclose([*found.params.values()], [*true.params.values()], atol=1e-6)
+
+
+def test_a_concentration_that_has_no_effect_does_not_stop_a_test():
+    held = jb.regress("won ~ x", FRAME, trials=1, fixed={"log_concentration[Intercept]": 2.0})
+    plain, null = (jb.regress(formula, FRAME, trials=1) for formula in ("won ~ x", "won ~ 1"))
+    assert_allclose(held.lr_test(null), plain.lr_test(null), rtol=1e-6)
 
 
 @pytest.mark.parametrize("fixed", [{"log_concentration[Intercept]": 1.0}, {"gamma": 0.3, "x": 0.5}])

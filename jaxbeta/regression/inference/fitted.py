@@ -98,15 +98,19 @@ class FittedRegression(FittedModel):
     @cached_property
     def separation(self) -> Separation | None:
         """That of the ``centred`` problem, if it is why the fit has no maximum."""
-        if self.as_centred or self.status != Status.MAX_STEPS:
-            return self.as_centred and self.centred.separation
+        if self.as_centred:
+            return self.centred.separation
+        if self.status != Status.MAX_STEPS:
+            return None
         return Separation.of(self.searched, self.vector, is_level=False)
 
     @cached_property
     def limit(self) -> Estimate | None:
         """The centred estimate at the end of a separation, if the fit has its log-likelihood."""
-        if self.as_centred or self.separation is None:
-            return self.as_centred and self.centred.limit
+        if self.as_centred:
+            return self.centred.limit
+        if self.separation is None:
+            return None
         limit = self.separation.limit(self.vector, explores=False)
         total = float(self.searched.weights.sum())
         height = Reported.of(limit, self.parameters, self.scale, total).log_likelihood
@@ -127,8 +131,15 @@ class FittedRegression(FittedModel):
             return {}
         _, rates = self.centred.centring.uncentred(self.layout, self.centred.vector)
         is_open = abs(rates[:, self.separation.unseen.places]).sum(axis=1) > 0
-        signs = self.parameters.named(np.sign(rates @ self.separation.direction))
+        signs = self.parameters.named(np.sign(self.runaway))
         return {name: signs[name] for name, at in self.parameters.places.items() if is_open[at]}
+
+    @cached_property
+    def runaway(self) -> np.ndarray:
+        """The direction of a separation, in the user's own parameters."""
+        assert self.separation is not None
+        _, rates = self.centred.centring.uncentred(self.layout, self.centred.vector)
+        return np.asarray(rates @ self.separation.direction)
 
     @property
     def coefficients(self) -> list[str]:

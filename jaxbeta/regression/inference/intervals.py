@@ -9,6 +9,7 @@ from scipy import optimize
 
 from jaxbeta.fitting.inference.intervals import IntervalMethod, check_method, intervals
 from jaxbeta.fitting.inference.profiles import HIGH, LOST, Interval, Profiler, outermost
+from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.layout import MAP
 from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.model.predictors import SD_COR
@@ -48,6 +49,19 @@ class _RegressionProfiler(Profiler[FittedRegression]):
             return _walk_out(partial(self._margin, name, searches=True), end, stride / 4)
         return super().end(name, side)
 
+    def _height(self, problem: Problem, name: str, searches: bool = False) -> float:
+        """Under separation it also climbs from a point on the way to infinity.
+
+        From elsewhere a sharp link can start some rows so far off that they have no likelihood.
+        """
+        model, height = self.model, super()._height(problem, name, searches)
+        place = model.parameters.places[name]
+        if not (model.running.get(name) and problem.box.fixed[place]):
+            return height
+        change = problem.box.lower[place] - model.vector[place]
+        start = model.vector + change / model.runaway[place] * model.runaway
+        return float(np.fmax(height, model.solve(problem, start).objective))
+
     def _inner_value(self, name: str, stride: float) -> float:
         """The estimate; but what stands for an infinite one may be too far out to walk from."""
         value = self.model.params[name]
@@ -66,8 +80,11 @@ class _RegressionProfiler(Profiler[FittedRegression]):
         model = self.model
         if model.stderr[name] > 0:
             return model.stderr[name]
-        unit_step = np.eye(model.layout.size)[model.parameters.places[name]]
-        return 0.1 / float(model.problem.rows.movement(unit_step).max())
+        # The centred columns show how little the rows move, if the other coefficients follow.
+        _, rates = model.centred.centring.uncentred(model.layout, model.centred.vector)
+        reaches = model.centred.problem.rows.movement(np.ones(model.layout.size))
+        own = abs(rates[model.parameters.places[name], model.layout.others])
+        return 0.1 * float(np.max(own / np.where(reaches > 0, reaches, np.inf)))
 
     def _end_of_sd_cor(self, name: str, side: int) -> float:
         """Its refits are dear, and its profile has one peak, so it gets few steps."""
@@ -104,6 +121,8 @@ def _walk_out(margin: Callable[[float], float], value: float, stride: float) -> 
     inner = value
     for outer in value + stride * 1.5 ** np.arange(2, 20):
         if recorded(outer) < 0:
+            if recorded(inner) < 0:  # no refit reached the fit's own height
+                return math.nan
             end = float(optimize.brentq(recorded, inner, outer, xtol=1e-6 * abs(stride)))
             beyond = min((at for at in margins if margins[at] <= 0), key=lambda at: abs(at - end))
             return end if margins[beyond] > LOST else math.copysign(math.inf, stride)

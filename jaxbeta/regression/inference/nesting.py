@@ -17,6 +17,8 @@ def restrictions(larger: FittedRegression, smaller: FittedRegression) -> Restric
     """What the smaller model says of the larger one's coefficients and map. It must be nested."""
     _check_alike(larger, smaller)
     wholes, parts = _free_predictors(larger), _free_predictors(smaller)
+    if larger.problem.is_bernoulli:  # wherever it is held, it has no effect
+        parts["concentration"] = wholes["concentration"]
     if larger.problem.linking.ends and smaller.scale.masses:
         parts |= _as_intercepts(smaller.scale.masses, len(smaller.problem.weights))
     listed = sorted(wholes, key=lambda name: larger.reported_layout[name].start)
