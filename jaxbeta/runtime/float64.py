@@ -99,6 +99,7 @@ def _differentiable(function: Callable[..., Tree], ranks: list[int]) -> Callable
             for index, change in enumerate(tangents)
             if not isinstance(change, SymbolicZero) and is_array_of(jnp.floating, change)
         ]
+        primals = tuple(map(jnp.asarray, primals))  # JAX passes on a caller's Python numbers
         # One shift moves a whole batch, since each element acts on results of its own.
         shapes = [primals[i].shape[ranks[i] :] for i in moving]
         stops = np.cumsum([0, *map(math.prod, shapes)])
@@ -116,7 +117,7 @@ def _differentiable(function: Callable[..., Tree], ranks: list[int]) -> Callable
         def change(slopes: Array) -> Array:
             by_leaf = jnp.split(jnp.moveaxis(slopes, 0, -1), stops[1:-1], axis=-1)
             terms = (
-                own * tangents[i].reshape(*primals[i].shape[: ranks[i]], own.shape[-1])
+                own * jnp.reshape(tangents[i], (*primals[i].shape[: ranks[i]], own.shape[-1]))
                 for i, own in zip(moving, by_leaf, strict=False)
             )
             zeros = jnp.zeros(slopes.shape[1:], slopes.dtype)

@@ -51,6 +51,15 @@ def test_plain_functions_levels_and_constructors():
     assert_rounded(tiny.log_prob(0.25), np.log([1e-50, 1e-300]) + np.log(3))
 
 
+def test_derivatives_at_a_python_number():
+    def log_prob(beta):
+        return jb.Beta(2.0, beta).log_prob(NEAR_ENDS).sum()
+
+    slope = 4 * (special.psi(2.5) - special.psi(0.5)) + np.log1p(-NEAR_ENDS).sum()
+    assert_allclose(jax.grad(log_prob)(0.5), slope, rtol=1e-6)
+    assert_allclose(jax.jvp(log_prob, (0.5,), (1.0,))[1], slope, rtol=1e-6)
+
+
 def test_a_count_past_int32():
     assert_rounded(jb.Updated(UNIFORM, np.int64(90_000_000), np.int64(5_000_000_000)).mean, 0.018)
 
