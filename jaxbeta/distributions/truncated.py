@@ -30,7 +30,6 @@ from jaxbeta.numerics.elementary import log1mexp
 from jaxbeta.properties import tails
 from jaxbeta.properties.quadrature import along_first_axis, gauss_legendre
 from jaxbeta.runtime.chunks import elementwise_in_chunks
-from jaxbeta.runtime.precision import unrounded
 from jaxbeta.runtime.tracing import jit, jit_with_static
 from jaxbeta.runtime.trees import common_float
 from jaxbeta.special.incomplete import Tail
@@ -69,11 +68,8 @@ class Truncated(ByTails, Wrapper):
                 f"rescaled or inflated; not {type(inner).__name__}."
             )
         first, last = base_dist.support.lower_bound, base_dist.support.upper_bound
-        # A quantile on one of the base's ends may have come back rounded to float32.
-        low, high = (
-            unrounded(unrounded(as_parameter(end), first), last)
-            for end in (first if low is None else low, last if high is None else high)
-        )
+        low = as_parameter(first if low is None else low)
+        high = as_parameter(last if high is None else high)
         super().__init__(base_dist, low, high, validate_args=validate_args)
         if self._validate_args:
             is_mass = has_atoms(self) & (low == high) & ((low == first) | (high == last))

@@ -6,7 +6,7 @@ runs in a local float64 scope, and only its result is rounded.
 
 import inspect
 from collections.abc import Callable, Sequence
-from functools import reduce, wraps
+from functools import wraps
 from itertools import combinations, product
 from typing import Any, NamedTuple, TypeAlias, cast
 
@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxbeta.runtime.arrays import Floats, is_traced, xp
 from jaxbeta.runtime.float64 import Ranks, all_axes, has_float64, in_float64
 from jaxbeta.runtime.tracing import Function, broadcasting
-from jaxbeta.runtime.trees import Tree, is_array_of
+from jaxbeta.runtime.trees import is_array_of
 
 # A leaf of a call's arguments: an array, a plain number, or an option.
 _Leaf: TypeAlias = Any
@@ -106,23 +106,29 @@ def keeping_digits(
     """
     names = list(inspect.signature(function).parameters)
 
+    def positions_in(args: Sequence[_Leaf], kwargs: dict[str, _Leaf]) -> tuple[list[_Leaf], ...]:
+        """The points, and the ends."""
+        given = dict(zip(names, args, strict=False)) | kwargs
+        return jax.tree.leaves(list(map(given.get, _POINTS))), ends_in(given.get(names[0]))
+
     @wraps(function)
     def wrapped(*args: object, **kwargs: object) -> object:
         if not narrows_input():
             return function(*args, **kwargs)
         args = tuple(map(_as_array, args))
         kwargs = {name: _as_array(argument) for name, argument in kwargs.items()}
-        given: dict[str, _Leaf] = dict(zip(names, args, strict=False)) | kwargs
-        points = [given[name] for name in _POINTS if name in given]
-        leaves, ends = jax.tree.leaves(given), ends_in(given.get(names[0]))
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        points, ends = positions_in(args, kwargs)
         is_plain_call = not is_traced(leaves) and (
             not any(map(_is_narrow, leaves)) or any(_is_wide(p) and np.ndim(p) for p in points)
         )
-        if not (is_plain_call or outruns_float32(given, [*points, *ends])):
+        if not (is_plain_call or outruns_float32((args, kwargs), [*points, *ends])):
             return function(*args, **kwargs)
 
         def widely(*arguments: object) -> object:
-            wide_args, wide_kwargs = _matched(arguments, (args, kwargs), points, ends)
+            places = positions_in(*jax.tree.unflatten(structure, range(len(leaves))))
+            matched = _matched(jax.tree.leaves(arguments), leaves, *places)
+            wide_args, wide_kwargs = jax.tree.unflatten(structure, matched)
             return function(*wide_args, **wide_kwargs)
 
         return in_float64(widely, args, kwargs, batch_ranks=batch_ranks)
@@ -138,41 +144,30 @@ def _as_array(argument: object) -> object:
     return np.asarray(argument) if is_column else argument
 
 
-def _matched(widened: object, given: Tree, points: list[_Leaf], ends: list[_Leaf]) -> Tree:
-    """The widened tree, with a position moved onto any end that it differed from only by its type.
+def _matched(
+    wide: list[_Leaf], given: list[_Leaf], points: list[int], ends: list[int]
+) -> list[_Leaf]:
+    """The widened leaves, with a position moved onto an end that it differed from only by its type.
 
-    So a float32 draw of the end 0.1 is still on that end. A whole number is taken to be exact.
+    So a float32 draw of the end 0.1 is still on that end. Two 64-bit numbers stay as they are.
     """
-    leaves, structure = jax.tree.flatten(given)
-    wide = jax.tree.leaves(widened)
-
-    def places(group: list[_Leaf], is_chosen: Callable[[_Leaf], bool]) -> list[int]:
-        chosen = set(map(id, filter(is_chosen, group)))
-        return [index for index, leaf in enumerate(leaves) if id(leaf) in chosen]
-
-    inexact = [end for end in ends if _is_wide(end) and np.any(np.float32(end) != np.float64(end))]
-    for position in places([*ends, *points], _is_narrow_float):
-        wide[position] = reduce(_moved_to, inexact, wide[position])
-    for point in places(points, _is_wide):
-        wide[point] = reduce(unrounded, inexact, wide[point])
-    for point, end in product(places(points, _is_wide), places(ends, _is_narrow_float)):
-        wide[point] = _moved_to(wide[point], jnp.where(wide[end] % 1 == 0, jnp.nan, wide[end]))
-    return jax.tree.unflatten(structure, wide)
+    for position, end in product([*ends, *points], ends):
+        if _is_narrow_float(given[position]) and _would_round(given[end]):
+            wide[position] = _moved_to(wide[position], wide[end])
+        elif position in points and _is_wide(given[position]) and _is_narrow_float(given[end]):
+            # An end such as 0 or 100 lost nothing to float32, so a point beside it is not on it.
+            is_exact = wide[end] == jnp.round(wide[end])
+            wide[position] = _moved_to(wide[position], wide[end], unless=is_exact)
+    return wide
 
 
 @np.errstate(over="ignore")
-def unrounded(position: _Leaf, end: _Leaf) -> _Leaf:
-    """The end itself, where a 64-bit position is a copy of float32's rounding of it."""
-    if not (_is_wide(position) and _is_wide(end)):
-        return position
-    is_copy = (position == np.float64(np.float32(end))) & (position != end)
-    if not np.any(is_copy):
-        return position
-    return np.asarray(np.where(is_copy, end, position))
+def _would_round(leaf: _Leaf) -> bool:
+    return _is_wide(leaf) and bool(np.any(np.float32(leaf) != np.float64(leaf)))
 
 
 @broadcasting
-def _moved_to(position: _Leaf, end: _Leaf) -> Array:
+def _moved_to(position: _Leaf, end: _Leaf, unless: Array | bool = False) -> Array:
     position, end = (jnp.asarray(number, jnp.float64) for number in (position, end))
-    is_there = position.astype(jnp.float32) == end.astype(jnp.float32)
+    is_there = (position.astype(jnp.float32) == end.astype(jnp.float32)) & jnp.logical_not(unless)
     return position + lax.stop_gradient(jnp.where(is_there, end - position, 0))
