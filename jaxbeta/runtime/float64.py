@@ -40,6 +40,7 @@ def in_float64(
     Lowering still comes after the scope. So within a trace the function can draw no random bits,
     and ``argmax`` must take no float64, and give an int32.
     """
+    arguments = before_widening(arguments)
     leaves, structure = jax.tree.flatten(arguments)
     traced = [index for index, leaf in enumerate(leaves) if is_traced(leaf)]
 
@@ -52,6 +53,19 @@ def in_float64(
         return _differentiable(of_traced, [ranks[i] for i in traced])(*(leaves[i] for i in traced))
     with jax.enable_x64(True):
         return of_traced()
+
+
+def before_widening(tree: Tree) -> Tree:
+    """Let each node that wants to mark what float32 has lost, while its types still show that."""
+
+    def marks(node: object) -> bool:
+        return hasattr(node, "_before_widening")
+
+    return jax.tree.map(
+        lambda node: node._before_widening() if marks(node) else node,  # noqa: SLF001
+        tree,
+        is_leaf=marks,
+    )
 
 
 def _replaced(values: list[Tree], places: list[int], others: tuple[Tree, ...]) -> list[Tree]:

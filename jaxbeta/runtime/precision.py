@@ -8,14 +8,14 @@ import inspect
 from collections.abc import Callable, Sequence
 from functools import wraps
 from itertools import combinations, product
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbeta.runtime.arrays import Floats, is_traced, xp
+from jaxbeta.runtime.arrays import is_traced
 from jaxbeta.runtime.float64 import Ranks, all_axes, has_float64, in_float64
 from jaxbeta.runtime.tracing import Function, broadcasting
 from jaxbeta.runtime.trees import is_array_of
@@ -30,34 +30,12 @@ _MOST_ROUNDING = 2.0**-16  # of the distance between a point and an end
 _POINTS = ("value", "x", "p", "q", "count", "location")
 
 
-class Digits(NamedTuple):
-    """A large count as two numbers that float32 holds, so that it passes through ``jit`` whole."""
-
-    high: Floats
-    low: Floats
-
-    @classmethod
-    def of(cls, count: Floats | float) -> "Digits":
-        return cls(*(1.0 * digit for digit in xp.divmod(count, _WHOLE)))
-
-    @staticmethod
-    def are_needed(count: Floats | float) -> bool:
-        return _is_wide(count) and bool(np.any(np.isfinite(count) & (count > _WHOLE)))
-
-    def minus(self, other: "Digits") -> "Digits":
-        return Digits(self.high - other.high, self.low - other.low)
-
-    @property
-    def value(self) -> Floats:
-        return self.high * _WHOLE + self.low
-
-
 def narrows_input() -> bool:
     """Whether JAX is in float32, on a device that could do better."""
     return not jax.enable_x64.value and has_float64()
 
 
-def _is_wide(leaf: _Leaf) -> bool:
+def is_wide(leaf: _Leaf) -> bool:
     """Whether it is a 64-bit number or array that JAX has not yet narrowed."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "fiu" and leaf.dtype.itemsize == 8
@@ -65,7 +43,7 @@ def _is_wide(leaf: _Leaf) -> bool:
 
 
 def _is_narrow(leaf: _Leaf) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.generic) and not _is_wide(leaf)
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic) and not is_wide(leaf)
 
 
 def _is_narrow_float(leaf: _Leaf) -> bool:
@@ -73,14 +51,14 @@ def _is_narrow_float(leaf: _Leaf) -> bool:
 
 
 def _is_extreme(leaf: _Leaf) -> bool:
-    if not _is_wide(leaf):
-        return isinstance(leaf, Digits)
+    if not is_wide(leaf):
+        return False
     is_extreme = ((leaf > 0) & (leaf < _LEAST)) | ((leaf > _WHOLE) & (leaf < np.inf))
     return bool(is_extreme if isinstance(leaf, int | float) else is_extreme.any())
 
 
 @np.errstate(all="ignore")
-def _are_blurred(first: _Leaf, second: _Leaf) -> bool:
+def are_blurred(first: _Leaf, second: _Leaf) -> bool:
     """Whether float32 would lose much of the distance between them."""
     distance, rounded = np.subtract(first, second), np.float32(first) - np.float32(second)
     return bool(np.any(np.abs(rounded - distance) > _MOST_ROUNDING * np.abs(distance)))
@@ -88,9 +66,9 @@ def _are_blurred(first: _Leaf, second: _Leaf) -> bool:
 
 def outruns_float32(tree: object, positions: Sequence[_Leaf]) -> bool:
     """Whether a leaf is too large or small for it, or a position too close to another or to 1."""
-    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Digits))
-    pairs = combinations([*filter(_is_wide, positions), 1.0], 2)
-    return any(map(_is_extreme, leaves)) or any(_are_blurred(*pair) for pair in pairs)
+    leaves = jax.tree.leaves(tree)
+    pairs = combinations([*filter(is_wide, positions), 1.0], 2)
+    return any(map(_is_extreme, leaves)) or any(are_blurred(*pair) for pair in pairs)
 
 
 def keeping_digits(
@@ -120,7 +98,7 @@ def keeping_digits(
         leaves, structure = jax.tree.flatten((args, kwargs))
         points, ends = positions_in(args, kwargs)
         is_plain_call = not is_traced(leaves) and (
-            not any(map(_is_narrow, leaves)) or any(_is_wide(p) and np.ndim(p) for p in points)
+            not any(map(_is_narrow, leaves)) or any(is_wide(p) and np.ndim(p) for p in points)
         )
         if not (is_plain_call or outruns_float32((args, kwargs), [*points, *ends])):
             return function(*args, **kwargs)
@@ -152,9 +130,9 @@ def _matched(
     So a float32 draw of the end 0.1 is still on that end. Two 64-bit numbers stay as they are.
     """
     for position, end in product([*ends, *points], ends):
-        if _is_narrow_float(given[position]) and _would_round(given[end]):
+        if _is_narrow_float(given[position]) and would_round(given[end]):
             wide[position] = _moved_to(wide[position], wide[end])
-        elif position in points and _is_wide(given[position]) and _is_narrow_float(given[end]):
+        elif position in points and is_wide(given[position]) and _is_narrow_float(given[end]):
             # An end such as 0 or 100 lost nothing to float32, so a point beside it is not on it.
             is_exact = wide[end] == jnp.round(wide[end])
             wide[position] = _moved_to(wide[position], wide[end], unless=is_exact)
@@ -162,8 +140,8 @@ def _matched(
 
 
 @np.errstate(over="ignore")
-def _would_round(leaf: _Leaf) -> bool:
-    return _is_wide(leaf) and bool(np.any(np.float32(leaf) != np.float64(leaf)))
+def would_round(leaf: _Leaf) -> bool:
+    return is_wide(leaf) and bool(np.any(np.float32(leaf) != np.float64(leaf)))
 
 
 @broadcasting

@@ -154,31 +154,42 @@ def test_every_distribution_gives_the_float64_answer_when_traced(name):
     assert_allclose(quickly(figures)(np.array(2.5)), true, rtol=1e-6, atol=1e-7)
 
 
-ROUND_TRIPS = {
-    "as it is": lambda d: d,
-    "jit": jax.jit(lambda d: d),
-    "pickle": lambda d: pickle.loads(pickle.dumps(d)),
-    "both": lambda d: pickle.loads(pickle.dumps(jax.jit(lambda d: d)(d))),
-}
-
-
-@pytest.mark.parametrize("trip", ROUND_TRIPS)
+@pytest.mark.parametrize("trip", [lambda d: d, lambda d: pickle.loads(pickle.dumps(d))])
 @pytest.mark.parametrize("n", [50_000_001, np.int64(5_000_000_001), np.array([10**13 + 1])])
 def test_large_counts(n, trip):
-    updated = ROUND_TRIPS[trip](jb.Updated(UNIFORM, n - 301, n))
+    updated = trip(jb.Updated(UNIFORM, n - 301, n))
     assert_rounded(updated.reflect().mean, 302 / (n + 2))
-    assert_allclose(updated.trials, n, rtol=1e-7)
-    compound = ROUND_TRIPS[trip](jb.CompoundBinomial(jb.Beta(1.0, 2.0), n))
+    assert_array_equal(updated.trials, n)
+    compound = trip(jb.CompoundBinomial(jb.Beta(1.0, 2.0), n))
     for failures in (0, 3):
         true = np.log(2 * (failures + 1) / (n + 1.0) / (n + 2.0))
         assert_rounded(compound.log_prob(n - failures), true)
+
+
+def test_large_counts_that_pass_through_jit_are_kept_or_refused():
+    through, n = jax.jit(lambda d: d), 50_000_001
+    for d in (jb.Updated(UNIFORM, n - 301, n), jb.Updated(UNIFORM, 301, n).reflect()):
+        assert through(d).trials - through(d).successes == 301
+    assert through(jb.CompoundBinomial(UNIFORM, float(n))).total_count.item() == n
+    n, x = np.int64(5_000_000_001), np.array([0.018])
+    log_prob = through(jb.Updated(UNIFORM, 90_000_000, n)).log_prob(x)
+    assert_allclose(log_prob, stats.beta.logpdf(x, 90_000_001, n - 89_999_999), rtol=1e-6)
+    assert np.isnan(through(jb.Updated(UNIFORM, n - 301, n)).log_prob(x))
+
+
+def test_large_counts_have_the_leaves_of_small_ones():
+    small, large = jb.Updated(UNIFORM, 10, 1000), jb.Updated(UNIFORM, 10, 50_000_001)
+    assert jax.tree.leaves(large) == [1, 1, 10, 50_000_001]
+    chosen = jax.lax.cond(True, lambda: large, lambda: small)
+    slopes = quickly(jax.grad(lambda d: d.mean))(chosen)
+    assert_allclose(slopes.successes, 1 / 50_000_003, rtol=1e-4)
 
 
 @pytest.mark.exhaustive
 def test_large_counts_under_jit_and_in_draws():
     d = jb.Updated(UNIFORM, np.int64(90_000_000), np.int64(5_000_000_000))
     true = stats.beta(90_000_001, 4_910_000_001)
-    assert_rounded(quickly(lambda d: d.mean)(d), true.mean())
+    assert_rounded(quickly(lambda: d.mean)(), true.mean())
     assert stats.kstest(np.asarray(d.sample(KEY, (300,)), float), true.cdf).pvalue > 0.01
     n, k = jnp.int32(50_000_001), jnp.int32(49_999_700)
     assert_allclose(jb.Updated(UNIFORM, k, n).reflect().mean, 302 / 50_000_003, rtol=1e-6)

@@ -52,7 +52,7 @@ class CompoundBinomial(ByTails, OfCounts):
     ) -> None:
         trials = total_count if isinstance(total_count, int) else as_parameter(total_count)
         super().__init__(as_prior(prior), trials, validate_args=validate_args)
-        self._keep_digits()
+        self._choose_types()
 
     @property
     def prior(self) -> ProportionDistribution:
@@ -60,11 +60,7 @@ class CompoundBinomial(ByTails, OfCounts):
 
     @constraints.dependent_property(is_discrete=True, event_dim=0)
     def support(self) -> constraints.Constraint:
-        return supports.integers(0, self._trials, self._shape)
-
-    @property
-    def _trials(self) -> Parameter:
-        return self.total_count if self._digits is None else self._digits[0].value
+        return supports.integers(0, self.total_count, self._shape)
 
     @property
     def _mixture(self) -> MixtureLaw:
@@ -73,9 +69,9 @@ class CompoundBinomial(ByTails, OfCounts):
     def _counts(self, count: Array) -> tuple[tuple[Array, Array], Array]:
         """The successes and failures, as for 0 if the count is impossible; and where it is not."""
         count, dtype = self._batched(count), common_float(self.prior)
-        possible = (count >= 0) & (count <= self._trials) & (count == jnp.floor(count))
+        possible = (count >= 0) & (count <= self.total_count) & (count == jnp.floor(count))
         count = jnp.where(possible, count, 0)
-        return (jnp.asarray(count, dtype), jnp.asarray(self._trials - count, dtype)), possible
+        return (jnp.asarray(count, dtype), jnp.asarray(self.total_count - count, dtype)), possible
 
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
@@ -84,7 +80,7 @@ class CompoundBinomial(ByTails, OfCounts):
 
     def _tail(self, value: ArrayLike) -> Tail:
         value = self._batched(jnp.asarray(value))
-        counts, _ = self._counts(jnp.clip(jnp.floor(value), 0, self._trials))
+        counts, _ = self._counts(jnp.clip(jnp.floor(value), 0, self.total_count))
         log_mass, is_upper = self._tail_function(value.size)(*counts)
         log_mass = jnp.where(
             value < 0, -jnp.inf, log_mass + 0 * jnp.sign(value).astype(log_mass.dtype)
@@ -98,7 +94,7 @@ class CompoundBinomial(ByTails, OfCounts):
 
     def _tail_function(self, uses: int) -> Partial:
         """To be called on so many counts. For a predictive, summing them all may be cheaper."""
-        mixture, trials = self._mixture, self._trials
+        mixture, trials = self._mixture, self.total_count
         is_known = not self._shape and not is_traced(trials)
         if is_known and mixture.size > _MANY_COMPONENTS and 0 <= int(trials) < _TAIL_COST * uses:
             counts, _ = self._counts(jnp.arange(int(trials) + 1))
@@ -118,13 +114,13 @@ class CompoundBinomial(ByTails, OfCounts):
     def _updated(self, count: ArrayLike) -> tuple[Updated, Array]:
         _, possible = self._counts(count := jnp.asarray(count))
         successes = jnp.where(possible, count, 0).astype(_as_counted(count, self.prior))
-        trials = jnp.asarray(self._trials, _as_counted(self._trials, self.prior))
+        trials = jnp.asarray(self.total_count, _as_counted(self.total_count, self.prior))
         return Updated(self.prior, successes, trials, validate_args=False), possible
 
     def _draws(self, key: Array, shape: Shape) -> Array:
         first, second = jax.random.split(key)
         probability = self._base_draws(first, shape)
-        trials = jnp.asarray(self._trials, int)
+        trials = jnp.asarray(self.total_count, int)
         return jnp.asarray(BinomialProbs(probability, trials).sample(second))
 
     @property

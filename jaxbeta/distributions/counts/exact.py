@@ -5,35 +5,34 @@ import numpy as np
 
 from jaxbeta.distributions.base import Parameter
 from jaxbeta.distributions.wrapper import Wrapper
-from jaxbeta.runtime.precision import Digits
+from jaxbeta.runtime.precision import are_blurred, is_wide, would_round
+
+LARGEST_INT32 = float(np.iinfo(np.int32).max)
 
 
 class OfCounts(Wrapper):
-    """A wrapper whose parameters are counts. If one is large, it also holds them as ``Digits``."""
+    """A wrapper whose parameters are counts, each in the type that ``jit`` would harm least."""
 
-    pytree_data_fields = ("base_dist", "_digits")
-    _digits: tuple[Digits, ...] | None = None
-
-    def _keep_digits(self) -> None:
-        counts = self.get_args()
-        if any(map(Digits.are_needed, counts.values())):
-            self._digits = tuple(map(Digits.of, counts.values()))
-            self.__dict__.update(jax.tree.map(_without_overflow, counts))
-
-    def __getstate__(self) -> dict[str, object]:
-        state = dict(vars(self))
-        if digits := state.pop("_digits", None):
-            for name, of_count in zip(self.arg_constraints, digits, strict=True):
-                dtype = np.int64 if np.all(np.asarray(of_count.low) % 1 == 0) else np.float64
-                state[name] = Digits(*(np.asarray(digit, dtype) for digit in of_count)).value
-        return state
+    def _choose_types(self) -> None:
+        """``jit`` wraps an integer past int32 round, and rounds a float past 2²⁴."""
+        if jax.enable_x64.value:
+            return
+        counts = {name: count for name, count in self.get_args().items() if is_wide(count)}
+        if any(np.any(count > LARGEST_INT32) for count in counts.values()):
+            vars(self).update({name: 1.0 * count for name, count in counts.items()})
+        elif _need_integers(*counts.values()):
+            vars(self).update(jax.tree.map(_as_integer, counts))
 
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(state)
-        self._keep_digits()
+        self._choose_types()
 
 
-def _without_overflow(count: Parameter) -> Parameter:
-    """``jit`` would wrap an integer round, and only rounds a float."""
-    overflows = Digits.are_needed(count) and np.any(count > np.iinfo(np.int32).max)
-    return 1.0 * count if overflows else count
+def _need_integers(*counts: Parameter) -> bool:
+    """Whether float32 would round a lone count, or blur the failures of a pair."""
+    is_harmed = any(map(would_round, counts)) and (len(counts) == 1 or are_blurred(*counts))
+    return is_harmed and all(np.all(count == np.round(count)) for count in counts)
+
+
+def _as_integer(count: Parameter) -> Parameter:
+    return int(count) if isinstance(count, int | float) else count.astype(np.int64)

@@ -8,11 +8,15 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
 from jaxbeta.distributions.base import Parameter, as_parameter, check_if_known
-from jaxbeta.distributions.counts.exact import OfCounts
+from jaxbeta.distributions.counts.exact import LARGEST_INT32, OfCounts
 from jaxbeta.distributions.mixtures import MixtureDistribution, as_prior, mixture_law_of
 from jaxbeta.distributions.pytree import distribution_methods
 from jaxbeta.properties.mixtures import MixtureLaw
-from jaxbeta.runtime.arrays import is_traced
+from jaxbeta.runtime.arrays import is_traced, xp
+from jaxbeta.runtime.float64 import before_widening
+from jaxbeta.runtime.trees import is_array_of
+
+_MOST_SHIFT = 0.01
 
 
 @distribution_methods
@@ -46,36 +50,40 @@ class Updated(MixtureDistribution, OfCounts):
         if validate_args is not False:
             counts = _checked(*counts)
         super().__init__(as_prior(prior), *counts, validate_args=validate_args)
-        self._keep_digits()
+        self._choose_types()
 
     @property
     def prior(self) -> Distribution:
         return self.base_dist
 
-    @property
-    def _outcomes(self) -> tuple[Parameter, Parameter]:
-        """The successes and the failures."""
-        if self._digits is None:
-            return self.successes, self.trials - self.successes
-        successes, trials = self._digits
-        return successes.value, trials.minus(successes).value
-
     def _mixture(self, dtype: np.dtype) -> MixtureLaw:
         """Updates in a row are one update with the sums."""
         prior, successes, failures = self, jnp.zeros((), dtype), jnp.zeros((), dtype)
         while isinstance(prior, Updated):
-            counts = prior._outcomes
-            is_possible = (counts[0] >= 0) & (prior.successes <= prior.trials) & (counts[1] >= 0)
+            is_possible = (prior.successes >= 0) & (prior.successes <= prior.trials)
+            counts = prior.successes, prior.trials - prior.successes
             more = [jnp.where(is_possible, jnp.asarray(n, dtype), jnp.nan) for n in counts]
             prior, successes, failures = prior.prior, successes + more[0], failures + more[1]
         return mixture_law_of(prior, dtype).given(successes, failures)
 
     def reflect(self) -> Self:
         """The distribution of 1 − X."""
-        digits = self._digits and (self._digits[1].minus(self._digits[0]), self._digits[1])
-        return self._with(
-            base_dist=self.prior.reflect(), successes=self._outcomes[1], _digits=digits
-        )
+        failures = self.trials - self.successes
+        reflected = self._with(base_dist=self.prior.reflect(), successes=failures)
+        reflected._choose_types()  # noqa: SLF001
+        return reflected
+
+    def _before_widening(self) -> Self:
+        """With NaN for trials past int32 whose failures were lost in a narrowing to float32.
+
+        Float32's own limits refuse these, but float64 would take them to be exact.
+        """
+        prior, successes, trials = before_widening(self.base_dist), self.successes, self.trials
+        if is_array_of(np.float32, trials):
+            # The square of the shift, in standard deviations, that their rounding may cause.
+            shift = np.finfo(np.float32).eps ** 2 * trials * successes / (trials - successes + 1)
+            trials = xp.where((trials > LARGEST_INT32) & (shift > _MOST_SHIFT**2), np.nan, trials)
+        return self._with(base_dist=prior, trials=trials)
 
 
 def _as_count(count: ArrayLike) -> Parameter:
