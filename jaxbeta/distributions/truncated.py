@@ -23,7 +23,7 @@ from jaxbeta.distributions.base import (
 from jaxbeta.distributions.inflated import ZeroOneInflated, has_atoms
 from jaxbeta.distributions.masses import Parts, is_mass_at, parts_of
 from jaxbeta.distributions.mixtures import MixtureDistribution
-from jaxbeta.distributions.pytree import Shape, distribution_methods, validate_sample
+from jaxbeta.distributions.pytree import Shape, distribution_methods, numerical, validate_sample
 from jaxbeta.distributions.rescaled import Rescaled
 from jaxbeta.distributions.wrapper import Wrapper, unexpanded, unwrapped
 from jaxbeta.numerics.elementary import log1mexp
@@ -36,6 +36,13 @@ from jaxbeta.special.incomplete import Tail
 
 # Once two log tails differ by less than this, their difference is replaced by a quadrature.
 _CLOSE = 0.02
+
+_random_level = jit_with_static(1, 2)(tails.random_level)
+
+
+@jit
+def _off_the_ends(x: Array, is_mass: Array, low: Parameter, high: Parameter) -> Array:
+    return jnp.where(is_mass, x, tails.strictly_between(x, low, high))
 
 
 @distribution_methods
@@ -179,14 +186,17 @@ class Truncated(ByTails, Wrapper):
         x += lax.stop_gradient(jnp.clip(x, low, high) - x)
         return jnp.where(at_end, jnp.where(level.is_upper, high, low), x)
 
-    @jit_with_static(2)
     def _draws(self, key: Array, shape: Shape) -> Array:
-        level = tails.random_level(key, shape, common_float(self))
-        _, low, high = self._with_ends(level.log_mass)
+        x, is_mass = self._drawn_at(_random_level(key, shape, common_float(self)))
+        return _off_the_ends(x, is_mass, self.low, self.high)
+
+    @numerical
+    @jit
+    def _drawn_at(self, level: Tail) -> tuple[Array, Array]:
+        """The quantile, and whether it is a mass. Float32 may not tell an end from the base's."""
         if not has_atoms(self):
-            return tails.strictly_between(self._quantile(level), low, high)
-        x, at_end = self._parts().quantile(level, low, high)
-        return jnp.where(at_end, x, tails.strictly_between(x, low, high))
+            return self._quantile(level), jnp.zeros_like(level.is_upper)
+        return self._parts().quantile(level, *self._with_ends(level.log_mass)[1:])
 
     def _nodes(self) -> tuple[Array, Array, Array]:
         """The median, and a rule on panels that follow the mass and also span the interval."""

@@ -111,6 +111,13 @@ def test_a_truncation_near_one():
         assert jb.Truncated(jb.Beta(2.0, 0.3), 0.5, 1 - 1e-9).log_prob(1.0) == -np.inf
 
 
+@pytest.mark.exhaustive
+def test_traced_draws_leave_out_a_mass_just_beyond_an_end():
+    d = jb.Truncated(jb.ZeroOneInflated(jb.Beta(2.0, 3.0), 0.1, 0.2), 0.5, 1 - 1e-9)
+    draws, true = quickly(lambda key: d.sample(key, (2000,)))(KEY), stats.beta(2, 3)
+    assert stats.kstest(true.sf(draws) / true.sf(0.5), "uniform").pvalue > 0.01
+
+
 @pytest.mark.slow
 def test_observed_data_keep_their_digits_under_every_transformation():
     def model():
