@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, MixtureGeneral, Uniform
 
 from jaxbeta.distributions.base import ByTails, as_parameter, tail_of
-from jaxbeta.distributions.inflated import has_atoms
+from jaxbeta.distributions.inflated import keeps_atoms
 from jaxbeta.distributions.mixtures import MixtureDistribution, as_prior, mixture_law_of
 from jaxbeta.distributions.pytree import (
     Shape,
@@ -67,7 +67,7 @@ def _checked_shape(distribution: Distribution) -> Shape:
             "probability_greater needs two distributions of one number each, not "
             f"{described(distribution)}. Against a number, use sf."
         )
-    if has_atoms(distribution) or not is_interval(distribution.support):
+    if keeps_atoms(distribution) or not is_interval(distribution.support):
         raise TypeError(
             "probability_greater needs continuous distributions on intervals, with no masses, "
             f"and this {type(distribution).__name__} is not one."

@@ -40,6 +40,16 @@ def has_atoms(distribution: Distribution) -> bool:
     return distribution.is_discrete or any(map(is_inflated, nodes))
 
 
+def keeps_atoms(distribution: Distribution) -> bool:
+    """Whether it ``has_atoms`` that are not known to have been truncated away."""
+
+    def is_wrapper(node: object) -> bool:
+        return isinstance(node, Wrapper)
+
+    wrappers = filter(is_wrapper, jax.tree.leaves(distribution, is_leaf=is_wrapper))
+    return distribution.is_discrete or any(supports.has_masses(d.support) for d in wrappers)
+
+
 def end_masses(distribution: Distribution) -> tuple[Array | float, Array | float]:
     """The probabilities of the two ends of a distribution's interval."""
     if not has_atoms(distribution):

@@ -42,6 +42,10 @@ def with_masses(low: ArrayLike, high: ArrayLike, batch: Shape) -> constraints.Co
     return _between(low, high, batch, _WithMasses, _SharedWithMasses)
 
 
+def has_masses(support: constraints.Constraint) -> bool:
+    return isinstance(support, _WithMasses)
+
+
 def _between(
     low: ArrayLike, high: ArrayLike, batch: Shape, plain: type, shared: type
 ) -> constraints.Constraint:

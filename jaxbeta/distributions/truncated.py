@@ -29,6 +29,7 @@ from jaxbeta.distributions.wrapper import Wrapper, unexpanded, unwrapped
 from jaxbeta.numerics.elementary import log1mexp
 from jaxbeta.properties import tails
 from jaxbeta.properties.quadrature import along_first_axis, gauss_legendre
+from jaxbeta.runtime.arrays import is_traced
 from jaxbeta.runtime.chunks import elementwise_in_chunks
 from jaxbeta.runtime.tracing import jit, jit_with_static
 from jaxbeta.runtime.trees import common_float
@@ -87,8 +88,17 @@ class Truncated(ByTails, Wrapper):
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:
-        between = supports.with_masses if has_atoms(self.base_dist) else supports.interval
+        base = self.base_dist.support
+        has_masses = supports.has_masses(base) and not self._is_known_to_be_inside(base)
+        between = supports.with_masses if has_masses else supports.interval
         return between(self.low, self.high, self._shape)
+
+    def _is_known_to_be_inside(self, interval: constraints.interval) -> bool:
+        ends = interval.lower_bound, self.low, self.high, interval.upper_bound
+        if is_traced(ends):
+            return False
+        first, low, high, last = jax.device_get(ends)
+        return bool(np.all(first < low) and np.all(high < last))
 
     @property
     def has_rsample(self) -> bool:

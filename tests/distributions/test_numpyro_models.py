@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide, log_likelihood
 from numpyro.infer.inspect import get_model_relations
-from numpyro.infer.util import initialize_model
+from numpyro.infer.util import initialize_model, potential_energy
 from scipy import special, stats
 
 import jaxbeta as jb
@@ -237,6 +237,16 @@ def in_a_plate(d):
 def test_nuts_refuses_a_latent_site_with_masses(name):
     with pytest.raises(ValueError, match="cannot be a latent site"):
         jax.eval_shape(lambda: initialize_model(KEY, in_a_plate(WITH_MASSES[name])).param_info)
+
+
+@pytest.mark.exhaustive
+def test_masses_that_are_truncated_away_are_no_obstacle():
+    d, true = jb.Truncated(INFLATED, 0.2, 0.8), stats.beta(2, 3)
+    energy = jax.jit(lambda x: potential_energy(in_a_plate(d), (), {}, {"x": x}))
+    mass = true.cdf(0.8) - true.cdf(0.2)
+    assert_allclose(energy(np.zeros(2)), -2 * np.log(true.pdf(0.5) / mass * 0.6 / 4))
+    mean = true.expect(lb=0.2, ub=0.8, conditional=True)
+    assert_allclose(jb.probability_greater(d, jb.Beta(1.0, 1.0)), mean, atol=1e-8)
 
 
 @pytest.mark.parametrize("guide", ["AutoNormal", "AutoDelta", "AutoMultivariateNormal"])
