@@ -58,7 +58,7 @@ def probability_greater(a: Distribution, b: Distribution, margin: ArrayLike = 0.
     """
     shape = jnp.broadcast_shapes(*map(_checked_shape, (a, b)), np.shape(margin))
     pair = _Pair._make([_with_tails(a), _with_tails(b), as_parameter(margin)])
-    return _in_its_type(pair, shape)
+    return _swept_in_float64(pair, shape)
 
 
 def _checked_shape(distribution: Distribution) -> Shape:
@@ -152,7 +152,7 @@ def _curve(structure: PyTreeDef, leaves: list[Array], logit: Array) -> tuple[Arr
 
 
 @in_any_layout
-def _in_its_type(pair: _Pair, shape: Shape) -> Array:
+def _swept_in_float64(pair: _Pair, shape: Shape) -> Array:
     """The sweep is in float64 whatever the result's type. In float32 it could not tell apart two
     distributions that lie close together, and would take ever smaller steps over the rounding."""
     precision = common_float(pair).name

@@ -77,7 +77,7 @@ def draws_of(distribution: Distribution, key: Array, shape: Shape) -> Array:
     return distribution.expand(shape).sample(key)
 
 
-def _in_its_type(distribution: Distribution, key: Array, shape: Shape) -> Array:
+def _draws_keeping_digits(distribution: Distribution, key: Array, shape: Shape) -> Array:
     """Draws, made in float64 if the parameters need it and nothing is traced."""
     if not (narrows_input() and outruns_float32(distribution, ends_of(distribution))):
         return draws_of(widened(distribution), key, shape)
@@ -229,7 +229,7 @@ class PytreeDistribution(Copyable, Distribution):
         if any(size not in (1, asked) for size, asked in pairs):
             wanted = *sample_shape, *shape
         full = (1,) * (len(shape) - len(wanted)) + wanted
-        return _in_its_type(self, key, full).reshape(wanted)
+        return _draws_keeping_digits(self, key, full).reshape(wanted)
 
     if TYPE_CHECKING:  # NumPyro's, whose types mypy does not read
 
