@@ -108,12 +108,12 @@ def _differentiable(function: Callable[..., Tree], ranks: list[int]) -> Callable
     @partial(run.defjvp, symbolic_zeros=True)
     @broadcasting
     def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Tree, Tree]:
+        primals = tuple(map(jnp.asarray, primals))  # JAX passes on a caller's Python numbers
         moving = [
             index
             for index, change in enumerate(tangents)
-            if not isinstance(change, SymbolicZero) and is_array_of(jnp.floating, change)
+            if not isinstance(change, SymbolicZero) and is_array_of(jnp.floating, primals[index])
         ]
-        primals = tuple(map(jnp.asarray, primals))  # JAX passes on a caller's Python numbers
         # One shift moves a whole batch, since each element acts on results of its own.
         shapes = [primals[i].shape[ranks[i] :] for i in moving]
         stops = np.cumsum([0, *map(math.prod, shapes)])
