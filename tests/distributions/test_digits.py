@@ -181,7 +181,8 @@ def test_large_counts_that_pass_through_jit_are_kept_or_refused():
     n, x = np.int64(5_000_000_001), np.array([0.018])
     log_prob = through(jb.Updated(UNIFORM, 90_000_000, n)).log_prob(x)
     assert_allclose(log_prob, stats.beta.logpdf(x, 90_000_001, n - 89_999_999), rtol=1e-6)
-    assert np.isnan(through(jb.Updated(UNIFORM, n - 301, n)).log_prob(x))
+    blurred = through(jb.Updated(UNIFORM, n - 301, n))
+    assert np.isnan(blurred.log_prob(x)) and np.isnan(blurred.reflect().mean)
 
 
 def test_large_counts_have_the_leaves_of_small_ones():

@@ -16,7 +16,7 @@ from jaxbeta.runtime.arrays import is_traced, xp
 from jaxbeta.runtime.float64 import before_widening
 from jaxbeta.runtime.trees import is_array_of
 
-_MOST_SHIFT = 0.01
+_MOST_SHIFT = 0.01  # of the rate by the rounding of its counts, in standard deviations
 
 
 @distribution_methods
@@ -56,11 +56,22 @@ class Updated(MixtureDistribution, OfCounts):
     def prior(self) -> Distribution:
         return self.base_dist
 
+    @property
+    def _trusted_trials(self) -> Parameter:
+        """NaN for trials past int32 whose failures were lost in a narrowing to float32."""
+        successes, trials = self.successes, self.trials
+        if not is_array_of(np.float32, trials):
+            return trials
+        # The rate moves by eps × rate, and its variance is successes × failures / trials³.
+        shift = np.finfo(np.float32).eps / _MOST_SHIFT
+        is_lost = shift**2 * successes * trials > trials - successes
+        return xp.where((trials > LARGEST_INT32) & is_lost, np.nan, trials)
+
     def _mixture(self, dtype: np.dtype) -> MixtureLaw:
         """Updates in a row are one update with the sums."""
         prior, successes, failures = self, jnp.zeros((), dtype), jnp.zeros((), dtype)
         while isinstance(prior, Updated):
-            is_possible = (prior.successes >= 0) & (prior.successes <= prior.trials)
+            is_possible = (prior.successes >= 0) & (prior.successes <= prior._trusted_trials)
             counts = prior.successes, prior.trials - prior.successes
             more = [jnp.where(is_possible, jnp.asarray(n, dtype), jnp.nan) for n in counts]
             prior, successes, failures = prior.prior, successes + more[0], failures + more[1]
@@ -68,22 +79,13 @@ class Updated(MixtureDistribution, OfCounts):
 
     def reflect(self) -> Self:
         """The distribution of 1 − X."""
-        failures = self.trials - self.successes
+        failures = self._trusted_trials - self.successes
         reflected = self._with(base_dist=self.prior.reflect(), successes=failures)
         reflected._choose_types()  # noqa: SLF001
         return reflected
 
     def _before_widening(self) -> Self:
-        """With NaN for trials past int32 whose failures were lost in a narrowing to float32.
-
-        Float32's own limits refuse these, but float64 would take them to be exact.
-        """
-        prior, successes, trials = before_widening(self.base_dist), self.successes, self.trials
-        if is_array_of(np.float32, trials):
-            # The square of the shift, in standard deviations, that their rounding may cause.
-            shift = np.finfo(np.float32).eps ** 2 * trials * successes / (trials - successes + 1)
-            trials = xp.where((trials > LARGEST_INT32) & (shift > _MOST_SHIFT**2), np.nan, trials)
-        return self._with(base_dist=prior, trials=trials)
+        return self._with(base_dist=before_widening(self.base_dist), trials=self._trusted_trials)
 
 
 def _as_count(count: ArrayLike) -> Parameter:
