@@ -129,6 +129,21 @@ def test_hard_rows_of_a_float32_batch_equal_the_single_calls():
 
 
 @pytest.mark.exhaustive
+def test_the_error_covers_the_rounding_of_tight_float32_rows():
+    rng = np.random.default_rng(1)
+    centres = 1 / (1 + np.exp(rng.uniform(-8, 8, (60, 1))))
+    widths = centres * (1 - centres) * 10 ** rng.uniform(-3.5, -2.5, centres.shape)
+    x = np.float32(centres + widths * rng.beta(2, 5, (60, 40)))
+    with jax.enable_x64(False):
+        batch = jb.posterior_batch(jnp.asarray(x), "beta")
+    assert batch.converged.sum() >= 40
+    for row, found in zip(x.astype(float), batch, strict=True):
+        if found.converged:
+            true = jb.posterior(row, "beta").log_evidence
+            assert abs(float(found.log_evidence) - true) < found.error
+
+
+@pytest.mark.exhaustive
 def test_one_heavy_value_in_float32():
     x, weights = np.random.default_rng(0).beta(2, 5, (6, 40)).astype("float32"), np.ones(40)
     weights[0] = 2e4

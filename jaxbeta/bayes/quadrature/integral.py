@@ -38,8 +38,10 @@ _LEANING = 0.25  # the posterior leans on C-beta's limit if this share of it is 
 _AVERAGED = ONE_LAW.size + 1  # the parameters, and whether a map is near that limit
 _COLUMNS = _AVERAGED + len(Draws._fields) + len(Check._fields) + 1
 # The normal rule in α and β is checked at one particle's map in so many, and kept within these.
-_ONE_IN, _MOST_CORRECTION, _MOST_INNER_ERROR, _SURPRISE = 16, 0.1, 0.035, 12
+_ONE_IN, _MOST_CORRECTION, _MOST_INNER_ERROR = 16, 0.1, 0.035
+_SURPRISE = 12  # the peak's log-likelihood may always be this far above the log evidence
 _MOST_LOSS = 0.1  # to the rounding of the particles, in KL divergence
+_LEAST_EFFECTIVE = 1 / 16  # the effective sample size, as a share of the particles
 _WIDTH = 16  # numbers in flight for each value at each map
 
 StatisticsAtMaps: TypeAlias = Callable[[Cubic], Statistics]  # at each of many maps
@@ -81,6 +83,17 @@ def values_of(problem: Problem) -> Exact:
 def statistics_at_maps(family: Family, budget: Budget, sample: Sample, cubics: Cubic) -> Statistics:
     size = 2 ** int(np.log2(budget.chunk(_WIDTH * len(sample.x))))
     return jax.lax.map(partial(statistics_of, family, sample), cubics, batch_size=size)
+
+
+def _roundings(n: Array, shapes: Array, log_evidence: Array) -> Array:
+    """A bound on the log evidence's rounding error, in units of eps. Its factors are measured.
+
+    Tight data magnify the error in each logit by √shape, which is one over their spread. Part of
+    that error is shared by all values and grows with the logit, and part averages out.
+    """
+    logit = jnp.log(shapes[0]) - jnp.log(shapes[1])
+    of_logits = n * (1 / 8 + jnp.abs(logit) / 12) + 3 * jnp.sqrt(n)
+    return 2 * n + jnp.sqrt(jnp.min(shapes)) * of_logits + jnp.abs(log_evidence) / 2
 
 
 class Attempt(NamedTuple):
@@ -132,6 +145,7 @@ class Quadrature(NamedTuple):
         means, (leaning,) = jnp.split(outer.means, [ONE_LAW.size])
         correction, *factors, inner_error, peak = map(jnp.nanmean, outer.check)
         means = means.at[ONE_LAW["shapes"]].multiply(jnp.stack(factors))
+        # The correction is a mean over the checked maps, so add two of its standard errors.
         inner_error += 2 * jnp.nanstd(outer.check.corrections) / (count / _ONE_IN) ** 0.5
         log_evidence = outer.log_integral + correction - log_prior_mass
 
@@ -140,18 +154,17 @@ class Quadrature(NamedTuple):
         usable = jnp.isfinite(logs)
         log_weights = jax.nn.log_softmax(jnp.where(usable, logs, -np.inf))
         shares = jnp.exp(log_weights)
-        is_even = jnp.sum(shares**2) < 16 / count
+        is_even = 1 / jnp.sum(shares**2) > _LEAST_EFFECTIVE * count
 
         # The prior has a mass of 1, so another peak needs a likelihood that is near the evidence.
         # Where there could be one, the log-likelihood has fallen by well over n.
         is_alone = peak - log_evidence < jnp.maximum(n, _SURPRISE)
         is_close = (jnp.abs(correction) < _MOST_CORRECTION) & (inner_error < _MOST_INNER_ERROR)
         is_normal = is_alone & is_close & is_even & ~jnp.isnan(outer.error)
+        # Nesting cannot help once the least rounding error, 2 eps a value, is itself too much.
         needs_nesting = ~is_normal & (2 * n * eps < MOST_ERROR)
 
-        # Rounding blurs each term, and the more so for tight data.
-        smaller_shape = jnp.min(means[ONE_LAW["shapes"]])
-        rounding = eps * (n * (2 + jnp.sqrt(smaller_shape) / 8) + jnp.abs(log_evidence) / 2)
+        rounding = eps * _roundings(n, means[ONE_LAW["shapes"]], log_evidence)
         error = outer.error + inner_error + rounding
         is_held = jnp.sum(jnp.where(shares > 0, shares * outer.losses, 0)) < _MOST_LOSS
         status = jnp.asarray(status_of((error < MOST_ERROR) & is_even & is_held, leaning))
