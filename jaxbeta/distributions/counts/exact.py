@@ -19,9 +19,9 @@ class OfCounts(Wrapper):
             return
         counts = {name: count for name, count in self.get_args().items() if is_wide(count)}
         if any(np.any(count > LARGEST_INT32) for count in counts.values()):
-            vars(self).update({name: 1.0 * count for name, count in counts.items()})
+            self.__dict__.update({name: 1.0 * count for name, count in counts.items()})
         elif _need_integers(*counts.values()):
-            vars(self).update(jax.tree.map(_as_integer, counts))
+            self.__dict__.update(jax.tree.map(_as_integer, counts))
 
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(state)
