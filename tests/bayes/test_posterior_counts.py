@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import jaxbeta as jb
 from references import datasets, in_numpy, posteriors
-from tests.marks import slow
+from tests.marks import exhaustive, slow
 
 SUCCESSES, TRIALS = np.array([3, 9, 0, 7, 5, 11]), np.array([20, 20, 12, 12, 20, 20])
 
@@ -25,7 +25,9 @@ def assert_matches(post, rows, kind, weights=None, **options):
     return np.exp(post.distribution.log_prob(at)) / densities
 
 
-@pytest.mark.parametrize("family", ["beta", *slow("qbeta", "sqbeta", "cbeta", "scbeta")])
+@pytest.mark.parametrize(
+    "family", ["beta", *slow("cbeta", "scbeta"), *exhaustive("qbeta", "sqbeta")]
+)
 def test_a_few_units_match_brute_force(family):
     post = jb.posterior_counts(SUCCESSES, TRIALS, family)
     ratios = assert_matches(
@@ -114,7 +116,7 @@ def test_rounded_values_match_brute_force(family):
     assert_matches(post, cells, posteriors.of_cells, weights, size=20)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_fine_rounding_finds_the_narrow_peak_that_exact_values_have():
     x = np.r_[np.repeat([0.01, 0.02, 0.03], 80), np.random.default_rng(0).beta(9, 24, 300)]
     exact, rounded = jb.posterior(x), jb.posterior(x, resolution=1e-7)

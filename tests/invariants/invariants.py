@@ -99,9 +99,9 @@ if os.environ.get("JAXBETA_INVARIANTS") == "each":
 OF_PARTICLES = ("interval", "distribution", "simplified", "sample", "plot")
 TRACEABLE = ("distribution", "simplified", "sample")
 # How many models the main suite and the slow one take.
-SELECTION = {"regress": (2, 3), "fit": (1, 2), "compare": (1, 1), "posterior": (0, 1)}
+SELECTION = {"regress": (2, 2), "fit": (1, 2), "compare": (1, 1), "posterior": (0, 1)}
 
-# The slow suite takes these too, which between them have most that groups add.
+# Between them these have most that groups add. The slow suite takes the last.
 WITH_GROUPS = [
     Study("regress", DEFAULTS | case)
     for case in (
@@ -131,7 +131,7 @@ def label(study):
 def speed(study):
     """The first models cover the most pairs, and exact values under the beta compile least."""
     if study.has_groups:
-        return [pytest.mark.slow] + [pytest.mark.exhaustive] * (study not in WITH_GROUPS)
+        return [pytest.mark.slow] + [pytest.mark.exhaustive] * (study is not WITH_GROUPS[-1])
     every = studies(study.entry)
     cheap = [each for each in every if each.case["family"] == "beta" and each.response == "exact"]
     quick, slow = SELECTION[study.entry]

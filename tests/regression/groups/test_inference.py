@@ -235,7 +235,7 @@ def test_a_bootstrap_draws_whole_groups():
     assert_allclose(found, np.quantile(estimates, [0.1, 0.9], axis=0).T, atol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_simulated_test_of_a_term_between_groups_agrees_with_chi2():
     frame = simulated(30, 3, sd=0.9, total=30, seed=2)
     frame["between"] = frame.groupby("g").y.transform("mean") + 0.7 * np.sin(frame.g)
