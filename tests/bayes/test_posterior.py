@@ -65,7 +65,7 @@ def test_a_hundred_thousand_values():
     assert_matches(post, x, weights=weights, box=box, size=40)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_prior_of_ones_own():
     prior = {"gamma": dist.Beta(30.0, 20.0), "delta": dist.Normal(0.5, 0.3)}
 

@@ -26,7 +26,7 @@ def assert_matches(post, rows, kind, weights=None, **options):
 
 
 @pytest.mark.parametrize(
-    "family", ["beta", *slow("cbeta", "scbeta"), *exhaustive("qbeta", "sqbeta")]
+    "family", ["beta", *slow("scbeta"), *exhaustive("qbeta", "sqbeta", "cbeta")]
 )
 def test_a_few_units_match_brute_force(family):
     post = jb.posterior_counts(SUCCESSES, TRIALS, family)
@@ -168,7 +168,7 @@ def test_the_simplified_predictive_is_close(family, counts):
     assert special.kl_div(np.exp(logs), np.exp(simpler)) @ widths < 0.002
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_simplifying_keeps_the_scale_the_masses_and_the_batch():
     x = datasets.simulated((3, 30))
     post = jb.posterior(np.r_[100 * x[0], 0], "beta", bounds=(0, 100), boundary="inflate")

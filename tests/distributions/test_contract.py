@@ -298,7 +298,8 @@ def test_export_with_a_symbolic_length(case):
 @pytest.mark.parametrize(
     "case",
     [
-        *slow(CASES[9], CASES[7]._replace(parameters=(0.0, 2.0))),
+        *slow(CASES[9]),
+        *exhaustive(CASES[7]._replace(parameters=(0.0, 2.0))),
         *exhaustive(*(CASES[index] for index in (3, 4, 6, 8))),
     ],
     ids=lambda case: case.cls.__name__,

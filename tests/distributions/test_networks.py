@@ -121,7 +121,7 @@ def test_divergence_reaches_numpyros_beta_and_wrappers():
         assert divergence(actions(2.0, 3.0, high=2.0), actions(1.5, 7.0)) == np.inf
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("first", "second"), [("scbeta", "cbeta"), ("cbeta", "scbeta")])
 def test_divergence_on_a_part_of_the_interval_matches_quadrature(first, second):
     generator, count = np.random.default_rng(0), 12

@@ -161,8 +161,8 @@ def test_a_batch_of_posteriors_matches_brute_force_whether_or_not_its_coreset_se
         )
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("length", [pytest.param(40, marks=pytest.mark.exhaustive), 150])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("length", [40, 150])
 def test_the_evidences_derivative_in_an_extreme_value_matches_differences(length):
     x = datasets.simulated((1, length))
     direction, step = 1.0 * (x == x.min()), 1e-6

@@ -95,7 +95,7 @@ def test_an_optimizer_may_begin_at_rest(bodyfat, name):
     assert fit.converged and round(fit.log_likelihood, 3) == 293.876
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_schedule_that_dies_out_starts_again():
     fits = jb.fit_batch(ROWS, optimizer=OPTIMIZERS["cosine"])
     assert fits.converged.all() and not fits.newton_took_over[fits.status == 0].all()
@@ -119,7 +119,7 @@ def test_a_batch_says_when_newton_took_over(family):
         assert batch[3].newton_took_over is True and "Newton's method" in batch[3].summary()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_takeover_is_remembered_when_later_stages_have_nothing_to_climb():
     for x in ROWS[:6]:
         fit = jb.fit(x, fixed={"delta": 0.6}, optimizer=OPTIMIZERS["uphill"])

@@ -11,7 +11,7 @@ from jaxbeta.regression.results import model_of
 
 
 @pytest.mark.parametrize(
-    ("family", "size"), [("beta", 60), pytest.param("scbeta", 200, marks=pytest.mark.slow)]
+    ("family", "size"), [("beta", 60), pytest.param("scbeta", 200, marks=pytest.mark.exhaustive)]
 )
 def test_every_row_of_a_batch_with_six_parameters_reaches_its_maximum(family, size):
     generator, alone = np.random.default_rng(0), []

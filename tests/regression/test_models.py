@@ -163,7 +163,7 @@ def test_each_model_can_be_read(model):
     assert_allclose(fit.sandwich().cov, fit.cov @ scores @ scores.T @ fit.cov, rtol=1e-4, atol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("model", MODELS)
 def test_a_bootstrap_test_of_a_slope_agrees_with_chi2(model):
     formula, options, _ = MODELS[model]

@@ -136,7 +136,7 @@ def test_a_residual_is_given_the_other_rows_of_its_group(model):
     assert_allclose(fit.residuals(), true, atol=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_so_is_that_of_a_count_with_a_slope():
     frame = FRAME.assign(k=FRAME.k * (FRAME.index > 0))  # a count of 0 has no lower tail
     fit = jb.regress("k ~ x + w + (1 + x | g)", frame, "beta", trials="n")
