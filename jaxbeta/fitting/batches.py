@@ -15,7 +15,7 @@ from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.fitting.source import OfOneLaw
 from jaxbeta.law import Family
-from jaxbeta.runtime.arrays import Flags, is_traced
+from jaxbeta.runtime.arrays import is_traced
 from jaxbeta.runtime.devices import Job, where_the_rows_are
 from jaxbeta.runtime.trees import flattened, select
 
@@ -51,7 +51,7 @@ def flat_problems(
 
     # Harmless data stand in for bad rows and padding, so that no NaN reaches a loop or a gradient.
     spread = (jnp.arange(length, dtype=dtype) + 1) / (length + 1)
-    values = select(valid[..., None] & _is_inside(values), values, Exact(spread, 1 - spread))
+    values = select(valid[..., None] & values.is_inside, values, Exact(spread, 1 - spread))
     weights = jnp.where(valid[..., None], weights, 1)
     held = {name: jnp.where(valid, value, 0.5) for name, value in held.items()}
     box = Parameters.of_one_law(family).box(held, prior, dtype)
@@ -62,13 +62,9 @@ def flat_problems(
     return flattened(problems, batch), valid
 
 
-def _is_inside(values: Exact) -> Flags:
-    return (values.x > 0) & (values.rest > 0)
-
-
 def _is_valid(values: Exact, weights: Array, held: dict[str, Array], free_parameters: int) -> Array:
     used = weights > 0
-    sound = jnp.isfinite(weights) & (weights >= 0) & (~used | _is_inside(values))
+    sound = jnp.isfinite(weights) & (weights >= 0) & (~used | values.is_inside)
     nearer = jnp.where(values.x < values.rest, values.x, -values.rest)  # it has all the digits
     varied = nearer.max(-1, where=used, initial=-1) > nearer.min(-1, where=used, initial=1)
     enough = jnp.maximum(jnp.sum(used, axis=-1), jnp.sum(weights, axis=-1)) > free_parameters

@@ -188,7 +188,7 @@ def _is_valid(problem: RegressionProblem) -> Array:
     assert values is not None
     whitened = RegressionLikelihood.of(problem.rows, weights, problem.box, problem.prior)
     finite = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(whitened.rows)]
-    in_range = (weights >= 0) & (values.x > 0) & (values.rest > 0)
+    in_range = (weights >= 0) & values.is_inside
     enough = jnp.maximum(jnp.sum(weights > 0), jnp.sum(weights)) > jnp.sum(~problem.box.fixed)
     varies = jnp.ptp(values.x) + jnp.ptp(values.rest) > 0
     return jnp.all(jnp.stack(finite)) & jnp.all(in_range) & varies & enough

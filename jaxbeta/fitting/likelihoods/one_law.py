@@ -110,9 +110,8 @@ class OneLawLikelihood(RowwiseLikelihood[SameLaw]):
         mean = xp.average(middles, weights=self.weights)
         squares = (middles - mean) ** 2 + (span.upper - span.lower) ** 2 / 12
         ratio = mean * (1 - mean) / xp.average(squares, weights=self.weights)
-        shapes = xp.clip(ratio - 1, 0.5, xp.maximum(1e6, 10 / (mean * (1 - mean)))) * xp.stack(
-            [mean, 1 - mean]
-        )
+        most = xp.maximum(1e6, 10 / (mean * (1 - mean)))
+        shapes = xp.clip(ratio - 1, 0.5, most) * xp.stack([mean, 1 - mean])
         return ONE_LAW.with_map(xp.log(shapes), np.array(IDENTITY, mean.dtype))
 
     def screen(self, maps: Floats, parameters: Floats, stiffness: Floats | float) -> Screened:

@@ -16,7 +16,7 @@ from jaxbeta.law import Law
 from jaxbeta.numerics.elementary import log
 from jaxbeta.numerics.point import Point
 from jaxbeta.properties.tails import parent_tail
-from jaxbeta.runtime.arrays import Floats
+from jaxbeta.runtime.arrays import Flags, Floats
 from jaxbeta.runtime.fusion import stored
 
 
@@ -31,6 +31,10 @@ class Exact(Observed):
     @property
     def point(self) -> Point:
         return Point.of(jnp.asarray(self.x), jnp.asarray(self.rest))
+
+    @property
+    def is_inside(self) -> Flags:
+        return (self.x > 0) & (self.rest > 0)
 
     def terms(self, law: Law) -> tuple[Array, Array]:
         point, slope = law.pull(self.point)
