@@ -13,6 +13,7 @@ from jaxbeta.fitting.inputs.columns import aligned, column, first_labels
 from jaxbeta.fitting.inputs.frames import has_columns, in_narwhals, is_pandas, names_in
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.runtime.arrays import Floats, is_traced
+from jaxbeta.runtime.float64 import has_float64
 from jaxbeta.runtime.trees import common_float
 
 # Past these, float32 loses a value to underflow, or the best maximum to rounding.
@@ -68,6 +69,8 @@ class Batch(NamedTuple):
     def needs_float64(self) -> bool:
         """Whether x has it, JAX does not, and some row would suffer from that."""
         if self.x.dtype != np.float64 or common_float(self.x) == np.float64 or is_traced(self):
+            return False
+        if not has_float64():
             return False
         x, weights = (np.broadcast_to(each, self.shape) for each in (self.x, self.weights))
         is_used = True if np.all(np.asarray(self.weights) > 0) else weights > 0
