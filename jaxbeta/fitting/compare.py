@@ -47,7 +47,7 @@ def compare(
     nan_policy: NanPolicy = "raise",
     fixed: Fixed = None,
     resolution: float | None = None,
-    prior: PriorLike = None,
+    prior: PriorLike = "auto",
     optimizer: OptimizerLike = None,
 ) -> "Comparison":
     """Fit several families, all five by default. The options are those of ``fit``.

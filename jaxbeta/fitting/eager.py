@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbeta.fitting.likelihoods.prior import FLAT
 from jaxbeta.fitting.likelihoods.problem import AnyProblem, Problem
 from jaxbeta.fitting.padding import padded
 from jaxbeta.fitting.search.climb import Climb, Optimizer
@@ -32,7 +33,8 @@ _repeat = jit(Serial().repeat, static_argnums=0)
 
 def as_cubic(problem: AnyProblem) -> AnyProblem:
     """The same problem in the cubic family's compiled code. Its box holds what the family lacks."""
-    return problem.replace(family=FAMILIES["cbeta" if problem.family.jacobian else "scbeta"])
+    family = FAMILIES["cbeta" if problem.family.jacobian else "scbeta"]
+    return problem.replace(family=family, prior=problem.prior or FLAT)
 
 
 def sharing_code(problem: AnyProblem) -> AnyProblem:
@@ -69,8 +71,8 @@ def solve_together(
 ) -> list[Estimate]:
     """Fit up to ``size`` problems of one shape as a batch, on every core."""
     start, explores = _beginning(problems[0], start)
-    filled = [*problems, *[problems[0]] * (size - len(problems))]
-    rows = sharing_code(jax.tree.map(lambda *leaves: np.stack(leaves), *filled))
+    filled = map(sharing_code, [*problems, *[problems[0]] * (size - len(problems))])
+    rows = jax.tree.map(lambda *leaves: np.stack(leaves), *filled)
     seconds = seconds_to_estimate(rows.family, rows.work, optimizer)
     job = Job(_estimate_rows, (optimizer,), start, seconds)
     is_real = np.arange(size) < len(problems)

@@ -30,10 +30,10 @@ def fit(
     nan_policy: NanPolicy = "raise",
     fixed: Fixed = None,
     resolution: float | None = None,
-    prior: PriorLike = None,
+    prior: PriorLike = "auto",
     optimizer: OptimizerLike = None,
 ) -> OneFit:
-    """Fit one family to one data set by maximum likelihood, in float64.
+    """Fit one family to one data set, in float64.
 
     It searches for the best maximum, and warns if the fit did not converge.
 
@@ -47,8 +47,9 @@ def fit(
         nan_policy: for missing values: "raise" or "omit".
         fixed: parameters to hold, by name.
         resolution: the step to which the values were rounded. Each then stands for its cell.
-        prior: on γ and δ: "weak", which suits a few hundred values or fewer, or NumPyro
-            distributions by name. The estimate is then the posterior's mode.
+        prior: on γ and δ, which makes the estimate the posterior's mode. "auto" is "weak" up to 50
+            observations for each free parameter, and no prior beyond. NumPyro distributions go by
+            name. None is plain maximum likelihood, with large-sample intervals and tests.
         optimizer: an optax transformation; ``newton()`` by default. It climbs γ and δ, or the
             plain beta's α and β.
     """
@@ -68,7 +69,7 @@ def fit_intervals(
     bounds: Bounds = (0, 1),
     nan_policy: NanPolicy = "raise",
     fixed: Fixed = None,
-    prior: PriorLike = None,
+    prior: PriorLike = "auto",
     optimizer: OptimizerLike = None,
 ) -> OneFit:
     """Fit values that are known only to lie between ``lower`` and ``upper``.
@@ -93,7 +94,7 @@ def fit_counts(
     weights: Column | None = None,
     nan_policy: NanPolicy = "raise",
     fixed: Fixed = None,
-    prior: PriorLike = None,
+    prior: PriorLike = "auto",
     optimizer: OptimizerLike = None,
 ) -> CountsFit:
     """Fit the distribution of the units' probabilities to their counts, by marginal likelihood.

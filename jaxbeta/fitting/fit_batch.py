@@ -11,7 +11,7 @@ from jaxbeta.fitting.inputs.batch import Batch
 from jaxbeta.fitting.inputs.options import check_fixed_names, checked_optimizer
 from jaxbeta.fitting.inputs.types import FamilyLike, OptimizerLike, PriorLike
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
-from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior
+from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior, is_auto
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.results import BatchFit, batch_fit
 from jaxbeta.fitting.search.climb import Optimizer
@@ -32,10 +32,10 @@ def fit_batch(
     *,
     weights: ArrayLike | None = None,
     fixed: Mapping[str, ArrayLike] | None = None,
-    prior: PriorLike = None,
+    prior: PriorLike = "auto",
     optimizer: OptimizerLike = None,
 ) -> BatchFit:
-    """Fit each row of ``x``, of shape (..., n), by maximum likelihood.
+    """Fit each row of ``x``, of shape (..., n), as ``fit`` would.
 
     This is pure JAX: it runs under ``jit`` and ``vmap``, follows the type and sharding of ``x``,
     and is differentiable in ``x``, ``weights`` and ``fixed``. It never raises on account of values:
@@ -53,13 +53,14 @@ def fit_batch(
     check_fixed_names(fixed, chosen)
     batch, optimizer = Batch.of(x, weights, fixed), checked_optimizer(optimizer)
     seconds = seconds_to_estimate(chosen, batch.shape[-1], optimizer)
-    job = Job(_fit, (chosen, optimizer), checked_prior(prior, chosen), seconds)
+    job = Job(_fit, (chosen, optimizer, is_auto(prior)), checked_prior(prior, chosen), seconds)
     return for_each_row(job, batch)
 
 
 def _fit(
     family: Family,
     optimizer: Optimizer,
+    is_auto: bool,
     platform: str | None,
     prior: Prior | None,
     values: Exact,
@@ -67,6 +68,8 @@ def _fit(
     held: dict[str, Array],
 ) -> BatchFit:
     problems, valid = flat_problems(family, prior, values, weights, held)
+    if is_auto:
+        problems = problems.with_prior_if_small()
 
     # A start of NaN asks for the default one. An invalid row does not explore, and so costs little.
     def solve(problems: Problem, explores: Flags) -> Estimate:

@@ -36,6 +36,7 @@ from jaxbeta.fitting.padding import padded, padded_length
 from jaxbeta.fitting.report.summaries import batch_summary
 from jaxbeta.fitting.results import Fit, OneFit, one_fit, without_data
 from jaxbeta.fitting.search.estimate import Status
+from jaxbeta.fitting.source import Source
 from jaxbeta.fitting.specification import Specification
 from jaxbeta.law import FAMILIES
 from jaxbeta.messages import counted, require, table, warn
@@ -152,7 +153,7 @@ def fit_many(
     nan_policy: NanPolicy = "raise",
     fixed: Fixed = None,
     resolution: float | None = None,
-    prior: PriorLike = None,
+    prior: PriorLike = "auto",
     optimizer: OptimizerLike = None,
     progress: bool = True,
 ) -> FitTable:
@@ -196,7 +197,8 @@ def fit_many(
                 estimates = [solve(problem, optimizer) for problem in problems]
             for (key, (problem, scale)), estimate in zip(queue.items(), estimates, strict=True):
                 # The data are let go, or memory would grow with every data set.
-                fits[key] = without_data(one_fit(problem, scale, estimate, specification.fixed))
+                fit = one_fit(Source(scale, problem), estimate, specification.fixed)
+                fits[key] = without_data(fit)
             bar.update(len(problems))
 
         for key, values, own_weights in each_data_set(datasets, weights):
@@ -254,7 +256,7 @@ def _chunk_rows(width: int) -> int:
 
 
 def _invalid(specification: Specification, inflated: bool) -> OneFit:
-    family, fixed, _ = specification
+    family, fixed = specification.family, specification.fixed
     unknown = dict.fromkeys(family.parameters + (MASSES if inflated else ()), np.nan)
     cov = np.full((len(unknown),) * 2, np.nan)
     status = Status.INVALID_DATA

@@ -19,10 +19,10 @@ from jaxbeta.fitting.inference.intervals import IntervalMethod
 from jaxbeta.fitting.inference.laws import FittedLaws
 from jaxbeta.fitting.inference.scores import log_terms, mean_score
 from jaxbeta.fitting.inference.significance import deviate
-from jaxbeta.fitting.inputs.observations import DataScale, Observations
+from jaxbeta.fitting.inputs.observations import Observations
 from jaxbeta.fitting.inputs.types import Column, ColumnOrNumber
 from jaxbeta.fitting.likelihoods.parameters import Parameters, by_name
-from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.likelihoods.prior import NamedPrior, named
 from jaxbeta.fitting.report import plot_data, plots
 from jaxbeta.fitting.report.data_frames import estimates_frame
 from jaxbeta.fitting.report.plots import Panels
@@ -71,6 +71,11 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
     def n_parameters(self) -> int:
         """How many parameters were estimated."""
         return len(self._family.parameters) - len(self.fixed) + self._source.scale.mass_parameters
+
+    @property
+    def prior(self) -> NamedPrior:
+        """The prior that was used: "weak", the distributions that were given, or None."""
+        return None if self._source.problem is None else named(self._source.problem.prior)
 
     @property
     def distribution(self) -> ProportionDistribution:
@@ -225,12 +230,13 @@ def model_of(fit: Fit) -> FittedModel:
         scale=source.scale,
         problem_if_kept=source.problem,
         newton_took_over=bool(fit.newton_took_over),
+        is_corrected=source.is_corrected,
     )
 
 
-def one_fit(
-    problem: Problem, scale: DataScale, estimate: Estimate, fixed: Mapping[str, float]
-) -> OneFit:
+def one_fit(source: Source, estimate: Estimate, fixed: Mapping[str, float]) -> OneFit:
+    scale, problem = source.scale, source.problem
+    assert problem is not None
     parameters, searched = Parameters.of_one_law(problem.family), float(problem.weights.sum())
     params, cov, log_likelihood, n, status = Reported.of(estimate, parameters, scale, searched)
     return Fit(
@@ -243,7 +249,7 @@ def one_fit(
         newton_took_over=bool(estimate.newton_took_over),
         family=problem.family.name,
         fixed=tuple(fixed),
-        _source=Source(scale, problem),
+        _source=source,
     )
 
 

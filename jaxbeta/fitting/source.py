@@ -14,6 +14,7 @@ class Source(NamedTuple):
     scale: DataScale = DataScale()
     problem: Problem | None = None
     units: Units | None = None  # for counts
+    is_corrected: bool = False  # as in ``FittedModel``
 
 
 class OfOneLaw:

@@ -14,13 +14,14 @@ from jaxbeta.fitting.inputs.observations import DataScale, Observations
 from jaxbeta.fitting.inputs.options import checked_fixed, checked_optimizer
 from jaxbeta.fitting.inputs.types import FamilyLike, Fixed, OptimizerLike, PriorLike
 from jaxbeta.fitting.likelihoods.parameters import Parameters
-from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior
+from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior, is_auto
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.padding import tallied
 from jaxbeta.fitting.report.advice import Advice
 from jaxbeta.fitting.results import OneFit, model_of, one_fit
 from jaxbeta.fitting.search.climb import Optimizer
 from jaxbeta.fitting.search.estimate import Estimate
+from jaxbeta.fitting.source import Source
 from jaxbeta.law import Family, family_named
 from jaxbeta.runtime.arrays import is_traced
 from jaxbeta.runtime.host import host_scope
@@ -33,17 +34,20 @@ class Specification(NamedTuple):
     family: Family
     fixed: dict[str, float]
     prior: Prior | None
+    is_auto: bool  # whether only a small sample gets that prior
+    is_corrected: bool  # as in ``FittedModel``
 
     @classmethod
     def of(cls, family: FamilyLike, fixed: Fixed, prior: PriorLike) -> "Specification":
         chosen = family_named(family)
-        return cls(chosen, checked_fixed(fixed, chosen), constant_prior(prior, chosen))
+        held, checked = checked_fixed(fixed, chosen), constant_prior(prior, chosen)
+        return cls(chosen, held, checked, is_auto(prior), is_corrected=prior is not None)
 
     def problem(self, data: Observations, name: str = "x") -> Problem:
         """That of the distinct values between any point masses. ``name`` is for messages."""
         problem, free = self._of_all_rows(data), len(self.family.parameters) - len(self.fixed)
         problem.observed.check_fittable(np.asarray(problem.weights), free, free, name)
-        return _tallied(problem)
+        return _tallied(problem.with_prior_if_small() if self.is_auto else problem)
 
     def problem_to_integrate(self, data: Observations, name: str = "x") -> Problem:
         """The same, for a posterior, which may exist where a maximum does not."""
@@ -65,7 +69,7 @@ class Specification(NamedTuple):
     def fitted(
         self, problem: Problem, scale: DataScale, estimate: Estimate, optimizer: Optimizer
     ) -> OneFit:
-        fit = one_fit(problem, scale, estimate, self.fixed)
+        fit = one_fit(Source(scale, problem, is_corrected=self.is_corrected), estimate, self.fixed)
         Advice(model_of(fit)).warn_unless_converged("fit", optimizer)
         return fit
 

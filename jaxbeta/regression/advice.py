@@ -28,9 +28,6 @@ class RegressionAdvice(Advice[FittedRegression]):
             f"coefficient of {' and of '.join(terms)} runs off to infinity."
         )
 
-    def _safer_functions(self) -> list[str]:
-        return []
-
     def _of_limits(self) -> list[str]:
         limits = super()._of_limits()
         # A correlation that only rounds to ±1, beside a far origin, still has an error.

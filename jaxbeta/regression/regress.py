@@ -25,6 +25,7 @@ from jaxbeta.fitting.inputs.types import (
     RegressionBoundary,
 )
 from jaxbeta.fitting.likelihoods.parameters import Parameters
+from jaxbeta.fitting.likelihoods.prior import is_auto
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.fitting.search.layout import MAP
 from jaxbeta.fitting.search.newton import NEWTON
@@ -66,10 +67,10 @@ def regress(
     nan_policy: NanPolicy = "raise",
     fixed: Fixed = None,
     resolution: float | None = None,
-    prior: PriorLike = None,
+    prior: PriorLike = "auto",
     optimizer: OptimizerLike = None,
 ) -> Regression:
-    """Regress a proportion on covariates by maximum likelihood, in float64.
+    """Regress a proportion on covariates, in float64.
 
     Needs the ``formula`` extra. γ and δ are shared by all rows.
 
@@ -137,12 +138,22 @@ def regress(
     _check_determined(problem, between, model_formula, data.scale.label)
 
     searched = problem if ends else between
+    if is_auto(prior):
+        searched = searched.with_prior_if_small()
+        problem = problem.replace(prior=searched.prior)
     centring = Centring.of(searched)
     searched = centring.problem(searched)
     with working(f"Fitting {chosen.label}"):
         estimate, separation = limit_beyond(searched, solve(searched, optimizer), explores=True)
     source = RegressionSource(
-        model_formula, parameters, data.scale, problem, data.kept, table.labels, table
+        model_formula,
+        parameters,
+        data.scale,
+        problem,
+        data.kept,
+        table.labels,
+        is_corrected=prior is not None,
+        frame=table,
     )
     result = regression_of(formula, source, centring, estimate, tuple(held))
     if separation:  # what remains may have a maximum, and errors, but the whole has none

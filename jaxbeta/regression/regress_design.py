@@ -13,7 +13,7 @@ from jaxbeta.fitting.inputs.batch import Batch, exact, numbers
 from jaxbeta.fitting.inputs.options import check_choice, checked_optimizer
 from jaxbeta.fitting.inputs.types import FamilyLike, OptimizerLike, PriorLike
 from jaxbeta.fitting.likelihoods.parameters import box_of
-from jaxbeta.fitting.likelihoods.prior import checked_prior
+from jaxbeta.fitting.likelihoods.prior import checked_prior, is_auto
 from jaxbeta.fitting.search.climb import Optimizer
 from jaxbeta.fitting.search.estimate import Estimate, is_converged
 from jaxbeta.fitting.search.layout import MAP, Layout
@@ -86,7 +86,7 @@ def regress_design(
     link: LinkName = "logit",
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
-    prior: PriorLike = None,
+    prior: PriorLike = "auto",
     optimizer: OptimizerLike = None,
 ) -> DesignFit:
     """Fit link(target) = design @ b + offset and log(α + β) = concentration_design @ c.
@@ -125,6 +125,8 @@ def regress_design(
         problem = RegressionProblem(
             chosen, values, by_row(weights), box, its_prior, predictors=predictors, linking=linking
         )
+        if is_auto(prior):
+            problem = problem.with_prior_if_small()
         bases = jnp.asarray(first_basis, dtype), jnp.asarray(second_basis, dtype)
         return _fit(_refusing_derivatives(problem), checked_optimizer(optimizer), *bases)
 

@@ -18,6 +18,7 @@ from jaxbeta.fitting.inputs.observations import DataScale
 from jaxbeta.fitting.inputs.options import check_choice
 from jaxbeta.fitting.inputs.types import Clusters, ColumnOrName, FrameLike
 from jaxbeta.fitting.likelihoods.parameters import Parameters
+from jaxbeta.fitting.likelihoods.prior import NamedPrior, named
 from jaxbeta.fitting.report.data_frames import as_frame, estimates_frame
 from jaxbeta.fitting.report.plots import Panels
 from jaxbeta.fitting.search.estimate import Estimate, Status
@@ -59,6 +60,7 @@ class RegressionSource(NamedTuple):
     problem: RegressionProblem  # with the rows on a point mass
     kept: np.ndarray | None  # over the frame's rows; unknown in a result of version 1
     labels: "Index | None"  # the frame's, by which clusters are matched
+    is_corrected: bool  # as in ``FittedModel``
     frame: Frame | None = None  # for the columns that name clusters; it is not stored
 
     @property
@@ -94,6 +96,11 @@ class Regression(Criteria[float, Status, bool]):
     @property
     def family(self) -> str:
         return self._source.problem.family.name
+
+    @property
+    def prior(self) -> NamedPrior:
+        """The prior that was used: "weak", the distributions that were given, or None."""
+        return named(self._source.problem.prior)
 
     @property
     def kept(self) -> np.ndarray:
@@ -444,6 +451,7 @@ def model_of(regression: Regression) -> FittedRegression:
         scale=source.scale,
         problem_if_kept=source.problem,
         newton_took_over=regression.newton_took_over,
+        is_corrected=source.is_corrected,
         sandwich=regression._sandwich,  # noqa: SLF001
         as_centred=regression._centred,  # noqa: SLF001
     )

@@ -25,7 +25,13 @@ from jaxbeta.regression.inference.sandwich import Sampling, Sandwich
 from jaxbeta.regression.model.predictors import PREDICTORS, SD_COR, Linear, Linking, parameters_of
 from jaxbeta.regression.problem import Covariates, RegressionProblem
 from jaxbeta.regression.results import Regression, RegressionSource, model_of, source_of
-from jaxbeta.storage.results import NUMBERS, read_problem, read_scale, stored_model
+from jaxbeta.storage.results import (
+    NUMBERS,
+    read_is_corrected,
+    read_problem,
+    read_scale,
+    stored_model,
+)
 from jaxbeta.storage.state import READERS, State, register
 from jaxbeta.storage.withholding import stand_ins, withheld
 
@@ -147,7 +153,7 @@ def _regression(fit: Regression) -> State:
     names = [name for name in PREDICTORS if name in source.problem.predictors]
     # The order of the stored params says which predictor each belongs to.
     fit = dataclasses.replace(fit, params={name: fit.params[name] for name in source.names})
-    state = stored_model(fit, (*NUMBERS, "newton_took_over"), source.scale, source.problem)
+    state = stored_model(fit, (*NUMBERS, "newton_took_over"), source)
     state["data"] |= _covariates(source.problem)
     hidden = stand_ins(source.formula, np.asarray(source.problem.weights))
     labels = source.labels
@@ -214,6 +220,7 @@ def _read_regression(state: State) -> Regression:
         problem=problem,
         kept=state["kept"],
         labels=_read_labels(state.get("fitted_labels", state.get("labels"))),
+        is_corrected=read_is_corrected(state),
     )
     sampling = Sampling(**state["sampling"]) if state.get("sampling") else None
     sandwich = None if state["bread"] is None else Sandwich(state["bread"], sampling)

@@ -20,7 +20,7 @@ from jaxbeta.law import FAMILIES
 from jaxbeta.messages import Text
 from jaxbeta.regression.inference.wald import Wald
 from jaxbeta.regression.regress_design import DesignFit
-from jaxbeta.regression.results import Regression
+from jaxbeta.regression.results import Regression, RegressionSource
 from jaxbeta.storage.state import State, read_numbers, register, stored_numbers
 
 NUMBERS = ("params", "cov", "log_likelihood", "n", "status")
@@ -48,9 +48,9 @@ def read_problem(state: State, parameters: Parameters) -> Problem:
 def stored_model(
     result: Fit | Posterior | Regression,
     numbers: tuple[str, ...],
-    scale: DataScale,
-    problem: Problem | None,
+    source: Source | RegressionSource,
 ) -> State:
+    scale, problem = source.scale, source.problem
     return stored_numbers({name: getattr(result, name) for name in numbers}) | {
         "family": result.family,
         "fixed": getattr(result, "fixed", ()),
@@ -58,6 +58,7 @@ def stored_model(
         "scale": {key: value for key, value in scale._asdict().items() if key != "nan_policy"},
         "nan_policy": scale.nan_policy,
         "data": problem and _data(problem),
+        "corrected": source.is_corrected,
     }
 
 
@@ -65,9 +66,16 @@ def read_scale(state: State) -> DataScale:
     return DataScale(**state["scale"], nan_policy=state.get("nan_policy", "raise"))
 
 
+def read_is_corrected(state: State) -> bool:
+    """An earlier result has a prior unless it was fitted with ``prior=None``."""
+    return bool(state.get("corrected", state["data"] and state["data"].get("prior")))
+
+
 def _of_one_law(result: Fit | Posterior, numbers: tuple[str, ...]) -> State:
-    scale, problem, units = source_of(result)
-    return stored_model(result, numbers, scale, problem) | ({"units": vars(units)} if units else {})
+    source = source_of(result)
+    return stored_model(result, numbers, source) | (
+        {"units": vars(source.units)} if source.units else {}
+    )
 
 
 def _read_source(state: State) -> Source:
@@ -76,7 +84,8 @@ def _read_source(state: State) -> Source:
         if state["data"]
         else None
     )
-    return Source(read_scale(state), problem, Units(**state["units"]) if "units" in state else None)
+    units = Units(**state["units"]) if "units" in state else None
+    return Source(read_scale(state), problem, units, read_is_corrected(state))
 
 
 def _fit(fit: Fit) -> State:

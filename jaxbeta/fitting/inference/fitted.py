@@ -39,6 +39,8 @@ class FittedModel(Criteria[float, Status, bool]):
     scale: DataScale
     problem_if_kept: Problem | None  # a row of a batch has none
     newton_took_over: bool
+    # Whether intervals and tests allow for a finite sample, as they do unless prior=None.
+    is_corrected: bool
 
     @property
     def family(self) -> Family:

@@ -64,7 +64,7 @@ Clusters: TypeAlias = str | _Array | _ExtensionArray | Sequence[object] | FrameL
 # A name in any spelling, such as "scbeta" or "SC-beta", or a class such as ``jb.SCBeta``.
 FamilyLike: TypeAlias = str | type[Distribution]
 # On γ and δ, by name.
-PriorLike: TypeAlias = Literal["weak"] | Mapping[str, Distribution] | None
+PriorLike: TypeAlias = Literal["auto", "weak"] | Mapping[str, Distribution] | None
 # None stands for ``jb.newton()``.
 OptimizerLike: TypeAlias = optax.GradientTransformation | optax.MultiSteps | None
 Bounds: TypeAlias = Sequence[float] | Floats

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,9 @@ from jaxbeta.runtime.chunks import at_fixed_size
 from jaxbeta.runtime.tracing import jit
 
 _MARGIN = 1e-6  # inside a support that ends within (0, 1), where the density may be 0
+
+# As users give it.
+NamedPrior: TypeAlias = Literal["weak"] | dict[str, Distribution] | None
 
 
 class Powers(NamedTuple):
@@ -85,18 +88,36 @@ def _range(distribution: Distribution | Powers) -> tuple[Floats, Floats]:
 
 
 UNIFORM = Powers(0.0, 0.0)
+FLAT = Prior(UNIFORM, UNIFORM)
 # γ ~ Beta(4, 4) and δ ~ Beta(2.5, 4), which peak at the plain beta. docs/prediction.md says why.
 WEAK = Prior(Powers(3.0, 3.0), Powers(1.5, 3.0))
 
 
+def is_auto(prior: object) -> bool:
+    return isinstance(prior, str) and prior == "auto"
+
+
+def named(prior: Prior | None) -> NamedPrior:
+    """The argument that gives this prior."""
+    if prior is None:
+        return None
+    pairs = zip(MAP, (prior.gamma, prior.delta), strict=True)
+    if given := {name: one for name, one in pairs if not isinstance(one, Powers)}:
+        return dict(given)
+    return "weak" if any(jax.tree.leaves(prior.gamma)) else None
+
+
 def checked_prior(prior: object, family: Family) -> Prior | None:
-    """A prior on a parameter that the family lacks has no effect, so one serves a comparison."""
-    if prior is None or (isinstance(prior, str) and prior == "weak"):
+    """For "auto" it is the weak one, until ``Problem.with_prior_if_small`` has seen the data.
+
+    A prior on a parameter that the family lacks has no effect, so one serves a comparison.
+    """
+    if prior is None or (isinstance(prior, str) and prior in ("auto", "weak")):
         return WEAK if prior and family.degree > 1 else None
     if not isinstance(prior, Mapping):
         raise ValueError(
-            f'Unknown prior {prior!r}. Give "weak", or NumPyro distributions by name, as in '
-            '{"delta": dist.Beta(2, 4)}.'
+            f'Unknown prior {prior!r}. Give "auto", "weak", None, or NumPyro distributions by '
+            'name, as in {"delta": dist.Beta(2, 4)}.'
         )
     for name, one in prior.items():
         if name not in MAP:

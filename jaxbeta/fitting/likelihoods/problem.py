@@ -15,7 +15,9 @@ from jaxbeta.fitting.likelihoods.row_terms import penalised_terms
 from jaxbeta.fitting.search.layout import Box, Layout
 from jaxbeta.fitting.search.protocol import Likelihood
 from jaxbeta.law import Family
-from jaxbeta.runtime.arrays import Flags, Floats, Integers, xp
+from jaxbeta.runtime.arrays import Flags, Floats, Integers, on_host, xp
+
+_SMALL = 50  # observations for each free parameter
 
 
 @jax.tree_util.register_dataclass
@@ -62,6 +64,21 @@ class Problem:
     def between_ends(self) -> Self:
         """The problem without its rows at exactly 0 and 1."""
         return self.take(self.observed.outcome().between)
+
+    def with_prior_if_small(self) -> Self:
+        """The rule of ``prior="auto"``, for each data set. In JAX, a flat prior stands for none.
+
+        A row counts at least once on average, so weights that sum to 1 make no sample small.
+        """
+        if self.prior is None:
+            return self
+        n = xp.maximum(self.weights.sum(axis=-1), (self.weights > 0).sum(axis=-1))
+        is_free = ~self.box.fixed
+        is_small = (n <= _SMALL * is_free.sum(axis=-1)) & is_free[..., self.layout.map].any(axis=-1)
+        if on_host([is_small]):
+            return self if is_small else self.replace(prior=None)
+        gamma, delta = jax.tree.map(lambda power: power * is_small, self.prior[:2])
+        return self.replace(prior=self.prior._replace(gamma=gamma, delta=delta))
 
     def likelihood(self, solves_shapes: bool = True) -> Likelihood:
         """If it ``solves_shapes``, α and β are profiled out where they can be."""

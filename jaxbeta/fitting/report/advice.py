@@ -21,7 +21,6 @@ from jaxbeta.messages import counted, warn, wrapped
 from jaxbeta.runtime.arrays import Floats
 
 _VANISHING, _HUGE = 1e-4, 1e6  # shapes
-_FEW = 25  # observations for each parameter; docs/prediction.md has the evidence
 AT_BOUND, FLAT = "it is on the boundary of its range", "the likelihood is flat in some direction"
 NO_OVERDISPERSION = "The counts show no overdispersion, so the best fit is the binomial limit"
 
@@ -59,8 +58,6 @@ class Advice(Generic[AnyModel]):
             return f"These are not estimates. {self._of_failure()}"
         if limits := self._of_limits():
             return " ".join(limits)
-        if model.problem.prior is not None and model.status == Status.CONVERGED:
-            return "The fit is the best maximum found of the likelihood times the prior."
         return model.status.message
 
     def of_optimizer(self) -> list[str]:
@@ -82,17 +79,7 @@ class Advice(Generic[AnyModel]):
             sentences.append(f"Its density has a {feature} {where}, which may be chance.")
         elif gamma in (0, 1) or delta == 1:
             sentences.append(f"The map is flat {where}.")
-        is_short = max(model.n, len(model.searched.weights)) <= _FEW * model.n_parameters
-        if is_short and model.problem.prior is None:
-            ways = ", or use ".join(['pass prior="weak"', *self._safer_functions()])
-            sentences.append(f"With so few observations that can overfit; to be safe, {ways}.")
         return [" ".join(sentences)]
-
-    def _safer_functions(self) -> list[str]:
-        problem = self.model.searched
-        if np.isfinite(problem.observed.trials()).all():
-            return ["posterior_counts"]
-        return ["posterior"] if problem.is_profiled or self.model.scale.resolution else []
 
     @cached_property
     def _cliff(self) -> Cliff | None:

@@ -8,6 +8,7 @@ from jax import Array
 from jaxbeta.fitting.inference.fitted import FittedModel
 from jaxbeta.fitting.inference.likelihood_ratio import LikelihoodRatio
 from jaxbeta.fitting.inputs.observations import MASSES, DataScale
+from jaxbeta.fitting.likelihoods.prior import Prior, named
 from jaxbeta.fitting.report.advice import Advice, of_heaps
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.law import FAMILIES, PARAMETERS
@@ -25,9 +26,18 @@ def _left_out(scale: DataScale) -> str:
     return f" ({counted(scale.omitted, 'value')} left out)" if scale.omitted else ""
 
 
+def method_of(prior: Prior | None) -> str:
+    if (name := named(prior)) is None:
+        return "by maximum likelihood"
+    if name == "weak":
+        return "with the weak prior"
+    return f"with the prior given for {' and '.join(name)}"
+
+
 def heading(model: FittedModel, noun: str) -> str:
+    method = f", {method_of(model.problem.prior)}" if model.has_data else ""
     return (
-        f"{model.family.label} {noun} to {observations(model.n, model.scale)}\n"
+        f"{model.family.label} {noun} to {observations(model.n, model.scale)}{method}\n"
         f"log-likelihood {model.log_likelihood:.3f}   AIC {model.aic:.2f}   BIC {model.bic:.2f}"
     )
 
