@@ -7,5 +7,6 @@ returns one of ``results``.
     model/       from coefficients to each row's law, and the likelihood
     groups/      random effects
     inference/   predictions, bands, tests and diagnostics
+    sandwich/    robust and clustered errors
     effects/     marginal effects and their curves
 """

@@ -31,19 +31,19 @@ from jaxbeta.regression.formula.frames import Frame
 from jaxbeta.regression.formula.model_formula import ModelFormula
 from jaxbeta.regression.inference import diagnostics, wald
 from jaxbeta.regression.inference.bands import band, group_effects
-from jaxbeta.regression.inference.clusters import cluster_codes
 from jaxbeta.regression.inference.cooks import cooks_distance
 from jaxbeta.regression.inference.diagnostics import ResidualKind
 from jaxbeta.regression.inference.fitted import FittedRegression
-from jaxbeta.regression.inference.influence import with_sandwich
 from jaxbeta.regression.inference.intervals import regression_intervals
 from jaxbeta.regression.inference.likelihood_ratio import TestMethod, between_regressions
 from jaxbeta.regression.inference.prediction import KINDS, Kind, check_kind, prediction
-from jaxbeta.regression.inference.sandwich import Sampling, Sandwich
 from jaxbeta.regression.inference.scores import log_terms
 from jaxbeta.regression.inference.wald import Wald
 from jaxbeta.regression.plots import plot_regression
 from jaxbeta.regression.problem import Covariates, RegressionProblem
+from jaxbeta.regression.sandwich.clusters import cluster_codes
+from jaxbeta.regression.sandwich.covariance import with_sandwich
+from jaxbeta.regression.sandwich.sampling import Sampling, Sandwich
 from jaxbeta.regression.summary import regression_summary
 
 if TYPE_CHECKING:

@@ -21,10 +21,10 @@ from jaxbeta.regression.formula.groups import GroupTerm
 from jaxbeta.regression.formula.model_formula import ModelFormula
 from jaxbeta.regression.formula.response import Response
 from jaxbeta.regression.groups.grouping import Grouping
-from jaxbeta.regression.inference.sandwich import Sampling, Sandwich
 from jaxbeta.regression.model.predictors import PREDICTORS, SD_COR, Linear, Linking, parameters_of
 from jaxbeta.regression.problem import Covariates, RegressionProblem
 from jaxbeta.regression.results import Regression, RegressionSource, model_of, source_of
+from jaxbeta.regression.sandwich.sampling import Sampling, Sandwich
 from jaxbeta.storage.results import (
     NUMBERS,
     read_is_corrected,

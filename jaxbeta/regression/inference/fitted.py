@@ -25,7 +25,6 @@ from jaxbeta.regression.groups.mixed_rows import MixedRows
 from jaxbeta.regression.groups.posteriors import Posteriors
 from jaxbeta.regression.groups.row_effects import RowEffects
 from jaxbeta.regression.inference.prediction import Predicted, PredictedRows
-from jaxbeta.regression.inference.sandwich import Sampling, Sandwich
 from jaxbeta.regression.model.predictors import (
     PREDICTORS,
     SD_COR,
@@ -34,6 +33,7 @@ from jaxbeta.regression.model.predictors import (
     shifted,
 )
 from jaxbeta.regression.problem import Covariates, RegressionProblem
+from jaxbeta.regression.sandwich.sampling import Sampling, Sandwich
 from jaxbeta.regression.separation import Separation, limit_beyond
 from jaxbeta.regression.solve import solve
 from jaxbeta.runtime.arrays import Flags, Floats

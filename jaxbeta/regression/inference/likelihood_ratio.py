@@ -11,9 +11,9 @@ from jaxbeta.fitting.inference.resampling import units_in
 from jaxbeta.messages import warn
 from jaxbeta.regression.groups.nesting import is_on_boundary
 from jaxbeta.regression.inference.fitted import FittedRegression
-from jaxbeta.regression.inference.influence import with_sandwich
 from jaxbeta.regression.inference.nesting import restrictions
 from jaxbeta.regression.inference.wald import Wald, wald_test
+from jaxbeta.regression.sandwich.covariance import with_sandwich
 
 TestMethod: TypeAlias = Literal["chi2", "bootstrap"]
 

@@ -1,0 +1,4 @@
+"""Standard errors that do not trust the model.
+
+Read ``covariance`` first. ``sampling`` says which rows vary together, and ``clusters`` reads that.
+"""
