@@ -107,8 +107,8 @@ def _variances(model: FittedRegression, predicted: Predicted) -> np.ndarray:
 
 
 @host_scope()
-def leverage(model: FittedRegression) -> np.ndarray:
-    """The hat matrix's diagonal, under each row's expected information on its location."""
+def working_weights(model: FittedRegression) -> np.ndarray:
+    """Each row's weight, times its expected information on the first linear predictor."""
     problem, predicted = model.problem, model.predicted()
     logit, rate, _ = LINKS[problem.linking.link].logit(predicted.linear["location"])
     if problem.observed.has_noise:
@@ -129,7 +129,12 @@ def leverage(model: FittedRegression) -> np.ndarray:
         information = of_outcome + (1 - zero - one) * (information + (one - zero) ** 2)
     else:
         information = np.where(problem.observed.outcome().between, information, 0)
-    weights = problem.weights * information
+    return np.asarray(problem.weights * information)
+
+
+def leverage(model: FittedRegression) -> np.ndarray:
+    """The hat matrix's diagonal, under the working weights."""
+    problem, weights = model.problem, working_weights(model)
     if not np.isfinite(weights).all():  # some row of a failed fit has no law
         return np.full(len(weights), np.nan)
     is_free = ~problem.box.fixed[model.layout["location"]]
