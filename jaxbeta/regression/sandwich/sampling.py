@@ -38,9 +38,13 @@ class Sampling(NamedTuple):
         covariance = sum(_between(codes, weighted) for codes in self.clusters)
         if len(self.clusters) == 2:
             # Rows that share both clusters were counted twice (Cameron, Gelbach and Miller 2011).
-            cells = np.unique(np.column_stack(self.clusters), axis=0, return_inverse=True)[1]
-            covariance = covariance - _between(cells.ravel(), weighted)
+            covariance = covariance - _between(self.cells, weighted)
         return np.asarray(covariance)
+
+    @property
+    def cells(self) -> np.ndarray:
+        """A number for each combination of the clusters."""
+        return np.unique(np.column_stack(self.clusters), axis=0, return_inverse=True)[1].ravel()
 
 
 class Sandwich(NamedTuple):
@@ -50,6 +54,10 @@ class Sandwich(NamedTuple):
     sampling: Sampling | None  # unknown in some stored results
 
 
+def cluster_totals(codes: np.ndarray, terms: Floats) -> np.ndarray:
+    return np.column_stack([np.bincount(codes, column) for column in terms.T])
+
+
 def _between(codes: np.ndarray, weighted: Floats) -> np.ndarray:
-    totals = np.column_stack([np.bincount(codes, column) for column in weighted.T])
+    totals = cluster_totals(codes, weighted)
     return totals.T @ totals * len(totals) / (len(totals) - 1)
