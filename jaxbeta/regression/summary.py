@@ -90,7 +90,7 @@ def _of_masses(model: FittedRegression) -> str:
 
 
 def _of_widening(model: FittedRegression) -> list[str]:
-    if not model.has_supremum or model.reference.is_normal:
+    if not model.has_supremum or math.isinf(model.reference.df):
         return []
     return [
         "With a prior, p values and intervals allow for the size of the sample, by Student's t on "

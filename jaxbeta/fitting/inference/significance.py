@@ -17,37 +17,26 @@ def deviate(level: float) -> float:
 
 
 class Reference(NamedTuple):
-    """What is exact in a linear model with so many rows and parameters. By default, the normal."""
+    """An estimate's error over its standard error is √inflation times Student's t.
 
-    rows: float = math.inf
-    parameters: int = 0
+    By default that is the normal. The fields may have an entry for each of several estimates.
+    """
 
-    @property
-    def is_normal(self) -> bool:
-        return math.isinf(self.rows)
+    df: np.ndarray | float = math.inf
+    inflation: np.ndarray | float = 1.0  # by how much the fit understates the variance
 
-    @property
-    def df(self) -> float:
-        return max(self.rows - self.parameters, 1)
-
-    @property
-    def inflation(self) -> float:
-        """By how much maximum likelihood understates a variance."""
-        return 1 if self.is_normal else self.rows / self.df
-
-    def reach(self, level: float) -> float:
+    def reach(self, level: float) -> np.ndarray:
         """How many standard errors an interval spans each way."""
-        z = deviate(level)
-        t = z if self.is_normal else float(special.stdtrit(self.df, (1 + level) / 2))
-        return t * math.sqrt(self.inflation)
+        z, t = deviate(level), special.stdtrit(self.df, (1 + level) / 2)
+        return np.where(np.isinf(self.df), z, t) * np.sqrt(self.inflation)
 
     def drop(self, level: float) -> float:
-        """How far a profile log-likelihood falls at the ends of an interval."""
-        square = self.reach(level) ** 2
-        return square / 2 if self.is_normal else self.rows / 2 * math.log1p(square / self.rows)
+        """How far one profile log-likelihood falls at an interval's ends, as in a linear model."""
+        square, rows = float(self.reach(level)) ** 2, float(self.df * self.inflation)
+        return square / 2 if math.isinf(rows) else rows / 2 * math.log1p(square / rows)
 
-    def p_value(self, chi2: ArrayLike, df: int = 1) -> np.ndarray:
+    def p_value(self, chi2: ArrayLike, restrictions: int = 1) -> np.ndarray:
         """Of a Wald statistic, which for one estimate is the square of its z value."""
-        if self.is_normal:
-            return special.chdtrc(df, chi2)
-        return special.fdtrc(df, self.df, np.divide(chi2, df * self.inflation))
+        deflated = np.divide(chi2, self.inflation)
+        by_f = special.fdtrc(restrictions, self.df, deflated / restrictions)
+        return np.where(np.isinf(self.df), special.chdtrc(restrictions, deflated), by_f)

@@ -30,6 +30,7 @@ from jaxbeta.regression.inference.bands import (
 )
 from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.inference.prediction import Predicted
+from jaxbeta.regression.inference.small_sample.references import reference_of
 from jaxbeta.regression.model.predictors import Part, Predictors
 from jaxbeta.regression.problem import RegressionProblem
 
@@ -101,12 +102,17 @@ def marginal_effects(
     model: FittedRegression, formula: ModelFormula, population: Population, level: float
 ) -> DataFrame:
     model = model.centred
-    reach, width = model.reference.reach(level), np.ptp(model.scale.bounds)
-    effects = list(_Averages(model, formula, population).effects())
+    width, effects = (
+        np.ptp(model.scale.bounds),
+        list(_Averages(model, formula, population).effects()),
+    )
+    gradients = np.array([effect.gradient for effect in effects] or np.empty((0, len(model.names))))
+    reference = reference_of(model, gradients)
     estimate = width * np.array([effect.estimate for effect in effects])
-    stderr = width * np.array([standard_error(model, effect.gradient) for effect in effects])
+    stderr = width * standard_error(model, gradients)
     with np.errstate(all="ignore"):
-        p_values = model.reference.p_value(np.where(stderr > 0, estimate / stderr, np.nan) ** 2)
+        p_values = reference.p_value(np.where(stderr > 0, estimate / stderr, np.nan) ** 2)
+    reach = reference.reach(level)
     ends = estimate - reach * stderr, estimate + reach * stderr
     frame = as_frame([effect.label for effect in effects], estimate, stderr, *ends, p_values)
     return (

@@ -13,6 +13,7 @@ from jaxbeta.regression.groups.mixed_rows import MixedRows
 from jaxbeta.regression.groups.row_effects import RowEffects
 from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.inference.prediction import PLAIN_KINDS, Kind, Predicted
+from jaxbeta.regression.inference.small_sample.references import reference_of
 from jaxbeta.regression.model.ends import Predictor
 from jaxbeta.regression.model.links import LINKS
 from jaxbeta.regression.model.predictors import SD_COR, Predictors
@@ -143,7 +144,7 @@ def band(
     effects = model.row_effects(covariates.grouping)
     value, gradient = with_gradient(model, covariates.predictors, effects, on_unit_scale)
     reach = np.multiply.outer(
-        [-1, 1], model.reference.reach(level) * standard_error(model, gradient)
+        [-1, 1], reference_of(model, gradient).reach(level) * standard_error(model, gradient)
     )
     with np.errstate(all="ignore"):
         if kind == "link":
@@ -174,11 +175,7 @@ class GroupEffects(NamedTuple):
 
 def group_effects(model: FittedRegression, count: int, level: float) -> GroupEffects:
     """Posterior means. A group whose rows are all on constant masses keeps the prior."""
-    reach, factor, posteriors = (
-        model.reference.reach(level),
-        factor_of(model.sd_cor),
-        model.posteriors,
-    )
+    factor, posteriors = factor_of(model.sd_cor), model.posteriors
     estimate = np.tile(0 * factor[:, 0] + 0, (count, 1))
     gradient = np.zeros((count, len(factor), model.reported_layout.size + len(factor)))
     gradient[..., model.reported_layout.size :] = factor
@@ -188,4 +185,5 @@ def group_effects(model: FittedRegression, count: int, level: float) -> GroupEff
         gradient[codes] = np.concatenate([as_reported(model, moves), roots], axis=-1)
     basis = model.centring.design("effects", np.eye(len(factor)))  # back to the user's columns
     estimate, stderr = estimate @ basis.T, standard_error(model, basis @ gradient)
+    reach = reference_of(model, basis @ gradient).reach(level)
     return GroupEffects(estimate, stderr, estimate - reach * stderr, estimate + reach * stderr)

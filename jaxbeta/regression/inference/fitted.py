@@ -153,7 +153,9 @@ class FittedRegression(FittedModel):
         if problem.prior is None:
             return Reference()
         total = 0 if self.sampling.by_weight else float(problem.weights.sum())
-        return Reference(max(total, len(problem.weights)), int(np.sum(~problem.box.fixed)))
+        rows = max(total, len(problem.weights))
+        df = max(rows - int(np.sum(~problem.box.fixed)), 1)
+        return Reference(df, rows / df)
 
     @property
     def is_searched(self) -> Flags:

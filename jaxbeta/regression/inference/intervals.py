@@ -7,11 +7,17 @@ from functools import cache, partial
 import numpy as np
 from scipy import optimize
 
-from jaxbeta.fitting.inference.intervals import IntervalMethod, check_method, intervals
+from jaxbeta.fitting.inference.intervals import (
+    IntervalMethod,
+    check_method,
+    intervals,
+    wald_intervals,
+)
 from jaxbeta.fitting.inference.profiles import HIGH, LOST, Interval, Profiler, outermost
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.layout import MAP
 from jaxbeta.regression.inference.fitted import FittedRegression
+from jaxbeta.regression.inference.small_sample.references import of_parameters
 from jaxbeta.regression.model.predictors import SD_COR
 
 _MANY_STRIDES = 100
@@ -28,7 +34,12 @@ def regression_intervals(
     check_method(method or "wald", level)
     if model.sandwich and method not in (None, "wald"):
         raise ValueError(f"A sandwich has only Wald intervals. Ask the plain fit for {method!r}.")
-    ends = intervals(model, level, method or "wald", draws, seed, _RegressionProfiler)
+    if method not in (None, "wald"):
+        return intervals(model, level, method, draws, seed, _RegressionProfiler)
+    ends: dict[str, Interval] = {}
+    for name, reference in of_parameters(model).items():
+        estimate, reach = {name: model.params[name]}, float(reference.reach(level))
+        ends |= wald_intervals(model.parameters, estimate, model.stderr, model.fixed, reach)
     if method is None and model.has_supremum and not model.sandwich:
         skewed = [*model.running, *model.parameters.names_in(*SD_COR, *MAP)]
         ends |= _RegressionProfiler(model, level).intervals(skewed)

@@ -15,6 +15,7 @@ from jaxbeta.regression.formula.model_formula import ModelFormula, titled, untit
 from jaxbeta.regression.formula.quoting import spelled
 from jaxbeta.regression.formula.syntax import Terms, is_one_term
 from jaxbeta.regression.inference.fitted import FittedRegression
+from jaxbeta.regression.inference.small_sample.references import joint_reference, of_parameters
 from jaxbeta.regression.model.predictors import SD_COR
 
 
@@ -58,7 +59,10 @@ def wald_test(model: FittedRegression, restrictions: Restrictions) -> Wald:
         )
         return Wald(math.nan, df, math.nan)
     statistic = float(np.sum((misses / errors @ axes) ** 2 / sizes))
-    return Wald(statistic, df, float(model.reference.p_value(statistic, df)))
+    contrasts = np.zeros(matrix.shape)
+    contrasts[:, used] = basis.T / units
+    p_value = joint_reference(model.centred, contrasts).p_value(statistic, df)
+    return Wald(statistic, df, float(p_value))
 
 
 def z_values(model: FittedRegression) -> dict[str, float]:
@@ -66,7 +70,8 @@ def z_values(model: FittedRegression) -> dict[str, float]:
 
 
 def p_values(model: FittedRegression) -> dict[str, float]:
-    return {name: float(model.reference.p_value(z * z)) for name, z in z_values(model).items()}
+    references = of_parameters(model)
+    return {name: float(references[name].p_value(z * z)) for name, z in z_values(model).items()}
 
 
 @one_thread_at_a_time()
