@@ -7,12 +7,17 @@ import numpy as np
 
 from jaxbeta.fitting.inference.significance import Reference
 from jaxbeta.regression.inference.fitted import FittedRegression
+from jaxbeta.regression.sandwich.covariance import sandwich_df, sandwich_joint_df
 
 
 def reference_of(model: FittedRegression, contrasts: np.ndarray) -> Reference:
     """For each of the contrasts, which lie along the last axis."""
     if not model.is_corrected:
         return Reference()
+    if model.sandwich:
+        listed = contrasts[..., : model.reported_layout.size]
+        df = sandwich_df(model, listed.reshape(-1, listed.shape[-1]))
+        return Reference(df.reshape(listed.shape[:-1]))
     return model.reference
 
 
@@ -20,6 +25,9 @@ def joint_reference(model: FittedRegression, contrasts: np.ndarray) -> Reference
     """For the Wald statistic of all these rows at once."""
     if not model.is_corrected:
         return Reference()
+    if model.sandwich:  # Hotelling's T²
+        df, spent = sandwich_joint_df(model, contrasts), len(contrasts) - 1
+        return Reference(df - spent, 1 + spent / (df - spent)) if df > spent else Reference(np.nan)
     return model.reference
 
 
