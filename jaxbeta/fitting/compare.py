@@ -23,8 +23,10 @@ from jaxbeta.fitting.inputs.types import (
     NanPolicy,
     OptimizerLike,
     PriorLike,
+    Resolution,
 )
 from jaxbeta.fitting.report import plot_data, plots
+from jaxbeta.fitting.report.advice import of_heaps
 from jaxbeta.fitting.report.plots import Panels
 from jaxbeta.fitting.report.summaries import comparison_summary
 from jaxbeta.fitting.results import OneFit, model_of
@@ -46,13 +48,14 @@ def compare(
     boundary: Boundary = "raise",
     nan_policy: NanPolicy = "raise",
     fixed: Fixed = None,
-    resolution: float | None = None,
+    resolution: Resolution = "auto",
     prior: PriorLike = "auto",
     optimizer: OptimizerLike = None,
 ) -> "Comparison":
     """Fit several families, all five by default. The options are those of ``fit``.
 
-    A parameter in ``fixed`` is held in each family that has it.
+    A parameter in ``fixed`` is held in each family that has it. A cubic can fit the heaps of
+    coarsely rounded values, so their ``resolution`` is read from them, unless it is None.
     """
     names = [families] if isinstance(families, str | type) else families
     chosen = list(map(family_named, names))
@@ -64,13 +67,18 @@ def compare(
     data = Observations.of_values(x, weights, bounds, boundary, nan_policy, resolution)
     optimizer = checked_optimizer(optimizer)
     # The beta then borrows C-beta's compiled code, as the quadratics always do.
-    in_cubic = resolution is None and any(family.divides_by_slope for family in chosen)
+    in_cubic = data.scale.resolution is None and any(family.divides_by_slope for family in chosen)
     in_cubic &= optimizer is NEWTON  # in the cubic's code, the beta would leave it nothing to climb
     models = [
         Specification.of(family.name, {k: held[k] for k in held if k in family.parameters}, prior)
         for family in chosen
     ]
-    problems = [model.problem(data) for model in models]
+    try:
+        problems = [model.problem(data) for model in models]
+    except ValueError as error:
+        if not data.scale.is_resolution_read:
+            raise
+        raise ValueError(" ".join([str(error), *of_heaps(None, data.scale)])) from None
 
     fits = {}
     for model, problem in zip(models, problems, strict=True):

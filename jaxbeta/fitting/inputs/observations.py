@@ -9,8 +9,22 @@ from jaxbeta.fitting.inputs.columns import label_of
 from jaxbeta.fitting.inputs.counts import checked_counts, count_rows
 from jaxbeta.fitting.inputs.intervals import rounding_cells, unit_intervals
 from jaxbeta.fitting.inputs.options import checked_bounds
-from jaxbeta.fitting.inputs.samples import KeptRows, UnitValues, checked_rows, checked_sample
-from jaxbeta.fitting.inputs.types import Boundary, Bounds, Column, ColumnOrNumber, NanPolicy
+from jaxbeta.fitting.inputs.rounding import coarse_grid
+from jaxbeta.fitting.inputs.samples import (
+    KeptRows,
+    UnitValues,
+    check_range,
+    checked_rows,
+    checked_sample,
+)
+from jaxbeta.fitting.inputs.types import (
+    Boundary,
+    Bounds,
+    Column,
+    ColumnOrNumber,
+    NanPolicy,
+    Resolution,
+)
 from jaxbeta.fitting.likelihoods.observed import Observed
 from jaxbeta.fitting.likelihoods.observed.counts import Counts
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
@@ -30,6 +44,7 @@ class DataScale(NamedTuple):
     resolution: float | None = None
     label: str = ""  # the name of the data's column
     nan_policy: NanPolicy = "raise"
+    is_resolution_read: bool = False  # from the values, and not given
 
     @property
     def for_scoring(self) -> "DataScale":
@@ -87,11 +102,34 @@ class Observations(NamedTuple):
         bounds: Bounds,
         boundary: Boundary,
         nan_policy: NanPolicy,
-        resolution: float | None = None,
+        resolution: Resolution = None,
     ) -> "Observations":
         """From the arguments of ``fit``."""
         rows = checked_rows({"x": x}, weights, nan_policy)
+        if isinstance(resolution, str) and resolution == "auto":
+            return cls._on_any_coarse_grid(rows, checked_bounds(bounds), boundary, label_of(x))
         return cls.of_sample(checked_sample(rows, "x", bounds, boundary, resolution), label_of(x))
+
+    @classmethod
+    def _on_any_coarse_grid(
+        cls, rows: KeptRows, bounds: tuple[float, float], boundary: Boundary, label: str
+    ) -> "Observations":
+        """On a grid, a value on a bound stands for its cell, and so needs no squeezing."""
+        values, ends_count = rows.columns[0], boundary in ("raise", "squeeze")
+        check_range(values, "x", *bounds)
+        if (grid := coarse_grid(values, rows.weights, bounds, ends_count)) is None:
+            return cls.of_sample(checked_sample(rows, "x", bounds, boundary), label)
+        stays = np.isin(values, bounds) & (not ends_count)
+        rows = rows._replace(columns=[np.where(stays, values, grid.nearest(values))])
+        sample = checked_sample(rows, "x", bounds, "raise" if ends_count else boundary, grid.step)
+        data = cls.of_sample(sample, label)
+        if stays.any():
+            # The bound took the values of its own cell. Left empty, that would look like a dip.
+            (lower, upper), reach = data.observed.span(), 0.75 * grid.step / np.ptp(bounds)
+            lower = np.where((lower < reach) & (values.min() == bounds[0]), 0, lower)
+            upper = np.where((upper > 1 - reach) & (values.max() == bounds[1]), 1, upper)
+            data = data._replace(observed=Intervals(lower, upper))
+        return data._replace(scale=data.scale._replace(is_resolution_read=True))
 
     @classmethod
     def of_intervals(cls, rows: KeptRows, bounds: Bounds, label: str = "") -> "Observations":
@@ -130,6 +168,12 @@ class Observations(NamedTuple):
         if upper is not None:
             rows = checked_rows({"x": x, "upper": upper}, weights, like.nan_policy)
             return cls.of_intervals(rows, like.bounds)
-        return cls.of_values(
+        new = cls.of_values(
             x, weights, like.bounds, like.boundary, like.nan_policy, like.resolution
         )
+        if not (like.resolution and like.is_resolution_read):
+            return new
+        # Nobody asked for cells, so a score stays comparable with others: a cell's mean density.
+        in_cells = new.weights @ new.observed.outcome().between
+        constant = new.scale.constant - float(in_cells * np.log(like.resolution))
+        return new._replace(scale=new.scale._replace(constant=constant))

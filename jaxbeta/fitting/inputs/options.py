@@ -12,7 +12,7 @@ import numpy as np
 import optax
 
 from jaxbeta.fitting.inputs.columns import in_numpy, refuse_traced
-from jaxbeta.fitting.inputs.types import Boundary, Bounds, Fixed, OptimizerLike
+from jaxbeta.fitting.inputs.types import Boundary, Bounds, Fixed, OptimizerLike, Resolution
 from jaxbeta.fitting.search.climb import Optimizer
 from jaxbeta.fitting.search.newton import NEWTON
 from jaxbeta.law import Family
@@ -95,7 +95,7 @@ def checked_fixed(fixed: Fixed, family: Family) -> dict[str, float]:
     return values
 
 
-def checked_resolution(resolution: float | None, width: float, boundary: Boundary) -> float | None:
+def checked_resolution(resolution: Resolution, width: float, boundary: Boundary) -> float | None:
     """As a share of the width of the bounds."""
     if resolution is None:
         return None

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxbeta.fitting.inputs.columns import as_columns
 from jaxbeta.fitting.inputs.options import check_choice, checked_bounds, checked_resolution
-from jaxbeta.fitting.inputs.types import Boundary, Bounds, Column, NanPolicy
+from jaxbeta.fitting.inputs.types import Boundary, Bounds, Column, NanPolicy, Resolution
 from jaxbeta.messages import counted, in_full
 
 BOUNDARIES: tuple[Boundary, ...] = get_args(Boundary)
@@ -118,12 +118,12 @@ class UnitValues(NamedTuple):
 
 
 def checked_sample(
-    rows: KeptRows, name: str, bounds: Bounds, boundary: Boundary, resolution: float | None = None
+    rows: KeptRows, name: str, bounds: Bounds, boundary: Boundary, resolution: Resolution = None
 ) -> UnitValues:
     """The first column of the rows as a sample, under this policy for values on the bounds."""
     check_choice("boundary", boundary, BOUNDARIES)
     low, high = checked_bounds(bounds)
-    resolution = checked_resolution(resolution, high - low, boundary)
+    step = checked_resolution(resolution, high - low, boundary)
     values, weights, kept, omitted = rows.columns[0], rows.weights, rows.kept, rows.omitted
     check_range(values, name, low, high)
     x, rest = (values - low) / (high - low), (high - values) / (high - low)
@@ -134,7 +134,7 @@ def checked_sample(
             "policy."
         )
     at_end = (x == 0) | (rest == 0)
-    if at_end.any() and boundary == "raise" and resolution is None:
+    if at_end.any() and boundary == "raise" and step is None:
         raise ValueError(
             f"{name} has {counted(at_end.sum(), 'value')} on the boundary ({np.sum(x == 0)} equal "
             f"to {low:g} and {np.sum(rest == 0)} equal to {high:g}), where the density is 0 or "
@@ -158,5 +158,5 @@ def checked_sample(
         weights = weights[~at_end]
         omitted = omitted + int(at_end.sum())
     return UnitValues(
-        x, rest, weights, kept, omitted, (low, high), boundary, name, resolution, rows.nan_policy
+        x, rest, weights, kept, omitted, (low, high), boundary, name, step, rows.nan_policy
     )

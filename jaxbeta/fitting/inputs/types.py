@@ -68,6 +68,8 @@ PriorLike: TypeAlias = Literal["auto", "weak"] | Mapping[str, Distribution] | No
 # None stands for ``jb.newton()``.
 OptimizerLike: TypeAlias = optax.GradientTransformation | optax.MultiSteps | None
 Bounds: TypeAlias = Sequence[float] | Floats
+# The step to which values were rounded. None stands for exact values.
+Resolution: TypeAlias = float | Literal["auto"] | None
 Fixed: TypeAlias = Mapping[str, float] | None
 
 Boundary: TypeAlias = Literal["raise", "drop", "squeeze", "inflate"]

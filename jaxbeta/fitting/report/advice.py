@@ -10,6 +10,7 @@ import numpy as np
 from jaxbeta.fitting.binomial_limit import common_rate
 from jaxbeta.fitting.inference.fitted import AnyModel
 from jaxbeta.fitting.inputs.observations import DataScale
+from jaxbeta.fitting.inputs.rounding import coarse_grid
 from jaxbeta.fitting.likelihoods.parameters import SMALLEST_SHAPE
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.climb import Optimizer
@@ -203,24 +204,20 @@ def _inner_weights(problem: Problem) -> np.ndarray:
 
 
 def of_heaps(problem: Problem | None, scale: DataScale) -> list[str]:
-    """For a family that can fit heaps, given values that look rounded."""
+    """For values that were read as rounded; or that look so, to a family that can fit the heaps."""
+    if scale.is_resolution_read:
+        return [
+            f"The values lie on a grid, so they were read with resolution={scale.resolution:.4g}: "
+            "each stands for its cell. If they are exact, pass resolution=None."
+        ]
     if problem is None or problem.family.degree == 1:
         return []
     if (exact := problem.observed.as_exact()) is None:
         return []
-    weights = _inner_weights(problem)
-    values, n = np.unique(exact.x[weights > 0]), float(weights.sum())
-    if len(values) > n / 2:
+    grid = coarse_grid(np.asarray(exact.x), _inner_weights(problem), (0, 1), ends_count=False)
+    if grid is None:
         return []
-    gaps = np.diff(values) * np.ptp(scale.bounds)
-    # Values that were once float32 have gaps such as 0.0999985.
-    short, long = (float(f"{gaps.min():.{digits}g}") for digits in (2, 6))
-    step = short if math.isclose(short, long, rel_tol=1e-3) else long
-    on_grid = np.allclose(gaps / step, np.round(gaps / step), rtol=0, atol=0.01)
-    if not on_grid and len(values) == len(problem.weights) and problem.weights.min() > 1.5:
-        return []  # these are weights, not ties
-    resolution = f"{step:g}" if on_grid else "..."
     return [
-        f"Only {len(values)} of the {n:g} values are distinct, and this family can fit the heaps. "
-        f"If they are rounded, fit them with resolution={resolution}."
+        "The values lie on a grid, and this family can fit its heaps. If they are rounded, fit "
+        f"them with resolution={grid.step * np.ptp(scale.bounds):.4g}."
     ]

@@ -1,0 +1,92 @@
+"""The grid to which values were rounded, read from the values themselves."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+# Rounding is coarse if its step is this share of the values' standard deviation, both in logits.
+# Up to it, simulated likelihood ratios are those of the exact values.
+_COARSE = 0.1
+_FEWEST = 10  # observations; fewer lie on some grid by chance
+_MOST_POINTS, _FIRST_ROWS = 2000, 10_000
+_NOISE = 1e-5  # of the range: values this close differ only in how they were computed or stored
+
+
+class Grid(NamedTuple):
+    """Evenly spaced points, from the first to the last."""
+
+    first: float
+    last: float
+    steps: int
+
+    @classmethod
+    def through(cls, points: np.ndarray) -> "Grid | None":
+        """For points in order, of which the closest two are neighbours."""
+        gaps = np.diff(points)
+        steps = np.round(gaps / gaps[gaps < 1.5 * gaps.min()].mean()).sum()
+        grid = cls(float(points[0]), float(points[-1]), int(steps))
+        # Sevenths may be written to two decimals. The fewer the points, the closer they must lie,
+        # so that chance alone passes once in 10,000 times.
+        slack = min(0.05, 1e-4 ** (1 / max(len(points) - 2, 1)) / 2)
+        return grid if grid.holds(points, slack).all() else None
+
+    @property
+    def step(self) -> float:
+        return (self.last - self.first) / self.steps
+
+    def holds(self, values: np.ndarray, slack: float = 0.05) -> np.ndarray:
+        """Which values are within this share of a step of a point, if the grid runs on."""
+        places = (values - self.first) / self.step
+        return np.abs(places - np.round(places)) <= slack
+
+    def nearest(self, values: np.ndarray) -> np.ndarray:
+        index = np.round((values - self.first) / self.step)
+        return np.where(index == self.steps, self.last, self.first + index * self.step)
+
+
+def coarse_grid(
+    values: np.ndarray, weights: np.ndarray, bounds: tuple[float, float], ends_count: bool
+) -> Grid | None:
+    """The grid of tied values, if it is coarse enough for a cubic to fit its heaps.
+
+    ``ends_count`` says that a value on a bound was rounded too, and is no outcome of its own.
+    """
+    if len(np.unique(values[:_FIRST_ROWS])) > _MOST_POINTS:  # which spares a sort of them all
+        return None
+    low, high = bounds
+    inside = (values > low) & (values < high)
+    points, n = np.unique(values[inside | ends_count]), weights[inside | ends_count].sum()
+    if not 2 <= len(points) <= _MOST_POINTS or n < _FEWEST or not inside.any():
+        return None
+    points = points[np.diff(points, prepend=-np.inf) > _NOISE * np.ptp(points)]
+    if (grid := _grid_of(points, np.array(bounds), ends_count)) is None:
+        return None
+    heaps, heap_of = np.unique(grid.nearest(values[inside]), return_inverse=True)
+    x, sizes = (heaps - low) / (high - low), np.bincount(heap_of, weights[inside])
+    return grid if _is_coarse(x, sizes, grid.step / (high - low)) else None
+
+
+def _grid_of(points: np.ndarray, bounds: np.ndarray, ends_count: bool) -> Grid | None:
+    """It reaches any bound that lies on it, so that a value there stays exactly there."""
+    inner = Grid.through(points[1:-1]) if ends_count and len(points) > 5 else None
+    if inner is not None:
+        # A rounded 0 is often recorded as 0.001, or as half a step, to keep it off the bound.
+        ends, points = points[[0, -1]], points.copy()
+        was_moved = ~inner.holds(ends) & (np.abs(ends - bounds) < 0.501 * inner.step)
+        points[[0, -1]] = np.where(was_moved, bounds, ends)
+    if (grid := Grid.through(points)) is None:
+        return None
+    reaches = grid.holds(bounds)
+    if len(points) == 2 and not reaches.any():  # any two points lie on some grid
+        return None
+    first, last = np.where(reaches, bounds, grid[:2]).tolist()
+    return Grid(first, last, round((last - first) / grid.step))
+
+
+def _is_coarse(x: np.ndarray, sizes: np.ndarray, step: float) -> bool:
+    """Only ties count. It is judged in logits, since beside a bound even a small step matters."""
+    x = x.clip(step / 2, 1 - step / 2)
+    logits, steps = special.logit(x), step / (x * (1 - x))
+    spread = sizes @ (logits - np.average(logits, weights=sizes)) ** 2
+    return bool(np.maximum(sizes - 1, 0) @ steps**2 > _COARSE**2 * spread)
