@@ -20,9 +20,10 @@ def log_likelihood(fit, x):
 
 
 def quietly(function, *arguments, **options):
+    """By plain maximum likelihood."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The C-beta fit did not converge .SPIKE")
-        return function(*arguments, **options)
+        return function(*arguments, prior=None, **options)
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +45,7 @@ def test_the_papers_body_fat_rows(bodyfat, x64):
         "scbeta": (293.88, *datasets.PAPER_FITS["scbeta"]["bodyfat"]),
     }
     for name, (log_likelihood, *parameters) in table.items():
-        for fit in (comparison.fits[name], quietly(jb.fit, bodyfat, name)):
+        for fit in (comparison.fits[name], jb.fit(bodyfat, name)):
             assert round(fit.log_likelihood, 2) == log_likelihood
             assert_allclose(list(fit.params.values()), parameters, rtol=2e-3)
     assert round(comparison.tests["cbeta", "beta"].statistic, 2) == 10.66
@@ -105,7 +106,7 @@ def test_nesting_mirroring_and_repeatability(x):
         )
         if fit.converged:
             assert_allclose(fit.params["alpha"], mirrored[name].params["beta"], rtol=1e-3)
-    assert jb.fit(x[::-1], "scbeta").params == fits["scbeta"].params
+    assert quietly(jb.compare, x[::-1], "scbeta").best.params == fits["scbeta"].params
 
 
 def test_the_scale_of_the_weights_does_not_move_the_estimate(bodyfat):
@@ -127,7 +128,7 @@ def test_minute_values_are_fitted_as_their_gamma_limit(bodyfat, scale):
 def test_tight_data_are_fitted_as_their_normal_limit(spread, seed):
     x = 0.3 + spread * np.random.default_rng(seed).normal(size=104)
     with warnings.catch_warnings(action="ignore"):
-        fits = jb.compare(x).fits
+        fits = jb.compare(x, prior=None).fits
     true = stats.norm.logpdf(x, x.mean(), x.std()).sum()
     assert abs(fits["beta"].log_likelihood - true) < 1e-3
     assert fits["beta"].converged == (spread >= 1e-7)
@@ -160,7 +161,7 @@ def test_covariance_is_the_inverse_information(bodyfat, name):
 
 def test_a_maximum_on_an_edge_is_reached_exactly():
     x = datasets.simulated(60, seed=2, parameters=(3, 6, 0.0, 0.7))
-    fit = jb.fit(x, "scbeta")
+    fit = jb.fit(x, "scbeta", prior=None)
     assert (fit.status, fit.converged, fit.params["gamma"]) == (jb.Status.BOUNDARY, True, 0)
     assert np.isnan(list(fit.stderr.values())).all()
     assert "gamma has no standard error: it is on the boundary" in fit.summary()
@@ -169,7 +170,7 @@ def test_a_maximum_on_an_edge_is_reached_exactly():
 def test_a_spike_is_reported_and_kept_within_the_limit():
     x = datasets.simulated(100, seed=4, parameters=(3, 6, 0.0, 0.2))
     with pytest.warns(UserWarning, match="SPIKE"):
-        fit = jb.fit(x, "cbeta")
+        fit = jb.fit(x, "cbeta", prior=None)
     shape = fit.params["gamma"], fit.params["delta"]
     assert not fit.converged and np.isnan(fit.cov).all()
     assert 0.01 <= in_numpy.slope(in_numpy.inverse(x, *shape), *shape).min() < 0.0101

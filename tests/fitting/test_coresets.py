@@ -80,7 +80,7 @@ def best_in_any_gap(x):
 @pytest.mark.parametrize("seed", [0, *slow(1, 2)])
 def test_an_edge_fit_finds_the_best_of_the_gaps_between_the_values(seed):
     x = datasets.simulated(60, seed, parameters=(3, 6, 0.02, 0.7))
-    assert jb.fit(x).log_likelihood > best_in_any_gap(x) - 1e-6
+    assert jb.fit(x, prior=None).log_likelihood > best_in_any_gap(x) - 1e-6
 
 
 @pytest.mark.parametrize("seed", [31, *slow(16, 145)])

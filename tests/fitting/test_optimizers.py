@@ -74,9 +74,9 @@ def test_other_optimizers_reach_the_same_maxima(bodyfat, name):
     # These maxima are on an edge, at the end of a narrow ridge.
     on_edges = [datasets.simulated(60, seed, parameters=(3, 6, 0.0, 0.7)) for seed in (0, 2)]
     for x in (bodyfat, *on_edges):
-        fit = jb.fit(x, "scbeta", optimizer=OPTIMIZERS[name])
+        fit = jb.fit(x, "scbeta", prior=None, optimizer=OPTIMIZERS[name])
         assert fit.converged and not (x is bodyfat and fit.newton_took_over)
-        assert abs(fit.log_likelihood - jb.fit(x, "scbeta").log_likelihood) < 1e-4
+        assert abs(fit.log_likelihood - jb.fit(x, "scbeta", prior=None).log_likelihood) < 1e-4
 
 
 @pytest.mark.parametrize(
