@@ -20,7 +20,7 @@ if __name__ == "__main__":
 
     for family in ("cbeta", "scbeta"):
         double, single = (
-            jb.fit_batch(x.astype(dtype), family, weights=~np.isnan(x))
+            jb.fit_batch(x.astype(dtype), family, weights=~np.isnan(x), prior=None)
             for dtype in ("float64", "float32")
         )
         shortfall = (

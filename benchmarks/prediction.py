@@ -66,8 +66,8 @@ def kumaraswamy(train, test):
 
 METHODS = {
     "SC-beta posterior": ours(jb.posterior_batch, "scbeta"),
-    'SC-beta, "weak"': ours(jb.fit_batch, "scbeta", prior="weak"),
-    "SC-beta MLE": ours(jb.fit_batch, "scbeta"),
+    "SC-beta fit": ours(jb.fit_batch, "scbeta"),
+    "SC-beta MLE": ours(jb.fit_batch, "scbeta", prior=None),
     "beta posterior": ours(jb.posterior_batch, "beta"),
     "logit-normal": on_logits(lambda x, y: stats.norm.logpdf(y, x.mean(), x.std())),
     "Kumaraswamy": kumaraswamy,

@@ -12,7 +12,7 @@ values = np.random.default_rng(0).permutation(fat.load().query("brozek > 0")["br
 seen, unseen, grid = values[:30], values[30:], np.linspace(0.05, 55, 1200)
 results = {
     "beta, maximum likelihood": jb.fit(seen, "beta", bounds=(0, 100)),
-    "SC-beta, maximum likelihood": jb.fit(seen, bounds=(0, 100)),
+    "SC-beta, maximum likelihood": jb.fit(seen, bounds=(0, 100), prior=None),
     "SC-beta, posterior": jb.posterior(seen, bounds=(0, 100)),
 }
 
