@@ -3,7 +3,7 @@
 from functools import reduce
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from references import in_numpy
 
@@ -77,9 +77,50 @@ def of_plain_counts(family, counts, gamma, delta):
     return log_likelihood
 
 
-def default_prior(z, s):
-    """The log-density of z = log(α / β) and s = log(α + β)."""
+def shape_prior(mean=None, concentration=None):
+    """The log-density of z = log(α / β) and s = log(α + β), from SciPy's or the defaults."""
+
+    def log_density(z, s):
+        log_pq = special.log_expit(z) + special.log_expit(-z)
+        if mean is None:
+            of_z = stats.t.logpdf(z, 3, scale=2)
+        else:
+            of_z = mean.logpdf(special.expit(z)) + log_pq - np.log(mean.cdf(1) - mean.cdf(0))
+        if concentration is not None:
+            return of_z + concentration.logpdf(np.exp(s)) + s - concentration.logsf(0)
+        usual = np.log(0.998 / 2) - (s + log_pq - 1.5) ** 2 / 8
+        tight = np.log(0.002 / 3) - (s + log_pq - 7) ** 2 / 18
+        return of_z + np.logaddexp(usual, tight) - np.log(2 * np.pi) / 2
+
+    return log_density
+
+
+default_prior = shape_prior()
+
+
+def uniform_mean(z, s):
+    """With a normal s, whose mean and deviation are 3."""
     return special.log_expit(z) + special.log_expit(-z) - (s - 3) ** 2 / 18 - np.log(18 * np.pi) / 2
+
+
+def on_panels(z_cuts, s_cuts, prior=default_prior):
+    """For ``brute_force``: three Gauss nodes each way in every panel, for a prior that has ends."""
+
+    def rule(cuts):
+        (nodes, weights), cuts = np.polynomial.legendre.leggauss(3), np.unique(cuts)[:, None]
+        halves = np.diff(cuts, axis=0) / 2
+        return np.ravel(cuts[:-1] + halves * (1 + nodes)), np.log(halves * weights).ravel()
+
+    (z, of_z), (s, of_s) = rule(z_cuts), rule(s_cuts)
+    z, of_z = z[None, :, None], of_z[:, None]
+    alpha, beta = np.exp(s) * special.expit(z), np.exp(s) * special.expit(-z)
+
+    def over_shapes(log_likelihood, weights, maps, _):
+        logs = log_likelihood(alpha, beta, weights) + prior(z, s) + of_z + of_s
+        total = special.logsumexp(logs, (1, 2), keepdims=True)
+        return total.ravel(), alpha, beta, np.exp(logs - total)
+
+    return over_shapes
 
 
 def along(s, prior=default_prior, points=25):

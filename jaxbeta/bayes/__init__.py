@@ -1,5 +1,6 @@
 """The posterior of one law's parameters, as weighted particles, with its evidence.
 
 Read ``posterior`` first. Exact values are integrated in ``quadrature/``, and counts or rounded
-values in ``sampling/``. ``results`` has the ``Posterior``, whose methods call the other files.
+values in ``sampling/``. Both take the ``prior`` as it comes. ``results`` has the ``Posterior``,
+whose methods call the other files.
 """

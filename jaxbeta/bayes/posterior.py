@@ -1,5 +1,8 @@
 """``posterior`` and ``posterior_counts``: the posterior from one data set, in float64."""
 
+import dataclasses
+
+from jaxbeta.bayes.prior import Priors, checked_shape_prior
 from jaxbeta.bayes.quadrature.integral import of_exact_values
 from jaxbeta.bayes.report import VERDICTS
 from jaxbeta.bayes.results import (
@@ -23,7 +26,7 @@ from jaxbeta.fitting.inputs.types import (
     PriorLike,
 )
 from jaxbeta.fitting.likelihoods.problem import Problem
-from jaxbeta.fitting.specification import Specification
+from jaxbeta.fitting.specification import Specification, constants
 from jaxbeta.messages import warn
 from jaxbeta.runtime.host import host_scope
 from jaxbeta.runtime.progress import working
@@ -42,16 +45,22 @@ def posterior(
 ) -> OnePosterior:
     """The posterior of one family's parameters, with its predictive distribution and evidence.
 
-    α / (α + β) is uniform and log(α + β) is Normal(3, 3²). γ and δ are uniform, less C-beta's
-    spikes, unless ``prior`` is "weak" or gives NumPyro distributions by name. The other options are
-    those of ``fit``.
-    With ``resolution`` the integral is sampled, as in ``posterior_counts``.
+    By default log(α / β) is twice Student's t with 3 degrees of freedom, and the log of
+    αβ / (α + β) is Normal(1.5, 2²), with 0.2% of Normal(7, 3²). That suits rare rates as well as
+    common ones. γ and δ are uniform, less C-beta's spikes.
+
+    ``prior`` may give NumPyro distributions for any of "mean", which is α / (α + β);
+    "concentration", which is α + β; "gamma" and "delta". Or it may be "weak", for γ and δ.
+
+    The other options are those of ``fit``. With ``resolution`` the integral is sampled, as in
+    ``posterior_counts``.
     """
-    specification = Specification.of(family, None, prior)
+    priors = _constant_priors(prior)
+    specification = Specification.of(family, None, priors.of_map)
     data = Observations.of_values(x, weights, bounds, boundary, nan_policy, resolution)
     problem, scale = specification.problem_to_integrate(data), data.scale
     del data  # a second copy, which the quadrature would otherwise hold on to
-    return _integrated(problem, scale)
+    return _integrated(problem, scale, priors)
 
 
 def posterior_counts(
@@ -71,19 +80,25 @@ def posterior_counts(
     The integral is sampled on fixed points. So the same call gives the same result, but the same
     model in another form, such as its mirror image, may differ by 0.02 in the log evidence.
     """
-    specification = Specification.of(family, None, prior)
+    priors = _constant_priors(prior)
+    specification = Specification.of(family, None, priors.of_map)
     rows = count_rows(successes, trials, weights, nan_policy)
     data = Observations.of_counts(rows, label_of(successes))
-    result = _integrated(specification.problem_to_integrate(data, "The data set"), data.scale)
-    return counts_posterior(result, Units.of(rows))
+    problem = specification.problem_to_integrate(data, "The data set")
+    return counts_posterior(_integrated(problem, data.scale, priors), Units.of(rows))
 
 
-def _integrated(problem: Problem, scale: DataScale) -> OnePosterior:
-    label = problem.family.label
+def _constant_priors(prior: PriorLike) -> Priors:
+    priors = Priors.of(prior)
+    return dataclasses.replace(priors, given=constants(priors.given))
+
+
+def _integrated(problem: Problem, scale: DataScale, priors: Priors) -> OnePosterior:
+    label, prior = problem.family.label, checked_shape_prior(priors.of_shapes)
     with host_scope(), working(f"Integrating {label}"):
         is_exact = problem.observed.as_exact() is not None
-        integral = (of_exact_values if is_exact else of_inexact_values)(problem)
-        result = one_posterior(problem, scale, integral)
+        integral = (of_exact_values if is_exact else of_inexact_values)(problem, prior)
+        result = one_posterior(problem, scale, priors, integral)
     if not result.converged:
         verdict = VERDICTS[result.status]
         warn(f"The {label} posterior has the status {result.status}. {verdict}")

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxbeta.bayes.prior import Priors, ShapePrior, checked_shape_prior
 from jaxbeta.bayes.quadrature.batch import integrate_rows, seconds_to_integrate
 from jaxbeta.bayes.quadrature.integral import Effort
 from jaxbeta.bayes.quadrature.map_region import log_prior_mass
@@ -22,6 +23,7 @@ from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.law import Family, family_named
+from jaxbeta.runtime.arrays import is_traced
 from jaxbeta.runtime.devices import Job
 from jaxbeta.runtime.tracing import broadcasting
 from jaxbeta.runtime.trees import unflattened
@@ -40,12 +42,17 @@ def posterior_batch(
     """``posterior`` for each row of ``x``, of shape (..., n), with ``weights`` as in ``fit_batch``.
 
     This is pure JAX: it runs under ``jit``, ``vmap`` and ``jvp``, and follows the type and sharding
-    of ``x``. A row that cannot be used gets NaN and the status ``INVALID_DATA``.
+    of ``x``. A row that cannot be used gets NaN and the status ``INVALID_DATA``. A prior's
+    parameters may be traced. One that ``posterior`` would refuse then gives ``MAX_STEPS``.
     """
     chosen, batch = family_named(family), Batch.of(x, weights, {})
     seconds = seconds_to_integrate(chosen, batch.shape[-1], _IN_BATCH)
     effort = _IN_BATCH._replace(ends_in_float32=not jax.enable_x64.value)
-    job = Job(_of_rows, (chosen, effort), checked_prior(prior, chosen), seconds)
+    priors = Priors.of(prior)
+    if not is_traced(priors.of_shapes):
+        checked_shape_prior(jax.device_get(priors.of_shapes))
+    shared = priors.used_by(chosen), checked_prior(priors.of_map, chosen)
+    job = Job(_of_rows, (chosen, effort), shared, seconds)
     return for_each_row(job, batch)
 
 
@@ -53,19 +60,20 @@ def _of_rows(
     family: Family,
     effort: Effort,
     platform: str | None,
-    prior: Prior | None,
+    shared: tuple[Priors, Prior | None],
     values: Exact,
     weights: Array,
     held: dict[str, Array],
 ) -> BatchPosterior:
-    problems, valid = flat_problems(family, prior, values, weights, held)
-    integral = integrate_rows(
-        problems, log_prior_mass(family, prior, weights.dtype), effort, platform
-    )
+    (priors, of_map), dtype = shared, weights.dtype
+    problems, valid = flat_problems(family, of_map, values, weights, held)
+    of_shapes = ShapePrior.of(priors.of_shapes, dtype)
+    log_mass = log_prior_mass(family, of_map, dtype)
+    integral = integrate_rows(problems, of_shapes, log_mass, effort, platform)
 
     def masked(leaf: Array) -> Array:
         blank = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else int(Status.INVALID_DATA)
         return jnp.where(valid.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, blank)
 
     integral = unflattened(jax.tree.map(masked, integral), valid.shape)
-    return batch_posterior(family, integral, jnp.sum(weights, axis=-1))
+    return batch_posterior(family, priors, integral, jnp.sum(weights, axis=-1))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxbeta.bayes.particles import Particles
+from jaxbeta.bayes.prior import Priors
 from jaxbeta.fitting.inference.laws import FittedLaws, Masses
 from jaxbeta.fitting.inputs.observations import DataScale
 from jaxbeta.fitting.likelihoods.parameters import by_name
@@ -26,14 +27,22 @@ VERDICTS = {
     Status.MAX_STEPS: (
         "The integral's error is too large to trust these figures; or, if the intervals are NaN, "
         "the floating type cannot hold the parameters. In a batch, use float64. Rescale values "
-        "that are all very near an end with bounds=."
+        "that are all very near an end with bounds=. Widen any prior that the data contradict."
     ),
     Status.INVALID_DATA: Status.INVALID_DATA.message,
 }
 
 
+def which_prior(priors: Priors) -> str:
+    if not priors.given:
+        return f"with the {'weak' if priors.is_weak else 'default'} prior"
+    *others, last = priors.names
+    return f"with the prior given for {', '.join(others)}{' and ' * bool(others)}{last}"
+
+
 def posterior_summary(
     family: Family,
+    priors: Priors,
     source: Source,
     n: float,
     log_evidence: float,
@@ -42,7 +51,9 @@ def posterior_summary(
 ) -> Text:
     """Each row has a parameter's name, mean and 95% interval."""
     notes = [f"{status}: {VERDICTS[status]}", *of_heaps(source.problem, source.scale)]
-    heading = f"{family.label} posterior from {observations(n, source.scale)}"
+    heading = (
+        f"{family.label} posterior from {observations(n, source.scale)}, {which_prior(priors)}"
+    )
     parts = [
         f"{heading}\nlog evidence {log_evidence:.2f}",
         table(("", "mean", "2.5%", "97.5%"), rows),

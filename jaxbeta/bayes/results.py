@@ -9,8 +9,9 @@ from jax import Array
 from scipy import special
 
 from jaxbeta.bayes.particles import Particles, dirichlet_of
+from jaxbeta.bayes.prior import Priors
 from jaxbeta.bayes.quadrature.integral import Integral
-from jaxbeta.bayes.report import posterior_summary, predictive_curve
+from jaxbeta.bayes.report import posterior_summary, predictive_curve, which_prior
 from jaxbeta.bayes.shrinkage import OwnRates
 from jaxbeta.bayes.simplifying import simplified
 from jaxbeta.distributions.base import ProportionDistribution
@@ -22,6 +23,7 @@ from jaxbeta.fitting.inference.laws import Masses, on_scale
 from jaxbeta.fitting.inference.shrinkage import Units
 from jaxbeta.fitting.inputs.observations import MASSES, DataScale
 from jaxbeta.fitting.likelihoods.parameters import Parameters, by_name
+from jaxbeta.fitting.likelihoods.prior import NamedPrior
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.report import plots
 from jaxbeta.fitting.report.plots import Panels
@@ -29,6 +31,7 @@ from jaxbeta.fitting.report.summaries import batch_summary
 from jaxbeta.fitting.search.estimate import Status, is_converged
 from jaxbeta.fitting.source import OfOneLaw, Source, source_of
 from jaxbeta.law import Family
+from jaxbeta.messages import Text
 from jaxbeta.runtime.arrays import is_traced
 
 if TYPE_CHECKING:
@@ -59,12 +62,18 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
     status: Code
     _particles: Array
     _log_weights: Array
+    _priors: Priors
     family: str = dataclasses.field(metadata=_STATIC)
     _source: Source = dataclasses.field(default_factory=Source, metadata=_STATIC)
 
     @property
     def converged(self) -> Truth:
         return cast(Truth, is_converged(self.status))
+
+    @property
+    def prior(self) -> NamedPrior:
+        """The prior that was used: None for the default, "weak", or the distributions given."""
+        return self._priors.named(np.shape(self.status))
 
     @property
     def distribution(self) -> ProportionDistribution:
@@ -97,13 +106,15 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
     def summary(self) -> str:
         """The means and 95% intervals as text."""
         if np.ndim(self.status):
-            return batch_summary(f"{self._family.label} posterior", cast(Array, self.status))
+            text = batch_summary(f"{self._family.label} posterior", cast(Array, self.status))
+            is_default = not (self._priors.given or self._priors.is_weak)
+            return text if is_default else Text(f"{text}, {which_prior(self._priors)}")
         rows = [
             (name, float(self.params[name]), float(low), float(high))
             for name, (low, high) in self.interval().items()
         ]
         figures = float(self.n), float(self.log_evidence), Status(int(self.status))
-        return posterior_summary(self._family, self._source, *figures, rows)
+        return posterior_summary(self._family, self._priors, self._source, *figures, rows)
 
     def __repr__(self) -> str:
         try:
@@ -164,12 +175,18 @@ class CountsPosterior(Posterior[float, Status, bool]):
         return OwnRates(self._weighted, self._source.units)
 
 
+def priors_of(posterior: Posterior) -> Priors:
+    return posterior._priors  # noqa: SLF001
+
+
 def counts_posterior(posterior: OnePosterior, units: Units) -> CountsPosterior:
     source = source_of(posterior)._replace(units=units)
     return dataclasses.replace(CountsPosterior(**vars(posterior)), _source=source)
 
 
-def one_posterior(problem: Problem, scale: DataScale, integral: Integral) -> OnePosterior:
+def one_posterior(
+    problem: Problem, scale: DataScale, priors: Priors, integral: Integral
+) -> OnePosterior:
     params = Parameters.of_one_law(problem.family).named(integral.means)
     log_evidence = float(integral.log_evidence) + scale.constant
     if (counts := dirichlet_of(problem, scale)) is not None:
@@ -184,12 +201,13 @@ def one_posterior(problem: Problem, scale: DataScale, integral: Integral) -> One
         status=Status(int(integral.status)),
         _particles=integral.particles,
         _log_weights=integral.log_weights,
+        _priors=priors.used_by(problem.family),
         family=problem.family.name,
         _source=Source(scale, problem),
     )
 
 
-def batch_posterior(family: Family, integral: Integral, n: Array) -> BatchPosterior:
+def batch_posterior(family: Family, priors: Priors, integral: Integral, n: Array) -> BatchPosterior:
     return Posterior(
         params=by_name(family, integral.means),
         log_evidence=integral.log_evidence,
@@ -198,5 +216,6 @@ def batch_posterior(family: Family, integral: Integral, n: Array) -> BatchPoster
         status=integral.status,
         _particles=integral.particles,
         _log_weights=integral.log_weights,
+        _priors=priors.for_each_row(n.shape),
         family=family.name,
     )

@@ -82,9 +82,12 @@ def _tallied(problem: Problem) -> Problem:
 @host_scope()
 def constant_prior(prior: PriorLike, family: Family) -> Prior | None:
     """The prior with its arrays in NumPy, so that it ties the search to no trace or device."""
-    if isinstance(prior, Mapping):
-        prior = {name: _constant(one, f"The prior on {name}") for name, one in prior.items()}
-    return checked_prior(prior, family)
+    return checked_prior(constants(prior) if isinstance(prior, Mapping) else prior, family)
+
+
+@host_scope()
+def constants(priors: Mapping[str, Distribution]) -> dict[str, Distribution]:
+    return {name: _constant(one, f"The prior on {name}") for name, one in priors.items()}
 
 
 def _constant(distribution: Distribution, name: str) -> Distribution:

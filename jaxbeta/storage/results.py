@@ -2,7 +2,8 @@
 
 import jax
 
-from jaxbeta.bayes.results import CountsPosterior, Posterior
+from jaxbeta.bayes.prior import Priors
+from jaxbeta.bayes.results import CountsPosterior, Posterior, priors_of
 from jaxbeta.fitting.compare import Comparison, units_of
 from jaxbeta.fitting.fit_many import FitTable
 from jaxbeta.fitting.inference.cross_validation import CrossValidation, HeldOut
@@ -21,6 +22,7 @@ from jaxbeta.messages import Text
 from jaxbeta.regression.inference.wald import Wald
 from jaxbeta.regression.regress_design import DesignFit
 from jaxbeta.regression.results import Regression, RegressionSource
+from jaxbeta.storage.priors import earlier_priors
 from jaxbeta.storage.state import State, read_numbers, register, stored_numbers
 
 NUMBERS = ("params", "cov", "log_likelihood", "n", "status")
@@ -110,13 +112,14 @@ def _with_newton_flag(numbers: State) -> State:
 
 def _posterior(posterior: Posterior) -> State:
     names = ("params", "log_evidence", "error", "n", "status", "_particles", "_log_weights")
-    return _of_one_law(posterior, names)
+    return _of_one_law(posterior, names) | {"priors": vars(jax.device_get(priors_of(posterior)))}
 
 
 def _read_posterior(state: State) -> Posterior:
     source = _read_source(state)
     cls = CountsPosterior if source.units else Posterior
-    return cls(**read_numbers(state), family=state["family"], _source=source)
+    priors = Priors(**state["priors"]) if "priors" in state else earlier_priors(state, source)
+    return cls(**read_numbers(state), _priors=priors, family=state["family"], _source=source)
 
 
 register(Fit, "fit", _fit, _read_fit)

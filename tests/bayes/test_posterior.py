@@ -10,7 +10,7 @@ from numpyro.infer import MCMC, NUTS
 from scipy import integrate, special, stats
 
 import jaxbeta as jb
-from references import datasets, in_numpy
+from references import datasets, in_numpy, posteriors
 from references.posteriors import brute_force
 from tests.marks import slow
 
@@ -36,12 +36,13 @@ def test_evidence_means_and_predictive_match_brute_force(family):
 
 @pytest.mark.parametrize(("n", "spread"), [(8, 1e-4), (100, 1e-4), (600, 1e-6)])
 def test_tight_values_have_the_evidence_of_a_normal_sample(n, spread):
-    """Whose mean is flat, and whose log variance is that of a beta with the prior's s."""
+    """Whose mean is known, and whose log variance is that of a beta with the prior's s."""
     x = 0.3 + spread * stats.norm.ppf((np.arange(n) + 0.5) / n)
     s = np.log(0.21 / x.var()) + np.linspace(-8, 4, 2000)
     variance = 0.21 * np.exp(-s)
     logs = -(n - 1) / 2 * np.log(2 * np.pi * variance) - n * x.var() / variance / 2 - np.log(n) / 2
-    true = special.logsumexp(logs + stats.norm.logpdf(s, 3, 3), b=s[1] - s[0])
+    log_prior = posteriors.default_prior(special.logit(0.3), s) - np.log(0.21)
+    true = special.logsumexp(logs + log_prior, b=s[1] - s[0])
     assert abs(jb.posterior(x, "beta").log_evidence - true) < 0.02
 
 
@@ -78,10 +79,11 @@ def test_a_prior_of_ones_own():
 @pytest.mark.exhaustive
 def test_intervals_and_draws_agree_with_nuts():
     def model():
-        mean, s = numpyro.sample("mean", dist.Uniform()), numpyro.sample("s", dist.Normal(3, 3))
+        z = numpyro.sample("z", dist.StudentT(3, 0, 2))
+        log_kappa = numpyro.sample("log_kappa", dist.Normal(1.5, 2))  # the rest has no mass here
         shapes = [
-            numpyro.deterministic(n, v * jax.numpy.exp(s))
-            for n, v in (("alpha", mean), ("beta", 1 - mean))
+            numpyro.deterministic(n, jax.numpy.exp(log_kappa) * (1 + jax.numpy.exp(v)))
+            for n, v in (("alpha", z), ("beta", -z))
         ]
         gamma, delta = (
             numpyro.sample("gamma", dist.Beta(4, 4)),

@@ -62,7 +62,7 @@ def test_ten_thousand_units(units, size):
 def on_a_grid(successes, trials, z, s):
     """Under the plain beta: the shapes, the log evidence, and the shares."""
     alpha, beta = np.exp(s) * special.expit(z[:, None]), np.exp(s) * special.expit(-z[:, None])
-    logs = stats.logistic.logpdf(z)[:, None] + stats.norm.logpdf(s, 3, 3)
+    logs = posteriors.default_prior(z[:, None], s)
     for k, n in zip(successes, trials, strict=True):
         logs += special.betaln(alpha + k, beta + n - k) - special.betaln(alpha, beta)
     logs -= np.sum(special.betaln(successes + 1, trials - successes + 1) + np.log1p(trials))
@@ -85,7 +85,7 @@ def test_a_few_rows_stand_in_for_thousands():
 def test_each_unit_is_averaged_over_the_parameters():
     successes, trials = np.r_[SUCCESSES, np.nan, 0], np.r_[TRIALS, 5, 0]
     post = jb.posterior_counts(successes, trials, "beta", nan_policy="omit")
-    z, s = np.linspace(-5, 4, 181), np.linspace(-5, 19, 97)
+    z, s = np.linspace(-5, 4, 181), np.linspace(-5, 27, 129)
     alpha, beta, _, shares = on_a_grid(SUCCESSES, TRIALS, z, s)
     a, b = alpha[..., None] + successes, beta[..., None] + trials - successes
     assert_allclose(post.shrunken, np.tensordot(shares, a / (a + b)), atol=1e-3)
@@ -119,7 +119,7 @@ def test_rounded_values_match_brute_force(family):
 @pytest.mark.exhaustive
 def test_fine_rounding_finds_the_narrow_peak_that_exact_values_have():
     x = np.r_[np.repeat([0.01, 0.02, 0.03], 80), np.random.default_rng(0).beta(9, 24, 300)]
-    exact, rounded = jb.posterior(x), jb.posterior(x, resolution=1e-7)
+    exact, rounded = jb.posterior(x, resolution=None), jb.posterior(x, resolution=1e-7)
     assert abs(rounded.log_evidence - len(x) * np.log(1e-7) - exact.log_evidence) < 0.03
     assert_allclose(list(rounded.params.values()), list(exact.params.values()), rtol=0.05)
 

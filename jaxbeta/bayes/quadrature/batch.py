@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
+from jaxbeta.bayes.prior import ShapePrior
 from jaxbeta.bayes.quadrature.integral import (
     MOST_ERROR,
     Effort,
@@ -43,17 +44,26 @@ _ON_CORESET, _ON_ALL, _NESTED = range(3)  # the turns that a row may take
 
 
 def integrate_rows(
-    problems: Problem, log_prior_mass: Array, effort: Effort, platform: str | None
+    problems: Problem,
+    prior: ShapePrior,
+    log_prior_mass: Array,
+    effort: Effort,
+    platform: str | None,
 ) -> Integral:
     """The posterior of each entry on the leading axis of every array."""
     maps = cubature.CELLS_PER_ROUND**2 if problems.family.degree > 1 else 1
     width = _WIDTH * (problems.work * maps + effort.particles)
-    within = partial(_integrate_within, problems, log_prior_mass, effort, width)
+    within = partial(_integrate_within, problems, prior, log_prior_mass, effort, width)
     return with_budget(within, count_of(problems) * width, budget_of(platform))
 
 
 def _integrate_within(
-    problems: Problem, log_prior_mass: Array, effort: Effort, width: int, budget: Budget
+    problems: Problem,
+    prior: ShapePrior,
+    log_prior_mass: Array,
+    effort: Effort,
+    width: int,
+    budget: Budget,
 ) -> Integral:
     family, bins = problems.family, min(problems.work // _VALUES_PER_BIN + 1, _MOST_BINS)
 
@@ -65,7 +75,7 @@ def _integrate_within(
 
     def turn(index: Array, state: _Attempts) -> _Attempts:
         """One body for all the turns keeps compilation short."""
-        attempt = partial(_attempt, log_prior_mass, effort, budget, bins, index)
+        attempt = partial(_attempt, prior, log_prior_mass, effort, budget, bins, index)
         later = ~state.is_trusted & (state.needs_nesting == (index == _NESTED))
         state = state._replace(is_due=jnp.where(index == _ON_CORESET, is_light, later))
         return queue.repeat(
@@ -87,6 +97,7 @@ def seconds_to_integrate(family: Family, terms: int, effort: Effort) -> float:
 
 
 def _attempt(
+    prior: ShapePrior,
     log_prior_mass: Array,
     effort: Effort,
     budget: Budget,
@@ -95,7 +106,7 @@ def _attempt(
     problem: Problem,
 ) -> "_Attempts":
     """With no bins, there is no coreset."""
-    quadrature = Quadrature.of(problem, effort, turn == _NESTED, budget)
+    quadrature = Quadrature.of(problem, prior, effort, turn == _NESTED, budget)
     if not bins:
         integral, needs_nesting = quadrature.integrate(log_prior_mass)
         return _Attempts(integral, ~needs_nesting, needs_nesting)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbeta.bayes.prior import ShapePrior
 from jaxbeta.bayes.quadrature import map_region
 from jaxbeta.bayes.quadrature.dominant import Dominant
 from jaxbeta.bayes.quadrature.map_region import Maps, Region
@@ -117,6 +118,7 @@ class Quadrature(NamedTuple):
     """It has two stages: the cells over the maps, and then particles that are spread on them."""
 
     problem: Problem
+    prior: ShapePrior
     effort: Effort
     dominant: Dominant
     statistics_at: StatisticsAtMaps  # of the values but any dominant one, if the family is cubic
@@ -124,7 +126,12 @@ class Quadrature(NamedTuple):
 
     @classmethod
     def of(
-        cls, problem: Problem, effort: Effort, is_nested: Flag | bool, budget: Budget = CPU
+        cls,
+        problem: Problem,
+        prior: ShapePrior,
+        effort: Effort,
+        is_nested: Flag | bool,
+        budget: Budget = CPU,
     ) -> "Quadrature":
         """On all the data."""
         values, weights = values_of(problem), problem.weights
@@ -132,7 +139,7 @@ class Quadrature(NamedTuple):
         if problem.family.degree == 3:
             sample = dominant.others_in(sample)
         statistics_at = partial(statistics_at_maps, problem.family, budget, sample)
-        return cls(problem, effort, dominant, statistics_at, is_nested)
+        return cls(problem, prior, effort, dominant, statistics_at, is_nested)
 
     def integrate(self, log_prior_mass: Array) -> Attempt:
         """The posterior, with weighted particles that are placed by a Sobol sequence."""
@@ -165,7 +172,7 @@ class Quadrature(NamedTuple):
         needs_nesting = ~is_normal & (2 * n * eps < MOST_ERROR)
 
         rounding = eps * _roundings(n, means[ONE_LAW["shapes"]], log_evidence)
-        error = outer.error + inner_error + rounding
+        error = outer.error + inner_error + rounding + self.prior.error
         is_held = jnp.sum(jnp.where(shares > 0, shares * outer.losses, 0)) < _MOST_LOSS
         status = jnp.asarray(status_of((error < MOST_ERROR) & is_even & is_held, leaning))
         particles = jnp.where(usable[:, None], outer.particles, means)
@@ -225,27 +232,28 @@ class Quadrature(NamedTuple):
 
     def _inner(self, joint: Joint, seeds: "_Seeds", is_sample: Array | bool) -> Inner:
         """At each map. Only a sample has draws, which the maps share evenly, and a check."""
-        count, box = len(joint.n), self.problem.box.part(ONE_LAW["shapes"])
+        count, prior, box = len(joint.n), self.prior, self.problem.box.part(ONE_LAW["shapes"])
 
         def nested() -> Inner:
             uniform, deviates = seeds.along_s.reshape(count, -1, 2), seeds.deviates[:, 1]
-            integrate = partial(Nested.integrate, count=is_sample * uniform.shape[1])
-            at_maps = Nested(joint), uniform, deviates.reshape(count, -1)
-            inner = jax.vmap(integrate, (-1, 0, 0), -1)(*at_maps)
+
+            def at_map(joint: Joint, uniform: Array, deviates: Array) -> Inner:
+                return Nested(prior, joint).integrate(uniform, deviates, is_sample * len(uniform))
+
+            inner = jax.vmap(at_map, (-1, 0, 0), -1)(joint, uniform, deviates.reshape(count, -1))
             return inner._replace(draws=jax.tree.map(jnp.ravel, inner.draws))
 
         def normal() -> Inner:
-            given = jax.vmap(partial(Conditional.of, box=box), -1, -1)(joint)
+            given = jax.vmap(partial(Conditional.of, prior, box), -1, -1)(joint)
             briefly = self.effort.is_hasty and jnp.sum(self.problem.weights) >= NEARLY_NORMAL
-            logs, means = given.integral(briefly)
+            logs, means = given.integral(prior, briefly)
 
             def sampled() -> tuple[Draws, Check]:
-                alpha, beta, ratios = given.weigh(seeds.deviates.T)
+                alpha, beta, ratios = given.weigh(prior, seeds.deviates.T)
                 # The first few maps of a round are spread evenly, and stand for all.
                 few = max(count // _ONE_IN, 1)
-                check = Conditional.check(
-                    *jax.tree.map(lambda a: a[..., :few], (given, logs, means))
-                )
+                at_few, *found = jax.tree.map(lambda a: a[..., :few], (given, logs, means))
+                check = at_few.check(prior, *found)
                 tiled = (jnp.tile(values, count // few) for values in check)
                 return Draws(alpha, beta, ratios - logs), Check(*tiled)
 
@@ -277,20 +285,20 @@ class Quadrature(NamedTuple):
 
 
 @host_scope()
-def of_exact_values(problem: Problem) -> Integral:
+def of_exact_values(problem: Problem, prior: ShapePrior) -> Integral:
     """For one data set, from Python: in float64, and with NumPy arrays out."""
     problem = padded(problem, _SHORTEST)
-    attempt = _compiled(False, problem)
+    attempt = _compiled(False, problem, prior)
     if attempt.needs_nesting:
-        attempt = _compiled(True, problem)
+        attempt = _compiled(True, problem, prior)
     return jax.device_get(attempt.integral)
 
 
 @jit_with_static(0)
-def _compiled(is_nested: bool, problem: Problem) -> Attempt:
+def _compiled(is_nested: bool, problem: Problem, prior: ShapePrior) -> Attempt:
     effort = _FOR_SHORT if problem.work <= _LONGEST_SHORT else _FOR_LONG
     mass = map_region.log_prior_mass(problem.family, problem.prior, problem.weights.dtype)
-    return Quadrature.of(problem, effort, is_nested).integrate(mass)
+    return Quadrature.of(problem, prior, effort, is_nested).integrate(mass)
 
 
 class _Seeds(NamedTuple):

@@ -5,6 +5,7 @@ better, the larger s is. ``Conditional`` integrates it as if it were, and ``nest
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbeta.bayes.prior import log_shape_prior
+from jaxbeta.bayes.prior import ShapePrior
 from jaxbeta.cubic import Cubic
 from jaxbeta.fitting.likelihoods.best_shapes import LogMeans, best_shapes
 from jaxbeta.fitting.likelihoods.normaliser import normaliser_derivatives
@@ -119,9 +120,9 @@ class Joint(NamedTuple):
         mean = self.log_means.log_likelihood(alpha, beta, self.tilt)
         return self.n * (mean - self.mean_log_slope)
 
-    def log_density(self, alpha: Array, beta: Array, s: Array) -> Array:
+    def log_density(self, prior: ShapePrior, alpha: Array, beta: Array, s: Array) -> Array:
         total = alpha + beta
-        return self.log_likelihood(alpha, beta) + log_shape_prior(alpha / total, beta / total, s)
+        return self.log_likelihood(alpha, beta) + prior.log_density(alpha / total, beta / total, s)
 
 
 class Draws(NamedTuple):
@@ -149,12 +150,12 @@ class Inner(NamedTuple):
     check: Check
 
 
-def _prior_slopes(shapes: Array) -> Array:
-    """The log prior's derivatives in log α and log β."""
+def _prior_slopes(prior: ShapePrior, shapes: Array) -> Array:
+    """The smoothed log prior's derivatives in log α and log β."""
 
-    def log_prior(shapes: Array) -> Floats:
+    def log_prior(shapes: Array) -> Array:
         total = shapes[0] + shapes[1]
-        return log_shape_prior(shapes[0] / total, shapes[1] / total, jnp.log(total))
+        return prior.smoothed.log_density(shapes[0] / total, shapes[1] / total, jnp.log(total))
 
     return shapes * jax.grad(log_prior)(shapes)
 
@@ -168,18 +169,18 @@ class Conditional(NamedTuple):
     drift: Array  # of z with s
 
     @classmethod
-    def of(cls, joint: Joint, box: Box) -> "Conditional":
+    def of(cls, prior: ShapePrior, box: Box, joint: Joint) -> "Conditional":
         """At one map, and at the peak that lies nearest the likelihood's."""
         log_means, _, tilt, n = joint
 
         def prior_terms(shapes: Array) -> tuple[Array, Array]:
             """Its gradient; and for its curvature, that of log α + log β."""
-            return _prior_slopes(shapes) / (n * shapes), 1 / (n * shapes**2)
+            return _prior_slopes(prior, shapes) / (n * shapes), 1 / (n * shapes**2)
 
         def improve(now: _Search) -> _Search:
             """Newton's method, which goes back along any step that has overshot."""
             shapes = now.start + now.step
-            found, gradient, step = cls._about(joint, shapes)
+            found, gradient, step = cls._about(prior, joint, shapes)
             rise, last = jnp.sum(gradient * step), jnp.sum(gradient * now.step / shapes)
             step *= shapes / jnp.maximum(-1.2 * step.min(), 1)
             onward = shapes, step, jnp.sum(gradient * step / shapes)
@@ -198,13 +199,15 @@ class Conditional(NamedTuple):
         return end.found._replace(peak=jnp.where(end.goes_on, np.nan, end.found.peak))
 
     @classmethod
-    def _about(cls, joint: Joint, shapes: Array) -> tuple["Conditional", Array, Array]:
+    def _about(
+        cls, prior: ShapePrior, joint: Joint, shapes: Array
+    ) -> tuple["Conditional", Array, Array]:
         """As if these were the peak; and in log α and log β, the gradient and Newton's step."""
         (alpha, beta), (log_means, _, tilt, n) = shapes, joint
         first, second = normaliser_derivatives(alpha, beta, tilt, log_means.origin)
         # Minus the Hessian in log α and log β. At the peak, the likelihood's slopes are minus the
         # prior's, whose own Hessian is that of their change.
-        slopes, change = jax.linearize(_prior_slopes, shapes)
+        slopes, change = jax.linearize(partial(_prior_slopes, prior), shapes)
         of_alpha, of_beta = (change(shapes * axis) for axis in np.eye(2, dtype=n.dtype))
         aa = n * alpha * alpha * second[0][0] + slopes[0] - of_alpha[0]
         ab = n * alpha * beta * second[0][1] - of_alpha[1]
@@ -223,7 +226,7 @@ class Conditional(NamedTuple):
         dz = drift * ds + along_z / zz
         return cls(joint, shapes, deviations, drift), gradient, ds + jnp.stack([q, -p]) * dz
 
-    def weigh(self, deviates: Floats) -> tuple[Array, Array, Array]:
+    def weigh(self, prior: ShapePrior, deviates: Floats) -> tuple[Array, Array, Array]:
         """α and β at these two normal deviates, and the log of joint density over theirs."""
         alpha, beta = self.peak
         total, step = alpha + beta, self.deviations[0] * deviates[0]
@@ -232,18 +235,18 @@ class Conditional(NamedTuple):
         odds = jnp.exp(self.drift * travel(growth, information) + deviation * deviates[1])
         beta = stored(beta * growth * (total / (alpha * odds + beta)))
         alpha = stored(beta * odds * (self.peak[0] / self.peak[1]))
-        joint = self.joint.log_density(alpha, beta, log(total) + step)
+        joint = self.joint.log_density(prior, alpha, beta, log(total) + step)
         jacobian = log(2 * math.pi * self.deviations[0] * deviation)
         return alpha, beta, joint + jacobian + (deviates[0] ** 2 + deviates[1] ** 2) / 2
 
-    def integral(self, briefly: Flag | bool = False) -> tuple[Array, Array]:
+    def integral(self, prior: ShapePrior, briefly: Flag | bool = False) -> tuple[Array, Array]:
         """The logarithm of the evidence at this map, and the means of α and β."""
         rules = jnp.asarray(_RULES, self.peak.dtype)
 
         def add_node(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             """The sums of 1, α and β are kept relative to the largest mass so far."""
             (top, totals), node = sums, rules[index]
-            alpha, beta, ratio = self.weigh(node[:2])
+            alpha, beta, ratio = self.weigh(prior, node[:2])
             log_mass = stored(ratio + node[2])
             new_top = jnp.maximum(top, log_mass)
             terms = jnp.exp(log_mass - new_top) * jnp.stack([jnp.ones_like(alpha), alpha, beta])
@@ -256,11 +259,11 @@ class Conditional(NamedTuple):
         top, totals = fori_loop(first, end, add_node, nothing)
         return top + jnp.log(totals[0]), totals[1:] / totals[0]
 
-    def check(self, log_integral: Array, means: Array) -> Check:
+    def check(self, prior: ShapePrior, log_integral: Array, means: Array) -> Check:
         """``integral`` against a rule that is finer and wider, and that knows its own error."""
         nodes = WIDE_NODES.astype(means.dtype)[:, None]
         log_weights = WIDE_LOG_WEIGHTS.astype(means.dtype)[:, None] - nodes**2 / 2
-        alpha, beta, logs = self.weigh(np.stack(np.broadcast_arrays(nodes[:, None], nodes)))
+        alpha, beta, logs = self.weigh(prior, np.stack(np.broadcast_arrays(nodes[:, None], nodes)))
         masses = jnp.exp(logs - log_integral + (log_weights[:, None] + log_weights))
         # Those for the integral, and for the two means. The furthest shapes may be out of range.
         terms = jnp.where(masses > 0, jnp.stack([masses, masses * alpha, masses * beta]), 0)
@@ -270,6 +273,9 @@ class Conditional(NamedTuple):
         peaks = self.joint.log_likelihood(*jnp.stack([self.peak, self.joint.rough_shapes()], 1))
         of_alpha, of_beta = totals[1:] / totals[0] / means
         corrections, errors = jnp.log(totals[0] / (2 * math.pi)), jnp.maximum(errors, of_means / 4)
+        of_s, of_z = self.deviations
+        is_gentle = prior.is_gentle(self.peak, jnp.hypot(of_z, self.drift * of_s), of_s)
+        errors = jnp.where(is_gentle, errors, 1)
         return Check(corrections, of_alpha, of_beta, errors, jnp.nanmax(peaks, axis=0))
 
 

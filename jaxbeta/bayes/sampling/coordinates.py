@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxbeta.bayes.prior import ShapePrior
 from jaxbeta.bayes.quadrature.map_region import least_allowed
 from jaxbeta.bayes.quadrature.shapes import Conditional, Joint, travel
-from jaxbeta.bayes.sampling.plain_ridge import PlainRidge, plain_laws_at
+from jaxbeta.bayes.sampling.plain_ridge import PlainRidge
 from jaxbeta.cubic import Cubic, least_slope
 from jaxbeta.fitting.likelihoods.coreset import coreset_of
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
@@ -52,7 +53,8 @@ class ImputedCoordinates(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, logits: np.ndarray, ridge: PlainRidge) -> "ImputedCoordinates":
         coreset = Sample.of(*coreset_of(Ranked.of(logits, np.ones(len(logits))), _BINS))
-        return cls(problem, coreset, ridge, _origins(problem, coreset, np.array([IDENTITY])))
+        plain = _origins(problem, ridge.chart.prior, coreset, np.array([IDENTITY]))
+        return cls(problem, coreset, ridge, plain)
 
     def laws_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows (α, β, γ, δ), and the prior's log-density, up to ``log_prior_mass``."""
@@ -60,9 +62,9 @@ class ImputedCoordinates(NamedTuple):
         u, v, probits = points[:, 0], points[:, 1], points[:, 2:]
         maps = np.tile(IDENTITY, (len(points), 1))
         maps[:, : len(low)] = low + (high - low) * special.ndtr(probits)
-        origin = _origins(self.problem, self.coreset, maps)
+        origin = self._origins_at(maps)
         z, deviation = self._ridge_at(origin, v)
-        laws, logs = plain_laws_at(z + deviation * u, origin.s + v)
+        laws, logs = self.ridge.chart.laws_at(z + deviation * u, origin.s + v)
         laws[:, ONE_LAW.map] = maps
         logs += np.log(deviation) + np.sum(np.log(high - low) + _log_normal(probits), axis=1)
         if prior is not None:
@@ -73,11 +75,14 @@ class ImputedCoordinates(NamedTuple):
     def points_of(self, laws: np.ndarray) -> np.ndarray:
         """The inverse of ``laws_at``, but that a map out of range is brought into it."""
         (alpha, beta), maps = laws[:, ONE_LAW["shapes"]].T, laws[:, ONE_LAW.map]
-        origin, (low, high) = _origins(self.problem, self.coreset, maps), self._ranges
+        origin, (low, high) = self._origins_at(maps), self._ranges
         levels = np.clip((maps[:, : len(low)] - low) / (high - low), 1e-300, 1 - 1e-16)
         v = np.log(alpha + beta) - origin.s
         z, deviation = self._ridge_at(origin, v)
         return np.column_stack([(np.log(alpha / beta) - z) / deviation, v, special.ndtri(levels)])
+
+    def _origins_at(self, maps: np.ndarray) -> _Origin:
+        return _origins(self.problem, self.ridge.chart.prior, self.coreset, maps)
 
     def _ridge_at(self, origin: _Origin, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The best z and its deviation, at some maps and this far along s from their origins."""
@@ -93,22 +98,24 @@ class ImputedCoordinates(NamedTuple):
         return np.array(ranges[: self.problem.family.degree - 1], float).T
 
 
-def _origins(problem: Problem, coreset: Sample, maps: np.ndarray) -> _Origin:
+def _origins(problem: Problem, prior: ShapePrior, coreset: Sample, maps: np.ndarray) -> _Origin:
     """Any origin gives the same integral, so one that is not found is simply that of Beta(1, 1)."""
     weight, box = max(problem.weights.sum(), _LEAST_WEIGHT), problem.box.part(ONE_LAW["shapes"])
-    kernel = partial(_peaks, problem.family, coreset, float(weight), box)
+    kernel = partial(_peaks, problem.family, prior.smoothed, coreset, float(weight), box)
     fields = np.asarray(at_fixed_size(kernel, tuple(maps.T), KERNEL_SIZE))
     uniform = np.array([[0], [np.log(2)], [weight**-0.5], [0], [0.5]])
     return _Origin(*np.where(np.isfinite(fields).all(axis=0), fields, uniform))
 
 
 @jit_with_static(0)
-def _peaks(family: Family, sample: Sample, n: float, box: Box, maps: tuple[Array, Array]) -> Array:
+def _peaks(
+    family: Family, prior: ShapePrior, sample: Sample, n: float, box: Box, maps: tuple[Array, Array]
+) -> Array:
     """The fields of an ``_Origin``, at each map."""
 
     def at(cubic: Cubic) -> Array:
         joint = Joint.of(family, jnp.asarray(n), cubic, statistics_of(family, sample, cubic))
-        given = Conditional.of(joint, box)
+        given = Conditional.of(prior, box, joint)
         alpha, beta = given.peak
         z, s = jnp.log(alpha / beta), jnp.log(alpha + beta)
         return jnp.stack([z, s, given.deviations[1], given.drift, alpha * beta / (alpha + beta)])

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from jaxbeta.bayes.particles import brought_within
+from jaxbeta.bayes.prior import ShapePrior
 from jaxbeta.bayes.quadrature import map_region
 from jaxbeta.bayes.quadrature.integral import MOST_ERROR, Integral, status_of
 from jaxbeta.bayes.sampling.many_laws import (
@@ -76,8 +77,9 @@ class _Sample(NamedTuple):
 
 
 @host_scope()
-def of_inexact_values(problem: Problem) -> Integral:
-    family, ridge = problem.family, PlainRidge.of(_thinned(problem, float(problem.weights.sum())))
+def of_inexact_values(problem: Problem, prior: ShapePrior) -> Integral:
+    family = problem.family
+    ridge = PlainRidge.of(_thinned(problem, float(problem.weights.sum())), prior)
     sampler = for_plain_beta(ridge)
     if family.degree > 1:
         plain = _of_any_length(problem.replace(family=FAMILIES["beta"]), sampler, _ROUGH)
@@ -85,11 +87,11 @@ def of_inexact_values(problem: Problem) -> Integral:
     aim = _FOR_BETA if family.degree == 1 else _FOR_CUBICS
     drawn, laws, errors = sample = _of_any_length(problem, sampler, aim)
     if ridge.is_cut_off:
-        check_reach(problem, sample.evenly(LAWS_AT_ONCE))
+        check_reach(problem, prior, sample.evenly(LAWS_AT_ONCE))
     log_evidence = drawn.log_integral + special.logsumexp(errors, b=1 / len(errors))
     if family.degree > 1:
         log_evidence -= float(_log_prior_mass(family, problem.prior, np.dtype(float)))
-    error = 2 * np.hypot(drawn.error, np.std(errors) / np.sqrt(len(errors)))
+    error = 2 * np.hypot(drawn.error, np.std(errors) / np.sqrt(len(errors))) + ridge.beyond
     shares, laws = drawn.shares[drawn.shares > 0], laws[drawn.shares > 0]
     leaning = shares @ map_region.is_near_limit(family, laws[:, ONE_LAW.map])
     status = status_of(error < MOST_ERROR, leaning)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxbeta.bayes.prior import ShapePrior
 from jaxbeta.bayes.quadrature.integral import Integral, of_exact_values
 from jaxbeta.bayes.sampling.coordinates import ImputedCoordinates
 from jaxbeta.bayes.sampling.many_laws import log_likelihoods
@@ -20,7 +21,7 @@ from jaxbeta.numerics.ridge import Ridge
 
 _FEWEST_IMPUTED, _MOST_IMPUTED = 256, 4096
 _GOLDEN = (np.sqrt(5) - 1) / 2  # its multiples spread evenly over (0, 1), as does any run of them
-# So few noisy rows leave the map's posterior smooth and wide, unless they need a large α + β.
+# So few noisy rows leave the map's posterior smooth and wide, unless they need a tight law.
 _MOST_UNSEEDED, _TIGHTEST_UNSEEDED = 40, 1e4
 _MOST_UNSHEARED = 256  # rows
 _FINE_STEP = 0.1
@@ -59,12 +60,15 @@ def for_any_map(problem: Problem, ridge: PlainRidge, betas: np.ndarray) -> Sampl
         coordinates.points_of(betas)[:, :2], np.full(len(betas), 1 / len(betas))
     )
     at_any_map = plain.with_more_axes(problem.family.degree - 1)
-    is_tight = np.median(betas[:, ONE_LAW["shapes"]].sum(axis=1)) > _TIGHTEST_UNSEEDED
+    prior, (alpha, beta) = ridge.chart.prior, betas[:, ONE_LAW["shapes"]].T
+    # The concentration that the prior sees, and that a map might therefore stand in for.
+    concentrations = alpha + beta if prior.concentration else 4 / (1 / alpha + 1 / beta)
+    is_tight = np.median(concentrations) > _TIGHTEST_UNSEEDED
     if n <= _MOST_UNSEEDED and problem.observed.has_noise and not is_tight:
         return Sampler(coordinates.laws_at, at_any_map)
 
     def seeded(weight: float) -> Proposal:
-        integral = _as_if_exact(problem, logits, weight)
+        integral = _as_if_exact(problem, prior, logits, weight)
         if np.isnan(integral.log_weights).any():
             raise ValueError(_OUT_OF_REACH)
         points = coordinates.points_of(np.asarray(integral.particles))
@@ -74,18 +78,20 @@ def for_any_map(problem: Problem, ridge: PlainRidge, betas: np.ndarray) -> Sampl
     return Sampler(coordinates.laws_at, seeds.mixed_with(at_any_map, 0.25))
 
 
-def check_reach(problem: Problem, betas: np.ndarray) -> None:
+def check_reach(problem: Problem, prior: ShapePrior, betas: np.ndarray) -> None:
     """Refuse data that, were they exact, would have some of their posterior out of reach."""
-    integral = _as_if_exact(problem, _imputed(problem, betas), float(problem.weights.sum()))
+    integral = _as_if_exact(problem, prior, _imputed(problem, betas), float(problem.weights.sum()))
     is_beyond = np.log(integral.particles[:, ONE_LAW["shapes"]].sum(axis=1)) > REACH[1]
     if not np.exp(integral.log_weights) @ is_beyond < _MOST_BEYOND:
         raise ValueError(_OUT_OF_REACH)
 
 
-def _as_if_exact(problem: Problem, logits: np.ndarray, weight: float) -> Integral:
+def _as_if_exact(
+    problem: Problem, prior: ShapePrior, logits: np.ndarray, weight: float
+) -> Integral:
     values = Exact(special.expit(logits), special.expit(-logits))
     weights = np.full(len(logits), max(weight, min(problem.weights.sum(), 8), 3) / len(logits))
-    return of_exact_values(problem.replace(observed=values, weights=weights))
+    return of_exact_values(problem.replace(observed=values, weights=weights), prior.smoothed)
 
 
 def straightened(sampler: Sampler, problem: Problem) -> Sampler:

@@ -17,6 +17,7 @@ from jaxbeta.runtime.chunks import at_fixed_size
 from jaxbeta.runtime.tracing import jit
 
 _MARGIN = 1e-6  # inside a support that ends within (0, 1), where the density may be 0
+OF_SHAPES = ("mean", "concentration")  # the names that only a posterior takes
 
 # As users give it.
 NamedPrior: TypeAlias = Literal["weak"] | dict[str, Distribution] | None
@@ -107,6 +108,14 @@ def named(prior: Prior | None) -> NamedPrior:
     return "weak" if any(jax.tree.leaves(prior.gamma)) else None
 
 
+def check_distribution(name: str, one: object) -> None:
+    if not isinstance(one, Distribution) or one.shape() or one.is_discrete:
+        raise ValueError(
+            f"The prior on {name} must be one continuous NumPyro distribution, with no batch "
+            f"axes, not {one!r}."
+        )
+
+
 def checked_prior(prior: object, family: Family) -> Prior | None:
     """For "auto" it is the weak one, until ``Problem.with_prior_if_small`` has seen the data.
 
@@ -121,12 +130,9 @@ def checked_prior(prior: object, family: Family) -> Prior | None:
         )
     for name, one in prior.items():
         if name not in MAP:
-            raise ValueError(f"Only gamma and delta take a prior, not {name!r}.")
-        if not isinstance(one, Distribution) or one.shape() or one.is_discrete:
-            raise ValueError(
-                f"The prior on {name} must be one continuous NumPyro distribution, with no batch "
-                f"axes, not {one!r}."
-            )
+            way_out = " In posterior, the mean and the concentration do too." * (name in OF_SHAPES)
+            raise ValueError(f"Only gamma and delta take a prior, not {name!r}.{way_out}")
+        check_distribution(name, one)
     checked = Prior(prior.get("gamma", UNIFORM), prior.get("delta", UNIFORM))
     for name, (low, high) in checked.ranges().items():
         if not isinstance(high - low, jax.core.Tracer) and not np.all(low < high):
