@@ -24,6 +24,7 @@ from jaxbeta.fitting.inputs.types import (
     FamilyLike,
     NanPolicy,
     PriorLike,
+    Resolution,
 )
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.specification import Specification, constants
@@ -41,7 +42,7 @@ def posterior(
     bounds: Bounds = (0, 1),
     boundary: Boundary = "raise",
     nan_policy: NanPolicy = "raise",
-    resolution: float | None = None,
+    resolution: Resolution = "auto",
 ) -> OnePosterior:
     """The posterior of one family's parameters, with its predictive distribution and evidence.
 
@@ -52,8 +53,9 @@ def posterior(
     ``prior`` may give NumPyro distributions for any of "mean", which is α / (α + β);
     "concentration", which is α + β; "gamma" and "delta". Or it may be "weak", for γ and δ.
 
-    The other options are those of ``fit``. With ``resolution`` the integral is sampled, as in
-    ``posterior_counts``.
+    A cubic can fit the heaps of coarsely rounded values, so their ``resolution`` is read from them,
+    unless it is None. The integral is then sampled, as in ``posterior_counts``. The other options
+    are those of ``fit``.
     """
     priors = _constant_priors(prior)
     specification = Specification.of(family, None, priors.of_map)

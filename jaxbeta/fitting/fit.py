@@ -15,6 +15,7 @@ from jaxbeta.fitting.inputs.types import (
     NanPolicy,
     OptimizerLike,
     PriorLike,
+    Resolution,
 )
 from jaxbeta.fitting.results import CountsFit, OneFit, with_units
 from jaxbeta.fitting.specification import Specification
@@ -29,7 +30,7 @@ def fit(
     boundary: Boundary = "raise",
     nan_policy: NanPolicy = "raise",
     fixed: Fixed = None,
-    resolution: float | None = None,
+    resolution: Resolution = None,
     prior: PriorLike = "auto",
     optimizer: OptimizerLike = None,
 ) -> OneFit:
@@ -47,6 +48,7 @@ def fit(
         nan_policy: for missing values: "raise" or "omit".
         fixed: parameters to hold, by name.
         resolution: the step to which the values were rounded. Each then stands for its cell.
+            "auto" reads a coarse one from the values, as ``compare`` does.
         prior: on γ and δ, which makes the estimate the posterior's mode. "auto" is "weak" up to 50
             observations for each free parameter, and no prior beyond. NumPyro distributions go by
             name. None is plain maximum likelihood, with large-sample intervals and tests.
