@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
+from functools import cached_property
 from typing import TYPE_CHECKING, Literal, NamedTuple, get_args, overload
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxbeta.fitting.inference.fitted import Reported, standard_errors
 from jaxbeta.fitting.inference.intervals import IntervalMethod
 from jaxbeta.fitting.inference.likelihood_ratio import LikelihoodRatio
 from jaxbeta.fitting.inference.scores import mean_score
+from jaxbeta.fitting.inference.significance import Reference
 from jaxbeta.fitting.inputs.frames import one_thread_at_a_time
 from jaxbeta.fitting.inputs.observations import DataScale
 from jaxbeta.fitting.inputs.options import check_choice
@@ -38,6 +40,7 @@ from jaxbeta.regression.inference.intervals import regression_intervals
 from jaxbeta.regression.inference.likelihood_ratio import TestMethod, between_regressions
 from jaxbeta.regression.inference.prediction import KINDS, Kind, check_kind, prediction
 from jaxbeta.regression.inference.scores import log_terms
+from jaxbeta.regression.inference.small_sample.references import of_parameters
 from jaxbeta.regression.inference.wald import Wald
 from jaxbeta.regression.plots import plot_regression
 from jaxbeta.regression.problem import Covariates, RegressionProblem
@@ -132,7 +135,7 @@ class Regression(Criteria[float, Status, bool]):
     @property
     def p_values(self) -> dict[str, float]:
         """Two-sided, by the rule that gives ``confint`` its Wald intervals."""
-        return wald.p_values(model_of(self))
+        return wald.p_values(model_of(self), self._references)
 
     def sandwich(
         self, cluster: Clusters | None = None, sampling_weights: bool = False
@@ -170,7 +173,8 @@ class Regression(Criteria[float, Status, bool]):
         Args:
             level: the intended coverage.
             method: "wald", "profile", or "bootstrap", which resamples rows, or whole groups. The
-                default is Wald's for the coefficients and masses, and the profile for the rest.
+                default is Wald's for the coefficients, and the profile for the rest and for the
+                intercept of a cubic's concentration. Both allow for the size of the sample.
             draws: the number of bootstrap resamples.
             seed: fixes the resamples, for rows in a given order.
         """
@@ -189,11 +193,11 @@ class Regression(Criteria[float, Status, bool]):
     ) -> LikelihoodRatio | Wald:
         """The likelihood-ratio test between two nested fits, given in either order.
 
-        With method="bootstrap", p comes from ``draws`` data sets simulated from the smaller fit.
-        Use that to test γ and δ, for which "chi2" rejects too often. The draws follow the order of
-        the rows, so that another order is like another seed. If the larger fit adds a random
-        effect, "chi2" allows for its variance being on the boundary of its range. That halves p,
-        so it may be under 0.05 while the two-sided 95% interval still reaches 0.
+        "chi2" takes p from a χ² or F distribution, which allows for few rows and groups unless the
+        larger fit has prior=None. If that fit adds a random effect the test is one-sided, so p may
+        be under 0.05 while the two-sided 95% interval still reaches 0. With "bootstrap", p comes
+        from ``draws`` data sets simulated from the smaller fit. They follow the order of the rows,
+        so that another order is like another seed.
 
         A likelihood ratio cannot allow for a sandwich. If either fit has one, this warns, and gives
         the Wald test of the same restrictions.
@@ -306,8 +310,8 @@ class Regression(Criteria[float, Status, bool]):
     def group_effects(self, level: float = 0.95) -> "DataFrame":
         """By group: the estimate of what it adds to the first predictor, stderr, low and high.
 
-        The estimate is the posterior mean. The error also allows for that of the parameters. With
-        a slope, the index has a second level, which names the effect.
+        The estimate is the posterior mean. The error also allows for that of the parameters, and
+        the interval for few groups. With a slope, the index has a second level, for the effect.
         """
         term = self._source.formula.groups
         if term is None:
@@ -382,7 +386,9 @@ class Regression(Criteria[float, Status, bool]):
 
     def summary(self) -> str:
         """The coefficient tables as text."""
-        return regression_summary(model_of(self), self._source.formula, self.formula)
+        return regression_summary(
+            model_of(self), self._source.formula, self.formula, self._references
+        )
 
     def __repr__(self) -> str:
         return self.summary()
@@ -410,6 +416,10 @@ class Regression(Criteria[float, Status, bool]):
         with one_thread_at_a_time():
             picture = effect_picture(model_of(self), self._source.formula, x, by)
         return plot_effect(picture, ax)
+
+    @cached_property
+    def _references(self) -> dict[str, Reference]:
+        return of_parameters(model_of(self))
 
     @property
     def _kept(self) -> np.ndarray:

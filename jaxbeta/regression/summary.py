@@ -2,10 +2,10 @@
 
 import math
 
+from jaxbeta.fitting.inference.significance import Reference
 from jaxbeta.fitting.report.summaries import heading
 from jaxbeta.messages import Text, p_value, table, wrapped
 from jaxbeta.regression.advice import RegressionAdvice
-from jaxbeta.regression.formula.groups import GroupTerm
 from jaxbeta.regression.formula.model_formula import ModelFormula
 from jaxbeta.regression.inference.dispersion import (
     concentration_p_value,
@@ -17,12 +17,13 @@ from jaxbeta.regression.model.ends import Predictor
 from jaxbeta.regression.model.predictors import SD_COR
 
 _END_TITLES = {"inflate": "log odds of {} against between", "ordered": "cutpoint for {}"}
-_FEW_GROUPS = 25  # docs/groups.md has the evidence
 _WORTH_SAYING = 0.01  # a p value
 
 
-def regression_summary(model: FittedRegression, formula: ModelFormula, text: str) -> Text:
-    z, p = z_values(model), p_values(model)
+def regression_summary(
+    model: FittedRegression, formula: ModelFormula, text: str, references: dict[str, Reference]
+) -> Text:
+    z, p = z_values(model), p_values(model, references)
     errors = "sandwich s.e." if model.sandwich else "std. error"
 
     def estimate(name: str) -> tuple[float, float]:
@@ -51,7 +52,7 @@ def regression_summary(model: FittedRegression, formula: ModelFormula, text: str
         paragraphs.append(plain_table("shared", model.shared))
     if _has_masses(model):
         paragraphs.append(wrapped(_of_masses(model)))
-    more = *_of_widening(model), *_of_dispersion(model, formula), *_of_groups(formula.groups)
+    more = *_of_reference(model, references), *_of_dispersion(model, formula)
     return Text("\n\n".join([*paragraphs, RegressionAdvice(model).notes(*more)]))
 
 
@@ -89,23 +90,13 @@ def _of_masses(model: FittedRegression) -> str:
     )
 
 
-def _of_widening(model: FittedRegression) -> list[str]:
-    if not model.has_supremum or math.isinf(model.reference.df):
+def _of_reference(model: FittedRegression, references: dict[str, Reference]) -> list[str]:
+    dfs = [float(references[name].df) for name in model.coefficients if model.stderr[name] > 0]
+    if not (dfs := list(filter(math.isfinite, dfs))):
         return []
-    return [
-        "With a prior, p values and intervals allow for the size of the sample, by Student's t on "
-        f"{model.reference.df:.4g} degrees of freedom."
-    ]
-
-
-def _of_groups(term: GroupTerm | None) -> list[str]:
-    if term is None or len(term.labels) >= _FEW_GROUPS:
-        return []
-    return [
-        f"With only {len(term.labels)} groups of {term.column}, intervals are too narrow for the "
-        "intercept, the standard deviations, and any term that varies mostly between groups or "
-        "has a random slope."
-    ]
+    span = " to ".join(dict.fromkeys(f"{df:.{df < 9.95:d}f}" for df in (min(dfs), max(dfs))))
+    variances = "" if model.sandwich else "REML's variances and "
+    return [f"p values and intervals use {variances}Student's t on {span} degrees of freedom."]
 
 
 def _of_dispersion(model: FittedRegression, formula: ModelFormula) -> list[str]:

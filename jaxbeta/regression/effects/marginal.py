@@ -107,13 +107,12 @@ def marginal_effects(
         list(_Averages(model, formula, population).effects()),
     )
     gradients = np.array([effect.gradient for effect in effects] or np.empty((0, len(model.names))))
-    reference = reference_of(model, gradients)
+    # An effect hardly moves with a variance, so the bias of one is no reason to shift it.
+    reference = reference_of(model, gradients)._replace(shift=0.0)
     estimate = width * np.array([effect.estimate for effect in effects])
     stderr = width * standard_error(model, gradients)
-    with np.errstate(all="ignore"):
-        p_values = reference.p_value(np.where(stderr > 0, estimate / stderr, np.nan) ** 2)
-    reach = reference.reach(level)
-    ends = estimate - reach * stderr, estimate + reach * stderr
+    p_values = reference.p_value_of(estimate, np.where(stderr > 0, stderr, np.nan))
+    ends = reference.ends(estimate, stderr, level)
     frame = as_frame([effect.label for effect in effects], estimate, stderr, *ends, p_values)
     return (
         frame.rename_axis(columns=population.scope(formula.groups.column))

@@ -43,12 +43,12 @@ def why_not_nested(larger: RegressionProblem, smaller: RegressionProblem) -> str
     return "the smaller one has a random effect that the larger lacks, or fixes otherwise"
 
 
-def is_on_boundary(larger: RegressionProblem, smaller: RegressionProblem) -> bool:
-    """Whether the smaller one's covariance has the lower rank, and so is on the larger's edge."""
+def added_effects(larger: RegressionProblem, smaller: RegressionProblem) -> int:
+    """How much lower the rank of the smaller one's covariance is, which puts it on a boundary."""
     big, small = (
         each.deviations.size - (abs(each.cor) == 1) for each in map(_Varying.of, (larger, smaller))
     )
-    return bool(small < big)
+    return int(big - small)
 
 
 def _holds_alike(big: _Varying, small: _Varying) -> bool:

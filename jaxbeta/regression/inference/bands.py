@@ -7,12 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from jaxbeta.fitting.inference.significance import Reference
 from jaxbeta.fitting.inputs.observations import MASSES
 from jaxbeta.regression.groups.covariance import factor_of
+from jaxbeta.regression.groups.grouping import NEW
 from jaxbeta.regression.groups.mixed_rows import MixedRows
 from jaxbeta.regression.groups.row_effects import RowEffects
 from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.inference.prediction import PLAIN_KINDS, Kind, Predicted
+from jaxbeta.regression.inference.small_sample.correction import correction_of
+from jaxbeta.regression.inference.small_sample.maps import plausible_maps
 from jaxbeta.regression.inference.small_sample.references import reference_of
 from jaxbeta.regression.model.ends import Predictor
 from jaxbeta.regression.model.links import LINKS
@@ -133,6 +137,26 @@ def standard_error(model: FittedRegression, gradient: np.ndarray) -> np.ndarray:
 def band(
     model: FittedRegression, covariates: Covariates, kind: Kind, q: ArrayLike | None, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
+    """What depends on a law's shape is far from linear in γ and δ.
+
+    So its band is widened to hold those at other plausible maps, as a profile likelihood's would.
+    """
+    low, high = _band(model, covariates, kind, q, level, 1)
+    if model.is_corrected and kind not in (model.problem.linking.target, "link", *MASSES):
+        for other, left in plausible_maps(model, level):
+            lower, upper = _band(other, covariates, kind, q, level, np.sqrt(left))
+            low, high = np.where(lower < low, lower, low), np.where(upper > high, upper, high)
+    return low, high
+
+
+def _band(
+    model: FittedRegression,
+    covariates: Covariates,
+    kind: Kind,
+    q: ArrayLike | None,
+    level: float,
+    scale: float,
+) -> tuple[np.ndarray, np.ndarray]:
     """It is symmetric on a scale where the prediction is unbounded, and so stays in range."""
     linking = model.problem.linking
     link = LINKS["logit" if kind in MASSES else linking.link]
@@ -143,9 +167,10 @@ def band(
 
     effects = model.row_effects(covariates.grouping)
     value, gradient = with_gradient(model, covariates.predictors, effects, on_unit_scale)
-    reach = np.multiply.outer(
-        [-1, 1], reference_of(model, gradient).reach(level) * standard_error(model, gradient)
+    reference = reference_of(
+        model, gradient, _added_in_groups(model, covariates, on_unit_scale, effects)
     )
+    reach = reference.ends(0, scale * standard_error(model, gradient), level)
     with np.errstate(all="ignore"):
         if kind == "link":
             ends = value + reach
@@ -162,6 +187,22 @@ def band(
         ends = model.scale.outward(ends)
     low, high = np.moveaxis(ends, -1, 1)
     return low, high
+
+
+def _added_in_groups(
+    model: FittedRegression,
+    covariates: Covariates,
+    function: Prediction,
+    effects: RowEffects | None,
+) -> np.ndarray | float:
+    """The variance that the delta method misses in the rows of fitted groups."""
+    (predictors, grouping), correction = covariates, correction_of(model)
+    if correction is None or grouping is None or np.all(grouping.codes == NEW):
+        return 0.0
+    plain = model.predicted(predictors)
+    slope = along_predictor(function, "location")(MixedRows(plain, effects) if effects else plain)
+    added = correction.in_groups(predictors["location"].design, grouping.design, grouping.codes)
+    return np.asarray(slope**2 * np.where(grouping.codes == NEW, 0, added))
 
 
 class GroupEffects(NamedTuple):
@@ -185,5 +226,11 @@ def group_effects(model: FittedRegression, count: int, level: float) -> GroupEff
         gradient[codes] = np.concatenate([as_reported(model, moves), roots], axis=-1)
     basis = model.centring.design("effects", np.eye(len(factor)))  # back to the user's columns
     estimate, stderr = estimate @ basis.T, standard_error(model, basis @ gradient)
-    reach = reference_of(model, basis @ gradient).reach(level)
-    return GroupEffects(estimate, stderr, estimate - reach * stderr, estimate + reach * stderr)
+    reference, error = Reference(), stderr
+    if correction := correction_of(model):
+        codes = np.repeat(np.arange(count), len(basis))
+        nothing = np.zeros((len(codes), len(model.parameters.names["location"])))
+        added = correction.in_groups(nothing, np.tile(basis, (count, 1)), codes)
+        reference = Reference(correction.within.df)
+        error = np.sqrt(stderr**2 + added.reshape(stderr.shape))
+    return GroupEffects(estimate, stderr, *reference.ends(estimate, error, level))

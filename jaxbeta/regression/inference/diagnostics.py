@@ -15,7 +15,7 @@ from jaxbeta.fitting.likelihoods.row_terms import row_derivatives
 from jaxbeta.regression.groups.covariance import factor_of
 from jaxbeta.regression.groups.left_out import log_means_given_others
 from jaxbeta.regression.inference.fitted import FittedRegression
-from jaxbeta.regression.inference.prediction import Predicted, prediction
+from jaxbeta.regression.inference.prediction import Predicted, PredictedRows, prediction
 from jaxbeta.regression.inference.scores import log_terms
 from jaxbeta.regression.model.links import LINKS
 from jaxbeta.regression.model.predictors import Predictors, shifted
@@ -107,16 +107,16 @@ def _variances(model: FittedRegression, predicted: Predicted) -> np.ndarray:
 
 
 @host_scope()
-def working_weights(model: FittedRegression) -> np.ndarray:
+def working_weights(model: FittedRegression, predicted: PredictedRows | None = None) -> np.ndarray:
     """Each row's weight, times its expected information on the first linear predictor."""
-    problem, predicted = model.problem, model.predicted()
+    problem, predicted = model.problem, predicted or model.predicted()
     logit, rate, _ = LINKS[problem.linking.link].logit(predicted.linear["location"])
     if problem.observed.has_noise:
         information = (special.expit(logit) * special.expit(-logit)) ** 2 / _variances(
             model, predicted
         )
     else:
-        information = _information_on_logit(model)
+        information = _information_on_logit(model, predicted)
     information = information * rate**2
     if problem.observed.has_noise:
         is_certain = np.abs(logit) > CERTAIN + np.log(problem.observed.trials())
@@ -157,10 +157,10 @@ def _taken_by_groups(columns: np.ndarray, loadings: np.ndarray, codes: np.ndarra
     return np.einsum("nd,ndp->np", loadings, fitted[codes])
 
 
-def _information_on_logit(model: FittedRegression) -> Floats:
+def _information_on_logit(model: FittedRegression, predicted: PredictedRows) -> Floats:
     """For exact values. Given the map they are an exponential family, so any value gives it."""
     family, anywhere = sharing_code(model.problem).family, Exact(np.array(0.37), np.array(0.63))
-    (alpha, beta), (gamma, delta) = model.laws.shapes, model.vector[model.layout.map, None]
+    (alpha, beta), (gamma, delta) = predicted.laws.shapes, model.vector[model.layout.map, None]
     laws = np.asarray(alpha), np.asarray(beta), gamma, delta
     gradient, hessian = row_derivatives(family, laws, anywhere, 0.0)
     expected = Derivatives(0 * gradient, hessian)

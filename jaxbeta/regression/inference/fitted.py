@@ -148,9 +148,9 @@ class FittedRegression(FittedModel):
 
     @cached_property
     def reference(self) -> Reference:
-        """A regression with a prior is meant for few rows, so it allows for them."""
+        """That of a linear model of its size, for what has no contrast: γ, δ and score tests."""
         problem = self.searched
-        if problem.prior is None:
+        if not self.is_corrected or self.binomial_rows.all():
             return Reference()
         total = 0 if self.sampling.by_weight else float(problem.weights.sum())
         rows = max(total, len(problem.weights))

@@ -2,21 +2,17 @@
 
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy import optimize
 
-from jaxbeta.fitting.inference.intervals import (
-    IntervalMethod,
-    check_method,
-    intervals,
-    wald_intervals,
-)
+from jaxbeta.fitting.inference.intervals import IntervalMethod, check_method, intervals
 from jaxbeta.fitting.inference.profiles import HIGH, LOST, Interval, Profiler, outermost
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.layout import MAP
 from jaxbeta.regression.inference.fitted import FittedRegression
+from jaxbeta.regression.inference.small_sample.drops import concentration_levels, drops
 from jaxbeta.regression.inference.small_sample.references import of_parameters
 from jaxbeta.regression.model.predictors import SD_COR
 
@@ -27,10 +23,7 @@ _NEARLY_1 = 1e-4  # a correlation's distance from ±1
 def regression_intervals(
     model: FittedRegression, level: float, method: IntervalMethod | None, draws: int, seed: int
 ) -> dict[str, Interval]:
-    """By default Wald's, but the profile for γ, δ, sd and cor, which are far from normal.
-
-    So too for the coefficients of a separation, whose intervals have one end.
-    """
+    """By default Wald's, but the profile for whatever is far from normal."""
     check_method(method or "wald", level)
     if model.sandwich and method not in (None, "wald"):
         raise ValueError(f"A sandwich has only Wald intervals. Ask the plain fit for {method!r}.")
@@ -38,16 +31,35 @@ def regression_intervals(
         return intervals(model, level, method, draws, seed, _RegressionProfiler)
     ends: dict[str, Interval] = {}
     for name, reference in of_parameters(model).items():
-        estimate, reach = {name: model.params[name]}, float(reference.reach(level))
-        ends |= wald_intervals(model.parameters, estimate, model.stderr, model.fixed, reach)
-    if method is None and model.has_supremum and not model.sandwich:
-        skewed = [*model.running, *model.parameters.names_in(*SD_COR, *MAP)]
-        ends |= _RegressionProfiler(model, level).intervals(skewed)
+        value, limits = model.params[name], model.parameters.range(name)
+        low, high = reference.ends(value, model.stderr[name], level).clip(*limits).tolist()
+        ends[name] = (value, value) if name in model.fixed else (low, high)
+    if method is None and model.has_supremum and (model.is_corrected or not model.sandwich):
+        ends |= _RegressionProfiler(model, level).intervals(_far_from_normal(model))
     return ends
 
 
+def _far_from_normal(model: FittedRegression) -> list[str]:
+    """Those of a separation have one end, and the concentration's level moves with γ and δ."""
+    names = [*([] if model.sandwich else model.running), *model.parameters.names_in(*SD_COR, *MAP)]
+    if not model.is_corrected:
+        return names
+    if model.binomial_rows.any() or not model.problem.map_box.fixed.all():
+        names += concentration_levels(model)
+    return list(dict.fromkeys(names + ([] if model.sandwich else list(model.scale.mass_names))))
+
+
 class _RegressionProfiler(Profiler[FittedRegression]):
+    def __init__(self, model: FittedRegression, level: float) -> None:
+        super().__init__(model, level)
+        self.level = level
+
+    @cached_property
+    def _drops(self) -> dict[str, tuple[float, float]]:
+        return drops(self.model, self.level)
+
     def end(self, name: str, side: int) -> float:
+        self.drop = self._drops[name][side == HIGH]
         if name in self.model.parameters.names_in(*SD_COR):
             return self._end_of_sd_cor(name, side)
         if self.model.running.get(name) == side:

@@ -9,15 +9,15 @@ from scipy import special
 from jaxbeta.fitting.inference.likelihood_ratio import LikelihoodRatio, by_simulation
 from jaxbeta.fitting.inference.resampling import units_in
 from jaxbeta.messages import warn
-from jaxbeta.regression.groups.nesting import is_on_boundary
+from jaxbeta.regression.groups.nesting import added_effects
 from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.inference.nesting import restrictions
+from jaxbeta.regression.inference.small_sample.ratios import NO_GAIN, ratio_p_value
 from jaxbeta.regression.inference.wald import Wald, wald_test
 from jaxbeta.regression.sandwich.covariance import with_sandwich
 
 TestMethod: TypeAlias = Literal["chi2", "bootstrap"]
 
-_NO_GAIN = 1e-6  # a statistic that is 0 but for rounding
 _CLEARLY = 0.01  # a difference in the log-likelihood
 
 
@@ -44,7 +44,10 @@ def between_regressions(
         if reason := _why_no_test(larger, smaller):
             warn(f"{reason}, so the p value is NaN.")
             return test._replace(p_value=math.nan)
-        return _on_boundary(test) if is_on_boundary(larger.problem, smaller.problem) else test
+        if larger.is_corrected:
+            return test._replace(p_value=ratio_p_value(larger, smaller, restricted))
+        is_on_boundary = added_effects(larger.problem, smaller.problem) > 0
+        return _on_boundary(test) if is_on_boundary else test
     if larger.problem.linking != smaller.problem.linking:
         raise ValueError(
             'To simulate, both fits must model the ends alike. Give the smaller one="1".'
@@ -69,7 +72,7 @@ def _on_boundary(test: LikelihoodRatio) -> LikelihoodRatio:
     That is the limit for one more effect (Stram and Lee 1994), and a bound on p for two at once.
     """
     statistic, df, p_value = test
-    if statistic < _NO_GAIN:
+    if statistic < NO_GAIN:
         return test._replace(p_value=1.0)
     fewer = special.chdtrc(df - 1, statistic) if df > 1 else 0
     return test._replace(p_value=float((p_value + fewer) / 2))

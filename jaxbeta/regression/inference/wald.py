@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from jaxbeta.fitting.inference.significance import Reference
 from jaxbeta.fitting.inputs.frames import one_thread_at_a_time
 from jaxbeta.messages import warn
 from jaxbeta.regression.formula.designs import FormulaPart
@@ -15,7 +16,7 @@ from jaxbeta.regression.formula.model_formula import ModelFormula, titled, untit
 from jaxbeta.regression.formula.quoting import spelled
 from jaxbeta.regression.formula.syntax import Terms, is_one_term
 from jaxbeta.regression.inference.fitted import FittedRegression
-from jaxbeta.regression.inference.small_sample.references import joint_reference, of_parameters
+from jaxbeta.regression.inference.small_sample.references import joint_reference
 from jaxbeta.regression.model.predictors import SD_COR
 
 
@@ -48,7 +49,6 @@ def wald_test(model: FittedRegression, restrictions: Restrictions) -> Wald:
     # Restrictions on an intercept and a timestamp are all but parallel, until made orthogonal.
     units = np.sqrt(np.diag(model.centred.model_cov)[used])
     basis, factor = np.linalg.qr((matrix[:, used] * units).T)
-    misses = linalg.solve_triangular(factor.T, misses, lower=True)
     variance = basis.T @ (cov / np.outer(units, units)) @ basis
     errors = np.sqrt(abs(np.diag(variance)))
     sizes, axes = np.linalg.eigh(variance / np.outer(errors, errors))
@@ -58,20 +58,28 @@ def wald_test(model: FittedRegression, restrictions: Restrictions) -> Wald:
             "is NaN. Test fewer coefficients at once."
         )
         return Wald(math.nan, df, math.nan)
-    statistic = float(np.sum((misses / errors @ axes) ** 2 / sizes))
-    contrasts = np.zeros(matrix.shape)
+
+    def statistic(misses: np.ndarray) -> float:
+        return float(np.sum((misses / errors @ axes) ** 2 / sizes))
+
+    misses, contrasts = linalg.solve_triangular(factor.T, misses, lower=True), 0 * matrix
     contrasts[:, used] = basis.T / units
-    p_value = joint_reference(model.centred, contrasts).p_value(statistic, df)
-    return Wald(statistic, df, float(p_value))
+    reference = joint_reference(model.centred, contrasts)
+    if np.isnan(reference.df):
+        warn("There are too few clusters to test so many coefficients at once, so p is NaN.")
+    p_value = reference.p_value(statistic(misses + reference.shift), df)
+    return Wald(statistic(misses), df, float(p_value))
 
 
 def z_values(model: FittedRegression) -> dict[str, float]:
     return {name: model.params[name] / model.stderr[name] for name in model.coefficients}
 
 
-def p_values(model: FittedRegression) -> dict[str, float]:
-    references = of_parameters(model)
-    return {name: float(references[name].p_value(z * z)) for name, z in z_values(model).items()}
+def p_values(model: FittedRegression, references: dict[str, Reference]) -> dict[str, float]:
+    return {
+        name: float(references[name].p_value_of(model.params[name], model.stderr[name]))
+        for name in model.coefficients
+    }
 
 
 @one_thread_at_a_time()
