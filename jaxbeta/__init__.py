@@ -1,6 +1,7 @@
 """Baker's quadratic and cubic generalizations of the beta distribution, for JAX and NumPyro."""
 
 from jaxbeta import cubic, densities, special
+from jaxbeta.bayes.fit_counts import fit_counts
 from jaxbeta.bayes.posterior import posterior, posterior_counts
 from jaxbeta.bayes.posterior_batch import posterior_batch
 from jaxbeta.bayes.results import Posterior
@@ -14,7 +15,7 @@ from jaxbeta.distributions.rescaled import Rescaled
 from jaxbeta.distributions.transform import CubicTransform
 from jaxbeta.distributions.truncated import Truncated
 from jaxbeta.fitting.compare import Comparison, compare
-from jaxbeta.fitting.fit import fit, fit_counts, fit_intervals
+from jaxbeta.fitting.fit import fit, fit_intervals
 from jaxbeta.fitting.fit_batch import fit_batch
 from jaxbeta.fitting.fit_many import FitTable, fit_many
 from jaxbeta.fitting.results import Fit

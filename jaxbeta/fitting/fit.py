@@ -1,15 +1,11 @@
-"""``fit``, ``fit_intervals`` and ``fit_counts``: one data set, checked and fitted in float64."""
+"""``fit`` and ``fit_intervals``: one data set, checked and fitted in float64."""
 
-from jaxbeta.fitting.inference.shrinkage import Units
-from jaxbeta.fitting.inputs.columns import label_of
-from jaxbeta.fitting.inputs.counts import count_rows
 from jaxbeta.fitting.inputs.observations import Observations
 from jaxbeta.fitting.inputs.samples import checked_rows
 from jaxbeta.fitting.inputs.types import (
     Boundary,
     Bounds,
     Column,
-    ColumnOrNumber,
     FamilyLike,
     Fixed,
     NanPolicy,
@@ -17,7 +13,7 @@ from jaxbeta.fitting.inputs.types import (
     PriorLike,
     Resolution,
 )
-from jaxbeta.fitting.results import CountsFit, OneFit, with_units
+from jaxbeta.fitting.results import OneFit
 from jaxbeta.fitting.specification import Specification
 
 
@@ -86,25 +82,3 @@ def fit_intervals(
     problem, scale = specification.problem(data, "The data set"), data.scale
     del data  # a second copy, which the search would otherwise hold on to
     return specification.fit(problem, scale, optimizer)
-
-
-def fit_counts(
-    successes: Column,
-    trials: ColumnOrNumber,
-    family: FamilyLike = "scbeta",
-    *,
-    weights: Column | None = None,
-    nan_policy: NanPolicy = "raise",
-    fixed: Fixed = None,
-    prior: PriorLike = "auto",
-    optimizer: OptimizerLike = None,
-) -> CountsFit:
-    """Fit the distribution of the units' probabilities to their counts, by marginal likelihood.
-
-    ``trials`` is a number for each unit, or one for all. The other options are those of ``fit``.
-    """
-    specification = Specification.of(family, fixed, prior)
-    rows = count_rows(successes, trials, weights, nan_policy)
-    data = Observations.of_counts(rows, label_of(successes))
-    fit = specification.fit(specification.problem(data, "The data set"), data.scale, optimizer)
-    return with_units(fit, Units.of(rows))

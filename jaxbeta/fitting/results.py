@@ -12,7 +12,7 @@ from numpyro.infer import init_to_value
 
 from jaxbeta.distributions.base import ProportionDistribution
 from jaxbeta.fitting.indexing import Indexed
-from jaxbeta.fitting.inference import intervals, shrinkage
+from jaxbeta.fitting.inference import intervals
 from jaxbeta.fitting.inference.criteria import Code, Criteria, Number, Truth
 from jaxbeta.fitting.inference.fitted import FittedModel, Reported, initial_values, standard_errors
 from jaxbeta.fitting.inference.intervals import IntervalMethod
@@ -190,31 +190,6 @@ OneFit: TypeAlias = Fit[float, Status, bool]
 BatchFit: TypeAlias = Fit[Array, Array, Array]
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class CountsFit(Fit[float, Status, bool]):
-    """A ``Fit`` whose ``distribution`` is the prior of each unit's probability."""
-
-    @property
-    def shrunken(self) -> np.ndarray:
-        """Each unit's posterior mean, in the order given; NaN where a count is missing."""
-        self._check_concrete("shrunken rates", "CompoundBinomial.posterior_mean")
-        return shrinkage.means(self._laws, self._units)
-
-    def shrunken_quantile(self, q: float) -> np.ndarray:
-        """Each unit's posterior quantile, taking the fitted prior as known.
-
-        At the binomial limit all units have one rate, and this is its quantile (Jeffreys's).
-        """
-        self._check_concrete("shrunken quantiles", "CompoundBinomial.posterior_quantile")
-        return shrinkage.quantiles(model_of(self), self._units, q)
-
-    @property
-    def _units(self) -> shrinkage.Units:
-        assert self._source.units is not None
-        return self._source.units
-
-
 def model_of(fit: Fit) -> FittedModel:
     """For one fit that is not traced. Its numbers may have been through JAX."""
     source = source_of(fit)
@@ -271,10 +246,6 @@ def batch_fit(family: Family, estimate: Estimate, n: Array, fixed: tuple[str, ..
         family=family.name,
         fixed=fixed,
     )
-
-
-def with_units(fit: OneFit, units: shrinkage.Units) -> CountsFit:
-    return dataclasses.replace(CountsFit(**vars(fit)), _source=source_of(fit)._replace(units=units))
 
 
 def without_data(fit: OneFit) -> OneFit:

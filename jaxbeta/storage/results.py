@@ -2,6 +2,7 @@
 
 import jax
 
+from jaxbeta.bayes.fit_counts import CountsFit
 from jaxbeta.bayes.prior import Priors
 from jaxbeta.bayes.results import CountsPosterior, Posterior, priors_of
 from jaxbeta.fitting.compare import Comparison, units_of
@@ -14,7 +15,7 @@ from jaxbeta.fitting.likelihoods.observed import Observed
 from jaxbeta.fitting.likelihoods.parameters import Parameters
 from jaxbeta.fitting.likelihoods.prior import Powers, Prior
 from jaxbeta.fitting.likelihoods.problem import Problem
-from jaxbeta.fitting.results import CountsFit, Fit
+from jaxbeta.fitting.results import Fit
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.fitting.source import Source, source_of
 from jaxbeta.law import FAMILIES
