@@ -1,6 +1,7 @@
 """``compare`` and its result: several families on the same data."""
 
 import dataclasses
+import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
@@ -11,6 +12,7 @@ from jaxbeta.fitting.eager import as_cubic, solve
 from jaxbeta.fitting.inference.cross_validation import CrossValidation, cross_validation
 from jaxbeta.fitting.inference.fitted import FittedModel
 from jaxbeta.fitting.inference.likelihood_ratio import LikelihoodRatio, by_simulation, contains
+from jaxbeta.fitting.inference.quick_bootstrap import calibrated
 from jaxbeta.fitting.inference.resampling import units_in
 from jaxbeta.fitting.inputs.observations import Observations
 from jaxbeta.fitting.inputs.options import checked_fixed, checked_optimizer
@@ -26,7 +28,7 @@ from jaxbeta.fitting.inputs.types import (
     Resolution,
 )
 from jaxbeta.fitting.report import plot_data, plots
-from jaxbeta.fitting.report.advice import of_heaps
+from jaxbeta.fitting.report.advice import Advice, of_heaps
 from jaxbeta.fitting.report.plots import Panels
 from jaxbeta.fitting.report.summaries import comparison_summary
 from jaxbeta.fitting.results import OneFit, model_of
@@ -37,6 +39,16 @@ from jaxbeta.runtime.progress import working
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# In a small sample, log n is less than a 5% test asks of a parameter.
+_LEAST_PENALTY = 4
+# In parameters. A cliff is set beside one value, and new values that fall beyond it score badly.
+_COST_OF_A_CLIFF = 4
+_PLAIN_RULE = "Lowest AIC among converged fits: {}"
+_STRICT_RULE = (
+    "Best: {}. Of the converged fits it has the lowest BIC, if a parameter costs at least "
+    f"{_LEAST_PENALTY} and a cliff counts as {_COST_OF_A_CLIFF} more."
+)
 
 
 def compare(
@@ -104,20 +116,25 @@ class Comparison:
 
     @property
     def best(self) -> OneFit:
-        """The converged fit with the lowest AIC."""
-        candidates = [fit for fit in self.fits.values() if fit.converged]
-        if not candidates:
+        """The converged fit with the lowest BIC, made stricter for few values and for cliffs.
+
+        With ``prior=None`` it is the one with the lowest AIC.
+        """
+        if (name := self._best_name) is None:
             raise ValueError(
                 "None of the fits converged, so none is best. See the status of each in .fits."
             )
-        return min(candidates, key=lambda fit: fit.aic)
+        return self.fits[name]
 
     @property
     def tests(self) -> dict[tuple[str, str], LikelihoodRatio]:
-        """Likelihood-ratio tests for every nested pair, keyed by (larger, smaller)."""
-        models = self._models
+        """Likelihood-ratio tests for every nested pair, keyed by (larger, smaller).
+
+        A p value is simulated where χ² fails, unless ``prior=None``.
+        """
+        models, test = self._models, calibrated if self._is_corrected else LikelihoodRatio.between
         return {
-            (larger.family.name, smaller.family.name): LikelihoodRatio.between(larger, smaller)
+            (larger.family.name, smaller.family.name): test(larger, smaller)
             for larger in models
             for smaller in models
             if contains(larger, smaller)
@@ -126,7 +143,7 @@ class Comparison:
     def tests_by_bootstrap(
         self, draws: int = 199, seed: int = 0
     ) -> dict[tuple[str, str], LikelihoodRatio]:
-        """``tests``, with each p value from ``draws`` data sets simulated from the smaller fit."""
+        """``tests``, with each p value from full fits to ``draws`` samples of the smaller fit."""
         tests, models = self.tests, self._models
         for smaller in models:
             if larger := [model for model in models if contains(model, smaller)]:
@@ -144,7 +161,9 @@ class Comparison:
 
     def summary(self) -> str:
         """The fits and their tests as text."""
-        return comparison_summary(self._models, self.tests)
+        rule, name = _STRICT_RULE if self._is_corrected else _PLAIN_RULE, self._best_name
+        choice = [] if name is None else [rule.format(FAMILIES[name].label)]
+        return comparison_summary(self._models, self.tests, choice)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -158,8 +177,23 @@ class Comparison:
         return list(map(model_of, self.fits.values()))
 
     @property
+    def _is_corrected(self) -> bool:
+        return all(model.is_corrected for model in self._models)
+
+    @property
+    def _best_name(self) -> str | None:
+        criterion = _strict_bic if self._is_corrected else lambda model: model.aic
+        converged = [model for model in self._models if model.converged]
+        return min(converged, key=criterion).family.name if converged else None
+
+    @property
     def _known_units(self) -> np.ndarray:
         return units_in(self._models[0].problem.weights) if self._units is None else self._units
+
+
+def _strict_bic(model: FittedModel) -> float:
+    count = model.n_parameters + _COST_OF_A_CLIFF * Advice(model).has_cliff
+    return count * max(math.log(model.n), _LEAST_PENALTY) - 2 * model.log_likelihood
 
 
 def units_of(comparison: Comparison) -> np.ndarray | None:

@@ -82,6 +82,10 @@ class Advice(Generic[AnyModel]):
             sentences.append(f"The map is flat {where}.")
         return [" ".join(sentences)]
 
+    @property
+    def has_cliff(self) -> bool:
+        return bool(self._cliff and self._cliff.exists)
+
     @cached_property
     def _cliff(self) -> Cliff | None:
         """None if the map was not estimated."""
@@ -190,7 +194,7 @@ class Advice(Generic[AnyModel]):
         is_shape = name in model.parameters.names_in("shapes")
         if value in (0, 1) or (is_shape and value < 2 * SMALLEST_SHAPE):
             return AT_BOUND
-        if (self._cliff and self._cliff.exists) or model.status == Status.BOUNDARY:
+        if self.has_cliff or model.status == Status.BOUNDARY:
             return "curvature on an edge or a cliff says nothing of sampling error"
         return FLAT
 

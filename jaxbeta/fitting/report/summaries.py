@@ -34,23 +34,26 @@ def method_of(prior: Prior | None) -> str:
     return f"with the prior given for {' and '.join(name)}"
 
 
-def heading(model: FittedModel, noun: str) -> str:
-    method = f", {method_of(model.problem.prior)}" if model.has_data else ""
+def heading(model: FittedModel, noun: str, method: str = "") -> str:
+    """``method`` is for a fit that has no data to tell it from."""
+    method = method_of(model.problem.prior) if model.has_data else method
+    method = method and f", {method}"
     return (
         f"{model.family.label} {noun} to {observations(model.n, model.scale)}{method}\n"
         f"log-likelihood {model.log_likelihood:.3f}   AIC {model.aic:.2f}   BIC {model.bic:.2f}"
     )
 
 
-def fit_summary(model: FittedModel) -> Text:
+def fit_summary(model: FittedModel, method: str = "") -> Text:
     rows = [(name, value, model.stderr[name]) for name, value in model.params.items()]
     estimates = table(("", "estimate", "std. error"), rows)
-    return Text("\n\n".join([heading(model, "fit"), estimates, Advice(model).notes()]))
+    return Text("\n\n".join([heading(model, "fit", method), estimates, Advice(model).notes()]))
 
 
 def comparison_summary(
-    fits: list[FittedModel], tests: Mapping[tuple[str, str], LikelihoodRatio]
+    fits: list[FittedModel], tests: Mapping[tuple[str, str], LikelihoodRatio], choice: list[str]
 ) -> Text:
+    """``choice`` names the best fit, if there is one."""
     first, largest = fits[0], max(fits, key=lambda fit: fit.family.degree)
     parts = [counted(first.n, "observation") + _left_out(first.scale), _table_of_fits(fits)]
     if tests:
@@ -59,9 +62,7 @@ def comparison_summary(
             for pair, (chi2, df, p) in tests.items()
         ]
         parts.append(table(("likelihood-ratio test", "chi2", "df", "p"), rows))
-    if converged := [fit for fit in fits if fit.converged]:
-        best = min(converged, key=lambda fit: fit.aic)
-        parts.append(f"Lowest AIC among converged fits: {best.family.label}")
+    parts += map(wrapped, choice)
     for fit in fits:
         advice = Advice(fit)
         lines = (advice.of_edge() if fit.converged else [advice.verdict()]) + advice.of_optimizer()
