@@ -162,8 +162,10 @@ class Comparison:
     def summary(self) -> str:
         """The fits and their tests as text."""
         rule, name = _STRICT_RULE if self._is_corrected else _PLAIN_RULE, self._best_name
-        choice = [] if name is None else [rule.format(FAMILIES[name].label)]
-        return comparison_summary(self._models, self.tests, choice)
+        tests, notes = self.tests, [] if name is None else [rule.format(FAMILIES[name].label)]
+        if tests and self._is_corrected:
+            notes.insert(0, "p is simulated from the smaller fit, where that tells against chi2.")
+        return comparison_summary(self._models, tests, notes)
 
     def __repr__(self) -> str:
         return self.summary()

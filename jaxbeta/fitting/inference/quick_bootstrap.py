@@ -26,7 +26,7 @@ _DRAWS, _MOST_OBSERVATIONS = 999, 10**6
 # In standard deviations of the logits, the edges of the slices over which densities are summed.
 _EDGES, _SLICES_IN_A_BIN = np.sinh(np.linspace(-3.4, 3.4, 121)), 3
 # The shares of the way from the smaller fit's map to each end of the range.
-_TO_THE_ENDS = np.sin(np.linspace(0, np.pi / 2, 8)) ** 2.5
+_TO_THE_ENDS = np.sin(np.linspace(0, np.pi / 2, 9)) ** 2.5
 _SCORING_STEPS = 3
 # A map is out of reach if samples are expected to score this much lower under it.
 _OUT_OF_REACH = 8
@@ -40,7 +40,7 @@ def calibrated(larger: FittedModel, smaller: FittedModel) -> LikelihoodRatio:
     has_fits = smaller.has_supremum and (larger.has_supremum or larger.status == Status.SPIKE)
     if not has_fits or smaller.n > _MOST_OBSERVATIONS:
         return test
-    if (ratios := _ratios(larger, smaller)) is None:
+    if (ratios := _ratios(larger, smaller)) is None or np.isnan(ratios).any():
         return test
     by_chi2, reached = test.p_value, np.sum(ratios[1:] >= ratios[0] - 1e-9)
     if abs(reached - _DRAWS * by_chi2) <= 2 * np.sqrt(_DRAWS * by_chi2 * (1 - by_chi2)):
@@ -66,8 +66,11 @@ class _Histogram(NamedTuple):
         cuts = edges[_SLICES_IN_A_BIN:-1:_SLICES_IN_A_BIN]
         if model.scale.resolution:
             step, origin = model.scale.resolution / np.ptp(model.scale.bounds), span.upper[0]
-            cuts = origin + step * np.round((special.expit(cuts) - origin) / step)
-            cuts = special.logit(np.unique(cuts[np.minimum(cuts, 1 - cuts) > step / 100]))
+            # A cell that reaches a bound may be wider than the rest.
+            low, high = span.upper[0] * (span.lower[0] == 0), span.lower[-1] * (span.upper[-1] == 1)
+            cuts = special.expit(cuts).clip(low, high or 1)
+            cuts = origin + step * np.unique(np.round((cuts - origin) / step))
+            cuts = special.logit(cuts[np.minimum(cuts, 1 - cuts) > step / 100])
             edges = np.union1d(edges, cuts)
             cuts = cuts[(cuts > edges[0]) & (cuts < edges[-1])]
         counts = np.bincount(np.searchsorted(cuts, logits), weights, len(cuts) + 1)
@@ -157,8 +160,9 @@ def _lattice(model: FittedModel, centre: np.ndarray) -> np.ndarray:
         np.unique(np.outer(ends, _TO_THE_ENDS) + start * (1 - _TO_THE_ENDS))
         for start, *ends in zip(centre, *model.searched.map_box, strict=True)
     )
-    maps = model.searched.map_box.clip(np.stack(np.meshgrid(gammas, deltas), -1).reshape(-1, 2))
-    return np.unique(np.vstack([centre, maps]), axis=0)
+    maps = np.stack(np.meshgrid(gammas, deltas), axis=-1).reshape(-1, 2)
+    maps[np.isin(maps[:, 1], (0, 1)), 0] = 0.5  # where γ has no effect
+    return np.unique(np.vstack([centre, model.searched.map_box.clip(maps)]), axis=0)
 
 
 @jit

@@ -51,24 +51,33 @@ def fit_summary(model: FittedModel, method: str = "") -> Text:
 
 
 def comparison_summary(
-    fits: list[FittedModel], tests: Mapping[tuple[str, str], LikelihoodRatio], choice: list[str]
+    fits: list[FittedModel], tests: Mapping[tuple[str, str], LikelihoodRatio], notes: list[str]
 ) -> Text:
-    """``choice`` names the best fit, if there is one."""
+    """``notes`` say how the tests were made, and which fit is best."""
     first, largest = fits[0], max(fits, key=lambda fit: fit.family.degree)
-    parts = [counted(first.n, "observation") + _left_out(first.scale), _table_of_fits(fits)]
+    title = f"{counted(first.n, 'observation')}{_left_out(first.scale)}, {_methods_of(fits)}"
+    parts = [wrapped(title), _table_of_fits(fits)]
     if tests:
         rows = [
             (" against ".join(FAMILIES[name].label for name in pair), f"{chi2:.2f}", df, p_value(p))
             for pair, (chi2, df, p) in tests.items()
         ]
         parts.append(table(("likelihood-ratio test", "chi2", "df", "p"), rows))
-    parts += map(wrapped, choice)
+    parts += map(wrapped, notes)
     for fit in fits:
         advice = Advice(fit)
         lines = (advice.of_edge() if fit.converged else [advice.verdict()]) + advice.of_optimizer()
         parts += [wrapped(f"{fit.family.label}: {line}") for line in lines]
     heaps = of_heaps(largest.problem_if_kept, largest.scale)
     return Text("\n\n".join([*parts, *map(wrapped, heaps)]))
+
+
+def _methods_of(fits: list[FittedModel]) -> str:
+    """The families that have a prior all have the same one."""
+    priors = {fit.family.label: fit.problem.prior for fit in fits if named(fit.problem.prior)}
+    if not priors:
+        return method_of(None)
+    return f"{method_of(next(iter(priors.values())))} in {', '.join(priors)}"
 
 
 def _table_of_fits(fits: list[FittedModel]) -> str:
