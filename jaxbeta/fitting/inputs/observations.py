@@ -119,15 +119,19 @@ class Observations(NamedTuple):
         check_range(values, "x", *bounds)
         if (grid := coarse_grid(values, rows.weights, bounds, ends_count)) is None:
             return cls.of_sample(checked_sample(rows, "x", bounds, boundary), label)
-        stays = np.isin(values, bounds) & (not ends_count)
-        rows = rows._replace(columns=[np.where(stays, values, grid.nearest(values))])
+        (low, high), points = bounds, grid.nearest(values).clip(*bounds)
+        is_reached = np.isin(bounds, np.r_[values.min(), values.max(), points.min(), points.max()])
+        if not ends_count:  # then no value may be moved onto a bound, or off one
+            points = points + grid.step * np.subtract(points == low, points == high, dtype=float)
+            points = np.where(np.isin(values, bounds), values, points)
+        rows = rows._replace(columns=[points])
         sample = checked_sample(rows, "x", bounds, "raise" if ends_count else boundary, grid.step)
         data = cls.of_sample(sample, label)
-        if stays.any():
-            # The bound took the values of its own cell. Left empty, that would look like a dip.
-            (lower, upper), reach = data.observed.span(), 0.75 * grid.step / np.ptp(bounds)
-            lower = np.where((lower < reach) & (values.min() == bounds[0]), 0, lower)
-            upper = np.where((upper > 1 - reach) & (values.max() == bounds[1]), 1, upper)
+        if not ends_count:
+            # A bound took the values of its own cell. Left empty, that would look like a dip.
+            (lower, upper), reach = data.observed.span(), 0.75 * grid.step / (high - low)
+            lower = np.where(is_reached[0] & (lower < reach), 0, lower)
+            upper = np.where(is_reached[1] & (upper > 1 - reach), 1, upper)
             data = data._replace(observed=Intervals(lower, upper))
         return data._replace(scale=data.scale._replace(is_resolution_read=True))
 

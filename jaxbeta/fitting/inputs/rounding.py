@@ -9,6 +9,8 @@ from scipy import special
 # Up to it, simulated likelihood ratios are those of the exact values.
 _COARSE = 0.1
 _FEWEST = 10  # observations; fewer lie on some grid by chance
+_FEWEST_IN_A_HEAP = 3
+_CHANCE = 1e-4  # of seeing a grid that is not there
 _MOST_POINTS, _FIRST_ROWS = 2000, 10_000
 _NOISE = 1e-5  # of the range: values this close differ only in how they were computed or stored
 
@@ -26,9 +28,8 @@ class Grid(NamedTuple):
         gaps = np.diff(points)
         steps = np.round(gaps / gaps[gaps < 1.5 * gaps.min()].mean()).sum()
         grid = cls(float(points[0]), float(points[-1]), int(steps))
-        # Sevenths may be written to two decimals. The fewer the points, the closer they must lie,
-        # so that chance alone passes once in 10,000 times.
-        slack = min(0.05, 1e-4 ** (1 / max(len(points) - 2, 1)) / 2)
+        # Sevenths may be written to two decimals. The fewer the points, the closer they must lie.
+        slack = min(0.05, _CHANCE ** (1 / max(len(points) - 2, 1)) / 2)
         return grid if grid.holds(points, slack).all() else None
 
     @property
@@ -56,15 +57,36 @@ def coarse_grid(
         return None
     low, high = bounds
     inside = (values > low) & (values < high)
-    points, n = np.unique(values[inside | ends_count]), weights[inside | ends_count].sum()
-    if not 2 <= len(points) <= _MOST_POINTS or n < _FEWEST or not inside.any():
+    counted = inside | ends_count
+    points, sizes = _tallied(values[counted], weights[counted])
+    if not 2 <= len(points) <= _MOST_POINTS or sizes.sum() < _FEWEST or not inside.any():
         return None
-    points = points[np.diff(points, prepend=-np.inf) > _NOISE * np.ptp(points)]
-    if (grid := _grid_of(points, np.array(bounds), ends_count)) is None:
+    starts = np.flatnonzero(np.diff(points, prepend=-np.inf) > _NOISE * np.ptp(points))
+    points, sizes, ends = points[starts], np.add.reduceat(sizes, starts), np.array(bounds)
+    grid, of_heaps = _grid_of(points, ends, ends_count), _grid_of_heaps(points, sizes, ends)
+    if of_heaps and (grid is None or of_heaps.step > 1.5 * grid.step):
+        grid = of_heaps
+    if grid is None:
         return None
-    heaps, heap_of = np.unique(grid.nearest(values[inside]), return_inverse=True)
-    x, sizes = (heaps - low) / (high - low), np.bincount(heap_of, weights[inside])
-    return grid if _is_coarse(x, sizes, grid.step / (high - low)) else None
+    heaps, sizes = _tallied(grid.nearest(values[inside]), weights[inside])
+    x, step = (heaps - low) / (high - low), grid.step / (high - low)
+    return grid if _is_coarse(x, sizes, step) else None
+
+
+def _tallied(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    points, places = np.unique(values, return_inverse=True)
+    return points, np.bincount(places, weights)
+
+
+def _grid_of_heaps(points: np.ndarray, sizes: np.ndarray, bounds: np.ndarray) -> Grid | None:
+    """For values of which some were recorded more finely than the rest."""
+    heaps = points[(sizes >= max(_FEWEST_IN_A_HEAP, sizes.max() / 4)) & ~np.isin(points, bounds)]
+    if len(heaps) < 3 or (grid := _grid_of(heaps, bounds, ends_count=False)) is None:
+        return None
+    # By chance it would hold half of the values, if theirs were twice as fine.
+    is_held = grid.holds(points)
+    on, off = sizes[is_held].sum(), sizes[~is_held].sum()
+    return grid if special.betainc(on, off + 1, 0.5) < _CHANCE else None
 
 
 def _grid_of(points: np.ndarray, bounds: np.ndarray, ends_count: bool) -> Grid | None:
