@@ -32,7 +32,9 @@ from jaxbeta.fitting.report.advice import Advice, of_heaps
 from jaxbeta.fitting.report.plots import Panels
 from jaxbeta.fitting.report.summaries import comparison_summary
 from jaxbeta.fitting.results import OneFit, model_of
+from jaxbeta.fitting.search.chart import dip_of
 from jaxbeta.fitting.search.newton import NEWTON
+from jaxbeta.fitting.search.spikes import can_spike, reach_of_dip
 from jaxbeta.fitting.specification import Specification
 from jaxbeta.law import FAMILIES, family_named
 from jaxbeta.runtime.progress import working
@@ -164,7 +166,7 @@ class Comparison:
         rule, name = _STRICT_RULE if self._is_corrected else _PLAIN_RULE, self._best_name
         tests, notes = self.tests, [] if name is None else [rule.format(FAMILIES[name].label)]
         if tests and self._is_corrected:
-            notes.insert(0, "p is simulated from the smaller fit, where that tells against chi2.")
+            notes.insert(0, "Where chi2 is not to be trusted, p is simulated from the smaller fit.")
         return comparison_summary(self._models, tests, notes)
 
     def __repr__(self) -> str:
@@ -194,8 +196,19 @@ class Comparison:
 
 
 def _strict_bic(model: FittedModel) -> float:
+    if _hides_a_needle(model):
+        return math.inf
     count = model.n_parameters + _COST_OF_A_CLIFF * Advice(model).has_cliff
     return count * max(math.log(model.n), _LEAST_PENALTY) - 2 * model.log_likelihood
+
+
+def _hides_a_needle(model: FittedModel) -> bool:
+    """Rounding cannot tell where in a cell the mass lies, so a narrower peak is never best."""
+    if not (model.scale.resolution and can_spike(model.family) and model.params["delta"] > 0.5):
+        return False
+    map_ = model.vector[model.layout.map]
+    reach = reach_of_dip(map_[1], np.maximum(dip_of(map_)[0], 0))
+    return bool(2 * reach * np.ptp(model.scale.bounds) < model.scale.resolution)
 
 
 def units_of(comparison: Comparison) -> np.ndarray | None:

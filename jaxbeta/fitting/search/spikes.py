@@ -54,11 +54,16 @@ class Cliff(NamedTuple):
         return cls(cond(is_sharp, is_lonely, lambda: is_sharp), place)
 
 
+def reach_of_dip(delta: Floats, least: Floats) -> Floats:
+    """The distance in x within which the slope is under four times its least."""
+    c = xp.maximum(6 * delta - 2, 1)  # the coefficient of p³
+    return 2 * least * xp.sqrt(least / c)
+
+
 def _is_lonely(delta: Floats, least: Floats, place: Floats, span: Span, weights: Floats) -> Flags:
     """Whether the dip stands among the data, with few of them within it."""
     lower, upper = span
-    c = xp.maximum(6 * delta - 2, 1)  # the coefficient of p³
-    reach = 2 * least * xp.sqrt(least / c)  # within it the slope is under four times its least
+    reach = reach_of_dip(delta, least)
     near = xp.where((lower < place + reach) & (upper > place - reach), weights, 0)
     is_exact = lower == upper
     within = (near * ~is_exact).sum() + _in_heaps(lower, near * is_exact)
