@@ -12,6 +12,7 @@ from jaxbeta.regression.inference.dispersion import (
     has_constant_concentration,
 )
 from jaxbeta.regression.inference.fitted import FittedRegression
+from jaxbeta.regression.inference.mundlak import group_mean_p_values
 from jaxbeta.regression.inference.wald import p_values, z_values
 from jaxbeta.regression.model.ends import Predictor
 from jaxbeta.regression.model.predictors import SD_COR
@@ -52,7 +53,8 @@ def regression_summary(
         paragraphs.append(plain_table("shared", model.shared))
     if _has_masses(model):
         paragraphs.append(wrapped(_of_masses(model)))
-    more = *_of_reference(model, references), *_of_dispersion(model, formula)
+    more = _of_reference(model, references)
+    more += _of_dispersion(model, formula) + _of_group_means(model, formula)
     return Text("\n\n".join([*paragraphs, RegressionAdvice(model).notes(*more)]))
 
 
@@ -106,4 +108,17 @@ def _of_dispersion(model: FittedRegression, formula: ModelFormula) -> list[str]:
         f"The spread varies with the covariates (a score test's p is {p_value(p)}). A "
         "concentration formula may gain more than another family would: end the formula with "
         f'"| {" + ".join(formula.parts["location"].written_terms)}".'
+    ]
+
+
+def _of_group_means(model: FittedRegression, formula: ModelFormula) -> list[str]:
+    if formula.groups is None or not model.converged:
+        return []
+    p_of_columns = group_mean_p_values(model)
+    if not (p := p_of_columns.min(initial=1)) < _WORTH_SAYING:
+        return []
+    name, group = formula.parts["location"].names[p_of_columns.argmin()], formula.groups.column
+    return [
+        f"The groups' effects are correlated with {name} (Mundlak's p is {p_value(p)}), which "
+        f"spoils predictions for a new group. Add a term: the mean of {name} within each {group}."
     ]

@@ -18,6 +18,7 @@ class LinearModel:
 
     design: np.ndarray  # X
     response: np.ndarray
+    scales: np.ndarray  # by which the rows were multiplied
     counts: np.ndarray  # how many repeats each row stands for
     shares: np.ndarray  # of each row's variance, which the components move; the rest is known
     spread_design: np.ndarray  # of the log of that part, with a column for each of its components
@@ -34,6 +35,7 @@ class LinearModel:
             self,
             design=self.design / roots[:, None],
             response=self.response / roots,
+            scales=self.scales / roots,
             effects_design=self.effects_design / roots[:, None],
             covariance=covariance,
         )

@@ -55,6 +55,7 @@ def working_model(model: FittedRegression) -> LinearModel:
     return LinearModel(
         design=location * roots[:, None],
         response=np.where(is_used, effects + gradient[own] / information, 0) * roots,
+        scales=roots,
         # A row counts at least once on average, so weights that sum to 1 make no sample small.
         counts=is_used * weights * max(1, len(weights) / weights.sum()),
         shares=shares,
