@@ -140,12 +140,14 @@ class Regression(Criteria[float, Status, bool]):
     def sandwich(
         self, cluster: Clusters | None = None, sampling_weights: bool = False
     ) -> "Regression":
-        """The same fit with sandwich (HC0) standard errors, z values and intervals.
+        """The same fit with sandwich standard errors, z values and intervals.
+
+        The errors are bias-reduced (CR2), and tests have Satterthwaite's degrees of freedom. Under
+        ``prior=None`` they are HC0's, with the variance scaled by G / (G − 1) for G clusters.
 
         Args:
             cluster: a column name, or a label for each row; or two of either, as a list or a frame,
-                for two-way clusters. Rows of a cluster may be dependent. The variance is scaled by
-                G / (G − 1) for G clusters.
+                for two-way clusters. Rows of a cluster may be dependent.
             sampling_weights: whether the weights are inverse chances of selection, not frequencies.
 
         With random effects the clusters are the groups, or must hold whole groups.
