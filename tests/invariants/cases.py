@@ -3,6 +3,8 @@
 import itertools
 import random
 
+import numpyro.distributions as dist
+
 # Each value has its settings, which study.py turns into a call. The first value is the default.
 OPTIONS = {
     "response": {
@@ -49,8 +51,15 @@ OPTIONS = {
         "gamma": {"fixed": {"gamma": 0.4}},
     },
     "prior": {
-        "none": {},
+        "auto": {},
+        "none": {"prior": None},
+    },
+    "posterior's prior": {
+        "default": {},
         "weak": {"prior": "weak"},
+        "given": {
+            "prior": {"mean": dist.Beta(2.0, 2.0), "concentration": dist.LogNormal(2.0, 1.0)}
+        },
     },
     "family": {
         "beta": {"family": "beta"},
@@ -88,12 +97,13 @@ OPTIONS = {
 DEFAULTS = {option: next(iter(values)) for option, values in OPTIONS.items()}
 
 _ONE_SAMPLE = ["response", "ends", "weights", "bounds", "fixed", "prior", "family"]
+_REGRESSION = [option for option in OPTIONS if option != "posterior's prior"]
 TAKES = {
-    "regress": [option for option in OPTIONS if option != "groups"],
-    "groups": list(OPTIONS),  # a regression that has them
+    "regress": [option for option in _REGRESSION if option != "groups"],
+    "groups": _REGRESSION,  # a regression that has them
     "fit": _ONE_SAMPLE,
     "compare": _ONE_SAMPLE,
-    "posterior": ["response", "ends", "weights", "bounds", "prior", "family"],
+    "posterior": ["response", "ends", "weights", "bounds", "posterior's prior", "family"],
 }
 
 

@@ -11,7 +11,17 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-NOTES = ["cliff", "needle", "edge", "overfit", "distinct", "score test", "binomial", "Student"]
+NOTES = [
+    "cliff",
+    "needle",
+    "edge",
+    "weak",
+    "distinct",
+    "score test",
+    "binomial",
+    "Student",
+    "Mundlak",
+]
 LEVELS = np.array([0.1, 0.6])
 
 
@@ -99,6 +109,7 @@ def shared(study, result):
         "status": lambda: result.status,
         "converged": lambda: result.converged,
         "family": lambda: result.family == study.settings["family"],
+        "prior": lambda: [result.prior is None, result.prior == "weak"],
         "summary": lambda: notes(result),
     }
 

@@ -62,6 +62,7 @@ def test_effects_are_differences_of_predictions(study):
 @each_study
 def test_errors_are_the_spread_over_parameters_drawn_from_the_covariance(study):
     """The draws are close to the estimate, and have exactly that covariance, scaled down."""
+    study = study.but(case=study.case | {"prior": "none"})  # so that all bands share a quantile
     fit, frame, target = study.result, study.new[:3], study.case["target"]
     frame = frame.drop(columns="school")  # a fitted group's band also has its own uncertainty
     sizes, axes = np.linalg.eigh(np.nan_to_num(fit.cov))

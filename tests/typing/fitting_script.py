@@ -4,7 +4,7 @@ An ignored error is one that mypy must report, since a needless ignore fails too
 """
 
 from collections.abc import Callable, Hashable
-from typing import TypeAlias, assert_type
+from typing import Literal, TypeAlias, assert_type
 
 import jax
 import matplotlib.pyplot as plt
@@ -20,6 +20,7 @@ import jaxbeta as jb
 from jaxbeta.distributions.base import ProportionDistribution
 
 Intervals: TypeAlias = dict[str, tuple[float, float]]
+Prior: TypeAlias = Literal["weak"] | dict[str, dist.Distribution] | None
 OneFit: TypeAlias = jb.Fit[float, jb.Status, bool]
 
 x, key = np.array([0.2, 0.7, 0.4]), jax.random.key(0)
@@ -33,7 +34,8 @@ def what_may_be_passed() -> None:
     jb.fit(x, "SC-beta", prior="weak", fixed={"gamma": 0.5}, optimizer=optax.adam(0.1))
     jb.fit(x, prior={"delta": dist.Beta(2, 4)}, nan_policy="omit", resolution=0.01)
     jb.fit(x, optimizer=optax.chain(jb.newton(), optax.clip(0.5)))
-    jb.compare(x, ["beta", jb.SCBeta])
+    jb.compare(x, ["beta", jb.SCBeta], prior=None, resolution="auto")
+    jb.posterior(x, prior={"mean": dist.Beta(1, 1), "concentration": dist.LogNormal(3, 3)})
     jb.fit_counts([1, 2], 10)
     jb.fit_many({"north": x, "south": [0.1, 0.2]})
     jb.fit_many(frame.groupby("x")[["y", "w"]], weights="w")
@@ -65,7 +67,7 @@ def one_fit() -> jb.Fit:
     assert_type((fit.log_likelihood, fit.aic, fit.bic, fit.n), tuple[float, float, float, float])
     assert_type((fit.n_parameters, fit.n_omitted), tuple[int, int])
     assert_type((fit.status, fit.status.message, fit.converged), tuple[jb.Status, str, bool])
-    assert_type(fit.newton_took_over, bool)
+    assert_type((fit.newton_took_over, fit.prior), tuple[bool, Prior])
     assert_type((fit.family, fit.fixed, fit.summary()), tuple[str, tuple[str, ...], str])
     assert_type(fit.distribution, ProportionDistribution)
     assert_type(fit.confint(0.9, method="bootstrap"), Intervals)
