@@ -1,5 +1,6 @@
 """Running searches from Python: in float64, with NumPy arrays in and out, and soon."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import cast
 
@@ -8,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbeta.fitting.likelihoods.prior import FLAT
+from jaxbeta.fitting.likelihoods.prior import FLAT, Prior
 from jaxbeta.fitting.likelihoods.problem import AnyProblem, Problem
+from jaxbeta.fitting.likelihoods.profiled import ProfiledLikelihood
 from jaxbeta.fitting.padding import padded
-from jaxbeta.fitting.search.climb import Climb, Optimizer
+from jaxbeta.fitting.search.climb import WAITING, Climb, Climber, Optimizer, Task, goes_on
 from jaxbeta.fitting.search.estimate import Estimate
 from jaxbeta.fitting.search.newton import NEWTON
+from jaxbeta.fitting.search.plans import plans_for
 from jaxbeta.fitting.solve import estimate, estimate_rows, seconds_to_estimate
 from jaxbeta.law import FAMILIES
 from jaxbeta.runtime.arrays import Flag, Floats
@@ -54,6 +57,18 @@ def solve(problem: Problem, optimizer: Optimizer = NEWTON, start: Floats | None 
     if problem.is_profiled:
         return estimate(padded(problem, _SHORTEST), *arguments, _CompiledClimbs())
     return estimate(problem, *arguments)
+
+
+def climbed(climb: Climb, likelihood: ProfiledLikelihood, task: Task, climber: Climber) -> Climber:
+    """One climb to its end, with the shapes and types of a search, whose compiled code it uses."""
+    count = 1 + max(plan.starts for plan in plans_for(likelihood))
+    stack = jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], count, axis=0), climber)
+    stack.phase[1:] = WAITING
+    if (prior := likelihood.prior) is not None:
+        gamma, delta = jax.tree.map(float, prior[:2]) if prior.is_built_in else prior[:2]
+        likelihood = dataclasses.replace(likelihood, prior=Prior(gamma, delta, np.ones(())))
+    stack = _CompiledClimbs().repeat(goes_on, climb, (likelihood, task), stack)
+    return jax.tree.map(lambda leaf: leaf[0], stack)
 
 
 @host_scope()

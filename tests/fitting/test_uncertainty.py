@@ -4,19 +4,66 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxbeta as jb
+from jaxbeta.fitting.likelihoods.prior import WEAK
+from jaxbeta.fitting.results import model_of
 from references import datasets, in_numpy
 
 
 def test_profile_ends_are_where_the_likelihood_has_dropped_enough(bodyfat):
-    fit = jb.fit(bodyfat, "cbeta")
+    fit = jb.fit(bodyfat, "cbeta", prior=None)
     for name, ends in fit.confint(0.9).items():
         assert ends[0] < fit.params[name] < ends[1]
         for end in ends:
-            held = jb.fit(bodyfat, "cbeta", fixed={name: end})
+            held = jb.fit(bodyfat, "cbeta", fixed={name: end}, prior=None)
             drop = (
                 fit.log_likelihood - in_numpy.logpdf("cbeta", bodyfat, *held.params.values()).sum()
             )
             assert_allclose(2 * drop, stats.chi2.ppf(0.9, 1), atol=1e-3)
+
+
+def allowed_drop(n, level):
+    """That of a t test in a linear model with two coefficients."""
+    return n / 2 * np.log1p(stats.f.ppf(level, 1, n - 2) / (n - 2))
+
+
+def test_a_small_sample_has_a_larger_drop():
+    x = np.random.default_rng(0).beta(2, 5, 12)
+    fit = jb.fit(x, "beta")
+    for alpha in fit.confint(0.9)["alpha"]:
+        beta = stats.beta.fit(x, fa=alpha, floc=0, fscale=1)[1]
+        drop = fit.log_likelihood - stats.beta.logpdf(x, alpha, beta).sum()
+        assert_allclose(drop, allowed_drop(12, 0.9), rtol=1e-4)
+
+
+def test_the_weak_prior_is_left_out_of_a_profile():
+    x = datasets.simulated(150, parameters=datasets.PAPER_FITS["cbeta"]["hba1c"])
+    fit = jb.fit(x, "scbeta")
+    assert fit.prior == "weak"
+    for name, ends in fit.confint().items():
+        for end in set(ends) - {0, 1}:
+            held = jb.fit(x, "scbeta", fixed={name: end}, prior=None)
+            drop = fit.log_likelihood - in_numpy.logpdf("scbeta", x, *held.params.values()).sum()
+            assert_allclose(drop, allowed_drop(150, 0.95), atol=0.01)
+
+
+def test_a_mass_has_the_mid_p_interval():
+    x = np.r_[datasets.simulated(17), 0, 0, 0]
+    ends = jb.fit(x, "beta", boundary="inflate").confint()
+    low, high = (stats.binom(20, p) for p in ends["zero"])
+    assert_allclose([low.sf(3) + low.pmf(3) / 2, high.cdf(2) + high.pmf(3) / 2], 0.025)
+    assert_allclose(ends["one"], [0, 1 - 0.05 ** (1 / 20)])
+
+
+def test_resamples_keep_the_prior_of_their_fit():
+    x = datasets.simulated(40)
+    fit = model_of(jb.fit(x, "scbeta", weights=np.full(40, 5)))
+    assert fit.resampled(np.random.default_rng(0))[0].prior == WEAK
+    # Its folds are small enough for the weak prior, but the whole is not.
+    auto, plain = (
+        jb.compare(datasets.simulated(210), ["scbeta"], prior=prior).cross_validate(2)
+        for prior in ("auto", None)
+    )
+    assert auto == plain
 
 
 def test_profile_reaches_the_edge_when_a_parameter_is_not_identified():
@@ -27,9 +74,8 @@ def test_profile_reaches_the_edge_when_a_parameter_is_not_identified():
 
 @pytest.mark.slow
 def test_the_three_methods_agree_on_a_large_regular_sample():
-    fit = jb.fit(
-        np.r_[np.random.default_rng(1).beta(2, 5, 3000), np.zeros(1000)], "beta", boundary="inflate"
-    )
+    x = np.r_[np.random.default_rng(1).beta(2, 5, 3000), np.zeros(1000)]
+    fit = jb.fit(x, "beta", boundary="inflate", prior=None)
     wald = fit.confint(method="wald")
     for method in ("profile", "bootstrap"):
         found = fit.confint(method=method)

@@ -1,22 +1,33 @@
 """Confidence intervals: Wald's and the bootstrap's, and the choice of a method."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Literal, TypeAlias, cast, get_args
 
 import numpy as np
 from scipy import special
 
+from jaxbeta.fitting.eager import sharing_code
 from jaxbeta.fitting.inference.criteria import Number
+from jaxbeta.fitting.inference.exact_profiles import region
 from jaxbeta.fitting.inference.fitted import FittedModel
-from jaxbeta.fitting.inference.profiles import Interval, Profiler
+from jaxbeta.fitting.inference.profiles import (
+    Interval,
+    Profiler,
+    free_shapes,
+    is_profiled_at,
+    residual_reference,
+)
 from jaxbeta.fitting.inference.resampling import check_count, is_usable, refit
 from jaxbeta.fitting.inference.significance import deviate
 from jaxbeta.fitting.inputs.options import check_choice
 from jaxbeta.fitting.likelihoods.parameters import Parameters
-from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.likelihoods.problem import LONGEST_WHOLE, Problem
+from jaxbeta.fitting.padding import padded
 from jaxbeta.messages import warn
 from jaxbeta.runtime.arrays import xp
+from jaxbeta.runtime.host import host_scope
+from jaxbeta.runtime.queue import Serial
 
 IntervalMethod: TypeAlias = Literal["profile", "bootstrap", "wald"]
 _NONE = math.nan, math.nan
@@ -28,23 +39,52 @@ def check_method(method: IntervalMethod, level: float) -> None:
     deviate(level)
 
 
+class _OneLawProfiler(Profiler[FittedModel]):
+    """Unless ``prior=None``, its drop is that of a t test, and it shares a batch's code."""
+
+    def __init__(self, model: FittedModel, level: float) -> None:
+        super().__init__(model, level)
+        if model.is_corrected and self.exists:
+            n = float(model.problem.weights.sum())
+            self.drop = residual_reference(n, free_shapes(model.fixed)).drop(level)
+
+    @property
+    def exists(self) -> bool:
+        return (
+            bool(is_profiled_at(self.model.status)) if self.model.is_corrected else super().exists
+        )
+
+    def intervals(self, names: Iterable[str]) -> dict[str, Interval]:
+        model, problem = self.model, self.model.problem
+        if not (model.is_corrected and problem.is_profiled and problem.family.degree > 1):
+            return super().intervals(names)
+        with host_scope():
+            shared = sharing_code(padded(problem.condensed(), LONGEST_WHOLE))
+            found = region(shared, model.vector, np.asarray(self.drop), Serial())
+            ends = found.intervals(problem.box, model.vector).tolist()
+        places = model.parameters.places
+        masses = super().intervals(name for name in names if name not in places)
+        return {name: tuple(ends[place]) for name, place in places.items()} | masses
+
+
 def intervals(
     model: FittedModel,
     level: float,
     method: IntervalMethod,
     draws: int,
     seed: int,
-    profiler: type[Profiler] = Profiler,
+    profiler: type[Profiler] = _OneLawProfiler,
 ) -> dict[str, Interval]:
     check_method(method, level)
     if method == "wald":
-        reach = model.reference.reach(level)
+        reach = float(model.reference.reach(level))
         return wald_intervals(model.parameters, model.params, model.stderr, model.fixed, reach)
-    if not model.has_supremum:
+    profiles = profiler(model, level)
+    if not (profiles.exists if method == "profile" else model.has_supremum):
         warn(f"The fit did not converge ({model.status}), so it has no confidence intervals.")
         ends = dict.fromkeys(model.params, _NONE)
     elif method == "profile":
-        ends = profiler(model, level).intervals(model.params)
+        ends = profiles.intervals(model.params)
     else:
         ends = _bootstrap_intervals(model, level, draws, seed)
     return {

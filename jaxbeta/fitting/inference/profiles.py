@@ -1,20 +1,35 @@
-"""Profile-likelihood intervals: every value at which a refit passes a likelihood-ratio test."""
+"""Profile-likelihood intervals: every value at which a refit passes a likelihood-ratio test.
+
+With ``prior=None`` that is the large-sample test. Otherwise two things change for a cubic's own
+parameters. The weak prior is left out, since it would pull an interval off a truth far from its
+peak. And the drop is measured from a smooth fit: the estimate if it had that prior, and otherwise
+the mode under ``FAINT``. The maximum gains from cliffs and edges, by more than χ² allows for.
+"""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from functools import cache, partial
+from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import cache, cached_property, partial
 from typing import Generic, TypeAlias
 
+import jax
 import numpy as np
 from scipy import optimize, special
 
 from jaxbeta.fitting.inference.fitted import AnyModel
+from jaxbeta.fitting.inference.resampling import is_usable
+from jaxbeta.fitting.inference.significance import Reference
+from jaxbeta.fitting.likelihoods.prior import WEAK, Prior
 from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.fitting.search.layout import MAP
+from jaxbeta.runtime.arrays import Flags, Integers
 from jaxbeta.runtime.host import host_scope
 from jaxbeta.runtime.progress import working
 
 Interval: TypeAlias = tuple[float, float]
+# The weak prior at a quarter of its weight. At 250 values, intervals measured from its mode cover
+# about 96%, where those from the weak prior's cover 98%.
+FAINT: Prior = jax.tree.map(lambda power: power / 4, WEAK)._replace(power=1.0)
 LOW, HIGH = -1, 1  # the sides of an interval
 _LOG_STEPS = np.r_[0, 0.1, 0.2, 0.4, 0.7, 1.1, 1.6, 2.4, 4, 7, 12]
 _FROM_THE_LIMIT = np.arange(0, 42, 3)
@@ -22,19 +37,37 @@ _CLEARLY_INSIDE = 0.005  # a margin, in standard errors over √2
 LOST = -1e100  # in place of an objective that cannot be computed
 
 
+def residual_reference(n: float, shapes: int) -> Reference:
+    """For n observations, of which α and β take a degree of freedom each if they are free."""
+    df = max(n - shapes, 1)
+    return Reference(df, 1 + shapes / df)
+
+
+def free_shapes(fixed: Collection[str]) -> int:
+    return len({"alpha", "beta"}.difference(fixed))
+
+
+def is_profiled_at(status: Integers | int) -> Flags | bool:
+    """A spike has intervals too, since a drop from a smooth fit needs no maximum."""
+    return status <= int(Status.SPIKE)
+
+
 class Profiler(Generic[AnyModel]):
     """The profile intervals of one fit, at one level."""
 
     def __init__(self, model: AnyModel, level: float) -> None:
-        self.model, self.drop = model, model.reference.drop(level)
+        self.model, self.level, self.drop = model, level, model.reference.drop(level)
+
+    @property
+    def exists(self) -> bool:
+        return self.model.has_supremum
 
     def intervals(self, names: Iterable[str]) -> dict[str, Interval]:
         """For those not fixed. Each is the smallest that holds all the values that pass."""
         wanted = [name for name in names if name not in self.model.fixed]
         if not wanted:
             return {}
-        # The objective at the ends of an interval.
-        self._threshold = self._height(self.model.searched, wanted[0]) - self.drop
+        self._first = wanted[0]
         ends = {}
         with working("Profiling", len(wanted)) as progress:
             for name in wanted:
@@ -45,10 +78,35 @@ class Profiler(Generic[AnyModel]):
     def end(self, name: str, side: int) -> float:
         model, value = self.model, self.model.params[name]
         if name not in model.parameters.places:
+            if model.is_corrected:
+                return mid_p(value, model.n, self.level)[side == HIGH]
             return _mass_end(value, model.n, self.drop, 1 if side == HIGH else 0)
         if name in model.parameters.names_in("shapes"):
             return self._end_of_shape(name, side)
         return self._end_of_map(name, side)
+
+    @cached_property
+    def _top(self) -> float:
+        """The objective from which the drop is measured."""
+        return self._height(self.model.searched, self._first)
+
+    @cached_property
+    def _plain_top(self) -> float:
+        """The same, if the weak prior is left out."""
+        model, problem = self.model, self.model.searched
+        height = float(model.settled(problem, model.solve(problem, model.vector)).log_likelihood)
+        if problem.prior is None:
+            smoothed = problem.replace(prior=FAINT)
+            mode = model.settled(smoothed, model.solve(smoothed, None))
+            height = min(height, float(mode.log_likelihood)) if is_usable(mode) else height
+        return height
+
+    def _leaves_prior_out(self, name: str) -> bool:
+        model, problem = self.model, self.model.searched
+        is_users = problem.prior is not None and not problem.prior.is_built_in
+        has_map = not problem.map_box.fixed.all()
+        is_own = name in model.parameters.names_in("shapes", "concentration", *MAP)
+        return model.is_corrected and has_map and is_own and not is_users
 
     def _height(self, problem: Problem, name: str, searches: bool = False) -> float:
         """The objective of a refit, on the profile of this parameter.
@@ -76,13 +134,17 @@ class Profiler(Generic[AnyModel]):
         model, problem = self.model, self.model.searched
         is_held = np.arange(model.layout.size) == model.parameters.places[name]
         held = problem.replace(box=problem.box.holding(is_held, value))
-        margin = self._height(held, name, searches) - self._threshold
+        if self._leaves_prior_out(name):
+            held, top = held.replace(prior=None), self._plain_top
+        else:
+            top = self._top
+        margin = self._height(held, name, searches) - top + self.drop
         of_map = is_held[model.layout.map]
-        if problem.prior is not None and of_map.any():
+        if held.prior is not None and of_map.any():
             # A refit leaves out this one's prior, so it is added back.
             at = self._prior_point(name, value)
             with host_scope():
-                margin += float(problem.prior.derivatives(np.full(2, at), ~of_map).logs.sum())
+                margin += float(held.prior.derivatives(np.full(2, at), ~of_map).logs.sum())
         if margin <= LOST / 2:
             return LOST
         return math.sqrt(self.drop) - math.sqrt(max(self.drop - margin, 0))
@@ -118,6 +180,23 @@ class Profiler(Generic[AnyModel]):
         if end != path[-1] and self._is_short(name, math.exp(end)):
             end = end_from(end, searches=True)
         return limit if end == path[-1] else math.exp(end)
+
+
+def mid_p(share: float, n: float, level: float) -> Interval:
+    """Lancaster's (1961) binomial interval, whose tails count the observed number by half."""
+    return _low_mid_p(share, n, level), 1 - _low_mid_p(1 - share, n, level)
+
+
+def _low_mid_p(share: float, n: float, level: float) -> float:
+    count, rest = n * share, n * (1 - share)
+
+    def excess(p: float) -> float:
+        more = special.betainc(count + 1, rest, p) if rest > 0 else 0.0
+        return float(special.betainc(count, rest + 1, p) + more - (1 - level))
+
+    if count == 0 or excess(share) <= 0:
+        return share
+    return float(optimize.brentq(excess, 0, share, xtol=1e-300, rtol=1e-10, disp=False))
 
 
 def _mass_end(share: float, n: float, drop: float, edge: int) -> float:

@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any, Self, TypeVar
 
 import jax
-from jax import Array
 
+from jaxbeta.fitting.likelihoods.coreset import coreset_of
 from jaxbeta.fitting.likelihoods.observed import Observed
 from jaxbeta.fitting.likelihoods.one_law import OneLawLikelihood
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
@@ -15,9 +15,11 @@ from jaxbeta.fitting.likelihoods.row_terms import penalised_terms
 from jaxbeta.fitting.search.layout import Box, Layout
 from jaxbeta.fitting.search.protocol import Likelihood
 from jaxbeta.law import Family
+from jaxbeta.numerics.quantiles import Ranked
 from jaxbeta.runtime.arrays import Flags, Floats, Integers, on_host, xp
 
 _SMALL = 50  # observations for each free parameter
+LONGEST_WHOLE, _BINS = 2**10, 2**8  # of ``condensed``
 
 
 @jax.tree_util.register_dataclass
@@ -65,6 +67,13 @@ class Problem:
         """The problem without its rows at exactly 0 and 1."""
         return self.take(self.observed.outcome().between)
 
+    def condensed(self) -> Self:
+        """Many exact values give way to a fine coreset, which has nearly their likelihood."""
+        if (exact := self.observed.as_exact()) is None or len(self.weights) <= LONGEST_WHOLE:
+            return self
+        observed, shares = coreset_of(Ranked.of(xp.log(exact.x / exact.rest), self.weights), _BINS)
+        return self.replace(observed=observed, weights=shares * self.weights.sum())
+
     def with_prior_if_small(self) -> Self:
         """The rule of ``prior="auto"``, for each data set. In JAX, a flat prior stands for none.
 
@@ -87,7 +96,7 @@ class Problem:
         return OneLawLikelihood.of(self.family, self.observed, self.weights, self.box, self.prior)
 
     def log_likelihood_and_objective(
-        self, parameters: Array, stiffness: float
+        self, parameters: Floats, stiffness: float
     ) -> tuple[Floats, Floats]:
         """As plain sums that JAX can differentiate in the data too."""
         terms = penalised_terms(self.family.law(*parameters), self.observed, stiffness)
