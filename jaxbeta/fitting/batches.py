@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbeta.fitting.inputs.batch import Batch
+from jaxbeta.fitting.kept import Kept
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW, Parameters
 from jaxbeta.fitting.likelihoods.prior import Prior
@@ -36,6 +37,10 @@ def _in_float32(result: Result) -> Result:
     def narrowed(leaf: Array) -> Array:
         return leaf.astype({"f": jnp.float32, "i": jnp.int32}.get(leaf.dtype.kind, leaf.dtype))
 
+    def is_kept(node: object) -> bool:
+        return isinstance(node, Kept)
+
+    result = jax.tree.map(lambda n: n.with_digits() if is_kept(n) else n, result, is_leaf=is_kept)
     result = jax.tree.map(narrowed, result)
     overflows = jnp.isinf(result.params["alpha"] + result.params["beta"])
     status = jnp.where(overflows, int(Status.MAX_STEPS), result.status)

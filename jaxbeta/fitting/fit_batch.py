@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -10,6 +11,7 @@ from jaxbeta.fitting.batches import flat_problems, for_each_row
 from jaxbeta.fitting.inputs.batch import Batch
 from jaxbeta.fitting.inputs.options import check_fixed_names, checked_optimizer
 from jaxbeta.fitting.inputs.types import FamilyLike, OptimizerLike, PriorLike
+from jaxbeta.fitting.kept import Kept
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior, is_auto
 from jaxbeta.fitting.likelihoods.problem import Problem
@@ -18,6 +20,7 @@ from jaxbeta.fitting.search.climb import Optimizer
 from jaxbeta.fitting.search.estimate import Estimate
 from jaxbeta.fitting.search.implicit import differentiable
 from jaxbeta.fitting.solve import estimate_rows, seconds_to_estimate
+from jaxbeta.fitting.source import Source
 from jaxbeta.law import Family, family_named
 from jaxbeta.runtime.arrays import Flags
 from jaxbeta.runtime.devices import Job
@@ -40,6 +43,7 @@ def fit_batch(
     This is pure JAX: it runs under ``jit`` and ``vmap``, follows the type and sharding of ``x``,
     and is differentiable in ``x``, ``weights`` and ``fixed``. It never raises on account of values:
     a row that cannot be fitted gets NaN and the status ``INVALID_DATA``, so check ``converged``.
+    The result keeps the data for ``confint``, unless ``prior`` is None.
 
     Args:
         x: values strictly inside (0, 1).
@@ -53,14 +57,15 @@ def fit_batch(
     check_fixed_names(fixed, chosen)
     batch, optimizer = Batch.of(x, weights, fixed), checked_optimizer(optimizer)
     seconds = seconds_to_estimate(chosen, batch.shape[-1], optimizer)
-    job = Job(_fit, (chosen, optimizer, is_auto(prior)), checked_prior(prior, chosen), seconds)
+    source = Source(is_corrected=prior is not None, is_auto=is_auto(prior))
+    job = Job(_fit, (chosen, optimizer, source), checked_prior(prior, chosen), seconds)
     return for_each_row(job, batch)
 
 
 def _fit(
     family: Family,
     optimizer: Optimizer,
-    is_auto: bool,
+    source: Source,
     platform: str | None,
     prior: Prior | None,
     values: Exact,
@@ -68,7 +73,7 @@ def _fit(
     held: dict[str, Array],
 ) -> BatchFit:
     problems, valid = flat_problems(family, prior, values, weights, held)
-    if is_auto:
+    if source.is_auto:
         problems = problems.with_prior_if_small()
 
     # A start of NaN asks for the default one. An invalid row does not explore, and so costs little.
@@ -76,4 +81,16 @@ def _fit(
         return estimate_rows(problems, optimizer, jnp.nan * problems.box.lower, explores, platform)
 
     estimate = unflattened(differentiable(solve, problems, valid.ravel()), valid.shape)
-    return batch_fit(family, estimate.invalid_unless(valid), jnp.sum(weights, axis=-1), tuple(held))
+    kept = (
+        Kept(unflattened(_without_masked(problems), valid.shape)) if source.is_corrected else None
+    )
+    estimate, n = estimate.invalid_unless(valid), jnp.sum(weights, axis=-1)
+    return batch_fit(family, estimate, n, tuple(held), source, kept)
+
+
+def _without_masked(problems: Problem) -> Problem:
+    """A value of no weight is no part of the data, and is not to be kept with them."""
+    is_used = problems.weights > 0
+    return problems.replace(
+        observed=jax.tree.map(lambda a: jnp.where(is_used, a, 0.5), problems.observed)
+    )

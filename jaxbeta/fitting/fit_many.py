@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence, Sized
 from functools import cache
 from itertools import islice, zip_longest
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Literal, cast
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -31,12 +31,13 @@ from jaxbeta.fitting.inputs.types import (
     OptimizerLike,
     PriorLike,
 )
+from jaxbeta.fitting.likelihoods.prior import NamedPrior
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.padding import padded, padded_length
 from jaxbeta.fitting.report.summaries import batch_summary
-from jaxbeta.fitting.results import Fit, OneFit, one_fit, without_data
+from jaxbeta.fitting.results import Fit, OneFit, described_prior, one_fit, with_condensed_data
 from jaxbeta.fitting.search.estimate import Status
-from jaxbeta.fitting.source import Source
+from jaxbeta.fitting.source import Source, source_of
 from jaxbeta.fitting.specification import Specification
 from jaxbeta.law import FAMILIES
 from jaxbeta.messages import counted, require, table, warn
@@ -119,6 +120,12 @@ class FitTable(Mapping[Hashable, OneFit]):
     def newton_took_over(self) -> np.ndarray:
         return self._column("newton_took_over")
 
+    @property
+    def prior(self) -> NamedPrior | Literal["auto"]:
+        """The prior that was used, as in a ``Fit``; "auto" if the data sets differ in it."""
+        priors = [fit.prior for fit in self.values() if fit.status != Status.INVALID_DATA]
+        return "auto" if "weak" in priors and None in priors else next(iter(priors), None)
+
     def to_pandas(self) -> "DataFrame":
         """The table as a data frame, indexed by data set."""
         pandas = require("pandas", "formula")
@@ -140,7 +147,10 @@ class FitTable(Mapping[Hashable, OneFit]):
         text = table(("data set", "n", *self._first.params, "log-lik", "status"), rows)
         more = f"\n... and {len(self) - _SHOWN} more" if len(self) > _SHOWN else ""
         noun = f"{FAMILIES[self._first.family].label} fit"
-        return f"{batch_summary(noun, self.status, self.newton_took_over)}\n\n{text}{more}"
+        title = batch_summary(noun, self.status, self.newton_took_over)
+        if len(self.errors) < len(self) and source_of(self._first).knows_prior:
+            title += f"\nFitted {described_prior(self.prior)}"
+        return f"{title}\n\n{text}{more}"
 
 
 def fit_many(
@@ -196,9 +206,8 @@ def fit_many(
             else:
                 estimates = [solve(problem, optimizer) for problem in problems]
             for (key, (problem, scale)), estimate in zip(queue.items(), estimates, strict=True):
-                # The data are let go, or memory would grow with every data set.
-                fit = one_fit(Source(scale, problem), estimate, specification.fixed)
-                fits[key] = without_data(fit)
+                source = Source(scale, problem, is_corrected=specification.is_corrected)
+                fits[key] = with_condensed_data(one_fit(source, estimate, specification.fixed))
             bar.update(len(problems))
 
         for key, values, own_weights in each_data_set(datasets, weights):

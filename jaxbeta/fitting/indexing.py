@@ -92,8 +92,8 @@ def _numbered(shape: tuple[int, ...]) -> np.ndarray:
 @jit_with_static(2)
 def _gathered(batch: Tree, positions: Integers, axes: int) -> Tree:
     def gather(leaf: Array) -> Array:
-        # The status is the only leaf of integers.
-        blank = {"f": np.nan, "i": int(Status.INVALID_DATA), "b": False}[leaf.dtype.kind]
+        # The status is the only leaf of integers that is read in such a row.
+        blank = {"f": np.nan, "i": int(Status.INVALID_DATA), "u": 0, "b": False}[leaf.dtype.kind]
         rows = jnp.asarray(flattened(_whole(leaf), leaf.shape[:axes]))
         return rows.at[_whole(jnp.asarray(positions))].get(mode="fill", fill_value=blank)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, TypeAlias, cast
+from typing import TYPE_CHECKING, Literal, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,23 +13,27 @@ from numpyro.infer import init_to_value
 from jaxbeta.distributions.base import ProportionDistribution
 from jaxbeta.fitting.indexing import Indexed
 from jaxbeta.fitting.inference import intervals
+from jaxbeta.fitting.inference.batch_intervals import profile_intervals
 from jaxbeta.fitting.inference.criteria import Code, Criteria, Number, Truth
 from jaxbeta.fitting.inference.fitted import FittedModel, Reported, initial_values, standard_errors
 from jaxbeta.fitting.inference.intervals import IntervalMethod
 from jaxbeta.fitting.inference.laws import FittedLaws
+from jaxbeta.fitting.inference.profiles import is_profiled_at
 from jaxbeta.fitting.inference.scores import log_terms, mean_score
 from jaxbeta.fitting.inference.significance import deviate
 from jaxbeta.fitting.inputs.observations import Observations
 from jaxbeta.fitting.inputs.types import Column, ColumnOrNumber
+from jaxbeta.fitting.kept import Kept
 from jaxbeta.fitting.likelihoods.parameters import Parameters, by_name
-from jaxbeta.fitting.likelihoods.prior import NamedPrior, named
+from jaxbeta.fitting.likelihoods.prior import NamedPrior, checked_prior, named
 from jaxbeta.fitting.report import plot_data, plots
 from jaxbeta.fitting.report.data_frames import estimates_frame
 from jaxbeta.fitting.report.plots import Panels
-from jaxbeta.fitting.report.summaries import batch_summary, fit_summary
+from jaxbeta.fitting.report.summaries import batch_summary, fit_summary, method_of
 from jaxbeta.fitting.search.estimate import Estimate, Status
 from jaxbeta.fitting.source import OfOneLaw, Source, source_of
 from jaxbeta.law import FAMILIES, Family
+from jaxbeta.messages import Text
 from jaxbeta.runtime.arrays import Floats, is_traced
 
 if TYPE_CHECKING:
@@ -37,12 +41,13 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _STATIC = {"static": True}
+Intervals: TypeAlias = dict[str, tuple[Number, Number]]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
-    """A maximum-likelihood fit, and a pytree. From ``fit_batch``, every number has batch axes.
+    """A fitted family, and a pytree. From ``fit_batch``, every number has batch axes.
 
     A batch has a length, and can be indexed and iterated by row.
 
@@ -66,6 +71,7 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
     family: str = dataclasses.field(metadata=_STATIC)
     fixed: tuple[str, ...] = dataclasses.field(default=(), metadata=_STATIC)
     _source: Source = dataclasses.field(default_factory=Source, metadata=_STATIC)
+    _kept: Kept | None = None  # of a batch, its rows and a table's fits, unless prior=None
 
     @property
     def n_parameters(self) -> int:
@@ -73,8 +79,13 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
         return len(self._family.parameters) - len(self.fixed) + self._source.scale.mass_parameters
 
     @property
-    def prior(self) -> NamedPrior:
-        """The prior that was used: "weak", the distributions that were given, or None."""
+    def prior(self) -> NamedPrior | Literal["auto"]:
+        """The prior that was used: "weak", the distributions that were given, or None.
+
+        A batch says "auto" if its rows differ in it, or if it is traced and they may.
+        """
+        if self._kept is not None:
+            return self._kept.prior(self.status, self._source.is_auto)
         return None if self._source.problem is None else named(self._source.problem.prior)
 
     @property
@@ -91,24 +102,38 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
         method: IntervalMethod | None = None,
         draws: int = 1000,
         seed: int = 0,
-    ) -> dict[str, tuple[Number, Number]]:
+    ) -> Intervals[Number]:
         """A confidence interval (low, high) for each parameter.
 
         Args:
             level: the intended coverage.
-            method: "profile" (the default), "bootstrap" or "wald". A batch has only "wald".
+            method: "profile" (the default), "bootstrap" or "wald". A batch has no bootstrap, and
+                with ``prior=None`` only "wald".
             draws: the number of bootstrap resamples.
             seed: fixes the resamples.
         """
-        method = method or ("profile" if self._source.problem else "wald")
+        kept = self._kept
+        method = method or ("profile" if self._source.problem or kept else "wald")
         intervals.check_method(method, level)
+        parameters, reach = Parameters.of_one_law(self._family), deviate(level)
+        wald = intervals.wald_intervals(parameters, self.params, self.stderr, self.fixed, reach)
         if method == "wald":
-            parameters, reach = Parameters.of_one_law(self._family), deviate(level)
-            return intervals.wald_intervals(parameters, self.params, self.stderr, self.fixed, reach)
-        self._check_has_data(f", which method={method!r} needs. Use fit on one data set.")
+            return wald
+        if method == "bootstrap" or not kept:
+            self._check_has_data(f" for method={method!r}. Use fit on one data set.")
+        # A fit in a table may have rounded values or point masses, which need the host.
+        is_traceable = kept and kept.problem.is_profiled and not self._source.scale.masses
+        if kept and is_traceable and (np.ndim(self.status) or is_traced(self)):
+            # Wald's stand in where float32 is too narrow for a profile, as for a huge sample.
+            found = profile_intervals(kept, self.params, self.status, self.fixed, level, wald)
+            return cast(Intervals[Number], found)
         self._check_concrete(f"{method} intervals", 'confint(method="wald")')
-        ends = intervals.intervals(model_of(self), level, method, draws, seed)
-        return cast(dict[str, tuple[Number, Number]], ends)
+        model = model_of(self)
+        if kept:
+            if not is_profiled_at(model.status):  # a row reports through its status
+                return wald
+            model = dataclasses.replace(model, problem_if_kept=kept.as_single())
+        return cast(Intervals[Number], intervals.intervals(model, level, method, draws, seed))
 
     def to_pandas(self, level: float = 0.95) -> "DataFrame":
         """By name: estimate, stderr, and ``confint``'s low and high."""
@@ -149,10 +174,11 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
 
     def summary(self) -> str:
         """The estimates as text, with the reason for any standard error that is missing."""
-        if np.ndim(self.status):
-            status, took_over = cast(Array, self.status), cast(Array, self.newton_took_over)
-            return batch_summary(f"{self._family.label} fit", status, took_over)
-        return fit_summary(model_of(self))
+        if not np.ndim(self.status):
+            return fit_summary(model_of(self), self._method)
+        status, took_over = cast(Array, self.status), cast(Array, self.newton_took_over)
+        counts = batch_summary(f"{self._family.label} fit", status, took_over)
+        return Text(f"{counts}\nFitted {method}") if (method := self._method) else counts
 
     def __repr__(self) -> str:
         try:
@@ -169,6 +195,11 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
     @property
     def _laws(self) -> FittedLaws:
         return FittedLaws.of(self._family, self.params, self._source.scale)
+
+    @property
+    def _method(self) -> str:
+        is_known = self._source.knows_prior and (np.ndim(self.status) or self.n > 0)
+        return described_prior(self.prior) if is_known else ""
 
     def _check_has_data(self, way_out: str) -> None:
         if self._source.problem is None:
@@ -228,7 +259,14 @@ def one_fit(source: Source, estimate: Estimate, fixed: Mapping[str, float]) -> O
     )
 
 
-def batch_fit(family: Family, estimate: Estimate, n: Array, fixed: tuple[str, ...]) -> BatchFit:
+def batch_fit(
+    family: Family,
+    estimate: Estimate,
+    n: Array,
+    fixed: tuple[str, ...],
+    source: Source,
+    kept: Kept | None,
+) -> BatchFit:
     size = len(family.parameters)  # ``ONE_LAW`` has them first, and in order
     cov = estimate.reported_covariance()[..., :size, :size]
     # A root is taken only where there is one, which keeps NaN out of the gradient.
@@ -245,8 +283,24 @@ def batch_fit(family: Family, estimate: Estimate, n: Array, fixed: tuple[str, ..
         newton_took_over=jnp.asarray(estimate.newton_took_over),
         family=family.name,
         fixed=fixed,
+        _source=source,
+        _kept=kept,
     )
 
 
-def without_data(fit: OneFit) -> OneFit:
-    return dataclasses.replace(fit, _source=Source(source_of(fit).scale))
+def with_condensed_data(fit: OneFit) -> OneFit:
+    """With only what its intervals need, so that a long data set takes no more memory."""
+    source = source_of(fit)
+    assert source.problem is not None
+    kept = Kept(source.problem.condensed()) if source.is_corrected else None
+    return dataclasses.replace(fit, _source=source._replace(problem=None), _kept=kept)
+
+
+def kept_by(fit: Fit) -> Kept | None:
+    return fit._kept  # noqa: SLF001
+
+
+def described_prior(prior: NamedPrior | Literal["auto"]) -> str:
+    if prior == "auto":
+        return "with the weak prior where the sample is small, and otherwise by maximum likelihood"
+    return method_of(checked_prior(prior, FAMILIES["cbeta"]))

@@ -17,8 +17,8 @@ from jaxbeta.runtime.fusion import steady_sum
 from jaxbeta.runtime.queue import Runner, Serial, WorkQueue
 
 _SECONDS_PER_TERM = {1: 1e-7, 2: 2e-6, 3: 3.9e-6}  # by degree
-_FEWEST_TERMS = 256  # a shorter row takes no less time
-_WIDTH = 16  # numbers in flight for each term of a step
+FEWEST_TERMS = 256  # a shorter row takes no less time
+WIDTH = 16  # numbers in flight for each term of a step
 _WITHOUT_NEWTON = 60  # times as long
 
 
@@ -47,11 +47,11 @@ def estimate_rows(
 ) -> Estimate:
     """``estimate`` for each data set of a batch, on the leading axis of every array."""
     rows, count = (problem, start, explores), len(explores)
-    terms = max(problem.work, _FEWEST_TERMS)
+    terms = max(problem.work, FEWEST_TERMS)
 
     def of_rows(budget: Budget | None, rows: tuple[Problem, Floats, Flags]) -> Estimate:
         problem, start, explores = rows
-        return estimate(problem, optimizer, start, explores, WorkQueue(budget, _WIDTH * terms))
+        return estimate(problem, optimizer, start, explores, WorkQueue(budget, WIDTH * terms))
 
     def within(budget: Budget) -> Estimate:
         return in_chunks(partial(of_rows, budget), rows, even_size(count, budget.chunk(terms)))
@@ -63,7 +63,7 @@ def estimate_rows(
 
 def seconds_to_estimate(family: Family, terms: int, optimizer: Optimizer = NEWTON) -> float:
     """Roughly how long one core takes over a row of a batch."""
-    seconds = _SECONDS_PER_TERM[family.degree] * max(terms, _FEWEST_TERMS)
+    seconds = _SECONDS_PER_TERM[family.degree] * max(terms, FEWEST_TERMS)
     return seconds if includes_newton(optimizer) else seconds * _WITHOUT_NEWTON
 
 

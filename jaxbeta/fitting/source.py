@@ -9,12 +9,14 @@ from jaxbeta.law import FAMILIES, Family
 
 
 class Source(NamedTuple):
-    """It is static in a pytree, and so is never traced. A batch and its rows keep no data."""
+    """It is static in a pytree, and so is never traced. A batch has ``Kept`` for a problem."""
 
     scale: DataScale = DataScale()
     problem: Problem | None = None
     units: Units | None = None  # for counts
     is_corrected: bool = False  # as in ``FittedModel``
+    is_auto: bool = False  # whether each row of a batch chose its own prior
+    knows_prior: bool = True  # a batch of an earlier release does not
 
 
 class OfOneLaw:

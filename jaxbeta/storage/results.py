@@ -1,6 +1,7 @@
 """The stored form of every result but a regression."""
 
 import jax
+import numpy as np
 
 from jaxbeta.bayes.fit_counts import CountsFit
 from jaxbeta.bayes.prior import Priors
@@ -11,12 +12,14 @@ from jaxbeta.fitting.inference.cross_validation import CrossValidation, HeldOut
 from jaxbeta.fitting.inference.likelihood_ratio import LikelihoodRatio
 from jaxbeta.fitting.inference.shrinkage import Units
 from jaxbeta.fitting.inputs.observations import DataScale
+from jaxbeta.fitting.kept import Kept
 from jaxbeta.fitting.likelihoods.observed import Observed
 from jaxbeta.fitting.likelihoods.parameters import Parameters
 from jaxbeta.fitting.likelihoods.prior import Powers, Prior
 from jaxbeta.fitting.likelihoods.problem import Problem
-from jaxbeta.fitting.results import Fit
+from jaxbeta.fitting.results import Fit, kept_by
 from jaxbeta.fitting.search.estimate import Status
+from jaxbeta.fitting.search.layout import Box
 from jaxbeta.fitting.source import Source, source_of
 from jaxbeta.law import FAMILIES
 from jaxbeta.messages import Text
@@ -39,10 +42,14 @@ def _data(problem: Problem) -> State:
     }
 
 
+def _read_prior(data: State) -> Prior | None:
+    priors = [Powers(*one) if isinstance(one, tuple) else one for one in data.get("prior", ())]
+    return Prior(priors[0], priors[1]) if priors else None
+
+
 def read_problem(state: State, parameters: Parameters) -> Problem:
     data, params = state["data"], state["numbers"]["params"]
-    priors = [Powers(*one) if isinstance(one, tuple) else one for one in data.get("prior", ())]
-    prior = Prior(priors[0], priors[1]) if priors else None
+    prior = _read_prior(data)
     observed = Observed.named(data["observed"])(*data["columns"])
     box = parameters.box({name: params[name] for name in state["fixed"]}, prior)
     return Problem(parameters.family, observed, data["weights"], box, prior)
@@ -92,14 +99,35 @@ def _read_source(state: State) -> Source:
 
 
 def _fit(fit: Fit) -> State:
-    return _of_one_law(fit, (*NUMBERS, "stderr", "newton_took_over"))
+    source, kept = source_of(fit), kept_by(fit)
+    return _of_one_law(fit, (*NUMBERS, "stderr", "newton_took_over")) | {
+        "auto": source.is_auto,
+        "knows_prior": source.knows_prior,
+        "kept": kept and _kept(jax.device_get(kept)),
+    }
+
+
+def _kept(kept: Kept) -> State:
+    digits = kept.digits and kept.digits.columns
+    return _data(kept.problem) | {"bounds": tuple(kept.problem.box), "digits": digits}
+
+
+def _read_kept(data: State, family: str) -> Kept:
+    kind, weights, prior = Observed.named(data["observed"]), data["weights"], _read_prior(data)
+    prior = prior and prior._replace(power=np.ones_like(weights[..., 0]))
+    problem = Problem(
+        FAMILIES[family], kind(*data["columns"]), weights, Box(*data["bounds"]), prior
+    )
+    return Kept(problem, data["digits"] and kind(*data["digits"]))
 
 
 def _read_fit(state: State) -> Fit:
-    source = _read_source(state)
+    knows_prior = state.get("knows_prior", bool(state["data"]))
+    source = _read_source(state)._replace(is_auto=state.get("auto", False), knows_prior=knows_prior)
     cls = CountsFit if source.units else Fit
-    numbers = _with_newton_flag(read_numbers(state))
-    return cls(**numbers, family=state["family"], fixed=state["fixed"], _source=source)
+    numbers, family = _with_newton_flag(read_numbers(state)), state["family"]
+    kept = _read_kept(state["kept"], family) if state.get("kept") else None
+    return cls(**numbers, family=family, fixed=state["fixed"], _source=source, _kept=kept)
 
 
 def _read_design(state: State) -> DesignFit:

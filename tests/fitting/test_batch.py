@@ -44,7 +44,7 @@ def test_float32_batches_on_real_columns(data_folder, family):
     x = np.full(SHAPE, np.nan, "float32")
     for row, column in zip(x, columns, strict=False):
         row[: len(column["x"])] = column["x"]
-    batch = jb.fit_batch(x, family, weights=~np.isnan(x))
+    batch = jb.fit_batch(x, family, weights=~np.isnan(x), prior=None)
     assert batch.log_likelihood.dtype == batch.cov.dtype == "float32"
     shortfall = (
         np.array([column["best"][family]["log_likelihood"] for column in columns])
@@ -66,10 +66,14 @@ def test_under_jit_and_vmap_with_fixed_values_for_each_row():
         found.params["alpha"][1, 1], stats.beta.fit(x[1, 1], fb=10, floc=0, fscale=1)[0], rtol=1e-7
     )
     assert_array_equal(found.converged, [[True, True, False]] * 2)
-    low, high = found.confint()["alpha"]
+    low, high = found.confint(method="wald")["alpha"]
     assert_allclose(high - low, 2 * 1.959964 * found.stderr["alpha"], rtol=1e-6)
-    with pytest.raises(ValueError, match="does not keep its data"):
-        found.confint(method="profile")
+    single = jb.fit(x[1, 1], "beta", fixed={"beta": 10}).confint()
+    ends = jax.jit(jax.vmap(jb.Fit.confint))(found)
+    assert_allclose(np.array([*ends.values()])[..., 1, 1], [*single.values()], rtol=1e-5)
+    assert np.isnan(ends["alpha"])[..., 2].all()
+    with pytest.raises(ValueError, match="Use fit on one data set"):
+        found.confint(method="bootstrap")
     with pytest.raises(ValueError, match="must broadcast"):
         jb.fit_batch(x, "beta", weights=np.ones(7))
 
@@ -97,7 +101,7 @@ def test_gradients_in_data_and_weights_match_finite_differences():
     @jax.jit
     def outputs_and_gradients(x, weights, which):
         def output(x, weights):
-            fit = jb.fit_batch(x, "scbeta", weights=weights)
+            fit = jb.fit_batch(x, "scbeta", weights=weights, prior=None)
             rows = jnp.stack([*fit.params.values(), fit.log_likelihood, fit.stderr["alpha"]])[:, :2]
             return jnp.sum(rows[which]), (rows[which], fit.status)
 
@@ -128,7 +132,8 @@ def test_everything_lowers_for_cuda_without_callbacks():
             d = jb.SCBeta(*theta)
             return jnp.sum(jb.CBeta(*theta).log_prob(x) + d.log_cdf(x)) + d.rsample(key)
 
-        return jax.grad(total)(theta), jb.fit_batch(x, "cbeta").params
+        fit = jb.fit_batch(x, "cbeta")
+        return jax.grad(total)(theta), fit.params, fit.confint()
 
     arguments = np.ones((4, 50), "float32"), np.ones(4, "float32"), jax.random.key(0)
     module = jax.export.export(jax.jit(work), platforms=["cuda"])(*arguments).mlir_module()

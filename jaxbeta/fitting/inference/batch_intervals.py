@@ -1,0 +1,165 @@
+"""The default intervals of a batch of fits, where its rows are, and their derivatives."""
+
+import math
+from collections.abc import Collection, Mapping
+from functools import lru_cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbeta.fitting.eager import sharing_code
+from jaxbeta.fitting.inference.exact_profiles import PLACES, Region, region
+from jaxbeta.fitting.inference.profiles import (
+    FAINT,
+    free_shapes,
+    is_profiled_at,
+    residual_reference,
+)
+from jaxbeta.fitting.kept import Kept
+from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
+from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.search.spikes import SOFT
+from jaxbeta.fitting.solve import FEWEST_TERMS, WIDTH, seconds_to_estimate
+from jaxbeta.law import PARAMETERS
+from jaxbeta.runtime.arrays import Flags, Floats, Integers, inverse, is_traced
+from jaxbeta.runtime.budget import Budget, budget_of, with_budget
+from jaxbeta.runtime.chunks import even_size, in_chunks
+from jaxbeta.runtime.devices import Job, where_the_rows_are
+from jaxbeta.runtime.float64 import has_float64
+from jaxbeta.runtime.queue import WorkQueue
+from jaxbeta.runtime.tracing import broadcasting
+from jaxbeta.runtime.trees import common_float, flattened, select, unflattened
+
+_RECIPROCALS = np.linspace(0, 1, 1025)  # of the degrees of freedom, at which the drop is tabulated
+_FITS_A_ROW = 8  # that take as long as its intervals
+_MOST_ROUNDING = 0.02  # in a log-likelihood, for a profile to be trusted
+
+
+def profile_intervals(
+    kept: Kept,
+    params: Mapping[str, Floats | float],
+    status: Integers | int,
+    fixed: Collection[str],
+    level: float,
+    otherwise: Mapping[str, tuple[Floats | float, Floats | float]],
+) -> dict[str, tuple[Floats, Floats]]:
+    """For exact values. ``otherwise`` serves a row that has no profile, or loses it in rounding.
+
+    Unless something is traced, the work is in float64, and only the result is narrowed.
+    """
+    problem, shapes = kept.problem, free_shapes(fixed)
+    rows = kept, dict(params), is_profiled_at(status), dict(otherwise)
+    widens = has_float64() and not is_traced(rows)
+    seconds = _FITS_A_ROW * seconds_to_estimate(problem.family, problem.work)
+    job = Job(_of_rows, (widens,), (shapes, _drops(shapes, level)), seconds)
+    if not widens:
+        ends = where_the_rows_are(job, rows, np.shape(status))
+    else:
+        narrow = common_float(params)
+        with jax.core.eval_context(), jax.enable_x64(True):
+            ends = where_the_rows_are(job, rows, np.shape(status))
+            ends = jax.tree.map(lambda end: end.astype(narrow), ends)
+    return {name: ends[name] for name in params}
+
+
+@lru_cache
+def _drops(shapes: int, level: float) -> np.ndarray:
+    """JAX has no quantiles of Student's t."""
+    sizes = [math.inf, *(shapes + 1 / _RECIPROCALS[1:])]
+    return np.array([residual_reference(n, shapes).drop(level) for n in sizes])
+
+
+def _of_rows(
+    widens: bool,
+    platform: str | None,
+    shared: tuple[Array, Array],
+    kept: Kept,
+    params: dict[str, Array],
+    is_usable: Array,
+    otherwise: dict[str, tuple[Floats, Floats]],
+) -> dict[str, tuple[Floats, Floats]]:
+    (shapes, table), batch = shared, is_usable.shape
+    dtype = np.dtype(np.float64) if widens else common_float(params)
+    problems = jax.tree.map(
+        lambda leaf: leaf.astype(dtype), kept.widened() if widens else kept.problem
+    )
+    is_given = problems.prior is not None and not problems.prior.is_built_in
+    problems = sharing_code(problems).replace(prior=problems.prior if is_given else None)
+    columns = [params.get(name, 0 * params["alpha"]) for name in PARAMETERS]  # the box has the rest
+    estimates = jnp.stack(columns, axis=-1).astype(dtype)
+    problems, estimates, is_usable = flattened((problems, estimates, is_usable), batch)
+
+    n, least = problems.weights.sum(axis=-1), estimates[:, ONE_LAW["shapes"]].min(axis=-1)
+    is_usable &= np.finfo(dtype).eps * (n * jnp.sqrt(1 + least) + least) < _MOST_ROUNDING
+    drops = jnp.interp(1 / jnp.maximum(n - shapes, 1), _RECIPROCALS, table).astype(dtype)
+    estimates = problems.box.clip(jnp.where(is_usable[:, None], estimates, 0.5))
+    regions = _regions(platform, problems, estimates, jnp.where(is_usable, drops, np.nan))
+    ends = unflattened(jax.vmap(Region.intervals)(regions, problems.box, estimates), batch)
+    exists = ~jnp.isnan(ends[..., 0, 0])
+    return {
+        name: select(exists, (ends[..., place, 0], ends[..., place, 1]), otherwise[name])
+        for place, name in enumerate(PARAMETERS[: len(params)])
+    }
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _regions(platform: str | None, problems: Problem, estimates: Array, drops: Array) -> Region:
+    """``region`` for each data set, in bounded memory."""
+    if problems.family.degree > 1:
+        problems = jax.vmap(Problem.condensed)(problems)
+    count, width = len(drops), WIDTH * max(problems.work, FEWEST_TERMS)
+
+    def within(budget: Budget) -> Region:
+        runner, size = WorkQueue(budget, width), even_size(count, budget.chunk(width))
+        return in_chunks(lambda rows: region(*rows, runner), (problems, estimates, drops), size)
+
+    return with_budget(within, count * width, budget_of(platform))
+
+
+@_regions.defjvp
+@broadcasting
+def _regions_jvp(
+    platform: str | None,
+    primals: tuple[Problem, Array, Array],
+    tangents: tuple[Problem, Array, Array],
+) -> tuple[Region, Region]:
+    regions = _regions(platform, *primals)
+    moves = jax.vmap(_moves)(primals, tangents, regions)
+    still = np.zeros(regions.is_open.shape, jax.dtypes.float0)
+    return regions, Region(moves, still, *map(jnp.zeros_like, regions[2:]))
+
+
+def _moves(
+    primals: tuple[Problem, Array, Array], tangents: tuple[Problem, Array, Array], found: Region
+) -> Array:
+    """An end moves so as to stay on the threshold. The other parameters are at their best there,
+    so that their own moves add nothing (the envelope theorem), and are left out."""
+    (problem, estimate, _), (change, own_move, more_drop) = primals, tangents
+    box, reference = problem.box, found.reference
+    imposed, is_free = jnp.where(box.fixed, change.box.lower, 0), box.is_inside(reference)
+
+    def height(at: Floats, problem: Problem) -> Floats:
+        return problem.log_likelihood_and_objective(at, SOFT)[1]
+
+    def score(at: Array, problem: Problem) -> Array:
+        return jnp.where(is_free, jax.grad(height)(at, problem.replace(prior=FAINT)), 0)
+
+    # The reference is the estimate, or else the faint prior's mode, at which the score stays 0.
+    is_own = (reference == estimate).all()
+    mode = jnp.where(is_own & ~is_free & ~box.fixed, 0.5, reference)
+    hessian = jax.jacfwd(score)(mode, problem)
+    hessian = jnp.where(is_free[:, None] & is_free & ~is_own, hessian, np.eye(len(mode)))
+    _, pull = jax.jvp(score, (mode, problem), (imposed, change))
+    move = jnp.where(is_own, own_move, imposed - jnp.sum(inverse(hessian) * pull, axis=1))
+    rise = jax.jvp(height, (reference, problem), (move, change))[1] - more_drop
+
+    def of_end(at: Floats, place: Integers, is_open: Flags) -> Array:
+        at = jnp.where(is_open, reference, at)
+        slope = jax.grad(height)(at, problem)[place]
+        _, gain = jax.jvp(height, (at, problem), (imposed, change))
+        is_held = np.arange(len(at)) == place
+        return is_held * (rise - gain) * jnp.where(is_open | (slope == 0), 0, 1 / slope)
+
+    return jax.vmap(of_end)(found.ends, PLACES, found.is_open)

@@ -1,0 +1,65 @@
+"""The data that a batch of fits, or a fit in a table, keeps for its intervals."""
+
+from typing import Literal, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxbeta.fitting.likelihoods.observed import Observed
+from jaxbeta.fitting.likelihoods.prior import NamedPrior, named
+from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.padding import tallied
+from jaxbeta.fitting.search.estimate import Status
+from jaxbeta.runtime.arrays import Floats, Integers, is_traced
+from jaxbeta.runtime.host import host_scope
+
+
+class Kept(NamedTuple):
+    """Its arrays are leaves of the fit, and lead with any batch axes."""
+
+    problem: Problem
+    # Observations that float32 does not hold: the two halves of each float64, as integers.
+    digits: Observed | None = None
+
+    def with_digits(self) -> "Kept":
+        halves = jax.tree.map(
+            lambda a: lax.bitcast_convert_type(a, np.uint32), self.problem.observed
+        )
+        return self._replace(digits=halves)
+
+    def widened(self) -> Problem:
+        """With all its digits. JAX must be in float64."""
+        if self.digits is None:
+            return self.problem
+        whole = jax.tree.map(lambda a: lax.bitcast_convert_type(a, np.float64), self.digits)
+        return self.problem.replace(observed=whole)
+
+    @host_scope()
+    def as_single(self) -> Problem:
+        """One data set's problem, as ``fit`` would have it."""
+        problem = jax.tree.map(lambda leaf: np.asarray(leaf, float), self.widened())
+        used = problem.take(problem.weights > 0)
+        observed, weights = tallied(used.observed, used.weights)
+        prior = problem.prior if named(problem.prior) else None
+        return problem.replace(observed=observed, weights=weights, prior=prior)
+
+    def prior(self, status: Integers | int, is_auto: bool) -> NamedPrior | Literal["auto"]:
+        """The one that the valid rows share, or "auto"."""
+        prior, rank = self.problem.prior, np.ndim(status)
+        if prior is None or not prior.is_built_in:
+            return named(jax.tree.map(lambda leaf: _first(leaf, rank), prior))
+        powers = jax.tree.leaves(prior.gamma)[0]
+        if is_traced(powers) or not getattr(powers, "is_fully_addressable", True):
+            return "auto" if is_auto else "weak"
+        is_weak, is_valid = np.asarray(powers) > 0, np.asarray(status) != Status.INVALID_DATA
+        if is_weak.all(where=is_valid):
+            return "weak"
+        return "auto" if is_weak.any(where=is_valid) else None
+
+
+def _first(leaf: Floats, rank: int) -> Floats:
+    """The entry of any one row, from this process, since all rows were given the same."""
+    if isinstance(leaf, Array) and not is_traced(leaf):
+        leaf = np.asarray(leaf.addressable_data(0))
+    return leaf[(0,) * rank] if rank and leaf.size else leaf
