@@ -35,14 +35,16 @@ _SHARE_OF_CHI2 = 0.01
 
 
 def calibrated(larger: FittedModel, smaller: FittedModel) -> LikelihoodRatio:
-    """The χ² test, with the simulated p value wherever that tells against it."""
+    """The χ² test, with the simulated p value wherever the two differ by more than chance."""
     test = LikelihoodRatio.between(larger, smaller)
     has_fits = smaller.has_supremum and (larger.has_supremum or larger.status == Status.SPIKE)
     if not has_fits or smaller.n > _MOST_OBSERVATIONS:
         return test
     if (ratios := _ratios(larger, smaller)) is None or np.isnan(ratios).any():
         return test
-    by_chi2, reached = test.p_value, np.sum(ratios[1:] >= ratios[0] - 1e-9)
+    # A bin can reward a needle that the values themselves do not.
+    observed = min(ratios[0], test.statistic / 2)
+    by_chi2, reached = test.p_value, np.sum(ratios[1:] >= observed - 1e-9)
     if abs(reached - _DRAWS * by_chi2) <= 2 * np.sqrt(_DRAWS * by_chi2 * (1 - by_chi2)):
         return test
     simulated = (1 + reached) / (1 + _DRAWS)
