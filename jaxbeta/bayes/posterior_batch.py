@@ -1,5 +1,8 @@
 """``posterior_batch``: the posterior of each row of an array, in pure JAX."""
 
+import dataclasses
+from typing import Literal
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +18,7 @@ from jaxbeta.bayes.results import (
 )
 from jaxbeta.fitting.batches import flat_problems, for_each_row
 from jaxbeta.fitting.inputs.batch import Batch
+from jaxbeta.fitting.inputs.rounding import coarse_rows
 from jaxbeta.fitting.inputs.types import (
     FamilyLike,
     PriorLike,
@@ -23,6 +27,7 @@ from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.law import Family, family_named
+from jaxbeta.messages import counted, warn
 from jaxbeta.runtime.arrays import is_traced
 from jaxbeta.runtime.devices import Job
 from jaxbeta.runtime.tracing import broadcasting
@@ -38,13 +43,22 @@ def posterior_batch(
     *,
     prior: PriorLike = None,
     weights: ArrayLike | None = None,
+    resolution: Literal["auto"] | None = "auto",
 ) -> BatchPosterior:
     """``posterior`` for each row of ``x``, of shape (..., n), with ``weights`` as in ``fit_batch``.
 
     This is pure JAX: it runs under ``jit``, ``vmap`` and ``jvp``, and follows the type and sharding
     of ``x``. A row that cannot be used gets NaN and the status ``INVALID_DATA``. A prior's
     parameters may be traced. One that ``posterior`` would refuse then gives ``MAX_STEPS``.
+
+    It takes all values as exact. So a row in which ``posterior`` would read a coarse grid gets no
+    ``log_evidence`` but a beta's, unless ``resolution`` is None. Traced rows cannot be checked.
     """
+    if resolution not in ("auto", None):
+        raise ValueError(
+            f'resolution must be "auto" or None, not {resolution!r}. To model rounding, use '
+            "posterior."
+        )
     chosen, batch = family_named(family), Batch.of(x, weights, {})
     seconds = seconds_to_integrate(chosen, batch.shape[-1], _IN_BATCH)
     effort = _IN_BATCH._replace(ends_in_float32=not jax.enable_x64.value)
@@ -53,7 +67,23 @@ def posterior_batch(
         checked_shape_prior(jax.device_get(priors.of_shapes))
     shared = priors.used_by(chosen), checked_prior(priors.of_map, chosen)
     job = Job(_of_rows, (chosen, effort), shared, seconds)
-    return for_each_row(job, batch)
+    result = for_each_row(job, batch)
+    return _unless_rounded(result, batch) if resolution and chosen.degree > 1 else result
+
+
+def _unless_rounded(result: BatchPosterior, batch: Batch) -> BatchPosterior:
+    data = batch.x, batch.weights
+    if is_traced(data) or not all(getattr(each, "is_fully_addressable", True) for each in data):
+        return result
+    if not (is_coarse := coarse_rows(*jax.device_get(data))).any():
+        return result
+    warn(
+        f"The values lie on a coarse grid in {counted(is_coarse.sum(), 'row')}. This family can "
+        "fit the heaps, so log_evidence is NaN there. Use posterior, which reads their resolution; "
+        "or pass resolution=None if they are exact."
+    )
+    evidence = jnp.where(is_coarse, jnp.nan, result.log_evidence)
+    return dataclasses.replace(result, log_evidence=evidence)
 
 
 def _of_rows(

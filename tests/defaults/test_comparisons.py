@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxbeta as jb
 from benchmarks.defaults import comparisons
+from jaxbeta.fitting.inputs.rounding import coarse_rows
 from references import datasets, in_numpy
 
 X = np.random.default_rng(0).beta(6, 8, 250)
@@ -154,3 +155,23 @@ def test_no_value_is_rounded_onto_a_bound_that_would_drop_it():
 def test_a_grid_too_coarse_for_a_cubic_is_refused_by_name():
     with pytest.raises(ValueError, match="resolution=None"):
         jb.compare(np.repeat([0.4, 0.5], 20))
+
+
+@pytest.mark.slow
+def test_a_batch_withholds_the_evidence_of_rounded_rows():
+    rows = np.stack([X, on_grid(0.1), X.round(3)])
+    with pytest.warns(UserWarning, match="in 1 row.*resolution=None"):
+        found = jb.posterior_batch(rows, "sqbeta")
+    exact = jb.posterior_batch(rows, "sqbeta", resolution=None)
+    assert np.isfinite(exact.log_evidence).all()
+    assert_allclose(found.log_evidence, exact.log_evidence * np.array([1, np.nan, 1]))
+    assert_allclose(found.params["gamma"], exact.params["gamma"])
+    with pytest.raises(ValueError, match="use posterior"):
+        jb.posterior_batch(rows, resolution=0.1)
+
+
+def test_a_batchs_grids_are_read_from_the_values_that_have_weight():
+    x = np.array([[0.2, 0.3, 0.4, np.nan], [0.2, 0.3, 0.4, 0.4321], [0.2, 0.31, 0.47, 0.5]])
+    assert coarse_rows(x, np.array([3, 9, 4, 0])).tolist() == [True, True, False]
+    assert not coarse_rows(x, np.ones(())).any()
+    assert coarse_rows(on_grid(0.1).astype("float32"), np.ones(()))

@@ -73,6 +73,18 @@ def coarse_grid(
     return grid if _is_coarse(x, sizes, step) else None
 
 
+def coarse_rows(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Which rows of a batch have a ``coarse_grid``."""
+    x, weights = np.broadcast_arrays(x, weights)
+    is_used = (weights > 0) & np.isfinite(weights) & (x > 0) & (x < 1)
+    steps = np.diff(np.sort(np.where(is_used, x, np.nan)))
+    is_coarse = np.array((steps == 0).any(axis=-1) | (weights > 1).any(axis=-1))
+    for row in map(tuple, np.argwhere(is_coarse)):
+        values, sizes = (each[row][is_used[row]].astype(float) for each in (x, weights))
+        is_coarse[row] = coarse_grid(values, sizes, (0, 1), ends_count=False) is not None
+    return is_coarse
+
+
 def _tallied(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     points, places = np.unique(values, return_inverse=True)
     return points, np.bincount(places, weights)
