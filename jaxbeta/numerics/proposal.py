@@ -29,7 +29,7 @@ class Proposal(NamedTuple):
         dimensions = points.shape[1]
         used = _POINTS_FITTED * dimensions**2
         worth = min(1 / np.sum(shares**2), used)
-        count = int(np.clip(worth / _POINTS_EACH, 1, dimensions**3 * 3 // 4))
+        count = int(np.clip(worth / _POINTS_EACH, 1, max(dimensions**3 * 3 // 4, 1)))
         rows, repeats = np.unique(systematic(shares, used), return_counts=True)
         points, shares = points[rows], repeats / used
         centre = shares @ points
