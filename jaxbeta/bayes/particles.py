@@ -13,6 +13,7 @@ from jaxbeta.fitting.inputs.observations import MASSES, DataScale
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW, by_name
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.law import Family
+from jaxbeta.numerics.proposal import systematic
 from jaxbeta.runtime.arrays import Floats, sorted_pairs, xp
 from jaxbeta.special import limits
 
@@ -51,6 +52,14 @@ class Particles(NamedTuple):
         quantile = xp.where(passed < q, values[..., -1:], values).min(axis=-1)
         # XLA's minimum may pass over the NaN of an invalid row.
         return xp.where(xp.isnan(passed[..., -1]), np.nan, quantile)[()]
+
+    def thinned(self, most: int) -> "Particles":
+        """On the host: so many of equal weight, at even steps through them."""
+        if len(self.points) <= most:
+            return self
+        kept = systematic(np.exp(np.asarray(self.log_weights, float)), most)
+        points, log_weights = np.asarray(self.points)[kept], np.full(most, -np.log(most))
+        return self._make([self.family, points, log_weights, self.dirichlet])
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> dict[str, Array]:
         first, second = jax.random.split(key)

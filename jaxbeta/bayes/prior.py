@@ -116,6 +116,17 @@ class ShapePrior(NamedTuple):
             None if concentration is None else Given.of_concentration(concentration, dtype),
         )
 
+    @classmethod
+    def for_own_rates(cls, rate: float, trials: float) -> "ShapePrior":
+        """The default, but that the median concentration is under a typical unit's trials.
+
+        Counts can hardly tell greater ones apart. A prior that favours those pools the units too
+        much, so that with few trials their 95% intervals cover 90%.
+        """
+        _, log_kappa, deviation = _USUAL
+        median = 1 / (rate * (1 - rate) / math.exp(log_kappa) + 1 / trials)
+        return cls(concentration=Given(np.array(math.log(median)), np.array(deviation)))
+
     @property
     def smoothed(self) -> "ShapePrior":
         """A prior like this one, with no ends or kinks, for a search to follow."""

@@ -12,7 +12,6 @@ from jaxbeta.bayes.particles import Particles
 from jaxbeta.fitting.inference.shrinkage import Units, check_level
 from jaxbeta.law import Family
 from jaxbeta.numerics.point import Point
-from jaxbeta.numerics.proposal import systematic
 from jaxbeta.properties.counts.marginal import CountsUnder
 from jaxbeta.properties.counts.window import Window
 from jaxbeta.runtime.budget import CPU
@@ -52,10 +51,10 @@ class OwnRates(NamedTuple):
         counts = np.column_stack([self.units.successes, self.units.trials - self.units.successes])
         is_known = np.all((counts >= 0) & (counts < np.inf), axis=1)
         distinct, places = np.unique(counts[is_known], axis=0, return_inverse=True)
-        laws = np.asarray(self.particles.points, float)
-        shares = np.exp(np.asarray(self.particles.log_weights, float))
-        if len(distinct) > _MANY_UNITS:
-            laws, shares = laws[systematic(shares, _FEW_PARTICLES)], np.ones(_FEW_PARTICLES)
+        is_many = len(distinct) > _MANY_UNITS
+        particles = self.particles.thinned(_FEW_PARTICLES) if is_many else self.particles
+        laws = np.asarray(particles.points, float)
+        shares = np.exp(np.asarray(particles.log_weights, float))
 
         def of_chunk(some: np.ndarray) -> Array:
             return kernel(_Chunk(some[:, :1], some[:, 1:], laws.T, shares / shares.sum()))

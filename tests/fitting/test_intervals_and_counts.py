@@ -105,7 +105,7 @@ def counts(units, seed=0):
 
 def test_beta_binomial_fit_and_shrinkage_match_scipy():
     successes, trials = counts(30)
-    fit = jb.fit_counts([*successes, None], [*trials, 5], "beta", nan_policy="omit")
+    fit = jb.fit_counts([*successes, None], [*trials, 5], "beta", nan_policy="omit", prior=None)
     best = in_numpy.polished(lambda v: stats.betabinom.logpmf(successes, trials, *v).sum(), [4, 15])
     assert_allclose(fit.log_likelihood, best, atol=1e-7)
     posterior = stats.beta(fit.params["alpha"] + successes, fit.params["beta"] + trials - successes)

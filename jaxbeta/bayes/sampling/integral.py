@@ -77,13 +77,14 @@ class _Sample(NamedTuple):
 
 
 @host_scope()
-def of_inexact_values(problem: Problem, prior: ShapePrior) -> Integral:
+def of_inexact_values(problem: Problem, prior: ShapePrior, seeks_peaks: bool = True) -> Integral:
+    """Unless it ``seeks_peaks``, which compiles a cubature, it may miss narrow ones in γ and δ."""
     family = problem.family
     ridge = PlainRidge.of(_thinned(problem, float(problem.weights.sum())), prior)
     sampler = for_plain_beta(ridge)
     if family.degree > 1:
         plain = _of_any_length(problem.replace(family=FAMILIES["beta"]), sampler, _ROUGH)
-        sampler = for_any_map(problem, ridge, plain.evenly(importance.ROUND))
+        sampler = for_any_map(problem, ridge, plain.evenly(importance.ROUND), seeks_peaks)
     aim = _FOR_BETA if family.degree == 1 else _FOR_CUBICS
     drawn, laws, errors = sample = _of_any_length(problem, sampler, aim)
     if ridge.is_cut_off:

@@ -48,7 +48,9 @@ def for_plain_beta(ridge: PlainRidge) -> Sampler:
     return Sampler(ridge.laws_at, ridge.proposal())
 
 
-def for_any_map(problem: Problem, ridge: PlainRidge, betas: np.ndarray) -> Sampler:
+def for_any_map(
+    problem: Problem, ridge: PlainRidge, betas: np.ndarray, seeks_peaks: bool
+) -> Sampler:
     """From laws that cover the plain beta's posterior, and exact values that resemble the data.
 
     The map's posterior may have narrow peaks, which no sampler would come upon. The cubature for
@@ -64,7 +66,8 @@ def for_any_map(problem: Problem, ridge: PlainRidge, betas: np.ndarray) -> Sampl
     # The concentration that the prior sees, and that a map might therefore stand in for.
     concentrations = alpha + beta if prior.concentration else 4 / (1 / alpha + 1 / beta)
     is_tight = np.median(concentrations) > _TIGHTEST_UNSEEDED
-    if n <= _MOST_UNSEEDED and problem.observed.has_noise and not is_tight:
+    is_smooth = n <= _MOST_UNSEEDED and problem.observed.has_noise and not is_tight
+    if is_smooth or not seeks_peaks:
         return Sampler(coordinates.laws_at, at_any_map)
 
     def seeded(weight: float) -> Proposal:
