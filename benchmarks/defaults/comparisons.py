@@ -114,13 +114,13 @@ def figures(scale):
     def times(count):
         return max(1, round(count * scale))
 
-    for size, count in {12: 120, 20: 120, 50: 180, 100: 120, 175: 180, 250: 480, 1000: 180}.items():
+    for size, count in {12: 120, 20: 120, 50: 180, 175: 180, 250: 720}.items():
         yield from of_betas(size, times(count))
     for family, size in product(CUBIC_OF, (20, 175, 250)):
         yield from of_quadratics(family, size, times(300))
     yield from of_power(times(100))
     for index, rounding in enumerate(ROUNDINGS):
-        yield from of_rounding(*rounding, times(50), posteriors=times(8) * (index < 2))
+        yield from of_rounding(*rounding, times(40), posteriors=times(8) * (index < 2))
     columns = (reference_columns() | other_columns()).values()
-    for size in (20, 50, 100, 250, 400):
+    for size in (20, 50, 250):
         yield from of_columns(columns, size, times(4))
