@@ -16,7 +16,7 @@ def test_censored_beta_matches_scipy():
         np.where(x > 50, np.inf, np.maximum(x, 10)),
     )
     lower[:9], upper[:9] = np.floor(x[:9]), np.ceil(x[:9])
-    fit = jb.fit_intervals(lower, upper, "beta", bounds=(0, 100))
+    fit = jb.fit_intervals(lower, upper, "beta", bounds=(0, 100), prior=None)
 
     def objective(shapes):
         law = stats.beta(*shapes, scale=100)
