@@ -8,6 +8,7 @@ from jaxbeta.regression.groups.covariance import factor_of
 from jaxbeta.regression.groups.grouping import Grouping
 from jaxbeta.regression.inference.diagnostics import working_weights
 from jaxbeta.regression.inference.fitted import FittedRegression
+from jaxbeta.regression.inference.small_sample.linear import inverse
 from jaxbeta.regression.model.predictors import SD_COR
 from jaxbeta.runtime.arrays import Floats
 
@@ -18,20 +19,21 @@ def working_design(model: FittedRegression, factors: Floats) -> np.ndarray:
     Each predictor, and each other parameter, has its own columns and its own copy of the rows.
     """
     cov, is_free = np.nan_to_num(model.model_cov), ~np.isin(model.names, model.fixed)
-    blocks = []
-    for block, at in model.reported_layout.slices.items():
-        for places, design in _designs(model, block, np.arange(len(cov))[at]):
-            design = np.nan_to_num(design) * np.sqrt(factors)[:, None] * is_free[places]
-            # On average, it has the model's own variances.
-            variance = np.sum(design.T @ design * cov[np.ix_(places, places)])
-            known = np.sum(np.diag(cov)[places] > 0)
-            blocks.append(design * np.sqrt(known / variance) if variance > 0 else 0 * design)
-    return np.asarray(linalg.block_diag(*blocks))
+    layout, designs = model.reported_layout, []
+    for block in layout.slices:
+        if block == "cor":  # it goes with the deviations, since the origin of a slope mixes them
+            continue
+        places = layout.places(*(SD_COR if block == "sd" else [block]))
+        own = cov[np.ix_(places, places)]
+        design = np.nan_to_num(_design(model, block, own)) * is_free[places]
+        design *= np.resize(np.sqrt(factors), len(design))[:, None]
+        # On average, it has the model's own variances.
+        variance, known = np.sum(design.T @ design * own), np.sum(np.diag(own) > 0)
+        designs.append(design * np.sqrt(known / variance) if variance > 0 else 0 * design)
+    return np.asarray(linalg.block_diag(*designs))
 
 
-def _designs(
-    model: FittedRegression, block: Block, places: np.ndarray
-) -> list[tuple[np.ndarray, Floats]]:
+def _design(model: FittedRegression, block: Block, cov: np.ndarray) -> Floats:
     problem, weights = model.problem, model.problem.weights
     if block == "location":
         roots = np.sqrt(working_weights(model))[:, None]
@@ -39,16 +41,17 @@ def _designs(
         if problem.grouping and model.groups_vary:
             loadings = problem.grouping.design @ factor_of(model.sd_cor) * roots
             design = _decorrelated(design, Grouping(problem.grouping.codes, loadings))
-        return [(places, design)]
-    if block in SD_COR and problem.grouping:  # each group tells as much of these
+        return design
+    if block == "sd" and problem.grouping:  # each group tells as much of these
         weights = weights / np.bincount(problem.grouping.codes, weights)[problem.grouping.codes]
     elif block not in ("zero", "one", "masses"):
         weights = weights * problem.observed.outcome().between
     roots = np.sqrt(weights)[:, None]
     for predictor, (design, _) in problem.predictors.items():
         if predictor == block:
-            return [(places, design * roots)]
-    return [(place, roots) for place in places[:, None]]
+            return design * roots
+    sizes, axes = np.linalg.eigh(inverse(cov))
+    return np.kron((axes * np.sqrt(sizes.clip(0))).T, roots)
 
 
 def _decorrelated(design: Floats, grouping: Grouping) -> np.ndarray:
