@@ -117,13 +117,13 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
         intervals.check_method(method, level)
         parameters, reach = Parameters.of_one_law(self._family), deviate(level)
         wald = intervals.wald_intervals(parameters, self.params, self.stderr, self.fixed, reach)
-        if method == "wald":
+        if method == "wald" or not np.size(self.status):
             return wald
         if method == "bootstrap" or not kept:
             self._check_has_data(f" for method={method!r}. Use fit on one data set.")
         # A fit in a table may have rounded values or point masses, which need the host.
         is_traceable = kept and kept.problem.is_profiled and not self._source.scale.masses
-        if kept and is_traceable and (np.ndim(self.status) or is_traced(self)):
+        if kept and is_traceable and (is_traced(self) or not isinstance(self.status, Status)):
             # Wald's stand in where float32 is too narrow for a profile, as for a huge sample.
             found = profile_intervals(kept, self.params, self.status, self.fixed, level, wald)
             return cast(Intervals[Number], found)

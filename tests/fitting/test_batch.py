@@ -201,7 +201,7 @@ def test_fits_pass_jaxs_strict_checks():
     def traced(x):
         design = jb.regress_design(jax.lax.stop_gradient(x[0]), jnp.ones((50, 1)), link="probit")
         fit = jb.fit_batch(x, "cbeta")
-        return jnp.sum(fit.params["alpha"] + fit.aic + fit.bic) + design.gamma
+        return jnp.sum(fit.confint()["alpha"][0] + fit.aic + fit.bic) + design.gamma
 
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         assert jax.eval_shape(jax.grad(traced), x).shape == x.shape

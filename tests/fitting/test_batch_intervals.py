@@ -35,7 +35,7 @@ def test_a_row_has_the_intervals_of_the_single_call(family):
         assert_allclose(ends[..., row], single, rtol=1e-4)
         assert_allclose(batch[row].to_pandas(0.9)[["low", "high"]], single, rtol=1e-4)
     assert_array_equal(np.isnan(ends).any(axis=(0, 1)), SIZES == 1)
-    assert np.isnan(ends_of(batch[3])).all()
+    assert np.isnan(ends_of(batch[3])).all() and not ends_of(batch[:0]).size
 
 
 @pytest.mark.slow
@@ -92,6 +92,14 @@ def test_a_pickle_has_the_intervals_and_only_the_data_that_were_fitted():
         assert X[0, -1].tobytes() not in stored and X[3, 0].tobytes() not in stored
         assert pickle.loads(stored)[0].confint(0.9) == result[0].confint(0.9)
     assert_array_equal(ends_of(pickle.loads(pickle.dumps(batch))), ends_of(batch))
+
+
+@pytest.mark.exhaustive
+def test_a_trace_in_float32_has_nearly_the_same_intervals():
+    with jax.enable_x64(False):
+        batch = jb.fit_batch(X[:4, :30], "beta")
+        ends = ends_of(batch)
+        assert_allclose([*jax.jit(jb.Fit.confint)(batch).values()], ends, rtol=1e-3)
 
 
 @pytest.mark.exhaustive

@@ -93,7 +93,8 @@ def _of_rows(
 
     n, least = problems.weights.sum(axis=-1), estimates[:, ONE_LAW["shapes"]].min(axis=-1)
     is_usable &= np.finfo(dtype).eps * (n * jnp.sqrt(1 + least) + least) < _MOST_ROUNDING
-    drops = jnp.interp(1 / jnp.maximum(n - shapes, 1), _RECIPROCALS, table).astype(dtype)
+    reciprocal = 1 / jnp.maximum(n - shapes.astype(dtype), 1)
+    drops = jnp.interp(reciprocal, _RECIPROCALS.astype(dtype), table.astype(dtype))
     estimates = problems.box.clip(jnp.where(is_usable[:, None], estimates, 0.5))
     regions = _regions(platform, problems, estimates, jnp.where(is_usable, drops, np.nan))
     ends = unflattened(jax.vmap(Region.intervals)(regions, problems.box, estimates), batch)
