@@ -1,6 +1,6 @@
 """``regress_design`` and its result: regression on design matrices, in pure JAX."""
 
-from typing import NamedTuple, NoReturn
+from typing import Literal, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,10 @@ from jaxbeta.fitting.inputs.batch import Batch, exact, numbers
 from jaxbeta.fitting.inputs.options import check_choice, checked_optimizer
 from jaxbeta.fitting.inputs.types import FamilyLike, OptimizerLike, PriorLike
 from jaxbeta.fitting.likelihoods.parameters import box_of
-from jaxbeta.fitting.likelihoods.prior import checked_prior, is_auto
+from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior, is_auto
 from jaxbeta.fitting.search.climb import Optimizer
 from jaxbeta.fitting.search.estimate import Estimate, is_converged
-from jaxbeta.fitting.search.layout import MAP, Layout
+from jaxbeta.fitting.search.layout import MAP
 from jaxbeta.fitting.solve import estimate
 from jaxbeta.law import family_named
 from jaxbeta.properties.parametrizations import LOCATORS
@@ -30,6 +30,8 @@ from jaxbeta.runtime.arrays import Floats, is_traced, matmul
 from jaxbeta.runtime.precision import in_float64
 from jaxbeta.runtime.tracing import broadcasting, jit_with_static
 from jaxbeta.runtime.trees import common_float
+
+_PRIORS: tuple[Literal["weak", "given"] | None, ...] = None, "weak", "given"
 
 
 class DesignFit(NamedTuple):
@@ -46,17 +48,28 @@ class DesignFit(NamedTuple):
     log_likelihood: Array
     status: Array
     newton_took_over: Array  # as in ``Fit``
+    prior_code: Array  # ``prior`` as 0, 1 or 2, which JAX can carry
 
     @property
     def converged(self) -> Array:
         return jnp.asarray(is_converged(self.status))
 
+    @property
+    def prior(self) -> Literal["weak", "given", "auto"] | None:
+        """The prior that was used. It is "auto" if only some of a ``vmap``'s fits had one."""
+        codes = np.unique(self.prior_code)
+        return _PRIORS[codes[0]] if len(codes) == 1 else "auto"
 
-def design_fit(estimate: Estimate, layout: Layout) -> DesignFit:
-    values, order = (
-        jnp.asarray(estimate.parameters),
-        layout.index("location", "concentration", *MAP),
-    )
+
+def _code_of(prior: Prior | None) -> Array:
+    if prior is None or not prior.is_built_in:
+        return jnp.asarray(_PRIORS.index(prior and "given"), jnp.int32)
+    return jnp.asarray(jax.tree.leaves(prior.gamma)[0] > 0, jnp.int32)
+
+
+def _design_fit(estimate: Estimate, problem: RegressionProblem) -> DesignFit:
+    values, layout = jnp.asarray(estimate.parameters), problem.layout
+    order = layout.index("location", "concentration", *MAP)
     return DesignFit(
         coefficients=values[layout["location"]],
         concentration_coefficients=values[layout["concentration"]],
@@ -66,6 +79,7 @@ def design_fit(estimate: Estimate, layout: Layout) -> DesignFit:
         log_likelihood=jnp.asarray(estimate.log_likelihood),
         status=jnp.asarray(estimate.status),
         newton_took_over=jnp.asarray(estimate.newton_took_over),
+        prior_code=_code_of(problem.prior),
     )
 
 
@@ -174,7 +188,7 @@ def _fit(problem: RegressionProblem, optimizer: Optimizer, *bases: Array) -> Des
     problem = problem.take(index).replace(weights=weights)
     valid = _is_valid(problem)
     searched = estimate(problem, optimizer, jnp.nan * problem.box.lower, valid)
-    fit = design_fit(searched.invalid_unless(valid), problem.layout)
+    fit = _design_fit(searched.invalid_unless(valid), problem)
     rates = block_diag(*bases, jnp.eye(len(MAP), dtype=weights.dtype))
     cov = matmul(matmul(rates, jnp.nan_to_num(fit.cov)), rates.T)
     return fit._replace(

@@ -131,7 +131,8 @@ def _read_fit(state: State) -> Fit:
 
 
 def _read_design(state: State) -> DesignFit:
-    return DesignFit(**_with_newton_flag(read_numbers(state)))
+    numbers = _with_newton_flag(read_numbers(state))
+    return DesignFit(**{"prior_code": 0 * numbers["status"]} | numbers)
 
 
 def _with_newton_flag(numbers: State) -> State:

@@ -168,6 +168,8 @@ def design() -> None:
     assert_type((fit.coefficients, fit.concentration_coefficients), tuple[Array, Array])
     assert_type((fit.gamma, fit.delta, fit.cov), tuple[Array, Array, Array])
     assert_type((fit.log_likelihood, fit.status, fit.converged), tuple[Array, Array, Array])
+    assert_type(fit.prior, Literal["weak", "given", "auto"] | None)
+    assert_type(fit.prior_code, Array)
 
 
 def stored() -> None:
