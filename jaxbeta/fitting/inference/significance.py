@@ -54,7 +54,7 @@ class Reference(NamedTuple):
             return likelihood_ratio
         return rows * math.expm1(min(likelihood_ratio / rows, _LARGEST_LOG))
 
-    def p_value(self, chi2: ArrayLike, restrictions: int = 1) -> np.ndarray:
+    def p_value(self, chi2: ArrayLike, restrictions: float = 1) -> np.ndarray:
         """Of a Wald statistic, which for one estimate is the square of its z value."""
         deflated = np.divide(chi2, self.inflation)
         by_f = special.fdtrc(restrictions, self.df, deflated / restrictions)

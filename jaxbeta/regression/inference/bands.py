@@ -16,8 +16,8 @@ from jaxbeta.regression.groups.row_effects import RowEffects
 from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.inference.prediction import PLAIN_KINDS, Kind, Predicted
 from jaxbeta.regression.inference.small_sample.correction import correction_of
-from jaxbeta.regression.inference.small_sample.maps import plausible_maps
 from jaxbeta.regression.inference.small_sample.references import reference_of
+from jaxbeta.regression.inference.small_sample.refits import plausible_fits
 from jaxbeta.regression.model.ends import Predictor
 from jaxbeta.regression.model.links import LINKS
 from jaxbeta.regression.model.predictors import SD_COR, Predictors
@@ -137,14 +137,16 @@ def standard_error(model: FittedRegression, gradient: np.ndarray) -> np.ndarray:
 def band(
     model: FittedRegression, covariates: Covariates, kind: Kind, q: ArrayLike | None, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """What depends on a law's shape is far from linear in γ and δ.
+    """What depends on a law's shape is far from linear in γ and δ, and flat at the binomial limit.
 
-    So its band is widened to hold those at other plausible maps, as a profile likelihood's would.
+    So its band is widened to hold those of other plausible shapes, as a profile likelihood's is.
     """
     low, high = _band(model, covariates, kind, q, level, 1)
     if model.is_corrected and kind not in (model.problem.linking.target, "link", *MASSES):
-        for other, left in plausible_maps(model, level):
+        for other, left in plausible_fits(model, level):
             lower, upper = _band(other, covariates, kind, q, level, np.sqrt(left))
+            if kind == "quantile":  # at the binomial limit, it has no band of its own
+                low, high = np.fmin(lower, low), np.fmax(upper, high)
             low, high = np.where(lower < low, lower, low), np.where(upper > high, upper, high)
     return low, high
 

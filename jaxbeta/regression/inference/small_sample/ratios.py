@@ -1,21 +1,24 @@
 """The p value of a likelihood ratio, allowing for few rows, few groups and a prior."""
 
 import math
+from itertools import compress
 
 import numpy as np
 from scipy import special
 
 from jaxbeta.fitting.inference.significance import Reference
-from jaxbeta.fitting.likelihoods.prior import WEAK
+from jaxbeta.fitting.likelihoods.prior import WEAK, Prior, PriorTerms
+from jaxbeta.fitting.search.layout import MAP
 from jaxbeta.regression.groups.nesting import added_effects
 from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.inference.small_sample.correction import Correction
-from jaxbeta.regression.inference.small_sample.maps import at_mode
 from jaxbeta.regression.inference.small_sample.references import joint_reference
+from jaxbeta.regression.inference.small_sample.refits import at_mode
 from jaxbeta.regression.inference.wald import Restrictions
 from jaxbeta.runtime.host import host_scope
 
 NO_GAIN = 1e-6  # a statistic that is 0 but for rounding
+_LEAST_GAIN = 0.1  # where the data say less of γ or δ, their likelihood is far from quadratic
 # The chances that one added effect, or two, spend the fewest degrees of freedom, one more, and so
 # on (Self and Liang 1987). Two that may be correlated lie in a cone with a half-angle of 45°.
 _TIP = (1 - math.sqrt(0.5)) / 2
@@ -27,14 +30,15 @@ def ratio_p_value(
 ) -> float:
     """Both fits have reached their supremum."""
     df, correction = larger.n_parameters - smaller.n_parameters, Correction(larger.centred)
-    statistic = _statistic(larger.centred, smaller.centred)
+    statistic, weights = _statistic(larger.centred, smaller.centred)
     if statistic < NO_GAIN:
         return 1.0
     added = added_effects(larger.problem, smaller.problem)
     reference = _reference(larger, restrictions, correction, added)
+    if added <= 0:  # by Satterthwaite's approximation
+        scale = float(np.average(weights, weights=weights))
+        return float(reference.p_value(reference.as_wald(statistic / scale), weights.sum() / scale))
     p_value = float(reference.p_value(reference.as_wald(statistic), df))
-    if added <= 0:
-        return p_value
 
     # Maximum likelihood understates a variance, which lowers the root of the statistic by nearly a
     # constant. The added variances' share of that is given back.
@@ -64,19 +68,35 @@ def _reference(
     return joint_reference(model.centred, contrasts)
 
 
-def _statistic(larger: FittedRegression, smaller: FittedRegression) -> float:
-    """Twice a difference of the two fits' heights under one prior, which they may not have had."""
-    prior = larger.problem.prior
-    tests_map = np.any(smaller.problem.map_box.fixed & ~larger.problem.map_box.fixed)
+def _statistic(larger: FittedRegression, smaller: FittedRegression) -> tuple[float, np.ndarray]:
+    """Twice a difference of the two fits' heights under one prior, which they may not have had.
+
+    It is near a sum of squared normals, whose weights come with it.
+    """
+    prior, df = larger.problem.prior, larger.n_parameters - smaller.n_parameters
+    is_tested = smaller.problem.map_box.fixed & ~larger.problem.map_box.fixed
     # The maximum gains more from cliffs and edges than χ² allows for. The mode does not.
-    prior = WEAK if tests_map and prior is None else prior
+    prior = WEAK if is_tested.any() and prior is None else prior
+    modes = [at_mode(model, prior) or model for model in (larger, smaller)]
+    statistic, weights = 2 * (modes[0].log_likelihood - modes[1].log_likelihood), np.ones(df)
+    if is_tested.any():
+        weights[: is_tested.sum()] = _gains(modes[0], is_tested)
+    elif prior is not None:
+        first, second = (float(_prior_terms(mode, prior).logs.sum()) for mode in modes)
+        statistic += 2 * (first - second)
+    return statistic, weights
 
-    @host_scope()
-    def height(model: FittedRegression) -> float:
-        mode = at_mode(model, prior) or model
-        if tests_map or prior is None:
-            return mode.log_likelihood
-        terms = prior.derivatives(mode.vector[mode.layout.map], mode.problem.map_box.fixed)
-        return mode.log_likelihood + float(terms.logs.sum())
 
-    return 2 * (height(larger) - height(smaller))
+def _gains(mode: FittedRegression, is_tested: np.ndarray) -> np.ndarray:
+    """The shares of the maximum's gain that the mode keeps, along the axes of γ and δ."""
+    prior, places = mode.problem.prior, [mode.names.index(n) for n in compress(MAP, is_tested)]
+    cov = mode.model_cov[np.ix_(places, places)]
+    if prior is None or np.isnan(cov).any():
+        return np.ones(len(places))
+    shrinkage = np.linalg.eigvals(-cov * _prior_terms(mode, prior).bends[is_tested]).real
+    return np.asarray(np.maximum(1 - shrinkage.clip(0, 1) ** 2, _LEAST_GAIN))
+
+
+@host_scope()
+def _prior_terms(model: FittedRegression, prior: Prior) -> PriorTerms:
+    return prior.derivatives(model.vector[model.layout.map], model.problem.map_box.fixed)

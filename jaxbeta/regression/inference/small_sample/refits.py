@@ -1,4 +1,4 @@
-"""The fits of a cubic regression at other maps, and under another prior."""
+"""A regression's fits under another prior, and with other shapes for its laws."""
 
 import dataclasses
 import itertools
@@ -10,11 +10,13 @@ from jaxbeta.fitting.inference.fitted import Reported, standard_errors
 from jaxbeta.fitting.inference.resampling import is_usable
 from jaxbeta.fitting.likelihoods.prior import WEAK, Prior, named
 from jaxbeta.fitting.search.estimate import Estimate
-from jaxbeta.fitting.search.layout import MAP
+from jaxbeta.fitting.search.layout import MAP, Block
+from jaxbeta.regression.inference.dispersion import has_constant_concentration
 from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.problem import RegressionProblem
 
-_LATTICE = np.array([*itertools.product([0.05, 0.25, 0.5, 0.75, 0.95], np.arange(1, 6) / 6)])
+_MAPS = np.array([*itertools.product([0.05, 0.25, 0.5, 0.75, 0.95], np.arange(1, 6) / 6)])
+_LOGS_OVER_TRIALS = np.r_[np.arange(-2, 3, 1 / 3), 4, 8]
 _WELL_KNOWN = 0.02  # a standard error of γ or δ, well within the lattice's spacing
 
 
@@ -27,28 +29,41 @@ def at_mode(model: FittedRegression, prior: Prior | None) -> FittedRegression | 
     return _refitted(model, model.problem.replace(prior=prior), mode) if is_usable(mode) else None
 
 
-def plausible_maps(
+def plausible_fits(
     model: FittedRegression, level: float
 ) -> Iterator[tuple[FittedRegression, float]]:
-    """The fits at those maps of a lattice that the profile intervals of γ and δ would allow.
+    """The fits at those of the other shapes that the profile intervals would allow.
 
     Each has the share of the allowed drop that is left for its other parameters.
     """
-    problem, prior, box = model.problem, model.problem.prior, model.problem.map_box
-    names = [name for name in model.parameters.names_in(*MAP) if name not in model.fixed]
-    is_known = all(model.stderr[name] < _WELL_KNOWN for name in names)
-    is_users = prior is not None and not prior.is_built_in
-    if is_known or is_users or model.binomial_rows.all() or not model.converged:
+    problem, prior = model.problem, model.problem.prior
+    blocks, lattice = _other_shapes(model)
+    if not (len(lattice) and model.converged and (prior is None or prior.is_built_in)):
         return
     top = min(model.log_likelihood, (at_mode(model, WEAK) or model).log_likelihood)
-    places, drop = model.layout.places(*MAP), model.reference.drop(level)
-    for map_ in np.unique(box.clip(_LATTICE), axis=0):
-        start = model.layout.with_map(model.vector[model.layout.others], map_)
+    places, drop = model.layout.places(*blocks), model.reference.drop(level)
+    fixed = tuple(dict.fromkeys([*model.fixed, *model.parameters.names_in(*blocks)]))
+    for values in lattice:
+        start = model.vector.copy()
+        start[places] = values
         found = model.solve(model.searched.holding(places, start).replace(prior=None), start)
         other = _refitted(model, problem.holding(places, start).replace(prior=None), found)
         left = 1 - (top - other.log_likelihood) / drop
         if other.converged and left > 0:
-            yield dataclasses.replace(other, fixed=(*model.fixed, *names)), min(left, 1)
+            yield dataclasses.replace(other, fixed=fixed), min(left, 1)
+
+
+def _other_shapes(model: FittedRegression) -> tuple[tuple[Block, ...], np.ndarray]:
+    """A lattice of maps; or at the binomial limit, where no map matters, of concentrations."""
+    if not model.binomial_rows.all():
+        names = set(model.parameters.names_in(*MAP)).difference(model.fixed)
+        is_known = all(model.stderr[name] < _WELL_KNOWN for name in names)
+        return MAP, _MAPS[:0] if is_known else np.unique(model.problem.map_box.clip(_MAPS), axis=0)
+    is_held = model.problem.box.fixed[model.layout["concentration"]].any()
+    if is_held or not has_constant_concentration(model):
+        return MAP, _MAPS[:0]
+    logs = np.log(np.median(model.searched.observed.trials())) + _LOGS_OVER_TRIALS
+    return ("concentration", *MAP), np.c_[logs, [model.vector[model.layout.map]] * len(logs)]
 
 
 def _refitted(
