@@ -50,10 +50,6 @@ def _far_from_normal(model: FittedRegression) -> list[str]:
 
 
 class _RegressionProfiler(Profiler[FittedRegression]):
-    def __init__(self, model: FittedRegression, level: float) -> None:
-        super().__init__(model, level)
-        self.level = level
-
     @cached_property
     def _drops(self) -> dict[str, tuple[float, float]]:
         return drops(self.model, self.level)

@@ -93,4 +93,6 @@ def _restricted(whole: Linear, part: Linear) -> Restrictions:
     inside = basis.T @ np.c_[part.design, shift]
     of_design, of_offset = inside[:, :-1], inside[:, -1]
     across = np.linalg.qr(of_design, mode="complete").Q[:, of_design.shape[1] :].T
-    return Restrictions(across @ factor, across @ of_offset)
+    matrix = across @ factor
+    is_rounding = abs(matrix) < 1e-14 * np.linalg.norm(factor, axis=0)  # of a column in both
+    return Restrictions(np.where(is_rounding, 0, matrix), across @ of_offset)

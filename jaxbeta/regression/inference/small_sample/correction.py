@@ -19,13 +19,24 @@ from jaxbeta.regression.inference.small_sample.strata import Stratum
 from jaxbeta.regression.inference.small_sample.working import spread_basis, working_model
 from jaxbeta.regression.model.predictors import SD_COR
 
+_MANY_ROWS = 2000  # for each parameter, beyond which no interval would widen by 0.1%
+
 
 def correction_of(model: FittedRegression) -> "Correction | None":
-    """None under ``prior=None``, and for a fit that failed."""
+    """None under ``prior=None``, for a fit that failed, and where it would be negligible."""
     centred = model.centred
-    if not (centred.is_corrected and centred.has_supremum):
+    if not (centred.is_corrected and centred.has_supremum) or _is_large(centred):
         return None
     return Correction(centred)
+
+
+def _is_large(model: FittedRegression) -> bool:
+    """With groups, clusters or a varying concentration, a variance may still rest on few rows."""
+    problem = model.problem
+    if problem.grouping or model.sandwich or len(model.parameters.names["concentration"]) > 1:
+        return False
+    rows = problem.weights @ problem.observed.outcome().between
+    return bool(rows > _MANY_ROWS * model.n_parameters)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,7 +47,9 @@ class Correction:
 
     def reference(self, contrasts: np.ndarray, added: np.ndarray | float = 0.0) -> Reference:
         """As ``reference_of``. ``added`` is a further variance, from ``in_groups``."""
-        listed, of_groups = np.split(contrasts, [len(self.model.names)], axis=-1)
+        units = np.maximum(abs(contrasts).max(axis=-1), 1)  # so that no square overflows
+        listed, of_groups = np.split(contrasts / units[..., None], [len(self.model.names)], -1)
+        added = added / units / units
         own = np.sum(of_groups**2, axis=-1)
         modelled = quadratic_form(listed, np.nan_to_num(self.model.model_cov)) + own
         excess = quadratic_form(listed, self.excess) + own * (self.within.inflation - 1) + added
@@ -55,8 +68,8 @@ class Correction:
             error = sum(np.where(part > 0, part / np.sqrt(df), 0) for part, df in parts)
             df = np.where(error > 0, (sum(part for part, _ in parts) / error) ** 2, np.inf)
             inflation = np.where(modelled > 0, np.maximum(1 + excess / modelled, 1), 1)
-        shift = listed @ self._rates @ self._restricted.change
-        return Reference(np.maximum(df / self._for_map, 1), inflation * self._for_map, shift)
+        shift = units * (listed @ self._rates @ self._restricted.change)
+        return Reference(np.maximum(df / self._for_shape, 1), inflation * self._for_shape, shift)
 
     def in_groups(
         self, design: np.ndarray, effects_design: np.ndarray, codes: np.ndarray
@@ -148,9 +161,10 @@ class Correction:
         return self._restricted.model.weighting_loss(self._restricted.components_cov[:size, :size])
 
     @cached_property
-    def _for_map(self) -> float:
-        """A free γ or δ fits some of the noise, as a coefficient does, and so costs a row."""
-        df, spent = self.within.df, len(self._places(*MAP))
+    def _for_shape(self) -> float:
+        """γ, δ and the concentration's slopes fit some of the noise, and so each costs a row."""
+        has_error = np.diag(self.model.model_cov)[self._places("concentration")] > 0
+        df, spent = self.within.df, max(int(has_error.sum()) - 1, 0) + len(self._places(*MAP))
         return 1 if math.isinf(df) else df / max(df - spent, min(df, 1))
 
     def _of_location(self, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
