@@ -57,7 +57,7 @@ def test_gasoline_yield():
 
 
 def test_inference_matches_statsmodels(food):
-    fit = regress("y ~ income + persons | persons", food)
+    fit = regress("y ~ income + persons | persons", food, prior=None)
     model = BetaModel.from_formula("y ~ income + persons", food, exog_precision_formula="persons")
     true = model.fit(disp=False, method="newton", start_params=model.fit(disp=False).params)
     assert_allclose(

@@ -32,7 +32,7 @@ def values(mapping):
     [("beta", "1"), ("beta", "Site"), pytest.param("scbeta", "1", marks=pytest.mark.slow)],
 )
 def test_counts_with_no_overdispersion_give_the_binomial_regression(family, second):
-    fit = jb.regress(f"grahami ~ {TERMS} | {second}", LIZARDS, family, trials="n")
+    fit = jb.regress(f"grahami ~ {TERMS} | {second}", LIZARDS, family, trials="n", prior=None)
     model = sm.GLM.from_formula(
         f"grahami + opalinus ~ {TERMS}", LIZARDS, family=sm.families.Binomial()
     )
@@ -71,7 +71,7 @@ def test_one_group_may_be_at_the_binomial_limit():
 @pytest.mark.parametrize("family", FAMILIES)
 def test_units_with_no_overdispersion_share_one_rate(family):
     k = np.array([30, 31, 29, 30, 30])
-    fit = jb.fit_counts(k, 100, family)
+    fit = jb.fit_counts(k, 100, family, prior=None)
     assert fit.converged and "rate 0.3, with a standard error of 0.0205" in text_of(fit)
     assert_allclose(fit.log_likelihood, stats.binom.logpmf(k, 100, 0.3).sum(), atol=1e-5)
     assert_allclose([fit.distribution.mean, *fit.shrunken], 0.3, rtol=1e-6)

@@ -145,7 +145,7 @@ def expected_information(model, at):
 @pytest.mark.parametrize("model", MODELS)
 def test_each_model_can_be_read(model):
     formula, options, terms = MODELS[model]
-    fit = jb.regress(formula, FRAME, "beta", **options)
+    fit = jb.regress(formula, FRAME, "beta", prior=None, **options)
     at = np.array(list(fit.params.values()))
     assert stats.kstest(fit.residuals(), "norm").pvalue > 0.05
     assert abs(fit.residuals(kind="pearson").std() - 1) < 0.15

@@ -46,7 +46,7 @@ def test_marginal_effects_go_through_transforms_and_interactions():
 
 
 def test_bands_for_predictions():
-    fit, new = regress("y ~ x", link="probit"), {"x": [0.1, 3, np.nan]}
+    fit, new = regress("y ~ x", link="probit", prior=None), {"x": [0.1, 3, np.nan]}
     design = np.c_[np.ones(3), new["x"]]
     reach = stats.norm.ppf(0.95) * np.sqrt(np.sum(design @ fit.cov[:2, :2] * design, axis=1))
     true = special.ndtr(fit.predict(new, "link") + np.outer([-1, 1], reach))
@@ -64,7 +64,7 @@ def test_bands_for_predictions():
 
 def test_clustered_errors_match_statsmodels():
     frame = FRAME.assign(x=FRAME.x.mask(FRAME.index == 3))
-    fit, used = regress("y ~ x", frame, nan_policy="omit"), frame.dropna()
+    fit, used = regress("y ~ x", frame, nan_policy="omit", prior=None), frame.dropna()
     assert_array_equal(fit.kept, frame.x.notna())
     scores = BetaModel.from_formula("y ~ x", used).score_obs(np.array(list(fit.params.values())))
     totals = pd.DataFrame(scores).groupby(used.school.to_numpy()).sum().to_numpy()
@@ -84,10 +84,9 @@ def test_sampling_weights_may_be_rescaled():
         for scale in (1, 1000)
     )
     assert_allclose(small.cov, large.cov, rtol=1e-6, atol=1e-12)
-    share = small.params["zero"]
-    assert_allclose(
-        small.stderr["zero"], np.linalg.norm(frame.w * ((frame.y == 0) - share)) / frame.w.sum()
-    )
+    plain = regress("y ~ x", frame, weights="w", boundary="inflate", prior=None)
+    true = np.linalg.norm(frame.w * ((frame.y == 0) - plain.params["zero"])) / frame.w.sum()
+    assert_allclose(plain.sandwich(sampling_weights=True).stderr["zero"], true)
     equal = regress("y ~ x", weights=np.full(120, 7.0)).sandwich(sampling_weights=True)
     assert_allclose(equal.cov, regress("y ~ x").sandwich().cov, rtol=1e-6)
 

@@ -114,7 +114,7 @@ def test_the_other_rows_are_fitted_as_if_alone(family, groups, second):
 def test_a_level_that_has_only_zeros(boundary):
     frame = FRAME.assign(y=FRAME.y.mask((FRAME.f == "c") | (FRAME.y < 0.15), 0), c=FRAME.f == "c")
     formula, zero = ("y ~ x", "c") if boundary == "inflate" else ("y ~ x + c", None)
-    fit = separated(formula, frame, "beta", boundary=boundary, zero=zero)
+    fit = separated(formula, frame, "beta", boundary=boundary, zero=zero, prior=None)
     alone, null = (
         jb.regress("y ~ x", rows, "beta", boundary=boundary) for rows in (frame[~frame.c], frame)
     )

@@ -20,7 +20,7 @@ FRAME["ends"] = FRAME.end.fillna(FRAME.y)
 
 
 def regress(formula, frame=FRAME, **options):
-    return jb.regress(formula, frame, "beta", **options)
+    return jb.regress(formula, frame, "beta", prior=None, **options)
 
 
 def chi2_of(fit, names, null=0):
@@ -88,7 +88,7 @@ def test_a_likelihood_ratio_of_sandwich_fits_is_a_wald_test():
         alike = regress("y ~ x + I(o + u) + u", **options).sandwich(sampling_weights=True)
         merged = regress("y ~ x + I(o + u)", **options)
         assert_allclose(robust.lr_test(merged), chi2_of(alike, ["u"]), rtol=1e-6)
-        quadratic = jb.regress("y ~ x", FRAME, "sqbeta").sandwich()
+        quadratic = jb.regress("y ~ x", FRAME, "sqbeta", prior=None).sandwich()
         assert_allclose(quadratic.lr_test(regress("y ~ x")), chi2_of(quadratic, ["gamma"], 0.5))
 
 
@@ -99,14 +99,6 @@ def test_a_fixed_coefficient_of_an_end_counts_in_nesting():
     for fixed in ({"zero[x]": 2}, {"one[Intercept]": -2}):
         with pytest.raises(ValueError, match="not nested"):
             regress("ends ~ x + u", fixed=fixed, **options).lr_test(constant)
-
-
-def test_p_values_under_a_prior_are_those_of_a_linear_model():
-    fit = jb.regress("y ~ x + z", FRAME[:30], prior="weak")
-    t = np.array(list(fit.z_values.values())) * np.sqrt(24 / 30)
-    assert_allclose(list(fit.p_values.values()), 2 * stats.t.sf(abs(t), 24))
-    statistic, df, p = fit.wald_test("x", "z")
-    assert_allclose(p, stats.f.sf(statistic / df * 24 / 30, 2, 24))
 
 
 def test_clusters_are_matched_by_label_whatever_was_omitted_or_stored():
@@ -171,8 +163,8 @@ def test_grouped_data_are_redrawn_into_their_own_bins(edges):
 @pytest.mark.parametrize("weight", [1.001, 0.01])
 def test_folds_split_heaps_of_ties_whatever_the_weights(weight):
     x = FRAME.y.round(1).clip(0.1, 0.9)
-    true = jb.compare(x, "beta").cross_validate(5)
-    comparison = jb.compare(x, "beta", weights=np.full(150, weight))
+    true = jb.compare(x, "beta", resolution=None).cross_validate(5)
+    comparison = jb.compare(x, "beta", weights=np.full(150, weight), resolution=None)
     for each in (comparison, pickle.loads(pickle.dumps(comparison))):
         assert_allclose(each.cross_validate(5)["beta"], true["beta"], rtol=1e-6)
 

@@ -167,7 +167,9 @@ def test_a_variance_of_0_is_the_fit_without_groups(family, term):
         assert_allclose([found[name] for name in true], list(true.values()), rtol=1e-6)
     assert_allclose(fit.log_likelihood, plain.log_likelihood, rtol=1e-10)
     assert_allclose(fit.predict(frame, "variance"), plain.predict(frame, "variance"), rtol=1e-6)
-    assert fit.lr_test(plain).p_value == 1 and not fit.group_effects().to_numpy().any()
+    assert fit.lr_test(plain).p_value == 1
+    effects = fit.group_effects()
+    assert not effects.estimate.any() and all(effects.low < 0) and all(effects.high > 0)
 
 
 @pytest.mark.slow

@@ -28,7 +28,7 @@ each_model = pytest.mark.parametrize("model", ["intercept", "slope", *slow("cubi
 @cache
 def fitted(model):
     term, family, fixed = MODELS[model]
-    return jb.regress(f"y ~ x + w + ({term} | g)", FRAME, family, fixed=fixed)
+    return jb.regress(f"y ~ x + w + ({term} | g)", FRAME, family, fixed=fixed, prior=None)
 
 
 def dense(fit, frame):
@@ -165,7 +165,7 @@ def test_at_the_ends_of_a_profile_interval_a_refit_falls_by_the_quantile(model):
 
 def test_a_deviation_of_0_has_an_upper_limit():
     frame = FRAME.assign(g=FRAME.index % 4)  # which cuts across the true groups
-    fit = jb.regress("y ~ x + w + (1 | g)", frame, "beta")
+    fit = jb.regress("y ~ x + w + (1 | g)", frame, "beta", prior=None)
     low, high = fit.confint()[SD]
     held = jb.regress(fit.formula, frame, "beta", fixed={SD: high})
     assert fit.params[SD] == low == 0
@@ -179,7 +179,7 @@ def test_at_the_binomial_limit_a_smaller_deviation_is_made_up_for():
         "g": np.arange(40) // 2,
         "k": generator.binomial(25, special.expit(generator.normal(0, 0.6, 20).repeat(2))),
     }
-    fit = jb.regress("k ~ 1 + (1 | g)", frame, "beta", trials=25)
+    fit = jb.regress("k ~ 1 + (1 | g)", frame, "beta", trials=25, prior=None)
     held = jb.regress(fit.formula, frame, "beta", trials=25, fixed={SD: fit.confint()[SD][0]})
     assert fit.status == jb.Status.BOUNDARY
     assert_allclose(fit.log_likelihood - held.log_likelihood, 1.9207, atol=1e-3)
@@ -208,7 +208,7 @@ def test_the_chances_of_ordered_ends_go_on_where_the_link_has_saturated(link):
 
 def test_the_test_of_an_added_effect_allows_for_the_boundary():
     plain, one, two = jb.regress("y ~ x + w", FRAME, "beta"), fitted("intercept"), fitted("slope")
-    apart = jb.regress(two.formula, FRAME, "beta", fixed={"cor[Intercept, x | g]": 0})
+    apart = jb.regress(two.formula, FRAME, "beta", fixed={"cor[Intercept, x | g]": 0}, prior=None)
     fewer = jb.regress("y ~ x + (1 | g)", FRAME, "beta")
     cases = [(one, plain, 1, 0), (two, one, 2, 1), (plain, two, 3, 2), (apart, one, 1, 0)]
     for first, second, df, other in [*cases, (two, apart, 1, 1), (one, fewer, 1, 1)]:
