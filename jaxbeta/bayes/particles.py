@@ -59,7 +59,7 @@ class Particles(NamedTuple):
             return self
         kept = systematic(np.exp(np.asarray(self.log_weights, float)), most)
         points, log_weights = np.asarray(self.points)[kept], np.full(most, -np.log(most))
-        return self._make([self.family, points, log_weights, self.dirichlet])
+        return Particles._make([self.family, points, log_weights, self.dirichlet])
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> dict[str, Array]:
         first, second = jax.random.split(key)
