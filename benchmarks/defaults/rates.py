@@ -47,7 +47,7 @@ def own_rates(truths, units, count, family="scbeta", trials=(20, 141)):
 
     rate, estimate = np.hstack([*map(holds, itertools.islice(itertools.cycle(truths), count))])
     truth = "the paper's cubics" if truths == CUBICS else ", ".join(truths)
-    setting = f"{units} units, {truth}, fitted by {family}"
+    setting = f"{units} units, {truth}"
     yield Figure.share("shrunken_quantile covers", setting, rate, COVERS)
     yield Figure.share("shrunken_quantile holds shrunken", setting, estimate, (0.99, 1))
 
@@ -75,6 +75,6 @@ def figures(scale):
     for units in (5, 8):
         yield new_rare_rate(units, math.ceil(200 * scale))
     for truths, units in itertools.product((["beta"], CUBICS), (6, 8, 30)):
-        yield from own_rates(truths, units, math.ceil(1600 * scale / units))
+        yield from own_rates(truths, units, math.ceil(320 * scale))
     for size in (20, 50):
         yield from prediction(size, math.ceil(16 * scale))
