@@ -74,8 +74,7 @@ def figures(scale):
         for n in SIZES:
             yield from of_batch(family, truth, n, round(2000 * scale))
     for fit in (of_counts, of_intervals, with_masses):
-        for n in (12, 50, 250):
-            yield from of_single_fits(fit, "beta", "beta", n, round(500 * scale))
+        for n in (12, 100):
+            yield from of_single_fits(fit, "beta", "beta", n, round(400 * scale))
     for fit in (of_counts, of_intervals):  # these take seconds each
-        for n in (20, 250):
-            yield from of_single_fits(fit, "cbeta", "cbeta bodyfat", n, round(100 * scale))
+        yield from of_single_fits(fit, "cbeta", "cbeta bodyfat", 250, round(100 * scale))
