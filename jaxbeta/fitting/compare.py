@@ -42,15 +42,13 @@ from jaxbeta.runtime.progress import working
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# In a small sample, log n is less than a 5% test asks of a parameter.
-_LEAST_PENALTY = 4
+# With few values, log n lets in cubics that fit clusters which are only chance.
+_LEAST_PENALTY = 5.5
 # In parameters. A cliff is set beside one value, and new values that fall beyond it score badly.
-_COST_OF_A_CLIFF = 4
+# C-beta pays for its needles, which do the same harm well before they count as cliffs.
+_COST_OF_A_CLIFF, _COST_OF_NEEDLES = 4, 1
 _PLAIN_RULE = "Lowest AIC among converged fits: {}"
-_STRICT_RULE = (
-    "Best: {}. Of the converged fits it has the lowest BIC, if a parameter costs at least "
-    f"{_LEAST_PENALTY} and a cliff counts as {_COST_OF_A_CLIFF} more."
-)
+_STRICT_RULE = "Best: {}, by a BIC that is stricter on few values, cliffs and C-beta."
 
 
 def compare(
@@ -118,7 +116,7 @@ class Comparison:
 
     @property
     def best(self) -> OneFit:
-        """The converged fit with the lowest BIC, made stricter for few values and for cliffs.
+        """The converged fit with the lowest BIC, made stricter on few values, cliffs and C-beta.
 
         With ``prior=None`` it is the one with the lowest AIC.
         """
@@ -199,6 +197,7 @@ def _strict_bic(model: FittedModel) -> float:
     if _hides_a_needle(model):
         return math.inf
     count = model.n_parameters + _COST_OF_A_CLIFF * Advice(model).has_cliff
+    count += _COST_OF_NEEDLES * can_spike(model.family)
     return count * max(math.log(model.n), _LEAST_PENALTY) - 2 * model.log_likelihood
 
 

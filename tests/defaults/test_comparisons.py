@@ -64,7 +64,7 @@ def test_with_no_prior_the_tests_are_chi2_and_the_best_has_the_lowest_aic():
     assert comparison.best.aic == min(fit.aic for fit in comparison.fits.values())
     assert comparison.best.family != "beta" and "Lowest AIC" in comparison.summary()
     assert jb.compare(X[60:80]).best.family == "beta"
-    assert "Best: Beta." in jb.compare(X[60:80]).summary()
+    assert "Best: Beta," in jb.compare(X[60:80]).summary()
 
 
 def test_a_simulated_p_value_ignores_order_units_and_mirroring():
