@@ -52,6 +52,17 @@ def own_rates(truths, units, count, family="scbeta", trials=(20, 141)):
     yield Figure.share("shrunken_quantile holds shrunken", setting, estimate, (0.99, 1))
 
 
+def parameters(truth, size, count):
+    """The least coverage among a posterior's 95% intervals."""
+    x = responses(truth, np.zeros((count, size)), np.random.default_rng(size))
+    with jax.enable_x64():
+        intervals = jax.device_get(jb.posterior_batch(x).interval())
+    pairs = zip(("alpha", "beta", "gamma", "delta"), TRUTHS[truth][1], strict=True)
+    holds = [(intervals[name][0] < true) & (true < intervals[name][1]) for name, true in pairs]
+    setting = f"{size} values, {truth}"
+    return Figure.share("a posterior's worst interval covers", setting, min(holds, key=sum), COVERS)
+
+
 def prediction(size, splits, family="scbeta"):
     """The default prior's gain over ``UNIFORM_MEAN``, in the log-density of a held-out value."""
     generator = np.random.default_rng(size)
@@ -76,5 +87,7 @@ def figures(scale):
         yield new_rare_rate(units, math.ceil(200 * scale))
     for truths, units in itertools.product((["beta"], CUBICS), (6, 8, 30)):
         yield from own_rates(truths, units, math.ceil(320 * scale))
+    for truth in ("beta", "scbeta bodyfat", "scbeta hba1c"):
+        yield parameters(truth, 20, math.ceil(780 * scale))
     for size in (20, 50):
         yield from prediction(size, math.ceil(16 * scale))
