@@ -203,7 +203,8 @@ def _added_in_groups(
         return 0.0
     plain = model.predicted(predictors)
     slope = along_predictor(function, "location")(MixedRows(plain, effects) if effects else plain)
-    added = correction.in_groups(predictors["location"].design, grouping.design, grouping.codes)
+    design = np.asarray(predictors["location"].design)
+    added = correction.in_groups(design, grouping.design, grouping.codes)
     return np.asarray(slope**2 * np.where(grouping.codes == NEW, 0, added))
 
 

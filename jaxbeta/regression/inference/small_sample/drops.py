@@ -56,7 +56,7 @@ def concentration_levels(model: FittedRegression) -> list[str]:
     design = model.centred.problem.predictors["concentration"].design
     constant = np.linalg.lstsq(design, np.ones(len(design)))[0]
     constant = model.centred.centring.design("concentration", np.eye(len(constant))) @ constant
-    sizes = abs(constant) * abs(model.problem.predictors["concentration"].design).max(axis=0)
+    sizes = abs(constant) * np.abs(model.problem.predictors["concentration"].design).max(axis=0)
     return [
         name
         for name, size in zip(model.parameters.names["concentration"], sizes, strict=True)

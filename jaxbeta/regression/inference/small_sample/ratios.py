@@ -74,7 +74,7 @@ def _statistic(larger: FittedRegression, smaller: FittedRegression) -> tuple[flo
     It is near a sum of squared normals, whose weights come with it.
     """
     prior, df = larger.problem.prior, larger.n_parameters - smaller.n_parameters
-    is_tested = smaller.problem.map_box.fixed & ~larger.problem.map_box.fixed
+    is_tested = np.asarray(smaller.problem.map_box.fixed & ~larger.problem.map_box.fixed)
     # The maximum gains more from cliffs and edges than χ² allows for. The mode does not.
     prior = WEAK if is_tested.any() and prior is None else prior
     modes = [at_mode(model, prior) or model for model in (larger, smaller)]

@@ -58,10 +58,11 @@ def _other_shapes(model: FittedRegression) -> tuple[tuple[Block, ...], np.ndarra
     if not model.binomial_rows.all():
         names = set(model.parameters.names_in(*MAP)).difference(model.fixed)
         is_known = all(model.stderr[name] < _WELL_KNOWN for name in names)
-        return MAP, _MAPS[:0] if is_known else np.unique(model.problem.map_box.clip(_MAPS), axis=0)
+        maps = _MAPS[:0] if is_known else np.unique(model.problem.map_box.clip(_MAPS), axis=0)
+        return tuple(MAP), maps
     is_held = model.problem.box.fixed[model.layout["concentration"]].any()
     if is_held or not has_constant_concentration(model):
-        return MAP, _MAPS[:0]
+        return (), _MAPS[:0]
     logs = np.log(np.median(model.searched.observed.trials())) + _LOGS_OVER_TRIALS
     return ("concentration", *MAP), np.c_[logs, [model.vector[model.layout.map]] * len(logs)]
 

@@ -13,16 +13,16 @@ _MANY = 1e7
 class Stratum(NamedTuple):
     """A sum of squares."""
 
-    count: float  # of its terms, by which maximum likelihood divides it
+    terms: float  # how many it has, by which maximum likelihood divides it
     lost: float  # how many of those the coefficients take up
 
     @property
     def df(self) -> float:
-        return max(self.count - self.lost, min(self.count, 1))
+        return max(self.terms - self.lost, min(self.terms, 1))
 
     @property
     def inflation(self) -> float:
-        return self.count / self.df if self.lost else 1
+        return self.terms / self.df if self.lost else 1
 
     @property
     def reference(self) -> Reference:
@@ -33,12 +33,12 @@ class Stratum(NamedTuple):
 
         With another stratum, it is at the true ratio of the two variances.
         """
-        if math.isinf(self.count):
+        if math.isinf(self.terms):
             return float(special.ndtri(probability))
-        other = against if against and against.count < _MANY else Stratum(_MANY * self.count, 0)
+        other = against if against and against.terms < _MANY else Stratum(_MANY * self.terms, 0)
         share = special.betaincinv(self.df / 2, other.df / 2, probability)
-        total = self.count + other.count
-        ratio = special.rel_entr(self.count, total * share) + other.count * (
-            math.log1p(-self.count / total) - math.log1p(-share)
+        total = self.terms + other.terms
+        ratio = special.rel_entr(self.terms, total * share) + other.terms * (
+            math.log1p(-self.terms / total) - math.log1p(-share)
         )
-        return math.copysign(math.sqrt(max(ratio, 0)), total * share - self.count)
+        return math.copysign(math.sqrt(max(ratio, 0)), total * share - self.terms)

@@ -46,11 +46,12 @@ def working_model(model: FittedRegression) -> LinearModel:
 
     is_free, roots = ~model.problem.box.fixed, is_used * np.sqrt(weights * information)
     location, concentration = (
-        problem.predictors[name].design[:, is_free[layout[name]]]
+        np.asarray(problem.predictors[name].design)[:, is_free[layout[name]]]
         for name in ("location", "concentration")
     )
     codes, design = problem.grouping or (np.zeros(len(weights), int), location[:, :0])
-    size, is_varied = design.shape[1], is_free[layout.index(*SD_COR)] if problem.grouping else []
+    size = design.shape[1]
+    varied = np.flatnonzero(is_free[layout.index(*SD_COR)]) if size else np.arange(0)
     factor = factor_of(model.sd_cor) if size else np.zeros((0, 0))
     return LinearModel(
         design=location * roots[:, None],
@@ -64,7 +65,7 @@ def working_model(model: FittedRegression) -> LinearModel:
         groups=int(model.problem.grouping.codes.max()) + 1 if model.problem.grouping else 1,
         effects_design=design * roots[:, None],
         covariance=factor @ factor.T,
-        entries=_ENTRIES[np.flatnonzero(is_varied), :size, :size],
+        entries=_ENTRIES[varied, :size, :size],
     )
 
 
@@ -75,7 +76,7 @@ def spread_basis(model: FittedRegression) -> np.ndarray:
     """
     is_free = ~model.problem.box.fixed[model.layout["concentration"]]
     location, design = (model.searched.predictors[p].design for p in ("location", "concentration"))
-    design, size = design[:, is_free], int(is_free.sum())
+    design, size = np.asarray(design)[:, is_free], int(is_free.sum())
     if size < 2 or design.size * max(location.shape[1], size) <= _MOST_NUMBERS:
         return np.eye(size)
     return np.asarray(inverse(design.T @ design) @ design.sum(axis=0))[:, None]
