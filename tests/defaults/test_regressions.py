@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import jaxbeta as jb
 from benchmarks.defaults import regressions
-from benchmarks.defaults.regressions import LEVEL, responses
+from benchmarks.defaults.regressions import KINDS, LEVEL, responses
 
 
 def simulated(rows, seed=0):
@@ -103,7 +103,7 @@ def test_a_fit_on_design_matrices_says_which_prior_it_used():
     ("repeats", "options"),
     [
         (40, {}),
-        *(pytest.param(20, {"kind": kind}, marks=pytest.mark.slow) for kind in regressions.KINDS),
+        *(pytest.param(100, {"kind": kind}, marks=pytest.mark.exhaustive) for kind in KINDS),
         pytest.param(60, {"family": "scbeta"}, marks=pytest.mark.exhaustive),
         pytest.param(
             30,

@@ -36,8 +36,10 @@ def test_a_profile_of_the_map_ends_where_the_best_refit_falls_by_the_quantile():
     x, group = generator.normal(size=90), np.resize(["c", "a", "b"], 90)
     frame = {"y": generator.beta(4 * np.exp(0.3 * x), 6), "x": x, "group": group}
     model = "y ~ np.exp(x) + group", frame, "scbeta"
-    fit = jb.regress(*model, link="probit")
-    refit = jb.regress(*model, link="probit", fixed={"gamma": fit.confint()["gamma"][1]})
+    fit = jb.regress(*model, link="probit", prior=None)
+    refit = jb.regress(
+        *model, link="probit", prior=None, fixed={"gamma": fit.confint()["gamma"][1]}
+    )
     *_, log_total, gamma, delta = refit.params.values()
     shapes = in_numpy.shapes_with_mean("scbeta", refit.predict(), np.exp(log_total), gamma, delta)
     height = in_numpy.logpdf("scbeta", frame["y"], *shapes, gamma, delta).sum()
