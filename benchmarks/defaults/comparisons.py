@@ -114,7 +114,7 @@ def figures(scale):
     def times(count):
         return max(1, round(count * scale))
 
-    for size, count in {12: 120, 20: 120, 50: 180, 175: 180, 250: 720}.items():
+    for size, count in {12: 120, 20: 120, 50: 180, 175: 180, 250: 1800}.items():
         yield from of_betas(size, times(count))
     for family, size in product(CUBIC_OF, (20, 175, 250)):
         yield from of_quadratics(family, size, times(300))
