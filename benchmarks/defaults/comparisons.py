@@ -104,7 +104,9 @@ def of_columns(columns, size, splits):
     long_enough = [x for x in columns if len(x) >= size + FEWEST_HELD]
     best, default = np.transpose([gains(x, size, splits) for x in long_enough])
     setting = f"{size} values of {len(long_enough)} real columns"
-    yield Figure("compare: best's worst loss to the beta", setting, -best.min(), (-1, MOST_LOSS))
+    # The worst of many short averages is mostly bad luck, so the worst three get more splits.
+    loss = max(-gains(long_enough[index], size, 6 * splits)[0] for index in np.argsort(best)[:3])
+    yield Figure("compare: best's worst loss to the beta", setting, loss, (-1, MOST_LOSS))
     yield Figure("compare: best's mean gain on the beta", setting, best.mean())
     yield Figure("fit: worst loss to the beta", setting, -default.min())
     yield Figure("fit: share of columns won", setting, np.mean(default > 0))

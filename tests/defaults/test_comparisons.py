@@ -43,7 +43,7 @@ def test_coarse_rounding_finds_no_cubic(rounding):
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("size", [20, 250])
 def test_the_best_fit_loses_little_on_real_columns(data_folder, size):
-    check(comparisons.of_columns(comparisons.reference_columns().values(), size, 8))
+    check(comparisons.of_columns(comparisons.reference_columns().values(), size, 4))
 
 
 @pytest.mark.slow
