@@ -157,7 +157,7 @@ def test_a_grid_too_coarse_for_a_cubic_is_refused_by_name():
         jb.compare(np.repeat([0.4, 0.5], 20))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_batch_withholds_the_evidence_of_rounded_rows():
     rows = np.stack([X, on_grid(0.1), X.round(3)])
     with pytest.warns(UserWarning, match="in 1 row.*resolution=None"):
