@@ -9,6 +9,7 @@ Read ``calibrated`` first.
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import special
@@ -18,6 +19,7 @@ from jaxbeta.fitting.inference.fitted import FittedModel
 from jaxbeta.fitting.inference.likelihood_ratio import LikelihoodRatio
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.numerics.point import Point
+from jaxbeta.runtime.arrays import Floats
 from jaxbeta.runtime.chunks import at_fixed_size
 from jaxbeta.runtime.host import host_scope
 from jaxbeta.runtime.tracing import jit
@@ -92,7 +94,7 @@ class _Laws(NamedTuple):
     @classmethod
     def of(cls, model: FittedModel, maps: np.ndarray, edges: np.ndarray) -> "_Laws":
         """With the model's own α and β."""
-        parent = at_fixed_size(_parent_logits, (maps[:, :1], maps[:, 1:], edges), 2**12)
+        parent = np.asarray(at_fixed_size(_parent_logits, (maps[:, :1], maps[:, 1:], edges), 2**12))
         logs = _logs_between(parent)
         if model.family.jacobian:
             base = np.log(np.diff(parent).clip(0))
@@ -133,7 +135,8 @@ class _Laws(NamedTuple):
 def _ratios(larger: FittedModel, smaller: FittedModel) -> np.ndarray | None:
     """The data's log ratio and then the draws'; None if the ends are so far that χ² holds."""
     bins, centre = _Histogram.of(smaller), smaller.vector[smaller.layout.map]
-    n, is_free = bins.counts.sum(), ~smaller.searched.box.fixed[smaller.layout["shapes"]]
+    n = bins.counts.sum()
+    is_free = ~np.asarray(smaller.searched.box.fixed)[smaller.layout["shapes"]]
     null = _Laws.of(smaller, centre[None], bins.edges).nearest(bins.counts / n, bins, is_free)
     (chances,) = bins.binned(null.slices)
 
@@ -168,8 +171,8 @@ def _lattice(model: FittedModel, centre: np.ndarray) -> np.ndarray:
 
 
 @jit
-def _parent_logits(arguments: tuple[Array, Array, Array]) -> Array:
-    gamma, delta, logits = arguments
+def _parent_logits(arguments: tuple[Floats, Floats, Floats]) -> Array:
+    gamma, delta, logits = map(jnp.asarray, arguments)
     return Cubic.of(gamma, delta).pull(Point.from_logit(logits))[0].logit
 
 
