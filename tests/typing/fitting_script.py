@@ -166,7 +166,7 @@ def regression() -> None:
 def design() -> None:
     fit = assert_type(jb.regress_design(x, x[:, None], link="cloglog"), jb.DesignFit)
     assert_type((fit.coefficients, fit.concentration_coefficients), tuple[Array, Array])
-    assert_type((fit.gamma, fit.delta, fit.cov), tuple[Array, Array, Array])
+    assert_type((fit.gamma, fit.delta, fit.cov, fit.prior_code), tuple[Array, Array, Array, Array])
     assert_type((fit.log_likelihood, fit.status, fit.converged), tuple[Array, Array, Array])
     assert_type(fit.prior, Literal["weak", "given", "auto"] | None)
     assert_type(fit.prior_code, Array)
