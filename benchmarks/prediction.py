@@ -65,10 +65,10 @@ def kumaraswamy(train, test):
 
 
 METHODS = {
-    "SC-beta posterior": ours(jb.posterior_batch, "scbeta"),
+    "SC-beta posterior": ours(jb.posterior_batch, "scbeta", resolution=None),
     "SC-beta fit": ours(jb.fit_batch, "scbeta"),
     "SC-beta MLE": ours(jb.fit_batch, "scbeta", prior=None),
-    "beta posterior": ours(jb.posterior_batch, "beta"),
+    "beta posterior": ours(jb.posterior_batch, "beta", resolution=None),
     "logit-normal": on_logits(lambda x, y: stats.norm.logpdf(y, x.mean(), x.std())),
     "Kumaraswamy": kumaraswamy,
     "logit kernel estimate": on_logits(kernel_estimate),
