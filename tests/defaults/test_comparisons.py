@@ -96,6 +96,8 @@ MIXED = np.r_[on_grid(0.1)[:170], X[170:].round(2) + 1e-4]
         (on_grid(0.1).astype("float32"), {}, on_grid(0.1), 0.1),
         (on_grid(0.02), {}, on_grid(0.02), 0.02),
         (on_grid(1 / 7).round(2), {}, on_grid(1 / 7), 1 / 7),
+        *((on_grid(1 / m).round(2), {}, on_grid(1 / m), 1 / m) for m in (8, 12, 18)),
+        (100 * on_grid(1 / 12).round(2), {"bounds": (0, 100)}, on_grid(1 / 12), 1 / 12),
         (on_grid(0.25), {}, on_grid(0.25), 0.25),
         (on_grid(0.1, 0.5), {}, on_grid(0.1, 0.5), 0.1),
         (on_grid(0.1)[:12], {}, on_grid(0.1)[:12], 0.1),

@@ -11,7 +11,7 @@ _COARSE = 0.1
 _FEWEST = 10  # observations; fewer lie on some grid by chance
 _FEWEST_IN_A_HEAP = 3
 _CHANCE = 1e-4  # of seeing a grid that is not there
-_MOST_POINTS, _FIRST_ROWS = 2000, 10_000
+_MOST_POINTS, _MOST_PARTS, _FIRST_ROWS = 2000, 100, 10_000
 _NOISE = 1e-5  # of the range: values this close differ only in how they were computed or stored
 
 
@@ -28,7 +28,7 @@ class Grid(NamedTuple):
         gaps = np.diff(points)
         steps = np.round(gaps / gaps[gaps < 1.5 * gaps.min()].mean()).sum()
         grid = cls(float(points[0]), float(points[-1]), int(steps))
-        # Sevenths may be written to two decimals. The fewer the points, the closer they must lie.
+        # The values may have been rounded again. The fewer the points, the closer they must lie.
         slack = min(0.05, _CHANCE ** (1 / max(len(points) - 2, 1)) / 2)
         return grid if grid.holds(points, slack).all() else None
 
@@ -63,7 +63,8 @@ def coarse_grid(
         return None
     starts = np.flatnonzero(np.diff(points, prepend=-np.inf) > _NOISE * np.ptp(points))
     points, sizes, ends = points[starts], np.add.reduceat(sizes, starts), np.array(bounds)
-    grid, of_heaps = _grid_of(points, ends, ends_count), _grid_of_heaps(points, sizes, ends)
+    grid = _grid_of(points, ends, ends_count) or _grid_of_fractions(points, ends)
+    of_heaps = _grid_of_heaps(points, sizes, ends)
     if of_heaps and (grid is None or of_heaps.step > 1.5 * grid.step):
         grid = of_heaps
     if grid is None:
@@ -99,6 +100,22 @@ def _grid_of_heaps(points: np.ndarray, sizes: np.ndarray, bounds: np.ndarray) ->
     is_held = grid.holds(points)
     on, off = sizes[is_held].sum(), sizes[~is_held].sum()
     return grid if special.betainc(on, off + 1, 0.5) < _CHANCE else None
+
+
+def _grid_of_fractions(points: np.ndarray, bounds: np.ndarray) -> Grid | None:
+    """For twelfths of the range and the like, which are unevenly spaced once written as decimals."""
+    (low, high), inner = bounds.tolist(), points[~np.isin(points, bounds)]
+    for unit in 10 ** (np.floor(np.log10(high - low)) - np.arange(1, 4)):
+        if not Grid(0, unit, 1).holds(inner, 1e-3).all():
+            continue
+        for steps in range(2, _MOST_PARTS):
+            grid = Grid(low, high, steps)
+            share = unit / grid.step  # of all decimals, which lie on it
+            if share > 0.5 or share ** len(inner) > _CHANCE:
+                return None
+            if grid.holds(inner, 0.501 * share).all():
+                return grid
+    return None
 
 
 def _grid_of(points: np.ndarray, bounds: np.ndarray, ends_count: bool) -> Grid | None:
