@@ -45,10 +45,13 @@ def test_a_linear_model_gets_cr2_and_satterthwaites_t(sizes):
     assert_allclose([fit.p_values[name] for name in names], true, atol=5e-4)
 
 
-def test_a_cluster_with_its_own_coefficient_keeps_an_error():
-    frame = nearly_linear([8] * 5)
-    fit = jb.regress("y ~ x + C(g)", frame, "beta")
-    assert fit.sandwich("g").stderr["C(g)[T.3]"] > 0.9 * fit.stderr["C(g)[T.3]"]
+def test_a_clusters_own_coefficient_gets_the_test_of_least_squares():
+    frame = nearly_linear([4] * 6)
+    means = special.logit(frame["y"]).reshape(6, 4)
+    error = np.sqrt(means.var(axis=1, ddof=1).mean() / 2)
+    true = 2 * stats.t.sf(abs(means[3].mean() - means[0].mean()) / error, 18)
+    found = jb.regress("y ~ C(g)", frame, "beta").sandwich("g").p_values["C(g)[T.3]"]
+    assert true < found < 1.5 * true  # the concentration counts as one more parameter
 
 
 def test_two_way_clusters_never_give_a_negative_variance():
@@ -57,6 +60,22 @@ def test_two_way_clusters_never_give_a_negative_variance():
     for seed in range(10):
         labels = list(np.random.default_rng(seed).integers(0, 2, (2, 150)))
         assert (np.linalg.eigvalsh(fit.sandwich(labels).cov) > 0).all()
+
+
+def test_the_scale_of_sampling_weights_changes_nothing():
+    frame, weights = nearly_linear([48]), np.random.default_rng(1).uniform(1, 3, 48)
+    small, large = (
+        jb.regress("y ~ x | x", frame, "beta", weights=scale * weights).sandwich(None, True)
+        for scale in (1e-3, 1e3)
+    )
+    assert_allclose(small.to_pandas(), large.to_pandas(), rtol=1e-4)
+
+
+def test_a_completely_separated_fit_has_no_p_values():
+    x = nearly_linear([30])["x"]
+    with pytest.warns(UserWarning, match="separation"):
+        fit = jb.regress("y ~ x", {"x": x, "y": 1 * (x > 0)}, "beta", trials=1).sandwich()
+    assert np.isnan(fit.p_values["x"]) and "separation" in fit.summary()
 
 
 @pytest.mark.slow

@@ -26,7 +26,9 @@ def regression_intervals(
     """By default Wald's, but the profile for whatever is far from normal."""
     check_method(method or "wald", level)
     if model.sandwich and method not in (None, "wald"):
-        raise ValueError(f"A sandwich has only Wald intervals. Ask the plain fit for {method!r}.")
+        raise ValueError(
+            f"A sandwich's coefficients have only Wald intervals. Ask the plain fit for {method!r}."
+        )
     if method not in (None, "wald"):
         return intervals(model, level, method, draws, seed, _RegressionProfiler)
     ends: dict[str, Interval] = {}

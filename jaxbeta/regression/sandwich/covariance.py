@@ -54,8 +54,9 @@ def _degrees_of_freedom(model: FittedRegression, contrasts: np.ndarray) -> np.nd
     # A sampling weight enters a variance squared.
     factors = model.problem.weights if model.sampling.by_weight else np.ones(1)
     design = working_design(model, factors)
+    residual = float(model.reference.df)
     each = [
-        _leverages(model, design, model.sampling, codes).degrees_of_freedom(contrasts)
+        _leverages(model, design, model.sampling, codes).degrees_of_freedom(contrasts, residual)
         for codes in model.sampling.clusters or [None]
     ]
     return np.asarray(np.min(each, axis=0))
@@ -64,9 +65,7 @@ def _degrees_of_freedom(model: FittedRegression, contrasts: np.ndarray) -> np.nd
 def _bias_reduced(model: FittedRegression, sampling: Sampling) -> np.ndarray:
     weights, moves = model.problem.weights, influences(model)
     design = working_design(model, np.ones(1))
-    modelled = np.nan_to_num(model.model_cov)
-    if sampling.by_weight:
-        modelled = modelled * np.average(weights, weights=weights)
+    modelled = np.nan_to_num(model.model_cov) * sampling.unit(weights) * model.reference.inflation
 
     def one_way(codes: np.ndarray | None) -> tuple[np.ndarray, Leverages]:
         leverages = _leverages(model, design, sampling, codes)

@@ -61,11 +61,14 @@ class Leverages:
         own = self.vectors[self._gains == 0]
         return np.asarray(self.root @ own.T @ own @ self.inverse_root)
 
-    def degrees_of_freedom(self, contrasts: np.ndarray) -> np.ndarray:
+    def degrees_of_freedom(self, contrasts: np.ndarray, of_unseen: float) -> np.ndarray:
         """Satterthwaite's, for sets of contrasts with the axes set, contrast and parameter.
 
         For several contrasts they are those of Hotelling's T² (Pustejovsky and Tipton 2018).
+        ``of_unseen`` are those of the variance that is taken for what is ``unseen``.
         """
+        if not self.root.size:  # as under complete separation
+            return np.full(len(contrasts), np.inf)
         kept = self._those((self.values > _LEAST_LEVERAGE) & (self._gains > 0))
         whitened = np.nan_to_num(contrasts @ self.root)
         basis, factor = np.linalg.qr(whitened.mT)
@@ -73,6 +76,8 @@ class Leverages:
         count, paired = basis.shape[1], min(len(kept.copies), 2**8) ** 2
         size = max(1, _NUMBERS // (count * max(kept.vectors.size, paired, 1)))
         variance = in_chunks(partial(Leverages._variance, kept), basis, min(size, len(basis)))
+        own = basis @ self.vectors[self._gains == 0].T
+        variance = variance + 2 / of_unseen * np.sum((own @ own.mT) ** 2, axis=(1, 2))
         with np.errstate(divide="ignore"):
             return np.asarray(count * (count + 1) / variance)
 

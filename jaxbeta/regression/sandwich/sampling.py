@@ -41,6 +41,10 @@ class Sampling(NamedTuple):
             covariance = covariance - _between(self.cells, weighted)
         return np.asarray(covariance)
 
+    def unit(self, weights: Floats) -> float:
+        """The weight of one observation. Sampling weights add up to Kish's effective number."""
+        return float(np.average(weights, weights=weights)) if self.by_weight else 1
+
     @property
     def cells(self) -> np.ndarray:
         """A number for each combination of the clusters."""

@@ -27,6 +27,13 @@ def correction_of(model: FittedRegression) -> "Correction | None":
     centred = model.centred
     if not (centred.is_corrected and centred.has_supremum) or _is_large(centred):
         return None
+    problem, sandwich = centred.problem, centred.sandwich
+    if sandwich and (unit := centred.sampling.unit(problem.weights)) != 1:
+        centred = dataclasses.replace(
+            centred,
+            problem_if_kept=problem.replace(weights=problem.weights / unit),
+            sandwich=sandwich._replace(bread=sandwich.bread * unit),
+        )
     return Correction(centred)
 
 

@@ -43,11 +43,12 @@ def drops(model: FittedRegression, level: float) -> dict[str, tuple[float, float
         return found
 
     # Rao and Scott's scaling, by how much wider the sandwich makes a Wald interval.
+    least = model.sampling.unit(model.problem.weights)
     for name, variance in zip(model.names, np.diag(model.model_cov), strict=True):
         reach = Reference(references[name].df).reach(level) * model.stderr[name]
         factor = float(reach**2 / (2 * common * variance))
-        if factor > 1 and math.isfinite(factor):
-            found[name] = factor * found[name][0], factor * found[name][1]
+        factor = factor if least < factor < math.inf else least
+        found[name] = factor * found[name][0], factor * found[name][1]
     return found
 
 

@@ -38,7 +38,7 @@ def reference_of(
     own = correction.reference(contrasts, added)
     modelled, robust = (
         quadratic_form(listed, np.nan_to_num(cov)) + np.sum(of_groups**2, axis=-1)
-        for cov in (model.model_cov, model.cov)
+        for cov in (correction.model.model_cov, model.cov)
     )
     with np.errstate(divide="ignore", invalid="ignore"):
         inflation = np.fmax(own.inflation * modelled / robust, 1)
