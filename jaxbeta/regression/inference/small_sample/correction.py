@@ -20,6 +20,9 @@ from jaxbeta.regression.inference.small_sample.working import spread_basis, work
 from jaxbeta.regression.model.predictors import SD_COR
 
 _MANY_ROWS = 2000  # for each parameter, beyond which no interval would widen by 0.1%
+# With this few degrees of freedom, a slope of the concentration costs a second row, since it can
+# put nearly all the weight on a few. benchmarks.defaults has the simulation.
+_FEW_DF = 16
 
 
 def correction_of(model: FittedRegression) -> "Correction | None":
@@ -171,7 +174,8 @@ class Correction:
     def _for_shape(self) -> float:
         """γ, δ and the concentration's slopes fit some of the noise, and so each costs a row."""
         has_error = np.diag(self.model.model_cov)[self._places("concentration")] > 0
-        df, spent = self.within.df, max(int(has_error.sum()) - 1, 0) + len(self._places(*MAP))
+        df, slopes = self.within.df, max(int(has_error.sum()) - 1, 0)
+        spent = slopes * (1 + _FEW_DF / df) + len(self._places(*MAP))
         return 1 if math.isinf(df) else df / max(df - spent, min(df, 1))
 
     def _of_location(self, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
