@@ -16,6 +16,7 @@ from jaxbeta.regression.inference.mundlak import group_mean_p_values
 from jaxbeta.regression.inference.wald import p_values, z_values
 from jaxbeta.regression.model.ends import Predictor
 from jaxbeta.regression.model.predictors import SD_COR
+from jaxbeta.regression.sandwich.covariance import left_to_the_model
 
 _END_TITLES = {"inflate": "log odds of {} against between", "ordered": "cutpoint for {}"}
 _WORTH_SAYING = 0.01  # a p value
@@ -53,7 +54,7 @@ def regression_summary(
         paragraphs.append(plain_table("shared", model.shared))
     if _has_masses(model):
         paragraphs.append(wrapped(_of_masses(model)))
-    more = _of_reference(model, references)
+    more = _of_reference(model, references) + _of_lone_clusters(model)
     more += _of_dispersion(model, formula) + _of_group_means(model, formula)
     return Text("\n\n".join([*paragraphs, RegressionAdvice(model).notes(*more)]))
 
@@ -99,6 +100,16 @@ def _of_reference(model: FittedRegression, references: dict[str, Reference]) -> 
     span = " to ".join(dict.fromkeys(f"{df:.{df < 9.95:d}f}" for df in (min(dfs), max(dfs))))
     variances = "" if model.sandwich else "REML's variances and "
     return [f"p values and intervals use {variances}Student's t on {span} degrees of freedom."]
+
+
+def _of_lone_clusters(model: FittedRegression) -> list[str]:
+    if not (names := left_to_the_model(model)):
+        return []
+    more = f" and {len(names) - 1} more" * (len(names) > 1)
+    return [
+        f"One cluster alone determines {names[0]}{more}. No sandwich can tell such a term from "
+        "that cluster's own effect, so its test and interval take the cluster's rows as independent."
+    ]
 
 
 def _of_dispersion(model: FittedRegression, formula: ModelFormula) -> list[str]:

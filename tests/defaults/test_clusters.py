@@ -54,6 +54,13 @@ def test_a_clusters_own_coefficient_gets_the_test_of_least_squares():
     assert true < found < 1.5 * true  # the concentration counts as one more parameter
 
 
+def test_the_summary_names_a_term_that_one_cluster_determines():
+    frame = nearly_linear([5] * 8)
+    for count in (1, 2):
+        fit = jb.regress("y ~ x + t", frame | {"t": 1 * (frame["g"] < count)}, "beta")
+        assert ("One cluster alone determines t." in fit.sandwich("g").summary()) == (count == 1)
+
+
 def test_two_way_clusters_never_give_a_negative_variance():
     frame = nearly_linear([150])
     fit = jb.regress("y ~ x", frame, "beta")

@@ -103,7 +103,7 @@ def _grid_of_heaps(points: np.ndarray, sizes: np.ndarray, bounds: np.ndarray) ->
 
 
 def _grid_of_fractions(points: np.ndarray, bounds: np.ndarray) -> Grid | None:
-    """For twelfths of the range and the like, which are unevenly spaced once written as decimals."""
+    """For twelfths of the range and the like, which are unevenly spaced as decimals."""
     (low, high), inner = bounds.tolist(), points[~np.isin(points, bounds)]
     for unit in 10 ** (np.floor(np.log10(high - low)) - np.arange(1, 4)):
         if not Grid(0, unit, 1).holds(inner, 1e-3).all():

@@ -50,6 +50,19 @@ def sandwich_joint_df(model: FittedRegression, contrasts: np.ndarray) -> float:
     return float(_degrees_of_freedom(model.centred, contrasts[None])[0])
 
 
+def left_to_the_model(model: FittedRegression) -> list[str]:
+    """The parameters whose variance is mostly the model's, since one cluster determines them."""
+    if not (model.is_corrected and model.sampling.clusters):
+        return []
+    centred, rates = model.centred, model.from_centred
+    design, is_lone = working_design(centred, np.ones(1)), np.zeros(len(model.names), bool)
+    for codes in model.sampling.clusters:
+        leverages = _leverages(centred, design, model.sampling, codes)
+        whole, unseen = rates @ leverages.root, rates @ leverages.unseen @ leverages.root
+        is_lone |= np.sum(unseen**2, axis=1) > np.sum(whole**2, axis=1) / 2
+    return [name for name, lone in zip(model.names, is_lone, strict=True) if lone]
+
+
 def _degrees_of_freedom(model: FittedRegression, contrasts: np.ndarray) -> np.ndarray:
     # A sampling weight enters a variance squared.
     factors = model.problem.weights if model.sampling.by_weight else np.ones(1)
