@@ -108,7 +108,7 @@ def _of_lone_clusters(model: FittedRegression) -> list[str]:
     more = f" and {len(names) - 1} more" * (len(names) > 1)
     return [
         f"One cluster alone determines {names[0]}{more}. No sandwich can tell such a term from "
-        "that cluster's own effect, so its test and interval take the cluster's rows as independent."
+        "that cluster's own effect, so its test and interval take those rows as independent."
     ]
 
 

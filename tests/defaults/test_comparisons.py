@@ -154,6 +154,11 @@ def test_no_value_is_rounded_onto_a_bound_that_would_drop_it():
     assert jb.compare(J_SHAPED.clip(0.001), "beta", boundary="drop").best.n == len(J_SHAPED)
 
 
+def test_weights_that_sum_to_1_hide_no_grid():
+    weights = np.full(len(X), 1 / len(X))
+    assert "resolution=0.1:" in jb.compare(on_grid(0.1), "beta", weights=weights).summary()
+
+
 def test_a_grid_too_coarse_for_a_cubic_is_refused_by_name():
     with pytest.raises(ValueError, match="resolution=None"):
         jb.compare(np.repeat([0.4, 0.5], 20))

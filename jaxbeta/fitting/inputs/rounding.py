@@ -55,6 +55,7 @@ def coarse_grid(
     """
     if len(np.unique(values[:_FIRST_ROWS])) > _MOST_POINTS:  # which spares a sort of them all
         return None
+    weights = weights / min(1, weights.mean()) if len(weights) else weights  # a row counts once
     low, high = bounds
     inside = (values > low) & (values < high)
     counted = inside | ends_count
