@@ -85,7 +85,7 @@ def _of_rows(
     problems = jax.tree.map(
         lambda leaf: leaf.astype(dtype), kept.widened() if widens else kept.problem
     )
-    is_given = problems.prior is not None and not problems.prior.is_built_in
+    is_given = problems.has_users_prior
     problems = sharing_code(problems).replace(prior=problems.prior if is_given else None)
     columns = [params.get(name, 0 * params["alpha"]) for name in PARAMETERS]  # the box has the rest
     estimates = jnp.stack(columns, axis=-1).astype(dtype)

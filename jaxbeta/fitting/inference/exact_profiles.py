@@ -104,7 +104,7 @@ class _Walk(NamedTuple):
 
 def region(problem: Problem, estimate: Floats, drop: Floats, runner: Runner) -> Region:
     """For one data set, or each of a ``runner``'s. A drop of NaN passes a data set over."""
-    is_given = problem.prior is not None and not problem.prior.is_built_in
+    is_given = problem.has_users_prior
     smooths = problem.family.degree > 1 and not is_given
     plain = problem if is_given else problem.replace(prior=None)
     likelihood, screened, first = runner.each(_begin, plain, estimate, drop)

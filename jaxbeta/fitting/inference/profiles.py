@@ -103,10 +103,9 @@ class Profiler(Generic[AnyModel]):
 
     def _leaves_prior_out(self, name: str) -> bool:
         model, problem = self.model, self.model.searched
-        is_users = problem.prior is not None and not problem.prior.is_built_in
         has_map = not problem.map_box.fixed.all()
         is_own = name in model.parameters.names_in("shapes", "concentration", *MAP)
-        return model.is_corrected and has_map and is_own and not is_users
+        return model.is_corrected and has_map and is_own and not problem.has_users_prior
 
     def _height(self, problem: Problem, name: str, searches: bool = False) -> float:
         """The objective of a refit, on the profile of this parameter.

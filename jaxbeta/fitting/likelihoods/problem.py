@@ -74,6 +74,10 @@ class Problem:
         observed, shares = coreset_of(Ranked.of(xp.log(exact.x / exact.rest), self.weights), _BINS)
         return self.replace(observed=observed, weights=shares * self.weights.sum())
 
+    @property
+    def has_users_prior(self) -> bool:
+        return self.prior is not None and not self.prior.is_built_in
+
     def with_prior_if_small(self) -> Self:
         """The rule of ``prior="auto"``, for each data set. In JAX, a flat prior stands for none.
 
