@@ -203,7 +203,7 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
 
     def _check_has_data(self, way_out: str) -> None:
         if self._source.problem is None:
-            raise ValueError(f"A batch or its row does not keep its data{way_out}")
+            raise ValueError(f"A batch or its row keeps too little of its data{way_out}")
 
     def _check_single(self, wanted: str) -> None:
         if np.ndim(self.status):

@@ -154,6 +154,19 @@ def test_no_value_is_rounded_onto_a_bound_that_would_drop_it():
     assert jb.compare(J_SHAPED.clip(0.001), "beta", boundary="drop").best.n == len(J_SHAPED)
 
 
+def test_cross_validation_on_a_read_grid_scores_densities():
+    read, given = (
+        jb.compare(on_grid(0.1), "beta", resolution=each).cross_validate(3)["beta"].score
+        for each in ("auto", 0.1)
+    )
+    assert_allclose(read, given - np.log(0.1))
+
+
+def test_heaps_that_lie_on_no_grid_are_named():
+    trials = np.resize([8, 11, 13], len(X))
+    assert "fit_counts" in jb.fit(np.round(X * trials) / trials).summary()
+
+
 def test_weights_that_sum_to_1_hide_no_grid():
     weights = np.full(len(X), 1 / len(X))
     assert "resolution=0.1:" in jb.compare(on_grid(0.1), "beta", weights=weights).summary()

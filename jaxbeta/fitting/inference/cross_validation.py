@@ -42,7 +42,8 @@ def cross_validation(
     held_out = weights * (_split(units, folds, np.random.default_rng(seed)) / units)
     if min(np.count_nonzero(weights - held) for held in held_out) < 2 or not held_out.any(1).all():
         raise ValueError(f"The data are too few, or too tied, to make {folds} folds.")
-    terms = np.stack([_held_out_terms(m, held_out) + m.scale.constant / n for m in models])
+    constant = models[0].scale.constant / n + models[0].scale.to_density
+    terms = np.stack([_held_out_terms(model, held_out) + constant for model in models])
 
     def mean_and_error(values: np.ndarray) -> tuple[float, float]:
         mean = np.sum(held_out * values) / n

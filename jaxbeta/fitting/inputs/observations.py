@@ -51,6 +51,11 @@ class DataScale(NamedTuple):
         """New values are never squeezed, since that would move them by their own number."""
         return self._replace(boundary="raise") if self.boundary == "squeeze" else self
 
+    @property
+    def to_density(self) -> float:
+        """What a score adds to a cell's log-probability, if nobody asked for cells."""
+        return -float(np.log(self.resolution)) if self.resolution and self.is_resolution_read else 0
+
     def outward(self, unit: ArrayLike) -> np.ndarray:
         (low, high), unit = self.bounds, np.asarray(unit)
         return np.where(unit == 1, high, low + (high - low) * unit)
@@ -175,9 +180,8 @@ class Observations(NamedTuple):
         new = cls.of_values(
             x, weights, like.bounds, like.boundary, like.nan_policy, like.resolution
         )
-        if not (like.resolution and like.is_resolution_read):
+        if not like.is_resolution_read:
             return new
-        # Nobody asked for cells, so a score stays comparable with others: a cell's mean density.
         in_cells = new.weights @ new.observed.outcome().between
-        constant = new.scale.constant - float(in_cells * np.log(like.resolution))
+        constant = new.scale.constant + float(in_cells * like.to_density)
         return new._replace(scale=new.scale._replace(constant=constant))

@@ -218,10 +218,17 @@ def of_heaps(problem: Problem | None, scale: DataScale) -> list[str]:
         return []
     if (exact := problem.observed.as_exact()) is None:
         return []
-    grid = coarse_grid(np.asarray(exact.x), _inner_weights(problem), (0, 1), ends_count=False)
-    if grid is None:
+    x, weights = np.asarray(exact.x), _inner_weights(problem)
+    if grid := coarse_grid(x, weights, (0, 1), ends_count=False):
+        return [
+            "The values lie on a grid, and this family can fit its heaps. If they are rounded, "
+            f"fit them with resolution={grid.step * np.ptp(scale.bounds):.4g}."
+        ]
+    distinct, n = len(np.unique(x[weights > 0])), weights.sum()
+    are_weights = distinct == len(x) and problem.weights.min() > 1.5  # and not ties
+    if distinct > n / 2 or are_weights:
         return []
     return [
-        "The values lie on a grid, and this family can fit its heaps. If they are rounded, fit "
-        f"them with resolution={grid.step * np.ptp(scale.bounds):.4g}."
+        f"Only {distinct} of the {n:g} values are distinct, and this family can fit the heaps. If "
+        "they are rounded, give their resolution; if they are shares of few trials, use fit_counts."
     ]
