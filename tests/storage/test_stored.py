@@ -56,7 +56,7 @@ def check_profiles(fit, intervals):
     frame = make_version1.columns(np.random.default_rng(0))
     for name in ("gamma", "delta"):
         for end in set(intervals[name]) - {fit.params[name]}:
-            held = jb.regress(fit.formula, frame, link="probit", fixed={name: end})
+            held = jb.regress(fit.formula, frame, link="probit", fixed={name: end}, prior=None)
             excess = 2 * (fit.log_likelihood - held.log_likelihood) - stats.chi2.ppf(0.95, 1)
             assert abs(excess) < 0.01
 

@@ -58,7 +58,7 @@ def test_glmmtmb(data_folder, name):
 @pytest.mark.parametrize("family", ["beta", *slow("qbeta", "sqbeta", "cbeta", "scbeta")])
 def test_each_family_is_at_the_maximum_of_a_dense_integral(family):
     frame = simulated(16, 6, map_=(0.35, 0.6), seed=3)
-    fit = jb.regress(INTERCEPT, frame, family)
+    fit = jb.regress(INTERCEPT, frame, family, prior=None)
     assert fit.converged and list(fit.params)[4] == SD
     assert_maximum(fit, lambda params: Dense(family, params, frame, nodes=241).log_likelihood())
 
