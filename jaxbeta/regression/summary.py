@@ -98,7 +98,7 @@ def _of_reference(model: FittedRegression, references: dict[str, Reference]) -> 
     if not (dfs := list(filter(math.isfinite, dfs))):
         return []
     span = " to ".join(dict.fromkeys(f"{df:.{df < 9.95:d}f}" for df in (min(dfs), max(dfs))))
-    variances = "" if model.sandwich else "REML's variances and "
+    variances = "REML's variances and " if model.is_corrected and not model.sandwich else ""
     return [f"p values and intervals use {variances}Student's t on {span} degrees of freedom."]
 
 

@@ -77,8 +77,8 @@ def read_scale(state: State) -> DataScale:
 
 
 def read_is_corrected(state: State) -> bool:
-    """An earlier result has a prior unless it was fitted with ``prior=None``."""
-    return bool(state.get("corrected", state["data"] and state["data"].get("prior")))
+    """An earlier result keeps the intervals and tests that it had."""
+    return bool(state.get("corrected"))
 
 
 def _of_one_law(result: Fit | Posterior, numbers: tuple[str, ...]) -> State:

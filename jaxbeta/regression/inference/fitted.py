@@ -148,9 +148,12 @@ class FittedRegression(FittedModel):
 
     @cached_property
     def reference(self) -> Reference:
-        """That of a linear model of its size, for what has no contrast: γ, δ and score tests."""
+        """That of a linear model of its size, for what has no contrast: γ, δ and score tests.
+
+        It is the only one of a stored fit that has a prior and is not corrected.
+        """
         problem = self.searched
-        if not self.is_corrected or self.binomial_rows.all():
+        if not (self.is_corrected or problem.prior) or self.binomial_rows.all():
             return Reference()
         total = 0 if self.sampling.by_weight else float(problem.weights.sum())
         rows = max(total, len(problem.weights))

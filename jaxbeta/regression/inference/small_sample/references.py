@@ -23,7 +23,7 @@ def reference_of(
     """
     correction = correction_of(model)
     if correction is None:
-        return Reference()
+        return Reference() if model.is_corrected else model.reference
     if not model.sandwich:
         return correction.reference(contrasts, added)
     listed, of_groups = np.split(contrasts, [len(model.names)], axis=-1)
@@ -53,7 +53,7 @@ def joint_reference(model: FittedRegression, contrasts: np.ndarray) -> Reference
     """For the Wald statistic of all these rows at once. It has a shift for each."""
     correction = correction_of(model)
     if correction is None:
-        return Reference()
+        return Reference() if model.is_corrected else model.reference
     if len(contrasts) == 1:
         df, inflation, shift = reference_of(model, contrasts)
         return Reference(float(np.squeeze(df)), float(np.squeeze(inflation)), shift)
