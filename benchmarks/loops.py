@@ -13,6 +13,7 @@ import numpy as np
 import jaxbeta as jb
 from jaxbeta.fitting.fit_batch import _fit
 from jaxbeta.fitting.inputs.batch import exact
+from jaxbeta.fitting.source import Source
 from jaxbeta.law import FAMILIES
 from jaxbeta.runtime import queue
 from jaxbeta.runtime.budget import ACCELERATOR
@@ -48,7 +49,7 @@ def counted(family, x):
             return from_queue(lambda state: goes_on(state[0]), *arguments)[0]
 
     with mock.patch.object(queue, "_from_queue", counting):
-        fit = jax.jit(partial(_fit, FAMILIES[family], jb.newton(), "gpu", None))
+        fit = jax.jit(partial(_fit, FAMILIES[family], jb.newton(), Source(), "gpu", None))
         fits = jax.block_until_ready(fit(exact(x), np.ones_like(x), {}))
     jax.effects_barrier()
     rounds, steps = map(int, np.sum(loops, axis=0))

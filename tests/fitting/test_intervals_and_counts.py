@@ -117,7 +117,7 @@ def test_beta_binomial_fit_and_shrinkage_match_scipy():
 @pytest.mark.slow
 def test_cubic_prior_is_a_maximum_of_the_marginal_likelihood():
     successes, trials = counts(32, seed=1)
-    fit = jb.fit_counts(successes, trials, "cbeta")
+    fit = jb.fit_counts(successes, trials, "cbeta", prior=None)
     levels, weights = np.polynomial.legendre.leggauss(400)
     p = (levels[:, None] + 1) / 2
 

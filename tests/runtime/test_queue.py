@@ -83,7 +83,7 @@ def test_a_gpu_gets_products_at_full_precision_and_no_host_calls(function):
 def test_a_row_depends_on_neither_its_neighbours_nor_the_layout():
     # Row 74 has two maxima, one on an edge, whose heights float32 cannot tell apart.
     x = np.random.default_rng(0).beta(2, 5, (256, 128)).astype("float32")
-    on_cpu = jax.jit(partial(jb.fit_batch, family="cbeta"))
+    on_cpu = jax.jit(partial(jb.fit_batch, family="cbeta", prior=None))
     expected, (counts, wide) = on_cpu(x), counted("cbeta", x)
     assert counts.tests < 300 and counts.batch_steps < 3 * counts.row_steps
     assert_array_equal(wide.status, expected.status)
