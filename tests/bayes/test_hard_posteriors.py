@@ -11,7 +11,7 @@ from scipy import stats
 import jaxbeta as jb
 from references import posteriors
 from references.posteriors import along, brute_force, default_prior, uniform_mean
-from tests.marks import slow
+from tests.marks import exhaustive
 
 STEPS = np.arange(1, 21.0)
 GAMMAS = stats.gamma.ppf((np.arange(200) + 0.5) / 200, 2)
@@ -181,7 +181,7 @@ def test_extreme_counts_under_the_default_prior(successes, trials):
     assert post.converged and abs(post.log_evidence - true) < post.error
 
 
-@pytest.mark.parametrize("family", slow("scbeta"))
+@pytest.mark.parametrize("family", exhaustive("scbeta"))
 @pytest.mark.parametrize("trials", [10**5, BILLION])
 def test_no_successes_in_many_trials_under_a_cubic(family, trials):
     """The evidence is the prior's mean of the chance of none, here over random laws."""
@@ -196,7 +196,7 @@ def test_no_successes_in_many_trials_under_a_cubic(family, trials):
         assert post.converged and abs(post.log_evidence - np.log(np.mean(chances**5))) < 0.03
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_finely_rounded_tiny_values_are_as_if_exact_or_refused():
     for x in (STEPS * 1e-12, STEPS * 1e-15, STEPS * 1e-40):
         width = x[0] / 100

@@ -12,7 +12,7 @@ from scipy import integrate, special, stats
 import jaxbeta as jb
 from references import datasets, in_numpy, posteriors
 from references.posteriors import brute_force
-from tests.marks import slow
+from tests.marks import exhaustive, slow
 
 KEY = jax.random.key(0)
 X = datasets.simulated(30)
@@ -28,7 +28,9 @@ def assert_matches(post, x, **options):
     assert_allclose(np.exp(post.distribution.log_prob(at)), densities, rtol=0.03)
 
 
-@pytest.mark.parametrize("family", ["beta", *slow("qbeta", "sqbeta", "cbeta", "scbeta")])
+@pytest.mark.parametrize(
+    "family", ["beta", *slow("cbeta", "scbeta"), *exhaustive("qbeta", "sqbeta")]
+)
 def test_evidence_means_and_predictive_match_brute_force(family):
     for x in (X[:5], np.random.default_rng(0).beta(0.6, 200, 40)):
         assert_matches(jb.posterior(x, family), x, size=28)
@@ -166,7 +168,7 @@ def test_a_batch_in_float32_under_jit():
     assert_allclose(found.distribution.icdf(0.9)[1, 0], single.distribution.icdf(0.9), rtol=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_float32_admits_when_the_data_are_too_many_for_it():
     x = np.stack([X, X]).astype("float32")
     found = jb.posterior_batch(x, "beta", weights=np.array([[1], [1e6]]))

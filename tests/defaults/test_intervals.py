@@ -15,7 +15,7 @@ def misses(figures):
         pytest.param("scbeta", marks=pytest.mark.exhaustive),
     ],
 )
-@pytest.mark.parametrize("n", [12, 50, 250])
+@pytest.mark.parametrize("n", [12, pytest.param(50, marks=pytest.mark.exhaustive), 250])
 def test_the_intervals_of_a_batch_cover(family, n):
     for truth in (truth for fitted, truth in intervals.CASES if fitted == family):
         assert not misses(intervals.of_batch(family, truth, n, 150))

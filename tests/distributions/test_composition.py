@@ -11,6 +11,7 @@ from scipy import integrate, stats
 
 import jaxbeta as jb
 from references import in_numpy, sweeps
+from tests.marks import exhaustive
 
 KEY = jax.random.key(0)
 X = np.array([0.05, 0.4, 0.93])
@@ -154,7 +155,7 @@ def test_wrappers_refuse_what_makes_no_sense():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["cbeta", "scbeta"])
+@pytest.mark.parametrize("name", [*exhaustive("cbeta"), "scbeta"])
 def test_compound_binomial_matches_quadrature(name):
     generator, rows = np.random.default_rng(3), sweeps.parameters(name, 16, seed=3)
     trials = generator.choice([1, 30, 2000, 100_000], 16)

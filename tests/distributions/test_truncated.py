@@ -74,7 +74,7 @@ def test_draws_and_their_gradients():
     assert_allclose(np.sum(slopes * step, axis=1), (up - down) / 2, rtol=1e-5, atol=1e-16)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_moments_and_other_bases():
     true = stats.beta(2, 3, 10, 50)
     d = jb.Truncated(jb.Rescaled(jb.Beta(2.0, 3.0), 10, 60), low=25.0)
@@ -152,7 +152,7 @@ def test_upper_tails_are_inverted_far_out():
     assert_allclose(jb.CubicUniform(0.3, 0.7).isf(0.25), in_numpy.forward(0.75, 0.3, 0.7))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_compound_binomials_tails_are_sums_of_its_probabilities():
     counts = np.arange(41)
     for row in ([2.6, 4.7, 0.34, 0.83], [0.05, 0.3, 0.6, 0.2], [4000, 90, 0.3, 0.7]):

@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxbeta as jb
 from references import datasets
+from tests.marks import exhaustive
 
 SHAPE = (40, 600)
 
@@ -37,7 +38,7 @@ def test_rows_match_single_fits_and_bad_rows_stand_alone():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", ["cbeta", "scbeta"])
+@pytest.mark.parametrize("family", [*exhaustive("cbeta"), "scbeta"])
 def test_float32_batches_on_real_columns(data_folder, family):
     with open(data_folder / "real_proportions.jsonl") as file:
         columns = [json.loads(line) for line in file]

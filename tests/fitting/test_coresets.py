@@ -110,7 +110,7 @@ def test_long_data_are_finished_on_all_their_values(family):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", ["beta", *exhaustive("cbeta"), "scbeta"])
+@pytest.mark.parametrize("family", ["beta", *exhaustive("cbeta", "scbeta")])
 def test_uneven_chunks_give_the_fit_of_the_tallied_values(family):
     values = datasets.simulated(500)
     x = np.append(np.tile(values, 263), [np.nan] * 7)
@@ -152,7 +152,7 @@ def test_a_batch_of_posteriors_matches_brute_force_whether_or_not_its_coreset_se
     x = datasets.simulated((3, 130))
     x[1] = x[1].round(2).clip(0.01)
     weights = np.array([[1], [1], [4]])  # the last is too heavy for a summary
-    batch = jb.posterior_batch(x, weights=weights)
+    batch = jb.posterior_batch(x, weights=weights, resolution=None)
     for row in range(3):
         log_evidence, means, _ = brute_force("scbeta", x[row], weights[row] + 0 * x[row], size=40)
         assert batch.converged[row] and abs(batch.log_evidence[row] - log_evidence) < 0.02
@@ -183,7 +183,7 @@ def test_a_prior_whose_support_is_made_of_jax_arrays():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("function", [jb.posterior_batch, jb.fit_batch])
+@pytest.mark.parametrize("function", [*exhaustive(jb.posterior_batch), jb.fit_batch])
 def test_coresets_keep_their_types_in_a_users_shard_map(function):
     mesh, rows = jax.make_mesh((1,), ("rows",)), jax.sharding.PartitionSpec("rows")
     sharded = jax.shard_map(lambda x: function(x).status, mesh=mesh, in_specs=rows, out_specs=rows)

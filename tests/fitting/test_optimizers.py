@@ -69,7 +69,7 @@ def test_a_chain_acts_on_newtons_steps(bodyfat):
     assert not fit.converged and not fit.newton_took_over
 
 
-@pytest.mark.parametrize("name", [*slow("adam", "clipped"), *exhaustive("lbfgs")])
+@pytest.mark.parametrize("name", [*slow("clipped"), *exhaustive("adam", "lbfgs")])
 def test_other_optimizers_reach_the_same_maxima(bodyfat, name):
     # These maxima are on an edge, at the end of a narrow ridge.
     on_edges = [datasets.simulated(60, seed, parameters=(3, 6, 0.0, 0.7)) for seed in (0, 2)]
@@ -126,7 +126,7 @@ def test_a_takeover_is_remembered_when_later_stages_have_nothing_to_climb():
         assert fit.converged and (fit.newton_took_over or fit.params["gamma"] in (0, 1))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_every_other_result_says_so_too(bodyfat):
     options = {"optimizer": OPTIMIZERS["uphill"]}
     regression = jb.regress("fat ~ age", datasets.bodyfat(), "beta", **options)

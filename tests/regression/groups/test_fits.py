@@ -14,7 +14,7 @@ import jaxbeta as jb
 from jaxbeta.regression.groups import integral, rules
 from references import in_numpy
 from references.dense import Dense, simulated
-from tests.marks import slow
+from tests.marks import exhaustive, slow
 
 INTERCEPT, SLOPE = "y ~ x + w + (1 | g)", "y ~ x + w + (1 + x | g)"
 SD, SD_X, COR = "sd[Intercept | g]", "sd[x | g]", "cor[Intercept, x | g]"
@@ -151,7 +151,7 @@ def test_binomial_counts_give_the_binomial_mixed_model():
     assert_allclose(fit.predict({"x": [0]}, "quantile", q=[0.01, 0.7])[0], true, rtol=5e-4)
 
 
-@pytest.mark.parametrize("family", ["beta", *slow("scbeta")])
+@pytest.mark.parametrize("family", ["beta", *exhaustive("scbeta")])
 @pytest.mark.parametrize("term", ["1", "1 + x"])
 def test_a_variance_of_0_is_the_fit_without_groups(family, term):
     rows = simulated(1, 8, sd=0)
