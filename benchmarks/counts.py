@@ -18,6 +18,7 @@ from scipy import special, stats
 
 import jaxbeta as jb
 from benchmarks.count_sets import count_sets
+from benchmarks.defaults.rates import UNIFORM_MEAN
 from benchmarks.timing import race, seconds
 from references import in_numpy, posteriors
 
@@ -170,8 +171,8 @@ def held_out_score(method, successes, trials):
 
 def prediction():
     methods = {
-        f"{function.__name__}, {family}": partial(function, family=family)
-        for function in (jb.fit_counts, jb.posterior_counts)
+        f"{function.__name__}, {family}": partial(function, family=family, prior=prior)
+        for function, prior in ((jb.fit_counts, None), (jb.posterior_counts, UNIFORM_MEAN))
         for family in FAMILIES
     }
     sizes, scores = [], []
