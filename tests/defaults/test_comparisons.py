@@ -94,7 +94,7 @@ MIXED = np.r_[on_grid(0.1)[:170], X[170:].round(2) + 1e-4]
     ("x", "options", "true", "step"),
     [
         (on_grid(0.1).astype("float32"), {}, on_grid(0.1), 0.1),
-        (on_grid(0.02), {}, on_grid(0.02), 0.02),
+        (np.tile(on_grid(0.02), 80), {}, np.tile(on_grid(0.02), 80), 0.02),
         (on_grid(1 / 7).round(2), {}, on_grid(1 / 7), 1 / 7),
         *((on_grid(1 / m).round(2), {}, on_grid(1 / m), 1 / m) for m in (8, 12, 18)),
         (100 * on_grid(1 / 12).round(2), {"bounds": (0, 100)}, on_grid(1 / 12), 1 / 12),
@@ -123,6 +123,7 @@ def test_values_on_a_coarse_grid_stand_for_their_cells(x, options, true, step):
     ("x", "options"),
     [
         (X.round(3), {}),
+        (on_grid(0.02), {}),
         (np.repeat(X[:8], 20), {}),
         (np.linspace(0.1, 0.9, 17), {}),
         (np.array([0.2, 0.2, 0.3, 0.4, 0.6]), {}),

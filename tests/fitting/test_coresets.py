@@ -152,7 +152,7 @@ def test_a_batch_of_posteriors_matches_brute_force_whether_or_not_its_coreset_se
     x = datasets.simulated((3, 130))
     x[1] = x[1].round(2).clip(0.01)
     weights = np.array([[1], [1], [4]])  # the last is too heavy for a summary
-    batch = jb.posterior_batch(x, weights=weights, resolution=None)
+    batch = jb.posterior_batch(x, weights=weights)
     for row in range(3):
         log_evidence, means, _ = brute_force("scbeta", x[row], weights[row] + 0 * x[row], size=40)
         assert batch.converged[row] and abs(batch.log_evidence[row] - log_evidence) < 0.02

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-# Rounding is coarse if its step is this share of the values' standard deviation, both in logits.
-# Up to it, simulated likelihood ratios are those of the exact values.
-_COARSE = 0.1
+# Rounding is coarse if its step is over a share r of the standard deviation, both in logits.
+# In simulations, likelihood ratios and evidence are those of the exact values while n r⁴ is small.
+_COARSE, _HARMLESS = (0.1, 0.3), 5  # the range of r, and the most n r⁴
 _FEWEST = 10  # observations; fewer lie on some grid by chance
 _FEWEST_IN_A_HEAP = 3
 _CHANCE = 1e-4  # of seeing a grid that is not there
@@ -141,4 +141,5 @@ def _is_coarse(x: np.ndarray, sizes: np.ndarray, step: float) -> bool:
     x = x.clip(step / 2, 1 - step / 2)
     logits, steps = special.logit(x), step / (x * (1 - x))
     spread = sizes @ (logits - np.average(logits, weights=sizes)) ** 2
-    return bool(np.maximum(sizes - 1, 0) @ steps**2 > _COARSE**2 * spread)
+    share = np.clip((_HARMLESS / sizes.sum()) ** (1 / 4), *_COARSE)
+    return bool(np.maximum(sizes - 1, 0) @ steps**2 > share**2 * spread)

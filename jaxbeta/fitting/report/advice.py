@@ -10,7 +10,7 @@ import numpy as np
 from jaxbeta.fitting.binomial_limit import common_rate
 from jaxbeta.fitting.inference.fitted import AnyModel
 from jaxbeta.fitting.inputs.observations import DataScale
-from jaxbeta.fitting.inputs.rounding import coarse_grid
+from jaxbeta.fitting.inputs.rounding import Grid, coarse_grid
 from jaxbeta.fitting.likelihoods.parameters import SMALLEST_SHAPE
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.climb import Optimizer
@@ -219,16 +219,17 @@ def of_heaps(problem: Problem | None, scale: DataScale) -> list[str]:
     if (exact := problem.observed.as_exact()) is None:
         return []
     x, weights = np.asarray(exact.x), _inner_weights(problem)
-    if grid := coarse_grid(x, weights, (0, 1), ends_count=False):
+    points, n = np.unique(x[weights > 0]), weights.sum()
+    are_weights = len(points) == len(x) and problem.weights.min() > 1.5  # and not ties
+    is_tied = 1 < len(points) <= n / 2 and not are_weights
+    grid = coarse_grid(x, weights, (0, 1), ends_count=False)
+    if grid := grid or (Grid.through(points) if is_tied else None):
         return [
             "The values lie on a grid, and this family can fit its heaps. If they are rounded, "
             f"fit them with resolution={grid.step * np.ptp(scale.bounds):.4g}."
         ]
-    distinct, n = len(np.unique(x[weights > 0])), weights.sum()
-    are_weights = distinct == len(x) and problem.weights.min() > 1.5  # and not ties
-    if distinct > n / 2 or are_weights:
-        return []
-    return [
-        f"Only {distinct} of the {n:g} values are distinct, and this family can fit the heaps. If "
-        "they are rounded, give their resolution; if they are shares of few trials, use fit_counts."
-    ]
+    uneven = (
+        f"Only {len(points)} of the {n:g} values are distinct, and this family can fit the heaps. "
+        "If they are rounded, give their resolution; if they are shares of trials, use fit_counts."
+    )
+    return [uneven] if is_tied else []
