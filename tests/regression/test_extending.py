@@ -20,7 +20,7 @@ from jaxbeta.fitting.specification import Specification
 from jaxbeta.properties.tails import rough_tail
 from jaxbeta.regression.model import links, predictors
 from jaxbeta.runtime.arrays import xp
-from tests.marks import slow
+from tests.marks import exhaustive
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +55,7 @@ def figures(frame, formula, options):
     return list(fit.params), [fit.cov, *tables, *rows, test, fit.wald_test("x"), fit.score(frame)]
 
 
-@pytest.mark.parametrize("name", ["ordered", "masses", *slow("cubic")])
+@pytest.mark.parametrize("name", ["ordered", "masses", *exhaustive("cubic")])
 def test_a_regression_is_the_same_in_any_layout(name, frame, monkeypatch):
     names, usual = figures(frame, *MODELS[name])
     shuffled = ("one", "gamma", "delta", "concentration", "zero", "location")
@@ -134,7 +134,7 @@ def test_a_new_kind_of_observation_is_one_class(frame):
     model = Specification.of("beta", None, None)
     fit = pickle.loads(pickle.dumps(model.fit(model.problem(data), data.scale, None)))
 
-    same = jb.fit_intervals(*sides.span(), "beta")
+    same = jb.fit_intervals(*sides.span(), "beta", prior=None)
     assert_allclose(fit.log_likelihood, same.log_likelihood, rtol=1e-10)
     assert_allclose(fit.to_pandas(), same.to_pandas(), rtol=1e-5)
     assert fit.summary() == same.summary()

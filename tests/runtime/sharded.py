@@ -71,7 +71,7 @@ def check_methods(batch, whole, figures):
 
 
 def of_fit(fit):
-    return fit.confint(), fit.aic, fit.bic
+    return fit.confint(method="wald"), fit.aic, fit.bic
 
 
 def of_posterior(posterior):
@@ -92,6 +92,7 @@ with jax.default_device(second):
 
 if cluster:
     check_methods(checked(fit_beta(split(auto)), fits), fits, of_fit)
+    assert_same(fit_beta(split(auto)).confint(), fits.confint())
     check_methods(checked(jax.jit(fit_beta)(split(explicit)), fits), fits, of_fit)
 else:
     compiled = jax.jit(fit_beta).lower(split(auto)).compile()

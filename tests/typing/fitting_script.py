@@ -20,7 +20,7 @@ import jaxbeta as jb
 from jaxbeta.distributions.base import ProportionDistribution
 
 Intervals: TypeAlias = dict[str, tuple[float, float]]
-Prior: TypeAlias = Literal["weak"] | dict[str, dist.Distribution] | None
+Prior: TypeAlias = Literal["weak", "auto"] | dict[str, dist.Distribution] | None
 OneFit: TypeAlias = jb.Fit[float, jb.Status, bool]
 
 x, key = np.array([0.2, 0.7, 0.4]), jax.random.key(0)
