@@ -109,10 +109,11 @@ def _grid_of_fractions(points: np.ndarray, bounds: np.ndarray) -> Grid | None:
     for unit in 10 ** (np.floor(np.log10(high - low)) - np.arange(1, 4)):
         if not Grid(0, unit, 1).holds(inner, 1e-3).all():
             continue
+        distinct = len(np.unique(np.round(inner / unit)))  # nearly equal values are one decimal
         for steps in range(2, _MOST_PARTS):
             grid = Grid(low, high, steps)
             share = unit / grid.step  # of all decimals, which lie on it
-            if share > 0.5 or share ** len(inner) > _CHANCE:
+            if share > 0.5 or share**distinct > _CHANCE:
                 return None
             if grid.holds(inner, 0.501 * share).all():
                 return grid
