@@ -68,7 +68,10 @@ def test_cooks_distance_finds_a_maximum_that_one_row_rules_out(few_rows, monkeyp
     generator.standard_t(3, 70), generator.uniform(size=70)
     noise = 0.4 * generator.normal(size=70) + generator.choice([-0.5, 0.7], 70)
     frame = pd.DataFrame({"x": x, "y": special.expit(0.4 * x - 0.4 + noise)})
-    found, true = by_refitting(lambda some: jb.regress("y ~ x", some), frame, 2, [frame.y.argmax()])
+    checked = [frame.y.argmax()]
+    found, true = by_refitting(
+        lambda some: jb.regress("y ~ x", some, prior=None), frame, 2, checked
+    )
     assert true > 0.5  # where a climb from the fit's own maximum gives 0.07
     assert_allclose(found, true, rtol=1e-6)
 
