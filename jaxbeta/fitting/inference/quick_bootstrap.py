@@ -179,8 +179,7 @@ def _parent_logits(arguments: tuple[Floats, Floats, Floats]) -> Array:
 def _logs_between(logits: np.ndarray) -> np.ndarray:
     """log p and log q in the middle of each slice, on a new axis before the last."""
     middles = (logits[..., 1:] + logits[..., :-1]) / 2
-    shared = np.log1p(np.exp(-np.abs(middles)))
-    return np.stack([np.minimum(middles, 0) - shared, np.minimum(-middles, 0) - shared], axis=-2)
+    return np.stack([special.log_expit(middles), special.log_expit(-middles)], axis=-2)
 
 
 def _solved(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
