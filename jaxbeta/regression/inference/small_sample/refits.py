@@ -36,9 +36,9 @@ def plausible_fits(
 
     Each has the share of the allowed drop that is left for its other parameters.
     """
-    problem, prior = model.problem, model.problem.prior
+    problem = model.problem
     blocks, lattice = _other_shapes(model)
-    if not (len(lattice) and model.converged and (prior is None or prior.is_built_in)):
+    if problem.has_users_prior or not (len(lattice) and model.converged):
         return
     top = min(model.log_likelihood, (at_mode(model, WEAK) or model).log_likelihood)
     places, drop = model.layout.places(*blocks), model.reference.drop(level)
