@@ -1,5 +1,8 @@
 """Real and simulated data for the tests and benchmarks."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 
 from references import in_numpy
@@ -23,6 +26,20 @@ def bodyfat():
 
     frame = fat.load().query("brozek > 0")
     return frame.assign(fat=frame.brozek / 100, bmi=frame.adipos)[["fat", "bmi", "age"]]
+
+
+def rrbs():
+    """The samples, and methylated and total reads at 5,000 sites, from Wu and Feng's DSS."""
+    import pandas as pd
+
+    folder = Path(os.environ["JAXBETA_DATA"])
+    samples = pd.read_csv(folder / "rrbs_samples.csv", index_col="sample")
+    counts = pd.read_csv(folder / "rrbs.csv").rename_axis("site")
+    methylated, reads = (
+        counts[f"{kind}_" + samples.index].set_axis(samples.index, axis=1)
+        for kind in ("methylated", "reads")
+    )
+    return samples, methylated, reads
 
 
 def simulated(shape, seed=0, parameters=PAPER_FITS["cbeta"]["bodyfat"]):
