@@ -1,5 +1,7 @@
 """The distributions on the device, against the CPU and against NumPy and SciPy."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,13 +53,19 @@ def test_densities_and_their_gradients(family, dtype):
     theta, x = laws_and_values(dtype)
     (values, gradient), on_cpu = on_both(work, theta, x)
     assert_near(values, on_cpu[0], dtype, 1e-12, 1e-4)
-    assert_near(gradient, on_cpu[1], dtype, 1e-10, 2e-3)
 
-    def true(*theta):
-        return in_numpy.logpdf(family, x.astype(float), *theta)
+    def true(*theta, at=x):
+        return in_numpy.logpdf(family, at.astype(float), *theta)
 
     assert_near(values, true(*theta.astype(float)), dtype, 1e-10, 1e-4)
-    assert_near(gradient, differences(true, theta), dtype, 1e-4, 2e-3)
+    expected = differences(true, theta)
+    if dtype == "float64":
+        assert_allclose(gradient, on_cpu[1], rtol=1e-10, atol=1e-10)
+        assert_allclose(gradient, expected, rtol=1e-4, atol=1e-4)
+    else:
+        # This is a backward error. Beside a dip, the last bit of x moves a gradient by 1%.
+        per_bit = np.abs(differences(partial(true, at=np.nextafter(x, 1)), theta) - expected)
+        assert np.all(np.abs(gradient - expected) <= 1e-4 * (1 + np.abs(expected)) + 8 * per_bit)
 
 
 @each_family
