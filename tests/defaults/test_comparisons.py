@@ -29,7 +29,7 @@ def test_a_true_beta_is_seldom_rejected_and_nearly_always_best(size, count):
     check(comparisons.of_betas(size, count))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_true_quadratic_is_seldom_rejected_but_a_cubic_is_found():
     check([*comparisons.of_quadratics("qbeta", 175, 60), *comparisons.of_power(20)])
 

@@ -38,7 +38,7 @@ def test_with_a_sure_slope_within_groups_it_is_the_t_test_between_them():
     assert_allclose(group_mean_p_values(model_of(fit)), [1, true], rtol=5e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_it_is_seldom_named_without_cause_and_mostly_with():
     false_alarms = group_means.notes(80, 6, 0).any(axis=1)
     assert Figure.share("", "", false_alarms, (0, 0.01)).may_meet_target

@@ -9,11 +9,7 @@ def misses(figures):
 
 @pytest.mark.parametrize(
     "family",
-    [
-        "beta",
-        pytest.param("cbeta", marks=pytest.mark.slow),
-        pytest.param("scbeta", marks=pytest.mark.exhaustive),
-    ],
+    ["beta", *(pytest.param(name, marks=pytest.mark.exhaustive) for name in ("cbeta", "scbeta"))],
 )
 @pytest.mark.parametrize("n", [12, pytest.param(50, marks=pytest.mark.exhaustive), 250])
 def test_the_intervals_of_a_batch_cover(family, n):

@@ -63,7 +63,7 @@ def test_many_units_leave_little_doubt(units, most):
     assert 0.9999 < widths.mean() / np.mean(known.ppf(0.975) - known.ppf(0.025)) < most
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_shrunken_intervals_cover():
     for figure in rates.own_rates(["beta"], 8, 25, "beta"):
         assert figure.may_meet_target, str(figure)

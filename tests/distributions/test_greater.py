@@ -154,7 +154,7 @@ def test_mixtures_with_several_poles_at_each_end():
     assert abs(jb.probability_greater(a, b) - weights[0] @ pairs @ weights[1]) < 1e-9
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_supports_that_are_traced_apart_or_mixed():
     beta = jb.Beta(2.0, 3.0)
     true = integrate.quad(stats.beta(2, 3).cdf, 0.2, 0.6)[0] / 0.4

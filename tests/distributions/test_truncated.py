@@ -97,7 +97,7 @@ def test_moments_and_other_bases():
         jb.Truncated(jb.Beta(2, 3), 0.5, 0.2)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_expected_shortfall_includes_the_mass_at_the_top():
     """The last value at risk is that mass itself."""
     true, levels = stats.beta(2, 3, 0, 100), np.array([0.1, 0.8, 0.95])

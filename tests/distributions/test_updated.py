@@ -214,7 +214,7 @@ def test_a_rate_times_its_trials_is_a_count():
     assert_allclose(jb.Updated(jb.Beta(2.0, 3.0), 0.07 * 100, 100).mean, 9 / 105)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_many_draws_from_a_mixture_of_betas():
     d = jb.Updated(mixture([0.5, 0.5], [jb.Beta(30.0, 10.0), dist.Beta(1.0, 1.0)]), 3, 10)
     shapes = np.array([[33, 4], [17, 8]])

@@ -72,7 +72,7 @@ def test_profile_reaches_the_edge_when_a_parameter_is_not_identified():
     assert jb.fit(np.random.default_rng(0).beta(40, 60, 50), "sqbeta").confint()["gamma"] == (0, 1)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_three_methods_agree_on_a_large_regular_sample():
     x = np.r_[np.random.default_rng(1).beta(2, 5, 3000), np.zeros(1000)]
     fit = jb.fit(x, "beta", boundary="inflate", prior=None)

@@ -71,7 +71,12 @@ def test_a_separated_number_has_a_contrast_but_no_slope():
 
 @pytest.mark.parametrize(
     ("link", "origin"),
-    [("logit", 0), ("logit", 2020), ("cloglog", 0), pytest.param("cauchit", 1.7e9, marks=slow)],
+    [
+        ("logit", 0),
+        ("logit", 2020),
+        ("cloglog", 0),
+        pytest.param("cauchit", 1.7e9, marks=pytest.mark.exhaustive),
+    ],
 )
 def test_a_separated_coefficient_has_an_interval_with_one_end(link, origin):
     frame = TWO_GROUPS.assign(t=TWO_GROUPS.t + origin)

@@ -31,7 +31,7 @@ def test_a_batch_split_over_devices_equals_the_whole():
     assert run_together([]) == [True]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_batch_split_over_two_processes_equals_the_whole():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -172,7 +172,7 @@ def test_a_variance_of_0_is_the_fit_without_groups(family, term):
     assert not effects.estimate.any() and all(effects.low < 0) and all(effects.high > 0)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_correlation_of_1_is_a_boundary():
     frame = simulated(8, 10, sd=2.5, total=500, seed=459777)
     fit = jb.regress("y ~ x + (1 + x | g)", frame, "beta")
