@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxbeta as jb
 from jaxbeta.fitting.fit_batch import _fit
-from jaxbeta.fitting.inputs.batch import exact
+from jaxbeta.fitting.inputs.batch import Batch
 from jaxbeta.fitting.source import Source
 from jaxbeta.law import FAMILIES
 from jaxbeta.runtime import queue
@@ -50,7 +50,7 @@ def counted(family, x):
 
     with mock.patch.object(queue, "_from_queue", counting):
         fit = jax.jit(partial(_fit, FAMILIES[family], jb.newton(), Source(), "gpu", None))
-        fits = jax.block_until_ready(fit(exact(x), np.ones_like(x), {}))
+        fits = jax.block_until_ready(fit(Batch.of(x, None, {}).rows()))
     jax.effects_barrier()
     rounds, steps = map(int, np.sum(loops, axis=0))
     return Counts(rounds + len(loops), ACCELERATOR.steps_per_test * rounds, steps / len(x)), fits

@@ -51,7 +51,7 @@ class CountsFit(Fit[float, Status, bool]):
     def shrunken(self) -> np.ndarray:
         """Each unit's posterior mean, in the order given; NaN where a count is missing."""
         self._check_concrete("shrunken rates", "CompoundBinomial.posterior_mean")
-        return shrinkage.means(self._laws, self._units)
+        return shrinkage.means(self._laws, self._given)
 
     def shrunken_quantile(self, q: float) -> np.ndarray:
         """Each unit's posterior quantile, which allows for the doubt about the fitted prior.
@@ -63,15 +63,15 @@ class CountsFit(Fit[float, Status, bool]):
         model = model_of(self)
         if model.is_corrected and _is_in_doubt(model):
             return self._own_rates.quantiles(q)
-        return shrinkage.quantiles(model, self._units, q)
+        return shrinkage.quantiles(model, self._given, q)
 
     @cached_property
     def _own_rates(self) -> OwnRates:
-        particles, is_few = _posterior_of(model_of(self)), len(self._units.trials) <= _FEW_UNITS
-        return OwnRates(particles if is_few else particles.thinned(_PARTICLES), self._units)
+        particles, is_few = _posterior_of(model_of(self)), len(self._given.trials) <= _FEW_UNITS
+        return OwnRates(particles if is_few else particles.thinned(_PARTICLES), self._given)
 
     @property
-    def _units(self) -> Units:
+    def _given(self) -> Units:
         assert self._source.units is not None
         return self._source.units
 

@@ -19,11 +19,11 @@ from jaxbeta.bayes.results import (
 from jaxbeta.fitting.batches import flat_problems, for_each_row
 from jaxbeta.fitting.inputs.batch import Batch
 from jaxbeta.fitting.inputs.rounding import coarse_rows
+from jaxbeta.fitting.inputs.rows import Rows
 from jaxbeta.fitting.inputs.types import (
     FamilyLike,
     PriorLike,
 )
-from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.law import Family, family_named
@@ -91,12 +91,11 @@ def _of_rows(
     effort: Effort,
     platform: str | None,
     shared: tuple[Priors, Prior | None],
-    values: Exact,
-    weights: Array,
-    held: dict[str, Array],
+    rows: Rows,
 ) -> BatchPosterior:
-    (priors, of_map), dtype = shared, weights.dtype
-    problems, valid = flat_problems(family, of_map, values, weights, held)
+    (priors, of_map), dtype = shared, rows.weights.dtype
+    problems, tally = flat_problems(family, of_map, rows, to_integrate=True)
+    valid = tally.is_valid
     of_shapes = ShapePrior.of(priors.of_shapes, dtype)
     log_mass = log_prior_mass(family, of_map, dtype)
     integral = integrate_rows(problems, of_shapes, log_mass, effort, platform)
@@ -106,4 +105,4 @@ def _of_rows(
         return jnp.where(valid.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, blank)
 
     integral = unflattened(jax.tree.map(masked, integral), valid.shape)
-    return batch_posterior(family, priors, integral, jnp.sum(weights, axis=-1))
+    return batch_posterior(family, priors, integral, tally.n)

@@ -1,35 +1,51 @@
 """From the arrays of a batch to its ``Problem``s, for ``fit_batch`` and ``posterior_batch``."""
 
-import dataclasses
-from typing import TypeVar
+from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxbeta.fitting.inputs.batch import Batch
+from jaxbeta.fitting.inputs.rows import Fault, Rows, Tally, stand_ins
 from jaxbeta.fitting.kept import Kept
-from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW, Parameters
 from jaxbeta.fitting.likelihoods.prior import Prior
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.estimate import Status
-from jaxbeta.fitting.source import OfOneLaw
+from jaxbeta.fitting.source import OfOneLaw, check_trials, source_of, tally_of
 from jaxbeta.law import Family
-from jaxbeta.runtime.arrays import is_traced
+from jaxbeta.runtime.arrays import is_traced, xp
 from jaxbeta.runtime.devices import Job, where_the_rows_are
-from jaxbeta.runtime.trees import flattened, select
+from jaxbeta.runtime.threads import Result
+from jaxbeta.runtime.trees import flattened, is_array_of, select
 
-Result = TypeVar("Result", bound=OfOneLaw)
+
+def for_each_row(job: Job[Result], batch: Batch, *beside: object) -> Result:
+    """The job's function is given ``Rows``, and then any other trees that have the batch axes."""
+
+    def work(rows: Rows) -> Result:
+        def widened(leaf: Array) -> Array:
+            return leaf.astype(rows.weights.dtype) if is_array_of(jnp.floating, leaf) else leaf
+
+        return where_the_rows_are(job, (rows, *jax.tree.map(widened, beside)), batch.shape[:-1])
+
+    return with_enough_digits(work, batch, (job.shared, beside))
 
 
-def for_each_row(job: Job[Result], batch: Batch) -> Result:
-    """The result is in JAX's type, even if the work needed a wider one."""
-    if is_traced(job.shared) or not batch.needs_float64():
-        return where_the_rows_are(job, batch.in_jax(), batch.shape[:-1])
-    # Within a trace it runs at once, since that would be compiled after this scope has ended.
-    with jax.core.eval_context(), jax.enable_x64(True), jax.debug_nans(False):
-        return _in_float32(where_the_rows_are(job, batch.in_jax(), batch.shape[:-1]))
+def with_enough_digits(work: Callable[[Rows], Result], batch: Batch, uses: object = None) -> Result:
+    """The result is in JAX's type, even if the work needed a wider one.
+
+    ``uses`` are any other arrays that the work takes, and that may be traced.
+    """
+    with jax.debug_nans(False):  # NaN is a missing value
+        if is_traced(uses) or not batch.needs_float64():
+            return work(batch.rows())
+        # Within a trace it runs at once, since that would be compiled after this scope has ended.
+        with jax.core.eval_context(), jax.enable_x64(True):
+            return _in_float32(work(batch.rows(np.float64)))
 
 
 @jax.jit
@@ -42,39 +58,52 @@ def _in_float32(result: Result) -> Result:
 
     result = jax.tree.map(lambda n: n.with_digits() if is_kept(n) else n, result, is_leaf=is_kept)
     result = jax.tree.map(narrowed, result)
-    overflows = jnp.isinf(result.params["alpha"] + result.params["beta"])
-    status = jnp.where(overflows, int(Status.MAX_STEPS), result.status)
-    return dataclasses.replace(result, status=status)
+    if not isinstance(result, OfOneLaw):
+        return result
+    numbers = vars(result)
+    overflows = jnp.isinf(numbers["params"]["alpha"] + numbers["params"]["beta"])
+    status = jnp.where(overflows, int(Status.MAX_STEPS), numbers["status"])
+    return cast(Result, type(result)(**numbers | {"status": status}))
+
+
+def new_batch(result: OfOneLaw, x: object, weights: object, trials: object) -> Batch:
+    """New data for each row of a batch of results, to be read as its own were."""
+    source, tally, shape = source_of(result), tally_of(result), np.shape(vars(result)["status"])
+    check_trials(result, trials)
+    like = source.scale.for_scoring
+    new = Batch.of(
+        x, weights, {}, trials, like.bounds, like.boundary, like.nan_policy, like.resolution
+    )
+    own = new.shape[:-1]
+    if len(own) > len(shape) or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1])):  # noqa: B905
+        raise ValueError(
+            f"The new data have shape {new.shape}, but the batch has shape {shape}. Give a row of "
+            "observations for each of its rows, or one for all."
+        )
+    if new.labels and source.labels and tally and len(shape) == 1 and not is_traced(tally):
+        new = new.in_order_of(source.labels.at(tally.place))
+    length = new.weights.shape[-1:] or (1,)
+    return new._replace(weights=xp.broadcast_to(new.weights, shape + length))
 
 
 def flat_problems(
-    family: Family, prior: Prior | None, values: Exact, weights: Array, held: dict[str, Array]
-) -> tuple[Problem, Array]:
-    """The problems on one leading axis, and which of the batch are valid."""
-    batch, length, dtype = weights.shape[:-1], weights.shape[-1], weights.dtype
-    valid = _is_valid(values, weights, held, len(family.parameters) - len(held))
-
-    # Harmless data stand in for bad rows and padding, so that no NaN reaches a loop or a gradient.
-    spread = (jnp.arange(length, dtype=dtype) + 1) / (length + 1)
-    values = select(valid[..., None] & values.is_inside, values, Exact(spread, 1 - spread))
-    weights = jnp.where(valid[..., None], weights, 1)
-    held = {name: jnp.where(valid, value, 0.5) for name, value in held.items()}
-    box = Parameters.of_one_law(family).box(held, prior, dtype)
-    box = jax.tree.map(lambda side: jnp.broadcast_to(side, (*batch, ONE_LAW.size)), box)
-    prior = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, batch + jnp.shape(leaf)), prior)
-    problems = Problem(family, values, weights, box, prior)
-
-    return flattened(problems, batch), valid
-
-
-def _is_valid(values: Exact, weights: Array, held: dict[str, Array], free_parameters: int) -> Array:
-    used = weights > 0
-    sound = jnp.isfinite(weights) & (weights >= 0) & (~used | values.is_inside)
-    nearer = jnp.where(values.x < values.rest, values.x, -values.rest)  # it has all the digits
-    varied = nearer.max(-1, where=used, initial=-1) > nearer.min(-1, where=used, initial=1)
-    enough = jnp.maximum(jnp.sum(used, axis=-1), jnp.sum(weights, axis=-1)) > free_parameters
-    valid = jnp.all(sound, axis=-1) & varied & enough
+    family: Family, prior: Prior | None, rows: Rows, to_integrate: bool = False
+) -> tuple[Problem, Tally]:
+    """The problems on one leading axis, and the tally with all its faults."""
+    observed, weights, held, tally, _ = rows
+    batch, free = weights.shape[:-1], len(family.parameters) - len(held)
+    is_enough = (observed.can_integrate if to_integrate else observed.can_fit)(weights, free)
+    tally = tally.with_fault(Fault.TOO_LITTLE, tally.is_valid & ~is_enough)
     for name, value in held.items():
         is_shape = name in ("alpha", "beta")
-        valid &= (value > 0) & (value < jnp.inf) if is_shape else (value >= 0) & (value <= 1)
-    return valid
+        is_allowed = (value > 0) & (value < jnp.inf) if is_shape else (value >= 0) & (value <= 1)
+        tally = tally.with_fault(Fault.BAD_FIXED, ~is_allowed)
+
+    valid = tally.is_valid
+    observed = select(valid[..., None], observed, stand_ins(observed))
+    weights = jnp.where(valid[..., None], weights, 1)
+    held = {name: jnp.where(valid, value, 0.5) for name, value in held.items()}
+    box = Parameters.of_one_law(family).box(held, prior, weights.dtype)
+    box = jax.tree.map(lambda side: jnp.broadcast_to(side, (*batch, ONE_LAW.size)), box)
+    prior = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, batch + jnp.shape(leaf)), prior)
+    return flattened(Problem(family, observed, weights, box, prior), batch), tally

@@ -4,15 +4,14 @@ from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbeta.fitting.batches import flat_problems, for_each_row
 from jaxbeta.fitting.inputs.batch import Batch
 from jaxbeta.fitting.inputs.options import check_fixed_names, checked_optimizer
+from jaxbeta.fitting.inputs.rows import Rows
 from jaxbeta.fitting.inputs.types import FamilyLike, OptimizerLike, PriorLike
 from jaxbeta.fitting.kept import Kept
-from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior, is_auto
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.results import BatchFit, batch_fit
@@ -68,11 +67,10 @@ def _fit(
     source: Source,
     platform: str | None,
     prior: Prior | None,
-    values: Exact,
-    weights: Array,
-    held: dict[str, Array],
+    rows: Rows,
 ) -> BatchFit:
-    problems, valid = flat_problems(family, prior, values, weights, held)
+    problems, tally = flat_problems(family, prior, rows)
+    valid = tally.is_valid
     if source.is_auto:
         problems = problems.with_prior_if_small()
 
@@ -84,8 +82,8 @@ def _fit(
     kept = (
         Kept(unflattened(_without_masked(problems), valid.shape)) if source.is_corrected else None
     )
-    estimate, n = estimate.invalid_unless(valid), jnp.sum(weights, axis=-1)
-    return batch_fit(family, estimate, n, tuple(held), source, kept)
+    estimate = estimate.invalid_unless(valid)
+    return batch_fit(family, estimate, tally.n, tuple(rows.held), source, kept)
 
 
 def _without_masked(problems: Problem) -> Problem:

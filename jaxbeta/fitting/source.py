@@ -3,7 +3,10 @@
 from typing import NamedTuple
 
 from jaxbeta.fitting.inference.shrinkage import Units
+from jaxbeta.fitting.inputs.labels import Labels
 from jaxbeta.fitting.inputs.observations import MASSES, DataScale
+from jaxbeta.fitting.inputs.rows import Tally
+from jaxbeta.fitting.likelihoods.observed.counts import Counts
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.law import FAMILIES, Family
 
@@ -17,6 +20,7 @@ class Source(NamedTuple):
     is_corrected: bool = False  # as in ``FittedModel``
     is_auto: bool = False  # whether each row of a batch chose its own prior
     knows_prior: bool = True  # a batch of an earlier release does not
+    labels: Labels | None = None  # of a batch's rows
 
 
 class OfOneLaw:
@@ -24,6 +28,9 @@ class OfOneLaw:
 
     family: str
     _source: Source
+    # Of a batch and its rows: what a single call has in its scale, and in its units.
+    _tally: Tally | None = None
+    _units: Counts | None = None
 
     def __post_init__(self) -> None:
         # JAX sorts the keys of a dict that passes through it.
@@ -37,10 +44,28 @@ class OfOneLaw:
         return FAMILIES[self.family]
 
     @property
+    def _scale(self) -> DataScale:
+        return self._source.scale if self._tally is None else self._tally.scale(self._source.scale)
+
+    @property
     def n_omitted(self) -> int:
         """How many values ``nan_policy="omit"`` and ``boundary="drop"`` left out."""
-        return self._source.scale.omitted
+        return self._scale.omitted
 
 
 def source_of(result: OfOneLaw) -> Source:
     return result._source  # noqa: SLF001
+
+
+def tally_of(result: OfOneLaw) -> Tally | None:
+    return result._tally  # noqa: SLF001
+
+
+def counts_of(result: OfOneLaw) -> Counts | None:
+    """Those of a batch, or of its row."""
+    return result._units  # noqa: SLF001
+
+
+def check_trials(result: OfOneLaw, trials: object) -> None:
+    if (trials is None) != (source_of(result).units is None and counts_of(result) is None):
+        raise ValueError("trials= is needed for a fit of counts, and only for that.")

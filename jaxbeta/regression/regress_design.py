@@ -9,7 +9,8 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 
-from jaxbeta.fitting.inputs.batch import Batch, exact, numbers
+from jaxbeta.fitting.inputs.batch import Batch, exact
+from jaxbeta.fitting.inputs.columns import numbers
 from jaxbeta.fitting.inputs.options import check_choice, checked_optimizer
 from jaxbeta.fitting.inputs.types import FamilyLike, OptimizerLike, PriorLike
 from jaxbeta.fitting.likelihoods.parameters import box_of

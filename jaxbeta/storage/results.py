@@ -1,5 +1,7 @@
 """The stored form of every result but a regression."""
 
+from importlib.util import find_spec
+
 import jax
 import numpy as np
 
@@ -11,18 +13,21 @@ from jaxbeta.fitting.fit_many import FitTable
 from jaxbeta.fitting.inference.cross_validation import CrossValidation, HeldOut
 from jaxbeta.fitting.inference.likelihood_ratio import LikelihoodRatio
 from jaxbeta.fitting.inference.shrinkage import Units
+from jaxbeta.fitting.inputs.labels import Labels
 from jaxbeta.fitting.inputs.observations import DataScale
+from jaxbeta.fitting.inputs.rows import Tally
 from jaxbeta.fitting.kept import Kept
 from jaxbeta.fitting.likelihoods.observed import Observed
+from jaxbeta.fitting.likelihoods.observed.counts import Counts
 from jaxbeta.fitting.likelihoods.parameters import Parameters
 from jaxbeta.fitting.likelihoods.prior import Powers, Prior
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.results import Fit, kept_by
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.fitting.search.layout import Box
-from jaxbeta.fitting.source import Source, source_of
+from jaxbeta.fitting.source import Source, counts_of, source_of, tally_of
 from jaxbeta.law import FAMILIES
-from jaxbeta.messages import Text
+from jaxbeta.messages import Text, require
 from jaxbeta.regression.inference.wald import Wald
 from jaxbeta.regression.regress_design import DesignFit
 from jaxbeta.regression.results import Regression, RegressionSource
@@ -82,10 +87,42 @@ def read_is_corrected(state: State) -> bool:
 
 
 def _of_one_law(result: Fit | Posterior, numbers: tuple[str, ...]) -> State:
-    source = source_of(result)
-    return stored_model(result, numbers, source) | (
-        {"units": vars(source.units)} if source.units else {}
-    )
+    source, tally, counts = source_of(result), tally_of(result), counts_of(result)
+    labels = source.labels if tally and np.ndim(tally.n) else None
+    optional = {
+        "units": source.units and vars(source.units),
+        "tally": tally and stored_numbers(tally._asdict()),
+        "counts": counts and stored_numbers(vars(counts)),
+        "labels": labels and stored_labels(labels),
+    }
+    return stored_model(result, numbers, source) | {k: v for k, v in optional.items() if v}
+
+
+def stored_labels(labels: Labels) -> State:
+    """As lists, since pandas does not promise to open the pickles of all its versions."""
+    index = labels.index
+    levels = [index.get_level_values(level) for level in range(index.nlevels)]
+    plain = [level.to_numpy() if level.dtype.kind in "mM" else level.tolist() for level in levels]
+    return {"levels": plain, "names": list(index.names)}
+
+
+def read_labels(state: State) -> Labels | None:
+    """Without pandas there is no frame to label."""
+    if "labels" not in state or not find_spec("pandas"):
+        return None
+    pandas = require("pandas", "formula")
+    levels, names = state["labels"]["levels"], state["labels"]["names"]
+    if len(levels) > 1:
+        return Labels(pandas.MultiIndex.from_arrays(levels, names=names))
+    return Labels(pandas.Index(levels[0], name=names[0], tupleize_cols=False))
+
+
+def _read_rows(state: State) -> State:
+    """The fields of a batch that have come from its ``Rows``."""
+    return {
+        "_tally": Tally(**read_numbers(state["tally"])) if "tally" in state else None,
+        "_units": Counts(**read_numbers(state["counts"])) if "counts" in state else None,
+    }
 
 
 def _read_source(state: State) -> Source:
@@ -95,7 +132,9 @@ def _read_source(state: State) -> Source:
         else None
     )
     units = Units(**state["units"]) if "units" in state else None
-    return Source(read_scale(state), problem, units, read_is_corrected(state))
+    return Source(
+        read_scale(state), problem, units, read_is_corrected(state), labels=read_labels(state)
+    )
 
 
 def _fit(fit: Fit) -> State:

@@ -1,23 +1,36 @@
 """The arrays of a batch: matched by label, and subtracted before they are narrowed."""
 
-from collections.abc import Hashable, Mapping
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import narwhals.stable.v2 as nw
 import numpy as np
 from jax import Array
+from numpy.typing import DTypeLike
 
-from jaxbeta.fitting.inputs.columns import aligned, column, first_labels
-from jaxbeta.fitting.inputs.frames import has_columns, in_narwhals, is_pandas, names_in
+from jaxbeta.fitting.inputs.columns import aligned, numbers
+from jaxbeta.fitting.inputs.counts import are_counts, whole
+from jaxbeta.fitting.inputs.intervals import cells_around
+from jaxbeta.fitting.inputs.labels import Labels, matched
+from jaxbeta.fitting.inputs.observations import DataScale
+from jaxbeta.fitting.inputs.options import check_choice, checked_bounds, checked_resolution
+from jaxbeta.fitting.inputs.rows import Cells, Rows, read_rows
+from jaxbeta.fitting.inputs.samples import BOUNDARIES, NAN_POLICIES, has_no_trials, on_unit_scale
+from jaxbeta.fitting.inputs.types import Boundary, Bounds, NanPolicy
+from jaxbeta.fitting.likelihoods.observed import Observed
+from jaxbeta.fitting.likelihoods.observed.counts import Counts
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
-from jaxbeta.runtime.arrays import Floats, is_traced
+from jaxbeta.fitting.likelihoods.observed.intervals import Intervals
+from jaxbeta.runtime.arrays import Floats, is_traced, on_host, xp
 from jaxbeta.runtime.float64 import has_float64
-from jaxbeta.runtime.trees import common_float
+from jaxbeta.runtime.trees import common_float, is_array_of
+
+if TYPE_CHECKING:
+    from pandas import Index
 
 # Past these, float32 loses a value to underflow, or the best maximum to rounding.
-_NEAREST_TO_0, _LEAST_RANGE, _MOST_WEIGHT = 1e-30, 0.03, 1e4
+_NEAREST_TO_BOUND, _LEAST_RANGE, _MOST_WEIGHT = 1e-30, 0.03, 1e4
 
 
 class Batch(NamedTuple):
@@ -26,14 +39,31 @@ class Batch(NamedTuple):
     x: Floats
     weights: Floats
     fixed: dict[str, Floats]
+    trials: Floats | None = None
+    scale: DataScale = DataScale()  # only its options
+    labels: Labels | None = None
 
     @classmethod
-    def of(cls, x: object, weights: object, fixed: Mapping[str, object]) -> "Batch":
-        rows = x.index if nw.dependencies.is_pandas_dataframe(x) else None
+    def of(
+        cls,
+        x: object,
+        weights: object,
+        fixed: Mapping[str, object],
+        trials: object = None,
+        bounds: Bounds = (0, 1),
+        boundary: Boundary = "raise",
+        nan_policy: NanPolicy = "raise",
+        resolution: float | None = None,
+    ) -> "Batch":
+        labels = Labels.of(x)
+        rows = labels.index if labels else None
         batch = cls(
             numbers(x, "x"),
-            numbers(1 if weights is None else _matched(weights, x), "weights"),
+            numbers(1 if weights is None else matched(weights, x, "weights"), "weights"),
             {name: numbers(aligned(value, rows, name), name) for name, value in fixed.items()},
+            None if trials is None else numbers(matched(trials, x, "trials"), "trials"),
+            checked_options(trials is not None, bounds, boundary, nan_policy, resolution),
+            labels,
         )
         if batch.x.ndim == 0 or batch.x.size == 0:
             raise ValueError(
@@ -44,96 +74,137 @@ class Batch(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         fixed = {name: value.shape for name, value in self.fixed.items()}
+        shapes = {} if self.trials is None else {"trials": self.trials.shape}
+        shapes |= {"weights": self.weights.shape}
         try:
             return np.broadcast_shapes(
-                self.x.shape, self.weights.shape, *((*shape, 1) for shape in fixed.values())
+                self.x.shape, *shapes.values(), *((*shape, 1) for shape in fixed.values())
             )
         except ValueError:
-            shapes = {"weights": self.weights.shape} | fixed
             raise ValueError(
-                f"The shapes {shapes} do not suit x, of shape {self.x.shape}. Weights must "
-                "broadcast with x, and fixed values with all of its axes but the last."
+                f"The shapes {shapes | fixed} do not suit x, of shape {self.x.shape}. Weights and "
+                "trials must broadcast with x, and fixed values with all of its axes but the last."
             ) from None
 
-    def in_jax(self) -> tuple[Exact, Array, dict[str, Array]]:
-        """The three in one type, that of x, and broadcast to one batch."""
-        shape, dtype = self.shape, common_float(self.x)
+    @property
+    def kind(self) -> type[Observed]:
+        return Counts if self.trials is not None else Intervals if self.scale.resolution else Exact
 
-        def broadcast(values: Floats, shape: tuple[int, ...] = shape) -> Array:
-            with np.errstate(over="ignore"):
-                return jnp.broadcast_to(jnp.asarray(values, dtype), shape)
+    @property
+    def work(self) -> int:
+        """That of each row's ``Problem``."""
+        return self.shape[-1] * self.kind.cost
 
-        fixed = {name: broadcast(value, shape[:-1]) for name, value in self.fixed.items()}
-        return jax.tree.map(broadcast, exact(self.x)), broadcast(self.weights), fixed
+    def in_order_of(self, index: "Index") -> "Batch":
+        assert self.labels is not None
+        order = self.labels.order_for(index)
+
+        def ordered(values: Floats) -> Floats:
+            return values[..., order, :] if values.shape[-2:-1] == order.shape else values
+
+        x, weights, trials = jax.tree.map(ordered, (self.x, self.weights, self.trials))
+        return self._replace(x=x, weights=weights, trials=trials, labels=None)
+
+    def rows(self, dtype: DTypeLike | None = None) -> Rows:
+        """In the type of x, unless another is given."""
+        shape, scale, dtype = self.shape, self.scale, np.dtype(dtype or common_float(self.x))
+
+        def narrowed(values: Floats | float) -> Array:
+            return jnp.asarray(values, dtype)
+
+        with np.errstate(all="ignore"):
+            if self.trials is None:
+                cells = _values(_at_least(self.x, dtype), scale, dtype)
+            else:
+                cells = _counts(self.x, self.trials, dtype)
+            cells = cells._replace(
+                observed=jax.tree.map(narrowed, cells.observed), constants=narrowed(cells.constants)
+            )
+            weights, held = jax.tree.map(narrowed, (self.weights, self.fixed))
+        place = np.arange(1, len(self.labels.index) + 1) if self.labels else np.zeros(())
+        options = shape, scale.boundary, scale.nan_policy
+        return read_rows(*options, cells, weights, held, place.astype(np.uint32))
 
     def needs_float64(self) -> bool:
-        """Whether x has it, JAX does not, and some row would suffer from that."""
-        if self.x.dtype != np.float64 or common_float(self.x) == np.float64 or is_traced(self):
+        """Whether JAX would work in float32, and some row would suffer from that."""
+        if common_float(self.x) == np.float64 or is_traced(self) or not has_float64():
             return False
-        if not has_float64():
+        if self.kind is not Exact:  # their likelihoods are differences of far larger numbers
+            return True
+        if self.x.dtype != np.float64:
             return False
         x, weights = (np.broadcast_to(each, self.shape) for each in (self.x, self.weights))
-        is_used = True if np.all(np.asarray(self.weights) > 0) else weights > 0
-        low, high = x.min(-1, where=is_used, initial=1), x.max(-1, where=is_used, initial=0)
-        is_valid = (low > 0) & (low < high) & (high < 1)
-        is_heavy = weights.sum(-1, where=is_used) > _MOST_WEIGHT
-        with np.errstate(invalid="ignore"):
-            is_narrow = high - low < _LEAST_RANGE
-        return bool(np.any(is_valid & ((low < _NEAREST_TO_0) | is_narrow | is_heavy)))
+        low, high = self.scale.bounds
+        is_used = (x > low) & (x < high) & (np.asarray(self.weights) > 0)
+        where = True if is_used.all() else is_used
+        least, most = x.min(-1, where=where, initial=high), x.max(-1, where=where, initial=low)
+        is_near = np.minimum(least - low, high - most) < _NEAREST_TO_BOUND * (high - low)
+        is_narrow = most - least < _LEAST_RANGE * (high - low)
+        is_heavy = weights.sum(-1, where=where) > _MOST_WEIGHT
+        return bool(np.any((least < most) & (is_near | is_narrow | is_heavy)))
 
 
-def numbers(values: object, name: str) -> Floats:
-    """An array of any shape, with NaN for every kind of missing value."""
-    if isinstance(values, Array) or (isinstance(values, list | tuple) and is_traced(values)):
-        return jnp.asarray(values)
-    frame = in_narwhals(values)
-    try:
-        array = frame.to_numpy() if isinstance(frame, nw.DataFrame) else np.asanyarray(values)
-    except ValueError:
+def checked_options(
+    has_trials: bool,
+    bounds: Bounds,
+    boundary: Boundary,
+    nan_policy: NanPolicy,
+    resolution: float | None,
+) -> DataScale:
+    check_choice("boundary", boundary, BOUNDARIES)
+    check_choice("nan_policy", nan_policy, NAN_POLICIES)
+    low, high = checked_bounds(bounds)
+    if has_trials and ((low, high), boundary, resolution) != ((0, 1), "raise", None):
         raise ValueError(
-            f"{name} holds rows of different lengths. Pad them, and give the padding zero weight; "
-            "or use fit_many."
-        ) from None
-    if type(array) is np.ndarray and jnp.issubdtype(array.dtype, jnp.floating):
-        return array
-    return column(array.reshape(-1, 1), name).reshape(array.shape)
+            "With trials the data are counts of successes, of which none or all are ordinary "
+            "outcomes. Leave out bounds, boundary and resolution."
+        )
+    step = checked_resolution(resolution, high - low, boundary)
+    return DataScale(
+        bounds=(low, high),
+        boundary=boundary,
+        resolution=step and step * (high - low),
+        nan_policy=nan_policy,
+    )
 
 
 def exact(x: Floats) -> Exact:
     """1 − x is taken in the type that x came in, or float32 if that is wider."""
-    x = x.astype(jnp.promote_types(x.dtype, np.float32), copy=False)
+    x = _at_least(x, np.dtype(np.float32))
     return Exact(x, 1 - x)
 
 
-def _matched(weights: object, x: object) -> object:
-    """The weights in the order of the labels of x, on each axis where they have the same."""
-    if _lists_columns(x) or _lists_columns(weights):
-        rows, own_rows = _rows_of(x), _rows_of(weights)
-        if len(rows) == len(own_rows):
-            return [_matched(*pair) for pair in zip(own_rows, rows, strict=True)]
-    if has_columns(x) and has_columns(weights):
-        weights = aligned(weights, first_labels([x]), "weights")
-    names, own = _last_labels(x), _last_labels(weights)
-    if own == names or set(own) != set(names):
-        return weights
-    places = {name: place for place, name in enumerate(own)}
-    if len(places) < len(own):
-        raise ValueError(
-            "The labels on the last axis of weights are in another order than those of x, and "
-            "repeat, so they cannot be matched. Pass .to_numpy() to pair them by position."
-        )
-    return numbers(weights, "weights")[..., np.array([places[name] for name in names])]
+def _at_least(values: Floats, dtype: np.dtype) -> Floats:
+    return values.astype(jnp.promote_types(values.dtype, dtype), copy=False)
 
 
-def _last_labels(values: object) -> list[Hashable]:
-    return list(values.index) if nw.dependencies.is_pandas_series(values) else names_in(values)
+def _values(values: Floats, scale: DataScale, dtype: np.dtype) -> Cells:
+    (low, high), has_ends = scale.bounds, scale.boundary != "raise"
+    x, rest = exact(values).columns if (low, high) == (0, 1) else on_unit_scale(values, low, high)
+    if scale.resolution is None:
+        if has_ends and on_host([x]):  # a value that underflows must not pass for one on a bound
+            nearer = np.minimum(x, rest)
+            x = np.where((nearer != 0) & (nearer < np.finfo(dtype).tiny), -1, x)
+        return Cells(Exact(x, rest), False, -np.log(high - low))
+    stays = ((x == 0) | (rest == 0)) & has_ends
+    lower, upper, constants = cells_around(x, scale.resolution / (high - low), stays, dtype)
+    return Cells(Intervals(xp.where((x < 0) | (rest < 0), -1, lower), upper), False, constants)
 
 
-def _lists_columns(values: object) -> bool:
-    return isinstance(values, list | tuple) and any(map(is_pandas, values))
+def _counts(successes: Floats, trials: Floats, dtype: np.dtype) -> Cells:
+    given = [_as_integers(each) for each in (successes, trials)]
+    successes, trials = _at_least(successes, dtype), _at_least(trials, dtype)
+    is_idle = has_no_trials(successes, trials)
+    successes, trials = whole(successes, trials), whole(trials, trials)
+    failures = trials - successes
+    if not on_host(given) and all(is_array_of(jnp.int32, each) for each in given):
+        failures = given[1] - given[0]  # float32 would round them first
+    is_wrong = ~are_counts(successes) | ~are_counts(trials)
+    is_wrong &= ~xp.isnan(successes) & ~xp.isnan(trials)
+    return Cells(Counts(successes, xp.where(is_wrong, -1, failures)), is_idle, 0.0)
 
 
-def _rows_of(values: object) -> list[object]:
-    if nw.dependencies.is_pandas_dataframe(values):
-        return [row for _, row in values.iterrows()]
-    return list(values) if isinstance(values, list | tuple) else []
+def _as_integers(counts: Floats) -> Floats:
+    """In int32, if they are known to fit."""
+    fits = on_host([counts]) and np.array_equal(counts, counts.astype(np.int32))
+    return counts.astype(np.int32) if fits else counts

@@ -6,11 +6,12 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, SupportsFloat, TypeVar
 
 import jax
+import jax.numpy as jnp
 import narwhals.stable.v2 as nw
 import numpy as np
 
 from jaxbeta.fitting.inputs.frames import decoded, in_narwhals, is_pandas
-from jaxbeta.runtime.arrays import is_traced
+from jaxbeta.runtime.arrays import Floats, is_traced
 
 if TYPE_CHECKING:
     from pandas import Index
@@ -66,6 +67,23 @@ def column(values: object, name: str) -> np.ndarray:
     elif array.dtype.kind in "cmM":
         raise ValueError(f"{name} must hold real numbers, but has type {array.dtype}.")
     return array.astype(float, copy=False)
+
+
+def numbers(values: object, name: str) -> Floats:
+    """An array of any shape, with NaN for every kind of missing value."""
+    if isinstance(values, jax.Array) or (isinstance(values, list | tuple) and is_traced(values)):
+        return jnp.asarray(values)
+    frame = in_narwhals(values)
+    try:
+        array = frame.to_numpy() if isinstance(frame, nw.DataFrame) else np.asanyarray(values)
+    except ValueError:
+        raise ValueError(
+            f"{name} holds rows of different lengths. Pad them with NaN, and pass "
+            'nan_policy="omit"; or use fit_many.'
+        ) from None
+    if type(array) is np.ndarray and jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    return column(array.reshape(-1, 1), name).reshape(array.shape)
 
 
 def _number(value: SupportsFloat | str | bytes | None, name: str) -> float:

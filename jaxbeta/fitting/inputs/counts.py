@@ -5,9 +5,10 @@ from typing import cast
 import numpy as np
 
 from jaxbeta.fitting.inputs.columns import column, is_one_value, refuse_traced
-from jaxbeta.fitting.inputs.samples import KeptRows, checked_rows
+from jaxbeta.fitting.inputs.samples import KeptRows, Values, checked_rows
 from jaxbeta.fitting.inputs.types import Column, ColumnOrNumber, NanPolicy
 from jaxbeta.messages import counted, in_full
+from jaxbeta.runtime.arrays import Flags, Floats, xp
 
 _ROUNDING = 1e-14  # of the trials
 
@@ -23,12 +24,16 @@ def count_rows(
     return checked_rows(given, weights, nan_policy, are_counts=True)
 
 
-def whole(counts: np.ndarray, trials: np.ndarray) -> np.ndarray:
+def whole(counts: Values, trials: Values) -> Values:
     """Less the rounding that arithmetic leaves on a whole number, as in rate × trials."""
-    nearest = np.round(counts) + 0.0
+    nearest = xp.round(counts) + 0.0
     with np.errstate(invalid="ignore"):
-        is_whole = abs(counts - nearest) <= np.minimum(_ROUNDING * np.maximum(trials, 1), 0.01)
-    return np.where(is_whole, nearest, counts)
+        is_whole = xp.abs(counts - nearest) <= xp.minimum(_ROUNDING * xp.maximum(trials, 1), 0.01)
+    return cast(Values, xp.where(is_whole, nearest, counts))
+
+
+def are_counts(values: Floats) -> Flags:
+    return (values >= 0) & (values < np.inf) & (values == xp.floor(values))
 
 
 def checked_counts(successes: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

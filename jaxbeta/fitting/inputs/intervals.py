@@ -1,13 +1,17 @@
 """Checks on intervals, and their ends on the unit scale."""
 
-import numpy as np
+from typing import cast
 
-from jaxbeta.fitting.inputs.samples import UnitValues, check_range
+import numpy as np
+from numpy.typing import DTypeLike
+
+from jaxbeta.fitting.inputs.samples import Values, check_range
 from jaxbeta.messages import counted, in_full
+from jaxbeta.runtime.arrays import Flags, xp
 
 # Below this share of its distance from the nearer end, an interval's probability is more exact as
 # width × density than as a difference of tails.
-_NARROW = 1e-6
+_NARROW = {"float64": 1e-6, "float32": 1e-3}
 
 
 def unit_intervals(
@@ -17,20 +21,27 @@ def unit_intervals(
     low, high = bounds
     lower, upper = np.where(lower == -np.inf, low, lower), np.where(upper == np.inf, high, upper)
     _check_intervals(lower, upper, low, high)
+    return _on_unit_scale(lower, upper, bounds, np.dtype(float))
+
+
+def cells_around(
+    x: Values, step: float, stays: Flags, dtype: DTypeLike = float
+) -> tuple[Values, Values, Values]:
+    """The same for values on the unit scale that were rounded. One on a point mass ``stays``."""
+    ends = (xp.where(stays, x, xp.clip(x + half, 0, 1)) for half in (-step / 2, step / 2))
+    return _on_unit_scale(*cast(tuple[Values, Values], ends), (0, 1), np.dtype(dtype))
+
+
+def _on_unit_scale(
+    lower: Values, upper: Values, bounds: tuple[float, float], dtype: np.dtype
+) -> tuple[Values, Values, Values]:
+    low, high = bounds
     widths = upper - lower
-    narrow = widths <= _NARROW * np.minimum(lower - low, high - upper)
-    constants = np.where(narrow, np.log(np.where(widths > 0, widths, 1) / (high - low)), 0)
-    lower, upper = (np.where(narrow, lower + widths / 2, end) for end in (lower, upper))
-    return (lower - low) / (high - low), (upper - low) / (high - low), constants
-
-
-def rounding_cells(sample: UnitValues) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """``unit_intervals`` for rounded values. One on a point mass stays where it is."""
-    half, inside = (sample.resolution or 0) / 2, sample.inside
-    cells = np.stack([sample.x, sample.x, 0 * sample.x])
-    ends = np.clip([sample.x[inside] - half, sample.x[inside] + half], 0, 1)
-    cells[:, inside] = unit_intervals(ends[0], ends[1], (0, 1))
-    return cells[0], cells[1], cells[2]
+    narrow = widths <= _NARROW[dtype.name] * xp.minimum(lower - low, high - upper)
+    constants = xp.where(narrow, xp.log(xp.where(widths > 0, widths, 1) / (high - low)), 0)
+    start, stop = (xp.where(narrow, lower + widths / 2, end) - low for end in (lower, upper))
+    unit = start / (high - low), stop / (high - low), constants
+    return cast(tuple[Values, Values, Values], unit)
 
 
 def _check_intervals(lower: np.ndarray, upper: np.ndarray, low: float, high: float) -> None:

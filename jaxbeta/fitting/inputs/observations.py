@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from jaxbeta.fitting.inputs.columns import label_of
 from jaxbeta.fitting.inputs.counts import checked_counts, count_rows
-from jaxbeta.fitting.inputs.intervals import rounding_cells, unit_intervals
+from jaxbeta.fitting.inputs.intervals import cells_around, unit_intervals
 from jaxbeta.fitting.inputs.options import checked_bounds
 from jaxbeta.fitting.inputs.rounding import coarse_grid
 from jaxbeta.fitting.inputs.samples import (
@@ -85,7 +85,7 @@ class Observations(NamedTuple):
             observed: Observed = Exact(sample.x, sample.rest)
             constant = -sample.weights[sample.inside].sum() * np.log(width)
         else:
-            lower, upper, constants = rounding_cells(sample)
+            lower, upper, constants = cells_around(sample.x, sample.resolution, ~sample.inside)
             observed, constant = Intervals(lower, upper), sample.weights @ constants
         scale = DataScale(
             bounds=sample.bounds,

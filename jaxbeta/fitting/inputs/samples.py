@@ -1,7 +1,7 @@
 """Which rows are fitted, and what becomes of values on the bounds."""
 
 from collections.abc import Mapping
-from typing import NamedTuple, get_args
+from typing import NamedTuple, TypeVar, get_args
 
 import numpy as np
 
@@ -9,9 +9,11 @@ from jaxbeta.fitting.inputs.columns import as_columns
 from jaxbeta.fitting.inputs.options import check_choice, checked_bounds, checked_resolution
 from jaxbeta.fitting.inputs.types import Boundary, Bounds, Column, NanPolicy, Resolution
 from jaxbeta.messages import counted, in_full
+from jaxbeta.runtime.arrays import Flags, Floats, xp
 
 BOUNDARIES: tuple[Boundary, ...] = get_args(Boundary)
 NAN_POLICIES: tuple[NanPolicy, ...] = get_args(NanPolicy)
+Values = TypeVar("Values", np.ndarray, Floats)
 
 
 class KeptRows(NamedTuple):
@@ -49,8 +51,8 @@ def checked_rows(
                 "finite, and 0 or more."
             )
     whole = [columns[name] for name in given]
-    if are_counts:  # any successes in no trials stay, to be refused
-        weights = np.where((whole[1] == 0) & ~(abs(whole[0]) > 0), 0, weights)
+    if are_counts:
+        weights = np.where(has_no_trials(*whole[:2]), 0, weights)
 
     missing = np.zeros(length, bool)
     for name, values in columns.items():
@@ -69,6 +71,21 @@ def checked_rows(
         )
     weights, *chosen = (values if kept.all() else values[kept] for values in (weights, *whole))
     return KeptRows(chosen, whole, weights, kept, int(missing.sum()), nan_policy)
+
+
+def has_no_trials(successes: Floats, trials: Floats) -> Flags:
+    """Any successes in no trials are a fault, and not an empty unit."""
+    return (trials == 0) & ~(xp.abs(successes) > 0)
+
+
+def on_unit_scale(values: Values, low: float, high: float) -> tuple[Values, Values]:
+    """x and 1 − x, each with its own digits."""
+    return (values - low) / (high - low), (high - values) / (high - low)
+
+
+def squeezed(x: Values, n: Values) -> Values:
+    """Smithson and Verkuilen's move inwards, in a sample of size n."""
+    return (x * (n - 1) + 0.5) / n
 
 
 def check_range(values: np.ndarray, name: str, low: float, high: float) -> None:
@@ -126,7 +143,7 @@ def checked_sample(
     step = checked_resolution(resolution, high - low, boundary)
     values, weights, kept, omitted = rows.columns[0], rows.weights, rows.kept, rows.omitted
     check_range(values, name, low, high)
-    x, rest = (values - low) / (high - low), (high - values) / (high - low)
+    x, rest = on_unit_scale(values, low, high)
     # On a CPU, XLA reads a subnormal number as 0.
     if np.any((np.minimum(x, rest) < np.finfo(float).tiny) & (values > low) & (values < high)):
         raise ValueError(
@@ -149,7 +166,7 @@ def checked_sample(
                 'boundary="squeeze" takes the sum of the weights as the sample size, but it is '
                 f"{n:g}."
             )
-        x, rest = (x * (n - 1) + 0.5) / n, (rest * (n - 1) + 0.5) / n
+        x, rest = squeezed(x, n), squeezed(rest, n)
     if at_end.any() and boundary == "drop":
         kept = kept.copy()
         kept[kept] = ~at_end

@@ -8,12 +8,28 @@ from jax import Array
 from jaxbeta.fitting.inference.fitted import FittedModel
 from jaxbeta.fitting.inference.likelihood_ratio import LikelihoodRatio
 from jaxbeta.fitting.inputs.observations import MASSES, DataScale
+from jaxbeta.fitting.inputs.rows import Fault, Tally
 from jaxbeta.fitting.likelihoods.prior import Prior, named
 from jaxbeta.fitting.report.advice import Advice, of_heaps
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.law import FAMILIES, PARAMETERS
 from jaxbeta.messages import Text, counted, p_value, table, wrapped
 from jaxbeta.runtime.arrays import Flags, Integers, is_traced
+
+_FAULTS = {
+    Fault.MISSING: 'values are missing. Pass nan_policy="omit" to leave them out.',
+    Fault.ON_BOUNDARY: (
+        'values are on the boundary. Pass boundary="inflate", "drop" or "squeeze"; or their '
+        "resolution, if they are rounded."
+    ),
+    Fault.OUT_OF_RANGE: (
+        "values are out of range. Pass bounds=(low, high) to suit; or trials, if they are counts."
+    ),
+    Fault.NOT_COUNTS: "successes are not whole numbers from 0 to the trials, or trials not whole.",
+    Fault.BAD_WEIGHTS: "weights are negative or infinite.",
+    Fault.BAD_FIXED: "a fixed value is outside its parameter's range.",
+    Fault.TOO_LITTLE: "the usable observations are too few, or too alike, to determine the model.",
+}
 
 
 def observations(n: float, scale: DataScale) -> str:
@@ -97,7 +113,9 @@ def _table_of_fits(fits: list[FittedModel]) -> str:
     return table(("family", "log-lik", *names, "AIC", "BIC", "status"), rows)
 
 
-def batch_summary(label: str, status: Integers, newton_took_over: Flags | None = None) -> str:
+def batch_summary(
+    label: str, status: Integers, newton_took_over: Flags | None = None, tally: Tally | None = None
+) -> str:
     codes = _in_this_process(status)
     if codes.dtype.kind not in "iuf":
         raise TypeError(f"A summary needs status codes, not {status!r}.")
@@ -108,7 +126,14 @@ def batch_summary(label: str, status: Integers, newton_took_over: Flags | None =
     text = f"{title}: {', '.join(counts)}" if counts else title
     if newton_took_over is not None and (count := _in_this_process(newton_took_over).sum()):
         text += f". In {count} the optimiser stalled, and Newton's method took over"
-    return Text(text)
+    return Text("\n".join([text, *map(wrapped, fault_notes(tally))]))
+
+
+def fault_notes(tally: Tally | None) -> list[str]:
+    """Why rows are invalid, and what would let them be used."""
+    codes = _in_this_process(np.zeros(0, int) if tally is None else tally.fault)
+    counts = {note: np.count_nonzero(codes & int(fault)) for fault, note in _FAULTS.items()}
+    return [f"In {counted(count, 'row')}, {note}" for note, count in counts.items() if count]
 
 
 def _in_this_process(values: np.ndarray | Array) -> np.ndarray:

@@ -100,6 +100,23 @@ class Observed(abc.ABC):
         """The rows as exact values, if every row of this kind is one. α and β are then profiled."""
         return None
 
+    # A batch, whose arrays have a data set on each last axis. These are traced.
+
+    @classmethod
+    def around(cls, x: Array) -> Self:
+        """Harmless observations of these proportions. Only a kind that batches take needs it."""
+        raise NotImplementedError(f"Observations of the kind {cls.kind!r} cannot be in a batch.")
+
+    def can_fit(self, weights: Array, parameters: int) -> Flags:
+        """Which data sets pass ``check_fittable``."""
+        return xp.maximum(xp.sum(weights > 0, axis=-1), weights.sum(axis=-1)) > parameters
+
+    def can_integrate(self, weights: Array, parameters: int) -> Flags:
+        """Which data sets pass ``check_integrable``."""
+        (lower, upper), is_used = self.span(), weights > 0
+        has_density = xp.any(is_used & (lower == upper), axis=-1) & (not self.has_noise)
+        return xp.where(has_density, self.can_fit(weights, parameters), is_used.any(axis=-1))
+
     # Checks, diagnostics and simulation. These run in NumPy.
 
     def check_fittable(self, weights: np.ndarray, parameters: int, of_law: int, name: str) -> None:

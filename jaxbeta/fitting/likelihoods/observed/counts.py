@@ -16,10 +16,11 @@ from jaxbeta.messages import counted
 from jaxbeta.properties.counts import marginal
 from jaxbeta.properties.counts.tails import count_tail
 from jaxbeta.properties.counts.window import Window
-from jaxbeta.runtime.arrays import Floats
+from jaxbeta.runtime.arrays import Flags, Floats
 from jaxbeta.runtime.fusion import stored
 
 _LEAST_SHAPE = 0.05  # with less, quantiles would underflow
+_STAND_IN_TRIALS = 20
 
 
 @jax.tree_util.register_dataclass
@@ -72,6 +73,20 @@ class Counts(Observed):
     def span(self) -> Span:
         rate = (self.successes + 0.5) / (self.successes + self.failures + 1)
         return Span(rate, rate)
+
+    @classmethod
+    def around(cls, x: Array) -> "Counts":
+        successes = jnp.round(_STAND_IN_TRIALS * x)
+        return cls(successes, _STAND_IN_TRIALS - successes)
+
+    def can_fit(self, weights: Array, parameters: int) -> Flags:
+        def some(flags: Flags) -> Array:
+            return jnp.any(flags & (weights > 0), axis=-1)
+
+        succeeds, fails = self.successes > 0, self.failures > 0
+        has_maximum = some(succeeds & fails) if parameters > 1 else some(succeeds) & some(fails)
+        has_trials = some(self.successes + self.failures >= parameters)
+        return has_trials & has_maximum & super().can_fit(weights, parameters)
 
     def check_fittable(self, weights: np.ndarray, parameters: int, of_law: int, name: str) -> None:
         if (most := int(self.trials().max())) < of_law:

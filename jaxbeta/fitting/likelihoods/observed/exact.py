@@ -58,6 +58,15 @@ class Exact(Observed):
     def as_exact(self) -> "Exact":
         return self
 
+    @classmethod
+    def around(cls, x: Array) -> "Exact":
+        return cls(x, 1 - x)
+
+    def can_fit(self, weights: Array, parameters: int) -> Flags:
+        nearer, used = jnp.where(self.x < self.rest, self.x, -self.rest), weights > 0  # all digits
+        varies = nearer.max(-1, where=used, initial=-1) > nearer.min(-1, where=used, initial=1)
+        return varies & super().can_fit(weights, parameters)
+
     def check_fittable(self, weights: np.ndarray, parameters: int, of_law: int, name: str) -> None:
         super().check_fittable(weights, parameters, of_law, name)
         if np.ptp(self.x) == np.ptp(self.rest) == 0:

@@ -24,7 +24,7 @@ from jaxbeta.numerics.elementary import log, log1mexp
 from jaxbeta.numerics.point import Point
 from jaxbeta.properties.quadrature import Nodes, gauss_legendre
 from jaxbeta.properties.tails import rough_tail, smaller_pair
-from jaxbeta.runtime.arrays import Floats
+from jaxbeta.runtime.arrays import Flags, Floats
 from jaxbeta.runtime.fusion import stored
 from jaxbeta.runtime.trees import select
 
@@ -33,6 +33,7 @@ _AFTER_SHAPES = (2, 0), (2, 0), (0, 0), (0, 0)
 _AS_MATRIX = np.add.outer([0, 1], [0, 1])  # for second derivatives in the two slopes
 _ANYWHERE = 0.37  # stands in for an end that plays no part
 _NODES_EACH_SIDE = 48
+_SLACK = 1e-9  # of a width: neighbouring cells may disagree about their shared edge by this much
 
 
 @jax.tree_util.register_dataclass
@@ -104,11 +105,26 @@ class Intervals(Observed):
         zero, one = self.upper == 0, self.lower == 1
         return Outcome(zero, one, ~zero & ~one)
 
+    @classmethod
+    def around(cls, x: Array) -> "Intervals":
+        return cls(x, x)
+
+    def can_fit(self, weights: Array, parameters: int) -> Flags:
+        used, lower, upper = weights > 0, self.lower, self.upper
+        last_start = jnp.max(lower, -1, where=used, initial=0, keepdims=True)
+        first_stop = jnp.min(upper, -1, where=used, initial=1, keepdims=True)
+        least = jnp.min(upper - lower, -1, where=used, initial=1, keepdims=True)
+        slack = _SLACK * least + 2 * jnp.finfo(lower.dtype).eps * last_start
+        edges = jnp.concatenate([used * lower, used * upper, 0 * least, 0 * least + 1], axis=-1)
+        cuts = jnp.sum(jnp.diff(jnp.sort(edges)) > slack, axis=-1) - 1
+        is_fine = jnp.any(used & (lower == upper), axis=-1) | (cuts >= parameters)
+        are_apart = (last_start > first_stop + slack)[..., 0]
+        return are_apart & is_fine & super().can_fit(weights, parameters)
+
     def check_fittable(self, weights: np.ndarray, parameters: int, of_law: int, name: str) -> None:
         super().check_fittable(weights, parameters, of_law, name)
         lower, upper = self.shown()
-        # Neighbouring cells may disagree about their shared edge in the last digits.
-        slack = 1e-9 * (upper - lower).min()
+        slack = _SLACK * (upper - lower).min()
         if lower.max() <= upper.min() + slack:
             raise ValueError(
                 "All the intervals share a point, so the data look constant and have no spread to "
@@ -135,7 +151,7 @@ class Intervals(Observed):
         if not wide.any():
             return Intervals(x, x)
         starts, stops = np.unique(np.c_[self.lower, self.upper][wide], axis=0).T
-        slack = 1e-9 * (stops - starts)[1:]
+        slack = _SLACK * (stops - starts)[1:]
         exact = self.lower[~wide]
         index = np.searchsorted(starts, exact, "right") - 1
         covered = (index >= 0) & (exact > starts[index]) & (exact < stops[index])

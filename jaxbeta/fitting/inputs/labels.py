@@ -1,0 +1,76 @@
+"""The labels of a batch: matching one array to another by them, and keeping those of its rows."""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from jaxbeta.fitting.inputs.columns import aligned, first_labels, numbers
+from jaxbeta.fitting.inputs.frames import has_columns, is_pandas, names_in
+from jaxbeta.runtime.arrays import Integers
+
+if TYPE_CHECKING:
+    from pandas import Index
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Labels:
+    """A pandas frame's row labels, in a form that can be static in a pytree."""
+
+    index: "Index"
+
+    @classmethod
+    def of(cls, x: object) -> "Labels | None":
+        return cls(x.index) if nw.dependencies.is_pandas_dataframe(x) else None
+
+    def at(self, places: Integers) -> "Index":
+        """They count from 1, and 0 has no label."""
+        places = np.asarray(places, int).ravel()
+        return self.index[places - 1] if places.all() else self.index[places - 1].where(places > 0)
+
+    def order_for(self, index: "Index") -> np.ndarray:
+        """The positions that put these rows in that order, if they have the same labels."""
+        positions = nw.dependencies.get_pandas().Series(range(len(self.index)), self.index)
+        return np.asarray(aligned(positions, index, "x"))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Labels) and self.index.identical(other.index)
+
+    def __hash__(self) -> int:
+        return len(self.index)
+
+
+def matched(values: object, x: object, name: str) -> object:
+    """The values in the order of the labels of x, on each axis where they have the same."""
+    if _lists_columns(x) or _lists_columns(values):
+        rows, own_rows = _rows_of(x), _rows_of(values)
+        if len(rows) == len(own_rows):
+            return [matched(*pair, name) for pair in zip(own_rows, rows, strict=True)]
+    if has_columns(x) and has_columns(values):
+        values = aligned(values, first_labels([x]), name)
+    names, own = _last_labels(x), _last_labels(values)
+    if own == names or set(own) != set(names):
+        return values
+    places = {label: place for place, label in enumerate(own)}
+    if len(places) < len(own):
+        raise ValueError(
+            f"The labels on the last axis of {name} are in another order than those of x, and "
+            "repeat, so they cannot be matched. Pass .to_numpy() to pair them by position."
+        )
+    return numbers(values, name)[..., np.array([places[label] for label in names])]
+
+
+def _last_labels(values: object) -> list[Hashable]:
+    return list(values.index) if nw.dependencies.is_pandas_series(values) else names_in(values)
+
+
+def _lists_columns(values: object) -> bool:
+    return isinstance(values, list | tuple) and any(map(is_pandas, values))
+
+
+def _rows_of(values: object) -> list[object]:
+    if nw.dependencies.is_pandas_dataframe(values):
+        return [row for _, row in values.iterrows()]
+    return list(values) if isinstance(values, list | tuple) else []
