@@ -10,13 +10,12 @@ A fixed parameter moves as the value that it is fixed at does, and one on an edg
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxbeta.fitting.search.estimate import Estimate
 from jaxbeta.fitting.search.layout import Box
@@ -39,24 +38,27 @@ class Differentiable(Protocol):
 Problems = TypeVar("Problems", bound=Differentiable)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable(
     solve: Callable[[Problems, Flags], Estimate], problems: Problems, explores: Flags
 ) -> Estimate:
     """``solve(problems, explores)``, for a batch on one leading axis."""
-    return solve(problems, explores)
+    return jax.vmap(with_derivatives)(problems, solve(lax.stop_gradient(problems), explores))
 
 
-@differentiable.defjvp
+@jax.custom_jvp
+def with_derivatives(problem: Differentiable, estimate: Estimate) -> Estimate:
+    """The estimate of one problem, which was found behind a ``stop_gradient``."""
+    return estimate
+
+
+@with_derivatives.defjvp
 @broadcasting
 def _implicit_jvp(
-    solve: Callable[[Problems, Flags], Estimate],
-    primals: tuple[Problems, Flags],
-    tangents: tuple[Problems, Flags],
+    primals: tuple[Differentiable, Estimate], tangents: tuple[Differentiable, Estimate]
 ) -> tuple[Estimate, Estimate]:
-    (problems, _), (changes, _) = primals, tangents
-    estimate = differentiable(solve, *primals)
-    step, (log_likelihood, objective), covariance = jax.vmap(_changes)(problems, changes, estimate)
+    (problem, _), (change, _) = primals, tangents
+    estimate = with_derivatives(*primals)
+    step, (log_likelihood, objective), covariance = _changes(problem, change, estimate)
     discrete = jax.tree.map(lambda leaf: np.zeros(leaf.shape, jax.dtypes.float0), estimate)
     return estimate, discrete._replace(
         parameters=step, log_likelihood=log_likelihood, objective=objective, covariance=covariance
