@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxbeta.fitting.likelihoods.observed.counts import OneTrial
 from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.likelihoods.row_terms import RowTerms
 from jaxbeta.fitting.search.layout import MAP, Layout
 from jaxbeta.fitting.search.protocol import Likelihood
 from jaxbeta.law import FAMILIES, IDENTITY
@@ -62,6 +63,9 @@ class RegressionProblem(Problem):
         if self.grouping:
             return GroupedLikelihood.of(*arguments, self.grouping)
         return RegressionLikelihood.of(*arguments)
+
+    def terms(self, parameters: Floats, stiffness: float) -> RowTerms:
+        return self.rows.terms(parameters, stiffness)
 
     @property
     def rows(self) -> Rows:

@@ -1,11 +1,11 @@
 """``regress_design`` and its result: regression on design matrices, in pure JAX."""
 
-from typing import Literal, NamedTuple, NoReturn
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 
@@ -16,7 +16,8 @@ from jaxbeta.fitting.inputs.types import FamilyLike, OptimizerLike, PriorLike
 from jaxbeta.fitting.likelihoods.parameters import box_of
 from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior, is_auto
 from jaxbeta.fitting.search.climb import Optimizer
-from jaxbeta.fitting.search.estimate import Estimate, is_converged
+from jaxbeta.fitting.search.estimate import Estimate, Status, is_converged
+from jaxbeta.fitting.search.implicit import with_derivatives
 from jaxbeta.fitting.search.layout import MAP
 from jaxbeta.fitting.solve import estimate
 from jaxbeta.law import family_named
@@ -24,13 +25,19 @@ from jaxbeta.properties.parametrizations import LOCATORS
 from jaxbeta.regression.centring import centring_basis
 from jaxbeta.regression.model.likelihood import RegressionLikelihood
 from jaxbeta.regression.model.links import LINKS, LinkName
-from jaxbeta.regression.model.predictors import Linear, Linking, Predictors, layout_of
+from jaxbeta.regression.model.predictors import (
+    Linear,
+    Linking,
+    Predictors,
+    layout_of,
+    linear_values,
+)
 from jaxbeta.regression.model.shapes import Target
 from jaxbeta.regression.problem import RegressionProblem
-from jaxbeta.runtime.arrays import Floats, is_traced, matmul
+from jaxbeta.runtime.arrays import Flags, Floats, is_traced, matmul
 from jaxbeta.runtime.precision import in_float64
 from jaxbeta.runtime.tracing import broadcasting, jit_with_static
-from jaxbeta.runtime.trees import common_float
+from jaxbeta.runtime.trees import common_float, select
 
 _PRIORS: tuple[Literal["weak", "given"] | None, ...] = None, "weak", "given"
 
@@ -107,8 +114,9 @@ def regress_design(
     """Fit link(target) = design @ b + offset and log(α + β) = concentration_design @ c.
 
     ``y`` has shape (n,), and the matrices (n, k); the second defaults to a column of ones. This
-    runs under ``jit`` and ``vmap`` and follows its input's type. Bad values, or collinear columns,
-    give NaN and the status ``INVALID_DATA``. Zero weight masks a row, even one that holds NaN.
+    runs under ``jit`` and ``vmap``, follows its input's type, and is differentiable in all its
+    arrays. Bad values, or collinear columns, give NaN and the status ``INVALID_DATA``. A fit that
+    fails has derivatives of 0. Zero weight masks a row, even one that holds NaN.
     NumPy's float64 input is centred, and 1 − y is taken, before either is narrowed.
     """
     chosen, linking = family_named(family), checked_linking(target, link)
@@ -143,7 +151,7 @@ def regress_design(
         if is_auto(prior):
             problem = problem.with_prior_if_small()
         bases = jnp.asarray(first_basis, dtype), jnp.asarray(second_basis, dtype)
-        return _fit(_refusing_derivatives(problem), checked_optimizer(optimizer), *bases)
+        return _fit(problem, checked_optimizer(optimizer), *bases)
 
     # A covariance that does not exist is NaN, which is no fault to be debugged.
     with jax.debug_nans(False):
@@ -167,29 +175,19 @@ def _centred(design: Floats, weights: Floats) -> tuple[Floats, np.ndarray]:
     return design, np.eye(design.shape[1])
 
 
-@jax.custom_jvp
-def _refusing_derivatives(data: RegressionProblem) -> RegressionProblem:
-    return data
-
-
-@_refusing_derivatives.defjvp
-@broadcasting
-def _refuse(primals: tuple[RegressionProblem], tangents: tuple[RegressionProblem]) -> NoReturn:
-    raise NotImplementedError(
-        "regress_design has no derivative in its data. Wrap them in jax.lax.stop_gradient."
-    )
-
-
 @jit_with_static(1)
 def _fit(problem: RegressionProblem, optimizer: Optimizer, *bases: Array) -> DesignFit:
     """The designs are the user's times these bases."""
-    # A row with no weight may hold anything, so a real one stands in for it.
-    weights = problem.weights
-    index = jnp.where(weights > 0, jnp.arange(len(weights)), jnp.argmax(weights))
-    problem = problem.take(index).replace(weights=weights)
-    valid = _is_valid(problem)
-    searched = estimate(problem, optimizer, jnp.nan * problem.box.lower, valid)
-    fit = _design_fit(searched.invalid_unless(valid), problem)
+    weights, still = problem.weights, lax.stop_gradient(problem)
+    searched = _with_only(weights > 0, still)
+    valid = _is_valid(searched) & jnp.all(weights >= 0)
+    found = estimate(searched, optimizer, jnp.nan * still.box.lower, valid).invalid_unless(valid)
+
+    # A fit that failed must put no NaN in the gradient of a design that others share.
+    has_maximum = found.status < int(Status.MAX_STEPS)
+    moving = select(has_maximum, problem, still)
+    moving = _with_only((weights > 0) | _is_in_reach(still, found.parameters), moving)
+    fit = _design_fit(select(has_maximum, with_derivatives(moving, found), found), problem)
     rates = block_diag(*bases, jnp.eye(len(MAP), dtype=weights.dtype))
     cov = matmul(matmul(rates, jnp.nan_to_num(fit.cov)), rates.T)
     return fit._replace(
@@ -199,13 +197,31 @@ def _fit(problem: RegressionProblem, optimizer: Optimizer, *bases: Array) -> Des
     )
 
 
+def _with_only(is_kept: Flags, problem: RegressionProblem) -> RegressionProblem:
+    """The other rows may hold anything, so the heaviest stands in for them, with no weight."""
+    weights = problem.weights
+    index = jnp.where(is_kept, jnp.arange(len(weights)), jnp.argmax(weights))
+    return problem.take(index).replace(weights=jnp.where(is_kept, weights, 0))
+
+
+def _is_in_reach(problem: RegressionProblem, parameters: Floats) -> Array:
+    """The rows whose terms have third derivatives that do not overflow.
+
+    If such a row has no weight, the derivative in its weight tells what adding it would do.
+    """
+    linear = linear_values(problem.predictors, parameters)
+    logit = LINKS[problem.linking.link].logit(linear["location"]).value
+    octaves = (jnp.abs(logit) + jnp.abs(linear["concentration"])) / np.log(2)
+    has_term = problem.observed.outcome().between & jnp.isfinite(problem.terms(parameters, 0).value)
+    return has_term & (octaves < np.finfo(octaves.dtype).maxexp / 4)
+
+
 def _is_valid(problem: RegressionProblem) -> Array:
     """Collinear columns show as NaN in the likelihood's designs."""
     values, weights = problem.observed.as_exact(), problem.weights
     assert values is not None
     whitened = RegressionLikelihood.of(problem.rows, weights, problem.box, problem.prior)
     finite = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(whitened.rows)]
-    in_range = (weights >= 0) & values.is_inside
     enough = jnp.maximum(jnp.sum(weights > 0), jnp.sum(weights)) > jnp.sum(~problem.box.fixed)
     varies = jnp.ptp(values.x) + jnp.ptp(values.rest) > 0
-    return jnp.all(jnp.stack(finite)) & jnp.all(in_range) & varies & enough
+    return jnp.all(jnp.stack(finite)) & jnp.all(values.is_inside) & varies & enough

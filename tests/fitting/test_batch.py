@@ -200,7 +200,7 @@ def test_fits_pass_jaxs_strict_checks():
     x = datasets.simulated((3, 50))
 
     def traced(x):
-        design = jb.regress_design(jax.lax.stop_gradient(x[0]), jnp.ones((50, 1)), link="probit")
+        design = jb.regress_design(x[0], jnp.ones((50, 1)), link="probit")
         fit = jb.fit_batch(x, "cbeta")
         return jnp.sum(fit.confint()["alpha"][0] + fit.aic + fit.bic) + design.gamma
 

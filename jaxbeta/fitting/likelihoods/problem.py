@@ -11,7 +11,7 @@ from jaxbeta.fitting.likelihoods.one_law import OneLawLikelihood
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.prior import Prior
 from jaxbeta.fitting.likelihoods.profiled import ProfiledLikelihood
-from jaxbeta.fitting.likelihoods.row_terms import penalised_terms
+from jaxbeta.fitting.likelihoods.row_terms import RowTerms, penalised_terms
 from jaxbeta.fitting.search.layout import Box, Layout
 from jaxbeta.fitting.search.protocol import Likelihood
 from jaxbeta.law import Family
@@ -99,11 +99,14 @@ class Problem:
             return ProfiledLikelihood.of(self.family, exact, self.weights, self.box, self.prior)
         return OneLawLikelihood.of(self.family, self.observed, self.weights, self.box, self.prior)
 
+    def terms(self, parameters: Floats, stiffness: float) -> RowTerms:
+        return penalised_terms(self.family.law(*parameters), self.observed, stiffness)
+
     def log_likelihood_and_objective(
         self, parameters: Floats, stiffness: float
     ) -> tuple[Floats, Floats]:
         """As plain sums that JAX can differentiate in the data too."""
-        terms = penalised_terms(self.family.law(*parameters), self.observed, stiffness)
+        terms = self.terms(parameters, stiffness)
         objective = xp.sum(self.weights * terms.value)
         if self.prior is not None:
             map_ = parameters[self.layout.map]
