@@ -116,7 +116,7 @@ def _table_of_fits(fits: list[FittedModel]) -> str:
 def batch_summary(
     label: str, status: Integers, newton_took_over: Flags | None = None, tally: Tally | None = None
 ) -> str:
-    codes = _in_this_process(status)
+    codes = in_this_process(status)
     if codes.dtype.kind not in "iuf":
         raise TypeError(f"A summary needs status codes, not {status!r}.")
     title = counted(np.size(status), label)
@@ -124,19 +124,20 @@ def batch_summary(
         title += f", {codes.size} in this process"
     counts = [f"{count} {member}" for member in Status if (count := np.sum(codes == member))]
     text = f"{title}: {', '.join(counts)}" if counts else title
-    if newton_took_over is not None and (count := _in_this_process(newton_took_over).sum()):
+    if newton_took_over is not None and (count := in_this_process(newton_took_over).sum()):
         text += f". In {count} the optimiser stalled, and Newton's method took over"
     return Text("\n".join([text, *map(wrapped, fault_notes(tally))]))
 
 
-def fault_notes(tally: Tally | None) -> list[str]:
-    """Why rows are invalid, and what would let them be used."""
-    codes = _in_this_process(np.zeros(0, int) if tally is None else tally.fault)
-    counts = {note: np.count_nonzero(codes & int(fault)) for fault, note in _FAULTS.items()}
+def fault_notes(tally: Tally | None, own: Mapping[Fault, str] | None = None) -> list[str]:
+    """Why rows are invalid, and what would let them be used. A caller may have its own advice."""
+    codes = in_this_process(np.zeros(0, int) if tally is None else tally.fault)
+    notes = {**_FAULTS, **(own or {})}
+    counts = {note: np.count_nonzero(codes & int(fault)) for fault, note in notes.items()}
     return [f"In {counted(count, 'row')}, {note}" for note, count in counts.items() if count]
 
 
-def _in_this_process(values: np.ndarray | Array) -> np.ndarray:
+def in_this_process(values: np.ndarray | Array) -> np.ndarray:
     """To fetch the rest would hang a program in which only one process prints."""
     if not isinstance(values, Array) or is_traced(values) or values.is_fully_addressable:
         return np.asarray(values)
