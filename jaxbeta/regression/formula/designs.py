@@ -30,7 +30,7 @@ from jaxbeta.regression.formula.other_rows import (
     is_sound_alone,
     not_learnt,
 )
-from jaxbeta.regression.formula.syntax import Terms
+from jaxbeta.regression.formula.syntax import TermIndex, Terms
 from jaxbeta.runtime.arrays import collinearity_limit
 
 if TYPE_CHECKING:
@@ -146,6 +146,10 @@ class FormulaPart:
         """Those of each term's columns, in the order of the formula."""
         spec = self.record or self.encoding.spec
         return [list(places) for places in spec.term_indices.values()]
+
+    @property
+    def term_index(self) -> TermIndex:
+        return TermIndex.of(self.encoding.terms, self.places_of_terms)
 
     @cached_property
     def unlearnt(self) -> list[str]:

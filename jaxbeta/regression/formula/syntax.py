@@ -23,7 +23,7 @@ from jaxbeta.regression.formula.expressions import (
 )
 from jaxbeta.regression.formula.factors import Numbers, as_factor
 from jaxbeta.regression.formula.frames import Frame
-from jaxbeta.regression.formula.quoting import alias, is_alias, masked, unaliased
+from jaxbeta.regression.formula.quoting import alias, is_alias, masked, spelled, unaliased
 
 if TYPE_CHECKING:
     from formulaic import Formula
@@ -165,6 +165,52 @@ class Terms(NamedTuple):
     def named(self, text: str) -> str:
         """With each key replaced by its factor's label."""
         return _KEY.sub(lambda key: self.factors[key[0]].label, text)
+
+
+class TermIndex(NamedTuple):
+    """Which columns of a design each term has, in plain values that need no data or code."""
+
+    columns: tuple[str, ...]  # of the frame
+    context: tuple[str, ...]  # the caller's names
+    # For each term, in the order of the formula: its factors' labels, in order; the same with a
+    # column in place of C of it; and its places in the design.
+    labels: tuple[tuple[str, ...], ...]
+    plain_labels: tuple[tuple[str, ...], ...]
+    places: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, terms: Terms, places: Iterable[Iterable[int]]) -> TermIndex:
+        labels, plain = zip(
+            *(_labels(terms.factors_of(term)) for term in terms.formula), strict=True
+        )
+        return cls(
+            tuple(terms.columns), tuple(terms.context), labels, plain, tuple(map(tuple, places))
+        )
+
+    def places_of(self, term: str) -> tuple[int, ...]:
+        """Spacing and the order of factors do not matter, and g may stand for C(g)."""
+        term = spelled(term) if term in self.columns else term
+        try:  # The code is not run, so any function can stand for each of the caller's names.
+            wanted = Terms.parse(term, self.columns, dict.fromkeys(self.context, abs))
+        except ValueError:
+            return ()
+        if wanted.factors and is_one_term(term):
+            spellings = _labels(wanted.factors.values())
+            for labels, known in zip(spellings, (self.labels, self.plain_labels), strict=True):
+                if labels in known:
+                    return self.places[known.index(labels)]
+        return ()
+
+
+def _labels(factors: Collection[Expression]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    plain = {each.plain_column or each.label for each in factors}
+    return tuple(sorted({each.label for each in factors})), tuple(sorted(plain))
+
+
+def listed(names: Iterable[str | Iterable[str]]) -> Iterator[object]:
+    """Each of the names that a test is given, alone or in lists."""
+    for each in names:
+        yield from each if np.iterable(each) and not isinstance(each, str) else [each]
 
 
 def _tokens(text: str) -> list[Token]:

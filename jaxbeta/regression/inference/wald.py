@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +10,8 @@ from scipy import linalg
 from jaxbeta.fitting.inference.significance import Reference
 from jaxbeta.fitting.inputs.frames import one_thread_at_a_time
 from jaxbeta.messages import warn
-from jaxbeta.regression.formula.designs import FormulaPart
 from jaxbeta.regression.formula.model_formula import ModelFormula, titled, untitled
-from jaxbeta.regression.formula.quoting import spelled
-from jaxbeta.regression.formula.syntax import Terms, is_one_term
+from jaxbeta.regression.formula.syntax import listed
 from jaxbeta.regression.inference.fitted import FittedRegression
 from jaxbeta.regression.inference.small_sample.references import joint_reference
 from jaxbeta.regression.model.predictors import SD_COR
@@ -88,8 +85,7 @@ def all_zero(
 ) -> Restrictions:
     """That these terms or coefficients, or lists of them, are 0."""
     tested = set[str]()
-    lists = (each if np.iterable(each) and not isinstance(each, str) else [each] for each in names)
-    for name in chain.from_iterable(lists):
+    for name in listed(names):
         meant = set(_coefficients_meant(model, formula, name))
         free, held = meant.difference(model.fixed), meant.intersection(model.fixed)
         if not free or any(model.params[coefficient] for coefficient in held):
@@ -112,28 +108,10 @@ def _coefficients_meant(model: FittedRegression, formula: ModelFormula, name: ob
     known = []
     for predictor, part in formula.parts.items():
         term = untitled(predictor, name) if isinstance(name, str) else None
-        if term is not None and (places := _places_in(part, term)):
+        if term is not None and (places := part.term_index.places_of(term)):
             return [model.parameters.names[predictor][place] for place in places]
         known += [titled(predictor, written) for written in part.written_terms]
     raise ValueError(
         f"Unknown term or coefficient {name!r}. The terms are {', '.join(known) or 'constants'}; "
         "params names the coefficients. To test another hypothesis, give lr_test a smaller model."
     )
-
-
-def _places_in(part: FormulaPart, term: str) -> list[int]:
-    """Spacing and the order of factors do not matter, and g may stand for C(g)."""
-    term = spelled(term) if term in part.columns else term
-    try:
-        wanted = Terms.parse(term, part.columns, part.context)
-    except ValueError:
-        return []
-    if not is_one_term(term):
-        return []
-    terms, places = part.encoding.terms, part.places_of_terms
-    for spelling in (lambda f: f.label, lambda f: f.plain_column or f.label):
-        labels = set(map(spelling, wanted.factors.values()))
-        for own, columns in zip(terms.formula, places, strict=True):
-            if labels and labels == set(map(spelling, terms.factors_of(own))):
-                return columns
-    return []
