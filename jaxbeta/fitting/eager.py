@@ -89,7 +89,7 @@ def solve_together(
     filled = map(sharing_code, [*problems, *[problems[0]] * (size - len(problems))])
     rows = jax.tree.map(lambda *leaves: np.stack(leaves), *filled)
     seconds = seconds_to_estimate(rows.family, rows.work, optimizer)
-    job = Job(_estimate_rows, (optimizer,), start, seconds)
+    job = Job(_estimate_rows, (optimizer,), start, seconds, label=None)
     is_real = np.arange(size) < len(problems)
     stacked = jax.device_get(where_the_rows_are(job, (rows, explores & is_real), (size,)))
     return [Estimate(*row) for row in zip(*stacked, strict=True)][: len(problems)]

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import threading
 from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Generic, NamedTuple
@@ -12,6 +13,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxbeta.runtime.arrays import is_traced
 from jaxbeta.runtime.chunks import in_chunks
+from jaxbeta.runtime.progress import working
 from jaxbeta.runtime.threads import Result, usable_cores
 from jaxbeta.runtime.tracing import jit_with_static
 from jaxbeta.runtime.trees import flattened, unflattened
@@ -27,6 +29,7 @@ class Job(NamedTuple, Generic[Result]):
     settings: tuple[Hashable, ...]  # static
     shared: object  # a pytree that goes whole to every device
     seconds_per_row: float  # roughly, on one core
+    label: str | None = "Fitting"  # of its progress bar; None if the caller has one
 
 
 def where_the_rows_are(
@@ -43,7 +46,7 @@ def where_the_rows_are(
     with jax.debug_nans(False):
         if home is not None and is_eager_on_one_cpu and size < math.prod(batch):
             with jax.default_device(devices[0]):
-                joined = _on_cores(partial(run, None, job.shared), rows, batch, size)
+                joined = _on_cores(partial(run, None, job.shared), rows, batch, size, job.label)
                 return jax.device_put(joined, (split or devices[0]) if home.committed else None)
         if split is not None and is_traced(rows):
             # JAX refuses a mesh that the caller's vmap has claimed, and cannot be asked beforehand.
@@ -125,11 +128,24 @@ def _chunk_size(count: int, seconds_per_row: float) -> int:
 
 
 def _on_cores(
-    function: Callable[..., Result], rows: tuple[object, ...], batch: tuple[int, ...], size: int
+    function: Callable[..., Result],
+    rows: tuple[object, ...],
+    batch: tuple[int, ...],
+    size: int,
+    label: str | None,
 ) -> Result:
     """XLA keeps little more than one core busy with a search, and cannot be stopped once begun.
 
     So chunks of a batch run on threads, and Ctrl-C drops those that are still waiting.
     """
     flat = flattened(jax.device_get(rows), batch)
-    return unflattened(in_chunks(lambda some: function(*jax.device_put(some)), flat, size), batch)
+    count, turn = math.prod(batch), threading.Lock()
+    with working(label, count) as progress:
+
+        def of_chunk(some: tuple[object, ...]) -> Result:
+            result = jax.block_until_ready(function(*jax.device_put(some)))
+            with turn:
+                progress.update(min(size, count - progress.n))  # the last chunk is filled up
+            return result
+
+        return unflattened(in_chunks(of_chunk, flat, size), batch)

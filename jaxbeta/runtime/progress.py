@@ -10,10 +10,18 @@ _PATIENCE = 2.0  # seconds
 
 
 @contextmanager
-def working(label: str, total: int | None = None) -> Iterator[tqdm]:
-    """A bar to ``update``, or with no total a clock. It ticks on through a long compilation."""
+def working(label: str | None, total: int | None = None) -> Iterator[tqdm]:
+    """A bar to ``update``, or with no total a clock. It ticks on through a long compilation.
+
+    With no label it is not shown.
+    """
     layout = None if total else "{desc}: {elapsed}"
-    options = {"disable": None, "leave": False, "delay": _PATIENCE, "miniters": 0}
+    options = {
+        "disable": None if label else True,
+        "leave": False,
+        "delay": _PATIENCE,
+        "miniters": 0,
+    }
     with tqdm(desc=label, total=total, bar_format=layout, **options) as bar:
         if bar.disable:
             yield bar

@@ -53,7 +53,7 @@ def profile_intervals(
     rows = kept, dict(params), is_profiled_at(status), dict(otherwise)
     widens = has_float64() and not is_traced(rows)
     seconds = _FITS_A_ROW * seconds_to_estimate(problem.family, problem.work)
-    job = Job(_of_rows, (widens,), (shapes, _drops(shapes, level)), seconds)
+    job = Job(_of_rows, (widens,), (shapes, _drops(shapes, level)), seconds, "Profiling")
     if not widens:
         ends = where_the_rows_are(job, rows, np.shape(status))
     else:
