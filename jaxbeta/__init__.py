@@ -21,6 +21,9 @@ from jaxbeta.fitting.fit_many import FitTable, fit_many
 from jaxbeta.fitting.results import Fit
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.fitting.search.newton import newton
+from jaxbeta.regression.batch.discoveries import BatchTest
+from jaxbeta.regression.batch.regress_batch import regress_batch
+from jaxbeta.regression.batch.results import BatchRegression
 from jaxbeta.regression.regress import regress
 from jaxbeta.regression.regress_design import DesignFit, regress_design
 from jaxbeta.regression.results import Regression
@@ -29,6 +32,8 @@ from jaxbeta.storage import restore
 __version__ = "0.1.0"
 
 __all__ = [
+    "BatchRegression",
+    "BatchTest",
     "Beta",
     "CBeta",
     "Comparison",
@@ -63,6 +68,7 @@ __all__ = [
     "posterior_counts",
     "probability_greater",
     "regress",
+    "regress_batch",
     "regress_design",
     "restore",
     "special",

@@ -79,6 +79,7 @@ def test_the_type_of_a_link_names_every_link():
 
 def test_the_typed_scripts_use_every_public_name():
     results = jb.Fit, jb.Regression, jb.Posterior, jb.Comparison, jb.FitTable, jb.DesignFit
+    results += jb.BatchRegression, jb.BatchTest
     names = set(jb.__all__)
     for result in results:
         for cls in result.__mro__:

@@ -9,4 +9,5 @@ returns one of ``results``.
     inference/   predictions, bands, tests and diagnostics
     sandwich/    robust and clustered errors
     effects/     marginal effects and their curves
+    batch/       one design for every row of a matrix
 """

@@ -3,7 +3,7 @@
 Importing this folder teaches ``pickle`` all of them. Read ``state`` first.
 """
 
-from jaxbeta.storage import distributions, regressions, results, version1
+from jaxbeta.storage import batch_regressions, distributions, regressions, results, version1
 from jaxbeta.storage.state import restore
 
-__all__ = ["distributions", "regressions", "restore", "results", "version1"]
+__all__ = ["batch_regressions", "distributions", "regressions", "restore", "results", "version1"]

@@ -172,5 +172,21 @@ def design() -> None:
     assert_type(fit.prior_code, Array)
 
 
+def batch_of_regressions() -> None:
+    samples, y = pd.DataFrame({"x": x}), np.ones((3, len(x)))
+    fits = assert_type(jb.regress_batch("~ x", samples, y, trials=5), jb.BatchRegression)
+    jb.regress_batch("~ x", samples, pd.DataFrame(y), trials="n", weights=y, prior=fits.prior)
+    assert_type((fits.params["x"], fits.stderr["x"], fits.status), tuple[Array, Array, Array])
+    assert_type((fits.concentration, fits.mean, fits.n_omitted), tuple[Array, Array, Array])
+    assert_type((fits.confint(0.9)["x"], fits[:2]), tuple[tuple[Array, Array], jb.BatchRegression])
+    assert_type((fits.formula, fits.family, fits.summary()), tuple[str, str, str])
+    jb.regress_batch(fits.formula, samples, [[0.2, 0.3]], link=fits.link)
+    assert_type((fits.to_pandas(), fits.plot()), tuple[pd.DataFrame, Figure])
+    test = assert_type(fits.test("x", ["Intercept"]), jb.BatchTest)
+    assert_type((test.statistic, test.df, test.p_value), tuple[Array, Array, Array])
+    assert_type((test.q_value, test.to_pandas()), tuple[Array, pd.DataFrame])
+    assert_type(test.coefficients, tuple[str, ...])
+
+
 def stored() -> None:
     assert_type(jb.restore({}), object)

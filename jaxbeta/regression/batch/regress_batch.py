@@ -1,0 +1,245 @@
+"""``regress_batch``: one design, fitted to each row of a matrix."""
+
+import math
+import sys
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, Literal, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import narwhals.stable.v2 as nw
+import numpy as np
+from jax import Array
+
+from jaxbeta.fitting.batches import with_enough_digits
+from jaxbeta.fitting.inputs import rows as inputs
+from jaxbeta.fitting.inputs.batch import Batch
+from jaxbeta.fitting.inputs.columns import numbers
+from jaxbeta.fitting.inputs.frames import names_in, one_thread_at_a_time
+from jaxbeta.fitting.inputs.labels import Labels, matched
+from jaxbeta.fitting.inputs.options import check_choice
+from jaxbeta.fitting.inputs.types import (
+    Bounds,
+    Column,
+    ColumnOrName,
+    FamilyLike,
+    FrameLike,
+    NanPolicy,
+)
+from jaxbeta.law import family_named
+from jaxbeta.messages import counted
+from jaxbeta.regression.batch.design import Design
+from jaxbeta.regression.batch.estimates import fit_rows
+from jaxbeta.regression.batch.prior import ConcentrationPrior, learn_prior
+from jaxbeta.regression.batch.results import BatchRegression, Kept, Source, fields_of
+from jaxbeta.regression.batch.rows import Model, Rows
+from jaxbeta.regression.formula.frames import Frame
+from jaxbeta.regression.model.links import LINKS, LinkName
+from jaxbeta.runtime.arrays import Floats, is_traced, xp
+from jaxbeta.runtime.tracing import broadcasting, jit
+from jaxbeta.runtime.trees import common_float
+
+# An array, a frame or a list of rows.
+Matrix: TypeAlias = Column | FrameLike | Sequence[Column]
+
+
+def regress_batch(
+    formula: str,
+    samples: FrameLike,
+    y: Matrix,
+    family: FamilyLike = "beta",
+    trials: Matrix | ColumnOrName | None = None,
+    link: LinkName = "logit",
+    nan_policy: NanPolicy = "raise",
+    *,
+    weights: Matrix | ColumnOrName | None = None,
+    offset: Matrix | ColumnOrName | None = None,
+    bounds: Bounds = (0, 1),
+    boundary: Literal["raise", "drop", "squeeze"] = "raise",
+    prior: Literal["learned"] | ConcentrationPrior = "learned",
+) -> BatchRegression:
+    """Regress each row of ``y`` on one design, with a prior for α + β learned across the rows.
+
+    Needs the ``formula`` extra. Like ``fit_batch``, this runs where ``y`` is, under ``jit`` and
+    ``grad`` too, and a row that cannot be fitted gets NaN and the status ``INVALID_DATA``.
+
+    Args:
+        formula: the terms of the mean, as in "~ case + cell". It is Python code, and is run.
+        samples: a pandas, polars or Arrow data frame, or a mapping of columns.
+        y: a row for each feature, and a column for each row of ``samples``. If it is a frame whose
+            columns are named by the index of ``samples``, they may be in any order.
+        family: "beta", which with ``trials`` is the beta-binomial.
+        trials: makes ``y`` counts of successes out of these.
+        link: "logit", "probit", "cloglog", "loglog" or "cauchit".
+        nan_policy: "omit" leaves out each missing cell, and each sample that lacks a covariate.
+        weights: frequency weights. Zero masks a cell, even a NaN.
+        offset: added to the linear predictor.
+        bounds, boundary: as in ``fit``, for values.
+        prior: "learned", or the ``prior`` of an earlier result.
+
+    ``trials``, ``weights`` and ``offset`` broadcast with ``y``, or name a column of ``samples``.
+    """
+    model = _checked_model(family, link)
+    check_choice("boundary", boundary, ("raise", "drop", "squeeze"))
+    if not isinstance(prior, ConcentrationPrior) and not (
+        isinstance(prior, str) and prior == "learned"
+    ):
+        raise ValueError(
+            f'Unknown prior {prior!r}. Give "learned", or the .prior of a result of regress_batch.'
+        )
+    caller = sys._getframe(1)  # noqa: SLF001
+    namespace = {**caller.f_globals, **caller.f_locals}
+    options = {"trials": trials, "weights": weights, "offset": offset}
+    with one_thread_at_a_time():
+        table, values = Frame(samples), numbers(y, "y")
+        order = _order_of_samples(y, values.shape, table)
+        given = _like_y(options, y, values.shape, table, order)
+        batch = Batch.of(
+            values, given.get("weights"), {}, given.get("trials"), bounds, boundary, nan_policy
+        )
+        has_data = _samples_with_data(batch)[np.argsort(order)]
+        design = Design.of(formula, table, namespace, options.values(), has_data, nan_policy)
+    source = Source(model, design.in_order(order), Labels.of(y))
+    _check_replicated(source.design, batch)
+    return _fit(source, batch._replace(labels=source.labels), given.get("offset"), prior)
+
+
+@broadcasting
+def _fit(
+    source: Source,
+    batch: Batch,
+    offset: Floats | None,
+    prior: Literal["learned"] | ConcentrationPrior,
+) -> BatchRegression:
+    # A cell without covariates or an offset is missing, and so falls under ``nan_policy``.
+    lacks = ~source.design.kept | (False if offset is None else xp.isnan(offset))
+    batch = batch._replace(weights=xp.where(lacks & (batch.weights != 0), np.nan, batch.weights))
+    given, own_type = None if isinstance(prior, str) else prior, common_float(batch.x)
+
+    def work(read: inputs.Rows) -> dict[str, object]:
+        dtype = read.weights.dtype
+        rows = _for_fitting(read, None if offset is None else jnp.asarray(offset, dtype))
+        design, basis, its_prior = jax.tree.map(
+            partial(jnp.asarray, dtype=dtype), (source.design.centred, source.design.basis, given)
+        )
+        its_prior = its_prior or learn_prior(source.model, design, rows)
+        fits = fit_rows(source.model, design, its_prior, rows)
+        kept = Kept(rows) if dtype == own_type else Kept.with_digits(rows)
+        fields = fields_of(source.design.names, fits, basis, read.tally)
+        return fields | {"prior": its_prior, "_kept": kept}
+
+    fields: dict[str, Any] = with_enough_digits(work, batch, (offset, given))
+    return BatchRegression(**fields, _source=source)
+
+
+@jit
+def _for_fitting(read: inputs.Rows, offset: Array | None) -> Rows:
+    """A row with a fault has no weight, and so no bearing on the prior.
+
+    A cell of no weight is no part of the data, and is not to be kept with them.
+    """
+    weights = jnp.where(read.tally.is_valid[..., None], read.weights, 0)
+    observed = jax.tree.map(lambda column: jnp.where(weights > 0, column, 0.5), read.observed)
+    return Rows(observed, weights, None if offset is None else jnp.where(weights > 0, offset, 0))
+
+
+def _checked_model(family: FamilyLike, link: LinkName) -> Model:
+    check_choice("link", link, tuple(LINKS))
+    if (chosen := family_named(family)).degree > 1:
+        raise ValueError(
+            f"regress_batch fits the plain beta only, not {chosen.label}. Use regress on one row, "
+            "or jax.vmap of regress_design."
+        )
+    return Model(chosen, link)
+
+
+def _order_of_samples(y: object, shape: tuple[int, ...], samples: Frame) -> np.ndarray:
+    """The sample of each column of y: by label if they have the same, and otherwise by position."""
+    labels = [] if samples.labels is None else list(samples.labels)
+    own = list(y.index) if nw.dependencies.is_pandas_series(y) else names_in(y)
+    # Read from files, a header is text even where the index has become numbers.
+    theirs, ours = list(map(str, labels)), list(map(str, own))
+    are_names = any(isinstance(label, str) for label in labels)
+    rows = Labels.of(y) if are_names and shape[:1] == (samples.length,) else None
+    is_turned = rows is not None and rows.index.isin(labels).all()
+    if shape[-1:] != (samples.length,) or (is_turned and set(ours) != set(theirs)):
+        way_out = ""
+        if is_turned or shape[-2:-1] == (samples.length,):
+            way_out = " Pass y.T, and transpose any trials too."
+        elif ours and set(theirs) < set(ours):
+            way_out = " Choose the columns of y, as in y[samples.index]."
+        elif ours and set(ours) < set(theirs):
+            way_out = " Choose the samples, as in samples.loc[y.columns]."
+        raise ValueError(
+            f"y must have a column for each of the {counted(samples.length, 'sample')}, and a row "
+            f"for each feature. It has shape {shape}.{way_out}"
+        )
+    if not math.prod(shape):
+        raise ValueError(f"y has shape {shape}, so there is nothing to fit.")
+    if ours and ours != theirs and set(ours) == set(theirs):
+        if len(set(ours)) < len(ours):
+            raise ValueError(
+                "The columns of y are in another order than the samples, and their labels repeat, "
+                "so they cannot be matched. Pass y.to_numpy() to pair them by position."
+            )
+        places = {label: place for place, label in enumerate(theirs)}
+        return np.array([places[label] for label in ours])
+    pairs = zip(ours, theirs, strict=False) if are_names else ()
+    if misplaced := next((one for one, other in pairs if one != other and one in theirs), None):
+        odd = min(set(ours) ^ set(theirs))
+        raise ValueError(
+            f"The column {misplaced!r} of y is not in its sample's place, and they cannot be "
+            f"matched by label, since only one has {odd!r}. Mend the labels."
+        )
+    return np.arange(samples.length)
+
+
+def _like_y(
+    options: Mapping[str, object],
+    y: object,
+    shape: tuple[int, ...],
+    samples: Frame,
+    order: np.ndarray,
+) -> dict[str, Floats]:
+    """Those that are given, as arrays in the order of y."""
+    arrays: dict[str, Floats] = {}
+    for name, option in options.items():
+        if isinstance(option, str):
+            arrays[name] = samples.numbers(option, name)[order]
+        elif option is not None:
+            option = matched(option, y, name)
+            if samples.labels is not None:
+                option = matched(option, samples.labels[order].to_series(), name)
+            arrays[name] = numbers(option, name)
+    for name, array in arrays.items():
+        sizes = zip(array.shape[::-1], shape[::-1], strict=False)
+        if array.ndim > len(shape) or any(own not in (1, size) for own, size in sizes):
+            raise ValueError(
+                f"{name} has shape {array.shape}, which does not broadcast to that of y, {shape}. "
+                "Give a number for each cell, or for each sample."
+            )
+    return arrays
+
+
+def _samples_with_data(batch: Batch) -> np.ndarray:
+    """Those with a cell of some weight and trials in some row, as far as can be told here."""
+    has_data = np.ones(batch.shape[-1], bool)
+    for sizes in batch.weights, batch.trials:
+        if sizes is not None and not is_traced(sizes):
+            with jax.core.eval_context():
+                has_data &= np.asarray(xp.any(sizes != 0, axis=tuple(range(sizes.ndim - 1))))
+    return has_data if has_data.any() else ~has_data
+
+
+def _check_replicated(design: Design, batch: Batch) -> None:
+    def may_exceed_one(sizes: Floats) -> bool:
+        with jax.core.eval_context():
+            return is_traced(sizes) or bool(xp.any(sizes > 1))
+
+    has_spread = batch.trials is None or may_exceed_one(batch.trials)
+    if design.kept.sum() == len(design.names) and has_spread and not may_exceed_one(batch.weights):
+        raise ValueError(
+            "The formula has a coefficient for each sample, which leaves nothing to tell the "
+            "concentration by. Take terms out of it, or add replicates."
+        )

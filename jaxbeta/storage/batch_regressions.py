@@ -1,0 +1,73 @@
+"""The stored form of a batch of regressions, its prior and its tests."""
+
+from jaxbeta.fitting.inputs.labels import Labels
+from jaxbeta.fitting.inputs.rows import Tally
+from jaxbeta.fitting.likelihoods.observed.counts import Counts
+from jaxbeta.fitting.likelihoods.observed.exact import Exact
+from jaxbeta.law import FAMILIES
+from jaxbeta.regression.batch.design import Design
+from jaxbeta.regression.batch.discoveries import BatchTest
+from jaxbeta.regression.batch.prior import ConcentrationPrior
+from jaxbeta.regression.batch.results import BatchRegression, Kept, Source
+from jaxbeta.regression.batch.rows import Model, Rows
+from jaxbeta.regression.formula.syntax import TermIndex
+from jaxbeta.storage.results import read_labels, stored_labels
+from jaxbeta.storage.state import State, read_numbers, register, stored_numbers
+
+
+def _regressions(fits: BatchRegression) -> State:
+    numbers = dict(vars(fits))
+    (model, design, labels), (rows, digits) = numbers.pop("_source"), numbers.pop("_kept")
+    numbers["_tally"] = numbers["_tally"]._asdict()
+    numbers["data"] = rows._asdict() | {
+        "observed": vars(rows.observed),
+        "digits": digits and vars(digits),
+    }
+    return (
+        stored_numbers(numbers)
+        | _labelled(labels)
+        | {
+            "family": model.family.name,
+            "link": model.link,
+            "observed": rows.observed.kind,
+            "design": vars(design) | {"terms": design.terms._asdict()},
+        }
+    )
+
+
+def _read_regressions(state: State) -> BatchRegression:
+    numbers, stored = dict(read_numbers(state)), state["design"]
+    data, kind = numbers.pop("data"), Counts if state["observed"] == Counts.kind else Exact
+    rows = Rows(kind(**data["observed"]), data["weights"], data["offset"])
+    design = Design(**stored | {"terms": TermIndex(**stored["terms"])})
+    return BatchRegression(
+        _tally=Tally(**numbers.pop("_tally")),
+        **numbers,
+        _kept=Kept(rows, data["digits"] and kind(**data["digits"])),
+        _source=Source(Model(FAMILIES[state["family"]], state["link"]), design, read_labels(state)),
+    )
+
+
+def _test(test: BatchTest) -> State:
+    numbers = dict(vars(test))
+    labels, numbers["_tally"] = numbers.pop("_labels"), numbers["_tally"]._asdict()
+    return stored_numbers(numbers) | _labelled(labels)
+
+
+def _read_test(state: State) -> BatchTest:
+    numbers = dict(read_numbers(state))
+    return BatchTest(_tally=Tally(**numbers.pop("_tally")), **numbers, _labels=read_labels(state))
+
+
+def _labelled(labels: Labels | None) -> State:
+    return {"labels": stored_labels(labels)} if labels else {}
+
+
+register(BatchRegression, "batch of regressions", _regressions, _read_regressions)
+register(BatchTest, "batch of tests", _test, _read_test)
+register(
+    ConcentrationPrior,
+    "concentration prior",
+    lambda prior: stored_numbers(prior._asdict()),
+    lambda state: ConcentrationPrior(**read_numbers(state)),
+)
