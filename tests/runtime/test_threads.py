@@ -1,5 +1,7 @@
+import re
 import signal
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -71,6 +73,21 @@ def test_chunks_have_one_shape_and_join_in_order(monkeypatch, cores):
     found = devices.where_the_rows_are(devices.Job(doubled, (), 2.0, 0.05), (rows,), (2, 37))
     assert_array_equal(found, 2 * rows)
     assert isinstance(found, jax.Array) and len(shapes) == 1 and shapes.pop()[0] <= 10
+
+
+@pytest.mark.parametrize("label", ["Doubling", None])
+def test_a_bar_counts_each_row_once(monkeypatch, capsys, label):
+    def doubled(function, settings, sharding, shared, rows):
+        time.sleep(0.15)  # the bar is not redrawn sooner
+        return 2 * rows
+
+    with_cores(monkeypatch, 1)
+    monkeypatch.setattr("jaxbeta.runtime.progress._PATIENCE", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    monkeypatch.setattr(devices, "_on_devices", doubled)
+    devices.where_the_rows_are(devices.Job(None, (), None, 0.1, label), (np.ones(7),), (7,))
+    counts = set(re.findall(r"Doubling: .*? (\d+)/7", capsys.readouterr().err))
+    assert counts == ({"0", "4", "7"} if label else set())
 
 
 def test_workers_have_the_callers_settings():
