@@ -6,6 +6,7 @@ import sys
 import time
 import warnings
 
+import jax
 import numpy as np
 
 import jaxbeta as jb
@@ -43,6 +44,18 @@ def statsmodels(size):
     return lambda: BetaModel(y, np.c_[np.ones(size), covariates]).fit(disp=False).bse
 
 
+def batch_of_counts(size):
+    """Rows of 16 counts of about 30 trials, fitted with three coefficients and then tested."""
+    generator = np.random.default_rng(0)
+    samples = {"case": np.arange(16) // 8, "cell": np.arange(16) % 2}
+    mean = 1 / (1 + np.exp(generator.normal(0, 2, (size, 1)) + 0.3 * samples["cell"]))
+    trials = generator.poisson(30, mean.shape)
+    y = generator.binomial(trials, generator.beta(30 * mean, 30 * (1 - mean)))
+    return lambda: jax.block_until_ready(
+        jb.regress_batch("~ case + cell", samples, y, trials=trials).test("cell")
+    )
+
+
 # Each job: how to set it up, its full size, and the size that compiles the same code, if smaller.
 JOBS = {
     "fit_many": (many, 10**5, 1024),
@@ -50,6 +63,7 @@ JOBS = {
     "regress-beta": (lambda size: regression(size, "beta"), 10**5, None),
     "statsmodels": (statsmodels, 10**5, None),
     "regress-scbeta": (lambda size: regression(size, "scbeta"), 10**5, None),
+    "regress_batch": (batch_of_counts, 500_000, None),
 }
 
 
@@ -64,22 +78,24 @@ def measure(name, size):
     print(time.perf_counter() - start, peak / 1e9)
 
 
+def report(names):
+    print(f"{'job':16}{'size':>10}{'warm, s':>10}{'a tenth, s':>12}{'ratio':>8}{'peak, GB':>10}")
+    for name in names:
+        size = JOBS[name][1]
+        command = [sys.executable, "-m", "benchmarks.scale", "--measure", name]
+        (tenth, _), (full, peak) = (
+            map(float, subprocess.check_output([*command, str(n)]).split())
+            for n in (size // 10, size)
+        )
+        print(
+            f"{name:16}{size:>10}{full:>10.2f}{tenth:>12.2f}{full / tenth:>8.1f}{peak:>10.2f}",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     if sys.argv[1:2] == ["--measure"]:
         measure(sys.argv[2], int(sys.argv[3]))
     else:
-        print(
-            f"{'job':16}{'size':>10}{'warm, s':>10}{'a tenth, s':>12}{'ratio':>8}{'peak, GB':>10}"
-        )
-        for name in sys.argv[1:] or JOBS:
-            size = JOBS[name][1]
-            command = [sys.executable, "-m", "benchmarks.scale", "--measure", name]
-            (tenth, _), (full, peak) = (
-                map(float, subprocess.check_output([*command, str(n)]).split())
-                for n in (size // 10, size)
-            )
-            print(
-                f"{name:16}{size:>10}{full:>10.2f}{tenth:>12.2f}{full / tenth:>8.1f}{peak:>10.2f}",
-                flush=True,
-            )
+        report(sys.argv[1:] or JOBS)
