@@ -132,4 +132,4 @@ def _posterior_of(model: FittedModel) -> Particles:
 def _rate_and_trials(problem: Problem) -> tuple[float, float]:
     """Of a typical unit."""
     log_trials = np.average(np.log(problem.observed.trials()), weights=problem.weights)
-    return common_rate(problem)[0], float(np.exp(log_trials))
+    return float(common_rate(problem)[0]), float(np.exp(log_trials))

@@ -1,20 +1,34 @@
 """``fit_batch``: a fit to each row of an array, in pure JAX."""
 
+import dataclasses
 from collections.abc import Mapping
+from typing import TypedDict, Unpack, overload
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbeta.fitting.batches import flat_problems, for_each_row
+from jaxbeta.fitting.binomial_limit import settled_in_trace
 from jaxbeta.fitting.inputs.batch import Batch
+from jaxbeta.fitting.inputs.observations import DataScale
 from jaxbeta.fitting.inputs.options import check_fixed_names, checked_optimizer
 from jaxbeta.fitting.inputs.rows import Rows
-from jaxbeta.fitting.inputs.types import FamilyLike, OptimizerLike, PriorLike
+from jaxbeta.fitting.inputs.types import (
+    Boundary,
+    Bounds,
+    Column,
+    FamilyLike,
+    Matrix,
+    NanPolicy,
+    OptimizerLike,
+    PriorLike,
+)
 from jaxbeta.fitting.kept import Kept
 from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior, is_auto
 from jaxbeta.fitting.likelihoods.problem import Problem
-from jaxbeta.fitting.results import BatchFit, batch_fit
+from jaxbeta.fitting.results import BatchCountsFit, BatchFit, batch_fit
 from jaxbeta.fitting.search.climb import Optimizer
 from jaxbeta.fitting.search.estimate import Estimate
 from jaxbeta.fitting.search.implicit import differentiable
@@ -27,38 +41,69 @@ from jaxbeta.runtime.tracing import broadcasting
 from jaxbeta.runtime.trees import unflattened
 
 
+class _Options(TypedDict, total=False):
+    weights: Matrix | None
+    bounds: Bounds
+    boundary: Boundary
+    nan_policy: NanPolicy
+    fixed: Mapping[str, ArrayLike | Column] | None
+    resolution: float | None
+    prior: PriorLike
+    optimizer: OptimizerLike
+
+
+@overload
+def fit_batch(
+    x: Matrix, family: FamilyLike = ..., *, trials: None = None, **options: Unpack[_Options]
+) -> BatchFit: ...
+@overload
+def fit_batch(
+    x: Matrix, family: FamilyLike = ..., *, trials: Matrix, **options: Unpack[_Options]
+) -> BatchCountsFit[Array, Array, Array]: ...
 @broadcasting
 def fit_batch(
-    x: ArrayLike,
+    x: Matrix,
     family: FamilyLike = "scbeta",
     *,
-    weights: ArrayLike | None = None,
-    fixed: Mapping[str, ArrayLike] | None = None,
+    trials: Matrix | None = None,
+    weights: Matrix | None = None,
+    bounds: Bounds = (0, 1),
+    boundary: Boundary = "raise",
+    nan_policy: NanPolicy = "raise",
+    fixed: Mapping[str, ArrayLike | Column] | None = None,
+    resolution: float | None = None,
     prior: PriorLike = "auto",
     optimizer: OptimizerLike = None,
 ) -> BatchFit:
-    """Fit each row of ``x``, of shape (..., n), as ``fit`` would.
+    """Fit each row of ``x``, of shape (..., n), as ``fit`` would, or with trials ``fit_counts``.
 
     This is pure JAX: it runs under ``jit`` and ``vmap``, follows the type and sharding of ``x``,
-    and is differentiable in ``x``, ``weights`` and ``fixed``. It never raises on account of values:
-    a row that cannot be fitted gets NaN and the status ``INVALID_DATA``, so check ``converged``.
-    The result keeps the data for ``confint``, unless ``prior`` is None.
+    and is differentiable in values, ``weights`` and ``fixed``. It never raises on account of
+    values: a row that the single call would refuse gets NaN and the status ``INVALID_DATA``, and
+    the summary says why. So check ``converged``. The result keeps the data for ``confint``, unless
+    ``prior`` is None; and keeps any counts for ``shrunken``.
 
     Args:
-        x: values strictly inside (0, 1).
+        x: values, or with ``trials`` the successes. A pandas frame's row labels are kept.
         family: "beta", "qbeta", "sqbeta", "cbeta" or "scbeta".
+        trials: they broadcast with ``x``. A cell of no trials changes nothing.
         weights: frequency weights that broadcast with ``x``. Zero masks a value, even a NaN.
         fixed: parameters to hold, by name; each broadcasts with the batch axes.
-        prior: on γ and δ, as in ``fit``.
-        optimizer: an optax transformation, as in ``fit``; ``newton()`` by default.
+        resolution: the step to which the values of every row were rounded.
+
+    The other options are those of ``fit``, and act on each row by itself.
     """
     chosen, fixed = family_named(family), dict(fixed or {})
     check_fixed_names(fixed, chosen)
-    batch, optimizer = Batch.of(x, weights, fixed), checked_optimizer(optimizer)
-    seconds = seconds_to_estimate(chosen, batch.shape[-1], optimizer)
-    source = Source(is_corrected=prior is not None, is_auto=is_auto(prior))
+    batch = Batch.of(x, weights, fixed, trials, bounds, boundary, nan_policy, resolution)
+    optimizer = checked_optimizer(optimizer)
+    seconds = seconds_to_estimate(chosen, batch.work_under(chosen), optimizer)
+    # Of the options for reading, only point masses need a program of their own.
+    ends = DataScale(boundary="inflate") if boundary == "inflate" else DataScale()
+    source = Source(ends, is_corrected=prior is not None, is_auto=is_auto(prior))
     job = Job(_fit, (chosen, optimizer, source), checked_prior(prior, chosen), seconds)
-    return for_each_row(job, batch)
+    source = source._replace(scale=batch.scale, labels=batch.labels)
+    return dataclasses.replace(for_each_row(job, batch), _source=source)
 
 
 def _fit(
@@ -70,7 +115,7 @@ def _fit(
     rows: Rows,
 ) -> BatchFit:
     problems, tally = flat_problems(family, prior, rows)
-    valid = tally.is_valid
+    valid, keeps = tally.is_valid, source.is_corrected or rows.units is not None
     if source.is_auto:
         problems = problems.with_prior_if_small()
 
@@ -78,12 +123,12 @@ def _fit(
     def solve(problems: Problem, explores: Flags) -> Estimate:
         return estimate_rows(problems, optimizer, jnp.nan * problems.box.lower, explores, platform)
 
-    estimate = unflattened(differentiable(solve, problems, valid.ravel()), valid.shape)
-    kept = (
-        Kept(unflattened(_without_masked(problems), valid.shape)) if source.is_corrected else None
+    searched = differentiable(solve, problems.for_batch(), valid.ravel())
+    estimate = unflattened(jax.vmap(settled_in_trace)(problems, searched), valid.shape)
+    kept = Kept(unflattened(_without_masked(problems), valid.shape)) if keeps else None
+    return batch_fit(
+        family, estimate.invalid_unless(valid), rows._replace(tally=tally), source, kept
     )
-    estimate = estimate.invalid_unless(valid)
-    return batch_fit(family, estimate, tally.n, tuple(rows.held), source, kept)
 
 
 def _without_masked(problems: Problem) -> Problem:

@@ -1,6 +1,7 @@
 """The result of a fit, or of a batch of fits."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Literal, TypeAlias, cast
 
@@ -11,36 +12,52 @@ from jax import Array
 from numpyro.infer import init_to_value
 
 from jaxbeta.distributions.base import ProportionDistribution
+from jaxbeta.fitting.batches import for_each_row, new_batch, widened_unless_traced
+from jaxbeta.fitting.binomial_limit import is_at_limit
 from jaxbeta.fitting.indexing import Indexed
-from jaxbeta.fitting.inference import intervals
-from jaxbeta.fitting.inference.batch_intervals import profile_intervals
+from jaxbeta.fitting.inference import intervals, shrinkage
+from jaxbeta.fitting.inference.batch_intervals import has_walks, profile_intervals
 from jaxbeta.fitting.inference.criteria import Code, Criteria, Number, Truth
-from jaxbeta.fitting.inference.fitted import FittedModel, Reported, initial_values, standard_errors
+from jaxbeta.fitting.inference.fitted import (
+    FittedModel,
+    Reported,
+    initial_values,
+    standard_errors,
+    with_point_masses,
+)
 from jaxbeta.fitting.inference.intervals import IntervalMethod
 from jaxbeta.fitting.inference.laws import FittedLaws
 from jaxbeta.fitting.inference.profiles import is_profiled_at
-from jaxbeta.fitting.inference.scores import log_terms, mean_score
+from jaxbeta.fitting.inference.scores import batch_scores, log_terms, mean_score
+from jaxbeta.fitting.inference.shrinkage import Units
 from jaxbeta.fitting.inference.significance import deviate
-from jaxbeta.fitting.inputs.observations import Observations
-from jaxbeta.fitting.inputs.types import Column, ColumnOrNumber
+from jaxbeta.fitting.inputs.observations import MASSES, Observations
+from jaxbeta.fitting.inputs.rows import Rows, Tally
+from jaxbeta.fitting.inputs.types import Column, ColumnOrNumber, Matrix
 from jaxbeta.fitting.kept import Kept
+from jaxbeta.fitting.likelihoods.observed.counts import Counts
 from jaxbeta.fitting.likelihoods.parameters import Parameters, by_name
 from jaxbeta.fitting.likelihoods.prior import NamedPrior, checked_prior, named
 from jaxbeta.fitting.report import plot_data, plots
-from jaxbeta.fitting.report.data_frames import estimates_frame
+from jaxbeta.fitting.report.data_frames import batch_frame, estimates_frame
 from jaxbeta.fitting.report.plots import Panels
-from jaxbeta.fitting.report.summaries import batch_summary, fit_summary, method_of
+from jaxbeta.fitting.report.summaries import batch_summary, fault_notes, fit_summary, method_of
 from jaxbeta.fitting.search.estimate import Estimate, Status
-from jaxbeta.fitting.source import OfOneLaw, Source, source_of
+from jaxbeta.fitting.source import OfOneLaw, Source, check_trials, source_of
 from jaxbeta.law import FAMILIES, Family
-from jaxbeta.messages import Text
-from jaxbeta.runtime.arrays import Floats, is_traced
+from jaxbeta.messages import Text, counted, wrapped
+from jaxbeta.runtime.arrays import Floats, is_traced, xp
+from jaxbeta.runtime.devices import Job
+from jaxbeta.runtime.progress import working
+from jaxbeta.runtime.trees import common_float
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
 _STATIC = {"static": True}
+_SECONDS_PER_TERM = 1e-7
+FIGURES = "log_likelihood", "aic", "bic", "n", "n_omitted", "converged"  # columns of a table
 Intervals: TypeAlias = dict[str, tuple[Number, Number]]
 
 
@@ -72,11 +89,13 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
     fixed: tuple[str, ...] = dataclasses.field(default=(), metadata=_STATIC)
     _source: Source = dataclasses.field(default_factory=Source, metadata=_STATIC)
     _kept: Kept | None = None  # of a batch, its rows and a table's fits, unless prior=None
+    _tally: Tally | None = None
+    _units: Counts | None = None
 
     @property
     def n_parameters(self) -> int:
         """How many parameters were estimated."""
-        return len(self._family.parameters) - len(self.fixed) + self._source.scale.mass_parameters
+        return len(self._family.parameters) - len(self.fixed) + self._scale.mass_parameters
 
     @property
     def prior(self) -> NamedPrior | Literal["auto"]:
@@ -108,11 +127,12 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
         Args:
             level: the intended coverage.
             method: "profile" (the default), "bootstrap" or "wald". A batch has no bootstrap, and
-                with ``prior=None`` only "wald".
+                with ``prior=None`` only "wald". A cubic or quadratic family's profiles of counts
+                or rounded values are found one row at a time, and cannot be traced.
             draws: the number of bootstrap resamples.
             seed: fixes the resamples.
         """
-        kept = self._kept
+        kept = self._kept if self._source.is_corrected else None
         method = method or ("profile" if self._source.problem or kept else "wald")
         intervals.check_method(method, level)
         parameters, reach = Parameters.of_one_law(self._family), deviate(level)
@@ -121,13 +141,14 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
             return wald
         if method == "bootstrap" or not kept:
             self._check_has_data(f" for method={method!r}. Use fit on one data set.")
-        # A fit in a table may have rounded values or point masses, which need the host.
-        is_traceable = kept and kept.problem.is_profiled and not self._source.scale.masses
-        if kept and is_traceable and (is_traced(self) or not isinstance(self.status, Status)):
+        is_single = isinstance(self.status, Status) and not is_traced(self)
+        if kept and has_walks(kept.problem) and not is_single:
             # Wald's stand in where float32 is too narrow for a profile, as for a huge sample.
-            found = profile_intervals(kept, self.params, self.status, self.fixed, level, wald)
-            return cast(Intervals[Number], found)
+            figures = self.params, self.n, self.status, self.fixed
+            return cast(Intervals[Number], profile_intervals(kept, *figures, level, wald))
         self._check_concrete(f"{method} intervals", 'confint(method="wald")')
+        if np.ndim(self.status):
+            return cast(Intervals[Number], self._intervals_by_row(level))
         model = model_of(self)
         if kept:
             if not is_profiled_at(model.status):  # a row reports through its status
@@ -135,30 +156,56 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
             model = dataclasses.replace(model, problem_if_kept=kept.as_single())
         return cast(Intervals[Number], intervals.intervals(model, level, method, draws, seed))
 
-    def to_pandas(self, level: float = 0.95) -> "DataFrame":
-        """By name: estimate, stderr, and ``confint``'s low and high."""
-        self._check_single("a data frame")
-        ends, model = self.confint(level), model_of(self)
-        return estimates_frame(model.params, model.stderr, ends)
+    def to_pandas(self, level: float | None = None) -> "DataFrame":
+        """By name: estimate, stderr, and ``confint``'s low and high, at 95% by default.
+
+        A batch has a row for each of its own, and intervals only if it is given a ``level``.
+        """
+        if not np.ndim(self.status):
+            ends, model = self.confint(0.95 if level is None else level), model_of(self)
+            return estimates_frame(model.params, model.stderr, ends)
+        self._check_concrete("data frame", "params")
+        columns = {**self.params, **{f"{name}_stderr": e for name, e in self.stderr.items()}}
+        for name, (low, high) in ({} if level is None else self.confint(level)).items():
+            columns |= {f"{name}_low": low, f"{name}_high": high}
+        columns |= {name: getattr(self, name) for name in (*FIGURES, "status")}
+        return batch_frame(columns, self._source.labels, self._tally)
 
     def score(
         self,
-        x: Column,
+        x: Column | Matrix,
         *,
-        weights: Column | None = None,
+        weights: Column | Matrix | None = None,
         upper: Column | None = None,
-        trials: ColumnOrNumber | None = None,
-    ) -> float:
+        trials: ColumnOrNumber | Matrix | None = None,
+    ) -> Number:
         """The mean log-likelihood of new data, which are read as the fitted ones were.
 
         For intervals, x is the lower end and ``upper`` the other. For counts, give ``trials``.
+
+        A batch takes a row of data for each of its own, or one for all. It gives a mean for each,
+        or NaN where the data are refused, and can be traced.
         """
-        self._check_single("a score")
+        if np.ndim(self.status) or (self._tally and is_traced((self, x, weights, trials))):
+            if upper is not None:
+                raise ValueError(
+                    "Only one fit scores intervals, not a batch. Take a row: batch[0]."
+                )
+            new = new_batch(self, x, weights, trials)
+            job = Job(
+                batch_scores,
+                (self._family,),
+                None,
+                _SECONDS_PER_TERM * new.work_under(self._family),
+                "Scoring",
+            )
+            params = {name: xp.asarray(value) for name, value in self.params.items()}
+            return cast(Number, for_each_row(job, new, params))
         self._check_concrete("score", "distribution.log_prob")
-        if (trials is None) != (self._source.units is None):
-            raise ValueError("trials= is needed for a fit of counts, and only for that.")
-        new = Observations.of_new(self._source.scale.for_scoring, x, upper, trials, weights)
-        return mean_score(new, log_terms(model_of(self), new.observed))
+        check_trials(self, trials)
+        columns = cast(tuple[Column, Column, Column, Column], (x, upper, trials, weights))
+        data = Observations.of_new(self._scale.for_scoring, *columns)
+        return cast(Number, mean_score(data, log_terms(model_of(self), data.observed)))
 
     def init_strategy(self, **sites: str) -> Callable[..., object]:
         """A NumPyro ``init_strategy`` that starts chains at this fit, just inside any edge.
@@ -175,9 +222,10 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
     def summary(self) -> str:
         """The estimates as text, with the reason for any standard error that is missing."""
         if not np.ndim(self.status):
-            return fit_summary(model_of(self), self._method)
+            text = fit_summary(self._described, self._method)
+            return Text("\n".join([text, *map(wrapped, fault_notes(self._tally))]))
         status, took_over = cast(Array, self.status), cast(Array, self.newton_took_over)
-        counts = batch_summary(f"{self._family.label} fit", status, took_over)
+        counts = batch_summary(f"{self._family.label} fit", status, took_over, self._tally)
         return Text(f"{counts}\nFitted {method}") if (method := self._method) else counts
 
     def __repr__(self) -> str:
@@ -194,7 +242,11 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
 
     @property
     def _laws(self) -> FittedLaws:
-        return FittedLaws.of(self._family, self.params, self._source.scale)
+        return FittedLaws.of(self._family, self.params, self._scale)
+
+    @property
+    def _described(self) -> FittedModel:
+        return model_of(self)
 
     @property
     def _method(self) -> str:
@@ -205,9 +257,18 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
         if self._source.problem is None:
             raise ValueError(f"A batch or its row keeps too little of its data{way_out}")
 
-    def _check_single(self, wanted: str) -> None:
-        if np.ndim(self.status):
-            raise ValueError(f"Only one fit gives {wanted}, not a batch. Take a row: batch[0].")
+    def _intervals_by_row(self, level: float) -> dict[str, tuple[Array, Array]]:
+        shape, found = np.shape(self.status), []
+        with working("Profiling", math.prod(shape)) as progress, jax.core.eval_context():
+            rows = jax.device_get(self)
+            for index in np.ndindex(shape):
+                found.append(list(rows[index].confint(level).values()))
+                progress.update()
+        ends = np.reshape(found, (*shape, -1, 2)).astype(common_float(self.params))
+        return {
+            name: (jnp.asarray(ends[..., i, 0]), jnp.asarray(ends[..., i, 1]))
+            for i, name in enumerate(self.params)
+        }
 
     def _check_concrete(self, wanted: str, instead: str) -> None:
         if is_traced(self):
@@ -215,6 +276,64 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
                 f"This fit is traced, and its {wanted} cannot be. Close over the fit instead of "
                 f"passing it as an argument, or use {instead}."
             )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class BatchCountsFit(Fit[Number, Code, Truth]):
+    """Fits of counts from ``fit_batch``, or one of those or of ``fit_many``'s."""
+
+    if TYPE_CHECKING:
+
+        def __getitem__(self, index: object) -> "BatchCountsFit": ...
+
+    @property
+    def shrunken(self) -> Floats:
+        """Each unit's posterior mean under its row's fit; NaN where a count is missing."""
+        counts, params = self._units, self.params
+        assert counts is not None
+        if isinstance(self.status, Status) and not is_traced(self):
+            wide = jax.tree.map(lambda column: np.asarray(column, float), counts)
+            return shrinkage.means(self._laws, Units(wide.trials(), wide.successes))
+        work = counts.successes.shape[-1] * counts.under(self._family).cost
+        job = Job(
+            shrinkage.batch_means, (self._family,), None, _SECONDS_PER_TERM * work, "Shrinking"
+        )
+        rows = counts, {name: xp.asarray(value) for name, value in params.items()}
+        return widened_unless_traced(job, rows, np.shape(self.status), common_float(params))
+
+    def summary(self) -> str:
+        text = super().summary()
+        if not np.ndim(self.status) or not (count := self._count_at_limit):
+            return text
+        note = (
+            f"In {counted(count, 'row')} the counts show no overdispersion, so the fit is the "
+            "binomial limit, where alpha and beta stand for infinite values."
+        )
+        return Text(f"{text}\n{wrapped(note)}")
+
+    @property
+    def _count_at_limit(self) -> int:
+        """0 if it cannot be known here."""
+        if is_traced(self) or not getattr(self.status, "is_fully_addressable", True):
+            return 0
+        status, alpha, beta = map(np.asarray, (self.status, *super()._laws.shapes))
+        return int(is_at_limit(status, alpha + beta).sum())
+
+    @property
+    def _laws(self) -> FittedLaws:
+        """Shapes that stand for the limit are beyond float32, so they go as a single fit's do."""
+        laws = super()._laws
+        if np.ndim(self.status) and common_float(laws) == np.float32 and self._count_at_limit:
+            return jax.tree.map(lambda leaf: np.asarray(leaf, float), laws)
+        return laws
+
+    @property
+    def _described(self) -> FittedModel:
+        """It takes the data to tell the binomial limit from an edge of the map."""
+        has_data = self._kept and self.status != Status.INVALID_DATA
+        problem = self._kept.as_single() if self._kept and has_data else None
+        return dataclasses.replace(model_of(self), problem_if_kept=problem)
 
 
 OneFit: TypeAlias = Fit[float, Status, bool]
@@ -233,7 +352,7 @@ def model_of(fit: Fit) -> FittedModel:
         n=float(fit.n),
         status=Status(int(fit.status)),
         fixed=fit.fixed,
-        scale=source.scale,
+        scale=fit._scale,  # noqa: SLF001
         problem_if_kept=source.problem,
         newton_took_over=bool(fit.newton_took_over),
         is_corrected=source.is_corrected,
@@ -260,40 +379,49 @@ def one_fit(source: Source, estimate: Estimate, fixed: Mapping[str, float]) -> O
 
 
 def batch_fit(
-    family: Family,
-    estimate: Estimate,
-    n: Array,
-    fixed: tuple[str, ...],
-    source: Source,
-    kept: Kept | None,
+    family: Family, estimate: Estimate, rows: Rows, source: Source, kept: Kept | None
 ) -> BatchFit:
-    size = len(family.parameters)  # ``ONE_LAW`` has them first, and in order
-    cov = estimate.reported_covariance()[..., :size, :size]
+    size, tally = len(family.parameters), rows.tally  # ``ONE_LAW`` has them first, and in order
+    params = by_name(family, jnp.asarray(estimate.parameters))
+    cov = jnp.asarray(estimate.reported_covariance()[..., :size, :size])
+    log_likelihood = tally.constant + estimate.log_likelihood
+    if source.scale.boundary == "inflate":
+        valid, counts = tally.is_valid[..., None], [tally.zero, tally.one, rows.weights.sum(-1)]
+        shares, cov, of_masses = with_point_masses(cov, jnp.where(valid, jnp.stack(counts, -1), 1))
+        params |= zip(MASSES, jnp.unstack(jnp.where(valid, shares, jnp.nan), axis=-1), strict=True)
+        cov, log_likelihood = jnp.where(valid[..., None], cov, jnp.nan), log_likelihood + of_masses
     # A root is taken only where there is one, which keeps NaN out of the gradient.
     exists = ~jnp.isnan(cov)
-    variances = jnp.abs(jnp.where(exists & np.eye(size, dtype=bool), cov, 1))
+    variances = jnp.abs(jnp.where(exists & np.eye(len(params), dtype=bool), cov, 1))
     roots = jnp.where(exists, jnp.sqrt(variances), jnp.nan)
-    return Fit(
-        params=by_name(family, jnp.asarray(estimate.parameters)),
-        stderr={name: roots[..., i, i] for i, name in enumerate(family.parameters)},
+    return (Fit if rows.units is None else BatchCountsFit)(
+        params=params,
+        stderr={name: roots[..., i, i] for i, name in enumerate(params)},
         cov=cov,
-        log_likelihood=jnp.asarray(estimate.log_likelihood),
-        n=n,
+        log_likelihood=log_likelihood,
+        n=tally.n,
         status=jnp.asarray(estimate.status),
         newton_took_over=jnp.asarray(estimate.newton_took_over),
         family=family.name,
-        fixed=fixed,
+        fixed=tuple(rows.held),
         _source=source,
         _kept=kept,
+        _tally=tally,
+        _units=rows.units,
     )
 
 
-def with_condensed_data(fit: OneFit) -> OneFit:
+def with_condensed_data(fit: OneFit, counts: Counts | None = None) -> OneFit:
     """With only what its intervals need, so that a long data set takes no more memory."""
     source = source_of(fit)
     assert source.problem is not None
-    kept = Kept(source.problem.condensed()) if source.is_corrected else None
-    return dataclasses.replace(fit, _source=source._replace(problem=None), _kept=kept)
+    kept = Kept(source.problem.condensed()) if source.is_corrected or counts else None
+    fit = dataclasses.replace(fit, _source=source._replace(problem=None), _kept=kept)
+    return with_counts(fit, counts) if counts else fit
+
+
+def with_counts(fit: OneFit, counts: Counts) -> OneFit:
+    return dataclasses.replace(BatchCountsFit(**vars(fit)), _units=counts)
 
 
 def kept_by(fit: Fit) -> Kept | None:

@@ -55,6 +55,12 @@ def in_float64(
         return of_traced()
 
 
+def at_least_in_float64(function: Callable[..., Tree], *arguments: object) -> Tree:
+    """``in_float64`` if the first array is in float32, and otherwise the plain call."""
+    is_narrow = jax.tree.leaves(arguments)[0].dtype == np.float32 and has_float64()
+    return in_float64(function, *arguments) if is_narrow else function(*arguments)
+
+
 def before_widening(tree: Tree) -> Tree:
     """Let each node that wants to mark what float32 has lost, while its types still show that."""
 

@@ -22,7 +22,7 @@ from jaxbeta.fitting.likelihoods.observed.counts import Counts
 from jaxbeta.fitting.likelihoods.parameters import Parameters
 from jaxbeta.fitting.likelihoods.prior import Powers, Prior
 from jaxbeta.fitting.likelihoods.problem import Problem
-from jaxbeta.fitting.results import Fit, kept_by
+from jaxbeta.fitting.results import BatchCountsFit, Fit, kept_by
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.fitting.search.layout import Box
 from jaxbeta.fitting.source import Source, counts_of, source_of, tally_of
@@ -163,8 +163,8 @@ def _read_kept(data: State, family: str) -> Kept:
 def _read_fit(state: State) -> Fit:
     knows_prior = state.get("knows_prior", bool(state["data"]))
     source = _read_source(state)._replace(is_auto=state.get("auto", False), knows_prior=knows_prior)
-    cls = CountsFit if source.units else Fit
-    numbers, family = _with_newton_flag(read_numbers(state)), state["family"]
+    cls = CountsFit if source.units else BatchCountsFit if "counts" in state else Fit
+    numbers, family = _with_newton_flag(read_numbers(state)) | _read_rows(state), state["family"]
     kept = _read_kept(state["kept"], family) if state.get("kept") else None
     return cls(**numbers, family=family, fixed=state["fixed"], _source=source, _kept=kept)
 
@@ -192,6 +192,7 @@ def _read_posterior(state: State) -> Posterior:
 
 
 register(Fit, "fit", _fit, _read_fit)
+register(BatchCountsFit, "fit", _fit, _read_fit)
 register(CountsFit, "fit", _fit, _read_fit)
 register(Posterior, "posterior", _posterior, _read_posterior)
 register(CountsPosterior, "posterior", _posterior, _read_posterior)

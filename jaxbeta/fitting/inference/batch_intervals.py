@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbeta.distributions.predictive import Mixture
+from jaxbeta.fitting.batches import widened_unless_traced
 from jaxbeta.fitting.eager import sharing_code
 from jaxbeta.fitting.inference.exact_profiles import PLACES, Region, region
 from jaxbeta.fitting.inference.profiles import (
@@ -17,17 +19,17 @@ from jaxbeta.fitting.inference.profiles import (
     is_profiled_at,
     residual_reference,
 )
+from jaxbeta.fitting.inputs.observations import MASSES
 from jaxbeta.fitting.kept import Kept
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.spikes import SOFT
 from jaxbeta.fitting.solve import FEWEST_TERMS, WIDTH, seconds_to_estimate
-from jaxbeta.law import PARAMETERS
-from jaxbeta.runtime.arrays import Flags, Floats, Integers, inverse, is_traced
+from jaxbeta.law import IDENTITY, PARAMETERS
+from jaxbeta.runtime.arrays import Flags, Floats, Integers, inverse
 from jaxbeta.runtime.budget import Budget, budget_of, with_budget
 from jaxbeta.runtime.chunks import even_size, in_chunks
-from jaxbeta.runtime.devices import Job, where_the_rows_are
-from jaxbeta.runtime.float64 import has_float64
+from jaxbeta.runtime.devices import Job
 from jaxbeta.runtime.queue import WorkQueue
 from jaxbeta.runtime.tracing import broadcasting
 from jaxbeta.runtime.trees import common_float, flattened, select, unflattened
@@ -40,28 +42,28 @@ _MOST_ROUNDING = 0.02  # in a log-likelihood, for a profile to be trusted
 def profile_intervals(
     kept: Kept,
     params: Mapping[str, Floats | float],
+    n: Floats | float,
     status: Integers | int,
     fixed: Collection[str],
     level: float,
     otherwise: Mapping[str, tuple[Floats | float, Floats | float]],
 ) -> dict[str, tuple[Floats, Floats]]:
-    """For exact values. ``otherwise`` serves a row that has no profile, or loses it in rounding.
+    """For a problem that ``has_walks``.
 
-    Unless something is traced, the work is in float64, and only the result is narrowed.
+    ``otherwise`` serves a row that has no profile, or loses it in rounding.
     """
-    problem, shapes = kept.problem, free_shapes(fixed)
-    rows = kept, dict(params), is_profiled_at(status), dict(otherwise)
-    widens = has_float64() and not is_traced(rows)
+    problem, shapes = kept.problem.for_batch(), free_shapes(fixed)
+    rows = kept, dict(params), n, is_profiled_at(status), dict(otherwise)
     seconds = _FITS_A_ROW * seconds_to_estimate(problem.family, problem.work)
-    job = Job(_of_rows, (widens,), (shapes, _drops(shapes, level)), seconds, "Profiling")
-    if not widens:
-        ends = where_the_rows_are(job, rows, np.shape(status))
-    else:
-        narrow = common_float(params)
-        with jax.core.eval_context(), jax.enable_x64(True):
-            ends = where_the_rows_are(job, rows, np.shape(status))
-            ends = jax.tree.map(lambda end: end.astype(narrow), ends)
+    shared = shapes, _drops(shapes, level), (1 - level) / 2
+    job = Job(_of_rows, (), shared, seconds, "Profiling")
+    ends = widened_unless_traced(job, rows, np.shape(status), common_float(params))
     return {name: ends[name] for name in params}
+
+
+def has_walks(problem: Problem) -> bool:
+    """Whether its intervals can be traced. A cubic of inexact values needs whole searches."""
+    return problem.is_profiled or problem.family.degree == 1
 
 
 @lru_cache
@@ -72,19 +74,22 @@ def _drops(shapes: int, level: float) -> np.ndarray:
 
 
 def _of_rows(
-    widens: bool,
     platform: str | None,
-    shared: tuple[Array, Array],
+    shared: tuple[Array, Array, Array],
     kept: Kept,
     params: dict[str, Array],
+    with_masses: Array,
     is_usable: Array,
     otherwise: dict[str, tuple[Floats, Floats]],
 ) -> dict[str, tuple[Floats, Floats]]:
-    (shapes, table), batch = shared, is_usable.shape
-    dtype = np.dtype(np.float64) if widens else common_float(params)
-    problems = jax.tree.map(
-        lambda leaf: leaf.astype(dtype), kept.widened() if widens else kept.problem
-    )
+    (shapes, table, tail), batch, dtype = shared, is_usable.shape, common_float(params)
+    problems = kept.widened() if dtype == np.float64 else kept.problem
+    problems = jax.tree.map(lambda leaf: leaf.astype(dtype), problems.for_batch())
+    of_masses = {
+        name: select(is_usable, _mid_p(params[name], with_masses, tail), otherwise[name])
+        for name in MASSES
+        if name in params
+    }
     is_given = problems.has_users_prior
     problems = sharing_code(problems).replace(prior=problems.prior if is_given else None)
     columns = [params.get(name, 0 * params["alpha"]) for name in PARAMETERS]  # the box has the rest
@@ -92,6 +97,8 @@ def _of_rows(
     problems, estimates, is_usable = flattened((problems, estimates, is_usable), batch)
 
     n, least = problems.weights.sum(axis=-1), estimates[:, ONE_LAW["shapes"]].min(axis=-1)
+    if problems.observed.has_noise:  # their terms lose no more digits as the shapes outgrow them
+        least = jnp.minimum(least, problems.observed.trials().max(axis=-1))
     is_usable &= np.finfo(dtype).eps * (n * jnp.sqrt(1 + least) + least) < _MOST_ROUNDING
     reciprocal = 1 / jnp.maximum(n - shapes.astype(dtype), 1)
     drops = jnp.interp(reciprocal, _RECIPROCALS.astype(dtype), table.astype(dtype))
@@ -99,10 +106,25 @@ def _of_rows(
     regions = _regions(platform, problems, estimates, jnp.where(is_usable, drops, np.nan))
     ends = unflattened(jax.vmap(Region.intervals)(regions, problems.box, estimates), batch)
     exists = ~jnp.isnan(ends[..., 0, 0])
-    return {
+    return of_masses | {
         name: select(exists, (ends[..., place, 0], ends[..., place, 1]), otherwise[name])
-        for place, name in enumerate(PARAMETERS[: len(params)])
+        for place, name in enumerate(PARAMETERS)
+        if name in params
     }
+
+
+def _mid_p(share: Array, n: Array, tail: Array) -> tuple[Floats, Floats]:
+    """``profiles.mid_p``: quantiles of an even mixture of two betas, for a share below 1."""
+    is_seen, tail = share > 0, tail.astype(share.dtype)
+    count, rest = jnp.where(is_seen, n * share, 1), jnp.where(is_seen, n * (1 - share), 1)
+    pair = [jnp.broadcast_arrays(count + i, rest + 1 - i, *IDENTITY) for i in (0, 1)]
+    members = jnp.stack([jnp.stack(member, -1) for member in pair], -2).astype(share.dtype)
+    mixture = Mixture(
+        "beta", members, jnp.full_like(members[..., 0], -np.log(2)), validate_args=False
+    )
+    low, high = mixture.icdf(jnp.stack([tail + 0 * count, 1 - tail + 0 * count]))
+    high = jnp.where(is_seen, high, -jnp.expm1(jnp.log(2 * tail) / n))
+    return jnp.minimum(low, share), jnp.maximum(high, share)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

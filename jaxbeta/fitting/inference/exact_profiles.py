@@ -1,7 +1,8 @@
-"""The intervals of ``profiles.py`` for exact values: traceable, or in NumPy on NumPy arrays.
+"""The intervals of ``profiles.py`` for exact values, and for a plain beta of any observations.
 
 A grid of maps shows roughly where the likelihood is above the threshold. From its outermost map in
 each direction, a *walk* holds one parameter further and further out, and climbs in the others.
+It is traceable, or runs in NumPy on NumPy arrays.
 """
 
 import dataclasses
@@ -14,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbeta.cubic import Cubic
+from jaxbeta.fitting.binomial_limit import limiting_concentration
 from jaxbeta.fitting.eager import climbed
 from jaxbeta.fitting.inference.profiles import FAINT
 from jaxbeta.fitting.likelihoods.normaliser import normaliser_derivatives
@@ -28,13 +30,16 @@ from jaxbeta.fitting.search.expansion import Packed
 from jaxbeta.fitting.search.layout import Box
 from jaxbeta.fitting.search.newton import NEWTON
 from jaxbeta.fitting.search.plans import Plan, Role, Stage
+from jaxbeta.fitting.search.protocol import Detail, Likelihood
 from jaxbeta.fitting.search.spikes import SOFT
 from jaxbeta.law import Family
 from jaxbeta.runtime.arrays import Flag, Flags, Floats, Integer, Integers, on_host, xp
+from jaxbeta.runtime.fusion import steady_sum
 from jaxbeta.runtime.loops import fori_loop
 from jaxbeta.runtime.queue import Runner
 from jaxbeta.runtime.tracing import jit_with_static
 from jaxbeta.runtime.trees import select
+from jaxbeta.special.limits import INTEGRALS
 
 # The ends, in order: the low and the high one of each parameter.
 PLACES, _SIDES = np.arange(ONE_LAW.size, dtype=np.int32).repeat(2), np.tile([-1, 1], ONE_LAW.size)
@@ -44,7 +49,7 @@ _LATTICE = np.stack(
     np.meshgrid(np.sin(np.linspace(0, np.pi / 2, 13)) ** 2, np.linspace(0.01, 0.99, 15)), axis=-1
 ).reshape(-1, 2)
 _GRID_ERROR = 0.02  # in γ and δ; of maps as near as this to the outermost, the likeliest is taken
-_LARGEST_FACTOR = 1e5  # a shape that can grow by this much has no upper end
+_LARGEST_FACTOR = 1e5  # by which a walk lets a shape grow
 _PLAN = Plan(Role.POLISH, max_steps=25, tolerance=1e-8)
 _MOST_TRIALS, _CLOSE_ENOUGH = 24, 1e-6  # the second is in the log-likelihood
 
@@ -75,6 +80,7 @@ class _Screened(NamedTuple):
     heights: Floats
     parameters: Floats
     errors: Floats  # standard errors, given the map
+    largest: Floats  # if a shape can grow to this, it has no upper end
 
 
 class _Levels(NamedTuple):
@@ -98,7 +104,7 @@ class _Walk(NamedTuple):
     previous: Floats  # the last trial, and its margin
     stride: Floats
     trials: Integers
-    parameters: Floats  # at the inner distance
+    parameters: Floats  # the likelihood's own, at the inner distance
     climber: Climber
 
 
@@ -116,14 +122,33 @@ def region(problem: Problem, estimate: Floats, drop: Floats, runner: Runner) -> 
         levels = _Levels(screened.heights.max(axis=-1), known.threshold)
         walks = runner.each(partial(_set_out, to_mode), own, screened, levels)
         walks = runner.repeat(_goes_on, _step, (own, levels), walks)
-        return runner.each(partial(_record, to_mode), walks, drop, known)
+        return runner.each(partial(_record, to_mode), own, walks, drop, known)
 
     return fori_loop(0 if smooths else 1, 2, run, first)
 
 
 def _begin(
     problem: Problem, estimate: Floats, drop: Floats
-) -> tuple[ProfiledLikelihood, _Screened, Region]:
+) -> tuple[Likelihood, _Screened, Region]:
+    begin = _on_grid if problem.is_profiled else _at_estimate
+    likelihood, screened = begin(problem, estimate)
+    ends, threshold = xp.tile(estimate, (len(PLACES), 1)), screened.heights[0] - drop
+    return likelihood, screened, Region(ends, ends[:, 0] < 0, estimate, threshold)
+
+
+def _at_estimate(problem: Problem, estimate: Floats) -> tuple[Likelihood, _Screened]:
+    """A plain beta has one map. Its shapes may go further than in a search: to the limit."""
+    box, concentration = problem.box, estimate[ONE_LAW["shapes"]].sum()
+    most = limiting_concentration(problem).astype(estimate.dtype)
+    most = xp.minimum(most, getattr(INTEGRALS, estimate.dtype.name)[1] / 4)
+    upper = xp.where(xp.isinf(box.upper), 2 * xp.maximum(most, concentration), box.upper)
+    likelihood = problem.replace(box=Box(box.lower, upper)).likelihood()
+    height = likelihood.value(likelihood.internal(estimate), SOFT, Detail.EXACT)
+    largest = estimate * xp.clip(most / concentration, 1, _LARGEST_FACTOR)
+    return likelihood, _Screened(height[None], estimate[None], 0 * estimate[None], largest)
+
+
+def _on_grid(problem: Problem, estimate: Floats) -> tuple[Likelihood, _Screened]:
     likelihood, maps = problem.likelihood(), estimate[None, ONE_LAW.map]
     assert isinstance(likelihood, ProfiledLikelihood)
     if problem.family.degree > 1:
@@ -135,13 +160,13 @@ def _begin(
     heights, shapes, errors = jax.device_get(found) if on_host([maps]) else found
     heights = likelihood.total * heights + likelihood.log_prior(maps)
     errors = errors / xp.sqrt(likelihood.total)
-    screened = _Screened(
+    parameters = ONE_LAW.with_map(shapes, maps)
+    return likelihood, _Screened(
         xp.where(xp.isfinite(heights), heights, -np.inf),
-        ONE_LAW.with_map(shapes, maps),
+        parameters,
         ONE_LAW.with_map(errors, xp.full_like(maps, _GRID_ERROR)),
+        _LARGEST_FACTOR * xp.maximum(parameters[0], 1),
     )
-    ends = xp.tile(estimate, (len(PLACES), 1))
-    return likelihood, screened, Region(ends, ends[:, 0] < 0, estimate, heights[0] - drop)
 
 
 @jit_with_static(0)
@@ -162,19 +187,19 @@ def _at_maps(family: Family, sample: Sample, box: Box, maps: Floats) -> tuple[Fl
     return lax.map(at, maps)
 
 
-def _faint_if(condition: Flag, likelihood: ProfiledLikelihood) -> ProfiledLikelihood:
+def _faint_if(condition: Flag, likelihood: Likelihood) -> Likelihood:
     """With the faint prior, or else a flat one."""
+    assert isinstance(likelihood, ProfiledLikelihood)
     one = xp.ones_like(likelihood.total)
     gamma, delta = jax.tree.map(lambda power: one * condition * power, FAINT[:2])
     return dataclasses.replace(likelihood, prior=Prior(gamma, delta, one))
 
 
-def _set_out(
-    to_mode: Flag, likelihood: ProfiledLikelihood, screened: _Screened, levels: _Levels
-) -> _Walk:
+def _set_out(to_mode: Flag, likelihood: Likelihood, screened: _Screened, levels: _Levels) -> _Walk:
     """A walk for each end; or ``to_mode``, only one, which holds nothing."""
-    heights, parameters, errors = screened
-    box, dtype, is_shape = likelihood.box, heights.dtype, _IS_SHAPE[PLACES]
+    heights, parameters, errors, largest = screened
+    box = Box(*(likelihood.natural(side)[0] for side in likelihood.box))
+    dtype, is_shape, total = heights.dtype, _IS_SHAPE[PLACES], steady_sum(likelihood.weights)
     sides, slack = _SIDES.astype(dtype), heights[:, None] - levels.threshold
 
     def distances(values: Floats) -> Floats:
@@ -185,13 +210,13 @@ def _set_out(
     objectives = heights + likelihood.log_prior(parameters[:, ONE_LAW.map])
     ranks = xp.where(to_mode, objectives[:, None], xp.where(slack >= 0, promise, -np.inf))
     starts = parameters[xp.argmax(ranks, axis=0)]
-    start = distances(starts[_HELD])
+    start, starts = distances(starts[_HELD]), likelihood.internal(starts)
 
-    upper = xp.where(_IS_SHAPE, _LARGEST_FACTOR * xp.maximum(parameters[0], 1), box.upper)
+    upper = xp.where(_IS_SHAPE, largest, box.upper)
     limits = distances(xp.where(sides > 0, upper[PLACES], box.lower[PLACES]))
     is_wanted = xp.where(to_mode, np.arange(len(PLACES)) == 0, ~box.fixed[PLACES])
     blank = Packed.blank(likelihood.layout, starts[0])
-    climbers = _climb(dtype).waiting_at(starts[:, ONE_LAW.map], blank)
+    climbers = _climb(dtype).waiting_at(starts[:, likelihood.layout.position], blank)
     phases = xp.where(is_wanted & xp.isfinite(levels.threshold), CLIMBING, climbers.phase)
     return _Walk(
         held=_HELD & ~to_mode,
@@ -201,20 +226,23 @@ def _set_out(
         outer=xp.full_like(start, np.inf),
         trial=start,
         previous=np.full((len(PLACES), 2), np.nan, dtype),
-        stride=xp.minimum(likelihood.total**-0.5, 0.06) * (1 + 2 * is_shape).astype(dtype),
+        stride=xp.minimum(total**-0.5, 0.06) * (1 + 2 * is_shape).astype(dtype),
         trials=np.zeros(len(PLACES), np.int32),
         parameters=starts,
         climber=climbers._replace(phase=phases),
     )
 
 
-def _record(to_mode: Flag, walks: _Walk, drop: Floats, known: Region) -> Region:
+def _record(
+    to_mode: Flag, likelihood: Likelihood, walks: _Walk, drop: Floats, known: Region
+) -> Region:
     """The mode becomes the reference if it is below the estimate, which then passes too."""
     best = walks.climber.best[0].unpacked()
     threshold = best.log_likelihood - drop
     is_lower = to_mode & (threshold < known.threshold) & xp.isfinite(best.value)
     reference = select(is_lower, (best.parameters, threshold), (known.reference, known.threshold))
-    return Region(walks.parameters, walks.inner >= walks.limit, *reference)
+    ends = xp.stack([likelihood.natural(each)[0] for each in walks.parameters])
+    return Region(ends, walks.inner >= walks.limit, *reference)
 
 
 def _climb(dtype: np.dtype) -> Climb:
@@ -225,20 +253,26 @@ def _goes_on(walk: _Walk) -> Flag:
     return goes_on(walk.climber)
 
 
-def _step(given: tuple[ProfiledLikelihood, _Levels], walk: _Walk) -> _Walk:
+def _step(given: tuple[Likelihood, _Levels], walk: _Walk) -> _Walk:
     """Some of the climb at the trial distance. If that ends it, the next trial begins."""
     (likelihood, levels), climber = given, walk.climber
     value, far = walk.side * walk.trial, xp.full_like(walk.trial, np.inf)
-    box = likelihood.box.holding(walk.held, value).part(ONE_LAW.map)
-    # γ and δ are held by the climb alone, since a likelihood drops the prior of one that it holds.
-    with_shape = likelihood.box.holding(walk.held & _IS_SHAPE, xp.exp(value))
+    climbed_part = likelihood.layout.position
+    box = likelihood.box.holding(walk.held, value).part(climbed_part)
     alone = Task(box, xp.tile(-far, 3), climber.position, far, far, far)
-    task = dataclasses.replace(likelihood, box=with_shape), alone
     climb, climber = _climb(far.dtype), climber._replace(position=box.clip(climber.position))
-    climber = climbed(climb, *task, climber) if on_host([far]) else climb(task, climber)
+    if isinstance(likelihood, ProfiledLikelihood):
+        # γ and δ are held by the climb alone, since a likelihood drops the prior of one it holds.
+        with_shape = likelihood.box.holding(walk.held & _IS_SHAPE, xp.exp(value))
+        task = dataclasses.replace(likelihood, box=with_shape), alone
+        climber = climbed(climb, *task, climber) if on_host([far]) else climb(task, climber)
+    else:
+        climber = climb((likelihood, alone), climber)
 
     onward, has_ended = _after_trial(walk, climber.best, levels)
-    position, none = onward.parameters[ONE_LAW.map], 0 * climber.steps
+    # Shapes that are climbed move together, which keeps the mean.
+    moved = onward.parameters + _IS_SHAPE * walk.side * (onward.trial - onward.inner)
+    position, none = moved[climbed_part], 0 * climber.steps
     fresh = Climber(CLIMBING, none, none, position, climber.best, NEWTON.init(position))
     onward = onward._replace(climber=select(has_ended, climber, fresh))
     return select(goes_on(climber), walk._replace(climber=climber), onward)

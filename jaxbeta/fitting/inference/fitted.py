@@ -3,10 +3,10 @@
 import dataclasses
 from collections.abc import Mapping
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
-from scipy import linalg, special
+from jax import Array
 
 from jaxbeta.distributions.families import CLASSES
 from jaxbeta.fitting.binomial_limit import binomial_rows, settled
@@ -20,7 +20,7 @@ from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.search.estimate import Estimate, Status
 from jaxbeta.fitting.search.layout import Block, Layout
 from jaxbeta.law import Family
-from jaxbeta.runtime.arrays import Floats
+from jaxbeta.runtime.arrays import Floats, xp
 from jaxbeta.runtime.host import host_scope
 
 
@@ -144,6 +144,7 @@ def initial_values(model: FittedModel, sites: Mapping[str, str]) -> dict[str, fl
     return {sites.get(name, name): value for name, value in values.items()}
 
 
+Values = TypeVar("Values", np.ndarray, Array)
 AnyModel = TypeVar("AnyModel", bound=FittedModel)
 
 
@@ -166,14 +167,26 @@ class Reported(NamedTuple):
         log_likelihood = float(estimate.log_likelihood) + scale.constant
         n = searched + sum(scale.masses or ())
         if scale.masses:
-            # The likelihood splits into a trinomial part and the rest.
-            counts, shares = np.array([*scale.masses, searched]), np.divide(scale.masses, n)
+            shares, cov, of_masses = with_point_masses(cov, np.array([*scale.masses, searched]))
             params |= zip(MASSES, shares.tolist(), strict=True)
-            cov = linalg.block_diag(cov, (np.diag(shares) - np.outer(shares, shares)) / n)
-            known = np.diag(cov) > 0
-            cov = np.where(known[:, None] & known, cov, np.nan)
-            log_likelihood += float(special.xlogy(counts, counts / n).sum())
+            log_likelihood += float(of_masses)
         return cls(params, cov, log_likelihood, whole_if_possible(n), Status(int(estimate.status)))
+
+
+def with_point_masses(cov: Values, counts: Values) -> tuple[Values, Values, Values]:
+    """The likelihood splits into a trinomial part and the rest.
+
+    From the weights at 0, at 1 and between, on a last axis: the two masses, the covariance with
+    theirs, and their log-likelihood.
+    """
+    size, n = cov.shape[-1], counts.sum(axis=-1, keepdims=True)
+    shares, batch = (counts / n)[..., :2], [(0, 0)] * (cov.ndim - 2)
+    own = shares[..., None] * (np.eye(2, dtype=cov.dtype) - shares[..., None, :]) / n[..., None]
+    both = xp.pad(cov, batch + [(0, 2)] * 2) + xp.pad(own, batch + [(size, 0)] * 2)
+    known = xp.diagonal(both, 0, -2, -1) > 0
+    both = xp.where(known[..., None] & known[..., None, :], both, np.nan)
+    log_likelihood = xp.sum(counts * xp.log(xp.where(counts > 0, counts / n, 1)), axis=-1)
+    return cast(tuple[Values, Values, Values], (shares, both, log_likelihood))
 
 
 def whole_if_possible(n: float) -> float:

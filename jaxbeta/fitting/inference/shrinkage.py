@@ -3,13 +3,18 @@
 import dataclasses
 
 import numpy as np
+from jax import Array
 from scipy import special
 
+from jaxbeta.distributions.counts.compound import CompoundBinomial
 from jaxbeta.fitting.binomial_limit import common_rate
 from jaxbeta.fitting.inference.fitted import FittedModel
 from jaxbeta.fitting.inference.laws import FittedLaws
 from jaxbeta.fitting.inputs.counts import whole
 from jaxbeta.fitting.inputs.samples import KeptRows
+from jaxbeta.fitting.likelihoods.observed.counts import Counts
+from jaxbeta.law import Family
+from jaxbeta.runtime.float64 import at_least_in_float64
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,6 +37,19 @@ def check_level(q: float) -> None:
 
 def means(prior: FittedLaws, units: Units) -> np.ndarray:
     return prior.posterior("posterior_mean", units.trials, units.successes)
+
+
+def batch_means(
+    family: Family, platform: str | None, shared: None, counts: Counts, params: dict[str, Array]
+) -> Array:
+    """A ``Job``'s function: ``means`` for each row of a batch."""
+
+    def of(laws: FittedLaws, counts: Counts) -> Array:
+        compound = CompoundBinomial(laws.distribution(), counts.trials(), validate_args=False)
+        return compound.posterior_mean(counts.successes)
+
+    laws = FittedLaws(family, tuple(params[name][..., None] for name in family.parameters))
+    return at_least_in_float64(of, laws, counts)  # the binomial limit is beyond float32
 
 
 def quantiles(model: FittedModel, units: Units, q: float) -> np.ndarray:

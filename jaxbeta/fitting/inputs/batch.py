@@ -22,6 +22,7 @@ from jaxbeta.fitting.likelihoods.observed import Observed
 from jaxbeta.fitting.likelihoods.observed.counts import Counts
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.observed.intervals import Intervals
+from jaxbeta.law import Family
 from jaxbeta.runtime.arrays import Floats, is_traced, on_host, xp
 from jaxbeta.runtime.float64 import has_float64
 from jaxbeta.runtime.trees import common_float, is_array_of
@@ -94,6 +95,10 @@ class Batch(NamedTuple):
     def work(self) -> int:
         """That of each row's ``Problem``."""
         return self.shape[-1] * self.kind.cost
+
+    def work_under(self, family: Family) -> int:
+        """The same, for a search."""
+        return self.shape[-1] * self.kind.under(family).cost
 
     def in_order_of(self, index: "Index") -> "Batch":
         assert self.labels is not None

@@ -55,7 +55,7 @@ def column(values: object, name: str) -> np.ndarray:
     if array.ndim > 1:
         raise ValueError(
             f"{name} must be one-dimensional, but has shape {array.shape}. Choose one column, or "
-            "use fit_batch or fit_many for several data sets."
+            "use fit_batch or fit_many for several data sets. Both take trials= for counts."
         )
     if isinstance(values, np.ma.MaskedArray):
         filled = np.full(len(array), np.nan)

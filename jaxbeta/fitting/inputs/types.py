@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal, Protocol, SupportsFloat, TypeAlias
 
 import optax
+from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
 from jaxbeta.runtime.arrays import Floats
@@ -56,6 +57,8 @@ ColumnOrNumber: TypeAlias = Column | SupportsFloat
 ColumnOrName: TypeAlias = ColumnOrNumber | str
 # A pandas, polars or Arrow frame, a mapping of columns, or one row of a pandas frame.
 FrameLike: TypeAlias = NamedColumns | _HasItems
+# For a batch: an array, a frame or nested lists, with the observations on the last axis.
+Matrix: TypeAlias = ArrayLike | NamedColumns | Column | Sequence["Matrix"]
 # A container of columns, an array with a row for each, a frame, or a pandas or polars group-by.
 DataSets: TypeAlias = Iterable[Column] | _Array | FrameLike | _GroupBy
 # A column's name or a label for each row; or two of either, as a list or a frame.

@@ -59,6 +59,10 @@ class Problem:
     def replace(self, **changes: Any) -> Self:  # noqa: ANN401
         return dataclasses.replace(self, **changes)
 
+    def for_batch(self) -> Self:
+        """With the ``work`` that it has in its family, by which a batch sizes its chunks."""
+        return self.replace(observed=self.observed.under(self.family)(*self.observed.columns))
+
     def take(self, index: Integers | Flags) -> Self:
         """The problem with these rows."""
         return self.replace(observed=self.observed.take(index), weights=self.weights[index])

@@ -15,7 +15,7 @@ from scipy import special
 
 from jaxbeta.fitting.likelihoods.derivatives import Derivatives, by_autodiff
 from jaxbeta.fitting.search.protocol import Span
-from jaxbeta.law import Law
+from jaxbeta.law import Family, Law
 from jaxbeta.messages import counted
 from jaxbeta.runtime.arrays import Flags, Floats, Integers, xp
 
@@ -106,6 +106,11 @@ class Observed(abc.ABC):
     def around(cls, x: Array) -> Self:
         """Harmless observations of these proportions. Only a kind that batches take needs it."""
         raise NotImplementedError(f"Observations of the kind {cls.kind!r} cannot be in a batch.")
+
+    @classmethod
+    def under(cls, family: Family) -> type[Self]:
+        """The same kind, with the ``cost`` that it has in this family."""
+        return cls
 
     def can_fit(self, weights: Array, parameters: int) -> Flags:
         """Which data sets pass ``check_fittable``."""

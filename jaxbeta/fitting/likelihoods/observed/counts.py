@@ -1,6 +1,7 @@
 """Binomial counts, whose probability is the proportion."""
 
 import dataclasses
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from scipy import special
 from jaxbeta.fitting.likelihoods.derivatives import Derivatives, Integrand, of_integral, outer
 from jaxbeta.fitting.likelihoods.observed import Observed
 from jaxbeta.fitting.search.protocol import Span
-from jaxbeta.law import Law
+from jaxbeta.law import Family, Law
 from jaxbeta.messages import counted
 from jaxbeta.properties.counts import marginal
 from jaxbeta.properties.counts.tails import count_tail
@@ -79,6 +80,10 @@ class Counts(Observed):
         successes = jnp.round(_STAND_IN_TRIALS * x)
         return cls(successes, _STAND_IN_TRIALS - successes)
 
+    @classmethod
+    def under(cls, family: Family) -> type["Counts"]:
+        return cls if family.degree > 1 else BetaBinomial
+
     def can_fit(self, weights: Array, parameters: int) -> Flags:
         def some(flags: Flags) -> Array:
             return jnp.any(flags & (weights > 0), axis=-1)
@@ -110,7 +115,7 @@ class Counts(Observed):
 
     def shown(self) -> tuple[np.ndarray, np.ndarray]:
         with np.errstate(invalid="ignore"):
-            rate = np.asarray(self.successes) / self.trials()
+            rate = cast(np.ndarray, self.successes) / self.trials()
         return rate, rate
 
     def is_density(self) -> np.ndarray:
@@ -121,12 +126,20 @@ class Counts(Observed):
         return np.log(special.betaincinv(a, b, levels) / special.betainccinv(b, a, levels))
 
     def trials(self) -> np.ndarray:
-        return np.asarray(self.successes + self.failures)
+        return cast(np.ndarray, self.successes + self.failures)  # a batch traces this and ``shown``
 
     def redrawn(self, x: np.ndarray, generator: np.random.Generator) -> "Counts":
         trials = self.trials()
         successes = generator.binomial(trials.astype(int), x).astype(float)
         return Counts(successes, trials - successes)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class BetaBinomial(Counts):
+    """Counts under a plain beta, whose closed form needs no room for a quadrature's nodes."""
+
+    cost = 16
 
 
 @jax.tree_util.register_dataclass
