@@ -9,21 +9,24 @@ from typing import TYPE_CHECKING, Literal, cast
 import numpy as np
 from tqdm.auto import tqdm
 
+from jaxbeta.fitting.binomial_limit import settled
 from jaxbeta.fitting.eager import rows_in_budget, solve, solve_together
+from jaxbeta.fitting.inference.shrinkage import Units
+from jaxbeta.fitting.inputs.batch import checked_options
+from jaxbeta.fitting.inputs.columns import label_of
+from jaxbeta.fitting.inputs.counts import count_rows
 from jaxbeta.fitting.inputs.datasets import each_data_set
 from jaxbeta.fitting.inputs.frames import names_in
 from jaxbeta.fitting.inputs.observations import MASSES, DataScale, Observations
 from jaxbeta.fitting.inputs.options import (
-    check_choice,
-    checked_bounds,
     checked_optimizer,
-    checked_resolution,
 )
-from jaxbeta.fitting.inputs.samples import BOUNDARIES, NAN_POLICIES
 from jaxbeta.fitting.inputs.types import (
     Boundary,
     Bounds,
+    Column,
     ColumnOrName,
+    ColumnOrNumber,
     DataSets,
     FamilyLike,
     Fixed,
@@ -31,11 +34,20 @@ from jaxbeta.fitting.inputs.types import (
     OptimizerLike,
     PriorLike,
 )
+from jaxbeta.fitting.likelihoods.observed.counts import Counts
 from jaxbeta.fitting.likelihoods.prior import NamedPrior
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.padding import padded, padded_length
 from jaxbeta.fitting.report.summaries import batch_summary
-from jaxbeta.fitting.results import Fit, OneFit, described_prior, one_fit, with_condensed_data
+from jaxbeta.fitting.results import (
+    FIGURES,
+    Fit,
+    OneFit,
+    described_prior,
+    one_fit,
+    with_condensed_data,
+    with_counts,
+)
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.fitting.source import Source, source_of
 from jaxbeta.fitting.specification import Specification
@@ -47,7 +59,7 @@ if TYPE_CHECKING:
 
 # A batch has at most so many rows, and fills the budget so many times, to keep all cores busy.
 _MOST_ROWS, _BUDGETS = 1024, 4
-_SHORTEST, _FEWEST_IN_BATCH = 64, 16
+_SHORTEST, _FEWEST_UNITS, _FEWEST_IN_BATCH = 64, 16, 16
 _SHOWN = 20
 
 
@@ -129,11 +141,10 @@ class FitTable(Mapping[Hashable, OneFit]):
     def to_pandas(self) -> "DataFrame":
         """The table as a data frame, indexed by data set."""
         pandas = require("pandas", "formula")
-        figures = "log_likelihood", "aic", "bic", "n", "n_omitted", "converged"
         columns = {
             **self.params,
             **{f"{name}_stderr": values for name, values in self.stderr.items()},
-            **{name: self._column(name) for name in figures},
+            **{name: self._column(name) for name in FIGURES},
             "status": [fit.status.name for fit in self.values()],
             "error": [self.errors.get(key) for key in self],
         }
@@ -157,6 +168,7 @@ def fit_many(
     datasets: DataSets,
     family: FamilyLike = "scbeta",
     *,
+    trials: DataSets | ColumnOrName | None = None,
     weights: DataSets | ColumnOrName | None = None,
     bounds: Bounds = (0, 1),
     boundary: Boundary = "raise",
@@ -167,65 +179,78 @@ def fit_many(
     optimizer: OptimizerLike = None,
     progress: bool = True,
 ) -> FitTable:
-    """Fit one family to each of many data sets, as ``fit`` would, but in batches.
+    """Fit one family to each of many data sets, as ``fit`` or ``fit_counts`` would, in batches.
 
     A data set that ``fit`` would refuse gets the status ``INVALID_DATA``, with the reason in
     ``errors``, and the others go on. One warning counts the fits that did not converge.
 
     Args:
         datasets: a list or other iterable, a mapping, a data frame (each column is a data set), or
-            a pandas or polars group-by with one column besides its keys and weights.
+            a pandas or polars group-by with one column besides its keys, weights and trials.
         weights: frequency weights: a container with the same keys as ``datasets``, or for a frame
             or group-by one column, which may be given by name.
+        trials: given as the weights are, or as one number for all. The data sets then hold
+            successes, and each fit has ``shrunken``.
         progress: whether to show a progress bar.
 
     The other options are those of ``fit``.
     """
     specification, optimizer = Specification.of(family, fixed, prior), checked_optimizer(optimizer)
-    checked_resolution(resolution, float(np.ptp(checked_bounds(bounds))), boundary)
-    check_choice("boundary", boundary, BOUNDARIES)
-    check_choice("nan_policy", nan_policy, NAN_POLICIES)
+    checked_options(trials is not None, bounds, boundary, nan_policy, resolution)
+
+    def read(
+        values: Column, weights: Column | None, trials: ColumnOrNumber | None
+    ) -> tuple[Problem, DataScale, Counts | None]:
+        if trials is None:
+            data = Observations.of_values(values, weights, bounds, boundary, nan_policy, resolution)
+            return specification.problem(data), data.scale, None
+        rows = count_rows(values, trials, weights, nan_policy)
+        data, units = Observations.of_counts(rows, label_of(values)), Units.of(rows)
+        counts = Counts(units.successes, units.trials - units.successes)
+        return specification.problem(data, "The data set"), data.scale, counts
 
     fits: dict[Hashable, OneFit] = {}
     placeholder = _invalid(specification, boundary == "inflate")
     errors: dict[Hashable, str] = {}
-    waiting: dict[int, dict[Hashable, tuple[Problem, DataScale]]] = defaultdict(dict)
+    waiting: dict[int, dict[Hashable, tuple[Problem, DataScale, Counts | None]]] = defaultdict(dict)
     batched: set[int] = set()
-    chunk_rows = cache(_chunk_rows)
+    chunk_rows, shortest = cache(_chunk_rows), _SHORTEST if trials is None else _FEWEST_UNITS
+    cost = 1 if trials is None else Counts.under(specification.family).cost
     total = len(datasets) if isinstance(datasets, Sized) and not names_in(datasets) else None
 
     with tqdm(total=total, unit="fit", disable=not progress) as bar:
 
         def flush(width: int) -> None:
-            queue, size = waiting.pop(width), chunk_rows(width)
-            problems = [problem for problem, _ in queue.values()]
+            queue, size = waiting.pop(width), chunk_rows(width * cost)
+            problems = [problem for problem, *_ in queue.values()]
             # Too few to repay compiling a batch go through the code for one.
             if len(problems) == size >= _FEWEST_IN_BATCH or width in batched:
                 batched.add(width)
-                estimates = solve_together([padded(p, width) for p in problems], size, optimizer)
+                alike = [padded(problem, width).for_batch() for problem in problems]
+                estimates = solve_together(alike, size, optimizer)
             else:
                 estimates = [solve(problem, optimizer) for problem in problems]
-            for (key, (problem, scale)), estimate in zip(queue.items(), estimates, strict=True):
+            for key, estimate in zip(queue, estimates, strict=True):
+                problem, scale, counts = queue[key]
                 source = Source(scale, problem, is_corrected=specification.is_corrected)
-                fits[key] = with_condensed_data(one_fit(source, estimate, specification.fixed))
+                fit = one_fit(source, settled(problem, estimate), specification.fixed)
+                fits[key] = with_condensed_data(fit, counts)
             bar.update(len(problems))
 
-        for key, values, own_weights in each_data_set(datasets, weights):
+        for key, values, own_weights, own_trials in each_data_set(datasets, weights, trials):
             if key in fits:
                 raise ValueError(f"Two data sets have the key {key!r}. Give each a key of its own.")
             fits[key] = placeholder  # this keeps its place in the order, until it is replaced
             try:
-                data = Observations.of_values(
-                    values, own_weights, bounds, boundary, nan_policy, resolution
-                )
-                problem = specification.problem(data)
+                problem, scale, counts = read(values, own_weights, own_trials)
             except ValueError as error:
-                fits[key], errors[key] = _invalid(specification, boundary == "inflate"), str(error)
+                refused, errors[key] = _invalid(specification, boundary == "inflate"), str(error)
+                fits[key] = refused if trials is None else _of_unknown_units(refused, values)
                 bar.update()
                 continue
-            width = padded_length(len(problem.weights), _SHORTEST)
-            waiting[width][key] = problem, data.scale
-            if len(waiting[width]) == chunk_rows(width):
+            width = padded_length(len(problem.weights), shortest)
+            waiting[width][key] = problem, scale, counts
+            if len(waiting[width]) == chunk_rows(width * cost):
                 flush(width)
         for width in list(waiting):
             flush(width)
@@ -260,8 +285,13 @@ def _warn_of_failures(table: FitTable) -> None:
         warn(f"{unusable} of {len(table)} fits cannot be used: {', and '.join(causes)}.")
 
 
-def _chunk_rows(width: int) -> int:
-    return min(_MOST_ROWS, rows_in_budget(width // _BUDGETS))
+def _chunk_rows(work: int) -> int:
+    return min(_MOST_ROWS, rows_in_budget(work // _BUDGETS))
+
+
+def _of_unknown_units(fit: OneFit, successes: object) -> OneFit:
+    unknown = np.full(len(successes) if isinstance(successes, Sized) else 0, np.nan)
+    return with_counts(fit, Counts(unknown, unknown))
 
 
 def _invalid(specification: Specification, inflated: bool) -> OneFit:

@@ -1,33 +1,58 @@
 """Many data sets, from a container, the columns of a frame, or a group-by."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, TypeGuard
 
 import numpy as np
 
 from jaxbeta.fitting.inputs.columns import aligned, column, in_numpy
 from jaxbeta.fitting.inputs.frames import has_columns, is_pandas, names_in
-from jaxbeta.fitting.inputs.types import Column, ColumnOrName, DataSets
+from jaxbeta.fitting.inputs.types import Column, ColumnOrName, ColumnOrNumber, DataSets
 
 Keyed = Iterator[tuple[Hashable, Column]]
-Weighted = Iterator[tuple[Hashable, Column, Column | None]]
+# From a data set's key, and the frame that holds it if there is one, to its weights or trials.
+_Lookup = Callable[[Hashable, Any], Any]
 
 
-def each_data_set(datasets: DataSets, weights: DataSets | ColumnOrName | None) -> Weighted:
-    """The key, the values and the weights (or None) of each."""
-    datasets = in_numpy(datasets)
-    weights = in_numpy(weights)
-    if isinstance(weights, str):
-        yield from _with_named_weights(datasets, weights)
-    elif weights is None or (_is_column(weights) and has_columns(datasets)):
-        for key, values in _keyed(datasets):
-            yield key, values, weights
+def each_data_set(
+    datasets: DataSets,
+    weights: DataSets | ColumnOrName | None,
+    trials: DataSets | ColumnOrName | None,
+) -> Iterator[tuple[Hashable, Column, Column | None, ColumnOrNumber | None]]:
+    """The key, the values, the weights and the trials of each."""
+    datasets, beside = (
+        in_numpy(datasets),
+        {"weights": in_numpy(weights), "trials": in_numpy(trials)},
+    )
+    weights_of, trials_of = (_lookup(datasets, role, given) for role, given in beside.items())
+    named = [given for given in beside.values() if isinstance(given, str)]
+    if _is_group_by(datasets):
+        for key, group, names in _groups(datasets):
+            own = weights_of(key, group), trials_of(key, group)
+            yield key, _column_to_fit(group, [name for name in names if name not in named]), *own
     else:
-        weights_of = _weights_by_key(datasets, weights)
-        for key, values in _keyed(datasets):
-            if key not in weights_of:
-                raise ValueError(f"weights has nothing for the data set {key!r}.")
-            yield key, values, weights_of[key]
+        for key, values in _refusing_numbers(_keyed(datasets)):
+            own = weights_of(key, datasets), trials_of(key, datasets)
+            if key not in named:
+                yield key, values, *own
+
+
+def _lookup(datasets: object, role: str, given: object) -> _Lookup:
+    if isinstance(given, str):
+        return lambda key, frame: _named_column(frame, role, given)
+    is_for_all = (_is_column(given) and has_columns(datasets)) or (
+        role == "trials" and _is_number(given)
+    )
+    if given is None or is_for_all:
+        return lambda key, frame: given
+    by_key = _split_by_group(datasets, role, given) if _is_column(given) else dict(_keyed(given))
+
+    def of_key(key: Hashable, frame: object) -> Column:
+        if key not in by_key:
+            raise ValueError(f"{role} has nothing for the data set {key!r}.")
+        return by_key[key]
+
+    return of_key
 
 
 def _is_group_by(datasets: object) -> bool:
@@ -52,9 +77,9 @@ def _keyed(datasets: object) -> Keyed:
     if has_columns(datasets):
         return ((name, datasets[name]) for name in names_in(datasets))
     if hasattr(datasets, "items"):
-        return _refusing_numbers(datasets.items())
+        return iter(datasets.items())
     if isinstance(datasets, Iterable) and not isinstance(datasets, str):
-        return _refusing_numbers(enumerate(datasets))
+        return enumerate(datasets)
     raise TypeError(f"Give a list, mapping or group-by, not {type(datasets).__name__}.")
 
 
@@ -91,36 +116,25 @@ def _column_to_fit(group: Any, names: list[Hashable]) -> Column:  # noqa: ANN401
     return group[names[0]] if names else group
 
 
-def _with_named_weights(datasets: DataSets, name: str) -> Weighted:
-    absent = ValueError(
-        f"The data have no column {name!r} for the weights. Pass a frame or group-by that has it, "
-        f"as in frame.groupby('site')[['share', {name!r}]], or the weights themselves."
-    )
-    if _is_group_by(datasets):
-        for key, group, names in _groups(datasets):
-            if name not in names_in(group):
-                raise absent
-            yield key, _column_to_fit(group, [each for each in names if each != name]), group[name]
-    elif has_columns(datasets) and name in names_in(datasets):
-        yield from (
-            (key, values, datasets[name]) for key, values in _keyed(datasets) if key != name
+def _named_column(frame: object, role: str, name: str) -> Column:
+    if not (has_columns(frame) and name in names_in(frame)):
+        raise ValueError(
+            f"The data have no column {name!r} for the {role}. Pass a frame or group-by that has "
+            f"it, as in frame.groupby('site')[['share', {name!r}]], or the {role} themselves."
         )
-    else:
-        raise absent
+    return frame[name]
 
 
-def _weights_by_key(datasets: Any, weights: object) -> dict[Hashable, Column]:  # noqa: ANN401
-    if not _is_column(weights):
-        return dict(_keyed(weights))
+def _split_by_group(datasets: Any, role: str, given: object) -> dict[Hashable, Column]:  # noqa: ANN401
     if not hasattr(datasets, "ngroups"):
         raise ValueError(
-            "weights is one column, which does not say which data set each belongs to. Give its "
+            f"{role} is one column, which does not say which data set each belongs to. Give its "
             "name in the frame, or a container with the same keys as the data sets."
         )
-    values = column(aligned(weights, datasets.obj.index, "weights"), "weights")
+    values = column(aligned(given, datasets.obj.index, role), role)
     if len(values) != len(datasets.obj):
         raise ValueError(
-            f"weights has length {len(values)}, but the data have {len(datasets.obj)} rows."
+            f"{role} has length {len(values)}, but the data have {len(datasets.obj)} rows."
         )
     group_numbers = datasets.ngroup().to_numpy(float)  # NaN, which sorts last, for no group
     grouped_rows = np.sum(group_numbers >= 0)
