@@ -125,6 +125,7 @@ class Given(NamedTuple):
         else:
             scan = Scan.of(other.of_concentration, scanned)
         missed = jnp.abs(scan.total * (above - below) / (last - first) - 1)
+        scan, missed = jax.lax.stop_gradient((scan, missed))  # they only guide the integrals
         return cls(scan.centre, scan.spread, other._replace(finest=scan.finest, missed=missed))
 
     @property
@@ -177,8 +178,14 @@ def _inner_ends(distribution: Distribution, dtype: np.dtype) -> tuple[Array, Arr
 def _cdf(distribution: Distribution, values: Array) -> Array:
     """One that has no CDF is taken to lie wholly between each pair of values, as the scan tests."""
     low, high = _ends(distribution, values.dtype)
+    # At an end the CDF may have no derivative in the parameters.
+    inner = jnp.where(
+        low > -np.inf, jnp.minimum(low + 1, (low + high) / 2), jnp.minimum(high - 1, 0)
+    )
     try:
-        inside = distribution.cdf(values).astype(values.dtype)
+        inside = distribution.cdf(
+            jnp.where((values > low) & (values < high), values, inner)
+        ).astype(values.dtype)
     except NotImplementedError:
         return (jnp.arange(len(values)) % 2).astype(values.dtype)
     return jnp.where(values <= low, 0, jnp.where(values >= high, 1, inside))

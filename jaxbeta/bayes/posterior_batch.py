@@ -1,33 +1,35 @@
 """``posterior_batch``: the posterior of each row of an array, in pure JAX."""
 
-import dataclasses
-from typing import Literal
+from typing import TypedDict, Unpack, cast, overload
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxbeta.bayes.batch_sampling.integral import sample_rows, seconds_to_sample
+from jaxbeta.bayes.gradients import log_prior_of, with_derivatives
+from jaxbeta.bayes.grids import Grids
 from jaxbeta.bayes.prior import Priors, ShapePrior, checked_shape_prior
 from jaxbeta.bayes.quadrature.batch import integrate_rows, seconds_to_integrate
 from jaxbeta.bayes.quadrature.integral import Effort
 from jaxbeta.bayes.quadrature.map_region import log_prior_mass
-from jaxbeta.bayes.results import (
-    BatchPosterior,
-    batch_posterior,
-)
+from jaxbeta.bayes.results import BatchCountsPosterior, BatchPosterior, batch_posterior, on_scale_of
 from jaxbeta.fitting.batches import flat_problems, for_each_row
 from jaxbeta.fitting.inputs.batch import Batch
-from jaxbeta.fitting.inputs.rounding import coarse_rows
 from jaxbeta.fitting.inputs.rows import Rows
 from jaxbeta.fitting.inputs.types import (
+    Boundary,
+    Bounds,
     FamilyLike,
+    NanPolicy,
     PriorLike,
+    Resolution,
 )
-from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior
+from jaxbeta.fitting.likelihoods.observed.exact import Exact
+from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior, is_auto
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.law import Family, family_named
-from jaxbeta.messages import counted, warn
 from jaxbeta.runtime.arrays import is_traced
 from jaxbeta.runtime.devices import Job
 from jaxbeta.runtime.tracing import broadcasting
@@ -36,54 +38,67 @@ from jaxbeta.runtime.trees import unflattened
 _IN_BATCH = Effort(0.007, 512, is_hasty=True)
 
 
+class _Options(TypedDict, total=False):
+    prior: PriorLike
+    weights: ArrayLike | None
+    bounds: Bounds
+    boundary: Boundary
+    nan_policy: NanPolicy
+    resolution: Resolution
+
+
+@overload
+def posterior_batch(
+    x: ArrayLike, family: FamilyLike = ..., *, trials: None = None, **options: Unpack[_Options]
+) -> BatchPosterior: ...
+@overload
+def posterior_batch(
+    x: ArrayLike, family: FamilyLike = ..., *, trials: ArrayLike, **options: Unpack[_Options]
+) -> BatchCountsPosterior[Array, Array, Array]: ...
 @broadcasting
 def posterior_batch(
     x: ArrayLike,
     family: FamilyLike = "scbeta",
     *,
+    trials: ArrayLike | None = None,
     prior: PriorLike = None,
     weights: ArrayLike | None = None,
-    resolution: Literal["auto"] | None = "auto",
+    bounds: Bounds = (0, 1),
+    boundary: Boundary = "raise",
+    nan_policy: NanPolicy = "raise",
+    resolution: Resolution = "auto",
 ) -> BatchPosterior:
-    """``posterior`` for each row of ``x``, of shape (..., n), with ``weights`` as in ``fit_batch``.
+    """``posterior`` for each row of ``x``, shaped (..., n); with ``trials``, ``posterior_counts``.
 
-    This is pure JAX: it runs under ``jit``, ``vmap`` and ``jvp``, and follows the type and sharding
-    of ``x``. A row that cannot be used gets NaN and the status ``INVALID_DATA``. A prior's
-    parameters may be traced. One that ``posterior`` would refuse then gives ``MAX_STEPS``.
+    The options are theirs, and ``trials`` and ``weights`` broadcast as in ``fit_batch``. A row that
+    they would refuse gets NaN and the status ``INVALID_DATA``, and the summary says why.
 
-    It takes all values as exact. So a row in which ``posterior`` would read a coarse grid gets no
-    ``log_evidence`` but a beta's, unless ``resolution`` is None. Traced rows cannot be checked.
+    This is pure JAX: it runs under ``jit`` and ``vmap``, and follows the type and sharding of
+    ``x``. The evidence, the means and the predictive are differentiable in ``x``, ``weights`` and a
+    prior's parameters. A traced prior that ``posterior`` would refuse gives ``MAX_STEPS``.
+
+    Each row's ``resolution`` is read from its values, as ``posterior`` reads it. Traced values
+    cannot be read, and are taken as exact unless it is given.
     """
-    if resolution not in ("auto", None):
-        raise ValueError(
-            f'resolution must be "auto" or None, not {resolution!r}. To model rounding, use '
-            "posterior."
-        )
-    chosen, batch = family_named(family), Batch.of(x, weights, {})
-    seconds = seconds_to_integrate(chosen, batch.shape[-1], _IN_BATCH)
-    effort = _IN_BATCH._replace(ends_in_float32=not jax.enable_x64.value)
+    chosen, reads_grids = family_named(family), is_auto(resolution)
+    step = None if reads_grids else cast(float | None, resolution)
+    batch = Batch.of(x, weights, {}, trials, bounds, boundary, nan_policy, step)
     priors = Priors.of(prior)
     if not is_traced(priors.of_shapes):
         checked_shape_prior(jax.device_get(priors.of_shapes))
+    effort = _IN_BATCH._replace(ends_in_float32=not jax.enable_x64.value)
     shared = priors.used_by(chosen), checked_prior(priors.of_map, chosen)
-    job = Job(_of_rows, (chosen, effort), shared, seconds)
-    result = for_each_row(job, batch)
-    return _unless_rounded(result, batch) if resolution and chosen.degree > 1 else result
-
-
-def _unless_rounded(result: BatchPosterior, batch: Batch) -> BatchPosterior:
-    data = batch.x, batch.weights
-    if is_traced(data) or not all(getattr(each, "is_fully_addressable", True) for each in data):
-        return result
-    if not (is_coarse := coarse_rows(*jax.device_get(data))).any():
-        return result
-    warn(
-        f"The values lie on a coarse grid in {counted(is_coarse.sum(), 'row')}. This family can "
-        "fit the heaps, so log_evidence is NaN there. Use posterior, which reads their resolution; "
-        "or pass resolution=None if they are exact."
-    )
-    evidence = jnp.where(is_coarse, jnp.nan, result.log_evidence)
-    return dataclasses.replace(result, log_evidence=evidence)
+    seconds = seconds_to_sample(chosen, batch.shape[-1])
+    sampling = Job(_of_rows, (chosen, effort), shared, seconds, "Integrating")
+    if batch.kind is not Exact:
+        return on_scale_of(batch, for_each_row(sampling, batch))
+    exact = sampling._replace(seconds_per_row=seconds_to_integrate(chosen, batch.work, effort))
+    if not (grids := Grids.found_in(batch) if reads_grids else None):
+        return on_scale_of(batch, for_each_row(exact, batch))
+    result = grids.run(sampling)
+    if not grids.steps.all():
+        result = grids.merged(result, for_each_row(exact, batch))
+    return on_scale_of(batch, result, grids.steps)
 
 
 def _of_rows(
@@ -95,14 +110,17 @@ def _of_rows(
 ) -> BatchPosterior:
     (priors, of_map), dtype = shared, rows.weights.dtype
     problems, tally = flat_problems(family, of_map, rows, to_integrate=True)
-    valid = tally.is_valid
+    valid = tally.is_valid.ravel()
     of_shapes = ShapePrior.of(priors.of_shapes, dtype)
     log_mass = log_prior_mass(family, of_map, dtype)
-    integral = integrate_rows(problems, of_shapes, log_mass, effort, platform)
+    integrate = integrate_rows if problems.is_profiled else sample_rows
+    constants = lax.stop_gradient((problems, of_shapes, log_mass))
+    log_prior = log_prior_of(family, priors.given, of_shapes, of_map, log_mass)
+    integral = with_derivatives(integrate(*constants, valid, effort, platform), problems, log_prior)
 
     def masked(leaf: Array) -> Array:
         blank = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else int(Status.INVALID_DATA)
         return jnp.where(valid.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, blank)
 
-    integral = unflattened(jax.tree.map(masked, integral), valid.shape)
-    return batch_posterior(family, priors, integral, tally.n)
+    integral = unflattened(jax.tree.map(masked, integral), tally.n.shape)
+    return batch_posterior(family, priors, integral, rows._replace(tally=tally))

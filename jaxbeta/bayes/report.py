@@ -1,21 +1,30 @@
 """A posterior's summary, and the curves of its figure."""
 
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
 import numpy as np
+from jax import Array
 
 from jaxbeta.bayes.particles import Particles
 from jaxbeta.bayes.prior import Priors
 from jaxbeta.fitting.inference.laws import FittedLaws, Masses
+from jaxbeta.fitting.inputs.frames import one_thread_at_a_time
 from jaxbeta.fitting.inputs.observations import DataScale
+from jaxbeta.fitting.inputs.rows import Tally
 from jaxbeta.fitting.likelihoods.parameters import by_name
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.report.advice import of_heaps
 from jaxbeta.fitting.report.plot_data import histogram_and_grid
 from jaxbeta.fitting.report.plots import Curve, Histogram
-from jaxbeta.fitting.report.summaries import observations
+from jaxbeta.fitting.report.summaries import batch_summary, observations
 from jaxbeta.fitting.search.estimate import Status, is_converged
 from jaxbeta.fitting.source import Source
 from jaxbeta.law import Family
-from jaxbeta.messages import Text, table, wrapped
+from jaxbeta.messages import Text, counted, require, table, wrapped
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 VERDICTS = {
     Status.CONVERGED: "The integral has reached its tolerance.",
@@ -60,6 +69,26 @@ def posterior_summary(
         "\n".join(map(wrapped, notes)),
     ]
     return Text("\n\n".join(parts))
+
+
+def rows_summary(
+    family: Family, priors: Priors, status: Array, tally: Tally | None, steps: object
+) -> Text:
+    counts, *notes = batch_summary(f"{family.label} posterior", status, tally=tally).split("\n")
+    if priors.given or priors.is_weak:
+        counts += f", {which_prior(priors)}"
+    if steps is not None:
+        rows = counted(int(np.count_nonzero(np.asarray(steps))), "row")
+        notes.append(
+            wrapped(f"In {rows}, the values lie on a coarse grid, and were taken as rounded.")
+        )
+    return Text("\n".join([counts, *notes]))
+
+
+@one_thread_at_a_time()
+def posterior_frame(rows: Mapping[str, tuple[object, ...]]) -> "DataFrame":
+    columns = "estimate", "low", "high"
+    return require("pandas", "formula").DataFrame(rows.values(), list(rows), columns)
 
 
 def predictive_curve(

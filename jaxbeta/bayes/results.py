@@ -1,41 +1,56 @@
 """The result of ``posterior`` and ``posterior_batch``."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Generic, TypeAlias, cast
+import math
+from contextlib import nullcontext
+from typing import TYPE_CHECKING, Generic, TypeAlias, cast, overload
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from scipy import special
 
-from jaxbeta.bayes.particles import Particles, dirichlet_of
+from jaxbeta.bayes import shrinkage
+from jaxbeta.bayes.figures import OfLaw, interval_of, score_of_one, scoring
+from jaxbeta.bayes.grids import Grids, on_grid
+from jaxbeta.bayes.particles import Particles, dirichlet_of, for_predictive
 from jaxbeta.bayes.prior import Priors
 from jaxbeta.bayes.quadrature.integral import Integral
-from jaxbeta.bayes.report import posterior_summary, predictive_curve, which_prior
+from jaxbeta.bayes.report import posterior_frame, posterior_summary, predictive_curve, rows_summary
 from jaxbeta.bayes.shrinkage import OwnRates
 from jaxbeta.bayes.simplifying import simplified
 from jaxbeta.distributions.base import ProportionDistribution
 from jaxbeta.distributions.predictive import Mixture
+from jaxbeta.fitting.batches import for_each_row, new_batch
 from jaxbeta.fitting.indexing import Indexed
 from jaxbeta.fitting.inference.criteria import Code, Number, Truth
 from jaxbeta.fitting.inference.fitted import whole_if_possible
 from jaxbeta.fitting.inference.laws import Masses, on_scale
-from jaxbeta.fitting.inference.shrinkage import Units
-from jaxbeta.fitting.inputs.observations import MASSES, DataScale
+from jaxbeta.fitting.inference.shrinkage import Units, check_level
+from jaxbeta.fitting.inputs.batch import Batch
+from jaxbeta.fitting.inputs.observations import DataScale, Observations
+from jaxbeta.fitting.inputs.rows import Rows, Tally
+from jaxbeta.fitting.inputs.types import Column, ColumnOrNumber
+from jaxbeta.fitting.likelihoods.observed.counts import Counts
 from jaxbeta.fitting.likelihoods.parameters import Parameters, by_name
 from jaxbeta.fitting.likelihoods.prior import NamedPrior
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.report import plots
+from jaxbeta.fitting.report.data_frames import batch_frame
 from jaxbeta.fitting.report.plots import Panels
-from jaxbeta.fitting.report.summaries import batch_summary
 from jaxbeta.fitting.search.estimate import Status, is_converged
-from jaxbeta.fitting.source import OfOneLaw, Source, source_of
+from jaxbeta.fitting.source import OfOneLaw, Source, check_trials, source_of, tally_of
 from jaxbeta.law import Family
-from jaxbeta.messages import Text
-from jaxbeta.runtime.arrays import is_traced
+from jaxbeta.runtime.arrays import Floats, is_traced, on_host, xp
+from jaxbeta.runtime.host import host_scope
+from jaxbeta.runtime.tracing import broadcasting, jit
+from jaxbeta.special.beta import betaln
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 _STATIC = {"static": True}
 
@@ -65,6 +80,9 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
     _priors: Priors
     family: str = dataclasses.field(metadata=_STATIC)
     _source: Source = dataclasses.field(default_factory=Source, metadata=_STATIC)
+    _tally: Tally | None = None
+    _units: Counts | None = None
+    _steps: Array | float | None = None  # of the grids that were read from a batch's rows, or 0
 
     @property
     def converged(self) -> Truth:
@@ -78,8 +96,10 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
     @property
     def distribution(self) -> ProportionDistribution:
         """The posterior predictive, on the data's own scale."""
-        mixture = Mixture(self.family, self._particles, self._log_weights, validate_args=False)
-        return on_scale(mixture, self._source.scale.bounds, self._masses, False)
+        laws, log_weights = self._particles, self._log_weights
+        laws = for_predictive(laws, log_weights) if laws.dtype == np.float32 else laws
+        mixture = Mixture(self.family, laws, log_weights, validate_args=False)
+        return on_scale(mixture, self._scale.bounds, self._masses, False)
 
     def simplified(self) -> ProportionDistribution:
         """The predictive as a mixture of a few betas, which is cheap enough for a sampler.
@@ -88,16 +108,80 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
         batch gives NaN. It cannot be traced, so call it once, outside the model.
         """
         self._check_concrete("simplified predictive")
-        return on_scale(simplified(self._weighted), self._source.scale.bounds, self._masses, False)
+        return on_scale(simplified(self._weighted), self._scale.bounds, self._masses, False)
 
-    def interval(self, level: float = 0.95) -> dict[str, tuple[Number, Number]]:
-        """An equal-tailed credible interval (low, high) for each parameter."""
-        intervals = self._weighted.intervals(level)
-        is_plain = isinstance(self.status, Status) and not is_traced(intervals)
-        return {
-            name: cast(tuple[Number, Number], tuple(map(float, ends)) if is_plain else ends)
-            for name, ends in intervals.items()
+    @overload
+    def interval(
+        self, level: float = 0.95, *, of: None = None
+    ) -> dict[str, tuple[Number, Number]]: ...
+
+    @overload
+    def interval(self, level: float = 0.95, *, of: OfLaw) -> tuple[Number, Number]: ...
+
+    @broadcasting
+    def interval(
+        self, level: float = 0.95, *, of: OfLaw | None = None
+    ) -> dict[str, tuple[Number, Number]] | tuple[Number, Number]:
+        """An equal-tailed credible interval (low, high) for each parameter, by name.
+
+        Or one for any function ``of`` the distribution, such as ``lambda law: law.icdf(0.99)``. It
+        is given one law at a time, on the data's own scale and with any point masses. If it returns
+        an array, each end has those axes after any batch axes.
+        """
+        if of is None:
+            intervals = self._weighted.intervals(level)
+            return {name: self._as_numbers(ends) for name, ends in intervals.items()}
+        if not callable(of):
+            raise TypeError(f"of must be a function, as in lambda law: law.mean, not {of!r}.")
+        is_plain = self._is_single and not is_traced(jax.device_put(0))
+        with host_scope() if is_plain else nullcontext():
+            return self._as_numbers(interval_of(of, level, self._weighted, self._scale.bounds))
+
+    def to_pandas(self, level: float = 0.95) -> "DataFrame":
+        """By name: the posterior mean as the estimate, and ``interval``'s low and high.
+
+        A batch has a row for each of its own, with the columns alpha, alpha_low, alpha_high and so
+        on; then log_evidence, error, n, n_omitted and status.
+        """
+        self._check_concrete("data frame")
+        rows = {name: (self.params[name], *ends) for name, ends in self.interval(level).items()}
+        if not np.ndim(self.status):
+            return posterior_frame(rows)
+        columns = {
+            name + suffix: values
+            for name, row in rows.items()
+            for suffix, values in zip(("", "_low", "_high"), row, strict=True)
         }
+        for name in ("log_evidence", "error", "n", "n_omitted", "status"):
+            columns[name] = getattr(self, name)
+        return batch_frame(columns, self._source.labels, self._tally)
+
+    @broadcasting
+    def score(
+        self,
+        x: Column | ArrayLike,
+        *,
+        weights: Column | ArrayLike | None = None,
+        trials: ColumnOrNumber | ArrayLike | None = None,
+    ) -> Number:
+        """The mean log predictive density of new data, which are read as the first were.
+
+        For counts, give ``trials``. A batch takes a row of data for each of its own, or one for
+        all. It gives a score for each row, which is NaN where a single call would refuse the data.
+        """
+        if not np.ndim(self.status) and not (self._tally and is_traced(self)):
+            self._check_concrete("score")
+            check_trials(self, trials)
+            given = cast(tuple[Column, None, Column, Column], (x, None, trials, weights))
+            one = Observations.of_new(self._scale.for_scoring, *given)
+            return cast(Number, score_of_one(self._weighted, self._masses, one))
+        new = new_batch(self, x, weights, trials)
+        job = scoring(self._family, new.shape[-1])
+        beside = self._particles, self._log_weights, self._masses
+        scores = for_each_row(job, new, *beside)
+        if self._steps is not None and (grids := Grids.given(new, self._steps)):
+            scores = grids.merged(grids.run(job, *beside), scores)
+        return cast(Number, scores)
 
     def sample(self, key: Array, shape: tuple[int, ...] | int = ()) -> dict[str, Array]:
         """Joint draws of the parameters, by name, with this shape before any batch axes."""
@@ -106,15 +190,15 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
     def summary(self) -> str:
         """The means and 95% intervals as text."""
         if np.ndim(self.status):
-            text = batch_summary(f"{self._family.label} posterior", cast(Array, self.status))
-            is_default = not (self._priors.given or self._priors.is_weak)
-            return text if is_default else Text(f"{text}, {which_prior(self._priors)}")
+            status = cast(Array, self.status)
+            return rows_summary(self._family, self._priors, status, self._tally, self._steps)
         rows = [
             (name, float(self.params[name]), float(low), float(high))
             for name, (low, high) in self.interval().items()
         ]
+        source = self._source._replace(scale=self._scale)
         figures = float(self.n), float(self.log_evidence), Status(int(self.status))
-        return posterior_summary(self._family, self._priors, self._source, *figures, rows)
+        return posterior_summary(self._family, self._priors, source, *figures, rows)
 
     def __repr__(self) -> str:
         try:
@@ -140,14 +224,30 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
                 "traced function, or close over the posterior instead of passing it."
             )
 
+    def _as_numbers(self, ends: tuple[Floats, Floats]) -> tuple[Number, Number]:
+        if not isinstance(self.status, Status) or is_traced(ends):
+            return cast(tuple[Number, Number], ends)
+        low, high = (np.asarray(end) if np.ndim(end) else float(end) for end in ends)
+        return cast(tuple[Number, Number], (low, high))
+
+    @property
+    def _is_single(self) -> bool:
+        return isinstance(self.status, Status) and not is_traced(self)
+
+    @property
+    def _scale(self) -> DataScale:
+        scale = super()._scale
+        is_on_grid = isinstance(self._steps, float) and self._steps > 0
+        return on_grid(scale, cast(float, self._steps)) if is_on_grid else scale
+
     @property
     def _weighted(self) -> Particles:
-        dirichlet = dirichlet_of(self._source.problem, self._source.scale)
+        dirichlet = dirichlet_of(self._scale, self.n)
         return Particles(self._family, self._particles, self._log_weights, dirichlet)
 
     @property
     def _masses(self) -> Masses | None:
-        return self._source.scale.masses and (self.params["zero"], self.params["one"])
+        return (self.params["zero"], self.params["one"]) if "zero" in self.params else None
 
 
 OnePosterior: TypeAlias = Posterior[float, Status, bool]
@@ -175,6 +275,36 @@ class CountsPosterior(Posterior[float, Status, bool]):
         return OwnRates(self._weighted, self._source.units)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class BatchCountsPosterior(Posterior[Number, Code, Truth]):
+    """Posteriors of counts from ``posterior_batch``, or one of them. It is all traceable."""
+
+    if TYPE_CHECKING:
+
+        def __getitem__(self, index: object) -> "BatchCountsPosterior": ...
+
+    @property
+    def shrunken(self) -> Floats:
+        """Each unit's posterior mean, shaped as the counts are; NaN where one is missing."""
+        return self._own_rates(None)
+
+    def shrunken_quantile(self, q: float) -> Floats:
+        """Each unit's posterior quantile, which allows for the doubt about the parameters."""
+        check_level(q)
+        return self._own_rates(float(q))
+
+    @broadcasting
+    def _own_rates(self, q: float | None) -> Floats:
+        assert self._units is not None
+        rates = shrinkage.of_batch(self._weighted, self._units, q)
+        return np.asarray(rates) if self._is_single and not is_traced(rates) else rates
+
+
+def steps_of(posterior: Posterior) -> Floats | float | None:
+    return posterior._steps  # noqa: SLF001
+
+
 def priors_of(posterior: Posterior) -> Priors:
     return posterior._priors  # noqa: SLF001
 
@@ -189,15 +319,16 @@ def one_posterior(
 ) -> OnePosterior:
     params = Parameters.of_one_law(problem.family).named(integral.means)
     log_evidence = float(integral.log_evidence) + scale.constant
-    if (counts := dirichlet_of(problem, scale)) is not None:
-        # The integral of the masses' likelihood, times their uniform density of 2.
-        log_evidence += np.log(2) + special.gammaln(counts).sum() - special.gammaln(counts.sum())
-        params |= zip(MASSES, (counts / counts.sum()).tolist(), strict=False)
+    n = float(problem.weights.sum()) + sum(scale.masses or ())
+    if (counts := dirichlet_of(scale, n)) is not None:
+        means, of_masses = _of_masses(counts)
+        params |= {name: float(mean) for name, mean in means.items()}
+        log_evidence += float(of_masses)
     return Posterior(
         params=params,
-        log_evidence=float(log_evidence),
+        log_evidence=log_evidence,
         error=float(integral.error),
-        n=whole_if_possible(float(problem.weights.sum()) + sum(scale.masses or ())),
+        n=whole_if_possible(n),
         status=Status(int(integral.status)),
         _particles=integral.particles,
         _log_weights=integral.log_weights,
@@ -207,15 +338,51 @@ def one_posterior(
     )
 
 
-def batch_posterior(family: Family, priors: Priors, integral: Integral, n: Array) -> BatchPosterior:
-    return Posterior(
+def batch_posterior(
+    family: Family, priors: Priors, integral: Integral, rows: Rows
+) -> BatchPosterior:
+    """As yet with no bounds, labels or point masses, which would each compile a batch anew."""
+    cls = Posterior if rows.units is None else BatchCountsPosterior
+    return cls(
         params=by_name(family, integral.means),
-        log_evidence=integral.log_evidence,
+        log_evidence=integral.log_evidence + rows.tally.constant,
         error=integral.error,
-        n=n,
+        n=rows.tally.n,
         status=integral.status,
         _particles=integral.particles,
         _log_weights=integral.log_weights,
-        _priors=priors.for_each_row(n.shape),
+        _priors=priors.for_each_row(rows.tally.n.shape),
         family=family.name,
+        _tally=rows.tally,
+        _units=rows.units,
     )
+
+
+def on_scale_of(
+    batch: Batch, result: BatchPosterior, steps: Floats | None = None
+) -> BatchPosterior:
+    """With those three, and the step of any grid that was read from each row."""
+    steps = None if steps is None else jnp.zeros_like(result.n) + steps.astype(result.n.dtype)
+    source = Source(batch.scale, labels=batch.labels)
+    result = dataclasses.replace(result, _source=source, _steps=steps)
+    if batch.scale.boundary != "inflate" or (tally := tally_of(result)) is None:
+        return result
+    means, of_masses = _of_rows_masses(tally)
+    return dataclasses.replace(
+        result, params=result.params | means, log_evidence=result.log_evidence + of_masses
+    )
+
+
+@jit
+def _of_rows_masses(tally: Tally) -> tuple[dict[str, Array], Array]:
+    counts = dirichlet_of(tally.scale(DataScale(boundary="inflate")), tally.n)
+    found = _of_masses(jnp.where(tally.is_valid[..., None], cast(Array, counts), 1))
+    return jax.tree.map(lambda values: jnp.where(tally.is_valid, values, np.nan), found)
+
+
+def _of_masses(counts: Floats) -> tuple[dict[str, Floats], Floats]:
+    """Their posterior means, and the integral of their likelihood times their density of 2."""
+    zero, one, rest = xp.moveaxis(counts, -1, 0)
+    log_beta = special.betaln if on_host([counts]) else betaln
+    log_evidence = math.log(2) + log_beta(zero, one) + log_beta(zero + one, rest)
+    return {"zero": zero / (zero + one + rest), "one": one / (zero + one + rest)}, log_evidence

@@ -1,10 +1,14 @@
 """A mixture of Student's distributions, drawn on Sobol points and fitted to weighted ones."""
 
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 from scipy import linalg, special
+
+from jaxbeta.runtime.arrays import Floats, xp
+
+Alike = TypeVar("Alike", bound=Floats)  # NumPy's or JAX's, as the argument is
 
 MOST_POINTS = 2**15
 _FREEDOM, _NARROWING = 5, 0.92  # of Student's distribution, and its scale over a normal's
@@ -110,7 +114,8 @@ def _normals(
     return sizes, means, covariances
 
 
-def systematic(shares: np.ndarray, count: int) -> np.ndarray:
+def systematic(shares: Alike, count: int) -> Alike:
     """Indices at even steps through the shares, so each comes about as often as it should."""
-    passed = np.cumsum(shares)
-    return np.searchsorted(passed, (np.arange(count) + 0.5) / count * passed[-1])
+    passed, levels = xp.cumsum(shares), (np.arange(count) + 0.5) / count
+    levels = levels.astype(np.result_type(passed.dtype, 1.0))
+    return cast(Alike, xp.searchsorted(passed, levels * passed[-1]))

@@ -7,7 +7,13 @@ import numpy as np
 
 from jaxbeta.bayes.fit_counts import CountsFit
 from jaxbeta.bayes.prior import Priors
-from jaxbeta.bayes.results import CountsPosterior, Posterior, priors_of
+from jaxbeta.bayes.results import (
+    BatchCountsPosterior,
+    CountsPosterior,
+    Posterior,
+    priors_of,
+    steps_of,
+)
 from jaxbeta.fitting.compare import Comparison, units_of
 from jaxbeta.fitting.fit_many import FitTable
 from jaxbeta.fitting.inference.cross_validation import CrossValidation, HeldOut
@@ -181,14 +187,17 @@ def _with_newton_flag(numbers: State) -> State:
 
 def _posterior(posterior: Posterior) -> State:
     names = ("params", "log_evidence", "error", "n", "status", "_particles", "_log_weights")
-    return _of_one_law(posterior, names) | {"priors": vars(jax.device_get(priors_of(posterior)))}
+    state = _of_one_law(posterior, names + ("_steps",) * (steps_of(posterior) is not None))
+    return state | {"priors": vars(jax.device_get(priors_of(posterior)))}
 
 
 def _read_posterior(state: State) -> Posterior:
     source = _read_source(state)
     cls = CountsPosterior if source.units else Posterior
+    cls = BatchCountsPosterior if "counts" in state else cls
     priors = Priors(**state["priors"]) if "priors" in state else earlier_priors(state, source)
-    return cls(**read_numbers(state), _priors=priors, family=state["family"], _source=source)
+    numbers = read_numbers(state) | _read_rows(state)
+    return cls(**numbers, _priors=priors, family=state["family"], _source=source)
 
 
 register(Fit, "fit", _fit, _read_fit)
@@ -196,6 +205,7 @@ register(BatchCountsFit, "fit", _fit, _read_fit)
 register(CountsFit, "fit", _fit, _read_fit)
 register(Posterior, "posterior", _posterior, _read_posterior)
 register(CountsPosterior, "posterior", _posterior, _read_posterior)
+register(BatchCountsPosterior, "posterior", _posterior, _read_posterior)
 register(
     Comparison,
     "comparison",

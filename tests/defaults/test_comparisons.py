@@ -8,7 +8,8 @@ from scipy import stats
 
 import jaxbeta as jb
 from benchmarks.defaults import comparisons
-from jaxbeta.fitting.inputs.rounding import coarse_rows
+from jaxbeta.bayes.grids import Grids
+from jaxbeta.fitting.inputs.batch import Batch
 from references import datasets, in_numpy
 
 X = np.random.default_rng(0).beta(6, 8, 250)
@@ -180,20 +181,22 @@ def test_a_grid_too_coarse_for_a_cubic_is_refused_by_name():
 
 
 @pytest.mark.exhaustive
-def test_a_batch_withholds_the_evidence_of_rounded_rows():
+def test_a_batch_reads_the_grid_of_each_row_as_the_single_call_does():
     rows = np.stack([X, on_grid(0.1), X.round(3)])
-    with pytest.warns(UserWarning, match="in 1 row.*resolution=None"):
-        found = jb.posterior_batch(rows, "sqbeta")
+    found = jb.posterior_batch(rows, "sqbeta")
+    singles = [jb.posterior(row, "sqbeta") for row in rows]
+    assert "In 1 row, the values lie on a coarse grid" in found.summary()
+    assert_allclose(found.log_evidence, [one.log_evidence for one in singles], atol=0.05)
+    assert_allclose(found.score(X), [one.score(X) for one in singles], atol=1e-3)
     exact = jb.posterior_batch(rows, "sqbeta", resolution=None)
-    assert np.isfinite(exact.log_evidence).all()
-    assert_allclose(found.log_evidence, exact.log_evidence * np.array([1, np.nan, 1]))
-    assert_allclose(found.params["gamma"], exact.params["gamma"])
-    with pytest.raises(ValueError, match="use posterior"):
-        jb.posterior_batch(rows, resolution=0.1)
+    assert_allclose(found.log_evidence[::2], exact.log_evidence[::2])
+    assert exact.log_evidence[1] > 0 > found.log_evidence[1]
 
 
 def test_a_batchs_grids_are_read_from_the_values_that_have_weight():
     x = np.array([[0.2, 0.3, 0.4, np.nan], [0.2, 0.3, 0.4, 0.4321], [0.2, 0.31, 0.47, 0.5]])
-    assert coarse_rows(x, np.array([3, 9, 4, 0])).tolist() == [True, True, False]
-    assert not coarse_rows(x, np.ones(())).any()
-    assert coarse_rows(on_grid(0.1).astype("float32"), np.ones(()))
+    assert_allclose(Grids.found_in(Batch.of(x, [3, 9, 4, 0], {})).steps, [0.1, 0.1, 0])
+    assert Grids.found_in(Batch.of(x, None, {})) is None
+    assert_allclose(
+        Grids.found_in(Batch.of(on_grid(0.1).astype("float32"), 1, {})).steps, 0.1, 1e-6
+    )

@@ -138,16 +138,19 @@ def estimated(study, fit, read):
     return figures
 
 
-def of_fit(study, fit):
-    read, figures = shared(study, fit)
+def scored(study):
     new = {name: study.new[study.name(name)] for name in ("y", "lo", "hi", "k", "n")}
-    scored = {
+    return {
         "interval": {"x": new["lo"], "upper": new["hi"]},
         "counts": {"x": new["k"], "trials": new["n"]},
     }.get(study.response, {"x": new["y"]})
+
+
+def of_fit(study, fit):
+    read, figures = shared(study, fit)
     figures |= estimated(study, fit, read) | {
         "distribution": lambda: read.distribution(fit.distribution),
-        "score": lambda: read.score(fit.score(**scored)),
+        "score": lambda: read.score(fit.score(**scored(study))),
         "init_strategy": lambda: read.values(
             {name: fit.init_strategy().keywords["values"][name] for name in fit.params}
         ),
@@ -195,6 +198,11 @@ def of_posterior(study, posterior):
         "log_evidence": lambda: read.log_likelihood(posterior.log_evidence),
         "error": lambda: posterior.error < (0.01 if study.response == "exact" else 0.04),
         "interval": lambda: read.intervals(posterior.interval(0.8)),
+        "interval: of": lambda: np.sort(
+            study.inward(posterior.interval(0.8, of=lambda law: law.mean))
+        ),
+        "to_pandas": lambda: read.intervals(dict(posterior.to_pandas(0.8)[["low", "high"]].T)),
+        "score": lambda: read.score(posterior.score(**scored(study))),
         "distribution": lambda: read.distribution(posterior.distribution),
         "simplified": lambda: read.distribution(posterior.simplified()),
         "sample": lambda: read.values(posterior.sample(jax.random.key(0), 20_000)).mean(axis=0),

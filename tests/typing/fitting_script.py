@@ -131,6 +131,13 @@ def posterior() -> tuple[jb.Posterior, jb.Posterior]:
     assert_type(
         (of_counts.shrunken, of_counts.shrunken_quantile(0.5)), tuple[np.ndarray, np.ndarray]
     )
+    assert_type(
+        (one.interval(of=lambda law: law.mean), one.score(x)), tuple[tuple[float, float], float]
+    )
+    assert_type(many.interval(0.9, of=lambda law: law.icdf(0.99)), tuple[Array, Array])
+    rows = jb.posterior_batch(np.array([[3, 9]]), "beta", trials=20, nan_policy="omit")
+    assert_type(rows.score(np.array([4]), trials=20), Array)
+    print(rows.shrunken, rows[0].shrunken_quantile(0.5), rows.to_pandas().index)
     rate = jb.Updated(of_counts.distribution, 3, 10)
     assert_type((rate.icdf(0.5), rate.mean, rate.moment(2)), tuple[Array, Array, Array])
     assert_type(jb.probability_greater(rate, rate.reflect(), margin=0.1), Array)

@@ -21,7 +21,6 @@ from jaxbeta.bayes.quadrature.integral import (
 )
 from jaxbeta.cubic import Cubic
 from jaxbeta.fitting.likelihoods.coreset import coreset_of
-from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.likelihoods.statistics import Sample, Statistics
 from jaxbeta.fitting.search.estimate import Status
@@ -47,13 +46,14 @@ def integrate_rows(
     problems: Problem,
     prior: ShapePrior,
     log_prior_mass: Array,
+    valid: Array,
     effort: Effort,
     platform: str | None,
 ) -> Integral:
-    """The posterior of each entry on the leading axis of every array."""
+    """The posterior of each entry on the leading axis of every array, if it is valid."""
     maps = cubature.CELLS_PER_ROUND**2 if problems.family.degree > 1 else 1
     width = _WIDTH * (problems.work * maps + effort.particles)
-    within = partial(_integrate_within, problems, prior, log_prior_mass, effort, width)
+    within = partial(_integrate_within, problems, prior, log_prior_mass, valid, effort, width)
     return with_budget(within, count_of(problems) * width, budget_of(platform))
 
 
@@ -61,6 +61,7 @@ def _integrate_within(
     problems: Problem,
     prior: ShapePrior,
     log_prior_mass: Array,
+    valid: Array,
     effort: Effort,
     width: int,
     budget: Budget,
@@ -76,16 +77,15 @@ def _integrate_within(
     def turn(index: Array, state: _Attempts) -> _Attempts:
         """One body for all the turns keeps compilation short."""
         attempt = partial(_attempt, prior, log_prior_mass, effort, budget, bins, index)
-        later = ~state.is_trusted & (state.needs_nesting == (index == _NESTED))
-        state = state._replace(is_due=jnp.where(index == _ON_CORESET, is_light, later))
+        suits = jnp.where(index == _ON_CORESET, is_light, state.needs_nesting == (index == _NESTED))
+        state = state._replace(is_due=~state.is_trusted & suits)
         return queue.repeat(
             lambda row: row.is_due, lambda problem, _: attempt(problem), problems, state
         )
 
-    blank = jax.tree.map(
-        lambda leaf: jnp.broadcast_to(leaf, is_light.shape + leaf.shape),
-        _Attempts.before(effort, problems.weights.dtype),
-    )
+    never = jnp.zeros_like(is_light)
+    nothing = Integral.blank(never.shape, effort.particles, problems.weights.dtype)
+    blank = _Attempts(nothing, ~valid[:, None], never, never)
     done = fori_loop(_ON_CORESET if bins else _ON_ALL, _NESTED + 1, turn, blank)
     return jax.tree.map(lambda leaf: leaf[:, 0], done.integral)
 
@@ -134,19 +134,6 @@ class _Attempts(NamedTuple):
     is_trusted: Array
     needs_nesting: Array | np.bool_ = np.False_
     is_due: Array | np.bool_ = np.False_
-
-    @classmethod
-    def before(cls, effort: Effort, dtype: np.dtype) -> "_Attempts":
-        zeros, count = partial(jnp.zeros, dtype=dtype), effort.particles
-        blank = Integral(
-            means=zeros(ONE_LAW.size),
-            particles=zeros((count, ONE_LAW.size)),
-            log_weights=zeros(count),
-            log_evidence=zeros(()),
-            error=zeros(()),
-            status=jnp.zeros((), np.int32),
-        )
-        return cls(blank, jnp.array(False))
 
 
 def _corrected(

@@ -68,6 +68,12 @@ class Integral(NamedTuple):
     error: Array  # an estimate of that in the log evidence
     status: Array
 
+    @classmethod
+    def blank(cls, batch: tuple[int, ...], particles: int, dtype: np.dtype) -> "Integral":
+        shapes = (ONE_LAW.size,), (particles, ONE_LAW.size), (particles,), (), ()
+        numbers = (jnp.zeros(batch + shape, dtype) for shape in shapes)
+        return cls._make([*numbers, jnp.zeros(batch, np.int32)])
+
 
 def status_of(is_sound: Flag, leaning: Floats | float) -> Integers:
     """From the share of the posterior that is near C-beta's limit."""

@@ -4,8 +4,10 @@ Those are the coordinates of a ``PlainRidge``, carried to each map as some exact
 resemble the data would carry them. The others are the probits of γ and δ in their prior's ranges.
 """
 
+import math
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +18,6 @@ from scipy import special
 from jaxbeta.bayes.prior import ShapePrior
 from jaxbeta.bayes.quadrature.map_region import least_allowed
 from jaxbeta.bayes.quadrature.shapes import Conditional, Joint, travel
-from jaxbeta.bayes.sampling.plain_ridge import PlainRidge
 from jaxbeta.cubic import Cubic, least_slope
 from jaxbeta.fitting.likelihoods.coreset import coreset_of
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
@@ -24,53 +25,74 @@ from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.likelihoods.statistics import Sample, statistics_of
 from jaxbeta.fitting.search.layout import Box
 from jaxbeta.law import IDENTITY, Family
+from jaxbeta.numerics.proposal import Alike
 from jaxbeta.numerics.quantiles import Ranked
+from jaxbeta.runtime.arrays import Floats, xp, xp_special
 from jaxbeta.runtime.chunks import KERNEL_SIZE, at_fixed_size
 from jaxbeta.runtime.tracing import jit_with_static
 
 _BINS, _LEAST_WEIGHT = 32, 30.0
 
 
+class _Chart(Protocol):
+    @property
+    def prior(self) -> ShapePrior: ...
+
+    @property
+    def laws_at(self) -> Callable[..., tuple[Floats, Floats]]: ...
+
+
+class _Ridge(Protocol):
+    """A ``PlainRidge``, or the traced one of a batch."""
+
+    @property
+    def chart(self) -> _Chart: ...
+
+    @property
+    def at(self) -> Callable[..., tuple[Floats, Floats]]: ...
+
+
 class _Origin(NamedTuple):
     """The exact values' best z = log(α / β) and s = log(α + β), in the terms of ``Conditional``."""
 
-    z: np.ndarray
-    s: np.ndarray
-    unit: np.ndarray  # the standard deviation of z given s
-    drift: np.ndarray
-    information: np.ndarray
+    z: Floats
+    s: Floats
+    unit: Floats  # the standard deviation of z given s
+    drift: Floats
+    information: Floats
 
-    def best_z(self, step_in_s: np.ndarray) -> np.ndarray:
-        return self.z + self.drift * travel(np.exp(step_in_s), self.information)
+    def best_z(self, step_in_s: Floats) -> Floats:
+        return self.z + self.drift * travel(xp.exp(step_in_s), self.information)
 
 
 class ImputedCoordinates(NamedTuple):
     problem: Problem
     coreset: Sample
-    ridge: PlainRidge
+    ridge: _Ridge
     plain: _Origin  # at the identity
 
     @classmethod
-    def of(cls, problem: Problem, logits: np.ndarray, ridge: PlainRidge) -> "ImputedCoordinates":
-        coreset = Sample.of(*coreset_of(Ranked.of(logits, np.ones(len(logits))), _BINS))
-        plain = _origins(problem, ridge.chart.prior, coreset, np.array([IDENTITY]))
+    def of(cls, problem: Problem, logits: Floats, ridge: _Ridge) -> "ImputedCoordinates":
+        coreset = Sample.of(*coreset_of(Ranked.of(logits, xp.ones_like(logits)), _BINS))
+        identity = xp.zeros_like(logits[:1, None]) + np.array(IDENTITY, logits.dtype)
+        plain = _origins(problem, ridge.chart.prior, coreset, identity)
         return cls(problem, coreset, ridge, plain)
 
-    def laws_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def laws_at(self, points: Alike) -> tuple[Alike, Alike]:
         """Rows (α, β, γ, δ), and the prior's log-density, up to ``log_prior_mass``."""
         (family, prior), (low, high) = (self.problem.family, self.problem.prior), self._ranges
         u, v, probits = points[:, 0], points[:, 1], points[:, 2:]
-        maps = np.tile(IDENTITY, (len(points), 1))
-        maps[:, : len(low)] = low + (high - low) * special.ndtr(probits)
+        lacking = np.tile(np.array(IDENTITY[len(low) :], points.dtype), (len(points), 1))
+        maps = xp.hstack([low + (high - low) * xp_special.ndtr(probits), lacking])
         origin = self._origins_at(maps)
         z, deviation = self._ridge_at(origin, v)
         laws, logs = self.ridge.chart.laws_at(z + deviation * u, origin.s + v)
-        laws[:, ONE_LAW.map] = maps
-        logs += np.log(deviation) + np.sum(np.log(high - low) + _log_normal(probits), axis=1)
+        laws = xp.hstack([laws[:, ONE_LAW["shapes"]], maps])
+        logs += xp.log(deviation) + xp.sum(xp.log(high - low) + _log_normal(probits), axis=1)
         if prior is not None:
             logs += prior.derivatives(maps, np.arange(2) >= len(low)).logs.sum(axis=1)
         is_spike = (maps[:, 1] > 0.5) & (least_slope(*maps.T) < least_allowed(family))
-        return laws, np.where(is_spike, -np.inf, logs)
+        return cast(tuple[Alike, Alike], (laws, xp.where(is_spike, -np.inf, logs)))
 
     def points_of(self, laws: np.ndarray) -> np.ndarray:
         """The inverse of ``laws_at``, but that a map out of range is brought into it."""
@@ -81,35 +103,44 @@ class ImputedCoordinates(NamedTuple):
         z, deviation = self._ridge_at(origin, v)
         return np.column_stack([(np.log(alpha / beta) - z) / deviation, v, special.ndtri(levels)])
 
-    def _origins_at(self, maps: np.ndarray) -> _Origin:
+    def _origins_at(self, maps: Floats) -> _Origin:
         return _origins(self.problem, self.ridge.chart.prior, self.coreset, maps)
 
-    def _ridge_at(self, origin: _Origin, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _ridge_at(self, origin: _Origin, v: Floats) -> tuple[Floats, Floats]:
         """The best z and its deviation, at some maps and this far along s from their origins."""
-        (z, deviation), step = self.ridge.at(self.plain.s + v), np.clip(v, -100, 100)
+        farthest = min(100, np.finfo(v.dtype).maxexp // 4)
+        (z, deviation), step = self.ridge.at(self.plain.s + v), xp.clip(v, -farthest, farthest)
         scale = origin.unit / self.plain.unit
         return origin.best_z(step) + scale * (z - self.plain.best_z(step)), scale * deviation
 
     @property
-    def _ranges(self) -> np.ndarray:
+    def _ranges(self) -> Floats:
         """The lows and the highs of those of γ and δ that the family has."""
         prior = self.problem.prior
         ranges = [(0, 1)] * 2 if prior is None else list(prior.ranges().values())
-        return np.array(ranges[: self.problem.family.degree - 1], float).T
+        return xp.array(ranges[: self.problem.family.degree - 1], self.coreset.shares.dtype).T
 
 
-def _origins(problem: Problem, prior: ShapePrior, coreset: Sample, maps: np.ndarray) -> _Origin:
+def _origins(problem: Problem, prior: ShapePrior, coreset: Sample, maps: Floats) -> _Origin:
     """Any origin gives the same integral, so one that is not found is simply that of Beta(1, 1)."""
-    weight, box = max(problem.weights.sum(), _LEAST_WEIGHT), problem.box.part(ONE_LAW["shapes"])
-    kernel = partial(_peaks, problem.family, prior.smoothed, coreset, float(weight), box)
-    fields = np.asarray(at_fixed_size(kernel, tuple(maps.T), KERNEL_SIZE))
-    uniform = np.array([[0], [np.log(2)], [weight**-0.5], [0], [0.5]])
-    return _Origin(*np.where(np.isfinite(fields).all(axis=0), fields, uniform))
+    weight, box = (
+        xp.maximum(problem.weights.sum(), _LEAST_WEIGHT),
+        problem.box.part(ONE_LAW["shapes"]),
+    )
+    kernel = partial(_peaks, problem.family, prior.smoothed, coreset, weight, box)
+    fields = at_fixed_size(kernel, tuple(maps.T), KERNEL_SIZE)
+    uniform = xp.array([[0], [np.log(2)], [weight**-0.5], [0], [0.5]], fields.dtype)
+    return _Origin(*xp.where(xp.isfinite(fields).all(axis=0), fields, uniform))
 
 
 @jit_with_static(0)
 def _peaks(
-    family: Family, prior: ShapePrior, sample: Sample, n: float, box: Box, maps: tuple[Array, Array]
+    family: Family,
+    prior: ShapePrior,
+    sample: Sample,
+    n: Floats,
+    box: Box,
+    maps: tuple[Array, Array],
 ) -> Array:
     """The fields of an ``_Origin``, at each map."""
 
@@ -123,5 +154,5 @@ def _peaks(
     return jax.vmap(at, out_axes=-1)(Cubic.of(*maps))
 
 
-def _log_normal(deviate: np.ndarray) -> np.ndarray:
-    return -(deviate**2 + np.log(2 * np.pi)) / 2
+def _log_normal(deviate: Floats) -> Floats:
+    return -(deviate**2 + math.log(2 * math.pi)) / 2

@@ -29,7 +29,7 @@ _SCAN, _STEP = np.linspace(REACH[0] / 2, REACH[1] - 0.1, LAWS_AT_ONCE // 3, rets
 # A chart folds all greater s into the stretch from here to the end of the reach. It may if these
 # shapes, which lie there, or their mirror image, give the data a probability that is nearly 1.
 _FOLD, _IN_FOLD, _NEARLY_ONE = 30.0, (30.0, 1e14), 0.97
-_ANY_CONCENTRATION = Given(np.array(0.0), np.array(100.0))
+ANY_CONCENTRATION = Given(np.array(0.0), np.array(100.0))
 
 _log_prior = jit(lambda prior, at: ShapePrior.log_density(prior, *at))
 
@@ -145,7 +145,7 @@ def _peaks_along(s: np.ndarray, plain: Problem, chart: Chart) -> tuple[Peaks, np
     """The peaks in z, and the log-likelihood at each."""
     prior, weights = chart.prior, plain.weights
     if prior.concentration:  # which moves no peak, but might drown its digits
-        chart = chart._replace(prior=prior._replace(concentration=_ANY_CONCENTRATION))
+        chart = chart._replace(prior=prior._replace(concentration=ANY_CONCENTRATION))
 
     def log_joint(z: Floats) -> np.ndarray:
         laws, logs = chart.laws_at(np.ravel(z), np.resize(s, z.size))

@@ -20,7 +20,7 @@ from jaxbeta.numerics.proposal import Proposal, systematic
 from jaxbeta.numerics.ridge import Ridge
 
 _FEWEST_IMPUTED, _MOST_IMPUTED = 256, 4096
-_GOLDEN = (np.sqrt(5) - 1) / 2  # its multiples spread evenly over (0, 1), as does any run of them
+GOLDEN = (np.sqrt(5) - 1) / 2  # its multiples spread evenly over (0, 1), as does any run of them
 # So few noisy rows leave the map's posterior smooth and wide, unless they need a tight law.
 _MOST_UNSEEDED, _TIGHTEST_UNSEEDED = 40, 1e4
 _MOST_UNSHEARED = 256  # rows
@@ -117,7 +117,7 @@ def straightened(sampler: Sampler, problem: Problem) -> Sampler:
 
 def _imputed(problem: Problem, betas: np.ndarray) -> np.ndarray:
     """The logits of exact values that resemble the data."""
-    count = padded_length(int(min(problem.weights.sum(), _MOST_IMPUTED)), _FEWEST_IMPUTED)
+    count = padded_length(int(np.clip(problem.weights.sum(), 1, _MOST_IMPUTED)), _FEWEST_IMPUTED)
     alpha, beta = np.median(betas[:, ONE_LAW["shapes"]], axis=0)
     rows = problem.observed.take(systematic(np.asarray(problem.weights), count))
-    return rows.imputed(alpha, beta, (np.arange(count) + 0.5) * _GOLDEN % 1)
+    return rows.imputed(alpha, beta, (np.arange(count) + 0.5) * GOLDEN % 1)

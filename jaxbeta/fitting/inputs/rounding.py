@@ -75,16 +75,14 @@ def coarse_grid(
     return grid if _is_coarse(x, sizes, step) else None
 
 
-def coarse_rows(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Which rows of a batch have a ``coarse_grid``."""
-    x, weights = np.broadcast_arrays(x, weights)
-    is_used = (weights > 0) & np.isfinite(weights) & (x > 0) & (x < 1)
-    steps = np.diff(np.sort(np.where(is_used, x, np.nan)))
-    is_coarse = np.array((steps == 0).any(axis=-1) | (weights > 1).any(axis=-1))
-    for row in map(tuple, np.argwhere(is_coarse)):
-        values, sizes = (each[row][is_used[row]].astype(float) for each in (x, weights))
-        is_coarse[row] = coarse_grid(values, sizes, (0, 1), ends_count=False) is not None
-    return is_coarse
+def may_be_coarse(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Which rows of a batch have the ties, and enough observations, for a ``coarse_grid``."""
+    is_used = (weights > 0) & np.isfinite(weights) & np.isfinite(x)
+    ordered, weights = np.sort(np.where(is_used, x, np.nan)), np.where(is_used, weights, 0)
+    ranges = np.fmax.reduce(ordered, axis=-1, keepdims=True) - ordered[..., :1]
+    has_ties = np.any(np.diff(ordered) <= _NOISE * ranges, axis=-1)
+    n = np.maximum(weights.sum(axis=-1), is_used.sum(axis=-1))
+    return (has_ties | np.any(weights > 1, axis=-1)) & (n >= _FEWEST)
 
 
 def _tallied(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """The integrals of ``marginal`` on a tenth of the nodes, for a posterior's thousands of laws.
 
 The mass must lie where neither prior nor likelihood is far below its own peak, so it seldom has to
-be scanned for. This is for float64, and has no derivatives.
+be scanned for. It has no derivatives, and in float32 it loses eps for each trial.
 """
 
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from jaxbeta.runtime.fusion import stored
 from jaxbeta.runtime.trees import select
 from jaxbeta.special.beta import betaln, centre, log_kernel, logs_over_centre
 
-_DEPTH, _FARTHEST = 15, 100
+_DEPTH, _FARTHEST = 15, {"float64": 100, "float32": 35}
 _NODES, _HALF_ORDER = 32, 20
 # A window from bounds this deep is narrow enough. Each scan makes up for so many times the depth.
 _DEEPEST, _GAIN, _MOST_SCANS = 50, 50, 3
@@ -162,4 +162,5 @@ def _lowest_logit(a: Array, b: Array, depth: Array) -> Array:
         odds = jnp.exp(logit)
         rise = (a - b * odds) / (1 + odds)
         logit = stored(logit - (a * logit - (a + b) * log1p(odds) - level) / rise)
-    return jnp.where(a > 0, jnp.maximum(logit, -_FARTHEST), -_FARTHEST)
+    lowest = -_FARTHEST[logit.dtype.name]
+    return jnp.where(a > 0, jnp.maximum(logit, lowest), lowest)
