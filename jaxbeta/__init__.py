@@ -2,6 +2,7 @@
 
 from jaxbeta import cubic, densities, special
 from jaxbeta.bayes.fit_counts import fit_counts
+from jaxbeta.bayes.learned.prior import LearnedPrior
 from jaxbeta.bayes.posterior import posterior, posterior_counts
 from jaxbeta.bayes.posterior_batch import posterior_batch
 from jaxbeta.bayes.results import Posterior
@@ -43,6 +44,7 @@ __all__ = [
     "DesignFit",
     "Fit",
     "FitTable",
+    "LearnedPrior",
     "Posterior",
     "QBeta",
     "Quadratic",

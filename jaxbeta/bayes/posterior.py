@@ -2,6 +2,8 @@
 
 import dataclasses
 
+from jaxbeta.bayes.learned.prior import LearnedPrior, priors_for
+from jaxbeta.bayes.learned.updating import of_one_data_set
 from jaxbeta.bayes.prior import Priors, checked_shape_prior
 from jaxbeta.bayes.quadrature.integral import of_exact_values
 from jaxbeta.bayes.report import VERDICTS
@@ -28,7 +30,9 @@ from jaxbeta.fitting.inputs.types import (
 )
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.specification import Specification, constants
+from jaxbeta.law import family_named
 from jaxbeta.messages import warn
+from jaxbeta.runtime.arrays import is_traced
 from jaxbeta.runtime.host import host_scope
 from jaxbeta.runtime.progress import working
 
@@ -37,7 +41,7 @@ def posterior(
     x: Column,
     family: FamilyLike = "scbeta",
     *,
-    prior: PriorLike = None,
+    prior: PriorLike | LearnedPrior = None,
     weights: Column | None = None,
     bounds: Bounds = (0, 1),
     boundary: Boundary = "raise",
@@ -51,13 +55,14 @@ def posterior(
     common ones. γ and δ are uniform, less C-beta's spikes.
 
     ``prior`` may give NumPyro distributions for any of "mean", which is α / (α + β);
-    "concentration", which is α + β; "gamma" and "delta". Or it may be "weak", for γ and δ.
+    "concentration", which is α + β; "gamma" and "delta". Or it may be "weak", for γ and δ; or
+    a prior that ``posterior_batch`` has learned.
 
     A cubic can fit the heaps of coarsely rounded values, so their ``resolution`` is read from them,
     unless it is None. The integral is then sampled, as in ``posterior_counts``. The other options
     are those of ``fit``.
     """
-    priors = _constant_priors(prior)
+    priors = _constant_priors(family, prior)
     specification = Specification.of(family, None, priors.of_map)
     data = Observations.of_values(x, weights, bounds, boundary, nan_policy, resolution)
     problem, scale = specification.problem_to_integrate(data), data.scale
@@ -70,7 +75,7 @@ def posterior_counts(
     trials: ColumnOrNumber,
     family: FamilyLike = "scbeta",
     *,
-    prior: PriorLike = None,
+    prior: PriorLike | LearnedPrior = None,
     weights: Column | None = None,
     nan_policy: NanPolicy = "raise",
 ) -> CountsPosterior:
@@ -82,7 +87,7 @@ def posterior_counts(
     The integral is sampled on fixed points. So the same call gives the same result, but the same
     model in another form, such as its mirror image, may differ by 0.02 in the log evidence.
     """
-    priors = _constant_priors(prior)
+    priors = _constant_priors(family, prior)
     specification = Specification.of(family, None, priors.of_map)
     rows = count_rows(successes, trials, weights, nan_policy)
     data = Observations.of_counts(rows, label_of(successes))
@@ -90,8 +95,10 @@ def posterior_counts(
     return counts_posterior(_integrated(problem, data.scale, priors), Units.of(rows))
 
 
-def _constant_priors(prior: PriorLike) -> Priors:
-    priors = Priors.of(prior)
+def _constant_priors(family: FamilyLike, prior: PriorLike | LearnedPrior) -> Priors:
+    priors = priors_for(family_named(family), prior)
+    if is_traced(priors.learned):
+        raise TypeError("This learned prior is traced. Use posterior_batch, which takes that.")
     return dataclasses.replace(priors, given=constants(priors.given))
 
 
@@ -100,6 +107,8 @@ def _integrated(problem: Problem, scale: DataScale, priors: Priors) -> OnePoster
     with host_scope(), working(f"Integrating {label}"):
         is_exact = problem.observed.as_exact() is not None
         integral = (of_exact_values if is_exact else of_inexact_values)(problem, prior)
+        if priors.learned:
+            integral = of_one_data_set(priors.learned, problem, integral)
         result = one_posterior(problem, scale, priors, integral)
     if not result.converged:
         verdict = VERDICTS[result.status]

@@ -1,15 +1,16 @@
 """``posterior_batch``: the posterior of each row of an array, in pure JAX."""
 
-from typing import TypedDict, Unpack, cast, overload
+from typing import Literal, TypedDict, Unpack, cast, overload
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.typing import ArrayLike
 
 from jaxbeta.bayes.batch_sampling.integral import sample_rows, seconds_to_sample
 from jaxbeta.bayes.gradients import log_prior_of, with_derivatives
 from jaxbeta.bayes.grids import Grids
+from jaxbeta.bayes.learned.batch import learned_from, updating
+from jaxbeta.bayes.learned.prior import LearnedPrior, priors_for
 from jaxbeta.bayes.prior import Priors, ShapePrior, checked_shape_prior
 from jaxbeta.bayes.quadrature.batch import integrate_rows, seconds_to_integrate
 from jaxbeta.bayes.quadrature.integral import Effort
@@ -28,7 +29,6 @@ from jaxbeta.fitting.inputs.types import (
 )
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior, is_auto
-from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.law import Family, family_named
 from jaxbeta.runtime.arrays import is_traced
 from jaxbeta.runtime.devices import Job
@@ -39,7 +39,7 @@ _IN_BATCH = Effort(0.007, 512, is_hasty=True)
 
 
 class _Options(TypedDict, total=False):
-    prior: PriorLike
+    prior: PriorLike | Literal["learned"] | LearnedPrior
     weights: ArrayLike | None
     bounds: Bounds
     boundary: Boundary
@@ -61,7 +61,7 @@ def posterior_batch(
     family: FamilyLike = "scbeta",
     *,
     trials: ArrayLike | None = None,
-    prior: PriorLike = None,
+    prior: PriorLike | Literal["learned"] | LearnedPrior = None,
     weights: ArrayLike | None = None,
     bounds: Bounds = (0, 1),
     boundary: Boundary = "raise",
@@ -73,6 +73,10 @@ def posterior_batch(
     The options are theirs, and ``trials`` and ``weights`` broadcast as in ``fit_batch``. A row that
     they would refuse gets NaN and the status ``INVALID_DATA``, and the summary says why.
 
+    With ``prior="learned"`` the rows borrow from one another: the distribution of the parameters
+    across all of them is estimated, and is each one's prior. The result's ``prior`` is then a
+    ``LearnedPrior``, which can be given for new rows.
+
     This is pure JAX: it runs under ``jit`` and ``vmap``, and follows the type and sharding of
     ``x``. The evidence, the means and the predictive are differentiable in ``x``, ``weights`` and a
     prior's parameters. A traced prior that ``posterior`` would refuse gives ``MAX_STEPS``.
@@ -83,22 +87,34 @@ def posterior_batch(
     chosen, reads_grids = family_named(family), is_auto(resolution)
     step = None if reads_grids else cast(float | None, resolution)
     batch = Batch.of(x, weights, {}, trials, bounds, boundary, nan_policy, step)
-    priors = Priors.of(prior)
+    is_to_learn = isinstance(prior, str) and prior == "learned"
+    priors = priors_for(chosen, None if is_to_learn else cast(PriorLike | LearnedPrior, prior))
     if not is_traced(priors.of_shapes):
         checked_shape_prior(jax.device_get(priors.of_shapes))
     effort = _IN_BATCH._replace(ends_in_float32=not jax.enable_x64.value)
-    shared = priors.used_by(chosen), checked_prior(priors.of_map, chosen)
+    # A learned prior starts from the posterior under the default one.
+    first = Priors({}) if priors.learned else priors.used_by(chosen)
+    shared = first, checked_prior(priors.of_map, chosen)
     seconds = seconds_to_sample(chosen, batch.shape[-1])
     sampling = Job(_of_rows, (chosen, effort), shared, seconds, "Integrating")
-    if batch.kind is not Exact:
-        return on_scale_of(batch, for_each_row(sampling, batch))
     exact = sampling._replace(seconds_per_row=seconds_to_integrate(chosen, batch.work, effort))
-    if not (grids := Grids.found_in(batch) if reads_grids else None):
-        return on_scale_of(batch, for_each_row(exact, batch))
-    result = grids.run(sampling)
-    if not grids.steps.all():
-        result = grids.merged(result, for_each_row(exact, batch))
-    return on_scale_of(batch, result, grids.steps)
+    grids = Grids.found_in(batch) if reads_grids and batch.kind is Exact else None
+
+    def of_each_row(
+        if_exact: Job[BatchPosterior], if_not: Job[BatchPosterior], *beside: object
+    ) -> BatchPosterior:
+        if not grids:
+            return for_each_row(if_exact if batch.kind is Exact else if_not, batch, *beside)
+        found = grids.run(if_not, *beside)
+        if grids.steps.all():
+            return found
+        return grids.merged(found, for_each_row(if_exact, batch, *beside))
+
+    result = of_each_row(exact, sampling)
+    if is_to_learn or priors.learned:
+        job = updating(priors.learned or learned_from(result), batch.work)
+        result = of_each_row(job, job, result)
+    return on_scale_of(batch, result, grids.steps if grids else None)
 
 
 def _of_rows(
@@ -117,10 +133,5 @@ def _of_rows(
     constants = lax.stop_gradient((problems, of_shapes, log_mass))
     log_prior = log_prior_of(family, priors.given, of_shapes, of_map, log_mass)
     integral = with_derivatives(integrate(*constants, valid, effort, platform), problems, log_prior)
-
-    def masked(leaf: Array) -> Array:
-        blank = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else int(Status.INVALID_DATA)
-        return jnp.where(valid.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, blank)
-
-    integral = unflattened(jax.tree.map(masked, integral), tally.n.shape)
+    integral = unflattened(integral.where(valid), tally.n.shape)
     return batch_posterior(family, priors, integral, rows._replace(tally=tally))

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,9 @@ from jaxbeta.runtime.host import host_scope
 from jaxbeta.runtime.tracing import jit_with_static
 from jaxbeta.runtime.trees import flattened
 
+if TYPE_CHECKING:
+    from jaxbeta.bayes.learned.prior import LearnedPrior
+
 # By default z is twice Student's t with 3 degrees of freedom. κ = αβ / (α + β) is about one over
 # the variance of the logit, however rare the rate, and its logarithm is a mixture of two normals.
 # Without the second, five values that agree to five digits would predict a far wider spread.
@@ -45,6 +48,7 @@ class Priors:
 
     given: dict[str, Distribution]
     is_weak: bool = dataclasses.field(default=False, metadata={"static": True})  # in γ and δ
+    learned: "LearnedPrior | None" = None  # which takes the place of all others
 
     @classmethod
     def of(cls, prior: PriorLike) -> "Priors":
@@ -82,9 +86,8 @@ class Priors:
     def used_by(self, family: Family) -> "Priors":
         """Without any on a parameter that the family lacks."""
         names = [name for name in self.names if name in (*OF_SHAPES, *family.parameters)]
-        return Priors(
-            {name: self.given[name] for name in names}, self.is_weak and family.degree > 1
-        )
+        given = {name: self.given[name] for name in names}
+        return Priors(given, self.is_weak and family.degree > 1, self.learned)
 
     def for_each_row(self, batch: tuple[int, ...]) -> "Priors":
         return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, batch + np.shape(leaf)), self)

@@ -43,6 +43,8 @@ VERDICTS = {
 
 
 def which_prior(priors: Priors) -> str:
+    if priors.learned:
+        return "with a learned prior"
     if not priors.given:
         return f"with the {'weak' if priors.is_weak else 'default'} prior"
     *others, last = priors.names
@@ -75,7 +77,7 @@ def rows_summary(
     family: Family, priors: Priors, status: Array, tally: Tally | None, steps: object
 ) -> Text:
     counts, *notes = batch_summary(f"{family.label} posterior", status, tally=tally).split("\n")
-    if priors.given or priors.is_weak:
+    if priors.given or priors.is_weak or priors.learned:
         counts += f", {which_prior(priors)}"
     if steps is not None:
         rows = counted(int(np.count_nonzero(np.asarray(steps))), "row")

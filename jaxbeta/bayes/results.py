@@ -15,6 +15,7 @@ from scipy import special
 from jaxbeta.bayes import shrinkage
 from jaxbeta.bayes.figures import OfLaw, interval_of, score_of_one, scoring
 from jaxbeta.bayes.grids import Grids, on_grid
+from jaxbeta.bayes.learned.prior import LearnedPrior, shared_by
 from jaxbeta.bayes.particles import Particles, dirichlet_of, for_predictive
 from jaxbeta.bayes.prior import Priors
 from jaxbeta.bayes.quadrature.integral import Integral
@@ -42,7 +43,7 @@ from jaxbeta.fitting.report.data_frames import batch_frame
 from jaxbeta.fitting.report.plots import Panels
 from jaxbeta.fitting.search.estimate import Status, is_converged
 from jaxbeta.fitting.source import OfOneLaw, Source, check_trials, source_of, tally_of
-from jaxbeta.law import Family
+from jaxbeta.law import IDENTITY, Family
 from jaxbeta.runtime.arrays import Floats, is_traced, on_host, xp
 from jaxbeta.runtime.host import host_scope
 from jaxbeta.runtime.tracing import broadcasting, jit
@@ -89,8 +90,10 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
         return cast(Truth, is_converged(self.status))
 
     @property
-    def prior(self) -> NamedPrior:
-        """The prior that was used: None for the default, "weak", or the distributions given."""
+    def prior(self) -> NamedPrior | LearnedPrior:
+        """That used: None for the default, "weak", the distributions given, or the one learned."""
+        if self._priors.learned:
+            return shared_by(self._priors.learned, np.shape(self.status))
         return self._priors.named(np.shape(self.status))
 
     @property
@@ -307,6 +310,15 @@ def steps_of(posterior: Posterior) -> Floats | float | None:
 
 def priors_of(posterior: Posterior) -> Priors:
     return posterior._priors  # noqa: SLF001
+
+
+def integral_of(batch: BatchPosterior) -> Integral:
+    """The inverse of ``batch_posterior``."""
+    means, tally = list(batch.params.values()), cast(Tally, tally_of(batch))
+    means += [jnp.full_like(batch.n, value) for value in IDENTITY[len(means) - 2 :]]
+    weighted = batch._particles, batch._log_weights  # noqa: SLF001
+    evidence = batch.log_evidence - tally.constant
+    return Integral(jnp.stack(means, axis=-1), *weighted, evidence, batch.error, batch.status)
 
 
 def counts_posterior(posterior: OnePosterior, units: Units) -> CountsPosterior:

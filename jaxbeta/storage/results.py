@@ -188,7 +188,8 @@ def _with_newton_flag(numbers: State) -> State:
 def _posterior(posterior: Posterior) -> State:
     names = ("params", "log_evidence", "error", "n", "status", "_particles", "_log_weights")
     state = _of_one_law(posterior, names + ("_steps",) * (steps_of(posterior) is not None))
-    return state | {"priors": vars(jax.device_get(priors_of(posterior)))}
+    priors = vars(jax.device_get(priors_of(posterior))).items()
+    return state | {"priors": {name: value for name, value in priors if value is not None}}
 
 
 def _read_posterior(state: State) -> Posterior:

@@ -166,7 +166,7 @@ class _Rounds(NamedTuple):
         later = lax.map(lambda mixture: mixture.density(points), self.mixtures)
         intensity = _share_of_first(indices).sum(dtype=points.dtype) * first.density(points)
         intensity += (1 - _FOR_FIRST) * jnp.sum(later, axis=0, where=indices[:, None] > 0)
-        shares = _tempered(_log_ratio(self.log_targets.ravel(), intensity))
+        shares = tempered(_log_ratio(self.log_targets.ravel(), intensity))
         return _Mixture.fitted(points, shares, self.mixtures.shares.shape[-1])
 
     def errors(self) -> Array:
@@ -224,13 +224,13 @@ def _log_ratio(logs: Array, density: Array) -> Array:
     return jnp.where(jnp.isfinite(logs), logs, -np.inf)
 
 
-def _tempered(log_weights: Array) -> Array:
+def tempered(log_weights: Array, least_worth: float = _LEAST_WORTH) -> Array:
     """Shares from the weights, raised to a power that leaves them worth enough points."""
 
     def shares_at(power: Array) -> Array:
         return jax.nn.softmax(power * log_weights)
 
     def is_thin(power: Array) -> Array:
-        return (jnp.sum(shares_at(power) ** 2) > 1 / _LEAST_WORTH) & (power > 1e-12)
+        return (jnp.sum(shares_at(power) ** 2) > 1 / least_worth) & (power > 1e-12)
 
     return shares_at(while_loop(is_thin, lambda power: 0.6 * power, jnp.ones_like(log_weights[0])))

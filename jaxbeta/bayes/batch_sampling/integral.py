@@ -119,7 +119,7 @@ def _of_row(prior: ShapePrior, log_prior_mass: Array, count: int, problem: Probl
     leaning = jnp.sum(shares * map_region.is_near_limit(family, laws[:, ONE_LAW.map]))
     means = best + jnp.sum(shares[:, None] * (laws - best), axis=0)
     if len(laws) > count:
-        chosen, shares = _thinned(drawn.points, shares, count)
+        chosen, shares = thinned(drawn.points, shares, count)
         laws = laws[chosen]
     log_evidence -= log_prior_mass if family.degree > 1 else 0
     status = jnp.asarray(status_of(error < MOST_ERROR, leaning))
@@ -146,7 +146,7 @@ def _in_one_round(
     return Weighted(points, laws, logs, jnp.std(runs, ddof=1) * math.sqrt(_RUNS))
 
 
-def _thinned(points: Array, shares: Array, count: int) -> tuple[Array, Array]:
+def thinned(points: Array, shares: Array, count: int) -> tuple[Array, Array]:
     """The places and shares of so many points, taken evenly by concentration and then by mean.
 
     Some are taken whatever their weight, since a predictive's tails rest on unlikely laws.

@@ -74,6 +74,15 @@ class Integral(NamedTuple):
         numbers = (jnp.zeros(batch + shape, dtype) for shape in shapes)
         return cls._make([*numbers, jnp.zeros(batch, np.int32)])
 
+    def where(self, is_valid: Array) -> "Integral":
+        """Of a flat batch, whose other rows get NaN and ``INVALID_DATA``."""
+
+        def masked(leaf: Array) -> Array:
+            blank = np.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else int(Status.INVALID_DATA)
+            return jnp.where(is_valid.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, blank)
+
+        return jax.tree.map(masked, self)
+
 
 def status_of(is_sound: Flag, leaning: Floats | float) -> Integers:
     """From the share of the posterior that is near C-beta's limit."""

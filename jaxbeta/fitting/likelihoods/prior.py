@@ -123,6 +123,11 @@ def checked_prior(prior: object, family: Family) -> Prior | None:
     """
     if prior is None or (isinstance(prior, str) and prior in ("auto", "weak")):
         return WEAK if prior and family.degree > 1 else None
+    if hasattr(prior, "default_share") or (isinstance(prior, str) and prior == "learned"):
+        raise ValueError(
+            'A prior is learned across rows, by posterior_batch(x, prior="learned"). The result\'s '
+            ".prior then serves posterior_batch, posterior and posterior_counts, but no fit."
+        )
     if not isinstance(prior, Mapping):
         raise ValueError(
             f'Unknown prior {prior!r}. Give "auto", "weak", None, or NumPyro distributions by '

@@ -1,0 +1,72 @@
+"""The two steps that ``posterior_batch`` adds for a learned prior."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxbeta.bayes.gradients import with_derivatives
+from jaxbeta.bayes.learned.coordinates import locate
+from jaxbeta.bayes.learned.learning import learn
+from jaxbeta.bayes.learned.prior import LearnedPrior, log_density
+from jaxbeta.bayes.learned.updating import updated
+from jaxbeta.bayes.prior import Priors
+from jaxbeta.bayes.quadrature.integral import Integral
+from jaxbeta.bayes.results import BatchPosterior, batch_posterior, integral_of
+from jaxbeta.fitting.batches import flat_problems
+from jaxbeta.fitting.inputs.rows import Rows
+from jaxbeta.law import FAMILIES, Family
+from jaxbeta.runtime.budget import Budget, budget_of, with_budget
+from jaxbeta.runtime.chunks import vmap_in_chunks
+from jaxbeta.runtime.devices import Job
+from jaxbeta.runtime.tracing import jit
+from jaxbeta.runtime.trees import flattened, unflattened
+
+_MOST_ROWS = 1024  # that the prior is learned from
+_WIDTH = 2**18  # numbers in flight for a row
+_SECONDS_PER_ROW, _SECONDS_PER_TERM = 1e-3, 2e-5
+
+
+@jit
+def learned_from(default: BatchPosterior) -> LearnedPrior:
+    """Of very many rows it takes some at even steps, in the order of their means."""
+    default = jax.tree.map(lambda leaf: leaf[None], default)  # one data set has no axis to index
+    shape, size = np.shape(default.status), np.size(default.status)
+    # Indexing gathers rows from all their devices.
+    params = lax.stop_gradient(default[np.unravel_index(np.arange(size), shape)].params)
+    order = jnp.argsort(odds := params["alpha"] / params["beta"])  # with NaN last
+    if size > _MOST_ROWS:
+        step = jnp.maximum(jnp.sum(~jnp.isnan(odds), dtype=odds.dtype) / _MOST_ROWS, 1)
+        order = order[(step * (jnp.arange(_MOST_ROWS, dtype=odds.dtype) + 0.5)).astype(np.int32)]
+    some = integral_of(default[jnp.unravel_index(order, shape)])
+    return learn(FAMILIES[default.family], some.particles, some.log_weights)
+
+
+def updating(prior: LearnedPrior, work: int) -> Job[BatchPosterior]:
+    """For rows, and beside them their posteriors under the default prior."""
+    seconds = _SECONDS_PER_ROW + _SECONDS_PER_TERM * work
+    return Job(_of_rows, (FAMILIES[prior.family],), prior, seconds, "Applying the prior")
+
+
+def _of_rows(
+    family: Family, platform: str | None, given: LearnedPrior, rows: Rows, default: BatchPosterior
+) -> BatchPosterior:
+    problems, tally = flat_problems(family, None, rows, to_integrate=True)
+    prior = jax.tree.map(lambda leaf: jnp.asarray(leaf, rows.weights.dtype), given)
+    before, valid = flattened(integral_of(default), tally.n.shape), tally.is_valid.ravel()
+    of_row = partial(updated, lax.stop_gradient(prior))
+
+    def within(budget: Budget) -> Integral:
+        return vmap_in_chunks(of_row, lax.stop_gradient((problems, before)), budget.chunk(_WIDTH))
+
+    after = with_budget(within, len(valid) * _WIDTH, budget_of(platform))
+    after = with_derivatives(after, problems, Partial(partial(_log_prior, family), prior))
+    after = unflattened(after.where(valid), tally.n.shape)
+    return batch_posterior(family, Priors({}, learned=prior), after, rows._replace(tally=tally))
+
+
+def _log_prior(family: Family, prior: LearnedPrior, laws: Array) -> Array:
+    return log_density(prior, locate(family, laws))

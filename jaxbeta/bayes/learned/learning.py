@@ -1,0 +1,100 @@
+"""The EM algorithm for the prior, on each row's particles under the default prior.
+
+The ratio of a prior to the default, averaged over those, is the ratio of the row's evidence under
+the two. So no step needs the data, whatever their kind.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbeta.bayes.learned.coordinates import locate
+from jaxbeta.bayes.learned.normals import Normal, moments
+from jaxbeta.bayes.learned.prior import LearnedPrior, NormalMixture
+from jaxbeta.law import IDENTITY, Family
+from jaxbeta.runtime.arrays import matmul
+
+# Each normal starts from the rows between two quantiles of their place (0) or their tightness (1).
+_GROUPS = [
+    (axis, part / parts, (part + 1) / parts)
+    for axis, parts in [(0, 1), (0, 2), (1, 2), (0, 4)]
+    for part in range(parts)
+]
+_FEWEST_ROWS, _FEWEST_IN_PART = 3, 8
+# It keeps so many rows' worth of that start. A normal for a part of the rows pays so many for its
+# parameters, and dies out unless it is needed (as in Figueiredo and Jain's method).
+_KEPT, _PRICE = 2, 2
+# The default prior is credited with one row, and with this share of them.
+_FOR_OUTLIERS = 0.01
+_STEPS, _NONE = 40, 1e-10
+
+
+class _Fit(NamedTuple):
+    counts: Array  # of rows: the default prior's, and then each normal's
+    means: Array
+    covariances: Array
+
+
+def learn(family: Family, particles: Array, log_weights: Array) -> LearnedPrior:
+    """Rows whose weights are NaN take no part. It is differentiable in the weights."""
+    (rows, count), dtype = log_weights.shape, log_weights.dtype
+    is_used = ~jnp.isnan(log_weights).any(axis=1)
+    laws = jnp.where(is_used[:, None, None], particles, np.array((1, 1, *IDENTITY), dtype))
+    points, log_default = locate(family, lax.stop_gradient(laws).reshape(rows * count, -1))
+    is_sound = log_default > -np.inf
+    log_default = jnp.where(is_sound, log_default, 0)
+    log_weights = jnp.where(is_used[:, None], log_weights, 0)
+    log_weights = jnp.where(is_sound.reshape(rows, count), log_weights, -np.inf).clip(-1e4)
+    n = jnp.sum(is_used, dtype=dtype)
+
+    of_rows = moments(points.reshape(-1, rows, count).swapaxes(0, 1), jax.nn.softmax(log_weights))
+    start, within = _start(*of_rows, is_used)
+    has_price = np.arange(len(start.counts)) > 1
+    credits = jnp.full_like(start.counts, _NONE).at[0].set(1 + _FOR_OUTLIERS * n)
+
+    @jax.checkpoint
+    def step(fit: _Fit, _: None) -> tuple[_Fit, None]:
+        logs = Normal.of(fit.means, fit.covariances).log_density(points) - log_default
+        logs = jnp.pad(logs, [(1, 0), (0, 0)]) + jnp.log(fit.counts)[:, None]
+        masses = jax.nn.softmax(logs.reshape(-1, rows, count) + log_weights, axis=(0, 2))
+        masses = (masses * is_used[:, None]).reshape(logs.shape)
+        counts, centred = masses.sum(axis=1), points - start.means[..., None]
+        weighted, totals = masses[1:, None] * centred, counts[1:, None] + _KEPT
+        shifts = weighted.sum(axis=-1) / totals
+        squares = (matmul(weighted, centred.mT) + _KEPT * start.covariances) / totals[..., None]
+        counts = jnp.where(has_price, jnp.maximum(counts - _PRICE, 0), counts) + credits
+        covariances = squares - shifts[:, None] * shifts[..., None]
+        return _Fit(counts, start.means + shifts, covariances), None
+
+    start = start._replace(counts=start.counts + credits)
+    (counts, means, covariances), _ = lax.scan(step, start, length=_STEPS)
+    # Each mean is in doubt, as that of so many noisy rows. Five rows need this to cover.
+    covariances += (covariances + within) / jnp.maximum(counts[1:], 2)[:, None, None]
+    mixture = NormalMixture(jnp.log(counts[1:] / counts[1:].sum()), *Normal.of(means, covariances))
+    share = jnp.where(n < _FEWEST_ROWS, 1, counts[0] / counts.sum())
+    return LearnedPrior(n, share, mixture, mixture.allowed_share(family), family.name)
+
+
+def _start(centres: Array, spreads: Array, is_used: Array) -> tuple[_Fit, Array]:
+    """Each group's posteriors pooled into one normal, and the mean of their own covariances.
+
+    Where the data say nothing, as of the map, that normal is about the default prior.
+    """
+    dtype, (axes, lows, highs) = centres.dtype, map(np.array, zip(*_GROUPS, strict=True))
+    n, keys = jnp.sum(is_used, dtype=dtype), jnp.where(is_used, centres.T[:2], np.inf)
+    levels = ((jnp.argsort(jnp.argsort(keys)).astype(dtype) + 0.5) / jnp.maximum(n, 1))[axes]
+    is_member = (levels >= lows[:, None]) & (levels < highs[:, None])
+    is_whole = highs - lows == 1
+    is_active = is_whole | (is_member.sum(axis=1) >= _FEWEST_IN_PART)
+    members = jnp.where(is_active[:, None], is_member, is_used).astype(dtype)
+    sizes = jnp.maximum(members.sum(axis=1), 1)
+    shares = members / sizes[:, None]
+    means, between = moments(centres.T, shares)
+    within = matmul(shares, spreads.reshape(len(spreads), -1)).reshape(between.shape)
+    within = jnp.where(n < _FEWEST_ROWS, np.eye(centres.shape[1], dtype=dtype), within)
+    between *= (sizes / jnp.maximum(sizes - 1, 1))[:, None, None]
+    counts = jnp.pad(is_active * n / jnp.sum(is_active, dtype=dtype), (1, 0))
+    return _Fit(counts, means, within + between), within

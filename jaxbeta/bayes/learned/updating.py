@@ -1,0 +1,136 @@
+"""From a row's posterior under the default prior to that under a learned one.
+
+Its particles would only need new weights, were the learned prior never much narrower than the
+likelihood. So they are joined by draws from that prior, and by a few rounds from Student's
+distributions that are fitted to all the points so far. Each point is weighted as a draw from all
+those sources together, which is about as good as the best of them.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbeta.bayes.batch_sampling.adaptive import seeds, student_density, tempered
+from jaxbeta.bayes.batch_sampling.integral import thinned
+from jaxbeta.bayes.batch_sampling.likelihood import log_likelihoods, tallied
+from jaxbeta.bayes.learned.coordinates import laws_at, locate
+from jaxbeta.bayes.learned.normals import Normal, moments
+from jaxbeta.bayes.learned.prior import LearnedPrior, log_density, mixture_of
+from jaxbeta.bayes.particles import brought_within
+from jaxbeta.bayes.quadrature.integral import MOST_ERROR, Integral, status_of
+from jaxbeta.bayes.quadrature.map_region import is_near_limit
+from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
+from jaxbeta.fitting.likelihoods.problem import Problem
+from jaxbeta.fitting.padding import padded
+from jaxbeta.runtime.loops import while_loop
+from jaxbeta.runtime.tracing import jit
+
+_FEWEST_ROUNDS, _MOST_ROUNDS = 2, 10  # each of half as many points as there are particles
+_TOLERANCE = 0.025  # for the standard error of independent points; Sobol's err far less
+_LEAST_WORTH, _NARROWING = 24, 0.92  # and the scale of Student's distribution over a normal's
+_SHORTEST = 32
+
+
+class _Pool(NamedTuple):
+    """Each field has the points on its last axis."""
+
+    laws: Array
+    points: Array
+    log_targets: Array  # likelihood × prior, over the default prior's evidence
+    log_intensities: Array  # of the first two sources: their sizes times their densities
+    later: Array  # the intensity of the rounds
+
+
+class _Rounds(NamedTuple):
+    count: Array
+    proposals: Normal
+    pool: _Pool
+    log_weights: Array  # the ratio of the two evidences is their sum
+    error: Array
+
+
+def of_one_data_set(prior: LearnedPrior, problem: Problem, default: Integral) -> Integral:
+    """From Python, in float64, and with NumPy arrays out."""
+    prior = jax.tree.map(lambda leaf: np.asarray(leaf, float), prior)
+    found = jax.device_get(updated(prior, padded(problem, _SHORTEST), default))
+    particles, log_weights = brought_within(found.particles, found.log_weights)
+    return found._replace(particles=particles, log_weights=log_weights)
+
+
+@jit
+def updated(prior: LearnedPrior, problem: Problem, default: Integral) -> Integral:
+    """With as many particles. It is traceable, but has no derivatives."""
+    count = len(default.particles)
+    problem = problem if problem.is_profiled else tallied(problem)
+    _, _, pool, log_weights, error = _sampled(prior, problem, default)
+    laws, log_ratio = pool.laws.T, jax.nn.logsumexp(log_weights)
+    shares = jnp.exp(log_weights - log_ratio)
+    # What spoils the default posterior, such as rounding, would spoil this one.
+    is_sound = default.error < MOST_ERROR
+    error = jnp.hypot(error, jnp.where(is_sound, shares[:count].sum(), 1) * default.error)
+    leaning = jnp.sum(shares * is_near_limit(problem.family, laws[:, ONE_LAW.map]))
+    means = laws[0] + jnp.sum(shares[:, None] * (laws - laws[0]), axis=0)
+    chosen, kept = thinned(pool.points.T, shares, count)
+    log_evidence = jnp.where(jnp.isnan(error), np.nan, default.log_evidence + log_ratio)
+    status = jnp.asarray(status_of(error < MOST_ERROR, leaning))
+    return Integral(means, laws[chosen], jnp.log(kept), log_evidence, error, status)
+
+
+def _sampled(prior: LearnedPrior, problem: Problem, default: Integral) -> _Rounds:
+    family, count, dtype = problem.family, len(default.particles), default.particles.dtype
+    size, dimensions, mixture = count // 2, family.degree + 1, mixture_of(prior)
+    room = _MOST_ROUNDS * size
+    deviates = jnp.asarray(seeds(room, dimensions, dtype).deviates).reshape(-1, size, dimensions)
+    # The weighted particles stand for this many draws from their posterior.
+    log_worth = -jax.nn.logsumexp(2 * default.log_weights)
+    log_counts = jnp.pad(default.log_weights + log_worth, (0, size + room))
+
+    def intensity(proposal: Normal, points: Array) -> Array:
+        densities = student_density(jnp.stack(proposal.deviates_of(points)))
+        return size * densities * jnp.exp(-proposal.log_scale)
+
+    def evaluated(laws: Array) -> _Pool:
+        at = locate(family, laws)
+        laws = jnp.where(at.log_default[:, None] > -np.inf, laws, default.means)
+        logs = log_likelihoods(problem, laws) - default.log_evidence
+        of_prior = math.log(size) + mixture.log_density(at.points)
+        intensities = jnp.logaddexp(log_worth + logs + at.log_default, of_prior)
+        targets = logs + log_density(prior, at)
+        return _Pool(laws.T, at.points, targets, intensities, jnp.zeros_like(logs))
+
+    def weighed(rounds: Array, proposals: Normal, pool: _Pool) -> _Rounds:
+        logs = pool.log_targets - jnp.logaddexp(pool.log_intensities, jnp.log(pool.later))
+        is_drawn = np.arange(len(logs)) < count + (1 + rounds) * size
+        logs = jnp.where(is_drawn & jnp.isfinite(logs), log_counts + logs, -np.inf)
+        old, new = jnp.split(jax.nn.softmax(logs), [count])
+        variance = jnp.sum((old - old.sum() * jnp.exp(default.log_weights)) ** 2)
+        variance += size * new.reshape(-1, size).var(axis=1).sum()
+        return _Rounds(rounds, proposals, pool, logs, jnp.sqrt(variance))
+
+    def add_round(now: _Rounds) -> _Rounds:
+        mean, covariance = moments(now.pool.points, tempered(now.log_weights, _LEAST_WORTH))
+        proposal = Normal.of(mean, _NARROWING**2 * covariance)
+        new = evaluated(laws_at(family, proposal.points_at(deviates[now.count].T)))
+        is_earlier = np.arange(_MOST_ROUNDS)[:, None] < now.count
+        new = new._replace(later=intensity(now.proposals, new.points).sum(0, where=is_earlier))
+        start = count + (1 + now.count) * size
+        pool = jax.tree.map(
+            lambda old, more: lax.dynamic_update_slice_in_dim(old, more, start, -1), now.pool, new
+        )
+        pool = pool._replace(later=pool.later + intensity(proposal, pool.points))
+        proposals = jax.tree.map(
+            lambda old, one: old.at[now.count].set(one), now.proposals, proposal
+        )
+        return weighed(now.count + 1, proposals, pool)
+
+    def goes_on(now: _Rounds) -> Array:
+        return now.count < jnp.where(now.error > _TOLERANCE, _MOST_ROUNDS, _FEWEST_ROUNDS)
+
+    first = evaluated(jnp.vstack([default.particles, mixture.laws(family, size)]))
+    pool = jax.tree.map(lambda leaf: jnp.pad(leaf, [(0, 0)] * (leaf.ndim - 1) + [(0, room)]), first)
+    blank = jnp.ones((_MOST_ROUNDS, dimensions, dimensions), dtype)
+    return while_loop(goes_on, add_round, weighed(jnp.int32(0), Normal(blank[:, 0], blank), pool))
