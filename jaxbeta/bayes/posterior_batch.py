@@ -3,7 +3,7 @@
 from typing import Literal, TypedDict, Unpack, cast, overload
 
 import jax
-from jax import lax
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxbeta.bayes.batch_sampling.integral import sample_rows, seconds_to_sample

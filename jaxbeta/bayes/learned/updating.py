@@ -122,9 +122,7 @@ def _sampled(prior: LearnedPrior, problem: Problem, default: Integral) -> _Round
             lambda old, more: lax.dynamic_update_slice_in_dim(old, more, start, -1), now.pool, new
         )
         pool = pool._replace(later=pool.later + intensity(proposal, pool.points))
-        proposals = jax.tree.map(
-            lambda old, one: old.at[now.count].set(one), now.proposals, proposal
-        )
+        proposals = jax.tree.map(lambda a, b: a.at[now.count].set(b), now.proposals, proposal)
         return weighed(now.count + 1, proposals, pool)
 
     def goes_on(now: _Rounds) -> Array:
