@@ -8,7 +8,6 @@ from jax.typing import ArrayLike
 
 from jaxbeta.bayes.batch_sampling.integral import sample_rows, seconds_to_sample
 from jaxbeta.bayes.gradients import log_prior_of, with_derivatives
-from jaxbeta.bayes.grids import Grids
 from jaxbeta.bayes.learned.batch import learned_from, updating
 from jaxbeta.bayes.learned.prior import LearnedPrior, priors_for
 from jaxbeta.bayes.prior import Priors, ShapePrior, checked_shape_prior
@@ -17,6 +16,7 @@ from jaxbeta.bayes.quadrature.integral import Effort
 from jaxbeta.bayes.quadrature.map_region import log_prior_mass
 from jaxbeta.bayes.results import BatchCountsPosterior, BatchPosterior, batch_posterior, on_scale_of
 from jaxbeta.fitting.batches import flat_problems, for_each_row
+from jaxbeta.fitting.grids import Grids
 from jaxbeta.fitting.inputs.batch import Batch
 from jaxbeta.fitting.inputs.rows import Rows
 from jaxbeta.fitting.inputs.types import (

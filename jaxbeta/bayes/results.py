@@ -14,7 +14,6 @@ from scipy import special
 
 from jaxbeta.bayes import shrinkage
 from jaxbeta.bayes.figures import OfLaw, interval_of, score_of_one, scoring
-from jaxbeta.bayes.grids import Grids, on_grid
 from jaxbeta.bayes.learned.prior import LearnedPrior, shared_by
 from jaxbeta.bayes.particles import Particles, dirichlet_of, for_predictive
 from jaxbeta.bayes.prior import Priors
@@ -25,6 +24,7 @@ from jaxbeta.bayes.simplifying import simplified
 from jaxbeta.distributions.base import ProportionDistribution
 from jaxbeta.distributions.predictive import Mixture
 from jaxbeta.fitting.batches import for_each_row, new_batch
+from jaxbeta.fitting.grids import Grids, on_grid
 from jaxbeta.fitting.indexing import Indexed
 from jaxbeta.fitting.inference.criteria import Code, Number, Truth
 from jaxbeta.fitting.inference.fitted import whole_if_possible

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxbeta as jb
 from benchmarks.defaults import comparisons
-from jaxbeta.bayes.grids import Grids
+from jaxbeta.fitting.grids import Grids
 from jaxbeta.fitting.inputs.batch import Batch
 from references import datasets, in_numpy
 
