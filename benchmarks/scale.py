@@ -11,6 +11,7 @@ import numpy as np
 
 import jaxbeta as jb
 from references import datasets
+from references.datasets import simulated_counts
 
 
 def many(size):
@@ -45,12 +46,8 @@ def statsmodels(size):
 
 
 def batch_of_counts(size):
-    """Rows of 16 counts of about 30 trials, fitted with three coefficients and then tested."""
-    generator = np.random.default_rng(0)
-    samples = {"case": np.arange(16) // 8, "cell": np.arange(16) % 2}
-    mean = 1 / (1 + np.exp(generator.normal(0, 2, (size, 1)) + 0.3 * samples["cell"]))
-    trials = generator.poisson(30, mean.shape)
-    y = generator.binomial(trials, generator.beta(30 * mean, 30 * (1 - mean)))
+    """Rows of 16 counts, fitted with three coefficients and then tested."""
+    samples, y, trials = simulated_counts(size)
     return lambda: jax.block_until_ready(
         jb.regress_batch("~ case + cell", samples, y, trials=trials).test("cell")
     )

@@ -42,6 +42,15 @@ def rrbs():
     return samples, methylated, reads
 
 
+def simulated_counts(rows):
+    """Like ``rrbs``, with about 30 trials in a cell, and an effect of 0.3 for "cell"."""
+    generator = np.random.default_rng(0)
+    samples = {"case": np.arange(16) // 8, "cell": np.arange(16) % 2}
+    mean = 1 / (1 + np.exp(generator.normal(0, 2, (rows, 1)) - 0.3 * samples["cell"]))
+    trials = generator.poisson(30, mean.shape)
+    return samples, generator.binomial(trials, generator.beta(30 * mean, 30 * (1 - mean))), trials
+
+
 def simulated(shape, seed=0, parameters=PAPER_FITS["cbeta"]["bodyfat"]):
     """C-beta draws made with NumPy alone."""
     return in_numpy.forward(
