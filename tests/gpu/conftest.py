@@ -1,4 +1,4 @@
-"""``make test-gpu``. These tests need pytest, and nothing else that jaxbeta does not."""
+"""``make test-gpu``. These tests need pytest and the ``formula`` extra, and no network."""
 
 import os
 

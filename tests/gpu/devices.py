@@ -1,8 +1,10 @@
 import os
 
 import jax
+import pytest
 
 ON_CPU = os.environ.get("JAXBETA_DEVICE") == "cpu"
+not_on_cpu = pytest.mark.skipif(ON_CPU, reason="the other suites compile this for the CPU")
 
 
 def on(platform, function, *arguments):

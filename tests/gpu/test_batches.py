@@ -12,11 +12,10 @@ from scipy import special, stats
 import jaxbeta as jb
 from references import datasets, in_numpy
 from references.posteriors import brute_force
-from tests.gpu.devices import ON_CPU, on_both, on_device
+from tests.gpu.devices import ON_CPU, not_on_cpu, on_both, on_device
 
 ROWS = 20 if ON_CPU else 600
 FITS = [("scbeta", None)] if ON_CPU else [("scbeta", None), ("scbeta", "weak"), ("cbeta", None)]
-not_on_cpu = pytest.mark.skipif(ON_CPU, reason="the slow suite compiles this for the CPU")
 
 
 @pytest.mark.parametrize(("family", "prior"), FITS)

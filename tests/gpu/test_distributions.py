@@ -14,7 +14,7 @@ from scipy import special, stats
 
 import jaxbeta as jb
 from references import datasets, in_numpy
-from tests.gpu.devices import ON_CPU, on_both, on_device
+from tests.gpu.devices import ON_CPU, not_on_cpu, on_both, on_device
 
 CLASSES = {"scbeta": jb.SCBeta} if ON_CPU else {"cbeta": jb.CBeta, "scbeta": jb.SCBeta}
 POINTS = 500 if ON_CPU else 50_000
@@ -86,7 +86,7 @@ def test_tails_and_quantiles(family, dtype):
     assert_near(levels.astype(dtype), true, dtype, 1e-10, 1e-4)
 
 
-@pytest.mark.skipif(ON_CPU, reason="the slow suite compiles these for the CPU")
+@not_on_cpu
 @each_family
 def test_gradients_of_tails(family, dtype):
     gradient = jax.jit(jax.grad(lambda theta, x: CLASSES[family](*theta).cdf(x).sum()))
