@@ -1,7 +1,7 @@
 """Speed, compile time and peak memory on the device that JAX finds, within eight minutes.
 
-It needs only what jaxbeta does. Peak memory is the compiler's account of a program's arguments,
-results and temporaries.
+It needs only jaxbeta and its ``formula`` extra. Peak memory is the compiler's account of a
+program's arguments, results and temporaries.
 """
 
 import argparse
@@ -17,9 +17,11 @@ import numpyro.distributions as dist
 import jaxbeta as jb
 from benchmarks.lbfgs import lbfgs_fit
 from benchmarks.timing import race, seconds
+from references.datasets import simulated_counts
 
 THETA = 2.6116, 10.9491, 0.3539, 0.6374  # the paper's C-beta fit to body fat
 LENGTH, DISTINCT_ROWS = 250, 10_000
+POINTS = 10**6 if jax.default_backend() == "cpu" else 10**7
 DEADLINE = time.monotonic() + 450
 LONGEST_COMPILATION = 45  # seconds
 GIGABYTES = (jax.devices()[0].memory_stats() or {}).get("bytes_limit", np.inf) / 1e9
@@ -110,17 +112,56 @@ def batches(sizes, dtype, most_for_lbfgs):
         show(f"{rows:,}", *speeds, ours.compile_time, ours.gigabytes, *shares)
 
 
+def counts(sizes, names=None):
+    """These are plain calls, as on a CPU they must be to use its cores. It gets the first size."""
+    samples, successes, trials = simulated_counts(sizes[-1])
+    work = {
+        "fit_batch": lambda k, n: jb.fit_batch(k, "beta", trials=n),
+        "posterior_batch": lambda k, n: jb.posterior_batch(k, "beta", trials=n),
+        "learned prior": lambda k, n: jb.posterior_batch(k, "beta", trials=n, prior="learned"),
+        "regress_batch and test": lambda k, n: jb.regress_batch(
+            "~ case + cell", samples, k, trials=n
+        ).test("cell"),
+    }
+
+    def first_and_warm(name, rows, device):
+        data = jax.device_put((successes[:rows], trials[:rows]), device)
+        with jax.default_device(device):
+            return [seconds(work[name], *data) for _ in range(2)]
+
+    print("\nBetas from rows of 16 counts, and their speed-up over the CPU")
+    show("", "rows", "ours, s", "CPU", "first, s")
+    for name in names or work:
+        if has_time_for(name, 1):
+            per_row = first_and_warm(name, sizes[0], jax.devices("cpu")[0])[1] / sizes[0]
+            for rows in sizes:
+                first, warm = first_and_warm(name, rows, jax.devices()[0])
+                show(name, f"{rows:,}", warm, rows * per_row / warm, first)
+
+
+def check_that_it_runs():
+    kernels(10_000, "float32", ["log_prob", "gradient"])
+    batches([20], "float32", 20)
+    counts([20], ["regress_batch and test"])
+
+
+def in_float32():
+    kernels(POINTS, "float32", None)
+    batches([10**3, 10**4, 10**5, 10**6], "float32", 10**4)
+
+
+def in_float64():
+    with jax.enable_x64(True):
+        batches([10**3, 10**5], "float64", 10**3)
+        kernels(POINTS, "float64", None)
+
+
 if __name__ == "__main__":
+    parts = {"float32": in_float32, "counts": partial(counts, [5000, 10**5]), "float64": in_float64}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="a quick check that it runs")
+    parser.add_argument("--only", choices=parts, nargs="+", default=parts)
+    options = parser.parse_args()
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
-    if parser.parse_args().small:
-        kernels(10_000, "float32", ["log_prob", "gradient"])
-        batches([20], "float32", 20)
-    else:
-        points = 10**6 if jax.default_backend() == "cpu" else 10**7
-        kernels(points, "float32", None)
-        batches([10**3, 10**4, 10**5, 10**6], "float32", 10**4)
-        with jax.enable_x64(True):
-            batches([10**3, 10**5], "float64", 10**3)
-            kernels(points, "float64", None)
+    for part in [check_that_it_runs] if options.small else map(parts.get, options.only):
+        part()
