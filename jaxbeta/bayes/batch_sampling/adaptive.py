@@ -5,8 +5,8 @@ few rounds. It depends on no point of its own, so each round gives an unbiased e
 rounds count, from whichever one makes the standard error least.
 """
 
-from collections.abc import Callable
-from functools import cache, partial
+from collections.abc import Callable, Sequence
+from functools import cache, partial, reduce
 from typing import NamedTuple, Protocol
 
 import jax
@@ -18,6 +18,7 @@ from scipy import special
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.numerics.proposal import systematic
 from jaxbeta.runtime.arrays import Floats, matmul
+from jaxbeta.runtime.fusion import stored
 from jaxbeta.runtime.loops import cond, fori_loop, while_loop
 from jaxbeta.runtime.trees import flattened
 
@@ -42,10 +43,10 @@ def seeds(count: int, dimensions: int, dtype: np.dtype) -> Seeds:
     return Seeds(uniform.astype(dtype), special.stdtrit(_FREEDOM, uniform).astype(dtype))
 
 
-def student_density(deviates: Array) -> Array:
-    """Of independent variables along the first axis."""
+def student_density(deviates: Sequence[Array]) -> Array:
+    """Of independent variables."""
     constant = float(special.beta(0.5, _FREEDOM / 2) * np.sqrt(_FREEDOM)) ** len(deviates)
-    kernel = 1 / jnp.prod(1 + deviates**2 / _FREEDOM, axis=0)
+    kernel = 1 / reduce(jnp.multiply, (1 + each**2 / _FREEDOM for each in deviates), 1.0)
     return kernel * kernel * kernel / constant  # the power is (freedom + 1) / 2
 
 
@@ -88,8 +89,8 @@ class _Mixture(NamedTuple):
         def improve(_: Array, old: _Mixture) -> _Mixture:
             """Each component gets one more point's worth of spread, so that none collapses."""
             heights = jnp.log(old.shares * _determinants(old.inverses))
-            logs = heights[:, None] - jnp.sum(old.standardised(x.T) ** 2, axis=0) / 2
-            memberships = jax.nn.softmax(logs, axis=0) / _FITTED
+            logs = heights[:, None] - sum(each**2 for each in old.standardised(x.T)) / 2
+            memberships = jax.nn.softmax(stored(logs), axis=0) / _FITTED
             sizes = memberships.sum(axis=1)
             means = matmul(memberships, x.T) / jnp.maximum(sizes, 1e-10)[:, None]
             squares = matmul(memberships, products.T).reshape(old.roots.shape)
@@ -106,14 +107,17 @@ class _Mixture(NamedTuple):
         means = centre.T + matmul(fit.means, scale.T)
         return cls(fit.shares, means, roots * _NARROWING, inverses / _NARROWING)
 
-    def standardised(self, points: Array) -> Array:
-        """With axes for the dimensions, the components and the points."""
-        offsets = points.T[:, None] - self.means.T[..., None]
-        return jnp.sum(self.inverses.T[..., None] * offsets[:, None], axis=0)
+    def standardised(self, points: Array) -> list[Array]:
+        """For each dimension, a row for each component. XLA is slow to sum a short axis."""
+        offsets = [x - mean[:, None] for x, mean in zip(points.T, self.means.T, strict=True)]
+        return [
+            reduce(jnp.add, (self.inverses[:, i, j, None] * offsets[j] for j in range(i + 1)))
+            for i in range(len(offsets))
+        ]
 
     def density(self, points: Array) -> Array:
         heights = self.shares * _determinants(self.inverses)
-        return jnp.sum(heights[:, None] * student_density(self.standardised(points)), axis=0)
+        return jnp.asarray(matmul(heights, stored(student_density(self.standardised(points)))))
 
     def draw(self, seeds: Seeds) -> Array:
         passed = jnp.cumsum(self.shares)

@@ -8,33 +8,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 
 from jaxbeta.bayes.batch_sampling import adaptive
 from jaxbeta.bayes.batch_sampling.adaptive import Seeds, Weighted, student_density
 from jaxbeta.bayes.batch_sampling.likelihood import (
     Outline,
-    imputed,
     log_likelihoods,
     reach,
     tallied,
 )
+from jaxbeta.bayes.batch_sampling.maps import Maps
 from jaxbeta.bayes.batch_sampling.ridge import Ridge
 from jaxbeta.bayes.prior import ShapePrior
 from jaxbeta.bayes.quadrature import map_region
 from jaxbeta.bayes.quadrature.integral import MOST_ERROR, Effort, Integral, status_of
-from jaxbeta.bayes.sampling.coordinates import ImputedCoordinates
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.law import Family
 from jaxbeta.numerics.proposal import systematic
-from jaxbeta.runtime.budget import Budget, budget_of, with_budget
+from jaxbeta.runtime.budget import CPU, Budget, budget_of, with_budget
 from jaxbeta.runtime.queue import WorkQueue
 
 _TOLERANCE = 0.018  # for the standard error, of which the result's ``error`` is two
 _RUNS, _STRATA = 8, 16
 # So few noisy observations leave the map's posterior smooth and wide.
-_MOST_SMOOTH, _FEWEST_ROUNDS = 40, (2, 5)
+_MOST_SMOOTH, _MOST_TRIALS = 40, 1e5
+_FEWEST_ROUNDS, _WIDTH_IN_PROBITS = (2, 5), (0.9, 1.5)  # if it is so, and if not
 _WIDTH, _ADAPTIVE_WIDTH = 2**14, 2**20  # numbers in flight for a row
 _SECONDS_PER_TERM = 1e-4, 5e-3  # for the plain beta, and for the others
 
@@ -57,7 +56,8 @@ def sample_rows(
         return _of_row(prior, log_prior_mass, effort.particles, problem), jnp.array(False)
 
     def within(budget: Budget) -> Integral:
-        queue = WorkQueue(budget._replace(steps_per_test=1), width)  # a step is a whole integral
+        # A step is a whole integral. A CPU is quickest on one at a time, which waits for no other.
+        queue = WorkQueue(Budget(width if budget == CPU else budget.numbers, 1), width)
         done, _ = queue.repeat(lambda row: row[1], step, problems, (blank, valid[:, None]))
         return jax.tree.map(lambda leaf: leaf[:, 0], done)
 
@@ -79,29 +79,34 @@ class _Proposal(NamedTuple):
 
     ridge: Ridge
     dimensions: int
+    width: Array  # along those
 
     def draw(self, seeds: Seeds) -> Array:
-        s, probits = self.ridge.quantiles(seeds.uniform[:, 1]), ndtri(seeds.uniform[:, 2:-1])
+        s, probits = self.ridge.quantiles(seeds.uniform[:, 1]), self.width * seeds.deviates[:, 2:-1]
         return jnp.column_stack([seeds.deviates[:, 0], s, probits])
 
     def density(self, points: Array) -> Array:
-        of_maps = jnp.exp(-jnp.sum(points[:, 2:] ** 2 + math.log(2 * math.pi), axis=1) / 2)
-        return student_density(points.T[:1]) * self.ridge.density(points[:, 1]) * of_maps
+        u, s, *probits = points.T
+        others = student_density([u, *(each / self.width for each in probits)])
+        return self.ridge.density(s) * others / self.width ** len(probits)
 
 
 def _of_row(prior: ShapePrior, log_prior_mass: Array, count: int, problem: Problem) -> Integral:
     family, dtype, problem = problem.family, problem.weights.dtype, tallied(problem)
     outline = Outline.of(problem)
     ridge = Ridge.of(problem, prior, outline)
-    laws_at = ridge.laws_at if family.degree == 1 else _at_any_map(problem, ridge)
+    is_smooth = problem.observed.has_noise & (problem.weights.sum() <= _MOST_SMOOTH)
+    is_smooth &= (outline.end != 0) | (outline.trials <= _MOST_TRIALS)
+    laws_at = ridge.laws_at if family.degree == 1 else Maps.of(problem, ridge, is_smooth).laws_at
 
     def target(points: Array) -> tuple[Array, Array]:
         laws, log_prior = laws_at(points)
         return laws, log_prior + log_likelihoods(problem, laws)
 
-    proposal = _Proposal(ridge, family.degree + 1)
+    proposal = _Proposal(
+        ridge, family.degree + 1, jnp.where(is_smooth, *np.array(_WIDTH_IN_PROBITS, dtype))
+    )
     if _adapts(family, prior):
-        is_smooth = problem.observed.has_noise & (problem.weights.sum() <= _MOST_SMOOTH)
         fewest = jnp.where(is_smooth, *_FEWEST_ROUNDS)
         drawn = adaptive.sample(target, proposal, _TOLERANCE, fewest, dtype)
     else:
@@ -124,14 +129,6 @@ def _of_row(prior: ShapePrior, log_prior_mass: Array, count: int, problem: Probl
     log_evidence -= log_prior_mass if family.degree > 1 else 0
     status = jnp.asarray(status_of(error < MOST_ERROR, leaning))
     return Integral(means, laws, jnp.log(shares), log_evidence, error, status)
-
-
-def _at_any_map(problem: Problem, ridge: Ridge) -> Callable[[Array], tuple[Array, Array]]:
-    """From a proposal's points to laws, and the prior's log-density."""
-    s = ridge.quantiles(jnp.full(1, 0.4, ridge.shares.dtype))  # about the posterior's median
-    (law,), _ = ridge.laws_at(jnp.column_stack([0 * s, s]))
-    coordinates = ImputedCoordinates.of(problem, imputed(problem, *law[ONE_LAW["shapes"]]), ridge)
-    return lambda points: coordinates.laws_at(points.at[:, 1].add(-coordinates.plain.s[0]))
 
 
 def _in_one_round(

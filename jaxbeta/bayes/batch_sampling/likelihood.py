@@ -7,20 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy import special
 
-from jaxbeta.bayes.sampling.proposals import GOLDEN
 from jaxbeta.fitting.likelihoods.observed import Observed
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.law import Family, Law
-from jaxbeta.numerics.proposal import systematic
 from jaxbeta.runtime.chunks import split
 from jaxbeta.runtime.loops import fori_loop
 from jaxbeta.special import limits
 
 _MOST_AT_ONCE, _FEWEST_CHUNKS = 8, 16  # of the observations
-_IMPUTED, _LEAST_SHAPE = 1024, 0.05
 
 
 def tallied(problem: Problem) -> Problem:
@@ -80,34 +76,26 @@ class Outline(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Outline":
-        (lower, upper), weights = problem.observed.span(), problem.weights
-        middle, eps = (lower + upper) / 2, np.finfo(weights.dtype).eps
-        if problem.observed.has_noise:
-            trials = jnp.asarray(problem.observed.trials())
-            at_zero, at_one = (side * (trials + 1) < 1 for side in (middle, 1 - middle))
-        else:
-            trials = jnp.divide(middle * (1 - middle), (upper - lower) ** 2)
-            at_zero, at_one = lower == 0, upper == 1
+        observed, weights = problem.observed, problem.weights
+        (lower, upper), is_used = places_of(observed), weights > 0
+        middle = (lower + upper) / 2
+        trials = jnp.asarray(
+            observed.trials()
+            if observed.has_noise
+            else middle * (1 - middle) / (upper - lower) ** 2
+        )
         # A closed form, or a difference of two tails, loses fewer digits than a quadrature.
-        is_summed = problem.observed.has_noise and problem.family.degree > 1
+        is_summed = observed.has_noise and problem.family.degree > 1
         losses = 8 + jnp.where(trials < np.inf, trials / 4 if is_summed else jnp.sqrt(trials), 0)
-        mean = jnp.average(middle, weights=weights).clip(max=1 - eps)
-        is_zero, is_one = (jnp.all(at_end, where=weights > 0) for at_end in (at_zero, at_one))
-        totals = (jnp.sum(weights * each, where=weights > 0) for each in (trials, losses))
-        return cls(jnp.log(mean / (1 - mean)), is_one.astype(mean.dtype) - is_zero, *totals)
+        each = jnp.stack([middle, 1 - middle, trials, losses])
+        below, above, total, rounding = jnp.sum(weights * each, axis=1, where=is_used)
+        half = observed.has_noise * weights.sum() / (2 * total)  # of a success, and of a failure
+        logit = jnp.log((below + half) / jnp.maximum(above + half, np.finfo(half.dtype).eps))
+        is_zero, is_one = (jnp.all(at_end, where=is_used) for at_end in (lower == 0, upper == 1))
+        return cls(logit, is_one.astype(logit.dtype) - is_zero, total, rounding)
 
 
-def imputed(problem: Problem, alpha: Array, beta: Array) -> Array:
-    """The logits of exact values that resemble the data, if their law is Beta(α, β)."""
-    dtype, rows = alpha.dtype, systematic(problem.weights, _IMPUTED)
-    observed, levels = problem.observed.take(rows), (np.arange(_IMPUTED) + 0.5) * GOLDEN % 1
-    (lower, upper), farthest = observed.span(), -math.log(np.finfo(dtype).tiny) / 3
-    if not observed.has_noise:
-        x = (lower + levels.astype(dtype) * (upper - lower)).clip(max=1 - np.finfo(dtype).epsneg)
-        return jnp.log(x / (1 - x)).clip(-farthest, farthest)
-    # The logarithm of a gamma variable has about these means and variances.
-    seen = jnp.stack([lower, 1 - lower]) * (observed.trials() + 1) - 0.5
-    shapes = jnp.maximum(jnp.stack([alpha, beta])[:, None] + seen, _LEAST_SHAPE)
-    means, variances = jnp.log(shapes + 0.5) - 1 / shapes, 1 / (shapes + 0.5) + 1 / shapes**2
-    deviates = special.ndtri(levels).astype(dtype) * jnp.sqrt(variances.sum(axis=0))
-    return (means[0] - means[1] + deviates).clip(-farthest, farthest)
+def places_of(observed: Observed) -> tuple[Array, Array]:
+    """Each interval's ends, or each unit's raw rate twice."""
+    lower, upper = observed.shown() if observed.has_noise else observed.span()
+    return jnp.asarray(lower), jnp.asarray(upper)

@@ -27,7 +27,7 @@ _ACROSS_PRIOR = np.array([-9, -4.1, -2.1, -0.9, 0.03, 0.9, 2.1, 4.1, 9])
 NODES_AT_ONCE, _MOST_NODES = 16, 160
 _TOLERANCE = 0.1  # for the mean error of the interpolated log-density
 _MOST_UNSEEN, _STEEPEST, _DEEPEST = 8, 4, 60  # its rise within a cell, its fall, and its floor
-_TYPICAL_LOG_KAPPA, _ENOUGH_SHAPE = 1.5, 1e3
+_TYPICAL_LOG_KAPPA, _WIDEST, _ENOUGH_SHAPE = 1.5, 1.5, 1e3
 
 
 class Chart(NamedTuple):
@@ -197,7 +197,9 @@ def _first_nodes(plain: Problem, chart: Chart, outline: Outline) -> _Nodes:
     if not (given or chart.prior.mean):
         is_free = chart.folds & (s - _TYPICAL_LOG_KAPPA > outline.end * z)
         z = jnp.where(is_free, outline.end * (s - _TYPICAL_LOG_KAPPA), z)
-    return _Nodes(s, jnp.asarray(z), jnp.log(jnp.where(chart.folds, 1.5, deviations)), s)
+    noise = (2 + 2 * jnp.cosh(outline.mean_logit)) / outline.trials
+    deviations = jnp.minimum(jnp.sqrt(deviations**2 + noise), _WIDEST)
+    return _Nodes(s, jnp.asarray(z), jnp.log(deviations), s)
 
 
 def _climbed(plain: Problem, chart: Chart, guess: _Nodes) -> _Nodes:

@@ -82,8 +82,7 @@ class ImputedCoordinates(NamedTuple):
         """Rows (α, β, γ, δ), and the prior's log-density, up to ``log_prior_mass``."""
         (family, prior), (low, high) = (self.problem.family, self.problem.prior), self._ranges
         u, v, probits = points[:, 0], points[:, 1], points[:, 2:]
-        lacking = np.tile(np.array(IDENTITY[len(low) :], points.dtype), (len(points), 1))
-        maps = xp.hstack([low + (high - low) * xp_special.ndtr(probits), lacking])
+        maps = self.maps_at(probits)
         origin = self._origins_at(maps)
         z, deviation = self._ridge_at(origin, v)
         laws, logs = self.ridge.chart.laws_at(z + deviation * u, origin.s + v)
@@ -93,6 +92,11 @@ class ImputedCoordinates(NamedTuple):
             logs += prior.derivatives(maps, np.arange(2) >= len(low)).logs.sum(axis=1)
         is_spike = (maps[:, 1] > 0.5) & (least_slope(*maps.T) < least_allowed(family))
         return cast(tuple[Alike, Alike], (laws, xp.where(is_spike, -np.inf, logs)))
+
+    def maps_at(self, probits: Floats) -> Floats:
+        low, high = self._ranges
+        lacking = np.tile(np.array(IDENTITY[len(low) :], probits.dtype), (len(probits), 1))
+        return xp.hstack([low + (high - low) * xp_special.ndtr(probits), lacking])
 
     def points_of(self, laws: np.ndarray) -> np.ndarray:
         """The inverse of ``laws_at``, but that a map out of range is brought into it."""
