@@ -150,9 +150,17 @@ def thinned(points: Array, shares: Array, count: int) -> tuple[Array, Array]:
     """
     chances = shares + 0.2 * (shares > 0) / jnp.sum(shares > 0, dtype=shares.dtype)
     some = systematic(chances, _STRATA * count)
-    _, some = jax.lax.sort((points[some, 1], some))
-    some = some.reshape(_STRATA, -1)
-    _, some = jax.lax.sort((points[some, 0], some))
-    chosen = some.ravel()[_STRATA // 2 :: _STRATA]
+    some = some[_rough_order(points[some, 1])].reshape(_STRATA, -1)
+    some = jnp.take_along_axis(some, _rough_order(points[some, 0]), axis=1)
+    # Each stratum starts its steps elsewhere, so that together they miss no quantile of the mean.
+    strata = np.arange(_STRATA)
+    chosen = some.reshape(_STRATA, -1, _STRATA)[strata, :, 7 * strata % _STRATA].ravel()
     ratios = shares[chosen] / chances[chosen]
     return chosen, ratios / ratios.sum()
+
+
+def _rough_order(values: Array) -> Array:
+    """``argsort`` to about four digits. XLA sorts one array of integers four times as fast."""
+    scores = (values - values.mean(-1, keepdims=True)) / values.std(-1, keepdims=True)
+    levels, length = (2**15 * scores / (1 + jnp.abs(scores))).astype(np.int32), values.shape[-1]
+    return jnp.sort(levels * length + np.arange(length, dtype=np.int32), stable=False) % length
