@@ -134,7 +134,7 @@ def shared_by(priors: LearnedPrior, batch: tuple[int, ...]) -> LearnedPrior:
     """The one that each row of a batch has a copy of. Rows that differ, as from ``vmap``, keep
     their own; or if they are traced, and so cannot change their shape, they get NaN."""
     first, axes = (0,) * len(batch), tuple(range(len(batch)))
-    if not np.prod(batch):
+    if not batch or 0 in batch:
         return priors
     if not is_traced(priors):
         if not all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(priors)):
