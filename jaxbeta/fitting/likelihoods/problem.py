@@ -110,7 +110,7 @@ class Problem:
         self, parameters: Floats, stiffness: float
     ) -> tuple[Floats, Floats]:
         """As plain sums that JAX can differentiate in the data too."""
-        terms = self.terms(parameters, stiffness)
+        terms = self.replace(observed=self.observed.smooth()).terms(parameters, stiffness)
         objective = xp.sum(self.weights * terms.value)
         if self.prior is not None:
             map_ = parameters[self.layout.map]

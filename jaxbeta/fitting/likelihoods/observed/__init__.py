@@ -77,6 +77,10 @@ class Observed(abc.ABC):
         """The log-likelihoods to about 1e-6, by any quicker route. They need no derivatives."""
         return self.terms(law)[0]
 
+    def smooth(self) -> "Observed":
+        """The same rows, with ``terms`` that JAX can differentiate to any order."""
+        return self
+
     def derivatives(self, law: Law, stiffness: Floats | float) -> Derivatives:
         """Those of the terms. A kind that has exact values must subtract the barrier's."""
         return by_autodiff(lambda law: self.terms(law)[0], law)

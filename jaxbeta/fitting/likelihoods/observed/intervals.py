@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxbeta.densities import log_density
 from jaxbeta.fitting.likelihoods.derivatives import (
@@ -94,6 +94,9 @@ class Intervals(Observed):
         at_value = at_point(law, lower_end, slope[0], stiffness)
         return select(exact, at_value, of_integral(law, gradient, hessian))
 
+    def smooth(self) -> "Intervals":
+        return _ByQuadrature(self.lower, self.upper)
+
     def log_tails(self, law: Law) -> tuple[Array, Array]:
         below, above = _at_both_ends(law, self.lower, self.upper)
         return below[0], above[1]
@@ -173,6 +176,22 @@ class Intervals(Observed):
         return Intervals(lower, upper)
 
 
+class _ByQuadrature(Intervals):
+    """The incomplete beta function has only two derivatives, but a sum over nodes has them all."""
+
+    def terms(self, law: Law) -> tuple[Array, Array]:
+        ends, exact = jnp.stack([self.lower, self.upper]), self.lower == self.upper
+        closed = (ends > 0) & (ends < 1)
+        point, slope = law.pull(Point.of(jnp.where(closed, ends, _ANYWHERE)))
+        limits = jnp.where(closed & ~exact, point.logit, _SIGNS * jnp.inf)
+        logits, weights = _quadrature(law, *limits)
+        logs = jnp.where(weights > 0, Nodes.of(law, logits).log_density, -jnp.inf)
+        top = lax.stop_gradient(logs.max(axis=0))
+        between = top + jnp.log(jnp.sum(weights * jnp.exp(logs - top), axis=0))
+        at_value = log_density(law, jax.tree.map(lambda leaf: leaf[0], point), slope[0])
+        return jnp.where(exact, at_value, between), jnp.where(exact, log(slope[0]), 0)
+
+
 def _on_grid(x: np.ndarray, lower: np.ndarray, upper: np.ndarray, width: float) -> np.ndarray:
     """The cell around x, where the cells that were seen run on through the gap between these."""
     origin = np.where(lower > 0, lower, upper)
@@ -182,9 +201,13 @@ def _on_grid(x: np.ndarray, lower: np.ndarray, upper: np.ndarray, width: float) 
 
 def _quadrature(law: Law, low: Array, high: Array) -> tuple[Array, Array]:
     """Logits and weights between these, which spread out from near the highest density."""
-    a, b = law.alpha, law.beta
+    # Only the limits need to move the nodes.
+    a, b, _ = lax.stop_gradient(jnp.broadcast_arrays(law.alpha, law.beta, low))
     anchor = jnp.clip(log((a + 1) / (b + 1)), low, high)
-    (p, q, _), width = Point.from_logit(anchor), jnp.sqrt(1 / (a + 1) + 1 / (b + 1))
+    (p, q, _), width = (
+        Point.from_logit(lax.stop_gradient(anchor)),
+        jnp.sqrt(1 / (a + 1) + 1 / (b + 1)),
+    )
     rise = a * q - b * p
     scale = 1 / (jnp.abs(rise) + 1 / width)
     # The log-density is concave, so it falls at least as fast as it starts to.
