@@ -21,7 +21,7 @@ from jaxbeta.fitting.report.summaries import batch_summary, observations
 from jaxbeta.fitting.search.estimate import Status, is_converged
 from jaxbeta.fitting.source import Source
 from jaxbeta.law import Family
-from jaxbeta.messages import Text, counted, require, table, wrapped
+from jaxbeta.messages import Text, require, table, wrapped
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -74,16 +74,13 @@ def posterior_summary(
 
 
 def rows_summary(
-    family: Family, priors: Priors, status: Array, tally: Tally | None, steps: object
+    family: Family, priors: Priors, status: Array, tally: Tally | None, steps: Array | float | None
 ) -> Text:
-    counts, *notes = batch_summary(f"{family.label} posterior", status, tally=tally).split("\n")
+    counts, *notes = batch_summary(f"{family.label} posterior", status, None, tally, steps).split(
+        "\n"
+    )
     if priors.given or priors.is_weak or priors.learned:
         counts += f", {which_prior(priors)}"
-    if steps is not None:
-        rows = counted(int(np.count_nonzero(np.asarray(steps))), "row")
-        notes.append(
-            wrapped(f"In {rows}, the values lie on a coarse grid, and were taken as rounded.")
-        )
     return Text("\n".join([counts, *notes]))
 
 

@@ -24,7 +24,7 @@ from jaxbeta.bayes.simplifying import simplified
 from jaxbeta.distributions.base import ProportionDistribution
 from jaxbeta.distributions.predictive import Mixture
 from jaxbeta.fitting.batches import for_each_row, new_batch
-from jaxbeta.fitting.grids import Grids, on_grid
+from jaxbeta.fitting.grids import Grids
 from jaxbeta.fitting.indexing import Indexed
 from jaxbeta.fitting.inference.criteria import Code, Number, Truth
 from jaxbeta.fitting.inference.fitted import whole_if_possible
@@ -238,12 +238,6 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
         return isinstance(self.status, Status) and not is_traced(self)
 
     @property
-    def _scale(self) -> DataScale:
-        scale = super()._scale
-        is_on_grid = isinstance(self._steps, float) and self._steps > 0
-        return on_grid(scale, cast(float, self._steps)) if is_on_grid else scale
-
-    @property
     def _weighted(self) -> Particles:
         dirichlet = dirichlet_of(self._scale, self.n)
         return Particles(self._family, self._particles, self._log_weights, dirichlet)
@@ -302,10 +296,6 @@ class BatchCountsPosterior(Posterior[Number, Code, Truth]):
         assert self._units is not None
         rates = shrinkage.of_batch(self._weighted, self._units, q)
         return np.asarray(rates) if self._is_single and not is_traced(rates) else rates
-
-
-def steps_of(posterior: Posterior) -> Floats | float | None:
-    return posterior._steps  # noqa: SLF001
 
 
 def priors_of(posterior: Posterior) -> Priors:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TypedDict, Unpack, overload
+from typing import TypedDict, Unpack, cast, overload
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxbeta.fitting.batches import flat_problems, for_each_row
 from jaxbeta.fitting.binomial_limit import settled_in_trace
+from jaxbeta.fitting.grids import Grids
 from jaxbeta.fitting.inputs.batch import Batch
 from jaxbeta.fitting.inputs.observations import DataScale
 from jaxbeta.fitting.inputs.options import check_fixed_names, checked_optimizer
@@ -24,18 +25,20 @@ from jaxbeta.fitting.inputs.types import (
     NanPolicy,
     OptimizerLike,
     PriorLike,
+    Resolution,
 )
 from jaxbeta.fitting.kept import Kept
+from jaxbeta.fitting.likelihoods.observed.intervals import Intervals
 from jaxbeta.fitting.likelihoods.prior import Prior, checked_prior, is_auto
 from jaxbeta.fitting.likelihoods.problem import Problem
-from jaxbeta.fitting.results import BatchCountsFit, BatchFit, batch_fit
+from jaxbeta.fitting.results import BatchCountsFit, BatchFit, batch_fit, kept_by
 from jaxbeta.fitting.search.climb import Optimizer
 from jaxbeta.fitting.search.estimate import Estimate
 from jaxbeta.fitting.search.implicit import differentiable
 from jaxbeta.fitting.solve import estimate_rows, seconds_to_estimate
 from jaxbeta.fitting.source import Source
 from jaxbeta.law import Family, family_named
-from jaxbeta.runtime.arrays import Flags
+from jaxbeta.runtime.arrays import Flags, is_traced
 from jaxbeta.runtime.devices import Job
 from jaxbeta.runtime.tracing import broadcasting
 from jaxbeta.runtime.trees import unflattened
@@ -47,7 +50,7 @@ class _Options(TypedDict, total=False):
     boundary: Boundary
     nan_policy: NanPolicy
     fixed: Mapping[str, ArrayLike | Column] | None
-    resolution: float | None
+    resolution: Resolution
     prior: PriorLike
     optimizer: OptimizerLike
 
@@ -71,7 +74,7 @@ def fit_batch(
     boundary: Boundary = "raise",
     nan_policy: NanPolicy = "raise",
     fixed: Mapping[str, ArrayLike | Column] | None = None,
-    resolution: float | None = None,
+    resolution: Resolution = None,
     prior: PriorLike = "auto",
     optimizer: OptimizerLike = None,
 ) -> BatchFit:
@@ -89,13 +92,15 @@ def fit_batch(
         trials: they broadcast with ``x``. A cell of no trials changes nothing.
         weights: frequency weights that broadcast with ``x``. Zero masks a value, even a NaN.
         fixed: parameters to hold, by name; each broadcasts with the batch axes.
-        resolution: the step to which the values of every row were rounded.
+        resolution: the step to which the values of every row were rounded. "auto" reads each
+            row's own, as ``fit`` does, from values that are not traced.
 
     The other options are those of ``fit``, and act on each row by itself.
     """
     chosen, fixed = family_named(family), dict(fixed or {})
     check_fixed_names(fixed, chosen)
-    batch = Batch.of(x, weights, fixed, trials, bounds, boundary, nan_policy, resolution)
+    step = None if is_auto(resolution) else cast(float | None, resolution)
+    batch = Batch.of(x, weights, fixed, trials, bounds, boundary, nan_policy, step)
     optimizer = checked_optimizer(optimizer)
     seconds = seconds_to_estimate(chosen, batch.work_under(chosen), optimizer)
     # Of the options for reading, only point masses need a program of their own.
@@ -103,7 +108,26 @@ def fit_batch(
     source = Source(ends, is_corrected=prior is not None, is_auto=is_auto(prior))
     job = Job(_fit, (chosen, optimizer, source), checked_prior(prior, chosen), seconds)
     source = source._replace(scale=batch.scale, labels=batch.labels)
-    return dataclasses.replace(for_each_row(job, batch), _source=source)
+    run = _on_any_grids if is_auto(resolution) and trials is None else for_each_row
+    return dataclasses.replace(run(job, batch), _source=source)
+
+
+def _on_any_grids(job: Job[BatchFit], batch: Batch) -> BatchFit:
+    if is_traced((batch.x, batch.weights)):
+        raise TypeError(
+            'resolution="auto" cannot read traced values. Give the step to which they were rounded.'
+        )
+    if (grids := Grids.found_in(batch)) is None:
+        return for_each_row(job, batch)
+    fits = grids.run(job._replace(seconds_per_row=job.seconds_per_row * Intervals.cost))
+    if not grids.steps.all():
+        exact = for_each_row(job, batch)
+        if (own := kept_by(exact)) and (rounded := kept_by(fits)):
+            exact = dataclasses.replace(exact, _kept=own.as_intervals(rounded.digits is not None))
+        fits = grids.merged(fits, exact)
+    return dataclasses.replace(
+        fits, _steps=jnp.zeros_like(fits.n) + grids.steps.astype(fits.n.dtype)
+    )
 
 
 def _fit(

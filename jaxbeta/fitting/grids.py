@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbeta.fitting.batches import with_enough_digits
 from jaxbeta.fitting.inputs.batch import Batch
-from jaxbeta.fitting.inputs.observations import DataScale, Observations
+from jaxbeta.fitting.inputs.observations import Observations
 from jaxbeta.fitting.inputs.rounding import may_be_coarse
 from jaxbeta.fitting.inputs.rows import Fault, Rows, Tally
 from jaxbeta.fitting.likelihoods.observed.intervals import Intervals
@@ -46,7 +46,7 @@ class Grids(NamedTuple):
         steps = np.asarray(steps, float)
 
         def read(row: tuple[int, ...]) -> Observations:
-            like = on_grid(new.scale, float(steps[row]))
+            like = new.scale.on_grid(float(steps[row]))
             return Observations.of_new(like, data[0][row], None, None, data[1][row])
 
         return cls._of(new, steps > 0, read)
@@ -80,9 +80,11 @@ class Grids(NamedTuple):
         def work(like: Rows) -> Result:
             # Adding to arrays of the batch puts the cells on its devices.
             rows = jax.tree.map(
-                lambda new, old: jnp.zeros_like(old) + np.asarray(new, old.dtype), self.rows, like
+                lambda new, old: jnp.zeros_like(old) + np.asarray(new, old.dtype),
+                self.rows,
+                like._replace(held={}),
             )
-            rows = rows._replace(tally=rows.tally._replace(place=like.tally.place))
+            rows = rows._replace(held=like.held, tally=rows.tally._replace(place=like.tally.place))
             others = jax.tree.map(lambda leaf: leaf.astype(like.weights.dtype), beside)
             return where_the_rows_are(job, (rows, *others), self.steps.shape)
 
@@ -97,12 +99,6 @@ class Grids(NamedTuple):
             return jnp.where(has_grid, first.astype(second.dtype), second)
 
         return jax.tree.map(of_leaf, on_grids, exact)
-
-
-def on_grid(scale: DataScale, step: float) -> DataScale:
-    """Where the ends have no part of their own, a value on one stands for its cell."""
-    boundary = "raise" if scale.boundary == "squeeze" else scale.boundary
-    return scale._replace(resolution=step, is_resolution_read=True, boundary=boundary)
 
 
 def _on_host(batch: Batch, *others: object) -> list[np.ndarray] | None:

@@ -3,10 +3,13 @@
 from typing import Literal, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxbeta.fitting.likelihoods.observed import Observed
+from jaxbeta.fitting.likelihoods.observed.exact import Exact
+from jaxbeta.fitting.likelihoods.observed.intervals import Intervals
 from jaxbeta.fitting.likelihoods.prior import NamedPrior, named
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.padding import tallied
@@ -35,11 +38,23 @@ class Kept(NamedTuple):
         whole = jax.tree.map(lambda a: lax.bitcast_convert_type(a, np.float64), self.digits)
         return self.problem.replace(observed=whole)
 
+    def as_intervals(self, with_digits: bool) -> "Kept":
+        """Exact values as intervals of no width, to be kept beside rows that are rounded."""
+        with jax.enable_x64(with_digits or jax.enable_x64.value):
+            x, rest = (each.astype(float) for each in self.widened().observed.columns)
+            x = jnp.where(x < rest, x, 1 - rest)
+            wide = Kept(self.problem.replace(observed=Intervals(x, x)))
+            x = x.astype(self.problem.weights.dtype)
+            digits = wide.with_digits().digits if with_digits else None
+        return Kept(self.problem.replace(observed=Intervals(x, x)), digits)
+
     @host_scope()
-    def as_single(self) -> Problem:
-        """One data set's problem, as ``fit`` would have it."""
+    def as_single(self, is_exact: bool = False) -> Problem:
+        """One data set's problem, as ``fit`` would have it: ``is_exact`` if it had no grid."""
         problem = jax.tree.map(lambda leaf: np.asarray(leaf, float), self.widened())
         used = problem.take(problem.weights > 0)
+        if is_exact:
+            used = used.replace(observed=Exact(x := used.observed.span().lower, 1 - x))
         observed, weights = tallied(used.observed, used.weights)
         prior = problem.prior if named(problem.prior) else None
         return problem.replace(observed=observed, weights=weights, prior=prior)

@@ -14,6 +14,7 @@ from numpyro.infer import init_to_value
 from jaxbeta.distributions.base import ProportionDistribution
 from jaxbeta.fitting.batches import for_each_row, new_batch, widened_unless_traced
 from jaxbeta.fitting.binomial_limit import is_at_limit
+from jaxbeta.fitting.grids import Grids
 from jaxbeta.fitting.indexing import Indexed
 from jaxbeta.fitting.inference import intervals, shrinkage
 from jaxbeta.fitting.inference.batch_intervals import has_walks, profile_intervals
@@ -91,6 +92,7 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
     _kept: Kept | None = None  # of a batch, its rows and a table's fits, unless prior=None
     _tally: Tally | None = None
     _units: Counts | None = None
+    _steps: Array | float | None = None
 
     @property
     def n_parameters(self) -> int:
@@ -153,7 +155,9 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
         if kept:
             if not is_profiled_at(model.status):  # a row reports through its status
                 return wald
-            model = dataclasses.replace(model, problem_if_kept=kept.as_single())
+            model = dataclasses.replace(
+                model, problem_if_kept=kept.as_single(bool(self._steps == 0))
+            )
         return cast(Intervals[Number], intervals.intervals(model, level, method, draws, seed))
 
     def to_pandas(self, level: float | None = None) -> "DataFrame":
@@ -200,7 +204,10 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
                 "Scoring",
             )
             params = {name: xp.asarray(value) for name, value in self.params.items()}
-            return cast(Number, for_each_row(job, new, params))
+            scores = for_each_row(job, new, params)
+            if self._steps is not None and (grids := Grids.given(new, self._steps)):
+                scores = grids.merged(grids.run(job, params), scores)
+            return cast(Number, scores)
         self._check_concrete("score", "distribution.log_prob")
         check_trials(self, trials)
         columns = cast(tuple[Column, Column, Column, Column], (x, upper, trials, weights))
@@ -225,7 +232,9 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
             text = fit_summary(self._described, self._method)
             return Text("\n".join([text, *map(wrapped, fault_notes(self._tally))]))
         status, took_over = cast(Array, self.status), cast(Array, self.newton_took_over)
-        counts = batch_summary(f"{self._family.label} fit", status, took_over, self._tally)
+        counts = batch_summary(
+            f"{self._family.label} fit", status, took_over, self._tally, self._steps
+        )
         return Text(f"{counts}\nFitted {method}") if (method := self._method) else counts
 
     def __repr__(self) -> str:

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from jax import Array
+
 from jaxbeta.fitting.inference.shrinkage import Units
 from jaxbeta.fitting.inputs.labels import Labels
 from jaxbeta.fitting.inputs.observations import MASSES, DataScale
@@ -31,6 +33,7 @@ class OfOneLaw:
     # Of a batch and its rows: what a single call has in its scale, and in its units.
     _tally: Tally | None = None
     _units: Counts | None = None
+    _steps: Array | float | None = None  # of the grids that were read from its rows, or 0
 
     def __post_init__(self) -> None:
         # JAX sorts the keys of a dict that passes through it.
@@ -45,7 +48,9 @@ class OfOneLaw:
 
     @property
     def _scale(self) -> DataScale:
-        return self._source.scale if self._tally is None else self._tally.scale(self._source.scale)
+        scale = self._source.scale if self._tally is None else self._tally.scale(self._source.scale)
+        steps = self._steps
+        return scale.on_grid(steps) if isinstance(steps, float) and steps > 0 else scale
 
     @property
     def n_omitted(self) -> int:
@@ -64,6 +69,10 @@ def tally_of(result: OfOneLaw) -> Tally | None:
 def counts_of(result: OfOneLaw) -> Counts | None:
     """Those of a batch, or of its row."""
     return result._units  # noqa: SLF001
+
+
+def steps_of(result: OfOneLaw) -> Array | float | None:
+    return result._steps  # noqa: SLF001
 
 
 def check_trials(result: OfOneLaw, trials: object) -> None:

@@ -12,7 +12,6 @@ from jaxbeta.bayes.results import (
     CountsPosterior,
     Posterior,
     priors_of,
-    steps_of,
 )
 from jaxbeta.fitting.compare import Comparison, units_of
 from jaxbeta.fitting.fit_many import FitTable
@@ -31,7 +30,7 @@ from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.results import BatchCountsFit, Fit, kept_by
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.fitting.search.layout import Box
-from jaxbeta.fitting.source import Source, counts_of, source_of, tally_of
+from jaxbeta.fitting.source import Source, counts_of, source_of, steps_of, tally_of
 from jaxbeta.law import FAMILIES
 from jaxbeta.messages import Text, require
 from jaxbeta.regression.inference.wald import Wald
@@ -101,6 +100,7 @@ def _of_one_law(result: Fit | Posterior, numbers: tuple[str, ...]) -> State:
         "counts": counts and stored_numbers(vars(counts)),
         "labels": labels and stored_labels(labels),
     }
+    numbers += ("_steps",) * (steps_of(result) is not None)
     return stored_model(result, numbers, source) | {k: v for k, v in optional.items() if v}
 
 
@@ -187,7 +187,7 @@ def _with_newton_flag(numbers: State) -> State:
 
 def _posterior(posterior: Posterior) -> State:
     names = ("params", "log_evidence", "error", "n", "status", "_particles", "_log_weights")
-    state = _of_one_law(posterior, names + ("_steps",) * (steps_of(posterior) is not None))
+    state = _of_one_law(posterior, names)
     priors = vars(jax.device_get(priors_of(posterior))).items()
     return state | {"priors": {name: value for name, value in priors if value is not None}}
 

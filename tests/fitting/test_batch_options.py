@@ -212,6 +212,26 @@ def test_a_row_of_values_is_the_single_fit(options):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.parametrize("in_float64", [True, False])
+def test_each_row_has_its_own_grid_read(in_float64):
+    x = 100 * np.random.default_rng(1).beta(2, 3, (3, 60))
+    x[0], x[1] = np.round(x[0], -1), 20 * np.round(x[1] / 20)
+    options = {"bounds": (0, 100), "resolution": "auto", "fixed": {"beta": 3.0}}
+    singles = {row: jb.fit(x[row], "beta", **options) for row in range(3)}
+    with jax.enable_x64(in_float64):
+        batch = pickle.loads(pickle.dumps(jb.fit_batch(x, "beta", **options)))
+        assert_same_intervals(batch, singles)
+        for row, single in singles.items():
+            assert_same_fit(batch[row], single, 2e-4)
+            assert_allclose(batch.score(x)[row], single.score(x[row]), 1e-5)
+            assert_allclose(batch[row].score(x[row]), single.score(x[row]), 1e-5)
+            assert_allclose(batch[row].confint()["alpha"], single.confint()["alpha"], 1e-5)
+    assert "resolution=20" in batch[1].summary()
+    with pytest.raises(TypeError, match="cannot read traced"):
+        jax.jit(lambda x: jb.fit_batch(x, "beta", **options))(x)
+
+
+@pytest.mark.exhaustive
 def test_the_summary_names_the_option_that_would_use_a_row():
     text = jb.fit_batch(PERCENT, "beta", bounds=(0, 100)).summary()
     assert 'In 1 row, values are missing. Pass nan_policy="omit"' in text

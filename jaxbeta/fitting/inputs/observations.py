@@ -56,6 +56,10 @@ class DataScale(NamedTuple):
         """What a score adds to a cell's log-probability, if nobody asked for cells."""
         return -float(np.log(self.resolution)) if self.resolution and self.is_resolution_read else 0
 
+    def on_grid(self, step: float) -> "DataScale":
+        """Where the ends have no part of their own, a value on one stands for its cell."""
+        return self.for_scoring._replace(resolution=step, is_resolution_read=True)
+
     def outward(self, unit: ArrayLike) -> np.ndarray:
         (low, high), unit = self.bounds, np.asarray(unit)
         return np.where(unit == 1, high, low + (high - low) * unit)

@@ -48,7 +48,7 @@ class Advice(Generic[AnyModel]):
             lines.append(
                 'Any errors shown take the map as known; confint(method="profile") does not.'
             )
-        heaps = of_heaps(model.searched, model.scale) if model.has_data else []
+        heaps = of_heaps(model.searched if model.has_data else None, model.scale)
         return "\n".join(map(wrapped, [*lines, *heaps, *more]))
 
     def verdict(self) -> str:

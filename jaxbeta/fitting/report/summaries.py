@@ -14,7 +14,7 @@ from jaxbeta.fitting.report.advice import Advice, of_heaps
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.law import FAMILIES, PARAMETERS
 from jaxbeta.messages import Text, counted, p_value, table, wrapped
-from jaxbeta.runtime.arrays import Flags, Integers, is_traced
+from jaxbeta.runtime.arrays import Flags, Floats, Integers, is_traced
 
 _FAULTS = {
     Fault.MISSING: 'values are missing. Pass nan_policy="omit" to leave them out.',
@@ -114,7 +114,11 @@ def _table_of_fits(fits: list[FittedModel]) -> str:
 
 
 def batch_summary(
-    label: str, status: Integers, newton_took_over: Flags | None = None, tally: Tally | None = None
+    label: str,
+    status: Integers,
+    newton_took_over: Flags | None = None,
+    tally: Tally | None = None,
+    steps: Floats | float | None = None,
 ) -> str:
     codes = in_this_process(status)
     if codes.dtype.kind not in "iuf":
@@ -126,7 +130,11 @@ def batch_summary(
     text = f"{title}: {', '.join(counts)}" if counts else title
     if newton_took_over is not None and (count := in_this_process(newton_took_over).sum()):
         text += f". In {count} the optimiser stalled, and Newton's method took over"
-    return Text("\n".join([text, *map(wrapped, fault_notes(tally))]))
+    notes = fault_notes(tally)
+    if steps is not None and (count := np.count_nonzero(np.asarray(steps) > 0)):
+        rows = counted(count, "row")
+        notes.append(f"In {rows}, the values lie on a coarse grid, and were taken as rounded.")
+    return Text("\n".join([text, *map(wrapped, notes)]))
 
 
 def fault_notes(tally: Tally | None, own: Mapping[Fault, str] | None = None) -> list[str]:
