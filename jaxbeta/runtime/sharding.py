@@ -59,6 +59,21 @@ def any_sharding(
     return cast(Function, wrapped)
 
 
+def gathering(function: Function) -> Function:
+    """The function, for one that pools its rows. Every device gets the whole of its result."""
+
+    def wrapped(*args: object) -> object:
+        typed = next(filter(_has_explicit_axes, jax.tree.leaves(args)), None)
+        if typed is None:
+            return function(*args)
+        mesh, whole = jax.typeof(typed).sharding.mesh, PartitionSpec()
+        with jax.sharding.use_abstract_mesh(mesh):
+            run = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=whole)
+            return run(*args)
+
+    return cast(Function, wrapped)
+
+
 def _from_last_axis(splits: Iterable[Split]) -> PartitionSpec:
     """The first claim wins, since one mesh axis cannot split two axes of an array."""
     chosen: dict[int, str | tuple[str, ...]] = {}
