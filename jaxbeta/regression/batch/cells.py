@@ -1,7 +1,7 @@
 """Each cell's log-likelihood, with its first two derivatives in the logit of its mean.
 
-These are the beta's and the beta-binomial's. They share their logarithms, which makes them three
-times as quick as ``Observed.derivatives``, and they hold their digits at any number of trials.
+These are the beta's and the beta-binomial's, in closed form. A step of the search takes half as
+long with them as with ``Observed.derivatives``, and float32 keeps its digits past 1e8 trials.
 """
 
 from functools import cache
@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.numerics.elementary import log_near_one
 from jaxbeta.numerics.point import Point, logit_limit
 from jaxbeta.regression.batch.rows import Chunk
 from jaxbeta.regression.model.links import LINKS, LinkName, Logit
+from jaxbeta.runtime.arrays import Floats
 from jaxbeta.runtime.fusion import quotient, stored
 from jaxbeta.special import beta
 from jaxbeta.special.stirling import SHIFT, digamma_gap, trigamma_remainder
 
-LEAST_LOG_CONCENTRATION = -12.0
+_LEAST_LOG_CONCENTRATION = -12.0
 
 
 class Terms(NamedTuple):
@@ -44,9 +44,9 @@ class Terms(NamedTuple):
         return stored(in_logit * self.logit.rate**2 - self.score * self.logit.bend)
 
 
-def greatest_log(like: Array) -> float:
+def _greatest_log(like: Array) -> float:
     """That of a concentration, or of the odds of a mean, at which α and β are normal numbers."""
-    return logit_limit(like) + LEAST_LOG_CONCENTRATION
+    return logit_limit(like) + _LEAST_LOG_CONCENTRATION
 
 
 @cache
@@ -58,38 +58,74 @@ def _predictor_limits(link: LinkName, greatest: float) -> tuple[float, float]:
 
 
 def _means(chunk: Chunk, coefficients: Array) -> tuple[Point, Logit]:
-    limits = _predictor_limits(chunk.model.link, greatest_log(coefficients))
+    limits = _predictor_limits(chunk.model.link, _greatest_log(coefficients))
     logit = LINKS[chunk.model.link].logit(jnp.clip(chunk.predictor(coefficients), *limits))
     return Point.from_logit(jnp.asarray(logit.value)), logit
 
 
+def _shapes(log_concentration: Array, mean: Point) -> tuple[Array, Array]:
+    total = jnp.exp(jnp.clip(log_concentration, _LEAST_LOG_CONCENTRATION, _greatest_log(mean.p)))
+    return total * mean.p, total * mean.q
+
+
+def _weighted(weights: Array, parts: tuple[Array, ...], mean: Point, logit: Logit) -> Terms:
+    value, score, information = (stored(weights * part) for part in parts)
+    return Terms(value, score, information, mean, logit)
+
+
 def terms(chunk: Chunk, log_concentration: Array, coefficients: Array) -> Terms:
-    (mean, logit), observed = _means(chunk, coefficients), chunk.observed
-    total = jnp.exp(jnp.clip(log_concentration, LEAST_LOG_CONCENTRATION, greatest_log(mean.p)))
-    if isinstance(observed, Exact):
-        parts = _of_values(total * mean.p, total * mean.q, mean, observed.point)
-    else:
-        parts = _of_counts(
-            total * mean.p, total * mean.q, mean, *map(jnp.asarray, observed.columns)
-        )
-    return Terms(*(stored(chunk.weights * part) for part in parts), mean, logit)
+    mean, logit = _means(chunk, coefficients)
+    a, b = _shapes(log_concentration, mean)
+    up, down = map(jnp.asarray, chunk.observed.columns)
+    parts = (_of_counts if chunk.observed.has_noise else _of_values)(a, b, mean, up, down)
+    return _weighted(chunk.weights, parts, mean, logit)
 
 
-def binomial_terms(chunk: Chunk, trials: Array, coefficients: Array) -> Terms:
-    """Those of a binomial fit to the rates, as if they had so many trials. It is for a start."""
-    (mean, logit), (up, down) = _means(chunk, coefficients), chunk.rates(added=0.1)
+def sensitivity(chunk: Chunk, log_concentration: Array, mean: Point) -> Array:
+    """How fast each cell's score moves with the logit of what is observed, times its weight.
+
+    For a count it is a mean of the steps to one fewer and to one more. The weights are such that
+    the sum estimates the score's covariance with a binomial count, by Stein's identity.
+    """
+    (a, b), (k, m) = _shapes(log_concentration, mean), chunk.observed.columns
+    if not chunk.observed.has_noise:
+        return chunk.weights * a * mean.q
+
+    def step(k: Floats, m: Floats) -> Array:
+        """From k successes to k + 1, with m failures besides."""
+        return a / (a + jnp.maximum(k, 0)) * mean.q + b / (b + jnp.maximum(m, 0)) * mean.p
+
+    up, down = chunk.rates(added=0.5)
+    return chunk.weights * (k * down**2 * step(k - 1, m) + m * up**2 * step(k, m - 1))
+
+
+class Rates(NamedTuple):
+    """Made-up counts, for a start or a penalty."""
+
+    up: Array
+    down: Array
+    trials: Array
+
+
+def binomial_terms(chunk: Chunk, rates: Rates, coefficients: Array) -> Terms:
+    """Those of a binomial fit, measured from a perfect one."""
+    (mean, logit), (up, down, trials) = _means(chunk, coefficients), rates
     shortfall = up * mean.q - down * mean.p
-    value = up * log_near_one(mean.p, -mean.q) + down * log_near_one(mean.q, -mean.p)
+    value = up * log_near_one(mean.p / up, -shortfall / up)
+    value += down * log_near_one(mean.q / down, shortfall / down)
     parts = value, shortfall, up * mean.q**2 + down * mean.p**2
-    return Terms(*(stored(chunk.weights * trials * part) for part in parts), mean, logit)
+    return _weighted(chunk.weights * trials, parts, mean, logit)
 
 
-def _of_values(a: Array, b: Array, mean: Point, x: Point) -> tuple[Array, Array, Array]:
+def _of_values(
+    a: Array, b: Array, mean: Point, x: Array, rest: Array
+) -> tuple[Array, Array, Array]:
     """As the logit rises, α rises and β falls at the rate αq. And ψ′(α) = ψ′(α + 1) + 1 / α²."""
-    rate, (along_a, along_b) = a * mean.q, beta.shape_scores(a, b, x)
+    rate, point = a * mean.q, Point.of(x, rest)
+    along_a, along_b = beta.shape_scores(a, b, point)
     trigammas = sum(trigamma_remainder(z + 1) + quotient(1.0, z + 1) for z in (a, b))
     information = rate * (rate * trigammas) + mean.p**2 + mean.q**2
-    return beta.log_density(a, b, x), rate * (along_a - along_b), information
+    return beta.log_density(a, b, point), rate * (along_a - along_b), information
 
 
 def _of_counts(a: Array, b: Array, mean: Point, k: Array, m: Array) -> tuple[Array, Array, Array]:

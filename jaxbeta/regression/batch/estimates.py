@@ -7,17 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbeta.fitting.search.estimate import Status
-from jaxbeta.regression.batch import concentration
 from jaxbeta.regression.batch.cells import terms
-from jaxbeta.regression.batch.concentration import LOOSE, LeastSquares, Likelihood, Rough
-from jaxbeta.regression.batch.maximum import maximum
+from jaxbeta.regression.batch.concentration import FLAT, LeastSquares, Likelihood, Profile
+from jaxbeta.regression.batch.maximum import TOLERANCE, maximum
 from jaxbeta.regression.batch.orthogonal import Basis, independent_columns, null_directions
 from jaxbeta.regression.batch.prior import ConcentrationPrior, bin_masses
 from jaxbeta.regression.batch.rows import Chunk, Model, Rows, on_chunks
 from jaxbeta.runtime.arrays import Floats, collinearity_limit, matmul
 from jaxbeta.runtime.tracing import jit
-
-_FLAT = 0.01  # a fall in the log-likelihood that is as good as none
 
 
 class RowFits(NamedTuple):
@@ -27,6 +24,7 @@ class RowFits(NamedTuple):
     covariance: Array  # in the directions that the data determine
     unbounded: Array  # the directions that they do not, one on each line, and zeros
     unseen: Array  # those in which no cell of the row moves at all
+    df: Array  # of Student's t, for an estimate over its standard error
     concentration: Array
     own_concentration: Array  # without the prior
     mean: Array
@@ -56,9 +54,7 @@ class RowFits(NamedTuple):
 class Posterior(NamedTuple):
     """That of each row's log concentration."""
 
-    rough: Rough
-    coefficients: Array  # the best at each node
-    log_likelihoods: Array  # with those
+    profile: Profile
     likelihood: Likelihood
     masses: Array  # of the bins
     mean: Array
@@ -67,31 +63,29 @@ class Posterior(NamedTuple):
     def of(cls, chunk: Chunk, prior: ConcentrationPrior) -> "Posterior":
         squares, (location, scale) = LeastSquares.of(chunk), prior.at(chunk.logit_mean)
         rough = squares.refined(chunk)
-        # The nodes must lie where the posterior does, which for a short row is near the prior.
-        centre = location + (rough.log_concentration - location) * (1 - 1 / (1 + squares.df**2))
-        rough, samples = rough._replace(log_concentration=centre), len(chunk.design)
-        coefficients, values, adjustments = concentration.profile(chunk, rough, LOOSE)
-        likelihood = Likelihood.of(chunk, rough, values + adjustments, squares.df)
-        masses = jnp.exp(likelihood.logs) * bin_masses(centre, location, scale, samples)
+        centre = squares.towards(location, rough.log_concentration)
+        profile = Profile.of(chunk, rough._replace(log_concentration=centre))
+        likelihood = Likelihood.of(centre, profile, squares.df)
+        places = likelihood.places
+        masses = jnp.exp(likelihood.logs) * bin_masses(places, location, scale)
         masses /= masses.sum(axis=0)
-        places = concentration.bins(samples).astype(centre.dtype)[:, None] + centre
-        # A prior that lies beyond the bins has its mass at its own location.
+        # If the prior lies in an outermost bin, then that bin's mass is at the prior's location.
         beyond = location - jnp.clip(location, places[0], places[-1])
-        mean = jnp.sum(masses * places, axis=0) + beyond * jnp.where(
-            beyond > 0, masses[-1], masses[0]
-        )
-        return cls(rough, coefficients, values, likelihood, masses, mean)
+        shift = beyond * jnp.where(beyond > 0, masses[-1], masses[0])
+        return cls(profile, likelihood, masses, jnp.sum(masses * places, axis=0) + shift)
 
-    def best(self, chunk: Chunk, at_nodes: Array) -> tuple[Array, Array]:
-        """The best coefficients at the mean, from those at the nodes; and whether they are found."""
-        start = concentration.nearest(at_nodes, self.mean - self.rough.log_concentration)
-        coefficients, gain = maximum(terms, chunk, self.mean, start, tight(start))
-        return coefficients, gain < _FLAT
+    @property
+    def offset(self) -> Array:
+        """That of the mean, among the nodes."""
+        return self.mean - self.likelihood.centre
 
-
-def tight(like: Array) -> float:
-    """The tolerance of a log-likelihood that is reported."""
-    return 1e-10 if like.dtype == jnp.float64 else 1e-5
+    def student_df(self, chunk: Chunk) -> Array:
+        """The logarithm of a χ² with ν degrees of freedom has a variance of about 2 / (ν − 1)."""
+        rho = jax.nn.sigmoid(-self.likelihood.places)
+        noise = jnp.average(chunk.noise, 0, jnp.where(chunk.is_valid, chunk.weights, 1))
+        logs = jnp.log(rho + (1 - rho) * noise)
+        variance = jnp.sum(self.masses * (logs - jnp.sum(self.masses * logs, axis=0)) ** 2, axis=0)
+        return 1 + 2 / (variance + 1e-6)
 
 
 def fit_rows(model: Model, design: Floats, prior: ConcentrationPrior, rows: Rows) -> RowFits:
@@ -100,18 +94,20 @@ def fit_rows(model: Model, design: Floats, prior: ConcentrationPrior, rows: Rows
 
 def _fit(chunk: Chunk, prior: ConcentrationPrior) -> RowFits:
     posterior, is_used = Posterior.of(chunk, prior), chunk.weights > 0
-    coefficients, is_found = posterior.best(chunk, posterior.coefficients)
+    start = posterior.profile.start_at(posterior.offset)
+    coefficients, gain = maximum(terms, chunk, posterior.mean, start)
     cells = terms(chunk, posterior.mean, coefficients)
     # A cell at an end that the fit has reached, as nearly as the search goes, holds nothing back.
-    is_spent = (jnp.minimum(*chunk.observed.columns) == 0) & (
-        abs(cells.score) < 100 * tight(cells.score)
-    )
+    least = 10 * collinearity_limit(start.dtype) ** 2 * cells.information.sum(axis=0)
+    is_spent = jnp.abs(cells.score) < jnp.maximum(100 * TOLERANCE, least)
+    is_spent &= jnp.minimum(*chunk.observed.columns) == 0
     holds = is_used & ~is_spent
     is_bounded = independent_columns(chunk.design, holds)
     covariance = Basis.of(chunk.design, cells.curvature, is_bounded).inverse
     log_likelihood = cells.value.sum(axis=0)
+    is_found = (gain < FLAT) & jnp.isfinite(log_likelihood)
     status = jnp.select(
-        [~chunk.is_valid, ~(is_found & jnp.isfinite(log_likelihood)), ~is_bounded.all(axis=0)],
+        [~chunk.is_valid, ~is_found, ~is_bounded.all(axis=0)],
         [Status.INVALID_DATA, Status.MAX_STEPS, Status.BOUNDARY],
         Status.CONVERGED,
     )
@@ -124,19 +120,11 @@ def _fit(chunk: Chunk, prior: ConcentrationPrior) -> RowFits:
         covariance=known(covariance),
         unbounded=null_directions(chunk.design, holds),
         unseen=null_directions(chunk.design, is_used),
+        df=known(posterior.student_df(chunk)),
         concentration=known(jnp.exp(posterior.mean)),
-        own_concentration=known(_peak(posterior.likelihood, len(chunk.design))),
+        own_concentration=known(posterior.likelihood.peak),
         mean=known(jax.nn.sigmoid(chunk.logit_mean)),
         log_likelihood=known(log_likelihood),
         n=chunk.weights.sum(axis=0),
         status=status.astype(jnp.int32),
     )
-
-
-def _peak(likelihood: Likelihood, samples: int) -> Array:
-    """The likeliest concentration: 0 or ∞ if that is a limit, and NaN if all are as likely."""
-    centre, logs = likelihood
-    middles = concentration.bins(samples).astype(centre.dtype)[:, None]
-    peak = jnp.exp(centre + jnp.max(jnp.where(logs == 0, middles, -jnp.inf), axis=0))
-    at_zero, at_infinity = logs[0] > -_FLAT, logs[-1] > -_FLAT
-    return jnp.select([at_zero & at_infinity, at_zero, at_infinity], [jnp.nan, 0, jnp.inf], peak)

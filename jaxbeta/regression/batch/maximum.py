@@ -1,7 +1,12 @@
-"""Newton's method in a trust region, for many small problems side by side on the last axis."""
+"""Newton's method in a trust region, for many small problems side by side on the last axis.
+
+A step is judged by the slopes at its two ends. Unlike the heights, they are cheap, and rounding
+does not hide a small gain in them.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,20 +17,27 @@ from jaxbeta.regression.batch.orthogonal import Basis
 from jaxbeta.regression.batch.rows import Chunk
 from jaxbeta.runtime.arrays import matmul
 from jaxbeta.runtime.loops import while_loop
+from jaxbeta.runtime.tracing import broadcasting
 from jaxbeta.runtime.trees import select
 
+Given = TypeVar("Given")
+TOLERANCE = 1e-6  # of a log-likelihood that is reported
+_ROUGH_TOLERANCE = 3e-3
 _FIRST_RADIUS, _MOST_STEPS = 2.0, 100
-_NEARLY_THERE = 0.05  # a gain so small that rounding may hide it, but not that it shrinks
 _DAMPING = 1e-4  # which gives a step where the log-likelihood is a straight line
 
 
 class Step(NamedTuple):
     """Newton's step from a position."""
 
-    value: Array  # at that position
     change: Array
-    gain: Array  # that a quadratic predicts
-    length: Array  # on a scale where 1 is a fair stride
+    slopes: Array  # at the position, in any coordinates that are linear in it
+    moves: Array  # the change, in those
+    length: Array  # on a scale over which the curvature changes by about its own size
+
+    @property
+    def gain(self) -> Array:
+        return jnp.sum(self.slopes * self.moves, axis=0) / 2
 
 
 class _Climb(NamedTuple):
@@ -38,38 +50,42 @@ class _Climb(NamedTuple):
         return self.position + self.step.change / jnp.maximum(self.step.length / self.radius, 1)
 
 
-def climb(step_at: Callable[[Array], Step], start: Array, tolerance: float) -> tuple[Array, Array]:
-    """The position one step after the gain falls below the tolerance; and that last gain."""
+def climb(step_at: Callable[[Array], Step], start: Array, is_rough: bool) -> tuple[Array, Array]:
+    """The maximum, and the gain of the last step to it, which is taken on trust."""
     least = 8 * jnp.finfo(start.dtype).eps
 
     def goes_on(state: _Climb) -> Array:
-        return (state.step.gain > tolerance) & (
-            jnp.minimum(state.step.length, state.radius) > least
-        )
+        _, step, radius = state
+        left_after = step.gain * step.length**2
+        is_short = left_after > _ROUGH_TOLERANCE if is_rough else step.gain > TOLERANCE
+        return is_short & (jnp.minimum(step.length, radius) > least)
 
     def advance(now: tuple[Array, _Climb]) -> tuple[Array, _Climb]:
         count, state = now
-        old, new = state.step, step_at(state.next_position)
-        is_better = (new.value > old.value) | ((old.gain < _NEARLY_THERE) & (new.gain < old.gain))
+        old, new, is_first = state.step, step_at(state.next_position), count == 0
+        rises = jnp.sum((old.slopes + new.slopes) * old.moves, axis=0) > 0
         taken = jnp.minimum(old.length, state.radius)
         moved = _Climb(state.next_position, new, jnp.maximum(state.radius, 2 * taken))
-        after = select(is_better, moved, state._replace(radius=taken / 4))
-        return count + 1, select(goes_on(state), after, state)
+        after = select(rises | is_first, moved, state._replace(radius=taken / 4))
+        return count + 1, select(goes_on(state) | is_first, after, state)
 
-    one = jnp.ones_like(start[0])
-    first = _Climb(start, Step(-jnp.inf * one, 0 * start, jnp.inf * one, one), _FIRST_RADIUS * one)
-    _, last = while_loop(
-        lambda now: (now[0] < _MOST_STEPS) & goes_on(now[1]).any(), advance, (jnp.int32(0), first)
-    )
+    def any_goes_on(now: tuple[Array, _Climb]) -> Array:
+        return (now[0] == 0) | ((now[0] < _MOST_STEPS) & goes_on(now[1]).any())
+
+    # The first step is of no length, so that the loop holds the only copy of ``step_at``.
+    step_at = jax.jit(step_at)
+    still = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), step_at.eval_shape(start))
+    first = _Climb(start, still, still.length + _FIRST_RADIUS)
+    _, last = while_loop(any_goes_on, advance, (jnp.int32(0), first))
     return last.next_position, last.step.gain
 
 
 def maximum(
-    terms_at: Callable[[Chunk, Array, Array], Terms],
+    terms_at: Callable[[Chunk, Given, Array], Terms],
     chunk: Chunk,
-    given: Array,
+    given: Given,
     start: Array,
-    tolerance: float,
+    is_rough: bool = False,
 ) -> tuple[Array, Array]:
     """Each row's best coefficients under ``terms_at(chunk, given, ...)``, and the last gain."""
     held, held_given, start = lax.stop_gradient((chunk, given, start))
@@ -79,24 +95,42 @@ def maximum(
         weights = terms.curvature + _DAMPING * jnp.abs(terms.slope * terms.logit.rate)
         change = Basis.of(held.design, weights, held.is_free).solve(terms.slope)
         moves = jnp.where(held.weights > 0, matmul(held.design, change), 0)
-        gain = jnp.sum(terms.slope * moves, axis=0) / 2
-        length = jnp.max(jnp.abs(moves * terms.logit.rate), axis=0)
-        return Step(terms.value.sum(axis=0), change, gain, length)
+        return Step(change, terms.slope, moves, jnp.abs(moves * terms.logit.rate).max(axis=0))
 
-    best, gain = climb(step_at, start, tolerance)
-    terms = terms_at(chunk, given, best)
-    inverse = Basis.of(held.design, lax.stop_gradient(terms.curvature), held.is_free).inverse
-    gradient = matmul(chunk.design.T, terms.slope)
-    return best + implicit_change(jnp.sum(inverse * gradient, axis=1)), gain
+    best, gain = climb(step_at, start, is_rough)
+    return implicit(partial(_newton_step, terms_at), (chunk, given), best), gain
 
 
-@jax.custom_jvp
-def implicit_change(newton_step: Array) -> Array:
-    """Zero, with the derivative of a Newton step from the maximum.
+def _newton_step(
+    terms_at: Callable[[Chunk, Given, Array], Terms],
+    best: Array,
+    of_hessian: tuple[Chunk, Given],
+    of_gradient: tuple[Chunk, Given],
+) -> Array:
+    chunk = of_hessian[0]
+    inverse = Basis.of(chunk.design, terms_at(*of_hessian, best).curvature, chunk.is_free).inverse
+    gradient = matmul(of_gradient[0].design.T, terms_at(*of_gradient, best).slope)
+    return jnp.sum(inverse * gradient, axis=1)
 
-    That is the implicit function theorem's. XLA drops the step unless a derivative is asked for.
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def implicit(
+    newton_step: Callable[[Array, Given, Given], Array], data: Given, best: Array
+) -> Array:
+    """A maximum, with its derivative in the data by the implicit function theorem.
+
+    That is the derivative of ``newton_step(best, data, data)`` in the last argument, from which it
+    takes the gradient. It takes the Hessian from the one before.
     """
-    return jnp.zeros_like(newton_step)
+    return best
 
 
-implicit_change.defjvps(lambda change, _, newton_step: change)
+@implicit.defjvp
+@broadcasting
+def _implicit_jvp(
+    newton_step: Callable[[Array, Given, Given], Array],
+    primals: tuple[Given, Array],
+    tangents: tuple[Given, Array],
+) -> tuple[Array, Array]:
+    data, best = primals[0], implicit(newton_step, *primals)
+    return best, jax.jvp(partial(newton_step, best, data), (data,), tangents[:1])[1]

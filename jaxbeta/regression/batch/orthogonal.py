@@ -9,9 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbeta.runtime.arrays import collinearity_limit
-
-_UNROLLED = 4  # columns
+from jaxbeta.runtime.arrays import collinearity_limit, matmul
 
 
 class Basis(NamedTuple):
@@ -30,23 +28,22 @@ class Basis(NamedTuple):
     ) -> "Basis":
         """Weights may be negative. A column is left out if it is not free, or if next to nothing
         is left of its sum of squares, or of ``floor`` if that is given."""
-        samples, size = design.shape
         if floor is None:
-            floor = jnp.sum(design.T[..., None] ** 2 * jnp.abs(weights), axis=1)
+            floor = jnp.asarray(matmul(design.T**2, jnp.abs(weights)))
         least = jnp.maximum(collinearity_limit(design.dtype) ** 2 * floor, _tiny(design))
+        least = jnp.where(is_free, least, jnp.inf)
 
-        def sweep(stack: Array, index: Array) -> tuple[Array, Array]:
-            column = stack[index]
-            products = jnp.sum(stack[:, :samples] * (weights * column[:samples]), axis=1)
-            pivot = products[index]
-            pivot = jnp.where(is_free[index] & (jnp.abs(pivot) > least[index]), pivot, 0)
-            shares = jnp.where(jnp.arange(size)[:, None] > index, products * _inverse(pivot), 0)
-            return stack - shares[:, None] * column, pivot
+        def sweep(stacks: tuple[Array, ...], index: Array) -> tuple[tuple[Array, ...], Array]:
+            """Takes one column out of those after it."""
+            products = jnp.sum(stacks[0] * (weights * stacks[0][index]), axis=1)
+            pivot = jnp.where(jnp.abs(products[index]) > least[index], products[index], 0)
+            shares = jnp.where(indices[:, None] > index, products * _inverse(pivot), 0)
+            return tuple(stack - shares[:, None] * stack[index] for stack in stacks), pivot
 
-        stack = jnp.concatenate([design.T, jnp.eye(size, dtype=design.dtype)], axis=1)
-        stack = stack[..., None] + jnp.zeros_like(weights[0])
-        stack, pivots = lax.scan(sweep, stack, jnp.arange(size), unroll=size <= _UNROLLED)
-        return cls(stack[:, :samples], stack[:, samples:], pivots)
+        indices, identity = jnp.arange(len(least)), jnp.eye(len(least), dtype=design.dtype)
+        start = tuple(part[..., None] + jnp.zeros_like(weights[0]) for part in (design.T, identity))
+        (columns, directions), pivots = lax.scan(sweep, start, indices)
+        return cls(columns, directions, pivots)
 
     def solve(self, scores: Array) -> Array:
         """(XᵀWX)⁻¹ Xᵀ scores, which goes uphill even where XᵀWX is not positive definite."""
@@ -74,8 +71,9 @@ def _inverse(pivots: Array) -> Array:
 
 
 def _on_cells(design: Array, is_used: Array) -> Basis:
-    design, is_free = lax.stop_gradient(design), jnp.ones(design.shape[1], bool)
-    return Basis.of(design, is_used.astype(design.dtype), is_free, jnp.sum(design**2, axis=0))
+    design = lax.stop_gradient(design)
+    floor = jnp.sum(design**2, axis=0)[:, None]
+    return Basis.of(design, is_used.astype(design.dtype), floor > 0, floor)
 
 
 def independent_columns(design: Array, is_used: Array) -> Array:

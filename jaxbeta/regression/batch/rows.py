@@ -86,7 +86,7 @@ class Chunk:
         return dataclasses.replace(self, design=design, is_free=is_free)
 
     def predictor(self, coefficients: Array) -> Array:
-        return matmul(self.design, coefficients) + self.offset
+        return self.offset + matmul(self.design, coefficients)
 
     @property
     def residual_df(self) -> Array:

@@ -3,22 +3,30 @@
 At a known concentration the ratio is χ². Its tail is averaged over the posterior, which rests on
 the residuals alone. In a normal model that gives the moderated t and F of Smyth (2004) exactly, and
 it holds for any prior (Ignatiadis and Sen 2023).
+
+With few successes or few failures, the ratio is larger than a χ²: 0 against 4 would have p = 0.02,
+where the exact mid-p is 0.06. So a penalty pulls the full model towards the null fit, with the
+weight of one count. That gives 0.055. A row with no cell at an end has no penalty.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaincc
 
-from jaxbeta.regression.batch import concentration
-from jaxbeta.regression.batch.cells import terms
-from jaxbeta.regression.batch.concentration import LeastSquares
+from jaxbeta.numerics.point import Point
+from jaxbeta.regression.batch.cells import Rates, Terms, binomial_terms, terms
+from jaxbeta.regression.batch.concentration import FLAT, LeastSquares, Profile, Rough, interpolated
 from jaxbeta.regression.batch.estimates import Posterior
+from jaxbeta.regression.batch.maximum import TOLERANCE, maximum
 from jaxbeta.regression.batch.prior import ConcentrationPrior
 from jaxbeta.regression.batch.rows import Chunk, Model, Rows, on_chunks
 from jaxbeta.runtime.arrays import Floats, matmul
 from jaxbeta.runtime.tracing import jit
+
+_CERTAIN = 1e4  # half of a χ² whose tail is 0 in any floating type
 
 
 class RowTests(NamedTuple):
@@ -45,21 +53,48 @@ def _restricted(design: Floats, contrast: Floats) -> Array:
 
 def _test(chunk: Chunk, prior: ConcentrationPrior, restricted: Array) -> RowTests:
     posterior, null = Posterior.of(chunk, prior), chunk.with_design(restricted)
-    rough = posterior.rough._replace(coefficients=LeastSquares.of(null).coefficients)
-    at_nodes, null_values, _ = concentration.profile(null, rough, concentration.LOOSE)
+    df, at = jnp.maximum(chunk.is_free.sum(axis=0) - null.is_free.sum(axis=0), 0), posterior.mean
+    profile = Profile.of(
+        null, Rough(LeastSquares.of(null).coefficients, posterior.likelihood.centre)
+    )
 
-    def height(model: Chunk, at_nodes: Array) -> Array:
-        coefficients, is_found = posterior.best(model, at_nodes)
-        value = terms(model, posterior.mean, coefficients).value.sum(axis=0)
-        return jnp.where(is_found & chunk.is_valid, value, jnp.nan)
+    best, null_gain = maximum(terms, null, at, profile.start_at(posterior.offset))
+    under_null = terms(null, at, best)
+    given = at, _penalty(chunk, at, under_null.mean, df)
+    best, gain = maximum(_penalised, chunk, given, posterior.profile.start_at(posterior.offset))
+    statistic = 2 * jnp.sum(_penalised(chunk, given, best).value - under_null.value, axis=0)
+    statistic = jnp.where((statistic < 10 * TOLERANCE) | (df == 0), 0, statistic)
 
-    df = jnp.maximum(chunk.is_free.sum(axis=0) - null.is_free.sum(axis=0), 0)
-    gap = height(chunk, posterior.coefficients) - height(null, at_nodes)
-    statistic = jnp.maximum(2 * gap, 0) * (df > 0)
-    # The ratio grows as the concentration does, so that its logarithm is nearly straight.
-    logs = jnp.log(jnp.maximum(posterior.log_likelihoods - null_values, 0) + 1)
-    halves = jnp.expm1(concentration.interpolated(logs, len(chunk.design)))
-    tails = gammaincc(jnp.maximum(df, 1).astype(gap.dtype) / 2, jnp.clip(halves, 1e-20, 1e4))
-    p_value = jnp.minimum(jnp.sum(posterior.masses * tails, axis=0), 1)
-    p_value = jnp.where(statistic > 0, p_value, 1 + statistic)
+    halves = jnp.clip(_growth(posterior, profile) * statistic / 2, TOLERANCE, _CERTAIN)
+    tails = gammaincc(jnp.maximum(df, 1).astype(at.dtype) / 2, halves)
+    p_value = jnp.where(statistic == 0, 1, jnp.minimum(jnp.sum(posterior.masses * tails, 0), 1))
+    is_known = chunk.is_valid & (jnp.maximum(gain, null_gain) < FLAT)
+    statistic, p_value = (jnp.where(is_known, value, jnp.nan) for value in (statistic, p_value))
     return RowTests(statistic, df.astype(jnp.int32), p_value)
+
+
+def _penalty(chunk: Chunk, log_concentration: Array, mean: Point, df: Array) -> Rates:
+    """Counts at the null fit's rates, in full once half of the cells are at an end.
+
+    Their number grows with the degrees of freedom as Bartlett's correction does.
+    """
+    rho = jax.nn.sigmoid(-log_concentration)
+    trials = 1 / (rho + (1 - rho) * chunk.noise)  # as many independent ones as a cell is worth
+    count = jnp.sum(chunk.weights * trials * mean.p * mean.q, axis=0)
+    at_ends = jnp.sum(chunk.weights * (jnp.minimum(*chunk.observed.columns) == 0), axis=0)
+    sparsity = jnp.minimum(2 * at_ends / jnp.maximum(chunk.weights.sum(axis=0), 1), 1)
+    added = sparsity * (df.astype(rho.dtype) + 2) / 3
+    return Rates(mean.p, mean.q, trials * added / jnp.maximum(count, 1))
+
+
+def _penalised(chunk: Chunk, given: tuple[Array, Rates], coefficients: Array) -> Terms:
+    own, added = terms(chunk, given[0], coefficients), binomial_terms(chunk, given[1], coefficients)
+    value, score, information = map(jnp.add, own[:3], added[:3])
+    return Terms(value, score, information, own.mean, own.logit)
+
+
+def _growth(posterior: Posterior, null: Profile) -> Array:
+    """The likelihood ratio in each bin, over that at the fitted concentration."""
+    gaps = jnp.maximum(posterior.profile.log_likelihood - null.log_likelihood, 0)
+    logs, places = interpolated(jnp.log(gaps + FLAT / 10)), posterior.likelihood.places
+    return jnp.exp(logs - jax.vmap(jnp.interp, (0, 1, 1))(posterior.mean, places, logs))

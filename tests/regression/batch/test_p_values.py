@@ -1,0 +1,140 @@
+"""The tests of a batch: against SciPy on a few rows, and by their error rates on many."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import jaxbeta as jb
+from jaxbeta.regression.batch.prior import MOST_ROWS, ConcentrationPrior
+from tests.regression.batch import by_scipy, panel
+
+pytestmark = pytest.mark.slow
+
+GROUPS = np.repeat(["a", "b"], 3)
+PAIR = pd.DataFrame({"group": GROUPS})
+
+
+def prior_of(concentration, scale):
+    knots = np.linspace(-5, 5, 11)
+    return ConcentrationPrior(knots, 0 * knots + np.log(concentration), 0 * knots + scale)
+
+
+def with_rows(y, trials, prior):
+    """These rows, in the place of the shared panel's first ones."""
+    given = panel.Y.copy(), panel.TRIALS.astype(float)
+    for frame, rows in zip(given, np.broadcast_arrays(y, trials), strict=True):
+        frame.iloc[: len(rows)] = rows
+    return jb.regress_batch(panel.FORMULA, panel.SAMPLES, given[0], trials=given[1], prior=prior)
+
+
+def in_groups(*groups):
+    """A row of the panel in which dose can play no part: only samples at one dose have trials."""
+    row = np.zeros(12)
+    row[[0, 10, 5]] = groups
+    return row
+
+
+def test_with_a_known_concentration_it_is_scipys_likelihood_ratio():
+    y, trials = np.array([5, 14, 9]), np.array([40, 30, 50])
+    test = with_rows([in_groups(*y)], in_groups(*trials), prior_of(20, 1e-3)).test("group")
+    apart = sum(by_scipy.best(k, n, 20)[1] for k, n in zip(y, trials, strict=True))
+    ratio = 2 * (apart - by_scipy.best(y, trials, 20)[1])
+    assert test.df[0] == 2
+    # The nearest bin is within 2% of the concentration.
+    np.testing.assert_allclose(test.statistic[0], ratio, rtol=0.02)
+    np.testing.assert_allclose(test.p_value[0], stats.chi2.sf(test.statistic[0], 2), rtol=1e-3)
+
+
+def test_a_group_of_zeros_has_about_the_exact_mid_p():
+    counts = np.array([3, 4, 6, 9])
+    y = [in_groups(0, count, 0) for count in counts]
+    fits = with_rows(y, in_groups(1e4, 1e4, 0), prior_of(1e12, 0.1))
+    test = fits.test("group")
+    assert np.all(fits.status[:4] == jb.Status.BOUNDARY)
+    assert np.all(test.df[:4] == 1)
+    np.testing.assert_allclose(test.p_value[:4], 0.5**counts, rtol=0.25)
+
+
+def test_rows_with_nothing_to_compare_have_a_p_value_of_one():
+    y = [np.zeros(12), np.full(12, 30), in_groups(4, 0, 0)]
+    trials = [np.arange(12) * 9 + 1, np.full(12, 30), in_groups(9, 0, 0)]
+    fits = with_rows(y, trials, "learned")
+    test = fits.test("group")
+    assert np.all(fits.status[:3] == jb.Status.BOUNDARY)
+    np.testing.assert_array_equal(test.df[:3], [2, 2, 0])
+    np.testing.assert_array_equal(test.p_value[:3], 1)
+
+
+def drawn(generator, rows, concentration, trials, samples=6):
+    logit = generator.normal(0, 0.7, (rows, 1)) + np.zeros(samples)
+    total = concentration * np.exp(generator.normal(0, 0.4, (rows, 1)))
+    x = generator.beta(total * special.expit(logit), total * special.expit(-logit))
+    return (np.minimum(x, 1 - 1e-16) if trials is None else generator.binomial(trials, x)), total
+
+
+@pytest.mark.exhaustive
+def test_values_have_the_posterior_and_the_p_value_of_a_fine_integral():
+    y, _ = drawn(np.random.default_rng(0), 1000, 10, None)
+    y[1:4, 3:] **= np.array([[2], [4], [8]])
+    fits = jb.regress_batch("~ group", PAIR, y, prior=prior_of(10, 0.5))
+    means, p_values = np.transpose([by_scipy.of_values(r, GROUPS, np.log(10), 0.5) for r in y[:5]])
+    assert p_values.min() < 0.005
+    np.testing.assert_allclose(np.log(fits.concentration[:5]), means, atol=0.01)
+    np.testing.assert_allclose(fits.test("group").p_value[:5], p_values, rtol=0.03)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("concentration", "trials"),
+    [(3, None), (30, None), (1e9, None), (0.5, 30), (30, 30), (30, 10**9), (1e7, 10**9)],
+)
+def test_null_rows_keep_the_level_and_the_trend_is_right(concentration, trials):
+    y, total = drawn(np.random.default_rng(1), 1000, concentration, trials)
+    fits = jb.regress_batch("~ group", PAIR, y, trials=trials)
+    p = fits.test("group").p_value
+    assert np.mean(p < 0.05) < 0.07
+    assert np.mean(p < 0.005) < 0.012
+    assert 0.4 < np.mean(p < 0.5) < 0.6
+    assert abs(np.median(np.log(fits.concentration / total[:, 0]))) < 0.15
+
+
+@pytest.mark.exhaustive
+def test_a_few_odd_rows_are_left_to_themselves():
+    generator = np.random.default_rng(2)
+    y = np.concatenate([drawn(generator, *case, None)[0] for case in ((950, 200), (50, 2))])
+    fits = jb.regress_batch("~ group", PAIR, y)
+    assert 150 < np.median(fits.concentration[:950]) < 250
+    assert np.median(fits.concentration[950:]) < 6
+    assert np.mean(fits.test("group").p_value[950:] < 0.001) < 0.05
+
+
+@pytest.mark.exhaustive
+def test_a_sample_of_the_rows_does_not_depend_on_their_order_or_on_bad_ones():
+    generator = np.random.default_rng(3)
+    y, _ = drawn(generator, 2 * MOST_ROWS, 30, None)
+    y[:100, 0] = np.nan
+    first = jb.regress_batch("~ group", PAIR, y).prior
+    y[:100] = 0.5
+    second = jb.regress_batch("~ group", PAIR, 1 - generator.permutation(y)).prior
+    np.testing.assert_allclose(-second.knots[::-1], first.knots, atol=1e-8)
+    np.testing.assert_allclose(np.flip(second[1:], axis=1), first[1:], atol=1e-5)
+
+
+@pytest.mark.exhaustive
+def test_gradients_pass_through_the_prior_and_the_test():
+    y, _ = drawn(np.random.default_rng(4), 12, 20, None)
+    y[0, 0] = np.nan
+
+    def figure(y):
+        fits = jb.regress_batch("~ group", PAIR, y)
+        parts = fits.params["group[T.b]"], fits.stderr["group[T.b]"], fits.test("group").p_value
+        return jnp.stack([*parts, jnp.log(fits.concentration)])[:, 1:].sum()
+
+    change = np.random.default_rng(5).normal(size=y.shape) * 1e-5
+    gradient = jax.grad(figure)(jnp.asarray(y))
+    assert np.isfinite(gradient).all()
+    expected = (figure(y + change) - figure(y - change)) / 2
+    np.testing.assert_allclose(np.sum(gradient * change), expected, rtol=2e-3)
