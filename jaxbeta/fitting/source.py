@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxbeta.fitting.inference.shrinkage import Units
@@ -11,6 +12,7 @@ from jaxbeta.fitting.inputs.rows import Tally
 from jaxbeta.fitting.likelihoods.observed.counts import Counts
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.law import FAMILIES, Family
+from jaxbeta.runtime.arrays import is_traced
 
 
 class Source(NamedTuple):
@@ -49,8 +51,9 @@ class OfOneLaw:
     @property
     def _scale(self) -> DataScale:
         scale = self._source.scale if self._tally is None else self._tally.scale(self._source.scale)
-        steps = self._steps
-        return scale.on_grid(steps) if isinstance(steps, float) and steps > 0 else scale
+        if (steps := self._steps) is None or np.ndim(steps) or is_traced(steps) or not steps > 0:
+            return scale
+        return scale.on_grid(float(steps))
 
     @property
     def n_omitted(self) -> int:

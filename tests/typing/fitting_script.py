@@ -95,6 +95,15 @@ def batch() -> jb.Fit:
     return fits
 
 
+def batch_of_counts() -> None:
+    fits = jb.fit_batch(pd.DataFrame([[3, 9]]), "beta", trials=20, nan_policy="omit")
+    assert_type(fits.score([[4, 7]], trials=[20, 30]), Array)
+    assert_type([fits.shrunken, fits[0].shrunken], list[Array | np.ndarray])
+    assert_type(fits.to_pandas(0.9), pd.DataFrame)
+    _ = jb.fit_batch(x, bounds=(0, 100), boundary="inflate", resolution="auto").shrunken  # type: ignore[attr-defined]
+    jb.fit_many(frame.groupby("x")[["y", "w"]], trials="w")
+
+
 def table() -> None:
     fits = assert_type(jb.fit_many([x, x]), jb.FitTable)
     assert_type(fits[0], OneFit)
