@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from scipy import optimize, special
 
+from jaxbeta.fitting.binomial_limit import limiting_concentration
 from jaxbeta.fitting.inference.fitted import AnyModel
 from jaxbeta.fitting.inference.resampling import is_usable
 from jaxbeta.fitting.inference.significance import Reference
@@ -169,6 +170,11 @@ class Profiler(Generic[AnyModel]):
         if is_at_limit and side == HIGH:
             return limit
         steps = _FROM_THE_LIMIT if is_at_limit else _LOG_STEPS
+        if side == HIGH and self.model.searched.observed.has_noise:
+            # Past the limit nothing changes, but that a search could not raise the other shape.
+            total = self.model.vector[self.model.layout["shapes"]].sum()
+            reach = math.log(max(limiting_concentration(self.model.searched) / 2 / total, 2))
+            steps = np.minimum(steps, reach)
         path = math.log(self.model.params[name]) + side * steps
 
         def end_from(start: float, searches: bool) -> float:
