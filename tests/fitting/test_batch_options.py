@@ -175,18 +175,19 @@ def test_new_counts_are_scored_by_label():
         batch.score(new[:3], trials=50)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_intervals_of_counts_are_the_single_fits():
     assert_same_intervals(of_counts(), {row: single_of_counts(row) for row in (1, 2)})
 
 
 @pytest.mark.parametrize(
-    "options",
+    ("options", "with_intervals"),
     [
-        pytest.param({"boundary": "inflate"}, marks=pytest.mark.slow),
+        pytest.param({"boundary": "inflate"}, False, marks=pytest.mark.slow),
         *(
-            pytest.param(options, marks=pytest.mark.exhaustive)
+            pytest.param(options, True, marks=pytest.mark.exhaustive)
             for options in (
+                {"boundary": "inflate"},
                 {"boundary": "drop"},
                 {"boundary": "squeeze"},
                 {"resolution": 1},
@@ -196,7 +197,7 @@ def test_intervals_of_counts_are_the_single_fits():
     ],
     ids=str,
 )
-def test_a_row_of_values_is_the_single_fit(options):
+def test_a_row_of_values_is_the_single_fit(options, with_intervals):
     options = options | {"bounds": (0, 100), "nan_policy": "omit"}
     batch = jb.fit_batch(PERCENT, "beta", **options)
     singles = {row: jb.fit(PERCENT[row], "beta", **options) for row in range(3)}
@@ -208,7 +209,8 @@ def test_a_row_of_values_is_the_single_fit(options):
             assert_allclose(batch.score(new)[row], single.score(new), 1e-6)
     assert batch.status[3] == jb.Status.INVALID_DATA
     assert "In 1 row, values are out of range" in batch.summary()
-    assert_same_intervals(batch, singles)
+    if with_intervals:
+        assert_same_intervals(batch, singles)
 
 
 @pytest.mark.exhaustive
@@ -269,6 +271,15 @@ def test_gradients_in_shared_weights_match_differences(x, options):
     weights, step = np.linspace(1, 2, 12), 1e-4 * np.cos(np.arange(12))
     difference = (figure(weights + step) - figure(weights - step)) / 2
     assert_allclose(jax.grad(figure)(weights) @ step, difference, 1e-4)
+
+
+def test_counts_that_may_be_binomial_bound_neither_shape_above():
+    successes = [9, 10, 14, 16, 17, 6, 19, 12, 7, 18, 31, 34, 45, 19, 18, 25]
+    trials = [9, 10, 14, 17, 17, 7, 19, 12, 7, 18, 31, 36, 48, 19, 19, 25]
+    fit = jb.fit_counts(successes, trials, "beta")
+    binomial = stats.binom.logpmf(successes, trials, sum(successes) / sum(trials)).sum()
+    assert fit.status == jb.Status.CONVERGED and fit.log_likelihood < binomial + 0.01
+    assert [high for _, high in fit.confint().values()] == [np.inf, np.inf]
 
 
 def long_counts():
