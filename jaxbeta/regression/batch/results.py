@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbeta.fitting.indexing import Indexed
-from jaxbeta.fitting.inference.significance import deviate
+from jaxbeta.fitting.inference.significance import Reference
 from jaxbeta.fitting.inputs.frames import one_thread_at_a_time
 from jaxbeta.fitting.inputs.labels import Labels
 from jaxbeta.fitting.inputs.rows import Fault, Tally
@@ -31,14 +31,13 @@ from jaxbeta.runtime.float64 import has_float64, in_float64
 from jaxbeta.runtime.precision import narrows_input
 from jaxbeta.runtime.sharding import any_sharding
 from jaxbeta.runtime.tracing import broadcasting, jit, jit_with_static
-from jaxbeta.special import betainccinv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
 _Tests: TypeAlias = tuple[Array, Array, Array, Array]  # the first fields of a ``BatchTest``
-_NORMAL_DF = 1e5  # from here on, Student's t is the normal to five digits
+_INVERSE_DF = np.linspace(1e-6, 2**0.5, 4096) ** 2
 
 
 class Source(NamedTuple):
@@ -136,8 +135,7 @@ class BatchRegression(Indexed["BatchRegression"]):
     @broadcasting
     def confint(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
         """A Wald interval (low, high) for each coefficient, which allows for the doubt in α + β."""
-        deviate(level)
-        reach = _student_reach(self._df, level)
+        reach = _student_reach(self._df, np.log(Reference(1 / _INVERSE_DF).reach(level)))
         return {
             name: (estimate - reach * self.stderr[name], estimate + reach * self.stderr[name])
             for name, estimate in self.params.items()
@@ -268,8 +266,6 @@ def _tests(
 
 @any_sharding
 @jit
-def _student_reach(df: Array, level: float) -> Array:
-    """t² / (t² + df) has the distribution Beta(½, df / 2)."""
-    df = jnp.fmin(df, _NORMAL_DF)
-    share = betainccinv(0.5, df / 2, 1 - jnp.asarray(level, df.dtype))
-    return jnp.sqrt(df * share / (1 - share))
+def _student_reach(df: Array, logs: np.ndarray) -> Array:
+    """A quantile of Student's t, from its logarithms at ``_INVERSE_DF``, where they are smooth."""
+    return jnp.exp(jnp.interp(1 / df, _INVERSE_DF.astype(df.dtype), logs.astype(df.dtype)))
