@@ -92,6 +92,12 @@ def test_omitting_a_cell_or_a_sample_is_giving_it_no_weight():
     assert omitted.n_omitted[panel.MISSING] == 2 and omitted.n_omitted[9] == 1
 
 
+@exhaustive
+def test_a_sample_with_nothing_but_gaps_is_omitted_whole():
+    found = with_a_sample(np.nan, group="A", nan_policy="omit")
+    assert_same(figures(found), figures(fit(nan_policy="omit")))
+
+
 def test_mirroring_turns_the_signs():
     mirrored, expected = figures(fit(y=TRIALS - Y)), figures(fitted())
     mirrored |= {"mean": 1 - mirrored["mean"], "params": [-each for each in mirrored["params"]]}

@@ -83,7 +83,7 @@ class BatchTest:
         parts = [wrapped(title)]
         if p.size > 1:
             parts.append(table(("rows under", *map(str, _LEVELS)), counts))
-        if untested < p.size:
+        if untested < p.size == np.size(self.p_value):
             parts.append(
                 self._table_of(np.argsort(p, kind="stable")[: min(_SHOWN, p.size - untested)])
             )

@@ -19,6 +19,7 @@ from jaxbeta.fitting.inputs.columns import numbers
 from jaxbeta.fitting.inputs.frames import names_in, one_thread_at_a_time
 from jaxbeta.fitting.inputs.labels import Labels, matched
 from jaxbeta.fitting.inputs.options import check_choice
+from jaxbeta.fitting.inputs.samples import has_no_trials
 from jaxbeta.fitting.inputs.types import (
     Bounds,
     Column,
@@ -222,14 +223,19 @@ def _like_y(
     return arrays
 
 
+@broadcasting
 def _samples_with_data(batch: Batch) -> np.ndarray:
-    """Those with a cell of some weight and trials in some row, as far as can be told here."""
-    has_data = np.ones(batch.shape[-1], bool)
-    for sizes in batch.weights, batch.trials:
-        if sizes is not None and not is_traced(sizes):
-            with jax.core.eval_context():
-                has_data &= np.asarray(xp.any(sizes != 0, axis=tuple(range(sizes.ndim - 1))))
-    return has_data if has_data.any() else ~has_data
+    """Those with a cell that counts in some row, as far as the arrays that are not traced tell."""
+    x, weights, trials = (
+        np.array(unknown) if each is None or is_traced(each) else each
+        for each, unknown in ((batch.x, 0), (batch.weights, 1), (batch.trials, 1))
+    )
+    with jax.core.eval_context():
+        counts = (weights != 0) & ~has_no_trials(x, trials)
+        if batch.scale.nan_policy == "omit":
+            counts = counts & ~(xp.isnan(x) | xp.isnan(weights) | xp.isnan(trials))
+        has_data = np.asarray(counts.any(axis=tuple(range(counts.ndim - 1))))
+    return np.broadcast_to(has_data | ~has_data.any(), batch.shape[-1])
 
 
 def _check_replicated(design: Design, batch: Batch) -> None:
