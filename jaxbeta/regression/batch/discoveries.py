@@ -43,7 +43,7 @@ class BatchTest:
     """That some coefficients are all 0, in each row. It is a pytree.
 
     Attributes:
-        statistic: the likelihood ratio, at the row's concentration.
+        statistic: the likelihood ratio at the row's concentration, penalised in sparse counts.
         df: how many of the coefficients the row's samples bear on.
         p_value: it allows for the doubt in the concentration. NaN if the row was not fitted.
         q_value: the least false discovery rate at which the row is a discovery, by Benjamini and

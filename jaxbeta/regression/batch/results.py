@@ -241,7 +241,7 @@ def fields_of(
         "n": tally.n,
         "status": fits.status,
         "_own_concentration": fits.own_concentration,
-        "_df": getattr(fits, "df", 0 * fits.n + jnp.inf),
+        "_df": fits.df,
         "_tally": tally.with_fault(Fault.TOO_LITTLE, is_refused),
     }
 
