@@ -2,6 +2,8 @@
 
 import pickle
 import pickletools
+import subprocess
+import sys
 
 import jax
 import matplotlib.pyplot as plt
@@ -140,3 +142,11 @@ def test_a_pickle_names_only_restore_and_holds_no_masked_cell():
         assert not [word for word in words if word.startswith(("jax.", "jaxbeta.", "pandas"))]
     opened = pickle.loads(pickle.dumps(fits))
     assert opened.test("halved(dose)").to_pandas().equals(fits.test("halved(dose)").to_pandas())
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("calling", ["eager", "traced"])
+@pytest.mark.parametrize("axes", ["Auto", "Explicit"])
+def test_a_batch_split_over_devices_equals_the_whole(axes, calling):
+    command = [sys.executable, "-m", "tests.regression.batch.sharded", axes, calling]
+    assert subprocess.check_output(command, text=True, timeout=600).strip() == "equal"
