@@ -193,5 +193,5 @@ def interpolated(at_nodes: Array) -> Array:
     """In each bin. Where the nodes are far apart, a sharp bend must not make a peak."""
     matrix, beside = _interpolation()
     curve = matmul(jnp.asarray(matrix, at_nodes.dtype), at_nodes)
-    capped = jnp.minimum(curve, at_nodes[beside].max(axis=0))
+    capped = jnp.minimum(curve, at_nodes[beside.astype(np.int32)].max(axis=0))
     return jnp.where(np.abs(_BINS)[:, None] < _NEAR, curve, capped)
