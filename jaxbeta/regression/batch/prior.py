@@ -154,8 +154,14 @@ def _step(evidence: _Evidence, position: Array) -> Step:
     return Step(change, gradient, change, 2 * jnp.abs(change).max())
 
 
+def _inverse(matrix: Array) -> Array:
+    """``inverse`` has no derivative in reverse mode, but a step of Newton's method from it has."""
+    held = inverse(lax.stop_gradient(matrix))
+    return jnp.asarray(2 * held - matmul(held, matmul(matrix, held)))
+
+
 def _newton_step(position: Array, of_hessian: _Evidence, of_gradient: _Evidence) -> Array:
-    covariance = inverse(of_hessian.derivatives(position)[1])
+    covariance = _inverse(of_hessian.derivatives(position)[1])
     return jnp.asarray(matmul(covariance, of_gradient.derivatives(position)[0]))
 
 
@@ -180,7 +186,7 @@ def _learned(likelihood: Likelihood, logit: Array, tells: Array) -> Concentratio
     location, log_scale = best.reshape(2, -1)
 
     # Few rows leave the location in doubt, and the more so for each having had a say in it.
-    doubt = jnp.abs(jnp.diag(inverse(evidence.derivatives(best)[1][:count, :count])))
+    doubt = jnp.abs(jnp.diag(_inverse(evidence.derivatives(best)[1][:count, :count])))
     doubt /= 1 - 0.9 / jnp.maximum(shares.sum(), 1)
     scale = jnp.sqrt(jnp.exp(2 * log_scale) + jnp.minimum(doubt, _WIDEST**2))
     return ConcentrationPrior(knots, location, scale)
