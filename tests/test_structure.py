@@ -2,15 +2,19 @@
 
 import ast
 import inspect
+import itertools
 import re
 import subprocess
 import sys
 from pathlib import Path
 from typing import get_args
 
+import jax
 import pytest
 
 import jaxbeta as jb
+from jaxbeta.fitting.likelihoods.observed.counts import Counts, OneTrial
+from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.regression.model.links import LINKS, LinkName
 
 ROOT = Path(__file__).parents[1]
@@ -95,3 +99,9 @@ def test_a_users_script_gets_real_types(tmp_path):
     command = [sys.executable, "-m", "mypy", *options, *map(str, SCRIPTS)]
     run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
     assert run.returncode == 0, run.stdout
+
+
+def test_jit_can_tell_the_kinds_of_observation_apart():
+    kinds = Exact, Counts, OneTrial
+    for one, other in itertools.combinations(kinds, 2):
+        assert jax.tree.structure(one(1, 2)) != jax.tree.structure(other(1, 2))

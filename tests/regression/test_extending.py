@@ -3,7 +3,6 @@
 import dataclasses
 import pickle
 
-import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,7 +13,7 @@ from scipy import optimize, special, stats
 
 import jaxbeta as jb
 from jaxbeta.fitting.inputs.observations import DataScale, Observations
-from jaxbeta.fitting.likelihoods.observed import Observed
+from jaxbeta.fitting.likelihoods.observed import Observed, register_kind
 from jaxbeta.fitting.search.protocol import Span
 from jaxbeta.fitting.specification import Specification
 from jaxbeta.properties.tails import rough_tail
@@ -96,7 +95,7 @@ def test_a_new_link_is_one_entry(frame, monkeypatch):
     assert_allclose(fit.predict(), stats.t.cdf(fit.predict(kind="link"), 2))
 
 
-@jax.tree_util.register_dataclass
+@register_kind
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sides(Observed):
     """Only whether each value is above a threshold of its own."""

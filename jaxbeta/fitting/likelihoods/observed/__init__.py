@@ -6,7 +6,7 @@ with covariates, priors, residuals, resampling, figures and pickles.
 
 import abc
 import dataclasses
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
@@ -22,7 +22,24 @@ from jaxbeta.runtime.arrays import Flags, Floats, Integers, xp
 if TYPE_CHECKING:
     from jaxbeta.fitting.likelihoods.observed.exact import Exact
 
+Kind = TypeVar("Kind", bound=type["Observed"])
 _KINDS: dict[str, type["Observed"]] = {}
+
+
+def register_kind(cls: Kind) -> Kind:
+    """Make a subclass of ``Observed`` a pytree.
+
+    Under ``register_dataclass``, classes with as many fields have equal structures, and about one
+    time in a hundred ``jit`` would run the program for one kind on the data of another.
+    """
+    keys = [jax.tree_util.GetAttrKey(field.name) for field in dataclasses.fields(cls)]
+    jax.tree_util.register_pytree_with_keys(
+        cls,
+        lambda observed: (zip(keys, observed.columns, strict=True), None),
+        lambda _, columns: cls(*columns),
+        lambda observed: (observed.columns, None),
+    )
+    return cls
 
 
 class Outcome(NamedTuple):
@@ -35,7 +52,7 @@ class Outcome(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Observed(abc.ABC):
-    """A registered dataclass of arrays, each with one number for each row.
+    """A dataclass of arrays under ``register_kind``, each with one number for each row.
 
     A subclass gives ``kind``, ``cost`` and the abstract methods. The other members suit a kind
     that sees the proportion itself, if only roughly, and are overridden where they do not.

@@ -3,14 +3,13 @@
 import dataclasses
 from typing import cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import special
 
 from jaxbeta.fitting.likelihoods.derivatives import Derivatives, Integrand, of_integral, outer
-from jaxbeta.fitting.likelihoods.observed import Observed
+from jaxbeta.fitting.likelihoods.observed import Observed, register_kind
 from jaxbeta.fitting.search.protocol import Span
 from jaxbeta.law import Family, Law
 from jaxbeta.messages import counted
@@ -24,7 +23,7 @@ _LEAST_SHAPE = 0.05  # with less, quantiles would underflow
 _STAND_IN_TRIALS = 20
 
 
-@jax.tree_util.register_dataclass
+@register_kind
 @dataclasses.dataclass(frozen=True, eq=False)
 class Counts(Observed):
     successes: Floats
@@ -134,7 +133,7 @@ class Counts(Observed):
         return Counts(successes, trials - successes)
 
 
-@jax.tree_util.register_dataclass
+@register_kind
 @dataclasses.dataclass(frozen=True, eq=False)
 class BetaBinomial(Counts):
     """Counts under a plain beta, whose closed form needs no room for a quadrature's nodes."""
@@ -142,7 +141,7 @@ class BetaBinomial(Counts):
     cost = 16
 
 
-@jax.tree_util.register_dataclass
+@register_kind
 @dataclasses.dataclass(frozen=True, eq=False)
 class OneTrial(Counts):
     """Counts of one trial under a plain beta, whose chance is its mean. Only a search uses it."""

@@ -2,14 +2,13 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxbeta.densities import log_density
 from jaxbeta.fitting.likelihoods.derivatives import Derivatives, map_entries, of_exact
-from jaxbeta.fitting.likelihoods.observed import Observed, Outcome
+from jaxbeta.fitting.likelihoods.observed import Observed, Outcome, register_kind
 from jaxbeta.fitting.search.protocol import Span
 from jaxbeta.fitting.search.spikes import barrier_depth
 from jaxbeta.law import Law
@@ -20,7 +19,7 @@ from jaxbeta.runtime.arrays import Flags, Floats
 from jaxbeta.runtime.fusion import stored
 
 
-@jax.tree_util.register_dataclass
+@register_kind
 @dataclasses.dataclass(frozen=True, eq=False)
 class Exact(Observed):
     x: Floats

@@ -15,7 +15,7 @@ from jaxbeta.fitting.likelihoods.derivatives import (
     of_integral,
     outer,
 )
-from jaxbeta.fitting.likelihoods.observed import Observed, Outcome
+from jaxbeta.fitting.likelihoods.observed import Observed, Outcome, register_kind
 from jaxbeta.fitting.likelihoods.observed.exact import at_point
 from jaxbeta.fitting.search.protocol import Span
 from jaxbeta.law import Law
@@ -36,7 +36,7 @@ _NODES_EACH_SIDE = 48
 _SLACK = 1e-9  # of a width: neighbouring cells may disagree about their shared edge by this much
 
 
-@jax.tree_util.register_dataclass
+@register_kind
 @dataclasses.dataclass(frozen=True, eq=False)
 class Intervals(Observed):
     """An exact value among them has its two ends equal."""
