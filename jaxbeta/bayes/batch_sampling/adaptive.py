@@ -185,7 +185,7 @@ class _Rounds(NamedTuple):
 def sample(
     target: Callable[[Array], tuple[Array, Array]],
     first: FirstProposal,
-    tolerance: float,
+    tolerance: Array,
     fewest: Array,
     dtype: np.dtype,
 ) -> Weighted:

@@ -29,11 +29,13 @@ from jaxbeta.numerics.proposal import systematic
 from jaxbeta.runtime.budget import CPU, Budget, budget_of, with_budget
 from jaxbeta.runtime.queue import WorkQueue
 
-_TOLERANCE = 0.018  # for the standard error, of which the result's ``error`` is two
+_STANDARD_ERRORS = 2.5  # in the result's ``error``
 _RUNS, _STRATA = 8, 16
 # So few noisy observations leave the map's posterior smooth and wide.
 _MOST_SMOOTH, _MOST_TRIALS = 40, 1e5
-_FEWEST_ROUNDS, _WIDTH_IN_PROBITS = (2, 5), (0.9, 1.5)  # if it is so, and if not
+# For such a posterior, and for any other: the standard error to aim at, the fewest rounds, and the
+# width of the first proposal in the probits.
+_IF_SMOOTH, _OTHERWISE = (0.017, 2, 0.9), (0.014, 5, 1.5)
 _WIDTH, _ADAPTIVE_WIDTH = 2**14, 2**20  # numbers in flight for a row
 _SECONDS_PER_TERM = 1e-4, 5e-3  # for the plain beta, and for the others
 
@@ -103,12 +105,10 @@ def _of_row(prior: ShapePrior, log_prior_mass: Array, count: int, problem: Probl
         laws, log_prior = laws_at(points)
         return laws, log_prior + log_likelihoods(problem, laws)
 
-    proposal = _Proposal(
-        ridge, family.degree + 1, jnp.where(is_smooth, *np.array(_WIDTH_IN_PROBITS, dtype))
-    )
+    tolerance, fewest, width = jnp.where(is_smooth, *np.array([_IF_SMOOTH, _OTHERWISE], dtype))
+    proposal = _Proposal(ridge, family.degree + 1, width)
     if _adapts(family, prior):
-        fewest = jnp.where(is_smooth, *_FEWEST_ROUNDS)
-        drawn = adaptive.sample(target, proposal, _TOLERANCE, fewest, dtype)
+        drawn = adaptive.sample(target, proposal, tolerance, fewest, dtype)
     else:
         drawn = _in_one_round(target, proposal, count, dtype)
 
@@ -119,7 +119,7 @@ def _of_row(prior: ShapePrior, log_prior_mass: Array, count: int, problem: Probl
     (low, high), totals = reach(dtype), laws[:, ONE_LAW["shapes"]].sum(axis=1)
     # The likelihood of a law that is out of reach was taken at another.
     misread = jnp.where(totals > 0.99 * high, jnp.minimum(outline.trials / high, 1), totals < low)
-    error = 2 * drawn.error + ridge.beyond + jnp.sum(shares * misread) + prior.error
+    error = _STANDARD_ERRORS * drawn.error + ridge.beyond + jnp.sum(shares * misread) + prior.error
     error += np.finfo(dtype).eps * (outline.rounding + jnp.abs(log_evidence))
     leaning = jnp.sum(shares * map_region.is_near_limit(family, laws[:, ONE_LAW.map]))
     means = best + jnp.sum(shares[:, None] * (laws - best), axis=0)
