@@ -15,7 +15,7 @@ from jaxbeta.fitting.inputs.observations import MASSES, DataScale
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW, by_name
 from jaxbeta.law import Family
 from jaxbeta.numerics.proposal import systematic
-from jaxbeta.runtime.arrays import Floats, on_host, sorted_pairs, xp
+from jaxbeta.runtime.arrays import Floats, is_traced, on_host, sorted_pairs, xp
 from jaxbeta.runtime.tracing import jit
 from jaxbeta.special import limits
 
@@ -35,16 +35,22 @@ def dirichlet_of(scale: DataScale, n: Floats | float) -> Floats | None:
 def equal_tails(values: Floats, log_weights: Floats, level: float) -> tuple[Floats, Floats]:
     """Along the last axis. Values that are NaN are passed over, if they have next to no weight."""
     tail = float(special.ndtr(-deviate(level)))
-    shares = xp.where(xp.isnan(values), 0, xp.exp(log_weights))
+    shares = xp.exp(xp.where(xp.isnan(values) | xp.isnan(log_weights), -np.inf, log_weights))
     values, shares = sorted_pairs(xp.where(xp.isnan(values), -np.inf, values), shares)
     passed = xp.cumsum(shares, axis=-1)
-    total = passed[..., -1:]
-    low, high = (
-        xp.where(passed < q * total, values[..., -1:], values).min(axis=-1)
-        for q in (tail, 1 - tail)
-    )
-    is_known = total[..., 0] > 1 - 1e-4 - tail / 10
-    return xp.where(is_known, low, np.nan)[()], xp.where(is_known, high, np.nan)[()]
+    is_known = passed[..., -1] > 1 - 1e-4 - tail / 10
+    passed /= xp.where(is_known[..., None], passed[..., -1:], 1)
+
+    def quantile(q: float) -> Floats:
+        found = xp.where(passed < q, values[..., -1:], values).min(axis=-1)
+        if is_traced(passed):
+            # A step has no slope in the weights, so it takes that of the mean of nearby quantiles.
+            parts = jnp.diff(passed.clip(q - tail / 2, q + tail / 2), prepend=q - tail / 2) / tail
+            nearby = jnp.sum(parts * jnp.where(jnp.isfinite(values), values, 0), axis=-1)
+            found = jax.lax.stop_gradient(found) + (nearby - jax.lax.stop_gradient(nearby))
+        return xp.where(is_known, found, np.nan)[()]
+
+    return quantile(tail), quantile(1 - tail)
 
 
 class Particles(NamedTuple):

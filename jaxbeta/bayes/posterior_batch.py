@@ -78,8 +78,8 @@ def posterior_batch(
     ``LearnedPrior``, which can be given for new rows.
 
     This is pure JAX: it runs under ``jit`` and ``vmap``, and follows the type and sharding of
-    ``x``. The evidence, the means and the predictive are differentiable in ``x``, ``weights`` and a
-    prior's parameters. A traced prior that ``posterior`` would refuse gives ``MAX_STEPS``.
+    ``x``. All but ``error`` and ``sample`` are differentiable in ``x``, ``weights`` and a prior's
+    parameters. A traced prior that ``posterior`` would refuse gives ``MAX_STEPS``.
 
     Each row's ``resolution`` is read from its values, as ``posterior`` reads it. Traced values
     cannot be read, and are taken as exact unless it is given.
