@@ -69,8 +69,9 @@ def test_an_accelerator_tests_only_the_queues_of_screens_and_climbs():
         jax.grad(lambda x: jb.fit_batch(x, "cbeta", optimizer=optax.lbfgs()).cov.sum()),
         jb.posterior_batch,
         jax.vmap(lambda y: jb.regress_design(y, y[:, None])),
+        pytest.param(partial(jb.posterior_batch, trials=20), marks=pytest.mark.exhaustive),
     ],
-    ids=["fit_batch", "posterior_batch", "regress_design"],
+    ids=["fit_batch", "posterior_batch", "regress_design", "posteriors of counts"],
 )
 def test_a_gpu_gets_products_at_full_precision_and_no_host_calls(function):
     (module,) = lowered(function, (64, 128), "cuda")
