@@ -82,7 +82,7 @@ class _Mixture(NamedTuple):
         count = jnp.clip(worth // _POINTS_EACH, 1, most)
         x = points[systematic(shares, _FITTED)].T
         centre = x.mean(axis=1, keepdims=True)
-        scale, inverse = _cholesky(matmul(x - centre, (x - centre).T) / _FITTED)
+        scale, inverse = cholesky(matmul(x - centre, (x - centre).T) / _FITTED)
         x = jnp.asarray(matmul(inverse, x - centre))
         products = (x[:, None] * x).reshape(-1, _FITTED)
 
@@ -96,7 +96,7 @@ class _Mixture(NamedTuple):
             squares = matmul(memberships, products.T).reshape(old.roots.shape)
             scatter = squares - sizes[:, None, None] * means[:, None] * means[..., None]
             padded = (scatter + identity / (count * worth)) / (sizes[:, None, None] + 1 / worth)
-            return cls(sizes, means, *_cholesky(padded))
+            return cls(sizes, means, *cholesky(padded))
 
         places = jnp.arange(most, dtype=points.dtype)
         starts = x.T[((places + 0.5) / count * _FITTED).astype(np.int32) % _FITTED]
@@ -130,7 +130,7 @@ def _determinants(triangular: Floats) -> Array:
     return jnp.diagonal(triangular, axis1=-2, axis2=-1).prod(axis=-1)
 
 
-def _cholesky(matrices: Floats) -> tuple[Array, Array]:
+def cholesky(matrices: Floats) -> tuple[Array, Array]:
     """The lower factors and their inverses, by elimination. LAPACK cannot be batched safely."""
     identity = np.eye(matrices.shape[-1], dtype=matrices.dtype)
     left, rest = matrices * (1 + 1e-5 * identity), jnp.asarray(identity)

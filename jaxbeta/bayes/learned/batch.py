@@ -1,5 +1,6 @@
 """The two steps that ``posterior_batch`` adds for a learned prior."""
 
+from contextlib import nullcontext
 from functools import partial
 
 import jax
@@ -18,10 +19,13 @@ from jaxbeta.bayes.quadrature.integral import Integral
 from jaxbeta.bayes.results import BatchPosterior, batch_posterior, integral_of
 from jaxbeta.fitting.batches import flat_problems
 from jaxbeta.fitting.inputs.rows import Rows
+from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.law import FAMILIES, Family
+from jaxbeta.runtime.arrays import is_traced
 from jaxbeta.runtime.budget import Budget, budget_of, with_budget
 from jaxbeta.runtime.chunks import vmap_in_chunks
 from jaxbeta.runtime.devices import Job
+from jaxbeta.runtime.loops import cond
 from jaxbeta.runtime.tracing import jit
 from jaxbeta.runtime.trees import flattened, unflattened
 
@@ -30,8 +34,14 @@ _WIDTH = 2**18  # numbers in flight for a row
 _SECONDS_PER_ROW, _SECONDS_PER_TERM = 1e-3, 2e-5
 
 
-@jit
 def learned_from(default: BatchPosterior) -> LearnedPrior:
+    """Within a trace it runs at once if it can, so that rows may still be updated in float64."""
+    with nullcontext() if is_traced(default) else jax.core.eval_context():
+        return _learned_from(default)
+
+
+@jit
+def _learned_from(default: BatchPosterior) -> LearnedPrior:
     """Of very many rows it takes some at even steps, in the order of their means."""
     default = jax.tree.map(lambda leaf: leaf[None], default)  # one data set has no axis to index
     shape, size = np.shape(default.status), np.size(default.status)
@@ -57,10 +67,14 @@ def _of_rows(
     problems, tally = flat_problems(family, None, rows, to_integrate=True)
     prior = jax.tree.map(lambda leaf: jnp.asarray(leaf, rows.weights.dtype), given)
     before, valid = flattened(integral_of(default), tally.n.shape), tally.is_valid.ravel()
-    of_row = partial(updated, lax.stop_gradient(prior))
+    held, constants = lax.stop_gradient((prior, (valid, problems, before)))
+
+    def of_row(is_valid: Array, problem: Problem, start: Integral) -> Integral:
+        blank = Integral.blank((), len(start.particles), rows.weights.dtype)
+        return cond(is_valid, partial(updated, held, problem, start), lambda: blank)
 
     def within(budget: Budget) -> Integral:
-        return vmap_in_chunks(of_row, lax.stop_gradient((problems, before)), budget.chunk(_WIDTH))
+        return vmap_in_chunks(of_row, constants, budget.chunk(_WIDTH))
 
     after = with_budget(within, len(valid) * _WIDTH, budget_of(platform))
     after = with_derivatives(after, problems, Partial(partial(_log_prior, family), prior))

@@ -7,9 +7,9 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxbeta.bayes.batch_sampling.adaptive import cholesky
 from jaxbeta.runtime.arrays import matmul
 
 
@@ -21,14 +21,7 @@ class Normal(NamedTuple):
 
     @classmethod
     def of(cls, mean: Array, covariance: Array) -> "Normal":
-        size, columns = mean.shape[-1], []
-        floor = 16 * np.finfo(mean.dtype).eps * jnp.diagonal(covariance, axis1=-2, axis2=-1)
-        for j in range(size):
-            pivot = jnp.sqrt(jnp.maximum(covariance[..., j, j], floor[..., j]))[..., None]
-            below = jnp.where(np.arange(size) > j, covariance[..., j] / pivot, 0)
-            columns.append(jnp.where(np.arange(size) == j, pivot, below))
-            covariance -= below[..., :, None] * below[..., None, :]
-        return cls(mean, jnp.stack(columns, axis=-1))
+        return cls(mean, cholesky(covariance)[0])
 
     @property
     def log_scale(self) -> Array:

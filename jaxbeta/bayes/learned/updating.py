@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxbeta.bayes.batch_sampling.adaptive import seeds, student_density, tempered
 from jaxbeta.bayes.batch_sampling.integral import thinned
-from jaxbeta.bayes.batch_sampling.likelihood import log_likelihoods, tallied
+from jaxbeta.bayes.batch_sampling.likelihood import Outline, log_likelihoods, tallied
 from jaxbeta.bayes.learned.coordinates import laws_at, locate
 from jaxbeta.bayes.learned.normals import Normal, moments
 from jaxbeta.bayes.learned.prior import LearnedPrior, log_density, mixture_of
@@ -72,6 +72,7 @@ def updated(prior: LearnedPrior, problem: Problem, default: Integral) -> Integra
     # What spoils the default posterior, such as rounding, would spoil this one.
     is_sound = default.error < MOST_ERROR
     error = jnp.hypot(error, jnp.where(is_sound, shares[:count].sum(), 1) * default.error)
+    error += np.finfo(laws.dtype).eps * Outline.of(problem).rounding
     leaning = jnp.sum(shares * is_near_limit(problem.family, laws[:, ONE_LAW.map]))
     means = laws[0] + jnp.sum(shares[:, None] * (laws - laws[0]), axis=0)
     chosen, kept = thinned(pool.points.T, shares, count)
