@@ -147,6 +147,11 @@ def posterior() -> tuple[jb.Posterior, jb.Posterior]:
     rows = jb.posterior_batch(np.array([[3, 9]]), "beta", trials=20, nan_policy="omit")
     assert_type(rows.score(np.array([4]), trials=20), Array)
     print(rows.shrunken, rows[0].shrunken_quantile(0.5), rows.to_pandas().index)
+    learned = jb.posterior_batch(np.array([x, x, x]), prior="learned").prior
+    assert isinstance(learned, jb.LearnedPrior)
+    assert_type((learned.n_rows, learned.default_share), tuple[Array, Array])
+    assert_type((learned.family, learned.summary()), tuple[str, str])
+    print(jb.posterior_batch(x, prior=learned), jb.posterior(x, prior=learned))
     rate = jb.Updated(of_counts.distribution, 3, 10)
     assert_type((rate.icdf(0.5), rate.mean, rate.moment(2)), tuple[Array, Array, Array])
     assert_type(jb.probability_greater(rate, rate.reflect(), margin=0.1), Array)
