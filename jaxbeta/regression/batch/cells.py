@@ -57,6 +57,13 @@ def _predictor_limits(link: LinkName, greatest: float) -> tuple[float, float]:
     return float(inside[0]), float(inside[-1])
 
 
+def is_in_range(chunk: Chunk, coefficients: Array) -> Array:
+    """Which cells have a mean that the floating type holds. The others are taken at the limit."""
+    low, high = _predictor_limits(chunk.model.link, _greatest_log(coefficients))
+    predictor = chunk.predictor(coefficients)
+    return (low <= predictor) & (predictor <= high)
+
+
 def _means(chunk: Chunk, coefficients: Array) -> tuple[Point, Logit]:
     limits = _predictor_limits(chunk.model.link, _greatest_log(coefficients))
     logit = LINKS[chunk.model.link].logit(jnp.clip(chunk.predictor(coefficients), *limits))

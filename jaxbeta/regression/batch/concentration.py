@@ -29,7 +29,7 @@ FLAT = 0.01  # a fall in the log-likelihood that is as good as none
 _START = 0.1  # of a success and of a failure, which keep a first fit finite
 _LEAST_INFORMATION = 1e-4  # of a cell
 _SKEWED = 25.0  # the variance of the logit when α or β is 0.2
-_RHO_RANGE = 1e-18, 0.95
+_GREATEST_RHO = 0.95
 
 
 class Rough(NamedTuple):
@@ -76,35 +76,42 @@ class LeastSquares(NamedTuple):
             trials = 1 / chunk.noise
         else:  # as many as would give the spread of the values
             rho = self.variance / (2 + 2 * jnp.cosh(chunk.logit_mean))
-            trials = 1 / jnp.maximum(rho, _RHO_RANGE[0])
+            trials = 1 / jnp.maximum(rho, _least_rho(rho))
         rates = Rates(*chunk.rates(added=_START), trials)
         coefficients, _ = maximum(binomial_terms, chunk, rates, self.coefficients, is_rough=True)
         rho = _moment_rho(chunk, binomial_terms(chunk, rates, coefficients).mean, self.df)
         return Rough(coefficients, jnp.log1p(-rho) - jnp.log(rho))
 
-    def towards(self, location: Array, estimate: Array) -> Array:
+    def towards(self, chunk: Chunk, location: Array, estimate: Array) -> Array:
         """Where the nodes should be, given the prior's location and the rough estimate.
 
-        A row that is very skewed or very short tells little, and its posterior is near the prior.
+        The posterior of a short row is near the prior. And if a row is very skewed, or has nearly
+        all its cells at the ends, its likelihood is flat below the estimate.
         """
-        estimate = jnp.where(self.variance > _SKEWED, jnp.minimum(estimate, location + 1), estimate)
+        inside = jnp.sum(chunk.weights * ~chunk.is_at_end, axis=0)
+        is_flat = (self.variance > _SKEWED) | (inside <= chunk.is_free.sum(axis=0))
+        estimate = jnp.where(is_flat, jnp.minimum(estimate, location + 1), estimate)
         return estimate + (location - estimate) / (1 + self.df**2)
+
+
+def _least_rho(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).tiny) ** 0.75
 
 
 def _moment_rho(chunk: Chunk, mean: Point, df: Array) -> Array:
     """Williams's (1982) estimate of ρ, which is 1 / (α + β + 1)."""
-    (up, down), noise, (least, most) = chunk.rates(), chunk.noise, _RHO_RANGE
+    (up, down), noise = chunk.rates(), chunk.noise
     shortfall = up * mean.q - down * mean.p
     inflation = chunk.weights.sum(axis=0) / jnp.maximum(df, 1)
     excess = shortfall * (shortfall / (mean.p * mean.q)) * inflation - noise
     # Below its standard error under the binomial, ρ is as good as 0.
     error = lax.rsqrt(1 + jnp.sum(chunk.weights / noise**2, 0)) if chunk.observed.has_noise else 0
-    rho = jnp.full_like(df, most)
+    rho = jnp.full_like(df, _GREATEST_RHO)
     for _ in range(3):
         weights = chunk.weights * (rho / (rho + noise)) ** 2
         total = jnp.sum(weights * (1 - noise), axis=0)
         rho = jnp.sum(weights * excess, axis=0) / jnp.where(total > 0, total, 1)
-        rho = jnp.clip(rho, error + least, most)
+        rho = jnp.clip(rho, error + _least_rho(rho), _GREATEST_RHO)
     return rho
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbeta.fitting.search.estimate import Status
-from jaxbeta.regression.batch.cells import terms
+from jaxbeta.regression.batch.cells import is_in_range, terms
 from jaxbeta.regression.batch.concentration import FLAT, LeastSquares, Likelihood, Profile
 from jaxbeta.regression.batch.maximum import TOLERANCE, maximum
 from jaxbeta.regression.batch.orthogonal import Basis, independent_columns, null_directions
@@ -63,7 +63,7 @@ class Posterior(NamedTuple):
     def of(cls, chunk: Chunk, prior: ConcentrationPrior) -> "Posterior":
         squares, (location, scale) = LeastSquares.of(chunk), prior.at(chunk.logit_mean)
         rough = squares.refined(chunk)
-        centre = squares.towards(location, rough.log_concentration)
+        centre = squares.towards(chunk, location, rough.log_concentration)
         profile = Profile.of(chunk, rough._replace(log_concentration=centre))
         likelihood = Likelihood.of(centre, profile, squares.df)
         places = likelihood.places
@@ -99,13 +99,13 @@ def _fit(chunk: Chunk, prior: ConcentrationPrior) -> RowFits:
     cells = terms(chunk, posterior.mean, coefficients)
     # A cell at an end that the fit has reached, as nearly as the search goes, holds nothing back.
     least = 10 * collinearity_limit(start.dtype) ** 2 * cells.information.sum(axis=0)
-    is_spent = jnp.abs(cells.score) < jnp.maximum(100 * TOLERANCE, least)
-    is_spent &= jnp.minimum(*chunk.observed.columns) == 0
+    is_spent = chunk.is_at_end & (jnp.abs(cells.score) < jnp.maximum(100 * TOLERANCE, least))
     holds = is_used & ~is_spent
     is_bounded = independent_columns(chunk.design, holds)
     covariance = Basis.of(chunk.design, cells.curvature, is_bounded).inverse
     log_likelihood = cells.value.sum(axis=0)
     is_found = (gain < FLAT) & jnp.isfinite(log_likelihood)
+    is_found &= jnp.all(is_in_range(chunk, coefficients) | ~holds, axis=0)
     status = jnp.select(
         [~chunk.is_valid, ~is_found, ~is_bounded.all(axis=0)],
         [Status.INVALID_DATA, Status.MAX_STEPS, Status.BOUNDARY],

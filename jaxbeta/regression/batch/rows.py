@@ -98,6 +98,10 @@ class Chunk:
         up, down = self.observed.columns
         return self.observed.has_noise / jnp.asarray(up + down)
 
+    @property
+    def is_at_end(self) -> Array:
+        return jnp.minimum(*self.observed.columns) == 0
+
     def rates(self, added: float = 0.0) -> tuple[Array, Array]:
         """Each cell's rate and its complement, with so many successes and failures added."""
         up, down = (jnp.asarray(c) + added * self.observed.has_noise for c in self.observed.columns)

@@ -31,7 +31,7 @@ _CERTAIN = 1e4  # half of a χ² whose tail is 0 in any floating type
 
 class RowTests(NamedTuple):
     statistic: Array  # at the row's fitted concentration
-    df: Array
+    df: Array  # 0 if the row's cells cannot address the hypothesis, and then the others are NaN
     p_value: Array
 
 
@@ -63,12 +63,12 @@ def _test(chunk: Chunk, prior: ConcentrationPrior, restricted: Array) -> RowTest
     given = at, _penalty(chunk, at, under_null.mean, df)
     best, gain = maximum(_penalised, chunk, given, posterior.profile.start_at(posterior.offset))
     statistic = 2 * jnp.sum(_penalised(chunk, given, best).value - under_null.value, axis=0)
-    statistic = jnp.where((statistic < 10 * TOLERANCE) | (df == 0), 0, statistic)
+    statistic = jnp.where(statistic < 10 * TOLERANCE, 0, statistic)
 
     halves = jnp.clip(_growth(posterior, profile) * statistic / 2, TOLERANCE, _CERTAIN)
     tails = gammaincc(jnp.maximum(df, 1).astype(at.dtype) / 2, halves)
     p_value = jnp.where(statistic == 0, 1, jnp.minimum(jnp.sum(posterior.masses * tails, 0), 1))
-    is_known = chunk.is_valid & (jnp.maximum(gain, null_gain) < FLAT)
+    is_known = (df > 0) & (jnp.maximum(gain, null_gain) < FLAT * (1 + FLAT * statistic))
     statistic, p_value = (jnp.where(is_known, value, jnp.nan) for value in (statistic, p_value))
     return RowTests(statistic, df.astype(jnp.int32), p_value)
 
@@ -81,7 +81,7 @@ def _penalty(chunk: Chunk, log_concentration: Array, mean: Point, df: Array) -> 
     rho = jax.nn.sigmoid(-log_concentration)
     trials = 1 / (rho + (1 - rho) * chunk.noise)  # as many independent ones as a cell is worth
     count = jnp.sum(chunk.weights * trials * mean.p * mean.q, axis=0)
-    at_ends = jnp.sum(chunk.weights * (jnp.minimum(*chunk.observed.columns) == 0), axis=0)
+    at_ends = jnp.sum(chunk.weights * chunk.is_at_end, axis=0)
     sparsity = jnp.minimum(2 * at_ends / jnp.maximum(chunk.weights.sum(axis=0), 1), 1)
     added = sparsity * (df.astype(rho.dtype) + 2) / 3
     return Rates(mean.p, mean.q, trials * added / jnp.maximum(count, 1))

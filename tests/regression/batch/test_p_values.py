@@ -58,14 +58,22 @@ def test_a_group_of_zeros_has_about_the_exact_mid_p():
     np.testing.assert_allclose(test.p_value[:4], 0.5**counts, rtol=0.25)
 
 
-def test_rows_with_nothing_to_compare_have_a_p_value_of_one():
+def test_equal_groups_have_a_p_value_of_one_and_a_lone_group_has_none():
     y = [np.zeros(12), np.full(12, 30), in_groups(4, 0, 0)]
     trials = [np.arange(12) * 9 + 1, np.full(12, 30), in_groups(9, 0, 0)]
     fits = with_rows(y, trials, "learned")
     test = fits.test("group")
     assert np.all(fits.status[:3] == jb.Status.BOUNDARY)
     np.testing.assert_array_equal(test.df[:3], [2, 2, 0])
-    np.testing.assert_array_equal(test.p_value[:3], 1)
+    np.testing.assert_array_equal(test.p_value[:3], [1, 1, np.nan])
+
+
+def test_a_perfect_fit_is_no_surer_than_the_priors_tail_at_any_depth():
+    trials = np.array([[1e3], [1e6], [1e9]])
+    fits = with_rows(trials * (np.arange(12) % 3 == 1), trials, prior_of(30, 0.5))
+    # At a concentration below 1 these are nearly 12 single trials, whose p value is over 1e-4.
+    floor = stats.t.cdf(0, 4, np.log(30), 0.5) * 1e-6
+    assert np.all(fits.test("group").p_value[:3] > floor)
 
 
 def drawn(generator, rows, concentration, trials, samples=6):
