@@ -129,6 +129,12 @@ def test_bad_options_are_refused(options, message):
         jb.fit_batch(COUNTS, "beta", **options)
 
 
+@pytest.mark.parametrize("stray", [{"index": {"gap": "z"}}, {"columns": {"a": "z"}}])
+def test_trials_whose_labels_match_only_in_part_are_refused(stray):
+    with pytest.raises(ValueError, match="only in part: x has no 'z'"):
+        jb.fit_batch(labelled(COUNTS), trials=labelled(TRIALS)[::-1].rename(**stray))
+
+
 @pytest.mark.slow
 def test_a_row_of_counts_is_the_single_fit():
     batch = of_counts()
@@ -171,6 +177,8 @@ def test_new_counts_are_scored_by_label():
     assert_allclose(found, expected.filled(np.nan), 1e-5)
     with pytest.raises(ValueError, match="trials= is needed"):
         batch.score(new)
+    with pytest.raises(ValueError, match="only in part"):
+        batch.score(labelled(new).rename({"gap": "z"}), trials=TRIALS)
     with pytest.raises(ValueError, match="one for all"):
         batch.score(new[:3], trials=50)
 

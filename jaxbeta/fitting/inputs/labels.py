@@ -1,7 +1,7 @@
 """The labels of a batch: matching one array to another by them, and keeping those of its rows."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from typing import TYPE_CHECKING
 
 import narwhals.stable.v2 as nw
@@ -32,6 +32,7 @@ class Labels:
 
     def order_for(self, index: "Index") -> np.ndarray:
         """The positions that put these rows in that order, if they have the same labels."""
+        _check_overlap(self.index, index, "the new data", "the batch")
         positions = nw.dependencies.get_pandas().Series(range(len(self.index)), self.index)
         return np.asarray(aligned(positions, index, "x"))
 
@@ -60,6 +61,26 @@ def matched(values: object, x: object, name: str) -> object:
             "repeat, so they cannot be matched. Pass .to_numpy() to pair them by position."
         )
     return numbers(values, name)[..., np.array([places[label] for label in names])]
+
+
+def check_trials_labels(trials: object, x: object) -> None:
+    if nw.dependencies.is_pandas_dataframe(x) and nw.dependencies.is_pandas_dataframe(trials):
+        _check_overlap(trials.index, x.index, "trials", "x")
+    _check_overlap(_last_labels(trials), _last_labels(x), "trials", "x")
+
+
+def _check_overlap(
+    own: Collection[Hashable], other: Collection[Hashable], name: str, of: str
+) -> None:
+    """Labels that agree only in part were meant to match, so pairing by position would be wrong."""
+    if len(own) != len(other) or (hasattr(own, "equals") and own.equals(other)):
+        return
+    labels, others = set(own), set(other)
+    if labels & others and (strays := [label for label in own if label not in others]):
+        raise ValueError(
+            f"The labels of {name} match those of {of} only in part: {of} has no {strays[0]!r}. "
+            "Give both the same labels, or pass .to_numpy() to pair them by position."
+        )
 
 
 def _last_labels(values: object) -> list[Hashable]:
