@@ -94,6 +94,10 @@ def read_is_corrected(state: State) -> bool:
 def _of_one_law(result: Fit | Posterior, numbers: tuple[str, ...]) -> State:
     source, tally, counts = source_of(result), tally_of(result), counts_of(result)
     labels = source.labels if tally and np.ndim(tally.n) else None
+    if labels and tally:  # only those of the rows that were chosen
+        used, places = np.unique(np.r_[0, np.ravel(tally.place)], return_inverse=True)
+        places = places[1:].reshape(tally.n.shape).astype(np.uint32)
+        labels, tally = Labels(labels.at(used[1:])), tally._replace(place=places)  # type: ignore[arg-type]
     optional = {
         "units": source.units and vars(source.units),
         "tally": tally and stored_numbers(tally._asdict()),

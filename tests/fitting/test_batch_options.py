@@ -162,6 +162,8 @@ def test_a_table_keeps_the_labels_through_indexing_and_pickling():
     assert list(frame.status[-3:]) == ["BOUNDARY", "CONVERGED", "INVALID_DATA"]
     assert list(frame.n_omitted) == [0, 0, 0, 1, 0]
     pd.testing.assert_frame_equal(batch[np.array([3, 0])].to_pandas(), frame.loc[["gap", "wide"]])
+    chosen = pickle.dumps(batch[np.array([3, 0])])
+    assert b"rare" not in chosen and list(pickle.loads(chosen).to_pandas().index) == ["gap", "wide"]
     nested = batch[np.array([[3, 0], [1, 1]])].to_pandas()
     assert list(nested.index) == [(0, "gap"), (0, "wide"), (1, "rare"), (1, "rare")]
     assert_array_equal(batch.shrunken, of_counts().shrunken)
