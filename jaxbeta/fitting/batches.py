@@ -111,7 +111,8 @@ def flat_problems(
     observed, weights, held, tally, _ = rows
     batch, free = weights.shape[:-1], len(family.parameters) - len(held)
     is_enough = (observed.can_integrate if to_integrate else observed.can_fit)(weights, free)
-    tally = tally.with_fault(Fault.TOO_LITTLE, tally.is_valid & ~is_enough)
+    fault = Fault.NO_MAXIMUM if observed.has_noise and not to_integrate else Fault.TOO_LITTLE
+    tally = tally.with_fault(fault, tally.is_valid & ~is_enough)
     for name, value in held.items():
         is_shape = name in ("alpha", "beta")
         is_allowed = (value > 0) & (value < jnp.inf) if is_shape else (value >= 0) & (value <= 1)

@@ -142,7 +142,9 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
         if method == "wald" or not np.size(self.status):
             return wald
         if method == "bootstrap" or not kept:
-            self._check_has_data(f" for method={method!r}. Use fit on one data set.")
+            self._check_has_data(
+                f" for method={method!r}. Use {self._single_call} on one data set."
+            )
         is_single = isinstance(self.status, Status) and not is_traced(self)
         if kept and has_walks(kept.problem) and not is_single:
             # Wald's stand in where float32 is too narrow for a profile, as for a huge sample.
@@ -196,13 +198,8 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
                     "Only one fit scores intervals, not a batch. Take a row: batch[0]."
                 )
             new = new_batch(self, x, weights, trials)
-            job = Job(
-                batch_scores,
-                (self._family,),
-                None,
-                _SECONDS_PER_TERM * new.work_under(self._family),
-                "Scoring",
-            )
+            seconds = _SECONDS_PER_TERM * new.work_under(self._family)
+            job = Job(batch_scores, (self._family,), None, seconds, "Scoring")
             params = {name: xp.asarray(value) for name, value in self.params.items()}
             scores = for_each_row(job, new, params)
             if self._steps is not None and (grids := Grids.given(new, self._steps)):
@@ -229,8 +226,12 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
     def summary(self) -> str:
         """The estimates as text, with the reason for any standard error that is missing."""
         if not np.ndim(self.status):
-            text = fit_summary(self._described, self._method)
-            return Text("\n".join([text, *map(wrapped, fault_notes(self._tally))]))
+            if faults := [
+                note.replace("1 row", "this row", 1) for note in fault_notes(self._tally)
+            ]:
+                title = f"{self._family.label} fit, INVALID_DATA: The data cannot be fitted."
+                return Text("\n".join([title, *map(wrapped, faults)]))
+            return fit_summary(self._described, self._method)
         status, took_over = cast(Array, self.status), cast(Array, self.newton_took_over)
         counts = batch_summary(
             f"{self._family.label} fit", status, took_over, self._tally, self._steps
@@ -245,7 +246,7 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
 
     def plot(self, ax: Panels = None) -> "Figure":
         """The density over the data, beside a Q-Q plot. ``ax`` may give one or both axes."""
-        self._check_has_data(". Call fit to plot it.")
+        self._check_has_data(f". Call {self._single_call} to plot it.")
         model = model_of(self)
         return plots.plot_fit(*plot_data.densities([model]), plot_data.against_fit(model), ax)
 
@@ -256,6 +257,10 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
     @property
     def _described(self) -> FittedModel:
         return model_of(self)
+
+    @property
+    def _single_call(self) -> str:
+        return "fit" if self._units is None else "fit_counts"
 
     @property
     def _method(self) -> str:

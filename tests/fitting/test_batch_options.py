@@ -145,6 +145,7 @@ def test_a_row_of_counts_is_the_single_fit():
         assert_allclose(batch.shrunken[row], single.shrunken, 1e-6)
         assert_allclose(batch[row].shrunken, single.shrunken, 1e-6)
     assert "In 1 row the counts show no overdispersion" in batch.summary()
+    assert "In this row, every unit has no successes" in batch[4].summary()
     assert batch[2].summary() == single_of_counts(2).summary()
 
     def loss(logs):

@@ -33,6 +33,7 @@ class Fault(enum.IntFlag):
     BAD_WEIGHTS = enum.auto()
     BAD_FIXED = enum.auto()
     TOO_LITTLE = enum.auto()
+    NO_MAXIMUM = enum.auto()  # that, for a fit of counts
 
 
 class Tally(NamedTuple):
@@ -109,10 +110,10 @@ def read_rows(
     is_missing |= jnp.isnan(weights)
     is_sound = ~(is_missing | is_wrong | cells.is_idle)
     zero, one, _ = (is_sound & flags for flags in observed.outcome())
-    on_bound, counts = zero | one, weights != 0
+    on_bound, has_weight = zero | one, weights != 0
 
     def has(flags: Flags) -> Array:
-        return jnp.any(flags & counts, axis=-1)
+        return jnp.any(flags & has_weight, axis=-1)
 
     def weight_of(flags: Flags) -> Array:
         return jnp.sum(jnp.where(flags, weights, 0), axis=-1)
@@ -137,7 +138,7 @@ def read_rows(
         n=n,
         zero=weight_of(zero & is_inflated),
         one=weight_of(one & is_inflated),
-        omitted=jnp.sum(is_omitted & counts, axis=-1, dtype=np.uint32),
+        omitted=jnp.sum(is_omitted & has_weight, axis=-1, dtype=np.uint32),
         constant=jnp.sum(used * jnp.where(is_used, cells.constants, 0), axis=-1),
         fault=sum(jnp.uint32(fault) * flags for fault, flags in faults.items()),  # type: ignore[arg-type]
         place=jnp.asarray(place),

@@ -29,6 +29,10 @@ _FAULTS = {
     Fault.BAD_WEIGHTS: "weights are negative or infinite.",
     Fault.BAD_FIXED: "a fixed value is outside its parameter's range.",
     Fault.TOO_LITTLE: "the usable observations are too few, or too alike, to determine the model.",
+    Fault.NO_MAXIMUM: (
+        "every unit has no successes or no failures, or the units or trials are too few, so no fit "
+        "is best. posterior_batch takes any row that has a trial."
+    ),
 }
 
 
