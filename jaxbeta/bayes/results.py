@@ -23,8 +23,8 @@ from jaxbeta.bayes.shrinkage import OwnRates
 from jaxbeta.bayes.simplifying import simplified
 from jaxbeta.distributions.base import ProportionDistribution
 from jaxbeta.distributions.predictive import Mixture
-from jaxbeta.fitting.batches import for_each_row, new_batch
-from jaxbeta.fitting.grids import Grids
+from jaxbeta.fitting.batches import new_batch
+from jaxbeta.fitting.grids import for_each_new_row
 from jaxbeta.fitting.indexing import Indexed
 from jaxbeta.fitting.inference.criteria import Code, Number, Truth
 from jaxbeta.fitting.inference.fitted import whole_if_possible
@@ -181,10 +181,7 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
         new = new_batch(self, x, weights, trials)
         job = scoring(self._family, new.shape[-1])
         beside = self._particles, self._log_weights, self._masses
-        scores = for_each_row(job, new, *beside)
-        if self._steps is not None and (grids := Grids.given(new, self._steps)):
-            scores = grids.merged(grids.run(job, *beside), scores)
-        return cast(Number, scores)
+        return cast(Number, for_each_new_row(job, new, self._steps, *beside))
 
     def sample(self, key: Array, shape: tuple[int, ...] | int = ()) -> dict[str, Array]:
         """Joint draws of the parameters, by name, with this shape before any batch axes."""

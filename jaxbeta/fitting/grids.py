@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbeta.fitting.batches import with_enough_digits
+from jaxbeta.fitting.batches import for_each_row, with_enough_digits
 from jaxbeta.fitting.inputs.batch import Batch
 from jaxbeta.fitting.inputs.observations import Observations
 from jaxbeta.fitting.inputs.rounding import may_be_coarse
@@ -99,6 +99,15 @@ class Grids(NamedTuple):
             return jnp.where(has_grid, first.astype(second.dtype), second)
 
         return jax.tree.map(of_leaf, on_grids, exact)
+
+
+def for_each_new_row(
+    job: Job[Result], new: Batch, steps: Floats | float | None, *beside: object
+) -> Result:
+    """``for_each_row``, but a row whose own data had a grid is read on that grid."""
+    exact = for_each_row(job, new, *beside)
+    grids = None if steps is None else Grids.given(new, steps)
+    return grids.merged(grids.run(job, *beside), exact) if grids else exact
 
 
 def _on_host(batch: Batch, *others: object) -> list[np.ndarray] | None:

@@ -12,9 +12,9 @@ from jax import Array
 from numpyro.infer import init_to_value
 
 from jaxbeta.distributions.base import ProportionDistribution
-from jaxbeta.fitting.batches import for_each_row, new_batch, widened_unless_traced
+from jaxbeta.fitting.batches import new_batch, widened_unless_traced
 from jaxbeta.fitting.binomial_limit import is_at_limit
-from jaxbeta.fitting.grids import Grids
+from jaxbeta.fitting.grids import for_each_new_row
 from jaxbeta.fitting.indexing import Indexed
 from jaxbeta.fitting.inference import intervals, shrinkage
 from jaxbeta.fitting.inference.batch_intervals import has_walks, profile_intervals
@@ -201,10 +201,7 @@ class Fit(Criteria[Number, Code, Truth], OfOneLaw, Indexed["Fit"]):
             seconds = _SECONDS_PER_TERM * new.work_under(self._family)
             job = Job(batch_scores, (self._family,), None, seconds, "Scoring")
             params = {name: xp.asarray(value) for name, value in self.params.items()}
-            scores = for_each_row(job, new, params)
-            if self._steps is not None and (grids := Grids.given(new, self._steps)):
-                scores = grids.merged(grids.run(job, params), scores)
-            return cast(Number, scores)
+            return cast(Number, for_each_new_row(job, new, self._steps, params))
         self._check_concrete("score", "distribution.log_prob")
         check_trials(self, trials)
         columns = cast(tuple[Column, Column, Column, Column], (x, upper, trials, weights))
