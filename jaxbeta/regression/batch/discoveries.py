@@ -1,7 +1,7 @@
 """A test in every row of a batch, with the false discovery rate across them."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxbeta.fitting.inputs.labels import Labels
 from jaxbeta.fitting.inputs.rows import Tally
 from jaxbeta.fitting.report.data_frames import batch_frame
 from jaxbeta.fitting.report.summaries import in_this_process
+from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.messages import Text, counted, p_value, table, wrapped
 from jaxbeta.regression.batch.report import columns
 from jaxbeta.runtime.sharding import any_sharding
@@ -96,7 +97,7 @@ class BatchTest:
             return f"BatchTest(coefficients={self.coefficients!r}, p_value={self.p_value!r})"
 
     def _table_of(self, chosen: np.ndarray) -> str:
-        def of(values: Array) -> list[float]:
+        def of(values: Array) -> list[Any]:
             return in_this_process(values).ravel()[chosen].tolist()
 
         shape = np.shape(self.p_value)
@@ -108,5 +109,6 @@ class BatchTest:
         estimates = (of(self._estimates[name]) for name in self.coefficients)
         chances = (map(p_value, of(each)) for each in (self.p_value, self.q_value))
         statistics = (f"{each:.2f}" for each in of(self.statistic))
-        rows = zip(map(str, labels), *estimates, statistics, of(self.df), *chances, strict=True)
-        return table(("row", *self.coefficients, "chi2", "df", "p", "q"), rows)
+        figures = *estimates, statistics, of(self.df), *chances, map(Status, of(self._status))
+        rows = zip(map(str, labels), *figures, strict=True)
+        return table(("row", *self.coefficients, "chi2", "df", "p", "q", "status"), rows)

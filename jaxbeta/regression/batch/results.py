@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from functools import wraps
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +31,7 @@ from jaxbeta.runtime.arrays import Flags, is_traced
 from jaxbeta.runtime.float64 import has_float64, in_float64
 from jaxbeta.runtime.precision import narrows_input
 from jaxbeta.runtime.sharding import any_sharding
-from jaxbeta.runtime.tracing import broadcasting, jit, jit_with_static
+from jaxbeta.runtime.tracing import Function, broadcasting, jit, jit_with_static
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,6 +39,17 @@ if TYPE_CHECKING:
 
 _Tests: TypeAlias = tuple[Array, Array, Array, Array]  # the first fields of a ``BatchTest``
 _INVERSE_DF = np.linspace(1e-6, 2**0.5, 4096) ** 2
+
+
+def _allowing_nan(method: Function) -> Function:
+    """A row that was not fitted holds NaN, which is no fault to be debugged."""
+
+    @wraps(method)
+    def wrapped(*args: object, **kwargs: object) -> object:
+        with jax.debug_nans(False):
+            return method(*args, **kwargs)
+
+    return cast(Function, wrapped)
 
 
 class Source(NamedTuple):
@@ -82,7 +94,7 @@ class BatchRegression(Indexed["BatchRegression"]):
     Attributes:
         params: each coefficient's estimates, by name. One is NaN if its row's data leave it open.
         stderr: their standard errors. One is infinite if the likelihood has no finite maximum in
-            its coefficient, as when a group is all zeros; the estimate is then only a large number.
+            its coefficient, as when a group is all zeros; the estimate is where the search ended.
         concentration: each row's α + β, drawn towards the prior.
         mean: each row's average rate, on the unit scale, at which the prior is read.
         log_likelihood: at those estimates, on the data's own scale.
@@ -133,6 +145,7 @@ class BatchRegression(Indexed["BatchRegression"]):
         return jnp.asarray(self._tally.omitted, np.int32)
 
     @broadcasting
+    @_allowing_nan
     def confint(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
         """A Wald interval (low, high) for each coefficient, which allows for the doubt in α + β."""
         reach = _student_reach(self._df, np.log(Reference(1 / _INVERSE_DF).reach(level)))
@@ -141,6 +154,8 @@ class BatchRegression(Indexed["BatchRegression"]):
             for name, estimate in self.params.items()
         }
 
+    @broadcasting
+    @_allowing_nan
     def test(self, *names: str | Iterable[str]) -> BatchTest:
         """In each row, the likelihood-ratio test that these terms or coefficients are all 0."""
         with one_thread_at_a_time():
@@ -206,6 +221,7 @@ class BatchRegression(Indexed["BatchRegression"]):
             )
         return report.plot_concentrations(self._figures, self.prior, ax)
 
+    @_allowing_nan
     def __getitem__(self, index: object) -> "BatchRegression":
         if self._has_several_priors:
             if isinstance(index, tuple):

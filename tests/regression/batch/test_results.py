@@ -126,6 +126,15 @@ def test_it_is_a_pytree_that_prints_in_a_trace():
     assert repr(jax.tree.map(np.shape, fits)).startswith("BatchRegression(")
 
 
+@pytest.mark.exhaustive
+def test_it_passes_jaxs_strict_checks():
+    strict = jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict")
+    with strict[0], strict[1], jax.debug_nans(True):
+        fits = jb.regress_batch(FORMULA, SAMPLES, Y, trials=TRIALS, offset=0.0)
+        assert len(fits.to_pandas()) == len(fits.test("dose").to_pandas()) == 40
+        assert "INVALID_DATA" in fits.summary() and fits[panel.MISSING].summary()
+
+
 def test_a_pickle_names_only_restore_and_holds_no_masked_cell():
     def halved(dose):
         return dose / 2
