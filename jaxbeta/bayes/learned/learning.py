@@ -24,8 +24,10 @@ _GROUPS = [
     for part in range(parts)
 ]
 _FEWEST_ROWS, _FEWEST_IN_PART = 3, 8
-# It keeps so many rows' worth of that start. A normal for a part of the rows pays so many for its
-# parameters, and dies out unless it is needed (as in Figueiredo and Jain's method).
+_FARTHEST = 4  # robust deviations from a group's median, past which a row is left out of the start
+# It keeps so many rows' worth of that start: its covariance is (scatter + kept × start's) over
+# (rows + kept). A normal for a part of the rows pays so many rows for its parameters, and dies out
+# unless it is needed, as in Figueiredo and Jain's method.
 _KEPT, _PRICE = 2, 2
 # The default prior is credited with one row, and with this share of them.
 _FOR_OUTLIERS = 0.01
@@ -89,7 +91,8 @@ def _start(centres: Array, spreads: Array, is_used: Array) -> tuple[_Fit, Array]
     is_member = (levels >= lows[:, None]) & (levels < highs[:, None])
     is_whole = highs - lows == 1
     is_active = is_whole | (is_member.sum(axis=1) >= _FEWEST_IN_PART)
-    members = jnp.where(is_active[:, None], is_member, is_used).astype(dtype)
+    is_member = jnp.where(is_active[:, None], is_member, is_used)
+    members = _without_outliers(is_member, *lax.stop_gradient((centres, spreads))).astype(dtype)
     sizes = jnp.maximum(members.sum(axis=1), 1)
     shares = members / sizes[:, None]
     means, between = moments(centres.T, shares)
@@ -98,3 +101,16 @@ def _start(centres: Array, spreads: Array, is_used: Array) -> tuple[_Fit, Array]
     between *= (sizes / jnp.maximum(sizes - 1, 1))[:, None, None]
     counts = jnp.pad(is_active * n / jnp.sum(is_active, dtype=dtype), (1, 0))
     return _Fit(counts, means, within + between), within
+
+
+def _without_outliers(is_member: Array, centres: Array, spreads: Array) -> Array:
+    """One far row would so widen a start that the ordinary rows would prefer the default prior."""
+
+    def median(values: Array) -> Array:
+        return jnp.nanmedian(jnp.where(is_member[:, None], values, np.nan), axis=-1, keepdims=True)
+
+    places, variances = centres.T[:2], jnp.diagonal(spreads, axis1=1, axis2=2).T[:2]
+    squares = (places - median(places)) ** 2
+    # A squared normal has the median 0.455.
+    limits = _FARTHEST**2 * (median(squares) / 0.455 + median(variances))
+    return is_member & jnp.all(squares <= limits, axis=1)

@@ -68,6 +68,14 @@ def test_rows_unlike_the_rest_do_not_widen_it():
     assert stats.iqr(z) < NOISE
 
 
+@pytest.mark.parametrize("rows", [5, 11])
+@pytest.mark.parametrize("far", [(-23, -1), (-10, 1), (0, 12)])
+def test_one_far_row_does_not_spoil_a_small_panel(rows, far):
+    prior = learned_from([(0, 3)] * rows + [far])
+    assert prior.default_share < 0.35 and np.all(draws_of(prior).std(axis=1) < 2 * NOISE)
+    assert_allclose(draws_of(prior).mean(axis=1), [0, 3], atol=NOISE)
+
+
 def test_it_is_wider_the_fewer_the_rows():
     few, many = (learned_from([(0, 3)] * rows) for rows in (5, ROWS))
     assert draws_of(few)[0].std() > NOISE and draws_of(many)[0].std() < 0.7 * NOISE
