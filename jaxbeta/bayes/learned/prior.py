@@ -54,7 +54,8 @@ class LearnedPrior:
     """The ``prior`` of a posterior from ``posterior_batch(x, prior="learned")``, and a pytree.
 
     Give it as ``prior=`` for new data of the same family, to ``posterior_batch``, ``posterior`` or
-    ``posterior_counts``. It holds a few hundred numbers at most, and none of the data.
+    ``posterior_counts``. It holds a few hundred numbers at most, and none of the data. A row still
+    needs as many values as under the default prior.
 
     Attributes:
         n_rows: how many rows it was learned from.
@@ -115,6 +116,8 @@ def log_density(prior: LearnedPrior, at: Located) -> Array:
 
 def priors_for(wanted: Family, prior: PriorLike | LearnedPrior) -> Priors:
     """``Priors.of``, for any that a posterior takes."""
+    if hasattr(prior, "log_evidence"):
+        raise ValueError("That is a posterior. To use the prior that it learned, pass its .prior.")
     if not isinstance(prior, LearnedPrior):
         return Priors.of(prior)
     if (own := FAMILIES[prior.family]) != wanted:

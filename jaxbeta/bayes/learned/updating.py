@@ -3,7 +3,8 @@
 Its particles would only need new weights, were the learned prior never much narrower than the
 likelihood. So they are joined by draws from that prior, and by a few rounds from Student's
 distributions that are fitted to all the points so far. Each point is weighted as a draw from all
-those sources together, which is about as good as the best of them.
+those sources together, which is about as good as the best of them. That is adaptive multiple
+importance sampling. A source's intensity is its density times its number of points.
 """
 
 import math
@@ -31,7 +32,8 @@ from jaxbeta.runtime.tracing import jit
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 10  # each of half as many points as there are particles
 _TOLERANCE = 0.025  # for the standard error of independent points; Sobol's err far less
-_LEAST_WORTH, _NARROWING = 24, 0.92  # and the scale of Student's distribution over a normal's
+_LEAST_WORTH = 24  # the effective sample size that a proposal is fitted to
+_NARROWING = 0.92  # the scale of Student's distribution over a normal's
 _SHORTEST = 32
 
 

@@ -146,8 +146,9 @@ def test_the_gradient_follows_the_prior_too():
 
     gradient = np.asarray(jax.grad(evidence)(x))
     assert np.isfinite(gradient).all() and not gradient[7].any()
-    for rows in (slice(1, 7), slice(8, None)):  # their own data, and others' through the prior
+    # Other rows act only through the prior, and the errors of their particles do not average out.
+    for rows, tolerance in (slice(1, 7), 0.01), (slice(8, None), 0.25):
         change = np.zeros_like(x)
         change[rows] = x[rows] - x[rows].mean(axis=1, keepdims=True)
-        difference = (evidence(x + 0.1 * change) - evidence(x - 0.1 * change)) / 0.2
-        assert np.sum(gradient * change) == pytest.approx(float(difference), rel=0.05, abs=0.2)
+        difference = (evidence(x + 0.01 * change) - evidence(x - 0.01 * change)) / 0.02
+        assert np.sum(gradient * change) == pytest.approx(float(difference), rel=tolerance)
