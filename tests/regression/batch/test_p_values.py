@@ -147,3 +147,31 @@ def test_gradients_pass_through_the_prior_and_the_test():
     assert np.isfinite(gradient).all()
     expected = (figure(y + change) - figure(y - change)) / 2
     np.testing.assert_allclose(np.sum(gradient * change), expected, rtol=5e-3)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("link", ["probit", "cloglog", "loglog", "cauchit"])
+def test_groups_are_compared_alike_under_every_link(link):
+    trials = np.repeat([20, 10**7], 20)[:, None]
+    y, _ = drawn(np.random.default_rng(6), 40, 30, trials)
+    y[0], y[1, :3], y[2, :3], y[20, :3] = 0, 0, 20, 0
+    y[21], y[22] = [3, 0, 1, 9, 14, 6], 10**7 - np.array([3, 0, 1, 9, 14, 6])
+    logit, other = (
+        jb.regress_batch("~ group", PAIR, y, trials=trials, link=name, prior=prior_of(30, 0.5))
+        for name in ("logit", link)
+    )
+    np.testing.assert_array_equal(other.status, logit.status)
+    np.testing.assert_allclose(other.test("group").p_value, logit.test("group").p_value, rtol=0.03)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_a_prior_from_a_few_rows_keeps_the_level(count):
+    generator, p_values = np.random.default_rng(7), []
+    for _ in range(600 // count):
+        y, _ = drawn(generator, 5, 30, None)
+        y[count:] = np.nan
+        p_values.append(
+            np.asarray(jb.regress_batch("~ group", PAIR, y).test("group").p_value)[:count]
+        )
+    assert 0.025 < np.mean(np.less(p_values, 0.05)) < 0.075
