@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 from scipy import special
 
 from jaxbeta.bayes import shrinkage
-from jaxbeta.bayes.figures import OfLaw, interval_of, score_of_one, scoring
 from jaxbeta.bayes.learned.prior import LearnedPrior, shared_by
+from jaxbeta.bayes.over_particles import OfLaw, interval_of, score_of_one, scoring
 from jaxbeta.bayes.particles import Particles, dirichlet_of, for_predictive
 from jaxbeta.bayes.prior import Priors
 from jaxbeta.bayes.quadrature.integral import Integral

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxbeta.bayes.batch_sampling.likelihood import within_reach
-from jaxbeta.bayes.figures import each_cell, in_widest_type
+from jaxbeta.bayes.over_particles import each_cell, in_widest_type
 from jaxbeta.bayes.particles import Particles
 from jaxbeta.fitting.inference.shrinkage import Units, check_level
 from jaxbeta.fitting.likelihoods.observed import Observed
