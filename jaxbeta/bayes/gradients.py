@@ -54,7 +54,7 @@ def log_prior_of(
     for one in given.values():
         for side in ("lower_bound", "upper_bound"):
             end = jnp.asarray(getattr(one.support, side, 0), log_mass.dtype)
-            log_mass += _zero_with_no_derivative(end.max())
+            log_mass += _zero_with_nan_slope(end.max())
     return Partial(partial(_log_prior, family), of_shapes, of_map, log_mass)
 
 
@@ -70,11 +70,11 @@ def _log_prior(
 
 
 @jax.custom_jvp
-def _zero_with_no_derivative(value: Array) -> Array:
+def _zero_with_nan_slope(value: Array) -> Array:
     return jnp.zeros_like(value)
 
 
-_zero_with_no_derivative.defjvps(lambda change, *_: change * np.nan)
+_zero_with_nan_slope.defjvps(lambda change, *_: change * np.nan)
 
 _Numbers = tuple[Array, Array, Array]  # the log evidence, the log weights and the means
 

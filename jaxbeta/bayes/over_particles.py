@@ -1,4 +1,4 @@
-"""Figures that take work at every particle: intervals for a function, scores and shrunken rates.
+"""Results that take work at every particle: intervals for a function, scores and shrunken rates.
 
 Each is written for one row. A batch runs it where its rows are, a few at a time.
 """
@@ -47,7 +47,9 @@ def interval_of(
 
     def value_at(point: Floats, masses: Masses | None) -> Array:
         laws = FittedLaws(family, tuple(point)[: len(family.parameters)]).on_scale(bounds, masses)
-        return jnp.asarray(function(laws.distribution()), point.dtype)
+        if isinstance(value := function(laws.distribution()), dict | None):
+            raise TypeError(f"of must return a number or an array, not {type(value).__name__}.")
+        return jnp.asarray(value, point.dtype)
 
     def of_row(points: Array, log_weights: Array, dirichlet: Array | None) -> tuple[Floats, Floats]:
         masses = Particles(family, points, log_weights, dirichlet).masses()

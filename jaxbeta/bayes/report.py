@@ -17,7 +17,7 @@ from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.report.advice import of_heaps
 from jaxbeta.fitting.report.plot_data import histogram_and_grid
 from jaxbeta.fitting.report.plots import Curve, Histogram
-from jaxbeta.fitting.report.summaries import batch_summary, observations
+from jaxbeta.fitting.report.summaries import batch_summary, fault_notes, observations
 from jaxbeta.fitting.search.estimate import Status, is_converged
 from jaxbeta.fitting.source import Source
 from jaxbeta.law import Family
@@ -59,9 +59,11 @@ def posterior_summary(
     log_evidence: float,
     status: Status,
     rows: list[tuple[str, float, float, float]],
+    tally: Tally | None,
 ) -> Text:
     """Each row has a parameter's name, mean and 95% interval."""
     notes = [f"{status}: {VERDICTS[status]}", *of_heaps(source.problem, source.scale)]
+    notes += [note.replace("1 row", "this row", 1) for note in fault_notes(tally)]
     heading = (
         f"{family.label} posterior from {observations(n, source.scale)}, {which_prior(priors)}"
     )

@@ -143,16 +143,18 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
     def to_pandas(self, level: float = 0.95) -> "DataFrame":
         """By name: the posterior mean as the estimate, and ``interval``'s low and high.
 
-        A batch has a row for each of its own, with the columns alpha, alpha_low, alpha_high and so
-        on; then log_evidence, error, n, n_omitted and status.
+        A batch has a row for each of its own. The columns mean, mean_low and mean_high are for the
+        mean of the distribution, and each parameter has three such. Then come log_evidence, error,
+        n, n_omitted and status. Where the data set no limit to α or β, its mean says little.
         """
         self._check_concrete("data frame")
         rows = {name: (self.params[name], *ends) for name, ends in self.interval(level).items()}
         if not np.ndim(self.status):
             return posterior_frame(rows)
+        mean = self.distribution.mean, *self.interval(level, of=lambda law: law.mean)
         columns = {
             name + suffix: values
-            for name, row in rows.items()
+            for name, row in [("mean", mean), *rows.items()]
             for suffix, values in zip(("", "_low", "_high"), row, strict=True)
         }
         for name in ("log_evidence", "error", "n", "n_omitted", "status"):
@@ -198,7 +200,7 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
         ]
         source = self._source._replace(scale=self._scale)
         figures = float(self.n), float(self.log_evidence), Status(int(self.status))
-        return posterior_summary(self._family, self._priors, source, *figures, rows)
+        return posterior_summary(self._family, self._priors, source, *figures, rows, self._tally)
 
     def __repr__(self) -> str:
         try:
@@ -360,7 +362,7 @@ def batch_posterior(
 def on_scale_of(
     batch: Batch, result: BatchPosterior, steps: Floats | None = None
 ) -> BatchPosterior:
-    """With those three, and the step of any grid that was read from each row."""
+    """With the batch's bounds, labels and point masses, and the step of any row's grid."""
     steps = None if steps is None else jnp.zeros_like(result.n) + steps.astype(result.n.dtype)
     source = Source(batch.scale, labels=batch.labels)
     result = dataclasses.replace(result, _source=source, _steps=steps)

@@ -126,7 +126,9 @@ def test_a_batch_of_counts_has_a_table_a_summary_and_a_pickle():
     assert frame.status.tolist() == ["CONVERGED"] * VALID + ["INVALID_DATA"] * 2
     assert_array_equal(frame.alpha_low, of_counts().interval()["alpha"][0])
     assert_array_equal(batch.shrunken, of_counts().shrunken)
-    assert 'nan_policy="omit"' in batch.summary()
+    assert_allclose(frame.mean_high, of_counts().interval(of=lambda law: law.mean)[1])
+    assert (frame.mean_low < frame["mean"])[:VALID].all()
+    assert all("values are missing" in each.summary() for each in (batch, batch[VALID]))
     omitting = jb.posterior_batch(SUCCESSES, "beta", trials=TRIALS, nan_policy="omit")[VALID]
     one = jb.posterior_counts(SUCCESSES.iloc[VALID], TRIALS[VALID], "beta", nan_policy="omit")
     assert_agrees(omitting, one)
