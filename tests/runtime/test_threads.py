@@ -42,9 +42,9 @@ def test_ctrl_c_waits_for_no_chunk_and_drops_the_rest(
         cores, lambda: signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
     )
 
-    def chunk(function, settings, sharding, shared, values, *rest):
+    def chunk(function, settings, sharding, shared, rows, *rest):
         running.add(threading.current_thread())
-        begun.append(len(values.x))
+        begun.append(len(rows.weights))
         if not release.is_set():
             all_busy.wait(60)
             ended.append(release.wait(60))
