@@ -91,7 +91,8 @@ class LeastSquares(NamedTuple):
         inside = jnp.sum(chunk.weights * ~chunk.is_at_end, axis=0)
         is_flat = (self.variance > _SKEWED) | (inside <= chunk.is_free.sum(axis=0))
         estimate = jnp.where(is_flat, jnp.minimum(estimate, location + 1), estimate)
-        return estimate + (location - estimate) / (1 + self.df**2)
+        share = 1 / (1 + self.df**2)  # all with no residuals, half with one, and soon none
+        return estimate + share * (location - estimate)
 
 
 def _least_rho(like: Array) -> float:

@@ -29,7 +29,6 @@ class RowFits(NamedTuple):
     own_concentration: Array  # without the prior
     mean: Array
     log_likelihood: Array
-    n: Array
     status: Array
 
     @jit
@@ -97,15 +96,16 @@ def _fit(chunk: Chunk, prior: ConcentrationPrior) -> RowFits:
     start = posterior.profile.start_at(posterior.offset)
     coefficients, gain = maximum(terms, chunk, posterior.mean, start)
     cells = terms(chunk, posterior.mean, coefficients)
-    # A cell at an end that the fit has reached, as nearly as the search goes, holds nothing back.
+    # Only a cell at an end can be fitted with certainty. If the other cells then leave a direction
+    # open, the likelihood has no finite maximum along it.
     least = 10 * collinearity_limit(start.dtype) ** 2 * cells.information.sum(axis=0)
-    is_spent = chunk.is_at_end & (jnp.abs(cells.score) < jnp.maximum(100 * TOLERANCE, least))
-    holds = is_used & ~is_spent
-    is_bounded = independent_columns(chunk.design, holds)
+    is_certain = chunk.is_at_end & (jnp.abs(cells.score) < jnp.maximum(100 * TOLERANCE, least))
+    is_binding = is_used & ~is_certain
+    is_bounded = independent_columns(chunk.design, is_binding)
     covariance = Basis.of(chunk.design, cells.curvature, is_bounded).inverse
     log_likelihood = cells.value.sum(axis=0)
     is_found = (gain < FLAT) & jnp.isfinite(log_likelihood)
-    is_found &= jnp.all(is_in_range(chunk, coefficients) | ~holds, axis=0)
+    is_found &= jnp.all(is_in_range(chunk, coefficients) | ~is_binding, axis=0)
     status = jnp.select(
         [~chunk.is_valid, ~is_found, ~is_bounded.all(axis=0)],
         [Status.INVALID_DATA, Status.MAX_STEPS, Status.BOUNDARY],
@@ -118,13 +118,12 @@ def _fit(chunk: Chunk, prior: ConcentrationPrior) -> RowFits:
     return RowFits(
         coefficients=known(coefficients),
         covariance=known(covariance),
-        unbounded=null_directions(chunk.design, holds),
+        unbounded=null_directions(chunk.design, is_binding),
         unseen=null_directions(chunk.design, is_used),
         df=known(posterior.student_df(chunk)),
         concentration=known(jnp.exp(posterior.mean)),
         own_concentration=known(posterior.likelihood.peak),
         mean=known(jax.nn.sigmoid(chunk.logit_mean)),
         log_likelihood=known(log_likelihood),
-        n=chunk.weights.sum(axis=0),
         status=status.astype(jnp.int32),
     )

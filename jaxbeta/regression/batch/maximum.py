@@ -1,7 +1,8 @@
 """Newton's method in a trust region, for many small problems side by side on the last axis.
 
 A step is judged by the slopes at its two ends. Unlike the heights, they are cheap, and rounding
-does not hide a small gain in them.
+does not hide a small gain in them. The search of ``fitting/search`` takes an eigendecomposition of
+each Hessian, which alone would cost more than these steps: a row needs some fifty of them.
 """
 
 from collections.abc import Callable

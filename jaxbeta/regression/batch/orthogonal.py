@@ -37,7 +37,7 @@ class Basis(NamedTuple):
             """Takes one column out of those after it."""
             products = jnp.sum(stacks[0] * (weights * stacks[0][index]), axis=1)
             pivot = jnp.where(jnp.abs(products[index]) > least[index], products[index], 0)
-            shares = jnp.where(indices[:, None] > index, products * _inverse(pivot), 0)
+            shares = jnp.where(indices[:, None] > index, products * _reciprocal(pivot), 0)
             return tuple(stack - shares[:, None] * stack[index] for stack in stacks), pivot
 
         indices, identity = jnp.arange(len(least)), jnp.eye(len(least), dtype=design.dtype)
@@ -47,13 +47,13 @@ class Basis(NamedTuple):
 
     def solve(self, scores: Array) -> Array:
         """(XᵀWX)⁻¹ Xᵀ scores, which goes uphill even where XᵀWX is not positive definite."""
-        along = jnp.sum(self.columns * scores, axis=1) * _inverse(jnp.abs(self.pivots))
+        along = jnp.sum(self.columns * scores, axis=1) * _reciprocal(jnp.abs(self.pivots))
         return jnp.sum(self.directions * along[:, None], axis=0)
 
     @property
     def inverse(self) -> Array:
         """(XᵀWX)⁻¹, or a generalised inverse."""
-        scaled = self.directions * _inverse(self.pivots)[:, None]
+        scaled = self.directions * _reciprocal(self.pivots)[:, None]
         return jnp.sum(scaled[:, :, None] * self.directions[:, None], axis=0)
 
     @property
@@ -66,7 +66,7 @@ def _tiny(like: Array) -> float:
     return float(jnp.finfo(like.dtype).tiny) ** 0.5
 
 
-def _inverse(pivots: Array) -> Array:
+def _reciprocal(pivots: Array) -> Array:
     return jnp.where(pivots == 0, 0, 1 / jnp.where(pivots == 0, 1, pivots))
 
 

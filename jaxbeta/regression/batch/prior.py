@@ -77,7 +77,7 @@ def _keys(chunk: Chunk) -> tuple[Array, Array]:
     Rows that say nothing of the concentration come last.
     """
     squares, logit = LeastSquares.of(chunk), chunk.logit_mean
-    key = jnp.log(squares.variance) + jnp.abs(logit) / 8
+    key = jnp.log(squares.variance) + jnp.abs(logit) / 8  # a little of the mean, to part ties
     return lax.stop_gradient((logit, jnp.where(squares.df > 0, key, jnp.inf)))
 
 
@@ -187,6 +187,6 @@ def _learned(likelihood: Likelihood, logit: Array, tells: Array) -> Concentratio
 
     # Few rows leave the location in doubt, and the more so for each having had a say in it.
     doubt = jnp.abs(jnp.diag(_inverse(evidence.derivatives(best)[1][:count, :count])))
-    doubt /= 1 - 0.9 / jnp.maximum(shares.sum(), 1)
+    doubt /= 1 - 0.9 / jnp.maximum(shares.sum(), 1)  # n / (n − 1), but finite for one row
     scale = jnp.sqrt(jnp.exp(2 * log_scale) + jnp.minimum(doubt, _WIDEST**2))
     return ConcentrationPrior(knots, location, scale)

@@ -94,7 +94,10 @@ def _penalised(chunk: Chunk, given: tuple[Array, Rates], coefficients: Array) ->
 
 
 def _growth(posterior: Posterior, null: Profile) -> Array:
-    """The likelihood ratio in each bin, over that at the fitted concentration."""
+    """The likelihood ratio in each bin, over that at the fitted concentration.
+
+    It carries the statistic to the other bins, which spares fitting the penalised model in each.
+    """
     gaps = jnp.maximum(posterior.profile.log_likelihood - null.log_likelihood, 0)
     logs, places = interpolated(jnp.log(gaps + FLAT / 10)), posterior.likelihood.places
     return jnp.exp(logs - jax.vmap(jnp.interp, (0, 1, 1))(posterior.mean, places, logs))
