@@ -153,7 +153,7 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
             return posterior_frame(rows)
         mean = self.distribution.mean, *self.interval(level, of=lambda law: law.mean)
         columns = {
-            name + suffix: values
+            name + suffix: np.asarray(values)
             for name, row in [("mean", mean), *rows.items()]
             for suffix, values in zip(("", "_low", "_high"), row, strict=True)
         }

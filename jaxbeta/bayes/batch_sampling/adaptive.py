@@ -43,10 +43,10 @@ def seeds(count: int, dimensions: int, dtype: np.dtype) -> Seeds:
     return Seeds(uniform.astype(dtype), special.stdtrit(_FREEDOM, uniform).astype(dtype))
 
 
-def student_density(deviates: Sequence[Array]) -> Array:
+def student_density(deviates: Sequence[Array] | Array) -> Array:
     """Of independent variables."""
     constant = float(special.beta(0.5, _FREEDOM / 2) * np.sqrt(_FREEDOM)) ** len(deviates)
-    kernel = 1 / reduce(jnp.multiply, (1 + each**2 / _FREEDOM for each in deviates), 1.0)
+    kernel = 1 / reduce(jnp.multiply, [1 + each**2 / _FREEDOM for each in deviates])
     return kernel * kernel * kernel / constant  # the power is (freedom + 1) / 2
 
 
