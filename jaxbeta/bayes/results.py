@@ -136,8 +136,7 @@ class Posterior(OfOneLaw, Indexed["Posterior"], Generic[Number, Code, Truth]):
             return {name: self._as_numbers(ends) for name, ends in intervals.items()}
         if not callable(of):
             raise TypeError(f"of must be a function, as in lambda law: law.mean, not {of!r}.")
-        is_plain = self._is_single and not is_traced(jax.device_put(0))
-        with host_scope() if is_plain else nullcontext():
+        with host_scope() if self._is_single else nullcontext():
             return self._as_numbers(interval_of(of, level, self._weighted, self._scale.bounds))
 
     def to_pandas(self, level: float = 0.95) -> "DataFrame":
