@@ -34,8 +34,9 @@ class Labels:
 
     @classmethod
     def of_index(cls, index: "Index") -> "Labels":
-        hashes = nw.dependencies.get_pandas().util.hash_pandas_object(index).to_numpy()
-        return cls(index, 1 + zlib.crc32(hashes.tobytes()) // 2)
+        values = index.to_numpy()
+        content = repr(values.tolist()).encode() if values.dtype == object else values.tobytes()
+        return cls(index, 1 + zlib.crc32(content) // 2)
 
     @property
     def places(self) -> np.ndarray:
