@@ -47,7 +47,8 @@ def test_derivatives_in_the_values_and_the_weights(family):
         ]
     )
     assert_allclose(found[:, 0], expected[:, 0], 0.02, 0.02)
-    assert_allclose(found[:, 1], expected[:, 1], 0.1, 0.05)
+    # That of a mean is a covariance, whose sampling error does not vanish when it does.
+    assert_allclose(found[:, 1], expected[:, 1], 0.1, 0.02 * by_quadrature(family, X, WEIGHTS)[1])
 
 
 @pytest.mark.exhaustive
