@@ -99,11 +99,6 @@ def new_batch(result: OfOneLaw, x: object, weights: object, trials: object) -> B
             "observations for each of its rows, or one for all."
         )
     if new.labels and source.labels and tally and len(shape) == 1 and not is_traced(tally):
-        if not source.labels.hold(tally.place).all():
-            raise ValueError(
-                "This batch was mixed with that of another frame, and has lost row labels. Pass "
-                ".to_numpy() to pair the new rows with its own by position."
-            )
         new = new.in_order_of(source.labels.at(tally.place))
     length = new.weights.shape[-1:] or (1,)
     return new._replace(weights=xp.broadcast_to(new.weights, shape + length))

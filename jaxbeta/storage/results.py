@@ -95,12 +95,9 @@ def _of_one_law(result: Fit | Posterior, numbers: tuple[str, ...]) -> State:
     source, tally, counts = source_of(result), tally_of(result), counts_of(result)
     labels = source.labels if tally and np.ndim(tally.n) else None
     if labels and tally:  # only those of the rows that were chosen
-        places, is_held = np.asarray(tally.place), labels.hold(tally.place)
-        used = np.unique(places[is_held])
-        labels = Labels.of_index(labels.at(used))
-        places = is_held * (labels.first + np.searchsorted(used, places))
-        tally = tally._replace(place=places.astype(np.uint32))  # type: ignore[arg-type]
-        labels = labels if len(used) else None
+        used, places = np.unique(np.r_[0, np.ravel(tally.place)], return_inverse=True)
+        places = places[1:].reshape(tally.n.shape).astype(np.uint32)
+        labels, tally = Labels(labels.at(used[1:])), tally._replace(place=places)  # type: ignore[arg-type]
     optional = {
         "units": source.units and vars(source.units),
         "tally": tally and stored_numbers(tally._asdict()),
@@ -116,7 +113,7 @@ def stored_labels(labels: Labels) -> State:
     index = labels.index
     levels = [index.get_level_values(level) for level in range(index.nlevels)]
     plain = [level.to_numpy() if level.dtype.kind in "mM" else level.tolist() for level in levels]
-    return {"levels": plain, "names": list(index.names), "first": labels.first}
+    return {"levels": plain, "names": list(index.names)}
 
 
 def read_labels(state: State) -> Labels | None:
@@ -124,10 +121,10 @@ def read_labels(state: State) -> Labels | None:
     if "labels" not in state or not find_spec("pandas"):
         return None
     pandas = require("pandas", "formula")
-    levels, names, first = (state["labels"][key] for key in ("levels", "names", "first"))
+    levels, names = state["labels"]["levels"], state["labels"]["names"]
     if len(levels) > 1:
-        return Labels(pandas.MultiIndex.from_arrays(levels, names=names), first)
-    return Labels(pandas.Index(levels[0], name=names[0], tupleize_cols=False), first)
+        return Labels(pandas.MultiIndex.from_arrays(levels, names=names))
+    return Labels(pandas.Index(levels[0], name=names[0], tupleize_cols=False))
 
 
 def _read_rows(state: State) -> State:

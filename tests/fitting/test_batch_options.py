@@ -171,18 +171,6 @@ def test_a_table_keeps_the_labels_through_indexing_and_pickling():
 
 
 @pytest.mark.slow
-def test_batches_of_two_frames_can_be_joined_and_no_row_gets_anothers_label():
-    other = labelled(COUNTS).rename(str.upper)
-    second = jb.fit_batch(other, "beta", trials=TRIALS, nan_policy="omit")
-    joined = jax.tree.map(lambda *leaves: np.concatenate(leaves), of_counts(), second)
-    for batch in (joined, pickle.loads(pickle.dumps(joined))):
-        index = batch.to_pandas().index
-        assert list(index[:5]) == list(SITES) and index[5:].isna().all()
-    with pytest.raises(ValueError, match="lost row labels"):
-        joined[5:].score(other, trials=TRIALS)
-
-
-@pytest.mark.slow
 def test_new_counts_are_scored_by_label():
     batch, new = of_counts(), np.minimum(COUNTS[:, ::-1], TRIALS)
     alpha, beta = (np.asarray(batch.params[name])[:, None] for name in ("alpha", "beta"))

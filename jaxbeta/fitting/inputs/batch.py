@@ -127,7 +127,7 @@ class Batch(NamedTuple):
                 observed=jax.tree.map(narrowed, cells.observed), constants=narrowed(cells.constants)
             )
             weights, held = jax.tree.map(narrowed, (self.weights, self.fixed))
-        place = self.labels.places if self.labels else np.zeros(())
+        place = np.arange(1, len(self.labels.index) + 1) if self.labels else np.zeros(())
         options = shape, scale.boundary, scale.nan_policy
         return read_rows(*options, cells, weights, held, place.astype(np.uint32))
 

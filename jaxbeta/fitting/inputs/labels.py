@@ -1,7 +1,6 @@
 """The labels of a batch: matching one array to another by them, and keeping those of its rows."""
 
 import dataclasses
-import zlib
 from collections.abc import Collection, Hashable
 from typing import TYPE_CHECKING
 
@@ -16,48 +15,32 @@ if TYPE_CHECKING:
     from pandas import Index
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Labels:
-    """A pandas frame's row labels, which are static in a pytree.
+    """A pandas frame's row labels, in a form that can be static in a pytree."""
 
-    Any two compare equal, so that batches of different frames can be joined, and share compiled
-    code. So a row may find itself beside another frame's labels. Its *place* shows that, since
-    each frame's places start from a checksum of its labels.
-    """
-
-    index: "Index" = dataclasses.field(compare=False)
-    first: int = dataclasses.field(compare=False)
+    index: "Index"
 
     @classmethod
     def of(cls, x: object) -> "Labels | None":
-        return cls.of_index(x.index) if nw.dependencies.is_pandas_dataframe(x) else None
-
-    @classmethod
-    def of_index(cls, index: "Index") -> "Labels":
-        values = index.to_numpy()
-        content = repr(values.tolist()).encode() if values.dtype == object else values.tobytes()
-        return cls(index, 1 + zlib.crc32(content) // 2)
-
-    @property
-    def places(self) -> np.ndarray:
-        return self.first + np.arange(len(self.index), dtype=np.uint32)
-
-    def hold(self, places: Integers) -> np.ndarray:
-        positions = np.asarray(places, np.int64) - self.first
-        return (positions >= 0) & (positions < len(self.index))
+        return cls(x.index) if nw.dependencies.is_pandas_dataframe(x) else None
 
     def at(self, places: Integers) -> "Index":
-        """A place that is not theirs has a missing label."""
-        places = np.asarray(places, np.int64).ravel()
-        is_held = self.hold(places)
-        labels = self.index.take((places - self.first) * is_held)
-        return labels if is_held.all() else labels.to_flat_index().where(is_held)
+        """They count from 1, and 0 has no label."""
+        places = np.asarray(places, int).ravel()
+        return self.index[places - 1] if places.all() else self.index[places - 1].where(places > 0)
 
     def order_for(self, index: "Index") -> np.ndarray:
         """The positions that put these rows in that order, if they have the same labels."""
         _check_overlap(self.index, index, "the new data", "the batch")
         positions = nw.dependencies.get_pandas().Series(range(len(self.index)), self.index)
         return np.asarray(aligned(positions, index, "x"))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Labels) and self.index.identical(other.index)
+
+    def __hash__(self) -> int:
+        return len(self.index)
 
 
 def matched(values: object, x: object, name: str) -> object:

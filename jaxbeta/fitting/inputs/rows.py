@@ -45,7 +45,7 @@ class Tally(NamedTuple):
     omitted: Array
     constant: Array  # in the log-likelihood
     fault: Array  # a sum of ``Fault``s
-    place: Array  # among the ``Labels``
+    place: Array  # in the ``Labels``, from 1
 
     @property
     def is_valid(self) -> Array:
