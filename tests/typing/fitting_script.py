@@ -205,6 +205,7 @@ def batch_of_regressions() -> None:
     assert_type((fits.to_pandas(), fits.plot()), tuple[pd.DataFrame, Figure])
     test = assert_type(fits.test("x", ["Intercept"]), jb.BatchTest)
     assert_type((test.statistic, test.df, test.p_value), tuple[Array, Array, Array])
+    assert_type((test.status, test[:2]), tuple[Array, jb.BatchTest])
     assert_type((test.q_value, test.to_pandas()), tuple[Array, pd.DataFrame])
     assert_type(test.coefficients, tuple[str, ...])
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbeta.fitting.indexing import Indexed
 from jaxbeta.fitting.inputs.labels import Labels
 from jaxbeta.fitting.inputs.rows import Tally
 from jaxbeta.fitting.report.data_frames import batch_frame
@@ -40,8 +41,8 @@ def q_values(p_values: Array) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class BatchTest:
-    """That some coefficients are all 0, in each row. It is a pytree.
+class BatchTest(Indexed["BatchTest"]):
+    """That some coefficients are all 0, in each row. It is a pytree, and can be indexed by row.
 
     Attributes:
         statistic: the likelihood ratio at the row's concentration, penalised in sparse counts.
@@ -49,6 +50,7 @@ class BatchTest:
         p_value: it allows for the doubt in the concentration. NaN if the row was not fitted.
         q_value: the least false discovery rate at which the row is a discovery, by Benjamini and
             Hochberg's rule over the rows that have a p value.
+        status: that of the row's fit.
         coefficients: the names of those tested.
     """
 
@@ -56,8 +58,8 @@ class BatchTest:
     df: Array
     p_value: Array
     q_value: Array
+    status: Array
     _estimates: dict[str, Array]
-    _status: Array
     _tally: Tally
     coefficients: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
     _labels: Labels | None = dataclasses.field(metadata=_STATIC)
@@ -66,7 +68,7 @@ class BatchTest:
         """For each row, in their order: the estimates tested, the four figures, and the status."""
         estimates = {name: {"": self._estimates[name]} for name in self.coefficients}
         figures = {name: getattr(self, name) for name in ("statistic", "df", "p_value", "q_value")}
-        every = columns(estimates, figures | {"status": self._status})
+        every = columns(estimates, figures | {"status": self.status})
         rows = {name: np.atleast_1d(values) for name, values in every.items()}
         return batch_frame(rows, self._labels, self._tally)
 
@@ -109,6 +111,6 @@ class BatchTest:
         estimates = (of(self._estimates[name]) for name in self.coefficients)
         chances = (map(p_value, of(each)) for each in (self.p_value, self.q_value))
         statistics = (f"{each:.2f}" for each in of(self.statistic))
-        figures = *estimates, statistics, of(self.df), *chances, map(Status, of(self._status))
+        figures = *estimates, statistics, of(self.df), *chances, map(Status, of(self.status))
         rows = zip(map(str, labels), *figures, strict=True)
         return table(("row", *self.coefficients, "chi2", "df", "p", "q", "status"), rows)

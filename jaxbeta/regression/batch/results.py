@@ -157,7 +157,10 @@ class BatchRegression(Indexed["BatchRegression"]):
     @broadcasting
     @_allowing_nan
     def test(self, *names: str | Iterable[str]) -> BatchTest:
-        """In each row, the likelihood-ratio test that these terms or coefficients are all 0."""
+        """In each row, the likelihood-ratio test that these terms or coefficients are all 0.
+
+        To test that groups differ, keep the formula's intercept.
+        """
         with one_thread_at_a_time():
             tested = self._source.design.meant_by(names)
         if self._has_several_priors:
@@ -174,7 +177,7 @@ class BatchRegression(Indexed["BatchRegression"]):
                 figures = in_float64(work, *data)
         estimates = {name: self.params[name] for name in tested}
         labels = self._source.labels
-        return BatchTest(*figures, estimates, self.status, self._tally, tested, labels)
+        return BatchTest(*figures, self.status, estimates, self._tally, tested, labels)
 
     def to_pandas(self, level: float = 0.95) -> "DataFrame":
         """For each row: every estimate with its stderr, low and high; and the row's other figures.
