@@ -11,28 +11,23 @@ from jaxbeta.regression.batch.prior import ConcentrationPrior
 from jaxbeta.regression.batch.results import BatchRegression, Kept, Source
 from jaxbeta.regression.batch.rows import Model, Rows
 from jaxbeta.regression.formula.syntax import TermIndex
-from jaxbeta.storage.results import read_labels, stored_labels
+from jaxbeta.storage.results import read_labels, renumbered, stored_labels
 from jaxbeta.storage.state import State, read_numbers, register, stored_numbers
 
 
 def _regressions(fits: BatchRegression) -> State:
     numbers = dict(vars(fits))
     (model, design, labels), (rows, digits) = numbers.pop("_source"), numbers.pop("_kept")
-    numbers["_tally"] = numbers["_tally"]._asdict()
     numbers["data"] = rows._asdict() | {
         "observed": vars(rows.observed),
         "digits": digits and vars(digits),
     }
-    return (
-        stored_numbers(numbers)
-        | _labelled(labels)
-        | {
-            "family": model.family.name,
-            "link": model.link,
-            "observed": rows.observed.kind,
-            "design": vars(design) | {"terms": design.terms._asdict()},
-        }
-    )
+    return _with_labels(numbers, labels) | {
+        "family": model.family.name,
+        "link": model.link,
+        "observed": rows.observed.kind,
+        "design": vars(design) | {"terms": design.terms._asdict()},
+    }
 
 
 def _read_regressions(state: State) -> BatchRegression:
@@ -50,8 +45,7 @@ def _read_regressions(state: State) -> BatchRegression:
 
 def _test(test: BatchTest) -> State:
     numbers = dict(vars(test))
-    labels, numbers["_tally"] = numbers.pop("_labels"), numbers["_tally"]._asdict()
-    return stored_numbers(numbers) | _labelled(labels)
+    return _with_labels(numbers, numbers.pop("_labels"))
 
 
 def _read_test(state: State) -> BatchTest:
@@ -59,8 +53,10 @@ def _read_test(state: State) -> BatchTest:
     return BatchTest(_tally=Tally(**numbers.pop("_tally")), **numbers, _labels=read_labels(state))
 
 
-def _labelled(labels: Labels | None) -> State:
-    return {"labels": stored_labels(labels)} if labels else {}
+def _with_labels(numbers: State, labels: Labels | None) -> State:
+    tally = numbers["_tally"]
+    state = stored_numbers(numbers | {"_tally": renumbered(tally)._asdict()})
+    return state | {"labels": stored_labels(labels, tally)} if labels else state
 
 
 register(BatchRegression, "batch of regressions", _regressions, _read_regressions)

@@ -94,23 +94,25 @@ def read_is_corrected(state: State) -> bool:
 def _of_one_law(result: Fit | Posterior, numbers: tuple[str, ...]) -> State:
     source, tally, counts = source_of(result), tally_of(result), counts_of(result)
     labels = source.labels if tally and np.ndim(tally.n) else None
-    if labels and tally:  # only those of the rows that were chosen
-        used, places = np.unique(np.r_[0, np.ravel(tally.place)], return_inverse=True)
-        places = places[1:].reshape(tally.n.shape).astype(np.uint32)
-        labels, tally = Labels(labels.at(used[1:])), tally._replace(place=places)  # type: ignore[arg-type]
     optional = {
         "units": source.units and vars(source.units),
-        "tally": tally and stored_numbers(tally._asdict()),
+        "tally": tally and stored_numbers(renumbered(tally)._asdict()),
         "counts": counts and stored_numbers(vars(counts)),
-        "labels": labels and stored_labels(labels),
+        "labels": labels and tally and stored_labels(labels, tally),
     }
     numbers += ("_steps",) * (steps_of(result) is not None)
     return stored_model(result, numbers, source) | {k: v for k, v in optional.items() if v}
 
 
-def stored_labels(labels: Labels) -> State:
-    """As lists, since pandas does not promise to open the pickles of all its versions."""
-    index = labels.index
+def renumbered(tally: Tally) -> Tally:
+    """With its places among the ``stored_labels``. A place of 0, which has none, stays so."""
+    places = np.unique(np.r_[0, np.ravel(tally.place)], return_inverse=True)[1][1:]
+    return tally._replace(place=places.reshape(np.shape(tally.n)).astype(np.uint32))  # type: ignore[arg-type]
+
+
+def stored_labels(labels: Labels, tally: Tally) -> State:
+    """Only those of these rows. They are lists, since pandas may not open its older pickles."""
+    index = labels.at(np.setdiff1d(tally.place, [0]))
     levels = [index.get_level_values(level) for level in range(index.nlevels)]
     plain = [level.to_numpy() if level.dtype.kind in "mM" else level.tolist() for level in levels]
     return {"levels": plain, "names": list(index.names)}

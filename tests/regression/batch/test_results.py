@@ -153,6 +153,16 @@ def test_a_pickle_names_only_restore_and_holds_no_masked_cell():
     assert opened.test("halved(dose)").to_pandas().equals(fits.test("halved(dose)").to_pandas())
 
 
+def test_a_pickle_of_some_rows_has_only_their_labels():
+    fits = fitted()
+    for result in (fits[np.array([9, 7])], fits.test("group")[np.array([9, 7])]):
+        data = pickle.dumps(result)
+        assert list(pickle.loads(data).to_pandas().index) == ["site9", "site7"]
+        assert b"site8" not in data
+    row = fits.test("group")[9]
+    assert "site9" in row.summary() and row.q_value == fits.test("group").q_value[9]
+
+
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("calling", ["eager", "traced"])
 @pytest.mark.parametrize("axes", ["Auto", "Explicit"])
