@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 from jaxbeta.fitting.inputs.columns import aligned, numbers
 from jaxbeta.fitting.inputs.counts import are_counts, whole
 from jaxbeta.fitting.inputs.intervals import cells_around
-from jaxbeta.fitting.inputs.labels import Labels, check_trials_labels, matched
+from jaxbeta.fitting.inputs.labels import Labels, check_labels, matched
 from jaxbeta.fitting.inputs.observations import DataScale
 from jaxbeta.fitting.inputs.options import check_choice, checked_bounds, checked_resolution
 from jaxbeta.fitting.inputs.rows import Cells, Rows, read_rows
@@ -56,7 +56,7 @@ class Batch(NamedTuple):
         nan_policy: NanPolicy = "raise",
         resolution: float | None = None,
     ) -> "Batch":
-        check_trials_labels(trials, x)
+        check_labels(trials, x, "trials", "x")
         labels = Labels.of(x)
         rows = labels.index if labels else None
         batch = cls(

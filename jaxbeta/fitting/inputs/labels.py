@@ -51,7 +51,7 @@ def matched(values: object, x: object, name: str) -> object:
             return [matched(*pair, name) for pair in zip(own_rows, rows, strict=True)]
     if has_columns(x) and has_columns(values):
         values = aligned(values, first_labels([x]), name)
-    names, own = _last_labels(x), _last_labels(values)
+    names, own = last_labels(x), last_labels(values)
     if own == names or set(own) != set(names):
         return values
     places = {label: place for place, label in enumerate(own)}
@@ -63,10 +63,18 @@ def matched(values: object, x: object, name: str) -> object:
     return numbers(values, name)[..., np.array([places[label] for label in names])]
 
 
-def check_trials_labels(trials: object, x: object) -> None:
-    if nw.dependencies.is_pandas_dataframe(x) and nw.dependencies.is_pandas_dataframe(trials):
-        _check_overlap(trials.index, x.index, "trials", "x")
-    _check_overlap(_last_labels(trials), _last_labels(x), "trials", "x")
+def check_labels(values: object, x: object, name: str, of: str) -> None:
+    """Refuse labels that were meant to match those of x, and that ``matched`` would pass over."""
+    own, columns = last_labels(values), last_labels(x)
+    if rows := Labels.of(x):
+        if own_rows := Labels.of(values):
+            _check_overlap(own_rows.index, rows.index, name, of)
+        if len(own) == len(rows.index) and set(own) == set(rows.index) != set(columns):
+            raise ValueError(
+                f"The last axis of {name} has the labels of the rows of {of}. Transpose it; or for "
+                "one number in each row, pass .to_numpy()[:, None]."
+            )
+    _check_overlap(own, columns, name, of)
 
 
 def _check_overlap(
@@ -76,14 +84,17 @@ def _check_overlap(
     if len(own) != len(other) or (hasattr(own, "equals") and own.equals(other)):
         return
     labels, others = set(own), set(other)
-    if labels & others and (strays := [label for label in own if label not in others]):
+    # A header that is read from a file is text, where the same labels elsewhere are numbers.
+    texts, other_texts = (list(map(str, each)) for each in (own, other))
+    is_related = labels & others or (texts != other_texts and set(texts) & set(other_texts))
+    if is_related and (strays := [label for label in own if label not in others]):
         raise ValueError(
             f"The labels of {name} match those of {of} only in part: {of} has no {strays[0]!r}. "
             "Give both the same labels, or pass .to_numpy() to pair them by position."
         )
 
 
-def _last_labels(values: object) -> list[Hashable]:
+def last_labels(values: object) -> list[Hashable]:
     return list(values.index) if nw.dependencies.is_pandas_series(values) else names_in(values)
 
 

@@ -1,14 +1,12 @@
 """``regress_batch``: one design, fitted to each row of a matrix."""
 
-import math
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import narwhals.stable.v2 as nw
 import numpy as np
 from jax import Array
 
@@ -16,8 +14,8 @@ from jaxbeta.fitting.batches import with_enough_digits
 from jaxbeta.fitting.inputs import rows as inputs
 from jaxbeta.fitting.inputs.batch import Batch
 from jaxbeta.fitting.inputs.columns import numbers
-from jaxbeta.fitting.inputs.frames import names_in, one_thread_at_a_time
-from jaxbeta.fitting.inputs.labels import Labels, matched
+from jaxbeta.fitting.inputs.frames import one_thread_at_a_time
+from jaxbeta.fitting.inputs.labels import Labels
 from jaxbeta.fitting.inputs.options import check_choice
 from jaxbeta.fitting.inputs.samples import has_no_trials
 from jaxbeta.fitting.inputs.types import (
@@ -29,12 +27,12 @@ from jaxbeta.fitting.inputs.types import (
     NanPolicy,
 )
 from jaxbeta.law import family_named
-from jaxbeta.messages import counted
 from jaxbeta.regression.batch.design import Design
 from jaxbeta.regression.batch.estimates import fit_rows
 from jaxbeta.regression.batch.prior import ConcentrationPrior, learn_prior
 from jaxbeta.regression.batch.results import BatchRegression, Kept, Source, fields_of
 from jaxbeta.regression.batch.rows import Model, Rows
+from jaxbeta.regression.batch.samples import joined, like_y, order_of_samples
 from jaxbeta.regression.formula.frames import Frame
 from jaxbeta.regression.model.links import LINKS, LinkName
 from jaxbeta.runtime.arrays import Floats, is_traced, xp
@@ -69,7 +67,8 @@ def regress_batch(
         formula: the terms of the mean, as in "~ case + cell". It is Python code, and is run.
         samples: a pandas, polars or Arrow data frame, or a mapping of columns.
         y: a row for each feature, and a column for each row of ``samples``. If it is a frame whose
-            columns are named by the index of ``samples``, they may be in any order.
+            columns are named by the index of ``samples``, or by a column of text there, they may
+            be in any order.
         family: "beta", which with ``trials`` is the beta-binomial.
         trials: makes ``y`` counts of successes out of these.
         link: "logit", "probit", "cloglog", "loglog" or "cauchit".
@@ -93,9 +92,10 @@ def regress_batch(
     namespace = {**caller.f_globals, **caller.f_locals}
     options = {"trials": trials, "weights": weights, "offset": offset}
     with one_thread_at_a_time():
-        table, values = Frame(samples), numbers(y, "y")
-        order = _order_of_samples(y, values.shape, table)
-        given = _like_y(options, y, values.shape, table, order)
+        table, y = Frame(samples), joined(y)
+        values = numbers(y, "y")
+        order = order_of_samples(y, values.shape, table)
+        given = like_y(options, y, values.shape, table, order)
         batch = Batch.of(
             values, given.get("weights"), {}, given.get("trials"), bounds, boundary, nan_policy
         )
@@ -147,80 +147,14 @@ def _for_fitting(read: inputs.Rows, offset: Array | None) -> Rows:
 
 def _checked_model(family: FamilyLike, link: LinkName) -> Model:
     check_choice("link", link, tuple(LINKS))
+    if np.ndim(family):
+        raise ValueError("The fourth argument is the family. Pass the trials as trials=.")
     if (chosen := family_named(family)).degree > 1:
         raise ValueError(
             f"regress_batch fits the plain beta only, not {chosen.label}. Use regress on one row, "
             "or jax.vmap of regress_design."
         )
     return Model(chosen, link)
-
-
-def _order_of_samples(y: object, shape: tuple[int, ...], samples: Frame) -> np.ndarray:
-    """The sample of each column of y: by label if they have the same, and otherwise by position."""
-    labels = [] if samples.labels is None else list(samples.labels)
-    own = list(y.index) if nw.dependencies.is_pandas_series(y) else names_in(y)
-    # Read from files, a header is text even where the index has become numbers.
-    theirs, ours = list(map(str, labels)), list(map(str, own))
-    are_names = any(isinstance(label, str) for label in labels)
-    rows = Labels.of(y) if are_names and shape[:1] == (samples.length,) else None
-    is_turned = rows is not None and rows.index.isin(labels).all()
-    if shape[-1:] != (samples.length,) or (is_turned and set(ours) != set(theirs)):
-        way_out = ""
-        if is_turned or shape[-2:-1] == (samples.length,):
-            way_out = " Pass y.T, and transpose any trials too."
-        elif ours and set(theirs) < set(ours):
-            way_out = " Choose the columns of y, as in y[samples.index]."
-        elif ours and set(ours) < set(theirs):
-            way_out = " Choose the samples, as in samples.loc[y.columns]."
-        raise ValueError(
-            f"y must have a column for each of the {counted(samples.length, 'sample')}, and a row "
-            f"for each feature. It has shape {shape}.{way_out}"
-        )
-    if not math.prod(shape):
-        raise ValueError(f"y has shape {shape}, so there is nothing to fit.")
-    if ours and ours != theirs and set(ours) == set(theirs):
-        if len(set(ours)) < len(ours):
-            raise ValueError(
-                "The columns of y are in another order than the samples, and their labels repeat, "
-                "so they cannot be matched. Pass y.to_numpy() to pair them by position."
-            )
-        places = {label: place for place, label in enumerate(theirs)}
-        return np.array([places[label] for label in ours])
-    pairs = zip(ours, theirs, strict=False) if are_names else ()
-    if misplaced := next((one for one, other in pairs if one != other and one in theirs), None):
-        odd = min(set(ours) ^ set(theirs))
-        raise ValueError(
-            f"The column {misplaced!r} of y is not in its sample's place, and they cannot be "
-            f"matched by label, since only one has {odd!r}. Mend the labels."
-        )
-    return np.arange(samples.length)
-
-
-def _like_y(
-    options: Mapping[str, object],
-    y: object,
-    shape: tuple[int, ...],
-    samples: Frame,
-    order: np.ndarray,
-) -> dict[str, Floats]:
-    """Those that are given, as arrays in the order of y."""
-    arrays: dict[str, Floats] = {}
-    for name, option in options.items():
-        if isinstance(option, str):
-            arrays[name] = samples.numbers(option, name)[order]
-        elif option is not None:
-            option = matched(option, y, name)
-            if samples.labels is not None:
-                option = matched(option, samples.labels[order].to_series(), name)
-            arrays[name] = numbers(option, name)
-    for name, array in arrays.items():
-        sizes = zip(array.shape[::-1], shape[::-1], strict=False)
-        if array.ndim > len(shape) or any(own not in (1, size) for own, size in sizes):
-            raise ValueError(
-                f"{name} has shape {array.shape}, which does not broadcast to that of y, {shape}. "
-                "Give a number for each cell, or for each sample."
-            )
-    return arrays
 
 
 @broadcasting

@@ -1,6 +1,8 @@
 """What ``regress_batch`` refuses, and how it reads a formula. Nothing here is fitted."""
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -8,11 +10,16 @@ from scipy import stats
 import jaxbeta as jb
 from jaxbeta.regression.batch.design import Design
 from jaxbeta.regression.batch.discoveries import q_values
+from jaxbeta.regression.batch.samples import joined, order_of_samples
 from jaxbeta.regression.formula.frames import Frame
 from tests.regression.batch.panel import FORMULA, SAMPLES, TRIALS, Y
 
 GAP = SAMPLES.assign(dose=SAMPLES.dose.mask(SAMPLES.index == "s4"))
-SQUARE = Y[:12].T
+SQUARE, IDS = Y[:12].T, np.arange(101, 113)
+
+
+def numbered(frame, labels):
+    return frame.set_axis(labels, axis=1)
 
 
 @pytest.mark.parametrize(
@@ -35,7 +42,18 @@ SQUARE = Y[:12].T
         ({"samples": SAMPLES[:9]}, r"y\[samples.index\]"),
         ({"y": Y.iloc[:, :9]}, r"samples.loc\[y.columns\]"),
         ({"y": Y.iloc[:, ::-1].rename(columns={"s3": "S3"})}, "only one has 'S3'"),
-        ({"trials": TRIALS.T}, r"trials has shape \(12, 40\)"),
+        ({"trials": TRIALS.T.to_numpy()}, r"trials has shape \(12, 40\)"),
+        ({"trials": TRIALS[::-1].rename(index={"site3": "Site3"})}, "y has no 'Site3'"),
+        ({"weights": TRIALS.iloc[:, ::-1].rename(columns={"s3": "S3"})}, "y has no 'S3'"),
+        ({"y": Y[:12], "trials": TRIALS[:12].T}, "Transpose it"),
+        ({"y": Y[:12], "trials": TRIALS[:12].max(axis=1)}, "one number in each row"),
+        (
+            {"y": numbered(Y, IDS), "trials": numbered(TRIALS, IDS[::-1].astype(str))},
+            "has no '112'",
+        ),
+        ({"y": numbered(Y, IDS[::-1]), "samples": SAMPLES.assign(id=IDS), "trials": 99}, "of 'id'"),
+        ({"y": numbered(Y, IDS[::-1] + 1), "samples": SAMPLES.set_axis(IDS)}, "only one has '101'"),
+        ({"family": TRIALS}, "as trials="),
         ({"offset": "exposure"}, "Unknown column 'exposure'"),
         ({"bounds": (0, 100)}, "Leave out bounds"),
         ({"boundary": "inflate", "trials": None}, "squeeze"),
@@ -48,6 +66,16 @@ def test_bad_input_is_refused_with_its_cause(changes, message):
     arguments = {"formula": FORMULA, "samples": SAMPLES, "y": Y, "trials": TRIALS}
     with pytest.raises(ValueError, match=message):
         jb.regress_batch(**arguments | changes)
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_samples_are_found_by_a_column_of_their_names(library):
+    samples = Frame(library.DataFrame({"dose": list(SAMPLES.dose), "id": list(SAMPLES.index)}))
+    backwards = Y.iloc[:, ::-1]
+    for y in backwards, pl.from_pandas(backwards), [backwards.iloc[0], Y.iloc[1]]:
+        assert list(order_of_samples(joined(y), (2, 12), samples)) == list(range(12))[::-1]
+    for y in Y, numbered(Y, range(1, 13)), backwards.to_numpy():
+        assert list(order_of_samples(y, Y.shape, samples)) == list(range(12))
 
 
 def design_of(formula, samples=SAMPLES, has_data=True, nan_policy="raise"):
