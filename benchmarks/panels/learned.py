@@ -19,7 +19,7 @@ BASELINES = {
     "default": None,
     "flat mean": {"mean": dist.Beta(1, 1), "concentration": dist.LogNormal(3, 3)},
 }
-VALUES, MOST_HELD, SAMPLES, FEWEST_INTERVALS = 10, 16, 4, 500
+VALUES, MOST_HELD, SAMPLES, FEWEST_INTERVALS = 10, 16, 4, 1000
 
 
 def gains(family, train, test):

@@ -73,8 +73,9 @@ def learn(family: Family, particles: Array, log_weights: Array) -> LearnedPrior:
 
     start = start._replace(counts=start.counts + credits)
     (counts, means, covariances), _ = lax.scan(step, start, length=_STEPS)
-    # Each mean is in doubt, as that of so many noisy rows. Five rows need this to cover.
-    covariances += (covariances + within) / jnp.maximum(counts[1:], 2)[:, None, None]
+    # Each mean is in doubt, as that of so many noisy rows. Less three, as in Morris's shrinkage,
+    # for the doubt about the spread. Five rows need both to cover.
+    covariances += (covariances + within) / jnp.maximum(counts[1:] - 3, 1)[:, None, None]
     mixture = NormalMixture(jnp.log(counts[1:] / counts[1:].sum()), *Normal.of(means, covariances))
     share = jnp.where(n < _FEWEST_ROWS, 1, counts[0] / counts.sum())
     return LearnedPrior(n, share, mixture, mixture.allowed_share(family), family.name)

@@ -49,4 +49,4 @@ def moments(points: Array, shares: Array) -> tuple[Array, Array]:
     shares = shares[..., None, :]
     mean = jnp.sum(shares * points, axis=-1)
     centred = points - mean[..., None]
-    return mean, matmul(shares * centred, centred.mT)
+    return mean, jnp.asarray(matmul(shares * centred, centred.mT))
