@@ -175,3 +175,17 @@ def test_a_prior_from_a_few_rows_keeps_the_level(count):
             np.asarray(jb.regress_batch("~ group", PAIR, y).test("group").p_value)[:count]
         )
     assert 0.025 < np.mean(np.less(p_values, 0.05)) < 0.075
+
+
+@pytest.mark.exhaustive
+def test_extreme_rows_are_right_or_say_that_they_failed():
+    generator = np.random.default_rng(0)
+    y, weights, offset = generator.beta(10, 20, (8, 6)), np.ones((8, 6)), np.zeros((8, 6))
+    y[0] = 1e-20 * np.array([1, 1.1, 0.9, 3, 3.3, 2.7])
+    weights[1, 0], offset[2, 0] = 1e6, 1e6
+    fits = jb.regress_batch("~ group", PAIR, y, weights=weights, offset=offset)
+    test = fits.test("group")
+    assert fits.converged[0] and test.p_value[0] < 0.05
+    assert fits.params["group[T.b]"][0] == pytest.approx(np.log(3), abs=0.1)
+    assert not fits.converged[2] and np.isnan(test.p_value[2])
+    np.testing.assert_array_equal(np.isnan(test.p_value), ~fits.converged)
