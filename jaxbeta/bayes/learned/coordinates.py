@@ -49,8 +49,8 @@ def locate(family: Family, laws: Array) -> Located:
 def laws_at(family: Family, points: Array) -> Array:
     """The inverse of ``locate``."""
     place, log_kappa = points[:2]
-    held = (jnp.full_like(place, value) for value in IDENTITY[family.degree - 1 :])
-    gamma, delta = *special.ndtr(points[2:]), *held
+    held = [jnp.full_like(place, value) for value in IDENTITY[family.degree - 1 :]]
+    gamma, delta = list(special.ndtr(points[2:])) + held
     kappa = jnp.exp(log_kappa)
     if family.degree > 1:
         ends, beyond = _ends(place, jnp.arcsinh(kappa**-0.5))

@@ -48,7 +48,7 @@ class _Pool(NamedTuple):
 
 
 class _Rounds(NamedTuple):
-    count: Array
+    done: Array
     proposals: Normal
     pool: _Pool
     log_weights: Array  # the ratio of the two evidences is their sum
@@ -117,19 +117,19 @@ def _sampled(prior: LearnedPrior, problem: Problem, default: Integral) -> _Round
     def add_round(now: _Rounds) -> _Rounds:
         mean, covariance = moments(now.pool.points, tempered(now.log_weights, _LEAST_WORTH))
         proposal = Normal.of(mean, _NARROWING**2 * covariance)
-        new = evaluated(laws_at(family, proposal.points_at(deviates[now.count].T)))
-        is_earlier = np.arange(_MOST_ROUNDS)[:, None] < now.count
+        new = evaluated(laws_at(family, proposal.points_at(deviates[now.done].T)))
+        is_earlier = np.arange(_MOST_ROUNDS)[:, None] < now.done
         new = new._replace(later=intensity(now.proposals, new.points).sum(0, where=is_earlier))
-        start = count + (1 + now.count) * size
+        start = count + (1 + now.done) * size
         pool = jax.tree.map(
             lambda old, more: lax.dynamic_update_slice_in_dim(old, more, start, -1), now.pool, new
         )
         pool = pool._replace(later=pool.later + intensity(proposal, pool.points))
-        proposals = jax.tree.map(lambda a, b: a.at[now.count].set(b), now.proposals, proposal)
-        return weighed(now.count + 1, proposals, pool)
+        proposals = jax.tree.map(lambda a, b: a.at[now.done].set(b), now.proposals, proposal)
+        return weighed(now.done + 1, proposals, pool)
 
     def goes_on(now: _Rounds) -> Array:
-        return now.count < jnp.where(now.error > _TOLERANCE, _MOST_ROUNDS, _FEWEST_ROUNDS)
+        return now.done < jnp.where(now.error > _TOLERANCE, _MOST_ROUNDS, _FEWEST_ROUNDS)
 
     first = evaluated(jnp.vstack([default.particles, mixture.laws(family, size)]))
     pool = jax.tree.map(lambda leaf: jnp.pad(leaf, [(0, 0)] * (leaf.ndim - 1) + [(0, room)]), first)

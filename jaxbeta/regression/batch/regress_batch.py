@@ -92,16 +92,16 @@ def regress_batch(
     namespace = {**caller.f_globals, **caller.f_locals}
     options = {"trials": trials, "weights": weights, "offset": offset}
     with one_thread_at_a_time():
-        table, y = Frame(samples), joined(y)
-        values = numbers(y, "y")
-        order = order_of_samples(y, values.shape, table)
-        given = like_y(options, y, values.shape, table, order)
+        table, matrix = Frame(samples), joined(y)
+        values = numbers(matrix, "y")
+        order = order_of_samples(matrix, values.shape, table)
+        given = like_y(options, matrix, values.shape, table, order)
         batch = Batch.of(
             values, given.get("weights"), {}, given.get("trials"), bounds, boundary, nan_policy
         )
         has_data = _samples_with_data(batch)[np.argsort(order)]
         design = Design.of(formula, table, namespace, options.values(), has_data, nan_policy)
-    source = Source(model, design.in_order(order), Labels.of(y))
+    source = Source(model, design.in_order(order), Labels.of(matrix))
     _check_replicated(source.design, batch)
     return _fit(source, batch._replace(labels=source.labels), given.get("offset"), prior)
 
@@ -147,7 +147,7 @@ def _for_fitting(read: inputs.Rows, offset: Array | None) -> Rows:
 
 def _checked_model(family: FamilyLike, link: LinkName) -> Model:
     check_choice("link", link, tuple(LINKS))
-    if np.ndim(family):
+    if not isinstance(family, str | type) and np.ndim(family):
         raise ValueError("The fourth argument is the family. Pass the trials as trials=.")
     if (chosen := family_named(family)).degree > 1:
         raise ValueError(
