@@ -15,7 +15,8 @@ Tree = TypeVar("Tree")
 
 def common_float(tree: object) -> np.dtype:
     """The floating type that the leaves share, float32 at the least."""
-    return jnp.promote_types(jnp.result_type(float, *jax.tree.leaves(tree)), jnp.float32)
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.promote_types(jnp.result_type(float, *jax.tree.leaves(tree)), jnp.float32)
 
 
 def promote(tree: Tree) -> Tree:
