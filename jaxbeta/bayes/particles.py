@@ -45,7 +45,9 @@ def equal_tails(values: Floats, log_weights: Floats, level: float) -> tuple[Floa
         found = xp.where(passed < q, values[..., -1:], values).min(axis=-1)
         if is_traced(passed):
             # A step has no slope in the weights, so it takes that of the mean of nearby quantiles.
-            parts = jnp.diff(passed.clip(q - tail / 2, q + tail / 2), prepend=q - tail / 2) / tail
+            # ``prepend`` would join arrays whose rows are sharded differently.
+            from_0 = jnp.pad(passed, [(0, 0)] * (passed.ndim - 1) + [(1, 0)])
+            parts = jnp.diff(from_0.clip(q - tail / 2, q + tail / 2)) / tail
             nearby = jnp.sum(parts * jnp.where(jnp.isfinite(values), values, 0), axis=-1)
             found = jax.lax.stop_gradient(found) + (nearby - jax.lax.stop_gradient(nearby))
         return xp.where(is_known, found, np.nan)[()]
