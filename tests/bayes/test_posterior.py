@@ -29,7 +29,7 @@ def assert_matches(post, x, **options):
 
 
 @pytest.mark.parametrize(
-    "family", ["beta", *slow("cbeta", "scbeta"), *exhaustive("qbeta", "sqbeta")]
+    "family", ["beta", *slow("scbeta"), *exhaustive("qbeta", "sqbeta", "cbeta")]
 )
 def test_evidence_means_and_predictive_match_brute_force(family):
     for x in (X[:5], np.random.default_rng(0).beta(0.6, 200, 40)):

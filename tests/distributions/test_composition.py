@@ -154,8 +154,7 @@ def test_wrappers_refuse_what_makes_no_sense():
             build()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", [*exhaustive("cbeta"), "scbeta"])
+@pytest.mark.parametrize("name", exhaustive("cbeta", "scbeta"))
 def test_compound_binomial_matches_quadrature(name):
     generator, rows = np.random.default_rng(3), sweeps.parameters(name, 16, seed=3)
     trials = generator.choice([1, 30, 2000, 100_000], 16)

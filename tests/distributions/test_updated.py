@@ -12,7 +12,7 @@ import jaxbeta as jb
 from jaxbeta.distributions.predictive import Mixture
 from references import sweeps, updates
 from tests.invariants.distributions import quickly
-from tests.marks import exhaustive, slow
+from tests.marks import exhaustive
 
 KEY = jax.random.key(0)
 LEVELS = np.array([1e-30, 1e-8, 0.02, 0.5, 0.9])
@@ -44,7 +44,7 @@ def assert_describes(d, references):
         assert_allclose(moments.reshape(3, -1)[:, i], expected, rtol=1e-8)
 
 
-@pytest.mark.parametrize("name", [*exhaustive("cbeta"), *slow("scbeta")])
+@pytest.mark.parametrize("name", exhaustive("cbeta", "scbeta"))
 def test_a_family_matches_quadrature_through_conflict_and_a_million_trials(name):
     generator, rows = np.random.default_rng(1), sweeps.parameters(name, 12, seed=5)
     trials = np.resize([0, 1, 30, 2000, 10**5, 10**6], 12)

@@ -18,7 +18,7 @@ X = samples("cbeta hba1c", 250, 150)
 SIZES = np.resize([12, 60, 250, 1], len(X))
 WEIGHTS = 1.0 * (np.arange(250) < SIZES[:, None])
 each_family = pytest.mark.parametrize(
-    "family", ["beta", pytest.param("cbeta", marks=pytest.mark.slow)]
+    "family", ["beta", pytest.param("cbeta", marks=pytest.mark.exhaustive)]
 )
 
 

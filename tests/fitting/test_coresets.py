@@ -147,7 +147,7 @@ def test_a_long_regression_reaches_the_maximum_of_a_search_on_every_row(monkeypa
         assert_allclose(list(fit.params.values()), list(other.params.values()), atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_batch_of_posteriors_matches_brute_force_whether_or_not_its_coreset_serves():
     x = datasets.simulated((3, 130))
     x[1] = x[1].round(2).clip(0.01)
