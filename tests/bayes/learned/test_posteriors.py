@@ -123,8 +123,6 @@ def test_a_shared_map_is_learned(family):
     x = np.asarray(law.sample(jax.random.key(0), (ROWS, 60)))
     posterior, alone = learned(x, family), learned(x, family, None)
     assert posterior.converged.all()
-    errors = [np.mean(abs(each.params["gamma"] - true[0])) for each in (posterior, alone)]
-    assert errors[0] < 0.7 * errors[1]
 
     laws = np.asarray(mixture_of(posterior.prior).laws(FAMILIES[family], 2**14))
     _, _, gamma, delta = laws.T
@@ -134,6 +132,9 @@ def test_a_shared_map_is_learned(family):
     share = posterior.prior.default_share
     expected = special.logsumexp(parts, b=[1 - share, share])
     assert abs(posterior.log_evidence[0] - expected) < posterior.error[0]
+
+    errors = [np.mean(abs(each.params["gamma"] - true[0])) for each in (posterior, alone)]
+    assert errors[0] < 0.7 * errors[1]
 
 
 @pytest.mark.exhaustive
