@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxbeta.fitting.likelihoods.observed import Observed
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
@@ -15,6 +15,7 @@ from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.padding import tallied
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.runtime.arrays import Floats, Integers, is_traced
+from jaxbeta.runtime.float64 import from_halves, halved
 from jaxbeta.runtime.host import host_scope
 
 
@@ -26,17 +27,13 @@ class Kept(NamedTuple):
     digits: Observed | None = None
 
     def with_digits(self) -> "Kept":
-        halves = jax.tree.map(
-            lambda a: lax.bitcast_convert_type(a, np.uint32), self.problem.observed
-        )
-        return self._replace(digits=halves)
+        return self._replace(digits=halved(self.problem.observed))
 
     def widened(self) -> Problem:
         """With all its digits. JAX must be in float64."""
         if self.digits is None:
             return self.problem
-        whole = jax.tree.map(lambda a: lax.bitcast_convert_type(a, np.float64), self.digits)
-        return self.problem.replace(observed=whole)
+        return self.problem.replace(observed=from_halves(self.digits))
 
     def as_intervals(self, with_digits: bool) -> "Kept":
         """Exact values as intervals of no width, to be kept beside rows that are rounded."""

@@ -55,6 +55,16 @@ def in_float64(
         return of_traced()
 
 
+def halved(tree: Tree) -> Tree:
+    """Each float64 as two 32-bit integers, which keep its digits while JAX is in float32."""
+    return jax.tree.map(lambda leaf: jax.lax.bitcast_convert_type(leaf, np.uint32), tree)
+
+
+def from_halves(tree: Tree) -> Tree:
+    """The inverse of ``halved``. JAX must be in float64."""
+    return jax.tree.map(lambda leaf: jax.lax.bitcast_convert_type(leaf, np.float64), tree)
+
+
 def at_least_in_float64(function: Callable[..., Tree], *arguments: object) -> Tree:
     """``in_float64`` if the first array is in float32, and otherwise the plain call."""
     is_narrow = jax.tree.leaves(arguments)[0].dtype == np.float32 and has_float64()

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxbeta.fitting.indexing import Indexed
 from jaxbeta.fitting.inference.significance import Reference
@@ -28,7 +28,7 @@ from jaxbeta.regression.batch.prior import ConcentrationPrior
 from jaxbeta.regression.batch.rows import Model, Rows
 from jaxbeta.regression.model.links import LinkName
 from jaxbeta.runtime.arrays import Flags, is_traced
-from jaxbeta.runtime.float64 import has_float64, in_float64
+from jaxbeta.runtime.float64 import from_halves, halved, has_float64, in_float64
 from jaxbeta.runtime.precision import narrows_input
 from jaxbeta.runtime.sharding import any_sharding
 from jaxbeta.runtime.tracing import Function, broadcasting, jit, jit_with_static
@@ -69,9 +69,7 @@ class Kept(NamedTuple):
 
     @classmethod
     def with_digits(cls, rows: Rows) -> "Kept":
-        return cls(
-            rows, jax.tree.map(lambda a: lax.bitcast_convert_type(a, np.uint32), rows.observed)
-        )
+        return cls(rows, halved(rows.observed))
 
     @property
     def needs_float64(self) -> bool:
@@ -82,8 +80,7 @@ class Kept(NamedTuple):
         """With all the digits that its weights' type can hold."""
         if self.digits is None or self.rows.weights.dtype != np.float64:
             return self.rows
-        observed = jax.tree.map(lambda a: lax.bitcast_convert_type(a, np.float64), self.digits)
-        return self.rows._replace(observed=observed)
+        return self.rows._replace(observed=from_halves(self.digits))
 
 
 @jax.tree_util.register_dataclass
