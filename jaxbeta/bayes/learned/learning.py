@@ -4,6 +4,8 @@ The ratio of a prior to the default, averaged over those, is the ratio of the ro
 the two. So no step needs the data, whatever their kind.
 """
 
+from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import jax
@@ -16,6 +18,7 @@ from jaxbeta.bayes.learned.normals import Normal, moments
 from jaxbeta.bayes.learned.prior import LearnedPrior, NormalMixture
 from jaxbeta.law import IDENTITY, Family
 from jaxbeta.runtime.arrays import matmul
+from jaxbeta.runtime.trees import flattened
 
 # Each normal starts from the rows between two quantiles of their place (0) or their tightness (1).
 _GROUPS = [
@@ -32,6 +35,33 @@ _KEPT, _PRICE = 2, 2
 # The default prior is credited with one row, and with this share of them.
 _FOR_OUTLIERS = 0.01
 _STEPS, _NONE = 40, 1e-10
+# The likelihood of the map often has several peaks, and EM takes the broadest for the highest. So
+# it starts once from each orthant of the probits, by this tilt of the log weights, and the results
+# are averaged with the weights that so many rows would give them.
+_TILT, _DECIDING_ROWS = 12, 5
+
+
+class _Particles(NamedTuple):
+    """All the rows' together."""
+
+    points: Array
+    log_default: Array
+    log_weights: Array  # with an axis for the rows
+    is_used: Array  # which rows
+
+    @classmethod
+    def of(cls, family: Family, laws: Array, log_weights: Array) -> "_Particles":
+        is_used = ~jnp.isnan(log_weights).any(axis=1)
+        laws = jnp.where(is_used[:, None, None], laws, np.array((1, 1, *IDENTITY), laws.dtype))
+        points, log_default = locate(family, lax.stop_gradient(laws).reshape(log_weights.size, -1))
+        is_sound = log_default > -np.inf
+        logs = jnp.where(is_used[:, None], log_weights, 0)
+        logs = jnp.where(is_sound.reshape(logs.shape), logs, -np.inf).clip(-1e4)
+        return cls(points, jnp.where(is_sound, log_default, 0), logs, is_used)
+
+    @property
+    def n_rows(self) -> Array:
+        return jnp.sum(self.is_used, dtype=self.points.dtype)
 
 
 class _Fit(NamedTuple):
@@ -39,46 +69,57 @@ class _Fit(NamedTuple):
     means: Array
     covariances: Array
 
+    def log_joints(self, particles: _Particles) -> Array:
+        """Of each component, row and particle. A row's sum is the ratio of its two evidences."""
+        logs = Normal.of(self.means, self.covariances).log_density(particles.points)
+        logs = jnp.pad(logs - particles.log_default, [(1, 0), (0, 0)])
+        logs += jnp.log(self.counts / self.counts.sum())[:, None]
+        return logs.reshape(-1, *particles.log_weights.shape) + particles.log_weights
 
-def learn(family: Family, particles: Array, log_weights: Array) -> LearnedPrior:
+
+def learn(family: Family, laws: Array, log_weights: Array) -> LearnedPrior:
     """Rows whose weights are NaN take no part. It is differentiable in the weights."""
-    (rows, count), dtype = log_weights.shape, log_weights.dtype
-    is_used = ~jnp.isnan(log_weights).any(axis=1)
-    laws = jnp.where(is_used[:, None, None], particles, np.array((1, 1, *IDENTITY), dtype))
-    points, log_default = locate(family, lax.stop_gradient(laws).reshape(rows * count, -1))
-    is_sound = log_default > -np.inf
-    log_default = jnp.where(is_sound, log_default, 0)
-    log_weights = jnp.where(is_used[:, None], log_weights, 0)
-    log_weights = jnp.where(is_sound.reshape(rows, count), log_weights, -np.inf).clip(-1e4)
-    n = jnp.sum(is_used, dtype=dtype)
+    particles = _Particles.of(family, laws, log_weights)
+    orthants = np.array([*product((-1, 1), repeat=family.degree - 1)], log_weights.dtype)
+    fits, gains = lax.map(partial(_fitted, particles), orthants)
+    counts = jax.nn.softmax(_DECIDING_ROWS * gains).clip(_NONE)[:, None] * fits.counts
+    of_normals, *normals = flattened((counts[:, 1:], *fits[1:]), fits.means.shape[:2])
+    mixture = NormalMixture(jnp.log(of_normals / of_normals.sum()), *Normal.of(*normals))
+    share = jnp.where(particles.n_rows < _FEWEST_ROWS, 1, counts[:, 0].sum() / counts.sum())
+    return LearnedPrior(
+        particles.n_rows, share, mixture, mixture.allowed_share(family), family.name
+    )
 
-    of_rows = moments(points.reshape(-1, rows, count).swapaxes(0, 1), jax.nn.softmax(log_weights))
+
+def _fitted(particles: _Particles, orthant: Array) -> tuple[_Fit, Array]:
+    """Its counts sum to 1. Beside it is the log evidence that an average row gains."""
+    (points, _, log_weights, is_used), n = particles, particles.n_rows
+    by_row = points.reshape(-1, *log_weights.shape)
+    tilts = _TILT * jnp.all(by_row[2:] * orthant[:, None, None] > 0, axis=0)
+    of_rows = moments(by_row.swapaxes(0, 1), jax.nn.softmax(log_weights + tilts.astype(n.dtype)))
     start, within = _start(*of_rows, is_used)
     has_price = np.arange(len(start.counts)) > 1
     credits = jnp.full_like(start.counts, _NONE).at[0].set(1 + _FOR_OUTLIERS * n)
 
     @jax.checkpoint
-    def step(fit: _Fit, _: None) -> tuple[_Fit, None]:
-        logs = Normal.of(fit.means, fit.covariances).log_density(points) - log_default
-        logs = jnp.pad(logs, [(1, 0), (0, 0)]) + jnp.log(fit.counts)[:, None]
-        masses = jax.nn.softmax(logs.reshape(-1, rows, count) + log_weights, axis=(0, 2))
-        masses = (masses * is_used[:, None]).reshape(logs.shape)
+    def step(fit: _Fit, _: None) -> tuple[_Fit, Array]:
+        logs = fit.log_joints(particles)
+        log_ratios = jax.nn.logsumexp(logs, axis=(0, 2))
+        masses = (jnp.exp(logs - log_ratios[:, None]) * is_used[:, None]).reshape(len(logs), -1)
         counts, centred = masses.sum(axis=1), points - start.means[..., None]
         weighted, totals = masses[1:, None] * centred, counts[1:, None] + _KEPT
         shifts = weighted.sum(axis=-1) / totals
         squares = (matmul(weighted, centred.mT) + _KEPT * start.covariances) / totals[..., None]
         counts = jnp.where(has_price, jnp.maximum(counts - _PRICE, 0), counts) + credits
         covariances = squares - shifts[:, None] * shifts[..., None]
-        return _Fit(counts, start.means + shifts, covariances), None
+        gain = jnp.sum(log_ratios, where=is_used) / jnp.maximum(n, 1)
+        return _Fit(counts, start.means + shifts, covariances), gain
 
-    start = start._replace(counts=start.counts + credits)
-    (counts, means, covariances), _ = lax.scan(step, start, length=_STEPS)
+    fit, gains = lax.scan(step, start._replace(counts=start.counts + credits), length=_STEPS)
     # Each mean is in doubt, as that of so many noisy rows. Less three, as in Morris's shrinkage,
     # for the doubt about the spread. Five rows need both to cover.
-    covariances += (covariances + within) / jnp.maximum(counts[1:] - 3, 1)[:, None, None]
-    mixture = NormalMixture(jnp.log(counts[1:] / counts[1:].sum()), *Normal.of(means, covariances))
-    share = jnp.where(n < _FEWEST_ROWS, 1, counts[0] / counts.sum())
-    return LearnedPrior(n, share, mixture, mixture.allowed_share(family), family.name)
+    doubts = (fit.covariances + within) / jnp.maximum(fit.counts[1:] - 3, 1)[:, None, None]
+    return _Fit(fit.counts / fit.counts.sum(), fit.means, fit.covariances + doubts), gains[-1]
 
 
 def _start(centres: Array, spreads: Array, is_used: Array) -> tuple[_Fit, Array]:

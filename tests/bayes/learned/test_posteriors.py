@@ -118,9 +118,11 @@ def test_counts_with_rows_of_all_zeros():
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("family", ["qbeta", "sqbeta", "cbeta", "scbeta"])
 def test_a_shared_map_is_learned(family):
+    """Rows that differ in their shapes see different parts of it."""
     true = (0.15, 0.6)[: FAMILIES[family].degree - 1]
-    law = getattr(jb, FAMILIES[family].label.replace("-b", "B"))(2.0, 3.0, *true)
-    x = np.asarray(law.sample(jax.random.key(0), (ROWS, 60)))
+    shapes = np.random.default_rng(2).lognormal(np.log([2, 3]), 0.4, (ROWS, 2)).T
+    law = getattr(jb, FAMILIES[family].label.replace("-b", "B"))(*shapes, *true)
+    x = np.asarray(law.sample(jax.random.key(0), (60,))).T
     posterior, alone = learned(x, family), learned(x, family, None)
     assert posterior.converged.all()
 
@@ -135,6 +137,22 @@ def test_a_shared_map_is_learned(family):
 
     errors = [np.mean(abs(each.params["gamma"] - true[0])) for each in (posterior, alone)]
     assert errors[0] < 0.7 * errors[1]
+
+
+@pytest.mark.exhaustive
+def test_a_narrow_peak_in_the_map_is_not_lost_to_a_broad_one():
+    """These rows are nearly as likely at δ = 0.1, which all of them together rule out."""
+    law = jb.SCBeta(2.0, 3.0, 0.15, 0.6)
+    x = np.asarray(law.sample(jax.random.key(0), (ROWS, 60)))
+    posterior, pooled = learned(x, "scbeta"), jb.posterior(x.ravel(), resolution=None)
+    for name in "gamma", "delta":
+        low, high = posterior.interval()[name]
+        assert np.mean((low < pooled.params[name]) & (pooled.params[name] < high)) >= 0.9
+
+    even = np.asarray(law.icdf((np.arange(200) + 0.5) / 200))
+    scores = (each.score(even).mean() for each in (posterior, learned(x, "scbeta", None)))
+    together, alone = (law.log_prob(even).mean() - score for score in scores)
+    assert together < 0.5 * alone
 
 
 @pytest.mark.exhaustive
