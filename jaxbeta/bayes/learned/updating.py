@@ -2,9 +2,9 @@
 
 Its particles would only need new weights, were the learned prior never much narrower than the
 likelihood. So they are joined by draws from that prior, and by a few rounds from Student's
-distributions that are fitted to all the points so far. Each point is weighted as a draw from all
-those sources together, which is about as good as the best of them. That is adaptive multiple
-importance sampling. A source's intensity is its density times its number of points.
+distributions that are fitted to the points so far. Each point is weighted as a draw from all those
+sources together, which is about as good as the best of them. That is adaptive multiple importance
+sampling. A source's intensity is its density times its number of points.
 """
 
 import math
@@ -115,8 +115,7 @@ def _sampled(prior: LearnedPrior, problem: Problem, default: Integral) -> _Round
         return _Rounds(rounds, proposals, pool, logs, jnp.sqrt(variance))
 
     def add_round(now: _Rounds) -> _Rounds:
-        mean, covariance = moments(now.pool.points, tempered(now.log_weights, _LEAST_WORTH))
-        proposal = Normal.of(mean, _NARROWING**2 * covariance)
+        proposal = _proposal(now.pool.points, now.log_weights, now.done >= _FEWEST_ROUNDS)
         new = evaluated(laws_at(family, proposal.points_at(deviates[now.done].T)))
         is_earlier = np.arange(_MOST_ROUNDS)[:, None] < now.done
         new = new._replace(later=intensity(now.proposals, new.points).sum(0, where=is_earlier))
@@ -135,3 +134,16 @@ def _sampled(prior: LearnedPrior, problem: Problem, default: Integral) -> _Round
     pool = jax.tree.map(lambda leaf: jnp.pad(leaf, [(0, 0)] * (leaf.ndim - 1) + [(0, room)]), first)
     blank = jnp.ones((_MOST_ROUNDS, dimensions, dimensions), dtype)
     return while_loop(goes_on, add_round, weighed(jnp.int32(0), Normal(blank[:, 0], blank), pool))
+
+
+def _proposal(points: Array, log_weights: Array, is_local: Array) -> Normal:
+    """A local one is fitted around the heaviest point, where the sources so far are thinnest.
+
+    So the rounds come to cover a curved ridge or several peaks, as in Raftery and Bao (2010).
+    """
+    whole = Normal.of(*moments(points, tempered(log_weights, _LEAST_WORTH)))
+    heaviest = jnp.max(points, axis=1, where=log_weights == log_weights.max(), initial=-np.inf)
+    squares = sum(each * each for each in whole._replace(mean=heaviest).deviates_of(points))
+    nearby = jnp.where(is_local, log_weights - squares, log_weights)
+    mean, covariance = moments(points, tempered(nearby, _LEAST_WORTH))
+    return Normal.of(mean, _NARROWING**2 * covariance)
