@@ -91,18 +91,37 @@ def _fishers_identity(
     tangents: tuple[_Numbers, Array, Problem, Partial],
 ) -> tuple[_Numbers, _Numbers]:
     (_, particles, problems, prior), changes = primals, tangents[2:]
-    _, log_weights, _ = numbers = _following(*primals)
+    _, log_weights, means = numbers = _following(*primals)
     # A row that has failed must put no NaN in the derivatives that it shares with others.
     is_used = (log_weights > -np.inf) & jnp.all(particles[..., ONE_LAW["shapes"]] > 0, axis=-1)
     shares = jnp.exp(jnp.where(is_used, log_weights, -np.inf))
     laws = jnp.where(is_used[..., None], particles, np.array(_HARMLESS, particles.dtype))
     log_joints = partial(_log_joints, laws, bool(_moving(changes[0].observed)))
     moves = _change_of(log_joints, (problems, prior), changes)
-    of_evidence = jnp.sum(shares * moves, axis=-1)
-    of_weights = jnp.where(is_used, moves - of_evidence[:, None], 0)
-    offsets = laws - jnp.sum(shares[..., None] * laws, axis=1, keepdims=True)
+    on_average = jnp.sum(shares * moves, axis=-1)
+    of_weights = jnp.where(is_used, moves - on_average[:, None], 0)
+    centres = jnp.sum(shares[..., None] * laws, axis=1)
+    offsets = laws - centres[:, None]
     of_means = jnp.sum((shares * of_weights)[..., None] * offsets, axis=1)
-    return numbers, (of_evidence, of_weights, of_means)
+    if problems.is_profiled:
+        on_average += jnp.sum(_calibration(shares, offsets, means - centres) * of_weights, axis=-1)
+    return numbers, (on_average, of_weights, of_means)
+
+
+def _calibration(shares: Array, offsets: Array, gaps: Array) -> Array:
+    """The change to the shares that would close their gaps to the integral's means of α and β.
+
+    These are control variates. A plain beta's dℓ in x is linear in them, so its mean becomes exact.
+    """
+    both = jnp.concatenate([offsets, gaps[:, None]], axis=1)  # the gap goes through the same steps
+    alpha, beta = jnp.moveaxis(both[..., ONE_LAW["shapes"]], -1, 0)
+
+    def covariance(first: Array, second: Array) -> Array:
+        return jnp.sum(shares * first[:, :-1] * second[:, :-1], axis=1, keepdims=True)
+
+    beta -= alpha * covariance(alpha, beta) / covariance(alpha, alpha)
+    change = sum(each[:, :-1] * each[:, -1:] / covariance(each, each) for each in (alpha, beta))
+    return jnp.where(jnp.abs(change).max(axis=1, keepdims=True) < 1, shares * change, 0)
 
 
 def _moving(changes: object) -> dict[int, Array]:

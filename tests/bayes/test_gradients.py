@@ -52,6 +52,20 @@ def test_derivatives_in_the_values_and_the_weights(family):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.parametrize("length", [40, 150])
+def test_a_plain_betas_evidence_has_four_digits_of_its_slope_in_each_value(length):
+    x = datasets.simulated(length)
+    over_shapes = posteriors.on_panels(*GRID)
+    _, alpha, beta, shares = over_shapes(
+        posteriors.of_values("beta", x, 0.5, 1 / 3), np.ones(length), 1, None
+    )
+    parts = np.sum(shares * (alpha - 1)) / x, np.sum(shares * (beta - 1)) / (1 - x)
+    for mode in jax.grad, jax.jacfwd:
+        found = mode(lambda x: jb.posterior_batch(x, "beta").log_evidence)(x)
+        assert np.all(abs(found - (parts[0] - parts[1])) < 1e-4 * np.add(*parts))
+
+
+@pytest.mark.exhaustive
 def test_derivatives_in_a_priors_parameters_in_both_modes():
     k, n = np.array([[3, 9, 0, 7], [3, 9, 0, 70]]), np.array([20, 20, 12, 12])
 

@@ -161,19 +161,6 @@ def test_a_batch_of_posteriors_matches_brute_force_whether_or_not_its_coreset_se
         )
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("length", [40, 150])
-def test_the_evidences_derivative_in_an_extreme_value_matches_differences(length):
-    x = datasets.simulated((1, length))
-    direction, step = 1.0 * (x == x.min()), 1e-6
-
-    def evidence(x):
-        return jb.posterior_batch(x, "beta").log_evidence
-
-    expected = (evidence(x + step * direction) - evidence(x - step * direction)) / (2 * step)
-    assert_allclose(jax.jvp(evidence, (x,), (direction,))[1], expected, rtol=1e-6)
-
-
 @pytest.mark.slow
 def test_a_prior_whose_support_is_made_of_jax_arrays():
     transform = dist.transforms.AffineTransform(0.1, 0.5, domain=dist.constraints.unit_interval)
