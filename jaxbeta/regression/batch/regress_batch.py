@@ -8,7 +8,6 @@ from typing import Any, Literal, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxbeta.fitting.batches import with_enough_digits
 from jaxbeta.fitting.inputs import rows as inputs
@@ -36,7 +35,7 @@ from jaxbeta.regression.batch.samples import joined, like_y, order_of_samples
 from jaxbeta.regression.formula.frames import Frame
 from jaxbeta.regression.model.links import LINKS, LinkName
 from jaxbeta.runtime.arrays import Floats, is_traced, xp
-from jaxbeta.runtime.tracing import broadcasting, jit
+from jaxbeta.runtime.tracing import broadcasting
 from jaxbeta.runtime.trees import common_float
 
 # An array, a frame or a list of rows.
@@ -120,7 +119,7 @@ def _fit(
 
     def work(read: inputs.Rows) -> dict[str, object]:
         dtype = read.weights.dtype
-        rows = _for_fitting(read, None if offset is None else jnp.asarray(offset, dtype))
+        rows = Rows.of(read, None if offset is None else jnp.asarray(offset, dtype))
         design, basis, its_prior = jax.tree.map(
             partial(jnp.asarray, dtype=dtype), (source.design.centred, source.design.basis, given)
         )
@@ -132,17 +131,6 @@ def _fit(
 
     fields: dict[str, Any] = with_enough_digits(work, batch, (offset, given))
     return BatchRegression(**fields, _source=source)
-
-
-@jit
-def _for_fitting(read: inputs.Rows, offset: Array | None) -> Rows:
-    """A row with a fault has no weight, and so no bearing on the prior.
-
-    A cell of no weight is no part of the data, and is not to be kept with them.
-    """
-    weights = jnp.where(read.tally.is_valid[..., None], read.weights, 0)
-    observed = jax.tree.map(lambda column: jnp.where(weights > 0, column, 0.5), read.observed)
-    return Rows(observed, weights, None if offset is None else jnp.where(weights > 0, offset, 0))
 
 
 def _checked_model(family: FamilyLike, link: LinkName) -> Model:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbeta.fitting.inputs import rows as inputs
 from jaxbeta.fitting.likelihoods.observed.counts import Counts
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.law import Family
@@ -22,6 +23,7 @@ from jaxbeta.runtime.budget import Budget, budget_of, with_budget
 from jaxbeta.runtime.chunks import even_size, in_chunks
 from jaxbeta.runtime.devices import Job, where_the_rows_are
 from jaxbeta.runtime.threads import Result
+from jaxbeta.runtime.tracing import jit
 from jaxbeta.runtime.trees import flattened, unflattened
 
 _SECONDS_PER_CELL = 5e-6
@@ -37,8 +39,20 @@ class Rows(NamedTuple):
     """Every array has the batch axes, and then one for the samples."""
 
     observed: Counts | Exact
-    weights: Floats  # a cell of no weight may hold anything
+    weights: Floats
     offset: Floats | None = None
+
+    @staticmethod
+    @jit
+    def of(read: inputs.Rows, offset: Array | None) -> "Rows":
+        """A row with a fault has no weight, and so no bearing on the prior.
+
+        A cell of no weight is no part of the data, and is not to be kept with them.
+        """
+        weights = jnp.where(read.tally.is_valid[..., None], read.weights, 0)
+        observed = jax.tree.map(lambda column: jnp.where(weights > 0, column, 0.5), read.observed)
+        offset = None if offset is None else jnp.where(weights > 0, offset, 0)
+        return Rows(observed, weights, offset)
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -48,7 +62,7 @@ class Rows(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Chunk:
-    """Rows that are safe to compute with: what cannot be used is harmless, and has no weight."""
+    """A row has no weight here if its values are all equal, or if an offset is infinite."""
 
     model: Model = dataclasses.field(metadata={"static": True})
     design: Array  # (samples, coefficients)
@@ -61,20 +75,15 @@ class Chunk:
     @classmethod
     def of(cls, model: Model, design: Array, rows: Rows) -> "Chunk":
         observed, weights, offset = jax.tree.map(jnp.transpose, rows)
-        (up, down), offset = observed.columns, jnp.zeros_like(weights) if offset is None else offset
-        is_used, least = weights != 0, jnp.minimum(up, down)
-        if observed.has_noise:
-            is_used &= (up != 0) | (down != 0)
-        is_sound = (least >= 0 if observed.has_noise else least > 0) & (weights > 0)
-        is_sound &= jnp.isfinite(up + down + weights + offset)
-        is_valid = jnp.all(is_sound | ~is_used, axis=0) & is_used.any(axis=0)
+        offset, is_used = jnp.zeros_like(weights) if offset is None else offset, weights > 0
+        is_used &= jnp.isfinite(offset).all(axis=0)
         if not observed.has_noise:
-            is_valid &= _varies(up, is_used) | _varies(down, is_used)
-        is_used &= is_valid & jnp.isfinite(design).all()
+            up, down = observed.columns
+            is_used &= _varies(up, is_used) | _varies(down, is_used)
         return cls(
             model,
             design,
-            jax.tree.map(lambda column: jnp.where(is_used, column, 0.5), observed),
+            observed,
             jnp.where(is_used, weights, 0),
             jnp.where(is_used, offset, 0),
             independent_columns(design, is_used),
