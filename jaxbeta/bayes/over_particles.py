@@ -42,7 +42,7 @@ def interval_of(
     function: OfLaw, level: float, particles: Particles, bounds: tuple[float, float]
 ) -> tuple[Floats, Floats]:
     """The ends have the batch axes, and then any that the function's values have."""
-    family, points, log_weights, dirichlet = particles
+    family, points, log_weights, _ = particles
     batch = log_weights.shape[:-1]
 
     def value_at(point: Floats, masses: Masses | None) -> Array:
@@ -64,8 +64,12 @@ def interval_of(
 
     # It is compiled afresh, since the function may read variables that have changed.
     job = Job(partial(_each_row, of_row), (), None, _SECONDS_PER_TERM, "Finding intervals")
+    run, rows = partial(where_the_rows_are, job, batch=batch), (log_weights, particles[1:])
+    # Some particles lie past float32's limits. Unlike ``for_each_result``, this never leaves a
+    # trace, since the function may close over values of it.
+    widens = narrows_input() and not is_traced((rows, jax.device_put(0)))
     try:
-        return in_widest_type(job, (log_weights, (points, log_weights, dirichlet)), batch)
+        return in_float64(run, rows) if widens else run(rows)
     except jax.errors.JAXTypeError as error:
         if batch or is_traced(particles[1:]):
             raise TypeError(
@@ -73,13 +77,6 @@ def interval_of(
                 "no float() or `if`; or ask each row in turn."
             ) from error
         return one_by_one()
-
-
-def in_widest_type(job: Job[Result], rows: tuple[object, ...], batch: tuple[int, ...]) -> Result:
-    """Outside a trace that is float64, since some particles lie past float32's limits."""
-    if is_traced((rows, jax.device_put(0))) or not narrows_input():
-        return where_the_rows_are(job, rows, batch)
-    return in_float64(lambda rows: where_the_rows_are(job, rows, batch), rows)
 
 
 def _each_row(

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxbeta.bayes.batch_sampling.likelihood import within_reach
-from jaxbeta.bayes.over_particles import each_cell, in_widest_type
+from jaxbeta.bayes.over_particles import each_cell
 from jaxbeta.bayes.particles import Particles
+from jaxbeta.fitting.batches import for_each_result
 from jaxbeta.fitting.inference.shrinkage import Units, check_level
 from jaxbeta.fitting.likelihoods.observed import Observed
 from jaxbeta.fitting.likelihoods.observed.counts import Counts
@@ -79,7 +80,7 @@ def of_batch(particles: Particles, counts: Counts, q: float | None = None) -> Ar
     family, shape = particles.family, counts.successes.shape
     seconds = shape[-1] * _SECONDS_PER_UNIT[q is not None or family.degree > 1]
     job = Job(_of_rows, (family,), q, seconds, "Shrinking")
-    return in_widest_type(job, (particles.points, particles.log_weights, counts), shape[:-1])
+    return for_each_result(job, (particles.points, particles.log_weights, counts), shape[:-1])
 
 
 def _of_rows(

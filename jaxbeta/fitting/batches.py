@@ -19,16 +19,16 @@ from jaxbeta.fitting.source import OfOneLaw, check_trials, source_of, tally_of
 from jaxbeta.law import Family
 from jaxbeta.runtime.arrays import is_traced, xp
 from jaxbeta.runtime.devices import Job, where_the_rows_are
-from jaxbeta.runtime.float64 import has_float64
+from jaxbeta.runtime.float64 import in_float64_unless_traced
 from jaxbeta.runtime.threads import Result
-from jaxbeta.runtime.trees import Tree, flattened, is_array_of, select
+from jaxbeta.runtime.trees import flattened, select, with_floats_in
 
 
 def for_each_row(job: Job[Result], batch: Batch, *beside: object) -> Result:
     """The job's function is given ``Rows``, and then any other trees that have the batch axes."""
 
     def work(rows: Rows) -> Result:
-        trees = rows, *_with_floats_in(rows.weights.dtype, beside)
+        trees = rows, *with_floats_in(rows.weights.dtype, beside)
         return where_the_rows_are(job, trees, batch.shape[:-1])
 
     return with_enough_digits(work, batch, (job.shared, beside))
@@ -47,23 +47,9 @@ def with_enough_digits(work: Callable[[Rows], Result], batch: Batch, uses: objec
             return _in_float32(work(batch.rows(np.float64)))
 
 
-def widened_unless_traced(
-    job: Job[Result], rows: tuple[object, ...], batch: tuple[int, ...], dtype: np.dtype
-) -> Result:
-    """For work on a batch of results. It is in float64 if it can be, and ends in this type."""
-    if is_traced(rows) or not has_float64():
-        return where_the_rows_are(job, rows, batch)
-    wide = job._replace(function=_in_float64, settings=(job.function, *job.settings))
-    with jax.core.eval_context(), jax.enable_x64(True):
-        return _with_floats_in(dtype, where_the_rows_are(wide, rows, batch))
-
-
-def _in_float64(function: Callable[..., Result], *arguments: object) -> Result:
-    return function(*_with_floats_in(np.dtype(np.float64), arguments))
-
-
-def _with_floats_in(dtype: np.dtype, tree: Tree) -> Tree:
-    return jax.tree.map(lambda a: a.astype(dtype) if is_array_of(jnp.floating, a) else a, tree)
+def for_each_result(job: Job[Result], rows: tuple[object, ...], batch: tuple[int, ...]) -> Result:
+    """For work on a batch of results, whose parameters may lie past float32's limits."""
+    return in_float64_unless_traced(lambda rows: where_the_rows_are(job, rows, batch), rows)
 
 
 @jax.jit

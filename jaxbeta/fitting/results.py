@@ -12,7 +12,7 @@ from jax import Array
 from numpyro.infer import init_to_value
 
 from jaxbeta.distributions.base import ProportionDistribution
-from jaxbeta.fitting.batches import new_batch, widened_unless_traced
+from jaxbeta.fitting.batches import for_each_result, new_batch
 from jaxbeta.fitting.binomial_limit import is_at_limit
 from jaxbeta.fitting.grids import for_each_new_row
 from jaxbeta.fitting.indexing import Indexed
@@ -311,7 +311,7 @@ class BatchCountsFit(Fit[Number, Code, Truth]):
             shrinkage.batch_means, (self._family,), None, _SECONDS_PER_TERM * work, "Shrinking"
         )
         rows = counts, {name: xp.asarray(value) for name, value in params.items()}
-        return widened_unless_traced(job, rows, np.shape(self.status), common_float(params))
+        return for_each_result(job, rows, np.shape(self.status))
 
     def summary(self) -> str:
         text = super().summary()

@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxbeta.runtime.arrays import is_traced
 from jaxbeta.runtime.tracing import broadcasting
-from jaxbeta.runtime.trees import Tree, is_array_of
+from jaxbeta.runtime.trees import Tree, common_float, is_array_of, with_floats_in
 
 # For each leaf of some arguments, how many of its leading axes broadcast to the results'.
 Ranks: TypeAlias = Callable[[object], Iterable[int]]
@@ -53,6 +53,19 @@ def in_float64(
         return _differentiable(of_traced, [ranks[i] for i in traced])(*(leaves[i] for i in traced))
     with jax.enable_x64(True):
         return of_traced()
+
+
+def in_float64_unless_traced(function: Callable[..., Tree], *arguments: object) -> Tree:
+    """Any function, run at once in float64. Its floats end in the type that the arguments share.
+
+    The function must close over nothing that is traced.
+    """
+    if is_traced(arguments) or not has_float64():
+        return function(*arguments)
+    dtype = common_float(arguments)
+    # An enclosing trace would be compiled after this scope has ended.
+    with jax.core.eval_context(), jax.enable_x64(True):
+        return with_floats_in(dtype, function(*with_floats_in(np.float64, arguments)))
 
 
 def halved(tree: Tree) -> Tree:

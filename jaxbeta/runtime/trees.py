@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxbeta.runtime.arrays import Floats
 
@@ -42,6 +42,10 @@ def widened(tree: Tree) -> Tree:
         return leaf if (dtype := wider_type(leaf)) is None else leaf.astype(dtype)
 
     return tree if all(wider_type(leaf) is None for leaf in leaves) else jax.tree.map(widen, tree)
+
+
+def with_floats_in(dtype: DTypeLike, tree: Tree) -> Tree:
+    return jax.tree.map(lambda a: a.astype(dtype) if is_array_of(jnp.floating, a) else a, tree)
 
 
 def is_array_of(kind: type, leaf: object) -> bool:

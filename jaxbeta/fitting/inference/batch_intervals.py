@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxbeta.distributions.predictive import Mixture
-from jaxbeta.fitting.batches import widened_unless_traced
+from jaxbeta.fitting.batches import for_each_result
 from jaxbeta.fitting.eager import sharing_code
 from jaxbeta.fitting.inference.exact_profiles import PLACES, Region, region
 from jaxbeta.fitting.inference.profiles import (
@@ -57,7 +57,7 @@ def profile_intervals(
     seconds = _FITS_A_ROW * seconds_to_estimate(problem.family, problem.work)
     shared = shapes, _drops(shapes, level), (1 - level) / 2
     job = Job(_of_rows, (), shared, seconds, "Profiling")
-    ends = widened_unless_traced(job, rows, np.shape(status), common_float(params))
+    ends = for_each_result(job, rows, np.shape(status))
     return {name: ends[name] for name in params}
 
 

@@ -27,9 +27,8 @@ from jaxbeta.regression.batch.estimates import RowFits
 from jaxbeta.regression.batch.prior import ConcentrationPrior
 from jaxbeta.regression.batch.rows import Model, Rows
 from jaxbeta.regression.model.links import LinkName
-from jaxbeta.runtime.arrays import Flags, is_traced
-from jaxbeta.runtime.float64 import from_halves, halved, has_float64, in_float64
-from jaxbeta.runtime.precision import narrows_input
+from jaxbeta.runtime.arrays import Flags
+from jaxbeta.runtime.float64 import from_halves, halved, in_float64_unless_traced
 from jaxbeta.runtime.sharding import any_sharding
 from jaxbeta.runtime.tracing import Function, broadcasting, jit, jit_with_static
 
@@ -70,11 +69,6 @@ class Kept(NamedTuple):
     @classmethod
     def with_digits(cls, rows: Rows) -> "Kept":
         return cls(rows, halved(rows.observed))
-
-    @property
-    def needs_float64(self) -> bool:
-        is_wide = self.rows.weights.dtype == np.float64 and narrows_input()
-        return is_wide or (self.digits is not None and has_float64())
 
     def whole(self) -> Rows:
         """With all the digits that its weights' type can hold."""
@@ -166,12 +160,7 @@ class BatchRegression(Indexed["BatchRegression"]):
         def work(kept: Kept, prior: ConcentrationPrior, converged: Flags | bool) -> _Tests:
             return _tests(self._source, tested, kept.whole(), prior, converged)
 
-        data = self._kept, self.prior, is_converged(self.status)
-        if is_traced(data) or not self._kept.needs_float64:
-            figures = work(*data)
-        else:
-            with jax.core.eval_context():
-                figures = in_float64(work, *data)
+        figures = in_float64_unless_traced(work, self._kept, self.prior, is_converged(self.status))
         estimates = {name: self.params[name] for name in tested}
         labels = self._source.labels
         return BatchTest(*figures, self.status, estimates, self._tally, tested, labels)
