@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import jax.numpy as jnp
+
 from jaxbeta.bayes.learned.prior import LearnedPrior, priors_for
 from jaxbeta.bayes.learned.updating import of_one_data_set
 from jaxbeta.bayes.prior import Priors, checked_shape_prior
@@ -65,7 +67,8 @@ def posterior(
     priors = _constant_priors(family, prior)
     specification = Specification.of(family, None, priors.of_map)
     data = Observations.of_values(x, weights, bounds, boundary, nan_policy, resolution)
-    problem, scale = specification.problem_to_integrate(data), data.scale
+    problem = specification.problem_to_integrate(data, has_learned_prior=bool(priors.learned))
+    scale = data.scale
     del data  # a second copy, which the quadrature would otherwise hold on to
     return _integrated(problem, scale, priors)
 
@@ -105,10 +108,14 @@ def _constant_priors(family: FamilyLike, prior: PriorLike | LearnedPrior) -> Pri
 def _integrated(problem: Problem, scale: DataScale, priors: Priors) -> OnePosterior:
     label, prior = problem.family.label, checked_shape_prior(priors.of_shapes)
     with host_scope(), working(f"Integrating {label}"):
-        is_exact = problem.observed.as_exact() is not None
-        integral = (of_exact_values if is_exact else of_inexact_values)(problem, prior)
+        integrate = of_inexact_values if problem.observed.as_exact() is None else of_exact_values
         if priors.learned:
-            integral = of_one_data_set(priors.learned, problem, integral)
+            weights, free = jnp.asarray(problem.weights), len(problem.family.parameters)
+            has_default = problem.observed.can_integrate(weights, free)
+            default = integrate(problem, prior) if has_default else None
+            integral = of_one_data_set(priors.learned, problem, default)
+        else:
+            integral = integrate(problem, prior)
         result = one_posterior(problem, scale, priors, integral)
     if not result.converged:
         verdict = VERDICTS[result.status]

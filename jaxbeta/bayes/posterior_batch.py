@@ -125,7 +125,7 @@ def _of_rows(
     rows: Rows,
 ) -> BatchPosterior:
     (priors, of_map), dtype = shared, rows.weights.dtype
-    problems, tally = flat_problems(family, of_map, rows, to_integrate=True)
+    problems, tally = flat_problems(family, of_map, rows.to_integrate(len(family.parameters)))
     valid = tally.is_valid.ravel()
     of_shapes = ShapePrior.of(priors.of_shapes, dtype)
     log_mass = log_prior_mass(family, of_map, dtype)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
+from scipy import special
 
 from jaxbeta.bayes.given_prior import Given
 from jaxbeta.fitting.inputs.types import PriorLike
@@ -183,6 +184,15 @@ class ShapePrior(NamedTuple):
         if support := self.support_of_z(origin):
             return support.peaks_of(log_density, places, deviations)
         return Peaks.of(log_density, places, deviations)
+
+
+def default_shapes(levels: Floats) -> np.ndarray:
+    """Rows (α, β), at the default prior's quantiles of z and of κ, from rows of two levels."""
+    grid = np.linspace(-10, 20, 601)
+    passed = sum(share * special.ndtr((grid - mean) / sd) for share, mean, sd in (_USUAL, _TIGHT))
+    z = _Z_SCALE * special.stdtrit(3, levels[:, 0])
+    log_kappa = np.interp(levels[:, 1], passed, grid)
+    return np.exp(log_kappa)[:, None] * (1 + np.exp(np.column_stack([z, -z])))
 
 
 def _log_of_logit(z: Array) -> Array:

@@ -90,15 +90,9 @@ def new_batch(result: OfOneLaw, x: object, weights: object, trials: object) -> B
     return new._replace(weights=xp.broadcast_to(new.weights, shape + length))
 
 
-def flat_problems(
-    family: Family, prior: Prior | None, rows: Rows, to_integrate: bool = False
-) -> tuple[Problem, Tally]:
-    """The problems on one leading axis, and the tally with all its faults."""
-    observed, weights, held, tally, _ = rows
-    batch, free = weights.shape[:-1], len(family.parameters) - len(held)
-    is_enough = (observed.can_integrate if to_integrate else observed.can_fit)(weights, free)
-    fault = Fault.NO_MAXIMUM if observed.has_noise and not to_integrate else Fault.TOO_LITTLE
-    tally = tally.with_fault(fault, tally.is_valid & ~is_enough)
+def flat_problems(family: Family, prior: Prior | None, rows: Rows) -> tuple[Problem, Tally]:
+    """The problems on one leading axis, and the tally with the faults of any fixed values."""
+    (observed, weights, held, tally, _), batch = rows, rows.weights.shape[:-1]
     for name, value in held.items():
         is_shape = name in ("alpha", "beta")
         is_allowed = (value > 0) & (value < jnp.inf) if is_shape else (value >= 0) & (value <= 1)

@@ -138,7 +138,8 @@ def _fit(
     prior: Prior | None,
     rows: Rows,
 ) -> BatchFit:
-    problems, tally = flat_problems(family, prior, rows)
+    free = len(family.parameters) - len(rows.held)
+    problems, tally = flat_problems(family, prior, rows.to_fit(free))
     valid, keeps = tally.is_valid, source.is_corrected or rows.units is not None
     if source.is_auto:
         problems = problems.with_prior_if_small()

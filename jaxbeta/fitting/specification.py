@@ -49,9 +49,12 @@ class Specification(NamedTuple):
         problem.observed.check_fittable(np.asarray(problem.weights), free, free, name)
         return _tallied(problem.with_prior_if_small() if self.is_auto else problem)
 
-    def problem_to_integrate(self, data: Observations, name: str = "x") -> Problem:
+    def problem_to_integrate(
+        self, data: Observations, name: str = "x", has_learned_prior: bool = False
+    ) -> Problem:
         """The same, for a posterior, which may exist where a maximum does not."""
-        problem, free = self._of_all_rows(data), len(self.family.parameters)
+        problem = self._of_all_rows(data)
+        free = 0 if has_learned_prior else len(self.family.parameters)
         problem.observed.check_integrable(np.asarray(problem.weights), free, name)
         return _tallied(problem)
 

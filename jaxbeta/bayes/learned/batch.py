@@ -64,7 +64,7 @@ def updating(prior: LearnedPrior, work: int) -> Job[BatchPosterior]:
 def _of_rows(
     family: Family, platform: str | None, given: LearnedPrior, rows: Rows, default: BatchPosterior
 ) -> BatchPosterior:
-    problems, tally = flat_problems(family, None, rows, to_integrate=True)
+    problems, tally = flat_problems(family, None, rows.to_integrate(0))
     prior = jax.tree.map(lambda leaf: jnp.asarray(leaf, rows.weights.dtype), given)
     before, valid = flattened(integral_of(default), tally.n.shape), tally.is_valid.ravel()
     held, constants = lax.stop_gradient((prior, (valid, problems, before)))

@@ -5,6 +5,8 @@ likelihood. So they are joined by draws from that prior, and by a few rounds fro
 distributions that are fitted to the points so far. Each point is weighted as a draw from all those
 sources together, which is about as good as the best of them. That is adaptive multiple importance
 sampling. A source's intensity is its density times its number of points.
+
+A row that is too short for a posterior of its own starts from particles of the default prior.
 """
 
 import math
@@ -18,23 +20,27 @@ from jax import Array, lax
 from jaxbeta.bayes.batch_sampling.adaptive import seeds, student_density, tempered
 from jaxbeta.bayes.batch_sampling.integral import thinned
 from jaxbeta.bayes.batch_sampling.likelihood import Outline, log_likelihoods, tallied
-from jaxbeta.bayes.learned.coordinates import laws_at, locate
+from jaxbeta.bayes.learned.coordinates import is_allowed, laws_at, locate
 from jaxbeta.bayes.learned.normals import Normal, moments
 from jaxbeta.bayes.learned.prior import LearnedPrior, log_density, mixture_of
 from jaxbeta.bayes.particles import brought_within
+from jaxbeta.bayes.prior import default_shapes
 from jaxbeta.bayes.quadrature.integral import MOST_ERROR, Integral, status_of
 from jaxbeta.bayes.quadrature.map_region import is_near_limit
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.fitting.padding import padded
+from jaxbeta.fitting.search.estimate import Status
+from jaxbeta.law import IDENTITY, Family
 from jaxbeta.runtime.loops import while_loop
 from jaxbeta.runtime.tracing import jit
+from jaxbeta.runtime.trees import select
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 10  # each of half as many points as there are particles
 _TOLERANCE = 0.025  # for the standard error of independent points; Sobol's err far less
 _LEAST_WORTH = 24  # the effective sample size that a proposal is fitted to
 _NARROWING = 0.92  # the scale of Student's distribution over a normal's
-_SHORTEST = 32
+_SHORTEST, _ALONE = 32, 2048  # for one data set: its padded length, and its particles
 
 
 class _Pool(NamedTuple):
@@ -55,9 +61,10 @@ class _Rounds(NamedTuple):
     error: Array
 
 
-def of_one_data_set(prior: LearnedPrior, problem: Problem, default: Integral) -> Integral:
+def of_one_data_set(prior: LearnedPrior, problem: Problem, default: Integral | None) -> Integral:
     """From Python, in float64, and with NumPy arrays out."""
     prior = jax.tree.map(lambda leaf: np.asarray(leaf, float), prior)
+    default = default or _without_data(problem.family, _ALONE, np.dtype(float))
     found = jax.device_get(updated(prior, padded(problem, _SHORTEST), default))
     particles, log_weights = brought_within(found.particles, found.log_weights)
     return found._replace(particles=particles, log_weights=log_weights)
@@ -68,6 +75,8 @@ def updated(prior: LearnedPrior, problem: Problem, default: Integral) -> Integra
     """With as many particles. It is traceable, but has no derivatives."""
     count = len(default.particles)
     problem = problem if problem.is_profiled else tallied(problem)
+    unseen = _without_data(problem.family, count, default.particles.dtype)
+    default = select(default.status == unseen.status, unseen, default)
     _, _, pool, log_weights, error = _sampled(prior, problem, default)
     laws, log_ratio = pool.laws.T, jax.nn.logsumexp(log_weights)
     shares = jnp.exp(log_weights - log_ratio)
@@ -83,10 +92,20 @@ def updated(prior: LearnedPrior, problem: Problem, default: Integral) -> Integra
     return Integral(means, laws[chosen], jnp.log(kept), log_evidence, error, status)
 
 
+def _without_data(family: Family, count: int, dtype: np.dtype) -> Integral:
+    """The default prior, with the status of a row that has no posterior under it."""
+    levels, zero = seeds(count, family.degree + 1, np.dtype(float)).uniform, np.zeros((), dtype)
+    held = np.tile(IDENTITY[family.degree - 1 :], (count, 1))
+    laws = jnp.asarray(np.column_stack([default_shapes(levels), levels[:, 2:], held]), dtype)
+    log_weights = jax.nn.log_softmax(jnp.where(is_allowed(family, laws), zero, -np.inf))
+    uniform, status = np.array((1, 1, *IDENTITY), dtype), np.int32(Status.INVALID_DATA)
+    return Integral._make([uniform, laws, log_weights, zero, zero, status])
+
+
 def _sampled(prior: LearnedPrior, problem: Problem, default: Integral) -> _Rounds:
     family, count, dtype = problem.family, len(default.particles), default.particles.dtype
     size, dimensions, mixture = count // 2, family.degree + 1, mixture_of(prior)
-    room = _MOST_ROUNDS * size
+    room, is_short = _MOST_ROUNDS * size, default.status == Status.INVALID_DATA
     deviates = jnp.asarray(seeds(room, dimensions, dtype).deviates).reshape(-1, size, dimensions)
     # The weighted particles stand for this many draws from their posterior.
     log_worth = -jax.nn.logsumexp(2 * default.log_weights)
@@ -101,7 +120,8 @@ def _sampled(prior: LearnedPrior, problem: Problem, default: Integral) -> _Round
         laws = jnp.where(at.log_default[:, None] > -np.inf, laws, default.means)
         logs = log_likelihoods(problem, laws) - default.log_evidence
         of_prior = math.log(size) + mixture.log_density(at.points)
-        intensities = jnp.logaddexp(log_worth + logs + at.log_default, of_prior)
+        of_default = at.log_default + jnp.where(is_short, 0, logs)
+        intensities = jnp.logaddexp(log_worth + of_default, of_prior)
         targets = logs + log_density(prior, at)
         return _Pool(laws.T, at.points, targets, intensities, jnp.zeros_like(logs))
 
@@ -112,7 +132,8 @@ def _sampled(prior: LearnedPrior, problem: Problem, default: Integral) -> _Round
         old, new = jnp.split(jax.nn.softmax(logs), [count])
         variance = jnp.sum((old - old.sum() * jnp.exp(default.log_weights)) ** 2)
         variance += size * new.reshape(-1, size).var(axis=1).sum()
-        return _Rounds(rounds, proposals, pool, logs, jnp.sqrt(variance))
+        # With no posterior to start from, the heaviest weights are seldom among those seen.
+        return _Rounds(rounds, proposals, pool, logs, jnp.sqrt(variance * (1 + 3 * is_short)))
 
     def add_round(now: _Rounds) -> _Rounds:
         proposal = _proposal(now.pool.points, now.log_weights, now.done >= _FEWEST_ROUNDS)

@@ -80,6 +80,18 @@ class Rows(NamedTuple):
     tally: Tally
     units: Counts | None  # as they were given, with NaN for any that are not counts
 
+    def _requiring(self, is_enough: Flags, fault: Fault = Fault.TOO_LITTLE) -> "Rows":
+        """Any other row gets this fault, unless it has one."""
+        is_lacking = self.tally.is_valid & ~is_enough
+        return self._replace(tally=self.tally.with_fault(fault, is_lacking))
+
+    def to_fit(self, parameters: int) -> "Rows":
+        fault = Fault.NO_MAXIMUM if self.observed.has_noise else Fault.TOO_LITTLE
+        return self._requiring(self.observed.can_fit(self.weights, parameters), fault)
+
+    def to_integrate(self, parameters: int) -> "Rows":
+        return self._requiring(self.observed.can_integrate(self.weights, parameters))
+
     def mean_score(self, terms: Array, masses: tuple[Array, Array] | None) -> Array:
         """On the data's own scale, from each cell's log-likelihood and the chances of the ends."""
         weights, tally = self.weights, self.tally

@@ -94,12 +94,27 @@ def test_a_stored_prior_serves_new_rows_that_say_far_less():
     assert_on_grid(short[0], prior, of_values(new[0, :3]))
 
 
+def test_one_value_is_enough_but_not_none_or_only_ties():
+    prior, rows = learned(PANELS["spread"]).prior, [[0.3], [0.97], [0.2, 0.4], [0.01, 0.02]]
+    x = np.full((ROWS, LENGTH), np.nan)
+    for place, row in enumerate([*rows, [0.3, 0.3]]):
+        x[place, : len(row)] = row
+    posterior = learned(x, prior=prior, weights=~np.isnan(x))
+    for place, row in enumerate(rows):
+        assert_on_grid(posterior[place], prior, of_values(np.array(row)))
+    assert np.all(posterior.status[len(rows) :] == jb.Status.INVALID_DATA)
+
+
 @pytest.mark.exhaustive
 def test_single_calls_take_it():
     x, prior = PANELS["one law"][0], learned(PANELS["one law"]).prior
     one = jb.posterior(x, "beta", prior=prior)
     assert_on_grid(one, prior, of_values(x))
     assert "with a learned prior" in pickle.loads(pickle.dumps(one)).summary()
+    for few in x[:1], x[:2]:
+        assert_on_grid(jb.posterior(few, "beta", prior=prior), prior, of_values(few))
+    with pytest.raises(ValueError, match="constant"):
+        jb.posterior([0.3123, 0.3123], "beta", prior=prior, resolution=None)
     of_counts = jb.posterior_counts([0], 3, "beta", prior=prior)
     assert_on_grid(of_counts, prior, lambda *shapes: stats.betabinom.logpmf([[0]], 3, *shapes))
 

@@ -141,7 +141,8 @@ class Observed(abc.ABC):
         """Which data sets pass ``check_integrable``."""
         (lower, upper), is_used = self.span(), weights > 0
         has_density = xp.any(is_used & (lower == upper), axis=-1) & (not self.has_noise)
-        return xp.where(has_density, self.can_fit(weights, parameters), is_used.any(axis=-1))
+        must_fit = has_density & (parameters > 0 or weights.sum(axis=-1) > 1)
+        return xp.where(must_fit, self.can_fit(weights, parameters), is_used.any(axis=-1))
 
     # Checks, diagnostics and simulation. These run in NumPy.
 
@@ -161,8 +162,11 @@ class Observed(abc.ABC):
             )
 
     def check_integrable(self, weights: np.ndarray, parameters: int, name: str) -> None:
-        """Refuse rows that have no posterior. Any probabilities have one, since none exceeds 1."""
-        if self.is_density().any():
+        """Refuse rows that have no posterior. Any probabilities have one, since none exceeds 1.
+
+        If the prior leaves no ``parameters`` to be determined, so has a single value.
+        """
+        if self.is_density().any() and (parameters > 0 or weights.sum() > 1):
             self.check_fittable(weights, parameters, parameters, name)
         elif not len(weights):
             raise ValueError(f"{name} has no usable observations, and a posterior needs one.")
