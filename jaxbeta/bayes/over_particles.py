@@ -127,7 +127,7 @@ def _log_predictive(family: Family, points: Array, log_weights: Array, new: Obse
 
 @host_scope()
 def score_of_one(particles: Particles, masses: Masses | None, new: Observations) -> float:
-    points, log_weights = (jnp.asarray(np.asarray(each, float)) for each in particles[1:3])
+    points, log_weights = (jnp.asarray(np.array(each, float)) for each in particles[1:3])
     kernel = partial(_log_predictive, particles.family, points, log_weights)
     terms = np.asarray(at_fixed_size(kernel, new.observed, _SCORED_AT_ONCE))
     if masses:

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Generic, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
@@ -36,7 +37,8 @@ def where_the_rows_are(
     job: Job[Result], rows: tuple[object, ...], batch: tuple[int, ...]
 ) -> Result:
     """Every array in ``rows``, and in the result, leads with the batch axes."""
-    home, split = _home((rows, job.shared)), _batch_sharding(rows, batch)
+    rows, shared = jax.tree.map(_viewed, (rows, job.shared))
+    home, split = _home((rows, shared)), _batch_sharding(rows, batch)
     devices: list[jax.Device] = [] if home is None else list(home.sharding.device_set)
     platform = devices[0].platform if devices else None
     is_eager_on_one_cpu = platform == "cpu" and len(devices) == 1
@@ -46,19 +48,24 @@ def where_the_rows_are(
     with jax.debug_nans(False):
         if home is not None and is_eager_on_one_cpu and size < math.prod(batch):
             with jax.default_device(devices[0]):
-                joined = _on_cores(partial(run, None, job.shared), rows, batch, size, job.label)
+                joined = _on_cores(partial(run, None, shared), rows, batch, size, job.label)
                 return jax.device_put(joined, (split or devices[0]) if home.committed else None)
         if split is not None and is_traced(rows):
             # JAX refuses a mesh that the caller's vmap has claimed, and cannot be asked beforehand.
             with contextlib.suppress(ValueError):
-                return run(split, job.shared, *rows)
+                return run(split, shared, *rows)
             split = None
-        return run(split, job.shared, *rows)
+        return run(split, shared, *rows)
 
 
 def default_platform() -> str:
     device = jax.default_device.value or jax.default_backend()
     return device if isinstance(device, str) else device.platform
+
+
+def _viewed(leaf: object) -> object:
+    """JAX keeps its float32 copy of a NumPy array by identity, and would use that in float64."""
+    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
 
 
 def _home(arguments: object) -> Array | None:

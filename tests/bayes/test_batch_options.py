@@ -74,6 +74,15 @@ def test_an_interval_for_a_function_is_that_of_a_grid():
         post.interval(of="mean")
 
 
+def test_a_float32_trace_that_used_a_posterior_leaves_its_digits():
+    with jax.enable_x64(False):
+        post = jb.posterior_counts(SUCCESSES.iloc[0], TRIALS[0], "beta")
+        untouched, arrays = pickle.loads(pickle.dumps(post)), jax.tree.leaves(post)
+        trace = jax.make_jaxpr(lambda x: [x * array for array in arrays])(1.0)
+        found, expected = (each.interval(of=lambda law: law.alpha) for each in (post, untouched))
+    assert trace.consts and found == expected
+
+
 @pytest.mark.exhaustive
 def test_a_function_need_not_be_traceable_or_pure():
     post, point = jb.posterior_counts(SUCCESSES.iloc[0], TRIALS[0], "beta"), [0.3]
