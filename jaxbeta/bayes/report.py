@@ -44,7 +44,8 @@ VERDICTS = {
 
 def which_prior(priors: Priors) -> str:
     if priors.learned:
-        return "with a learned prior"
+        has_none = (priors.learned.default_share == 1).all()
+        return "with the default prior (too few rows)" if has_none else "with a learned prior"
     if not priors.given:
         return f"with the {'weak' if priors.is_weak else 'default'} prior"
     *others, last = priors.names

@@ -94,6 +94,11 @@ def test_a_stored_prior_serves_new_rows_that_say_far_less():
     assert_on_grid(short[0], prior, of_values(new[0, :3]))
 
 
+def test_two_rows_say_that_they_learned_nothing():
+    posterior = learned(PANELS["spread"], weights=np.arange(ROWS)[:, None] < 2)
+    assert "with the default prior (too few rows)" in posterior.summary()
+
+
 def test_one_value_is_enough_but_not_none_or_only_ties():
     prior, rows = learned(PANELS["spread"]).prior, [[0.3], [0.97], [0.2, 0.4], [0.01, 0.02]]
     x = np.full((ROWS, LENGTH), np.nan)
