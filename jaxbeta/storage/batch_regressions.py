@@ -8,8 +8,8 @@ from jaxbeta.law import FAMILIES
 from jaxbeta.regression.batch.design import Design
 from jaxbeta.regression.batch.discoveries import BatchTest
 from jaxbeta.regression.batch.prior import ConcentrationPrior
-from jaxbeta.regression.batch.results import BatchRegression, Kept, Source
-from jaxbeta.regression.batch.rows import Model, Rows
+from jaxbeta.regression.batch.results import BatchRegression, KeptResponses, Source
+from jaxbeta.regression.batch.rows import Model, Responses
 from jaxbeta.regression.formula.syntax import TermIndex
 from jaxbeta.storage.results import read_labels, renumbered, stored_labels
 from jaxbeta.storage.state import State, read_numbers, register, stored_numbers
@@ -33,12 +33,12 @@ def _regressions(fits: BatchRegression) -> State:
 def _read_regressions(state: State) -> BatchRegression:
     numbers, stored = dict(read_numbers(state)), state["design"]
     data, kind = numbers.pop("data"), Counts if state["observed"] == Counts.kind else Exact
-    rows = Rows(kind(**data["observed"]), data["weights"], data["offset"])
+    rows = Responses(kind(**data["observed"]), data["weights"], data["offset"])
     design = Design(**stored | {"terms": TermIndex(**stored["terms"])})
     return BatchRegression(
         _tally=Tally(**numbers.pop("_tally")),
         **numbers,
-        _kept=Kept(rows, data["digits"] and kind(**data["digits"])),
+        _kept=KeptResponses(rows, data["digits"] and kind(**data["digits"])),
         _source=Source(Model(FAMILIES[state["family"]], state["link"]), design, read_labels(state)),
     )
 

@@ -12,7 +12,7 @@ from jaxbeta.regression.batch.concentration import FLAT, LeastSquares, Likelihoo
 from jaxbeta.regression.batch.maximum import TOLERANCE, maximum
 from jaxbeta.regression.batch.orthogonal import Basis, independent_columns, null_directions
 from jaxbeta.regression.batch.prior import ConcentrationPrior, bin_masses
-from jaxbeta.regression.batch.rows import Chunk, Model, Rows, on_chunks
+from jaxbeta.regression.batch.rows import Chunk, Model, Responses, on_chunks
 from jaxbeta.runtime.arrays import Floats, collinearity_limit, matmul
 from jaxbeta.runtime.tracing import jit
 
@@ -50,7 +50,7 @@ class RowFits(NamedTuple):
         return jnp.where(is_unseen, jnp.nan, estimate), jnp.where(is_unseen, jnp.nan, stderr)
 
 
-class Posterior(NamedTuple):
+class ConcentrationPosterior(NamedTuple):
     """That of each row's log concentration."""
 
     profile: Profile
@@ -59,7 +59,7 @@ class Posterior(NamedTuple):
     mean: Array
 
     @classmethod
-    def of(cls, chunk: Chunk, prior: ConcentrationPrior) -> "Posterior":
+    def of(cls, chunk: Chunk, prior: ConcentrationPrior) -> "ConcentrationPosterior":
         squares, (location, scale) = LeastSquares.of(chunk), prior.at(chunk.logit_mean)
         rough = squares.refined(chunk)
         centre = squares.towards(chunk, location, rough.log_concentration)
@@ -87,12 +87,12 @@ class Posterior(NamedTuple):
         return 1 + 2 / (variance + 1e-6)
 
 
-def fit_rows(model: Model, design: Floats, prior: ConcentrationPrior, rows: Rows) -> RowFits:
+def fit_rows(model: Model, design: Floats, prior: ConcentrationPrior, rows: Responses) -> RowFits:
     return on_chunks(_fit, model, design, rows, prior)
 
 
 def _fit(chunk: Chunk, prior: ConcentrationPrior) -> RowFits:
-    posterior, is_used = Posterior.of(chunk, prior), chunk.weights > 0
+    posterior, is_used = ConcentrationPosterior.of(chunk, prior), chunk.weights > 0
     start = posterior.profile.start_at(posterior.offset)
     coefficients, gain = maximum(terms, chunk, posterior.mean, start)
     cells = terms(chunk, posterior.mean, coefficients)

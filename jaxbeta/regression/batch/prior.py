@@ -16,7 +16,7 @@ from scipy import special
 
 from jaxbeta.regression.batch.concentration import LeastSquares, Likelihood, Profile
 from jaxbeta.regression.batch.maximum import Step, climb, implicit
-from jaxbeta.regression.batch.rows import Chunk, Model, Rows, on_chunks
+from jaxbeta.regression.batch.rows import Chunk, Model, Responses, on_chunks
 from jaxbeta.runtime.arrays import Floats, eigh, inverse, matmul
 from jaxbeta.runtime.fusion import stored
 from jaxbeta.runtime.sharding import gathering
@@ -65,7 +65,7 @@ def bin_masses(places: Array, location: Array, scale: Array) -> Array:
     return jnp.diff(is_above, axis=0) + jnp.diff(tail, axis=0)
 
 
-def learn_prior(model: Model, design: Floats, rows: Rows) -> ConcentrationPrior:
+def learn_prior(model: Model, design: Floats, rows: Responses) -> ConcentrationPrior:
     if math.prod(rows.batch) > MOST_ROWS:
         rows = gathering(_sample)(rows, on_chunks(_keys, model, design, rows))
     return gathering(_learned)(*on_chunks(_evidence, model, design, rows))
@@ -82,7 +82,7 @@ def _keys(chunk: Chunk) -> tuple[Array, Array]:
 
 
 @jit
-def _sample(rows: Rows, keys: tuple[Array, Array]) -> Rows:
+def _sample(rows: Responses, keys: tuple[Array, Array]) -> Responses:
     """Rows that are evenly spaced in that order."""
     logit, key = jax.tree.map(jnp.ravel, keys)
     useful = jnp.maximum(jnp.sum(key < jnp.inf), MOST_ROWS)

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbeta.fitting.batches import with_enough_digits
-from jaxbeta.fitting.inputs import rows as inputs
 from jaxbeta.fitting.inputs.batch import Batch
 from jaxbeta.fitting.inputs.columns import numbers
 from jaxbeta.fitting.inputs.frames import one_thread_at_a_time
 from jaxbeta.fitting.inputs.labels import Labels
 from jaxbeta.fitting.inputs.options import check_choice
+from jaxbeta.fitting.inputs.rows import Rows
 from jaxbeta.fitting.inputs.samples import has_no_trials
 from jaxbeta.fitting.inputs.types import (
     Bounds,
@@ -29,8 +29,8 @@ from jaxbeta.law import family_named
 from jaxbeta.regression.batch.design import Design
 from jaxbeta.regression.batch.estimates import fit_rows
 from jaxbeta.regression.batch.prior import ConcentrationPrior, learn_prior
-from jaxbeta.regression.batch.results import BatchRegression, Kept, Source, fields_of
-from jaxbeta.regression.batch.rows import Model, Rows
+from jaxbeta.regression.batch.results import BatchRegression, KeptResponses, Source, fields_of
+from jaxbeta.regression.batch.rows import Model, Responses
 from jaxbeta.regression.batch.samples import joined, like_y, order_of_samples
 from jaxbeta.regression.formula.frames import Frame
 from jaxbeta.regression.model.links import LINKS, LinkName
@@ -117,15 +117,15 @@ def _fit(
     batch = batch._replace(weights=xp.where(lacks & (batch.weights != 0), np.nan, batch.weights))
     given, own_type = None if isinstance(prior, str) else prior, common_float(batch.x)
 
-    def work(read: inputs.Rows) -> dict[str, object]:
+    def work(read: Rows) -> dict[str, object]:
         dtype = read.weights.dtype
-        rows = Rows.of(read, None if offset is None else jnp.asarray(offset, dtype))
+        rows = Responses.of(read, None if offset is None else jnp.asarray(offset, dtype))
         design, basis, its_prior = jax.tree.map(
             partial(jnp.asarray, dtype=dtype), (source.design.centred, source.design.basis, given)
         )
         its_prior = its_prior or learn_prior(source.model, design, rows)
         fits = fit_rows(source.model, design, its_prior, rows)
-        kept = Kept(rows) if dtype == own_type else Kept.with_digits(rows)
+        kept = KeptResponses(rows) if dtype == own_type else KeptResponses.with_digits(rows)
         fields = fields_of(source.design.names, fits, basis, read.tally)
         return fields | {"prior": its_prior, "_kept": kept}
 

@@ -25,7 +25,7 @@ from jaxbeta.regression.batch.design import Design
 from jaxbeta.regression.batch.discoveries import BatchTest, q_values
 from jaxbeta.regression.batch.estimates import RowFits
 from jaxbeta.regression.batch.prior import ConcentrationPrior
-from jaxbeta.regression.batch.rows import Model, Rows
+from jaxbeta.regression.batch.rows import Model, Responses
 from jaxbeta.regression.model.links import LinkName
 from jaxbeta.runtime.arrays import Flags
 from jaxbeta.runtime.float64 import from_halves, halved, in_float64_unless_traced
@@ -59,18 +59,18 @@ class Source(NamedTuple):
     labels: Labels | None
 
 
-class Kept(NamedTuple):
+class KeptResponses(NamedTuple):
     """The data, which a test fits again."""
 
-    rows: Rows
+    rows: Responses
     # If they were fitted in float64 while JAX was not: the two halves of each, as integers.
     digits: Counts | Exact | None = None
 
     @classmethod
-    def with_digits(cls, rows: Rows) -> "Kept":
+    def with_digits(cls, rows: Responses) -> "KeptResponses":
         return cls(rows, halved(rows.observed))
 
-    def whole(self) -> Rows:
+    def whole(self) -> Responses:
         """With all the digits that its weights' type can hold."""
         if self.digits is None or self.rows.weights.dtype != np.float64:
             return self.rows
@@ -105,7 +105,7 @@ class BatchRegression(Indexed["BatchRegression"]):
     _own_concentration: Array  # without the prior
     _df: Array  # of Student's t, for an estimate over its standard error
     _tally: Tally
-    _kept: Kept
+    _kept: KeptResponses
     _source: Source = dataclasses.field(metadata={"static": True})
 
     def __post_init__(self) -> None:
@@ -157,7 +157,7 @@ class BatchRegression(Indexed["BatchRegression"]):
         if self._has_several_priors:
             return jax.vmap(lambda fits: fits.test(tested))(self)
 
-        def work(kept: Kept, prior: ConcentrationPrior, converged: Flags | bool) -> _Tests:
+        def work(kept: KeptResponses, prior: ConcentrationPrior, converged: Flags | bool) -> _Tests:
             return _tests(self._source, tested, kept.whole(), prior, converged)
 
         figures = in_float64_unless_traced(work, self._kept, self.prior, is_converged(self.status))
@@ -254,7 +254,7 @@ def fields_of(
 def _tests(
     source: Source,
     tested: tuple[str, ...],
-    rows: Rows,
+    rows: Responses,
     prior: ConcentrationPrior,
     converged: Flags | bool,
 ) -> _Tests:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbeta.fitting.inputs import rows as inputs
+from jaxbeta.fitting.inputs.rows import Rows
 from jaxbeta.fitting.likelihoods.observed.counts import Counts
 from jaxbeta.fitting.likelihoods.observed.exact import Exact
 from jaxbeta.law import Family
@@ -35,7 +35,7 @@ class Model(NamedTuple):
     link: LinkName
 
 
-class Rows(NamedTuple):
+class Responses(NamedTuple):
     """Every array has the batch axes, and then one for the samples."""
 
     observed: Counts | Exact
@@ -44,7 +44,7 @@ class Rows(NamedTuple):
 
     @staticmethod
     @jit
-    def of(read: inputs.Rows, offset: Array | None) -> "Rows":
+    def of(read: Rows, offset: Array | None) -> "Responses":
         """A row with a fault has no weight, and so no bearing on the prior.
 
         A cell of no weight is no part of the data, and is not to be kept with them.
@@ -52,7 +52,7 @@ class Rows(NamedTuple):
         weights = jnp.where(read.tally.is_valid[..., None], read.weights, 0)
         observed = jax.tree.map(lambda column: jnp.where(weights > 0, column, 0.5), read.observed)
         offset = None if offset is None else jnp.where(weights > 0, offset, 0)
-        return Rows(observed, weights, offset)
+        return Responses(observed, weights, offset)
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -73,7 +73,7 @@ class Chunk:
     is_valid: Array
 
     @classmethod
-    def of(cls, model: Model, design: Array, rows: Rows) -> "Chunk":
+    def of(cls, model: Model, design: Array, rows: Responses) -> "Chunk":
         observed, weights, offset = jax.tree.map(jnp.transpose, rows)
         offset, is_used = jnp.zeros_like(weights) if offset is None else offset, weights > 0
         is_used &= jnp.isfinite(offset).all(axis=0)
@@ -132,7 +132,7 @@ def _varies(values: Floats, is_used: Array) -> Array:
 
 
 def on_chunks(
-    function: Callable[..., Result], model: Model, design: Floats, rows: Rows, *shared: object
+    function: Callable[..., Result], model: Model, design: Floats, rows: Responses, *shared: object
 ) -> Result:
     """``function(chunk, *shared)`` where the rows are. Its arrays' last axis becomes the batch."""
     settings: tuple[Hashable, ...] = function, model
@@ -145,13 +145,13 @@ def _of_rows(
     model: Model,
     platform: str | None,
     whole: tuple[Array, tuple[object, ...]],
-    rows: Rows,
+    rows: Responses,
 ) -> Result:
     (design, shared), flat = whole, flattened(rows, rows.batch)
     count, width = len(flat.weights), len(design) * (_WIDTH + design.shape[1])
 
     @jax.checkpoint
-    def of_chunk(some: Rows) -> Result:
+    def of_chunk(some: Responses) -> Result:
         result = function(Chunk.of(model, design, some), *shared)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result)
 

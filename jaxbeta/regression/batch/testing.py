@@ -19,10 +19,10 @@ from jax.scipy.special import gammaincc
 from jaxbeta.numerics.point import Point
 from jaxbeta.regression.batch.cells import Rates, Terms, binomial_terms, terms
 from jaxbeta.regression.batch.concentration import FLAT, LeastSquares, Profile, Rough, interpolated
-from jaxbeta.regression.batch.estimates import Posterior
+from jaxbeta.regression.batch.estimates import ConcentrationPosterior
 from jaxbeta.regression.batch.maximum import TOLERANCE, maximum
 from jaxbeta.regression.batch.prior import ConcentrationPrior
-from jaxbeta.regression.batch.rows import Chunk, Model, Rows, on_chunks
+from jaxbeta.regression.batch.rows import Chunk, Model, Responses, on_chunks
 from jaxbeta.runtime.arrays import Floats, matmul
 from jaxbeta.runtime.tracing import jit
 
@@ -36,7 +36,7 @@ class RowTests(NamedTuple):
 
 
 def test_rows(
-    model: Model, design: Floats, prior: ConcentrationPrior, rows: Rows, contrast: Floats
+    model: Model, design: Floats, prior: ConcentrationPrior, rows: Responses, contrast: Floats
 ) -> RowTests:
     """Of ``contrast @ coefficients == 0``, for a matrix with independent lines."""
     return on_chunks(_test, model, design, rows, prior, _restricted(design, contrast))
@@ -52,7 +52,7 @@ def _restricted(design: Floats, contrast: Floats) -> Array:
 
 
 def _test(chunk: Chunk, prior: ConcentrationPrior, restricted: Array) -> RowTests:
-    posterior, null = Posterior.of(chunk, prior), chunk.with_design(restricted)
+    posterior, null = ConcentrationPosterior.of(chunk, prior), chunk.with_design(restricted)
     df, at = jnp.maximum(chunk.is_free.sum(axis=0) - null.is_free.sum(axis=0), 0), posterior.mean
     profile = Profile.of(
         null, Rough(LeastSquares.of(null).coefficients, posterior.likelihood.centre)
@@ -93,7 +93,7 @@ def _penalised(chunk: Chunk, given: tuple[Array, Rates], coefficients: Array) ->
     return Terms(value, score, information, own.mean, own.logit)
 
 
-def _growth(posterior: Posterior, null: Profile) -> Array:
+def _growth(posterior: ConcentrationPosterior, null: Profile) -> Array:
     """The likelihood ratio in each bin, over that at the fitted concentration.
 
     It carries the statistic to the other bins, which spares fitting the penalised model in each.

@@ -16,7 +16,7 @@ from jaxbeta.regression.batch.cells import terms
 from jaxbeta.regression.batch.concentration import _BINS, _NODES, interpolated
 from jaxbeta.regression.batch.orthogonal import Basis, null_directions
 from jaxbeta.regression.batch.prior import bin_masses
-from jaxbeta.regression.batch.rows import Chunk, Model, Rows
+from jaxbeta.regression.batch.rows import Chunk, Model, Responses
 
 # Successes, failures, the logit of the mean and the log concentration.
 CELLS = np.array(
@@ -60,7 +60,7 @@ def test_a_cells_likelihood_and_its_derivatives(kind, dtype, tolerance):
 
     @jax.jit
     def found(up, down, logit, log_total):
-        rows = Rows(kind(up[:, None], down[:, None]), jnp.ones_like(up)[:, None])
+        rows = Responses(kind(up[:, None], down[:, None]), jnp.ones_like(up)[:, None])
         chunk = Chunk.of(Model(FAMILIES["beta"], "logit"), jnp.ones((1, 1), dtype), rows)
         # A row of one value is constant, and would be given harmless data.
         chunk = dataclasses.replace(
