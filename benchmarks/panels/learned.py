@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from scipy import special
 
 import jaxbeta as jb
-from benchmarks.panels.real import MOST_ROWS, panels
+from benchmarks.panels.real import MOST_ROWS, VALUES, panels
 from references.datasets import rrbs
 
 # Each row is taken alone under these. The second is a common choice, and suits rates less well.
@@ -19,7 +19,7 @@ BASELINES = {
     "default": None,
     "flat mean": {"mean": dist.Beta(1, 1), "concentration": dist.LogNormal(3, 3)},
 }
-VALUES, MOST_HELD, SAMPLES, FEWEST_INTERVALS = 10, 16, 4, 1000
+MOST_HELD, SAMPLES, FEWEST_INTERVALS = 16, 4, 1000
 
 
 def gains(family, train, test):
@@ -41,7 +41,7 @@ def show(label, figures, form="+11.3f"):
 
 
 def on_panels(family):
-    splits, generator, found = 8 if family == "beta" else 1, np.random.default_rng(0), []
+    splits, generator, found = 8 if family == "beta" else 2, np.random.default_rng(0), []
     show(f"{family}, {VALUES} values a row, {splits} splits", BASELINES, ">11")
 
     def of_split(x):
