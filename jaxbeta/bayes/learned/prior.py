@@ -54,8 +54,8 @@ class LearnedPrior:
     """The ``prior`` of a posterior from ``posterior_batch(x, prior="learned")``, and a pytree.
 
     Give it as ``prior=`` for new data of the same family, to ``posterior_batch``, ``posterior`` or
-    ``posterior_counts``. It holds a few hundred numbers at most, and none of the data. Under it a
-    row needs only one value.
+    ``posterior_counts``. It holds under a thousand numbers, and none of the data. Under it a row
+    needs only one value.
 
     Attributes:
         n_rows: how many rows it was learned from.
