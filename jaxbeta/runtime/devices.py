@@ -21,6 +21,7 @@ from jaxbeta.runtime.trees import flattened, unflattened
 
 _FEWEST_ROWS = 64  # that repay a thread
 _LONGEST_CHUNK = 0.5  # seconds
+_compiled = jit_with_static(0, 1, 2)
 
 
 class Job(NamedTuple, Generic[Result]):
@@ -31,6 +32,7 @@ class Job(NamedTuple, Generic[Result]):
     shared: object  # a pytree that goes whole to every device
     seconds_per_row: float  # roughly, on one core
     label: str | None = "Fitting"  # of its progress bar; None if the caller has one
+    is_reused: bool = True  # or else its program is dropped, since a process can hold only so many
 
 
 def where_the_rows_are(
@@ -42,7 +44,9 @@ def where_the_rows_are(
     devices: list[jax.Device] = [] if home is None else list(home.sharding.device_set)
     platform = devices[0].platform if devices else None
     is_eager_on_one_cpu = platform == "cpu" and len(devices) == 1
-    run = partial(_on_devices, job.function, (*job.settings, platform))
+    # JAX keeps a program for as long as the function that it was compiled from.
+    program = _reused if job.is_reused else _compiled(_on_devices)
+    run = partial(program, job.function, (*job.settings, platform))
     size = _chunk_size(math.prod(batch), job.seconds_per_row)
     # A standard error that does not exist is NaN, which is no fault to be debugged.
     with jax.debug_nans(False):
@@ -103,7 +107,6 @@ def _even_split(mesh: Mesh | AbstractMesh, batch: tuple[int, ...]) -> NamedShard
     return NamedSharding(mesh, PartitionSpec(*spec)) if any(spec) else None
 
 
-@jit_with_static(0, 1, 2)
 def _on_devices(
     function: Callable[..., Result],
     settings: tuple[Hashable, ...],
@@ -122,6 +125,9 @@ def _on_devices(
     specs = PartitionSpec(), *[spec] * len(rows)
     on_each = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=spec, check_vma=False)
     return on_each(shared, *rows)
+
+
+_reused = _compiled(_on_devices)
 
 
 def _chunk_size(count: int, seconds_per_row: float) -> int:
