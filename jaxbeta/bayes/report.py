@@ -22,6 +22,7 @@ from jaxbeta.fitting.search.estimate import Status, is_converged
 from jaxbeta.fitting.source import Source
 from jaxbeta.law import Family
 from jaxbeta.messages import Text, require, table, wrapped
+from jaxbeta.runtime.arrays import xp
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -44,8 +45,10 @@ VERDICTS = {
 
 def which_prior(priors: Priors) -> str:
     if priors.learned:
-        has_none = (priors.learned.default_share == 1).all()
-        return "with the default prior (too few rows)" if has_none else "with a learned prior"
+        shares = priors.learned.default_share
+        if np.size(shares) and xp.all(shares == 1):
+            return "with the default prior, since too few rows were long enough to learn one"
+        return "with a learned prior"
     if not priors.given:
         return f"with the {'weak' if priors.is_weak else 'default'} prior"
     *others, last = priors.names
