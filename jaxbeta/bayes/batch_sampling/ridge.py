@@ -27,7 +27,7 @@ _ACROSS_PRIOR = np.array([-9, -4.1, -2.1, -0.9, 0.03, 0.9, 2.1, 4.1, 9])
 NODES_AT_ONCE, _MOST_NODES = 16, 160
 _TOLERANCE = 0.1  # for the mean error of the interpolated log-density
 _MOST_UNSEEN, _STEEPEST, _DEEPEST = 8, 4, 60  # its rise within a cell, its fall, and its floor
-_TYPICAL_LOG_KAPPA, _WIDEST, _ENOUGH_SHAPE = 1.5, 1.5, 1e3
+_TYPICAL_LOG_KAPPA, _WIDEST, ENOUGH_SHAPE = 1.5, 1.5, 1e3
 
 
 class Chart(NamedTuple):
@@ -46,7 +46,7 @@ class Chart(NamedTuple):
         is_inside = (jnp.abs(s) <= farthest) & (jnp.abs(z) <= farthest)
         z, s = jnp.where(is_inside, jnp.stack([z, s]), 0)
         means = jax.nn.sigmoid(jnp.stack([z, -z]))
-        total = jnp.maximum(self.folds * _ENOUGH_SHAPE / means.min(axis=0), _GREATEST)
+        total = jnp.maximum(self.folds * ENOUGH_SHAPE / means.min(axis=0), _GREATEST)
         shapes = (jnp.minimum(jnp.exp(s), total) * means).clip(_LEAST / 50, _GREATEST)
         laws = jnp.column_stack([*shapes, jnp.tile(np.array(IDENTITY, s.dtype), (len(s), 1))])
         return laws, jnp.where(is_inside, self.prior.log_density(means[0], means[1], s), -np.inf)

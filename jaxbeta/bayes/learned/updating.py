@@ -19,7 +19,8 @@ from jax import Array, lax
 
 from jaxbeta.bayes.batch_sampling.adaptive import seeds, student_density, tempered
 from jaxbeta.bayes.batch_sampling.integral import thinned
-from jaxbeta.bayes.batch_sampling.likelihood import Outline, log_likelihoods, tallied
+from jaxbeta.bayes.batch_sampling.likelihood import Outline, log_likelihoods, reach, tallied
+from jaxbeta.bayes.batch_sampling.ridge import ENOUGH_SHAPE
 from jaxbeta.bayes.learned.coordinates import is_allowed, laws_at, locate
 from jaxbeta.bayes.learned.normals import Normal, moments
 from jaxbeta.bayes.learned.prior import LearnedPrior, log_density, mixture_of
@@ -79,7 +80,7 @@ def updated(prior: LearnedPrior, problem: Problem, default: Integral) -> Integra
     default = select(default.status == unseen.status, unseen, default)
     _, _, pool, log_weights, error = _sampled(prior, problem, default)
     laws, log_ratio = pool.laws.T, jax.nn.logsumexp(log_weights)
-    shares = jnp.exp(log_weights - log_ratio)
+    laws, shares = laws if problem.is_profiled else _folded(laws), jnp.exp(log_weights - log_ratio)
     # What spoils the default posterior, such as rounding, would spoil this one.
     is_sound = default.error < MOST_ERROR
     error = jnp.hypot(error, jnp.where(is_sound, shares[:count].sum(), 1) * default.error)
@@ -90,6 +91,17 @@ def updated(prior: LearnedPrior, problem: Problem, default: Integral) -> Integra
     log_evidence = jnp.where(jnp.isnan(error), np.nan, default.log_evidence + log_ratio)
     status = jnp.asarray(status_of(error < MOST_ERROR, leaning))
     return Integral(means, laws[chosen], jnp.log(kept), log_evidence, error, status)
+
+
+def _folded(laws: Array) -> Array:
+    """Counts may leave room for shapes past any type's limits, as in ``ridge.Chart``.
+
+    A tight law keeps its mean, and one that is all but on an end keeps its lesser shape.
+    """
+    (least, greatest), shapes = reach(np.dtype(float)), laws[:, ONE_LAW["shapes"]]
+    factors = jnp.maximum(greatest / shapes.max(axis=1), ENOUGH_SHAPE / shapes.min(axis=1))
+    shapes = (shapes * jnp.minimum(factors, 1)[:, None]).clip(least / 50, greatest)
+    return jnp.hstack([shapes, laws[:, ONE_LAW.map]])
 
 
 def _without_data(family: Family, count: int, dtype: np.dtype) -> Integral:
