@@ -54,6 +54,7 @@ def on_panels(family):
         found.append(np.mean([of_split(x) for _ in range(splits)], axis=0))
         show(f"{name} ({len(x)})", found[-1])
     show("mean", np.mean(found, axis=0))
+    show("median", np.median(found, axis=0))
     show("worst", np.min(found, axis=0))
 
 
@@ -74,6 +75,7 @@ SETTINGS = {
     "close": lambda noise, _: 0.25 * noise - 0.5,
     "both ends": lambda noise, level: np.where(level < 0.3, -3, 3) + 0.5 * noise,
     "5% unlike": lambda noise, level: np.where(level < 0.05, 2, 0.15) * noise - 0.5,
+    "rare": lambda noise, _: noise - 5,
 }
 
 
@@ -84,7 +86,7 @@ def coverage(family, trials=None, sizes=(5, 40, 5000)):
     def covered(setting, rows):
         means = special.expit(setting(generator.normal(size=rows), generator.uniform(size=rows)))
         x = generator.beta(30 * means[:, None], 30 - 30 * means[:, None], (rows, VALUES))
-        x = generator.binomial(trials, x) if trials else x.clip(max=1 - 1e-16)
+        x = generator.binomial(trials, x) if trials else x.clip(1e-300, 1 - 1e-16)
         posterior = jb.posterior_batch(x, family, trials=trials, prior="learned", resolution=None)
         low, high = posterior.interval(of=mean_of)
         return (low < means) & (means < high)

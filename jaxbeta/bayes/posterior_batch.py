@@ -1,8 +1,10 @@
 """``posterior_batch``: the posterior of each row of an array, in pure JAX."""
 
+from functools import partial
 from typing import Literal, TypedDict, Unpack, cast, overload
 
 import jax
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -110,9 +112,12 @@ def posterior_batch(
             return found
         return grids.merged(found, for_each_row(if_exact, batch, *beside))
 
-    result = of_each_row(exact, sampling)
-    if is_to_learn or priors.learned:
-        job = updating(priors.learned or learned_from(result), batch.work)
+    from_runs = partial(of_each_row, exact, sampling)
+    result, learned = from_runs(np.zeros(batch.shape[:-1], np.int32)), priors.learned
+    if is_to_learn:
+        learned = learned_from(result, from_runs if grids or batch.kind is not Exact else None)
+    if learned:
+        job = updating(learned, batch.work)
         result = of_each_row(job, job, result)
     return on_scale_of(batch, result, grids.steps if grids else None)
 
@@ -123,13 +128,15 @@ def _of_rows(
     platform: str | None,
     shared: tuple[Priors, Prior | None],
     rows: Rows,
+    runs: Array,
 ) -> BatchPosterior:
+    """A sampler takes each row's run of seeds. A row whose run is negative is left out."""
     (priors, of_map), dtype = shared, rows.weights.dtype
     problems, tally = flat_problems(family, of_map, rows.to_integrate(len(family.parameters)))
-    valid = tally.is_valid.ravel()
+    valid = (tally.is_valid & (runs >= 0)).ravel()
     of_shapes = ShapePrior.of(priors.of_shapes, dtype)
     log_mass = log_prior_mass(family, of_map, dtype)
-    integrate = integrate_rows if problems.is_profiled else sample_rows
+    integrate = integrate_rows if problems.is_profiled else partial(sample_rows, runs=runs.ravel())
     constants = lax.stop_gradient((problems, of_shapes, log_mass))
     log_prior = log_prior_of(family, priors.given, of_shapes, of_map, log_mass)
     integral = with_derivatives(integrate(*constants, valid, effort, platform), problems, log_prior)

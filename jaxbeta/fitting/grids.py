@@ -17,7 +17,7 @@ from jaxbeta.fitting.likelihoods.observed.intervals import Intervals
 from jaxbeta.runtime.arrays import Floats, is_traced
 from jaxbeta.runtime.devices import Job, where_the_rows_are
 from jaxbeta.runtime.threads import Result
-from jaxbeta.runtime.trees import Tree
+from jaxbeta.runtime.trees import Tree, with_floats_in
 
 
 class Grids(NamedTuple):
@@ -85,7 +85,7 @@ class Grids(NamedTuple):
                 like._replace(held={}),
             )
             rows = rows._replace(held=like.held, tally=rows.tally._replace(place=like.tally.place))
-            others = jax.tree.map(lambda leaf: leaf.astype(like.weights.dtype), beside)
+            others = with_floats_in(like.weights.dtype, beside)
             return where_the_rows_are(job, (rows, *others), self.steps.shape)
 
         rounded = self.batch._replace(scale=self.batch.scale._replace(resolution=self.steps.max()))

@@ -74,13 +74,14 @@ import jax, numpy as np, jaxbeta as jb
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 jax.config.update("jax_num_cpu_devices", 2)
 x = np.random.default_rng(0).beta(2, 5, (8, 10)).astype("float32")
-learned = lambda x: jb.posterior_batch(x, "beta", prior="learned", resolution=None)
-whole = learned(x)
-for kind in AxisType.Auto, AxisType.Explicit:
-    mesh = jax.make_mesh((2,), ("rows",), axis_types=(kind,))
-    split = learned(jax.device_put(x, NamedSharding(mesh, PartitionSpec("rows"))))
-    assert not split.status.is_fully_replicated and split.prior.n_rows == 8
-    np.testing.assert_allclose(split.log_evidence, whole.log_evidence, atol=0.01)
+for x, trials in (x, None), (np.round(9 * x), 9):
+    learned = lambda x: jb.posterior_batch(x, "beta", trials=trials, prior="learned")
+    whole = learned(x)
+    for kind in AxisType.Auto, AxisType.Explicit:
+        mesh = jax.make_mesh((2,), ("rows",), axis_types=(kind,))
+        split = learned(jax.device_put(x, NamedSharding(mesh, PartitionSpec("rows"))))
+        assert not split.status.is_fully_replicated and split.prior.n_rows == 8
+        np.testing.assert_allclose(split.log_evidence, whole.log_evidence, atol=0.01)
 """
     run = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=False

@@ -23,6 +23,7 @@ from jaxbeta.runtime.loops import cond, fori_loop, while_loop
 from jaxbeta.runtime.trees import flattened
 
 ROUND, _MOST_ROUNDS, _REMEMBERED = 1024, 40, 4
+_SEEDS = 2**16
 _FOR_FIRST = 1 / 4  # of a later round's points
 _FREEDOM, _NARROWING = 5, 0.92  # of Student's distribution, and its scale over a normal's
 _FITTED, _POINTS_EACH, _EM_STEPS, _LEAST_WORTH = 2048, 40, 10, 128
@@ -39,8 +40,16 @@ class Seeds(NamedTuple):
 def seeds(count: int, dimensions: int, dtype: np.dtype) -> Seeds:
     from scipy import stats  # slow to import
 
-    uniform = stats.qmc.Sobol(dimensions, seed=0).random_base2(16)[:count].clip(1e-7, 1 - 1e-7)
+    uniform = stats.qmc.Sobol(dimensions, seed=0).random(_SEEDS)[:count].clip(1e-7, 1 - 1e-7)
     return Seeds(uniform.astype(dtype), special.stdtrit(_FREEDOM, uniform).astype(dtype))
+
+
+def run_of_seeds(index: Array, count: int, dimensions: int, dtype: np.dtype) -> Seeds:
+    """The sequence is cut into runs of this many, each of which is spread evenly by itself."""
+    start = index % (_SEEDS // count) * count
+    return Seeds(
+        *(lax.dynamic_slice_in_dim(a, start, count) for a in seeds(_SEEDS, dimensions, dtype))
+    )
 
 
 def student_density(deviates: Sequence[Array] | Array) -> Array:
@@ -187,15 +196,16 @@ def sample(
     first: FirstProposal,
     tolerance: Array,
     fewest: Array,
-    dtype: np.dtype,
+    run: Array,
 ) -> Weighted:
-    """In so many rounds or more. ``target`` gives the law at each point, and the log-density."""
-    of_rounds = seeds(_MOST_ROUNDS * ROUND, first.dimensions + 1, dtype)
+    """In so many rounds or more, from this run of seeds on.
+
+    ``target`` gives the law at each point, and the log-density.
+    """
+    dtype = tolerance.dtype
 
     def step(now: _Rounds) -> _Rounds:
-        own = Seeds(
-            *(lax.dynamic_slice_in_dim(each, now.done * ROUND, ROUND) for each in of_rounds)
-        )
+        own = run_of_seeds(run + now.done, ROUND, first.dimensions + 1, dtype)
         unused = jax.tree.map(lambda leaf: leaf[0], now.mixtures)
         mixture = cond(now.done > 0, partial(now.refitted, first), lambda: unused)
         share = _share_of_first(now.done).astype(dtype)

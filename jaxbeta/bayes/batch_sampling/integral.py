@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxbeta.bayes.batch_sampling import adaptive
-from jaxbeta.bayes.batch_sampling.adaptive import Seeds, Weighted, student_density
+from jaxbeta.bayes.batch_sampling.adaptive import Seeds, Weighted, run_of_seeds, student_density
 from jaxbeta.bayes.batch_sampling.likelihood import (
     Outline,
     log_likelihoods,
@@ -47,20 +47,24 @@ def sample_rows(
     valid: Array,
     effort: Effort,
     platform: str | None,
+    runs: Array,
 ) -> Integral:
-    """The posterior of each entry on the leading axis of every array, if it is valid."""
+    """The posterior of each entry on the leading axis of every array, if it is valid.
+
+    Each starts from its own one of the ``runs`` of seeds.
+    """
     width = _ADAPTIVE_WIDTH if _adapts(problems.family, prior) else _WIDTH
     width += 8 * problems.weights.shape[-1]
     blank = Integral.blank((len(valid), 1), effort.particles, problems.weights.dtype)
 
     @jax.jit  # both platforms share one trace
-    def step(problem: Problem, _: object) -> tuple[Integral, Array]:
-        return _of_row(prior, log_prior_mass, effort.particles, problem), jnp.array(False)
+    def step(row: tuple[Problem, Array], _: object) -> tuple[Integral, Array]:
+        return _of_row(prior, log_prior_mass, effort.particles, *row), jnp.array(False)
 
     def within(budget: Budget) -> Integral:
         # A step is a whole integral. A CPU is quickest on one at a time, which waits for no other.
         queue = WorkQueue(Budget(width if budget == CPU else budget.numbers, 1), width)
-        done, _ = queue.repeat(lambda row: row[1], step, problems, (blank, valid[:, None]))
+        done, _ = queue.repeat(lambda row: row[1], step, (problems, runs), (blank, valid[:, None]))
         return jax.tree.map(lambda leaf: leaf[:, 0], done)
 
     return with_budget(within, len(valid) * width, budget_of(platform))
@@ -93,7 +97,9 @@ class _Proposal(NamedTuple):
         return self.ridge.density(s) * others / self.width ** len(probits)
 
 
-def _of_row(prior: ShapePrior, log_prior_mass: Array, count: int, problem: Problem) -> Integral:
+def _of_row(
+    prior: ShapePrior, log_prior_mass: Array, count: int, problem: Problem, run: Array
+) -> Integral:
     family, dtype, problem = problem.family, problem.weights.dtype, tallied(problem)
     outline = Outline.of(problem)
     ridge = Ridge.of(problem, prior, outline)
@@ -108,9 +114,9 @@ def _of_row(prior: ShapePrior, log_prior_mass: Array, count: int, problem: Probl
     tolerance, fewest, width = jnp.where(is_smooth, *np.array([_IF_SMOOTH, _OTHERWISE], dtype))
     proposal = _Proposal(ridge, family.degree + 1, width)
     if _adapts(family, prior):
-        drawn = adaptive.sample(target, proposal, tolerance, fewest, dtype)
+        drawn = adaptive.sample(target, proposal, tolerance, fewest, run)
     else:
-        drawn = _in_one_round(target, proposal, count, dtype)
+        drawn = _in_one_round(target, proposal, run_of_seeds(run, count, family.degree + 2, dtype))
 
     log_evidence = jax.nn.logsumexp(drawn.log_weights)
     shares = jnp.exp(drawn.log_weights - log_evidence)
@@ -132,12 +138,12 @@ def _of_row(prior: ShapePrior, log_prior_mass: Array, count: int, problem: Probl
 
 
 def _in_one_round(
-    target: Callable[[Array], tuple[Array, Array]], proposal: _Proposal, count: int, dtype: np.dtype
+    target: Callable[[Array], tuple[Array, Array]], proposal: _Proposal, seeds: Seeds
 ) -> Weighted:
     """Each run of a Sobol sequence is a rule of its own, and their spread bounds the error."""
-    points = proposal.draw(adaptive.seeds(count, proposal.dimensions + 1, dtype))
+    points = proposal.draw(seeds)
     laws, logs = target(points)
-    logs -= jnp.log(count * proposal.density(points))
+    logs -= jnp.log(len(points) * proposal.density(points))
     logs = jnp.where(jnp.isfinite(logs), logs, -np.inf)
     runs = jax.nn.softmax(logs).reshape(_RUNS, -1).sum(axis=1)
     return Weighted(points, laws, logs, jnp.std(runs, ddof=1) * math.sqrt(_RUNS))

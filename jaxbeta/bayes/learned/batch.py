@@ -1,5 +1,6 @@
 """The two steps that ``posterior_batch`` adds for a learned prior."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
 
@@ -21,7 +22,7 @@ from jaxbeta.fitting.batches import flat_problems
 from jaxbeta.fitting.inputs.rows import Rows
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.law import FAMILIES, Family
-from jaxbeta.runtime.arrays import is_traced
+from jaxbeta.runtime.arrays import Integers, is_traced
 from jaxbeta.runtime.budget import Budget, budget_of, with_budget
 from jaxbeta.runtime.chunks import vmap_in_chunks
 from jaxbeta.runtime.devices import Job
@@ -34,25 +35,42 @@ _WIDTH = 2**18  # numbers in flight for a row
 _SECONDS_PER_ROW, _SECONDS_PER_TERM = 1e-3, 2e-5
 
 
-def learned_from(default: BatchPosterior) -> LearnedPrior:
-    """Within a trace it runs at once if it can, so that rows may still be updated in float64."""
+def learned_from(
+    default: BatchPosterior, sample_anew: Callable[[Array], BatchPosterior] | None
+) -> LearnedPrior:
+    """If the rows were sampled, those that it takes are sampled anew, each on its own run of seeds.
+
+    Rows that are alike, as of all zeros, would otherwise have the same particles, and EM would fit
+    those. Within a trace it runs at once if it can, so that rows may still be updated in float64.
+    """
     with nullcontext() if is_traced(default) else jax.core.eval_context():
-        return _learned_from(default)
+        places, runs = _chosen(default)
+        return _learned_from(sample_anew(runs) if sample_anew else default, places)
 
 
 @jit
-def _learned_from(default: BatchPosterior) -> LearnedPrior:
-    """Of very many rows it takes some at even steps, in the order of their means."""
-    default = jax.tree.map(lambda leaf: leaf[None], default)  # one data set has no axis to index
+def _chosen(default: BatchPosterior) -> tuple[Array, Array]:
+    """The places of rows at even steps in the order of their means; and each row's rank, or −1."""
     shape, size = np.shape(default.status), np.size(default.status)
-    # Indexing gathers rows from all their devices.
-    params = lax.stop_gradient(default[np.unravel_index(np.arange(size), shape)].params)
-    order = jnp.argsort(odds := params["alpha"] / params["beta"])  # with NaN last
+    params = lax.stop_gradient(_at(default, np.arange(size)).params)
+    places = jnp.argsort(odds := params["alpha"] / params["beta"])  # with NaN last
     if size > _MOST_ROWS:
         step = jnp.maximum(jnp.sum(~jnp.isnan(odds), dtype=odds.dtype) / _MOST_ROWS, 1)
-        order = order[(step * (jnp.arange(_MOST_ROWS, dtype=odds.dtype) + 0.5)).astype(np.int32)]
-    some = integral_of(default[jnp.unravel_index(order, shape)])
+        places = places[(step * (jnp.arange(_MOST_ROWS, dtype=odds.dtype) + 0.5)).astype(np.int32)]
+    ranks = jnp.full(size, -1, np.int32).at[places].set(np.arange(len(places), dtype=np.int32))
+    return places, ranks.reshape(shape)
+
+
+@jit
+def _learned_from(default: BatchPosterior, places: Array) -> LearnedPrior:
+    some = integral_of(_at(default, places))
     return learn(FAMILIES[default.family], some.particles, some.log_weights)
+
+
+def _at(batch: BatchPosterior, places: Integers) -> BatchPosterior:
+    """Indexing gathers rows from all their devices."""
+    batch = jax.tree.map(lambda leaf: leaf[None], batch)  # one data set has no axis to index
+    return batch[jnp.unravel_index(places, np.shape(batch.status))]
 
 
 def updating(prior: LearnedPrior, work: int) -> Job[BatchPosterior]:

@@ -1,7 +1,8 @@
 """The EM algorithm for the prior, on each row's particles under the default prior.
 
 The ratio of a prior to the default, averaged over those, is the ratio of the row's evidence under
-the two. So no step needs the data, whatever their kind.
+the two. So no step needs the data, whatever their kind. That average is rough for a narrow prior,
+so its errors must be independent from row to row.
 """
 
 from functools import partial

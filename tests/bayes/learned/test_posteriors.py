@@ -96,7 +96,7 @@ def test_a_stored_prior_serves_new_rows_that_say_far_less():
 
 def test_two_rows_say_that_they_learned_nothing():
     posterior = learned(PANELS["spread"], weights=np.arange(ROWS)[:, None] < 2)
-    assert "with the default prior (too few rows)" in posterior.summary()
+    assert all("too few rows" in each.summary() for each in (posterior, posterior[0]))
 
 
 def test_one_value_is_enough_but_not_none_or_only_ties():
@@ -133,6 +133,19 @@ def test_counts_with_rows_of_all_zeros():
     for row in range(3):
         terms = lambda *shapes: stats.betabinom.logpmf(k[row, :, None], 6, *shapes)  # noqa: B023, E731
         assert_on_grid(posterior[row], posterior.prior, terms)
+
+
+@pytest.mark.parametrize("logit", exhaustive(-6, 8))
+def test_intervals_cover_where_most_rows_are_the_same_counts(logit):
+    generator = np.random.default_rng(0)
+    means = special.expit(generator.normal(logit, 1, 600))
+    k = generator.binomial(30, generator.beta(50 * means, 50 - 50 * means, (6, 600)).T)
+    posterior = jb.posterior_batch(k, "beta", trials=30, prior="learned")
+    low, high = posterior.interval(of=lambda law: law.mean)
+    assert posterior.converged.all() and np.mean((low < means) & (means < high)) >= 0.92
+    assert np.isfinite(posterior.interval(of=lambda law: law.icdf(0.99))).all()
+    backward = jb.posterior_batch(k[::-1], "beta", trials=30, prior="learned")
+    assert_allclose(backward.log_evidence[::-1], posterior.log_evidence, atol=1e-6)
 
 
 @pytest.mark.exhaustive
