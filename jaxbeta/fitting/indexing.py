@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxbeta.fitting.inputs.labels import is_mask, mask_in_order_of
 from jaxbeta.fitting.search.estimate import Status
 from jaxbeta.runtime.arrays import Integers, is_traced, on_host
 from jaxbeta.runtime.tracing import jit_with_static
@@ -18,6 +19,8 @@ from jaxbeta.runtime.trees import Tree, flattened
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
+
+    from pandas import Index
 
 
 Row = TypeVar("Row", covariant=True)
@@ -31,15 +34,21 @@ class Indexed(Generic[Row]):
         @property
         def status(self) -> Status | Array: ...
 
+        @property
+        def _row_labels(self) -> Index | None: ...
+
     def __len__(self) -> int:
         return self._batch_shape[0]
 
     def __getitem__(self, index: object) -> Row:
         """Rows of a batch. An index acts on the batch axes alone, and one row is a single result.
 
+        A pandas mask is matched to the rows' labels, if they have any.
         A traced index cannot raise when it is out of range, so it gives an ``INVALID_DATA`` row.
         """
         shape = self._batch_shape
+        if is_mask(index) and len(shape) == 1 and (labels := self._row_labels) is not None:
+            index = mask_in_order_of(labels, index)
         positions = _positions(shape, index)
         if on_host([positions, *jax.tree.leaves(self)]):
             chosen = jax.tree.map(lambda leaf: flattened(leaf, shape)[positions], self)
@@ -72,8 +81,11 @@ class Indexed(Generic[Row]):
 
 def _positions(shape: tuple[int, ...], index: object) -> np.ndarray | Array:
     """The places in the flattened batch that an index picks, or one past the end for a miss."""
-    if isinstance(index, str):
-        raise TypeError(f"A batch is indexed by row. For an estimate, use .params[{index!r}].")
+    if isinstance(index, str) or getattr(getattr(index, "dtype", None), "kind", "") in ("O", "U"):
+        raise TypeError(
+            "A batch is indexed by the positions of its rows, or by a mask. For labels, use "
+            "batch[frame.index.isin(labels)]. For an estimate, index its .params by name."
+        )
     size, parts = math.prod(shape), index if isinstance(index, tuple) else (index,)
     parts = tuple(jnp.asarray(part) if is_traced(part) else part for part in parts)
     # NumPy checks whatever is known, where JAX would take the nearest row.

@@ -1,6 +1,6 @@
 """What a ``Fit`` or a ``Posterior`` keeps of its data."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -13,6 +13,9 @@ from jaxbeta.fitting.likelihoods.observed.counts import Counts
 from jaxbeta.fitting.likelihoods.problem import Problem
 from jaxbeta.law import FAMILIES, Family
 from jaxbeta.runtime.arrays import is_traced
+
+if TYPE_CHECKING:
+    from pandas import Index
 
 
 class Source(NamedTuple):
@@ -47,6 +50,10 @@ class OfOneLaw:
     @property
     def _family(self) -> Family:
         return FAMILIES[self.family]
+
+    @property
+    def _row_labels(self) -> "Index | None":
+        return None if self._tally is None else self._tally.labels_among(self._source.labels)
 
     @property
     def _scale(self) -> DataScale:

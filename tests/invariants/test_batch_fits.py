@@ -105,3 +105,19 @@ def test_counts_of_a_billion_keep_their_failures_in_float32():
         assert batch.status[row] == single.status
         assert_allclose(batch.log_likelihood[row], single.log_likelihood, 1e-5)
         assert_allclose(list(batch[row].params.values()), list(single.params.values()), 1e-4)
+
+
+def labelled_fits():
+    x = pd.DataFrame(np.random.default_rng(0).beta(2, 5, (4, 12)), index=[*"abcd"])
+    return x, jb.fit_batch(x, "beta")
+
+
+@pytest.mark.slow
+def test_a_mask_from_a_sorted_table_picks_its_own_rows():
+    _, fits = labelled_fits()
+    table = fits.to_pandas().sort_index(ascending=False)
+    assert fits[table.alpha == table.alpha["a"]].to_pandas().index.tolist() == ["a"]
+    with pytest.raises(ValueError, match="only in part"):
+        fits[(table.alpha > 0).rename({"a": "z"})]
+    with pytest.raises(TypeError, match="isin"):
+        fits[table.index[:2]]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection, Hashable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeGuard
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -12,7 +12,7 @@ from jaxbeta.fitting.inputs.frames import has_columns, is_pandas, names_in
 from jaxbeta.runtime.arrays import Integers
 
 if TYPE_CHECKING:
-    from pandas import Index
+    from pandas import Index, Series
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,6 +61,15 @@ def matched(values: object, x: object, name: str) -> object:
             "repeat, so they cannot be matched. Pass .to_numpy() to pair them by position."
         )
     return numbers(values, name)[..., np.array([places[label] for label in names])]
+
+
+def is_mask(index: object) -> TypeGuard["Series[bool]"]:
+    return nw.dependencies.is_pandas_series(index) and index.dtype.kind == "b"
+
+
+def mask_in_order_of(labels: "Index", mask: "Series[bool]") -> np.ndarray:
+    _check_overlap(mask.index, labels, "the mask", "the batch")
+    return np.asarray(aligned(mask, labels, "the mask"))
 
 
 def check_labels(values: object, x: object, name: str, of: str) -> None:

@@ -5,7 +5,7 @@ This is ``samples`` for arrays that may be traced. Where that raises an error, a
 
 import enum
 from functools import reduce
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
+from jaxbeta.fitting.inputs.labels import Labels
 from jaxbeta.fitting.inputs.observations import DataScale
 from jaxbeta.fitting.inputs.samples import squeezed
 from jaxbeta.fitting.inputs.types import Boundary, NanPolicy
@@ -21,6 +22,9 @@ from jaxbeta.fitting.likelihoods.observed.counts import Counts
 from jaxbeta.runtime.arrays import Flags, Floats, Integers, is_traced, xp
 from jaxbeta.runtime.tracing import jit_with_static
 from jaxbeta.runtime.trees import select
+
+if TYPE_CHECKING:
+    from pandas import Index
 
 
 class Fault(enum.IntFlag):
@@ -50,6 +54,10 @@ class Tally(NamedTuple):
     @property
     def is_valid(self) -> Array:
         return self.fault == 0
+
+    def labels_among(self, labels: Labels | None) -> "Index | None":
+        """Those of its rows, if they are known."""
+        return labels.at(self.place) if labels and not is_traced(self) else None
 
     def with_fault(self, fault: Fault, where: Flags) -> "Tally":
         return self._replace(fault=jnp.where(where, self.fault | np.uint32(fault), self.fault))

@@ -20,7 +20,7 @@ from jaxbeta.runtime.sharding import any_sharding
 from jaxbeta.runtime.tracing import jit
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Index
 
 _STATIC = {"static": True}
 _LEVELS = 0.001, 0.01, 0.05, 0.1
@@ -97,6 +97,10 @@ class BatchTest(Indexed["BatchTest"]):
             return self.summary()
         except (TypeError, ValueError):  # traced, or its leaves are not numbers
             return f"BatchTest(coefficients={self.coefficients!r}, p_value={self.p_value!r})"
+
+    @property
+    def _row_labels(self) -> "Index | None":
+        return self._tally.labels_among(self._labels)
 
     def _table_of(self, chosen: np.ndarray) -> str:
         def of(values: Array) -> list[Any]:

@@ -34,7 +34,7 @@ from jaxbeta.runtime.tracing import Function, broadcasting, jit, jit_with_static
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from pandas import DataFrame
+    from pandas import DataFrame, Index
 
 _Tests: TypeAlias = tuple[Array, Array, Array, Array]  # the first fields of a ``BatchTest``
 _INVERSE_DF = np.linspace(1e-6, 2**0.5, 4096) ** 2
@@ -222,6 +222,10 @@ class BatchRegression(Indexed["BatchRegression"]):
     @property
     def _has_several_priors(self) -> bool:
         return np.ndim(self.prior.knots) > 1
+
+    @property
+    def _row_labels(self) -> "Index | None":
+        return self._tally.labels_among(self._source.labels)
 
     @property
     def _figures(self) -> report.Figures:
