@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxbeta.fitting.inputs.batch import Batch
+from jaxbeta.fitting.inputs.labels import is_column_for
 from jaxbeta.fitting.inputs.rows import Fault, Rows, Tally, stand_ins
 from jaxbeta.fitting.kept import Kept
 from jaxbeta.fitting.likelihoods.parameters import ONE_LAW, Parameters
@@ -84,8 +85,14 @@ def new_batch(result: OfOneLaw, x: object, weights: object, trials: object) -> B
             f"The new data have shape {new.shape}, but the batch has shape {shape}. Give a row of "
             "observations for each of its rows, or one for all."
         )
-    if new.labels and source.labels and tally and len(shape) == 1 and not is_traced(tally):
-        new = new.in_order_of(source.labels.at(tally.place))
+    labels = tally.labels_among(source.labels) if tally and len(shape) == 1 else None
+    if labels is not None:
+        if len(labels) > 1 and is_column_for(labels, x):
+            raise ValueError(
+                "A series with the labels of the batch's rows would be read as one row of new data "
+                "for all of them. For one observation in each row, pass its .to_frame()."
+            )
+        new = new.in_order_of(labels) if new.labels else new
     length = new.weights.shape[-1:] or (1,)
     return new._replace(weights=xp.broadcast_to(new.weights, shape + length))
 

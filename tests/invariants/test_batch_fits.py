@@ -121,3 +121,12 @@ def test_a_mask_from_a_sorted_table_picks_its_own_rows():
         fits[(table.alpha > 0).rename({"a": "z"})]
     with pytest.raises(TypeError, match="isin"):
         fits[table.index[:2]]
+
+
+@pytest.mark.slow
+def test_a_held_out_column_is_not_taken_for_a_row():
+    x, fits = labelled_fits()
+    with pytest.raises(ValueError, match="to_frame"):
+        fits.score(x[0])
+    expected = stats.beta.logpdf(x[0], fits.params["alpha"], fits.params["beta"])
+    assert_allclose(fits.score(x[0][::-1].to_frame()), expected)

@@ -63,6 +63,12 @@ def matched(values: object, x: object, name: str) -> object:
     return numbers(values, name)[..., np.array([places[label] for label in names])]
 
 
+def is_column_for(labels: "Index", values: object) -> bool:
+    if not nw.dependencies.is_pandas_series(values) or len(values) != len(labels):
+        return False
+    return set(values.index) == set(labels)
+
+
 def is_mask(index: object) -> TypeGuard["Series[bool]"]:
     return nw.dependencies.is_pandas_series(index) and index.dtype.kind == "b"
 
