@@ -4,8 +4,10 @@ from functools import cache
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxbeta as jb
 

@@ -7,6 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from jaxbeta.fitting.inputs.columns import numbers
+from jaxbeta.fitting.inputs.frames import names_in
 from jaxbeta.fitting.inputs.labels import Labels, check_labels, last_labels, matched
 from jaxbeta.messages import counted
 from jaxbeta.regression.formula.frames import Frame
@@ -98,6 +99,18 @@ def _check_shape(
         raise ValueError(f"y has shape {shape}, so there is nothing to fit.")
 
 
+def _check_unlabelled(y: object, option: object, name: str, samples: Frame) -> None:
+    """A frame that came with y may show that pairing its columns by position would be wrong."""
+    columns = _as_text(names_in(option))
+    if last_labels(y) or _are_positions(columns):
+        return
+    if columns != (ids := _ids(samples, columns)) and sorted(columns) == sorted(ids):
+        raise ValueError(
+            f"The columns of {name} are in another order than the samples, and y has no labels to "
+            "tell which order it is in. Pass y as a frame too."
+        )
+
+
 def like_y(
     options: Mapping[str, object],
     y: object,
@@ -112,6 +125,7 @@ def like_y(
             arrays[name] = samples.numbers(option, name)[order]
         elif option is not None:
             check_labels(option, y, name, "y")
+            _check_unlabelled(y, option, name, samples)
             option = matched(option, y, name)
             if samples.labels is not None:
                 option = matched(option, samples.labels[order].to_series(), name)

@@ -53,6 +53,7 @@ def numbered(frame, labels):
         ),
         ({"y": numbered(Y, IDS[::-1]), "samples": SAMPLES.assign(id=IDS), "trials": 99}, "of 'id'"),
         ({"y": numbered(Y, IDS[::-1] + 1), "samples": SAMPLES.set_axis(IDS)}, "only one has '101'"),
+        ({"y": Y.to_numpy(), "samples": SAMPLES[::-1]}, "y has no labels"),
         ({"family": TRIALS}, "as trials="),
         ({"offset": "exposure"}, "Unknown column 'exposure'"),
         ({"bounds": (0, 100)}, "Leave out bounds"),
