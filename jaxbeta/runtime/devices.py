@@ -8,6 +8,7 @@ from functools import partial
 from typing import Generic, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
@@ -47,6 +48,8 @@ def where_the_rows_are(
     # JAX keeps a program for as long as the function that it was compiled from.
     program = _reused if job.is_reused else _compiled(_on_devices)
     run = partial(program, job.function, (*job.settings, platform))
+    if 0 in batch:
+        return _of_no_rows(partial(run, None, shared), rows, batch)
     size = _chunk_size(math.prod(batch), job.seconds_per_row)
     # A standard error that does not exist is NaN, which is no fault to be debugged.
     with jax.debug_nans(False):
@@ -128,6 +131,19 @@ def _on_devices(
 
 
 _reused = _compiled(_on_devices)
+
+
+def _of_no_rows(
+    function: Callable[..., Result], rows: tuple[object, ...], batch: tuple[int, ...]
+) -> Result:
+    """Empty arrays, whose other axes are those that one row would give."""
+
+    def of_one(rows: tuple[object, ...]) -> Result:
+        rank = len(batch)
+        return function(*jax.tree.map(lambda a: jnp.zeros((1, *a.shape[rank:]), a.dtype), rows))
+
+    like = jax.eval_shape(of_one, rows)
+    return jax.tree.map(lambda leaf: jnp.zeros(batch + leaf.shape[1:], leaf.dtype), like)
 
 
 def _chunk_size(count: int, seconds_per_row: float) -> int:

@@ -144,6 +144,13 @@ def test_a_batch_of_counts_has_a_table_a_summary_and_a_pickle():
     assert_allclose(omitting.shrunken, one.shrunken, atol=0.003)
 
 
+@pytest.mark.exhaustive
+def test_a_selection_of_no_rows_has_empty_figures():
+    none = of_counts()[:0]
+    assert none.to_pandas().columns.equals(of_counts().to_pandas().columns)
+    assert none.shrunken.shape == (0, TRIALS.shape[-1]) and len(none.to_pandas()) == 0
+
+
 @pytest.mark.parametrize("family", exhaustive("beta", "sqbeta", "scbeta"))
 def test_a_row_of_counts_is_the_single_call(family):
     batch = of_counts(family)

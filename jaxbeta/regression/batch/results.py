@@ -263,9 +263,6 @@ def _tests(
     converged: Flags | bool,
 ) -> _Tests:
     dtype = jax.dtypes.canonicalize_dtype(rows.weights.dtype)
-    if not rows.weights.size:
-        empty = jnp.zeros(rows.batch, dtype)
-        return empty, empty.astype(np.int32), empty, empty
     shared = source.design.centred, prior, source.design.contrast(tested)
     design, prior, contrast = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), shared)
     statistic, df, p_value = testing.test_rows(source.model, design, prior, rows, contrast)
