@@ -128,6 +128,8 @@ def checked_prior(prior: object, family: Family) -> Prior | None:
             'A prior is learned across rows, by posterior_batch(x, prior="learned"). The result\'s '
             ".prior then serves posterior_batch, posterior and posterior_counts, but no fit."
         )
+    if hasattr(prior, "knots"):
+        raise ValueError("That prior is from regress_batch, and serves only that function.")
     if not isinstance(prior, Mapping):
         raise ValueError(
             f'Unknown prior {prior!r}. Give "auto", "weak", None, or NumPyro distributions by '

@@ -84,8 +84,9 @@ def regress_batch(
     if not isinstance(prior, ConcentrationPrior) and not (
         isinstance(prior, str) and prior == "learned"
     ):
+        named = repr(prior) if isinstance(prior, str) else f"of type {type(prior).__name__}"
         raise ValueError(
-            f'Unknown prior {prior!r}. Give "learned", or the .prior of a result of regress_batch.'
+            f'Unknown prior {named}. Give "learned", or the .prior of a result of regress_batch.'
         )
     caller = sys._getframe(1)  # noqa: SLF001
     namespace = {**caller.f_globals, **caller.f_locals}
