@@ -1,5 +1,6 @@
 """A batch of posteriors under the options of the single calls, and the figures of both."""
 
+import gc
 import pickle
 from functools import cache
 
@@ -81,6 +82,17 @@ def test_a_float32_trace_that_used_a_posterior_leaves_its_digits():
         trace = jax.make_jaxpr(lambda x: [x * array for array in arrays])(1.0)
         found, expected = (each.interval(of=lambda law: law.alpha) for each in (post, untouched))
     assert trace.consts and found == expected
+
+
+def test_intervals_in_a_loop_do_not_pile_up_programs():
+    post = jb.posterior_counts(SUCCESSES.iloc[0], TRIALS[0], "beta")
+
+    def programs_after_one_more():
+        post.interval(of=lambda law: law.mean)
+        gc.collect()
+        return len(jax.devices()[0].client.live_executables())
+
+    assert programs_after_one_more() >= programs_after_one_more()
 
 
 @pytest.mark.exhaustive
