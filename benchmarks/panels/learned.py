@@ -19,7 +19,7 @@ BASELINES = {
     "default": None,
     "flat mean": {"mean": dist.Beta(1, 1), "concentration": dist.LogNormal(3, 3)},
 }
-MOST_HELD, SAMPLES, FEWEST_INTERVALS = 16, 4, 1000
+MOST_HELD, SAMPLES = 16, 4
 
 
 def gains(family, train, test):
@@ -81,6 +81,7 @@ SETTINGS = {
 
 def coverage(family, trials=None, sizes=(5, 40, 5000)):
     generator = np.random.default_rng(0)
+    fewest, sizes = (1000, sizes) if family == "beta" else (400, sizes[:2])  # a cubic is slow
     show(f"{family}, {f'counts of {trials}' if trials else 'values'}: cover", SETTINGS, ">11")
 
     def covered(setting, rows):
@@ -92,7 +93,7 @@ def coverage(family, trials=None, sizes=(5, 40, 5000)):
         return (low < means) & (means < high)
 
     for rows in sizes:
-        batches = range(-(-FEWEST_INTERVALS // rows))
+        batches = range(-(-fewest // rows))
         shares = [np.mean([covered(each, rows) for _ in batches]) for each in SETTINGS.values()]
         show(f"{rows} rows", shares, "11.1%")
 
