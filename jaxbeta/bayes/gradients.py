@@ -104,7 +104,8 @@ def _fishers_identity(
     offsets = laws - centres[:, None]
     of_means = jnp.sum((shares * of_weights)[..., None] * offsets, axis=1)
     if problems.is_profiled:
-        on_average += jnp.sum(_calibration(shares, offsets, means - centres) * of_weights, axis=-1)
+        changes_of_shares = _calibration(*lax.stop_gradient((shares, offsets, means - centres)))
+        on_average += jnp.sum(changes_of_shares * of_weights, axis=-1)
     return numbers, (on_average, of_weights, of_means)
 
 

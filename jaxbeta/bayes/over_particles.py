@@ -63,14 +63,8 @@ def interval_of(
         return equal_tails(values, np.asarray(log_weights), level)
 
     # It is compiled afresh, since the function may read variables that have changed.
-    job = Job(
-        partial(_each_row, of_row),
-        (),
-        None,
-        _SECONDS_PER_TERM,
-        "Finding intervals",
-        is_reused=False,
-    )
+    work = partial(_each_row, of_row)
+    job = Job(work, (), None, _SECONDS_PER_TERM, "Finding intervals", is_reused=False)
     run, rows = partial(where_the_rows_are, job, batch=batch), (log_weights, particles[1:])
     # Some particles lie past float32's limits. Unlike ``for_each_result``, this never leaves a
     # trace, since the function may close over values of it.
