@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 
 Row = TypeVar("Row", covariant=True)
+_BY_POSITION = "A batch takes positions or a mask. For labels, use batch[frame.index.isin(labels)]."
 
 
 class Indexed(Generic[Row]):
@@ -81,11 +82,10 @@ class Indexed(Generic[Row]):
 
 def _positions(shape: tuple[int, ...], index: object) -> np.ndarray | Array:
     """The places in the flattened batch that an index picks, or one past the end for a miss."""
-    if isinstance(index, str) or getattr(getattr(index, "dtype", None), "kind", "") in ("O", "U"):
-        raise TypeError(
-            "A batch is indexed by the positions of its rows, or by a mask. For labels, use "
-            "batch[frame.index.isin(labels)]. For an estimate, index its .params by name."
-        )
+    if isinstance(index, str):
+        raise TypeError(f"{_BY_POSITION} For an estimate, use .params[{index!r}].")
+    if getattr(getattr(index, "dtype", None), "kind", None) in ("O", "U"):
+        raise TypeError(_BY_POSITION)
     size, parts = math.prod(shape), index if isinstance(index, tuple) else (index,)
     parts = tuple(jnp.asarray(part) if is_traced(part) else part for part in parts)
     # NumPy checks whatever is known, where JAX would take the nearest row.

@@ -1,6 +1,7 @@
 """Running a batch where its data are: on the devices that hold its rows, or on a CPU's cores."""
 
 import contextlib
+import inspect
 import math
 import threading
 from collections.abc import Callable, Hashable
@@ -46,7 +47,7 @@ def where_the_rows_are(
     platform = devices[0].platform if devices else None
     is_eager_on_one_cpu = platform == "cpu" and len(devices) == 1
     # JAX keeps a program for as long as the function that it was compiled from.
-    program = _reused if job.is_reused else _compiled(_on_devices)
+    program = _on_devices if job.is_reused else _compiled(inspect.unwrap(_on_devices))
     run = partial(program, job.function, (*job.settings, platform))
     if 0 in batch:
         return _of_no_rows(partial(run, None, shared), rows, batch)
@@ -110,6 +111,7 @@ def _even_split(mesh: Mesh | AbstractMesh, batch: tuple[int, ...]) -> NamedShard
     return NamedSharding(mesh, PartitionSpec(*spec)) if any(spec) else None
 
 
+@_compiled
 def _on_devices(
     function: Callable[..., Result],
     settings: tuple[Hashable, ...],
@@ -128,9 +130,6 @@ def _on_devices(
     specs = PartitionSpec(), *[spec] * len(rows)
     on_each = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=spec, check_vma=False)
     return on_each(shared, *rows)
-
-
-_reused = _compiled(_on_devices)
 
 
 def _of_no_rows(
