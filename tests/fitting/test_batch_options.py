@@ -13,10 +13,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import jaxbeta as jb
-from jaxbeta.fitting.batches import flat_problems
 from jaxbeta.fitting.inputs.batch import Batch
 from jaxbeta.fitting.inputs.counts import count_rows
 from jaxbeta.fitting.inputs.observations import Observations
+from jaxbeta.fitting.inputs.rows import Rows
 from jaxbeta.fitting.specification import Specification
 
 GENERATOR = np.random.default_rng(3)
@@ -83,9 +83,8 @@ def test_a_row_is_invalid_if_the_single_call_refuses_it(options, to_integrate):
     )
     specification = Specification.of("beta", None, None)
     rows = Batch.of(x, weights, {}, **options).rows()
-    _, tally = jax.jit(flat_problems, static_argnums=(0, 3))(
-        specification.family, None, rows, to_integrate
-    )
+    checked = Rows.to_integrate if to_integrate else Rows.to_fit
+    tally = jax.jit(checked, static_argnums=1)(rows, 2).tally
 
     given = {"bounds": (0, 1), "boundary": "raise", "nan_policy": "raise"} | options
     expected = np.full((len(x), 3), np.nan)
