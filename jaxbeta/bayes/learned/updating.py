@@ -172,7 +172,7 @@ def _sampled(prior: LearnedPrior, problem: Problem, default: Integral) -> _Round
 def _proposal(points: Array, log_weights: Array, is_local: Array) -> Normal:
     """A local one is fitted around the heaviest point, where the sources so far are thinnest.
 
-    So the rounds come to cover a curved ridge or several peaks, as in Raftery and Bao (2010).
+    That is incremental mixture importance sampling, which covers a curved ridge or several peaks.
     """
     whole = Normal.of(*moments(points, tempered(log_weights, _LEAST_WORTH)))
     heaviest = jnp.max(points, axis=1, where=log_weights == log_weights.max(), initial=-np.inf)
