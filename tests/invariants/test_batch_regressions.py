@@ -60,7 +60,7 @@ CHANGES = {
     "samples shuffled": lambda: fit(SAMPLES.iloc[SHUFFLED]),
     "columns shuffled": lambda: fit(y=Y.iloc[:, SHUFFLED]),
     "trials shuffled": lambda: fit(trials=TRIALS.iloc[::-1, SHUFFLED]),
-    "only trials labelled": lambda: fit(y=Y.to_numpy(), trials=TRIALS.iloc[:, SHUFFLED]),
+    "only trials labelled": lambda: fit(y=Y.to_numpy(), trials=TRIALS),
     "no labels": lambda: fit(SAMPLES.to_dict("list"), Y.to_numpy().tolist(), TRIALS.to_numpy()),
     "rows reversed": lambda: fit(y=Y[::-1])[::-1],
     "timestamps": lambda: fit(SAMPLES.assign(dose=SAMPLES.dose + 1e9)),
