@@ -55,7 +55,7 @@ def test_derivatives_in_the_values_and_the_weights(family):
 @pytest.mark.parametrize("length", [40, 150])
 def test_a_plain_betas_evidence_has_four_digits_of_its_slope_in_each_value(length):
     x = datasets.simulated(length)
-    over_shapes = posteriors.on_panels(*GRID)
+    over_shapes = posteriors.on_panels(np.linspace(-5, 3, 161), np.linspace(-2, 8, 161))
     _, alpha, beta, shares = over_shapes(
         posteriors.of_values("beta", x, 0.5, 1 / 3), np.ones(length), 1, None
     )
