@@ -83,7 +83,8 @@ class Chunk:
         return cls(
             model,
             design,
-            observed,
+            # This also keeps the NaN of such a row out of the gradient.
+            jax.tree.map(lambda column: jnp.where(is_used, column, 0.5), observed),
             jnp.where(is_used, weights, 0),
             jnp.where(is_used, offset, 0),
             independent_columns(design, is_used),
